@@ -1,0 +1,53 @@
+"""The package's exceptions and warnings."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class VbglmmError(ValueError):
+    """Base of every error that vbglmm raises on purpose."""
+
+
+class FormulaError(VbglmmError):
+    """The formula cannot be read, or does not describe a model."""
+
+
+class DataError(VbglmmError):
+    """The data do not suit the formula or the family."""
+
+
+class VbglmmWarning(UserWarning):
+    """Base of every warning that vbglmm gives."""
+
+
+class ConvergenceWarning(VbglmmWarning):
+    """The posterior did not converge, and its numbers should not be reported."""
+
+
+def warn(message: str, category: type[VbglmmWarning] = VbglmmWarning) -> None:
+    """Warn, pointing at the caller's own line and not at one inside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the choice nearest to a misspelt name, or "" if none is near."""
+    by_lower_case = {str(choice).lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower()[:200], by_lower_case, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
+    """Raise an error that lists the choices, unless `name` is one of them."""
+    known = list(choices)
+    if not isinstance(name, str) or name not in known:
+        raise VbglmmError(f"Unknown {kind} {name!r}.{suggestion(name, known)} The choices are: {', '.join(known)}.")
