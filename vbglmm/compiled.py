@@ -1,0 +1,120 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_VECTOR_SUMS = frozenset({"contract", "reassoc", "nsz"})
+
+
+def _compile(function: Function, fastmath: frozenset[str], **extra: Any) -> Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath), "no_cfunc_wrapper": True, **extra}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, cache on disk, and release the GIL."""
+    return _compile(function, _VECTOR_SUMS)
+
+
+def exact_kernel(function: Function) -> Function:
+    """As `kernel`, for code that relies on the order of its floating-point operations."""
+    return _compile(function, frozenset({"contract"}))
+
+
+def subroutine(function: Function) -> Function:
+    """As `kernel`, for code that only other kernels call, that allocates nothing and returns no array.
+
+    Leaving out the Python entry point shortens compilation, and leaving out reference counts makes calls cheap.
+    """
+    return _compile(function, _VECTOR_SUMS, no_cpython_wrapper=True, _nrt=False)
+
+
+def exact_subroutine(function: Function) -> Function:
+    """As `subroutine`, keeping the order of floating-point operations."""
+    return _compile(function, frozenset({"contract"}), no_cpython_wrapper=True, _nrt=False)
+
+
+class _CompileNotice(event.Listener):
+    """Says once a process why the first fit is slow."""
+
+    told = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.told and event.data["dispatcher"].py_func.__module__.startswith("vbglmm."):
+            self.told = True
+            print("vbglmm is compiling its kernels; later runs load them from disk.", file=sys.stderr, flush=True)
+
+    def on_end(self, event: Any) -> None:
+        """Nothing is said when compilation ends."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+_local = threading.local()
+
+
+def thread_count() -> int:
+    """Threads available to kernels here: NUMBA_NUM_THREADS, or 1 inside a task that already has a thread."""
+    return 1 if getattr(_local, "serial", False) else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def serial() -> Iterator[None]:
+    """Keep kernels on the calling thread, for callers that are themselves run in parallel."""
+    before, _local.serial = getattr(_local, "serial", False), True
+    try:
+        yield
+    finally:
+        _local.serial = before
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits no threads, so it needs its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="vbglmm")
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a function that releases the GIL to each item, on threads, and return the results in order.
+
+    Numba's own thread pool is avoided: it is slow to compile, and unsafe under fork and under other threads.
+    """
+    threads = thread_count()
+    if len(items) < 2 or threads < 2:
+        return [function(item) for item in items]
+    results: dict[int, Result] = {}
+    queue = enumerate(items)
+
+    def work() -> None:
+        with serial():
+            for position, item in queue:
+                results[position] = function(item)
+
+    others = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        for _ in queue:  # after an error or Ctrl-C, no further item starts
+            pass
+        others = [other for other in others if not other.cancel()]
+        wait(others)
+    for other in others:
+        other.result()
+    return [results[position] for position in range(len(items))]

@@ -1,0 +1,1 @@
+"""Algorithms: a model goes in, and an immutable posterior comes out."""

@@ -1,0 +1,170 @@
+"""What every method returns: q(β, θ) q(b | β, θ), as plain arrays.
+
+θ is held as a weighted sample. The rest is known at a few values of θ, the anchors, and each θ borrows its nearest
+anchor's conditional distribution, with the mean moved along a regression on θ. All arrays are in working coordinates
+unless they say otherwise.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.linalg.pattern import Pattern
+from vbglmm.model import Parameters
+
+WARP_GRID = np.linspace(-6.0, 6.0, 97)
+_JITTER = 0.1  # in posterior SDs: enough that no two draws repeat, too little to blur the shape
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """K values of θ, (K, d), and the (d, d) matrix that whitens differences in θ."""
+
+    theta: Floats
+    whitening: Floats
+
+    def nearest(self, theta: Floats) -> Integers:
+        """The nearest anchor to each of (N, d) values."""
+        origin = self.theta[0]
+        anchors, points = (self.theta - origin) @ self.whitening, (theta - origin) @ self.whitening
+        half_squares = 0.5 * np.sum(anchors**2, axis=1)
+        chunks = np.array_split(points, 1 + len(points) * len(anchors) // (1 << 20))
+        return np.concatenate([np.argmin(half_squares - chunk @ anchors.T, axis=1) for chunk in chunks])
+
+
+@dataclass(frozen=True)
+class Population:
+    """q(β, θ).
+
+    theta (N, d) and weights (N,), which sum to 1, are the sample of θ; anchor (N,) is each one's anchor k. Then
+    β | θ ~ N(beta_mean[k] + beta_slope (θ - anchors.theta[k]), beta_root[k] beta_root[k]ᵀ), with shapes (K, p), (p, d)
+    and (K, p, p). The user's coefficients numbered in `warped` (W,) are skewed: a standardised conditional deviation of
+    WARP_GRID[i] becomes warps[w, i].
+    """
+
+    theta: Floats
+    weights: Floats
+    anchor: Integers
+    anchors: Anchors
+    beta_mean: Floats
+    beta_slope: Floats
+    beta_root: Floats
+    warped: Integers
+    warps: Floats
+
+    def theta_moments(self) -> tuple[Floats, Floats]:
+        """The mean (d,) and covariance (d, d) of θ."""
+        mean = self.weights @ self.theta
+        deviation = self.theta - mean
+        return mean, (deviation.T * self.weights) @ deviation
+
+
+@dataclass(frozen=True)
+class EffectMoments:
+    """The marginal posterior of one factor's effects, in the user's coordinates: (levels, u) each."""
+
+    mean: Floats
+    sd: Floats
+    skewness: Floats
+
+
+@dataclass(frozen=True)
+class Effects:
+    """q(b | β, θ), with anchors of its own, since fewer of these fit in memory. The unknowns are those of `pattern`.
+
+    At anchor k, α = (b, β) has mean `mean[k] + slope (θ - anchors.theta[k])`, with shapes (K, size) and (size, d), and
+    precision L Lᵀ, with L's values in `factor[k]`. `weights` (K,) are the anchors' shares of the posterior.
+
+    One thing is not Gaussian. Given the trailing unknowns, lead level i keeps the conditional mean that L implies, but
+    its residual is skew-normal: δ (|z₀| - √(2/π)) + R z, with δ = lead_skew[k, i], (K, levels, u), and with R such
+    that the residual's covariance is lead_covariance[k, i], (K, levels, u, u).
+    """
+
+    pattern: Pattern
+    anchors: Anchors
+    weights: Floats
+    mean: Floats
+    slope: Floats
+    factor: Floats
+    lead_covariance: Floats
+    lead_skew: Floats
+    moments: tuple[EffectMoments, ...]
+
+    def draw(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
+        """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
+        from vbglmm.linalg.kernels import back_substitute  # noqa: PLC0415 - keeps Numba out of `import vbglmm`
+
+        pattern, (levels, width) = self.pattern, self.pattern.lead_shape
+        lead, fixed = pattern.lead_size, pattern.fixed_span
+        nearest = self.anchors.nearest(theta)
+        effects = np.empty((len(theta), fixed.start))
+        for k in np.unique(nearest):
+            draws = np.flatnonzero(nearest == k)
+            mean = self.mean[k][:, None] + self.slope @ (theta[draws] - self.anchors.theta[k]).T
+            deviation = np.zeros((pattern.size, len(draws)))
+            deviation[lead : fixed.start] = generator.standard_normal((fixed.start - lead, len(draws)))
+            deviation[fixed] = beta[draws].T - mean[fixed]
+            back_substitute(pattern.indptr, pattern.indices, self.factor[k], deviation, fixed.start)
+            skew = self.lead_skew[k]
+            root = np.linalg.cholesky(self.lead_covariance[k] - (1 - 2 / np.pi) * skew[:, :, None] * skew[:, None, :])
+            half_normal = np.abs(generator.standard_normal((levels, 1, len(draws)))) - np.sqrt(2 / np.pi)
+            residual = root @ generator.standard_normal((levels, width, len(draws))) + skew[:, :, None] * half_normal
+            deviation[:lead] += residual.reshape(lead, len(draws))
+            effects[draws] = (mean + deviation)[: fixed.start].T
+        return [effects[:, span].reshape(-1, *shape) for span, shape in zip(pattern.spans, pattern.shapes, strict=True)]
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A fitted approximation.
+
+    `elbo` is its lower bound on the log evidence, and `history` the bound by iteration. `problems` says in sentences
+    why it should not be trusted, and is empty when it converged. `notes` are caveats for the summary. `diagnostics`
+    holds numbers and short strings that JSON can carry, with at least "method" and "solver".
+    """
+
+    parameters: Parameters
+    population: Population
+    effects: Effects
+    elbo: float
+    history: Floats
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    diagnostics: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+        """Joint draws of the user's β, (count, p), and of θ, (count, d), in random order."""
+        population, fixed = self.population, self.parameters.fixed
+        # Systematic resampling adds less noise to the sample of θ than independent choices would.
+        positions = (generator.random() + np.arange(count)) / count
+        order = generator.permutation(len(population.weights))
+        chosen = np.searchsorted(np.cumsum(population.weights[order])[:-1], positions)
+        chosen = generator.permutation(order[chosen])
+        mean, covariance = population.theta_moments()
+        noise = generator.standard_normal((count, len(mean))) @ np.linalg.cholesky(covariance).T
+        theta = mean + np.sqrt(1 - _JITTER**2) * (population.theta[chosen] - mean) + _JITTER * noise
+
+        anchor = population.anchor[chosen]
+        shift = (theta - population.anchors.theta[anchor]) @ population.beta_slope.T
+        beta = (population.beta_mean[anchor] + shift) @ fixed.to_user.T
+        normal = generator.standard_normal(beta.shape)
+        by_anchor = np.argsort(anchor, kind="stable")
+        for draws in np.split(by_anchor, np.flatnonzero(np.diff(anchor[by_anchor])) + 1):
+            root = population.beta_root[anchor[draws[0]]]
+            deviation = normal[draws] @ root.T @ fixed.to_user.T
+            for column, warp in zip(population.warped, population.warps, strict=True):
+                sd = np.linalg.norm(fixed.to_user[column] @ root)
+                deviation[:, column] = sd * np.interp(deviation[:, column] / sd, WARP_GRID, warp)
+            beta[draws] += deviation
+        return beta, theta
+
+    def draw_effects(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
+        """By factor, the user's effects (n, levels, u), joint with draws from `draw_population`."""
+        working = self.effects.draw(beta @ self.parameters.fixed.to_working.T, theta, generator)
+        return [effects @ to_user.T for effects, to_user in zip(working, self.parameters.variance.to_user, strict=True)]

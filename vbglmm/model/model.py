@@ -1,0 +1,72 @@
+"""A model as inference sees it: arrays, a family and priors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.families import Family, Response
+from vbglmm.model.fixed import FixedEffects
+from vbglmm.model.variance import VarianceParameters
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All that describes β and θ. It holds no rows, so every piece of a data set shares it."""
+
+    family: Family
+    fixed: FixedEffects
+    variance: VarianceParameters
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return self.fixed.names + self.variance.names
+
+    def describe_priors(self) -> dict[str, str]:
+        """Each prior in words, by parameter name."""
+        return self.fixed.describe_priors() | self.variance.describe_priors()
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping factor: row j adds values[j] · b[codes[j]] to η, where b is (levels, u)."""
+
+    codes: Integers
+    values: Floats
+    levels: int
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+
+@dataclass(frozen=True)
+class Model:
+    """η = X β + Σ factors + offset, with X and the factors' values in the user's coordinates."""
+
+    parameters: Parameters
+    response: Response
+    X: sparse.csr_array
+    factors: tuple[Factor, ...]
+    offset: Floats | None
+
+    @property
+    def rows(self) -> int:
+        return len(self.response.y)
+
+    def working_values(self, number: int) -> Floats:
+        """The (n, u) columns that multiply the working effects of factor `number`."""
+        values, to_user = self.factors[number].values, self.parameters.variance.to_user[number]
+        return values @ to_user if to_user[np.triu_indices(len(to_user), 1)].any() else values
+
+    def take(self, rows: Integers) -> tuple["Model", list[Integers]]:
+        """The model of some rows, and for each factor the old numbers of the levels that occur in them."""
+        factors, kept = [], []
+        for factor in self.factors:
+            levels, codes = np.unique(factor.codes[rows], return_inverse=True)
+            factors.append(Factor(codes.astype(np.int32), factor.values[rows], len(levels)))
+            kept.append(levels)
+        offset = None if self.offset is None else self.offset[rows]
+        return Model(self.parameters, self.response.take(rows), self.X[rows], tuple(factors), offset), kept

@@ -1,0 +1,220 @@
+"""The variance parameters θ: their unconstrained scale, their prior, and their names.
+
+θ holds each covariance block in turn, then the log of the family's dispersion if it has one. A block of size u takes u
+log SDs, then the inverse hyperbolic tangents of its u (u - 1) / 2 canonical partial correlations. Every function here
+takes a batch of θ, of shape (N, d).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from vbglmm.arrays import Booleans, Floats
+from vbglmm.priors.distributions import LKJ, Positive
+
+
+def block_names(group: str, columns: tuple[str, ...]) -> tuple[str, ...]:
+    """The names of a covariance block's SDs, then of its correlations."""
+    correlations = (f"cor({one},{two}|{group})" for one, two in combinations(columns, 2))
+    return (*(f"sd({column}|{group})" for column in columns), *correlations)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One covariance matrix: columns `first` to `first + size` of grouping factor number `factor`.
+
+    θ describes the covariance of the working effects, the coefficients of the columns less `centre`. That differs from
+    the user's only for a slope whose covariate is far from zero, where the user's correlation would be nearly ±1.
+    `centre[0]` is zero, and the rest are too unless column 0 is the intercept. The prior is on the user's covariance:
+    Wishart(size + 1, wishart_tau I) on its inverse, or else `sd_priors` and `correlation_prior`.
+    """
+
+    factor: int
+    group: str
+    first: int
+    columns: tuple[str, ...]
+    centre: Floats
+    typical_sd: Floats
+    sd_priors: tuple[Positive, ...]
+    correlation_prior: LKJ
+    wishart_tau: float | None
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    @property
+    def span(self) -> slice:
+        """Its columns among those of its factor."""
+        return slice(self.first, self.first + self.size)
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The correlations, as (earlier column, later column)."""
+        return list(combinations(range(self.size), 2))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return block_names(self.group, self.columns)
+
+    @cached_property
+    def to_user(self) -> Floats:
+        """user effect = to_user @ working effect."""
+        matrix = np.eye(self.size)
+        matrix[0] -= self.centre
+        return matrix
+
+    def root(self, theta: Floats) -> Floats:
+        """The lower Cholesky factor of the working covariance, (N, size, size), from this block's part of θ."""
+        root = np.zeros((len(theta), self.size, self.size))
+        remaining = np.exp(theta[:, : self.size])
+        for position, (column, row) in enumerate(self.pairs, self.size):
+            root[:, row, column] = remaining[:, row] * np.tanh(theta[:, position])
+            remaining[:, row] /= np.cosh(theta[:, position])
+        root.reshape(len(theta), -1)[:, :: self.size + 1] = remaining
+        return root
+
+    def unconstrain(self, covariance: Floats) -> Floats:
+        """This block's part of θ, from working covariances (N, size, size)."""
+        root = np.linalg.cholesky(covariance)
+        remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
+        partial = [np.arcsinh(root[:, row, column] / remaining[:, row, column + 1]) for column, row in self.pairs]
+        return np.column_stack([np.log(remaining[:, :, 0]), *partial])
+
+    def natural(self, theta: Floats) -> Floats:
+        """The user's SDs and correlations, in the order of `names`."""
+        if self.size == 1:
+            return np.exp(theta)
+        root = self.to_user @ self.root(theta)
+        sd = np.sqrt(np.einsum("nij,nij->ni", root, root))
+        root /= sd[:, :, None]
+        return np.column_stack([sd, *(np.einsum("nj,nj->n", root[:, one], root[:, two]) for one, two in self.pairs)])
+
+    def log_prior(self, theta: Floats) -> Floats:
+        """The prior density of this block's part of θ: that of Σ, times |∂Σ/∂θ|."""
+        size = self.size
+        if size == 1 and self.wishart_tau is None:
+            return self.sd_priors[0]._log_density(np.exp(theta[:, 0])) + theta[:, 0]
+        log_sd = theta[:, :size].sum(axis=1)
+        log_complement = 2.0 * (math.log(2.0) - np.logaddexp(theta[:, size:], -theta[:, size:]))  # log(1 - tanh²)
+        jacobian = (size + 1) * log_sd + log_complement @ np.array([(size - column) / 2 for column, _ in self.pairs])
+        log_determinant = 2.0 * log_sd + log_complement.sum(axis=1)
+        root = self.to_user @ self.root(theta)
+        if self.wishart_tau is not None:
+            df, tau = size + 1, self.wishart_tau
+            constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
+            trace = np.sum(np.linalg.inv(root) ** 2, axis=(1, 2))
+            return np.asarray(jacobian + constant - (df + size + 1) / 2 * log_determinant - trace / (2.0 * tau))
+        sd = np.sqrt(np.einsum("nij,nij->ni", root, root))
+        log_user_sd = np.log(sd).sum(axis=1)
+        density = self.correlation_prior._log_density(log_determinant - 2.0 * log_user_sd, size)
+        for column, prior in enumerate(self.sd_priors):
+            density += prior._log_density(sd[:, column])
+        return np.asarray(jacobian + density - size * log_user_sd)
+
+    def describe_priors(self) -> dict[str, str]:
+        if self.wishart_tau is not None:
+            return dict.fromkeys(self.names, f"precision ~ Wishart({self.size + 1}, {self.wishart_tau:.4g} I)")
+        priors = [*self.sd_priors, *[self.correlation_prior] * len(self.pairs)]
+        return {name: repr(prior) for name, prior in zip(self.names, priors, strict=True)}
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """The family's scale, dispersion ** power. The prior is on the scale if `on_scale`, and else on the dispersion."""
+
+    name: str
+    power: float
+    typical: float
+    prior: Positive
+    on_scale: bool
+
+    def log_prior(self, log_dispersion: Floats) -> Floats:
+        power = self.power if self.on_scale else 1.0
+        return self.prior._log_density(np.exp(power * log_dispersion)) + power * log_dispersion + math.log(abs(power))
+
+    def describe_prior(self) -> str:
+        return repr(self.prior) if self.on_scale or self.power == 1.0 else f"1/sqrt({self.name}) ~ {self.prior!r}"
+
+
+@dataclass(frozen=True)
+class VarianceParameters:
+    """All of θ. Lists by factor follow the formula's order of grouping factors."""
+
+    blocks: tuple[Block, ...]
+    dispersion: Dispersion | None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        scale = () if self.dispersion is None else (self.dispersion.name,)
+        return (*(name for block in self.blocks for name in block.names), *scale)
+
+    @cached_property
+    def parts(self) -> list[tuple[Block, slice]]:
+        """Each block with its part of θ."""
+        ends = np.cumsum([len(block.names) for block in self.blocks]).tolist()
+        return [(block, slice(end - len(block.names), end)) for block, end in zip(self.blocks, ends, strict=True)]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """The number of effects a level, by factor."""
+        return list({block.factor: block.span.stop for block in self.blocks}.values())
+
+    @cached_property
+    def is_logarithm(self) -> Booleans:
+        """Which elements of θ are logs of an SD or of the dispersion."""
+        flags = np.ones(len(self.names), dtype=bool)
+        for block, part in self.parts:
+            flags[part.start + block.size : part.stop] = False
+        return flags
+
+    def typical(self) -> Floats:
+        """A θ of the right order of magnitude, (d,)."""
+        theta = np.zeros(len(self.names))
+        scale = [] if self.dispersion is None else [self.dispersion.typical]
+        theta[self.is_logarithm] = np.log(np.concatenate([*(block.typical_sd for block in self.blocks), scale]))
+        return theta
+
+    def _by_factor(self, matrices: list[Floats], batch: tuple[int, ...]) -> list[Floats]:
+        joined = [np.zeros((*batch, width, width)) for width in self.widths]
+        for block, matrix in zip(self.blocks, matrices, strict=True):
+            joined[block.factor][..., block.span, block.span] = matrix
+        return joined
+
+    @cached_property
+    def to_user(self) -> list[Floats]:
+        """By factor, the (u, u) matrix from working effects to the user's."""
+        return self._by_factor([block.to_user for block in self.blocks], ())
+
+    def roots(self, theta: Floats) -> list[Floats]:
+        """By factor, the lower Cholesky factor of the working covariance, (N, u, u)."""
+        return self._by_factor([block.root(theta[:, part]) for block, part in self.parts], (len(theta),))
+
+    def user_roots(self, theta: Floats) -> list[Floats]:
+        """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of the user's effects."""
+        return [to_user @ root for to_user, root in zip(self.to_user, self.roots(theta), strict=True)]
+
+    def scale(self, theta: Floats) -> Floats:
+        """`sigma`, `alpha` or `kappa`, (N,). Ones for a family with none."""
+        return np.ones(len(theta)) if self.dispersion is None else np.exp(self.dispersion.power * theta[:, -1])
+
+    def natural(self, theta: Floats) -> Floats:
+        """The parameters as users see them, (N, d), in the order of `names`."""
+        scale = theta[:, :0] if self.dispersion is None else self.scale(theta)
+        return np.column_stack([*(block.natural(theta[:, part]) for block, part in self.parts), scale])
+
+    def log_prior(self, theta: Floats) -> Floats:
+        """The normalised prior density of θ, (N,)."""
+        total = np.zeros(len(theta)) if self.dispersion is None else self.dispersion.log_prior(theta[:, -1])
+        for block, part in self.parts:
+            total += block.log_prior(theta[:, part])
+        return total
+
+    def describe_priors(self) -> dict[str, str]:
+        """Each prior in words, by parameter name."""
+        words = {name: text for block in self.blocks for name, text in block.describe_priors().items()}
+        return words if self.dispersion is None else {**words, self.dispersion.name: self.dispersion.describe_prior()}

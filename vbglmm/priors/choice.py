@@ -1,0 +1,46 @@
+"""A user's choice of priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from vbglmm.errors import VbglmmError
+from vbglmm.priors.distributions import Distribution, HalfNormal
+
+
+@dataclass(frozen=True, init=False)
+class Priors:
+    """The default priors, with some replaced by parameter name.
+
+        Priors({"age": Normal(0, 0.1), "sd(Intercept|id)": HalfNormal(1), "cor(Intercept,age|id)": LKJ(2)})
+
+    A prior is on the parameter as the summary reports it, so one named "Intercept" is on the value where every
+    column is zero. An LKJ prior covers the whole matrix that holds the named correlation.
+    """
+
+    overrides: Mapping[str, Distribution]
+    tau: float | None
+
+    def __init__(self, overrides: Mapping[str, Distribution] | None = None) -> None:
+        if overrides is not None and not isinstance(overrides, Mapping):
+            raise VbglmmError(f"Priors takes a dict from parameter names to distributions, not {overrides!r}.")
+        for name, prior in (overrides or {}).items():
+            if not isinstance(prior, Distribution):
+                raise VbglmmError(
+                    f"The prior for {name!r} is {prior!r}. Give a distribution from vbglmm.priors, such as Normal(0, 1)."
+                )
+        object.__setattr__(self, "overrides", dict(overrides or {}))
+        object.__setattr__(self, "tau", None)
+
+    @classmethod
+    def wishart(cls, tau: float = 1000.0, *, overrides: Mapping[str, Distribution] | None = None) -> "Priors":
+        """The priors of Nott, Tran, Kuk and Kohn: β ~ N(0, tau I), and Wishart(u + 1, tau I) for each u x u precision.
+
+        They ignore the data's units. `overrides` may replace the priors of fixed effects and of the family's scale.
+        """
+        try:
+            tau = HalfNormal(tau).scale
+        except VbglmmError:
+            raise VbglmmError(f"tau must be a positive, finite number, not {tau!r}.") from None
+        priors = cls(overrides)
+        object.__setattr__(priors, "tau", tau)
+        return priors

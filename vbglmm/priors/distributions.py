@@ -1,0 +1,110 @@
+"""The distributions that a prior can be."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution:
+    """Checks and prints its parameters. All are positive but those named in `_signed`."""
+
+    _signed: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value, signed = getattr(self, field.name), field.name in self._signed
+            if not (isinstance(value, Real) and math.isfinite(value) and (signed or float(value) > 0)):
+                need = "finite" if signed else "positive, finite"
+                raise VbglmmError(f"{type(self).__name__} needs a {need} {field.name}, not {value!r}.")
+            object.__setattr__(self, field.name, float(value))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{getattr(self, field.name):.4g}' for field in fields(self))})"
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(Distribution):
+    """A normal prior, for a fixed effect."""
+
+    _signed = ("mean",)
+    mean: float
+    sd: float
+
+
+@dataclass(frozen=True, repr=False)
+class LKJ(Distribution):
+    """A prior for a correlation matrix R, with density proportional to det(R) ** (shape - 1)."""
+
+    shape: float = 1.0
+
+    def _log_density(self, log_determinant: Floats, size: int) -> Floats:
+        partners = np.arange(size - 1, 0, -1)
+        beta = self.shape + (partners - 1) / 2
+        normaliser = float(partners @ ((2 * beta - 1) * math.log(2) + special.betaln(beta, beta)))
+        return (self.shape - 1.0) * log_determinant - normaliser
+
+
+@dataclass(frozen=True, repr=False)
+class Positive(Distribution, ABC):
+    """A prior for an SD, or for `sigma`, `alpha` or `kappa`."""
+
+    @abstractmethod
+    def _log_density(self, value: Floats) -> Floats:
+        """The normalised log density."""
+
+
+@dataclass(frozen=True, repr=False)
+class HalfT(Positive):
+    """The positive half of a Student t distribution. One degree of freedom gives the half-Cauchy."""
+
+    df: float
+    scale: float
+
+    def _log_density(self, value: Floats) -> Floats:
+        half = (self.df + 1) / 2
+        constant = math.lgamma(half) - math.lgamma(self.df / 2) - math.log(self.scale * math.sqrt(self.df * math.pi) / 2)
+        return constant - half * np.log1p((value / self.scale) ** 2 / self.df)
+
+
+@dataclass(frozen=True, repr=False)
+class HalfNormal(Positive):
+    """The positive half of N(0, scale²)."""
+
+    scale: float
+
+    def _log_density(self, value: Floats) -> Floats:
+        return -0.5 * (value / self.scale) ** 2 - math.log(self.scale * math.sqrt(math.pi / 2))
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Positive):
+    """The log of the parameter is N(mean, sd²)."""
+
+    _signed = ("mean",)
+    mean: float
+    sd: float
+
+    def _log_density(self, value: Floats) -> Floats:
+        logarithm = np.log(value)
+        return -0.5 * ((logarithm - self.mean) / self.sd) ** 2 - logarithm - math.log(self.sd * math.sqrt(2 * math.pi))
+
+
+@dataclass(frozen=True, repr=False)
+class Gamma(Positive):
+    """A gamma prior with mean shape / rate. A shape of 1 gives the exponential."""
+
+    shape: float
+    rate: float
+
+    def _log_density(self, value: Floats) -> Floats:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + (self.shape - 1) * np.log(value) - self.rate * value
