@@ -43,7 +43,7 @@ def subroutine(function: Function) -> Function:
 
     Leaving out the Python entry point shortens compilation, and leaving out reference counts makes calls cheap.
     """
-    return _compile(function, _VECTOR_SUMS, no_cpython_wrapper=True, _nrt=False)
+    return _compile(function, _VECTOR_SUMS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 def exact_subroutine(function: Function) -> Function:
@@ -66,6 +66,9 @@ class _CompileNotice(event.Listener):
 
 
 event.register("numba:compile", _CompileNotice())
+
+# Numba lets a signed index be negative, and that check keeps a loop from vectorising. An unsigned one has none.
+at = cast(Callable[[Any], int], numba.uint64)
 
 _local = threading.local()
 

@@ -1,0 +1,141 @@
+"""The posterior of α = (b, β) at one value of θ, and the bound L(θ) that it attains."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.families import Form
+from vbglmm.inference.layout import Layout
+from vbglmm.inference.prior import AlphaPrior, Variances
+from vbglmm.inference.sweep import Sites, Sweeper
+from vbglmm.inference.sweep.records import Likelihood
+from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.solvers import make_solver
+from vbglmm.model import Parameters
+from vbglmm.model.fixed import GaussianPrior
+
+LOG_TWO_PI = math.log(2.0 * math.pi)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The optimised q(α | θ).
+
+    `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
+    covariances by level. The lead effects' `lead_covariance` and `lead_skew` are as in `Effects`, and None when they are
+    Gaussian. `sites` starts the iteration at a nearby θ. `correction` and `crowded` are as in `Sweep`.
+    """
+
+    variances: Variances
+    value: float
+    gradient: Floats
+    mean: Floats
+    cholesky: Cholesky
+    marginals: list[Floats]
+    converged: bool = True
+    sites: Sites | None = None
+    lead_covariance: Floats | None = None
+    lead_skew: Floats | None = None
+    correction: float = 0.0
+    crowded: int = 0
+
+
+class Conditional(ABC):
+    """Solves for q(α | θ) on one layout, at any θ and under any Gaussian prior for β."""
+
+    def __init__(self, parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> None:
+        self.parameters, self.layout, self.pattern = parameters, layout, layout.pattern
+        self.solver = make_solver(solver, layout.pattern)
+        self.sweeper = Sweeper(layout, total_groups)
+        self.prior = AlphaPrior(layout.pattern)
+        self.sweeps = 0
+
+    @abstractmethod
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+        """Iterate from `start` until a step gains less than about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
+
+    def newton_step(self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior) -> tuple[Cholesky, Floats, float]:
+        """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and the step's length².
+
+        The length is in that Gaussian's SDs.
+        """
+        cholesky = self.solver.factor(self.prior.precision(sites.precision, precisions, fixed))
+        gradient = sites.gradient - self.prior.pull(sites.point, precisions, fixed)
+        step = cholesky.solve(gradient)
+        return cholesky, step, float(step @ gradient)
+
+    def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Sites, float]:
+        """The sites of -Σ weights (η - targets)² / 2, and its value at `point`."""
+        likelihood = Likelihood(int(Form.QUADRATIC), 1.0, weights, weights, self.layout.offset - targets)
+        sweep = self.sweeper.at_point(likelihood, point)
+        self.sweeps += 1
+        return sweep.sites, sweep.value
+
+    def theta_gradient(self, variances: Variances, second_moments: list[Floats], scale_slope: float) -> Floats:
+        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's part."""
+        gradient = np.zeros(len(variances.theta))
+        for number, moment in enumerate(second_moments):
+            gradient += 0.5 * self.pattern.shapes[number][0] * variances.log_determinant_slopes[number]
+            gradient -= 0.5 * variances.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
+        if (dispersion := self.parameters.variance.dispersion) is not None:
+            gradient[-1] += dispersion.power * scale_slope
+        return gradient
+
+    def information(self, solution: Solution) -> Floats:
+        """Roughly -∂²L/∂θ²: the Fisher information if the levels were independent and Gaussian.
+
+        For a level with posterior covariance V it is tr(K ∂Q K ∂Q) / 2, with K = Q⁻¹ - V.
+        """
+        variances = solution.variances
+        information = np.zeros((len(variances.theta),) * 2)
+        for number, marginal in enumerate(solution.marginals):
+            levels, width = self.pattern.shapes[number]
+            explained = (np.linalg.inv(variances.precisions[number]) - marginal).reshape(levels, -1)
+            products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
+            derivative = variances.derivatives[number].reshape(len(information), -1)
+            information += 0.5 * derivative @ products @ derivative.T
+        if self.parameters.variance.dispersion is not None:
+            information[-1, -1] += self.parameters.family.dispersion_information(self.layout.response, variances.scale)
+        return information
+
+
+class ExactConditional(Conditional):
+    """A Gaussian response, for which q(α | θ) and L(θ) are exact, and the rows are needed only once."""
+
+    _reference: tuple[Sites, float] | None = None
+
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+        pattern, response, precisions = self.pattern, self.layout.response, variances.precisions
+        count, variance = len(response.y), variances.scale**2
+        if self._reference is None:
+            self._weights = response.weight * np.ones(count)
+            self._log_weights = float(np.log(self._weights).sum())
+            point = np.concatenate([np.zeros(pattern.fixed_span.start), self.parameters.fixed.prior.mean])
+            self._reference = self.least_squares(self._weights, response.y, point)
+        unit, unit_value = self._reference
+        sites = Sites(unit.point, unit.gradient / variance, unit.precision / variance)
+        cholesky, step, _ = self.newton_step(sites, precisions, fixed)
+        mean = unit.point + step
+        pull = self.prior.pull(mean, precisions, fixed)
+        # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.
+        squares = -2.0 * unit_value - float(step @ (unit.gradient + variance * pull))
+        if squares < -2e-4 * unit_value:  # most digits cancelled, so measure the residuals from here instead
+            self._reference = self.least_squares(self._weights, response.y, mean)
+            squares = -2.0 * self._reference[1]
+
+        inverse, effects = cholesky.inverse(), pattern.fixed_span.start
+        marginals = [self.prior.marginal(number, inverse) for number in range(len(precisions))]
+        moments = [self.prior.second_moment(number, mean, marginal) for number, marginal in enumerate(marginals)]
+        value = 0.5 * (self._log_weights - count * (LOG_TWO_PI + math.log(variance)) - squares / variance)
+        value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ pull[:effects])
+        value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - cholesky.log_determinant)
+        value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, variances.log_determinants, strict=True))
+        # tr(CᵀWC A⁻¹) / σ² is the number of unknowns less tr(P A⁻¹).
+        freedom = pattern.size - float(np.vdot(fixed.precision, inverse[pattern.fixed_positions]))
+        freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
+        freedom += float(mean[:effects] @ pull[:effects])
+        gradient = self.theta_gradient(variances, moments, squares / variance + freedom - count)
+        return Solution(variances, value, gradient, mean, cholesky, marginals)

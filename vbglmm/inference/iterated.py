@@ -1,0 +1,206 @@
+"""q(α | θ) for a response that is not Gaussian, by natural-gradient steps that must raise the bound."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.families import kernels as family_kernels
+from vbglmm.inference.acceleration import Anderson
+from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, ExactConditional, Solution
+from vbglmm.inference.layout import Layout
+from vbglmm.inference.prior import Variances
+from vbglmm.inference.sweep import Mode, Sites, Sweep
+from vbglmm.inference.sweep.records import Gaussian, Likelihood
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.model import Parameters
+from vbglmm.model.fixed import GaussianPrior
+
+MOST_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
+_MOST_ITERATIONS = 60
+_SHORTEST_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class _State:
+    """A Gaussian over α: its mean, the likelihood's part of its precision, and the factor of the whole precision."""
+
+    mean: Floats
+    precision: Floats
+    cholesky: Cholesky
+
+
+@dataclass(frozen=True)
+class _Visit:
+    """A sweep at a state: the solution it gives, the state that it proposes, and how far away that is."""
+
+    state: _State
+    value: float
+    solution: Solution
+    proposal: _State
+    residual: Floats
+    distance: float
+
+
+class IteratedConditional(Conditional):
+    """`mode` says how the lead effects are treated, and may be changed between solves."""
+
+    def __init__(self, parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> None:
+        super().__init__(parameters, layout, solver, total_groups)
+        self.mode = Mode.FREE if 1 <= layout.pattern.lead_shape[1] <= MOST_FREE_EFFECTS else Mode.GAUSSIAN
+        self._at_scale: tuple[float, Likelihood, float, float] | None = None
+
+    def likelihood(self, scale: float) -> tuple[Likelihood, float, float]:
+        """The kernel's likelihood at a scale, and the family's constant with its derivative in log(scale)."""
+        if self._at_scale is None or self._at_scale[0] != scale:
+            family, response = self.parameters.family, self.layout.response
+            constant, slope = (float(np.sum(part)) for part in family.constant(response, scale))
+            self._at_scale = scale, self.sweeper.likelihood(family.coefficients(response, scale)), constant, slope
+        return self._at_scale[1:]
+
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+        if start is not None:
+            try:
+                if (solution := self._iterate(variances, fixed, start, tolerance)).converged:
+                    return solution
+            except NotPositiveDefiniteError:
+                pass  # the start was too far away
+        return self._iterate(variances, fixed, self.near_mode(variances, fixed), tolerance)
+
+    def near_mode(self, variances: Variances, fixed: GaussianPrior) -> Sites:
+        """Sites near the joint mode of α: a weighted regression on the linked response, then damped Newton steps."""
+        family, pattern, precisions = self.parameters.family, self.pattern, variances.precisions
+        likelihood = self.likelihood(variances.scale)[0]
+        eta = family.predictor(family.starting_mean(self.layout.response))
+        weights = _curvatures(likelihood, eta - self.layout.offset + likelihood.offset)
+        point = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
+        step = self.newton_step(self.least_squares(weights, eta, point)[0], precisions, fixed)[1]
+        best, sites, length, effects = -math.inf, None, 1.0, pattern.fixed_span.start
+        for _ in range(_MOST_ITERATIONS):
+            trial = point + length * step
+            sweep = self.sweeper.at_point(likelihood, trial)
+            self.sweeps += 1
+            value = sweep.value + float(fixed.log_density(trial[effects:]))
+            value -= 0.5 * float(trial @ self.prior.pull(trial, precisions, None))
+            if not value > best:
+                if (length := length / 3) < _SHORTEST_STEP:
+                    break
+                continue
+            best, sites, point, length = value, sweep.sites, trial, 1.0
+            _, step, distance = self.newton_step(sites, precisions, fixed)
+            if distance < 0.5 + 0.1 * pattern.size and np.abs(step[: pattern.lead_size]).max(initial=0.0) < 1e3:
+                break
+        if sites is None:
+            raise NotPositiveDefiniteError
+        return sites
+
+    def _iterate(self, variances: Variances, fixed: GaussianPrior, start: Sites, tolerance: float) -> Solution:
+        cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
+        best = self._visit(_State(start.point + step, start.precision, cholesky), variances, fixed, tolerance)
+        history, length, slow = Anderson(), 1.0, False
+        for _ in range(_MOST_ITERATIONS):
+            if best.solution.converged or length < _SHORTEST_STEP:
+                break
+            if length == 1.0:
+                history.add(best.residual, best.proposal.mean, best.proposal.precision)
+            extrapolated = slow and length == 1.0 and len(history) > 1
+            try:
+                state = best.proposal
+                if extrapolated or length < 1.0:
+                    mean, precision = history.extrapolate() if extrapolated else _between(best.state, state, length)
+                    total = self.prior.precision(precision, variances.precisions, fixed)
+                    state = _State(mean, precision, self.solver.factor(total))
+                visit = self._visit(state, variances, fixed, tolerance)
+                # Near the optimum, quadrature error can hide a rise in the bound, and then a shorter step is evidence.
+                better = visit.value > best.value or (visit.value > best.value - 1.0 and visit.distance < best.distance)
+            except NotPositiveDefiniteError:
+                better = False
+            if better:
+                slow = visit.distance > 0.02 * best.distance and visit.distance < 10.0
+                best, length = visit, min(1.0, 2.0 * length)
+            else:
+                history.clear()
+                length = length if extrapolated else length / (2.0 if length == 1.0 else 4.0)
+        return best.solution
+
+    def _visit(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> _Visit:
+        pattern, precisions = self.pattern, variances.precisions
+        likelihood, constant, constant_slope = self.likelihood(variances.scale)
+        inverse = state.cholesky.inverse()
+        lead_precision = precisions[pattern.order[0]] if pattern.order else np.empty((0, 0))
+        gaussian = Gaussian(state.mean, state.cholesky.values, inverse)
+        sweep = self.sweeper.run(self.mode, likelihood, gaussian, np.ascontiguousarray(lead_precision))
+        self.sweeps += 1
+        value, marginals, moments = self._bound(state, inverse, sweep, variances, fixed)
+        if not math.isfinite(value):
+            raise NotPositiveDefiniteError
+
+        cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed)
+        proposal = _State(sweep.sites.point + step, sweep.sites.precision, cholesky)
+        # A free-form effect adapts within the sweep, so its Gaussian need only put the nodes in about the right place.
+        free = pattern.lead_size if self.mode >= Mode.FREE else 0
+        widening = cholesky.log_diagonal - state.cholesky.log_diagonal
+        residual = np.concatenate([step[free:] * cholesky.diagonal[free:], math.sqrt(2.0) * widening[free:]])
+        misplaced = max(sweep.largest_move / 0.3, np.abs(widening[:free]).max(initial=0.0) / 0.15)
+        gain = 0.5 * distance + float(widening[free:] @ widening[free:])
+        solution = Solution(
+            variances,
+            value + constant + 0.5 * distance,
+            self.theta_gradient(variances, moments, sweep.scale_slope + constant_slope),
+            proposal.mean,
+            cholesky,
+            marginals,
+            gain < tolerance and misplaced < 1.0,
+            sweep.sites,
+        )
+        if free:
+            groups = sweep.groups
+            extras = {"correction": sweep.correction, "crowded": sweep.crowded}
+            solution = replace(solution, lead_covariance=groups.covariance, lead_skew=groups.skew, **extras)  # type: ignore[arg-type]
+        return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2)
+
+    def _bound(
+        self, state: _State, inverse: Floats, sweep: Sweep, variances: Variances, fixed: GaussianPrior
+    ) -> tuple[float, list[Floats], list[Floats]]:
+        """The bound less the family's constant, and each factor's covariances and Σ E[b bᵀ].
+
+        The sweep has integrated free-form effects against their prior. The other unknowns add E log p - E log q here.
+        """
+        pattern, span = self.pattern, self.pattern.fixed_span
+        free = pattern.lead_size if self.mode >= Mode.FREE else 0
+        value = sweep.value + sweep.correction + float(fixed.log_density(state.mean[span]))
+        value -= 0.5 * float(np.vdot(fixed.precision, inverse[pattern.fixed_positions]))
+        value += 0.5 * (pattern.size - free + (pattern.size - span.start) * LOG_TWO_PI)
+        value -= float(state.cholesky.log_diagonal[free:].sum())
+        marginals, moments = [], []
+        for number, precision in enumerate(variances.precisions):
+            is_lead = number == pattern.order[0]
+            marginals.append(sweep.groups.marginal if is_lead else self.prior.marginal(number, inverse))
+            moments.append(sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1]))
+            value += 0.5 * pattern.shapes[number][0] * variances.log_determinants[number]
+            if not (is_lead and free):
+                value -= 0.5 * float(np.vdot(precision, moments[-1]))
+        return value, marginals, moments
+
+
+def _between(start: _State, end: _State, length: float) -> list[Floats]:
+    return [start.mean + length * (end.mean - start.mean), start.precision + length * (end.precision - start.precision)]
+
+
+def _curvatures(likelihood: Likelihood, eta: Floats) -> Floats:
+    """Each row's |ℓ″| at a shifted η."""
+    curvatures, work = np.empty(len(eta)), np.empty((family_kernels.WORK_ROWS, min(len(eta), 4100)))
+    for start in range(0, len(eta), work.shape[1]):
+        rows = slice(start, min(start + work.shape[1], len(eta)))
+        count = rows.stop - start
+        work[: family_kernels.VALUE, :count] = eta[rows], likelihood.a[rows], likelihood.b[rows]
+        family_kernels.evaluate(likelihood.form, likelihood.scale, work, count)
+        curvatures[rows] = np.abs(work[family_kernels.CURVATURE, :count])
+    return curvatures
+
+
+def make_conditional(parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> Conditional:
+    """The conditional solver that suits the family."""
+    kind = ExactConditional if parameters.family.name == "gaussian" else IteratedConditional
+    return kind(parameters, layout, solver, total_groups)

@@ -1,0 +1,174 @@
+"""A model's rows, arranged for the sweep."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.compiled import at, kernel, parallel_map
+from vbglmm.families import Response
+from vbglmm.linalg.analysis import analyse
+from vbglmm.linalg.kernels import sort_range
+from vbglmm.linalg.pattern import Pattern
+from vbglmm.model import Model
+
+_BATCH = 256  # rows that stand in for a group when the model has no grouping factor
+_MOST_CHUNKS = 32
+
+
+class Rows(NamedTuple):
+    """Rows sorted by lead level, here called a group. Group i has the rows from group_start[i] to group_start[i + 1].
+
+    Row j's predictor is lead[j] · bᵢ + cⱼ · γ, where γ is the trailing unknowns. The entries of cⱼ are those of `value`
+    from row_start[j] to row_start[j + 1]. Each one's `local` is its place in the group's list of the trailing unknowns
+    that it touches, members[member_start[i] : member_start[i + 1]].
+    """
+
+    group_start: Integers
+    row_start: Integers
+    local: Integers
+    value: Floats
+    lead: Floats
+    member_start: Integers
+    members: Integers
+    indptr: Integers
+    indices: Integers
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arranged rows with their response and offset, and the pattern of their precision."""
+
+    rows: Rows
+    response: Response
+    offset: Floats | float
+    pattern: Pattern
+
+    def chunks(self, work: float) -> list[tuple[int, int]]:
+        """Ranges of groups for threads, given the evaluations a row. The sums do not depend on the number of threads."""
+        starts, pattern = self.rows.group_start, self.pattern
+        trailing = len(pattern.indices) - int(pattern.indptr[pattern.lead_size])
+        # Each chunk has its own copy of the trailing block, which must not cost more than its rows do.
+        count = min(int(starts[-1] * work / max(20_000, 4 * trailing)), _MOST_CHUNKS)
+        count = max(count - count % 2, 1)
+        bounds = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)[:-1])).tolist()
+        return list(zip(bounds, [*bounds[1:], len(starts) - 1], strict=True))
+
+
+def factor_order(shapes: tuple[tuple[int, int], ...]) -> tuple[int, ...]:
+    """The order of elimination: most levels first, so that nested factors cause no fill."""
+    return tuple(sorted(range(len(shapes)), key=lambda number: shapes[number], reverse=True))
+
+
+def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
+    """Lay a model out in working coordinates. Pieces of one data set pass the `order` of the whole."""
+    count, X, centre = model.rows, model.X, model.parameters.fixed.centre
+    shapes = tuple((factor.levels, factor.width) for factor in model.factors)
+    order = factor_order(shapes) if order is None else order
+    if order:
+        codes, groups = model.factors[order[0]].codes, shapes[order[0]][0]
+    else:
+        codes, groups = np.arange(count) // _BATCH, -(-count // _BATCH)
+    group_start, sorting, in_order = _sort_by_group(np.require(codes, np.int32, "CW"), groups)
+    take: slice | Integers = slice(None) if in_order else sorting
+
+    columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
+    for number in order[1:]:
+        levels, width = shapes[number]
+        columns.append((trailing + model.factors[number].codes[:, None] * width + np.arange(width)).astype(np.int32))
+        values.append(model.working_values(number))
+        trailing += levels * width
+    effects = np.ascontiguousarray(np.hstack(columns)), np.ascontiguousarray(np.hstack(values))
+    fixed = tuple(np.require(part, None, "CW") for part in (X.indptr, X.indices, X.data))
+    centred = np.flatnonzero(centre)
+    row_start = _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred))
+    local, value = np.empty(row_start[-1], np.int32), np.empty(row_start[-1])
+    member_counts = np.zeros(groups + 1, np.int64)
+
+    def write(span: Integers) -> Integers:
+        members = np.empty(row_start[group_start[span[1]]] - row_start[group_start[span[0]]], np.int32)
+        output = row_start, local, value, member_counts, members
+        used = _write_entries(span[0], span[1], group_start, sorting, effects, fixed, centre, centred, trailing, output)
+        return members[:used].copy()
+
+    bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MOST_CHUNKS)).astype(np.int64)
+    members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
+    member_start = np.cumsum(member_counts)
+    pattern = analyse(member_start, members, order, shapes, X.shape[1])
+    lead = np.require(model.working_values(order[0])[take], float, "CW") if order else np.empty((count, 0))
+    rows = Rows(group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices)
+    return Layout(rows, model.response.take(take), 0.0 if model.offset is None else model.offset[take], pattern)
+
+
+@kernel
+def _sort_by_group(codes: Integers, groups: int) -> tuple[Integers, Integers, bool]:
+    """A stable counting sort: where each group starts, the rows in sorted order, and whether they already were."""
+    starts, sorting = np.full(groups + 2, 0, np.int64), np.empty(len(codes), np.int64)
+    for code in codes:
+        starts[code + 2] += 1
+    for group in range(groups):
+        starts[group + 2] += starts[group + 1]
+    in_order = True
+    for row in range(len(codes)):
+        place = starts[codes[row] + 1]
+        sorting[place], starts[codes[row] + 1] = row, place + 1
+        in_order &= place == row
+    return starts[:-1], sorting, in_order
+
+
+@kernel
+def _count_entries(sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int) -> Integers:
+    """Where each sorted row's entries start: it has `always` of them, and one for each in an uncentred column of X."""
+    starts = np.full(len(sorting) + 1, 0, np.int64)
+    for place in range(len(sorting)):
+        row, stop = sorting[place], starts[place] + always
+        for entry in range(indptr[row], indptr[row + 1]):
+            stop += not is_centred[at(indices[at(entry)])]
+        starts[place + 1] = stop
+    return starts
+
+
+@kernel
+def _write_entries(
+    first: int,
+    last: int,
+    group_start: Integers,
+    sorting: Integers,
+    effects: tuple[Integers, Floats],
+    fixed: tuple[Integers, Integers, Floats],
+    centre: Floats,
+    centred: Integers,
+    fixed_start: int,
+    output: tuple[Integers, Integers, Floats, Integers, Integers],
+) -> int:
+    """Write the entries and the members of some groups, and return how many members there are."""
+    indptr, indices, data = fixed
+    row_start, local, value, member_counts, members = output
+    place_of, used = np.full(fixed_start + len(centre), -1, np.int64), 0
+    for group in range(first, last):
+        for place in range(group_start[group], group_start[group + 1]):
+            row, entry = sorting[place], row_start[place]
+            for slot in range(effects[0].shape[1]):
+                local[entry], value[entry], entry = effects[0][row, slot], effects[1][row, slot], entry + 1
+            stored, slot = np.int64(indptr[row]), 0
+            while entry < row_start[place + 1]:  # merge the row's stored columns with the centred ones
+                column = centred[slot] if slot < len(centred) else len(centre)
+                number = 0.0
+                if stored < indptr[row + 1] and indices[stored] <= column:
+                    column, number, stored = indices[stored], data[stored], stored + 1
+                slot += centre[column] != 0.0
+                local[entry], value[entry], entry = fixed_start + column, number - centre[column], entry + 1
+        start, begin, end = used, row_start[group_start[group]], row_start[group_start[group + 1]]
+        for entry in range(begin, end):
+            if place_of[local[entry]] < 0:
+                place_of[local[entry]], members[used], used = 0, local[entry], used + 1
+        sort_range(members, start, used)
+        for member in range(start, used):
+            place_of[members[member]] = member - start
+        for entry in range(begin, end):
+            local[entry] = place_of[local[entry]]
+        for member in range(start, used):
+            place_of[members[member]] = -1
+        member_counts[group + 1] = used - start
+    return used

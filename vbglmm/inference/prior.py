@@ -1,0 +1,105 @@
+"""The Gaussian prior of α = (b, β) at one value of θ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.linalg.pattern import Pattern
+from vbglmm.model.fixed import GaussianPrior
+from vbglmm.model.variance import VarianceParameters
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Variances:
+    """θ and what it implies. By factor: the precision Q (u, u), its log determinant, and ∂Q/∂θ (d, u, u)."""
+
+    theta: Floats
+    scale: float
+    precisions: list[Floats]
+    log_determinants: list[float]
+    derivatives: list[Floats]
+    log_determinant_slopes: list[Floats]
+    log_prior: float
+    log_prior_slope: Floats
+
+
+def expand(variance: VarianceParameters, thetas: Floats) -> list[Variances]:
+    """`Variances` for a batch (N, d). Derivatives are central differences, all taken in one vectorised call."""
+    count, size = thetas.shape
+    steps = _STEP * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+    stencil = (thetas[:, None, :] + steps).reshape(count * len(steps), size)
+
+    def value_and_slope(values: Floats) -> tuple[Floats, Floats]:
+        values = values.reshape(count, len(steps), *values.shape[1:])
+        return values[:, 0], (values[:, 1 : size + 1] - values[:, size + 1 :]) / (2 * _STEP)
+
+    precisions, determinants = [], []
+    for root in variance.roots(stencil):
+        inverse = _invert_lower(root)
+        precisions.append(value_and_slope(inverse.transpose(0, 2, 1) @ inverse))
+        determinants.append(value_and_slope(2.0 * np.log(np.einsum("nii->ni", inverse)).sum(axis=1)))
+    log_prior, log_prior_slope = value_and_slope(variance.log_prior(stencil))
+    scales = variance.scale(thetas)
+    return [
+        Variances(
+            thetas[k],
+            float(scales[k]),
+            [value[k] for value, _ in precisions],
+            [float(value[k]) for value, _ in determinants],
+            [slope[k] for _, slope in precisions],
+            [slope[k] for _, slope in determinants],
+            float(log_prior[k]),
+            log_prior_slope[k],
+        )
+        for k in range(count)
+    ]
+
+
+def _invert_lower(roots: Floats) -> Floats:
+    """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
+    inverse = np.zeros_like(roots)
+    for row in range(roots.shape[1]):
+        inverse[:, row, row] = 1.0
+        if row:
+            inverse[:, row, :row] = -(roots[:, row : row + 1, :row] @ inverse[:, :row, :row])[:, 0]
+        inverse[:, row] /= roots[:, row, row, None]
+    return inverse
+
+
+class AlphaPrior:
+    """Adds the prior of α to matrices and vectors on a pattern."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self._blocks = list(zip(pattern.spans, pattern.shapes, pattern.factor_positions, strict=True))
+
+    def precision(self, likelihood: Floats, precisions: list[Floats], fixed: GaussianPrior) -> Floats:
+        """A new array: a precision's values, plus the prior's."""
+        values = likelihood.copy()
+        # An entry off the diagonal is named twice, and NumPy then adds to it once.
+        for (_, _, positions), precision in zip(self._blocks, precisions, strict=True):
+            values[positions] += precision
+        values[self.pattern.fixed_positions] += fixed.precision
+        return values
+
+    def pull(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior | None) -> Floats:
+        """Minus the gradient of the log prior at α. With no `fixed`, β's part is left zero."""
+        pull, span = np.zeros(len(alpha)), self.pattern.fixed_span
+        for (effects, shape, _), precision in zip(self._blocks, precisions, strict=True):
+            pull[effects] = np.dot(alpha[effects].reshape(shape), precision).ravel()
+        if fixed is not None:
+            pull[span] = fixed.precision @ (alpha[span] - fixed.mean)
+        return pull
+
+    def marginal(self, number: int, inverse: Floats) -> Floats:
+        """Each level's covariance in factor `number`, (levels, u, u)."""
+        return np.asarray(inverse[self._blocks[number][2]])
+
+    def second_moment(self, number: int, mean: Floats, marginal: Floats) -> Floats:
+        """Σ E[b bᵀ] over the levels of factor `number`."""
+        span, shape, _ = self._blocks[number]
+        effects = mean[span].reshape(shape)
+        return np.asarray(effects.T @ effects + marginal.sum(axis=0))

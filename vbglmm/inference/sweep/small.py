@@ -1,0 +1,67 @@
+"""Algebra on the u x u matrices of one group, in place in a stack of them."""
+
+import math
+
+from vbglmm.arrays import Floats
+from vbglmm.compiled import subroutine
+
+
+@subroutine
+def inverse_root(stack: Floats, which: int) -> bool:
+    """Replace the lower triangle of a matrix A with L⁻¹, where A = L Lᵀ. False if A is not positive definite."""
+    width = stack.shape[1]
+    for column in range(width):
+        for row in range(column, width):
+            value = stack[which, row, column]
+            for earlier in range(column):
+                value -= stack[which, row, earlier] * stack[which, column, earlier]
+            if row > column:
+                stack[which, row, column] = value / stack[which, column, column]
+            elif value > 0.0:
+                stack[which, row, column] = math.sqrt(value)
+            else:
+                return False
+    invert_lower(stack, which)
+    return True
+
+
+@subroutine
+def invert_lower(stack: Floats, which: int) -> None:
+    """Replace a lower triangular matrix with its inverse, and zero what is above the diagonal."""
+    width = stack.shape[1]
+    for column in range(width):
+        stack[which, column, column] = 1.0 / stack[which, column, column]
+        for row in range(column + 1, width):
+            value = 0.0
+            for between in range(column, row):
+                value -= stack[which, row, between] * stack[which, between, column]
+            stack[which, row, column] = value / stack[which, row, row]
+            stack[which, column, row] = 0.0
+
+
+@subroutine
+def gram(stack: Floats, which: int, one: int, two: int) -> float:
+    """Entry (one, two) of MᵀM. For M = L⁻¹ that is an entry of A⁻¹."""
+    total = 0.0
+    for row in range(stack.shape[1]):
+        total += stack[which, row, one] * stack[which, row, two]
+    return total
+
+
+@subroutine
+def multiply(stack: Floats, which: int, vectors: Floats, source: int, target: int) -> None:
+    """vectors[target] = matrix @ vectors[source]."""
+    for row in range(stack.shape[1]):
+        total = 0.0
+        for column in range(stack.shape[1]):
+            total += stack[which, row, column] * vectors[source, column]
+        vectors[target, row] = total
+
+
+@subroutine
+def dot(vectors: Floats, one: int, two: int, length: int) -> float:
+    """The inner product of the first `length` elements of two rows."""
+    total = 0.0
+    for position in range(length):
+        total += vectors[one, position] * vectors[two, position]
+    return total

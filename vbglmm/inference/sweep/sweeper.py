@@ -1,0 +1,136 @@
+"""Runs the sweep's kernel over all groups, on threads."""
+
+import queue
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.compiled import parallel_map
+from vbglmm.families import Coefficients, Form
+from vbglmm.families.kernels import WORK_ROWS
+from vbglmm.inference.layout import Layout
+from vbglmm.inference.sweep import records
+from vbglmm.inference.sweep.records import Gaussian, Groups, Likelihood, Mode, Scratch, Sums
+from vbglmm.inference.sweep.rules import MOST_IN_A_GROUP, make_rules
+from vbglmm.inference.sweep.visit import BEND_NODES, visit_groups
+
+_NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The log-likelihood as a quadratic in α: its gradient at `point`, and its `precision` on the pattern."""
+
+    point: Floats
+    gradient: Floats
+    precision: Floats
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What one pass found.
+
+    `value` is the BOUND of `visit_groups`, without the family's constant, and `scale_slope` its derivative in the log
+    of the family's scale. `correction` is what the lead effects' changes of shape add to it. `second_moment` is
+    Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by one. `largest_move` is how far any group's
+    nodes were off centre, in its SDs, and `crowded` counts the groups that needed more nodes than there are.
+    """
+
+    sites: Sites
+    value: float
+    scale_slope: float
+    correction: float
+    second_moment: Floats
+    groups: Groups
+    largest_move: float
+    crowded: int
+
+
+class Sweeper:
+    """Sweeps one layout. `total_groups` is the number in the whole data set: more groups need more digits from each."""
+
+    def __init__(self, layout: Layout, total_groups: int | None = None) -> None:
+        self.layout = layout
+        rows, (self._levels, self._width) = layout.rows, layout.pattern.lead_shape
+        self.digits = round(3.0 + np.log10(max(total_groups or self._levels, 100)))
+        self._most_rows = int(np.diff(rows.group_start).max(initial=1))
+        self._most_members = int(np.diff(rows.member_start).max(initial=1))
+        self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
+        self._chunks: dict[Mode, list[tuple[int, int]]] = {}
+        self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
+
+    def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, int]]:
+        return Sweeper, (self.layout, 10 ** (self.digits - 3))
+
+    def likelihood(self, coefficients: Coefficients) -> Likelihood:
+        """The kernel's form of a family's coefficients for the layout's response."""
+        offset = np.empty(len(coefficients.a))
+        np.add(self.layout.offset, coefficients.shift, out=offset)
+        a, b = (np.require(part, float, "CW") for part in (coefficients.a, coefficients.b))
+        return Likelihood(int(coefficients.form), float(coefficients.scale), a, b, offset)
+
+    def at_point(self, likelihood: Likelihood, point: Floats) -> Sweep:
+        """The log-likelihood at one α, with its gradient and minus its Hessian."""
+        return self.run(Mode.POINT, likelihood, Gaussian(point, _NOTHING, _NOTHING), np.eye(self._width))
+
+    def run(self, mode: Mode, likelihood: Likelihood, gaussian: Gaussian, lead_precision: Floats) -> Sweep:
+        """Average over `gaussian`, with the lead effects treated as `mode` says. `lead_precision` is their prior's."""
+        rows, pattern, width = self.layout.rows, self.layout.pattern, self._width
+        lead, skipped = pattern.lead_size, int(pattern.indptr[pattern.lead_size])
+        levels = 0 if mode == Mode.POINT else self._levels
+        point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(len(pattern.indices))
+        matrices = np.empty((2, levels, width, width))
+        mean = point[: levels * width].reshape(levels, width)
+        groups = Groups(precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)))
+        rules = make_rules(Form(likelihood.form), self.digits)
+
+        def visit(span: tuple[int, int]) -> Sums:
+            sums = Sums(
+                np.zeros(len(precision) - skipped),
+                np.zeros(pattern.size - lead),
+                np.zeros((width, width)),
+                np.zeros(records.TOTALS),
+            )
+            first, last = span
+            try:
+                scratch = self._spare.get_nowait()
+            except queue.Empty:
+                scratch = self._scratch(16 * self._most_rows, 1024)
+            arguments = (int(mode), rows, likelihood, gaussian, lead_precision, rules)
+            while (first := visit_groups(first, last, *arguments, scratch, groups, sums)) < last:
+                scratch = self._scratch(2 * len(scratch.slopes), min(2 * scratch.work.shape[1], 1 << 19))
+            self._spare.put(scratch)
+            return sums
+
+        parts = parallel_map(visit, self._chunks.get(mode) or self.layout.chunks(self._entries))
+        sums = parts[0]
+        largest_move = max(part.totals[records.LARGEST_MOVE] for part in parts)
+        for part in parts[1:]:
+            for total, addition in zip(sums, part, strict=True):
+                total += addition
+        if mode not in self._chunks:
+            self._chunks[mode] = self.layout.chunks(self._entries + sums.totals[records.EVALUATIONS] / len(rows.lead))
+        precision[skipped:], gradient[lead:] = sums.precision, sums.gradient
+        second_moment = sums.second_moment
+        if width > 1:
+            second_moment = second_moment + second_moment.T - np.diag(second_moment.diagonal())
+        value, scale_slope, correction, _, _, crowded = sums.totals.tolist()
+        sites = Sites(point, gradient, precision)
+        return Sweep(sites, value, scale_slope, correction, second_moment, groups, largest_move**0.5, int(crowded))
+
+    def _scratch(self, storage: int, work: int) -> Scratch:
+        width, members = self._width, self._most_members
+        # Rows whose length is a multiple of a page would all fall in the same few cache lines.
+        return Scratch(
+            np.empty((members, members)),
+            np.empty((1 + width, members)),
+            np.empty((records.ROW_FIELDS + 2 * width, self._most_rows)),
+            np.empty((records.MATRIX_FIELDS, width, width)),
+            np.empty((records.VECTOR_FIELDS, width)),
+            np.empty((records.NODE_FIELDS + 2 * width, BEND_NODES * MOST_IN_A_GROUP + 24)),
+            np.empty(storage),
+            np.empty(storage),
+            np.empty((WORK_ROWS, work + 72)),
+            np.empty(width, np.int64),
+        )
