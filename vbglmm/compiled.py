@@ -16,12 +16,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_VECTOR_SUMS = frozenset({"contract", "reassoc", "nsz"})
 
-
-def _compile(function: Function, fastmath: frozenset[str], **extra: Any) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath), "no_cfunc_wrapper": True, **extra}
+def _compile(function: Function, **extra: Any) -> Function:
+    # Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, **extra}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
@@ -30,25 +28,20 @@ def _compile(function: Function, fastmath: frozenset[str], **extra: Any) -> Func
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
-    return _compile(function, _VECTOR_SUMS)
-
-
-def exact_kernel(function: Function) -> Function:
-    """As `kernel`, for code that relies on the order of its floating-point operations."""
-    return _compile(function, frozenset({"contract"}))
+    return _compile(function)
 
 
 def subroutine(function: Function) -> Function:
-    """As `kernel`, for code that only other kernels call, that allocates nothing and returns no array.
+    """As `kernel`, for code that only kernels call and that allocates nothing. It is compiled into its callers.
 
-    Leaving out the Python entry point shortens compilation, and leaving out reference counts makes calls cheap.
+    Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
     """
-    return _compile(function, _VECTOR_SUMS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
-def exact_subroutine(function: Function) -> Function:
-    """As `subroutine`, keeping the order of floating-point operations."""
-    return _compile(function, frozenset({"contract"}), no_cpython_wrapper=True, _nrt=False)
+def called(function: Function) -> Function:
+    """As `subroutine`, for code too long to be worth a copy in every caller."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 class _CompileNotice(event.Listener):

@@ -1,125 +1,114 @@
-"""Compiled log-likelihoods, one loop for each `Form`.
+"""Compiled log-likelihoods, one function for each `Form`.
 
-Every loop reads `count` elements of a work array with seven rows. In: ETA (already shifted), and the row's two
-coefficients A and B. Out: VALUE, SLOPE (its derivative in η), CURVATURE (minus the second derivative), and, for a family
-with a scale, SCALE_SLOPE (its derivative in the log of the scale).
+Each takes four values of a shifted η and one row's coefficients. It returns the log-likelihood, its derivative in η,
+minus its second derivative, and its derivative in the log of the family's scale.
 """
 
-import math
-
 from vbglmm.arrays import Floats
-from vbglmm.compiled import exact_kernel, exact_subroutine
+from vbglmm.compiled import called, kernel, subroutine
 from vbglmm.families.base import Form
-from vbglmm.families.special import fast_exp, log_gamma, log_normal_cdf, log_ratio
+from vbglmm.families.special import exp, log, log_gamma, log_normal_cdf, log_ratio
+from vbglmm.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 
-ETA, A, B, VALUE, SLOPE, CURVATURE, SCALE_SLOPE = range(7)
-WORK_ROWS = 7
+Terms = tuple[Lanes, Lanes, Lanes, Lanes]
 
 QUADRATIC, LOGIT, PROBIT, CLOGLOG = int(Form.QUADRATIC), int(Form.LOGIT), int(Form.PROBIT), int(Form.CLOGLOG)
 POISSON, GAMMA, BETA = int(Form.POISSON), int(Form.GAMMA), int(Form.BETA)
 
-
-@exact_subroutine
-def _quadratic(work: Floats, count: int) -> None:
-    for k in range(count):
-        eta, a = work[ETA, k], work[A, k]
-        work[VALUE, k] = -0.5 * a * eta * eta
-        work[SLOPE, k] = -a * eta
-        work[CURVATURE, k] = a
-        work[SCALE_SLOPE, k] = a * eta * eta
+# The rows of the array that `evaluate` works on: three that it reads, and four that it fills.
+ETA, A, B, VALUE, SLOPE, CURVATURE, SCALE_SLOPE = range(7)
+WORK_ROWS = 7
 
 
-@exact_subroutine
-def _logit(work: Floats, count: int) -> None:
-    for k in range(count):
-        eta, a, b = work[ETA, k], work[A, k], work[B, k]
-        small = fast_exp(-abs(eta))
-        shared = 1.0 / ((1.0 + small) * (2.0 + small))  # one division serves the probability and the logarithm
-        likely = shared * (2.0 + small)
-        unlikely = small * likely
-        logarithm = log_ratio(small * (1.0 + small) * shared)
-        positive = eta > 0.0
-        failure = b * (logarithm + (eta if positive else 0.0))
-        slope = a * unlikely - b * likely if positive else a * likely - b * unlikely
-        work[VALUE, k] = -a * (logarithm - (0.0 if positive else eta)) - failure
-        work[SLOPE, k] = slope
-        work[CURVATURE, k] = (a + b) * likely * unlikely
-        work[SCALE_SLOPE, k] = -slope - failure
+@subroutine
+def _logit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+    above = if_above(eta, 0.0, eta, 0.0)
+    below = above - eta
+    small = exp(-(above + below))
+    shared = 1.0 / ((1.0 + small) * (2.0 + small))  # one division serves the probability and the logarithm
+    likely = shared * (2.0 + small)
+    unlikely = small * likely
+    logarithm = log_ratio(small * (1.0 + small) * shared)
+    failure = b * (logarithm + above)
+    slope = a * if_above(eta, 0.0, unlikely, likely) - b * if_above(eta, 0.0, likely, unlikely)
+    return -a * (logarithm + below) - failure, slope, (a + b) * likely * unlikely, -slope - failure
 
 
-@exact_subroutine
-def _exponential(work: Floats, count: int, sign: float) -> None:
-    for k in range(count):
-        eta, a, b = sign * work[ETA, k], work[A, k], work[B, k]
-        mean = fast_exp(eta)
-        value = a * eta - b * (mean - 1.0)
-        work[VALUE, k] = value
-        work[SLOPE, k] = sign * (a - b * mean)
-        work[CURVATURE, k] = b * mean
-        work[SCALE_SLOPE, k] = value
+@subroutine
+def _exponential(eta: Lanes, a: Lanes, b: Lanes, sign: float) -> Terms:
+    mean = exp(sign * eta)
+    value = sign * a * eta - b * (mean - 1.0)
+    return value, sign * (a - b * mean), b * mean, value
 
 
-@exact_subroutine
-def _probit(work: Floats, count: int) -> None:
-    for k in range(count):
-        value = slope = curvature = 0.0
-        for row, sign in ((A, 1.0), (B, -1.0)):
-            if work[row, k] > 0.0:
-                logarithm, first, second = log_normal_cdf(sign * work[ETA, k])
-                value += work[row, k] * logarithm
-                slope += work[row, k] * sign * first
-                curvature += work[row, k] * second
-        work[VALUE, k], work[SLOPE, k], work[CURVATURE, k], work[SCALE_SLOPE, k] = value, slope, curvature, 0.0
+@subroutine
+def _probit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+    value = slope = curvature = spread(0.0)
+    for side in range(2):
+        count, sign = (b, -1.0) if side else (a, 1.0)
+        if add_up(count) > 0.0:
+            logarithm, first, second = log_normal_cdf(sign * eta)
+            value, slope, curvature = value + count * logarithm, slope + sign * count * first, curvature + count * second
+    return value, slope, curvature, spread(0.0)
 
 
-@exact_subroutine
-def _cloglog(work: Floats, count: int) -> None:
-    for k in range(count):
-        eta, a, b = work[ETA, k], work[A, k], work[B, k]
-        rate = fast_exp(eta)
-        value, slope, curvature = -b * rate, -b * rate, b * rate
-        if a > 0.0 and rate < 1e-5:
-            value += a * (eta - 0.5 * rate)
-            slope += a * (1.0 - 0.5 * rate)
-            curvature += a * 0.5 * rate
-        elif a > 0.0 and rate < 100.0:
-            probability = -math.expm1(-rate)
-            ratio = rate * fast_exp(-rate) / probability
-            value += a * math.log(probability)
-            slope += a * ratio
-            curvature += a * ratio * (ratio + rate - 1.0)
-        work[VALUE, k], work[SLOPE, k], work[CURVATURE, k], work[SCALE_SLOPE, k] = value, slope, curvature, 0.0
+@subroutine
+def _cloglog(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+    rate = exp(eta)
+    survival = exp(-rate)
+    series = 1.0 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120 - rate * (1 / 720)))))
+    per_rate = if_above(rate, 0.02, (1.0 - survival) / rate, series)  # the probability over the rate
+    ratio = if_above(rate, 100.0, 0.0, survival / per_rate)
+    success = if_above(rate, 100.0, 0.0, eta + log(per_rate))
+    return a * success - b * rate, a * ratio - b * rate, a * ratio * (ratio + rate - 1.0) + b * rate, spread(0.0)
 
 
-@exact_subroutine
-def _beta(work: Floats, count: int, kappa: float) -> None:
-    for k in range(count):
-        eta, a, b = work[ETA, k], work[A, k], work[B, k]
-        odds = fast_exp(eta)
-        rest = 1.0 / (1.0 + odds)
-        mean = odds * rest
-        value_one, first_one, second_one = log_gamma(kappa * mean)
-        value_two, first_two, second_two = log_gamma(kappa * rest)
-        rate = kappa * mean * rest
-        slope = rate * (b - first_one + first_two)
-        work[VALUE, k] = a * (kappa * mean * b - value_one - value_two)
-        work[SLOPE, k] = a * slope
-        work[CURVATURE, k] = a * (rate * rate * (second_one + second_two) - slope * (rest - mean))
-        work[SCALE_SLOPE, k] = a * kappa * (mean * (b - first_one) - rest * first_two)
+@subroutine
+def _beta(eta: Lanes, a: Lanes, b: Lanes, kappa: float) -> Terms:
+    odds = exp(eta)
+    rest = 1.0 / (1.0 + odds)
+    mean = odds * rest
+    value_one, first_one, second_one = log_gamma(kappa * mean)
+    value_two, first_two, second_two = log_gamma(kappa * rest)
+    linear = kappa * mean * b
+    slope = rest * (linear - first_one) + mean * first_two
+    curvature = rest * rest * second_one + mean * mean * second_two - slope * (rest - mean)
+    return a * (linear - value_one - value_two), a * slope, a * curvature, a * (linear - first_one - first_two)
 
 
-@exact_kernel
-def evaluate(form: int, scale: float, work: Floats, count: int) -> None:
-    """Fill the output rows of `work`, a C-ordered (WORK_ROWS, at least count) array."""
+@called
+def _other_terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+    if form == QUADRATIC:
+        return -0.5 * a * eta * eta, -a * eta, a, a * eta * eta
+    if form == PROBIT:
+        return _probit(eta, a, b)
+    if form == CLOGLOG:
+        return _cloglog(eta, a, b)
+    return _beta(eta, a, b, scale)
+
+
+@subroutine
+def terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+    """Any form. The commonest are compiled into the caller's loop."""
     if form == LOGIT:
-        _logit(work, count)
-    elif form in (POISSON, GAMMA):
-        _exponential(work, count, 1.0 if form == POISSON else -1.0)
-    elif form == QUADRATIC:
-        _quadratic(work, count)
-    elif form == PROBIT:
-        _probit(work, count)
-    elif form == CLOGLOG:
-        _cloglog(work, count)
-    else:
-        _beta(work, count, scale)
+        return _logit(eta, a, b)
+    if form == POISSON or form == GAMMA:  # noqa: PLR1714 - a membership test compiles to a loop
+        return _exponential(eta, a, b, 1.0 if form == POISSON else -1.0)
+    return _other_terms(form, scale, eta, a, b)
+
+
+@kernel
+def evaluate(form: int, scale: float, work: Floats, count: int) -> None:
+    """Fill the output rows of the first `count` columns of `work`, a C-ordered array with WORK_ROWS rows."""
+    k = 0
+    while k < count:
+        whole = k + LANES <= count
+        eta = load(work, ETA, k) if whole else spread(work[ETA, k])
+        a, b = (load(work, A, k), load(work, B, k)) if whole else (spread(work[A, k]), spread(work[B, k]))
+        results = terms(form, scale, eta, a, b)
+        for row in range(4):
+            if whole:
+                store(work, VALUE + row, k, results[row])
+            else:
+                work[VALUE + row, k] = add_up(results[row]) / LANES
+        k += LANES if whole else 1

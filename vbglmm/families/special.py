@@ -1,47 +1,50 @@
-"""Special functions for kernels. The first two are branch-free, so loops over them use SIMD."""
+"""Special functions on `Lanes`, free of branches."""
 
 import math
-from typing import Any
 
-from numba import types
-from numba.extending import intrinsic
+import numpy as np
+from scipy.special import erfcx
 
-from vbglmm.compiled import exact_subroutine
+from vbglmm.arrays import Floats
+from vbglmm.compiled import subroutine
+from vbglmm.lanes import Lanes, add_bits, if_above, shift_bits, spread
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
+_LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
-@intrinsic
-def _power_of_two(context: Any, rounded: Any) -> Any:
-    """2**k, from the float `k + _ROUNDER`."""
+def _mills_series() -> Floats:
+    """Chebyshev coefficients, highest first, of (x + 5) Φ(-x) / φ(x) in t = (x - 5) / (x + 5), for x >= 0."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integer = context.get_value_type(types.int64)
-        exponent = builder.add(builder.bitcast(arguments[0], integer), integer(1023))
-        return builder.bitcast(builder.shl(exponent, integer(52)), arguments[0].type)
+    def smooth(t: Floats) -> Floats:
+        x = 5.0 * (1.0 + t) / (1.0 - t)
+        return np.asarray((x + 5.0) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2.0)))
 
-    return types.float64(types.float64), generate
+    return np.ascontiguousarray(np.polynomial.chebyshev.chebinterpolate(smooth, 21)[::-1])
 
 
-@exact_subroutine
-def fast_exp(x: float) -> float:
-    """exp(x) to a relative 1e-15, with x held within ±300 so that a wild trial step stays finite."""
-    x = 300.0 if x > 300.0 else x
-    x = -300.0 if x < -300.0 else x
+_MILLS = _mills_series()
+
+
+@subroutine
+def exp(x: Lanes) -> Lanes:
+    """To a relative 1e-15, with x held within ±300 so that a wild trial step stays finite."""
+    x = if_above(x, 300.0, 300.0, x)
+    x = if_above(spread(-300.0), x, -300.0, x)
     rounded = x * 1.4426950408889634 + _ROUNDER
     k = rounded - _ROUNDER
-    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    r = (x - k * _LOG_TWO_HIGH) - k * _LOG_TWO_LOW
     square = r * r
     even = 1 / 720 + square * (1 / 40320 + square * (1 / 3628800 + square * (1 / 479001600)))
     even = 1.0 + square * (1 / 2 + square * (1 / 24 + square * even))
     odd = 1 / 5040 + square * (1 / 362880 + square * (1 / 39916800))
     odd = 1.0 + square * (1 / 6 + square * (1 / 120 + square * odd))
-    return float((even + r * odd) * _power_of_two(rounded))  # type: ignore[call-arg]
+    return add_bits(even + r * odd, shift_bits(rounded, 52), 1)
 
 
-@exact_subroutine
-def log_ratio(s: float) -> float:
+@subroutine
+def log_ratio(s: Lanes) -> Lanes:
     """log((1 + s) / (1 - s)) for |s| <= 1/3, to a relative 1e-14. With s = x / (2 + x) it is log(1 + x)."""
     square = s * s
     fourth = square * square
@@ -52,31 +55,45 @@ def log_ratio(s: float) -> float:
     return 2.0 * s * (even + square * odd)
 
 
-@exact_subroutine
-def log_normal_cdf(x: float) -> tuple[float, float, float]:
+@subroutine
+def log(x: Lanes) -> Lanes:
+    """For a positive, normal x = 2ᵏ m, with m within a factor √2 of 1."""
+    exponent = shift_bits(x * math.sqrt(2.0), -52)
+    k = add_bits(exponent, _ROUNDER, 1) - (_ROUNDER + 1023.0)
+    mantissa = add_bits(add_bits(x, shift_bits(exponent, 52), -1), 1.0, 1)
+    return k * math.log(2.0) + log_ratio((mantissa - 1.0) / (mantissa + 1.0))
+
+
+@subroutine
+def log_normal_cdf(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log Φ(x), its derivative, and minus its second derivative."""
-    if x > -25.0:
-        probability = 0.5 * math.erfc(-x * math.sqrt(0.5))
-        ratio = fast_exp(-0.5 * x * x - _LOG_ROOT_TWO_PI) / probability
-        return math.log(probability), ratio, ratio * (ratio + x)
-    excess = -1.0 / (x + 2.0 / (x + 3.0 / (x + 4.0 / (x + 5.0 / x))))  # Laplace's continued fraction
-    ratio = excess - x
-    return -0.5 * x * x - _LOG_ROOT_TWO_PI - math.log(ratio), ratio, ratio * excess
+    distance = if_above(x, 0.0, x, -x)
+    reciprocal = 1.0 / (distance + 5.0)
+    t = (distance - 5.0) * reciprocal
+    current = previous = spread(0.0)
+    for coefficient in _MILLS:  # Clenshaw's recurrence
+        current, previous = (coefficient - previous) + 2.0 * t * current, current
+    mills = (current - t * previous) * reciprocal
+    log_density = -0.5 * x * x - _LOG_ROOT_TWO_PI
+    density = exp(log_density)
+    scaled = if_above(x, 0.0, 1.0 - density * mills, mills)  # Φ(x), over φ(x) on the left where both underflow
+    ratio = if_above(x, 0.0, density, 1.0) / scaled
+    curvature = if_above(x, -1e4, ratio * (ratio + x), 1.0)
+    return log(scaled) + if_above(x, 0.0, 0.0, log_density), ratio, curvature
 
 
-@exact_subroutine
-def log_gamma(x: float) -> tuple[float, float, float]:
-    """log Γ(x) and its two derivatives, by recurrence up to 8 and Stirling's series from there."""
-    product, first, second = 1.0, 0.0, 0.0
-    while x < 8.0:
-        inverse = 1.0 / x
-        product, first, second, x = product * x, first - inverse, second + inverse * inverse, x + 1.0
-    logarithm, r = math.log(x), 1.0 / x
+@subroutine
+def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log Γ(x), x ψ(x) and x² ψ′(x), which stay finite near zero: eight steps of recurrence, then Stirling's series."""
+    product, slope, bend = spread(1.0), spread(0.0), spread(0.0)  # Π (x + k), and its two derivatives
+    for k in range(1, 8):
+        term = x + float(k)
+        product, slope, bend = product * term, slope * term + product, bend * term + 2.0 * slope
+    slope, bend, shifted = slope / product, bend / product, x + 8.0
+    logarithm, r = log(shifted), 1.0 / shifted
     s = r * r
-    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188))))
-    value += (x - 0.5) * logarithm - x + _LOG_ROOT_TWO_PI
-    if product != 1.0:
-        value -= math.log(product)
-    first += logarithm - 0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))))
-    second += r + s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * 5 / 66)))))
-    return value, first, second
+    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    value += (shifted - 0.5) * logarithm - shifted + _LOG_ROOT_TWO_PI - log(x * product)
+    first = logarithm - 0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
+    second = r + s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66))))))
+    return value, x * (first - slope) - 1.0, x * x * (second + slope * slope - bend) + 1.0

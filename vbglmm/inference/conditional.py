@@ -25,7 +25,7 @@ class Solution:
     """The optimised q(α | θ).
 
     `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
-    covariances by level. The lead effects' `lead_covariance` and `lead_skew` are as in `Effects`, and None when they are
+    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `Groups`, and None when they are
     Gaussian. `sites` starts the iteration at a nearby θ. `correction` and `crowded` are as in `Sweep`.
     """
 
@@ -38,7 +38,7 @@ class Solution:
     converged: bool = True
     sites: Sites | None = None
     lead_covariance: Floats | None = None
-    lead_skew: Floats | None = None
+    lead_third: Floats | None = None
     correction: float = 0.0
     crowded: int = 0
 

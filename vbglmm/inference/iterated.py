@@ -157,7 +157,7 @@ class IteratedConditional(Conditional):
         if free:
             groups = sweep.groups
             extras = {"correction": sweep.correction, "crowded": sweep.crowded}
-            solution = replace(solution, lead_covariance=groups.covariance, lead_skew=groups.skew, **extras)  # type: ignore[arg-type]
+            solution = replace(solution, lead_covariance=groups.covariance, lead_third=groups.third, **extras)  # type: ignore[arg-type]
         return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2)
 
     def _bound(

@@ -1,249 +1,123 @@
-"""Second part of a group's visit: the likelihood at its nodes, and expectations under the weights that result."""
+"""Second part of a group's visit: the likelihood at its nodes, and each row's expected derivatives."""
 
 import math
 
-from vbglmm.arrays import Floats
 from vbglmm.compiled import at, subroutine
-from vbglmm.families import kernels as family
-from vbglmm.families.special import fast_exp
-from vbglmm.inference.layout import Rows
+from vbglmm.families.kernels import GAMMA, POISSON, terms
+from vbglmm.families.special import exp
 from vbglmm.inference.sweep.records import (
     BEND,
     BEND_NODE,
-    BEND_SHIFT,
     CURVATURE,
-    DIRECTION,
     ETA,
-    FIRST,
     LOG_DENSITY,
     NODE_FIELDS,
     NODE_SCALE_SLOPE,
     NOISE,
+    POINT,
     ROW_FIELDS,
-    SECOND,
-    SHIFT,
     SLOPE,
-    SPARE,
     WEIGHT,
-    Groups,
     Likelihood,
     Rules,
     Scratch,
 )
-from vbglmm.inference.sweep.small import dot, gram, inverse_root, multiply
+from vbglmm.lanes import LANES, add_up, load, spread, store
 
-TILE = 384  # evaluations at a time, so that the work array stays in the first-level cache
-_SKEW_PER_CUBE = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # the third cumulant of |z|
-_LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
+
+@subroutine
+def _lean(form: int) -> float:
+    """For an exponential mean, E exp(±(η + ε)) = exp(±(η + lean var(ε))), so ε needs no nodes. Zero otherwise.
+
+    Moving η that way also adds a var(ε) / 2 to the linear term of the log-likelihood, which the caller takes off.
+    """
+    return 0.5 if form == POISSON else -0.5 if form == GAMMA else 0.0
+
+
+@subroutine
+def average_rows(
+    first: int, count: int, noises: int, mode: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+) -> tuple[float, float]:
+    """For a b with no nodes: fill SLOPE and CURVATURE, and return Σ E ℓ and its derivative in the log scale."""
+    described, lean = scratch.rows, _lean(likelihood.form)
+    value, scale_slope, excess = spread(0.0), spread(0.0), 0.0
+    for place in range(count):
+        a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
+        noise = described[NOISE, place]
+        centre, sd = described[ETA, place] + lean * noise, 0.0 if lean else math.sqrt(noise)
+        excess += abs(lean) * a * noise
+        slope = curvature = spread(0.0)
+        for node in range(0, noises, LANES):
+            eta, weight = centre + sd * load(rules.nodes, noises, node), load(rules.weights, noises, node)
+            found = terms(likelihood.form, likelihood.scale, eta, spread(a), spread(b))
+            value, slope, curvature = value + weight * found[0], slope + weight * found[1], curvature + weight * found[2]
+            scale_slope += weight * found[3]
+        described[SLOPE, place] = add_up(slope)
+        # Newton's method needs a positive curvature, which a beta likelihood can lack far from its mode.
+        described[CURVATURE, place] = abs(add_up(curvature)) if mode == POINT else add_up(curvature)
+    return add_up(value) - excess, add_up(scale_slope) - excess
 
 
 @subroutine
 def evaluate_rows(
-    first: int, count: int, free: int, total: int, noises: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
-) -> None:
+    first: int, count: int, total: int, noises: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+) -> float:
     """Average each row over ε at each of `total` nodes: keep its ℓ′ and -ℓ″, and add its ℓ to LOG_DENSITY.
 
-    `free` is the number of loadings. For an exponential mean the average has a closed form: E exp(η + ε) is
-    exp(η + var(ε) / 2).
+    Returns the part of Σ ℓ that is the same at every node and was left out.
     """
-    work, nodes, described, form = scratch.work, scratch.nodes, scratch.rows, likelihood.form
-    lean = 0.5 if form == family.POISSON else -0.5 if form == family.GAMMA else 0.0
-    step, excess = max(TILE // (total * noises), 1), 0.0
-    for begin in range(0, count, step):
-        end, used = min(begin + step, count), 0
-        for place in range(begin, end):
-            a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
-            noise, bend = described[NOISE, at(place)], described[BEND, at(place)]
-            eta = described[ETA, at(place)] + lean * noise
-            excess += abs(lean) * a * noise
-            for node in range(total):
-                nodes[WEIGHT, node] = eta + bend * nodes[BEND_NODE, node]
-            for one in range(free):
-                loading = described[ROW_FIELDS + one, at(place)]
-                for node in range(total):
-                    nodes[WEIGHT, node] += loading * nodes[NODE_FIELDS + free + one, node]
+    nodes, described, width = scratch.nodes, scratch.rows, scratch.counts.shape[1]
+    lean, excess = _lean(likelihood.form), 0.0
+    for place in range(count):
+        a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
+        noise = described[NOISE, place]
+        centre, sd = described[ETA, place] + lean * noise, math.sqrt(noise) if noises > 1 else 0.0
+        excess += abs(lean) * a * noise
+        for node in range(0, total, LANES):
+            eta = centre + described[BEND, place] * load(nodes, BEND_NODE, node)
+            for one in range(width):
+                eta += described[ROW_FIELDS + one, place] * load(nodes, NODE_FIELDS + width + one, node)
+            value, scale_slope = load(nodes, LOG_DENSITY, node), load(nodes, NODE_SCALE_SLOPE, node)
+            slope = curvature = spread(0.0)
             for index in range(noises):
-                epsilon = math.sqrt(noise) * rules.nodes[noises, index] if noises > 1 else 0.0
-                for node in range(total):
-                    work[family.ETA, at(used + node)] = nodes[WEIGHT, node] + epsilon
-                    work[family.A, at(used + node)] = a
-                    work[family.B, at(used + node)] = b
-                used += total
-        family.evaluate(form, likelihood.scale, work, used)
-        used = 0
-        for place in range(begin, end):
-            for index in range(noises):
-                weight, keep = rules.weights[noises, index], index > 0
-                for node in range(total):
-                    source, target = at(used + node), at(place * total + node)
-                    nodes[LOG_DENSITY, node] += weight * work[family.VALUE, source]
-                    nodes[NODE_SCALE_SLOPE, node] += weight * work[family.SCALE_SLOPE, source]
-                    slope, curvature = weight * work[family.SLOPE, source], weight * work[family.CURVATURE, source]
-                    scratch.slopes[target] = scratch.slopes[target] + slope if keep else slope
-                    scratch.curvatures[target] = scratch.curvatures[target] + curvature if keep else curvature
-                used += total
-    for node in range(total):
-        nodes[LOG_DENSITY, node] -= excess
-        nodes[NODE_SCALE_SLOPE, node] -= excess
+                weight, epsilon = rules.weights[at(noises), index], sd * rules.nodes[at(noises), index]
+                found = terms(likelihood.form, likelihood.scale, eta + epsilon, spread(a), spread(b))
+                value, slope, curvature = value + weight * found[0], slope + weight * found[1], curvature + weight * found[2]
+                scale_slope += weight * found[3]
+            store(nodes, LOG_DENSITY, node, value)
+            store(nodes, NODE_SCALE_SLOPE, node, scale_slope)
+            store(scratch.derivatives, 0, place * total + node, slope)
+            store(scratch.derivatives, 1, place * total + node, curvature)
+    return -excess
 
 
 @subroutine
-def weigh(count: int, size: int, slices: int, rules: Rules, scratch: Scratch) -> tuple[float, float]:
-    """Fill WEIGHT, then each row's expected SLOPE and CURVATURE. Returns E_t log Σ exp(LOG_DENSITY), and E ∂ℓ/∂scale."""
-    nodes, total, bound = scratch.nodes, size * slices, 0.0
+def weigh(
+    count: int, size: int, slices: int, noises: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+) -> tuple[float, float]:
+    """Fill WEIGHT, then each row's SLOPE and CURVATURE. Returns E_t log Σ exp(LOG_DENSITY), and E ∂ℓ/∂log(scale)."""
+    nodes, total, bound, scale_slope = scratch.nodes, size * slices, 0.0, spread(0.0)
     for part in range(slices):
-        top, mass = nodes[LOG_DENSITY, at(part * size)], 0.0
+        top, mass = -1e300, spread(0.0)
         for node in range(part * size, (part + 1) * size):
             top = max(top, nodes[LOG_DENSITY, at(node)])
-        for node in range(part * size, (part + 1) * size):
-            nodes[WEIGHT, at(node)] = fast_exp(nodes[LOG_DENSITY, at(node)] - top)
-            mass += nodes[WEIGHT, at(node)]
-        share = rules.weights[slices, part] / mass
-        for node in range(part * size, (part + 1) * size):
-            nodes[WEIGHT, at(node)] *= share
-        bound += rules.weights[slices, part] * (top + math.log(mass))
+        for node in range(part * size, (part + 1) * size, LANES):
+            weight = exp(load(nodes, LOG_DENSITY, node) - top)
+            store(nodes, WEIGHT, node, weight)
+            mass += weight
+        share = rules.weights[slices, part] / add_up(mass)
+        for node in range(part * size, (part + 1) * size, LANES):
+            weight = share * load(nodes, WEIGHT, node)
+            store(nodes, WEIGHT, node, weight)
+            scale_slope += weight * load(nodes, NODE_SCALE_SLOPE, node)
+        bound += rules.weights[slices, part] * (top + math.log(add_up(mass)))
+    # An ε too small for nodes of its own still costs its second-order term.
+    cost = 0.5 if noises == 1 and not _lean(likelihood.form) else 0.0
     for place in range(count):
-        slope = curvature = 0.0
-        for node in range(total):
-            slope += nodes[WEIGHT, node] * scratch.slopes[at(place * total + node)]
-            curvature += nodes[WEIGHT, node] * scratch.curvatures[at(place * total + node)]
-        scratch.rows[SLOPE, place], scratch.rows[CURVATURE, place] = slope, curvature
-    return bound, dot(nodes, WEIGHT, NODE_SCALE_SLOPE, total)
-
-
-@subroutine
-def free_moments(group: int, total: int, mean: Floats, scratch: Scratch, groups: Groups, second_moment: Floats) -> float:
-    """The moments of a free-form b. Returns the largest squared distance from its centre to its mean, in ξ."""
-    nodes, matrices, vectors, width = scratch.nodes, scratch.matrices, scratch.vectors, len(scratch.counts)
-    move = 0.0
-    for one in range(width):
-        deviation = standard = 0.0
-        for node in range(total):
-            deviation += nodes[WEIGHT, node] * nodes[NODE_FIELDS + one, node]
-            standard += nodes[WEIGHT, node] * nodes[NODE_FIELDS + width + one, node]
-        move = max(move, standard * standard)
-        groups.mean[group, one] = mean[group * width + one] + deviation
-        for node in range(total):
-            nodes[NODE_FIELDS + one, node] -= deviation
-    for one in range(width):
-        with_bend = 0.0
-        for node in range(total):
-            with_bend += nodes[WEIGHT, node] * nodes[NODE_FIELDS + one, node] * nodes[BEND_NODE, node]
-        vectors[SPARE, one] = with_bend
-        for two in range(one + 1):
-            covariance = 0.0
-            for node in range(total):
-                covariance += nodes[WEIGHT, node] * nodes[NODE_FIELDS + one, node] * nodes[NODE_FIELDS + two, node]
-            marginal = covariance + matrices[SHIFT, one, two]
-            marginal += with_bend * vectors[BEND_SHIFT, two] + vectors[SPARE, two] * vectors[BEND_SHIFT, one]
-            groups.covariance[group, one, two] = groups.covariance[group, two, one] = covariance
-            groups.marginal[group, one, two] = groups.marginal[group, two, one] = marginal
-            second_moment[one, two] += marginal + groups.mean[group, one] * groups.mean[group, two]
-            matrices[FIRST, one, two] = covariance
-    # A skew-normal has E[r rᵀV⁻¹r] = c (δᵀV⁻¹δ) δ, which gives δ.
-    usable = inverse_root(matrices, FIRST)
-    for node in range(total):
-        nodes[LOG_DENSITY, node] = 0.0
-    for one in range(width if usable else 0):
-        for two in range(width):
-            inverse = gram(matrices, FIRST, one, two)
-            for node in range(total):
-                nodes[LOG_DENSITY, node] += inverse * nodes[NODE_FIELDS + one, node] * nodes[NODE_FIELDS + two, node]
-    for one in range(width):
-        third = 0.0
-        for node in range(total):
-            third += nodes[WEIGHT, node] * nodes[LOG_DENSITY, node] * nodes[NODE_FIELDS + one, node]
-        groups.skew[group, one] = third
-    square = 0.0
-    for one in range(width if usable else 0):
-        for two in range(width):
-            square += gram(matrices, FIRST, one, two) * groups.skew[group, one] * groups.skew[group, two]
-    length = math.sqrt(square) if square > 0.0 else math.inf
-    stretch = min(fast_exp(math.log(length / _SKEW_PER_CUBE) / 3.0), _LONGEST_SKEW) / length
-    for one in range(width):
-        groups.skew[group, one] *= stretch
-    return move
-
-
-@subroutine
-def gaussian_moments(group: int, mean: Floats, scratch: Scratch, groups: Groups, second_moment: Floats) -> None:
-    """The moments of a Gaussian b, straight from the factor and its inverse."""
-    matrices, width = scratch.matrices, len(scratch.counts)
-    for one in range(width):
-        groups.mean[group, one], groups.skew[group, one] = mean[group * width + one], 0.0
-        for two in range(one + 1):
-            groups.covariance[group, one, two] = groups.covariance[group, two, one] = gram(matrices, FIRST, one, two)
-            groups.marginal[group, one, two] = groups.marginal[group, two, one] = matrices[SHIFT, one, two]
-            second_moment[one, two] += matrices[SHIFT, one, two] + groups.mean[group, one] * groups.mean[group, two]
-
-
-@subroutine
-def linear_response(
-    group: int, size: int, slices: int, rows: Rows, precision: Floats, groups: Groups, scratch: Scratch
-) -> bool:
-    """The curvature in γ that b absorbs by changing shape, beyond what it absorbs by moving.
-
-    The exact curvature is E[-ℓ″] - Cov(ℓ′). Eliminating b from the precision A removes the part of Cov(ℓ′) that is
-    explained by b's score s. This finds the part explained by e = b + A⁻¹s, which is constant for a Gaussian b. It is
-    δ δᵀ, with δⱼ = Cov(ℓⱼ′ - τⱼ zⱼᵀA⁻¹s, e) Cov(e)^(-1/2), and is exact for any shift of γ that b could mimic.
-    """
-    nodes, matrices, described, width = scratch.nodes, scratch.matrices, scratch.rows, len(scratch.counts)
-    first, total, scores = rows.group_start[group], size * slices, NODE_FIELDS + width
-    count = rows.group_start[group + 1] - first
-    for one in range(width):
-        for node in range(total):
-            nodes[scores + one, node] = 0.0
-        for two in range(width):  # constants within a slice drop out when e is centred
-            for node in range(total):
-                nodes[scores + one, node] -= precision[one, two] * nodes[NODE_FIELDS + two, node]
-        for place in range(count):
-            lead = rows.lead[at(first + place), one]
-            for node in range(total):
-                nodes[scores + one, node] += lead * scratch.slopes[at(place * total + node)]
-        for two in range(one + 1):
-            own = groups.precision[rows.indptr[group * width + two] + one - two]
-            matrices[FIRST, one, two] = own + precision[one, two]
-    if not inverse_root(matrices, FIRST):
-        return False
-    for one in range(width):
-        for two in range(width):
-            inverse = gram(matrices, FIRST, one, two)
-            for node in range(total):
-                nodes[NODE_FIELDS + one, node] += inverse * nodes[scores + two, node]
-        for part in range(slices):
-            mass = centre = 0.0
-            for node in range(part * size, (part + 1) * size):
-                mass += nodes[WEIGHT, at(node)]
-                centre += nodes[WEIGHT, at(node)] * nodes[NODE_FIELDS + one, at(node)]
-            for node in range(part * size, (part + 1) * size):
-                nodes[NODE_FIELDS + one, at(node)] -= centre / mass
-        for two in range(one + 1):
-            covariance = 1e-9 * gram(matrices, FIRST, one, one) if one == two else 0.0
-            for node in range(total):
-                covariance += nodes[WEIGHT, node] * nodes[NODE_FIELDS + one, node] * nodes[NODE_FIELDS + two, node]
-            matrices[SECOND, one, two] = covariance
-    if not inverse_root(matrices, SECOND):
-        return False
-    for one in range(width):
-        for node in range(total):  # the weights times direction `one` of e, standardised
-            nodes[LOG_DENSITY, node] = 0.0
-        for two in range(one + 1):
-            root = matrices[SECOND, one, two]
-            for node in range(total):
-                nodes[LOG_DENSITY, node] += root * nodes[WEIGHT, node] * nodes[NODE_FIELDS + two, node]
-        for two in range(width):
-            scratch.vectors[SPARE, two] = dot(nodes, LOG_DENSITY, scores + two, total)
-        multiply(matrices, FIRST, scratch.vectors, SPARE, DIRECTION)
-        for two in range(width):
-            moved = 0.0
-            for row in range(two, width):
-                moved += matrices[FIRST, row, two] * scratch.vectors[DIRECTION, row]
-            scratch.vectors[SPARE, two] = moved
-        for place in range(count):
-            covariance = 0.0
-            for node in range(total):
-                covariance += nodes[LOG_DENSITY, node] * scratch.slopes[at(place * total + node)]
-            for two in range(width):
-                covariance -= described[CURVATURE, place] * rows.lead[at(first + place), two] * scratch.vectors[SPARE, two]
-            described[ROW_FIELDS + width + one, place] = covariance
-    return True
+        slope = curvature = spread(0.0)
+        for node in range(0, total, LANES):
+            slope += load(nodes, WEIGHT, node) * load(scratch.derivatives, 0, place * total + node)
+            curvature += load(nodes, WEIGHT, node) * load(scratch.derivatives, 1, place * total + node)
+        scratch.rows[SLOPE, place], scratch.rows[CURVATURE, place] = add_up(slope), add_up(curvature)
+        bound -= cost * add_up(curvature) * scratch.rows[NOISE, place]
+    return bound, add_up(scale_slope)

@@ -5,7 +5,7 @@ With ξ standard normal and t the bending direction, row j has η = ETA + loadin
 
 import math
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, Integers
 from vbglmm.compiled import at, subroutine
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep.records import (
@@ -32,7 +32,10 @@ from vbglmm.inference.sweep.records import (
     Scratch,
 )
 from vbglmm.inference.sweep.small import dot, gram, invert_lower, multiply
+from vbglmm.lanes import LANES, load, spread, store
 from vbglmm.linalg.kernels import locate
+
+_CORNER, _OFF_AXIS = 30.0, 6.0  # in squared ξ
 
 
 @subroutine
@@ -86,13 +89,13 @@ def choose_bend(mode: int, scratch: Scratch) -> bool:
         vectors[DIRECTION, one] = math.sqrt(matrices[SECOND, one, one]) / (1 + one)
     for remaining in range(0 if mode != BENDING else 1 if width == 1 else 8, 0, -1):
         multiply(matrices, SHIFT, vectors, DIRECTION, BEND_SHIFT)
-        variance = dot(vectors, DIRECTION, BEND_SHIFT, width)
+        variance = dot(vectors, DIRECTION, BEND_SHIFT)
         scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
         for one in range(width):
             vectors[BEND_SHIFT, one] *= scale
             vectors[DIRECTION, one] *= scale
         multiply(matrices, SECOND, vectors, BEND_SHIFT, SPARE)
-        reach = dot(vectors, SPARE, BEND_SHIFT, width)
+        reach = dot(vectors, SPARE, BEND_SHIFT)
         for one in range(width if remaining > 1 else 0):
             vectors[DIRECTION, one] = vectors[SPARE, one]
     for one in range(0 if reach > 1e-8 else width):
@@ -161,7 +164,7 @@ def count_nodes(group: int, rows: Rows, rules: Rules, scratch: Scratch) -> tuple
             total /= length + lean * math.sqrt(length)
             for two in range(width):
                 matrices[ROOT, one, two] -= total * vectors[SPARE, two]
-    size, crowded = 1, False
+    size, crowded, counts = 1, False, scratch.counts
     for one in range(width):
         largest = 0.0
         for place in range(count):
@@ -170,56 +173,83 @@ def count_nodes(group: int, rows: Rows, rules: Rules, scratch: Scratch) -> tuple
                 loading += rows.lead[at(first + place), two] * matrices[ROOT, two, one]
             scratch.rows[ROW_FIELDS + one, place] = loading
             largest = max(largest, abs(loading))
-        last = len(rules.effect_counts) - 1
-        crowded |= not largest < last * rules.step
-        scratch.counts[one] = rules.effect_counts[int(largest / rules.step) if largest < last * rules.step else last]
-        size *= scratch.counts[one]
+        crowded |= not largest < len(rules.effect_counts) * rules.step
+        counts[0, one] = look_up(rules.effect_counts, largest / rules.step)
+        size *= counts[0, one]
+    if width == 1:  # the spare lanes are free
+        size = counts[0, 0] = whole_lanes(size)
     while size > rules.most_nodes:
         size = 1
         for one in range(width):
-            scratch.counts[one] -= scratch.counts[one] // 4
-            size *= scratch.counts[one]
+            counts[0, one] -= counts[0, one] // 8 + (counts[0, one] > 4)
+            size *= counts[0, one]
     return size, crowded
 
 
 @subroutine
-def place_nodes(
-    group: int, width: int, size: int, slices: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
-) -> None:
-    """Write ξ, b - E[b] and t at each node, and the log of its weight times the prior over the proposal.
+def look_up(table: Integers, position: float) -> int:
+    """The entry at a position, or the last one if that is too large or NaN."""
+    return int(table[at(position) if position < len(table) else at(len(table) - 1)])
 
-    The rule for ξ is repeated for each of the `slices` values of t. Until the scores replace it, ξ is in their rows.
-    `width` is 0 when b has no nodes.
+
+@subroutine
+def whole_lanes(count: int) -> int:
+    """Round up to a multiple of LANES."""
+    return (count + LANES - 1) & -LANES
+
+
+@subroutine
+def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
+    """Write the product rule's ξ, in the rows of the scores, and its log weights. Returns the padded number of nodes.
+
+    Corners that are far out in several directions at once hold nothing, and are left out.
     """
-    nodes, total = scratch.nodes, size * slices
-    for node in range(total):
-        nodes[LOG_DENSITY, node] = nodes[NODE_SCALE_SLOPE, node] = 0.0
-    for part in range(slices):
-        for node in range(size):
-            nodes[BEND_NODE, at(part * size + node)] = rules.nodes[slices, part]
-    run = 1
+    nodes, counts, width, used = scratch.nodes, scratch.counts, scratch.counts.shape[1], 0
     for one in range(width):
-        count, node = scratch.counts[one], 0
-        while node < total:
-            for index in range(count):
-                for _ in range(run):
-                    nodes[NODE_FIELDS + width + one, at(node)] = rules.nodes[count, index]
-                    nodes[LOG_DENSITY, at(node)] += rules.log_ratios[count, index]
-                    node += 1
-        run *= count
-    for one in range(width):
-        for node in range(total):
-            nodes[NODE_FIELDS + one, node] = 0.0
-        for two in range(width):
-            root = scratch.matrices[ROOT, one, two]
-            for node in range(total):
-                nodes[NODE_FIELDS + one, node] += root * nodes[NODE_FIELDS + width + two, node]
-    for one in range(width):
-        for two in range(one + 1):
-            factor = precision[one, two] * (0.5 if one == two else 1.0)
-            centre_one, centre_two = mean[group * width + one], mean[group * width + two]
-            shift_one, shift_two = scratch.vectors[BEND_SHIFT, one], scratch.vectors[BEND_SHIFT, two]
-            for node in range(total):
-                b_one = centre_one + nodes[NODE_FIELDS + one, node] + shift_one * nodes[BEND_NODE, node]
-                b_two = centre_two + nodes[NODE_FIELDS + two, node] + shift_two * nodes[BEND_NODE, node]
-                nodes[LOG_DENSITY, node] -= factor * b_one * b_two
+        counts[1, one] = 0
+    for _ in range(size):
+        log_weight = square = largest = 0.0
+        for one in range(width):
+            count, index = at(counts[0, one]), at(counts[1, one])
+            node = nodes[NODE_FIELDS + width + one, at(used)] = rules.effect_nodes[count, index]
+            log_weight += rules.effect_log_weights[count, index]
+            square, largest = square + node * node, max(largest, node * node)
+        nodes[LOG_DENSITY, at(used)] = log_weight
+        used += square < _CORNER or square - largest < _OFF_AXIS
+        for one in range(width):
+            counts[1, one] += 1
+            if counts[1, one] < counts[0, one]:
+                break
+            counts[1, one] = 0
+    for spare in range(used, whole_lanes(used)):
+        nodes[LOG_DENSITY, at(spare)] = -1e300
+        for one in range(width):
+            nodes[NODE_FIELDS + width + one, at(spare)] = 0.0
+    return whole_lanes(used)
+
+
+@subroutine
+def place_nodes(
+    group: int, size: int, slices: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
+) -> None:
+    """Repeat the rule for each of the `slices` values of t. Write b less its centre, and add the log of b's prior."""
+    nodes, width, bend = scratch.nodes, scratch.counts.shape[1], scratch.vectors
+    for part in range(slices - 1, -1, -1):  # the first slice holds the rule, so it is changed last
+        t = rules.nodes[slices, part]
+        for source in range(0, size, LANES):
+            node, log_density = part * size + source, load(nodes, LOG_DENSITY, source)
+            for one in range(width):
+                deviation = spread(0.0)
+                for two in range(width):
+                    deviation += scratch.matrices[ROOT, one, two] * load(nodes, NODE_FIELDS + width + two, source)
+                store(nodes, NODE_FIELDS + one, node, deviation)
+                store(nodes, NODE_FIELDS + width + one, node, load(nodes, NODE_FIELDS + width + one, source))
+                effect = deviation + (mean[at(group * width + one)] + bend[BEND_SHIFT, one] * t)
+                pull = 0.5 * precision[one, one] * effect
+                for two in range(one):
+                    centre = mean[at(group * width + two)] + bend[BEND_SHIFT, two] * t
+                    pull += precision[one, two] * (load(nodes, NODE_FIELDS + two, node) + centre)
+                log_density -= pull * effect
+            store(nodes, LOG_DENSITY, node, log_density)
+            store(nodes, BEND_NODE, node, t)
+            store(nodes, NODE_SCALE_SLOPE, node, 0.0)

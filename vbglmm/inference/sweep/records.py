@@ -41,7 +41,8 @@ class Gaussian(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """Row K of `nodes` and `weights` is the K-point Gauss-Hermite rule for N(0, 1); `log_ratios` is log(w) + ξ²/2.
+    """Row K of `nodes` and `weights` is the K-point Gauss-Hermite rule for N(0, 1), padded with zeros.
+    The effect's rules are alike.
 
     A direction in which η has SD s gets effect_counts[s / step] nodes if it is one of b's, and noise_counts[√s / step]
     if it is a row's own noise. A group's product rule has at most `most_nodes`.
@@ -49,7 +50,8 @@ class Rules(NamedTuple):
 
     nodes: Floats
     weights: Floats
-    log_ratios: Floats
+    effect_nodes: Floats
+    effect_log_weights: Floats
     effect_counts: Integers
     noise_counts: Integers
     step: float
@@ -60,7 +62,7 @@ class Groups(NamedTuple):
     """Output that each group writes for itself.
 
     `precision` and `gradient` are the lead columns of the expected log-likelihood's. The rest describe q(b): its mean
-    (m, u), its covariance given γ and its marginal covariance (m, u, u), and its skew-normal direction δ (m, u).
+    (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its residual r (m, u).
     """
 
     precision: Floats
@@ -68,7 +70,7 @@ class Groups(NamedTuple):
     mean: Floats
     covariance: Floats
     marginal: Floats
-    skew: Floats
+    third: Floats
 
 
 class Sums(NamedTuple):
@@ -89,10 +91,8 @@ class Scratch(NamedTuple):
     matrices: Floats  # (MATRIX_FIELDS, u, u)
     vectors: Floats  # (VECTOR_FIELDS, u)
     nodes: Floats  # (NODE_FIELDS + 2 u, K)
-    slopes: Floats  # (n K,): each row's ℓ′ at each node
-    curvatures: Floats  # (n K,): each row's -ℓ″ at each node
-    work: Floats  # the families' work array
-    counts: Integers  # (u,): nodes in each direction
+    derivatives: Floats  # (2, n K): each row's ℓ′, and its -ℓ″, at each node
+    counts: Integers  # (2, u): the nodes in each direction, and a counter through them
 
 
 # Rows of `Scratch.rows`. After them come u loadings on ξ, and u covariances of ℓ′ with the non-Gaussian part of b.

@@ -59,9 +59,9 @@ def multiply(stack: Floats, which: int, vectors: Floats, source: int, target: in
 
 
 @subroutine
-def dot(vectors: Floats, one: int, two: int, length: int) -> float:
-    """The inner product of the first `length` elements of two rows."""
+def dot(vectors: Floats, one: int, two: int) -> float:
+    """The inner product of two rows."""
     total = 0.0
-    for position in range(length):
+    for position in range(vectors.shape[1]):
         total += vectors[one, position] * vectors[two, position]
     return total

@@ -8,7 +8,6 @@ import numpy as np
 from vbglmm.arrays import Floats
 from vbglmm.compiled import parallel_map
 from vbglmm.families import Coefficients, Form
-from vbglmm.families.kernels import WORK_ROWS
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.records import Gaussian, Groups, Likelihood, Mode, Scratch, Sums
@@ -51,17 +50,17 @@ class Sweeper:
     """Sweeps one layout. `total_groups` is the number in the whole data set: more groups need more digits from each."""
 
     def __init__(self, layout: Layout, total_groups: int | None = None) -> None:
-        self.layout = layout
+        self.layout, self._total_groups = layout, total_groups
         rows, (self._levels, self._width) = layout.rows, layout.pattern.lead_shape
-        self.digits = round(3.0 + np.log10(max(total_groups or self._levels, 100)))
+        self.digits = round(4.0 + 0.8 * np.log10(max(total_groups or self._levels, 100)))
         self._most_rows = int(np.diff(rows.group_start).max(initial=1))
         self._most_members = int(np.diff(rows.member_start).max(initial=1))
         self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
         self._chunks: dict[Mode, list[tuple[int, int]]] = {}
         self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
 
-    def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, int]]:
-        return Sweeper, (self.layout, 10 ** (self.digits - 3))
+    def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, int | None]]:
+        return Sweeper, (self.layout, self._total_groups)
 
     def likelihood(self, coefficients: Coefficients) -> Likelihood:
         """The kernel's form of a family's coefficients for the layout's response."""
@@ -96,10 +95,10 @@ class Sweeper:
             try:
                 scratch = self._spare.get_nowait()
             except queue.Empty:
-                scratch = self._scratch(16 * self._most_rows, 1024)
+                scratch = self._scratch(16 * self._most_rows)
             arguments = (int(mode), rows, likelihood, gaussian, lead_precision, rules)
             while (first := visit_groups(first, last, *arguments, scratch, groups, sums)) < last:
-                scratch = self._scratch(2 * len(scratch.slopes), min(2 * scratch.work.shape[1], 1 << 19))
+                scratch = self._scratch(2 * scratch.derivatives.shape[1])
             self._spare.put(scratch)
             return sums
 
@@ -119,7 +118,7 @@ class Sweeper:
         sites = Sites(point, gradient, precision)
         return Sweep(sites, value, scale_slope, correction, second_moment, groups, largest_move**0.5, int(crowded))
 
-    def _scratch(self, storage: int, work: int) -> Scratch:
+    def _scratch(self, storage: int) -> Scratch:
         width, members = self._width, self._most_members
         # Rows whose length is a multiple of a page would all fall in the same few cache lines.
         return Scratch(
@@ -129,8 +128,6 @@ class Sweeper:
             np.empty((records.MATRIX_FIELDS, width, width)),
             np.empty((records.VECTOR_FIELDS, width)),
             np.empty((records.NODE_FIELDS + 2 * width, BEND_NODES * MOST_IN_A_GROUP + 24)),
-            np.empty(storage),
-            np.empty(storage),
-            np.empty((WORK_ROWS, work + 72)),
-            np.empty(width, np.int64),
+            np.empty((2, storage + 24)),
+            np.empty((2, width), np.int64),
         )
