@@ -72,5 +72,7 @@ class Design:
             size = len(grouping.columns)
             indices = grouping.codes[:, None] * np.int64(size) + np.arange(size)
             shape = (rows, (len(grouping.levels) + len(grouping.unseen)) * size)
-            parts.append(sparse.csr_array((grouping.values.ravel(), indices.ravel(), np.arange(rows + 1) * size), shape))
+            parts.append(
+                sparse.csr_array((grouping.values.ravel(), indices.ravel(), np.arange(rows + 1) * size), shape)
+            )
         return sparse.csr_array(sparse.hstack(parts, format="csr"))

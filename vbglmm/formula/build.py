@@ -1,0 +1,135 @@
+"""From a formula and data to a design: first learn a specification, then apply it."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from vbglmm.errors import DataError, FormulaError, check_choice, warn
+from vbglmm.formula.design import Design
+from vbglmm.formula.frame import Frame, learn_transforms
+from vbglmm.formula.groups import check_counts, check_labels, merge_bars, twin_warnings
+from vbglmm.formula.layout import Layout, lay_out
+from vbglmm.formula.memory import require_memory
+from vbglmm.formula.rank import drop_redundant
+from vbglmm.formula.recipe import Recipe, resolve
+from vbglmm.formula.response import learn_encoding
+from vbglmm.formula.separation import separation_warnings
+from vbglmm.formula.specification import Specification
+from vbglmm.formula.survey import Summary, Survey
+from vbglmm.formula.syntax import brief
+from vbglmm.formula.text import listing
+from vbglmm.formula.variables import Outline, learn_variable
+
+MAX_COLUMNS = 10_000
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    family: str,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """The design of a formula on one table, checked for the family, which is given by its canonical name."""
+    check_choice("value of missing", missing, ("drop", "raise"))
+    recipe, source = resolve(formula, data, family, weights, offset, context)
+    frame = Frame(recipe, source, missing=missing)
+    specification = learn_specification(recipe, lambda summarise: [summarise(frame)])
+    design = specification.apply(frame, groups="fresh", response=True)
+    kind = "bernoulli" if family == "binomial" and design.trials is None else family
+    warnings, groupings = [*specification.warnings, *twin_warnings(design.groupings)], []
+    for grouping, rows in zip(specification.groupings, design.groupings, strict=True):
+        warnings += check_counts(kind, recipe.structure.bars, grouping, len(rows.levels), frame.count)
+        groupings.append(replace(grouping, levels=rows.levels))
+    for message in warnings:
+        warn(message)
+    return replace(design, specification=replace(specification, groupings=tuple(groupings), warnings=tuple(warnings)))
+
+
+def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
+    """Learn everything but the groups' levels, which may be too many to gather, from data in any number of parts.
+
+    `recipe.learned` is filled on the way, so `parts` must make its frames from the recipe as it is at each call. The
+    warnings are recorded in the specification, and not given.
+    """
+    structure = recipe.structure
+    warnings = list(structure.warnings)
+    rows = _count_rows(parts, warnings)
+
+    def survey(summarise: Callable[[Frame], Summary]) -> list[Summary]:
+        return [
+            summary for found in parts(lambda frame: [summarise(frame)] if frame.count else []) for summary in found
+        ]
+
+    nodes = (structure.response, *structure.covariates, *structure.offsets, *structure.groups)
+    warnings += learn_transforms(recipe, nodes, survey)
+    encoding = learn_encoding(recipe, survey, warnings)
+    warnings += [message for found in survey(partial(check_labels, bars=structure.bars)) for message in found]
+    outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in structure.covariates]), strict=True)
+    variables = {
+        node: learn_variable(node, own, rows, warnings)
+        for node, own in zip(structure.covariates, outlines, strict=True)
+    }
+    fixed = lay_out(structure.fixed, variables)
+    _check_columns(fixed)
+    groupings = []
+    for grouping in merge_bars(structure.bars, variables, rows):
+        layouts = tuple(
+            _full_rank(layout, survey, f"effects of {grouping.name!r}", warnings) for layout in grouping.layouts
+        )
+        groupings.append(replace(grouping, layouts=layouts))
+        if not groupings[-1].columns:
+            raise DataError(f"Every effect of {grouping.name!r} is zero in all rows. Remove its term.")
+    fixed = _full_rank(fixed, survey, "fixed effects", warnings)
+    if not fixed.names and not groupings:
+        raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
+    warnings += separation_warnings(recipe, variables, encoding, survey)
+    return Specification(
+        recipe, encoding, tuple(variables.values()), fixed, tuple(groupings), tuple(dict.fromkeys(warnings))
+    )
+
+
+def _count_rows(parts: Survey, warnings: list[str]) -> int:
+    counts, totals, weightless, gaps = zip(
+        *parts(lambda frame: (frame.count, len(frame.kept), frame.weightless, Counter(frame.gaps))), strict=True
+    )
+    if not sum(totals):
+        raise DataError("The data have no rows.")
+    if sum(weightless):
+        warnings.append(
+            f"Rows with zero weight or no trials say nothing, and were dropped: {sum(weightless):,} of them."
+        )
+    if not sum(counts):
+        causes = [f"{name!r} is missing in {count:,}" for name, count in sum(gaps, Counter()).most_common(5)]
+        causes += [f"{sum(weightless):,} have zero weight or no trials"] * bool(sum(weightless))
+        raise DataError(f"No rows are left of {sum(totals):,}: {', '.join(causes)}.")
+    return int(sum(counts))
+
+
+def _check_columns(layout: Layout) -> None:
+    if layout.size > MAX_COLUMNS:
+        largest = max(layout.blocks, key=lambda block: block.size)
+        raise FormulaError(
+            f"The fixed effects have {layout.size:,} columns, too many to fit in memory: the limit is {MAX_COLUMNS:,}. The "
+            f"term {brief(largest.term)} has {largest.size:,}. A factor with many levels belongs after a bar, as in (1 | g)."
+        )
+    require_memory(40 * layout.size**2, f"The covariance of {layout.size:,} fixed effects")
+    if repeated := [name for name, count in Counter(layout.names).items() if count > 1]:
+        raise FormulaError(
+            f"Two of the model's columns would both be named {listing(repeated)}. Rename one in the data."
+        )
+
+
+def _full_rank(layout: Layout, survey: Survey, what: str, warnings: list[str]) -> Layout:
+    reduced = drop_redundant(layout, survey)
+    if reduced.dropped:
+        names = listing((layout.names[position] for position in reduced.dropped), 20)
+        warnings.append(
+            f"Dropped {names} from the {what}: each is zero in every row, or a combination of earlier columns."
+        )
+    return reduced

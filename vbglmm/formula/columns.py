@@ -1,0 +1,114 @@
+"""One pandas column, of any dtype, to numbers or labels and a mask of its missing rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from vbglmm.arrays import Booleans
+from vbglmm.errors import DataError
+from vbglmm.formula.text import listing
+from vbglmm.formula.values import Labels, label_text, labels, logical, recode, sort_text, text_levels
+
+Column = NDArray[Any] | Labels
+
+_DATES = ("datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period")
+
+
+def read_column(series: pd.Series, name: str) -> tuple[Column, Booleans | None]:
+    """The values, and which are missing, or None if none is. The values at missing rows mean nothing."""
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    dtype = series.dtype
+    if dtype.kind in "biuf":
+        values, missing = _read_numbers(series)
+        if missing is not None and not missing.any():
+            missing = None
+        return logical(values, name) if dtype.kind == "b" else values, missing
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _read_distinct(series.array.codes, dtype.categories, name, arranged=True, declared=True)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        return read_column(from_arrow(series.array.__arrow_array__()), name)
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"{name!r} must hold one number or label a row, not {listing(series.iloc[:1])}.") from error
+    return _read_distinct(codes, distinct, name, arranged=False, declared=False)
+
+
+def from_arrow(array: Any) -> pd.Series:
+    """A PyArrow column as a pandas one. The order of an unordered dictionary is an accident of the rows: sort it."""
+    if not hasattr(array.type, "index_type"):
+        return pd.Series(pd.arrays.ArrowExtensionArray(array), copy=False)
+    series = array.to_pandas()
+    return series if array.type.ordered else series.cat.reorder_categories(series.cat.categories.sort_values())
+
+
+def _read_numbers(series: pd.Series) -> tuple[NDArray[Any], Booleans | None]:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype):
+        values = series.to_numpy().astype(dtype.newbyteorder("="), copy=False)
+    elif dtype.kind == "f":
+        values = series.to_numpy(dtype=dtype.numpy_dtype, na_value=np.nan)
+    else:
+        return series.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.kind == "b"), series.isna().to_numpy()
+    if dtype.kind != "f":
+        return values, None
+    return values if values.itemsize in (4, 8) else values.astype(float), np.isnan(values)
+
+
+def _read_distinct(
+    codes: NDArray[Any], distinct: pd.Index, name: str, *, arranged: bool, declared: bool
+) -> tuple[Column, Booleans | None]:
+    """Read a column from its distinct values, which are few, and each row's position among them."""
+    items = distinct.tolist()
+    kind = infer_dtype(items, skipna=False)
+    numeric = _as_numbers(distinct, kind)
+    if numeric is not None and not declared:
+        values = np.append(numeric, np.zeros(1, numeric.dtype))[codes]
+        missing = codes < 0
+        return logical(values, name) if kind == "boolean" else values, missing if missing.any() else None
+    if numeric is not None:
+        own = logical(numeric) if kind == "boolean" else labels(numeric)
+        own = Labels(np.arange(len(items), dtype=np.int32), own.levels[own.codes], "factor")
+    elif kind == "complex":
+        raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
+    else:
+        own = _read_words(items, kind, arranged)
+    value = replace(own, codes=recode(replace(own, codes=codes), own.codes), name=name, arranged=arranged)
+    missing = value.codes < 0
+    return replace(value, kind="factor") if declared else value, missing if missing.any() else None
+
+
+def _as_numbers(distinct: pd.Index, kind: str) -> NDArray[Any] | None:
+    if distinct.dtype.kind in "iuf":
+        return _read_numbers(pd.Series(distinct))[0]
+    if kind == "decimal" and all(item.is_finite() and item == int(item) for item in distinct):
+        kind = "integer"
+    target = {"boolean": bool, "integer": np.int64}.get(kind, float)
+    if kind not in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return None
+    try:
+        return np.array(distinct.tolist(), dtype=target)
+    except OverflowError:  # integers this long are ids, and floats would merge them
+        return None
+
+
+def _read_words(items: list[Any], kind: str, arranged: bool) -> Labels:
+    """The labels of the distinct values themselves. Blank text is missing."""
+    words = items if kind == "string" else [_word(item) for item in items]
+    order = np.arange(len(words)) if arranged else sort_text(words)
+    ranks, levels = pd.factorize(np.array([word if word.strip() else None for word in words], dtype=object)[order])
+    codes = np.empty(len(words), dtype=np.int32)
+    codes[order] = ranks
+    return Labels(codes, text_levels(levels), "date" if kind in _DATES else "text")
+
+
+def _word(item: object) -> str:
+    if isinstance(item, bytes):
+        return item.decode(errors="backslashreplace")
+    word = label_text(item)
+    return word.removesuffix(" 00:00:00") if hasattr(item, "year") else word

@@ -1,0 +1,281 @@
+"""A table's usable rows, and the values of a formula's expressions on them."""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vbglmm.arrays import Booleans, Floats
+from vbglmm.errors import DataError, FormulaError, VbglmmError
+from vbglmm.formula.columns import Column, read_column
+from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate
+from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.survey import Sample, Survey
+from vbglmm.formula.syntax import Node, brief, column
+from vbglmm.formula.text import listing
+from vbglmm.formula.transforms import TRANSFORMS
+from vbglmm.formula.values import Basis, Labels, Value, describe, labels, numbers
+
+_LARGEST = 1e140  # sums of squares must not overflow
+
+
+class Frame:
+    """The rows of `source` that have no missing value in the columns `required`, by default all of them.
+
+    With `observed`, the rows are data to fit, and those with no weight or no trials go too: `weightless` counts them.
+    `gaps` counts each column's missing values.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        source: pd.DataFrame,
+        required: Iterable[str] | None = None,
+        *,
+        observed: bool = True,
+        missing: str = "drop",
+    ) -> None:
+        self.recipe, self.source = recipe, source
+        self.kept: Booleans = np.ones(len(source), dtype=bool)
+        self.count = len(source)
+        self.gaps: dict[str, int] = {}
+        self.matrices: dict[object, sparse.csr_array] = {}
+        self._columns: dict[str, Column] = {}
+        self._values: dict[Node, Value] = {}
+        complete = self.kept.copy()
+        for name in source.columns if required is None else required:
+            self._columns[name], absent = read_column(source[name], name)
+            if absent is not None:
+                if missing == "raise":
+                    raise DataError(f"{name!r} is missing in {self.rows(absent)}. Fill them, or use missing='drop'.")
+                self.gaps[name] = int(absent.sum())
+                complete &= ~absent
+        self._keep(complete)
+        complete_rows = self.count
+        if observed and self.count:
+            self._keep(self._informative())
+        self.weightless = complete_rows - self.count
+
+    def _keep(self, rows: Booleans) -> None:
+        if rows.all():
+            return
+        self.kept[self.kept.copy()] = rows
+        self.count = int(rows.sum())
+        self._values.clear()
+        for name, values in self._columns.items():
+            self._columns[name] = (
+                replace(values, codes=values.codes[rows]) if isinstance(values, Labels) else values[rows]
+            )
+
+    def _informative(self) -> Booleans:
+        rows = np.ones(self.count, dtype=bool)
+        if self.recipe.weights is not None:
+            rows &= self.numbers(column(self.recipe.weights)) != 0.0
+        response = self.recipe.structure.response
+        if self.recipe.family == "binomial" and response.calls("cbind"):
+            counts = self.evaluate(response)
+            rows &= counts.columns.any(axis=1) if isinstance(counts, Basis) else True
+        return rows
+
+    def rows(self, faulty: Booleans, values: Floats | None = None) -> str:
+        """Some of the kept rows by their labels in the table's index, with their values, for a message."""
+        places = np.flatnonzero(faulty)
+        names = self.source.index[np.flatnonzero(self.kept)[places[:5]]].tolist()
+        shown = [brief(name) for name in names]
+        if values is not None:
+            shown = [f"{name} ({values[place]:.12g})" for name, place in zip(shown, places, strict=False)]
+        more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""
+        return f"row{'s' * (len(places) > 1)} {', '.join(shown)}{more}"
+
+    def refuse(self, faulty: Booleans, problem: str, values: Floats | None = None, advice: str = "") -> None:
+        """Raise an error that names the faulty rows, if there are any."""
+        if faulty.any():
+            raise DataError(f"{problem} in {self.rows(faulty, values)}. {advice}".rstrip())
+
+    def variable(self, node: Node) -> Column | Basis:
+        """An expression that must have a finite value in every row."""
+        value = self.evaluate(node)
+        name = repr(brief(node.name))
+        if isinstance(value, Labels):
+            self.refuse(value.codes < 0, f"{name} has no level", advice="Correct or remove them.")
+            return value
+        if not isinstance(value, np.ndarray | Basis):
+            raise FormulaError(f"{name} must have a value for each row, but it is the constant {describe(value)}.")
+        array = value.columns if isinstance(value, Basis) else value
+        if (
+            array.dtype.kind == "f"
+            and array.size
+            and not -_LARGEST < float(array.min()) <= float(array.max()) < _LARGEST
+        ):
+            worst = np.abs(array, dtype=float).max(axis=1) if array.ndim == 2 else array.astype(float)
+            advice = (
+                "Correct or remove them."
+                if node.kind == "name"
+                else "Check for a log or a root of 0 or less, or a division by 0."
+            )
+            self.refuse(~np.isfinite(worst), f"{name} is infinite or undefined", worst, advice)
+            self.refuse(np.abs(worst) >= _LARGEST, f"{name} is too large to be squared", worst)
+        return value
+
+    def numbers(self, node: Node) -> Floats:
+        """A variable that must be one numeric column, (n,)."""
+        if isinstance(value := self.evaluate(node), float | int) and np.isfinite(value):
+            return np.full(self.count, float(value))
+        if isinstance(value, Basis):
+            raise FormulaError(f"{brief(node.name)!r} must be one column, and it is {describe(value)}.")
+        return numbers(self.variable(node))
+
+    def labels(self, node: Node) -> Labels:
+        """A variable as a factor."""
+        value = self.variable(node)
+        if isinstance(value, Basis):
+            raise FormulaError(f"{brief(node.name)!r} must be one column, and it is {describe(value)}.")
+        return labels(value)
+
+    def evaluate(self, node: Node) -> Value:
+        """The value of any expression."""
+        if node.kind == "constant":
+            return node.value
+        if node.kind == "name":
+            if node.name in self.recipe.columns:
+                return self._columns[node.name]
+            return self.recipe.constants.get(node.name, CONSTANTS.get(node.name))  # type: ignore[no-any-return]
+        if node.kind == "dot":
+            raise FormulaError("The . stands for terms, and cannot be the response or be inside a function.")
+        if node not in self._values:
+            arguments = [self.evaluate(child) for child in node.children]
+            value = _explained(node, partial(self._compute, node, arguments))
+            if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+                value = value.item()
+            self._values[node] = replace(value, name=value.name or node.name) if isinstance(value, Labels) else value
+        return self._values[node]
+
+    def _compute(self, node: Node, arguments: list[Value]) -> Value:
+        name = str(node.value)
+        if node.kind == "brackets":
+            return arguments[0]
+        if node.kind == "list":
+            return combine(*arguments)
+        if node.kind == "unary":
+            return negate(arguments[0]) if name == "!" else OPERATORS[name](0.0, arguments[0])
+        if node.kind == "chain":
+            if len(arguments) > 2 and node.joins("<", "<=", ">", ">=", "==", "!="):
+                raise FormulaError("Comparisons cannot be chained. Join them with &, as in a < x & x < b.")
+            value = arguments[0]
+            for operator, argument in zip(node.labels, arguments[1:], strict=True):
+                value = OPERATORS[operator](value, argument)
+            return value
+        if name in self.recipe.functions:
+            return self.call_users(node, arguments, self.count)
+        if name in FUNCTIONS:
+            return _call(FUNCTIONS[name], node, arguments)
+        if node.text not in self.recipe.learned:
+            raise FormulaError("This function cannot be used in the counts of a binomial response.")
+        return TRANSFORMS[name].apply(self.numbers(node.children[0]), **self.recipe.learned[node.text])
+
+    def call_users(self, node: Node, arguments: Sequence[Value], count: int) -> Value:
+        """Call a function from the context on copies, as plain arrays, of the first `count` rows of its arguments."""
+        function = self.recipe.functions[str(node.value)]
+        if function is None:
+            raise FormulaError(
+                f"Functions are not saved with a fit. Pass context={{{node.value!r}: ...}} when loading it."
+            )
+        pairs = [(key, _plain(value, count)) for key, value in zip(node.labels, arguments, strict=True)]
+        try:
+            result = function(
+                *(value for key, value in pairs if not key), **{key: value for key, value in pairs if key}
+            )
+            shape = np.shape(result)
+            if len(shape) == 2 and shape[0] == count and shape[1]:
+                return Basis(np.asarray(result, dtype=float))
+        except Exception as error:
+            raise FormulaError(f"The function raised {type(error).__name__}: {error}") from error
+        if shape != (count,):
+            raise FormulaError(f"The function must return a value for each of {count:,} rows, not the shape {shape}.")
+        value, absent = read_column(pd.Series(result), node.name)
+        if absent is not None and count == self.count:
+            self.refuse(absent, "The result is missing")
+        return value
+
+
+def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> list[str]:
+    """Fill `recipe.learned`, inner calls first, and return warnings about the user's own functions."""
+    warnings = []
+    for node in dict.fromkeys(part for whole in nodes for part in whole.walk() if part.kind == "call"):
+        if node.value in recipe.functions:
+            if not all(survey(partial(_works_by_row, node=node))):
+                warnings.append(
+                    f"{brief(node.text)} gives a row a value that depends on the other rows, so predictions for new data "
+                    "will be wrong. Compute it as a column, or use scale(), center() or mean()."
+                )
+        elif node.value in TRANSFORMS:
+            if not node.children or node.labels[0] not in ("", "x"):
+                raise FormulaError(f"In {brief(node.text)}: The first argument must be the variable.")
+            sample = Sample(survey, partial(Frame.numbers, node=node.children[0]))
+            options = survey(partial(_options, node=node))[0]
+            learn = partial(_call, TRANSFORMS[str(node.value)].learn, node, [sample, *options])
+            recipe.learned[node.text] = _explained(node, learn)
+    return warnings
+
+
+def _options(frame: Frame, node: Node) -> list[Value]:
+    options = [frame.evaluate(child) for child in node.children[1:]]
+    if any(isinstance(option, np.ndarray | Labels | Basis) for option in options):
+        raise FormulaError(
+            f"In {brief(node.text)}: Only the first argument can be a column. For rows, see pmin and pmax."
+        )
+    return options
+
+
+def _works_by_row(frame: Frame, node: Node) -> bool:
+    """Whether a user's function gives the first rows the same values without the rest."""
+    count = min((frame.count + 1) // 2, 37)
+    whole = _plain(frame.evaluate(node), count)
+    try:
+        part = _plain(frame.call_users(node, [frame.evaluate(child) for child in node.children], count), count)
+    except VbglmmError:
+        return False
+    numeric = whole.dtype.kind == part.dtype.kind == "f" and whole.shape == part.shape
+    return bool(np.allclose(whole, part, rtol=1e-9, atol=0.0) if numeric else np.array_equal(whole, part))
+
+
+def _plain(value: Value, count: int) -> Any:
+    if isinstance(value, Labels):
+        return value.levels.to_numpy()[value.codes[:count]]
+    if isinstance(value, Basis | np.ndarray):
+        return np.array((value.columns if isinstance(value, Basis) else value)[:count], dtype=float)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _explained(node: Node, compute: Callable[[], Any]) -> Any:
+    """Compute a node's value, and say which expression an error is about."""
+    try:
+        with np.errstate(all="ignore"):
+            return compute()
+    except (DataError, FormulaError) as error:
+        raise type(error)(f"In {brief(node.text)}: {error}") from error.__cause__
+
+
+def _call(function: Callable[..., Any], node: Node, arguments: Sequence[Any]) -> Any:
+    positional = [value for key, value in zip(node.labels, arguments, strict=True) if not key]
+    keywords = {
+        "labels_" if key == "labels" else key.replace(".", "_").lower(): value
+        for key, value in zip(node.labels, arguments, strict=True)
+        if key
+    }
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError as error:
+        known = listing((name.strip("_").replace("_", ".") for name in signature.parameters), 10)
+        raise FormulaError(
+            f"The arguments do not fit: {error}. Those of {node.value}() are {known or 'none'}."
+        ) from None
+    if len(positional) + len(keywords) < len(arguments):
+        raise FormulaError("An argument is given twice.")
+    return function(*positional, **keywords)

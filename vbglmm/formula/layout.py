@@ -1,0 +1,127 @@
+"""From terms to the columns of a model matrix: which there are, and what they are called."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, count, product
+
+from vbglmm.errors import FormulaError
+from vbglmm.formula.syntax import Node, brief
+from vbglmm.formula.terms import Product
+from vbglmm.formula.variables import Variable
+
+_MAX_FACTORS = 10
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns that are every product of one column from each variable, the first variable changing fastest.
+
+    Each variable comes with whether it is reduced: a factor coded by contrasts, and not by a column for every level.
+    """
+
+    term: str
+    parts: tuple[tuple[Variable, bool], ...]
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return math.prod(variable.size(reduced) for variable, reduced in self.parts)
+
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return [
+            ":".join(each) or "Intercept" for each in _products([part.names(reduced) for part, reduced in self.parts])
+        ]
+
+    def fields(self) -> list[str]:
+        """Each column's levels, without the variables' names."""
+        fields = _products([part.fields(reduced) for part, reduced in self.parts])
+        return [", ".join(filter(None, each)) for each in fields]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term's columns in its matrix. `labels` gives each one's levels, as in "b" or "b, v", or its number in a basis."""
+
+    columns: tuple[int, ...]
+    categorical: bool
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of the blocks side by side, less the `dropped` ones."""
+
+    blocks: tuple[Block, ...]
+    dropped: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of columns before any is dropped."""
+        return sum(block.size for block in self.blocks)
+
+    @cached_property
+    def kept(self) -> list[int]:
+        """The positions of the columns that stay."""
+        return sorted(set(range(self.size)) - set(self.dropped))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns that stay."""
+        every = [name for block in self.blocks for name in block.names()]
+        return tuple(every[position] for position in self.kept)
+
+
+def terms_of(layouts: Sequence[Layout]) -> dict[str, Term]:
+    """The terms that have columns, by name, in the matrix that has the layouts side by side."""
+    columns: dict[str, list[tuple[int, bool, str]]] = {}
+    positions = count()
+    for layout in layouts:
+        every = [(block, label) for block in layout.blocks for label in block.fields()]
+        for block, label in (every[kept] for kept in layout.kept):
+            categorical = any(variable.levels is not None for variable, _ in block.parts)
+            columns.setdefault(block.term, []).append((next(positions), categorical, label))
+    return {
+        name: Term(tuple(each[0] for each in own), any(each[1] for each in own), tuple(each[2] for each in own))
+        for name, own in columns.items()
+    }
+
+
+def _products(choices: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
+    return (each[::-1] for each in product(*reversed(choices)))
+
+
+def lay_out(terms: Sequence[Product], variables: Mapping[Node, Variable]) -> Layout:
+    """Code each term by the columns that earlier terms do not already span, as formulaic does.
+
+    A term spans one piece for each subset of its factors, with those factors reduced and the others left out. The pieces
+    that are new are kept. Two that differ only by a reduced factor merge into one where that factor is full.
+    """
+    blocks, spanned = [], set()
+    for term in terms:
+        name = ":".join(node.name for node in term) or "Intercept"
+        factors = [node for node in term if variables[node].levels is not None]
+        if len(factors) > _MAX_FACTORS:
+            raise FormulaError(f"The term {brief(name)} crosses more than {_MAX_FACTORS} factors, which is too many.")
+        numeric = frozenset(term).difference(factors)
+        pieces: list[dict[Node, bool]] = []
+        for subset in (each for size in range(len(factors) + 1) for each in combinations(factors, size)):
+            if (key := numeric.union(subset)) not in spanned:
+                spanned.add(key)
+                _absorb(pieces, {node: node in subset for node in term if node in key})
+        for piece in pieces:
+            blocks.append(Block(name, tuple((variables[node], reduced) for node, reduced in piece.items())))
+    return Layout(tuple(blocks))
+
+
+def _absorb(pieces: list[dict[Node, bool]], new: dict[Node, bool]) -> None:
+    for old in pieces:
+        if len(old) == len(new) - 1 and old.items() <= new.items():
+            (extra,) = new.keys() - old.keys()
+            if new[extra]:
+                pieces.remove(old)
+                _absorb(pieces, {**new, extra: False})
+                return
+    pieces.append(new)

@@ -1,0 +1,139 @@
+"""A formula with every name in it resolved: to a column, a constant or a function."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
+from vbglmm.formula.functions import CONSTANTS, FUNCTIONS
+from vbglmm.formula.syntax import Node, brief, column
+from vbglmm.formula.table import Table
+from vbglmm.formula.terms import Structure, read_formula, sides
+from vbglmm.formula.transforms import TRANSFORMS, Learned
+
+_ADVICE = {
+    "offset": "offset() must be added to the formula by itself, not put inside another term.",
+    "trials": "Write a binomial response as cbind(successes, trials - successes).",
+    "is.na": "Rows with missing values are dropped first, so fill them in the data beforehand.",
+    "Q": "Put a column's name in backticks.",
+    **dict.fromkeys(("s", "te", "cr", "cc", "rcs"), "For a smooth curve, use ns(x, df) or bs(x, df)."),
+    **dict.fromkeys(("us", "diag", "ar1", "cs"), "Covariances are unstructured, (x | g), or diagonal, (x || g)."),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to get a model's variables from a table.
+
+    `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
+    for one of these two is the column "(weights)" or "(offset)". `dot` is what `.` stands for. `constants` and
+    `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call.
+    """
+
+    formula: str
+    family: str
+    columns: tuple[str, ...]
+    dot: tuple[str, ...]
+    weights: str | None
+    offset: str | None
+    constants: Mapping[str, Any]
+    functions: Mapping[str, Callable[..., Any] | None]
+    learned: dict[str, Learned] = field(default_factory=dict)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The expanded formula."""
+        return read_formula(self.formula, self.dot)
+
+    @property
+    def offsets(self) -> tuple[Node, ...]:
+        """Everything that adds up to the offset."""
+        return self.structure.offsets + (() if self.offset is None else (column(self.offset),))
+
+    def columns_of(self, nodes: Iterable[Node]) -> list[str]:
+        """The columns that some expressions read."""
+        known = set(self.columns)
+        return list(dict.fromkeys(name for node in nodes for name in node.names() if name in known))
+
+
+def resolve(
+    formula: str,
+    data: Any,
+    family: str,
+    weights: Any = None,
+    offset: Any = None,
+    context: Mapping[str, Any] | None = None,
+) -> tuple[Recipe, pd.DataFrame]:
+    """A recipe that has learned nothing yet, and the columns that it reads. Only the data's names matter to the first."""
+    response, right = sides(formula)
+    table, context = Table(data), check_context(context)
+    arguments = {"(weights)": weights, "(offset)": offset}
+    arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
+    weights, offset = (name if name in arrays else value for name, value in arguments.items())
+    dot: tuple[str, ...] = ()
+    if any(node.kind == "dot" for node in right.walk()):
+        taken = {*response.names(), weights, offset, *arguments}
+        dot = tuple(name for name in table.names if name not in taken)
+    structure = read_formula(formula, dot)
+    variables = (response, *structure.covariates, *structure.offsets, *structure.groups)
+    functions = _functions(variables, context)
+    used = dict.fromkeys(name for node in variables for name in node.names())
+    lone = {node.name for node in variables if node.kind == "name"}
+    columns, constants = [], {}
+    for name in dict.fromkeys((*used, *right.names())):  # a misspelt name must not pass because it is subtracted
+        if name in table:
+            columns += [name] * (name in used)
+        elif name in context:
+            if _is_column(context[name], table, lone=name in lone):
+                arrays[name] = context[name]
+                columns.append(name)
+            else:
+                constants[name] = _constant(name, context[name])
+        elif name not in CONSTANTS or name in lone:
+            raise DataError(table.explain_absence(name))
+    columns = list(dict.fromkeys([*columns, *(name for name in (weights, offset) if name is not None)]))
+    if offset is not None and column(offset) in structure.offsets:
+        raise FormulaError(
+            f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
+        )
+    recipe = Recipe(formula, family, tuple(columns), dot, weights, offset, constants, functions)
+    return recipe, table.select(columns, arrays)
+
+
+def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """The context as a mapping."""
+    if context is not None and not isinstance(context, Mapping):
+        raise VbglmmError(f"context must be a dict of functions and constants by name, not a {type(context).__name__}.")
+    return context or {}
+
+
+def _functions(variables: Iterable[Node], context: Mapping[str, Any]) -> dict[str, Callable[..., Any] | None]:
+    functions = {}
+    for name in (str(node.value) for variable in variables for node in variable.walk() if node.kind == "call"):
+        if callable(context.get(name)):
+            functions[name] = context[name]
+        elif name not in FUNCTIONS and name not in TRANSFORMS:
+            nearest = suggestion(name, [*FUNCTIONS, *TRANSFORMS, "offset", *context])
+            advice = f"{nearest} A formula runs only the functions listed in the manual and those passed in context=."
+            raise FormulaError(f"Unknown function {brief(name)!r}. {_ADVICE.get(name, advice.lstrip())}")
+    return functions
+
+
+def _is_column(value: Any, table: Table, *, lone: bool) -> bool:
+    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        return False
+    return lone or len(value) == len(table.select((), {}))
+
+
+def _constant(name: str, value: Any) -> Any:
+    """A number, a label or a vector of them, as plain Python that can be saved."""
+    plain = value.tolist() if isinstance(value, np.generic | np.ndarray | pd.Series | pd.Index) else value
+    items = tuple(plain) if isinstance(plain, list | tuple | range) else (plain,)
+    items = tuple(item.item() if isinstance(item, np.generic) else item for item in items)
+    if not all(isinstance(item, str | float | int) for item in items):
+        raise FormulaError(f"context[{name!r}] is used as a value, so it must be a number, text, or a list of them.")
+    return items if isinstance(plain, list | tuple | range) else items[0]

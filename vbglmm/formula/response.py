@@ -1,0 +1,186 @@
+"""The response, the weights and the offset: their encoding, and whether they suit the family."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Booleans, Floats
+from vbglmm.errors import DataError, FormulaError
+from vbglmm.formula.frame import Frame
+from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.survey import Survey
+from vbglmm.formula.syntax import Node, brief, column
+from vbglmm.formula.text import explain_text, label_warnings, listing
+from vbglmm.formula.values import Basis, texts
+from vbglmm.formula.variables import Outline, code_rows, merge_levels
+
+_AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
+
+
+class Observations(NamedTuple):
+    """(n,) each. `y` counts successes for a binomial."""
+
+    y: Floats
+    trials: Floats | None
+    weights: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How a binomial response is written: the `levels` of failure and success if it is labels, and what weights mean."""
+
+    levels: pd.Index | None = None
+    weights_are_trials: bool = False
+
+    def read(self, frame: Frame) -> Observations:
+        """The observations, checked against the family's support."""
+        node, family = frame.recipe.structure.response, frame.recipe.family
+        name, weights = f"The response {brief(node.name)!r}", read_weights(frame)
+        if not frame.count:
+            return Observations(np.zeros(0), None, None)
+        if isinstance(value := frame.variable(node), Basis):
+            return Observations(*_read_counts(frame, value), weights)
+        y = np.array(frame.numbers(node) if self.levels is None else code_rows(frame, node, self.levels), dtype=float)
+        if family == "binomial":
+            frame.refuse((y < 0.0) | (y > 1.0), f"{name} is outside 0 to 1", y, _AS_COUNTS)
+            if weights is not None and self.weights_are_trials:
+                return Observations(*_read_proportions(frame, y, weights), None)
+            frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, _AS_COUNTS)
+        elif family in ("poisson", "negativebinomial"):
+            advice = f"The {family} family needs counts. For a rate, model its count with offset(log(exposure))."
+            y = _counts(frame, y, name, advice)
+        elif family == "gamma":
+            frame.refuse(y <= 0.0, f"{name} is zero or negative", y, "The gamma family needs positive values.")
+        elif family == "beta":
+            advice = (
+                "The beta family needs values strictly between them. For successes out of trials, use the binomial."
+            )
+            frame.refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice)
+        return Observations(y, None, weights)
+
+
+def read_weights(frame: Frame) -> Floats | None:
+    """The `weights` argument."""
+    if frame.recipe.weights is None or not frame.count:
+        return None
+    weights = frame.numbers(column(frame.recipe.weights)).copy()
+    frame.refuse(weights < 0.0, "The weights are negative", weights)
+    return weights
+
+
+def read_offset(frame: Frame) -> Floats | None:
+    """The sum of the formula's offsets and the `offset` argument."""
+    if not frame.recipe.offsets:
+        return None
+    return sum((frame.numbers(node) for node in frame.recipe.offsets if frame.count), np.zeros(frame.count))
+
+
+def trials_nodes(recipe: Recipe) -> tuple[Node, ...]:
+    """What adds up to the trials of cbind(s, f). In cbind(s, n - s) that is n, so new data need no s."""
+    response = recipe.structure.response
+    if not response.calls("cbind"):
+        return ()
+    successes, failures = (child.bare for child in response.children)
+    if failures.joins("-") and len(failures.children) == 2 and failures.children[1].bare == successes:
+        return failures.children[:1]
+    return successes, failures
+
+
+def _is_fractional(values: Floats) -> Booleans:
+    return np.abs(values - np.rint(values)) > 1e-8 + 1e-14 * np.abs(values)
+
+
+def _counts(frame: Frame, values: Floats, name: str, advice: str = "") -> Floats:
+    whole = np.rint(values)
+    frame.refuse(whole < 0.0, f"{name} is negative", values, advice)
+    if not np.array_equal(whole, values):
+        frame.refuse(_is_fractional(values), f"{name} is not a whole number", values, advice)
+    return whole
+
+
+def read_trials(frame: Frame, values: Floats) -> Floats:
+    """Numbers of trials, checked."""
+    return _counts(frame, values, "The number of trials")
+
+
+def _read_counts(frame: Frame, counts: Basis) -> tuple[Floats, Floats]:
+    name = brief(frame.recipe.structure.response.name)
+    if frame.recipe.family != "binomial" or counts.columns.shape[1] != 2:
+        raise FormulaError(
+            f"The response {name} has {counts.columns.shape[1]} columns. A response is one column, or "
+            "cbind(successes, failures) with family='binomial'."
+        )
+    successes, failures = counts.columns.T
+    successes = _counts(frame, successes, f"In {name}, the number of successes")
+    frame.refuse(
+        np.rint(failures) < 0.0, f"In {name}, the successes exceed the trials, so the failures are negative", failures
+    )
+    return successes, successes + _counts(frame, failures, f"In {name}, the number of failures")
+
+
+def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    advice = "The weights of a binomial proportion are its numbers of trials."
+    trials = _counts(frame, weights, "The weight", advice)
+    successes = proportions * trials
+    slack = np.minimum(5.1e-4 * trials, 0.05) + 1e-7 * trials  # proportions saved to three decimals, or as float32
+    problem = "The proportion times its weight is not a whole number of successes"
+    frame.refuse(np.abs(successes - np.rint(successes)) > slack, problem, successes, advice)
+    return np.rint(successes), trials
+
+
+def learn_encoding(recipe: Recipe, survey: Survey, warnings: list[str]) -> Encoding:
+    """Decide how the response is written, and check it."""
+    node = recipe.structure.response
+    outlines = survey(lambda frame: Outline.of(frame, node))
+    factor, levels, as_trials = merge_levels(node, outlines), None, False
+    if recipe.family == "binomial" and outlines[0].width is None:
+        if factor is not None:
+            levels = factor.levels
+            _check_two_levels(node, levels)
+            warnings += label_warnings(node.name, levels)
+        if recipe.weights is not None:
+            # On 0 and 1, trials and multipliers give one likelihood, so weights that are not whole can be the latter.
+            found = np.any(survey(lambda frame: _fractions(frame, numeric=levels is None)), axis=0)
+            as_trials = bool(found[0] or not found[1])
+    encoding = Encoding(levels, as_trials)
+    ranges = np.array(survey(lambda frame: _ranges(frame, encoding)))
+    for what, low, high in zip(
+        ("", " less the offset"), ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0), strict=True
+    ):
+        if high - low <= 4e-16 * abs(high):
+            raise DataError(
+                f"The response {brief(node.name)!r}{what} is constant ({low:g}), so there is nothing to model."
+            )
+    return encoding
+
+
+def _check_two_levels(node: Node, levels: pd.Index) -> None:
+    name = f"The response {brief(node.name)!r}"
+    if len(levels) == 1:
+        raise DataError(f"{name} is constant ({listing(levels)}), so there is nothing to model.")
+    if len(levels) > 2:
+        if levels.dtype.kind == "O" and sum(word.strip()[:1].isdigit() for word in levels) > len(levels) / 2:
+            raise DataError(explain_text(node.name, levels))
+        raise DataError(
+            f"{name} has {len(levels):,} levels ({listing(levels)}), and a binomial needs two. Correct any slips, or say "
+            f"which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r})."
+        )
+
+
+def _fractions(frame: Frame, *, numeric: bool) -> tuple[bool, bool]:
+    """Whether any response, and whether any weight, is not whole."""
+    weights = read_weights(frame)
+    assert weights is not None
+    return numeric and bool(_is_fractional(frame.numbers(frame.recipe.structure.response)).any()), bool(
+        _is_fractional(weights).any()
+    )
+
+
+def _ranges(frame: Frame, encoding: Encoding) -> list[tuple[float, float]]:
+    """The range of the response, and that of a Gaussian one less its offset."""
+    y, trials, _ = encoding.read(frame)
+    observed = y if trials is None else y / trials
+    offset = read_offset(frame) if frame.recipe.family == "gaussian" else None
+    return [(values.min(), values.max()) for values in (observed, observed if offset is None else y - offset)]

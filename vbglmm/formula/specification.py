@@ -1,0 +1,164 @@
+"""All that a model learned from its data about how to build its matrices, and the replay of that on other data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import DataError
+from vbglmm.formula.design import Design
+from vbglmm.formula.frame import Frame
+from vbglmm.formula.groups import GroupingSpecification
+from vbglmm.formula.layout import Layout, Term, terms_of
+from vbglmm.formula.matrix import model_matrix
+from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
+from vbglmm.formula.state import read_state, write_state
+from vbglmm.formula.syntax import column
+from vbglmm.formula.table import Table
+from vbglmm.formula.values import texts
+from vbglmm.formula.variables import Variable
+
+Groups = bool | Literal["fresh"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Specification:
+    """A formula with its levels, transforms and dropped columns fixed. It holds no rows."""
+
+    recipe: Recipe
+    encoding: Encoding
+    covariates: tuple[Variable, ...]
+    fixed: Layout
+    groupings: tuple[GroupingSpecification, ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"Specification({self.formula!r}, family={self.recipe.family!r})"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was typed."""
+        return self.recipe.formula
+
+    @property
+    def response(self) -> str:
+        """The response's name."""
+        return self.recipe.structure.response.name
+
+    @property
+    def success(self) -> str | None:
+        """The label that counts as a success, if a binomial response is written as labels or booleans."""
+        return None if self.encoding.levels is None else texts(self.encoding.levels)[1]
+
+    @property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The names of the columns of X."""
+        return self.fixed.names
+
+    @property
+    def intercept(self) -> int | None:
+        """The intercept's column in X."""
+        return 0 if () in self.recipe.structure.fixed else None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that the model reads."""
+        return self.recipe.columns
+
+    @property
+    def levels(self) -> dict[str, pd.Index]:
+        """The levels of each categorical covariate, by its name in the formula, such as "f" or "C(year)"."""
+        return {variable.node.name: variable.levels for variable in self.covariates if variable.levels is not None}
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """The fixed terms that have columns, by name."""
+        return terms_of([self.fixed])
+
+    def replay(
+        self, newdata: Any, *, groups: Groups = True, offset: Any = None, weights: Any = None, response: bool = False
+    ) -> Design:
+        """The design of other rows. One with a missing value is not kept.
+
+        With `groups=True`, a group that the fit did not see is numbered after its levels. With False, the grouping
+        columns are not read, and all rows are in one unseen group. With "fresh", the levels are those of these rows.
+
+        `offset` and `weights`, a column's name or an array, stand in for the fit's arguments of those names. Without
+        `response`, the trials and weights are None unless the data have their columns, and are NaN where those are.
+        """
+        recipe, structure, table = self.recipe, self.recipe.structure, Table(newdata)
+        arrays = _stand_ins(table, {"offset": (recipe.offset, offset), "weights": (recipe.weights, weights)})
+        nodes = (*structure.covariates, *recipe.offsets, *(structure.groups if groups else ()))
+        required = list(recipe.columns) if response and groups else recipe.columns_of(nodes)
+        sizes = recipe.columns_of(
+            (*trials_nodes(recipe), *([] if recipe.weights is None else [column(recipe.weights)]))
+        )
+        if response:
+            required = list(dict.fromkeys((*required, *sizes, *recipe.columns_of([structure.response]))))
+        for name in recipe.columns_of(recipe.offsets):
+            if name not in table and name not in arrays:
+                hint = (
+                    "The fit's offset was an array: pass offset= too."
+                    if name == "(offset)"
+                    else table.explain_absence(name)
+                )
+                raise DataError(f"The model has an offset, and the new data lack it. {hint}")
+        present = (name for name in sizes if name in table or name in arrays)
+        source = table.select(dict.fromkeys((*required, *present)), arrays)
+        return self.apply(Frame(recipe, source, required, observed=response), groups=groups, response=response)
+
+    def apply(self, frame: Frame, *, groups: Groups, response: bool) -> Design:
+        """The design of a frame's rows."""
+        y, trials, weights = self.encoding.read(frame) if response else (None, *self._sizes(frame))
+        groupings = tuple(grouping.apply(frame, groups) for grouping in self.groupings)
+        matrix, source = model_matrix(frame, self.fixed), frame.source
+        return Design(self, matrix, groupings, y, trials, weights, read_offset(frame), source.index, frame.kept, source)
+
+    def _sizes(self, frame: Frame) -> tuple[Floats | None, Floats | None]:
+        """The trials and the weights of new rows. A mean needs neither, so a row that lacks them is still kept."""
+
+        def optional(names: list[str], read: Any) -> Floats | None:
+            if not set(names) <= set(frame.source.columns):
+                return None
+            own = Frame(self.recipe, frame.source, names, observed=False)
+            values = np.full(len(own.kept), np.nan)
+            if own.count:
+                values[own.kept] = read(own)
+            return values[frame.kept]
+
+        weights = None if self.recipe.weights is None else optional([self.recipe.weights], read_weights)
+        if self.encoding.weights_are_trials:
+            return weights, None
+        if not (parts := trials_nodes(self.recipe)):
+            return None, weights
+        return optional(
+            self.recipe.columns_of(parts), lambda own: read_trials(own, sum(map(own.numbers, parts)))
+        ), weights
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        """The specification as data: a dict for JSON, and arrays of numbers or text. Functions are left out."""
+        return write_state(self)
+
+    @classmethod
+    def from_state(
+        cls, state: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], context: Mapping[str, Any] | None = None
+    ) -> "Specification":
+        """The inverse of `to_state`. `context` gives back the user's functions, which only `replay` needs."""
+        return cls(*read_state(state, arrays, context))
+
+
+def _stand_ins(table: Table, arguments: Mapping[str, tuple[str | None, Any]]) -> dict[str, Any]:
+    """The arrays that replace the fit's columns of weights and offsets, by those columns' names."""
+    arrays = {}
+    for argument, (name, value) in arguments.items():
+        if value is None:
+            continue
+        if name is None:
+            raise DataError(f"The model was fitted without {argument}=, so new data cannot have it.")
+        arrays[name] = table.select([value], {})[value] if isinstance(value, str) else value
+    return arrays

@@ -1,0 +1,134 @@
+"""A specification as plain data. Saved fits hold this form, so every later release must go on reading it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vbglmm.errors import VbglmmError
+from vbglmm.formula.functions import CONSTANTS
+from vbglmm.formula.groups import GroupingSpecification
+from vbglmm.formula.layout import Block, Layout
+from vbglmm.formula.recipe import Recipe, check_context
+from vbglmm.formula.response import Encoding
+from vbglmm.formula.values import text_levels
+from vbglmm.formula.variables import Variable
+
+if TYPE_CHECKING:
+    from vbglmm.formula.specification import Specification
+
+_VERSION = 1
+
+
+def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """A dict for JSON, in which levels are the names of arrays, and those arrays."""
+    arrays: dict[str, NDArray[Any]] = {}
+
+    def store(levels: pd.Index | None) -> str | None:
+        if levels is None:
+            return None
+        arrays[name := f"levels_{len(arrays)}"] = np.array(levels, dtype=str if levels.dtype.kind == "O" else None)
+        return name
+
+    def layout(own: Layout) -> dict[str, Any]:
+        blocks = [[block.term, [[part.node.text, reduced] for part, reduced in block.parts]] for block in own.blocks]
+        return {"blocks": blocks, "dropped": list(own.dropped)}
+
+    recipe = specification.recipe
+    state = {
+        "version": _VERSION,
+        "formula": recipe.formula,
+        "family": recipe.family,
+        "columns": list(recipe.columns),
+        "dot": list(recipe.dot),
+        "weights": recipe.weights,
+        "offset": recipe.offset,
+        "constants": {
+            name: list(value) if isinstance(value, tuple) else value for name, value in recipe.constants.items()
+        },
+        "functions": list(recipe.functions),
+        "learned": dict(recipe.learned),
+        "response_levels": store(specification.encoding.levels),
+        "weights_are_trials": specification.encoding.weights_are_trials,
+        "covariates": [
+            {
+                "text": each.node.text,
+                "levels": store(each.levels),
+                "contrast": each.contrast,
+                "base": each.base,
+                "width": each.width,
+            }
+            for each in specification.covariates
+        ],
+        "fixed": layout(specification.fixed),
+        "groupings": [
+            {
+                "variables": [node.text for node in grouping.variables],
+                "layouts": [layout(own) for own in grouping.layouts],
+                "correlated": list(grouping.correlated),
+                "levels": store(grouping.levels),
+            }
+            for grouping in specification.groupings
+        ],
+        "warnings": list(specification.warnings),
+    }
+    return state, arrays
+
+
+def read_state(
+    state: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], context: Mapping[str, Any] | None
+) -> tuple[Recipe, Encoding, tuple[Variable, ...], Layout, tuple[GroupingSpecification, ...], tuple[str, ...]]:
+    """The fields of the specification that `write_state` stored."""
+    if state.get("version") != _VERSION:
+        raise VbglmmError(f"The saved formula has format {state.get('version')!r}, which needs a newer vbglmm.")
+    context = check_context(context)
+
+    def levels(name: str | None) -> Any:
+        if name is None:
+            return None
+        return text_levels(arrays[name].tolist()) if arrays[name].dtype.kind == "U" else pd.Index(arrays[name])
+
+    def layout(own: Mapping[str, Any]) -> Layout:
+        blocks = (
+            Block(term, tuple((covariates[text], reduced) for text, reduced in parts)) for term, parts in own["blocks"]
+        )
+        return Layout(tuple(blocks), tuple(own["dropped"]))
+
+    try:
+        recipe = Recipe(
+            state["formula"],
+            state["family"],
+            tuple(state["columns"]),
+            tuple(state["dot"]),
+            state["weights"],
+            state["offset"],
+            {name: tuple(value) if isinstance(value, list) else value for name, value in state["constants"].items()},
+            {name: context.get(name) for name in state["functions"]},
+            dict(state["learned"]),
+        )
+        nodes = {node.text: node for node in (*recipe.structure.covariates, *recipe.structure.groups)}
+        covariates = {
+            own["text"]: Variable(
+                nodes[own["text"]],
+                levels(own["levels"]),
+                CONSTANTS[f"contr.{own['contrast']}"].kind,
+                own["base"],
+                own["width"],  # type: ignore[union-attr]
+            )
+            for own in state["covariates"]
+        }
+        groupings = tuple(
+            GroupingSpecification(
+                tuple(nodes[text] for text in own["variables"]),
+                tuple(map(layout, own["layouts"])),
+                tuple(own["correlated"]),
+                levels(own["levels"]),
+            )
+            for own in state["groupings"]
+        )
+        encoding = Encoding(levels(state["response_levels"]), state["weights_are_trials"])
+        return recipe, encoding, tuple(covariates.values()), layout(state["fixed"]), groupings, tuple(state["warnings"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise VbglmmError(f"The saved formula is damaged: {error!r}.") from error

@@ -1,0 +1,83 @@
+"""Learning from data that may be in several parts.
+
+All that a specification knows about its data comes through a `Survey`, as small summaries of each part. One table is a
+survey of one part.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+
+if TYPE_CHECKING:
+    from vbglmm.formula.frame import Frame
+
+Summary = TypeVar("Summary")
+
+
+class Survey(Protocol):
+    """Calls a function on the frame of each part of the data, and returns the results in the parts' order."""
+
+    def __call__(self, summarise: Callable[["Frame"], Summary], /) -> list[Summary]: ...
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One numeric variable over all the parts. Each statistic is exact, and takes one or two passes."""
+
+    survey: Survey
+    values: Callable[["Frame"], Floats]
+
+    def each(self, summarise: Callable[[Floats], Summary]) -> list[Summary]:
+        """A summary of the variable in each part."""
+        values = self.values
+        return self.survey(lambda frame: summarise(values(frame)))
+
+    def total(self, summarise: Callable[[Floats], Sequence[float]]) -> Floats:
+        """Sums over the parts."""
+        return np.asarray(np.sum(self.each(summarise), axis=0))
+
+    @cached_property
+    def _outline(self) -> Floats:
+        return np.array(self.each(lambda x: (len(x), x.sum(), x.min(), x.max())))
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return int(self._outline[:, 0].sum())
+
+    @property
+    def mean(self) -> float:
+        """The mean."""
+        return float(self._outline[:, 1].sum() / self.count)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return float(self._outline[:, 2].min()), float(self._outline[:, 3].max())
+
+    def spread(self, centre: float, ddof: float = 1.0) -> float:
+        """The root of the squared deviations from `centre` over count - ddof: the SD, about the mean."""
+        return float(np.sqrt(self.total(lambda x: [np.sum((x - centre) ** 2)])[0] / max(self.count - ddof, 1)))
+
+    def quantiles(self, shares: Sequence[float]) -> list[float]:
+        """Interpolated quantiles, as in R. Each lies between the parts' own, so only the values there are gathered."""
+        ends = np.array(self.each(lambda x: [np.quantile(x, shares, method=side) for side in ("lower", "higher")]))
+        brackets = list(zip(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0), strict=True))
+        parts = self.each(
+            lambda x: [
+                (np.sum(x < low), *np.unique(x[(x >= low) & (x <= high)], return_counts=True)) for low, high in brackets
+            ]
+        )
+        quantiles = []
+        for share, found in zip(shares, zip(*parts, strict=True), strict=True):
+            below, values, counts = (np.hstack(column) for column in zip(*found, strict=True))
+            order, rank = np.argsort(values), share * (self.count - 1)
+            places = np.searchsorted(below.sum() + np.cumsum(counts[order]), [np.floor(rank), np.ceil(rank)], "right")
+            low, high = values[order][np.minimum(places, len(values) - 1)]
+            quantiles.append(float(low + (rank % 1) * (high - low)))
+        return quantiles

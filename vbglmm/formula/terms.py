@@ -1,0 +1,273 @@
+"""What a formula's tree says about the model: its response, fixed terms, offsets and bar terms.
+
+formulaic expands the terms. It sees only placeholder names, in a sum whose size has been bounded beforehand.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from formulaic.parser import DefaultFormulaParser
+
+from vbglmm.errors import FormulaError
+from vbglmm.formula.syntax import Node, brief, column, parse
+
+MAX_TERMS = 2_000
+
+Product = tuple[Node, ...]  # the variables of one term; the intercept has none
+
+_PARSER = DefaultFormulaParser(include_intercept=False)
+
+
+@dataclass(frozen=True)
+class Bar:
+    """`(terms | group)` for one grouping factor. `left` is the text before the bar."""
+
+    terms: tuple[Product, ...]
+    group: Product
+    correlated: bool
+    left: str
+
+    @property
+    def name(self) -> str:
+        """The grouping factor's name."""
+        return ":".join(node.name for node in self.group)
+
+    @property
+    def text(self) -> str:
+        """The term as it would be typed."""
+        return f"({self.left} {'|' if self.correlated else '||'} {':'.join(node.text for node in self.group)})"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A formula with its terms expanded. `warnings` is about things that it may not mean."""
+
+    response: Node
+    fixed: tuple[Product, ...]
+    offsets: tuple[Node, ...]
+    bars: tuple[Bar, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def covariates(self) -> tuple[Node, ...]:
+        """The distinct variables of the fixed terms and of the left sides of the bars."""
+        terms = (*self.fixed, *(term for bar in self.bars for term in bar.terms))
+        return tuple(dict.fromkeys(node for term in terms for node in term))
+
+    @property
+    def groups(self) -> tuple[Node, ...]:
+        """The distinct variables of the right sides of the bars."""
+        return tuple(dict.fromkeys(node for bar in self.bars for node in bar.group))
+
+
+def sides(formula: object) -> tuple[Node, Node]:
+    """The trees to the left and to the right of the tilde."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string such as 'y ~ x + (1 | g)', not a {type(formula).__name__}.")
+    tree = parse(formula).bare
+    if not tree.joins("~") or sum(node.labels.count("~") for node in tree.walk()) != 1:
+        raise FormulaError(f"A formula has one ~, with the response before it, as in 'y ~ x': got {brief(formula)!r}.")
+    return tree.children[0].bare, tree.children[1]
+
+
+@lru_cache(maxsize=64)
+def read_formula(formula: str, dot: tuple[str, ...] = ()) -> Structure:
+    """Expand a formula, in which `.` stands for the columns `dot`."""
+    response, right = sides(formula)
+    warnings: list[str] = []
+    if right.joins("|", "||"):
+        _check_unbracketed(response, right, warnings)
+    plain, offsets, bars = [], [], []
+    for sign, node in _summands(right):
+        if not (node.joins("|", "||") or node.calls("offset")):
+            plain.append((sign, node))
+        elif sign < 0:
+            raise FormulaError(f"{brief(node.text)} cannot be subtracted. Add it with +, or leave it out.")
+        elif node.kind == "chain":
+            bars += _read_bar(node, dot, warnings)
+        elif node.labels != ("",):
+            raise FormulaError(f"offset() takes one argument, as in offset(log(t)): got {brief(node.text)}.")
+        else:
+            offsets.append(node.children[0])
+    fixed = _Expansion(dot, warnings).terms(plain)
+    if not fixed and not bars:
+        raise FormulaError("The formula has no terms, not even an intercept, so there is nothing to estimate.")
+    if any(node.kind == "dot" for node in right.walk()):
+        warnings += [
+            f"The . makes the group {bar.name!r} a fixed effect too, as in R. Write . - {bar.group[0].text} to prevent it."
+            for bar in bars
+            if bar.group in fixed
+        ]
+    structure = Structure(response, fixed, tuple(dict.fromkeys(offsets)), tuple(bars), tuple(dict.fromkeys(warnings)))
+    if response in structure.covariates or response in structure.groups:
+        raise FormulaError(f"The response {brief(response.text)} is also on the right of the ~. Remove it there.")
+    return structure
+
+
+def _check_unbracketed(response: Node, bar: Node, warnings: list[str]) -> None:
+    """A bar binds more loosely than +, so without brackets it takes in the whole right side."""
+    left, group = bar.children[:2]
+    if len(bar.children) > 2 or group.joins("+", "-"):
+        raise FormulaError(f"Each bar term needs its own brackets, as in {brief(response.text)} ~ x + (1 | g).")
+    start, operator = f"{brief(response.text)} ~ ", bar.labels[0]
+    if left.joins("+", "-"):
+        fixed = brief(left.text.removesuffix(left.children[-1].text)[:-3])
+        likely = f"{start}{fixed} + ({brief(left.children[-1].text)} {operator} {brief(group.text)})"
+        raise FormulaError(f"Without brackets, the bar takes in every term before it. Did you mean {likely}?")
+    if left.text != "1":
+        warnings.append(
+            f"The formula is read as {start}1 + ({brief(bar.text)}), as in lme4, so {brief(left.text)} has no fixed effect."
+        )
+
+
+def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
+    """The signed parts of a sum. A bracketed sum that removes terms stays whole, as it removes only its own."""
+    node = node.bare
+    if node.kind == "unary" and node.value != "!":
+        yield from _summands(node.children[0], -sign if node.value == "-" else sign)
+    elif node.joins("+", "-"):
+        for operator, child in zip(("+", *node.labels), node.children, strict=True):
+            parts = list(_summands(child, -sign if operator == "-" else sign))
+            outer = -sign if operator == "-" else sign
+            removes = any(inner != outer and part.kind != "constant" for inner, part in parts)
+            if child.bare.joins("+", "-") and removes and not any(part.joins("|", "||") for _, part in parts):
+                yield from ((inner, part) for inner, part in parts if part.kind == "constant")
+                yield outer, child.bare
+            else:
+                yield from parts
+    else:
+        yield sign, node
+
+
+def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str]) -> list[Bar]:
+    if len(node.children) > 2:
+        raise FormulaError(f"({brief(node.text)}) has more than one bar. Give each term its own brackets.")
+    left, right = node.children
+    if right.bare.joins("+", "-"):
+        apart = " + ".join(f"({left.text} {node.labels[0]} {child.text})" for child in right.bare.children)
+        raise FormulaError(f"({brief(node.text)}) has a sum after its bar. Did you mean {brief(apart, 200)}?")
+    if right.bare.kind in ("constant", "dot", "unary"):
+        swapped = brief(f"({right.text} {node.labels[0]} {left.text})")
+        raise FormulaError(f"In ({brief(node.text)}), the grouping factor goes after the bar. Did you mean {swapped}?")
+    terms = _Expansion(dot, warnings).terms(list(_summands(left)))
+    if not terms:
+        raise FormulaError(f"({brief(node.text)}) has no effects. For an intercept, write (1 | {brief(right.text)}).")
+    groups = _Expansion((), warnings).terms([(1, right)])[1:]
+    if not groups:
+        raise FormulaError(f"({brief(node.text)}) has no grouping factor after its bar.")
+    return [Bar(terms, group, node.labels[0] == "|", left.text) for group in groups]
+
+
+class _Sum(NamedTuple):
+    """Text for formulaic, a bound on the number of its terms, and its placeholders."""
+
+    text: str
+    size: int
+    names: tuple[str, ...]
+
+    def join(self, operator: str, other: "_Sum") -> "_Sum":
+        if operator == "%in%":  # formulaic would add the right side's main effect, and R does not
+            operator, other = ":", _Sum(":".join(other.names), 1, other.names)
+        product = self.size * other.size
+        size = {":": product, "*": product + self.size + other.size, "/": self.size + other.size}[operator]
+        return _bounded(f"({self.text}){operator}({other.text})", size, self.names + other.names)
+
+
+def _bounded(text: str, size: int, names: tuple[str, ...]) -> _Sum:
+    names = tuple(dict.fromkeys(names))
+    distinct = min(size, 2 ** min(len(names), 30) - 1)
+    if distinct > MAX_TERMS or size > 10 * MAX_TERMS or len(text) > 10 * MAX_TERMS:
+        raise FormulaError(
+            f"The formula expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer interactions."
+        )
+    return _Sum(text, distinct, names)
+
+
+class _Expansion:
+    """The expansion of one sum of terms."""
+
+    def __init__(self, dot: tuple[str, ...], warnings: list[str]) -> None:
+        self.dot, self.warnings = dot, warnings
+        self.placeholders: dict[Node, str] = {}
+
+    def terms(self, summands: list[tuple[int, Node]]) -> tuple[Product, ...]:
+        """The terms in order of degree, with the intercept first unless the sum removes it."""
+        intercept = True
+        for sign, node in summands:
+            if node.kind == "constant" and node.value in (0, 1):
+                intercept = (sign > 0) == (node.value == 1)
+        found = self.expand(self.add(summands))
+        nodes = {name: node for node, name in self.placeholders.items()}
+        return ((),) * intercept + tuple(tuple(nodes[name] for name in term) for term in sorted(found, key=len))
+
+    def expand(self, total: _Sum) -> list[tuple[str, ...]]:
+        if total.size <= 1 and total.text.isalnum() or not total.text:
+            return [total.names] * total.size
+        try:
+            terms = _PARSER.get_terms(total.text).root
+        except (TypeError, ValueError, RecursionError) as error:
+            raise FormulaError("The formula's terms cannot be expanded: a part of an interaction is empty.") from error
+        return [tuple(factor.expr for factor in term.factors) for term in terms]
+
+    def add(self, summands: list[tuple[int, Node]]) -> _Sum:
+        text, size, names = "", 0, ()
+        for sign, node in summands:
+            if node.kind == "constant" and node.value in (0, 1):
+                continue
+            part = self.render(node)
+            if text or sign > 0:
+                shown = part.text if part.text.isalnum() else f"({part.text})"
+                text += ("-" if sign < 0 else "+" if text else "") + shown
+                _, size, names = _bounded(text, size + part.size * (sign > 0), names + part.names * (sign > 0))
+        return _Sum(text, size, names)
+
+    def render(self, node: Node) -> _Sum:
+        node = node.bare
+        if node.kind == "dot" and self.dot:
+            return self.add([(1, column(name)) for name in self.dot])
+        if node.kind == "name" or (node.kind == "call" and not node.calls("offset")):
+            name = self.placeholders.setdefault(node, f"v{len(self.placeholders)}")
+            return _Sum(name, 1, (name,))
+        if node.joins("+", "-") and (total := self.add(list(_summands(node)))).text:
+            return total
+        if node.joins("^"):
+            return self.power(node)
+        if node.kind != "chain" or not set(node.labels) <= {":", "*", "/", "%in%"}:
+            raise FormulaError(_not_a_term(node))
+        total = self.render(node.children[0])
+        for operator, child in zip(node.labels, node.children[1:], strict=True):
+            total = total.join(operator, self.render(child))
+        return total
+
+    def power(self, node: Node) -> _Sum:
+        base, exponent = self.render(node.children[0]), node.children[1].bare.value
+        if not isinstance(exponent, float) or not exponent.is_integer() or exponent < 1:
+            raise FormulaError(f"In a formula, ^ crosses terms. For a power, write I({brief(node.text)}).")
+        if base.size == 1:
+            shown = brief(node.children[0].text)
+            self.warnings.append(
+                f"{shown}^{exponent:g} is just {shown} in a formula. For a power, write I({shown}^{exponent:g})."
+            )
+        total = base
+        for _ in range(min(int(exponent), base.size) - 1):
+            # Expanding each step keeps the bound tight: n terms to the power k make far fewer than n ** k.
+            size = total.size * base.size
+            _bounded("", size if size > 10 * MAX_TERMS else 0, ())
+            found = self.expand(_Sum(f"({total.text}):({base.text})", size, base.names))
+            total = _bounded("+".join(":".join(term) for term in found), len(found), base.names)
+        return total
+
+
+def _not_a_term(node: Node) -> str:
+    text = brief(node.text)
+    if node.joins("|", "||") or node.calls("offset"):
+        return f"{text} must be added to the formula by itself, not put inside another term."
+    if node.kind == "dot":
+        return "The . stands for the data's other columns, and here there are none."
+    if isinstance(node.value, str) and node.kind == "constant":
+        return f"{text} is text, not a column. Put a column's name in backticks: `{brief(node.value)}`."
+    if node.kind in ("constant", "list") or node.joins("+", "-"):
+        return f"{text} is not a term. Put arithmetic inside I(), as in I(x / 10)."
+    return f"{text} is not a term. To compute it, write I({text})."

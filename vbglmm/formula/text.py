@@ -1,0 +1,137 @@
+"""Telling labels from numbers, dates and missing values that were read as text."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from vbglmm.errors import DataError
+from vbglmm.formula.syntax import brief, column
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(
+    r"""['=("]{0,2}[-+\u2212\u2013]?\s?[$€£¥]?\s?[-\u2212]?[.,]?\d[\d.,'\u2019_\s]*([eE][+-]?\d+)?[%$€£¥)"-]{0,2}"""
+)
+_MEASURE = re.compile(r"[<>~≤≥]?\s?[-+]?\d[\d.,]*\s?[^\d\s][^\d]{0,7}|[<>~≤≥]\s?[\d.,]+")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+    r"([ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_MISSING = frozenset(
+    [
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "null",
+        "<na>",
+        "missing",
+        ".",
+        "..",
+        "-",
+        "--",
+        "?",
+        "\u2013",
+        "\u2014",
+        "#n/a",
+    ]
+    + ["#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?", "\\n"]
+)
+_TOTALS = frozenset(["total", "totals", "grand total", "subtotal"])
+_FEW_CODES = 8  # this many whole numbers in text are more likely the codes of a factor than a misread measurement
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    every = list(items)
+    more = f" and {len(every) - limit:,} more" if len(every) > limit else ""
+    return ", ".join(brief(repr(item), 60) for item in every[:limit]) + more
+
+
+def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
+    """Why a column of labels is not a number, and how to make it one."""
+    words = [str(level) for level in levels]
+    if date or _are_dates(words):
+        return (
+            f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. Make one, such as "
+            f"(dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}]), or .dt.total_seconds() of a "
+            "duration."
+        )
+    odd = [word for word in words if not _PLAIN.fullmatch(word.strip())]
+    strays = [word for word in odd if not _NUMBER.fullmatch(word.strip())]
+    if len(strays) == len(words):
+        return f"{name!r} must be numeric, but it holds text: {listing(words)}."
+    if not odd:
+        return f"{name!r} holds numbers stored as text: {listing(words)}. Convert it with pandas.to_numeric."
+    advice = ["Correct these, or list them in read_csv(na_values=...) if they mean missing."] * bool(strays)
+    advice += ["Say how numbers are written with read_csv(decimal=..., thousands=...), and remove any symbols."] * (
+        len(odd) > len(strays)
+    )
+    shown = listing(dict.fromkeys(strays[:3] + odd))
+    return f"{name!r} looks numeric but was read as text, because of {shown}. {' '.join(advice)}"
+
+
+def check_covariate(name: str, levels: pd.Index, rows: int, *, date: bool) -> list[str]:
+    """Refuse a text column that is unlikely to be meant as a factor, and return warnings about a doubtful one."""
+    words = [level.strip() for level in levels]
+    override = f"If its {len(words):,} values are categories, write factor({column(name).text})."
+    numeric = [word for word in words if _NUMBER.fullmatch(word)]
+    others = [
+        word for word in words if not _NUMBER.fullmatch(word) and word.casefold() not in _MISSING and word != name
+    ]
+    if len(words) <= _FEW_CODES and all(level.isdecimal() for level in levels):
+        return [
+            f"{name!r} holds numbers as text ({listing(words)}), and is used as a factor. {override[:-1]} to say so."
+        ]
+    mostly_numbers = bool(numeric) and (not others or len(numeric) >= max(6, 2 * len(others)))
+    measures = len(words) > 20 and sum(bool(_MEASURE.fullmatch(word)) for word in others) + len(numeric) > 0.9 * len(
+        words
+    )
+    if date or mostly_numbers or measures or _are_dates(words):
+        raise DataError(f"{explain_text(name, levels, date=date)} {override}")
+    if len(words) > max(100, rows / 2):
+        raise DataError(
+            f"{name!r} is text that differs in most rows ({listing(levels, 3)}). Convert it to numbers, or use it as a "
+            f"group. {override}"
+        )
+    return []
+
+
+def _are_dates(words: Sequence[str]) -> bool:
+    sample = [word.strip() for word in words[:200]]
+    return sum(bool(_DATE.fullmatch(word)) for word in sample) > len(sample) / 2
+
+
+def loosely(word: str) -> str:
+    """A label without the differences that people do not see or mean: case, spacing, and Unicode's spellings."""
+    if not word.isascii():
+        word = re.sub("[\u200b-\u200d\ufeff]", "", unicodedata.normalize("NFKC", word))
+    return " ".join(word.casefold().split())
+
+
+def label_warnings(name: str, levels: pd.Index) -> list[str]:
+    """Warnings about labels that are probably slips."""
+    if levels.dtype.kind != "O":
+        return []
+    words = levels.tolist()
+    keys = [loosely(word) for word in words]
+    distinct, warnings = set(keys), []
+    if len(distinct) < len(keys):
+        alike = defaultdict(list)
+        for key, word in zip(keys, words, strict=True):
+            alike[key].append(word)
+        shown = listing((tuple(group) for group in alike.values() if len(group) > 1), 3)
+        warnings.append(
+            f"{name!r} has labels that differ only by case or spaces, and they count as different levels: {shown}. "
+            "To merge them, clean the column with .str.strip().str.lower()."
+        )
+    for suspects, meaning in (_MISSING, "a missing value, replace it with None"), (_TOTALS, "a sum, remove its rows"):
+        if distinct & suspects:
+            shown = listing(word for key, word in zip(keys, words, strict=True) if key in suspects)
+            warnings.append(f"{name!r} has the label {shown}, which counts as a level. If it marks {meaning}.")
+    return warnings
