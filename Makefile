@@ -1,0 +1,30 @@
+# `make demo` and `make test` do all their own set-up. Set PYTHON to choose the interpreter.
+VENV ?= .venv
+ARVIZ_VENV ?= .venv-arviz
+BIN := $(VENV)/bin
+
+.PHONY: demo test setup lint types test-arviz clean
+
+demo: setup
+	$(BIN)/python tools/demo.py
+
+test: lint types
+	$(BIN)/python -m pytest
+	@$(MAKE) --no-print-directory test-arviz
+
+setup:
+	@PYTHON="$(PYTHON)" sh tools/setup.sh "$(VENV)"
+
+lint: setup
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+
+types: setup
+	$(BIN)/python -m mypy
+
+# Python 3.11 gets ArviZ 0.x and later versions get 1.x, whose interface differs.
+test-arviz: setup
+	@sh tools/test-arviz.sh "$(VENV)" "$(ARVIZ_VENV)"
+
+clean:
+	rm -rf "$(VENV)" "$(ARVIZ_VENV)" build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
