@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
@@ -68,8 +67,8 @@ def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
 
     nodes = (structure.response, *structure.covariates, *structure.offsets, *structure.groups)
     warnings += learn_transforms(recipe, nodes, survey)
-    encoding = learn_encoding(recipe, survey, warnings)
-    warnings += [message for found in survey(partial(check_labels, bars=structure.bars)) for message in found]
+    encoding = learn_encoding(recipe, survey)
+    warnings += [message for found in survey(check_labels) for message in found]
     outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in structure.covariates]), strict=True)
     variables = {
         node: learn_variable(node, own, rows, warnings)
@@ -115,8 +114,9 @@ def _check_columns(layout: Layout) -> None:
     if layout.size > MAX_COLUMNS:
         largest = max(layout.blocks, key=lambda block: block.size)
         raise FormulaError(
-            f"The fixed effects have {layout.size:,} columns, too many to fit in memory: the limit is {MAX_COLUMNS:,}. The "
-            f"term {brief(largest.term)} has {largest.size:,}. A factor with many levels belongs after a bar, as in (1 | g)."
+            f"The fixed effects have {layout.size:,} columns, too many to fit in memory: the limit is "
+            f"{MAX_COLUMNS:,}. The term {brief(largest.term)} has {largest.size:,}. A factor with many levels "
+            "belongs after a bar, as in (1 | g)."
         )
     require_memory(40 * layout.size**2, f"The covariance of {layout.size:,} fixed effects")
     if repeated := [name for name, count in Counter(layout.names).items() if count > 1]:

@@ -54,7 +54,9 @@ def _read_numbers(series: pd.Series) -> tuple[NDArray[Any], Booleans | None]:
     elif dtype.kind == "f":
         values = series.to_numpy(dtype=dtype.numpy_dtype, na_value=np.nan)
     else:
-        return series.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.kind == "b"), series.isna().to_numpy()
+        return series.to_numpy(
+            dtype=dtype.numpy_dtype, na_value=False if dtype.kind == "b" else 0
+        ), series.isna().to_numpy()
     if dtype.kind != "f":
         return values, None
     return values if values.itemsize in (4, 8) else values.astype(float), np.isnan(values)

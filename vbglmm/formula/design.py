@@ -22,7 +22,8 @@ class Grouping:
     """One grouping factor on n rows, with u effects a level.
 
     Row j adds `values[j] @ b[codes[j]]` to the linear predictor. `blocks` gives the sizes of the independent covariance
-    blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data have.
+    blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data
+    have.
     """
 
     name: str
@@ -38,8 +39,8 @@ class Grouping:
 class Design:
     """A specification applied to a table. Every array holds the n kept rows, in the table's order.
 
-    `y` counts successes for a binomial, and is None for new data. `trials`, `weights` and `offset` are None when absent.
-    `index` and `kept` cover all of the table's rows. `source` holds the columns used, for all of them.
+    `y` counts successes for a binomial, and is None for new data. `trials`, `weights` and `offset` are None when
+    absent. `index` and `kept` cover all of the table's rows. `source` holds the columns used, for all of them.
     """
 
     specification: Specification
@@ -64,7 +65,7 @@ class Design:
         return self.source[self.kept] if self.dropped else self.source
 
     @cached_property
-    def Z(self) -> sparse.csr_array:  # noqa: N802
+    def Z(self) -> sparse.csr_array:
         """The random-effects matrix. Factors lie side by side, and within one, column = level * u + effect."""
         rows = self.X.shape[0]
         parts = [sparse.csr_array((rows, 0))]

@@ -210,8 +210,8 @@ def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> l
         if node.value in recipe.functions:
             if not all(survey(partial(_works_by_row, node=node))):
                 warnings.append(
-                    f"{brief(node.text)} gives a row a value that depends on the other rows, so predictions for new data "
-                    "will be wrong. Compute it as a column, or use scale(), center() or mean()."
+                    f"{brief(node.text)} gives a row a value that depends on the other rows, so predictions "
+                    "for new data will be wrong. Compute it as a column, or use scale(), center() or mean()."
                 )
         elif node.value in TRANSFORMS:
             if not node.children or node.labels[0] not in ("", "x"):

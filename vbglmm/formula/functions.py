@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ from vbglmm.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import (
+    CONTRAST_KINDS,
     Basis,
     Contrast,
     Labels,
@@ -223,8 +224,8 @@ def _log(x: Value, base: Value = None) -> Value:
     return np.log(numbers(x)) if base is None else np.log(numbers(x)) / np.log(numbers(base))
 
 
-_CONTRASTS = {f"contr.{kind}": Contrast(kind) for kind in ("treatment", "sum", "helmert", "diff", "poly", "SAS")}
-_CONTRASTS |= {kind.title(): Contrast(kind) for kind in ("treatment", "sum", "helmert", "diff", "poly")}
+_CONTRASTS = {f"contr.{kind}": Contrast(kind) for kind in CONTRAST_KINDS}
+_CONTRASTS |= {kind.title(): Contrast(kind) for kind in CONTRAST_KINDS if kind != "SAS"}
 
 CONSTANTS: dict[str, Value] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
@@ -296,6 +297,6 @@ FUNCTIONS: dict[str, Function] = {
     "dummy": _dummy,
     "interaction": _interaction,
     "relevel": lambda x, ref: replace(_factor(x), first=ref),
-    **{name: (lambda contrast: lambda: contrast)(contrast) for name, contrast in _CONTRASTS.items()},
+    **{name: partial(Contrast, contrast.kind, None) for name, contrast in _CONTRASTS.items()},
     **dict.fromkeys(("contr.treatment", "Treatment"), _treatment),
 }

@@ -15,10 +15,10 @@ from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Layout, Term, lay_out, terms_of
 from vbglmm.formula.matrix import dense, model_matrix
 from vbglmm.formula.memory import require_memory
-from vbglmm.formula.syntax import Node, brief
+from vbglmm.formula.syntax import Node, brief, column
 from vbglmm.formula.terms import Bar, Product
 from vbglmm.formula.text import label_warnings, listing, loosely
-from vbglmm.formula.values import cross, match, sort_text, text_levels, texts
+from vbglmm.formula.values import Labels, cross, match, sort_text, text_levels, texts
 from vbglmm.formula.variables import Variable
 
 _MAX_EFFECTS = 60
@@ -26,7 +26,7 @@ _MAX_EFFECTS = 60
 
 @dataclass(frozen=True, eq=False)
 class GroupingSpecification:
-    """A grouping factor, the crossing of `variables`, with a layout for each of its bar terms and whether it is correlated."""
+    """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated."""
 
     variables: Product
     layouts: tuple[Layout, ...]
@@ -88,12 +88,13 @@ class GroupingSpecification:
         known = {_respelt(word): word for word in texts(self.levels)}
         if pairs := [(word, known[key]) for word in texts(unseen) if (key := _respelt(word)) in known]:
             warn(
-                f"These labels of {self.name!r} count as new groups, but each is nearly a known one: {listing(pairs, 3)}."
+                f"These labels of {self.name!r} count as new groups, but each is nearly a known one: "
+                f"{listing(pairs, 3)}."
             )
 
 
 def _respelt(word: str) -> str:
-    """A label without leading zeros or a trailing .0, which come and go as files are read, and with booleans as digits."""
+    """A label without what changes as files are read: leading zeros, a trailing .0, booleans as words."""
     parts = (loosely(part) for part in word.split(":"))
     return ":".join({"true": "1", "false": "0"}.get(part) or re.sub(r"^0+(?=\d)|\.0+$", "", part) for part in parts)
 
@@ -110,7 +111,8 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Variable], rows: in
         if size > _MAX_EFFECTS:
             largest = max(zip(own, layouts, strict=True), key=lambda pair: pair[1].size)[0]
             raise FormulaError(
-                f"{brief(largest.text)} gives each group {size:,} effects, and the limit is {_MAX_EFFECTS}. {_swapped(largest)}"
+                f"{brief(largest.text)} gives each group {size:,} effects, and the limit is {_MAX_EFFECTS}. "
+                f"{_swapped(largest)}"
             )
         require_memory(20 * rows * size * (size > 1), f"The term {brief(own[0].text)}")
         seen: dict[str, Bar] = {}
@@ -129,7 +131,10 @@ def _slopes(bar: Bar) -> str:
 
 def _swapped(bar: Bar) -> str:
     group = ":".join(node.text for node in bar.group)
-    return f"The grouping factor goes after the bar. Did you mean ({group} | {_slopes(bar)}), or (1 | {group}:{_slopes(bar)})?"
+    return (
+        f"The grouping factor goes after the bar. Did you mean ({group} | {_slopes(bar)}), or (1 | "
+        f"{group}:{_slopes(bar)})?"
+    )
 
 
 def _repeated(name: str, first: Bar, second: Bar) -> str:
@@ -140,20 +145,22 @@ def _repeated(name: str, first: Bar, second: Bar) -> str:
     if not _slopes(sloped):
         return f"{start} an intercept. Keep one of them."
     fixed = sloped.text.replace(sloped.left, f"0 + {_slopes(sloped)}", 1)
-    return f"{start} an intercept: a bar term has one unless it says 0. Write {brief(fixed, 200)} to drop the repeated Intercept."
+    return (
+        f"{start} an intercept: a bar term has one unless it says 0. Write {brief(fixed, 200)} to drop the "
+        "repeated Intercept."
+    )
 
 
-def check_labels(frame: Frame, bars: Sequence[Bar]) -> list[str]:
-    """Refuse a measurement that is used as a group, and return warnings about labels that look like slips."""
-    warnings = []
-    for node in dict.fromkeys(node for bar in bars for node in bar.group):
+def check_labels(frame: Frame) -> list[str]:
+    """Refuse a measurement that is used as a group, and return warnings about any labels that look like slips."""
+    structure = frame.recipe.structure
+    for node in structure.groups:
         value = frame.variable(node)
-        if isinstance(value, np.ndarray):
-            if value.dtype.kind == "f" and not np.array_equal(value, np.rint(value)):
-                _check_fractional(node, len(pd.unique(value)), frame.count, bars)
-        else:
-            warnings += label_warnings(node.name, frame.labels(node).used().levels)
-    return warnings
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not np.array_equal(value, np.rint(value)):
+            _check_fractional(node, len(pd.unique(value)), frame.count, structure.bars)
+    columns = (frame.evaluate(column(name)) for name in frame.recipe.columns)
+    factors = (value for value in columns if isinstance(value, Labels))
+    return [message for factor in factors for message in label_warnings(factor.name, factor.used().levels)]
 
 
 def _check_fractional(node: Node, distinct: int, rows: int, bars: Sequence[Bar]) -> None:
@@ -165,8 +172,9 @@ def _check_fractional(node: Node, distinct: int, rows: int, bars: Sequence[Bar])
             else f"{node.text} as a fixed effect, or ({node.text} | group)"
         )
         raise FormulaError(
-            f"The grouping factor {brief(node.name)!r} is continuous, with {distinct:,} values that are not all whole. The group "
-            f"goes after the bar: did you mean {likely}? If the values are labels, write factor({brief(node.text)})."
+            f"The grouping factor {brief(node.name)!r} is continuous, with {distinct:,} values that are not "
+            f"all whole. The group goes after the bar: did you mean {likely}? If the values are labels, write "
+            f"factor({brief(node.text)})."
         )
 
 
@@ -186,8 +194,9 @@ def check_counts(
         )
     if groups == rows and family == "gaussian":
         raise DataError(
-            f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance cannot be told "
-            "from the residual variance. Remove its term, or check that the group, and not a covariate, follows the bar."
+            f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
+            "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
+            "covariate, follows the bar."
         )
     if groups == rows and family in ("gamma", "beta", "bernoulli"):
         return [
@@ -205,6 +214,7 @@ def twin_warnings(groupings: Sequence[Grouping]) -> list[str]:
             partner[first.codes] = second.codes
             if np.array_equal(partner[first.codes], second.codes):
                 warnings.append(
-                    f"{first.name!r} and {second.name!r} make the same groups, so the data tell only the sum of their variances."
+                    f"{first.name!r} and {second.name!r} make the same groups, so the data tell only the sum "
+                    "of their variances."
                 )
     return warnings

@@ -18,7 +18,7 @@ _MAX_FACTORS = 10
 class Block:
     """Columns that are every product of one column from each variable, the first variable changing fastest.
 
-    Each variable comes with whether it is reduced: a factor coded by contrasts, and not by a column for every level.
+    Each variable comes with whether it is reduced: a factor coded by contrasts, not by a column a level.
     """
 
     term: str
@@ -96,8 +96,8 @@ def _products(choices: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
 def lay_out(terms: Sequence[Product], variables: Mapping[Node, Variable]) -> Layout:
     """Code each term by the columns that earlier terms do not already span, as formulaic does.
 
-    A term spans one piece for each subset of its factors, with those factors reduced and the others left out. The pieces
-    that are new are kept. Two that differ only by a reduced factor merge into one where that factor is full.
+    A term spans one piece for each subset of its factors, with those factors reduced and the others left out. The
+    pieces that are new are kept. Two that differ only by a reduced factor merge into one where that factor is full.
     """
     blocks, spanned = [], set()
     for term in terms:

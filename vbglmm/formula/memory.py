@@ -23,5 +23,6 @@ def require_memory(size: float, what: str) -> None:
     """Raise an error if `size` bytes are more than there is."""
     if size > _installed():
         raise DataError(
-            f"{what} needs {size / 1e9:,.1f} GB of memory, and there is {_installed() / 1e9:,.1f} GB. Use fewer columns or rows."
+            f"{what} needs {size / 1e9:,.1f} GB of memory, and there is {_installed() / 1e9:,.1f} GB. Use "
+            "fewer columns or rows."
         )

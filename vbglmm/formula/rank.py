@@ -5,6 +5,7 @@ from a constant. A doubtful column is therefore replaced by its residual from th
 the cross-products are taken again.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -33,9 +34,9 @@ def drop_redundant(layout: Layout, survey: Survey) -> Layout:
     norms = np.sqrt(np.diag(gram))
     if not np.isfinite(norms).all():
         raise DataError(f"{listing(np.array(layout.names)[~np.isfinite(norms)].tolist())} is too large to be squared.")
-    active = np.flatnonzero(norms > 0.0)
+    active = np.flatnonzero(norms > 0.0).tolist()
     if not _is_well_conditioned(gram[np.ix_(active, active)] / norms[active] / norms[active, None]):
-        active = _sift(layout, survey, gram, active.tolist())
+        active = _sift(layout, survey, gram, active)
     return replace(layout, dropped=tuple(np.setdiff1d(np.arange(layout.size), active).tolist()))
 
 
@@ -63,13 +64,10 @@ def _is_well_conditioned(correlation: Floats) -> bool:
 def _sift(layout: Layout, survey: Survey, original: Floats, active: list[int]) -> list[int]:
     """The columns to keep. Column j of X @ basis is X's own less a combination of earlier ones."""
     norms, basis, gram = np.sqrt(np.diag(original)), np.eye(layout.size), original
-    extents = np.array(survey(lambda frame: _extents(model_matrix(frame, layout))))
-    spread = (
-        np.maximum(extents[:, 1].max(axis=0) - extents[:, 0].min(axis=0), 0.0) * np.sqrt(extents[:, 2].sum(axis=0)) / 4
-    )
+    spreads = norms * _relative_spreads(layout, survey)
     changed: list[int] = []
     for _ in range(_PASSES):
-        floors = np.maximum(_TOLERANCE * np.minimum(spread, norms), _ROUNDING * (norms @ np.abs(basis)))
+        floors = np.maximum(_TOLERANCE * spreads, _ROUNDING * (norms @ np.abs(basis)))
         accepted, doubtful = _eliminate(gram, active, floors, basis)
         if not doubtful:
             break
@@ -107,16 +105,16 @@ def _eliminate(gram: Floats, active: list[int], floors: Floats, basis: Floats) -
     return accepted, doubtful
 
 
-def _extents(matrix: sparse.csr_array) -> Floats:
-    """The least, the greatest and the number of each column's values that are not zero, (3, columns)."""
-    extents = np.array([[np.inf], [-np.inf], [0.0]]).repeat(matrix.shape[1], axis=1)
-    for run in slices(matrix.nnz, 1):
-        nonzero = matrix.data[run] != 0.0
-        columns, values = matrix.indices[run][nonzero], matrix.data[run][nonzero]
-        np.minimum.at(extents[0], columns, values)
-        np.maximum.at(extents[1], columns, values)
-        extents[2] += np.bincount(columns, minlength=matrix.shape[1])
-    return extents
+def _relative_spreads(layout: Layout, survey: Survey) -> Floats:
+    """For each column, roughly the share of its norm that would remain if its numeric variables were centred."""
+    numeric = list(dict.fromkeys(part for block in layout.blocks for part, _ in block.parts if part.levels is None))
+    ranges = np.array(survey(lambda frame: [np.quantile(part.read(frame), [0, 1]) for part in numeric]))
+    shares = {}
+    for position, part in enumerate(numeric):
+        low, high = ranges[:, position].min(), ranges[:, position].max()
+        shares[part] = min((high - low) / max(abs(low), abs(high), 1e-300), 1.0)
+    products = [math.prod(shares.get(part, 1.0) for part, _ in block.parts) for block in layout.blocks]
+    return np.repeat(products, [block.size for block in layout.blocks])
 
 
 def _residual_products(frame: Frame, layout: Layout, combinations: Floats) -> tuple[Floats, Floats]:

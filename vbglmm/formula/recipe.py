@@ -68,9 +68,10 @@ def resolve(
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
 ) -> tuple[Recipe, pd.DataFrame]:
-    """A recipe that has learned nothing yet, and the columns that it reads. Only the data's names matter to the first."""
+    """A recipe that has learned nothing yet, for which the data's names are enough, and the columns it reads."""
     response, right = sides(formula)
     table, context = Table(data), check_context(context)
+    table.warn_if_shifted()
     arguments = {"(weights)": weights, "(offset)": offset}
     arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
     weights, offset = (name if name in arrays else value for name, value in arguments.items())

@@ -12,7 +12,7 @@ from vbglmm.formula.frame import Frame
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.survey import Survey
 from vbglmm.formula.syntax import Node, brief, column
-from vbglmm.formula.text import explain_text, label_warnings, listing
+from vbglmm.formula.text import explain_text, listing
 from vbglmm.formula.values import Basis, texts
 from vbglmm.formula.variables import Outline, code_rows, merge_levels
 
@@ -29,7 +29,7 @@ class Observations(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """How a binomial response is written: the `levels` of failure and success if it is labels, and what weights mean."""
+    """How a binomial response is written: its `levels` if it is labels, failure first, and what weights mean."""
 
     levels: pd.Index | None = None
     weights_are_trials: bool = False
@@ -130,7 +130,7 @@ def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tup
     return np.rint(successes), trials
 
 
-def learn_encoding(recipe: Recipe, survey: Survey, warnings: list[str]) -> Encoding:
+def learn_encoding(recipe: Recipe, survey: Survey) -> Encoding:
     """Decide how the response is written, and check it."""
     node = recipe.structure.response
     outlines = survey(lambda frame: Outline.of(frame, node))
@@ -139,7 +139,6 @@ def learn_encoding(recipe: Recipe, survey: Survey, warnings: list[str]) -> Encod
         if factor is not None:
             levels = factor.levels
             _check_two_levels(node, levels)
-            warnings += label_warnings(node.name, levels)
         if recipe.weights is not None:
             # On 0 and 1, trials and multipliers give one likelihood, so weights that are not whole can be the latter.
             found = np.any(survey(lambda frame: _fractions(frame, numeric=levels is None)), axis=0)
@@ -164,8 +163,8 @@ def _check_two_levels(node: Node, levels: pd.Index) -> None:
         if levels.dtype.kind == "O" and sum(word.strip()[:1].isdigit() for word in levels) > len(levels) / 2:
             raise DataError(explain_text(node.name, levels))
         raise DataError(
-            f"{name} has {len(levels):,} levels ({listing(levels)}), and a binomial needs two. Correct any slips, or say "
-            f"which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r})."
+            f"{name} has {len(levels):,} levels ({listing(levels)}), and a binomial needs two. Correct any "
+            f"slips, or say which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r})."
         )
 
 

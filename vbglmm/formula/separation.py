@@ -31,7 +31,8 @@ def separation_warnings(
     terms = [term for term in recipe.structure.fixed if term and all(variables[node].width is None for node in term)]
     terms = [term for term in terms if math.prod(len(_levels(variables[node])) for node in term) <= 1 << 16]
     parts = survey(partial(_summarise, terms=terms, variables=variables, encoding=encoding))
-    warnings, reported = [], set()
+    warnings = []
+    reported: set[Node] = set()
     for term, found in zip(terms, zip(*parts, strict=True), strict=True):
         if reported.intersection(term):
             continue

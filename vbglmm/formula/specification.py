@@ -1,7 +1,7 @@
 """All that a model learned from its data about how to build its matrices, and the replay of that on other data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -91,15 +91,12 @@ class Specification:
         `offset` and `weights`, a column's name or an array, stand in for the fit's arguments of those names. Without
         `response`, the trials and weights are None unless the data have their columns, and are NaN where those are.
         """
-        recipe, structure, table = self.recipe, self.recipe.structure, Table(newdata)
-        arrays = _stand_ins(table, {"offset": (recipe.offset, offset), "weights": (recipe.weights, weights)})
+        table = Table(newdata)
+        recipe, arrays = _stand_in(self.recipe, table, offset=offset, weights=weights)
+        structure = recipe.structure
+        sizes = (*trials_nodes(recipe), *([] if recipe.weights is None else [column(recipe.weights)]))
         nodes = (*structure.covariates, *recipe.offsets, *(structure.groups if groups else ()))
-        required = list(recipe.columns) if response and groups else recipe.columns_of(nodes)
-        sizes = recipe.columns_of(
-            (*trials_nodes(recipe), *([] if recipe.weights is None else [column(recipe.weights)]))
-        )
-        if response:
-            required = list(dict.fromkeys((*required, *sizes, *recipe.columns_of([structure.response]))))
+        required = recipe.columns_of((structure.response, *sizes, *nodes) if response else nodes)
         for name in recipe.columns_of(recipe.offsets):
             if name not in table and name not in arrays:
                 hint = (
@@ -108,7 +105,7 @@ class Specification:
                     else table.explain_absence(name)
                 )
                 raise DataError(f"The model has an offset, and the new data lack it. {hint}")
-        present = (name for name in sizes if name in table or name in arrays)
+        present = (name for name in recipe.columns_of(sizes) if name in table or name in arrays)
         source = table.select(dict.fromkeys((*required, *present)), arrays)
         return self.apply(Frame(recipe, source, required, observed=response), groups=groups, response=response)
 
@@ -122,22 +119,24 @@ class Specification:
     def _sizes(self, frame: Frame) -> tuple[Floats | None, Floats | None]:
         """The trials and the weights of new rows. A mean needs neither, so a row that lacks them is still kept."""
 
-        def optional(names: list[str], read: Any) -> Floats | None:
+        def optional(names: list[str], read: Callable[[Frame], Any]) -> Floats | None:
             if not set(names) <= set(frame.source.columns):
                 return None
-            own = Frame(self.recipe, frame.source, names, observed=False)
+            own = Frame(frame.recipe, frame.source, names, observed=False)
             values = np.full(len(own.kept), np.nan)
             if own.count:
                 values[own.kept] = read(own)
             return values[frame.kept]
 
-        weights = None if self.recipe.weights is None else optional([self.recipe.weights], read_weights)
-        if self.encoding.weights_are_trials:
-            return weights, None
+        weighted = frame.recipe.weights
+        if weighted is not None and self.encoding.weights_are_trials:
+            return optional([weighted], lambda own: read_trials(own, own.numbers(column(weighted)))), None
+        weights = None if weighted is None else optional([weighted], read_weights)
         if not (parts := trials_nodes(self.recipe)):
             return None, weights
         return optional(
-            self.recipe.columns_of(parts), lambda own: read_trials(own, sum(map(own.numbers, parts)))
+            self.recipe.columns_of(parts),
+            lambda own: read_trials(own, np.sum([own.numbers(part) for part in parts], axis=0)),
         ), weights
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -152,13 +151,16 @@ class Specification:
         return cls(*read_state(state, arrays, context))
 
 
-def _stand_ins(table: Table, arguments: Mapping[str, tuple[str | None, Any]]) -> dict[str, Any]:
-    """The arrays that replace the fit's columns of weights and offsets, by those columns' names."""
+def _stand_in(recipe: Recipe, table: Table, **arguments: Any) -> tuple[Recipe, dict[str, Any]]:
+    """A recipe that reads the given weights and offset in place of the fit's, and those of them that are arrays."""
     arrays = {}
-    for argument, (name, value) in arguments.items():
+    names: dict[str, Any] = {}
+    for argument, value in arguments.items():
         if value is None:
             continue
-        if name is None:
+        if getattr(recipe, argument) is None:
             raise DataError(f"The model was fitted without {argument}=, so new data cannot have it.")
-        arrays[name] = table.select([value], {})[value] if isinstance(value, str) else value
-    return arrays
+        names[argument] = value if isinstance(value, str) else f"({argument})"
+        if not isinstance(value, str):
+            arrays[names[argument]] = value
+    return replace(recipe, columns=(*recipe.columns, *names.values()), **names), arrays

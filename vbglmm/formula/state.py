@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vbglmm.errors import VbglmmError
-from vbglmm.formula.functions import CONSTANTS
 from vbglmm.formula.groups import GroupingSpecification
 from vbglmm.formula.layout import Block, Layout
 from vbglmm.formula.recipe import Recipe, check_context
@@ -110,13 +109,7 @@ def read_state(
         )
         nodes = {node.text: node for node in (*recipe.structure.covariates, *recipe.structure.groups)}
         covariates = {
-            own["text"]: Variable(
-                nodes[own["text"]],
-                levels(own["levels"]),
-                CONSTANTS[f"contr.{own['contrast']}"].kind,
-                own["base"],
-                own["width"],  # type: ignore[union-attr]
-            )
+            own["text"]: Variable(nodes[own["text"]], levels(own["levels"]), own["contrast"], own["base"], own["width"])
             for own in state["covariates"]
         }
         groupings = tuple(

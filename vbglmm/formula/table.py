@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.errors import DataError, suggestion
+from vbglmm.errors import DataError, suggestion, warn
 from vbglmm.formula.columns import from_arrow
 from vbglmm.formula.syntax import brief, column
 from vbglmm.formula.text import listing, loosely
@@ -102,6 +102,20 @@ class Table:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.index)), copy=False)
         frame.index = self.index
         return frame
+
+    def warn_if_shifted(self) -> None:
+        """Where each row of a file ends in a separator, read_csv moves every column one place left without a word."""
+        if not isinstance(self.data, pd.DataFrame) or self.data.empty or (index := self.data.index).names != [None]:
+            return
+        last = self.data.iloc[:, -1]
+        if last.dtype.kind != "f" or last.iloc[:100].notna().any() or last.notna().any():
+            return
+        if index.dtype.kind not in "iuM" or not index.is_unique or index.equals(pd.RangeIndex(1, len(index) + 1)):
+            warn(
+                f"The last column, {brief(self.names[-1])!r}, is empty, and the index may hold the first "
+                "column's values. If the file's rows end in a separator, every column has the wrong name: "
+                "read it with index_col=False."
+            )
 
     def explain_absence(self, name: str) -> str:
         """Why a column may be absent: most often a typing slip, or a file that was read with the wrong options."""

@@ -14,6 +14,8 @@ from vbglmm.errors import FormulaError
 from vbglmm.formula.syntax import Node, brief, column, parse
 
 MAX_TERMS = 2_000
+_MAX_WORK = 20_000  # products or characters in one call of formulaic
+_TOO_MANY = f"The formula expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer interactions."
 
 Product = tuple[Node, ...]  # the variables of one term; the intercept has none
 
@@ -96,7 +98,8 @@ def read_formula(formula: str, dot: tuple[str, ...] = ()) -> Structure:
         raise FormulaError("The formula has no terms, not even an intercept, so there is nothing to estimate.")
     if any(node.kind == "dot" for node in right.walk()):
         warnings += [
-            f"The . makes the group {bar.name!r} a fixed effect too, as in R. Write . - {bar.group[0].text} to prevent it."
+            f"The . makes the group {bar.name!r} a fixed effect too, as in R. Write . - {bar.group[0].text} to "
+            "prevent it."
             for bar in bars
             if bar.group in fixed
         ]
@@ -118,7 +121,8 @@ def _check_unbracketed(response: Node, bar: Node, warnings: list[str]) -> None:
         raise FormulaError(f"Without brackets, the bar takes in every term before it. Did you mean {likely}?")
     if left.text != "1":
         warnings.append(
-            f"The formula is read as {start}1 + ({brief(bar.text)}), as in lme4, so {brief(left.text)} has no fixed effect."
+            f"The formula is read as {start}1 + ({brief(bar.text)}), as in lme4, so {brief(left.text)} has no "
+            "fixed effect."
         )
 
 
@@ -129,11 +133,10 @@ def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
         yield from _summands(node.children[0], -sign if node.value == "-" else sign)
     elif node.joins("+", "-"):
         for operator, child in zip(("+", *node.labels), node.children, strict=True):
-            parts = list(_summands(child, -sign if operator == "-" else sign))
             outer = -sign if operator == "-" else sign
+            parts = list(_summands(child, outer))
             removes = any(inner != outer and part.kind != "constant" for inner, part in parts)
             if child.bare.joins("+", "-") and removes and not any(part.joins("|", "||") for _, part in parts):
-                yield from ((inner, part) for inner, part in parts if part.kind == "constant")
                 yield outer, child.bare
             else:
                 yield from parts
@@ -178,10 +181,8 @@ class _Sum(NamedTuple):
 def _bounded(text: str, size: int, names: tuple[str, ...]) -> _Sum:
     names = tuple(dict.fromkeys(names))
     distinct = min(size, 2 ** min(len(names), 30) - 1)
-    if distinct > MAX_TERMS or size > 10 * MAX_TERMS or len(text) > 10 * MAX_TERMS:
-        raise FormulaError(
-            f"The formula expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer interactions."
-        )
+    if distinct > MAX_TERMS or max(size, len(text)) > _MAX_WORK:
+        raise FormulaError(_TOO_MANY)
     return _Sum(text, distinct, names)
 
 
@@ -191,19 +192,17 @@ class _Expansion:
     def __init__(self, dot: tuple[str, ...], warnings: list[str]) -> None:
         self.dot, self.warnings = dot, warnings
         self.placeholders: dict[Node, str] = {}
+        self.intercept = True  # as in R, the last 0 or 1 decides, however deep it is
+        self.sign = 1  # of the part being rendered
 
     def terms(self, summands: list[tuple[int, Node]]) -> tuple[Product, ...]:
         """The terms in order of degree, with the intercept first unless the sum removes it."""
-        intercept = True
-        for sign, node in summands:
-            if node.kind == "constant" and node.value in (0, 1):
-                intercept = (sign > 0) == (node.value == 1)
         found = self.expand(self.add(summands))
         nodes = {name: node for node, name in self.placeholders.items()}
-        return ((),) * intercept + tuple(tuple(nodes[name] for name in term) for term in sorted(found, key=len))
+        return ((),) * self.intercept + tuple(tuple(nodes[name] for name in term) for term in sorted(found, key=len))
 
     def expand(self, total: _Sum) -> list[tuple[str, ...]]:
-        if total.size <= 1 and total.text.isalnum() or not total.text:
+        if total.text.isalnum() or not total.text:
             return [total.names] * total.size
         try:
             terms = _PARSER.get_terms(total.text).root
@@ -212,16 +211,25 @@ class _Expansion:
         return [tuple(factor.expr for factor in term.factors) for term in terms]
 
     def add(self, summands: list[tuple[int, Node]]) -> _Sum:
-        text, size, names = "", 0, ()
+        total, outer = _Sum("", 0, ()), self.sign
+        added: set[Node] = set()
         for sign, node in summands:
+            self.sign = outer * sign
             if node.kind == "constant" and node.value in (0, 1):
+                self.intercept = (self.sign > 0) == (node.value == 1)
+                continue
+            if sign > 0 and node in added:
                 continue
             part = self.render(node)
-            if text or sign > 0:
-                shown = part.text if part.text.isalnum() else f"({part.text})"
-                text += ("-" if sign < 0 else "+" if text else "") + shown
-                _, size, names = _bounded(text, size + part.size * (sign > 0), names + part.names * (sign > 0))
-        return _Sum(text, size, names)
+            shown = part.text if part.text.isalnum() else f"({part.text})"
+            if sign > 0:
+                added.add(node)
+                total = _bounded(f"{total.text}+{shown}".lstrip("+"), total.size + part.size, total.names + part.names)
+            elif total.text:
+                added.clear()
+                total = _bounded(f"{total.text}-{shown}", total.size, total.names)
+        self.sign = outer
+        return total
 
     def render(self, node: Node) -> _Sum:
         node = node.bare
@@ -253,8 +261,8 @@ class _Expansion:
         total = base
         for _ in range(min(int(exponent), base.size) - 1):
             # Expanding each step keeps the bound tight: n terms to the power k make far fewer than n ** k.
-            size = total.size * base.size
-            _bounded("", size if size > 10 * MAX_TERMS else 0, ())
+            if (size := total.size * base.size) > _MAX_WORK:
+                raise FormulaError(_TOO_MANY)
             found = self.expand(_Sum(f"({total.text}):({base.text})", size, base.names))
             total = _bounded("+".join(":".join(term) for term in found), len(found), base.names)
         return total

@@ -17,30 +17,13 @@ _NUMBER = re.compile(
 _MEASURE = re.compile(r"[<>~≤≥]?\s?[-+]?\d[\d.,]*\s?[^\d\s][^\d]{0,7}|[<>~≤≥]\s?[\d.,]+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
     r"([ T]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
 _MISSING = frozenset(
-    [
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "null",
-        "<na>",
-        "missing",
-        ".",
-        "..",
-        "-",
-        "--",
-        "?",
-        "\u2013",
-        "\u2014",
-        "#n/a",
-    ]
-    + ["#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?", "\\n"]
+    r"na n/a n.a. n.a nan null <na> missing . .. - -- ? – — #n/a #value! #div/0! #ref! #num! #null! #name? \n".split()  # noqa: SIM905
 )
 _TOTALS = frozenset(["total", "totals", "grand total", "subtotal"])
 _FEW_CODES = 8  # this many whole numbers in text are more likely the codes of a factor than a misread measurement
@@ -59,15 +42,18 @@ def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
     if date or _are_dates(words):
         return (
             f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. Make one, such as "
-            f"(dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}]), or .dt.total_seconds() of a "
-            "duration."
+            f"(dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}]), or "
+            ".dt.total_seconds() of a duration."
         )
     odd = [word for word in words if not _PLAIN.fullmatch(word.strip())]
     strays = [word for word in odd if not _NUMBER.fullmatch(word.strip())]
     if len(strays) == len(words):
         return f"{name!r} must be numeric, but it holds text: {listing(words)}."
     if not odd:
-        return f"{name!r} holds numbers stored as text: {listing(words)}. Convert it with pandas.to_numeric."
+        return (
+            f"{name!r} holds numbers stored as text: {listing(words)}. Convert it with pandas.to_numeric. If its empty "
+            "cells hold spaces, read the file with skipinitialspace=True."
+        )
     advice = ["Correct these, or list them in read_csv(na_values=...) if they mean missing."] * bool(strays)
     advice += ["Say how numbers are written with read_csv(decimal=..., thousands=...), and remove any symbols."] * (
         len(odd) > len(strays)
@@ -118,7 +104,7 @@ def label_warnings(name: str, levels: pd.Index) -> list[str]:
     """Warnings about labels that are probably slips."""
     if levels.dtype.kind != "O":
         return []
-    words = levels.tolist()
+    words = sorted(levels.tolist())
     keys = [loosely(word) for word in words]
     distinct, warnings = set(keys), []
     if len(distinct) < len(keys):

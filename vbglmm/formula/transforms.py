@@ -43,16 +43,17 @@ def _scale(x: Floats, centre: float, spread: float) -> Value:
 
 
 def _learn_poly(x: Sample, degree: Value = 1, raw: Value = False) -> Learned:
-    """Orthonormal polynomials by their recurrence, b[k+1] p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], with p[0] = 1 / b[0]."""
+    """Orthonormal polynomials: b[k+1] p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], with p[0] = 1 / b[0]."""
     count = whole(degree, "The degree", 1, _MAX_DEGREE)
     if constant(raw, "raw"):
         return {"degree": count}
     distinct = np.unique(np.hstack(x.each(lambda values: np.unique(values)[: count + 1])))
     if len(distinct) <= count:
         raise DataError(f"The degree must be less than the number of distinct values, which is {len(distinct)}.")
-    centre, a, b = x.mean, [], [float(np.sqrt(x.count))]
+    a: list[float] = []
+    centre, b = x.mean, [float(np.sqrt(x.count))]
     for _ in range(count):
-        a.append(float(x.total(lambda v: [(v - centre) @ _recur(v - centre, a, b)[-1] ** 2])[0]))
+        a.append(float(x.total(lambda v: [np.sum((v - centre) * _recur(v - centre, a, b)[-1] ** 2)])[0]))
         b.append(float(np.sqrt(x.total(lambda v: [np.sum(_recur(v - centre, a, [*b, 1.0])[-1] ** 2)])[0])))
     return {"degree": count, "centre": centre, "a": a, "b": b}
 

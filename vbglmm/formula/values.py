@@ -19,6 +19,8 @@ from vbglmm.formula.text import explain_text
 
 Codes = NDArray[np.int32]
 
+CONTRAST_KINDS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -30,7 +32,7 @@ class Contrast:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Row j has the label `levels[codes[j]]`, or none if its code is -1. Levels are whole numbers, reals, booleans or text.
+    """Row j has the label `levels[codes[j]]`, or none if its code is -1. Levels are numbers, booleans or text.
 
     `kind` says where they came from: "factor" when the user declared them categorical. They are in their natural order
     unless `arranged`. `first` is a level that goes before the others.
@@ -95,11 +97,9 @@ def describe(value: Value) -> str:
     """A value that is in the wrong place, for a message."""
     if isinstance(value, Basis):
         return f"{value.columns.shape[1]} columns"
-    return (
-        "a column"
-        if isinstance(value, Labels) or np.ndim(value) == 1 and not isinstance(value, tuple)
-        else brief(repr(value))
-    )  # type: ignore[arg-type]
+    if isinstance(value, Labels) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        return "a column"
+    return brief(repr(value))
 
 
 def factorize(values: NDArray[Any]) -> tuple[Codes, NDArray[Any]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import ContrastsRegistry
+from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm.arrays import Floats
@@ -15,9 +16,22 @@ from vbglmm.errors import DataError, FormulaError, suggestion
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.syntax import Node, brief
 from vbglmm.formula.text import check_covariate, label_warnings, listing
-from vbglmm.formula.values import Basis, Codes, Labels, constant_levels, match, numbers, sort_text, text_levels, texts
+from vbglmm.formula.values import (
+    CONTRAST_KINDS,
+    Basis,
+    Codes,
+    Labels,
+    constant_levels,
+    match,
+    numbers,
+    sort_text,
+    text_levels,
+    texts,
+)
 
-_MAX_DENSE_CONTRAST = {"poly": 25, "helmert": 1_000, "diff": 1_000}
+_MAX_LEVELS = {"treatment": np.inf, "poly": 25}  # other contrasts are held as a dense table, and get 2,000
+_SMALLEST = 1e-140
+_CODINGS = {kind: getattr(ContrastsRegistry, kind) for kind in CONTRAST_KINDS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +53,7 @@ class Variable:
     def _contrasts(self) -> Any:
         assert self.levels is not None
         options = {"base": texts(self.levels)[self.base]} if self.contrast == "treatment" else {}
-        return getattr(ContrastsRegistry, self.contrast)(**options)
+        return _CODINGS[self.contrast](**options)
 
     def fields(self, reduced: bool) -> list[str]:
         """What tells the columns apart: levels, or the numbers of a basis."""
@@ -56,7 +70,7 @@ class Variable:
         return [pattern.format(name=self.node.name, field=field) for field in self.fields(reduced)]
 
     def coding(self, reduced: bool) -> tuple[Codes, Floats | None]:
-        """For each level, the columns that it fills, padded with -1, and its values there (None for ones): (levels, k)."""
+        """The columns that each level fills, padded with -1, and its values there (None for ones): (levels, k)."""
         assert self.levels is not None
         positions = np.arange(len(self.levels), dtype=np.int32)
         if not reduced:
@@ -66,7 +80,7 @@ class Variable:
         matrix = sparse.csr_array(self._contrasts.get_coding_matrix(texts(self.levels), sparse=True)).toarray()
         return np.where(matrix != 0.0, positions[:-1], np.int32(-1)), matrix.astype(float)
 
-    def read(self, frame: Frame) -> Codes | Floats:
+    def read(self, frame: Frame) -> NDArray[Any]:
         """Each row's position in `levels`, (n,), or its numbers, (n, columns)."""
         if self.levels is not None:
             return code_rows(frame, self.node, self.levels)
@@ -86,7 +100,8 @@ def code_rows(frame: Frame, node: Node, levels: pd.Index) -> Codes:
     if len(unseen := factor.levels[positions < 0]):
         raise DataError(
             f"{brief(node.name)!r} has the level {listing(unseen)}, which the fitted data did not have, in "
-            f"{frame.rows(positions[factor.codes] < 0)}.{suggestion(unseen[0], levels[:1000])} Its levels are {listing(levels, 10)}."
+            f"{frame.rows(positions[factor.codes] < 0)}.{suggestion(unseen[0], levels[:1000])} Its levels are "
+            f"{listing(levels, 10)}."
         )
     return positions[factor.codes]
 
@@ -105,6 +120,12 @@ class Outline:
         value = frame.variable(node)
         if isinstance(value, Labels):
             return cls(replace(value, codes=value.codes[:0].copy()), value.used().levels)
+        if (
+            isinstance(value, np.ndarray)
+            and abs(float(value[0])) < _SMALLEST
+            and 0 < float(np.abs(value).max()) < _SMALLEST
+        ):
+            raise DataError(f"{brief(node.name)!r} is too small to be squared in every row. Give it in other units.")
         return cls(width=value.columns.shape[1] if isinstance(value, Basis) else None)
 
 
@@ -164,9 +185,7 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
         raise DataError(
             f"The factor {brief(node.name)!r} has only the level {listing(levels)} in the rows used. Remove it."
         )
-    if len(levels) > _MAX_DENSE_CONTRAST.get(contrast.kind, np.inf) or (
-        contrast.kind != "treatment" and len(levels) > 2_000
-    ):
+    if len(levels) > _MAX_LEVELS.get(contrast.kind, 2_000):
         raise FormulaError(f"{brief(node.name)} has too many levels, {len(levels):,}, for these contrasts.")
     warnings += label_warnings(factor.name, levels)
     return Variable(node, levels, contrast.kind, 0 if contrast.base is None else _find(node, contrast.base, levels))
