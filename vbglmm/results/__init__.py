@@ -1,0 +1,1 @@
+"""What users do with a posterior. `Fit` is a thin front over the other modules."""

@@ -1,0 +1,88 @@
+"""Linear contrasts of the fixed effects, and their exponentials."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.intervals import make_generator, summarise, table
+from vbglmm.results.marginals import Mixture, linear_mixture
+from vbglmm.results.rows import centred_population
+
+RATIO_NAMES = {
+    ("binomial", "logit"): "Odds ratios",
+    ("binomial", "cloglog"): "Hazard ratios",
+    ("poisson", "log"): "Rate ratios",
+    ("negativebinomial", "log"): "Rate ratios",
+    ("gamma", "log"): "Ratios of means",
+    ("beta", "logit"): "Odds ratios",
+}
+_DRAWS = 20_000
+
+
+def ratio_table(ends: Floats, names: tuple[str, ...], intercept: int | None) -> pd.DataFrame:
+    """From each coefficient's median, lower and upper end, (3, p). The intercept is not a ratio, so it is left out."""
+    kept = [position for position in range(len(names)) if position != intercept]
+    with np.errstate(over="ignore"):
+        return pd.DataFrame(np.exp(ends.T[kept]), [names[position] for position in kept], ["median", "lower", "upper"])
+
+
+def contrast_table(posterior: Posterior, weights: Any, tails: Floats) -> pd.DataFrame:
+    """Summaries of weighted sums of the fixed effects, with the probability that each is above zero."""
+    labels, matrix = _read(weights, posterior.parameters.fixed.names)
+    mixture: Mixture = linear_mixture(posterior, matrix, {})
+    summary, positive = mixture.summary(tails), 1.0 - mixture.distribution(np.zeros((1, len(matrix))))[0][0]
+    if (skewed := matrix[:, posterior.population.warped].any(axis=1)).any():
+        sample = matrix[skewed] @ centred_population(posterior, _DRAWS, make_generator(0))[0].T
+        summary[skewed], positive[skewed] = summarise(sample, tails), np.mean(sample > 0.0, axis=1)
+    return table(summary, pd.Index(labels)).assign(p_positive=np.clip(positive, 0.0, 1.0))
+
+
+def _read(weights: Any, names: tuple[str, ...]) -> tuple[list[Any], Floats]:
+    if isinstance(weights, pd.DataFrame):
+        contrasts = [(label, row.dropna().to_dict()) for label, row in weights.iterrows()]
+    elif isinstance(weights, Mapping) and weights and all(isinstance(each, Mapping) for each in weights.values()):
+        contrasts = list(weights.items())
+    elif isinstance(weights, Mapping | pd.Series):
+        contrasts = [(None, dict(weights))]
+    else:
+        matrix = np.atleast_2d(_numbers(weights))
+        if matrix.ndim != 2 or matrix.shape[1] != len(names):
+            raise VbglmmError(
+                f"A contrast needs {len(names)} weights, one for each fixed effect, not {matrix.shape[-1]}."
+            )
+        contrasts = [(None, dict(zip(names, row, strict=True))) for row in matrix]
+    matrix, position = np.zeros((len(contrasts), len(names))), {name: number for number, name in enumerate(names)}
+    for row, (_, contrast) in zip(matrix, contrasts, strict=True):
+        for name in contrast:
+            if name not in position:
+                raise VbglmmError(f"The model has no fixed effect {name!r}.{suggestion(name, names)}")
+        values = _numbers(list(contrast.values()))
+        if values.ndim != 1 or not values.any():
+            raise VbglmmError("A contrast needs one weight for each name, and not all of them zero.")
+        row[[position[name] for name in contrast]] = values
+    return [
+        _spell(row, names) if label is None else label for row, (label, _) in zip(matrix, contrasts, strict=True)
+    ], matrix
+
+
+def _numbers(values: Any) -> Floats:
+    try:
+        if np.isfinite(numbers := np.asarray(values, dtype=float)).all():
+            return numbers
+    except (TypeError, ValueError):
+        pass
+    raise VbglmmError(f'A contrast is finite weights by name, as in {{"f[T.c]": 1, "f[T.b]": -1}}, not {values!r}.')
+
+
+def _spell(row: Floats, names: tuple[str, ...]) -> str:
+    """As in "f[T.c] - 2 f[T.b]"."""
+    order = sorted(np.flatnonzero(row), key=lambda position: row[position] < 0.0)
+    terms = (
+        f"{'-' if row[at] < 0 else '+'} {'' if abs(row[at]) == 1 else f'{abs(row[at]):g} '}{names[at]}" for at in order
+    )
+    return " ".join(terms).removeprefix("+ ")

@@ -1,0 +1,76 @@
+"""The ICC and R², from the parts of the variance on the link's scale (Nakagawa, Johnson and Schielzeth, 2017)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError
+from vbglmm.families import Family
+from vbglmm.formula import Design
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.intervals import make_generator, summarise, table
+from vbglmm.results.rows import effect_covariances
+
+_DRAWS = 20_000
+_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+
+
+@dataclass(frozen=True)
+class VarianceParts:
+    """Draws of the variance over the rows due to the fixed effects, to each factor (factors, draws), and to noise."""
+
+    names: list[str]
+    fixed: Floats
+    random: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, posterior: Posterior, design: Design, seed: int) -> "VarianceParts":
+        beta, theta = posterior.draw_population(_DRAWS, make_generator(seed))
+        random = np.zeros((len(design.groupings), _DRAWS))
+        for row, grouping, covariance in zip(
+            random, design.groupings, effect_covariances(posterior, theta), strict=True
+        ):
+            row[:] = np.einsum("sij,ij->s", covariance, grouping.values.T @ grouping.values / len(grouping.values))
+        noise = _noise(posterior.parameters.family, design, posterior.parameters.variance.scale(theta))
+        fixed = np.einsum("sp,sp->s", beta @ _column_covariance(design), beta)
+        return cls([grouping.name for grouping in design.groupings], np.maximum(fixed, 0.0), random, noise)
+
+    def icc(self, tails: Floats) -> pd.DataFrame:
+        """Each factor's share of the variance that the fixed effects leave, and with several factors their sum."""
+        if not self.names:
+            raise VbglmmError("The model has no grouping factor, so it has no ICC.")
+        shares = self.random / (self.random.sum(axis=0) + self.noise)
+        if len(self.names) == 1:
+            return table(summarise(shares, tails), pd.Index(self.names))
+        return table(summarise(np.vstack([shares, shares.sum(axis=0)]), tails), pd.Index([*self.names, "(all)"]))
+
+    def r2(self, tails: Floats) -> pd.DataFrame:
+        """The share of the variance explained by the fixed effects, and by these and the random effects."""
+        explained = np.array([self.fixed, self.fixed + self.random.sum(axis=0)])
+        return table(summarise(explained / (explained[1] + self.noise), tails), pd.Index(["marginal", "conditional"]))
+
+
+def _column_covariance(design: Design) -> Floats:
+    """Cov(X) over the rows. Full columns are centred first, so that one far from zero loses no digits."""
+    matrix, count = design.X.copy(), design.X.shape[0]
+    full = np.bincount(matrix.indices, minlength=matrix.shape[1]) == count
+    matrix.data -= np.where(full, matrix.mean(axis=0), 0.0)[matrix.indices]
+    mean = matrix.mean(axis=0)
+    return np.asarray((matrix.T @ matrix).toarray() / count - np.outer(mean, mean))
+
+
+def _noise(family: Family, design: Design, scale: Floats) -> Floats:
+    """The variance of one observation on the link's scale, at the mean response."""
+    assert design.y is not None
+    if family.name == "gaussian":
+        return scale**2 * (1.0 if design.weights is None else float(np.mean(1.0 / design.weights)))
+    if family.name == "binomial":
+        return np.full(len(scale), _LATENT_VARIANCES[family.link])
+    mean = np.full(len(scale), np.average(design.y, weights=design.weights))
+    if family.name == "beta":
+        return np.asarray(special.polygamma(1, mean * scale) + special.polygamma(1, (1.0 - mean) * scale))
+    return np.log1p(family.variance(mean, scale) / mean**2)

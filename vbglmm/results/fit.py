@@ -1,0 +1,325 @@
+"""`Fit`, the object that users hold."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.checks import check_count
+from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.families import Response
+from vbglmm.formula import Design, Specification
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results import against_mcmc, arviz_data, averages, contrasts, marginals, residuals, simulation
+from vbglmm.results.effects import effects_table, group_coefficients
+from vbglmm.results.explained import VarianceParts
+from vbglmm.results.intervals import make_generator, table, tail_probabilities
+from vbglmm.results.rows import is_small, on_all_rows
+from vbglmm.results.summary import Summary
+
+if TYPE_CHECKING:
+    from vbglmm.options import Options
+    from vbglmm.results.moments import PredictorMoments
+
+_EFFECTS = ("conditional", "marginal", "zero")
+
+
+@dataclass(frozen=True)
+class AbsentRows:
+    """Stands in for the design of a fit that does not hold its rows. `reason` completes "This fit has no rows: "."""
+
+    specification: Specification
+    nobs: int
+    dropped: int
+    reason: str
+
+
+class Fit:
+    """A fitted model, made by `vbglmm.fit` or `vbglmm.load`.
+
+    Tables have the columns `mean`, `sd`, `lower` and `upper`: the posterior mean and SD, and the ends of the
+    equal-tailed interval of probability `prob`. Equal calls give equal results.
+    """
+
+    def __init__(self, *, design: Design | AbsentRows, posterior: Posterior, options: Options) -> None:
+        self._rows, self._specification = design, design.specification
+        self._posterior, self._options = posterior, options
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<Fit of {self.formula!r}: {self.family}, {self.nobs:,} rows{state}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_moments"}
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was typed."""
+        return self._specification.formula
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self._posterior.parameters.family.name
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._posterior.parameters.family.link
+
+    @property
+    def converged(self) -> bool:
+        """Whether the posterior passed every check. If not, `summary()` says which failed."""
+        return self._posterior.converged
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
+
+    @property
+    def elbo(self) -> float:
+        """The lower bound on the log of the marginal likelihood."""
+        return self._posterior.elbo
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each parameter's prior, in words."""
+        return self._posterior.parameters.describe_priors()
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
+        return copy.deepcopy(self._posterior.diagnostics) | {"problems": list(self._posterior.problems)}
+
+    @property
+    def design(self) -> Design:
+        """The fitted rows, with the sparse model matrices `X` and `Z`."""
+        if isinstance(self._rows, AbsentRows):
+            raise VbglmmError(f"This needs the fitted rows, and this fit has none: {self._rows.reason}")
+        return self._rows
+
+    @cached_property
+    def _moments(self) -> PredictorMoments | None:
+        from vbglmm.results.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
+
+        return None if is_small(self._posterior, self.nobs) else PredictorMoments(self._posterior)
+
+    def _predict(self, design: Design, kind: str, effects: str, prob: float, seed: int) -> pd.DataFrame:
+        from vbglmm.results.prediction import Predictor  # keeps Numba out of `import vbglmm`
+
+        return Predictor(self._posterior, self._moments, seed).predict(design, kind, effects, tail_probabilities(prob))
+
+    def _design_of(self, newdata: Any, groups: bool, offset: Any = None, weights: Any = None) -> Design:
+        if newdata is not None:
+            return self._specification.replay(newdata, groups=groups, offset=offset, weights=weights)
+        if offset is not None or weights is not None:
+            raise VbglmmError("offset= and weights= describe new data, so they need newdata too.")
+        return self.design
+
+    def summary(self, prob: float = 0.95, *, priors: bool = False) -> Summary:
+        """The estimates in lme4's order, for printing or for a notebook. `priors=True` lists every prior too."""
+        posterior, specification, tails = self._posterior, self._specification, tail_probabilities(prob)
+        mixture, ratio_name = marginals.fixed_mixture(posterior), contrasts.RATIO_NAMES.get((self.family, self.link))
+        ends, names = mixture.quantiles(np.append(0.5, tails)), specification.fixed_names
+        success = "" if specification.success is None else f", success is {specification.success!r}"
+        facts = {
+            "Family": f"{self.family} ({self.link}){success}",
+            "Formula": self.formula,
+            "Method": "{method}, solver {solver}".format(**posterior.diagnostics),
+            "ELBO": f"{self.elbo:.2f}",
+        }
+        counts = f"Number of obs: {self.nobs:,}"
+        if dropped := self._rows.dropped:
+            counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
+        shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
+        if groups := "; ".join(f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes):
+            counts += f", groups: {groups}"
+        model = f"{'' if self.family == 'gaussian' else 'generalized '}linear {'mixed ' if groups else ''}model"
+        return Summary(
+            self.varcorr(prob),
+            table(np.column_stack([mixture.mean, mixture.sd, *ends[1:]]), pd.Index(names)),
+            None if ratio_name is None else contrasts.ratio_table(ends, names, specification.intercept),
+            f"Bayesian {model}, fitted by variational inference",
+            facts,
+            counts,
+            ratio_name or "",
+            prob,
+            self.priors if priors else {},
+            posterior.problems,
+            (*posterior.notes, *specification.warnings),
+        )
+
+    def fixef(self, prob: float = 0.95) -> pd.DataFrame:
+        """The fixed effects."""
+        summary = marginals.fixed_mixture(self._posterior).summary(tail_probabilities(prob))
+        return table(summary, pd.Index(self._specification.fixed_names))
+
+    def varcorr(self, prob: float = 0.95) -> pd.DataFrame:
+        """The SDs and correlations of the random effects, and the family's `sigma`, `alpha` or `kappa`."""
+        summary = marginals.variance_summary(self._posterior, tail_probabilities(prob))
+        return table(summary, pd.Index(self._posterior.parameters.variance.names))
+
+    def ranef(self, prob: float = 0.95) -> pd.DataFrame:
+        """The random effects, with a row for each `group`, `term` and `level`."""
+        small = is_small(self._posterior, self.nobs)
+        return effects_table(self._specification, self._posterior, small, tail_probabilities(prob))
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """By grouping factor, each level's posterior mean coefficients: the fixed effects plus its own."""
+        return group_coefficients(self._specification, self._posterior, marginals.fixed_mixture(self._posterior).mean)
+
+    def vcov(self) -> pd.DataFrame:
+        """The posterior covariance of the fixed effects."""
+        names = list(self._specification.fixed_names)
+        return pd.DataFrame(marginals.fixed_covariance(self._posterior), names, names)
+
+    def draws(self, n: int = 4000, seed: int = 0) -> pd.DataFrame:
+        """Joint draws, with a column for each fixed effect and variance parameter."""
+        parameters = self._posterior.parameters
+        beta, theta = self._posterior.draw_population(check_count("n", n), make_generator(seed))
+        return pd.DataFrame(np.hstack([beta, parameters.variance.natural(theta)]), columns=list(parameters.names))
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        kind: str = "mean",
+        effects: str = "conditional",
+        prob: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Predictions on the index of `newdata`, or of the fitted data. A row with a missing input gets NaN.
+
+        `kind` is "link", "mean" (a probability for a binomial) or "response" (a new observation). With `effects`
+        "conditional", a known group has its own effects and an unseen one's are integrated over; "marginal" treats
+        every group as unseen; "zero" sets the effects to zero. `offset` and `weights` stand in for the arguments of
+        `fit` when those were arrays.
+        """
+        check_choice("kind", kind, ("link", "mean", "response"))
+        check_choice("value of effects", effects, _EFFECTS)
+        design = self._design_of(newdata, effects == "conditional", offset, weights)
+        if newdata is None and design.dropped:
+            # A row that lacked only its response can be predicted, unless the model cannot read its covariates.
+            with contextlib.suppress(VbglmmError):
+                design = self._design_of(design.source, effects == "conditional")
+        return self._predict(design, kind, effects, prob, seed)
+
+    def fitted(self) -> pd.Series:
+        """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
+        return self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"].rename("fitted")
+
+    def residuals(self, kind: str | None = None) -> pd.Series:
+        """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
+        kind = ("response" if self.family == "gaussian" else "deviance") if kind is None else kind
+        check_choice("kind of residual", kind, residuals.KINDS)
+        design, parameters, population = self.design, self._posterior.parameters, self._posterior.population
+        assert design.y is not None
+        scale = float(parameters.variance.scale(population.theta_moments()[0][None])[0])
+        response, mean = Response(design.y, design.trials, design.weights), self.fitted().to_numpy()[design.kept]
+        values = residuals.residuals(parameters.family, response, mean, scale, kind)
+        return pd.Series(on_all_rows(design, values), design.index, name="residual")
+
+    def simulate(
+        self,
+        n: int = 1,
+        newdata: Any = None,
+        *,
+        effects: str = "marginal",
+        offset: Any = None,
+        weights: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """`n` new responses, as columns `sim_1`, `sim_2` and so on, each from its own posterior draw.
+
+        As in lme4, every group gets new effects by default, which its rows share. The rest is as in `predict`.
+        """
+        check_choice("value of effects", effects, _EFFECTS)
+        design = self._design_of(newdata, effects != "zero", offset, weights)
+        values = simulation.simulate(self._posterior, design, effects, check_count("n", n), make_generator(seed))
+        names = [f"sim_{number + 1}" for number in range(n)]
+        return pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
+
+    def contrast(self, weights: Any, prob: float = 0.95) -> pd.DataFrame:
+        """Weighted sums of the fixed effects, with `p_positive`, the probability that each is above zero.
+
+        `weights` is a dict by name, as in `{"f[T.c]": 1, "f[T.b]": -1}`; a dict of such dicts by label; a DataFrame
+        with a row for each contrast; or an array with a column for each fixed effect.
+        """
+        return contrasts.contrast_table(self._posterior, weights, tail_probabilities(prob))
+
+    def ratios(self, prob: float = 0.95) -> pd.DataFrame:
+        """The exponential of each fixed effect but the intercept, as `median`, `lower` and `upper`.
+
+        These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog.
+        """
+        if (ratios := self.summary(prob).ratios) is None:
+            raise VbglmmError(f"Under the {self.link} link, a coefficient is not the log of a ratio.")
+        return ratios
+
+    def marginal_means(
+        self, by: averages.By = None, newdata: Any = None, *, prob: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """The mean response over all groups and over the rows, had every row the given values of some covariates.
+
+        `by` is a column, a list of columns, or a dict from columns to values. The rows are `newdata`, or the fitted ones.
+        """
+        return averages.means_table(
+            self._posterior, self._design_of(newdata, False), by, tail_probabilities(prob), seed
+        )
+
+    def marginal_differences(
+        self, by: averages.By, newdata: Any = None, *, ratio: bool = False, prob: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Differences, or ratios, of `marginal_means` between each pair of values of the first covariate in `by`.
+
+        `p_positive` is the probability that the first of the pair has the larger mean.
+        """
+        design, tails = self._design_of(newdata, False), tail_probabilities(prob)
+        return averages.differences_table(self._posterior, design, by, ratio, tails, seed)
+
+    def icc(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
+        """Each factor's share of the variance left by the fixed effects, on the link's scale."""
+        return VarianceParts.of(self._posterior, self.design, seed).icc(tail_probabilities(prob))
+
+    def r2(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
+        """The marginal R², of the fixed effects, and the conditional R², of all effects, on the link's scale."""
+        return VarianceParts.of(self._posterior, self.design, seed).r2(tail_probabilities(prob))
+
+    def to_arviz(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        *,
+        effects: bool | None = None,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Joint draws under Bambi's names: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        The random effects, each row's log-likelihood and the predictive draws are each included if they take at most
+        256 MB. True or False overrides that.
+        """
+        wanted = {"effects": effects, "log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        design = self.design if log_likelihood or posterior_predictive or isinstance(self._rows, Design) else None
+        shape = check_count("chains", chains), check_count("draws", draws)
+        return arviz_data.export(self._specification, self._posterior, design, shape, wanted, make_generator(seed))
+
+    def against_mcmc(self, reference: Any, names: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Each parameter's `shift` from a sampler's median, in the sampler's SDs, and the `width_ratio` of the two.
+
+        `reference` is ArviZ data from `vbglmm.mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers,
+        `names` maps this fit's names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
+        """
+        theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
+        return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)

@@ -1,0 +1,127 @@
+"""The posterior of the linear predictor η of some rows, held as moments or as draws, and what follows from it."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from vbglmm.arrays import Booleans, Floats, Integers
+from vbglmm.families import Family
+from vbglmm.results.intervals import quantiles, skewed, summarise, summarise_moments
+
+_SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])
+_NODE_COUNTS = (4, 7, 14, 32, 100, 250)  # about four digits for a logistic curve, up to each limit of the SD
+_LARGEST_EXPONENT = 300.0  # its square is still finite
+FAR_TAIL = 0.005
+_TAIL_SHARE = 1 / 3  # a mean is unstable when the far tail holds more of it than this
+
+
+@functools.cache
+def _hermite(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = special.roots_hermitenorm(count)
+    kept = (weights > 1e-60) | (count < 50)
+    return nodes[kept], weights[kept] / weights.sum()
+
+
+def hermite_rules(sd: Floats) -> Iterator[tuple[Integers, Floats, Floats]]:
+    """Split rows by their SD, and give each set of rows the Gauss-Hermite nodes and weights that it needs."""
+    band = np.searchsorted(_SD_LIMITS, sd)
+    for number in np.flatnonzero(np.bincount(band)):
+        yield np.flatnonzero(band == number), *_hermite(_NODE_COUNTS[number])
+
+
+def bounded(family: Family, eta: Floats) -> Floats:
+    """η, held below where a log link would overflow."""
+    return np.minimum(eta, _LARGEST_EXPONENT) if family.link == "log" else eta
+
+
+def inverse_link(family: Family, eta: Floats) -> Floats:
+    """The family's mean, kept finite."""
+    return family.mean(bounded(family, eta))
+
+
+def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
+    """E[μ(η + e)] for e ~ N(0, variance), element by element."""
+    if family.link in ("identity", "log"):
+        return eta if family.link == "identity" else inverse_link(family, eta + variance / 2)
+    centre, sd, average = eta.ravel(), np.sqrt(variance).ravel(), np.zeros(eta.size)
+    for rows, nodes, weights in hermite_rules(sd):
+        middle, spread, used = centre[rows], sd[rows], np.abs(nodes) < 6.0
+        average[rows] = sum(
+            w * family.mean(middle + x * spread) for x, w in zip(nodes[used], weights[used], strict=True)
+        )
+    return average.reshape(eta.shape)
+
+
+@dataclass(frozen=True)
+class MomentLaw:
+    """η by its mean, SD and skewness, (n,) each."""
+
+    mean: Floats
+    sd: Floats
+    skewness: Floats
+
+    def take(self, rows: Integers | Booleans) -> "MomentLaw":
+        return MomentLaw(self.mean[rows], self.sd[rows], self.skewness[rows])
+
+    def at(self, scores: Floats) -> Floats:
+        """η at some normal scores, (len(scores), n)."""
+        standard = skewed(scores[:, None], self.skewness) if self.skewness.any() else scores[:, None]
+        return self.mean + self.sd * standard
+
+    def link_summary(self, tails: Floats) -> Floats:
+        """(n, 4) summaries of η."""
+        return summarise_moments(self.mean, self.sd, self.skewness, tails)
+
+    def mean_summary(self, family: Family, tails: Floats) -> tuple[Floats, int]:
+        """(n, 4) summaries of μ, and how many rows have an unstable mean, which none does here."""
+        summary = self.link_summary(tails)
+        if family.link != "identity":
+            summary[:, 2:] = inverse_link(family, summary[:, 2:])
+            for rows, nodes, weights in hermite_rules(self.sd):
+                values = inverse_link(family, self.take(rows).at(nodes))
+                summary[rows, 0] = mean = weights @ values
+                summary[rows, 1] = np.sqrt(weights @ (values - mean) ** 2)
+        return summary, 0
+
+
+@dataclass(frozen=True)
+class SampledLaw:
+    """η by draws, (n, draws). Given a draw's parameters, it is normal with mean `centre` and variance `spread`."""
+
+    eta: Floats
+    centre: Floats
+    spread: Floats | float
+
+    def link_summary(self, tails: Floats) -> Floats:
+        """(n, 4) summaries of η."""
+        return summarise(self.eta, tails)
+
+    def mean_summary(self, family: Family, tails: Floats) -> tuple[Floats, int]:
+        """(n, 4) summaries of μ, and how many rows have an unstable mean.
+
+        Under a log link, E[μᵏ] averages exp(k centre + k² spread / 2) over the draws. With few groups that is ruled by
+        the largest draws of the variance, and the exact integral is infinite. The moment is then taken with the far
+        tail of η pulled in.
+        """
+        if family.link != "log":
+            return summarise(family.mean(self.eta), tails), 0
+        ends = inverse_link(family, quantiles(self.eta, np.append(tails, 1.0 - FAR_TAIL)))
+        first = inverse_link(family, self.centre + self.spread / 2)
+        within = first * np.maximum(inverse_link(family, self.centre + 1.5 * self.spread) - first, 0.0)
+        mean, unstable = first.mean(axis=1), is_unstable(first)
+        sd = np.sqrt(first.var(axis=1) + within.mean(axis=1))
+        if (wild := unstable | is_unstable(within)).any():
+            tamed = np.minimum(inverse_link(family, self.eta[wild]), ends[wild, 2:])
+            mean[unstable], sd[wild] = tamed[unstable[wild]].mean(axis=1), tamed.std(axis=1)
+        return np.column_stack([mean, sd, ends[:, :2]]), int(unstable.sum())
+
+
+def is_unstable(sample: Floats) -> Booleans:
+    """For each row of positive draws, whether a few of the largest rule its mean."""
+    top, total = max(int(FAR_TAIL * sample.shape[1]), 1), sample.sum(axis=1)
+    unstable = sample.max(axis=1) * top > _TAIL_SHARE * total
+    unstable[unstable] = np.sort(sample[unstable], axis=1)[:, -top:].sum(axis=1) > _TAIL_SHARE * total[unstable]
+    return np.asarray(unstable)

@@ -1,0 +1,133 @@
+"""Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from vbglmm.arrays import Floats
+from vbglmm.inference.posterior import WARP_GRID, Posterior
+
+_GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """n variables, each a mixture of K components with `weights` (K,), `centres` (K, n) and `spreads` (K, n).
+
+    A component is centre + spread z for a standard normal z, or centre + spread warp(z) for a variable in `warps`.
+    """
+
+    weights: Floats
+    centres: Floats
+    spreads: Floats
+    warps: dict[int, Floats]
+
+    @cached_property
+    def shape_moments(self) -> Floats:
+        """E[warp(z)], Var[warp(z)] and Cov[warp(z), z] for each variable, (3, n)."""
+        moments = np.outer([0.0, 1.0, 1.0], np.ones(self.centres.shape[1]))
+        for column, warp in self.warps.items():
+            mean = _GRID_WEIGHTS @ warp
+            moments[:, column] = mean, _GRID_WEIGHTS @ (warp - mean) ** 2, _GRID_WEIGHTS @ (warp * WARP_GRID)
+        return moments
+
+    @cached_property
+    def component_means(self) -> Floats:
+        return np.asarray(self.centres + self.spreads * self.shape_moments[0])
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.weights @ self.component_means
+
+    @cached_property
+    def sd(self) -> Floats:
+        return np.sqrt(
+            self.weights @ (self.spreads**2 * self.shape_moments[1] + (self.component_means - self.mean) ** 2)
+        )
+
+    def distribution(self, values: Floats) -> tuple[Floats, Floats]:
+        """The distribution function and the density at (m, n) values."""
+        scores = (values[:, None] - self.centres) / self.spreads
+        slopes = np.ones_like(scores)
+        for column, warp in self.warps.items():
+            scores[..., column] = np.interp(scores[..., column], warp, WARP_GRID)
+            slopes[..., column] = np.interp(scores[..., column], WARP_GRID, np.gradient(warp, WARP_GRID))
+        density = np.exp(-0.5 * scores**2) / (np.sqrt(2.0 * np.pi) * self.spreads * np.maximum(slopes, 1e-12))
+        return self.weights @ special.ndtr(scores), self.weights @ density
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        """(len(probabilities), n), by Newton's method inside the bracket that Chebyshev's inequality gives."""
+        target = probabilities[:, None]
+        low, high = self.mean - self.sd / np.sqrt(target), self.mean + self.sd / np.sqrt(1.0 - target)
+        values = self.mean + self.sd * special.ndtri(target)
+        for _ in range(_MOST_STEPS):
+            below, density = self.distribution(values)
+            low, high = np.where(below < target, values, low), np.where(below < target, high, values)
+            step = (target - below) / np.maximum(density, 1e-12 / self.sd)
+            values = np.where((values + step >= low) & (values + step <= high), values + step, (low + high) / 2)
+            if np.all(np.abs(step) < 1e-5 * self.sd):
+                break
+        return np.asarray(values)
+
+    def summary(self, tails: Floats) -> Floats:
+        """(n, 4): mean, SD and the interval's ends."""
+        return np.column_stack([self.mean, self.sd, self.quantiles(tails).T])
+
+
+def _conditional_means(posterior: Posterior, rows: Floats) -> tuple[Floats, Floats, sparse.csc_array]:
+    """For `rows` @ working β: the anchors' weights (K,), how far each θ moves its anchor's mean (n, N), and the (K, N)
+    matrix that averages over each anchor's θ."""
+    population = posterior.population
+    anchor, count = population.anchor, len(population.beta_mean)
+    weights = np.bincount(anchor, population.weights, count)
+    share = population.weights / np.maximum(weights, 1e-300)[anchor]
+    average = sparse.csc_array((share, anchor, np.arange(len(anchor) + 1)), shape=(count, len(anchor)))
+    shifts = (population.theta - population.anchors.theta.take(anchor, axis=0)) @ (rows @ population.beta_slope).T
+    return weights, shifts, average
+
+
+def linear_mixture(posterior: Posterior, matrix: Floats, warps: dict[int, Floats]) -> Mixture:
+    """The posterior of `matrix` @ β. The values of θ that share an anchor collapse into one component."""
+    population, rows = posterior.population, matrix @ posterior.parameters.fixed.to_user
+    weights, shifts, average = _conditional_means(posterior, rows)
+    shift = average @ shifts
+    roots = rows @ population.beta_root
+    variances = np.einsum("kij,kij->ki", roots, roots) + np.maximum(average @ shifts**2 - shift**2, 0.0)
+    return Mixture(weights, population.beta_mean @ rows.T + shift, np.sqrt(variances), warps)
+
+
+def fixed_mixture(posterior: Posterior) -> Mixture:
+    """The posterior of each fixed effect."""
+    population = posterior.population
+    warps = dict(zip(population.warped.tolist(), population.warps, strict=True))
+    return linear_mixture(posterior, np.eye(len(posterior.parameters.fixed.names)), warps)
+
+
+def fixed_covariance(posterior: Posterior) -> Floats:
+    """Cov(β), (p, p). A skewed coefficient enters the covariances through the linear part of its warp."""
+    population, to_user = posterior.population, posterior.parameters.fixed.to_user
+    mixture = fixed_mixture(posterior)
+    weights, shifts, average = _conditional_means(posterior, to_user)
+    shifts -= (average @ shifts)[population.anchor]
+    roots = (to_user @ population.beta_root) * np.sqrt(weights)[:, None, None]
+    within = np.tensordot(roots, roots, axes=([0, 2], [0, 2])) + (shifts.T * population.weights) @ shifts
+    between, slope = mixture.component_means - mixture.mean, mixture.shape_moments[2]
+    covariance = within * np.outer(slope, slope) + (between.T * weights) @ between
+    np.fill_diagonal(covariance, mixture.sd**2)
+    return np.asarray((covariance + covariance.T) / 2)
+
+
+def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
+    """(d, 4): mean, SD and interval of each variance parameter, from the weighted sample of θ."""
+    weights = posterior.population.weights
+    natural = np.ascontiguousarray(posterior.parameters.variance.natural(posterior.population.theta).T)
+    summary = np.empty((len(natural), 4))
+    for row, values in zip(summary, natural, strict=True):
+        order = np.argsort(values)
+        ordered, mean = weights[order], weights @ values
+        row[:2] = mean, np.sqrt(weights @ (values - mean) ** 2)
+        row[2:] = np.interp(tails, np.cumsum(ordered) - ordered / 2, values[order])
+    return summary

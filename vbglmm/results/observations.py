@@ -1,0 +1,125 @@
+"""The predictive distribution of a new observation: the family's noise on top of the law of η."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.families import Family
+from vbglmm.results.intervals import summarise_moments
+from vbglmm.results.laws import MomentLaw, SampledLaw, bounded, inverse_link
+
+# P(Y ≤ y) by family, from y, the mean, the scale and the trials. A family that is not listed is simulated instead.
+_DISTRIBUTIONS: dict[str, Callable[[Floats, Floats, float, Floats], Floats]] = {
+    "binomial": lambda y, mean, scale, trials: np.where(y < trials, special.betainc(trials - y, y + 1, 1 - mean), 1.0),
+    "poisson": lambda y, mean, scale, trials: special.gammaincc(y + 1, mean),
+    "negativebinomial": lambda y, mean, scale, trials: special.betainc(scale, y + 1, scale / (scale + mean)),
+    "gamma": lambda y, mean, scale, trials: special.gammainc(scale, scale * y / mean),
+    "beta": lambda y, mean, scale, trials: special.betainc(scale * mean + 1e-300, scale * (1 - mean) + 1e-300, y),
+}
+COUNTS = ("binomial", "poisson", "negativebinomial")
+_MOST_STEPS = 400
+
+
+def needs_draws(family: Family) -> bool:
+    """Whether a family's new observations can only be simulated."""
+    return family.name != "gaussian" and family.name not in _DISTRIBUTIONS
+
+
+def response_summary(
+    family: Family, law: MomentLaw | SampledLaw, means: Floats, scales: Floats, sizes: Floats, tails: Floats, seed: int
+) -> Floats:
+    """(n, 4) summaries of a new observation, from those of μ and from draws of the family's scale.
+
+    `sizes` holds each row's trials for a binomial, its weight for a Gaussian, and ones otherwise.
+    """
+    ones = np.ones(len(sizes))
+    trials, weights = (sizes, ones) if family.name == "binomial" else (ones, sizes)
+    # The noise variance is linear in the squared dispersion, and quadratic in μ, so two points average it exactly.
+    scale = float(np.mean(scales ** (2.0 / family.scale_power)) ** (family.scale_power / 2.0))
+    mean, sd = means[:, 0], means[:, 1]
+    noise = np.maximum(family.variance(mean - sd, scale) + family.variance(mean + sd, scale), 0.0) / 2
+    summary = np.empty_like(means)
+    summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + trials * noise / weights)
+    if family.name == "gaussian" and isinstance(law, MomentLaw):
+        return summarise_moments(mean, summary[:, 1], law.skewness * (sd / summary[:, 1]) ** 3, tails)
+    binary = (trials == 1.0) & (family.name == "binomial")
+    summary[binary, 2:], rest = 1.0 - mean[binary, None] < tails, ~binary
+    if isinstance(law, SampledLaw):
+        summary[rest, 2:] = _simulated_ends(
+            family, bounded(family, law.eta[rest]), scales, trials[rest], weights[rest], tails, seed
+        )
+    else:
+        summary[rest, 2:] = _integrated_ends(family, law.take(rest), scale, trials[rest], tails)
+    return summary
+
+
+def _simulated_ends(
+    family: Family, eta: Floats, scales: Floats, trials: Floats, weights: Floats, tails: Floats, seed: int
+) -> Floats:
+    """Every row starts from the same random state, so its result does not depend on the other rows."""
+    generator = np.random.default_rng([seed, 1])
+    start, ends = generator.bit_generator.state, np.empty((len(eta), 2))
+    ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
+    for row in range(len(eta)):
+        generator.bit_generator.state = start
+        ends[row] = np.sort(family.sample(generator, eta[row], scales, trials[row], weights[row]))[ranks]
+    return ends
+
+
+def _integrated_ends(family: Family, law: MomentLaw, scale: float, trials: Floats, tails: Floats) -> Floats:
+    """Solve E[P(Y ≤ y | η)] = tail. The trapezoid rule takes more nodes where the noise is small beside η's spread."""
+    middle, above = inverse_link(family, law.mean), inverse_link(family, law.mean + law.sd)
+    noise = np.sqrt(family.variance(middle, scale) / np.maximum(trials, 1.0))
+    ratio = np.maximum((above - middle) / np.maximum(noise, 1e-300), law.sd)
+    refinement = np.clip(np.ceil(np.log2(np.hypot(1.0, ratio)) - 0.2), 0, 6).astype(np.int64)
+    ends = np.empty((len(trials), 2))
+    for level in np.unique(refinement):
+        scores = np.linspace(-5.0, 5.0, 8 * 2**level + 1)
+        chosen = np.flatnonzero(refinement == level)
+        for rows in np.array_split(chosen, 1 + len(chosen) * len(scores) // (1 << 20)):
+            means, weights = inverse_link(family, law.take(rows).at(scores)), special.softmax(-0.5 * scores**2)
+            for end, tail in enumerate(tails):
+                ends[rows, end] = _quantile(family, means, weights, scale, trials[rows], tail)
+    return ends
+
+
+def _quantile(family: Family, means: Floats, weights: Floats, scale: float, trials: Floats, tail: float) -> Floats:
+    """A quantile of each column's mixture over `means`, (nodes, n). A measurement is searched for on the link's scale."""
+    counts, distribution = family.name in COUNTS, _DISTRIBUTIONS[family.name]
+
+    def excess(points: Floats, rows: Integers) -> Floats:
+        y = np.maximum(points, 0.0) if counts else inverse_link(family, points)
+        below = weights @ distribution(y, means[:, rows], scale, trials[rows])
+        return np.where(counts & (points < 0.0), 0.0, below) - tail
+
+    mean = weights @ means
+    sd = np.sqrt(trials**2 * (weights @ (means - mean) ** 2) + trials * (weights @ family.variance(means, scale)))
+    if not counts:
+        start = family.predictor(np.clip(mean, 1e-300, 1.0 - 1e-15 if family.name == "beta" else np.inf))
+        step = np.clip(
+            sd / np.maximum(inverse_link(family, start + 0.5) - inverse_link(family, start - 0.5), 1e-300), 1e-12, 5.0
+        )
+        return inverse_link(family, _search(excess, start + special.ndtri(tail) * step, step / 2, whole=False))
+    start = np.floor(np.maximum(trials * mean + special.ndtri(tail) * sd, 0.0))
+    return _search(excess, start, np.ceil(0.2 * sd + 1e-9), whole=True)
+
+
+def _search(excess: Callable[[Floats, Integers], Floats], start: Floats, step: Floats, whole: bool) -> Floats:
+    """The first point where each rising function reaches zero: stride out from `start` to a bracket, then halve it."""
+    low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+    under, over = np.full(len(start), -1.0), np.ones(len(start))
+    tolerance = np.maximum(1.0, 1e-9 * step) if whole else step / 16
+    rows, points = np.arange(len(start)), start
+    for number in range(_MOST_STEPS):
+        values = excess(points, rows)
+        reached = values >= 0.0
+        high[rows[reached]], over[rows[reached]] = points[reached], values[reached]
+        low[rows[~reached]], under[rows[~reached]] = points[~reached], values[~reached]
+        if not len(rows := rows[high[rows] - low[rows] > tolerance[rows]]):
+            break
+        bottom, top, stride = low[rows], high[rows], step[rows] * 2.0**number
+        points = np.where(np.isinf(top), bottom + stride, np.where(np.isinf(bottom), top - stride, (bottom + top) / 2))
+        points = np.floor(points) if whole else points
+    return high if whole else np.asarray(low + (high - low) * under / (under - over))

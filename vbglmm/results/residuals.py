@@ -1,0 +1,29 @@
+"""Residuals, defined as in lme4."""
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.families import Family, Response
+
+KINDS = ("response", "pearson", "deviance")
+
+
+def residuals(family: Family, response: Response, mean: Floats, scale: float, kind: str) -> Floats:
+    """Residuals about the fitted means. A binomial's are of the proportion.
+
+    As in R's generalized linear models, `sigma` and the gamma's shape are left out, so those residuals keep their units.
+    """
+    observed = response.y / response.size
+    scale = 1.0 if family.name in ("gaussian", "gamma") else scale
+    if kind == "response":
+        return np.asarray(observed - mean)
+    if family.name == "gaussian":
+        return np.asarray((observed - mean) * np.sqrt(response.weight))
+    limits = 1e-300, np.inf if family.link == "log" else 1.0 - 2e-16
+    mean = np.clip(mean, *limits)
+    if kind == "pearson":
+        return np.asarray((observed - mean) * np.sqrt(response.weight * response.size / family.variance(mean, scale)))
+    saturated = family.log_likelihood(response, family.predictor(np.clip(observed, *limits)), scale)
+    # A beta density peaks near, not at, the mean y, so the difference can fall just below zero.
+    loss = np.maximum(saturated - family.log_likelihood(response, family.predictor(mean), scale), 0.0)
+    return np.asarray(np.sign(observed - mean) * np.sqrt(2.0 * loss))

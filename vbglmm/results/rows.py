@@ -1,0 +1,139 @@
+"""Rows to predict, as arrays, and the joint draws that are applied to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.errors import DataError
+from vbglmm.formula import Design
+from vbglmm.formula.response import trials_nodes
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.marginals import fixed_mixture
+
+_SMALL_ROWS, _SMALL_UNKNOWNS = 3000, 2000
+
+
+def is_small(posterior: Posterior, nobs: int) -> bool:
+    """Whether a fit's effects are summarised by draws, which follow any shape, or by moments, which scale."""
+    return nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
+
+
+@dataclass(frozen=True)
+class Rows:
+    """η = X β + Σ values · b[codes] + offset. A negative code marks a group whose effect is integrated over.
+
+    `codes` and `values` have an entry for each factor, or none when the effects are set to zero.
+    """
+
+    X: sparse.csr_array
+    offset: Floats | None
+    codes: tuple[Integers, ...]
+    values: tuple[Floats, ...]
+
+    @classmethod
+    def of(cls, design: Design, effects: str = "conditional") -> "Rows":
+        """The rows of a design. Distinct unseen groups get distinct codes, -1, -2 and so on."""
+        groupings = () if effects == "zero" else design.groupings
+        codes = []
+        for grouping in groupings:
+            known = 0 if effects == "marginal" else len(grouping.levels)
+            all_known = known > 0 and not len(grouping.unseen)
+            codes.append(
+                grouping.codes
+                if all_known
+                else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
+            )
+        return cls(design.X, design.offset, tuple(codes), tuple(grouping.values for grouping in groupings))
+
+    def __len__(self) -> int:
+        return int(self.X.shape[0])
+
+    def take(self, rows: slice | Integers) -> "Rows":
+        offset = None if self.offset is None else self.offset[rows]
+        return Rows(self.X[rows], offset, tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values))
+
+    def known(self, number: int) -> tuple[Integers, Floats]:
+        """A factor's codes and values, with zeros where the group is integrated over."""
+        codes, values = self.codes[number], self.values[number]
+        return (codes, values) if codes.min(initial=0) >= 0 else (np.maximum(codes, 0), values * (codes >= 0)[:, None])
+
+    def unseen(self) -> list[tuple[int, Floats]]:
+        """Each factor that has groups to integrate over, with its values, which are zero for the known groups."""
+        return [
+            (number, values * (codes < 0)[:, None])
+            for number, (codes, values) in enumerate(zip(self.codes, self.values, strict=True))
+            if codes.min(initial=0) < 0
+        ]
+
+    def predictor(self, beta: Floats, effects: list[Floats]) -> Floats:
+        """η less the unseen effects, (n, draws), from β (p, draws) and each factor's effects (levels, u, draws)."""
+        eta = np.asarray(self.X @ beta)
+        if self.offset is not None:
+            eta += self.offset[:, None]
+        for number in range(len(self.codes)):
+            codes, values = self.known(number)
+            for column in range(values.shape[1]):
+                eta += values[:, column, None] * effects[number][codes, column]
+        return eta
+
+
+def on_all_rows(design: Design, values: Floats) -> Floats:
+    """Values for the kept rows, spread over all of the table's rows with NaN for the others."""
+    if not design.dropped:
+        return values
+    spread = np.full((len(design.kept), *values.shape[1:]), np.nan)
+    spread[design.kept] = values
+    return spread
+
+
+def observation_sizes(design: Design) -> Floats:
+    """What a new observation needs besides its mean: a binomial's trials, a Gaussian's weights, and otherwise ones."""
+    recipe, count = design.specification.recipe, design.X.shape[0]
+    if recipe.family == "gaussian" and recipe.weights is not None:
+        what, sizes, columns = "weights", design.weights, [recipe.weights]
+    elif design.specification.encoding.weights_are_trials:
+        what, sizes, columns = "trials", design.trials, [str(recipe.weights)]
+    elif nodes := trials_nodes(recipe):
+        what, sizes, columns = "trials", design.trials, recipe.columns_of(nodes)
+    else:
+        return np.ones(count)
+    if sizes is not None:
+        return np.where(sizes > 0.0, sizes, np.nan) if what == "weights" else sizes
+    if not count or design.y is not None:
+        return np.ones(count)
+    source = "weights=" if columns == ["(weights)"] else " and ".join(f"the column {name!r}" for name in columns)
+    raise DataError(f"A new observation depends on its {what}, which the new data lack. Give {source}.")
+
+
+def quadratic_forms(values: Floats, covariances: Floats) -> Floats:
+    """zᵀΣz, (n, draws), for rows z of `values` (n, u) and `covariances` (draws, u, u)."""
+    products = (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+    return np.maximum(products @ covariances.reshape(len(covariances), -1).T, 0.0)
+
+
+def effect_covariances(posterior: Posterior, theta: Floats) -> list[Floats]:
+    """By factor, the covariance of the user's effects at each θ, (draws, u, u)."""
+    return [root @ root.transpose(0, 2, 1) for root in posterior.parameters.variance.user_roots(theta)]
+
+
+def even_normals(generator: np.random.Generator, columns: int, count: int) -> Floats:
+    """(columns, count) standard normals, each row a shuffle of evenly spaced quantiles, which has less noise."""
+    return generator.permuted(np.tile(special.ndtri((np.arange(count) + 0.5) / count), (columns, 1)), axis=1)
+
+
+def centred_population(posterior: Posterior, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draws of β and θ, with β moved by its Monte Carlo error so that its mean is that of `fixef()`."""
+    beta, theta = posterior.draw_population(count, generator)
+    return beta + (fixed_mixture(posterior).mean - beta.mean(axis=0)), theta
+
+
+def centred_effects(posterior: Posterior, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
+    """By factor, draws (levels, u, draws) joint with β and θ, and moved so that their means are those of `ranef()`."""
+    return [
+        np.ascontiguousarray(np.moveaxis(draws + (moments.mean - draws.mean(axis=0)), 0, -1))
+        for draws, moments in zip(
+            posterior.draw_effects(beta, theta, generator), posterior.effects.moments, strict=True
+        )
+    ]

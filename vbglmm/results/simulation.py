@@ -1,0 +1,78 @@
+"""Joint draws of everything that some rows depend on, and new responses from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.formula import Design
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.laws import bounded
+from vbglmm.results.rows import Rows, observation_sizes
+
+_CELLS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some of the draws: which, each factor's fitted effects (draws, levels, u), and the rows' η (draws, n)."""
+
+    span: slice
+    effects: list[Floats]
+    eta: Floats
+
+
+def batches(
+    posterior: Posterior, rows: Rows | None, beta: Floats, theta: Floats, generator: np.random.Generator
+) -> Iterator[Batch]:
+    """Complete draws of β and θ, a few at a time so that memory stays bounded. An unseen group gets one effect a draw."""
+    count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
+    needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
+    step = max(_CELLS_AT_ONCE // max(count, posterior.effects.pattern.size, 1), 1)
+    for start in range(0, len(beta), step):
+        span = slice(start, start + step)
+        effects = posterior.draw_effects(beta[span], theta[span], generator) if needs_fitted else []
+        if rows is None:
+            yield Batch(span, effects, np.empty((len(beta[span]), 0)))
+            continue
+        fitted = rows if needs_fitted else Rows(rows.X, rows.offset, (), ())
+        eta = fitted.predictor(beta[span].T, [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects])
+        roots = posterior.parameters.variance.user_roots(theta[span])
+        for number, values in unseen:
+            groups, root = np.maximum(-1 - rows.codes[number], 0), roots[number]
+            new = np.einsum(
+                "sij,gjs->gis", root, generator.standard_normal((groups.max() + 1, root.shape[1], len(root)))
+            )
+            for column in range(values.shape[1]):
+                eta += values[:, column, None] * new[groups, column]
+        yield Batch(span, effects, eta.T)
+
+
+def sample_response(
+    posterior: Posterior, design: Design, eta: Floats, theta: Floats, generator: np.random.Generator
+) -> Floats:
+    """New observations (draws, n), on the scale on which the response was given."""
+    family, sizes = posterior.parameters.family, observation_sizes(design)
+    usable = np.where(np.isnan(sizes), 1.0, sizes)
+    scale = posterior.parameters.variance.scale(theta)[:, None]
+    # A binomial reads only the trials, and a Gaussian only the weights.
+    sample = family.sample(generator, bounded(family, eta), scale, trials=usable, weights=usable)
+    sample[:, np.isnan(sizes)] = np.nan
+    return as_given(design, sample)
+
+
+def as_given(design: Design, successes: Floats) -> Floats:
+    """Turn successes into proportions if that is how the response was given."""
+    if not design.specification.encoding.weights_are_trials or design.trials is None:
+        return successes
+    return np.asarray(successes / np.where(design.trials > 0.0, design.trials, np.nan))
+
+
+def simulate(posterior: Posterior, design: Design, effects: str, count: int, generator: np.random.Generator) -> Floats:
+    """(n, count) new responses, each column from its own draw of the parameters."""
+    beta, theta = posterior.draw_population(count, generator)
+    simulated = np.empty((count, design.X.shape[0]))
+    for batch in batches(posterior, Rows.of(design, effects), beta, theta, generator):
+        simulated[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], generator)
+    return simulated.T

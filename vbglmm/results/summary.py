@@ -1,0 +1,113 @@
+"""A fit's summary, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 100
+_Cells = list[list[str]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """What `Fit.summary` returns. Print it, or let a notebook show it.
+
+    `varcorr`, `fixef` and `ratios` are the tables that the `Fit` methods of those names return. `ratios` is None for a
+    link that has none.
+    """
+
+    varcorr: pd.DataFrame
+    fixef: pd.DataFrame
+    ratios: pd.DataFrame | None
+    _title: str
+    _facts: dict[str, str]
+    _counts: str
+    _ratio_name: str
+    _prob: float
+    _priors: dict[str, str]
+    _problems: tuple[str, ...]
+    _notes: tuple[str, ...]
+
+    def _sections(self) -> Iterator[str | tuple[str, _Cells]]:
+        """In lme4's order: paragraphs, and tables with their captions."""
+        ends = [f"{50 * (1 + sign * self._prob):.6g}%" for sign in (-1, 1)]
+        if len(self.varcorr):
+            has_groups = self.varcorr.index[0].endswith(")")
+            yield "Random effects" if has_groups else "Dispersion", _cells(self.varcorr, ["mean", "sd", *ends])
+        yield self._counts
+        if len(self.fixef):
+            yield "Fixed effects", _cells(self.fixef, ["mean", "sd", *ends])
+        if self.ratios is not None and len(self.ratios):
+            yield self._ratio_name, _cells(self.ratios, ["median", *ends])
+        if self._priors:
+            yield "Priors", [["", ""], *map(list, self._priors.items())]
+        yield from (f"Note: {note}" for note in self._notes)
+
+    @property
+    def _alarms(self) -> list[str]:
+        return [f"NOT CONVERGED: {problem}" for problem in self._problems]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self._facts))
+        parts = ["\n".join([self._title, *(f"{name:>{width}}: {fact}" for name, fact in self._facts.items())])]
+        for section in (*self._alarms, *self._sections()):
+            if isinstance(section, str):
+                parts.append(textwrap.fill(section, _WIDTH, subsequent_indent="  ", break_long_words=False))
+                continue
+            caption, cells = section
+            first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
+            align = str.rjust if cells[0][1] else str.ljust
+            lines = ("  ".join([f" {row[0]:<{first}}", *map(align, row[1:], rest)]).rstrip() for row in cells)
+            parts.append("\n".join([f"{caption}:", *filter(None, lines)]))
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(f"{name}: {_escape(fact)}" for name, fact in self._facts.items())
+        parts = [f"<p><strong>{_escape(self._title)}</strong><br>{facts}</p>"]
+        parts += [f'<p style="color:#c00"><strong>{_escape(alarm)}</strong></p>' for alarm in self._alarms]
+        for section in self._sections():
+            if isinstance(section, str):
+                parts.append(f"<p>{_escape(section)}</p>")
+                continue
+            caption, (head, *body) = section
+            header = "".join(f"<th>{cell}</th>" for cell in head[1:])
+            rows = "".join(
+                f'<tr><td style="text-align:left">{_escape(row[0])}</td>'
+                + "".join(
+                    f'<td style="text-align:{"right" if head[1] else "left"}">{_escape(cell)}</td>' for cell in row[1:]
+                )
+                + "</tr>"
+                for row in body
+            )
+            title = f'<th style="text-align:left">{caption}</th>'
+            parts.append(f"<table><thead><tr>{title}{header}</tr></thead><tbody>{rows}</tbody></table>")
+        # These classes keep a notebook from reading the text between two dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _escape(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _cells(frame: pd.DataFrame, header: list[str]) -> _Cells:
+    """A table as text. Each row is rounded to what its interval's width supports, since rows differ in their units."""
+    rows = [["", *header]]
+    for name, values in zip(frame.index, frame.to_numpy().tolist(), strict=True):
+        width = (values[-1] - values[-2]) / 4
+        decimals = 2 - math.floor(math.log10(width)) if 0.0 < width < np.inf else 3
+        rows.append([name, *(_number(value, decimals) for value in values)])
+    return rows
+
+
+def _number(value: float, decimals: int) -> str:
+    if not math.isfinite(value) or value == 0.0:
+        return f"{value:g}"
+    magnitude = math.floor(math.log10(abs(value)))
+    if -3 <= decimals <= 7 and abs(value) < 1e10:
+        return f"{value:.{max(decimals, 0, min(1 - magnitude, decimals + 1))}f}"
+    return f"{value:.{min(max(magnitude + decimals + 1, 3), 15)}g}"
