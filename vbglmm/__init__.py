@@ -1,1 +1,29 @@
-"""Bayesian generalized linear mixed models by variational inference."""
+"""Bayesian generalized linear mixed models by variational inference, with lme4's formulas."""
+
+from vbglmm import datasets, hybrid, plots, priors
+from vbglmm.errors import ConvergenceWarning, DataError, FormulaError, VbglmmError, VbglmmWarning
+from vbglmm.fitting import fit
+from vbglmm.inference.paper_settings import MeanField, Stochastic
+from vbglmm.options import Structured
+from vbglmm.priors import Priors
+from vbglmm.results.fit import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Fit",
+    "FormulaError",
+    "MeanField",
+    "Priors",
+    "Stochastic",
+    "Structured",
+    "VbglmmError",
+    "VbglmmWarning",
+    "datasets",
+    "fit",
+    "hybrid",
+    "plots",
+    "priors",
+]

@@ -11,24 +11,22 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-
-def _compile(function: Function, **extra: Any) -> Function:
-    # Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, **extra}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**options)(function))
+# Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
-    return _compile(function)
+    try:
+        return cast(Function, numba.njit(**_OPTIONS, cache=True)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def subroutine(function: Function) -> Function:
@@ -36,12 +34,12 @@ def subroutine(function: Function) -> Function:
 
     Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
     """
-    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True)(function))
 
 
 def called(function: Function) -> Function:
     """As `subroutine`, for code too long to be worth a copy in every caller."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function))
 
 
 class _CompileNotice(event.Listener):
@@ -114,3 +112,39 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for other in others:
         other.result()
     return [results[position] for position in range(len(items))]
+
+
+@functools.cache
+def _blas_libraries(cholmod_is_loaded: bool) -> list[Any]:
+    """Finding the libraries takes milliseconds, so it is repeated only when CHOLMOD may have brought its own."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+_blas_lock = threading.Lock()
+_blas_requests: list[int] = []
+_blas_before: list[tuple[Any, int]] = []
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Let BLAS use at most `count` threads, and never more than the user allowed it.
+
+    Idle BLAS threads spin, and take the cores from the kernels' threads. The setting is global, so fits that overlap
+    share it, and the last to finish restores it.
+    """
+
+    def apply() -> None:
+        for library, before in _blas_before:
+            library.set_num_threads(min([before, *_blas_requests[-1:]]))
+
+    with _blas_lock:
+        if not _blas_requests:
+            _blas_before[:] = [(one, one.num_threads) for one in _blas_libraries("sksparse.cholmod" in sys.modules)]
+        _blas_requests.append(count)
+        apply()
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            del _blas_requests[len(_blas_requests) - 1 - _blas_requests[::-1].index(count)]
+            apply()

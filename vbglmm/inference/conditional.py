@@ -53,6 +53,12 @@ class Conditional(ABC):
         self.prior = AlphaPrior(layout.pattern)
         self.sweeps = 0
 
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that a warm solve takes."""
+        counts = np.diff(self.pattern.indptr).astype(float) ** 2
+        return 4e-4 + 1.5e-9 * float(counts[: self.pattern.tail].sum()) + 1e-10 * float(counts[self.pattern.tail :].sum())
+
     @abstractmethod
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
         """Iterate from `start` until a step gains less than about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
@@ -84,14 +90,13 @@ class Conditional(ABC):
             gradient[-1] += dispersion.power * scale_slope
         return gradient
 
-    def information(self, solution: Solution) -> Floats:
+    def information(self, variances: Variances, marginals: list[Floats]) -> Floats:
         """Roughly -∂²L/∂θ²: the Fisher information if the levels were independent and Gaussian.
 
         For a level with posterior covariance V it is tr(K ∂Q K ∂Q) / 2, with K = Q⁻¹ - V.
         """
-        variances = solution.variances
         information = np.zeros((len(variances.theta),) * 2)
-        for number, marginal in enumerate(solution.marginals):
+        for number, marginal in enumerate(marginals):
             levels, width = self.pattern.shapes[number]
             explained = (np.linalg.inv(variances.precisions[number]) - marginal).reshape(levels, -1)
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)

@@ -51,6 +51,11 @@ class IteratedConditional(Conditional):
         self.mode = Mode.FREE if 1 <= layout.pattern.lead_shape[1] <= MOST_FREE_EFFECTS else Mode.GAUSSIAN
         self._at_scale: tuple[float, Likelihood, float, float] | None = None
 
+    @property
+    def cost(self) -> float:
+        nodes = 6 ** self.pattern.lead_shape[1] * (3 if self.mode == Mode.BENDING else 1) if self.mode >= Mode.FREE else 1
+        return 3.0 * (super().cost + len(self.layout.response.y) * (2e-7 + 1.5e-8 * nodes))
+
     def likelihood(self, scale: float) -> tuple[Likelihood, float, float]:
         """The kernel's likelihood at a scale, and the family's constant with its derivative in log(scale)."""
         if self._at_scale is None or self._at_scale[0] != scale:

@@ -1,0 +1,72 @@
+"""`fit`, the package's front door."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from vbglmm.errors import ConvergenceWarning, warn
+from vbglmm.families import get_family
+from vbglmm.formula import build_design
+from vbglmm.model.build import build_model, build_parameters
+from vbglmm.options import Method, Options
+from vbglmm.priors import Priors
+from vbglmm.progress import reporter
+from vbglmm.results.fit import Fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    *,
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    priors: Priors | None = None,
+    method: str | Method = "structured",
+    pieces: int | Literal["auto"] | None = None,
+    client: Any = None,
+    solver: str = "auto",
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    progress: bool | Literal["auto"] = "auto",
+    seed: int = 0,
+) -> Fit:
+    """Fit a generalized linear mixed model, and return its posterior.
+
+    Args:
+        formula: In lme4's notation, such as "y ~ age + (1 + year | id)".
+        data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
+        family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "gamma" or "beta".
+        link: The family's first by default. A binomial takes "logit", "probit" or "cloglog".
+        weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
+            otherwise multipliers of the log-likelihood.
+        offset: A column name or an array, added to the linear predictor.
+        priors: A `Priors`. The default follows the data's scale, or is `Priors.wishart()` for the paper's methods.
+        method: "structured", "meanfield" or "stochastic", or a `Structured`, `MeanField` or `Stochastic`.
+        pieces: The number of pieces to divide the groups into, or "auto".
+        client: A `dask.distributed.Client` to fit the pieces on.
+        solver: "cholmod", "blocks", or "auto" for CHOLMOD wherever it is installed.
+        missing: "drop" leaves out rows with a missing value in a column that the model uses. "raise" refuses them.
+        context: Further functions and constants that the formula may use, by name.
+        progress: "auto" shows a progress line in a terminal or notebook once a fit has taken two seconds.
+        seed: Fixes every random choice, so that the same call gives the same result.
+
+    Raises:
+        VbglmmError: The arguments or the data cannot be used. The message names the cause.
+
+    Warns:
+        ConvergenceWarning: The result should not be reported. Its `converged` is then False.
+    """
+    from vbglmm.methods import infer  # brings in Numba, which `import vbglmm` should not wait for
+
+    distribution = get_family(family, link)
+    options = Options.checked(priors, method, solver, pieces, seed)
+    with reporter(progress) as report:
+        design = build_design(
+            formula, data, family=distribution.name, weights=weights, offset=offset, missing=missing, context=context
+        )
+        model = build_model(design, build_parameters(design, distribution, options.priors))
+        result = Fit(design=design, posterior=infer(model, options, report), options=options)
+    if not result.converged:
+        warn(f"The fit did not converge. {' '.join(result.diagnostics['problems'])}", ConvergenceWarning)
+    return result

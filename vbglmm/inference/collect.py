@@ -1,0 +1,169 @@
+"""Turns a sample of θ and the solutions at a few points into the arrays of a `Posterior`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.inference.objective import Snapshot
+from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population
+from vbglmm.inference.theta.surrogate import squared_distances
+from vbglmm.linalg.pattern import Pattern
+
+_POPULATION_BUDGET = 1_000_000  # floats
+_EFFECTS_BUDGET = 3_000_000
+_THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|
+_LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
+
+
+@dataclass(frozen=True)
+class Blend:
+    """How anything known at K points of θ varies over the posterior.
+
+    The sample is summarised by J `anchors` with `shares` (J,), and `anchor` (N,) gives each draw's. A quantity at anchor
+    j is cardinal[j] @ its values at the points, with `cardinal` (J, K) None when the anchors are the points. Its mean is
+    `weights` @ values, and its regression on θ is `slope` (d, K) @ values.
+    """
+
+    theta: Floats
+    sample_weights: Floats
+    points: Anchors
+    anchors: Anchors
+    anchor: Integers
+    shares: Floats
+    cardinal: Floats | None
+    weights: Floats
+    slope: Floats
+
+    def variance(self, values: Floats) -> Floats:
+        """The posterior variance of each column of (K, n)."""
+        deviation = values - self.weights @ values
+        if self.cardinal is None:
+            return np.asarray(self.weights @ deviation**2)
+        return np.asarray(np.einsum("kn,kn->n", (self.cardinal.T * self.shares) @ self.cardinal @ deviation, deviation))
+
+
+def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, interpolated: bool = True) -> Blend:
+    """For a sample theta (N, d) with its weights, points (K, d), and a β of length `fixed`.
+
+    Unless `interpolated`, the points are the sample. A single point stands for every θ.
+    """
+    size = theta.shape[1]
+    deviation = theta - weights @ theta
+    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(size)
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    known = Anchors(points, whitening)
+    if len(points) == 1:
+        return Blend(theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1)))
+    anchors, anchor, cardinal = known, np.arange(len(theta)), None
+    if interpolated:
+        count = min(128 if size == 1 else 768, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
+        anchors = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
+        anchor = anchors.nearest(theta)
+        # Moving each anchor to the centre of its cell makes the anchors a good quadrature rule.
+        used, anchor = np.unique(anchor, return_inverse=True)
+        mass = np.bincount(anchor, weights + 1e-300)
+        centres = np.column_stack([np.bincount(anchor, (weights + 1e-300) * column) for column in deviation.T])
+        anchors = Anchors(weights @ theta + centres / mass[:, None], whitening)
+        cardinal = _cardinal((points - points[0]) @ whitening, (anchors.theta - points[0]) @ whitening)
+    shares = np.bincount(anchor, weights)
+    centred = anchors.theta - shares @ anchors.theta
+    slope = np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0]
+    if cardinal is None:
+        return Blend(theta, weights, known, anchors, anchor, shares, None, shares, slope)
+    return Blend(theta, weights, known, anchors, anchor, shares, cardinal, shares @ cardinal, slope @ cardinal)
+
+
+def _representatives(weights: Floats, count: int) -> Integers:
+    """At most `count` distinct indices, by systematic resampling."""
+    cumulative = np.cumsum(weights)
+    return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
+
+
+def _cardinal(known: Floats, wanted: Floats) -> Floats:
+    """The weights, (wanted, known), of interpolation by cubic radial basis functions and a linear trend."""
+
+    def features(places: Floats) -> Floats:
+        squares = squared_distances(places, known)
+        return np.column_stack([squares * np.sqrt(squares), np.ones(len(places)), places])
+
+    rows = features(known)
+    count, extra = len(known), rows.shape[1] - len(known)
+    matrix = np.vstack([rows, np.hstack([rows[:, count:].T, np.zeros((extra, extra))])])
+    matrix[np.diag_indices(count)] += 1e-6
+    return np.asarray(np.linalg.solve(matrix, features(wanted).T)[:count].T)
+
+
+def collect_population(blend: Blend, means: Floats, factors: Floats) -> Population:
+    """q(β, θ), from β's mean (K, p) and the Cholesky factor of its precision (K, p, p) at each point."""
+    roots = np.linalg.inv(np.triu(factors.transpose(0, 2, 1)))
+    slope = (blend.slope @ means).T
+    if blend.cardinal is not None:
+        # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
+        sds = np.sqrt(np.einsum("kij,kij->ki", roots, roots))
+        nearest = blend.points.nearest(blend.anchors.theta)
+        roots = roots[nearest] * (np.exp(blend.cardinal @ np.log(sds)) / sds[nearest])[:, :, None]
+        means = means[0] + blend.cardinal @ (means - means[0])
+    no_warps = np.empty(0, int), np.empty((0, len(WARP_GRID)))
+    return Population(blend.theta, blend.sample_weights, blend.anchor, blend.anchors, means, slope, roots, *no_warps)
+
+
+def collect_effects(blend: Blend, snapshots: list[Snapshot], pattern: Pattern, to_user: list[Floats]) -> Effects:
+    """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects."""
+    means = np.array([snapshot.mean for snapshot in snapshots])
+    nearness = blend.shares
+    if blend.cardinal is not None:
+        nearness = np.bincount(blend.points.nearest(blend.anchors.theta), blend.shares, len(snapshots))
+    levels, width = pattern.lead_shape
+    room = max(_EFFECTS_BUDGET // (len(pattern.indices) + pattern.size + levels * width * (width + 1) + 1), 1)
+    kept = np.flatnonzero(nearness)
+    if len(kept) > room:
+        kept = _representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])
+    anchors = Anchors(blend.points.theta[kept], blend.points.whitening)
+    weights = np.bincount(anchors.nearest(blend.anchors.theta), blend.shares, len(kept))
+
+    covariances = np.array([_lead_covariance(snapshot, pattern) for snapshot in snapshots])
+    skews = np.zeros((len(snapshots), levels, width))
+    if snapshots[0].lead_third is not None:
+        skews = _skew_direction(np.array([snapshot.lead_third for snapshot in snapshots]), covariances)
+    moments = []
+    for number, (span, shape, matrix) in enumerate(zip(pattern.spans, pattern.shapes, to_user, strict=True)):
+        marginals = np.array([snapshot.marginals[number] for snapshot in snapshots]).reshape(-1, shape[1] ** 2)
+        variances = np.dot(marginals, np.einsum("ai,aj->ija", matrix, matrix).reshape(-1, shape[1]))
+        user = np.dot(means[:, span].reshape(-1, shape[1]), matrix.T)
+        skew = np.dot(skews.reshape(-1, shape[1]), matrix.T) if number == pattern.order[0] else np.zeros(user.shape)
+        parts = (part.reshape(len(snapshots), -1) for part in (user, variances, _THIRD_CUMULANT * skew * skew * skew))
+        moments.append(EffectMoments(*(part.reshape(shape) for part in _mix(blend, nearness, *parts))))
+    factors = np.array([snapshots[k].factor for k in kept])
+    slope = np.ascontiguousarray((blend.slope @ means).T)
+    return Effects(pattern, anchors, weights, means[kept], slope, factors, covariances[kept], skews[kept], tuple(moments))
+
+
+def _mix(blend: Blend, nearness: Floats, means: Floats, variances: Floats, thirds: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, SD and skewness over θ, from the first three cumulants (K, n) at each point."""
+    mean = blend.weights @ means
+    # Interpolation weights can be negative, so the nearest points' average is a floor.
+    variance = np.maximum(blend.weights @ variances, 0.5 * nearness @ variances) + blend.variance(means)
+    deviation, sd = means - mean, np.sqrt(variance)
+    return mean, sd, blend.weights @ (thirds + deviation * (3.0 * variances + deviation * deviation)) / (variance * sd)
+
+
+def _lead_covariance(snapshot: Snapshot, pattern: Pattern) -> Floats:
+    """Each lead level's covariance given the trailing unknowns. For a Gaussian it inverts the level's own block."""
+    if snapshot.lead_covariance is not None:
+        return snapshot.lead_covariance
+    if not pattern.order:
+        return np.empty((0, 0, 0))
+    block = snapshot.factor[pattern.factor_positions[pattern.order[0]]]
+    if block.shape[1] == 1:
+        return block**-2.0
+    root = np.linalg.inv(np.triu(block))
+    return np.asarray(root @ root.transpose(0, 2, 1))
+
+
+def _skew_direction(third: Floats, covariance: Floats) -> Floats:
+    """δ of the skew-normal with these moments, from E[r rᵀV⁻¹r] = c (δᵀV⁻¹δ) δ."""
+    solved = third / covariance[..., 0] if third.shape[-1] == 1 else np.linalg.solve(covariance, third[..., None])[..., 0]
+    length = np.sqrt(np.abs(np.einsum("...i,...i->...", third, solved))) + 1e-300
+    return np.asarray(third * (np.minimum(np.cbrt(length / _THIRD_CUMULANT), _LONGEST_SKEW) / length)[..., None])

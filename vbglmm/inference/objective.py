@@ -1,0 +1,126 @@
+"""The log posterior of θ, L(θ) + log p(θ), as the thing that `structured` explores."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.inference.conditional import Conditional, Solution
+from vbglmm.inference.prior import expand
+from vbglmm.inference.sweep import Sites
+from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+
+TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
+_STARTS_BUDGET = 4_000_000  # floats kept for warm starts
+
+
+@dataclass(frozen=True)
+class Point:
+    """One evaluation. `value` is minus infinity where it failed, and then only `theta` means anything.
+
+    `beta_mean` (p,) and `beta_factor`, (p, p), whose lower triangle is the Cholesky factor of its precision, give q(β | θ). `detail` is
+    whatever the objective needs later to describe the random effects.
+    """
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    converged: bool
+    beta_mean: Floats
+    beta_factor: Floats
+    detail: Any
+
+    @classmethod
+    def failed(cls, theta: Floats) -> "Point":
+        return cls(theta, -math.inf, np.zeros(len(theta)), False, np.empty(0), np.empty((0, 0)), None)
+
+
+class Objective(Protocol):
+    """What exploring θ needs, whether the rows are in one place or in pieces."""
+
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that an evaluation takes, from sizes alone so that results never depend on a clock."""
+
+    def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
+        """Evaluate a batch (N, d)."""
+
+    def information(self, point: Point) -> Floats:
+        """Roughly minus the Hessian of L at a point."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What is kept of a `Solution`."""
+
+    mean: Floats
+    marginals: list[Floats]
+    factor: Floats
+    lead_covariance: Floats | None
+    lead_third: Floats | None
+    correction: float
+    crowded: int
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Snapshot":
+        lead = solution.lead_covariance, solution.lead_third
+        return cls(solution.mean, solution.marginals, solution.cholesky.values, *lead, solution.correction, solution.crowded)
+
+
+class WarmStarts:
+    """The sites of recent solutions, to start each θ from its nearest neighbour."""
+
+    def __init__(self, size: int) -> None:
+        self._capacity = min(max(_STARTS_BUDGET // max(size, 1), 2), 64)
+        self._kept: list[tuple[Floats, Sites]] = []
+
+    def add(self, solution: Solution) -> None:
+        if solution.sites is not None and solution.converged:
+            self._kept = [*self._kept[1 - self._capacity :], (solution.variances.theta, solution.sites)]
+
+    def nearest(self, theta: Floats) -> Sites | None:
+        if not self._kept:
+            return None
+        distances = np.square(np.array([kept for kept, _ in self._kept]) - theta).sum(axis=1)
+        self._kept.append(self._kept.pop(int(np.argmin(distances))))  # one that is in use is the last to be dropped
+        return self._kept[-1][1]
+
+
+class LocalObjective:
+    """The objective for rows that are all in one layout. `report` is called after each evaluation."""
+
+    def __init__(self, conditional: Conditional, report: Callable[[], None] = lambda: None) -> None:
+        self.conditional, self._report = conditional, report
+        self.starts = WarmStarts(len(conditional.pattern.indices))
+        self.evaluations = 0
+
+    @property
+    def cost(self) -> float:
+        return self.conditional.cost
+
+    def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
+        conditional, pattern, points = self.conditional, self.conditional.pattern, []
+        for variances in expand(conditional.parameters.variance, thetas):
+            self.evaluations += 1
+            try:
+                start = self.starts.nearest(variances.theta)
+                solution = conditional.solve(variances, conditional.parameters.fixed.prior, start, tolerance)
+            except NotPositiveDefiniteError:
+                points.append(Point.failed(variances.theta))
+                continue
+            self.starts.add(solution)
+            value, gradient = solution.value + variances.log_prior, solution.gradient + variances.log_prior_slope
+            if not math.isfinite(value + gradient.sum()):
+                points.append(Point.failed(variances.theta))
+                continue
+            beta = solution.mean[pattern.fixed_span], solution.cholesky.values[pattern.fixed_positions]
+            points.append(Point(variances.theta, value, gradient, solution.converged, *beta, Snapshot.of(solution)))
+            self._report()
+        return points
+
+    def information(self, point: Point) -> Floats:
+        variances = expand(self.conditional.parameters.variance, point.theta[None])[0]
+        return self.conditional.information(variances, point.detail.marginals)
