@@ -102,7 +102,6 @@ class Frame:
         value = self.evaluate(node)
         name = repr(brief(node.name))
         if isinstance(value, Labels):
-            self.refuse(value.codes < 0, f"{name} has no level", advice="Correct or remove them.")
             return value
         if not isinstance(value, np.ndarray | Basis):
             raise FormulaError(f"{name} must have a value for each row, but it is the constant {describe(value)}.")
@@ -198,7 +197,7 @@ class Frame:
         if shape != (count,):
             raise FormulaError(f"The function must return a value for each of {count:,} rows, not the shape {shape}.")
         value, absent = read_column(pd.Series(result), node.name)
-        if absent is not None and count == self.count:
+        if absent is not None:
             self.refuse(absent, "The result is missing")
         return value
 

@@ -111,15 +111,8 @@ def _colon(x: Value, y: Value) -> Value:
     return tuple(map(float, range(start, whole(y, "The end of a range", start, start + 1_000) + 1)))
 
 
-def _complete(x: Value) -> Labels:
-    factor = labels(x)
-    if (factor.codes < 0).any():
-        raise DataError("A factor has no level in some rows.")
-    return factor
-
-
 def _interaction(first: Value, *others: Value, drop: Value = True) -> Value:
-    return replace(cross([_complete(value) for value in (first, *others)]), kind="factor")
+    return replace(cross([labels(value) for value in (first, *others)]), kind="factor")
 
 
 def _factor(x: Value, levels: Value = None, labels_: Value = None, ordered: Value = False) -> Labels:
@@ -132,7 +125,7 @@ def _factor(x: Value, levels: Value = None, labels_: Value = None, ordered: Valu
     shown = chosen if labels_ is None else constant_levels(labels_)
     if len(shown) != len(chosen) or not (chosen.is_unique and shown.is_unique):
         raise FormulaError("The levels must be distinct, and so must the labels, one for each level.")
-    factor = _complete(factor).used()
+    factor = factor.used()
     positions = match(factor.levels, chosen)
     if (positions < 0).any():
         raise DataError(f"The data hold {listing(factor.levels[positions < 0])}, which levels= leaves out.")
@@ -160,7 +153,7 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
     if not (_is_text(yes) or _is_text(no)):
         return np.where(chosen, numbers(yes), numbers(no))
     sides = [
-        _complete(side)
+        labels(side)
         if isinstance(side, Labels | np.ndarray)
         else Labels(np.zeros(1, np.int32), constant_levels(side), "text")
         for side in (yes, no)
@@ -175,7 +168,7 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
 
 def _as_numeric(x: Value) -> Floats:
     if isinstance(x, Labels) and _is_text(x):
-        x = _complete(x).used()
+        x = x.used()
         try:
             return np.array(x.levels, dtype=float)[x.codes]
         except ValueError:
@@ -192,7 +185,8 @@ def _cut(x: Value, breaks: Value, labels_: Value = None, right: Value = True, in
     codes = np.searchsorted(edges, np.atleast_1d(values), side="left" if closed else "right").astype(np.int32) - 1
     if constant(include_lowest, "include.lowest"):
         codes[values == edges[0 if closed else -1]] = 0 if closed else len(edges) - 2
-    codes[codes == len(edges) - 1] = -1
+    if (outside := (codes < 0) | (codes == len(edges) - 1)).any():
+        raise DataError(f"The breaks leave out {listing(np.atleast_1d(values)[outside].tolist())}. Widen them.")
     names = [("({:.15g},{:.15g}]" if closed else "[{:.15g},{:.15g})").format(*pair) for pair in pairwise(edges)]
     levels = text_levels(names) if labels_ is None else constant_levels(labels_)
     if len(levels) != len(names) or not levels.is_unique or not values.ndim:

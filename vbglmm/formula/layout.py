@@ -43,7 +43,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Term:
-    """A term's columns in its matrix. `labels` gives each one's levels, as in "b" or "b, v", or its number in a basis."""
+    """A term's columns in its matrix. `labels` gives each one's levels ("b", "b, v") or its number in a basis."""
 
     columns: tuple[int, ...]
     categorical: bool

@@ -33,9 +33,10 @@ class Sample:
     values: Callable[["Frame"], Floats]
 
     def each(self, summarise: Callable[[Floats], Summary]) -> list[Summary]:
-        """A summary of the variable in each part."""
+        """A summary of the variable in each part that has values."""
         values = self.values
-        return self.survey(lambda frame: summarise(values(frame)))
+        found = self.survey(lambda frame: [summarise(own)] if len(own := values(frame)) else [])
+        return [summary for part in found for summary in part]
 
     def total(self, summarise: Callable[[Floats], Sequence[float]]) -> Floats:
         """Sums over the parts."""

@@ -88,6 +88,8 @@ def _knots(x: Sample, df: Value, knots: Value, boundary: Value, least: int) -> L
     count = 0 if df is None else whole(df, "df", least, _MAX_SPLINES) - least
     values = x.values
     inside = Sample(x.survey, lambda frame: (v := values(frame))[(v >= bounds[0]) & (v <= bounds[1])])
+    if not inside.each(len):
+        raise DataError("No value lies between the boundary knots.")
     inner = inside.quantiles(np.linspace(0, 1, count + 2)[1:-1].tolist()) if count else []
     if len({*inner, *bounds}) < count + 2:
         raise DataError(f"The variable has too many ties for df={count + least}. Lower df, or give the knots.")

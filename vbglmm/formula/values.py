@@ -89,6 +89,8 @@ def labels(value: Value) -> Labels:
         return value
     if not isinstance(value, np.ndarray) or value.ndim != 1:
         raise FormulaError(f"Expected one column, and got {describe(value)}.")
+    if value.dtype.kind == "f" and np.isnan(value).any():
+        raise DataError("A value that is used as a label is undefined in some rows.")
     codes, distinct = factorize(value)
     return Labels(codes, number_levels(distinct), "factor")
 
@@ -103,7 +105,7 @@ def describe(value: Value) -> str:
 
 
 def factorize(values: NDArray[Any]) -> tuple[Codes, NDArray[Any]]:
-    """Codes into the sorted distinct values, and those values. NaN has the code -1."""
+    """Codes into the sorted distinct values, and those values."""
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):  # a look-up table is several times faster than hashing
