@@ -127,9 +127,9 @@ class Rounds:
     changes: Floats
 
 
-_AT_REST = 1.0  # the trend of a random walk: a chain held near a fixed point is usually below it
-_NOT_CLEARLY_MOVING = 5.0  # a random walk stays below this 98% of the time, or more
-_NEGLIGIBLE = 0.25  # posterior SDs over a whole window
+# The largest trend that counts as noise, and the net move over a window, in posterior SDs, that counts as none.
+_AT_REST = 1.0, 0.05  # a random walk's trend: a chain held near a fixed point is usually below it
+_NOT_CLEARLY_MOVING = 5.0, 0.25  # a random walk of ten steps stays below this 98% of the time
 
 
 def run_rounds(advance: Callable[[], list[Tracked]], start: list[Tracked], schedule: Schedule) -> Rounds:
@@ -146,9 +146,8 @@ def run_rounds(advance: Callable[[], list[Tracked]], start: list[Tracked], sched
         if changes[-1] < schedule.tolerance:
             return Rounds("tolerance", np.array(changes))
         if schedule.window is not None and number >= schedule.window:
-            last = number == schedule.rounds
-            trend = max(_trend(path, _NEGLIGIBLE if last else 0.0) for path in zip(*recent, strict=True))
-            if trend <= (_NOT_CLEARLY_MOVING if last else _AT_REST):
+            limit, negligible = _NOT_CLEARLY_MOVING if number == schedule.rounds else _AT_REST
+            if all(_trend(path, negligible) <= limit for path in zip(*recent, strict=True)):
                 return Rounds("noise", np.array(changes))
     return Rounds("rounds", np.array(changes))
 

@@ -1,9 +1,10 @@
 """Gaussian and Wishart factors of a variational posterior, and their recombination across pieces of the data."""
 
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, reduce
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -142,7 +143,7 @@ class Wishart:
         return np.asarray(root @ root.transpose(0, 2, 1))
 
 
-Kind = TypeVar("Kind", Gaussian, Wishart)
+Kind = TypeVar("Kind", bound=Gaussian | Wishart)
 
 
 def recombine(factors: Iterable[Kind], prior: Kind) -> Kind:
@@ -156,20 +157,28 @@ def recombine(factors: Iterable[Kind], prior: Kind) -> Kind:
         raise VbglmmError("recombine takes one or more factors and their prior, all Gaussian or all Wishart.")
     if any(factor.mean.shape != prior.mean.shape for factor in factors):
         raise VbglmmError(f"Every factor must have the size of the prior, {len(prior.mean)}.")
-    terms = [*((1.0, factor) for factor in factors), (1.0 - len(factors), prior)]
+    terms: list[tuple[float, Any]] = [*((1.0, factor) for factor in factors), (1.0 - len(factors), prior)]
     try:
-        if isinstance(prior, Wishart):
-            inverse_scale = sum(power * _inverse(factor.scale) for power, factor in terms)
-            return Wishart(sum(power * factor.df for power, factor in terms), _inverse(inverse_scale))
-        precision = sum((power * factor.precision for power, factor in terms[1:]), factors[0].precision)
-        origin = factors[0].mean  # differences from one mean keep their digits when the means are large
-        pull = sum(power * (factor.precision @ (factor.mean - origin)) for power, factor in terms)
-        return Gaussian(origin + factorize(precision).solve(np.asarray(pull)), precision)
+        return cast(Kind, _wishart_product(terms) if isinstance(prior, Wishart) else _gaussian_product(terms))
     except (ArithmeticError, VbglmmError):
         raise VbglmmError(
             "The recombined factor is not a distribution: the pieces' factors are wider than the prior. Check that "
             "each was fitted under this prior, or use fewer pieces."
         ) from None
+
+
+def _gaussian_product(terms: list[tuple[float, Gaussian]]) -> Gaussian:
+    """The product of factors, each raised to a power."""
+    precision = reduce(operator.add, (power * factor.precision for power, factor in terms))
+    origin = terms[0][1].mean  # differences from one mean keep their digits when the means are large
+    pull = np.sum([power * (factor.precision @ (factor.mean - origin)) for power, factor in terms], axis=0)
+    return Gaussian(origin + factorize(precision).solve(pull), precision)
+
+
+def _wishart_product(terms: list[tuple[float, Wishart]]) -> Wishart:
+    """As `_gaussian_product`, for powers that sum to 1."""
+    inverse_scale = np.sum([power * _inverse(factor.scale) for power, factor in terms], axis=0)
+    return Wishart(sum(power * factor.df for power, factor in terms), _inverse(inverse_scale))
 
 
 def _dense(matrix: Matrix) -> Floats:

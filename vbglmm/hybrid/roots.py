@@ -1,11 +1,13 @@
 """Factorisations of a dense or a sparse precision A, with no known structure."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import linalg, sparse
 
 from vbglmm.arrays import Floats
 
-Matrix = Floats | sparse.csc_array
+Matrix: TypeAlias = Floats | sparse.csc_array
 
 
 class DenseRoot:

@@ -1,0 +1,161 @@
+"""The paper's family, q(α) q(Q): a Gaussian over α = (b, β), and a Wishart for each block's precision.
+
+Everything here is in working coordinates.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError
+from vbglmm.hybrid import Wishart
+from vbglmm.inference.layout import arrange
+from vbglmm.inference.patient import PatientConditional
+from vbglmm.inference.sweep import Mode
+from vbglmm.inference.sweep.records import Gaussian
+from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.model import Model, Parameters
+
+_DIGITS = 12  # asked of the quadrature rules. This family's narrow intervals would show an error that others hide
+
+
+class Alpha(NamedTuple):
+    """q(α): its mean, the factor of its precision, and its covariance on the pattern."""
+
+    mean: Floats
+    cholesky: Cholesky
+    inverse: Floats
+
+
+@dataclass(frozen=True)
+class Factors:
+    """What a fit says about β and Q. It is small, and is all that a piece of the data hands back.
+
+    `precisions` has a Wishart for each covariance block. The last four fields are as in `Posterior`.
+    """
+
+    beta_mean: Floats
+    beta_precision: Floats
+    precisions: tuple[Wishart, ...]
+    history: Floats
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    diagnostics: dict[str, Any]
+
+
+def check_supported(parameters: Parameters, scale: float | None) -> None:
+    """Refuse a model that lacks the conjugacy or the known scale that the factorisation needs."""
+    family = parameters.family
+    if family.scale_name is not None and scale is None:
+        raise VbglmmError(
+            f"The meanfield and stochastic methods need a family with a known scale, and the {family.name} family has "
+            f'{family.scale_name}. Use method="structured" to estimate it, or give its value, as in '
+            "method=vbglmm.MeanField(scale=2.0)."
+        )
+    if family.scale_name is None and scale is not None:
+        raise VbglmmError(f"The {family.name} family has no scale, so scale={scale!r} cannot be used.")
+    if any(block.wishart_tau is None for block in parameters.variance.blocks):
+        raise VbglmmError(
+            "The meanfield and stochastic methods need the conjugate prior: pass priors=Priors.wishart(), whose "
+            '`overrides` can still set the priors of fixed effects, or use method="structured".'
+        )
+
+
+def wishart_priors(parameters: Parameters) -> list[Wishart]:
+    """Each block's prior. If b = T w, then the precision of w is Tᵀ Q T."""
+    priors = []
+    for block in parameters.variance.blocks:
+        assert block.wishart_tau is not None
+        if np.abs(block.centre).max() > 1e6:
+            raise VbglmmError(
+                f"A random slope of {block.group!r} has a covariate too far from zero for the Wishart prior, which is "
+                'on the effects where it is zero. Centre it, or use method="structured" with the default priors.'
+            )
+        priors.append(Wishart(block.size + 1, block.wishart_tau * block.to_user.T @ block.to_user))
+    return priors
+
+
+def to_theta(parameters: Parameters, precisions: list[Floats], scale: float | None, count: int = 1) -> Floats:
+    """θ, (count, d), from each block's (count, u, u) precisions and the known scale."""
+    variance = parameters.variance
+    columns = [block.unconstrain(np.linalg.inv(Q)) for block, Q in zip(variance.blocks, precisions, strict=True)]
+    if variance.dispersion is not None and scale is not None:
+        columns.append(np.full((count, 1), math.log(scale) / variance.dispersion.power))
+    return np.hstack([np.empty((count, 0)), *columns])
+
+
+def divergence(parameters: Parameters, mean: Floats, precision: Floats, wisharts: tuple[Wishart, ...]) -> float:
+    """KL(q(β) q(Q) ‖ prior). The bound is the sum of `Factorised.local_bound` over the pieces, less this."""
+    prior = parameters.fixed.prior
+    total = 0.5 * (np.linalg.slogdet(precision / (2.0 * math.pi))[1] - len(mean)) - float(prior.log_density(mean))
+    total += 0.5 * np.trace(np.linalg.solve(precision, prior.precision))
+    for factor, start in zip(wisharts, wishart_priors(parameters), strict=True):
+        size, ratio = len(factor.scale), np.linalg.solve(start.scale, factor.scale)
+        total += 0.5 * (factor.df * (np.trace(ratio) - size) - start.df * np.linalg.slogdet(ratio)[1])
+        total += special.multigammaln(start.df / 2, size) - special.multigammaln(factor.df / 2, size)
+        total += 0.5 * (factor.df - start.df) * _digamma_sum(factor)
+    return float(total)
+
+
+def _digamma_sum(factor: Wishart) -> float:
+    """E log |Q| - log |2 scale|."""
+    return float(special.digamma((factor.df - np.arange(len(factor.scale))) / 2).sum())
+
+
+class Factorised:
+    """The updates and the bound of the factorisation, on one model's rows. `report` is called after each step."""
+
+    def __init__(
+        self, model: Model, scale: float | None, solver: str, report: Callable[[], None] = lambda: None
+    ) -> None:
+        check_supported(model.parameters, scale)
+        self.parameters, self.scale, self.report = model.parameters, scale, report
+        self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
+        self.conditional = PatientConditional(model.parameters, arrange(model), solver)
+        self.conditional.mode, self.conditional.sweeper.digits = Mode.GAUSSIAN, _DIGITS
+        self.pattern = self.conditional.pattern
+        self.levels = [self.pattern.shapes[block.factor][0] for block in self.blocks]
+
+    def expected_precisions(self, wisharts: tuple[Wishart, ...]) -> list[Floats]:
+        """E[Q] by grouping factor, each block-diagonal."""
+        joined = [np.zeros((width, width)) for _, width in self.pattern.shapes]
+        for block, factor in zip(self.blocks, wisharts, strict=True):
+            joined[block.factor][block.span, block.span] = factor.mean
+        return joined
+
+    def squares(self, alpha: Alpha) -> list[Floats]:
+        """Σ E[b bᵀ] over the levels, by block."""
+        prior, numbers = self.conditional.prior, range(len(self.pattern.shapes))
+        totals = [prior.second_moment(k, alpha.mean, prior.marginal(k, alpha.inverse)) for k in numbers]
+        return [totals[block.factor][block.span, block.span] for block in self.blocks]
+
+    def update(self, alpha: Alpha) -> tuple[Wishart, ...]:
+        """The best q(Q) given q(α): step 3 of Algorithm 2."""
+        parts = zip(self.priors, self.levels, self.squares(alpha), strict=True)
+        return tuple(prior.updated(levels, squares) for prior, levels, squares in parts)
+
+    def beta(self, alpha: Alpha) -> tuple[Floats, Floats]:
+        """The mean and precision of q(β). As β comes last, its block of the Cholesky factor is its marginal's."""
+        lower = np.tril(alpha.cholesky.values[self.pattern.fixed_positions])
+        return alpha.mean[self.pattern.fixed_span].copy(), lower @ lower.T
+
+    def local_bound(self, alpha: Alpha, wisharts: tuple[Wishart, ...]) -> float:
+        """E[log p(y | α) + log p(b | Q) - log q(b | β)], by quadrature."""
+        pattern, effects = self.pattern, self.pattern.fixed_span.start
+        likelihood, constant, _ = self.conditional.likelihood(self.scale or 1.0)
+        gaussian = Gaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
+        total = self.conditional.sweeper.run(Mode.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])).value
+        total += constant + 0.5 * effects - float(alpha.cholesky.log_diagonal[:effects].sum())
+        for factor, levels, squares in zip(wisharts, self.levels, self.squares(alpha), strict=True):
+            total += 0.5 * levels * (_digamma_sum(factor) + np.linalg.slogdet(2.0 * factor.scale)[1])
+            total -= 0.5 * float(np.vdot(factor.mean, squares))
+        return float(total)
+
+    def bound(self, alpha: Alpha, wisharts: tuple[Wishart, ...]) -> float:
+        """The lower bound on the log evidence."""
+        return self.local_bound(alpha, wisharts) - divergence(self.parameters, *self.beta(alpha), wisharts)

@@ -1,0 +1,117 @@
+"""The paper's two methods, from a model to a posterior."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import warn
+from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
+from vbglmm.inference.factorised import Alpha, Factorised, Factors, to_theta, wishart_priors
+from vbglmm.inference.meanfield import solve_meanfield
+from vbglmm.inference.objective import Snapshot
+from vbglmm.inference.paper_settings import MeanField, Stochastic
+from vbglmm.inference.posterior import Effects, Posterior
+from vbglmm.inference.stochastic import solve_stochastic
+from vbglmm.model import Model, Parameters
+from vbglmm.priors import Priors
+
+_POINTS = 4096
+_KNOWN = 1e-9  # the spread given to a known log dispersion, since a posterior's θ needs a covariance of full rank
+_NARROW = (
+    "This method takes the variances to be independent of the effects, so its intervals run narrow, most of all for "
+    'SDs and correlations. method="structured" does not.'
+)
+
+
+def solve(problem: Factorised, settings: MeanField | Stochastic, seed: int | tuple[int, ...]) -> tuple[Factors, Alpha]:
+    """Run the method that `settings` stands for."""
+    if isinstance(settings, Stochastic):
+        return solve_stochastic(problem, settings, np.random.default_rng(seed))
+    return solve_meanfield(problem, settings)
+
+
+def fit_paper(
+    model: Model, settings: MeanField | Stochastic, solver: str, seed: int, report: Callable[[], None] = lambda: None
+) -> Posterior:
+    """Fit a whole model. Warns where the priors conflict with the data's scale."""
+    problem = Factorised(model, settings.scale, solver, report)
+    factors, alpha = solve(problem, settings, seed)
+    blend = sample_theta(model.parameters, factors, settings.scale)
+    return make_posterior(model.parameters, factors, blend, make_effects(problem, alpha, blend), solver)
+
+
+def sample_theta(parameters: Parameters, factors: Factors, scale: float | None) -> Blend:
+    """The Wishart factors as evenly spread values of θ, on none of which α depends."""
+    from scipy.stats import qmc  # slow to import
+
+    variance = parameters.variance
+    uniform = qmc.Sobol(max(len(variance.names), 1), seed=0).random(_POINTS).clip(1e-12)
+    draws = [
+        one._from_uniform(uniform[:, part]) for one, (_, part) in zip(factors.precisions, variance.parts, strict=True)
+    ]
+    theta = to_theta(parameters, draws, scale, _POINTS)
+    if variance.dispersion is not None:
+        theta[:, -1] += _KNOWN * (uniform[:, -1] - 0.5)
+    return make_blend(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True), len(factors.beta_mean))
+
+
+def make_effects(problem: Factorised, alpha: Alpha, blend: Blend) -> Effects:
+    """q(b | β), which is Gaussian."""
+    marginals = [alpha.inverse[positions] for positions in problem.pattern.factor_positions]
+    snapshot = Snapshot(alpha.mean, marginals, alpha.cholesky.values, None, None, 0.0, 0)
+    return collect_effects(blend, [snapshot], problem.pattern, problem.parameters.variance.to_user)
+
+
+def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effects: Effects, solver: str) -> Posterior:
+    """Put the parts together, and give the warnings. The last of `factors.history` is the bound."""
+    population = collect_population(blend, factors.beta_mean[None], np.linalg.cholesky(factors.beta_precision)[None])
+    cautions = (
+        *factors.notes,
+        *_fixed_conflicts(parameters, factors),
+        *_variance_conflicts(parameters, factors, effects),
+    )
+    for caution in cautions:
+        warn(caution)
+    notes = (_NARROW, *cautions) if factors.precisions else cautions
+    diagnostics = factors.diagnostics | {"solver": solver}
+    elbo = float(factors.history[-1])
+    return Posterior(parameters, population, effects, elbo, factors.history, factors.problems, notes, diagnostics)
+
+
+def _conflict(names: list[str], prior: str) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"The paper's {prior} prior conflicts with the data's scale: it has a large part in setting "
+        f'{", ".join(names[:10])}. Rescale the data, change tau in Priors.wishart, or use method="structured" with the '
+        "default priors, which follow the data's units."
+    ]
+
+
+def _fixed_conflicts(parameters: Parameters, factors: Factors) -> list[str]:
+    """N(0, tau) is meant to be flat. It is not if it moves a coefficient by half an SD or gives a tenth of its precision."""
+    fixed = parameters.fixed
+    tau = next((block.wishart_tau for block in parameters.variance.blocks), None) or Priors.wishart().tau
+    covariance = fixed.to_user @ np.linalg.solve(factors.beta_precision, fixed.to_user.T)
+    mean, sd = fixed.to_user @ factors.beta_mean, np.sqrt(covariance.diagonal())
+    vague = (fixed.prior_mean == 0.0) & np.isclose(fixed.prior_sd**2, tau or 0.0)
+    pull = covariance @ (vague * mean / fixed.prior_sd**2)
+    flagged = (np.abs(pull) > 0.5 * sd) | (vague & (sd**2 > 0.1 * fixed.prior_sd**2))
+    return _conflict([name for name, flag in zip(fixed.names, flagged, strict=True) if flag], "normal")
+
+
+def _variance_conflicts(parameters: Parameters, factors: Factors, effects: Effects) -> list[str]:
+    """The Wishart prior is sharp only at tiny variances. There, compare its curvature in a log SD with the data's."""
+    names = []
+    for block, factor, prior in zip(
+        parameters.variance.blocks, factors.precisions, wishart_priors(parameters), strict=True
+    ):
+        assert block.wishart_tau is not None
+        variance: Floats = (block.to_user @ np.linalg.solve(factor.mean, block.to_user.T)).diagonal()
+        information = np.sum((1.0 - effects.moments[block.factor].sd[:, block.span] ** 2 / variance) ** 2, axis=0)
+        flagged = 1.0 / (block.wishart_tau * variance) > 0.1 * information
+        # With a covariate far from zero, it is the spread of the effects at the covariate's mean that it inflates.
+        flagged |= np.linalg.inv(prior.scale).diagonal() > 0.1 * np.linalg.inv(factor.scale).diagonal()
+        names += [name for name, flag in zip(block.names, flagged, strict=False) if flag]
+    return _conflict(names, "Wishart")

@@ -1,0 +1,224 @@
+"""Pseudo-marginal adaptive random-walk Metropolis on (β, θ), for a model with one grouping factor.
+
+Each group's likelihood is estimated without bias from S importance samples. Redrawing them all at every step, as the
+paper does, adds noise that grows with the number of groups until the chain sticks. Here their random numbers are part
+of the state (Murray and Graham, 2016). Steps in (β, θ) hold them fixed, and between runs of steps each group accepts or
+rejects new ones on its own. Both moves keep the exact posterior, and neither slows down as groups are added.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.compiled import parallel_map
+from vbglmm.errors import VbglmmError
+from vbglmm.inference.pseudo_marginal_kernels import Data, find_modes, weigh_samples
+from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
+from vbglmm.model import Model
+
+_NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
+_ACCEPTANCE = 0.25
+_WORTH_THREADS = 15_000  # rows times importance samples
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws by chain: the user's β (chains, draws, p), θ (chains, draws, d) and effects (chains, draws, m, u).
+
+    `acceptance` and `refreshed` are the shares of steps, and of groups' new random numbers, accepted before each draw.
+    """
+
+    beta: Floats
+    theta: Floats
+    effects: Floats | None
+    acceptance: Floats
+    refreshed: Floats
+
+
+class _Point(NamedTuple):
+    """A position with all that follows from it alone. `rest` is the log density less the groups' estimates."""
+
+    position: Floats
+    theta: Floats
+    precision: Floats
+    rest: float
+    data: Data
+    modes: Floats
+    roots: Floats
+
+
+class _Target:
+    """The model's rows, as the kernels take them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.parameters = model, model.parameters
+        self.codes = np.require(model.factors[0].codes, np.int32, "CW")
+        self.values = np.require(model.working_values(0), float, "CW")
+        self.X = model.X.toarray() if model.X.nnz > 0.3 * math.prod(model.X.shape) else model.X
+        self._known = None if self.parameters.variance.dispersion else self._at_scale(1.0)
+
+    def _at_scale(self, scale: float) -> tuple[Data, float]:
+        family, response = self.parameters.family, self.model.response
+        found = family.coefficients(response, scale)
+        a, b = (np.require(part, float, "CW") for part in (found.a, found.b))
+        eta = np.zeros(len(a)) + found.shift + (0.0 if self.model.offset is None else self.model.offset)
+        data = Data(int(found.form), float(found.scale), a, b, eta, self.codes, self.values)
+        return data, float(np.sum(family.constant(response, scale)[0]))
+
+    def prepare(self, positions: Floats) -> list[tuple[Floats, Floats, Floats, float, Data]]:
+        """The first five fields of a `_Point`, for every chain at once."""
+        fixed, variance, levels = self.parameters.fixed, self.parameters.variance, self.model.factors[0].levels
+        beta = positions[:, : len(fixed.names)]
+        theta, precision, rest = from_logarithms(variance, positions[:, len(fixed.names) :])
+        rest += fixed.prior.log_density(beta) + 0.5 * levels * np.linalg.slogdet(precision / (2.0 * math.pi))[1]
+        prepared = []
+        for k, (scale, coefficients) in enumerate(zip(variance.scale(theta), beta @ fixed.to_user.T, strict=True)):
+            data, constant = self._known or self._at_scale(scale)
+            data = data._replace(eta=data.eta + self.X @ coefficients)
+            prepared.append((positions[k], theta[k], precision[k], rest[k] + constant, data))
+        return prepared
+
+
+class _Chain:
+    """One chain's state. Modes are always sought from `anchor`, so that the estimate depends on the state alone."""
+
+    point: _Point
+
+    def __init__(self, shape: tuple[int, int, int], generator: np.random.Generator) -> None:
+        self.shape, self.generator = shape, generator
+        self.anchor, self.log_density = np.zeros(shape[1:]), -math.inf
+        self.noise = self._new_noise()
+
+    def _new_noise(self) -> tuple[Floats, Floats]:
+        uniform = self.generator.uniform(1e-300, 1.0, self.shape)
+        log_lower, log_upper = np.log(uniform), np.log1p(-uniform)
+        return _NOISE_SCALE * (log_lower - log_upper), np.sum(log_lower + log_upper - math.log(_NOISE_SCALE), axis=2)
+
+    def _weigh(self, point: _Point, noise: tuple[Floats, Floats]) -> tuple[Floats, Floats, Floats]:
+        return weigh_samples(point.data, point.precision, point.modes, point.roots, *noise)
+
+    def step(self, proposal: tuple[Floats, Floats, Floats, float, Data]) -> bool:
+        """A Metropolis step with the random numbers held fixed. A NaN is rejected."""
+        point = _Point(*proposal, *find_modes(proposal[4], proposal[2], self.anchor))
+        weighed = self._weigh(point, self.noise)
+        log_density = point.rest + float(weighed[0].sum())
+        accepted = math.isfinite(log_density) and log_density - self.log_density > -self.generator.exponential()
+        if accepted:
+            self.point, self.weighed, self.log_density = point, weighed, log_density
+        return accepted
+
+    def refresh(self) -> float:
+        """Each group's own Metropolis step to new random numbers. Returns the share of groups that took it."""
+        noise = self._new_noise()
+        weighed = self._weigh(self.point, noise)
+        taken = weighed[0] - self.weighed[0] > -self.generator.exponential(size=self.shape[1])
+        for old, new in zip((*self.noise, *self.weighed), (*noise, *weighed), strict=True):
+            np.copyto(old, new, where=taken[:, None] if old.ndim == 3 else taken)
+        self.log_density = self.point.rest + float(self.weighed[0].sum())
+        return float(taken.mean())
+
+    def effects(self, uniform: Floats) -> Floats:
+        """One importance sample a group, chosen by weight, is an exact draw of its working effect."""
+        _, samples, weights = self.weighed
+        cumulative = np.cumsum(weights, axis=0)
+        return np.asarray(samples[np.sum(cumulative < uniform * cumulative[-1], axis=0), np.arange(self.shape[1])])
+
+
+class _Proposal:
+    """Haario's adaptive covariance, learnt from all the chains, with its size steered to a good acceptance rate."""
+
+    def __init__(self, guess: Floats) -> None:
+        self.size = guess.shape[1]
+        self._count, self._rounds = 20.0 * self.size, 0  # the guess is worth this many draws
+        self._mean, self._covariance = guess.mean(axis=0), np.atleast_2d(np.cov(guess.T))
+        self._log_scale = math.log(2.38 / math.sqrt(self.size))
+        self.root = math.exp(self._log_scale) * np.linalg.cholesky(self._covariance)
+
+    def adapt(self, positions: Floats, acceptance: float) -> None:
+        for position in positions:
+            self._count += 1.0
+            gap, share = position - self._mean, 1.0 / self._count
+            self._mean = self._mean + share * gap
+            self._covariance = (1.0 - share) * (self._covariance + share * np.outer(gap, gap))
+        self._rounds += 1
+        self._log_scale += 2.0 * (acceptance - _ACCEPTANCE) / self._rounds**0.6
+        self.root = math.exp(self._log_scale) * np.linalg.cholesky(self._covariance)
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """Each of `chains` makes `warmup` and then `draws` rounds, of `thin` steps, with `samples` importance samples."""
+
+    chains: int
+    draws: int
+    warmup: int
+    thin: int
+    samples: int
+
+
+def sample(
+    model: Model,
+    guess: tuple[Floats, Floats],
+    lengths: Lengths,
+    keep_effects: bool,
+    generator: np.random.Generator,
+    tick: Callable[[], object],
+) -> Chains:
+    """Run the chains in step, calling `tick` after each round.
+
+    `guess` holds rough draws of the user's β and of θ. They give the first proposal, and starts twice as spread out.
+    """
+    target, fixed, variance = _Target(model), model.parameters.fixed, model.parameters.variance
+    rough = np.column_stack([guess[0] @ fixed.to_working.T, to_logarithms(variance, guess[1])])
+    proposal, shape = _Proposal(rough), (lengths.samples, model.factors[0].levels, model.factors[0].width)
+    chains = [_Chain(shape, child) for child in generator.spawn(lengths.chains)]
+    threaded, chooser = model.rows * lengths.samples > _WORTH_THREADS, generator.spawn(1)[0]
+
+    def each(function: Callable[[int], float]) -> Floats:
+        return np.array((parallel_map if threaded else _map)(function, range(len(chains))), dtype=float)
+
+    def step(positions: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            prepared = target.prepare(positions)
+        return each(lambda k: chains[k].step(prepared[k]))
+
+    def positions() -> Floats:
+        return np.array([chain.point.position for chain in chains])
+
+    starts = rough[np.arange(len(chains)) % len(rough)]
+    step(2.0 * starts - rough.mean(axis=0))
+    if any(chain.log_density == -math.inf for chain in chains):
+        step(starts)
+    if any(chain.log_density == -math.inf for chain in chains):
+        raise VbglmmError("The likelihood is not finite where the chains start. Check the data's scale and the priors.")
+
+    kept = (lengths.chains, lengths.draws)
+    beta, theta = np.empty((*kept, len(fixed.names))), np.empty((*kept, len(variance.names)))
+    result = Chains(beta, theta, np.empty((*kept, *shape[1:])) if keep_effects else None, *np.empty((2, *kept)))
+    for number in range(-lengths.warmup, lengths.draws):
+        jumps = generator.standard_normal((lengths.thin, len(chains), proposal.size)) @ proposal.root.T
+        acceptance = np.mean([step(positions() + jump) for jump in jumps], axis=0)
+        refreshed = each(lambda k: chains[k].refresh())
+        if number < 0:
+            proposal.adapt(positions(), float(acceptance.mean()))
+            if number % 20 == 0:
+                for chain in chains:
+                    chain.anchor, chain.log_density = chain.point.modes, -math.inf
+                step(positions())
+        else:
+            beta[:, number] = positions()[:, : len(fixed.names)] @ fixed.to_user.T
+            theta[:, number] = [chain.point.theta for chain in chains]
+            result.acceptance[:, number], result.refreshed[:, number] = acceptance, refreshed
+            if result.effects is not None:
+                effects = np.array([chain.effects(chooser.random(shape[1])) for chain in chains])
+                result.effects[:, number] = effects @ variance.to_user[0].T
+        tick()
+    return result
+
+
+def _map(function: Callable[[int], float], items: range) -> list[float]:
+    return [function(item) for item in items]

@@ -1,0 +1,59 @@
+"""The coordinates in which the Markov chain walks: β, then the matrix logarithm of each precision, then the dispersion.
+
+A block's working precision is Q = D⁻¹ exp(S) D⁻¹, where the diagonal D holds its typical SDs, and the chain has the
+lower triangle of the symmetric S (Leonard and Hsu, 1992). Each block has as many of these as it has elements of θ.
+"""
+
+import math
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.model.variance import Block, VarianceParameters
+
+
+def to_logarithms(variance: VarianceParameters, theta: Floats) -> Floats:
+    """The chain's coordinates, (N, d), of θ, (N, d)."""
+    logarithms = theta.copy()
+    for block, part in variance.parts:
+        vectors, singular, _ = np.linalg.svd(block.root(theta[:, part]) / block.typical_sd[:, None])
+        matrix = (vectors * -2.0 * np.log(singular)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        logarithms[:, part] = matrix[:, *np.tril_indices(block.size)]
+    return logarithms
+
+
+def from_logarithms(variance: VarianceParameters, logarithms: Floats) -> tuple[Floats, Floats, Floats]:
+    """θ, (N, d), the working precision of the one grouping factor, (N, u, u), and the log prior, (N,).
+
+    The prior is a density in the chain's coordinates. It is -∞ where a covariance is too near singular to factor.
+    """
+    theta, width = logarithms.copy(), sum(variance.widths)
+    precision, log_jacobian = np.zeros((len(theta), width, width)), np.zeros(len(theta))
+    for block, part in variance.parts:
+        if block.size == 1:
+            theta[:, part] = math.log(block.typical_sd[0]) - 0.5 * logarithms[:, part]
+            precision[:, block.first, block.first] = np.exp(-2.0 * theta[:, part.start])
+            log_jacobian -= math.log(2.0)
+        else:
+            theta[:, part], precision[:, block.span, block.span], term = _exponentiate(block, logarithms[:, part])
+            log_jacobian += term
+    return theta, precision, variance.log_prior(theta) + log_jacobian
+
+
+def _exponentiate(block: Block, triangle: Floats) -> tuple[Floats, Floats, Floats]:
+    """A block's θ and precision, and log |∂θ/∂S| = log |∂Σ/∂S| - log |∂Σ/∂θ|."""
+    size, (first, second) = block.size, np.array(block.pairs).T
+    matrix = np.zeros((len(triangle), size, size))
+    matrix[:, *np.tril_indices(size)] = triangle
+    values, vectors = np.linalg.eigh(-matrix)
+    singular = values[:, -1] - values[:, 0] > 30.0
+    values[singular] = 0.0
+    stretched, shrunk = vectors * block.typical_sd[:, None], vectors / block.typical_sd[:, None]
+    theta = block.unconstrain((stretched * np.exp(values)[:, None, :]) @ stretched.transpose(0, 2, 1))
+    precision = (shrunk * np.exp(-values)[:, None, :]) @ shrunk.transpose(0, 2, 1)
+    # The exponential stretches each pair of eigenvectors by the divided difference of exp at their eigenvalues.
+    gaps = np.maximum(values[:, second] - values[:, first], 1e-300)
+    log_jacobian = values.sum(axis=1) + np.sum(values[:, first] + np.log(np.expm1(gaps) / gaps), axis=1)
+    log_jacobian += (size + 1) * (np.log(block.typical_sd).sum() - theta[:, :size].sum(axis=1)) - size * math.log(2.0)
+    log_jacobian += np.log(np.cosh(theta[:, size:])) @ (size - first)
+    return theta, precision, np.where(singular, -np.inf, log_jacobian)
