@@ -16,6 +16,11 @@ def infer(model: Model, options: Options, report: Callable[[], None] = lambda: N
     with blas_threads(1):
         if isinstance(method, Structured):
             return fit_structured(model, solver, method.thorough, options.seed, report)
+        if options.pieces is not None:
+            from vbglmm.pieces.partition import partition
+            from vbglmm.pieces.recombine import fit_recombined
+
+            return fit_recombined(model, partition(model, options.pieces, options.seed), method, solver, options.seed)
         from vbglmm.inference.paper import fit_paper
 
         return fit_paper(model, method, solver, options.seed)

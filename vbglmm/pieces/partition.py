@@ -1,0 +1,80 @@
+"""Which groups go in which piece."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from vbglmm.arrays import Integers
+from vbglmm.errors import VbglmmError
+from vbglmm.model import Factor, Model
+
+GROUPS_A_PIECE = 200  # the paper's choice
+
+
+def is_nested(inner: Factor, outer: Factor) -> bool:
+    """Whether each level of `inner` occurs within one level of `outer`."""
+    parent = np.empty(inner.levels, outer.codes.dtype)
+    parent[inner.codes] = outer.codes
+    return bool(np.array_equal(parent[inner.codes], outer.codes))
+
+
+def outermost(factors: Sequence[Factor]) -> int | None:
+    """The number of the factor within which all the others are nested. None if they are crossed, or there are none."""
+    if not factors:
+        return None
+    number = min(range(len(factors)), key=lambda each: factors[each].levels)
+    others = (factor for each, factor in enumerate(factors) if each != number)
+    return number if all(is_nested(factor, factors[number]) for factor in others) else None
+
+
+def crossed_error(inner: str, outer: str, what: str, remedy: str) -> VbglmmError:
+    """The refusal of a model whose groups cannot be kept whole in pieces."""
+    return VbglmmError(
+        f"{what} needs one grouping factor, or nested ones, but {inner!r} is crossed with {outer!r}: some of its groups "
+        f"have rows in several groups of {outer!r}. {remedy} If its labels are only reused in each {outer!r}, write "
+        f"(1 | {outer}/{inner})."
+    )
+
+
+def units(model: Model) -> tuple[Integers, int]:
+    """Each row's outermost group, and the number of those. With no grouping factor, each row is a group."""
+    factors = model.factors
+    if not factors:
+        return np.arange(model.rows), model.rows
+    if (number := outermost(factors)) is None:
+        names = {block.factor: block.group for block in model.parameters.variance.blocks}
+        outer = min(names, key=lambda each: factors[each].levels)
+        inner = next(each for each in names if not is_nested(factors[each], factors[outer]))
+        raise crossed_error(names[inner], names[outer], "pieces=", "Leave out pieces= to fit the model whole.")
+    return factors[number].codes, factors[number].levels
+
+
+def count_pieces(pieces: int | Literal["auto"], groups: int, groups_a_piece: float = GROUPS_A_PIECE) -> int:
+    """The number of pieces that a user's `pieces=` stands for."""
+    if pieces == "auto":
+        return min(max(round(groups / groups_a_piece), 1), groups)
+    if pieces > groups:
+        raise VbglmmError(f"pieces={pieces:,} is more than the {groups:,} groups that there are to divide.")
+    return pieces
+
+
+def assign(groups: int, pieces: int, seed: int) -> Integers:
+    """Each group's piece, at random, with sizes that differ by at most one.
+
+    Groups are numbered in the order of their labels, so the order of the rows does not matter.
+    """
+    return np.random.default_rng([seed, groups]).permutation(groups) % pieces
+
+
+def rows_by_piece(piece_of_row: Integers, pieces: int) -> list[Integers]:
+    """The rows of each piece, in their original order."""
+    order = np.argsort(piece_of_row.astype(np.min_scalar_type(pieces)), kind="stable")  # a radix sort, for small types
+    return np.split(order, np.cumsum(np.bincount(piece_of_row, minlength=pieces))[:-1])
+
+
+def partition(model: Model, pieces: int | Literal["auto"], seed: int) -> list[Integers]:
+    """The rows of each piece. "auto" gives about `GROUPS_A_PIECE` outermost groups a piece."""
+    codes, groups = units(model)
+    count = count_pieces(pieces, groups)
+    return rows_by_piece(assign(groups, count, seed)[codes], count)
