@@ -7,6 +7,7 @@ from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.options import Structured
 from vbglmm.priors import Priors
 from vbglmm.results.fit import Fit
+from vbglmm.results.storage import load
 
 __version__ = "0.1.0"
 
@@ -24,6 +25,7 @@ __all__ = [
     "datasets",
     "fit",
     "hybrid",
+    "load",
     "plots",
     "priors",
 ]

@@ -30,7 +30,7 @@ def reference_draws(
             name = parameters.names[position]
             if (
                 theirs is not None
-                and (draws := _element(variables[theirs], label if variable.dimension else None)) is not None
+                and (draws := _element(variables[theirs], str(label) if variable.dimension else None)) is not None
             ) or (name in variables and (draws := _element(variables[name], None)) is not None):
                 found[name] = draws
     for name, theirs in (names or {}).items():

@@ -25,17 +25,18 @@ _OBSERVATIONS = "__obs__"
 
 @dataclass(frozen=True)
 class Variable:
-    """One of Bambi's variables: the positions that it takes from an array's last axis, and its dimension if a vector."""
+    """One of Bambi's variables: its positions on an array's last axis, and its dimension if it is a vector."""
 
     name: str
     positions: tuple[int, ...]
     dimension: str | None = None
-    labels: tuple[str, ...] = ()
+    labels: tuple[str | int, ...] = ()
 
     @classmethod
-    def of(cls, name: str, term: Term, dimension: str, positions: tuple[int, ...] | None = None) -> "Variable":
+    def of(cls, name: str, term: Term, dimension: str) -> "Variable":
         is_vector = term.categorical or len(term.columns) > 1
-        return cls(name, positions or term.columns, dimension if is_vector else None, term.labels)
+        labels = term.labels if term.categorical else tuple(range(len(term.columns)))
+        return cls(name, term.columns, dimension if is_vector else None, labels)
 
 
 def _effect_variables(specification: Specification, number: int) -> Iterator[Variable]:
@@ -82,7 +83,7 @@ class _Builder:
             values, dims = values[..., variable.positions[0]], list(inner)
         else:
             own = self.dimension(variable.dimension, list(variable.labels))
-            values, dims = values[..., list(variable.positions)], [*inner, own]
+            values, dims = np.moveaxis(values[..., list(variable.positions)], -1, 2), [own, *inner]
         name = self.unused(variable.name)
         self.groups.setdefault("posterior", {})[name], self.dims[name] = values, dims
 

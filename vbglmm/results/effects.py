@@ -2,12 +2,18 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from vbglmm.arrays import Floats
-from vbglmm.formula import Specification
+from vbglmm.families import Response
+from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import COLUMNS, SAMPLE_SIZE, make_generator, quantiles, summarise_moments
-from vbglmm.results.rows import centred_effects, centred_population
+from vbglmm.results.laws import inverse_link
+from vbglmm.results.marginals import fixed_mixture, typical_scale
+from vbglmm.results.rows import Rows, centred_effects, centred_population
+
+_SCORING_STEPS = 25
 
 
 def effects_table(specification: Specification, posterior: Posterior, small: bool, tails: Floats) -> pd.DataFrame:
@@ -43,3 +49,37 @@ def group_coefficients(specification: Specification, posterior: Posterior, beta:
         values[:, columns.get_indexer(list(grouping.columns))] += moments.mean
         tables[grouping.name] = pd.DataFrame(values, grouping.levels.rename(grouping.name), columns, copy=False)
     return tables
+
+
+def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Floats:
+    """Each level's maximum-likelihood effects, (levels, u), with all else at its posterior mean, by Fisher scoring.
+
+    A level gets NaN if its rows do not determine them, as when its outcomes are all zero.
+    """
+    assert design.y is not None
+    family, grouping = posterior.parameters.family, design.groupings[number]
+    response, scale = Response(design.y, design.trials, design.weights), typical_scale(posterior)
+    means = [moments.mean[:, :, None] for moments in posterior.effects.moments]
+    eta = Rows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
+    # Whitened columns make the tests of rank and of convergence free of units.
+    squares = grouping.values.T @ grouping.values / len(eta)
+    root = np.linalg.inv(np.linalg.cholesky(squares + np.diag(1e-14 * np.diag(squares) + 1e-300)))
+    values, (levels, width) = grouping.values @ root.T, means[number].shape[:2]
+    total = sparse.csc_array((np.ones(len(eta)), grouping.codes, np.arange(len(eta) + 1)), shape=(levels, len(eta)))
+    products, moved = (values[:, :, None] * values[:, None, :]).reshape(len(eta), -1), np.zeros((levels, width))
+    for _ in range(_SCORING_STEPS):
+        mean = inverse_link(family, eta)
+        slope = np.ones(len(eta)) if family.link == "identity" else (inverse_link(family, eta + 1e-5) - mean) / 1e-5
+        weight = response.weight * response.size * slope / np.maximum(family.variance(mean, scale), 1e-300)
+        information = (total @ (products * (weight * slope)[:, None])).reshape(levels, width, width)
+        score = total @ (values * (weight * (response.y / response.size - mean))[:, None])
+        step = np.einsum("lij,lj->li", np.linalg.pinv(information, 1e-10, hermitian=True), score)
+        size = np.linalg.norm(step, axis=1) * (family.link != "identity")
+        step /= np.maximum(size, 1.0)[:, None]
+        moved, eta = moved + step, eta + np.einsum("ni,ni->n", values, step[grouping.codes])
+        if size.max() < 1e-4:
+            break
+    spectrum = np.linalg.eigvalsh(information)
+    settled = (size < 1e-2) & (spectrum[:, 0] > 1e-9 * (spectrum[:, -1] + np.median(spectrum[:, -1])))
+    settled &= spectrum[:, 0] > 1e-6 * (family.link != "identity")
+    return np.where(settled[:, None], means[number][:, :, 0] + moved @ root, np.nan)

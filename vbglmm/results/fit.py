@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,14 +22,12 @@ from vbglmm.results import against_mcmc, arviz_data, averages, contrasts, margin
 from vbglmm.results.effects import effects_table, group_coefficients
 from vbglmm.results.explained import VarianceParts
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.rows import is_small, on_all_rows
+from vbglmm.results.rows import check_effects, is_small, on_all_rows
 from vbglmm.results.summary import Summary
 
 if TYPE_CHECKING:
     from vbglmm.options import Options
     from vbglmm.results.moments import PredictorMoments
-
-_EFFECTS = ("conditional", "marginal", "zero")
 
 
 @dataclass(frozen=True)
@@ -206,7 +205,7 @@ class Fit:
         `fit` when those were arrays.
         """
         check_choice("kind", kind, ("link", "mean", "response"))
-        check_choice("value of effects", effects, _EFFECTS)
+        check_effects(effects)
         design = self._design_of(newdata, effects == "conditional", offset, weights)
         if newdata is None and design.dropped:
             # A row that lacked only its response can be predicted, unless the model cannot read its covariates.
@@ -222,11 +221,10 @@ class Fit:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
         kind = ("response" if self.family == "gaussian" else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, residuals.KINDS)
-        design, parameters, population = self.design, self._posterior.parameters, self._posterior.population
+        design, scale = self.design, marginals.typical_scale(self._posterior)
         assert design.y is not None
-        scale = float(parameters.variance.scale(population.theta_moments()[0][None])[0])
         response, mean = Response(design.y, design.trials, design.weights), self.fitted().to_numpy()[design.kept]
-        values = residuals.residuals(parameters.family, response, mean, scale, kind)
+        values = residuals.residuals(self._posterior.parameters.family, response, mean, scale, kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
 
     def simulate(
@@ -243,7 +241,7 @@ class Fit:
 
         As in lme4, every group gets new effects by default, which its rows share. The rest is as in `predict`.
         """
-        check_choice("value of effects", effects, _EFFECTS)
+        check_effects(effects)
         design = self._design_of(newdata, effects != "zero", offset, weights)
         values = simulation.simulate(self._posterior, design, effects, check_count("n", n), make_generator(seed))
         names = [f"sim_{number + 1}" for number in range(n)]
@@ -323,3 +321,9 @@ class Fit:
         """
         theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
         return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write one file that `vbglmm.load` reads. It holds the model's columns of the data unless `rows=False`."""
+        from vbglmm.results.storage import save  # it builds a Fit, so it imports this module
+
+        save(self, path, rows)

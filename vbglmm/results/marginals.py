@@ -106,16 +106,21 @@ def fixed_mixture(posterior: Posterior) -> Mixture:
     return linear_mixture(posterior, np.eye(len(posterior.parameters.fixed.names)), warps)
 
 
+def linear_covariance(posterior: Posterior, rows: Floats) -> Floats:
+    """The covariance of `rows` @ working β, before any warp."""
+    population = posterior.population
+    weights, shifts, _ = _conditional_means(posterior, rows)
+    means = shifts + (population.beta_mean @ rows.T)[population.anchor]
+    means -= population.weights @ means
+    roots = (rows @ population.beta_root) * np.sqrt(weights)[:, None, None]
+    return np.asarray(np.tensordot(roots, roots, axes=([0, 2], [0, 2])) + (means.T * population.weights) @ means)
+
+
 def fixed_covariance(posterior: Posterior) -> Floats:
     """Cov(β), (p, p). A skewed coefficient enters the covariances through the linear part of its warp."""
-    population, to_user = posterior.population, posterior.parameters.fixed.to_user
     mixture = fixed_mixture(posterior)
-    weights, shifts, average = _conditional_means(posterior, to_user)
-    shifts -= (average @ shifts)[population.anchor]
-    roots = (to_user @ population.beta_root) * np.sqrt(weights)[:, None, None]
-    within = np.tensordot(roots, roots, axes=([0, 2], [0, 2])) + (shifts.T * population.weights) @ shifts
-    between, slope = mixture.component_means - mixture.mean, mixture.shape_moments[2]
-    covariance = within * np.outer(slope, slope) + (between.T * weights) @ between
+    slope = mixture.shape_moments[2]
+    covariance = linear_covariance(posterior, posterior.parameters.fixed.to_user) * np.outer(slope, slope)
     np.fill_diagonal(covariance, mixture.sd**2)
     return np.asarray((covariance + covariance.T) / 2)
 
@@ -131,3 +136,8 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
         row[:2] = mean, np.sqrt(weights @ (values - mean) ** 2)
         row[2:] = np.interp(tails, np.cumsum(ordered) - ordered / 2, values[order])
     return summary
+
+
+def typical_scale(posterior: Posterior) -> float:
+    """`sigma`, `alpha` or `kappa` at the posterior mean of θ, or 1 for a family with none."""
+    return float(posterior.parameters.variance.scale(posterior.population.theta_moments()[0][None])[0])

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.results import kernels
+from vbglmm.results.marginals import linear_covariance
 from vbglmm.results.rows import Rows
 
 _HALF_NORMAL_THIRD_MOMENT = np.sqrt(2.0 / np.pi) * (4.0 / np.pi - 1.0)
@@ -23,16 +24,22 @@ class PredictorMoments:
 
     def __init__(self, posterior: Posterior) -> None:
         self.parameters, self.effects = posterior.parameters, posterior.effects
-        effects, pattern = self.effects, self.effects.pattern
-        self.inverse = sum(weight * self._inverse_at(k) for k, weight in enumerate(effects.weights))
+        effects, pattern, count = self.effects, self.effects.pattern, len(posterior.parameters.fixed.names)
+        self.inverse = np.zeros(len(pattern.indices))
+        for anchor, weight in enumerate(effects.weights):
+            self.inverse += weight * self._inverse_at(anchor)
         self.directions = _mean_directions(posterior)
         # The lead effects' free-form residual replaces the Gaussian one, whose covariance is (Lᵢᵢ Lᵢᵢᵀ)⁻¹.
         self.lead_excess = np.tensordot(effects.weights, effects.lead_covariance, 1)
         self.lead_skew = np.tensordot(effects.weights, effects.lead_skew, 1)
         positions = pattern.block_positions(0, *pattern.lead_shape)
         for weight, factor in zip(effects.weights, effects.factor, strict=True):
-            root = 1.0 / factor[positions] if positions.shape[1] == 1 else np.linalg.inv(np.tril(factor[positions]))
+            root = 1.0 / factor[positions] if positions.shape[1] < 2 else np.linalg.inv(np.tril(factor[positions]))
             self.lead_excess -= weight * np.einsum("lji,ljk->lik", root, root)
+        # Cov(β) by itself, as a full triangle. It draws on more values of θ than the effects' anchors do.
+        columns, below = np.triu_indices(count)
+        starts = np.searchsorted(columns, np.arange(count + 1)).astype(np.int32)
+        self.fixed_triangle = starts, below.astype(np.int32), linear_covariance(posterior, np.eye(count))[columns, below]
 
     def _inverse_at(self, anchor: int) -> Floats:
         return Cholesky(self.effects.pattern, self.effects.factor[anchor]).inverse()
@@ -40,48 +47,63 @@ class PredictorMoments:
     @cached_property
     def _inverses(self) -> list[Floats]:
         """Kept only once a row pairs groups that no fitted row did."""
-        return [self._inverse_at(anchor) for anchor in range(len(self.effects.weights))]
+        count = len(self.effects.weights)
+        return [self.inverse] if count == 1 else [self._inverse_at(anchor) for anchor in range(count)]
 
-    def _working_rows(self, rows: Rows, with_fixed: bool) -> sparse.csr_array:
-        """The rows c in working coordinates, with the pattern's numbering of the unknowns."""
-        pattern, count, centre = self.effects.pattern, len(rows), self.parameters.fixed.centre
-        centred = np.flatnonzero(centre)
-        fixed = rows.X - _equal_rows(np.tile(centre[centred], (count, 1)), np.tile(centred, (count, 1)), len(centre))
-        parts = []
+    def of(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Each row's variance and third central moment."""
+        fixed, known = self._fixed_rows(rows), np.zeros(len(rows), dtype=bool)
+        for codes in rows.codes:
+            known |= codes >= 0
+        variance, third = self._joint(rows, fixed) if known.any() else np.zeros((2, len(rows)))
+        if not known.all():
+            variance[~known] = kernels.variances_on_pattern(*self.fixed_triangle, *_arrays(fixed[~known]))
+        return variance, third
+
+    def regression(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        """The slope of each row's η on its x β, and the SD and skewness of what that leaves."""
+        fixed = self._fixed_rows(rows)
+        (total, third), (random, _) = self._joint(rows, fixed), self._joint(rows, 0.0 * fixed)
+        alone, _ = self._joint(Rows(rows.X, None, (), ()), fixed)
+        slope = (total + alone - random) / np.maximum(2.0 * alone, 1e-300)
+        rest = np.sqrt(np.maximum(total - slope**2 * alone, 0.0))
+        return slope, rest, third / np.maximum(rest**3, 1e-300)
+
+    def _fixed_rows(self, rows: Rows) -> sparse.csr_array:
+        """X in working coordinates."""
+        centre = self.parameters.fixed.centre
+        centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
+        return rows.X - _equal_rows(centre[centred], centred, len(centre))
+
+    def _joint(self, rows: Rows, fixed: sparse.csr_array) -> tuple[Floats, Floats]:
+        pattern, parts, excess, loading = self.effects.pattern, [], 0.0, np.zeros(len(rows))
         for number in pattern.order:
             levels, width = pattern.shapes[number]
             if not rows.codes:
-                parts.append(sparse.csr_array((count, levels * width)))
+                parts.append(sparse.csr_array((len(rows), levels * width)))
                 continue
             codes, values = rows.known(number)
-            working = values @ self.parameters.variance.to_user[number]
-            parts.append(_equal_rows(working, codes[:, None] * width + np.arange(width), levels * width))
-        matrix = sparse.hstack([*parts, fixed if with_fixed else 0.0 * fixed], format="csr")
+            values = np.dot(values, self.parameters.variance.to_user[number])
+            parts.append(_equal_rows(values, codes[:, None] * width + np.arange(width), levels * width))
+            if number == pattern.order[0]:
+                excess = np.einsum("ni,nij,nj->n", values, self.lead_excess.take(codes, axis=0), values)
+                loading = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
+        matrix = sparse.hstack([*parts, fixed], format="csr")
         matrix.eliminate_zeros()
-        matrix.sort_indices()
-        return matrix
+        moved = matrix @ self.directions
+        variance = self._conditional_variance(matrix) + np.einsum("ij,ij->i", moved, moved) + excess
+        return np.maximum(variance, 0.0), _HALF_NORMAL_THIRD_MOMENT * loading * loading * loading
 
-    def of(self, rows: Rows, with_fixed: bool = True) -> tuple[Floats, Floats]:
-        """Each row's variance and third central moment, or those of its effects' part alone."""
-        pattern, matrix = self.effects.pattern, self._working_rows(rows, with_fixed)
+    def _conditional_variance(self, matrix: sparse.csr_array) -> Floats:
+        pattern, effects = self.effects.pattern, self.effects
         variance = kernels.variances_on_pattern(pattern.indptr, pattern.indices, self.inverse, *_arrays(matrix))
         if len(apart := np.flatnonzero(np.isnan(variance))):
             entries = _arrays(matrix[apart])
             variance[apart] = sum(
                 weight * kernels.variances_off_pattern(pattern.indptr, pattern.indices, factor, inverse, *entries)
-                for weight, factor, inverse in zip(
-                    self.effects.weights, self.effects.factor, self._inverses, strict=True
-                )
+                for weight, factor, inverse in zip(effects.weights, effects.factor, self._inverses, strict=True)
             )
-        moved = matrix @ self.directions
-        variance += np.einsum("ij,ij->i", moved, moved)
-        if not rows.codes:
-            return variance, np.zeros(len(rows))
-        codes, values = rows.known(pattern.order[0])
-        values = values @ self.parameters.variance.to_user[pattern.order[0]]
-        variance += np.einsum("ni,nij,nj->n", values, self.lead_excess[codes], values)
-        loading = np.einsum("ni,ni->n", values, self.lead_skew[codes])
-        return np.maximum(variance, 0.0), _HALF_NORMAL_THIRD_MOMENT * loading * loading * loading
+        return variance
 
 
 def _mean_directions(posterior: Posterior) -> Floats:
@@ -97,12 +119,13 @@ def _mean_directions(posterior: Posterior) -> Floats:
     return np.asarray((effects.mean - effects.mean[0]).T @ root[:anchors] + effects.slope @ root[anchors:])
 
 
-def _equal_rows(values: Floats, columns: np.ndarray, width: int) -> sparse.csr_array:
+def _equal_rows(values: Floats, columns: Integers, width: int) -> sparse.csr_array:
     """A sparse matrix whose every row has the same number of entries."""
     starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
     return sparse.csr_array((values.ravel(), columns.astype(np.int32).ravel(), starts), shape=(len(values), width))
 
 
-def _arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, Floats]:
+def _arrays(matrix: sparse.csr_array) -> tuple[Integers, Integers, Floats]:
     """A matrix as the kernels take it, in one set of types so that they compile once."""
+    matrix.sort_indices()
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data

@@ -150,11 +150,7 @@ class Predictor:
     def _regressed(self, rows: Rows) -> Floats:
         """Draws of η less the unseen effects, with no draws of the known effects: these follow x β by regression."""
         assert self.moments is not None
-        fixed, _ = self.moments.of(Rows(rows.X, None, (), ()))
-        random, _ = self.moments.of(rows, with_fixed=False)
-        total, third = self.moments.of(rows)
-        slope = (total + fixed - random) / np.maximum(2.0 * fixed, 1e-300)
-        rest = np.sqrt(np.maximum(total - slope**2 * fixed, 0.0))
-        residual = rest[:, None] * skewed(self.normal, (third / np.maximum(rest**3, 1e-300))[:, None])
+        slope, rest, skewness = self.moments.regression(rows)
+        residual = rest[:, None] * skewed(self.normal, skewness[:, None])
         deviation = rows.X @ self.beta_columns - (rows.X @ self._fixed_mean)[:, None]
         return np.asarray(self._mean(rows)[:, None] + slope[:, None] * deviation + residual)

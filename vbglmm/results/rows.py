@@ -6,13 +6,17 @@ import numpy as np
 from scipy import sparse, special
 
 from vbglmm.arrays import Floats, Integers
-from vbglmm.errors import DataError
+from vbglmm.errors import DataError, check_choice
 from vbglmm.formula import Design
 from vbglmm.formula.response import trials_nodes
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.marginals import fixed_mixture
 
 _SMALL_ROWS, _SMALL_UNKNOWNS = 3000, 2000
+
+
+def check_effects(effects: str) -> None:
+    check_choice("value of effects", effects, ("conditional", "marginal", "zero"))
 
 
 def is_small(posterior: Posterior, nobs: int) -> bool:

@@ -1,0 +1,78 @@
+"""What the plots share: figures, labels, and the choice of a grouping factor."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_LABELS = 50
+MOST_POINTS = 5000
+GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
+
+
+def new_grid(rows: int, columns: int, size: tuple[float, float]) -> Any:
+    """A new figure's axes, as a two-dimensional array."""
+    from matplotlib import pyplot  # slow to import, so not at the top
+
+    grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+    return grid
+
+
+def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
+    return new_grid(1, 1, (7.0, height))[0, 0] if ax is None else ax
+
+
+def plain(label: object, width: int = 45, lines: int = 1) -> str:
+    """A label that matplotlib shows as it is, wrapped and then shortened in the middle, since names differ at the end."""
+    text, room = " ".join(str(label).split()), width * lines
+    if len(text) > room:
+        text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
+    return (textwrap.fill(text, width) if lines > 1 else text).replace("$", r"\$")
+
+
+def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options: Any) -> None:
+    """A legend that keeps labels which start with an underscore."""
+    legend = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small", **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(plain(label, 32))
+
+
+def name_rows(ax: Axes, labels: Sequence[object]) -> None:
+    """Label the rows at 0, 1, ... from the top, or an evenly spaced few of them if there are too many to read."""
+    shown = range(0, len(labels), -(-len(labels) // MOST_LABELS))
+    ax.set_yticks(list(shown), [plain(labels[row]) for row in shown], fontsize="small" if len(shown) > 15 else None)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def rows_height(count: int) -> float:
+    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, MOST_LABELS) - 12, 0)
+
+
+def some_rows(count: int) -> Any:
+    """All the positions, or a fixed random choice of as many as a scatter plot can show."""
+    return np.arange(count) if count <= MOST_POINTS else np.random.default_rng(0).choice(count, MOST_POINTS, replace=False)
+
+
+def check_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise VbglmmError(f"This plot takes a Fit, not a {type(fit).__name__}.")
+
+
+def factor_number(fit: Fit, group: str | None) -> int:
+    """The position of a grouping factor, by default the first."""
+    check_fit(fit)
+    if not (names := [grouping.name for grouping in fit._specification.groupings]):
+        raise VbglmmError("The model has no grouping factor.")
+    check_choice("grouping factor", names[0] if group is None else group, names)
+    return 0 if group is None else names.index(group)

@@ -1,0 +1,143 @@
+"""Plots that check a fit: against its data, against a sampler, and by its bound."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.checks import check_count
+from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.plots.canvas import GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.results.against_mcmc import OWN_DRAWS, reference_draws
+from vbglmm.results.fit import Fit
+from vbglmm.results.intervals import make_generator, tail_probabilities
+from vbglmm.results.observations import COUNTS
+from vbglmm.results.rows import Rows, check_effects
+from vbglmm.results.simulation import as_given, batches, sample_response
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS, _MOST_BINS = 24, 30
+
+
+def residuals(fit: Fit, kind: str = "pearson", *, ax: Axes | None = None) -> Axes:
+    """Residuals against fitted means, with their average in bins, which shows a trend even in binary data."""
+    check_fit(fit)
+    residual, fitted = fit.residuals(kind).to_numpy()[fit.design.kept], fit.fitted().to_numpy()[fit.design.kept]
+    ax, shown = axes_or_new(ax), some_rows(len(fitted))
+    ax.axhline(0.0, **GUIDE)
+    alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
+    (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
+    edges = np.quantile(fitted, np.linspace(0.0, 1.0, int(np.clip(np.sqrt(len(fitted)) / 2, 2, 25)) + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    centre, mean = np.bincount(bins, fitted) / counts, np.bincount(bins, residual) / counts
+    error = np.sqrt(np.bincount(bins, (residual - mean[bins]) ** 2) / (counts * np.maximum(counts - 1, 1)))
+    binned = ax.errorbar(centre, mean, 2.0 * error, fmt="o-", color="C1", markersize=3.5, linewidth=1.2)
+    if fit.link == "log" and fitted.max() > 30.0 * fitted.min():
+        ax.set_xscale("log")
+    rows = "Rows" if len(shown) == len(fitted) else f"{len(shown):,} of {len(fitted):,} rows"
+    add_legend(ax, [points, binned], [rows, "Binned mean ± 2 SE"], loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
+    ax.set(xlabel="Fitted mean", ylabel=f"{kind.capitalize()} residual")
+    return ax
+
+
+def predictive(
+    fit: Fit, n: int = 200, *, effects: str = "conditional", prob: float = 0.9, seed: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The response's histogram, with the median and interval of each bar over `n` simulated data sets.
+
+    The outer bars also hold all that lies beyond them. `effects="marginal"` gives the groups new effects.
+    """
+    check_fit(fit)
+    check_effects(effects)
+    design, tails = fit.design, tail_probabilities(prob)
+    assert design.y is not None
+    observed = as_given(design, design.y)
+    low, high = np.quantile(observed, [0.002, 0.99], method="nearest")
+    low, high = (low, high) if high > low else (observed.min(), observed.max())
+    if whole := fit.family in COUNTS and bool(np.all(observed == np.rint(observed))):
+        step = np.ceil((high - low + 1) / _MOST_BINS)
+        edges = np.arange(low - 0.5, high + step, step)
+    else:
+        edges = np.linspace(low, high, int(np.clip(np.sqrt(len(observed)), 5, _MOST_BINS)) + 1)
+
+    def count(values: Floats) -> Floats:
+        return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+
+    generator, rows, counts = make_generator(seed), Rows.of(design, effects), []
+    beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
+    for batch in batches(fit._posterior, rows, beta, theta, generator):  # only the counts of a large fit's draws fit in memory
+        counts += map(count, sample_response(fit._posterior, design, batch.eta, theta[batch.span], generator))
+    middles, (lower, median, upper) = (edges[1:] + edges[:-1]) / 2, np.quantile(counts, [tails[0], 0.5, tails[1]], axis=0)
+    ax = axes_or_new(ax)
+    bars = ax.bar(middles, count(observed), 0.92 * np.diff(edges), color="C0", alpha=0.4)
+    simulated = ax.errorbar(middles, median, [median - lower, upper - median], fmt="o", color="k", markersize=3, linewidth=1)
+    if whole:
+        ax.locator_params(axis="x", integer=True)
+    labels = ["Observed", f"Simulated, {100 * prob:g}% interval"]
+    add_legend(ax, [bars, simulated], labels, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
+    ax.set(xlabel=plain(design.specification.response, 60), ylabel="Rows")
+    return ax
+
+
+def bound(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The bound that the method climbs, by iteration."""
+    check_fit(fit)
+    history, ax = fit._posterior.history, axes_or_new(ax, 3.4)
+    ax.plot(np.arange(1, len(history) + 1), history, "o-" if len(history) <= 60 else "-", markersize=3.5)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="Iteration", ylabel="Lower bound")
+    return ax
+
+
+def against_mcmc(
+    fit: Fit,
+    reference: Any,
+    names: Mapping[str, Any] | None = None,
+    *,
+    parameters: Sequence[str] | None = None,
+    axes: Any = None,
+) -> Any:
+    """Each parameter's density over a sampler's, on an array of axes. `reference` and `names` are as in `Fit.against_mcmc`."""
+    check_fit(fit)
+    theirs, own = reference_draws(fit._specification, fit._posterior.parameters, reference, names), fit.draws(OWN_DRAWS)
+    if parameters is None and len(theirs) > _MOST_PANELS and axes is None:
+        raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
+    if not (parameters := [parameters] if isinstance(parameters, str) else list(theirs if parameters is None else parameters)):
+        raise VbglmmError("Give at least one parameter.")
+    for name in parameters:
+        check_choice("parameter", name, theirs)
+    if axes is None:
+        columns = 2 if len(parameters) == 4 else min(len(parameters), 3 if len(parameters) < 10 else 4)
+        rows = -(-len(parameters) // columns)
+        axes = new_grid(rows, columns, (3.0 * columns, 2.1 * rows + 0.2)).ravel()
+        for spare in axes[len(parameters) :]:
+            spare.remove()
+    if len(axes := np.ravel(axes)[: len(parameters)]) < len(parameters):
+        raise VbglmmError(f"There are {len(parameters)} parameters to draw, but only {len(axes)} axes.")
+    for ax, name in zip(axes, parameters, strict=True):
+        area = ax.fill_between(*_density(theirs[name]), color="0.8", linewidth=0)
+        (line,) = ax.plot(*_density(own[name].to_numpy()), color="C0")
+        ax.set_title(plain(name, 30, lines=2), fontsize="medium")
+        ax.set(yticks=[], ylim=(0.0, 1.15 * ax.get_ylim()[1]))
+        ax.spines["left"].set_visible(False)
+        ax.locator_params(axis="x", nbins=4)
+    add_legend(axes[0], [line, area], ["vbglmm", "MCMC"], loc="upper right", handlelength=1.0, borderaxespad=0.0)
+    return axes
+
+
+def _density(draws: Floats) -> tuple[Floats, Floats]:
+    """A binned kernel estimate, reflected at the ends so that it does not dip at the boundary of an SD."""
+    from scipy import ndimage  # slow to import, so not at the top
+
+    low, left, right, high = np.quantile(draws, [0.001, 0.16, 0.84, 0.997])
+    counts, edges = np.histogram(draws, 256, (low, high))
+    step, bandwidth = edges[1] - edges[0], 0.55 * (right - left) * len(draws) ** -0.2
+    smooth = ndimage.gaussian_filter1d(counts / (len(draws) * step), max(bandwidth / step, 0.5), mode="reflect")
+    return edges[:-1] + step / 2, smooth

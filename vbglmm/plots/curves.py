@@ -1,0 +1,119 @@
+"""The plot of predictions along one covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
+from vbglmm.results.averages import covariate_columns, distinct_values
+from vbglmm.results.fit import Fit
+from vbglmm.results.simulation import as_given
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS, _MOST_CURVES = 60, 6
+
+
+def curve(
+    fit: Fit,
+    x: str,
+    by: str | None = None,
+    *,
+    levels: Sequence[Any] | None = None,
+    at: Mapping[str, Any] | None = None,
+    kind: str = "mean",
+    effects: str | None = None,
+    prob: float = 0.95,
+    points: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The prediction and its band along the column `x`, with a curve for each of the `levels` of the column `by`.
+
+    Other covariates take their values from `at`, or else their median or commonest value. When `by` is a grouping
+    column, those are the group's own, and its curve has its own effects. Otherwise `effects` defaults to "zero".
+    """
+    check_fit(fit)
+    design, at = fit.design, dict(at or {})
+    data, recipe, covariates = design.data, design.specification.recipe, covariate_columns(design)
+    groups = recipe.columns_of(recipe.structure.groups)
+    check_choice("covariate", x, covariates)
+    if by is not None:
+        check_choice("column for by", by, [name for name in dict.fromkeys(covariates + groups) if name != x])
+    for name in at:
+        check_choice("column for at", name, [each for each in data.columns if each not in (x, by)])
+    effects = effects or ("conditional" if {by, *at} & set(groups) else "zero")
+    continuous = data[x].dtype.kind in "iuf" and not _is_factor(fit, x)
+    grid = np.linspace(data[x].min(), data[x].max(), _POINTS) if continuous else distinct_values(data[x]).tolist()
+    shown, caption = ([None], "") if by is None else _levels(data[by], levels)
+
+    ax, handles = axes_or_new(ax), []
+    for number, level in enumerate(shown):
+        own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)
+        typical = _typical(fit, data[own] if by in groups and own.any() else data, set(groups) - set(covariates))
+        new = pd.DataFrame(typical | at | ({} if by is None else {by: level}) | {x: grid})
+        predicted, colour = fit.predict(new, kind=kind, effects=effects, prob=prob), f"C{number % 10}"
+        if continuous:
+            ax.fill_between(grid, predicted["lower"], predicted["upper"], color=colour, alpha=0.18, linewidth=0)
+            handles += ax.plot(grid, predicted["mean"].to_numpy(), color=colour)
+        else:
+            places = np.arange(len(grid)) + 0.5 * ((number + 0.5) / len(shown) - 0.5)
+            ax.vlines(places, predicted["lower"], predicted["upper"], color=colour)
+            handles += ax.plot(places, predicted["mean"].to_numpy(), "o", color=colour)
+        if points and continuous and kind != "link":
+            assert design.y is not None
+            observed = as_given(design, design.y) if kind == "response" or design.trials is None else design.y / design.trials
+            rows = np.flatnonzero(own)[some_rows(int(own.sum()))]
+            alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
+            ax.plot(data[x].iloc[rows].to_numpy(dtype=float), observed[rows], ".", color=colour, alpha=alpha, markeredgewidth=0)
+    if not continuous:
+        ticks = range(0, len(grid), -(-len(grid) // 25))
+        slant = {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
+        ax.set_xticks(list(ticks), [plain(grid[each], 25) for each in ticks], **slant)
+    if by is not None:
+        add_legend(ax, handles, shown, title=plain(by, 24) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
+    response = plain(design.specification.response, 36)
+    ax.set(xlabel=plain(x, 60), ylabel=f"{response} ({fit.link} scale)" if kind == "link" else response)
+    return ax
+
+
+def _is_factor(fit: Fit, name: str) -> bool:
+    specification = fit._specification
+    factors = [variable.node for variable in specification.covariates if variable.levels is not None]
+    others = [variable.node for variable in specification.covariates if variable.levels is None]
+    # A factor that is computed from a number, such as I(x > 2), still takes any number.
+    return name not in specification.recipe.columns_of(others) and any(
+        specification.recipe.columns_of([node]) == [name] and len(specification.levels[node.name]) == fit.design.data[name].nunique()
+        for node in factors
+    )
+
+
+def _levels(column: pd.Series, levels: Sequence[Any] | None) -> tuple[list[Any], str]:
+    """The values that get a curve, and a caption if some do not."""
+    if levels is not None:
+        if not (chosen := list(levels) if pd.api.types.is_list_like(levels) else [levels]):
+            raise VbglmmError("Give at least one level.")
+        return chosen, ""
+    every = distinct_values(column).tolist()
+    if len(every) <= _MOST_CURVES:
+        return every, ""
+    spaced = np.linspace(0, len(every) - 1, _MOST_CURVES).round().astype(int)
+    return [every[position] for position in spaced], f"\n({_MOST_CURVES} of {len(every):,})"
+
+
+def _typical(fit: Fit, data: pd.DataFrame, groups: set[str]) -> dict[str, Any]:
+    """A value that occurs, for each column. A grouping column that varies over these rows gets an unseen level."""
+    typical = {}
+    for name, column in data.items():
+        if name in groups:
+            typical[name] = column.iloc[0] if column.nunique() == 1 else "(a new group)"
+        elif column.dtype.kind in "iuf" and not _is_factor(fit, name):
+            typical[name] = column.quantile(0.5, interpolation="lower")
+        else:
+            typical[name] = column.value_counts().index[0]
+    return typical

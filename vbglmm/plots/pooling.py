@@ -1,0 +1,74 @@
+"""The plot of shrinkage from no pooling to partial pooling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.plots.canvas import GUIDE, MOST_LABELS, add_legend, axes_or_new, factor_number, name_rows, plain, rows_height, some_rows
+from vbglmm.results.effects import unpooled_effects
+from vbglmm.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LEVELS = 300
+
+
+def shrinkage(
+    fit: Fit, group: str | None = None, terms: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each level's coefficients fitted to its rows alone, joined to those that the model gives it.
+
+    One term is drawn level by level, and two in a plane. The default is the first two of the first factor.
+    """
+    number = factor_number(fit, group)
+    grouping = fit.design.groupings[number]
+    terms = list(grouping.columns[:2] if terms is None else [terms] if isinstance(terms, str) else terms)
+    if len(terms) not in (1, 2):
+        raise VbglmmError(f"Shrinkage is drawn for one term or two, not {len(terms)}.")
+    for term in terms:
+        check_choice("term", term, grouping.columns)
+    columns = [grouping.columns.index(term) for term in terms]
+    population = fit.fixef()["mean"].reindex(terms, fill_value=0.0).to_numpy()
+    alone = population + unpooled_effects(fit._posterior, fit.design, number)[:, columns]
+    pooled = population + fit._posterior.effects.moments[number].mean[:, columns]
+    shown = np.random.default_rng(0).permutation(len(pooled))[:_MOST_LEVELS]
+    shown = shown[np.argsort(-pooled[shown, 0], kind="stable")]
+    alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MOST_LABELS
+
+    if len(terms) == 1:
+        ax, rows = axes_or_new(ax, rows_height(len(shown)) + 0.6 if few else 5.0), np.arange(len(shown))
+        alone, pooled = np.column_stack([alone, rows]), np.column_stack([pooled, rows])
+        centre = ax.axvline(population[0], **(GUIDE | {"color": "k"}))
+        name_rows(ax, grouping.levels[shown].tolist())
+        if not few:
+            ax.set_yticks([])
+        ax.set_ylabel(plain(grouping.name, 30))
+    else:
+        ax = axes_or_new(ax, 5.0)
+        (centre,) = ax.plot(*population, "k+", markersize=14, markeredgewidth=2, zorder=4)
+        ax.set_ylabel(plain(terms[1]))
+    handles = _join(ax, alone, pooled, 5.0 if few else 2.5)
+    ax.set_xlabel(plain(terms[0]))
+    options = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}
+    add_legend(ax, [*handles, centre], ["No pooling", "Partial pooling", "Population"], **options)
+    notes = [f"{len(shown):,} of {len(grouping.levels):,} levels shown"] * (len(shown) < len(grouping.levels))
+    if lacking := int(np.isnan(alone[:, 0]).sum()):
+        notes.append(f"{lacking:,} with no finite estimate of their own")
+    if notes:
+        ax.set_xlabel(f"{plain(terms[0])}\n({'; '.join(notes)})")
+    return ax
+
+
+def _join(ax: Axes, alone: Floats, pooled: Floats, size: float) -> list[object]:
+    ends = np.stack([alone, pooled, np.full_like(alone, np.nan)], axis=1).reshape(-1, 2)
+    ax.plot(*ends.T, **(GUIDE | {"linewidth": size / 6}))
+    return [
+        *ax.plot(*alone.T, "o", color="C1", markerfacecolor="white", markersize=size),
+        *ax.plot(*pooled.T, "o", color="C0", markersize=size),
+    ]

@@ -1,0 +1,67 @@
+"""A fit as one file. Every later release must go on reading what this one writes: add keys, and never rename one."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from vbglmm.errors import VbglmmError
+from vbglmm.formula import Design, Specification
+from vbglmm.options import METHODS, Options
+from vbglmm.results.fit import AbsentRows, Fit
+from vbglmm.results.storage.archive import Archive
+from vbglmm.results.storage.design import read_design, write_design
+from vbglmm.results.storage.parameters import read_parameters, read_priors, write_parameters, write_priors
+from vbglmm.results.storage.posterior import read_posterior, write_posterior
+
+
+def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
+    """Write a fit, with its rows if they are wanted and it has them."""
+    archive, options, (formula, levels) = Archive(), fit._options, fit._specification.to_state()
+    has_rows = rows and isinstance(fit._rows, Design)
+    header = {
+        "nobs": fit.nobs,
+        "dropped": fit._rows.dropped,
+        "specification": formula,
+        "levels": {name: archive.put(f"levels/{name}", values) for name, values in levels.items()},
+        "options": {
+            "priors": write_priors(options.priors),
+            "method": next(name for name, kind in METHODS.items() if isinstance(options.method, kind)),
+            "settings": asdict(options.method),
+            "solver": options.solver,
+            "pieces": options.pieces,
+            "seed": options.seed,
+        },
+        "parameters": write_parameters(fit._posterior.parameters),
+        "posterior": write_posterior(archive, fit._posterior),
+        "rows": write_design(archive, fit.design) if has_rows else None,
+    }
+    archive.write(path, header)
+
+
+def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:
+    """Read a file written by `Fit.save`. No code in it is run, since it holds none.
+
+    `context` gives back any functions that the formula was given by `context=`. Only new data need them.
+    """
+    header, archive = Archive.read(path)
+    try:
+        levels = {name: archive.get(key) for name, key in header["levels"].items()}
+        specification = Specification.from_state(header["specification"], levels, context)
+        posterior = read_posterior(archive, header["posterior"], read_parameters(header["parameters"]))
+        if posterior.parameters.fixed.names != specification.fixed_names:
+            raise ValueError("its formula and its posterior have different fixed effects")
+        stored = header["options"]
+        method = METHODS[stored["method"]](**stored["settings"])
+        options = Options(read_priors(stored["priors"]), method, stored["solver"], stored["pieces"], stored["seed"])
+        design: Design | AbsentRows
+        if header["rows"] is None:
+            reason = "it was saved without them. Give newdata where that is possible, or save it with rows=True."
+            design = AbsentRows(specification, header["nobs"], header["dropped"], reason)
+        else:
+            design = read_design(archive, header["rows"], specification)
+    except VbglmmError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise VbglmmError(f"{os.fspath(path)!r} is damaged: {error!r}.") from error
+    return Fit(design=design, posterior=posterior, options=options)

@@ -1,0 +1,110 @@
+"""The posterior as named arrays, whose shapes are checked when they are read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population, Posterior
+from vbglmm.linalg.pattern import Pattern
+from vbglmm.model import Parameters
+from vbglmm.results.storage.archive import Archive
+
+
+def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
+    population, effects, pattern = posterior.population, posterior.effects, posterior.effects.pattern
+    arrays = {
+        "history": posterior.history,
+        "population/theta": population.theta,
+        "population/weights": population.weights,
+        "population/anchor": population.anchor,
+        "population/anchor_theta": population.anchors.theta,
+        "population/anchor_whitening": population.anchors.whitening,
+        "population/beta_mean": population.beta_mean,
+        "population/beta_slope": population.beta_slope,
+        "population/beta_root": population.beta_root,
+        "population/warped": population.warped,
+        "population/warps": population.warps,
+        "effects/indptr": pattern.indptr,
+        "effects/indices": pattern.indices,
+        "effects/anchor_theta": effects.anchors.theta,
+        "effects/anchor_whitening": effects.anchors.whitening,
+        "effects/weights": effects.weights,
+        "effects/mean": effects.mean,
+        "effects/slope": effects.slope,
+        "effects/factor": effects.factor,
+        "effects/lead_covariance": effects.lead_covariance,
+        "effects/lead_skew": effects.lead_skew,
+    }
+    for number, moments in enumerate(effects.moments):
+        arrays[f"effects/moments_{number}"] = np.stack([moments.mean, moments.sd, moments.skewness])
+    for name, values in arrays.items():
+        archive.put(name, values)
+    return {
+        "elbo": posterior.elbo,
+        "problems": posterior.problems,
+        "notes": posterior.notes,
+        "diagnostics": posterior.diagnostics,
+        "pattern": {"tail": pattern.tail, "order": pattern.order, "shapes": pattern.shapes},
+    }
+
+
+def read_posterior(archive: Archive, stored: Mapping[str, Any], parameters: Parameters) -> Posterior:
+    p, d = len(parameters.fixed.names), len(parameters.variance.names)
+    return Posterior(
+        parameters=parameters,
+        population=_read_population(archive, p, d),
+        effects=_read_effects(archive, _read_pattern(archive, stored["pattern"], p), d),
+        elbo=float(stored["elbo"]),
+        history=archive.get("history", None),
+        problems=tuple(stored["problems"]),
+        notes=tuple(stored["notes"]),
+        diagnostics=dict(stored["diagnostics"]),
+    )
+
+
+def _read_anchors(archive: Archive, part: str, d: int) -> Anchors:
+    return Anchors(archive.get(f"{part}/anchor_theta", None, d), archive.get(f"{part}/anchor_whitening", d, d))
+
+
+def _read_population(archive: Archive, p: int, d: int) -> Population:
+    theta, anchors = archive.get("population/theta", None, d), _read_anchors(archive, "population", d)
+    count, warped = len(anchors.theta), archive.codes("population/warped", 0, p, None)
+    return Population(
+        theta=theta,
+        weights=archive.get("population/weights", len(theta)),
+        anchor=archive.codes("population/anchor", 0, count, len(theta)),
+        anchors=anchors,
+        beta_mean=archive.get("population/beta_mean", count, p),
+        beta_slope=archive.get("population/beta_slope", p, d),
+        beta_root=archive.get("population/beta_root", count, p, p),
+        warped=warped,
+        warps=archive.get("population/warps", len(warped), len(WARP_GRID)),
+    )
+
+
+def _read_pattern(archive: Archive, stored: Mapping[str, Any], p: int) -> Pattern:
+    shapes = tuple((int(levels), int(width)) for levels, width in stored["shapes"])
+    size = p + sum(levels * width for levels, width in shapes)
+    indices = archive.codes("effects/indices", 0, size, None)
+    indptr = archive.codes("effects/indptr", 0, len(indices) + 1, size + 1)
+    if indptr[-1] != len(indices) or not np.array_equal(indices[indptr[:-1]], np.arange(size)):
+        raise ValueError("its sparse pattern lacks a diagonal")
+    return Pattern(indptr, indices, int(stored["tail"]), tuple(stored["order"]), shapes)
+
+
+def _read_effects(archive: Archive, pattern: Pattern, d: int) -> Effects:
+    anchors, (levels, width) = _read_anchors(archive, "effects", d), pattern.lead_shape
+    count = len(anchors.theta)
+    moments = (archive.get(f"effects/moments_{number}", 3, *shape) for number, shape in enumerate(pattern.shapes))
+    return Effects(
+        pattern=pattern,
+        anchors=anchors,
+        weights=archive.get("effects/weights", count),
+        mean=archive.get("effects/mean", count, pattern.size),
+        slope=archive.get("effects/slope", pattern.size, d),
+        factor=archive.get("effects/factor", count, len(pattern.indices)),
+        lead_covariance=archive.get("effects/lead_covariance", count, levels, width, width),
+        lead_skew=archive.get("effects/lead_skew", count, levels, width),
+        moments=tuple(EffectMoments(*each) for each in moments),
+    )
