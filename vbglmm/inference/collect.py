@@ -109,14 +109,25 @@ def collect_population(blend: Blend, means: Floats, factors: Floats) -> Populati
     return Population(blend.theta, blend.sample_weights, blend.anchor, blend.anchors, means, slope, roots, *no_warps)
 
 
-def collect_effects(blend: Blend, snapshots: list[Snapshot], pattern: Pattern, to_user: list[Floats]) -> Effects:
-    """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects."""
+def anchor_floats(pattern: Pattern) -> int:
+    """The floats that `Effects` holds for each anchor."""
+    levels, width = pattern.lead_shape
+    return len(pattern.indices) + pattern.size + levels * width * (width + 1) + 1
+
+
+def collect_effects(
+    blend: Blend, snapshots: list[Snapshot], pattern: Pattern, to_user: list[Floats], total_floats: int | None = None
+) -> Effects:
+    """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects.
+
+    Pieces of one data set give the sum of their `anchor_floats`, so that they all keep the same anchors.
+    """
     means = np.array([snapshot.mean for snapshot in snapshots])
     nearness = blend.shares
     if blend.cardinal is not None:
         nearness = np.bincount(blend.points.nearest(blend.anchors.theta), blend.shares, len(snapshots))
     levels, width = pattern.lead_shape
-    room = max(_EFFECTS_BUDGET // (len(pattern.indices) + pattern.size + levels * width * (width + 1) + 1), 1)
+    room = max(_EFFECTS_BUDGET // (total_floats or anchor_floats(pattern)), 1)
     kept = np.flatnonzero(nearness)
     if len(kept) > room:
         kept = _representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from vbglmm.inference.collect import collect_effects, collect_population, make_blend
+from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import arrange
 from vbglmm.inference.objective import LocalObjective
-from vbglmm.inference.posterior import Posterior
+from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
-from vbglmm.inference.theta import explore, find_mode
-from vbglmm.model import Model
+from vbglmm.inference.theta import Exploration, explore, find_mode
+from vbglmm.model import Model, Parameters
 
 
 def needs_bending(correction: float, groups: int) -> bool:
@@ -36,22 +37,33 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
         summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
         history = history + summit.history
     found = explore(objective, summit, np.random.default_rng(seed), thorough)
+    blend = blend_points(parameters, found)
+    effects = collect_effects(blend, [point.detail for point in found.points], pattern, variance.to_user)
+    counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
+    return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
 
-    points, sample = found.points, found.sample
-    thetas = np.array([point.theta for point in points])
-    blend = make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), found.interpolated)
+
+def blend_points(parameters: Parameters, found: Exploration) -> Blend:
+    """How to carry what is known at the evaluated points over to the sample of θ."""
+    sample, thetas = found.sample, np.array([point.theta for point in found.points])
+    return make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), found.interpolated)
+
+
+def assemble(
+    parameters: Parameters,
+    found: Exploration,
+    blend: Blend,
+    effects: Effects,
+    history: list[float],
+    figures: dict[str, Any],
+) -> Posterior:
+    """The posterior, whether the rows were whole or in pieces. `figures` join its diagnostics."""
+    points = found.points
     means, factors = np.array([point.beta_mean for point in points]), np.array([point.beta_factor for point in points])
     population = collect_population(blend, means, factors)
-    effects = collect_effects(blend, [point.detail for point in points], pattern, variance.to_user)
     problems = list(found.problems)
     unsettled = float(np.abs(blend.weights) @ [not point.converged for point in points])
     if unsettled > 0.01:
         problems.append("The effects did not converge at some probable values of the variance parameters.")
-    diagnostics = {
-        "method": "structured",
-        "solver": solver,
-        **found.diagnostics,
-        "evaluations": objective.evaluations,
-        "sweeps": conditional.sweeps,
-    }
-    return Posterior(parameters, population, effects, sample.log_integral, np.array(history), tuple(problems), (), diagnostics)
+    elbo, diagnostics = found.sample.log_integral, {"method": "structured", **figures, **found.diagnostics}
+    return Posterior(parameters, population, effects, elbo, np.array(history), tuple(problems), (), diagnostics)
