@@ -1,5 +1,6 @@
 """Which groups go in which piece."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -10,6 +11,8 @@ from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
 
 GROUPS_A_PIECE = 200  # the paper's choice
+_LARGEST_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
+_SMALLEST_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
@@ -50,10 +53,15 @@ def units(model: Model) -> tuple[Integers, int]:
     return factors[number].codes, factors[number].levels
 
 
-def count_pieces(pieces: int | Literal["auto"], groups: int, groups_a_piece: float = GROUPS_A_PIECE) -> int:
+def pieces_for_rows(rows: int, entries: float) -> int:
+    """How many pieces suit the machine, for rows with about so many fixed entries each. The data alone decide."""
+    return max(math.ceil(rows * (entries + 4) / _LARGEST_PIECE), min(rows // _SMALLEST_PIECE, _ENOUGH_PIECES))
+
+
+def count_pieces(pieces: int | Literal["auto"], groups: int) -> int:
     """The number of pieces that a user's `pieces=` stands for."""
     if pieces == "auto":
-        return min(max(round(groups / groups_a_piece), 1), groups)
+        return max(round(groups / GROUPS_A_PIECE), 1)
     if pieces > groups:
         raise VbglmmError(f"pieces={pieces:,} is more than the {groups:,} groups that there are to divide.")
     return pieces

@@ -1,0 +1,71 @@
+"""A fit of a sample of the groups, from which the fit of them all needs few rounds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.errors import VbglmmError
+from vbglmm.inference.iterated import IteratedConditional
+from vbglmm.inference.layout import Layout
+from vbglmm.inference.objective import LocalObjective
+from vbglmm.inference.sweep import Mode
+from vbglmm.inference.theta import find_mode
+from vbglmm.pieces.terms import Setting
+
+_LONGEST_PROBE = 0.1
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Guesses for the whole data: the mode of θ, minus the Hessian there, and q(β) with its mean's slope in θ, (p, d).
+
+    `doubt` is about how far off `beta_slope` is, as a correlation. `curvature` is None if the sample says too little.
+    `cost` is that of `Conditional`, and `free` tells whether the lead effects are free-form.
+    """
+
+    theta: Floats
+    curvature: Floats | None
+    beta_mean: Floats
+    beta_precision: Floats
+    beta_slope: Floats
+    doubt: float
+    cost: float
+    free: bool
+
+
+def run_pilot(setting: Setting, rows: int, layout: Layout) -> Pilot:
+    """Fit `layout`, a sample of data that have `rows` rows."""
+    variance, prior = setting.parameters.variance, setting.parameters.fixed.prior
+    conditional, growth = setting.conditional(layout), rows / len(layout.response.y)
+    objective, theta = LocalObjective(conditional), variance.typical()
+    traits = growth * conditional.cost, isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE
+    blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
+    try:
+        summit = find_mode(objective, theta, variance.is_logarithm)
+    except VbglmmError:  # the whole data have the last word
+        return blind
+    centre = summit.point
+    steps = np.minimum(summit.curvature.diagonal() ** -0.5, _LONGEST_PROBE)
+    probes = objective.evaluate(centre.theta + np.concatenate([np.diag(steps), -np.diag(steps)]), 1e-5)
+    if not all(point.converged for point in probes):
+        return blind
+
+    def slope(values: list[Floats], size: int) -> Floats:
+        ahead, behind = np.reshape(values, (2, len(theta), size))
+        return np.asarray((ahead - behind).T / (2.0 * steps))
+
+    hessian = slope([point.gradient for point in probes], len(theta))
+    curvature = -0.5 * (hessian + hessian.T)
+    informative = np.linalg.eigvalsh(curvature).min(initial=math.inf) > 10.0
+    root = np.tril(centre.beta_factor)
+    return Pilot(
+        centre.theta,
+        growth * curvature if informative else None,
+        centre.beta_mean,
+        prior.precision + growth * (root @ root.T - prior.precision),
+        slope([point.beta_mean for point in probes], len(prior.mean)),
+        0.05 + 2.0 / math.sqrt(min((levels for levels, _ in layout.pattern.shapes), default=math.inf)),
+        *traits,
+    )

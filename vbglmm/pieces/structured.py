@@ -1,0 +1,134 @@
+"""The `structured` method over pieces. It sums their terms until nothing moves, so it gives the unsplit answer."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
+from vbglmm.inference.layout import Layout, arrange, factor_order
+from vbglmm.inference.posterior import Effects, Posterior
+from vbglmm.inference.structured import assemble, blend_points, fit_structured, needs_bending
+from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
+from vbglmm.model import Model
+from vbglmm.pieces.effects import merge_effects, with_beta
+from vbglmm.pieces.engine import Engine, Handle, Threads
+from vbglmm.pieces.objective import PiecesObjective
+from vbglmm.pieces.partition import partition, pieces_for_rows, units
+from vbglmm.pieces.pilot import Pilot, run_pilot
+from vbglmm.pieces.terms import Setting, Solved
+
+_PILOT_GROUPS = 500
+_FIRST_STEP = 0.5  # in θ: a longer one is left to the search, which checks its steps
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Layouts that an engine keeps, a sample of their groups, and the number of rows in all."""
+
+    engine: Engine
+    layouts: Sequence[Handle]
+    sample: Handle
+    rows: int
+
+
+def fit_pieces(
+    pieces: Pieces, setting: Setting, thorough: bool, seed: int, report: Callable[[], None]
+) -> tuple[Callable[[Effects], Posterior], list[Handle]]:
+    """A function that completes the posterior with whatever effects are brought here, and each piece's `Effects`."""
+    engine, parameters = pieces.engine, setting.parameters
+    [pilot] = engine.gather(partial(run_pilot, setting, pieces.rows), [pieces.sample])
+    objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
+    summit = _climb(objective, pilot, thorough)
+    found = explore(objective, summit, np.random.default_rng(seed), thorough)
+    blend = blend_points(parameters, found)
+    figures: dict[str, Any] = {
+        "solver": setting.solver,
+        "pieces": len(pieces.layouts),
+        "rounds": objective.rounds,
+        "evaluations": objective.evaluations,
+        "sweeps": objective.sweeps,
+    }
+    complete = partial(assemble, parameters, found, blend, history=summit.history, figures=figures)
+    return complete, _collect(pieces, found, blend, parameters.variance.to_user)
+
+
+def _climb(objective: PiecesObjective, pilot: Pilot, thorough: bool) -> Summit:
+    setting, theta, curvature = objective.setting, pilot.theta, pilot.curvature
+    is_logarithm = setting.parameters.variance.is_logarithm
+
+    def bend(correction: float) -> bool:
+        wanted = (
+            pilot.free and not objective.setting.bending and (thorough or needs_bending(correction, setting.groups))
+        )
+        if wanted:
+            objective.setting = replace(setting, bending=True)
+        return wanted
+
+    # One round tells about where the mode is, so β need not settle at the pilot's θ.
+    if curvature is not None and math.isfinite((first := objective.evaluate(theta[None], math.inf)[0]).value):
+        step = np.linalg.solve(curvature, first.gradient)
+        theta = theta + step * _FIRST_STEP / np.abs(step).max(initial=_FIRST_STEP)
+        bend(first.detail.correction)
+        del first  # it holds a solution in every piece
+    summit = find_mode(objective, theta, is_logarithm, curvature)
+    if bend(summit.point.detail.correction):
+        again = find_mode(objective, summit.point.theta, is_logarithm, summit.curvature)
+        return replace(again, history=summit.history + again.history)
+    return summit
+
+
+def _collect(pieces: Pieces, found: Exploration, blend: Blend, to_user: list[Floats]) -> list[Handle]:
+    rounds = {id(point.detail.solved): point.detail.solved for point in found.points}
+    numbers = {key: number for number, key in enumerate(rounds)}
+    points = [
+        (numbers[id(point.detail.solved)], point.detail.place, point.beta_mean, point.beta_factor)
+        for point in found.points
+    ]
+    floats = sum(pieces.engine.gather(lambda layout: anchor_floats(layout.pattern), pieces.layouts))
+    return pieces.engine.keep(partial(_piece_effects, blend, points, to_user, floats), pieces.layouts, *rounds.values())
+
+
+def _piece_effects(
+    blend: Blend,
+    points: list[tuple[int, int, Floats, Floats]],
+    to_user: list[Floats],
+    floats: int,
+    layout: Layout,
+    *rounds: Sequence[Solved],
+) -> Effects:
+    """Each point is its round, its place in that round's batch, and the mean and the factor of its q(β)."""
+    snapshots = []
+    for number, place, *beta in points:
+        snapshot = rounds[number][place].snapshot
+        mean, factor = with_beta(layout.pattern, snapshot.mean, snapshot.factor, *beta)
+        snapshots.append(replace(snapshot, mean=mean, factor=factor))
+    return collect_effects(blend, snapshots, layout.pattern, to_user, floats)
+
+
+def fit_divided(
+    model: Model, count: int | Literal["auto"], solver: str, thorough: bool, seed: int, report: Callable[[], None]
+) -> Posterior:
+    """Fit a model whose rows are in memory, with its pieces on threads."""
+    groups = units(model)[1]
+    if count == "auto":
+        count = min(pieces_for_rows(model.rows, model.X.nnz / model.rows), groups)
+    parts = partition(model, count, seed)
+    if len(parts) == 1:
+        return fit_structured(model, solver, thorough, seed, report)
+    order, engine = factor_order(tuple((factor.levels, factor.width) for factor in model.factors)), Threads()
+
+    def lay_out(rows: Integers) -> tuple[Layout, list[Integers]]:
+        piece, levels = model.take(rows)
+        return arrange(piece, order), levels
+
+    layouts, levels = zip(*engine.keep(lay_out, parts), strict=True)
+    sampled = min(math.ceil(_PILOT_GROUPS * count / groups), count // 2)
+    sample = layouts[0] if sampled == 1 else lay_out(np.concatenate(parts[:sampled]))[0]
+    setting = Setting(model.parameters, solver, model.factors[order[0]].levels if order else 0)
+    complete, effects = fit_pieces(Pieces(engine, layouts, sample, model.rows), setting, thorough, seed, report)
+    return complete(merge_effects(effects, levels))

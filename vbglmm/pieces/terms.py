@@ -1,0 +1,149 @@
+"""What one piece adds to the bound at some values of θ, as pure functions of its rows.
+
+Given θ, pieces meet only in β. Each one's likelihood, with its own effects integrated out, is nearly a Gaussian function
+of β: its term. A piece is solved with its cavity, the prior times the other pieces' terms, standing in for the prior,
+and its new term is its posterior over that cavity. Once no term changes, every piece has the whole data's q(β), and the
+equations that hold are those of the unsplit fit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.iterated import IteratedConditional, make_conditional
+from vbglmm.inference.layout import Layout
+from vbglmm.inference.objective import Snapshot
+from vbglmm.inference.prior import Variances
+from vbglmm.inference.sweep import Mode, Sites
+from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.model import Parameters
+from vbglmm.model.fixed import GaussianPrior
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every piece is told of the whole: the number of lead levels, and whether their shapes bend."""
+
+    parameters: Parameters
+    solver: str
+    groups: int
+    bending: bool = False
+
+    def conditional(self, layout: Layout) -> Conditional:
+        conditional = make_conditional(self.parameters, layout, self.solver, self.groups)
+        if self.bending and isinstance(conditional, IteratedConditional):
+            conditional.mode = Mode.BENDING
+        return conditional
+
+
+@dataclass(frozen=True)
+class Request:
+    """One θ to solve at, with β expected near `centre`.
+
+    `parent` locates an earlier solution, as (round, place in its batch), and `beta` is the q(β) that its terms gave.
+    With no parent, `beta` is the cavity.
+    """
+
+    variances: Variances
+    centre: Floats
+    beta: GaussianPrior
+    parent: tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What a piece keeps of one θ. Its log term has the gradient `slope` at `centre`, and `curvature` (p, p)."""
+
+    centre: Floats
+    slope: Floats
+    curvature: Floats
+    sites: Sites | None
+    snapshot: Snapshot
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Sums over pieces, for N values of θ.
+
+    With x = β - centre, the log terms add up to value + slopeᵀx - xᵀ curvature x / 2. Piece k took its `gradient` in θ
+    with β at its own mean xₖ: `moment` is Σ curvatureₖ xₖ, and `scatter` is Σ xₖᵀ curvatureₖ xₖ. `information` is as in
+    `Conditional`, `correction` as in `Sweep`, and the rest are counts.
+    """
+
+    value: Floats
+    slope: Floats
+    curvature: Floats
+    gradient: Floats
+    moment: Floats
+    scatter: Floats
+    information: Floats
+    correction: Floats
+    unconverged: Floats
+    failed: Floats
+    sweeps: Floats
+
+    @classmethod
+    def zeros(cls, count: int, p: int, d: int) -> Self:
+        shapes = [(), (p,), (p, p), (d,), (p,), (), (d, d), (), (), (), ()]
+        return cls(*(np.zeros((count, *shape)) for shape in shapes))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+
+def solve_piece(
+    setting: Setting, requests: Sequence[Request], tolerance: float, layout: Layout, *earlier: Sequence[Solved | None]
+) -> tuple[list[Solved | None], Terms]:
+    """Solve one piece at each θ. `earlier` holds its own results from the rounds that the requests' parents are in."""
+    conditional, parameters = setting.conditional(layout), setting.parameters
+    terms = Terms.zeros(len(requests), len(parameters.fixed.names), len(parameters.variance.names))
+    kept: list[Solved | None] = []
+    for place, request in enumerate(requests):
+        parent = None if request.parent is None else earlier[request.parent[0]][request.parent[1]]
+        cavity, before = _cavity(request, parent), conditional.sweeps
+        try:
+            solution = conditional.solve(request.variances, cavity, parent and parent.sites, tolerance)
+            kept.append(_record(conditional, solution, cavity, request.centre, terms, place))
+        except NotPositiveDefiniteError:
+            kept.append(None)
+            terms.failed[place] = 1.0
+        terms.sweeps[place] = conditional.sweeps - before
+    return kept, terms
+
+
+def _cavity(request: Request, parent: Solved | None) -> GaussianPrior:
+    """The parent's q(β) over this piece's term, moved to where β is now expected."""
+    whole = request.beta
+    if parent is None:
+        return GaussianPrior(request.centre, whole.precision, 0.0)
+    precision = whole.precision - parent.curvature
+    try:
+        np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:  # far from the answer, the other pieces' terms can curve the wrong way
+        precision = whole.precision
+    own_slope = parent.slope - parent.curvature @ (whole.mean - parent.centre)
+    return GaussianPrior(request.centre - np.linalg.solve(precision, own_slope), precision, 0.0)
+
+
+def _record(
+    conditional: Conditional, solution: Solution, cavity: GaussianPrior, centre: Floats, terms: Terms, place: int
+) -> Solved:
+    """Write the term t for which cavity × t = exp(bound) × the piece's q(β)."""
+    if not math.isfinite(solution.value + solution.gradient.sum()):
+        raise NotPositiveDefiniteError
+    pattern = conditional.pattern
+    root = np.tril(solution.cholesky.values[pattern.fixed_positions])
+    precision, moved = root @ root.T, solution.mean[pattern.fixed_span] - centre
+    curvature, slope = precision - cavity.precision, precision @ moved - cavity.precision @ (cavity.mean - centre)
+    log_density = np.log(root.diagonal()).sum() - 0.5 * (len(moved) * LOG_TWO_PI + moved @ precision @ moved)
+    terms.value[place] = solution.value + log_density - cavity.log_density(centre)
+    terms.slope[place], terms.curvature[place], terms.gradient[place] = slope, curvature, solution.gradient
+    terms.moment[place], terms.scatter[place] = curvature @ moved, moved @ curvature @ moved
+    terms.information[place] = conditional.information(solution.variances, solution.marginals)
+    terms.correction[place], terms.unconverged[place] = solution.correction, not solution.converged
+    return Solved(centre, slope, curvature, solution.sites, Snapshot.of(solution))
