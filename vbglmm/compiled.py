@@ -1,6 +1,7 @@
 """How kernels are compiled, cached and spread over threads."""
 
 import functools
+import gc
 import os
 import sys
 import threading
@@ -21,12 +22,17 @@ Result = TypeVar("Result")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
     try:
-        return cast(Function, numba.njit(**_OPTIONS, cache=True)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options, cache=True)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def bare_kernel(function: Function) -> Function:
+    """As `kernel`, for code that allocates nothing and so needs no reference counts."""
+    return kernel(function, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
@@ -42,21 +48,34 @@ def called(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function))
 
 
-class _CompileNotice(event.Listener):
-    """Says once a process why the first fit is slow."""
+class _Compiling(event.Listener):
+    """Says once a process why the first fit is slow. Pauses garbage collection, which is a fifth of compilation."""
 
-    told = False
+    told, depth, was_collecting = False, 0, False
 
     def on_start(self, event: Any) -> None:
-        if not self.told and event.data["dispatcher"].py_func.__module__.startswith("vbglmm."):
+        if not self._is_ours(event):
+            return
+        if not self.told:
             self.told = True
             print("vbglmm is compiling its kernels; later runs load them from disk.", file=sys.stderr, flush=True)
+        if not self.depth:
+            self.was_collecting = gc.isenabled()
+            gc.disable()
+        self.depth += 1
 
     def on_end(self, event: Any) -> None:
-        """Nothing is said when compilation ends."""
+        if self._is_ours(event):
+            self.depth -= 1
+            if not self.depth and self.was_collecting:
+                gc.enable()
+
+    @staticmethod
+    def _is_ours(event: Any) -> bool:
+        return str(getattr(event.data["dispatcher"].py_func, "__module__", "")).startswith("vbglmm.")
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _Compiling())
 
 # Numba lets a signed index be negative, and that check keeps a loop from vectorising. An unsigned one has none.
 at = cast(Callable[[Any], int], numba.uint64)

@@ -138,7 +138,7 @@ def describe_rows(group: int, mode: int, bending: bool, rows: Rows, mean: Floats
 
 
 @subroutine
-def count_nodes(group: int, rows: Rows, rules: Rules, scratch: Scratch) -> tuple[int, bool]:
+def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: Scratch) -> tuple[int, bool]:
     """Fill the loadings and choose a product rule. Returns its size, and whether it is smaller than was wanted.
 
     ξ is first reflected so that its first direction is the one that the rows load on, which leaves few nodes needed in
@@ -174,16 +174,27 @@ def count_nodes(group: int, rows: Rows, rules: Rules, scratch: Scratch) -> tuple
             scratch.rows[ROW_FIELDS + one, place] = loading
             largest = max(largest, abs(loading))
         crowded |= not largest < len(rules.effect_counts) * rules.step
-        counts[0, one] = look_up(rules.effect_counts, largest / rules.step)
+        wanted = look_up(rules.effect_counts, steady(memory, group, 1 + one, largest) / rules.step)
+        counts[0, one] = wanted if one else whole_lanes(wanted)  # the first direction runs along the lanes
         size *= counts[0, one]
-    if width == 1:  # the spare lanes are free
-        size = counts[0, 0] = whole_lanes(size)
     while size > rules.most_nodes:
         size = 1
         for one in range(width):
-            counts[0, one] -= counts[0, one] // 8 + (counts[0, one] > 4)
+            fewer = counts[0, one] - counts[0, one] // 8 - (counts[0, one] > 4)
+            counts[0, one] = fewer if one else fewer & -LANES
             size *= counts[0, one]
     return size, crowded
+
+
+@subroutine
+def steady(memory: Floats, group: int, slot: int, sd: float) -> float:
+    """The SD that last chose this rule, unless it has since changed by a sixth.
+
+    Many groups can be alike, and if they all switched rules to and fro the bound would jump and never settle.
+    """
+    if not 0.85 * sd <= memory[group, slot] <= 1.18 * sd:
+        memory[group, slot] = sd
+    return float(memory[group, slot])
 
 
 @subroutine
@@ -200,32 +211,34 @@ def whole_lanes(count: int) -> int:
 
 @subroutine
 def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
-    """Write the product rule's ξ, in the rows of the scores, and its log weights. Returns the padded number of nodes.
+    """Write the product rule's ξ, in the rows of the scores, and its log weights. Returns the number of nodes.
 
     Corners that are far out in several directions at once hold nothing, and are left out.
     """
     nodes, counts, width, used = scratch.nodes, scratch.counts, scratch.counts.shape[1], 0
     for one in range(width):
         counts[1, one] = 0
-    for _ in range(size):
-        log_weight = square = largest = 0.0
-        for one in range(width):
-            count, index = at(counts[0, one]), at(counts[1, one])
-            node = nodes[NODE_FIELDS + width + one, at(used)] = rules.effect_nodes[count, index]
-            log_weight += rules.effect_log_weights[count, index]
-            square, largest = square + node * node, max(largest, node * node)
-        nodes[LOG_DENSITY, at(used)] = log_weight
-        used += square < _CORNER or square - largest < _OFF_AXIS
-        for one in range(width):
+    for _ in range(size // counts[0, 0]):
+        log_weight = off_axis = 0.0
+        for one in range(1, width):
+            log_weight += rules.effect_log_weights[at(counts[0, one]), at(counts[1, one])]
+            off_axis += rules.effect_nodes[at(counts[0, one]), at(counts[1, one])] ** 2
+        for index in range(0, counts[0, 0], LANES):
+            low, high = rules.effect_nodes[counts[0, 0], at(index)], rules.effect_nodes[counts[0, 0], at(index + LANES - 1)]
+            nearest = max(low, -high, 0.0) ** 2
+            if off_axis + nearest > _CORNER and min(off_axis, nearest) > _OFF_AXIS:
+                continue
+            store(nodes, LOG_DENSITY, used, log_weight + load(rules.effect_log_weights, counts[0, 0], index))
+            store(nodes, NODE_FIELDS + width, used, load(rules.effect_nodes, counts[0, 0], index))
+            for one in range(1, width):
+                store(nodes, NODE_FIELDS + width + one, used, rules.effect_nodes[at(counts[0, one]), at(counts[1, one])])
+            used += LANES
+        for one in range(1, width):
             counts[1, one] += 1
             if counts[1, one] < counts[0, one]:
                 break
             counts[1, one] = 0
-    for spare in range(used, whole_lanes(used)):
-        nodes[LOG_DENSITY, at(spare)] = -1e300
-        for one in range(width):
-            nodes[NODE_FIELDS + width + one, at(spare)] = 0.0
-    return whole_lanes(used)
+    return used
 
 
 @subroutine

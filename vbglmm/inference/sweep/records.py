@@ -63,6 +63,7 @@ class Groups(NamedTuple):
 
     `precision` and `gradient` are the lead columns of the expected log-likelihood's. The rest describe q(b): its mean
     (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its residual r (m, u).
+    `memory` (m, 1 + u) lasts from sweep to sweep, and holds the SDs that chose the group's rules.
     """
 
     precision: Floats
@@ -71,6 +72,7 @@ class Groups(NamedTuple):
     covariance: Floats
     marginal: Floats
     third: Floats
+    memory: Floats
 
 
 class Sums(NamedTuple):

@@ -56,6 +56,7 @@ class Sweeper:
         self._most_rows = int(np.diff(rows.group_start).max(initial=1))
         self._most_members = int(np.diff(rows.member_start).max(initial=1))
         self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
+        self._memory = np.zeros((len(rows.group_start) - 1, 1 + self._width))
         self._chunks: dict[Mode, list[tuple[int, int]]] = {}
         self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
 
@@ -81,7 +82,7 @@ class Sweeper:
         point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(len(pattern.indices))
         matrices = np.empty((2, levels, width, width))
         mean = point[: levels * width].reshape(levels, width)
-        groups = Groups(precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)))
+        groups = Groups(precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory)
         rules = make_rules(Form(likelihood.form), self.digits)
 
         def visit(span: tuple[int, int]) -> Sums:

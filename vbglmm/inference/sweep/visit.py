@@ -3,19 +3,20 @@
 import math
 
 from vbglmm.arrays import Floats
-from vbglmm.compiled import kernel
+from vbglmm.compiled import bare_kernel
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
-from vbglmm.inference.sweep.place import choose_bend, count_nodes, describe_rows, gather, list_nodes, look_up, place_nodes, whole_lanes
+from vbglmm.inference.sweep.place import choose_bend, count_nodes, describe_rows, gather, list_nodes, look_up, place_nodes, steady, whole_lanes
 from vbglmm.inference.sweep.records import FREE, GAUSSIAN, Gaussian, Groups, Likelihood, Rules, Scratch, Sums
+from vbglmm.references import by_reference
 
 BEND_NODES = 3
 
 
-@kernel
+@bare_kernel
 def visit_groups(
     first: int,
     last: int,
@@ -37,6 +38,8 @@ def visit_groups(
 
     where W is the covariance of the movement of b with γ that t does not carry. For a Gaussian b it gains Σⱼ E ℓⱼ.
     """
+    rows, likelihood, gaussian = by_reference(rows), by_reference(likelihood), by_reference(gaussian)
+    rules, scratch, groups, sums = by_reference(rules), by_reference(scratch), by_reference(groups), by_reference(sums)
     width, totals = rows.lead.shape[1], sums.totals
     lead_size = (len(rows.group_start) - 1) * width
     for group in range(first, last):
@@ -44,14 +47,14 @@ def visit_groups(
         gather(group, mode, rows, gaussian, lead_size, scratch)
         slices = BEND_NODES if choose_bend(mode, scratch) else 1
         noise = describe_rows(group, mode, slices > 1, rows, gaussian.mean, likelihood.offset, scratch)
-        noises = look_up(rules.noise_counts, math.sqrt(math.sqrt(noise)) / rules.step)
+        noises = look_up(rules.noise_counts, math.sqrt(steady(groups.memory, group, 0, math.sqrt(noise))) / rules.step)
         size = responses = 0
         if mode < FREE:
             bound, scale_slope = average_rows(start, count, whole_lanes(noises), mode, likelihood, rules, scratch)
             if mode == GAUSSIAN:
                 gaussian_moments(group, gaussian.mean, scratch, groups, sums.second_moment)
         else:
-            size, crowded = count_nodes(group, rows, rules, scratch)
+            size, crowded = count_nodes(group, rows, rules, groups.memory, scratch)
             size = list_nodes(size, rules, scratch)
             if count * size * slices > scratch.derivatives.shape[1]:
                 return group
