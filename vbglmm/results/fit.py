@@ -18,11 +18,11 @@ from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import against_mcmc, arviz_data, averages, contrasts, marginals, residuals, simulation
+from vbglmm.results import against_mcmc, arviz_data, averages, comparison, contrasts, marginals, residuals, simulation
 from vbglmm.results.effects import effects_table, group_coefficients
 from vbglmm.results.explained import VarianceParts
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.rows import check_effects, is_small, on_all_rows
+from vbglmm.results.rows import check_effects, uses_joint_draws, on_all_rows
 from vbglmm.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class Fit:
     def _moments(self) -> PredictorMoments | None:
         from vbglmm.results.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
 
-        return None if is_small(self._posterior, self.nobs) else PredictorMoments(self._posterior)
+        return None if uses_joint_draws(self._posterior, self.nobs) else PredictorMoments(self._posterior)
 
     def _predict(self, design: Design, kind: str, effects: str, prob: float, seed: int) -> pd.DataFrame:
         from vbglmm.results.prediction import Predictor  # keeps Numba out of `import vbglmm`
@@ -168,8 +168,8 @@ class Fit:
 
     def ranef(self, prob: float = 0.95) -> pd.DataFrame:
         """The random effects, with a row for each `group`, `term` and `level`."""
-        small = is_small(self._posterior, self.nobs)
-        return effects_table(self._specification, self._posterior, small, tail_probabilities(prob))
+        by_draws = uses_joint_draws(self._posterior, self.nobs)
+        return effects_table(self._specification, self._posterior, by_draws, tail_probabilities(prob))
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """By grouping factor, each level's posterior mean coefficients: the fixed effects plus its own."""
@@ -327,3 +327,23 @@ class Fit:
         from vbglmm.results.storage import save  # it builds a Fit, so it imports this module
 
         save(self, path, rows)
+
+    def lpds(
+        self,
+        folds: Any = None,
+        *,
+        by: Any = None,
+        refit: bool = False,
+        average: bool = False,
+        nodes: int | None = None,
+        seed: int = 0,
+    ) -> comparison.LPDS:
+        """The cross-validated log predictive density score: a number, with its `total`, `by_fold` and `by_group`.
+
+        The arguments are those of `vbglmm.compare`.
+        """
+        return comparison.score_fits({self.formula: self}, folds, by, refit, average, nodes, seed)[self.formula]
+
+    def compare(self, *others: Fit, **arguments: Any) -> pd.DataFrame:
+        """`vbglmm.compare` of this fit and the others, which are named by their formulas."""
+        return comparison.compare([self, *others], **arguments)

@@ -1,0 +1,162 @@
+"""The units and folds that the models of one comparison share, and the check that they can be compared."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Integers
+from vbglmm.checks import check_count
+from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.formula import Design
+from vbglmm.model import Factor
+from vbglmm.pieces.partition import assign, is_nested
+
+DEFAULT_FOLDS = 5
+_COUNTED = ("binomial", "poisson", "negativebinomial")
+
+
+@dataclass(frozen=True)
+class Units:
+    """The sets of rows that are held out together: each row's unit, and the units' labels, which carry their name."""
+
+    codes: Integers
+    labels: pd.Index
+
+
+def check_comparable(designs: Mapping[Any, Design]) -> None:
+    """Refuse models whose scores are not log probabilities of the same event."""
+    names = list(designs)
+    for name in names[1:]:
+        for other in names[: names.index(name)]:
+            if (cause := _difference(designs[other], designs[name])) is not None:
+                raise VbglmmError(f"The models {other!r} and {name!r} cannot be compared: {cause}")
+
+
+def _difference(one: Design, two: Design) -> str | None:
+    assert one.y is not None and two.y is not None
+    families = one.specification.recipe.family, two.specification.recipe.family
+    labels = one.index[one.kept], two.index[two.kept]
+    renumbered = len(one.kept) != len(two.kept) or any(_is_default(design.index) for design in (one, two))
+    same_rows = np.array_equal(one.kept, two.kept) or len(one.kept) != len(two.kept)
+    if len(one.y) != len(two.y) or not same_rows or not (renumbered or labels[0].equals(labels[1])):
+        return (
+            f"they were fitted to different rows ({len(one.y):,} and {len(two.y):,} of them). Fit both to one table, "
+            "after dropping the rows that either would leave out for missing values."
+        )
+    if not np.allclose(one.y, two.y, rtol=1e-12, atol=0.0):
+        responses = one.specification.response, two.specification.response
+        if responses[0] == responses[1]:
+            return (
+                f"their values of the response {responses[0]!r} differ. Fit both to the same rows, in the same order."
+            )
+        return f"their responses differ ({responses[0]!r} and {responses[1]!r})."
+    if (families[0] in _COUNTED) != (families[1] in _COUNTED):
+        return (
+            f"the {families[0]} and {families[1]} families put the response on different scales. One gives "
+            "probabilities of counts, and the other a density."
+        )
+    if families == ("binomial", "binomial") and not _all_equal(one.trials, two.trials):
+        return "their responses have different numbers of trials."
+    multipliers = (None if family == "gaussian" else d.weights for family, d in zip(families, (one, two), strict=True))
+    if not _all_equal(*multipliers):
+        return "their weights multiply the rows' log-likelihoods by different amounts."
+    return None
+
+
+def _is_default(index: pd.Index) -> bool:
+    return bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def _all_equal(one: Any, two: Any) -> bool:
+    return bool(np.all((1.0 if one is None else one) == (1.0 if two is None else two)))
+
+
+def choose_units(designs: list[Design], by: Any) -> Units:
+    """The groups that `by` names or labels. By default, the outermost factor of any model, or else single rows.
+
+    Of several outermost factors, which cross, the one with the most groups is taken.
+    """
+    groupings = sorted((grouping for design in designs for grouping in design.groupings), key=lambda one: one.name)
+    if isinstance(by, str) and by in (names := [grouping.name for grouping in groupings]):
+        chosen = groupings[names.index(by)]
+    elif by is not None:
+        return Units(*_read_labels(designs, by, "by"))
+    elif groupings:
+        factors = [Factor(grouping.codes, grouping.values, len(grouping.levels)) for grouping in groupings]
+        outer = [
+            grouping
+            for grouping, own in zip(groupings, factors, strict=True)
+            if not any(other.levels < own.levels and is_nested(own, other) for other in factors)
+        ]
+        chosen = max(outer, key=lambda grouping: len(grouping.levels))
+    else:
+        return _single_rows(designs)
+    return Units(chosen.codes, chosen.levels.rename(chosen.name))
+
+
+def _single_rows(designs: list[Design]) -> Units:
+    """Rows have no labels that would survive a shuffle, so they are numbered in the order of their contents."""
+    key = np.zeros(designs[0].X.shape[0])
+    for design in sorted(designs, key=lambda one: one.specification.formula):
+        key += design.X @ np.sqrt(np.pi + np.arange(design.X.shape[1]))
+        for multiple, column in enumerate((design.y, design.trials, design.weights, design.offset), 1):
+            key += 0.0 if column is None else np.exp(1.0 / multiple) * column
+    order = np.argsort(key, kind="stable")
+    codes = np.empty_like(order)
+    codes[order] = np.arange(len(order))
+    return Units(codes, designs[0].index[designs[0].kept][order])
+
+
+def _read_labels(designs: list[Design], labels: Any, argument: str) -> tuple[Integers, pd.Index]:
+    """Codes and sorted labels, from a column that a model uses or from a label for each row."""
+    design, name = designs[0], getattr(labels, "name", None) or argument
+    if isinstance(labels, str):
+        known = {column: one for one in designs for column in one.source.columns}
+        if labels not in known:
+            factors = [grouping.name for one in designs for grouping in one.groupings]
+            raise VbglmmError(
+                f"{argument}={labels!r} names no column that the formulas use.{suggestion(labels, [*factors, *known])} "
+                f"A fit keeps only those, so pass any other column itself, as in {argument}=data[{labels!r}]."
+            )
+        design, name, labels = known[labels], labels, known[labels].source[labels]
+    if isinstance(labels, pd.Series) and labels.index.is_unique and not labels.index.equals(design.index):
+        if len(labels) == len(design.index) and design.index.is_unique and design.index.isin(labels.index).all():
+            labels = labels.reindex(design.index)
+    values = np.asarray(labels)
+    if values.shape not in ((len(design.kept),), (design.X.shape[0],)):
+        raise VbglmmError(
+            f"{argument}= needs one label for each of the data's {len(design.kept):,} rows, not an array of shape {values.shape}."
+        )
+    codes, levels = pd.factorize(values[design.kept] if len(values) == len(design.kept) else values, sort=True)
+    if (codes < 0).any():
+        raise VbglmmError(f"{argument}= has no label for {np.count_nonzero(codes < 0):,} of the fitted rows.")
+    return codes, pd.Index(levels, name=name)
+
+
+def deal(units: int, folds: Any, seed: int) -> tuple[Integers, pd.Index]:
+    """Each unit's fold, at random, and the folds' labels."""
+    count = min(DEFAULT_FOLDS, units) if folds is None else check_count("folds", folds, 2)
+    if units < max(count, 2):
+        raise VbglmmError(f"There are too few groups to hold out: {units:,}, for {max(count, 2):,} folds.")
+    return assign(units, count, seed), pd.RangeIndex(count, name="fold")
+
+
+def choose_folds(designs: list[Design], units: Units, folds: Any, seed: int) -> tuple[Integers, pd.Index]:
+    """Each unit's fold and the folds' labels, from a number of folds or from a label for each row."""
+    if folds is None or isinstance(folds, Number):
+        return deal(len(units.labels), folds, seed)
+    codes, labels = _read_labels(designs, folds, "folds")
+    by_unit = np.empty(len(units.labels), codes.dtype)
+    by_unit[units.codes] = codes
+    if len(split := units.codes[by_unit[units.codes] != codes]):
+        raise VbglmmError(
+            f"folds= must keep each group of {units.labels.name!r} whole, but {units.labels[split[:1]].tolist()[0]!r} "
+            "has rows in several folds. To hold out other groups, give them as by=."
+        )
+    if len(labels) < 2:
+        raise VbglmmError("folds= puts every row in one fold, which leaves none to fit.")
+    return by_unit, labels.rename("fold")

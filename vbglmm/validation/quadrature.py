@@ -1,0 +1,128 @@
+"""Adaptive quadrature over nested effects.
+
+Each level's rule is centred on the joint mode of it and the levels inside it, and scaled by its marginal curvature there.
+At each node, the levels inside are integrated in the same way. With one node a dimension this is Laplace's method.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.families import Coefficients, kernels
+from vbglmm.validation.innermost import Integral, integrate_groups
+from vbglmm.validation.nesting import Level, eliminate, group_sums
+from vbglmm.validation.rules import Ladder, make_ladder
+
+_INNER_BUDGET, _OUTER_BUDGET = 1400, 400  # points a group, for the innermost level and for all the others together
+_MOST_STEPS = 500
+# Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
+_TIGHT, _LOOSE = 1e-13, 1e-3
+
+
+class Expectations(NamedTuple):
+    """As `Integral`, by outermost group and by row, with one array of moments for each level."""
+
+    value: Floats
+    scale_slope: Floats
+    moments: list[Floats]
+    slope: Floats
+    curvature: Floats
+
+
+class Quadrature:
+    """Integrates the likelihood of some rows over the whitened effects of `levels`, at one value of θ."""
+
+    def __init__(
+        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, nodes: int | None
+    ) -> None:
+        self.levels, self.loadings, self.nodes = levels, loadings, nodes
+        self.form, self.scale, self.shift = coefficients.form, float(coefficients.scale), coefficients.shift
+        self.a, self.b = (np.require(part, float, "CW") for part in (coefficients.a, coefficients.b))
+        self.tolerance = _LOOSE if nodes is None and self.form != kernels.QUADRATIC else _TIGHT
+
+    def integrate(self, eta: Floats) -> Expectations:
+        """The integrals, when the rest of the predictor is `eta`. With no levels, each row is a group."""
+        if self.levels:
+            return self._integrate(0, eta + self.shift)
+        value, slope, curvature, scale_slope = self._row_terms(eta + self.shift)
+        return Expectations(value, scale_slope, [], slope, curvature)
+
+    def _row_terms(self, eta: Floats) -> Floats:
+        work = np.empty((kernels.WORK_ROWS, len(eta)))
+        work[kernels.ETA], work[kernels.A], work[kernels.B] = eta, self.a, self.b
+        kernels.evaluate(int(self.form), self.scale, work, len(eta))
+        return work[kernels.VALUE :]
+
+    def _ladder(self, depth: int) -> Ladder:
+        outer = len(self.levels) - 1
+        budget = _INNER_BUDGET if depth == outer else max(round(_OUTER_BUDGET ** (1.0 / outer)), 6)
+        return make_ladder(self.form, self.loadings[depth].shape[1], self.nodes, budget)
+
+    def _integrate(self, depth: int, eta: Floats) -> Expectations:
+        level, loadings = self.levels[depth], self.loadings[depth]
+        groups, width = len(level.sizes), loadings.shape[1]
+        if depth == len(self.levels) - 1:
+            value, scale_slope, moment = np.empty(groups), np.empty(groups), np.empty((groups, width, width))
+            output = Integral(value, scale_slope, moment, np.empty(len(eta)), np.empty(len(eta)))
+            rows = level.starts, eta, self.a, self.b, loadings
+            longest = int(level.sizes.max())
+            integrate_groups(int(self.form), self.scale, *rows, self._ladder(depth), self.tolerance, longest, output)
+            return Expectations(value, scale_slope, [moment], output.slope, output.curvature)
+
+        mode, precision = self._find_mode(depth, eta)
+        root = np.linalg.inv(np.linalg.cholesky(precision))
+        directions = np.column_stack([np.sum(level.to_rows(root[:, k]) * loadings, axis=1) for k in range(width)])
+        centre = eta + np.sum(level.to_rows(mode) * loadings, axis=1)
+        firsts = level.firsts(self.levels[depth + 1])
+        # How many entries of each expectation belong to one of this level's groups.
+        shares = [np.diff(np.searchsorted(inner.starts, level.starts)) for inner in self.levels[depth:]]
+        shares = [shares[0], *shares, level.sizes, level.sizes]
+        total, means = np.full(groups, -np.inf), [np.zeros(())] * len(shares)
+        for point in self._ladder(depth).rule(float(np.linalg.norm(directions, axis=1).max())):
+            effects, inner = mode + point[:-1] @ root, self._integrate(depth + 1, centre + directions @ point[:-1])
+            log_weight = point[-1] - 0.5 * np.sum(effects**2, axis=1) + np.add.reduceat(inner.value, firsts)
+            log_weight = np.fmax(log_weight, -1e300)  # a node so far out that the inner search failed has no weight
+            total = np.logaddexp(total, log_weight)
+            weight = np.exp(log_weight - total)
+            own = np.add.reduceat(inner.scale_slope, firsts), effects[:, :, None] * effects[:, None, :]
+            for k, found in enumerate((*own, *inner.moments, inner.slope, inner.curvature)):
+                part = np.repeat(weight, shares[k]).reshape(-1, *[1] * (found.ndim - 1))
+                means[k] = means[k] + part * np.where(part > 0.0, found - means[k], 0.0)
+        value = np.where(total > -1e299, total, np.nan) + np.log(np.einsum("nii->ni", root)).sum(axis=1)
+        return Expectations(value, means[0], means[1:-2], means[-2], means[-1])
+
+    def _find_mode(self, depth: int, eta: Floats) -> tuple[Floats, Floats]:
+        """A level's part of the joint mode, and its marginal precision, by Newton's method with step halving."""
+        levels, loadings = self.levels[depth:], self.loadings[depth:]
+        top, joined = levels[0], np.hstack(loadings)
+        firsts = [top.firsts(level) for level in levels]
+        counts = [np.diff(first, append=len(level.sizes)) for first, level in zip(firsts, levels, strict=True)]
+        modes = steps = [np.zeros((len(level.sizes), z.shape[1])) for level, z in zip(levels, loadings, strict=True)]
+        best, fraction = np.full(len(top.sizes), -np.inf), np.ones(len(top.sizes))
+        for _ in range(_MOST_STEPS):
+            trial = [
+                mode + np.repeat(fraction, n)[:, None] * step
+                for mode, step, n in zip(modes, steps, counts, strict=True)
+            ]
+            effects = np.hstack([level.to_rows(part) for level, part in zip(levels, trial, strict=True)])
+            value, slope, curvature, _ = self._row_terms(eta + np.einsum("ij,ij->i", joined, effects))
+            value = np.add.reduceat(value, top.starts[:-1])
+            for part, first in zip(trial, firsts, strict=True):
+                value -= 0.5 * np.add.reduceat(np.sum(part**2, axis=1), first)
+            if (worse := value < best - 1e-12 * np.abs(best) - 1e-9).any():
+                fraction[worse] *= 0.5
+                continue
+            modes, best, fraction = trial, value, np.ones(len(value))
+            right, pulls = group_sums(levels[-1].starts, joined, slope[:, None]), [-mode[:, :, None] for mode in modes]
+            stages = eliminate(levels, loadings, np.maximum(curvature, 0.0), right, pulls)
+            if not max(np.abs(reduced * solved[:, :, -1:]).max() for _, reduced, solved in stages) > self.tolerance:
+                break
+            steps, outer = [], np.empty((len(top.sizes), 0))
+            for k, (_, _, solved) in enumerate(stages):
+                if k:
+                    outer = np.repeat(outer, np.diff(np.searchsorted(levels[k].starts, levels[k - 1].starts)), axis=0)
+                steps.append(solved[:, :, -1] - np.einsum("nij,nj->ni", solved[:, :, :-1], outer))
+                outer = np.hstack([outer, steps[-1]])
+        return modes[0], stages[0][0]

@@ -1,0 +1,123 @@
+"""Each unit's cross-validated score under one model, by the shortcut where it holds and by refitting elsewhere."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.compiled import blas_threads
+from vbglmm.errors import VbglmmWarning
+from vbglmm.inference.posterior import Posterior
+from vbglmm.methods import infer
+from vbglmm.options import Options, Structured
+from vbglmm.pieces.partition import assign, outermost
+from vbglmm.validation.estimates import Estimate, draw_parameters
+from vbglmm.validation.holdout import Draws, Holdout, Measure
+from vbglmm.validation.shortcut import from_pieces, leave_out
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The checked form of the arguments of `lpds` that do not concern the folds."""
+
+    refit: bool
+    average: bool
+    nodes: int | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each unit's log predictive density, why each refitted fold was refitted, and the refits that did not converge."""
+
+    values: Floats
+    refitted: dict[int, str]
+    unconverged: list[int]
+
+
+def cross_validate(
+    holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
+) -> Scores:
+    """Score every unit. `posterior` is the fit of all the rows, and `report` is called now and then, to show progress."""
+    values, reasons = np.zeros(len(holdout.folds)), dict.fromkeys(range(holdout.count), "refit=True")
+    with blas_threads(1):
+        if holdout.crossing:
+            blocks = posterior.parameters.variance.blocks
+            name = next(block.group for block in blocks if block.factor == holdout.crossing[0])
+            reasons = dict.fromkeys(reasons, f"the groups of {name!r} are not nested in those held out")
+        elif not scoring.refit:
+            values, reasons = _without_refits(holdout, posterior, options, scoring, report)
+        unconverged = []
+        for fold in reasons:
+            draws, converged = _refit(holdout, fold, options, scoring, report)
+            values = np.where(holdout.folds == fold, holdout.score({fold: draws}, scoring.nodes), values)
+            unconverged += [] if converged else [fold]
+    return Scores(values, reasons, unconverged)
+
+
+def _without_refits(
+    holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
+) -> tuple[Floats, dict[int, str]]:
+    values = np.zeros(len(holdout.folds))
+
+    def measure(points: Floats, reference: Floats | None, wanted: Integers) -> Measure:
+        found, scores = holdout.measure(points, reference, wanted)
+        np.copyto(values, scores, where=np.isin(holdout.folds, wanted))
+        report()
+        return found
+
+    if (points := _without_pieces(holdout, posterior, options.seed)) is not None:
+        left = from_pieces(posterior, points)
+    else:
+        left = leave_out(posterior, measure, holdout.count)
+        if not scoring.average and scoring.nodes is None:
+            return values, left.reasons
+    return holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes), left.reasons
+
+
+def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats | None:
+    """The estimates from all pieces but each, if the fit recombined pieces once and those are the folds."""
+    points, model = posterior.diagnostics.get("without_piece"), holdout.model
+    if points is None or len(points) != holdout.count or (number := outermost(model.factors)) is None:
+        return None
+    factor = model.factors[number]
+    pieces = assign(factor.levels, len(points), seed)[factor.codes]
+    return np.array(points, dtype=float) if np.array_equal(pieces, holdout.folds[holdout.units]) else None
+
+
+def _refit(
+    holdout: Holdout, fold: int, options: Options, scoring: Scoring, report: Callable[[], None]
+) -> tuple[Draws, bool]:
+    """Fit the other folds' rows, with the whole fit's columns and priors. Also says whether that converged."""
+    model, variance = holdout.model, holdout.model.parameters.variance
+    training, seen = model.take(np.flatnonzero(holdout.folds[holdout.units] != fold))
+    pieces = options.pieces
+    if isinstance(pieces, int):  # pieces of the same size
+        pieces = max(round(pieces * np.mean(holdout.folds != fold)), 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VbglmmWarning)  # the whole fit has given them
+        posterior = infer(
+            training, replace(options, pieces=None if isinstance(options.method, Structured) else pieces), report
+        )
+    point, generator = Estimate.of(posterior).point, np.random.default_rng([scoring.seed, fold])
+    beta, theta = np.split(point[None], [model.X.shape[1]], axis=1)
+    if scoring.average:
+        beta, theta = draw_parameters(posterior, point, generator)
+    if not holdout.crossing:
+        return Draws(beta, theta), posterior.converged
+
+    # A group that only the held-out rows have keeps its prior.
+    known = posterior.effects.draw(beta, theta, generator) if scoring.average else None
+    effects = [np.empty(0)] * len(model.factors)
+    for number in holdout.crossing:
+        factor, mean = model.factors[number], posterior.effects.moments[number].mean
+        own = np.zeros((len(theta), factor.levels, factor.width))
+        if known is not None:
+            own = generator.standard_normal(own.shape) @ variance.roots(theta)[number].transpose(0, 2, 1)
+            own[:, seen[number]] = known[number]
+            own -= own.mean(axis=0)
+        own[:, seen[number]] += np.linalg.solve(variance.to_user[number], mean.T).T
+        effects[number] = own
+    return Draws(beta, theta, effects), posterior.converged
