@@ -71,8 +71,8 @@ def mcmc(
         formula, data, family=distribution.name, weights=weights, offset=offset, missing=missing, context=context
     )
     if len(design.groupings) != 1:
-        found = ", ".join(grouping.name for grouping in design.groupings) or "none"
-        raise VbglmmError(f"mcmc needs exactly one grouping factor, and this formula has {found}. `fit` takes any.")
+        names = ", ".join(grouping.name for grouping in design.groupings) or "none"
+        raise VbglmmError(f"mcmc needs exactly one grouping factor, and this formula has {names}. `fit` takes any.")
     parameters = build_parameters(design, distribution, options.priors)
     lengths = Lengths(
         chains=check_count("chains", chains),

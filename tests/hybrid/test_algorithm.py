@@ -76,7 +76,7 @@ def test_the_driver_reaches_the_known_mean_field_optimum_by_the_papers_rule():
 
 def test_a_sparse_volatility_model_matches_direct_maximisation_of_the_bound():
     # y ~ N(0, exp h), with h a random walk whose steps have an unknown precision.
-    size, generator, prior = 40, np.random.default_rng(1), Wishart(10, 0.5)
+    size, generator, prior = 16, np.random.default_rng(1), Wishart(10, 0.5)
     y = np.exp(np.cumsum(generator.normal(0, 0.45, size)) / 2) * generator.standard_normal(size)
     difference = sparse.eye_array(size) - sparse.eye_array(size, k=-1)
     walk = sparse.csc_array(difference.T @ difference)

@@ -83,7 +83,9 @@ def wishart_priors(parameters: Parameters) -> list[Wishart]:
 def to_theta(parameters: Parameters, precisions: list[Floats], scale: float | None, count: int = 1) -> Floats:
     """θ, (count, d), from each block's (count, u, u) precisions and the known scale."""
     variance = parameters.variance
-    columns = [block.unconstrain(np.linalg.inv(Q)) for block, Q in zip(variance.blocks, precisions, strict=True)]
+    columns = [
+        block.unconstrain(np.asarray(np.linalg.inv(Q))) for block, Q in zip(variance.blocks, precisions, strict=True)
+    ]
     if variance.dispersion is not None and scale is not None:
         columns.append(np.full((count, 1), math.log(scale) / variance.dispersion.power))
     return np.hstack([np.empty((count, 0)), *columns])

@@ -18,7 +18,7 @@ from vbglmm.inference.conditional import Solution
 from vbglmm.inference.factorised import Alpha, Factorised, Factors
 from vbglmm.inference.paper_settings import MeanField
 from vbglmm.inference.prior import expand
-from vbglmm.inference.theta.mode import _update
+from vbglmm.inference.theta.mode import update_curvature
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 
 _LONGEST_STEP = 0.7  # in θ. The prior has a mode of its own at a tiny variance, and a long step could jump to it
@@ -65,7 +65,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
 
     curvature, converged, rounds = guess(), False, 1
     while rounds < settings.rounds and length > 1e-6:
-        step = np.linalg.solve(curvature, best.gradient)
+        step = np.asarray(np.linalg.solve(curvature, best.gradient))
         gain = 0.5 * float(step @ best.gradient)
         if converged := gain < settings.tolerance and accuracy <= inner:
             break
@@ -86,7 +86,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
         theta, best, accuracy, length = trial.solution.variances.theta, trial, needed, min(1.0, 2.0 * length)
         values.append(best.value)
         if longest > 0.0:
-            curvature = guess() if longest > _LONGEST_STEP else _update(curvature, step, change)
+            curvature = guess() if longest > _LONGEST_STEP else update_curvature(curvature, step, change)
 
     alpha = Alpha(best.solution.mean, best.solution.cholesky, best.solution.cholesky.inverse())
     wisharts, problems = problem.update(alpha), []

@@ -65,7 +65,8 @@ def make_effects(problem: Factorised, alpha: Alpha, blend: Blend) -> Effects:
 
 def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effects: Effects, solver: str) -> Posterior:
     """Put the parts together, and give the warnings. The last of `factors.history` is the bound."""
-    population = collect_population(blend, factors.beta_mean[None], np.linalg.cholesky(factors.beta_precision)[None])
+    lower = np.asarray(np.linalg.cholesky(factors.beta_precision))
+    population = collect_population(blend, factors.beta_mean[None], lower[None])
     cautions = (
         *factors.notes,
         *_fixed_conflicts(parameters, factors),
@@ -90,7 +91,7 @@ def _conflict(names: list[str], prior: str) -> list[str]:
 
 
 def _fixed_conflicts(parameters: Parameters, factors: Factors) -> list[str]:
-    """N(0, tau) is meant to be flat. It is not if it moves a coefficient by half an SD or gives a tenth of its precision."""
+    """N(0, tau) is meant to be flat, yet may move a coefficient by half an SD or give a tenth of its precision."""
     fixed = parameters.fixed
     tau = next((block.wishart_tau for block in parameters.variance.blocks), None) or Priors.wishart().tau
     covariance = fixed.to_user @ np.linalg.solve(factors.beta_precision, fixed.to_user.T)

@@ -4,6 +4,7 @@ With all counts zero in a level, the bound has a long curved ridge on which mean
 at once falls off it. Optimising the mean fully before each change of the covariance follows it.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -14,11 +15,11 @@ from vbglmm.inference.iterated import IteratedConditional
 from vbglmm.inference.prior import Variances
 from vbglmm.inference.sweep import Mode, Sites
 from vbglmm.inference.sweep.records import Gaussian
-from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model.fixed import GaussianPrior
 
-_MOST_STEPS = 100
-_DAMPING = 0.7  # along the ridge, whole steps would alternate about the optimum
+_MOST_STEPS = 200
+_MOST_WIDENING = 0.03  # in a log SD. A variance can be in the hundreds, and half its change goes into an exponent
 
 
 class PatientConditional(IteratedConditional):
@@ -33,15 +34,26 @@ class PatientConditional(IteratedConditional):
                 return solution
             self._stiff, start = True, solution.sites
         assert start is not None
-        sites, precision = start, start.precision
+        with contextlib.suppress(NotPositiveDefiniteError):
+            start = self._follow_ridge(
+                variances, fixed, start, 1e-5 * tolerance
+            )  # the usual one magnifies what is left
+        return super().solve(variances, fixed, start, tolerance)
+
+    def _follow_ridge(self, variances: Variances, fixed: GaussianPrior, start: Sites, tolerance: float) -> Sites:
+        sites, precision, damping, before = start, start.precision, 0.5, None
         for _ in range(_MOST_STEPS):
             cholesky = self.solver.factor(self.prior.precision(precision, variances.precisions, fixed))
-            sites = self._best_mean(sites.point, cholesky, variances, fixed, 1e-4 * tolerance)
+            sites = self._best_mean(sites.point, cholesky, variances, fixed, tolerance)
             widening = self.newton_step(sites, variances.precisions, fixed)[0].log_diagonal - cholesky.log_diagonal
-            if widening @ widening < 1e-4 * tolerance:  # the usual iteration magnifies what is left
+            if widening @ widening < tolerance:
                 break
-            precision = precision + _DAMPING * (sites.precision - precision)
-        return super().solve(variances, fixed, sites, tolerance)
+            if before is not None:  # Aitken's rule, since whole steps would alternate about the optimum
+                change = widening - before
+                damping = float(np.clip(-damping * (before @ change) / (change @ change + 1e-300), 0.02, 1.0))
+            before, damping = widening, min(damping, _MOST_WIDENING / max(-widening.min(), _MOST_WIDENING))
+            precision = precision + damping * (sites.precision - precision)
+        return sites
 
     def _best_mean(
         self, mean: Floats, cholesky: Cholesky, variances: Variances, fixed: GaussianPrior, tolerance: float

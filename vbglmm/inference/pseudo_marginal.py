@@ -56,15 +56,15 @@ class _Target:
 
     def __init__(self, model: Model) -> None:
         self.model, self.parameters = model, model.parameters
-        self.codes = np.require(model.factors[0].codes, np.int32, "CW")
-        self.values = np.require(model.working_values(0), float, "CW")
+        self.codes = np.require(model.factors[0].codes, np.int32, ["C", "W"])
+        self.values = np.require(model.working_values(0), float, ["C", "W"])
         self.X = model.X.toarray() if model.X.nnz > 0.3 * math.prod(model.X.shape) else model.X
         self._known = None if self.parameters.variance.dispersion else self._at_scale(1.0)
 
     def _at_scale(self, scale: float) -> tuple[Data, float]:
         family, response = self.parameters.family, self.model.response
         found = family.coefficients(response, scale)
-        a, b = (np.require(part, float, "CW") for part in (found.a, found.b))
+        a, b = (np.require(part, float, ["C", "W"]) for part in (found.a, found.b))
         eta = np.zeros(len(a)) + found.shift + (0.0 if self.model.offset is None else self.model.offset)
         data = Data(int(found.form), float(found.scale), a, b, eta, self.codes, self.values)
         return data, float(np.sum(family.constant(response, scale)[0]))

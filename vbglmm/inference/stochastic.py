@@ -16,8 +16,8 @@ from vbglmm.inference.sweep.records import Gaussian
 from vbglmm.linalg.cholesky import Cholesky
 
 _BROKE_DOWN = (
-    "Algorithm 2 broke down, as it can when the data barely bound a coefficient and a draw of it is wild. The result is "
-    "its noise-free limit, that of the meanfield method."
+    "Algorithm 2 broke down, as it can when the data barely bound a coefficient and a draw of it is wild. The result "
+    "is its noise-free limit, that of the meanfield method."
 )
 
 

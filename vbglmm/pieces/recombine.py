@@ -14,6 +14,7 @@ from vbglmm.arrays import Floats, Integers
 from vbglmm.compiled import parallel_map
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
+from vbglmm.hybrid.factors import Kind
 from vbglmm.inference import paper
 from vbglmm.inference.collect import Blend
 from vbglmm.inference.factorised import Alpha, Factorised, Factors, divergence, to_theta, wishart_priors
@@ -41,23 +42,26 @@ def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed:
     return paper.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
 
 
-def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors]) -> Factors:
-    """The product of the pieces' factors over the prior. Its `history` is empty until `with_bound` sets it."""
+def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None) -> Factors:
+    """The product of the pieces' factors over the prior. Its `history` is empty until `with_bound` sets it.
+
+    diagnostics["without_piece"] has, for each piece, the working β and the θ of E[Q] from all the others.
+    """
     prior = parameters.fixed.prior
-    mean, precision = prior.mean, prior.precision
+    mean, precision, means_without = prior.mean, prior.precision, np.empty((len(pieces), 0))
     if len(mean):
         try:
-            joined = recombine(
-                [Gaussian(one.beta_mean, one.beta_precision) for one in pieces], Gaussian(mean, precision)
-            )
+            gaussians = [Gaussian(one.beta_mean, one.beta_precision) for one in pieces]
+            joined, means_without = _join(gaussians, Gaussian(mean, precision))
         except VbglmmError:
             raise VbglmmError(
                 "The pieces' fixed effects could not be recombined, as happens when a covariate is very far from zero "
                 'under the paper\'s prior. Centre the covariates, or use fewer pieces or method="structured".'
             ) from None
         mean, precision = joined.mean, np.asarray(joined.precision)
-    priors = enumerate(wishart_priors(parameters))
-    wisharts = tuple(recombine([one.precisions[k] for one in pieces], start) for k, start in priors)
+    blocks = [_join([one.precisions[k] for one in pieces], start) for k, start in enumerate(wishart_priors(parameters))]
+    wisharts = tuple(factor for factor, _ in blocks)
+    theta_without = to_theta(parameters, [without for _, without in blocks], scale, len(pieces))
 
     def counted(messages: list[tuple[str, ...]]) -> tuple[str, ...]:
         counts = Counter(message for some in messages for message in some)
@@ -67,9 +71,16 @@ def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors]) -> Facto
         "method": pieces[0].diagnostics["method"],
         "pieces": len(pieces),
         "rounds": max(one.diagnostics["rounds"] for one in pieces),
+        "without_piece": np.hstack([means_without, theta_without]).tolist(),
     }
     problems, notes = counted([one.problems for one in pieces]), counted([one.notes for one in pieces])
     return Factors(mean, precision, wisharts, np.empty(0), problems, notes, diagnostics)
+
+
+def _join(factors: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
+    """The recombined factor, and its mean without each piece in turn: times the prior, over that piece."""
+    total = recombine(factors, prior)
+    return total, np.array([recombine([total, prior], factor).mean for factor in factors])
 
 
 def condition_piece(
@@ -108,7 +119,7 @@ def with_bound(parameters: Parameters, factors: Factors, parts: Floats | list[fl
 def finish(model: Model, pieces: Sequence[Factors], scale: float | None, solver: str) -> Posterior:
     """The posterior of the whole `model`, with every group's effects, from its pieces' factors."""
     parameters = model.parameters
-    factors = recombine_pieces(parameters, pieces)
+    factors = recombine_pieces(parameters, pieces, scale)
     blend = paper.sample_theta(parameters, factors, scale)
     problem = Factorised(model, scale, solver)
     alpha, moved = _condition(problem, factors)

@@ -1,0 +1,101 @@
+import json
+from pathlib import Path
+
+import arviz
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import vbglmm
+from vbglmm import Priors, datasets
+from vbglmm.families import get_family
+from vbglmm.formula import build_design
+from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
+from vbglmm.model.build import build_parameters
+from vbglmm.sampling import mcmc
+
+
+def assert_matches(draws, reference, reference_size):
+    """The mean and the SD agree within four Monte Carlo standard errors."""
+    size = float(arviz.ess(draws, method="mean"))
+    error = np.sqrt(1 / size + 1 / reference_size)
+    assert size > 100
+    assert abs(draws.mean() - reference["mean"]) < 4 * error * reference["sd"]
+    assert abs(draws.std() / reference["sd"] - 1) < 4 * error
+
+
+@pytest.mark.parametrize("name", ["epilepsy_wishart", "six_cities_wishart", "sleepstudy"])
+def test_the_chains_match_nuts(name):
+    case = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+    data, priors = datasets.load(Path(case["data"]).stem), Priors.wishart() if case["priors"] == "wishart" else None
+    posterior = mcmc(case["formula"], data, case["family"], priors=priors, draws=130, warmup=20).posterior
+    for parameter, reference in case["parameters"].items():
+        if parameter.startswith("sd("):
+            parameter = parameter[3:-1].replace("Intercept", "1") + "_sigma"
+        assert_matches(posterior[parameter].to_numpy(), reference, reference["ess"])
+    for effect in case["effects"]:
+        draws = posterior[f"{effect['term'].replace('Intercept', '1')}|{effect['group']}"]
+        assert_matches(draws.sel({f"{effect['group']}__factor_dim": effect["level"]}).to_numpy(), effect, 2000)
+
+
+def test_one_importance_sample_is_exact_where_laplace_is_poor():
+    """Pairs of binary rows with a large variance, against the posterior on a grid."""
+    counts = {(0, 0): 22, (0, 1): 6, (1, 1): 12}
+    data = {"y": np.repeat(list(counts), list(counts.values()), axis=0).ravel(), "id": np.repeat(np.arange(40), 2)}
+    priors = Priors({"Intercept": vbglmm.priors.Normal(0, 2), "sd(Intercept|id)": vbglmm.priors.HalfNormal(3)})
+    posterior = mcmc("y ~ (1 | id)", data, "binomial", priors=priors, samples=1, thin=4, draws=800, warmup=50).posterior
+    beta, sd, z = np.meshgrid(np.linspace(-7, 5, 80), np.linspace(0.05, 14, 90), np.linspace(-6, 6, 150), sparse=True)
+    p, weights = special.expit(beta + sd * z), stats.norm.pdf(z)
+    density = stats.norm.pdf(beta, 0, 2) * stats.norm.pdf(sd, 0, 3)
+    for pair, count in counts.items():
+        density = (
+            density * np.sum(p ** sum(pair) * (1 - p) ** (2 - sum(pair)) * weights, axis=2, keepdims=True) ** count
+        )
+    density /= density.sum()
+    for name, values in (("Intercept", beta), ("1|id_sigma", sd)):
+        mean = np.sum(density * values)
+        exact = {"mean": mean, "sd": np.sqrt(np.sum(density * (values - mean) ** 2))}
+        assert_matches(posterior[name].to_numpy(), exact, np.inf)
+
+
+@pytest.mark.parametrize("bar", ["|", "||"])
+def test_the_matrix_logarithm_has_the_right_inverse_and_jacobian(bar):
+    data = datasets.simulate_logistic(20).eval("t = 50 + x1")
+    design = build_design(f"y ~ (1 + t + z1 {bar} id)", data, family="binomial")
+    variance = build_parameters(design, get_family("binomial"), Priors()).variance
+    theta = np.random.default_rng(0).normal(0, 0.6, (1, len(variance.names)))
+    logarithms = to_logarithms(variance, theta)
+    back, precision, log_prior = from_logarithms(variance, logarithms)
+    root, steps = variance.roots(theta)[0][0], 1e-5 * np.eye(theta.size)
+    np.testing.assert_allclose(back, theta, atol=1e-10)
+    np.testing.assert_allclose(precision[0] @ root @ root.T, np.eye(3), atol=1e-10)
+    jacobian = (
+        from_logarithms(variance, logarithms + steps)[0] - from_logarithms(variance, logarithms - steps)[0]
+    ) / 2e-5
+    np.testing.assert_allclose(log_prior, variance.log_prior(theta) + np.linalg.slogdet(jacobian)[1], atol=1e-6)
+
+
+def test_names_seed_progress_and_the_warning_for_short_chains(capsys):
+    arguments = "use ~ livch + (1 + urban | district)", datasets.load("contraception").head(400), "binomial"
+    with pytest.warns(vbglmm.ConvergenceWarning, match="not mixed"):
+        one, two = (mcmc(*arguments, draws=5, warmup=2, thin=2, chains=2, progress=shown) for shown in (False, True))
+    assert "7/7" in capsys.readouterr().err
+    fitted = vbglmm.fit(*arguments).to_arviz(5, 2).posterior
+    assert {name: one.posterior[name].sizes for name in one.posterior} == {name: fitted[name].sizes for name in fitted}
+    for name in fitted:
+        np.testing.assert_array_equal(one.posterior[name], two.posterior[name])
+
+
+@pytest.mark.parametrize(
+    ("formula", "arguments", "message"),
+    [
+        ("y ~ x1", {}, "exactly one grouping factor"),
+        ("y ~ (1 | id) + (1 | x1)", {}, "has id, x1"),
+        ("y ~ (1 | id)", {"chains": 0}, "chains"),
+        ("y ~ (1 | id)", {"samples": 1.5}, "samples"),
+        ("y ~ (1 | id)", {"effects": "yes"}, "effects"),
+    ],
+)
+def test_bad_input_is_named(formula, arguments, message):
+    with pytest.raises(vbglmm.VbglmmError, match=message):
+        mcmc(formula, datasets.simulate_logistic(20), "binomial", **arguments)
