@@ -1,6 +1,7 @@
 """Turns a sample of θ and the solutions at a few points into the arrays of a `Posterior`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +106,8 @@ def collect_population(blend: Blend, means: Floats, factors: Floats) -> Populati
         nearest = blend.points.nearest(blend.anchors.theta)
         roots = roots[nearest] * (np.exp(blend.cardinal @ np.log(sds)) / sds[nearest])[:, :, None]
         means = means[0] + blend.cardinal @ (means - means[0])
-    no_warps = np.empty(0, int), np.empty((0, len(WARP_GRID)))
+    no_tables = np.empty((0, len(WARP_GRID)))
+    no_warps = np.empty((0, means.shape[1])), no_tables, np.empty(0, int), no_tables
     return Population(blend.theta, blend.sample_weights, blend.anchor, blend.anchors, means, slope, roots, *no_warps)
 
 
@@ -116,11 +118,17 @@ def anchor_floats(pattern: Pattern) -> int:
 
 
 def collect_effects(
-    blend: Blend, snapshots: list[Snapshot], pattern: Pattern, to_user: list[Floats], total_floats: int | None = None
+    blend: Blend,
+    snapshots: list[Snapshot],
+    pattern: Pattern,
+    to_user: list[Floats],
+    total_floats: int | None = None,
+    refactor: Callable[[Floats], Floats] | None = None,
 ) -> Effects:
     """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects.
 
-    Pieces of one data set give the sum of their `anchor_floats`, so that they all keep the same anchors.
+    Pieces of one data set give the sum of their `anchor_floats`, so that they all keep the same anchors. `refactor`
+    gives the Cholesky factor at a θ whose snapshot lacks it.
     """
     means = np.array([snapshot.mean for snapshot in snapshots])
     nearness = blend.shares
@@ -134,10 +142,16 @@ def collect_effects(
     anchors = Anchors(blend.points.theta[kept], blend.points.whitening)
     weights = np.bincount(anchors.nearest(blend.anchors.theta), blend.shares, len(kept))
 
-    covariances = np.array([_lead_covariance(snapshot, pattern) for snapshot in snapshots])
-    skews = np.zeros((len(snapshots), levels, width))
-    if snapshots[0].lead_third is not None:
+    factors = np.empty((len(kept), len(pattern.indices)))
+    for factor, k in zip(factors, kept, strict=True):
+        is_missing = len(snapshots[k].factor) < len(factor)
+        factor[:] = refactor(blend.points.theta[k]) if refactor and is_missing else snapshots[k].factor
+    if snapshots[0].lead_third is None:
+        covariances, skews = _gaussian_covariances(factors, pattern), np.zeros((len(snapshots), levels, width))
+    else:
+        covariances = np.array([snapshot.lead_covariance for snapshot in snapshots])
         skews = _skew_direction(np.array([snapshot.lead_third for snapshot in snapshots]), covariances)
+        covariances = covariances[kept]
     moments = []
     for number, (span, shape, matrix) in enumerate(zip(pattern.spans, pattern.shapes, to_user, strict=True)):
         marginals = np.array([snapshot.marginals[number] for snapshot in snapshots]).reshape(-1, shape[1] ** 2)
@@ -146,9 +160,8 @@ def collect_effects(
         skew = np.dot(skews.reshape(-1, shape[1]), matrix.T) if number == pattern.order[0] else np.zeros(user.shape)
         parts = (part.reshape(len(snapshots), -1) for part in (user, variances, _THIRD_CUMULANT * skew * skew * skew))
         moments.append(EffectMoments(*(part.reshape(shape) for part in _mix(blend, nearness, *parts))))
-    factors = np.array([snapshots[k].factor for k in kept])
     slope = np.ascontiguousarray((blend.slope @ means).T)
-    return Effects(pattern, anchors, weights, means[kept], slope, factors, covariances[kept], skews[kept], tuple(moments))
+    return Effects(pattern, anchors, weights, means[kept], slope, factors, covariances, skews[kept], tuple(moments))
 
 
 def _mix(blend: Blend, nearness: Floats, means: Floats, variances: Floats, thirds: Floats) -> tuple[Floats, Floats, Floats]:
@@ -160,17 +173,13 @@ def _mix(blend: Blend, nearness: Floats, means: Floats, variances: Floats, third
     return mean, sd, blend.weights @ (thirds + deviation * (3.0 * variances + deviation * deviation)) / (variance * sd)
 
 
-def _lead_covariance(snapshot: Snapshot, pattern: Pattern) -> Floats:
-    """Each lead level's covariance given the trailing unknowns. For a Gaussian it inverts the level's own block."""
-    if snapshot.lead_covariance is not None:
-        return snapshot.lead_covariance
-    if not pattern.order:
-        return np.empty((0, 0, 0))
-    block = snapshot.factor[pattern.factor_positions[pattern.order[0]]]
-    if block.shape[1] == 1:
-        return block**-2.0
-    root = np.linalg.inv(np.triu(block))
-    return np.asarray(root @ root.transpose(0, 2, 1))
+def _gaussian_covariances(factors: Floats, pattern: Pattern) -> Floats:
+    """Each Gaussian lead level's covariance given the trailing unknowns, from its own block of each Cholesky factor."""
+    blocks = factors[:, pattern.block_positions(0, *pattern.lead_shape)]
+    if blocks.shape[-1] <= 1:
+        return blocks**-2.0
+    roots = np.linalg.inv(np.triu(blocks))
+    return np.asarray(roots @ roots.swapaxes(-1, -2))
 
 
 def _skew_direction(third: Floats, covariance: Floats) -> Floats:

@@ -19,6 +19,7 @@ from vbglmm.model.fixed import GaussianPrior
 
 MOST_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
 _MOST_ITERATIONS = 60
+_MOST_JOINT_STEPS = 25
 _SHORTEST_STEP = 1e-4
 
 
@@ -41,6 +42,12 @@ class _Visit:
     proposal: _State
     residual: Floats
     distance: float
+    mean_gain: float
+
+    def improves_on(self, other: "_Visit") -> bool:
+        """Near the optimum quadrature error can hide a rise in the bound, and then a shorter step is the evidence."""
+        noise = 1.0 + 2e-5 * abs(self.value)
+        return self.value > other.value or (self.value > other.value - noise and self.distance < other.distance)
 
 
 class IteratedConditional(Conditional):
@@ -104,7 +111,7 @@ class IteratedConditional(Conditional):
         cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
         best = self._visit(_State(start.point + step, start.precision, cholesky), variances, fixed, tolerance)
         history, length, slow = Anderson(), 1.0, False
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_JOINT_STEPS):
             if best.solution.converged or length < _SHORTEST_STEP:
                 break
             if length == 1.0:
@@ -117,8 +124,7 @@ class IteratedConditional(Conditional):
                     total = self.prior.precision(precision, variances.precisions, fixed)
                     state = _State(mean, precision, self.solver.factor(total))
                 visit = self._visit(state, variances, fixed, tolerance)
-                # Near the optimum, quadrature error can hide a rise in the bound, and then a shorter step is evidence.
-                better = visit.value > best.value or (visit.value > best.value - 1.0 and visit.distance < best.distance)
+                better = visit.improves_on(best)
             except NotPositiveDefiniteError:
                 better = False
             if better:
@@ -127,7 +133,48 @@ class IteratedConditional(Conditional):
             else:
                 history.clear()
                 length = length if extrapolated else length / (2.0 if length == 1.0 else 4.0)
-        return best.solution
+        return (best if best.solution.converged else self._alternate(best, variances, fixed, tolerance)).solution
+
+    def _alternate(self, visit: _Visit, variances: Variances, fixed: GaussianPrior, tolerance: float) -> _Visit:
+        """The slow and sure iteration, for when only a vague prior bounds some coefficient.
+
+        With all counts zero in a level, the bound has a long curved ridge on which mean + variance / 2 is constant.
+        Moving both at once falls off it. Optimising the mean before each change of the covariance follows it.
+        """
+        best, length, before = self._best_mean(visit, variances, fixed, tolerance), 0.5, None
+        for _ in range(_MOST_ITERATIONS):
+            if best.solution.converged or length < _SHORTEST_STEP:
+                break
+            widening = best.proposal.cholesky.log_diagonal - best.state.cholesky.log_diagonal
+            if before is not None:  # Aitken's rule, since whole steps would alternate about the optimum
+                change = widening - before
+                length = min(max(-length * float(before @ change) / float(change @ change + 1e-300), 0.02), 1.0)
+            try:
+                precision = _between(best.state, best.proposal, length)[1]
+                cholesky = self.solver.factor(self.prior.precision(precision, variances.precisions, fixed))
+                trial = self._visit(_State(best.proposal.mean, precision, cholesky), variances, fixed, tolerance)
+                trial = self._best_mean(trial, variances, fixed, tolerance)
+            except NotPositiveDefiniteError:
+                trial = best
+            if trial is not best and trial.improves_on(best):
+                best, before = trial, widening
+            else:
+                length, before = length / 4.0, None
+        return best
+
+    def _best_mean(self, best: _Visit, variances: Variances, fixed: GaussianPrior, tolerance: float) -> _Visit:
+        """Newton's method on the mean alone, with step halving."""
+        length = 1.0
+        for _ in range(_MOST_ITERATIONS):
+            if best.mean_gain < 1e-3 * tolerance or length < 1e-3:
+                break
+            state = replace(best.state, mean=_between(best.state, best.proposal, length)[0])
+            trial = self._visit(state, variances, fixed, tolerance)
+            if trial.value > best.value or (trial.value > best.value - 1e-3 and trial.mean_gain < 0.5 * best.mean_gain):
+                best, length = trial, 1.0
+            else:
+                length /= 4.0
+        return best
 
     def _visit(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> _Visit:
         pattern, precisions = self.pattern, variances.precisions
@@ -163,7 +210,7 @@ class IteratedConditional(Conditional):
             groups = sweep.groups
             extras = {"correction": sweep.correction, "crowded": sweep.crowded}
             solution = replace(solution, lead_covariance=groups.covariance, lead_third=groups.third, **extras)  # type: ignore[arg-type]
-        return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2)
+        return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2, 0.5 * distance)
 
     def _bound(
         self, state: _State, inverse: Floats, sweep: Sweep, variances: Variances, fixed: GaussianPrior

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
 _STARTS_BUDGET = 4_000_000  # floats kept for warm starts
+_FACTORS_BUDGET, _ALWAYS_KEPT = 25_000_000, 16  # floats kept in Cholesky factors, and evaluations exempt from that
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What is kept of a `Solution`."""
+    """What is kept of a `Solution`. `factor` is empty where there was no room for it."""
 
     mean: Floats
     marginals: list[Floats]
@@ -77,9 +78,11 @@ class WarmStarts:
         self._capacity = min(max(_STARTS_BUDGET // max(size, 1), 2), 64)
         self._kept: list[tuple[Floats, Sites]] = []
 
-    def add(self, solution: Solution) -> None:
+    def add(self, solution: Solution, place: Floats | None = None) -> None:
+        """Keep a solution under its θ, or under another `place` when something else is being varied."""
+        place = solution.variances.theta if place is None else place
         if solution.sites is not None and solution.converged:
-            self._kept = [*self._kept[1 - self._capacity :], (solution.variances.theta, solution.sites)]
+            self._kept = [*self._kept[1 - self._capacity :], (place, solution.sites)]
 
     def nearest(self, theta: Floats) -> Sites | None:
         if not self._kept:
@@ -117,9 +120,20 @@ class LocalObjective:
                 points.append(Point.failed(variances.theta))
                 continue
             beta = solution.mean[pattern.fixed_span], solution.cholesky.values[pattern.fixed_positions]
-            points.append(Point(variances.theta, value, gradient, solution.converged, *beta, Snapshot.of(solution)))
+            points.append(Point(variances.theta, value, gradient, solution.converged, *beta, self._snapshot(solution)))
             self._report()
         return points
+
+    def _snapshot(self, solution: Solution) -> Snapshot:
+        snapshot = Snapshot.of(solution)
+        has_room = self.evaluations <= _ALWAYS_KEPT or self.evaluations * len(snapshot.factor) <= _FACTORS_BUDGET
+        return snapshot if has_room else replace(snapshot, factor=np.empty(0))
+
+    def factor(self, theta: Floats) -> Floats:
+        """The Cholesky factor at a θ whose snapshot had no room for it."""
+        parameters = self.conditional.parameters
+        variances, start = expand(parameters.variance, theta[None])[0], self.starts.nearest(theta)
+        return self.conditional.solve(variances, parameters.fixed.prior, start, TOLERANCE).cholesky.values
 
     def information(self, point: Point) -> Floats:
         variances = expand(self.conditional.parameters.variance, point.theta[None])[0]

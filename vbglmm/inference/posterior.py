@@ -40,8 +40,11 @@ class Population:
 
     theta (N, d) and weights (N,), which sum to 1, are the sample of θ; anchor (N,) is each one's anchor k. Then
     β | θ ~ N(beta_mean[k] + beta_slope (θ - anchors.theta[k]), beta_root[k] beta_root[k]ᵀ), with shapes (K, p), (p, d)
-    and (K, p, p). The user's coefficients numbered in `warped` (W,) are skewed: a standardised conditional deviation of
-    WARP_GRID[i] becomes warps[w, i].
+    and (K, p, p).
+
+    β may then be skewed along W nearly independent `directions` (W, p): where directions[w] · β is WARP_GRID[i]
+    conditional SDs from its mean, it moves to direction_warps[w, i], and the rest of β follows by regression. `warps`
+    tabulates in the same way what that does to the marginals of the user's coefficients numbered in `warped`.
     """
 
     theta: Floats
@@ -51,6 +54,8 @@ class Population:
     beta_mean: Floats
     beta_slope: Floats
     beta_root: Floats
+    directions: Floats
+    direction_warps: Floats
     warped: Integers
     warps: Floats
 
@@ -157,11 +162,14 @@ class Posterior:
         by_anchor = np.argsort(anchor, kind="stable")
         for draws in np.split(by_anchor, np.flatnonzero(np.diff(anchor[by_anchor])) + 1):
             root = population.beta_root[anchor[draws[0]]]
-            deviation = normal[draws] @ root.T @ fixed.to_user.T
-            for column, warp in zip(population.warped, population.warps, strict=True):
-                sd = np.linalg.norm(fixed.to_user[column] @ root)
-                deviation[:, column] = sd * np.interp(deviation[:, column] / sd, WARP_GRID, warp)
-            beta[draws] += deviation
+            standard = normal[draws]
+            if len(population.directions):
+                axes, triangle = np.linalg.qr((population.directions @ root).T)
+                axes *= np.sign(triangle.diagonal())
+                scores = (standard @ axes).T
+                moved = [np.interp(z, WARP_GRID, warp) for z, warp in zip(scores, population.direction_warps, strict=True)]
+                standard += (np.array(moved) - scores).T @ axes.T
+            beta[draws] += standard @ root.T @ fixed.to_user.T
         return beta, theta
 
     def draw_effects(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:

@@ -38,7 +38,8 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
         history = history + summit.history
     found = explore(objective, summit, np.random.default_rng(seed), thorough)
     blend = blend_points(parameters, found)
-    effects = collect_effects(blend, [point.detail for point in found.points], pattern, variance.to_user)
+    snapshots = [point.detail for point in found.points]
+    effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactor=objective.factor)
     counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
     return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
 

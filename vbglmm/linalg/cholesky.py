@@ -1,5 +1,6 @@
 """A factored precision, whichever solver made it."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,11 +8,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from vbglmm.arrays import Floats
-from vbglmm.compiled import parallel_map
+from vbglmm.compiled import blas_threads, parallel_map, thread_count
 from vbglmm.linalg import kernels
 from vbglmm.linalg.pattern import Pattern
 
-_WORTH_LAPACK = 40  # columns of a dense tail
+_WORTH_LAPACK, _WORTH_BLAS_THREADS = 40, 700  # columns of a dense tail
 _WORTH_A_THREAD = 50_000  # entries of the lead columns
 
 
@@ -22,6 +23,11 @@ class NotPositiveDefiniteError(ArithmeticError):
 def lapack_start(pattern: Pattern) -> int:
     """The first column that is left to LAPACK."""
     return pattern.tail if pattern.size - pattern.tail >= _WORTH_LAPACK else pattern.size
+
+
+def tail_threads(pattern: Pattern) -> AbstractContextManager[None]:
+    """Give BLAS the kernels' threads while it works on a large dense tail."""
+    return blas_threads(thread_count()) if pattern.size - pattern.tail >= _WORTH_BLAS_THREADS else nullcontext()
 
 
 def unpack_tail(pattern: Pattern, values: Floats, start: int) -> Floats:
@@ -72,7 +78,8 @@ class Cholesky:
         pattern, inverse = self.pattern, np.empty(len(self.values))
         stop = lapack_start(pattern)
         if stop < pattern.size:
-            square = lapack.dpotri(unpack_tail(pattern, self.values, stop), lower=1, overwrite_c=1)[0]
+            with tail_threads(pattern):
+                square = lapack.dpotri(unpack_tail(pattern, self.values, stop), lower=1, overwrite_c=1)[0]
             pack_tail(pattern, inverse, stop, square)
 
         def invert(columns: tuple[int, int]) -> None:

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from vbglmm.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.linalg import kernels
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError, lapack_start, pack_tail, unpack_tail
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError, lapack_start, pack_tail, tail_threads, unpack_tail
 from vbglmm.linalg.pattern import Pattern
 
 
@@ -29,7 +29,8 @@ class Solver(ABC):
 
     def factor(self, values: Floats) -> Cholesky:
         """Factor a matrix, whose `values` may be overwritten. Raises `NotPositiveDefiniteError`."""
-        cholesky = Cholesky(self.pattern, self._factor(values))
+        with tail_threads(self.pattern):
+            cholesky = Cholesky(self.pattern, self._factor(values))
         # A NaN or an infinity anywhere reaches the diagonal. CHOLMOD itself lets both through.
         if not (cholesky.diagonal.min(initial=1.0) > 0.0 and cholesky.diagonal.max(initial=1.0) < np.inf):
             raise NotPositiveDefiniteError

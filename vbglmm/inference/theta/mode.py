@@ -61,7 +61,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
             hessian = objective.information(trial) + np.eye(size)
             scoring = np.abs(moved).max() > _NEAR and decrement > 10.0
         if not scoring:
-            hessian = _update(hessian, moved, point.gradient - trial.gradient)
+            hessian = update_curvature(hessian, moved, point.gradient - trial.gradient)
         point = trial
         history.append(point.value)
     return Summit(point, hessian, history, False)
@@ -78,12 +78,12 @@ def _search(objective: Objective, point: Point, hessian: Floats, step: Floats, b
         trial = objective.evaluate((point.theta + move)[None], tolerance)[0]
         # Quadrature error can hide a small rise, which a much smaller gradient then shows.
         flatter = trial.gradient @ np.linalg.solve(hessian, trial.gradient) < 0.25 * decrement
-        if trial.value > point.value or (trial.value > point.value - 0.5 and flatter):
+        if trial.value > point.value or (trial.value > point.value - 0.5 - 2e-5 * abs(point.value) and flatter):
             return trial
     return point
 
 
-def _update(hessian: Floats, moved: Floats, change: Floats) -> Floats:
+def update_curvature(hessian: Floats, moved: Floats, change: Floats) -> Floats:
     """BFGS with Powell's damping, which keeps the matrix positive definite."""
     expected = hessian @ moved
     predicted, found = float(moved @ expected), float(moved @ change)

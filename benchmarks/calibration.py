@@ -1,0 +1,97 @@
+"""Simulation-based calibration: do 95% intervals hold the truth 95% of the time when the truth is drawn from the prior?
+
+python benchmarks/calibration.py [--repeats 100] [--jobs 2]
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import vbglmm
+from vbglmm.compiled import serial
+from vbglmm.families import get_family
+from vbglmm.priors import HalfNormal, LogNormal, Normal
+
+FAMILIES = {
+    "gaussian": {"sigma": LogNormal(0.0, 0.4)},
+    "binomial": {},
+    "poisson": {},
+    "negativebinomial": {"alpha": LogNormal(1.0, 0.6)},
+    "gamma": {"alpha": LogNormal(1.0, 0.6)},
+    "beta": {"kappa": LogNormal(3.4, 0.3)},
+}
+KINDS = ["intercept", "slope", "SD", "scale", "effects"]
+SD = "sd(Intercept|g)"
+
+
+def draw(prior, generator):
+    if isinstance(prior, HalfNormal):
+        return abs(generator.normal(0.0, prior.scale))
+    value = generator.normal(prior.mean, prior.sd)
+    return np.exp(value) if isinstance(prior, LogNormal) else value
+
+
+def replicate(task):
+    """Whether each kind of interval covered, in one simulated data set."""
+    seed, (name, groups, rows, variance) = task
+    generator = np.random.default_rng(seed)
+    # With a larger SD, beta observations round to exactly 1, and no longer come from the model.
+    large = LogNormal(np.log(1.0 if name == "beta" else 2.0), 0.25)
+    priors = {"Intercept": Normal(0.0, 0.7), "x": Normal(0.0, 0.5), SD: large if variance == "large" else HalfNormal(0.1)}
+    priors |= FAMILIES[name]
+    group = np.repeat(np.arange(groups), rows)
+    y = np.zeros(1)
+    while np.ptp(y) == 0.0:  # a constant response is refused, and selecting on the data alone leaves coverage as it was
+        truth = {parameter: draw(prior, generator) for parameter, prior in priors.items()}
+        x, effects = generator.normal(size=len(group)), generator.normal(0.0, truth[SD], groups)
+        eta = truth["Intercept"] + truth["x"] * x + effects[group]
+        y = get_family(name).sample(generator, eta, list(truth.values())[-1])
+    result = {"family": name, "design": f"{groups:3d} groups of {rows:2d}, {variance} SD", "seed": seed}
+    started = time.process_time()
+    try:
+        with warnings.catch_warnings(), serial():
+            warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
+            fit = vbglmm.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}, name, priors=vbglmm.Priors(priors))
+            table, ranef = pd.concat([fit.fixef(), fit.varcorr()]), fit.ranef()
+    except Exception as error:
+        return result | {"failure": f"{type(error).__name__}: {error}"}
+    if not (fit.converged and np.isfinite(table.to_numpy()).all() and np.isfinite(ranef[table.columns].to_numpy()).all()):
+        result["failure"] = str(fit.diagnostics["problems"] or "not finite")
+    for kind, (parameter, value) in zip(KINDS, truth.items(), strict=False):
+        result[kind] = float(table.loc[parameter, "lower"] <= value <= table.loc[parameter, "upper"])
+    covered = (ranef["lower"] <= effects) & (effects <= ranef["upper"])
+    return result | {"effects": covered.mean(), "seconds": time.process_time() - started}
+
+
+def report(results, by):
+    grouped = results.groupby(by, sort=False)
+    print(f"\n| {by.capitalize()} | Fits | {' | '.join(kind[0].upper() + kind[1:] for kind in KINDS)} |\n|{'---|' * 7}")
+    for label, part in [*grouped, ("All", results)]:
+        cells = [f"{100 * part[kind].mean():.1f}" if part[kind].notna().any() else "" for kind in KINDS]
+        print(f"| {' '.join(label.split())} | {len(part)} | {' | '.join(cells)} |")
+    print(f"\nThe Monte Carlo SE in a row is {100 * np.sqrt(0.95 * 0.05 / grouped.size().min()):.1f} points.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=100, help="data sets for each family and design")
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    cells = list(itertools.product(FAMILIES, (5, 30, 300), (2, 30), ("near-zero", "large")))
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        results = pd.DataFrame(pool.map(replicate, enumerate(cells * arguments.repeats), chunksize=12))
+    report(results, "family")
+    report(results, "design")
+    failures = results.dropna(subset="failure") if "failure" in results else results[:0]
+    print(f"\n{len(failures)} of {len(results)} fits failed. The slowest took {results['seconds'].max():.1f} s of CPU.")
+    for failure in failures.itertuples():
+        print(f"  seed {failure.seed}, {failure.family}, {failure.design}: {failure.failure}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,205 @@
+"""Corrects q(β | θ) along the few directions in which the data leave it far from Gaussian.
+
+A coefficient that rests on a handful of events has a wall on one side and a long tail on the other. Holding it at a
+series of values, with everything else optimised, traces its marginal density, and a map of normal quantiles carries
+that shape to every θ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import interpolate, special
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.compiled import kernel
+from vbglmm.inference.conditional import Conditional
+from vbglmm.inference.iterated import make_conditional
+from vbglmm.inference.layout import arrange
+from vbglmm.inference.objective import TOLERANCE, WarmStarts
+from vbglmm.inference.posterior import WARP_GRID, Posterior
+from vbglmm.inference.prior import expand
+from vbglmm.inference.theta.importance import normal_points
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.model import Model
+from vbglmm.model.fixed import GaussianPrior
+
+_SKEWNESS = 0.2  # less moves the median by 0.03 SDs, and the ends of a 95% interval by 0.1
+_PIN = 0.01  # in SDs
+_DEPTH = 9.0  # nats below the top at which a profile ends
+_SECONDS = 20.0  # what all the profiles together may cost, by the conditional's estimate
+
+
+def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
+    """The same posterior, with warps for any skewed directions of β."""
+    fixed, effects = model.parameters.fixed, posterior.effects
+    if model.parameters.family.name == "gaussian" or not fixed.names:
+        return posterior
+    centre = _Centre(model, posterior, int(np.argmax(effects.weights)))
+    directions = centre.skewed_directions()
+    if not len(directions):
+        return posterior
+    conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
+    affordable = max(int(_SECONDS / (15 * conditional.cost)), 4)
+    starts, traced, warps = WarmStarts(len(effects.pattern.indices)), [], []
+    for number, direction in enumerate(directions[:affordable]):
+        if (warp := _trace(conditional, centre, centre.functional(direction), starts)) is not None:
+            traced.append(number)
+            warps.append(warp)
+        report()
+    notes = posterior.notes
+    if len(left := np.delete(directions, traced, axis=0)):
+        names = [fixed.names[column] for column in np.unique(np.abs(centre.loadings(left)).argmax(axis=0))]
+        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+        notes += (f"The posteriors of {', '.join(names[:8])}{more} are skewed, but are shown as symmetric.",)
+    if not traced:
+        return replace(posterior, notes=notes)
+    tables = np.array(warps)
+    warped, marginal_warps = _marginal_warps(centre.loadings(directions[traced]), tables)
+    population = replace(
+        posterior.population,
+        directions=np.array([centre.functional(direction) for direction in directions[traced]]),
+        direction_warps=tables,
+        warped=warped,
+        warps=marginal_warps,
+    )
+    return replace(posterior, population=population, notes=notes)
+
+
+class _Centre:
+    """The Gaussian of α at one anchor. A direction is a unit vector in the coordinates that whiten its β."""
+
+    def __init__(self, model: Model, posterior: Posterior, anchor: int) -> None:
+        effects = posterior.effects
+        self.model, self.mean, self.theta = model, effects.mean[anchor], effects.anchors.theta[anchor]
+        self.cholesky = Cholesky(effects.pattern, effects.factor[anchor])
+        self.root = self.cholesky.fixed_root()
+        self.user_root = model.parameters.fixed.to_user @ self.root
+        self.user_sd = np.sqrt(np.einsum("ij,ij->i", self.user_root, self.user_root))
+        self._eta: Floats | None = None
+
+    def functional(self, direction: Floats) -> Floats:
+        """a such that a · β, less its mean, is the standard normal along the direction."""
+        return np.asarray(np.tril(self.cholesky.values[self.cholesky.pattern.fixed_positions]) @ direction)
+
+    def loadings(self, directions: Floats) -> Floats:
+        """The correlation of each of the user's coefficients with each direction, (p, W)."""
+        return np.asarray(self.user_root @ directions.T / self.user_sd[:, None])
+
+    def _predictor(self, alpha: Floats) -> Floats:
+        model, pattern = self.model, self.cholesky.pattern
+        eta = model.X @ (model.parameters.fixed.to_user @ alpha[pattern.fixed_span])
+        for factor, span, to_user in zip(model.factors, pattern.spans, model.parameters.variance.to_user, strict=True):
+            eta += np.einsum("ij,ij->i", factor.values, (alpha[span].reshape(factor.levels, -1) @ to_user.T)[factor.codes])
+        return np.asarray(eta)
+
+    def _movement(self, direction: Floats) -> Floats:
+        """How far each row's η moves per SD along a direction, with the random effects following."""
+        normal = np.zeros(len(self.mean))
+        normal[self.cholesky.pattern.fixed_span] = direction
+        return self._predictor(self.cholesky.sample(normal))
+
+    def _skewness(self, movement: Floats) -> float:
+        """From the log-likelihood's third difference. A movement above 1 counts whatever that says, since the wall
+        can then lie beyond the points tried."""
+        if (largest := float(np.abs(movement).max())) > 1.0:
+            return largest
+        model, rows = self.model, np.flatnonzero(np.abs(movement) > 0.02)
+        if self._eta is None:
+            self._eta = self._predictor(self.mean) + (0.0 if model.offset is None else model.offset)
+        eta = self._eta[rows] + np.outer([2.0, 1.0, -1.0, -2.0], movement[rows])
+        scale = model.parameters.variance.scale(self.theta[None])[0]
+        values = model.parameters.family.log_likelihood(model.response.take(rows), eta, scale).sum(axis=1)
+        return abs(float(values @ [0.5, -1.0, 1.0, -0.5]))
+
+    def skewed_directions(self) -> Floats:
+        """Orthogonal directions (W, p), most skewed first."""
+        X, fixed = self.model.X, self.model.parameters.fixed
+        reach = np.abs(fixed.centre) * (X.nnz < X.shape[0] * X.shape[1])
+        _raise_to_largest(reach, X.indices, X.data, fixed.centre)
+        candidates = []
+        # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
+        for column in np.flatnonzero(self.user_sd * reach > _SKEWNESS):
+            direction = self.user_root[column] / self.user_sd[column]
+            movement = self._movement(direction)
+            if (skewness := self._skewness(movement)) > 1.0:  # the wall faces some row's η, not the coefficient
+                direction = (X[[int(np.abs(movement).argmax())]] @ self.user_root)[0]
+            if skewness > _SKEWNESS and direction.any():
+                candidates.append((skewness, direction / np.linalg.norm(direction)))
+        chosen = np.empty((0, len(reach)))
+        for _, direction in sorted(candidates, key=lambda candidate: -candidate[0]):
+            rest = direction - (chosen @ direction) @ chosen
+            length = float(np.linalg.norm(rest))
+            if length > 0.99 or (length > 0.05 and self._skewness(self._movement(rest / length)) > _SKEWNESS):
+                chosen = np.vstack([chosen, rest / length])
+        return chosen
+
+
+@kernel
+def _raise_to_largest(reach: Floats, columns: Integers, values: Floats, centre: Floats) -> None:
+    for entry in range(len(values)):
+        reach[columns[entry]] = max(reach[columns[entry]], abs(values[entry] - centre[columns[entry]]))
+
+
+def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts: WarmStarts) -> Floats | None:
+    """The quantiles of one direction at the normal scores WARP_GRID, or None if its profile could not be followed."""
+    prior, variances = conditional.parameters.fixed.prior, expand(conditional.parameters.variance, centre.theta[None])[0]
+    origin = float(functional @ (centre.mean[conditional.pattern.fixed_span] - prior.mean))
+    scale = np.sqrt(prior.precision.diagonal())
+    spread = np.linalg.solve(prior.precision / np.outer(scale, scale), functional / scale) / scale
+    variance, precision = float(functional @ spread) + _PIN**2, prior.precision + np.outer(functional, functional) / _PIN**2
+    profile: dict[float, float] = {}
+
+    def visit(place: float) -> float:
+        gap = origin + place
+        pinned = GaussianPrior(prior.mean + spread * gap / variance, precision, prior.constant - 0.5 * gap**2 / variance)
+        key = place * functional / np.linalg.norm(functional)
+        solution = conditional.solve(variances, pinned, starts.nearest(key), TOLERANCE)
+        if not solution.converged:
+            raise NotPositiveDefiniteError
+        starts.add(solution, key)
+        profile[place] = solution.value
+        return solution.value
+
+    try:
+        visit(0.0)
+        for sign in (1.0, -1.0):
+            place, step, slope = 0.0, 0.75, 0.0
+            while (depth := max(profile.values()) - profile[place]) < _DEPTH and len(profile) < 100:
+                fall = profile[place] - visit(place + sign * step)
+                surprise = (fall - slope * step) / (0.4 + 0.5 * depth)
+                if surprise > 1.0 and step > _PIN:  # a wall: come at it in shorter steps
+                    del profile[place + sign * step]
+                    step /= 2.0
+                else:
+                    place, slope, step = place + sign * step, fall / step, step * (1.5 if surprise < 0.25 else 1.0)
+    except NotPositiveDefiniteError:
+        return None
+    places = np.array(sorted(profile))
+    depths = max(profile.values()) - np.array([profile[place] for place in places])
+    fine = np.interp(np.linspace(0, len(places) - 1, 64 * len(places)), np.arange(len(places)), places)
+    density = np.exp(-np.exp(interpolate.Akima1DInterpolator(places, np.log(5.0 + depths), method="makima")(fine)))
+    cumulative = np.concatenate([[0.0], np.cumsum(np.diff(fine) * (density[1:] + density[:-1]))])
+    return _quantile_table(fine, cumulative / cumulative[-1])
+
+
+def _quantile_table(values: Floats, probabilities: Floats) -> Floats:
+    """Quantiles at WARP_GRID, continued in a straight line past three SDs."""
+    inner = np.clip(WARP_GRID, -3.0, 3.0)
+    table, ends = (np.interp(special.ndtr(scores), probabilities, values) for scores in (inner, [-3.0, -2.5, 2.5, 3.0]))
+    return np.asarray(table + (WARP_GRID - inner) * 2.0 * np.where(inner < 0.0, ends[1] - ends[0], ends[3] - ends[2]))
+
+
+def _marginal_warps(loadings: Floats, tables: Floats) -> tuple[Integers, Floats]:
+    """The user's coefficients that the directions bend, and the warp of each one's own marginal."""
+    bends = np.abs(tables - WARP_GRID)[:, np.abs(WARP_GRID) <= 2.5].max(axis=1)
+    warped, warps = np.flatnonzero(np.abs(loadings) @ bends > 0.01), []
+    for row in loadings[warped]:
+        used = np.argsort(-np.abs(row) * bends)[: min(np.count_nonzero(np.abs(row) * bends > 0.002) + 1, 6)]
+        normal = normal_points(1 << 14, len(used) + 1, np.random.default_rng(0))
+        values = math.sqrt(max(1.0 - float(row[used] @ row[used]), 0.0)) * normal[:, -1]
+        for column, direction in enumerate(used):
+            values += row[direction] * np.interp(normal[:, column], WARP_GRID, tables[direction])
+        warps.append(_quantile_table(np.sort(values), (np.arange(len(values)) + 0.5) / len(values)))
+    return warped, np.array(warps).reshape(len(warped), len(WARP_GRID))
