@@ -7,12 +7,11 @@ import pytest
 from scipy import special, stats
 
 import vbglmm
-from vbglmm import Priors, datasets
+from vbglmm import Priors, datasets, mcmc
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
 from vbglmm.model.build import build_parameters
-from vbglmm.sampling import mcmc
 
 
 def assert_matches(draws, reference, reference_size):

@@ -6,8 +6,10 @@ from vbglmm.fitting import fit
 from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.options import Structured
 from vbglmm.priors import Priors
+from vbglmm.results.comparison import compare
 from vbglmm.results.fit import Fit
 from vbglmm.results.storage import load
+from vbglmm.sampling import mcmc
 
 __version__ = "0.1.0"
 
@@ -22,10 +24,12 @@ __all__ = [
     "Structured",
     "VbglmmError",
     "VbglmmWarning",
+    "compare",
     "datasets",
     "fit",
     "hybrid",
     "load",
+    "mcmc",
     "plots",
     "priors",
 ]

@@ -14,8 +14,8 @@ from scipy import special
 from vbglmm.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
+from vbglmm.inference.iterated import IteratedConditional
 from vbglmm.inference.layout import arrange
-from vbglmm.inference.patient import PatientConditional
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.sweep.records import Gaussian
 from vbglmm.linalg.cholesky import Cholesky
@@ -118,7 +118,7 @@ class Factorised:
         check_supported(model.parameters, scale)
         self.parameters, self.scale, self.report = model.parameters, scale, report
         self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
-        self.conditional = PatientConditional(model.parameters, arrange(model), solver)
+        self.conditional = IteratedConditional(model.parameters, arrange(model), solver)
         self.conditional.mode, self.conditional.sweeper.digits = Mode.GAUSSIAN, _DIGITS
         self.pattern = self.conditional.pattern
         self.levels = [self.pattern.shapes[block.factor][0] for block in self.blocks]

@@ -1,0 +1,1 @@
+"""The experiments of Nott, Tran, Kuk and Kohn."""
