@@ -1,5 +1,6 @@
 """What cross-validation reads from a posterior: the point to plug in, its covariance, and draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,18 @@ from vbglmm.arrays import Floats
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
 DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Values of the parameters to average over: β (S, p) and θ (S, d).
+
+    `effects` has each factor's working effects, (S, levels, u). Only those of factors that cross the units are read.
+    """
+
+    beta: Floats
+    theta: Floats
+    effects: Sequence[Floats] = ()
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,44 @@ class Estimate:
             skewed * (population.warps @ special.softmax(-0.5 * WARP_GRID**2))
         )
         return cls(np.append(beta, theta), theta_covariance, slope, covariance)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """ψ without each fold, (M, p + d), and why a fold must be refitted instead, by fold.
+
+    `widenings` (M, p, p) and `theta_widenings` (M,) stretch the whole posterior's deviations to those without the fold.
+    """
+
+    points: Floats
+    reasons: dict[int, str]
+    estimate: Estimate
+    widenings: Floats
+    theta_widenings: Floats
+
+    @classmethod
+    def evenly(cls, estimate: Estimate, points: Floats, reasons: dict[int, str]) -> "LeftOut":
+        """For folds that each hold an equal share of the information."""
+        stretch = np.full(len(points), np.sqrt(len(points) / (len(points) - 1)))
+        return cls(points, reasons, estimate, stretch[:, None, None] * np.eye(len(estimate.beta_slope)), stretch)
+
+    def draws(self, posterior: Posterior, average: bool, seed: int) -> dict[int, Draws]:
+        """By fold that needs no refit, its point alone, or draws from the posterior without it."""
+        folds, columns = [f for f in range(len(self.points)) if f not in self.reasons], len(self.estimate.beta_slope)
+        if not average:
+            return {f: Draws(self.points[f, None, :columns], self.points[f, None, columns:]) for f in folds}
+        centre = self.estimate.point
+        beta, theta = draw_parameters(posterior, centre, np.random.default_rng(seed))
+        deviation = theta - theta.mean(axis=0)
+        explained = deviation @ self.estimate.beta_slope.T
+        residual, stretches = beta - centre[:columns] - explained, self.theta_widenings
+        return {
+            f: Draws(
+                self.points[f, :columns] + stretches[f] * explained + residual @ self.widenings[f].T,
+                theta + (self.points[f] - centre)[columns:] + (stretches[f] - 1.0) * deviation,
+            )
+            for f in folds
+        }
 
 
 def draw_parameters(posterior: Posterior, point: Floats, generator: np.random.Generator) -> tuple[Floats, Floats]:

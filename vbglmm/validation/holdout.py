@@ -5,37 +5,22 @@ here is a pure function of whole units' rows, so the results for two sets of uni
 Parameters are in working coordinates, and ψ = (β, θ).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from vbglmm.arrays import Floats, Integers
 from vbglmm.compiled import parallel_map
-from vbglmm.families import Coefficients
-from vbglmm.families.base import Scale
 from vbglmm.inference.prior import Variances, expand
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece
-from vbglmm.validation.nesting import Level, Matrix, eliminate, find_chain, group_sums, merged_level, run_starts
-from vbglmm.validation.quadrature import Expectations, Quadrature
+from vbglmm.validation.estimates import Draws
+from vbglmm.validation.nesting import Level, find_chain, merged_level, run_starts
+from vbglmm.validation.shard import Shard
 
 _SHARD_ROWS, _SHARD_ENTRIES = 1 << 15, 1 << 23
 _THREADED_ROWS = 20_000  # with fewer, threads only queue for the GIL
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Values of the parameters to average over: β (S, p) and θ (S, d).
-
-    `effects` has each factor's working effects, (S, levels, u). Only those of factors that cross the units are read.
-    """
-
-    beta: Floats
-    theta: Floats
-    effects: Sequence[Floats] = ()
 
 
 @dataclass(frozen=True)
@@ -88,33 +73,43 @@ class Holdout:
         self._map = parallel_map if model.rows >= _THREADED_ROWS else lambda work, items: list(map(work, items))
         self._shards = self._map(make, rows_by_piece(shard[units], int(shard.max()) + 1) if model.rows else [])
 
-    def _of_folds(self, wanted: Sequence[int] | Integers) -> list[tuple[int, "Shard"]]:
+    def _of_folds(self, wanted: list[int]) -> list[tuple[int, Shard]]:
         pairs, chosen = ((int(self.folds[shard.units[0]]), shard) for shard in self._shards), set(wanted)
         return [(fold, shard) for fold, shard in pairs if fold in chosen]
 
-    def measure(
-        self, points: Floats, reference: Floats | None, wanted: Sequence[int] | Integers
-    ) -> tuple[Measure, Floats]:
-        """The `wanted` folds' sums and their units' scores, at ψ = points[fold]. No factor may cross the units.
+    def measure(self, points: Floats, reference: Floats | None, wanted: Integers) -> Measure:
+        """The `wanted` folds' sums at ψ = points[fold]. No factor may cross the units.
 
         With a `reference` β the bending is measured, and with none the information. The other is left at zero.
         """
-        parameters, columns = self.model.parameters, self.model.X.shape[1]
-        variance, count = parameters.variance, self.count
-        variances, roots = expand(variance, points[:, columns:]), variance.roots(points[:, columns:])
-        shapes = points.shape[1:], (2,), (1 + len(roots),), (columns, columns), (sum(variance.widths),)
-        total, scores = Measure(*(np.zeros((count, *shape)) for shape in shapes)), np.zeros(len(self.folds))
-
-        def work(item: tuple[int, Shard]) -> tuple[Floats, dict[str, Floats]]:
-            fold, shard = item
-            return shard.measure(points[fold, :columns], variances[fold], [root[fold] for root in roots], reference)
-
-        items = self._of_folds(wanted)
-        for (fold, shard), (own, sums) in zip(items, self._map(work, items), strict=True):
-            scores[shard.units] = own
+        columns, widths = self.model.X.shape[1], self.model.parameters.variance.widths
+        shapes = points.shape[1:], (2,), (1 + len(widths),), (columns, columns), (sum(widths),)
+        total, values = Measure(*(np.zeros((self.count, *shape)) for shape in shapes)), self._expand(points)
+        items = self._of_folds(wanted.tolist())
+        results = self._map(lambda item: item[1].measure(*values[item[0]], reference), items)
+        for (fold, _), sums in zip(items, results, strict=True):
             for name, part in sums.items():
                 getattr(total, name)[fold] += part
-        return total, scores
+        return total
+
+    def gradients(self, points: Floats) -> Floats:
+        """The gradient of all the rows' marginal log-likelihood at each of (N, p + d) points."""
+        values = self._expand(points)
+        parts = self._map(lambda shard: [shard.differentiate(*one)[0] for one in values], self._undivided)
+        return np.asarray(np.sum([np.zeros_like(points), *parts], axis=0))
+
+    def _expand(self, points: Floats) -> list[tuple[Floats, Variances, list[Floats]]]:
+        """Each point's β, its `Variances`, and the roots of its factors' covariances."""
+        variance, columns = self.model.parameters.variance, self.model.X.shape[1]
+        variances, roots = expand(variance, points[:, columns:]), variance.roots(points[:, columns:])
+        return [(point[:columns], variances[k], [root[k] for root in roots]) for k, point in enumerate(points)]
+
+    @cached_property
+    def _undivided(self) -> list[Shard]:
+        """Shards for passes that ignore the folds. Small folds are joined, since each shard has a fixed cost."""
+        if self.model.rows >= _SHARD_ROWS * self.count // 4:
+            return self._shards
+        return Holdout(self.model, self.units, np.zeros_like(self.folds), 1)._shards
 
     def score(self, draws: dict[int, Draws], nodes: int | None) -> Floats:
         """The log of each unit's marginal likelihood, averaged over its fold's draws. Units of other folds get zero."""
@@ -124,106 +119,3 @@ class Holdout:
         ):
             scores[shard.units] = own
         return scores
-
-
-class Shard:
-    """Some `units` of one fold. Its rows are sorted by unit, with unit i's from starts[i], and then by each level."""
-
-    def __init__(
-        self,
-        model: Model,
-        rows: Integers,
-        units: Integers,
-        starts: Integers,
-        levels: list[Level],
-        factors: list[Factor],
-        crossing: list[int],
-    ) -> None:
-        self.units, self.starts, self.levels, self.factors, self.crossing = units, starts, levels, factors, crossing
-        self.parameters, self.response = model.parameters, model.response.take(rows)
-        self.offset = 0.0 if model.offset is None else model.offset[rows]
-        self.X = _centred(model.X[rows], model.parameters.fixed.centre)
-        self.firsts = np.searchsorted(levels[0].starts, starts[:-1]) if levels else starts[:-1]
-
-    def _likelihood(self, scale: float) -> tuple[Coefficients, Floats, Scale]:
-        """The family's coefficients, each unit's constant, and the rows' constants' slopes in log(scale)."""
-        family = self.parameters.family
-        constant, slope = family.constant(self.response, scale)
-        return family.coefficients(self.response, scale), np.add.reduceat(constant, self.starts[:-1]), slope
-
-    @cached_property
-    def _unscaled_likelihood(self) -> tuple[Coefficients, Floats, Scale]:
-        return self._likelihood(1.0)
-
-    def _integrate(
-        self, eta: Floats, roots: list[Floats], scale: float, nodes: int | None
-    ) -> tuple[Floats, float, list[Floats], Expectations]:
-        """Each unit's score, the slope of their sum in log(scale), the levels' loadings, and the expectations."""
-        unscaled = self.parameters.variance.dispersion is None
-        coefficients, constant, slope = self._unscaled_likelihood if unscaled else self._likelihood(scale)
-        loadings = [level.loadings(roots) for level in self.levels]
-        found = Quadrature(self.levels, loadings, coefficients, nodes).integrate(eta)
-        scores = np.add.reduceat(found.value, self.firsts) + constant
-        return scores, float(np.sum(slope) + found.scale_slope.sum()), loadings, found
-
-    def score(self, draws: Draws, nodes: int | None) -> Floats:
-        """The log of each unit's marginal likelihood, averaged over the draws."""
-        variance = self.parameters.variance
-        roots, scales, total = (
-            variance.roots(draws.theta),
-            variance.scale(draws.theta),
-            np.full(len(self.units), -np.inf),
-        )
-        for k, beta in enumerate(draws.beta):
-            eta = self.X @ beta + self.offset
-            for number in self.crossing:
-                factor = self.factors[number]
-                eta += np.einsum("ij,ij->i", factor.values, draws.effects[number][k][factor.codes])
-            total = np.logaddexp(total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), nodes)[0])
-        return np.asarray(total - np.log(len(draws.beta)))
-
-    def measure(
-        self, beta: Floats, variances: Variances, roots: list[Floats], reference: Floats | None
-    ) -> tuple[Floats, dict[str, Floats]]:
-        """Each unit's score, and this shard's part of the fields of a `Measure`."""
-        scores, scale_slope, loadings, found = self._integrate(
-            self.X @ beta + self.offset, roots, variances.scale, None
-        )
-        by_theta = np.zeros(len(variances.theta))
-        for level, moment in zip(self.levels, found.moments, strict=True):
-            excess = moment.sum(axis=0) - len(moment) * np.eye(moment.shape[1])
-            for factor, span in level.spans:  # Fisher's identity: the posterior mean of ∂ log N(b; Q⁻¹)
-                surplus = roots[factor] @ excess[span, span] @ roots[factor].T
-                by_theta -= 0.5 * np.einsum("dij,ij->d", variances.derivatives[factor], surplus)
-        if (dispersion := self.parameters.variance.dispersion) is not None:
-            by_theta[-1] += dispersion.power * scale_slope
-        sums, weights = {"gradient": np.append(found.slope @ self.X, by_theta)}, np.maximum(found.curvature, 0.0)
-        if reference is None:
-            return scores, sums | self._information(loadings, weights)
-        distance = np.abs(self.X @ (beta - reference))
-        return scores, sums | {"bending": np.array([weights @ distance**2, (weights * distance) @ distance**2])}
-
-    def _information(self, loadings: list[Floats], weights: Floats) -> dict[str, Floats]:
-        """The Fisher information of a Gaussian response with these weights as its precisions."""
-        weighted = self.X.T * weights @ self.X
-        information = weighted if isinstance(weighted, np.ndarray) else weighted.toarray()
-        by_factor = [np.zeros(factor.width) for factor in self.factors]
-        if self.levels:
-            right = group_sums(self.levels[-1].starts, np.hstack(loadings) * weights[:, None], self.X)
-            stages = eliminate(self.levels, loadings, weights, right)
-            for level, (precision, reduced, solved) in zip(self.levels, stages, strict=True):
-                solved_right = solved[:, :, solved.shape[2] - reduced.shape[2] :]
-                information -= np.tensordot(reduced, solved_right, ((0, 1), (0, 1)))
-                explained = np.sum((1.0 - 1.0 / np.einsum("nii->ni", precision)) ** 2, axis=0)
-                for factor, span in level.spans:
-                    by_factor[factor] += 2.0 * explained[span]
-        counts = [len(weights), *(np.count_nonzero(np.bincount(factor.codes)) for factor in self.factors)]
-        spreads = np.concatenate([np.empty(0), *by_factor])
-        return {"counts": np.array(counts, float), "information": information, "spread_information": spreads}
-
-
-def _centred(X: sparse.csr_array, centre: Floats) -> Matrix:
-    """The working columns, X - centre, dense unless they are mostly zeros."""
-    if 4 * X.nnz >= X.shape[0] * X.shape[1]:
-        return np.asarray(X.toarray() - centre)
-    return sparse.csr_array(X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(centre[None]))

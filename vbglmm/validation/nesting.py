@@ -15,6 +15,7 @@ from vbglmm.pieces.partition import is_nested
 Matrix = Floats | sparse.csr_array
 
 _MOST_EFFECTS = 200
+_FEW_PRODUCTS = 30_000  # below this, building a sparse matrix costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,8 @@ def merged_level(starts: Integers, factors: dict[int, Factor]) -> Level:
 
 def group_sums(starts: Integers, left: Floats, right: Matrix) -> Floats:
     """Each group's leftᵀ right, (groups, columns of left, columns of right)."""
+    if isinstance(right, np.ndarray) and right.size * left.shape[1] < _FEW_PRODUCTS:
+        return np.add.reduceat(left[:, :, None] * right[:, None, :], starts[:-1])
     rows, sums = len(left), np.empty((len(starts) - 1, left.shape[1], right.shape[1]))
     for column in range(left.shape[1]):
         product = sparse.csr_array((left[:, column], np.arange(rows), starts), (len(sums), rows)) @ right

@@ -15,10 +15,20 @@ from vbglmm.validation.innermost import Integral, integrate_groups
 from vbglmm.validation.nesting import Level, eliminate, group_sums
 from vbglmm.validation.rules import Ladder, make_ladder
 
-_INNER_BUDGET, _OUTER_BUDGET = 1400, 400  # points a group, for the innermost level and for all the others together
 _MOST_STEPS = 500
 # Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
 _TIGHT, _LOOSE = 1e-13, 1e-3
+
+
+class Effort(NamedTuple):
+    """As in `make_ladder`. The pairs are for the innermost level, and for all the others together."""
+
+    nodes: int | None
+    digits: tuple[int, int] = (10, 8)
+    budget: tuple[int, int] = (1400, 400)
+
+
+ROUGH = Effort(None, (5, 4), (300, 64))  # enough for the differences between gradients that move an estimate
 
 
 class Expectations(NamedTuple):
@@ -35,12 +45,12 @@ class Quadrature:
     """Integrates the likelihood of some rows over the whitened effects of `levels`, at one value of θ."""
 
     def __init__(
-        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, nodes: int | None
+        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, effort: Effort
     ) -> None:
-        self.levels, self.loadings, self.nodes = levels, loadings, nodes
+        self.levels, self.loadings, self.effort = levels, loadings, effort
         self.form, self.scale, self.shift = coefficients.form, float(coefficients.scale), coefficients.shift
         self.a, self.b = (np.require(part, float, "CW") for part in (coefficients.a, coefficients.b))
-        self.tolerance = _LOOSE if nodes is None and self.form != kernels.QUADRATIC else _TIGHT
+        self.tolerance = _LOOSE if effort.nodes is None and self.form != kernels.QUADRATIC else _TIGHT
 
     def integrate(self, eta: Floats) -> Expectations:
         """The integrals, when the rest of the predictor is `eta`. With no levels, each row is a group."""
@@ -56,9 +66,9 @@ class Quadrature:
         return work[kernels.VALUE :]
 
     def _ladder(self, depth: int) -> Ladder:
-        outer = len(self.levels) - 1
-        budget = _INNER_BUDGET if depth == outer else max(round(_OUTER_BUDGET ** (1.0 / outer)), 6)
-        return make_ladder(self.form, self.loadings[depth].shape[1], self.nodes, budget)
+        (nodes, digits, budgets), outer = self.effort, len(self.levels) - 1
+        budget = budgets[0] if depth == outer else max(round(budgets[1] ** (1.0 / outer)), 6)
+        return make_ladder(self.form, self.loadings[depth].shape[1], nodes, digits[depth < outer], budget)
 
     def _integrate(self, depth: int, eta: Floats) -> Expectations:
         level, loadings = self.levels[depth], self.loadings[depth]

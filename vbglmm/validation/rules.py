@@ -12,7 +12,6 @@ from vbglmm.families import Form
 from vbglmm.inference.sweep.rules import make_rules
 from vbglmm.lanes import LANES
 
-_DIGITS = 10
 _COUNTS = np.array([4, 6, 8, 12, 16, 20, 28, 36, 48, 64, 96, 160])
 _MOST_REQUESTED = 100_000
 _NO_WEIGHT = -1e300
@@ -38,8 +37,11 @@ class Ladder(NamedTuple):
 
 
 @functools.cache
-def make_ladder(form: Form, width: int, nodes: int | None, budget: int) -> Ladder:
-    """Gauss-Hermite with `nodes` a dimension, or else rules that suit each group and have at most `budget` points."""
+def make_ladder(form: Form, width: int, nodes: int | None, digits: int, budget: int) -> Ladder:
+    """Gauss-Hermite with `nodes` a dimension, or else rules that suit each group and have at most `budget` points.
+
+    Those are right to about 10^-(digits / 2) if the budget allows.
+    """
     if form == Form.QUADRATIC:
         return _join([_axes(width)])
     if nodes is not None:
@@ -54,7 +56,7 @@ def make_ladder(form: Form, width: int, nodes: int | None, budget: int) -> Ladde
     most = int(budget ** (1.0 / width) + 1e-9)
     if most < _COUNTS[0]:
         return _join([_scattered(width, budget)])
-    rules = make_rules(form, _DIGITS)
+    rules = make_rules(form, digits)
     wanted = _COUNTS[np.minimum(np.searchsorted(_COUNTS, rules.effect_counts), len(_COUNTS) - 1)]
     counts, choice = np.unique(np.minimum(wanted, most), return_inverse=True)
     products = [_product(rules.effect_nodes[n, :n], rules.effect_log_weights[n, :n], width) for n in counts]

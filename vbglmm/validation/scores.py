@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm.arrays import Floats
 from vbglmm.compiled import blas_threads
 from vbglmm.errors import VbglmmWarning
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import infer
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import assign, outermost
-from vbglmm.validation.estimates import Estimate, draw_parameters
-from vbglmm.validation.holdout import Draws, Holdout, Measure
-from vbglmm.validation.shortcut import from_pieces, leave_out
+from vbglmm.validation.estimates import Draws, Estimate, LeftOut, draw_parameters
+from vbglmm.validation.holdout import Holdout
+from vbglmm.validation.shortcut import leave_out
 
 
 @dataclass(frozen=True)
@@ -48,33 +48,22 @@ def cross_validate(
             name = next(block.group for block in blocks if block.factor == holdout.crossing[0])
             reasons = dict.fromkeys(reasons, f"the groups of {name!r} are not nested in those held out")
         elif not scoring.refit:
-            values, reasons = _without_refits(holdout, posterior, options, scoring, report)
+            points = _without_pieces(holdout, posterior, options.seed)
+            left = (
+                leave_out(posterior, holdout, holdout.count)
+                if points is None
+                else LeftOut.evenly(Estimate.of(posterior), points, {})
+            )
+            values, reasons = (
+                holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes),
+                left.reasons,
+            )
         unconverged = []
         for fold in reasons:
             draws, converged = _refit(holdout, fold, options, scoring, report)
             values = np.where(holdout.folds == fold, holdout.score({fold: draws}, scoring.nodes), values)
             unconverged += [] if converged else [fold]
     return Scores(values, reasons, unconverged)
-
-
-def _without_refits(
-    holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
-) -> tuple[Floats, dict[int, str]]:
-    values = np.zeros(len(holdout.folds))
-
-    def measure(points: Floats, reference: Floats | None, wanted: Integers) -> Measure:
-        found, scores = holdout.measure(points, reference, wanted)
-        np.copyto(values, scores, where=np.isin(holdout.folds, wanted))
-        report()
-        return found
-
-    if (points := _without_pieces(holdout, posterior, options.seed)) is not None:
-        left = from_pieces(posterior, points)
-    else:
-        left = leave_out(posterior, measure, holdout.count)
-        if not scoring.average and scoring.nodes is None:
-            return values, left.reasons
-    return holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes), left.reasons
 
 
 def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats | None:

@@ -1,14 +1,13 @@
 """The estimates that leave each fold out, found from the whole fit with no refit.
 
-Units are independent given ψ = (β, θ), so the posterior without fold f is the whole one divided by that fold's marginal
-likelihood. Taking the whole as N(ψ̂, V), the estimate moves by the δ that solves V⁻¹ δ + ∇ℓ_f(ψ̂ + δ) = 0. One pass over
-the rows gives every fold's gradient, so all folds take their quasi-Newton steps together.
-
-The rows are reached only through a `Measurer`, so they may be anywhere.
+Units are independent given ψ = (β, θ), so the log posterior without fold f is the whole one, L, less that fold's marginal
+log-likelihood ℓ_f. The estimate moves from ψ̂ to the ψ at which ∇L(ψ) - ∇ℓ_f(ψ) = ∇L(ψ̂). One pass over the rows gives every
+∇ℓ_f, so all folds take their quasi-Newton steps together. For a short move, L is the quadratic that the fit's covariance
+gives. A longer one takes ∇L from a pass of its own.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -16,185 +15,184 @@ from vbglmm.arrays import Booleans, Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.model import Parameters
-from vbglmm.validation.estimates import Estimate, draw_parameters
-from vbglmm.validation.holdout import Draws, Measure
-
-Measurer = Callable[[Floats, Floats | None, Integers], Measure]  # `Holdout.measure`, summed over all the rows
+from vbglmm.validation.estimates import Estimate, LeftOut
+from vbglmm.validation.holdout import Measure
 
 _LEAST_GROUPS, _GROUPS_A_PARAMETER = 25, 8
+_ROWS_A_COEFFICIENT = 20  # the relative error in the cost of leaving a fold out is about coefficients / rows
 _LEAST_KEPT = 0.3  # of an even share of the information, in any direction
-_MOST_STEPS = 8
-_SETTLED = 0.02  # nats that one more step may be worth to a fold's score
-_ERROR, _RELATIVE_ERROR = 0.2, 0.1  # nats of error allowed in a fold, and more for each nat that leaving it out costs
-_LONGEST_THETA_STEP = 1.0
+_MOST_STEPS = 10
+_SETTLED = (
+    0.15  # nats that the last step may be worth, for each nat of a fold's cost and one more. It leaves a tenth of that
+)
+_QUADRATIC_ERROR = 0.15  # in nats
+_LONGEST_THETA_MOVE, _LONGEST_PREDICTOR_MOVE = 0.7, 1.0
 _PROBE = 0.01
 
 
-@dataclass(frozen=True)
-class LeftOut:
-    """ψ without each fold, (M, p + d), and why a fold must be refitted instead, by fold.
+class Measurer(Protocol):
+    """Passes over all the rows, wherever they are. Both results are sums over `Holdout`s."""
 
-    `widenings` (M, p, p) and `theta_widenings` (M,) stretch the whole posterior's deviations to those without the fold.
-    """
+    def measure(self, points: Floats, reference: Floats | None, wanted: Integers) -> Measure:
+        """As `Holdout.measure`."""
 
-    points: Floats
-    reasons: dict[int, str]
-    estimate: Estimate
-    widenings: Floats
-    theta_widenings: Floats
-
-    def draws(self, posterior: Posterior, average: bool, seed: int) -> dict[int, Draws]:
-        """By fold that needs no refit, its point alone, or draws from the posterior without it."""
-        folds, columns = [f for f in range(len(self.points)) if f not in self.reasons], len(self.estimate.beta_slope)
-        if not average:
-            return {f: Draws(self.points[f, None, :columns], self.points[f, None, columns:]) for f in folds}
-        centre = self.estimate.point
-        beta, theta = draw_parameters(posterior, centre, np.random.default_rng(seed))
-        deviation = theta - theta.mean(axis=0)
-        explained = deviation @ self.estimate.beta_slope.T
-        residual, stretches = beta - centre[:columns] - explained, self.theta_widenings
-        return {
-            f: Draws(
-                self.points[f, :columns] + stretches[f] * explained + residual @ self.widenings[f].T,
-                theta + (self.points[f] - centre)[columns:] + (stretches[f] - 1.0) * deviation,
-            )
-            for f in folds
-        }
+    def gradients(self, points: Floats) -> Floats:
+        """As `Holdout.gradients`."""
 
 
-def from_pieces(posterior: Posterior, points: Floats) -> LeftOut:
-    """For pieces that were recombined once, given the estimates from all pieces but each."""
-    estimate, stretch = Estimate.of(posterior), np.full(len(points), np.sqrt(len(points) / (len(points) - 1)))
-    return LeftOut(points, {}, estimate, stretch[:, None, None] * np.eye(len(estimate.beta_slope)), stretch)
-
-
-def leave_out(posterior: Posterior, measure: Measurer, count: int) -> LeftOut:
-    """Solve for each of `count` folds. For a fold with no reason against it, the last call of `measure` was at its point."""
+def leave_out(posterior: Posterior, rows: Measurer, count: int) -> LeftOut:
+    """Solve for each of `count` folds."""
     parameters, estimate = posterior.parameters, Estimate.of(posterior)
-    columns, everything = len(estimate.beta_slope), np.arange(count)
-    points = np.tile(estimate.point, (count, 1))
-    first = measure(points, None, everything)
-    share = first.counts[:, 1:].sum(axis=1) / max(first.counts[:, 1:].sum(), 1.0)
-    share = share if parameters.variance.blocks else first.counts[:, 0] / first.counts[:, 0].sum()
-    reasons, lean, curved = _too_few(parameters, first.counts), np.zeros_like(points), estimate
-    if posterior.diagnostics["method"] != "structured" and len(reasons) < count:
-        curved, slope = _unfactorised(parameters, estimate, first, measure)
-        lean = share[:, None] * slope
-
-    # In these coordinates, ψ = ψ̂ + basis x, the whole posterior is a standard normal.
+    columns, points = len(estimate.beta_slope), np.tile(estimate.point, (count, 1))
+    first = rows.measure(points, None, np.arange(count))
+    sizes = first.counts[:, 1:].sum(axis=1) if parameters.variance.blocks else first.counts[:, 0]
+    share = sizes / sizes.sum()
+    slope = first.gradient.sum(axis=0) + _prior_slopes(parameters, points[:1])[0]
+    reasons, curved, lean = _too_few(parameters, first.counts), estimate, np.zeros_like(points)
+    if posterior.diagnostics["method"] != "structured":
+        # That q is too narrow to say how far its estimate moves, and its bias leaves a slope that every fold shares.
+        curved, lean = _from_curvature(parameters, estimate, first, slope, rows), share[:, None] * slope
     try:
         beta_root, theta_root = np.linalg.cholesky(curved.beta_covariance), np.linalg.cholesky(curved.theta_covariance)
+        # The two roots nearly agree. Working in shares keeps their difference out of the subtraction.
+        root = np.linalg.cholesky(_inverse(first.information.sum(axis=0) + parameters.fixed.prior.precision))
     except np.linalg.LinAlgError:
-        return replace(
-            from_pieces(posterior, points), reasons=dict.fromkeys(range(count), "the posterior has no clear peak")
-        )
-    basis = np.block([[beta_root, curved.beta_slope @ theta_root], [np.zeros((len(theta_root), columns)), theta_root]])
-    kept, directions = _kept_information(parameters, first.information)
-    spreads = first.spread_information
-    spreads_kept = 1.0 - spreads / np.maximum(spreads.sum(axis=0), 1.0)
-    for fold in np.flatnonzero(np.hstack([kept, spreads_kept]).min(axis=1, initial=1.0) < _LEAST_KEPT * (1.0 - share)):
+        return LeftOut.evenly(estimate, points, dict.fromkeys(range(count), "the posterior has no clear peak"))
+    lost, directions = np.linalg.eigh(root.T @ first.information @ root)
+    spreads_lost = first.spread_information / np.maximum(first.spread_information.sum(axis=0), 1.0)
+    for fold in np.flatnonzero(
+        1.0 - np.hstack([lost, spreads_lost]).max(axis=1, initial=0.0) < _LEAST_KEPT * (1.0 - share)
+    ):
         reasons.setdefault(int(fold), "the fold holds most of what the data say about a parameter")
-    kept = np.maximum(kept, 1e-6)
-    inverse = np.zeros((count, len(basis), len(basis)))
-    inverse[:, :columns, :columns] = directions / kept[:, None, :] @ directions.transpose(0, 2, 1)
-    inverse[:, columns:, columns:] = np.eye(len(theta_root)) / (1.0 - share[:, None, None])
 
-    active = np.array([fold not in reasons for fold in range(count)])
-    moves, residual = np.zeros_like(points), (first.gradient - lean) @ basis
-    step, gradient, bending = -np.einsum("fij,fj->fi", inverse, residual), residual.copy(), first.bending.copy()
-    for _ in range(_MOST_STEPS):
-        wild = active & ~(np.abs((moves + step) @ basis[columns:].T).max(axis=1, initial=0.0) < _LONGEST_THETA_STEP)
-        reasons |= dict.fromkeys(np.flatnonzero(wild).tolist(), "leaving the fold out moves the variances too far")
-        if not (active := active & ~wild).any():
-            break
-        moves[active] += step[active]
-        points = estimate.point + moves @ basis.T
-        found = measure(points, estimate.point[:columns], everything[active])
-        gradient[active], bending[active] = ((found.gradient - lean) @ basis)[active], found.bending[active]
-        change, residual = moves + gradient - residual, moves + gradient
-        _update(inverse, step, change, active)
-        step = -np.einsum("fij,fj->fi", inverse, residual)
-        worth = np.linalg.norm(step, axis=1) * np.linalg.norm(gradient, axis=1)
-        active &= ~(worth < _SETTLED * (1.0 + np.sum(moves**2, axis=1)))
-    reasons |= dict.fromkeys(np.flatnonzero(active).tolist(), "the estimate without the fold did not settle")
-    for fold in np.flatnonzero(_is_bent(parameters, moves, bending)):
-        reasons.setdefault(int(fold), "leaving the fold out moves the fixed effects too far")
+    # With ψ = ψ̂ + basis x, the whole posterior is a standard normal in x, and `widenings` are roots of the folds' own.
+    basis = np.block([[beta_root, curved.beta_slope @ theta_root], [np.zeros((len(theta_root), columns)), theta_root]])
+    widenings = np.eye(len(basis)) / np.sqrt(1.0 - share[:, None, None])
+    stretched = directions / np.sqrt(np.maximum(1.0 - lost, 1e-6))[:, None, :]
+    widenings[:, :columns, :columns] = stretched @ directions.transpose(0, 2, 1)
+    search = _Search(parameters, rows, estimate.point, basis, slope, lean, reasons)
+    points = search.run(first.gradient, widenings @ widenings)
+    beta_widenings = beta_root @ widenings[:, :columns, :columns] @ np.linalg.inv(beta_root)
+    return LeftOut(points, dict(sorted(reasons.items())), estimate, beta_widenings, (1.0 - share) ** -0.5)
 
-    widenings = (
-        beta_root @ (directions / np.sqrt(kept)[:, None, :] @ directions.transpose(0, 2, 1)) @ np.linalg.inv(beta_root)
+
+@dataclass(frozen=True)
+class _Search:
+    """BFGS for all folds at once, on moves x from `start`. `slope` is ∇L there. It adds the folds that fail to `reasons`."""
+
+    parameters: Parameters
+    rows: Measurer
+    start: Floats
+    basis: Floats
+    slope: Floats
+    lean: Floats
+    reasons: dict[int, str]
+
+    def run(self, gradients: Floats, inverse: Floats) -> Floats:
+        """Each fold's ψ, given the folds' gradients at the start and rough inverses of their Hessians."""
+        basis, columns, count = self.basis, len(self.parameters.fixed.names), len(gradients)
+        moves, own = np.zeros_like(gradients), (gradients - self.lean) @ basis
+        residual, steps = own.copy(), -np.einsum("fij,fj->fi", inverse, own)
+        active = np.array([fold not in self.reasons for fold in range(count)])
+        exact = np.zeros(count, bool)
+        for _ in range(_MOST_STEPS):
+            # A first step can overshoot, so it is cut short, and only a second try at going too far counts.
+            distance = np.abs((moves + steps) @ basis[columns:].T).max(axis=1, initial=0.0)
+            steps /= np.where(moves.any(axis=1), 1.0, np.maximum(distance / _LONGEST_THETA_MOVE, 1.0))[:, None]
+            active &= self._allow(active & moves.any(axis=1) & ~(distance < _LONGEST_THETA_MOVE), "the variances")
+            if not active.any():
+                break
+            moves[active] += steps[active]
+            points = self.start + moves @ basis.T
+            found = self.rows.measure(points, self.start[:columns], np.flatnonzero(active))
+            own[active] = ((found.gradient - self.lean) @ basis)[active]
+            reach = found.bending[:, 1] / np.maximum(found.bending[:, 0], 1e-300)
+            reach *= self.parameters.family.name != "gaussian"
+            active &= self._allow(active & ~(reach < _LONGEST_PREDICTOR_MOVE), "the fixed effects")
+            exact |= self._quadratic_error(moves, reach) > _QUADRATIC_ERROR
+            whole = moves.copy()
+            if (chosen := active & exact).any():
+                slopes = self.rows.gradients(points[chosen]) + _prior_slopes(self.parameters, points[chosen])
+                whole[chosen] = (self.slope - slopes) @ basis
+            for fold in np.flatnonzero(active):
+                inverse[fold] = _updated(inverse[fold], steps[fold], whole[fold] + own[fold] - residual[fold])
+            residual = whole + own
+            steps = -np.einsum("fij,fj->fi", inverse, residual)
+            worth = np.linalg.norm(steps, axis=1) * np.linalg.norm(own, axis=1) / (1.0 + np.sum(moves**2, axis=1))
+            settled = active & (worth < _SETTLED)
+            moves[settled] += steps[settled]
+            active &= ~settled
+        self.reasons.update(
+            dict.fromkeys(np.flatnonzero(active).tolist(), "the estimate without the fold did not settle")
+        )
+        return np.asarray(self.start + moves @ basis.T)
+
+    def _allow(self, too_far: Booleans, what: str) -> Booleans:
+        """Record the folds that move too far for the posterior to keep its shape, and return the others."""
+        self.reasons.update(
+            dict.fromkeys(np.flatnonzero(too_far).tolist(), f"leaving the fold out moves {what} too far")
+        )
+        return ~too_far
+
+    def _quadratic_error(self, moves: Floats, reach: Floats) -> Floats:
+        """Roughly the nats by which a quadratic L would put each fold's score wrong.
+
+        A row's third derivative is at most about its curvature, so a move of x SDs that shifts the predictors by `reach`
+        is wrong by about x² reach / 2. In a log SD, the third derivative is about four times the curvature.
+        """
+        theta_basis = self.basis[len(self.parameters.fixed.names) :]
+        by_theta = np.abs(moves @ theta_basis.T) ** 3 / np.sum(theta_basis**2, axis=1)
+        return np.asarray(0.5 * np.sum(moves**2, axis=1) * reach + 2.0 * by_theta.sum(axis=1))
+
+
+def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update of an inverse Hessian, if the step found positive curvature."""
+    if not (curvature := step @ change) > 0.0:
+        return inverse
+    image = inverse @ change
+    crossed = np.outer(step, image)
+    return np.asarray(
+        inverse + ((1.0 + change @ image / curvature) * np.outer(step, step) - crossed - crossed.T) / curvature
     )
-    return LeftOut(points, dict(sorted(reasons.items())), estimate, widenings, (1.0 - share) ** -0.5)
+
+
+def _prior_slopes(parameters: Parameters, points: Floats) -> Floats:
+    prior, (beta, theta) = parameters.fixed.prior, np.split(points, [len(parameters.fixed.names)], axis=1)
+    by_theta = np.array([one.log_prior_slope for one in expand(parameters.variance, theta)])
+    return np.hstack([(prior.mean - beta) @ prior.precision, by_theta])
 
 
 def _too_few(parameters: Parameters, counts: Floats) -> dict[int, str]:
-    """The folds without which θ rests on too few groups or rows for its posterior to be nearly Gaussian."""
-    variance, left, reasons = parameters.variance, counts.sum(axis=0) - counts, {}
-    for fold in np.flatnonzero(left[:, 0] < _LEAST_GROUPS + len(parameters.names)):
-        reasons[int(fold)] = "there are few rows"
+    """The folds without which the posterior rests on too few groups or rows to keep its shape."""
+    variance, left = parameters.variance, counts.sum(axis=0) - counts
+    few_rows = np.flatnonzero(left[:, 0] < _LEAST_GROUPS + _ROWS_A_COEFFICIENT * len(parameters.fixed.names))
+    reasons = dict.fromkeys(few_rows.tolist(), "there are few rows for each coefficient")
     for number in range(len(variance.widths)):
         blocks = [block for block in variance.blocks if block.factor == number]
         least = max(_LEAST_GROUPS, _GROUPS_A_PARAMETER * sum(len(block.names) for block in blocks))
-        for fold in np.flatnonzero(left[:, 1 + number] < least):
-            reasons[int(fold)] = f"{blocks[0].group!r} has few groups"
+        reasons |= dict.fromkeys(
+            np.flatnonzero(left[:, 1 + number] < least).tolist(), f"{blocks[0].group!r} has few groups"
+        )
     return reasons
-
-
-def _kept_information(parameters: Parameters, information: Floats) -> tuple[Floats, Floats]:
-    """The shares of β's information that remain without each fold, (M, p), and their directions, (M, p, p).
-
-    The directions are whitened by the lower root of the inverse of the whole information, which is close to that of β's
-    covariance. Working in shares keeps the small difference between the two out of the subtraction.
-    """
-    root = np.linalg.cholesky(_inverse(information.sum(axis=0) + parameters.fixed.prior.precision))
-    lost, directions = np.linalg.eigh(root.T @ information @ root)
-    return 1.0 - lost, directions
 
 
 def _inverse(matrix: Floats) -> Floats:
     """The inverse of a symmetric matrix whose rows may have any units."""
     scale = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
-    return np.asarray(np.linalg.inv(0.5 * (matrix + matrix.T) / scale) / scale)
+    return np.asarray(np.linalg.pinv(0.5 * (matrix + matrix.T) / scale, hermitian=True) / scale)
 
 
-def _update(inverse: Floats, step: Floats, change: Floats, active: Booleans) -> None:
-    """The BFGS update of each active fold's inverse Hessian, where the step found positive curvature."""
-    for fold in np.flatnonzero(active):
-        if (curvature := step[fold] @ change[fold]) > 0.0:
-            projection = np.eye(step.shape[1]) - np.outer(step[fold], change[fold]) / curvature
-            inverse[fold] = projection @ inverse[fold] @ projection.T + np.outer(step[fold], step[fold]) / curvature
-
-
-def _is_bent(parameters: Parameters, moves: Floats, bending: Floats) -> Booleans:
-    """Whether a move takes the likelihood too far from a quadratic in β.
-
-    A row's third derivative is at most about its curvature, so a move that costs c nats and shifts the predictors by e is
-    wrong by at most about c e / 2.
-    """
-    cost, reach = np.sum(moves**2, axis=1), bending[:, 1] / np.maximum(bending[:, 0], 1e-300)
-    return np.asarray((0.5 * cost * reach > _ERROR + _RELATIVE_ERROR * cost) & (parameters.family.name != "gaussian"))
-
-
-def _unfactorised(
-    parameters: Parameters, estimate: Estimate, first: Measure, measure: Measurer
-) -> tuple[Estimate, Floats]:
-    """For q(β, b) q(Q): the covariance that the log posterior's own curvature gives, and its slope at the estimate.
-
-    That q is too narrow to say how far its estimate moves, and its bias leaves a slope that every fold shares.
-    """
-    variance, prior, columns = parameters.variance, parameters.fixed.prior, len(estimate.beta_slope)
-    size, count = len(variance.names), len(first.gradient)
-    free = size - (variance.dispersion is not None)  # these methods take the scale as known
-    points = (
-        estimate.point + _PROBE * np.eye(free + 1, columns + size, columns - 1) * (np.arange(free + 1) > 0)[:, None]
-    )
-    probes = [measure(np.tile(point, (count, 1)), point[:columns], np.arange(count)) for point in points[1:]]
-    slopes = np.array([found.gradient.sum(axis=0) for found in (first, *probes)])
-    slopes[:, :columns] -= prior.precision @ (estimate.point[:columns] - prior.mean)
-    slopes[:, columns:] += [one.log_prior_slope for one in expand(variance, points[:, columns:])]
-    curvature = (slopes[0] - slopes[1:]) / _PROBE
-    beta_covariance = _inverse(first.information.sum(axis=0) + prior.precision)
+def _from_curvature(
+    parameters: Parameters, estimate: Estimate, first: Measure, slope: Floats, rows: Measurer
+) -> Estimate:
+    """The estimate with the covariance that L's own curvature gives, for the methods that take the scale as known."""
+    columns, size = estimate.beta_slope.shape
+    free = size - (parameters.variance.dispersion is not None)
+    probes = estimate.point + _PROBE * np.eye(free, columns + size, columns)
+    curvature = (slope - rows.gradients(probes) - _prior_slopes(parameters, probes)) / _PROBE if free else probes
+    beta_covariance = _inverse(first.information.sum(axis=0) + parameters.fixed.prior.precision)
     beta_slope, theta_covariance = np.zeros((columns, size)), np.diag(estimate.theta_covariance.diagonal())
     beta_slope[:, :free] = -beta_covariance @ curvature[:, :columns].T
     marginal = curvature[:, columns : columns + free] + curvature[:, :columns] @ beta_slope[:, :free]
     theta_covariance[:free, :free] = _inverse(marginal)
-    return Estimate(estimate.point, theta_covariance, beta_slope, beta_covariance), slopes[0]
+    return Estimate(estimate.point, theta_covariance, beta_slope, beta_covariance)

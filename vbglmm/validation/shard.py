@@ -1,0 +1,124 @@
+"""A few thousand rows of whole units, with their marginal likelihood and its derivatives in working coordinates."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from vbglmm.arrays import Floats, Integers
+from vbglmm.families import Coefficients
+from vbglmm.families.base import Scale
+from vbglmm.inference.prior import Variances
+from vbglmm.model import Factor, Model
+from vbglmm.validation.estimates import Draws
+from vbglmm.validation.nesting import Level, Matrix, eliminate, group_sums
+from vbglmm.validation.quadrature import ROUGH, Effort, Expectations, Quadrature
+
+
+class Shard:
+    """Some `units` of one fold. Its rows are sorted by unit, with unit i's from starts[i], and then by each level."""
+
+    def __init__(
+        self,
+        model: Model,
+        rows: Integers,
+        units: Integers,
+        starts: Integers,
+        levels: list[Level],
+        factors: list[Factor],
+        crossing: list[int],
+    ) -> None:
+        self.units, self.starts, self.levels, self.factors, self.crossing = units, starts, levels, factors, crossing
+        self.parameters, self.response = model.parameters, model.response.take(rows)
+        self.offset = 0.0 if model.offset is None else model.offset[rows]
+        self.X = _centred(model.X[rows], model.parameters.fixed.centre)
+        self.firsts = np.searchsorted(levels[0].starts, starts[:-1]) if levels else starts[:-1]
+
+    def _likelihood(self, scale: float) -> tuple[Coefficients, Floats, Scale]:
+        """The family's coefficients, each unit's constant, and the rows' constants' slopes in log(scale)."""
+        family = self.parameters.family
+        constant, slope = family.constant(self.response, scale)
+        return family.coefficients(self.response, scale), np.add.reduceat(constant, self.starts[:-1]), slope
+
+    @cached_property
+    def _unscaled_likelihood(self) -> tuple[Coefficients, Floats, Scale]:
+        return self._likelihood(1.0)
+
+    def _integrate(
+        self, eta: Floats, roots: list[Floats], scale: float, effort: Effort
+    ) -> tuple[Floats, float, list[Floats], Expectations]:
+        """Each unit's score, the slope of their sum in log(scale), the levels' loadings, and the expectations."""
+        unscaled = self.parameters.variance.dispersion is None
+        coefficients, constant, slope = self._unscaled_likelihood if unscaled else self._likelihood(scale)
+        loadings = [level.loadings(roots) for level in self.levels]
+        found = Quadrature(self.levels, loadings, coefficients, effort).integrate(eta)
+        scores = np.add.reduceat(found.value, self.firsts) + constant
+        return scores, float(np.sum(slope) + found.scale_slope.sum()), loadings, found
+
+    def score(self, draws: Draws, nodes: int | None) -> Floats:
+        """The log of each unit's marginal likelihood, averaged over the draws."""
+        variance = self.parameters.variance
+        roots, scales, total = (
+            variance.roots(draws.theta),
+            variance.scale(draws.theta),
+            np.full(len(self.units), -np.inf),
+        )
+        for k, beta in enumerate(draws.beta):
+            eta = self.X @ beta + self.offset
+            for number in self.crossing:
+                factor = self.factors[number]
+                eta += np.einsum("ij,ij->i", factor.values, draws.effects[number][k][factor.codes])
+            total = np.logaddexp(
+                total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), Effort(nodes))[0]
+            )
+        return np.asarray(total - np.log(len(draws.beta)))
+
+    def differentiate(
+        self, beta: Floats, variances: Variances, roots: list[Floats]
+    ) -> tuple[Floats, list[Floats], Floats]:
+        """The gradient of the marginal log-likelihood in (β, θ), the levels' loadings, and the rows' curvatures."""
+        _, scale_slope, loadings, found = self._integrate(self.X @ beta + self.offset, roots, variances.scale, ROUGH)
+        by_theta = np.zeros(len(variances.theta))
+        for level, moment in zip(self.levels, found.moments, strict=True):
+            excess = moment.sum(axis=0) - len(moment) * np.eye(moment.shape[1])
+            for factor, span in level.spans:  # Fisher's identity: the posterior mean of ∂ log N(b; Q⁻¹)
+                surplus = roots[factor] @ excess[span, span] @ roots[factor].T
+                by_theta -= 0.5 * np.einsum("dij,ij->d", variances.derivatives[factor], surplus)
+        if (dispersion := self.parameters.variance.dispersion) is not None:
+            by_theta[-1] += dispersion.power * scale_slope
+        return np.append(found.slope @ self.X, by_theta), loadings, np.maximum(found.curvature, 0.0)
+
+    def measure(
+        self, beta: Floats, variances: Variances, roots: list[Floats], reference: Floats | None
+    ) -> dict[str, Floats]:
+        """This shard's part of the fields of a `Measure`."""
+        gradient, loadings, weights = self.differentiate(beta, variances, roots)
+        if reference is None:
+            return {"gradient": gradient, **self._information(loadings, weights)}
+        distance = np.abs(self.X @ (beta - reference))
+        return {"gradient": gradient, "bending": np.array([weights @ distance**2, (weights * distance) @ distance**2])}
+
+    def _information(self, loadings: list[Floats], weights: Floats) -> dict[str, Floats]:
+        """The Fisher information of a Gaussian response with these weights as its precisions."""
+        weighted = self.X.T * weights @ self.X
+        information = weighted if isinstance(weighted, np.ndarray) else weighted.toarray()
+        by_factor = [np.zeros(factor.width) for factor in self.factors]
+        if self.levels:
+            right = group_sums(self.levels[-1].starts, np.hstack(loadings) * weights[:, None], self.X)
+            stages = eliminate(self.levels, loadings, weights, right)
+            for level, (precision, reduced, solved) in zip(self.levels, stages, strict=True):
+                solved_right = solved[:, :, solved.shape[2] - reduced.shape[2] :]
+                information -= np.tensordot(reduced, solved_right, ((0, 1), (0, 1)))
+                explained = np.sum((1.0 - 1.0 / np.einsum("nii->ni", precision)) ** 2, axis=0)
+                for factor, span in level.spans:
+                    by_factor[factor] += 2.0 * explained[span]
+        counts = [len(weights), *(np.count_nonzero(np.bincount(factor.codes)) for factor in self.factors)]
+        spreads = np.concatenate([np.empty(0), *by_factor])
+        return {"counts": np.array(counts, float), "information": information, "spread_information": spreads}
+
+
+def _centred(X: sparse.csr_array, centre: Floats) -> Matrix:
+    """The working columns, X - centre, dense unless they are mostly zeros."""
+    if 4 * X.nnz >= X.shape[0] * X.shape[1]:
+        return np.asarray(X.toarray() - centre)
+    return sparse.csr_array(X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(centre[None]))
