@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from vbglmm.compiled import blas_threads
+from vbglmm.inference.caveats import note_shrinkage
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.skew import correct_skew
 from vbglmm.inference.structured import fit_structured
@@ -22,7 +23,7 @@ def infer(
     """
     method, solver, seed, count = options.method, choose_solver(options.solver), options.seed, options.pieces
     if (count is None and engine is not None) or (count == "auto" and isinstance(method, Structured)):
-        count = pieces_for_model(model)
+        count = pieces_for_model(model, isinstance(method, Structured))
     parts = [] if count is None else partition(model, count, seed)
     with blas_threads(1):
         if isinstance(method, Structured):
@@ -32,7 +33,7 @@ def infer(
                 from vbglmm.pieces.structured import fit_divided
 
                 posterior = fit_divided(engine or Threads(), model, parts, solver, method.thorough, seed, report)
-            return correct_skew(model, posterior, solver, report)
+            return note_shrinkage(model, correct_skew(model, posterior, solver, report))
         from vbglmm.inference.paper import fit_paper
         from vbglmm.pieces.recombine import finish, fit_piece, fit_recombined
 

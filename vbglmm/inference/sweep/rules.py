@@ -19,7 +19,7 @@ _MOST_HERMITE = 13
 _STEP = 1 / 32
 
 # How sharply each likelihood bends in η, relative to the logistic.
-_SHARPNESS = {
+SHARPNESS = {
     Form.QUADRATIC: 0.0,
     Form.LOGIT: 1.0,
     Form.BETA: 1.25,
@@ -69,9 +69,9 @@ def _effect_rules() -> tuple[Floats, Floats]:
 def make_rules(form: Form, digits: int) -> Rules:
     """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2)."""
     decades = digits / 2
-    sd = _SHARPNESS[form] * _STEP * np.arange(1, 481)
+    sd = SHARPNESS[form] * _STEP * np.arange(1, 481)
     effect_counts = np.ceil(2.5 + (decades - 1.8) * (0.2 + 5.0 * sd) + 0.4 * sd**2)
-    noise_sd = _SHARPNESS[form] * (_STEP * np.arange(1, 161)) ** 2
+    noise_sd = SHARPNESS[form] * (_STEP * np.arange(1, 161)) ** 2
     noise_counts = np.ceil(1.0 + decades * (0.8 * noise_sd + 0.3 * noise_sd**2))
     noise_counts[noise_sd < 0.012] = 2 if form == Form.QUADRATIC else 1
     if form in (Form.POISSON, Form.GAMMA):  # the average over ε has a closed form

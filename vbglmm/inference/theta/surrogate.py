@@ -12,7 +12,7 @@ from vbglmm.inference.theta.importance import Proposal, Sample, normal_points
 
 ERROR_LIMIT = 0.1  # in log density. It moves quantiles by a few hundredths of an SD
 _MOST_EQUATIONS = 2400
-_LENGTH = 2.0  # in posterior SDs
+_LENGTH = 3.5  # in posterior SDs
 
 
 class Surrogate:
@@ -119,11 +119,15 @@ def refine(
         if sample.effective_size > 20 * size:
             covariance = sample.moments()[1]
         tried = np.array([point.theta for point in points])
-        thetas = surrogate.least_known(sample, tried, max(2 * size, len(points) // 2))
+        thetas = surrogate.least_known(sample, tried, max(size + 1, len(points) // 4))
+        typical = float(sample.weights @ sample.log_density)
+        if size > 1:  # those seek out long tails, so draws from the outer part of the mass check the steep sides too
+            outer = sample.weights * (sample.log_density < typical - 0.5 * math.sqrt(size)) + 1e-300
+            drawn = generator.choice(len(outer), len(thetas) + size, replace=False, p=outer / outer.sum())
+            thetas = np.vstack([thetas, sample.theta[drawn]])
         fresh = objective.evaluate(thetas)
         found, predicted = np.array([point.value for point in fresh]), surrogate(thetas)
         # An error counts for less where both values are well below the typical density.
-        typical = float(sample.weights @ sample.log_density)
-        relevance = np.exp(np.minimum(np.maximum(found, predicted) - typical, 0.0) / 2.0)
+        relevance = np.exp(np.minimum(np.maximum(found, predicted) - typical + math.sqrt(size - 1), 0.0) / 2.0)
         error = float(np.sqrt(np.mean((relevance * np.minimum(np.abs(found - predicted), 10.0)) ** 2)))
         points = points + fresh

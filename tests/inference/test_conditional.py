@@ -1,0 +1,112 @@
+"""q(α | θ) and its bound, against dense algebra, brute-force integration and finite differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+from vbglmm import datasets
+from vbglmm.families import get_family
+from vbglmm.formula import build_design
+from vbglmm.inference.iterated import make_conditional
+from vbglmm.inference.layout import arrange
+from vbglmm.inference.prior import expand
+from vbglmm.inference.sweep import Mode
+
+
+def solve(model, theta, solver="blocks", mode=None):
+    conditional = make_conditional(model.parameters, arrange(model), solver)
+    if mode is not None:
+        conditional.mode = mode
+    variances = expand(model.parameters.variance, np.array([theta], dtype=float))[0]
+    return conditional.solve(variances, model.parameters.fixed.prior, None, 1e-6)
+
+
+def simulate(family, link=None, groups=40, rows=4):
+    generator = np.random.default_rng(3)
+    count = groups * rows
+    g, h, x = np.arange(count) // rows, generator.integers(6, size=count), generator.normal(size=count)
+    eta = 0.4 * x + generator.normal(0, 0.9, groups)[g] + generator.normal(0, 0.3, 6)[h]
+    y = get_family(family, link).sample(generator, eta, 6.0)
+    return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "w": generator.uniform(0.5, 2, count)}).sample(frac=1, random_state=0)
+
+
+def test_gaussian_solution_is_the_closed_form(make_model, solver):
+    formula, data = "y ~ I(x + 50) + (1 | h) + (x | g)", simulate("gaussian")
+    model, theta = make_model(formula, data, weights="w"), np.array([-0.5, 0.3, -0.4, 0.6, 1.5])
+    solution, fixed, variance = solve(model, theta, solver), model.parameters.fixed, model.parameters.variance
+    design = build_design(formula, data, family="gaussian")
+    X, Z = design.X.toarray() @ fixed.to_user, design.Z.toarray()
+    first, second = (root[0] @ root[0].T for root in variance.user_roots(theta[None]))
+    effects = np.block([[np.kron(np.eye(6), first), np.zeros((6, 80))], [np.zeros((80, 6)), np.kron(np.eye(40), second)]])
+    prior = np.linalg.inv(fixed.prior.precision)
+    covariance = X @ prior @ X.T + Z @ effects @ Z.T + np.diag(np.exp(3.0) / data.w)
+    residual = np.linalg.solve(covariance, data.y - X @ fixed.prior.mean)
+    assert solution.value == pytest.approx(stats.multivariate_normal.logpdf(data.y, X @ fixed.prior.mean, covariance))
+    pattern, root = solution.cholesky.pattern, solution.cholesky.fixed_root()
+    np.testing.assert_allclose(solution.mean[pattern.fixed_span], fixed.prior.mean + prior @ X.T @ residual, atol=1e-8)
+    np.testing.assert_allclose(np.hstack([solution.mean[span] for span in pattern.spans]), effects @ Z.T @ residual, atol=1e-8)
+    np.testing.assert_allclose(root @ root.T, prior - prior @ X.T @ np.linalg.solve(covariance, X @ prior), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("binomial", "logit"),
+        ("binomial", "probit"),
+        ("binomial", "cloglog"),
+        ("poisson", None),
+        ("negativebinomial", None),
+        ("gamma", None),
+        ("beta", None),
+    ],
+)
+def test_free_form_bound_is_the_marginal_likelihood(make_model, family, link):
+    model = make_model("y ~ 1 + (1 | g)", simulate(family, link), family, link)
+    parameters = model.parameters
+    theta = np.array([0.4, -0.9][: len(parameters.variance.names)])
+    eta, beta = np.linspace(-14, 14, 1401), np.linspace(-2.5, 2.5, 251)
+    rows = parameters.family.log_likelihood(model.response, eta[:, None], parameters.variance.scale(theta[None])[0])
+    by_group = np.exp(rows @ np.eye(40)[model.factors[0].codes])
+    groups = 0.02 * stats.norm.pdf(eta, beta[:, None], np.exp(theta[0])) @ by_group
+    joint = np.log(groups).sum(axis=1) + parameters.fixed.prior.log_density(beta[:, None])
+    exact, weights = special.logsumexp(joint) + np.log(0.02), special.softmax(joint)
+    mean = weights @ beta
+    sd = np.sqrt(weights @ (beta - mean) ** 2)
+
+    for mode in (Mode.FREE, Mode.BENDING):
+        solution = solve(model, theta, mode=mode)
+        assert solution.value == pytest.approx(exact, abs=0.02)
+        assert solution.mean[-1] == pytest.approx(mean, abs=0.02 * sd)
+        assert solution.cholesky.fixed_root()[0, 0] == pytest.approx(sd, rel=0.01)
+    assert solve(model, theta, mode=Mode.GAUSSIAN).value < exact
+
+
+def test_two_effects_a_group_match_a_dense_grid(make_model):
+    model = make_model("y ~ 0 + (x | g)", simulate("binomial", groups=15), "binomial")
+    theta, (nodes, weights) = np.array([0.6, 0.2, -0.5]), np.polynomial.hermite_e.hermegauss(80)
+    effects = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2) @ model.parameters.variance.roots(theta[None])[0][0].T
+    rows = model.parameters.family.log_likelihood(model.response, effects @ model.factors[0].values.T)
+    mass = np.exp(rows @ np.eye(15)[model.factors[0].codes]) * np.outer(weights, weights).reshape(-1, 1) / (2 * np.pi)
+    solution = solve(model, theta)
+    assert solution.value == pytest.approx(np.log(mass.sum(axis=0)).sum(), abs=0.01)
+    np.testing.assert_allclose(solution.mean.reshape(15, 2), (mass / mass.sum(axis=0)).T @ effects, atol=0.01)
+
+
+@pytest.mark.parametrize("mode", [Mode.GAUSSIAN, Mode.BENDING])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "negativebinomial", "gamma", "beta"])
+def test_gradient_in_theta_matches_finite_differences(make_model, family, mode):
+    model = make_model("y ~ x + (x | g) + (1 | h)", simulate(family), family)
+    theta = np.array([-0.2, -0.8, 0.3, -1.0, -0.7][: len(model.parameters.variance.names)])
+    steps = 0.02 * np.eye(len(theta))
+    differences = [(solve(model, theta + step, mode=mode).value - solve(model, theta - step, mode=mode).value) / 0.04 for step in steps]
+    np.testing.assert_allclose(solve(model, theta, mode=mode).gradient, differences, rtol=0.01, atol=0.06)
+
+
+def test_threads_do_not_change_the_answer(make_model):
+    from vbglmm.compiled import serial
+
+    model = make_model("wheeze ~ age + (1 | id)", datasets.load("six_cities"), "binomial")
+    with serial():
+        alone = solve(model, [0.7])
+    np.testing.assert_array_equal(solve(model, [0.7]).mean, alone.mean)

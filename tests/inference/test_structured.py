@@ -1,0 +1,106 @@
+"""Whole fits, against closed forms and against the thorough path."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import vbglmm
+from vbglmm import datasets
+from vbglmm.inference import iterated, objective
+
+
+def parameters(fit):
+    return pd.concat([fit.fixef(), fit.varcorr()])
+
+
+def test_gaussian_posterior_and_evidence_match_a_dense_grid():
+    data = datasets.load("dyestuff")
+    fit, spread, mean = vbglmm.fit("Yield ~ 1 + (1 | Batch)", data), data.Yield.std(), data.Yield.mean()
+    sd, sigma = np.meshgrid(np.exp(np.linspace(-5, 7.5, 1500)), np.exp(np.linspace(3, 5.2, 200)), indexing="ij")
+    batches = data.groupby("Batch").Yield
+    between = 5 * sd**2 + sigma**2
+    overall = between + 30 * (5 * spread) ** 2
+    squares = 4 * batches.var().sum() / sigma**2 + 25 * batches.mean().var() / between
+    density = -0.5 * (30 * np.log(2 * np.pi) + 24 * np.log(sigma**2) + 5 * np.log(between) + np.log(overall) + squares)
+    density += sum(np.log(2 * value) + stats.t.logpdf(value, 3, scale=2.5 * spread) for value in (sd, sigma))
+    weights, table = special.softmax(density), parameters(fit)
+    assert fit.elbo == pytest.approx(special.logsumexp(density) + np.log(12.5 / 1499 * 2.2 / 199), abs=0.01)
+    for name, values in (("sd(Intercept|Batch)", sd), ("sigma", sigma)):
+        assert table.loc[name, "mean"] == pytest.approx(np.sum(weights * values), rel=0.005)
+    assert weights[sd < table.loc["sd(Intercept|Batch)", "upper"]].sum() == pytest.approx(0.975, abs=0.002)
+    intercept_sd = np.sqrt(np.sum(weights / (30 / between + (5 * spread) ** -2)))
+    np.testing.assert_allclose(table.loc["Intercept", ["mean", "sd"]], [mean, intercept_sd], rtol=0.01)
+    shrunk = np.sum(weights * 5 * sd**2 / between) * (batches.mean() - mean)
+    np.testing.assert_allclose(fit.ranef()["mean"], shrunk, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Every outcome")
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize(("label", "rows"), [("a", 1), ("z", 5), ("a", 60)])
+def test_a_level_with_no_events_gets_its_one_sided_posterior(family, label, rows):
+    level = np.array([label] * rows + ["m"] * (1000 - rows))
+    y = (np.arange(1000) % 2) * (level == "m")
+    fit = vbglmm.fit("y ~ f", {"y": y, "f": level}, family)
+    draws = fit.draws(20_000).to_numpy()
+    empty, full = (draws[:, 0] + draws[:, 1] * (label == other) for other in "za")
+    link, cumulant = (np.log, np.exp) if family == "poisson" else (special.logit, lambda eta: np.logaddexp(0, eta))
+    scale, rest = 2.5 / np.std(level == "m", ddof=1), link(y[rows:].mean())
+    grid = np.linspace(-6 * scale, 6, 100_001)
+    density = stats.norm.logpdf(grid, rest, scale) + stats.norm.logpdf(rest + (grid - rest) * rows / 1000, link(y.mean()), 5)
+    cumulative = np.cumsum(special.softmax(density - rows * cumulant(grid)))
+    assert fit.converged
+    np.testing.assert_allclose(np.interp(np.quantile(empty, [0.025, 0.5, 0.975]), grid, cumulative), [0.025, 0.5, 0.975], atol=0.015)
+    # The skew of one level must not leak into the other.
+    assert full.std() == pytest.approx(np.sqrt((2 if family == "poisson" else 4) / (1000 - rows)), rel=0.05)
+
+
+def large(kind):
+    generator = np.random.default_rng(0)
+    g, h = np.repeat(np.arange(6000), 5), generator.integers(250, size=30_000)
+    x, effects = generator.normal(size=30_000), generator.normal(size=(6000, 2)) * [1.0, 0.5]
+    eta = 0.3 * x + effects[g, 0] + (kind == "slope") * effects[g, 1] * x + (kind == "crossed") * generator.normal(0, 0.7, 250)[h]
+    return pd.DataFrame({"count": generator.poisson(np.exp(eta)), "y": generator.binomial(1, special.expit(eta)), "x": x, "g": g, "h": h})
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula", "family"),
+    [
+        ("intercept", "y ~ x + (1 | g)", "binomial"),
+        ("intercept", "count ~ x + (1 | g)", "poisson"),
+        ("slope", "log(1 + count) ~ x + (x | g)", "gaussian"),
+        ("crossed", "y ~ x + (1 | g) + (1 | h)", "binomial"),
+    ],
+)
+def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family):
+    quick, thorough = (vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag)) for flag in (False, True))
+    assert (quick.diagnostics["theta_route"], thorough.diagnostics["theta_route"]) == ("gaussian", "interpolated")
+    for ours, theirs in ((parameters(quick), parameters(thorough)), (quick.ranef(), thorough.ranef())):
+        for column in ("mean", "lower", "upper"):
+            assert np.abs((ours[column] - theirs[column]) / theirs["sd"]).max() < 0.1
+        np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.04)
+
+
+def test_factors_dropped_to_save_memory_are_recomputed(monkeypatch):
+    arguments = "Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")
+    kept = vbglmm.fit(*arguments)._posterior.effects.factor
+    monkeypatch.setattr(objective, "_FACTORS_BUDGET", 0)
+    np.testing.assert_allclose(vbglmm.fit(*arguments)._posterior.effects.factor, kept)
+
+
+def test_an_unfinished_iteration_is_reported(monkeypatch):
+    monkeypatch.setattr(iterated, "_MOST_JOINT_STEPS", 0)
+    monkeypatch.setattr(iterated.IteratedConditional, "_alternate", lambda self, visit, *_: visit)
+    with pytest.warns(vbglmm.ConvergenceWarning, match="did not converge"):
+        fit = vbglmm.fit("wheeze ~ age + (1 | id)", datasets.load("six_cities").head(200).assign(wheeze=np.arange(200) % 9 < 4), "binomial")
+    assert not fit.converged
+    assert "did not converge" in str(fit.summary())
+
+
+def test_sparse_crossed_binary_data_get_a_caveat():
+    generator = np.random.default_rng(0)
+    g = np.repeat(np.arange(900), 3)
+    h = generator.permutation(g) % 800
+    y = generator.binomial(1, special.expit(generator.normal(0, 0.7, 900)[g] + generator.normal(0, 2, 800)[h]))
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"sd\(Intercept\|h\) may be too low"):
+        vbglmm.fit("y ~ (1 | g) + (1 | h)", {"y": y, "g": g, "h": h}, "binomial")

@@ -1,0 +1,69 @@
+"""Exploring θ, on densities whose quantiles are known."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from vbglmm.inference.objective import Point
+from vbglmm.inference.theta import explore, find_mode
+from vbglmm.inference.theta.hamiltonian import diagnose
+
+
+class LogGammas:
+    """θ = mixing @ x, where the xₖ are logs of independent gammas: a wall on one side and a long tail on the other."""
+
+    cost = 1e-4
+
+    def __init__(self, shapes, noise=0.0):
+        self.shapes, self.noise, self.generator = np.array(shapes, dtype=float), noise, np.random.default_rng(0)
+        self.unmixing = np.linalg.inv(np.eye(len(shapes)) + 0.4 * np.tri(len(shapes), k=-1))
+
+    def evaluate(self, thetas, tolerance=None):
+        x = np.minimum(thetas @ self.unmixing.T, 100.0)
+        values = (self.shapes * x - np.exp(x) - special.gammaln(self.shapes)).sum(axis=1)
+        values += self.noise * self.generator.normal(size=len(x))
+        gradients = (self.shapes - np.exp(x)) @ self.unmixing
+        return [Point(*row, True, np.empty(0), np.empty((0, 0)), None) for row in zip(thetas, values, gradients, strict=True)]
+
+    def information(self, point):
+        return self.unmixing.T * np.exp(self.unmixing @ point.theta) @ self.unmixing
+
+
+def run(objective):
+    size = len(objective.shapes)
+    start = np.linalg.solve(objective.unmixing, np.log(objective.shapes) + 1.0)
+    return explore(objective, find_mode(objective, start, np.zeros(size, bool)), np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    ("shapes", "route", "tolerance"),
+    [
+        ([1e4, 2e4], "gaussian", 0.01),
+        ([150], "gaussian", 0.01),
+        ([1], "interpolated", 0.01),
+        ([1, 3, 30], "interpolated", 0.015),
+        ([2, 3, 2, 8, 5, 3], "interpolated", 0.02),
+        ([2, 3] * 5, "chain", 0.04),
+    ],
+)
+def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance):
+    objective = LogGammas(shapes)
+    found = run(objective)
+    assert (found.diagnostics["theta_route"], found.problems) == (route, [])
+    levels = stats.loggamma.cdf(found.sample.theta @ objective.unmixing.T, objective.shapes)
+    for probability in (0.025, 0.5, 0.975):
+        allowed = tolerance * np.sqrt(4 * probability * (1 - probability))
+        np.testing.assert_allclose(found.sample.weights @ (levels < probability), probability, atol=allowed + 0.002)
+    assert found.sample.log_integral == pytest.approx(0.0, abs=5 * tolerance)
+
+
+def test_a_density_that_cannot_be_explored_is_reported():
+    assert "mixed poorly" in run(LogGammas([2, 3], noise=8.0)).problems[0]
+
+
+def test_chain_diagnostics():
+    generator = np.random.default_rng(0)
+    size, r_hat = diagnose(generator.normal(size=(40_000, 2)))
+    assert size == pytest.approx(40_000, rel=0.1) and r_hat < 1.01
+    assert diagnose(np.cumsum(generator.normal(size=(4000, 1)), axis=0))[0] < 50
+    assert diagnose(np.ones((400, 1))) == (0.0, np.inf)

@@ -1,0 +1,48 @@
+"""Posteriors against long NUTS runs. Set VBGLMM_SKIN to the skin trial's CSV file to include its three cases."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vbglmm
+
+FOLDER = Path(__file__).parent / "reference"
+CASES = [path.stem for path in sorted(FOLDER.glob("*.json")) if "VBGLMM_SKIN" in os.environ or "skin" not in path.stem]
+
+
+def read(name):
+    if name == "skin.csv":
+        return pd.read_csv(os.environ["VBGLMM_SKIN"])
+    return pd.read_csv(FOLDER / "data" / name) if (FOLDER / "data" / name).exists() else vbglmm.datasets.load(Path(name).stem)
+
+
+@pytest.mark.filterwarnings("ignore:Every outcome")
+@pytest.mark.parametrize("name", CASES)
+def test_posterior_matches_nuts(name, solver):
+    case = json.loads((FOLDER / f"{name}.json").read_text())
+    priors = vbglmm.Priors.wishart() if case["priors"] == "wishart" else None
+    fit = vbglmm.fit(case["formula"], read(case["data"]), case["family"], link=case["link"], priors=priors, solver=solver)
+    assert fit.converged
+    assert fit.diagnostics["solver"] == solver
+
+    theirs = pd.DataFrame(case["parameters"])
+    draws = fit.draws(40_000, seed=1)
+    assert set(draws) == set(theirs)
+    assert all(draws[column].is_unique for column in draws)
+    labels = ["q2.5", "q16", "q50", "q84", "q97.5"]
+    ours = draws[theirs.columns].quantile([0.025, 0.16, 0.5, 0.84, 0.975]).set_axis(labels)
+    errors, width = ours - theirs.loc[labels], theirs.loc["q84"] - theirs.loc["q16"]
+    assert (errors.loc["q50"] / (width / 2)).abs().max() < 0.15
+    assert ((errors.loc["q84"] - errors.loc["q16"]) / width).abs().max() < 0.12
+    for tail in ("q2.5", "q97.5"):
+        assert (errors.loc[tail] / (theirs.loc[tail] - theirs.loc["q50"])).abs().max() < 0.2
+
+    keys = ["group", "level", "term"]
+    effects = pd.DataFrame(case["effects"]).merge(fit.ranef().astype(dict.fromkeys(keys, str)), on=keys, suffixes=("", "_ours"))
+    assert len(effects) == len(case["effects"])
+    assert ((effects["mean_ours"] - effects["mean"]) / effects["sd"]).abs().max() < 0.2
+    np.testing.assert_allclose(effects["sd_ours"], effects["sd"], rtol=0.2)
