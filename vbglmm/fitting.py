@@ -1,11 +1,13 @@
 """`fit`, the package's front door."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
-from vbglmm.errors import ConvergenceWarning, warn
+from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
+from vbglmm.formula.table import is_lazy
 from vbglmm.model.build import build_model, build_parameters
 from vbglmm.options import Method, Options
 from vbglmm.priors import Priors
@@ -61,12 +63,27 @@ def fit(
 
     distribution = get_family(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)
-    with reporter(progress) as report:
-        design = build_design(
-            formula, data, family=distribution.name, weights=weights, offset=offset, missing=missing, context=context
-        )
-        model = build_model(design, build_parameters(design, distribution, options.priors))
-        result = Fit(design=design, posterior=infer(model, options, report), options=options)
+    reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
+    with reporter(progress) as report, _engine(data, client) as engine:
+        if is_lazy(data):
+            from vbglmm.cluster.fitting import fit_lazy
+
+            result: Fit = fit_lazy(engine, formula, data, distribution, options, report, **reading)
+        else:
+            design = build_design(formula, data, family=distribution.name, **reading)
+            model = build_model(design, build_parameters(design, distribution, options.priors))
+            result = Fit(design=design, posterior=infer(model, options, report, engine), options=options)
     if not result.converged:
         warn(f"The fit did not converge. {' '.join(result.diagnostics['problems'])}", ConvergenceWarning)
     return result
+
+
+def _engine(data: Any, client: Any) -> AbstractContextManager[Any]:
+    """The Dask engine that the arguments call for, if any. It drops all that it holds if the fit fails."""
+    if client is None and not is_lazy(data):
+        return nullcontext()
+    try:
+        from vbglmm.cluster.engines import make_engine
+    except ImportError as error:
+        raise VbglmmError(f'client= needs Dask: pip install "vbglmm[dask]". ({error})') from error
+    return make_engine(client).guarded()

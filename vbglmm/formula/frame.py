@@ -22,6 +22,13 @@ from vbglmm.formula.transforms import TRANSFORMS
 from vbglmm.formula.values import Basis, Labels, Value, describe, labels, numbers
 
 _LARGEST = 1e140  # sums of squares must not overflow
+SHOWN_ROWS = 5
+
+
+def list_rows(shown: Sequence[str], count: int) -> str:
+    """The first of `count` rows, for a message."""
+    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return f"row{'s' * (count > 1)} {', '.join(shown)}{more}"
 
 
 class Frame:
@@ -84,13 +91,15 @@ class Frame:
 
     def rows(self, faulty: Booleans, values: Floats | None = None) -> str:
         """Some of the kept rows by their labels in the table's index, with their values, for a message."""
-        places = np.flatnonzero(faulty)
-        names = self.source.index[np.flatnonzero(self.kept)[places[:5]]].tolist()
-        shown = [brief(name) for name in names]
+        return list_rows(self.first_rows(faulty, values), int(np.count_nonzero(faulty)))
+
+    def first_rows(self, faulty: Booleans, values: Floats | None = None) -> list[str]:
+        """The rows that `rows` shows, one by one."""
+        places = np.flatnonzero(faulty)[:SHOWN_ROWS]
+        shown = [brief(name) for name in self.source.index[np.flatnonzero(self.kept)[places]].tolist()]
         if values is not None:
-            shown = [f"{name} ({values[place]:.12g})" for name, place in zip(shown, places, strict=False)]
-        more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""
-        return f"row{'s' * (len(places) > 1)} {', '.join(shown)}{more}"
+            shown = [f"{name} ({values[place]:.12g})" for name, place in zip(shown, places, strict=True)]
+        return shown
 
     def refuse(self, faulty: Booleans, problem: str, values: Floats | None = None, advice: str = "") -> None:
         """Raise an error that names the faulty rows, if there are any."""

@@ -23,6 +23,11 @@ _SEPARATORS = {
 }
 
 
+def is_lazy(data: Any) -> bool:
+    """Whether the data are a Dask DataFrame. It does not import Dask."""
+    return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
+
+
 class Table:
     """Columns by name, fetched only when used. What is fetched does not change if the user later edits their table."""
 

@@ -16,6 +16,10 @@ class Engine(ABC):
     """Maps a pure function over columns of handles, as the built-in `map` does, with one task for each piece."""
 
     @abstractmethod
+    def put(self, values: Sequence[Any]) -> list[Handle]:
+        """Hand over values that were made here."""
+
+    @abstractmethod
     def keep(self, task: Task, *columns: Sequence[Handle]) -> list[Handle]:
         """Leave the results where they are made."""
 
@@ -27,9 +31,16 @@ class Engine(ABC):
     def total(self, task: Task, *columns: Sequence[Handle]) -> tuple[list[Handle], Any]:
         """For a task that returns a pair: keep the first parts, and bring the sum of the second parts here."""
 
+    def fetch(self, handles: Sequence[Handle]) -> list[Any]:
+        """Bring kept values here."""
+        return self.gather(lambda value: value, handles)
+
 
 class Threads(Engine):
     """Runs the tasks on this process's threads. A handle is the value itself."""
+
+    def put(self, values: Sequence[Any]) -> list[Handle]:
+        return list(values)
 
     def keep(self, task: Task, *columns: Sequence[Handle]) -> list[Handle]:
         return parallel_map(lambda arguments: task(*arguments), list(zip(*columns, strict=True)))

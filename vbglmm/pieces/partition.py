@@ -34,9 +34,9 @@ def outermost(factors: Sequence[Factor]) -> int | None:
 def crossed_error(inner: str, outer: str, what: str, remedy: str) -> VbglmmError:
     """The refusal of a model whose groups cannot be kept whole in pieces."""
     return VbglmmError(
-        f"{what} needs one grouping factor, or nested ones, but {inner!r} is crossed with {outer!r}: some of its groups "
-        f"have rows in several groups of {outer!r}. {remedy} If its labels are only reused in each {outer!r}, write "
-        f"(1 | {outer}/{inner})."
+        f"{what} needs one grouping factor, or nested ones, but {inner!r} is crossed with {outer!r}: some of its "
+        f"groups have rows in several groups of {outer!r}. {remedy} If its labels are only reused in each {outer!r}, "
+        f"write (1 | {outer}/{inner})."
     )
 
 
@@ -49,13 +49,22 @@ def units(model: Model) -> tuple[Integers, int]:
         names = {block.factor: block.group for block in model.parameters.variance.blocks}
         outer = min(names, key=lambda each: factors[each].levels)
         inner = next(each for each in names if not is_nested(factors[each], factors[outer]))
-        raise crossed_error(names[inner], names[outer], "pieces=", "Leave out pieces= to fit the model whole.")
+        remedy = "Leave out pieces= and client= to fit the model whole."
+        raise crossed_error(names[inner], names[outer], "A fit in pieces", remedy)
     return factors[number].codes, factors[number].levels
 
 
-def pieces_for_rows(rows: int, entries: float) -> int:
-    """How many pieces suit the machine, for rows with about so many fixed entries each. The data alone decide."""
-    return max(math.ceil(rows * (entries + 4) / _LARGEST_PIECE), min(rows // _SMALLEST_PIECE, _ENOUGH_PIECES))
+def pieces_for_rows(rows: int, entries: float, exact: bool) -> int:
+    """How many pieces suit rows with about so many entries each in X. The data alone decide, so that results repeat.
+
+    A method that is not `exact` loses accuracy with each piece, so it gets only those that memory calls for.
+    """
+    return max(math.ceil(rows * (entries + 4) / _LARGEST_PIECE), exact * min(rows // _SMALLEST_PIECE, _ENOUGH_PIECES))
+
+
+def pieces_for_model(model: Model, exact: bool) -> int:
+    """`pieces_for_rows` of a model that is in memory."""
+    return min(pieces_for_rows(model.rows, model.X.nnz / model.rows, exact), units(model)[1])
 
 
 def count_pieces(pieces: int | Literal["auto"], groups: int) -> int:

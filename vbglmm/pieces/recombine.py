@@ -26,7 +26,7 @@ from vbglmm.linalg.kernels import back_substitute
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 
-_RECOMBINED = (
+RECOMBINED = (
     "The {count} pieces' posteriors were multiplied once. Their small-sample bias does not average out, so check that "
     "the estimates hold with fewer pieces."
 )
@@ -135,7 +135,7 @@ def finish(model: Model, pieces: Sequence[Factors], scale: float | None, solver:
         diagnostics=factors.diagnostics | {"recombination_shift": shift},
     )
     posterior = paper.make_posterior(parameters, factors, blend, paper.make_effects(problem, alpha, blend), solver)
-    return replace(posterior, notes=(*posterior.notes, _RECOMBINED.format(count=len(pieces))))
+    return replace(posterior, notes=(*posterior.notes, RECOMBINED.format(count=len(pieces))))
 
 
 def fit_recombined(

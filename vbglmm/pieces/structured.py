@@ -4,21 +4,22 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from vbglmm.arrays import Floats, Integers
+from vbglmm.compiled import parallel_map
 from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
 from vbglmm.inference.layout import Layout, arrange, factor_order
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.structured import assemble, blend_points, fit_structured, needs_bending
+from vbglmm.inference.structured import assemble, blend_points, needs_bending
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.model import Model
 from vbglmm.pieces.effects import merge_effects, with_beta
-from vbglmm.pieces.engine import Engine, Handle, Threads
+from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.objective import PiecesObjective
-from vbglmm.pieces.partition import partition, pieces_for_rows, units
+from vbglmm.pieces.partition import units
 from vbglmm.pieces.pilot import Pilot, run_pilot
 from vbglmm.pieces.terms import Setting, Solved
 
@@ -111,24 +112,22 @@ def _piece_effects(
 
 
 def fit_divided(
-    model: Model, count: int | Literal["auto"], solver: str, thorough: bool, seed: int, report: Callable[[], None]
+    engine: Engine,
+    model: Model,
+    parts: Sequence[Integers],
+    solver: str,
+    thorough: bool,
+    seed: int,
+    report: Callable[[], None],
 ) -> Posterior:
-    """Fit a model whose rows are in memory, with its pieces on threads."""
-    groups = units(model)[1]
-    if count == "auto":
-        count = min(pieces_for_rows(model.rows, model.X.nnz / model.rows), groups)
-    parts = partition(model, count, seed)
-    if len(parts) == 1:
-        return fit_structured(model, solver, thorough, seed, report)
-    order, engine = factor_order(tuple((factor.levels, factor.width) for factor in model.factors)), Threads()
-
-    def lay_out(rows: Integers) -> tuple[Layout, list[Integers]]:
-        piece, levels = model.take(rows)
-        return arrange(piece, order), levels
-
-    layouts, levels = zip(*engine.keep(lay_out, parts), strict=True)
-    sampled = min(math.ceil(_PILOT_GROUPS * count / groups), count // 2)
-    sample = layouts[0] if sampled == 1 else lay_out(np.concatenate(parts[:sampled]))[0]
+    """Fit a model that is in memory, as the two or more pieces whose rows are `parts`."""
+    order = factor_order(tuple((factor.levels, factor.width) for factor in model.factors))
+    sampled = min(math.ceil(_PILOT_GROUPS * len(parts) / units(model)[1]), len(parts) // 2)
+    chosen = [*parts, np.concatenate(parts[:sampled])] if sampled > 1 else parts
+    models, levels = zip(*parallel_map(model.take, chosen), strict=True)
+    layouts = engine.keep(partial(arrange, order=order), engine.put(models))
+    del models
+    pieces = Pieces(engine, layouts[: len(parts)], layouts[-1], model.rows)
     setting = Setting(model.parameters, solver, model.factors[order[0]].levels if order else 0)
-    complete, effects = fit_pieces(Pieces(engine, layouts, sample, model.rows), setting, thorough, seed, report)
-    return complete(merge_effects(effects, levels))
+    complete, effects = fit_pieces(pieces, setting, thorough, seed, report)
+    return complete(merge_effects(engine.fetch(effects), levels[: len(parts)]))

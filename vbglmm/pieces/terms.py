@@ -1,9 +1,9 @@
 """What one piece adds to the bound at some values of θ, as pure functions of its rows.
 
-Given θ, pieces meet only in β. Each one's likelihood, with its own effects integrated out, is nearly a Gaussian function
-of β: its term. A piece is solved with its cavity, the prior times the other pieces' terms, standing in for the prior,
-and its new term is its posterior over that cavity. Once no term changes, every piece has the whole data's q(β), and the
-equations that hold are those of the unsplit fit.
+Given θ, pieces meet only in β. Each one's likelihood, with its own effects integrated out, is nearly a Gaussian
+function of β: its term. A piece is solved with its cavity, the prior times the other pieces' terms, standing in for the
+prior, and its new term is its posterior over that cavity. Once no term changes, every piece has the whole data's q(β),
+and the equations that hold are those of the unsplit fit.
 """
 
 import math

@@ -147,7 +147,9 @@ def score_fits(
     for name, fit in fits.items():
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its score should not be reported.", ConvergenceWarning)
-    return _score_in_memory(fits, folds, by, scoring)
+    # A fit whose rows are on Dask brings its own way to reach them.
+    score = next((fit._score_apart for fit in fits.values() if hasattr(fit, "_score_apart")), _score_in_memory)
+    return score(fits, folds, by, scoring)
 
 
 def _score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,14 +15,23 @@ import pandas as pd
 
 from vbglmm.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import against_mcmc, arviz_data, averages, comparison, contrasts, marginals, residuals, simulation
+from vbglmm.results import (
+    against_mcmc,
+    arviz_data,
+    averages,
+    comparison,
+    contrasts,
+    marginals,
+    residuals,
+    simulation,
+    stability,
+)
 from vbglmm.results.effects import effects_table, group_coefficients
 from vbglmm.results.explained import VarianceParts
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.rows import check_effects, uses_joint_draws, on_all_rows
+from vbglmm.results.rows import check_effects, on_all_rows, uses_joint_draws
 from vbglmm.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -221,10 +230,8 @@ class Fit:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
         kind = ("response" if self.family == "gaussian" else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, residuals.KINDS)
-        design, scale = self.design, marginals.typical_scale(self._posterior)
-        assert design.y is not None
-        response, mean = Response(design.y, design.trials, design.weights), self.fitted().to_numpy()[design.kept]
-        values = residuals.residuals(self._posterior.parameters.family, response, mean, scale, kind)
+        design = self.design
+        values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
 
     def simulate(
@@ -321,6 +328,17 @@ class Fit:
         """
         theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
         return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)
+
+    def across_pieces(self, counts: Sequence[int] = (1, 5, 10, 20), prob: float = 0.95) -> pd.DataFrame:
+        """How the estimates move with the number of pieces: a refit for each of `counts`, by `pieces` and `parameter`.
+
+        Beside the usual columns, `shift` is the mean's distance from that with the fewest pieces, in that fit's SDs,
+        and `width_ratio` compares the intervals.
+        """
+        return stability.across_pieces(self._refit_in_pieces, counts, tail_probabilities(prob))
+
+    def _refit_in_pieces(self, count: int) -> Posterior:
+        return stability.refit(self.design, self._posterior.parameters, self._options, count)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write one file that `vbglmm.load` reads. It holds the model's columns of the data unless `rows=False`."""

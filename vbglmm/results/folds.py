@@ -54,17 +54,24 @@ def _difference(one: Design, two: Design) -> str | None:
                 f"their values of the response {responses[0]!r} differ. Fit both to the same rows, in the same order."
             )
         return f"their responses differ ({responses[0]!r} and {responses[1]!r})."
-    if (families[0] in _COUNTED) != (families[1] in _COUNTED):
-        return (
-            f"the {families[0]} and {families[1]} families put the response on different scales. One gives "
-            "probabilities of counts, and the other a density."
-        )
+    if (cause := family_difference(*families)) is not None:
+        return cause
     if families == ("binomial", "binomial") and not _all_equal(one.trials, two.trials):
         return "their responses have different numbers of trials."
     multipliers = (None if family == "gaussian" else d.weights for family, d in zip(families, (one, two), strict=True))
     if not _all_equal(*multipliers):
         return "their weights multiply the rows' log-likelihoods by different amounts."
     return None
+
+
+def family_difference(one: str, two: str) -> str | None:
+    """Why two families' scores cannot be compared, if they cannot."""
+    if (one in _COUNTED) == (two in _COUNTED):
+        return None
+    return (
+        f"the {one} and {two} families put the response on different scales. One gives probabilities of counts, and "
+        "the other a density."
+    )
 
 
 def _is_default(index: pd.Index) -> bool:

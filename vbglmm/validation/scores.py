@@ -76,6 +76,15 @@ def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats
     return np.array(points, dtype=float) if np.array_equal(pieces, holdout.folds[holdout.units]) else None
 
 
+def refitted_draws(posterior: Posterior, scoring: Scoring, generator: np.random.Generator) -> Draws:
+    """The values of β and θ at which to score a fold, from the posterior without it."""
+    point = Estimate.of(posterior).point
+    if scoring.average:
+        return Draws(*draw_parameters(posterior, point, generator))
+    beta, theta = np.split(point[None], [len(posterior.parameters.fixed.names)], axis=1)
+    return Draws(beta, theta)
+
+
 def _refit(
     holdout: Holdout, fold: int, options: Options, scoring: Scoring, report: Callable[[], None]
 ) -> tuple[Draws, bool]:
@@ -90,13 +99,12 @@ def _refit(
         posterior = infer(
             training, replace(options, pieces=None if isinstance(options.method, Structured) else pieces), report
         )
-    point, generator = Estimate.of(posterior).point, np.random.default_rng([scoring.seed, fold])
-    beta, theta = np.split(point[None], [model.X.shape[1]], axis=1)
-    if scoring.average:
-        beta, theta = draw_parameters(posterior, point, generator)
+    generator = np.random.default_rng([scoring.seed, fold])
+    draws = refitted_draws(posterior, scoring, generator)
     if not holdout.crossing:
-        return Draws(beta, theta), posterior.converged
+        return draws, posterior.converged
 
+    beta, theta = draws.beta, draws.theta
     # A group that only the held-out rows have keeps its prior.
     known = posterior.effects.draw(beta, theta, generator) if scoring.average else None
     effects = [np.empty(0)] * len(model.factors)

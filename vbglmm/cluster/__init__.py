@@ -1,0 +1,1 @@
+"""Fits on Dask, with the rows left where they are. The only home of `dask` and `distributed`."""

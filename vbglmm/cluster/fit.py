@@ -1,0 +1,172 @@
+"""The `Fit` of a Dask DataFrame."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial, wraps
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+
+from vbglmm.cluster.division import Groups, all_levels
+from vbglmm.cluster.methods import infer_apart, occupied
+from vbglmm.cluster.prediction import Question, as_frame, predict_by_piece, predict_in_place
+from vbglmm.cluster.source import partitions
+from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
+from vbglmm.cluster.validation import score_apart
+from vbglmm.errors import VbglmmError
+from vbglmm.formula import Specification
+from vbglmm.formula.table import Table, is_lazy
+from vbglmm.inference.posterior import Effects, Posterior
+from vbglmm.options import Options
+from vbglmm.pieces.effects import merge_effects
+from vbglmm.pieces.partition import count_pieces
+from vbglmm.results.comparison import LPDS
+from vbglmm.results.fit import AbsentRows, Fit
+from vbglmm.results.intervals import tail_probabilities
+from vbglmm.validation.scores import Scoring
+
+GATHERED_EFFECTS = 200_000  # up to this many come here when the fit ends, and nothing stays on the cluster
+
+
+def _from_outline(member: Any) -> Any:
+    """A method or property of `Fit` that needs no random effects, and so must not gather them."""
+    if isinstance(member, property):
+        return property(_from_outline(member.fget), doc=member.__doc__)
+    return wraps(member)(lambda self, *arguments, **keywords: member(self._outline, *arguments, **keywords))
+
+
+class DaskFit(Fit):
+    """A `Fit` whose rows stay in their Dask DataFrame.
+
+    Many random effects stay in their pieces. `ranef` and `predict` then work there, and any other method that needs the
+    effects gathers them first.
+    """
+
+    def __init__(
+        self, rows: AbsentRows, posterior: Posterior, options: Options, stored: StoredEffects, origin: Origin
+    ) -> None:
+        """`posterior` has the effects of one piece."""
+        self._rows, self._options, self._origin = rows, options, origin
+        self._stored: StoredEffects | None = stored
+        # The outline's effects serve only to count the groups.
+        counted = replace(posterior.effects, pattern=replace(posterior.effects.pattern, shapes=stored.shapes))
+        self._outline = Fit(design=rows, posterior=replace(posterior, effects=counted), options=options)
+        if sum(levels * width for levels, width in stored.shapes) <= GATHERED_EFFECTS:
+            self._outline = self._gathered
+
+    @cached_property
+    def _gathered(self) -> Fit:
+        assert self._stored is not None
+        with self._stored.live_engine().guarded() as engine:
+            levels, numbers = all_levels(self._rows.specification, engine.fetch(self._stored.groups))
+            fit = with_effects(self._outline, levels, merge_effects(engine.fetch(self._stored.effects), numbers))
+        self._stored = None
+        return fit
+
+    @property
+    def _posterior(self) -> Posterior:  # type: ignore[override]
+        return self._gathered._posterior
+
+    @property
+    def _specification(self) -> Specification:  # type: ignore[override]
+        return self._gathered._specification
+
+    def __reduce__(self) -> tuple[Callable[..., Fit], tuple[()]]:
+        """A client cannot be pickled, so a copy is an ordinary fit without rows."""
+        fit = self._gathered
+        return partial(Fit, design=fit._rows, posterior=fit._posterior, options=fit._options), ()
+
+    formula, family, link = map(_from_outline, (Fit.formula, Fit.family, Fit.link))
+    converged, elbo, priors, diagnostics = map(_from_outline, (Fit.converged, Fit.elbo, Fit.priors, Fit.diagnostics))
+    summary, fixef, varcorr, vcov = map(_from_outline, (Fit.summary, Fit.fixef, Fit.varcorr, Fit.vcov))
+    draws, contrast, against_mcmc = map(_from_outline, (Fit.draws, Fit.contrast, Fit.against_mcmc))
+
+    def ranef(self, prob: float = 0.95, *, lazy: bool = False) -> Any:
+        """The random effects, with a row for each `group`, `term` and `level`. `lazy` gives a Dask DataFrame."""
+        tail_probabilities(prob)
+        if (stored := self._stored) is None:
+            table = self._gathered.ranef(prob)
+            return dd.from_pandas(table, npartitions=1) if lazy else table
+        task = partial(_piece_ranef, self._population, prob)
+        with stored.live_engine().guarded() as engine:
+            if lazy:
+                return as_frame(engine, engine.keep(task, stored.groups, stored.effects))
+            table = pd.concat(engine.gather(task, stored.groups, stored.effects), ignore_index=True)
+        by_term = table.groupby(["group", "term"], sort=False)
+        return pd.concat([own.sort_values("level") for _, own in by_term], ignore_index=True)
+
+    @property
+    def _population(self) -> Fit:
+        """The outline without even one piece's effects, to send to the workers."""
+        return with_effects(self._outline, [each.levels for each in self._rows.specification.groupings], None)  # type: ignore[arg-type]
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        kind: str = "mean",
+        effects: str = "conditional",
+        prob: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        seed: int = 0,
+    ) -> Any:
+        """As `Fit.predict`. For the fitted rows, or for a Dask DataFrame, the result is a Dask DataFrame.
+
+        That has the input's partitions and index, and is held by the cluster, or on disk, for as long as it is used.
+        """
+        sizes, stored = {"offset": offset, "weights": weights}, self._stored
+        arguments = {"kind": kind, "effects": effects, "prob": prob, "seed": seed}
+        lazy = newdata is None or is_lazy(newdata)
+        if not lazy and stored is None:
+            return self._gathered.predict(newdata, **arguments, **sizes)
+        if newdata is None and (offset is not None or weights is not None):
+            raise VbglmmError("offset= and weights= describe new data, so they need newdata too.")
+        arrays = {f"({name})": each for name, each in sizes.items() if not (each is None or isinstance(each, str))}
+        if lazy and arrays:
+            raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
+        sizes = {name: f"({name})" if f"({name})" in arrays else each for name, each in sizes.items()}
+        names = list(dict.fromkeys([*self._rows.specification.variables, *filter(None, sizes.values())]))
+        question = Question(arguments | sizes)
+        with (stored.live_engine() if stored else self._origin.engine.renewed()).guarded() as engine:
+            if newdata is None:
+                parts = self._origin.read(engine).parts
+            elif lazy:
+                parts = partitions(newdata, names)
+            else:
+                table = Table(newdata)
+                parts = engine.put([table.select([name for name in names if name in table or name in arrays], arrays)])
+            if stored is None:
+                answers = predict_in_place(engine, self._gathered, question, parts)
+            elif effects == "conditional":
+                answers = predict_by_piece(engine, self._population, stored, question, parts)
+            else:
+                [some] = engine.gather(partial(piece_fit, self._population), stored.groups[:1], stored.effects[:1])
+                answers = predict_in_place(engine, some, question, parts)
+            return as_frame(engine, answers) if lazy else engine.fetch(answers)[0]
+
+    def _refit_in_pieces(self, count: int) -> Posterior:
+        origin, job = self._origin, self._origin.job
+        outer = job.division.outer
+        count_pieces(count, self.nobs if outer is None else job.shapes[outer][0])
+        job = replace(job, division=replace(job.division, count=count), options=replace(job.options, pieces=count))
+        with origin.engine.renewed().guarded() as engine:
+            _, frames, sizes = occupied(engine, job.division.divide(origin.read(engine)))
+            return infer_apart(engine, job, frames, sizes, lambda: None)[0]
+
+    @staticmethod
+    def _score_apart(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+        """What `compare` calls when any of its fits is one of these."""
+        lazy = {name: (fit._origin, fit._outline._posterior) for name, fit in fits.items() if isinstance(fit, DaskFit)}
+        if len(lazy) < len(fits):
+            raise VbglmmError("A fit of a Dask DataFrame can be compared only with other fits of that Dask DataFrame.")
+        return score_apart(lazy, folds, by, scoring)
+
+    def fitted(self) -> Any:
+        """Each fitted row's posterior mean of μ, as a Dask Series."""
+        return self.predict()["mean"].rename("fitted")
+
+
+def _piece_ranef(outline: Fit, prob: float, groups: Groups, effects: Effects) -> pd.DataFrame:
+    return piece_fit(outline, groups, effects).ranef(prob)

@@ -1,0 +1,116 @@
+"""Fits a Dask DataFrame: learn the columns, divide the groups, and run a method over the pieces."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.cluster.census import Census, take_census
+from vbglmm.cluster.division import Division, Groups
+from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.fit import DaskFit
+from vbglmm.cluster.methods import Job, infer_apart, occupied
+from vbglmm.cluster.nesting import find_outermost
+from vbglmm.cluster.skew import correct_skew_apart
+from vbglmm.cluster.source import Source
+from vbglmm.cluster.stored import Origin, StoredEffects
+from vbglmm.errors import VbglmmError, check_choice, warn
+from vbglmm.families import Family
+from vbglmm.formula import Specification
+from vbglmm.formula.build import learn_specification
+from vbglmm.formula.groups import check_counts, twin_warnings
+from vbglmm.formula.recipe import resolve
+from vbglmm.linalg.solvers import choose_solver
+from vbglmm.model import Parameters
+from vbglmm.model.build import build_parameters
+from vbglmm.options import Options, Structured
+from vbglmm.pieces.partition import count_pieces, pieces_for_rows
+from vbglmm.results.fit import AbsentRows
+
+_NO_ROWS = "it was fitted on a Dask DataFrame. Give some rows as newdata where that is possible."
+
+
+def fit_lazy(
+    engine: DaskEngine,
+    formula: str,
+    data: Any,
+    family: Family,
+    options: Options,
+    report: Callable[[], None],
+    *,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    context: Mapping[str, Any] | None,
+) -> DaskFit:
+    """`vbglmm.fit` for a Dask DataFrame."""
+    check_choice("value of missing", missing, ("drop", "raise"))
+    if not all(name is None or isinstance(name, str) for name in (weights, offset)):
+        raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
+    solver = choose_solver(options.solver)
+    source = Source(engine, data, resolve(formula, data._meta, family.name, weights, offset, context)[0], missing)
+    specification = learn_specification(source.recipe, source.survey)
+    counted, dropped = zip(*source.survey(partial(take_census, specification)), strict=True)
+    census = reduce(operator.add, (each for each in counted if each is not None))
+    outer = find_outermost(source, specification.groupings, census.levels)
+    division = Division(specification, outer, _count_pieces(options, census, outer), options.seed)
+    report()
+
+    numbers, frames, sizes = occupied(engine, division.divide(source))
+    groups, tally = engine.total(partial(_read_groups, division, family, options, census), frames)
+    levels = np.sum([each.levels for each in tally], axis=0, dtype=np.int64).tolist()
+    if isinstance(options.pieces, int):
+        count_pieces(options.pieces, census.rows if outer is None else levels[outer])
+    specification = _check_groups(specification, census, levels, [each.twins for each in tally])
+    shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
+    job = Job(division, tally[0].parameters, shapes, options, solver)
+    report()
+
+    posterior, effects = infer_apart(engine, job, frames, sizes, report)
+    if len(frames) > 1 and isinstance(options.method, Structured):
+        posterior = correct_skew_apart(engine, job, frames, posterior, census.reach)
+    rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
+    stored = StoredEffects(engine, division, shapes, numbers, groups, effects)
+    return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, census.responses, census.contents))
+
+
+def _count_pieces(options: Options, census: Census, outer: int | None) -> int:
+    most = census.rows if outer is None else census.levels[outer]
+    if isinstance(options.pieces, int):
+        return min(options.pieces, most)  # too many are refused once the groups have been counted exactly
+    return min(pieces_for_rows(census.rows, census.entries / census.rows, isinstance(options.method, Structured)), most)
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """A piece's levels by factor, and its `twin_warnings`. Every piece makes the same `parameters`."""
+
+    levels: list[int]
+    twins: list[str]
+    parameters: Parameters
+
+
+def _read_groups(
+    division: Division, family: Family, options: Options, census: Census, rows: pd.DataFrame
+) -> tuple[Groups, list[_Tally]]:
+    design = division.design(rows)
+    groups, parameters = Groups.of(design), build_parameters(design, family, options.priors, census.scales)
+    return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings), parameters)]
+
+
+def _check_groups(
+    specification: Specification, census: Census, levels: list[int], twins: list[list[str]]
+) -> Specification:
+    """Make the checks that need the groups counted, and give all the warnings."""
+    recipe = specification.recipe
+    kind = "bernoulli" if recipe.family == "binomial" and not census.has_trials else recipe.family
+    messages = [*specification.warnings, *(message for message in twins[0] if all(message in own for own in twins))]
+    for grouping, count in zip(specification.groupings, levels, strict=True):
+        messages += check_counts(kind, recipe.structure.bars, grouping, count, census.rows)
+    for message in messages:
+        warn(message)
+    return replace(specification, warnings=tuple(messages))

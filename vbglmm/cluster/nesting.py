@@ -1,0 +1,55 @@
+"""Finds the outermost grouping factor of data in partitions, and makes sure that the others are nested in it."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import pandas as pd
+
+from vbglmm.cluster.keys import row_keys, spread
+from vbglmm.cluster.shuffle import PIECE, shuffle
+from vbglmm.cluster.source import Source
+from vbglmm.formula.frame import Frame
+from vbglmm.formula.groups import GroupingSpecification
+from vbglmm.formula.recipe import Recipe
+from vbglmm.pieces.partition import crossed_error
+
+_REMEDY = (
+    "Fit it in memory, on data.compute() or on a sample of the groups and with no client=, or make the factor with "
+    "fewer levels a fixed effect."
+)
+
+
+def find_outermost(source: Source, groupings: Sequence[GroupingSpecification], counts: Sequence[int]) -> int | None:
+    """Its number, or None with no factor. `counts` has each factor's levels, summed over the partitions."""
+    if not groupings:
+        return None
+    # No partition has more levels of an outer factor than of an inner one, though it may have as many.
+    candidates = [number for number, count in enumerate(counts) if count == min(counts)]
+    for number in sorted(candidates, key=lambda each: len(groupings[each].variables)):
+        outer = groupings[number]
+        crossed = next((inner for inner in groupings if not _is_nested(source, inner, outer)), None)
+        if crossed is None:
+            return number
+    assert crossed is not None
+    raise crossed_error(crossed.name, outer.name, "A fit on Dask", _REMEDY)
+
+
+def _is_nested(source: Source, inner: GroupingSpecification, outer: GroupingSpecification) -> bool:
+    if set(outer.variables) <= set(inner.variables):
+        return True
+    engine, count = source.engine, len(source.parts)
+    pairs = engine.keep(partial(_pairs, source.recipe, inner, outer, count), source.parts)
+    # Most crossed factors show it within a partition, which saves the shuffle.
+    return all(engine.gather(_one_parent, pairs)) and all(engine.gather(_one_parent, shuffle(engine, pairs, count)))
+
+
+def _pairs(
+    recipe: Recipe, inner: GroupingSpecification, outer: GroupingSpecification, count: int, rows: pd.DataFrame
+) -> pd.DataFrame:
+    frame = Frame(recipe, rows)
+    pairs = pd.DataFrame({"inner": row_keys(frame, inner), "outer": row_keys(frame, outer)}).drop_duplicates()
+    return pairs.assign(**{PIECE: spread(pairs["inner"].to_numpy(), count, 0)})
+
+
+def _one_parent(pairs: pd.DataFrame) -> bool:
+    return bool(pairs.drop_duplicates()["inner"].is_unique)

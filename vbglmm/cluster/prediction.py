@@ -1,0 +1,80 @@
+"""Predictions for rows in partitions, made where the rows or their groups' effects are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from vbglmm.cluster.division import Division, Groups
+from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.keys import row_keys
+from vbglmm.cluster.shuffle import PIECE, shuffle
+from vbglmm.cluster.stored import StoredEffects, piece_fit
+from vbglmm.formula.frame import Frame
+from vbglmm.formula.table import Table
+from vbglmm.inference.posterior import Effects
+from vbglmm.pieces.engine import Handle
+from vbglmm.results.fit import Fit
+from vbglmm.results.intervals import COLUMNS
+
+_PARTITION, _PLACE = "(partition)", "(place)"
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `Fit.predict`."""
+
+    arguments: dict[str, Any]
+
+    def ask(self, fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
+        if not len(rows):
+            return pd.DataFrame(np.empty((0, len(COLUMNS))), rows.index, list(COLUMNS))
+        return fit.predict(rows, **self.arguments)
+
+
+def as_frame(engine: DaskEngine, tables: Sequence[Handle]) -> Any:
+    """A Dask DataFrame of tables that an engine keeps. It keeps them alive."""
+    [meta] = engine.gather(lambda table: table.iloc[:0].copy(), tables[:1])
+    return dd.from_delayed([engine.bare(table) for table in tables], meta=meta, verify_meta=False)
+
+
+def predict_in_place(engine: DaskEngine, fit: Fit, question: Question, parts: Sequence[Handle]) -> list[Handle]:
+    """For a fit that has all the effects that the question needs."""
+    return engine.keep(partial(question.ask, fit), parts)
+
+
+def predict_by_piece(
+    engine: DaskEngine, outline: Fit, stored: StoredEffects, question: Question, parts: Sequence[Handle]
+) -> list[Handle]:
+    """Send each row to the piece that has its group's effects, and its prediction back to its own place."""
+    division = stored.division
+    pieces = shuffle(engine, engine.keep(partial(_address, division), parts, range(len(parts))), division.count)
+    # A piece with no groups gets only unseen ones, for which any piece's effects will do.
+    places = {number: place for place, number in enumerate(stored.occupied)}
+    chosen = [places.get(number, 0) for number in range(division.count)]
+    groups, effects = ([handles[place] for place in chosen] for handles in (stored.groups, stored.effects))
+    answers = engine.keep(partial(_answer, outline, question), pieces, groups, effects)
+    del pieces
+    return engine.keep(_restore, shuffle(engine, answers, len(parts)))
+
+
+def _address(division: Division, rows: pd.DataFrame, number: int) -> pd.DataFrame:
+    assert division.outer is not None
+    recipe, grouping = division.specification.recipe, division.specification.groupings[division.outer]
+    frame = Frame(recipe, Table(rows).select(recipe.columns_of(grouping.variables), {}), observed=False)
+    keys = np.zeros(len(rows), np.uint64)
+    keys[frame.kept] = row_keys(frame, grouping)
+    return rows.assign(**{PIECE: division.pieces_of(keys), _PARTITION: np.int32(number), _PLACE: np.arange(len(rows))})
+
+
+def _answer(outline: Fit, question: Question, rows: pd.DataFrame, groups: Groups, effects: Effects) -> pd.DataFrame:
+    answer = question.ask(piece_fit(outline, groups, effects), rows)
+    return answer.assign(**{PIECE: rows[_PARTITION].to_numpy(), _PLACE: rows[_PLACE].to_numpy()})
+
+
+def _restore(answers: pd.DataFrame) -> pd.DataFrame:
+    return answers.take(np.argsort(answers[_PLACE].to_numpy()))[list(COLUMNS)]

@@ -1,0 +1,110 @@
+"""The correction for skewed fixed effects, on pieces.
+
+Skewness comes from the few rows whose predictor β leaves uncertain, such as those of a rare level. Their groups go to
+one task. The likelihood of all the others is Gaussian in β, so it joins the prior there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Booleans, Floats
+from vbglmm.cluster.division import KEY
+from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.methods import Job
+from vbglmm.cluster.shuffle import join
+from vbglmm.inference.collect import collect_effects, make_blend
+from vbglmm.inference.objective import TOLERANCE, Snapshot
+from vbglmm.inference.posterior import Posterior
+from vbglmm.inference.prior import expand
+from vbglmm.inference.skew import correct_skew
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.model.fixed import FixedEffects, GaussianPrior
+from vbglmm.pieces.engine import Handle
+from vbglmm.pieces.terms import Request, Terms, solve_piece
+
+_UNCERTAIN = 0.1  # the SD of a row's x · β, which bounds the skewness that such rows can cause
+_MOST_ROWS = 500_000
+_SYMMETRIC = "Some fixed effects rest on little data. Their posteriors may be skewed, but are shown as symmetric."
+
+
+@dataclass(frozen=True)
+class _Informed(FixedEffects):
+    """Fixed effects whose prior takes in other rows' likelihood."""
+
+    informed: GaussianPrior
+
+    @property
+    def prior(self) -> GaussianPrior:  # type: ignore[override]
+        return self.informed
+
+
+def correct_skew_apart(
+    engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior, reach: Floats
+) -> Posterior:
+    """As `correct_skew`. `reach` has the largest size of each column of X."""
+    parameters, effects = job.parameters, posterior.effects
+    anchor, pattern = int(np.argmax(effects.weights)), effects.pattern
+    if parameters.family.name == "gaussian" or not len(reach):
+        return posterior
+    root = parameters.fixed.to_user @ Cholesky(pattern, effects.factor[anchor]).fixed_root()
+    if (np.linalg.norm(root, axis=1) * reach).max() < _UNCERTAIN:
+        return posterior
+    flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
+    if not count:
+        return posterior
+    if count <= _MOST_ROWS:
+        factor, mean = (
+            np.tril(effects.factor[anchor][pattern.fixed_positions]),
+            effects.mean[anchor][pattern.fixed_span],
+        )
+        [variances] = expand(parameters.variance, effects.anchors.theta[anchor, None])
+        request = Request(variances, mean, GaussianPrior(mean, factor @ factor.T, 0.0), None)
+        chosen, others = engine.total(partial(_set_apart, job, request, TOLERANCE / len(frames)), frames, flags)
+        [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
+        if corrected is not None:
+            return replace(posterior, population=corrected.population, notes=corrected.notes)
+    return replace(posterior, notes=(*posterior.notes, _SYMMETRIC))
+
+
+def _uncertain_groups(job: Job, root: Floats, rows: pd.DataFrame) -> tuple[Booleans, int]:
+    """Which rows are in a group that has an uncertain row, and how many they are."""
+    X, step = job.model(rows).X, (1 << 22) // len(root)
+    sd = np.concatenate([np.linalg.norm(X[start : start + step] @ root, axis=1) for start in range(0, len(rows), step)])
+    chosen = rows[KEY].isin(rows[KEY][sd > _UNCERTAIN]).to_numpy()
+    return chosen, int(chosen.sum())
+
+
+def _set_apart(
+    job: Job, request: Request, tolerance: float, rows: pd.DataFrame, chosen: Booleans
+) -> tuple[pd.DataFrame, Terms]:
+    """The chosen rows, and the others' term."""
+    if chosen.all():
+        return rows, Terms.zeros(1, len(request.centre), len(request.variances.theta))
+    return rows[chosen], solve_piece(job.setting, [request], tolerance, job.lay_out(rows[~chosen]))[1]
+
+
+def _correct(
+    job: Job, request: Request, others: Terms, posterior: Posterior, *chosen: pd.DataFrame
+) -> Posterior | None:
+    """The posterior with its warps, or None if the chosen groups cannot be solved."""
+    fixed, centre, theta = job.parameters.fixed, request.centre, request.variances.theta[None]
+    precision = fixed.prior.precision + others.curvature[0]
+    slope = others.slope[0] - fixed.prior.precision @ (centre - fixed.prior.mean)
+    prior = GaussianPrior(centre + np.linalg.solve(precision, slope), precision, 0.0)
+    informed = _Informed(**{field.name: getattr(fixed, field.name) for field in fields(fixed)}, informed=prior)
+    job, rows = replace(job, parameters=replace(job.parameters, fixed=informed)), join(*chosen)
+    conditional = job.setting.conditional(job.lay_out(rows))
+    try:
+        solution = conditional.solve(request.variances, prior, None, TOLERANCE / 10)
+    except NotPositiveDefiniteError:
+        return None
+    if others.failed[0] or not solution.converged:
+        return None
+    blend = make_blend(theta, np.ones(1), theta, len(centre))
+    effects = collect_effects(blend, [Snapshot.of(solution)], conditional.pattern, job.parameters.variance.to_user)
+    corrected = correct_skew(job.model(rows), replace(posterior, effects=effects), job.solver, lambda: None)
+    return replace(corrected, effects=posterior.effects)

@@ -1,0 +1,81 @@
+"""The partitions of a Dask DataFrame, and passes over them whose errors read as they do on one table."""
+
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Booleans, Floats
+from vbglmm.cluster.engines import DaskEngine
+from vbglmm.errors import VbglmmError
+from vbglmm.formula.frame import SHOWN_ROWS, Frame, list_rows
+from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.table import Table
+from vbglmm.pieces.engine import Handle
+
+Summary = TypeVar("Summary")
+
+
+def partitions(data: Any, names: Sequence[str]) -> list[Handle]:
+    """Graphs for the partitions, which read only the columns that have these names."""
+    wanted = [key for key in data.columns if unicodedata.normalize("NFC", str(key)) in names]
+    return list(data[wanted or list(data.columns[:1])].to_delayed())
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An error in one partition, and the rows that it names: some as text, and how many there are."""
+
+    error: VbglmmError
+    shown: list[str]
+    count: int
+
+    @property
+    def pattern(self) -> str:
+        return str(self.error).replace(list_rows(self.shown, self.count), "\0") if self.count else str(self.error)
+
+
+class _NotingFrame(Frame):
+    """Notes the rows that an error is about to name."""
+
+    def __init__(self, noted: list[tuple[list[str], int]], recipe: Recipe, source: pd.DataFrame, missing: str) -> None:
+        self._noted = noted
+        super().__init__(recipe, source, missing=missing)
+
+    def rows(self, faulty: Booleans, values: Floats | None = None) -> str:
+        self._noted.append((self.first_rows(faulty, values), int(np.count_nonzero(faulty))))
+        return super().rows(faulty, values)
+
+
+def _summarise(recipe: Recipe, missing: str, summarise: Callable[[Frame], Summary], rows: pd.DataFrame) -> Any:
+    noted: list[tuple[list[str], int]] = [([], 0)]
+    try:
+        return summarise(_NotingFrame(noted, recipe, rows, missing))
+    except VbglmmError as error:
+        return _Failure(error, *noted[-1])
+
+
+def _select(names: Sequence[str], partition: pd.DataFrame) -> pd.DataFrame:
+    return Table(partition).select(names, {})
+
+
+class Source:
+    """The columns that a recipe uses, read once and kept by an engine in the table's own partitions."""
+
+    def __init__(self, engine: DaskEngine, data: Any, recipe: Recipe, missing: str) -> None:
+        self.engine, self.recipe, self._missing = engine, recipe, missing
+        self.parts = engine.keep(partial(_select, recipe.columns), partitions(data, recipe.columns))
+
+    def survey(self, summarise: Callable[[Frame], Summary], /) -> list[Summary]:
+        """A summary of each partition. An error is that of the first faulty one, with the rows of all that share it."""
+        found = self.engine.gather(partial(_summarise, self.recipe, self._missing, summarise), self.parts)
+        if failures := [each for each in found if isinstance(each, _Failure)]:
+            alike = [failure for failure in failures if failure.pattern == failures[0].pattern]
+            shown = [row for failure in alike for row in failure.shown][:SHOWN_ROWS]
+            rows = list_rows(shown, sum(failure.count for failure in alike))
+            raise type(failures[0].error)(failures[0].pattern.replace("\0", rows))
+        return found

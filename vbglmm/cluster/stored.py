@@ -1,0 +1,70 @@
+"""What a fit on Dask leaves behind: its pieces' random effects, and the means to read its rows again."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from vbglmm.cluster.census import checksum
+from vbglmm.cluster.division import Division, Groups
+from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.methods import Job
+from vbglmm.cluster.source import Source
+from vbglmm.errors import VbglmmError
+from vbglmm.formula import Specification
+from vbglmm.inference.posterior import Effects
+from vbglmm.pieces.engine import Handle
+from vbglmm.results.fit import AbsentRows, Fit
+
+
+def with_effects(fit: Fit, levels: list[pd.Index] | tuple[pd.Index, ...], effects: Effects) -> Fit:
+    """The same fit of β and θ, as an ordinary `Fit` that knows these groups."""
+    assert isinstance(fit._rows, AbsentRows)
+    groupings = (replace(each, levels=own) for each, own in zip(fit._specification.groupings, levels, strict=True))
+    specification: Specification = replace(fit._specification, groupings=tuple(groupings))
+    rows = replace(fit._rows, specification=specification)
+    return Fit(design=rows, posterior=replace(fit._posterior, effects=effects), options=fit._options)
+
+
+@dataclass(frozen=True)
+class StoredEffects:
+    """The `Groups` and the `Effects` of the pieces numbered in `occupied`. `shapes` is as in `Job`."""
+
+    engine: DaskEngine
+    division: Division
+    shapes: tuple[tuple[int, int], ...]
+    occupied: list[int]
+    groups: list[Handle]
+    effects: list[Handle]
+
+    def live_engine(self) -> DaskEngine:
+        if not self.engine.is_open:
+            raise VbglmmError(
+                "This fit's random effects were too many to bring here, and the client that held them is closed. Call "
+                "ranef(), predict() or save() before closing it."
+            )
+        return self.engine.renewed()
+
+
+def piece_fit(outline: Fit, groups: Groups, effects: Effects) -> Fit:
+    """The fit as one piece sees it. Other pieces' groups are unseen."""
+    return with_effects(outline, groups.levels, effects)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The fitted Dask DataFrame and how it was fitted. The checksums are those of its `Census`."""
+
+    engine: DaskEngine
+    data: Any
+    job: Job
+    responses: int
+    contents: tuple[int, ...]
+
+    def read(self, engine: DaskEngine) -> Source:
+        """The fitted rows again. A Dask DataFrame is only a recipe, and its files may have changed."""
+        source = Source(engine, self.data, self.job.division.specification.recipe, "drop")
+        found = source.survey(lambda frame: checksum(frame.source) if frame.count else None)
+        if tuple(each for each in found if each is not None) != self.contents:
+            raise VbglmmError("The Dask DataFrame no longer gives the rows that were fitted. Fit the model again.")
+        return source

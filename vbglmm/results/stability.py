@@ -1,0 +1,43 @@
+"""The paper's check on divide and recombine: how the estimates move as the number of pieces changes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from vbglmm.arrays import Floats
+from vbglmm.checks import check_count
+from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.formula import Design
+from vbglmm.inference.posterior import Posterior
+from vbglmm.model import Parameters
+from vbglmm.model.build import build_model
+from vbglmm.options import Options
+from vbglmm.results import marginals
+from vbglmm.results.intervals import table
+
+
+def refit(design: Design, parameters: Parameters, options: Options, count: int) -> Posterior:
+    """The same model in `count` pieces."""
+    from vbglmm.methods import infer  # keeps Numba out of `import vbglmm`
+
+    return infer(build_model(design, parameters), replace(options, pieces=count))
+
+
+def across_pieces(fit_in: Callable[[int], Posterior], counts: Sequence[int], tails: Floats) -> pd.DataFrame:
+    """The table of `Fit.across_pieces`, from a function that fits the model in some number of pieces."""
+    if not isinstance(counts, Iterable) or not (checked := {check_count("Each of counts", each) for each in counts}):
+        raise VbglmmError(f"counts must list some numbers of pieces, as in (1, 5, 10), not {counts!r}.")
+    tables = {}
+    for count in sorted(checked, reverse=True):  # a count that is too large fails before any time is spent
+        posterior = fit_in(count)
+        if not posterior.converged:
+            warn(f"The fit in {count} pieces did not converge. {' '.join(posterior.problems)}", ConvergenceWarning)
+        rows = marginals.fixed_mixture(posterior).summary(tails), marginals.variance_summary(posterior, tails)
+        tables[count] = table(np.vstack(rows), pd.Index(posterior.parameters.names))
+    base = tables[min(checked)]
+    for own in tables.values():
+        own["shift"] = (own["mean"] - base["mean"]) / base["sd"]
+        own["width_ratio"] = (own["upper"] - own["lower"]) / (base["upper"] - base["lower"])
+    return pd.concat(dict(reversed(tables.items())), names=["pieces", "parameter"])
