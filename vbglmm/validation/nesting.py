@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import is_nested
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 
 _MOST_EFFECTS = 200
 _FEW_PRODUCTS = 30_000  # below this, building a sparse matrix costs more than it saves

@@ -49,7 +49,7 @@ class Quadrature:
     ) -> None:
         self.levels, self.loadings, self.effort = levels, loadings, effort
         self.form, self.scale, self.shift = coefficients.form, float(coefficients.scale), coefficients.shift
-        self.a, self.b = (np.require(part, float, "CW") for part in (coefficients.a, coefficients.b))
+        self.a, self.b = (np.require(part, float, ["C", "W"]) for part in (coefficients.a, coefficients.b))
         self.tolerance = _LOOSE if effort.nodes is None and self.form != kernels.QUADRATIC else _TIGHT
 
     def integrate(self, eta: Floats) -> Expectations:

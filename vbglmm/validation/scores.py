@@ -48,16 +48,12 @@ def cross_validate(
             name = next(block.group for block in blocks if block.factor == holdout.crossing[0])
             reasons = dict.fromkeys(reasons, f"the groups of {name!r} are not nested in those held out")
         elif not scoring.refit:
-            points = _without_pieces(holdout, posterior, options.seed)
-            left = (
-                leave_out(posterior, holdout, holdout.count)
-                if points is None
-                else LeftOut.evenly(Estimate.of(posterior), points, {})
-            )
-            values, reasons = (
-                holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes),
-                left.reasons,
-            )
+            if (points := _without_pieces(holdout, posterior, options.seed)) is None:
+                left = leave_out(posterior, holdout, holdout.count)
+            else:
+                left = LeftOut.evenly(Estimate.of(posterior), points, {})
+            values = holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes)
+            reasons = left.reasons
         unconverged = []
         for fold in reasons:
             draws, converged = _refit(holdout, fold, options, scoring, report)
@@ -92,13 +88,13 @@ def _refit(
     model, variance = holdout.model, holdout.model.parameters.variance
     training, seen = model.take(np.flatnonzero(holdout.folds[holdout.units] != fold))
     pieces = options.pieces
-    if isinstance(pieces, int):  # pieces of the same size
+    if isinstance(options.method, Structured):  # it has the same answer without them
+        pieces = None
+    elif isinstance(pieces, int):  # pieces of the same size
         pieces = max(round(pieces * np.mean(holdout.folds != fold)), 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VbglmmWarning)  # the whole fit has given them
-        posterior = infer(
-            training, replace(options, pieces=None if isinstance(options.method, Structured) else pieces), report
-        )
+        posterior = infer(training, replace(options, pieces=pieces), report)
     generator = np.random.default_rng([scoring.seed, fold])
     draws = refitted_draws(posterior, scoring, generator)
     if not holdout.crossing:
@@ -107,7 +103,7 @@ def _refit(
     beta, theta = draws.beta, draws.theta
     # A group that only the held-out rows have keeps its prior.
     known = posterior.effects.draw(beta, theta, generator) if scoring.average else None
-    effects = [np.empty(0)] * len(model.factors)
+    effects: list[Floats] = [np.empty(0)] * len(model.factors)
     for number in holdout.crossing:
         factor, mean = model.factors[number], posterior.effects.moments[number].mean
         own = np.zeros((len(theta), factor.levels, factor.width))

@@ -26,7 +26,7 @@ _SETTLED = (
     0.15  # nats that the last step may be worth, for each nat of a fold's cost and one more. It leaves a tenth of that
 )
 _QUADRATIC_ERROR = 0.15  # in nats
-_LONGEST_THETA_MOVE, _LONGEST_PREDICTOR_MOVE = 0.7, 1.0
+_LONGEST_THETA_STEP, _LONGEST_THETA_MOVE, _LONGEST_PREDICTOR_MOVE = 0.4, 0.8, 1.0
 _PROBE = 0.01
 
 
@@ -92,17 +92,14 @@ class _Search:
         """Each fold's ψ, given the folds' gradients at the start and rough inverses of their Hessians."""
         basis, columns, count = self.basis, len(self.parameters.fixed.names), len(gradients)
         moves, own = np.zeros_like(gradients), (gradients - self.lean) @ basis
-        residual, steps = own.copy(), -np.einsum("fij,fj->fi", inverse, own)
+        residual, steps = own.copy(), self._steps(inverse, own)
         active = np.array([fold not in self.reasons for fold in range(count)])
         exact = np.zeros(count, bool)
         for _ in range(_MOST_STEPS):
-            # A first step can overshoot, so it is cut short, and only a second try at going too far counts.
-            distance = np.abs((moves + steps) @ basis[columns:].T).max(axis=1, initial=0.0)
-            steps /= np.where(moves.any(axis=1), 1.0, np.maximum(distance / _LONGEST_THETA_MOVE, 1.0))[:, None]
-            active &= self._allow(active & moves.any(axis=1) & ~(distance < _LONGEST_THETA_MOVE), "the variances")
+            moves[active] += steps[active]
+            active &= self._allow(active & self._strays(moves), "the variances")
             if not active.any():
                 break
-            moves[active] += steps[active]
             points = self.start + moves @ basis.T
             found = self.rows.measure(points, self.start[:columns], np.flatnonzero(active))
             own[active] = ((found.gradient - self.lean) @ basis)[active]
@@ -117,7 +114,7 @@ class _Search:
             for fold in np.flatnonzero(active):
                 inverse[fold] = _updated(inverse[fold], steps[fold], whole[fold] + own[fold] - residual[fold])
             residual = whole + own
-            steps = -np.einsum("fij,fj->fi", inverse, residual)
+            steps = self._steps(inverse, residual)
             worth = np.linalg.norm(steps, axis=1) * np.linalg.norm(own, axis=1) / (1.0 + np.sum(moves**2, axis=1))
             settled = active & (worth < _SETTLED)
             moves[settled] += steps[settled]
@@ -126,6 +123,18 @@ class _Search:
             dict.fromkeys(np.flatnonzero(active).tolist(), "the estimate without the fold did not settle")
         )
         return np.asarray(self.start + moves @ basis.T)
+
+    def _steps(self, inverse: Floats, residual: Floats) -> Floats:
+        """Newton steps, cut short where a flat stretch in θ would make them overshoot."""
+        steps = -np.einsum("fij,fj->fi", inverse, residual)
+        lengths = np.abs(steps @ self.basis[len(self.parameters.fixed.names) :].T).max(axis=1, initial=0.0)
+        return np.asarray(steps / np.maximum(lengths / _LONGEST_THETA_STEP, 1.0)[:, None])
+
+    def _strays(self, moves: Floats) -> Booleans:
+        """Whether θ moves too far. An SD may fall further than it may rise, as scores hardly depend on one near zero."""
+        change = moves @ self.basis[len(self.parameters.fixed.names) :].T
+        change = np.where(self.parameters.variance.is_logarithm & (change < 0.0), 0.5 * change, change)
+        return np.asarray(~(np.abs(change) < _LONGEST_THETA_MOVE).all(axis=1))
 
     def _allow(self, too_far: Booleans, what: str) -> Booleans:
         """Record the folds that move too far for the posterior to keep its shape, and return the others."""
