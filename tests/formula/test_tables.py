@@ -143,9 +143,9 @@ def test_a_text_identifier_is_not_a_silent_factor(build, data):
 
 
 @pytest.mark.parametrize("formula", ["y ~ f", "y ~ C(f)", "y ~ (1 | f)", "y ~ (1 | g:f)", "y ~ I(f == 'a')"])
-@pytest.mark.parametrize("slip", ["A", "a ", "\u00a0a"])
+@pytest.mark.parametrize("slip", ["A", "a ", "\u00a0a", "a.", "<b>a</b>", "\uff41"])
 def test_labels_that_nearly_match_warn(build, data, formula, slip):
-    with pytest.warns(VbglmmWarning, match="differ only by case or spaces") as caught:
+    with pytest.warns(VbglmmWarning, match="differ only by case") as caught:
         build(formula, data.assign(f=data.f.mask(data.index == 0, slip)))
     assert repr(slip) in str(caught[0].message)
 
@@ -234,6 +234,8 @@ def saved(data, **options):
         (lambda d: "sep=;\n" + saved(d, sep=";"), "skiprows"),
         (lambda d: saved(d).replace(",", ", "), "stray characters"),
         (lambda d: saved(d) + saved(d), "'y'"),
+        (lambda d: saved(d).replace("\n", "\n,mg,,\n", 1), "'mg'"),
+        (lambda d: saved(d).replace("\n", "\nkg,,,\n", 1), "'kg'"),
         (lambda d: saved(d) + " , , , \n", "skipinitialspace"),
     ],
 )

@@ -25,6 +25,7 @@ _DATE = re.compile(
 _MISSING = frozenset(
     r"na n/a n.a. n.a nan null <na> missing . .. - -- ? – — #n/a #value! #div/0! #ref! #num! #null! #name? \n".split()  # noqa: SIM905
 )
+_CLUTTER = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|\*\*|[\x00-\x08\u200b-\u200d\ufeff]|(?<=\w)[.,;]\s*$")
 _TOTALS = frozenset(["total", "totals", "grand total", "subtotal"])
 _FEW_CODES = 8  # this many whole numbers in text are more likely the codes of a factor than a misread measurement
 
@@ -62,8 +63,11 @@ def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
     return f"{name!r} looks numeric but was read as text, because of {shown}. {' '.join(advice)}"
 
 
-def check_covariate(name: str, levels: pd.Index, rows: int, *, date: bool) -> list[str]:
-    """Refuse a text column that is unlikely to be meant as a factor, and return warnings about a doubtful one."""
+def check_covariate(name: str, levels: pd.Index, every: pd.Index, rows: int, *, date: bool) -> list[str]:
+    """Refuse a text column that is unlikely to be meant as a factor, and return warnings about a doubtful one.
+
+    `levels` are those in the rows used. The value that made the column text may be only among `every` level.
+    """
     words = [level.strip() for level in levels]
     override = f"If its {len(words):,} values are categories, write factor({column(name).text})."
     numeric = [word for word in words if _NUMBER.fullmatch(word)]
@@ -79,7 +83,7 @@ def check_covariate(name: str, levels: pd.Index, rows: int, *, date: bool) -> li
         words
     )
     if date or mostly_numbers or measures or _are_dates(words):
-        raise DataError(f"{explain_text(name, levels, date=date)} {override}")
+        raise DataError(f"{explain_text(name, every, date=date)} {override}")
     if len(words) > max(100, rows / 2):
         raise DataError(
             f"{name!r} is text that differs in most rows ({listing(levels, 3)}). Convert it to numbers, or use it as a "
@@ -94,9 +98,9 @@ def _are_dates(words: Sequence[str]) -> bool:
 
 
 def loosely(word: str) -> str:
-    """A label without the differences that people do not see or mean: case, spacing, and Unicode's spellings."""
-    if not word.isascii():
-        word = re.sub("[\u200b-\u200d\ufeff]", "", unicodedata.normalize("NFKC", word))
+    """A label without what people do not see or mean: case, spacing, Unicode's spellings, a final stop, markup."""
+    if not (word.isascii() and word.isalnum()):
+        word = _CLUTTER.sub("", unicodedata.normalize("NFKC", word)) or word
     return " ".join(word.casefold().split())
 
 
@@ -113,8 +117,8 @@ def label_warnings(name: str, levels: pd.Index) -> list[str]:
             alike[key].append(word)
         shown = listing((tuple(group) for group in alike.values() if len(group) > 1), 3)
         warnings.append(
-            f"{name!r} has labels that differ only by case or spaces, and they count as different levels: {shown}. "
-            "To merge them, clean the column with .str.strip().str.lower()."
+            f"{name!r} has labels that differ only by case, spaces or stray marks, and they count as different "
+            f"levels: {shown}. To merge them, clean the column with .str.strip().str.lower()."
         )
     for suspects, meaning in (_MISSING, "a missing value, replace it with None"), (_TOTALS, "a sum, remove its rows"):
         if distinct & suspects:

@@ -77,7 +77,7 @@ def numbers(value: Value) -> Floats:
     if isinstance(value, Labels):
         if value.levels.dtype.kind in "biuf":
             return np.asarray(value.levels, dtype=float)[value.codes]
-        raise DataError(explain_text(value.name, value.used().levels, date=value.kind == "date"))
+        raise DataError(explain_text(value.name, value.levels, date=value.kind == "date"))
     if isinstance(value, np.ndarray | np.generic | float | int):
         return np.asarray(value, dtype=float)
     raise FormulaError(f"Expected a number or one numeric column, and got {describe(value)}.")

@@ -176,7 +176,8 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
         return Variable(node, pd.Index([False, True]))
     levels, contrast = factor.levels, factor.contrast
     if factor.kind != "factor":
-        warnings += check_covariate(factor.name, levels, rows, date=factor.kind == "date")
+        every = _union([part.labels.levels for part in parts if part.labels is not None])
+        warnings += check_covariate(factor.name, levels, every, rows, date=factor.kind == "date")
     elif node.kind == "name" and len(levels) > max(100, rows / 2):
         warnings.append(
             f"{node.name!r} is categorical, with {len(levels):,} levels in {rows:,} rows. Should it be numeric?"
