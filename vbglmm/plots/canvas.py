@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 MOST_LABELS = 50
 MOST_POINTS = 5000
+_MOST_ROWS = 200  # with a label each, in a tall figure
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}
 
 
 def new_grid(rows: int, columns: int, size: tuple[float, float]) -> Any:
@@ -34,7 +36,7 @@ def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def plain(label: object, width: int = 45, lines: int = 1) -> str:
-    """A label that matplotlib shows as it is, wrapped and then shortened in the middle, since names differ at the end."""
+    """A label that matplotlib shows as it is. A long one loses its middle, since names often differ at the end."""
     text, room = " ".join(str(label).split()), width * lines
     if len(text) > room:
         text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
@@ -50,18 +52,20 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **opt
 
 def name_rows(ax: Axes, labels: Sequence[object]) -> None:
     """Label the rows at 0, 1, ... from the top, or an evenly spaced few of them if there are too many to read."""
-    shown = range(0, len(labels), -(-len(labels) // MOST_LABELS))
+    shown = range(0, len(labels), -(-len(labels) // _MOST_ROWS))
     ax.set_yticks(list(shown), [plain(labels[row]) for row in shown], fontsize="small" if len(shown) > 15 else None)
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
 def rows_height(count: int) -> float:
-    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, MOST_LABELS) - 12, 0)
+    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, _MOST_ROWS) - 12, 0)
 
 
 def some_rows(count: int) -> Any:
     """All the positions, or a fixed random choice of as many as a scatter plot can show."""
-    return np.arange(count) if count <= MOST_POINTS else np.random.default_rng(0).choice(count, MOST_POINTS, replace=False)
+    return (
+        np.arange(count) if count <= MOST_POINTS else np.random.default_rng(0).choice(count, MOST_POINTS, replace=False)
+    )
 
 
 def check_fit(fit: object) -> None:

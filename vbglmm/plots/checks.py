@@ -10,11 +10,13 @@ import numpy as np
 from vbglmm.arrays import Floats
 from vbglmm.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.against_mcmc import OWN_DRAWS, reference_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
+from vbglmm.results.laws import inverse_link
 from vbglmm.results.observations import COUNTS
+from vbglmm.results.residuals import residuals_about
 from vbglmm.results.rows import Rows, check_effects
 from vbglmm.results.simulation import as_given, batches, sample_response
 
@@ -24,26 +26,41 @@ if TYPE_CHECKING:
 _MOST_PANELS, _MOST_BINS = 24, 30
 
 
-def residuals(fit: Fit, kind: str = "pearson", *, ax: Axes | None = None) -> Axes:
-    """Residuals against fitted means, with their average in bins, which shows a trend even in binary data."""
+def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """Residuals against fitted means, with a line of binned averages that shows a trend even in binary data.
+
+    Shrinkage tilts the residuals of a correct model upwards. The line is therefore computed at one joint draw from the
+    posterior, where a correct model leaves it level.
+    """
     check_fit(fit)
-    residual, fitted = fit.residuals(kind).to_numpy()[fit.design.kept], fit.fitted().to_numpy()[fit.design.kept]
+    design, posterior, generator = fit.design, fit._posterior, make_generator(seed)
+    residual, fitted = fit.residuals(kind).to_numpy()[design.kept], fit.fitted().to_numpy()[design.kept]
     ax, shown = axes_or_new(ax), some_rows(len(fitted))
     ax.axhline(0.0, **GUIDE)
     alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
     (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
-    edges = np.quantile(fitted, np.linspace(0.0, 1.0, int(np.clip(np.sqrt(len(fitted)) / 2, 2, 25)) + 1)[1:-1])
-    bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
-    counts = np.bincount(bins)
-    centre, mean = np.bincount(bins, fitted) / counts, np.bincount(bins, residual) / counts
-    error = np.sqrt(np.bincount(bins, (residual - mean[bins]) ** 2) / (counts * np.maximum(counts - 1, 1)))
-    binned = ax.errorbar(centre, mean, 2.0 * error, fmt="o-", color="C1", markersize=3.5, linewidth=1.2)
+
+    (batch,) = batches(posterior, Rows.of(design), *posterior.draw_population(1, generator), generator)
+    drawn = inverse_link(posterior.parameters.family, batch.eta[0])
+    line = ax.errorbar(
+        *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
+    )
     if fit.link == "log" and fitted.max() > 30.0 * fitted.min():
         ax.set_xscale("log")
     rows = "Rows" if len(shown) == len(fitted) else f"{len(shown):,} of {len(fitted):,} rows"
-    add_legend(ax, [points, binned], [rows, "Binned mean ± 2 SE"], loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
+    add_legend(ax, [points, line], [rows, "Bins at a posterior draw ± 2 SE"], **ABOVE)
     ax.set(xlabel="Fitted mean", ylabel=f"{kind.capitalize()} residual")
     return ax
+
+
+def _binned(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+    """The means of x and y, and twice the standard error of the second, in bins of about equal counts."""
+    edges = np.quantile(x, np.linspace(0.0, 1.0, int(np.clip(np.sqrt(len(x)) / 3, 2, 25)) + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    mean = np.bincount(bins, y) / counts
+    variance = np.bincount(bins, (y - mean[bins]) ** 2) / np.maximum(counts - 1, 1)
+    return np.bincount(bins, x) / counts, mean, 2.0 * np.sqrt(variance / counts)
 
 
 def predictive(
@@ -71,16 +88,22 @@ def predictive(
 
     generator, rows, counts = make_generator(seed), Rows.of(design, effects), []
     beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
-    for batch in batches(fit._posterior, rows, beta, theta, generator):  # only the counts of a large fit's draws fit in memory
+    # Only the counts of a large fit's simulations fit in memory.
+    for batch in batches(fit._posterior, rows, beta, theta, generator):
         counts += map(count, sample_response(fit._posterior, design, batch.eta, theta[batch.span], generator))
-    middles, (lower, median, upper) = (edges[1:] + edges[:-1]) / 2, np.quantile(counts, [tails[0], 0.5, tails[1]], axis=0)
+    middles, (lower, median, upper) = (
+        (edges[1:] + edges[:-1]) / 2,
+        np.quantile(counts, [tails[0], 0.5, tails[1]], axis=0),
+    )
     ax = axes_or_new(ax)
     bars = ax.bar(middles, count(observed), 0.92 * np.diff(edges), color="C0", alpha=0.4)
-    simulated = ax.errorbar(middles, median, [median - lower, upper - median], fmt="o", color="k", markersize=3, linewidth=1)
+    simulated = ax.errorbar(
+        middles, median, [median - lower, upper - median], fmt="o", color="k", markersize=3, linewidth=1
+    )
     if whole:
         ax.locator_params(axis="x", integer=True)
     labels = ["Observed", f"Simulated, {100 * prob:g}% interval"]
-    add_legend(ax, [bars, simulated], labels, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
+    add_legend(ax, [bars, simulated], labels, **ABOVE)
     ax.set(xlabel=plain(design.specification.response, 60), ylabel="Rows")
     return ax
 
@@ -104,12 +127,16 @@ def against_mcmc(
     parameters: Sequence[str] | None = None,
     axes: Any = None,
 ) -> Any:
-    """Each parameter's density over a sampler's, on an array of axes. `reference` and `names` are as in `Fit.against_mcmc`."""
+    """Each parameter's density over a sampler's, on an array of axes. The inputs are as in `Fit.against_mcmc`."""
     check_fit(fit)
     theirs, own = reference_draws(fit._specification, fit._posterior.parameters, reference, names), fit.draws(OWN_DRAWS)
     if parameters is None and len(theirs) > _MOST_PANELS and axes is None:
         raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
-    if not (parameters := [parameters] if isinstance(parameters, str) else list(theirs if parameters is None else parameters)):
+    if not (
+        parameters := [parameters]
+        if isinstance(parameters, str)
+        else list(theirs if parameters is None else parameters)
+    ):
         raise VbglmmError("Give at least one parameter.")
     for name in parameters:
         check_choice("parameter", name, theirs)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from vbglmm.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.averages import covariate_columns, distinct_values
 from vbglmm.results.fit import Fit
-from vbglmm.results.simulation import as_given
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +37,7 @@ def curve(
 
     Other covariates take their values from `at`, or else their median or commonest value. When `by` is a grouping
     column, those are the group's own, and its curve has its own effects. Otherwise `effects` defaults to "zero".
+    `points` adds the data, if they are on the curve's scale.
     """
     check_fit(fit)
     design, at = fit.design, dict(at or {})
@@ -52,7 +53,7 @@ def curve(
     grid = np.linspace(data[x].min(), data[x].max(), _POINTS) if continuous else distinct_values(data[x]).tolist()
     shown, caption = ([None], "") if by is None else _levels(data[by], levels)
 
-    ax, handles = axes_or_new(ax), []
+    ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None
     for number, level in enumerate(shown):
         own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)
         typical = _typical(fit, data[own] if by in groups and own.any() else data, set(groups) - set(covariates))
@@ -65,12 +66,17 @@ def curve(
             places = np.arange(len(grid)) + 0.5 * ((number + 0.5) / len(shown) - 0.5)
             ax.vlines(places, predicted["lower"], predicted["upper"], color=colour)
             handles += ax.plot(places, predicted["mean"].to_numpy(), "o", color=colour)
-        if points and continuous and kind != "link":
-            assert design.y is not None
-            observed = as_given(design, design.y) if kind == "response" or design.trials is None else design.y / design.trials
+        if observed is not None:
             rows = np.flatnonzero(own)[some_rows(int(own.sum()))]
             alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
-            ax.plot(data[x].iloc[rows].to_numpy(dtype=float), observed[rows], ".", color=colour, alpha=alpha, markeredgewidth=0)
+            ax.plot(
+                data[x].iloc[rows].to_numpy(dtype=float),
+                observed[rows],
+                ".",
+                color=colour,
+                alpha=alpha,
+                markeredgewidth=0,
+            )
     if not continuous:
         ticks = range(0, len(grid), -(-len(grid) // 25))
         slant = {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
@@ -82,13 +88,26 @@ def curve(
     return ax
 
 
+def _observed(fit: Fit, kind: str) -> Floats | None:
+    """The response on the scale of a prediction, or None if rows differ in their offsets or in counted trials."""
+    design = fit.design
+    assert design.y is not None
+    counted = kind == "response" and not design.specification.encoding.weights_are_trials
+    if kind == "link" or any(
+        part is not None and np.ptp(part) for part in (design.offset, design.trials if counted else None)
+    ):
+        return None
+    return design.y if counted or design.trials is None else design.y / design.trials
+
+
 def _is_factor(fit: Fit, name: str) -> bool:
     specification = fit._specification
     factors = [variable.node for variable in specification.covariates if variable.levels is not None]
     others = [variable.node for variable in specification.covariates if variable.levels is None]
     # A factor that is computed from a number, such as I(x > 2), still takes any number.
     return name not in specification.recipe.columns_of(others) and any(
-        specification.recipe.columns_of([node]) == [name] and len(specification.levels[node.name]) == fit.design.data[name].nunique()
+        specification.recipe.columns_of([node]) == [name]
+        and len(specification.levels[node.name]) == fit.design.data[name].nunique()
         for node in factors
     )
 

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import GUIDE, MOST_LABELS, MOST_POINTS, axes_or_new, check_fit, factor_number, name_rows, plain, rows_height
+from vbglmm.plots.canvas import (
+    GUIDE,
+    MOST_LABELS,
+    MOST_POINTS,
+    axes_or_new,
+    check_fit,
+    factor_number,
+    name_rows,
+    plain,
+    rows_height,
+)
 from vbglmm.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -25,7 +35,7 @@ def _intervals(ax: Axes, rows: np.ndarray, frame: pd.DataFrame) -> None:
 
 
 def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Means and intervals of the named parameters: by default the fixed effects, without the intercept if there are others."""
+    """Means and intervals of the named parameters: by default the fixed effects other than the intercept."""
     check_fit(fit)
     fixed, variances = fit.fixef(prob), fit.varcorr(prob)
     every = pd.concat([fixed, variances])
@@ -52,7 +62,9 @@ def caterpillar(
     term = grouping.columns[0] if term is None else term
     check_choice("term", term, grouping.columns)
     effects = fit.ranef(prob)
-    effects = effects[(effects["group"] == grouping.name) & (effects["term"] == term)].sort_values("mean", ascending=False)
+    effects = effects[(effects["group"] == grouping.name) & (effects["term"] == term)].sort_values(
+        "mean", ascending=False
+    )
     count = len(effects)
     rows = np.linspace(0, count - 1, min(count, MOST_POINTS // 5)).round().astype(int)
     ax = axes_or_new(ax, rows_height(count) if count <= MOST_LABELS else 5.0)

@@ -9,7 +9,18 @@ import numpy as np
 
 from vbglmm.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import GUIDE, MOST_LABELS, add_legend, axes_or_new, factor_number, name_rows, plain, rows_height, some_rows
+from vbglmm.plots.canvas import (
+    ABOVE,
+    GUIDE,
+    MOST_LABELS,
+    add_legend,
+    axes_or_new,
+    factor_number,
+    name_rows,
+    plain,
+    rows_height,
+)
+from vbglmm.results.bends import effect_moments
 from vbglmm.results.effects import unpooled_effects
 from vbglmm.results.fit import Fit
 
@@ -36,7 +47,7 @@ def shrinkage(
     columns = [grouping.columns.index(term) for term in terms]
     population = fit.fixef()["mean"].reindex(terms, fill_value=0.0).to_numpy()
     alone = population + unpooled_effects(fit._posterior, fit.design, number)[:, columns]
-    pooled = population + fit._posterior.effects.moments[number].mean[:, columns]
+    pooled = population + effect_moments(fit._posterior)[number].mean[:, columns]
     shown = np.random.default_rng(0).permutation(len(pooled))[:_MOST_LEVELS]
     shown = shown[np.argsort(-pooled[shown, 0], kind="stable")]
     alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MOST_LABELS
@@ -45,23 +56,26 @@ def shrinkage(
         ax, rows = axes_or_new(ax, rows_height(len(shown)) + 0.6 if few else 5.0), np.arange(len(shown))
         alone, pooled = np.column_stack([alone, rows]), np.column_stack([pooled, rows])
         centre = ax.axvline(population[0], **(GUIDE | {"color": "k"}))
-        name_rows(ax, grouping.levels[shown].tolist())
-        if not few:
-            ax.set_yticks([])
+        if few:
+            name_rows(ax, grouping.levels[shown].tolist())
+        else:
+            ax.set(yticks=[], ylim=(1.02 * len(shown), -0.02 * len(shown)))
         ax.set_ylabel(plain(grouping.name, 30))
     else:
         ax = axes_or_new(ax, 5.0)
         (centre,) = ax.plot(*population, "k+", markersize=14, markeredgewidth=2, zorder=4)
         ax.set_ylabel(plain(terms[1]))
     handles = _join(ax, alone, pooled, 5.0 if few else 2.5)
-    ax.set_xlabel(plain(terms[0]))
-    options = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}
-    add_legend(ax, [*handles, centre], ["No pooling", "Partial pooling", "Population"], **options)
+    if not few:  # among many levels, some have so little data that their own estimates would set the scale
+        for column, set_limits in enumerate((ax.set_xlim, ax.set_ylim)[: len(terms)]):
+            ends = np.nanquantile(np.append(alone[:, column], pooled[:, column]), [0.01, 0.99])
+            low, high = min(ends[0], pooled[:, column].min()), max(ends[1], pooled[:, column].max())
+            set_limits(low - 0.15 * (high - low), high + 0.15 * (high - low))
+    add_legend(ax, [*handles, centre], ["No pooling", "Partial pooling", "Population"], **ABOVE)
     notes = [f"{len(shown):,} of {len(grouping.levels):,} levels shown"] * (len(shown) < len(grouping.levels))
     if lacking := int(np.isnan(alone[:, 0]).sum()):
         notes.append(f"{lacking:,} with no finite estimate of their own")
-    if notes:
-        ax.set_xlabel(f"{plain(terms[0])}\n({'; '.join(notes)})")
+    ax.set_xlabel(plain(terms[0]) + (f"\n({'; '.join(notes)})" if notes else ""))
     return ax
 
 

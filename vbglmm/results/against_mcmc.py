@@ -102,7 +102,7 @@ def _named(variables: Mapping[str, Any], theirs: Any) -> Floats:
         raise VbglmmError(f"The sampler has no variable {name!r}.{suggestion(name, variables)}")
     if (draws := _element(variables[name], label or None)) is None:
         raise VbglmmError(
-            f'{theirs!r} is not one number a draw. Name an element, as in "{name}[0]", or give the draws.'
+            f'{theirs!r} is not one number a draw. Name an element, as in "{name}[0]", or give the draws as an array.'
         )
     return draws
 

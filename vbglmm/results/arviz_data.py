@@ -63,9 +63,10 @@ def storable(name: str) -> str:
 
 
 class _Builder:
-    """Gathers groups of variables with their dimensions."""
+    """Gathers groups of variables with their dimensions. No dimension takes a `reserved` name."""
 
-    def __init__(self) -> None:
+    def __init__(self, reserved: set[str]) -> None:
+        self.reserved = reserved
         self.groups: dict[str, dict[str, Any]] = {}
         self.dims: dict[str, list[str]] = {}
         self.coords: dict[str, Any] = {}
@@ -73,7 +74,11 @@ class _Builder:
     def dimension(self, name: str, labels: Any) -> str:
         """Register a dimension. Its name grows if a variable or different labels already have it."""
         name = storable(name)
-        while name in self.dims or not np.array_equal(self.coords.setdefault(name, labels), labels):
+        while (
+            name in self.reserved
+            or name in self.dims
+            or not np.array_equal(self.coords.setdefault(name, labels), labels)
+        ):
             name += "_"
         return name
 
@@ -124,8 +129,9 @@ def to_inference_data(
     factor. `groups` adds others as they are, such as "sample_stats". `by_row` gives the response's array for groups
     such as "log_likelihood", with a last axis for the rows at `positions` in the data.
     """
-    builder, population = _Builder(), np.concatenate([beta, natural], axis=-1)
-    for variable in population_variables(specification, parameters):
+    variables, population = population_variables(specification, parameters), np.concatenate([beta, natural], axis=-1)
+    builder = _Builder({storable(variable.name) for variable in variables})
+    for variable in variables:
         builder.add(variable, population)
     for number, draws in enumerate(effects or []):
         grouping = specification.groupings[number]
@@ -148,7 +154,7 @@ def export(
     wanted: Mapping[str, bool | None],
     generator: np.random.Generator,
 ) -> Any:
-    """Independent draws, arranged as `shape` (chains, draws). A part that is `wanted` as None is included if it fits."""
+    """Independent draws in the `shape` (chains, draws). A part that is `wanted` as None is included if it fits."""
     count, pattern, variance = shape[0] * shape[1], posterior.effects.pattern, posterior.parameters.variance
     rows = 0 if design is None else design.X.shape[0]
     sizes = {name: count * (pattern.fixed_span.start if name == "effects" else rows) for name in wanted}

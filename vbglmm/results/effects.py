@@ -8,23 +8,24 @@ from vbglmm.arrays import Floats
 from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import COLUMNS, SAMPLE_SIZE, make_generator, quantiles, summarise_moments
+from vbglmm.results.bends import effect_moments
+from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
 from vbglmm.results.laws import inverse_link
 from vbglmm.results.marginals import fixed_mixture, typical_scale
-from vbglmm.results.rows import Rows, centred_effects, centred_population
+from vbglmm.results.rows import JOINT_DRAWS, Rows, centred_effects, centred_population
 
 _SCORING_STEPS = 25
 
 
-def effects_table(specification: Specification, posterior: Posterior, small: bool, tails: Floats) -> pd.DataFrame:
-    """A row for each factor, term and level, in that order. A small fit takes the intervals from draws."""
+def effects_table(specification: Specification, posterior: Posterior, by_draws: bool, tails: Floats) -> pd.DataFrame:
+    """A row for each factor, term and level, in that order. The intervals come from moments, or from draws."""
     summaries = [
         summarise_moments(each.mean.T.ravel(), each.sd.T.ravel(), each.skewness.T.ravel(), tails)
-        for each in posterior.effects.moments
+        for each in effect_moments(posterior)
     ]
-    if small and summaries:
+    if by_draws and summaries:
         generator = make_generator(0)
-        beta, theta = centred_population(posterior, SAMPLE_SIZE, generator)
+        beta, theta = centred_population(posterior, JOINT_DRAWS, generator)
         for summary, draws in zip(summaries, centred_effects(posterior, beta, theta, generator), strict=True):
             summary[:, 2:] = quantiles(draws.transpose(1, 0, 2).reshape(len(summary), -1), tails)
     frames = []
@@ -42,7 +43,7 @@ def effects_table(specification: Specification, posterior: Posterior, small: boo
 def group_coefficients(specification: Specification, posterior: Posterior, beta: Floats) -> dict[str, pd.DataFrame]:
     """By factor, each level's coefficients: the fixed effects plus its own. A term that is only random comes first."""
     tables = {}
-    for grouping, moments in zip(specification.groupings, posterior.effects.moments, strict=True):
+    for grouping, moments in zip(specification.groupings, effect_moments(posterior), strict=True):
         extra = [name for name in grouping.columns if name not in specification.fixed_names]
         columns = pd.Index([*extra, *specification.fixed_names])
         values = np.tile(np.concatenate([np.zeros(len(extra)), beta]), (len(grouping.levels), 1))
@@ -59,7 +60,7 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     assert design.y is not None
     family, grouping = posterior.parameters.family, design.groupings[number]
     response, scale = Response(design.y, design.trials, design.weights), typical_scale(posterior)
-    means = [moments.mean[:, :, None] for moments in posterior.effects.moments]
+    means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
     eta = Rows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
     squares = grouping.values.T @ grouping.values / len(eta)

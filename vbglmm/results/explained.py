@@ -11,7 +11,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.families import Family
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import make_generator, summarise, table
+from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
 from vbglmm.results.rows import effect_covariances
 
 _DRAWS = 20_000
@@ -29,8 +29,9 @@ class VarianceParts:
 
     @classmethod
     def of(cls, posterior: Posterior, design: Design, seed: int) -> "VarianceParts":
-        beta, theta = posterior.draw_population(_DRAWS, make_generator(seed))
-        random = np.zeros((len(design.groupings), _DRAWS))
+        count = _DRAWS if design.X.shape[1] <= 100 else SAMPLE_SIZE
+        beta, theta = posterior.draw_population(count, make_generator(seed))
+        random = np.zeros((len(design.groupings), count))
         for row, grouping, covariance in zip(
             random, design.groupings, effect_covariances(posterior, theta), strict=True
         ):

@@ -274,9 +274,10 @@ class Fit:
     def marginal_means(
         self, by: averages.By = None, newdata: Any = None, *, prob: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
-        """The mean response over all groups and over the rows, had every row the given values of some covariates.
+        """The mean response over the rows and all groups, had every row the given values of some covariates.
 
-        `by` is a column, a list of columns, or a dict from columns to values. The rows are `newdata`, or the fitted ones.
+        `by` is a column, a list of columns, or a dict from columns to values. The rows are `newdata`,
+        or else the fitted ones.
         """
         return averages.means_table(
             self._posterior, self._design_of(newdata, False), by, tail_probabilities(prob), seed

@@ -32,7 +32,7 @@ def table(values: Floats, index: pd.Index) -> pd.DataFrame:
 
 
 def quantiles(sample: Floats, probabilities: Floats) -> Floats:
-    """Quantiles (n, len(probabilities)) of each row of a sample. One vectorised sort beats `np.quantile`'s selections."""
+    """Quantiles (n, len(probabilities)) of each row of a sample. One vectorised sort beats `np.quantile`."""
     ordered, count = np.sort(sample, axis=1), sample.shape[1]
     position = np.clip(probabilities * count - 0.5, 0.0, count - 1.0)
     below = np.minimum(position.astype(np.int64), count - 2)

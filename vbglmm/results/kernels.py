@@ -61,7 +61,7 @@ def variances_off_pattern(
         np.full(size, -1, np.int64),
     )
     for row in range(len(variances)):
-        first, count, total, rest = 0, 0, 0.0, np.nan
+        first, count, total, rest = 0, 0, 0.0, np.nan if starts[row] < starts[row + 1] else 0.0
         for entry in range(starts[row], starts[row + 1]):
             unknown = unknowns[entry]
             support[count], dense[unknown], owner[unknown], count = unknown, values[entry], row, count + 1

@@ -9,7 +9,7 @@ from scipy import sparse, special
 from vbglmm.arrays import Floats
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
-_GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
+GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
 _MOST_STEPS = 60
 
 
@@ -30,8 +30,8 @@ class Mixture:
         """E[warp(z)], Var[warp(z)] and Cov[warp(z), z] for each variable, (3, n)."""
         moments = np.outer([0.0, 1.0, 1.0], np.ones(self.centres.shape[1]))
         for column, warp in self.warps.items():
-            mean = _GRID_WEIGHTS @ warp
-            moments[:, column] = mean, _GRID_WEIGHTS @ (warp - mean) ** 2, _GRID_WEIGHTS @ (warp * WARP_GRID)
+            mean = GRID_WEIGHTS @ warp
+            moments[:, column] = mean, GRID_WEIGHTS @ (warp - mean) ** 2, GRID_WEIGHTS @ (warp * WARP_GRID)
         return moments
 
     @cached_property

@@ -1,6 +1,7 @@
-"""The posterior variance and skewness of each row's linear predictor, at a cost that is linear in the rows."""
+"""The posterior moments of each row's linear predictor, at a cost that is linear in the rows."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +10,20 @@ from vbglmm.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.results import kernels
-from vbglmm.results.marginals import linear_covariance
+from vbglmm.results.bends import Bends, effect_moments
+from vbglmm.results.marginals import fixed_mixture, linear_covariance
 from vbglmm.results.rows import Rows
 
 _HALF_NORMAL_THIRD_MOMENT = np.sqrt(2.0 / np.pi) * (4.0 / np.pi - 1.0)
+
+
+class Parts(NamedTuple):
+    """η = mean + `loadings` @ the skewed directions of β, (n, W), + a rest with this variance and third moment."""
+
+    mean: Floats
+    variance: Floats
+    third: Floats
+    loadings: Floats
 
 
 class PredictorMoments:
@@ -28,7 +39,11 @@ class PredictorMoments:
         self.inverse = np.zeros(len(pattern.indices))
         for anchor, weight in enumerate(effects.weights):
             self.inverse += weight * self._inverse_at(anchor)
-        self.directions = _mean_directions(posterior)
+        self.directions, self.bends = _mean_directions(posterior), Bends.of(posterior)
+        self.means = (
+            fixed_mixture(posterior).mean[:, None],
+            [each.mean[:, :, None] for each in effect_moments(posterior)],
+        )
         # The lead effects' free-form residual replaces the Gaussian one, whose covariance is (Lᵢᵢ Lᵢᵢᵀ)⁻¹.
         self.lead_excess = np.tensordot(effects.weights, effects.lead_covariance, 1)
         self.lead_skew = np.tensordot(effects.weights, effects.lead_skew, 1)
@@ -39,7 +54,11 @@ class PredictorMoments:
         # Cov(β) by itself, as a full triangle. It draws on more values of θ than the effects' anchors do.
         columns, below = np.triu_indices(count)
         starts = np.searchsorted(columns, np.arange(count + 1)).astype(np.int32)
-        self.fixed_triangle = starts, below.astype(np.int32), linear_covariance(posterior, np.eye(count))[columns, below]
+        self.fixed_triangle = (
+            starts,
+            below.astype(np.int32),
+            linear_covariance(posterior, np.eye(count))[columns, below],
+        )
 
     def _inverse_at(self, anchor: int) -> Floats:
         return Cholesky(self.effects.pattern, self.effects.factor[anchor]).inverse()
@@ -50,49 +69,36 @@ class PredictorMoments:
         count = len(self.effects.weights)
         return [self.inverse] if count == 1 else [self._inverse_at(anchor) for anchor in range(count)]
 
-    def of(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Each row's variance and third central moment."""
-        fixed, known = self._fixed_rows(rows), np.zeros(len(rows), dtype=bool)
+    def of(self, rows: Rows) -> Parts:
+        """The parts of each row's η, less the effects of unseen groups."""
+        pattern, centre, known = self.effects.pattern, self.parameters.fixed.centre, np.zeros(len(rows), dtype=bool)
+        centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
+        fixed = rows.X - _equal_rows(centre[centred], centred, len(centre))
         for codes in rows.codes:
             known |= codes >= 0
-        variance, third = self._joint(rows, fixed) if known.any() else np.zeros((2, len(rows)))
+        if known.any():
+            variance, third, loadings = self._joint(rows, fixed)
+        else:
+            (variance, third), loadings = np.zeros((2, len(rows))), fixed @ self.bends.movements[pattern.fixed_span]
         if not known.all():
             variance[~known] = kernels.variances_on_pattern(*self.fixed_triangle, *_arrays(fixed[~known]))
-        return variance, third
+        variance = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
+        return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
 
-    def regression(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
-        """The slope of each row's η on its x β, and the SD and skewness of what that leaves."""
-        fixed = self._fixed_rows(rows)
-        (total, third), (random, _) = self._joint(rows, fixed), self._joint(rows, 0.0 * fixed)
-        alone, _ = self._joint(Rows(rows.X, None, (), ()), fixed)
-        slope = (total + alone - random) / np.maximum(2.0 * alone, 1e-300)
-        rest = np.sqrt(np.maximum(total - slope**2 * alone, 0.0))
-        return slope, rest, third / np.maximum(rest**3, 1e-300)
-
-    def _fixed_rows(self, rows: Rows) -> sparse.csr_array:
-        """X in working coordinates."""
-        centre = self.parameters.fixed.centre
-        centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
-        return rows.X - _equal_rows(centre[centred], centred, len(centre))
-
-    def _joint(self, rows: Rows, fixed: sparse.csr_array) -> tuple[Floats, Floats]:
-        pattern, parts, excess, loading = self.effects.pattern, [], 0.0, np.zeros(len(rows))
+    def _joint(self, rows: Rows, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+        pattern, parts = self.effects.pattern, []
         for number in pattern.order:
-            levels, width = pattern.shapes[number]
-            if not rows.codes:
-                parts.append(sparse.csr_array((len(rows), levels * width)))
-                continue
-            codes, values = rows.known(number)
+            (levels, width), (codes, values) = pattern.shapes[number], rows.known(number)
             values = np.dot(values, self.parameters.variance.to_user[number])
             parts.append(_equal_rows(values, codes[:, None] * width + np.arange(width), levels * width))
             if number == pattern.order[0]:
                 excess = np.einsum("ni,nij,nj->n", values, self.lead_excess.take(codes, axis=0), values)
-                loading = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
+                skew = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
         matrix = sparse.hstack([*parts, fixed], format="csr")
         matrix.eliminate_zeros()
         moved = matrix @ self.directions
         variance = self._conditional_variance(matrix) + np.einsum("ij,ij->i", moved, moved) + excess
-        return np.maximum(variance, 0.0), _HALF_NORMAL_THIRD_MOMENT * loading * loading * loading
+        return variance, _HALF_NORMAL_THIRD_MOMENT * skew * skew * skew, matrix @ self.bends.movements
 
     def _conditional_variance(self, matrix: sparse.csr_array) -> Floats:
         pattern, effects = self.effects.pattern, self.effects

@@ -86,7 +86,7 @@ def _integrated_ends(family: Family, law: MomentLaw, scale: float, trials: Float
 
 
 def _quantile(family: Family, means: Floats, weights: Floats, scale: float, trials: Floats, tail: float) -> Floats:
-    """A quantile of each column's mixture over `means`, (nodes, n). A measurement is searched for on the link's scale."""
+    """A quantile of each column's mixture over `means`, (nodes, n). A measurement is sought on the link's scale."""
     counts, distribution = family.name in COUNTS, _DISTRIBUTIONS[family.name]
 
     def excess(points: Floats, rows: Integers) -> Floats:

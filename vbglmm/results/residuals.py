@@ -3,18 +3,23 @@
 import numpy as np
 
 from vbglmm.arrays import Floats
-from vbglmm.families import Family, Response
+from vbglmm.families import Response
+from vbglmm.formula import Design
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.marginals import typical_scale
 
 KINDS = ("response", "pearson", "deviance")
 
 
-def residuals(family: Family, response: Response, mean: Floats, scale: float, kind: str) -> Floats:
-    """Residuals about the fitted means. A binomial's are of the proportion.
+def residuals_about(posterior: Posterior, design: Design, mean: Floats, kind: str) -> Floats:
+    """Residuals about some means. A binomial's are of the proportion.
 
-    As in R's generalized linear models, `sigma` and the gamma's shape are left out, so those residuals keep their units.
+    As in R's generalized linear models, they are not divided by `sigma` or by the gamma's dispersion.
     """
+    assert design.y is not None
+    family, response = posterior.parameters.family, Response(design.y, design.trials, design.weights)
     observed = response.y / response.size
-    scale = 1.0 if family.name in ("gaussian", "gamma") else scale
+    scale = 1.0 if family.name in ("gaussian", "gamma") else typical_scale(posterior)
     if kind == "response":
         return np.asarray(observed - mean)
     if family.name == "gaussian":

@@ -10,18 +10,26 @@ from vbglmm.errors import DataError, check_choice
 from vbglmm.formula import Design
 from vbglmm.formula.response import trials_nodes
 from vbglmm.inference.posterior import Posterior
+from vbglmm.results.bends import effect_moments
 from vbglmm.results.marginals import fixed_mixture
 
-_SMALL_ROWS, _SMALL_UNKNOWNS = 3000, 2000
+JOINT_DRAWS = 16_000
+_SMALL_ROWS, _SMALL_UNKNOWNS = 1000, 600
+_POORLY_KNOWN = 0.3  # the posterior SD of a log SD, as from about six groups
 
 
 def check_effects(effects: str) -> None:
     check_choice("value of effects", effects, ("conditional", "marginal", "zero"))
 
 
-def is_small(posterior: Posterior, nobs: int) -> bool:
-    """Whether a fit's effects are summarised by draws, which follow any shape, or by moments, which scale."""
-    return nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
+def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
+    """Whether a fit's effects are summarised by draws, which follow any shape, or by moments, which have no noise.
+
+    Three moments do as well as thousands of draws unless a poorly known variance makes the tails heavy.
+    """
+    spread = np.diag(posterior.population.theta_moments()[1])[posterior.parameters.variance.is_logarithm]
+    small = nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
+    return small and bool(spread.max(initial=0.0) > _POORLY_KNOWN**2)
 
 
 @dataclass(frozen=True)
@@ -138,6 +146,6 @@ def centred_effects(posterior: Posterior, beta: Floats, theta: Floats, generator
     return [
         np.ascontiguousarray(np.moveaxis(draws + (moments.mean - draws.mean(axis=0)), 0, -1))
         for draws, moments in zip(
-            posterior.draw_effects(beta, theta, generator), posterior.effects.moments, strict=True
+            posterior.draw_effects(beta, theta, generator), effect_moments(posterior), strict=True
         )
     ]

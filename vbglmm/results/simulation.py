@@ -26,7 +26,7 @@ class Batch:
 def batches(
     posterior: Posterior, rows: Rows | None, beta: Floats, theta: Floats, generator: np.random.Generator
 ) -> Iterator[Batch]:
-    """Complete draws of β and θ, a few at a time so that memory stays bounded. An unseen group gets one effect a draw."""
+    """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw."""
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
     needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
     step = max(_CELLS_AT_ONCE // max(count, posterior.effects.pattern.size, 1), 1)

@@ -100,7 +100,8 @@ def _cells(frame: pd.DataFrame, header: list[str]) -> _Cells:
     for name, values in zip(frame.index, frame.to_numpy().tolist(), strict=True):
         width = (values[-1] - values[-2]) / 4
         decimals = 2 - math.floor(math.log10(width)) if 0.0 < width < np.inf else 3
-        rows.append([name, *(_number(value, decimals) for value in values)])
+        tiny = 10.0**-decimals * (values[-2] > 0.0)  # a positive ratio or SD must not read as zero
+        rows.append([name, *(f"{value:.2g}" if 0.0 < value < tiny else _number(value, decimals) for value in values)])
     return rows
 
 

@@ -36,7 +36,9 @@ class Archive:
         if name is None:
             return None
         values = self._arrays[name]
-        fits = values.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, values.shape, strict=True))
+        fits = values.ndim == len(shape) and all(
+            size in (None, own) for size, own in zip(shape, values.shape, strict=True)
+        )
         if shape and not fits:
             raise ValueError(f"{name} has the shape {values.shape}")
         return values
@@ -92,10 +94,21 @@ class Archive:
                     for name in zipped.namelist():
                         if name.endswith(".npy"):
                             content = io.BytesIO(zipped.read(name))
-                            archive.put(name.removesuffix(".npy"), np.lib.format.read_array(content, allow_pickle=False))
+                            archive.put(
+                                name.removesuffix(".npy"), np.lib.format.read_array(content, allow_pickle=False)
+                            )
             except VbglmmError:
                 raise
-            except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
+            except (
+                zipfile.BadZipFile,
+                zlib.error,
+                EOFError,
+                OSError,
+                RuntimeError,
+                KeyError,
+                TypeError,
+                ValueError,
+            ) as error:
                 raise VbglmmError(f"{shown} is truncated or damaged ({error}).") from error
         return header, archive
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from vbglmm.formula import Design, Grouping, Specification
 from vbglmm.results.storage.archive import Archive
 
-# Labels that JSON lacks, by tag: their type, and how their text is read back. A datetime is also a date, so it is first.
+# Labels that JSON lacks, by tag: their type, and how their text is read. A datetime is also a date, so it is first.
 _TAGGED: dict[str, tuple[type, Any]] = {
     "timestamp": (datetime.datetime, pd.Timestamp),
     "date": (datetime.date, datetime.date.fromisoformat),
@@ -82,14 +82,25 @@ def _write_column(archive: Archive, name: str, column: pd.Series | pd.Index) -> 
         return {"values": archive.put(name, column.to_numpy())}
     if isinstance(dtype, pd.CategoricalDtype):
         categories = _write_column(archive, f"{name}_categories", dtype.categories)
-        return {"codes": archive.put(name, column.array.codes), "categories": categories, "ordered": bool(dtype.ordered)}
+        return {
+            "codes": archive.put(name, column.array.codes),
+            "categories": categories,
+            "ordered": bool(dtype.ordered),
+        }
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"values": archive.put(name, column.array.tz_convert(None).to_numpy()), "zone": str(dtype.tz)}
     codes, distinct = pd.factorize(column.array)
     if dtype.kind in "biuf":
-        return {"codes": archive.put(name, codes), "numbers": archive.put(f"{name}_numbers", np.array(distinct.tolist()))}
+        return {
+            "codes": archive.put(name, codes),
+            "numbers": archive.put(f"{name}_numbers", np.array(distinct.tolist())),
+        }
     labels = [_write_label(label) for label in distinct.tolist()]
-    return {"codes": archive.put(name, codes), "labels": labels, "period": dtype.name if isinstance(dtype, pd.PeriodDtype) else None}
+    return {
+        "codes": archive.put(name, codes),
+        "labels": labels,
+        "period": dtype.name if isinstance(dtype, pd.PeriodDtype) else None,
+    }
 
 
 def _read_column(archive: Archive, stored: Mapping[str, Any]) -> pd.Series:

@@ -32,7 +32,11 @@ def write_priors(priors: Priors) -> dict[str, Any]:
 
 def read_priors(stored: Mapping[str, Any]) -> Priors:
     overrides = {name: _read_distribution(prior) for name, prior in stored["overrides"].items()}
-    return Priors(overrides) if stored["wishart_tau"] is None else Priors.wishart(stored["wishart_tau"], overrides=overrides)
+    return (
+        Priors(overrides)
+        if stored["wishart_tau"] is None
+        else Priors.wishart(stored["wishart_tau"], overrides=overrides)
+    )
 
 
 def write_parameters(parameters: Parameters) -> dict[str, Any]:

@@ -23,6 +23,8 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         "population/beta_mean": population.beta_mean,
         "population/beta_slope": population.beta_slope,
         "population/beta_root": population.beta_root,
+        "population/directions": population.directions,
+        "population/direction_warps": population.direction_warps,
         "population/warped": population.warped,
         "population/warps": population.warps,
         "effects/indptr": pattern.indptr,
@@ -78,6 +80,8 @@ def _read_population(archive: Archive, p: int, d: int) -> Population:
         beta_mean=archive.get("population/beta_mean", count, p),
         beta_slope=archive.get("population/beta_slope", p, d),
         beta_root=archive.get("population/beta_root", count, p, p),
+        directions=(directions := archive.get("population/directions", None, p)),
+        direction_warps=archive.get("population/direction_warps", len(directions), len(WARP_GRID)),
         warped=warped,
         warps=archive.get("population/warps", len(warped), len(WARP_GRID)),
     )
