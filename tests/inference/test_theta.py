@@ -32,7 +32,7 @@ class LogGammas:
 def run(objective):
     size = len(objective.shapes)
     start = np.linalg.solve(objective.unmixing, np.log(objective.shapes) + 1.0)
-    return explore(objective, find_mode(objective, start, np.zeros(size, bool)), np.random.default_rng(0))
+    return explore(objective, find_mode(objective, start, np.ones(size, bool)), np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(

@@ -106,9 +106,13 @@ class LocalObjective:
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         conditional, pattern, points = self.conditional, self.conditional.pattern, []
-        for variances in expand(conditional.parameters.variance, thetas):
+        variance = conditional.parameters.variance
+        safe = np.clip(thetas, *variance.limits)
+        for variances, is_safe in zip(expand(variance, safe), (safe == thetas).all(axis=1), strict=True):
             self.evaluations += 1
             try:
+                if not is_safe:
+                    raise NotPositiveDefiniteError
                 start = self.starts.nearest(variances.theta)
                 solution = conditional.solve(variances, conditional.parameters.fixed.prior, start, tolerance)
             except NotPositiveDefiniteError:

@@ -9,7 +9,7 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters
 
-_STEP = 1e-5
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)

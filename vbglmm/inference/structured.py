@@ -12,7 +12,7 @@ from vbglmm.inference.layout import arrange
 from vbglmm.inference.objective import LocalObjective
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
-from vbglmm.inference.theta import Exploration, explore, find_mode
+from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.model import Model, Parameters
 
 
@@ -30,6 +30,10 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
     conditional = make_conditional(parameters, arrange(model), solver)
     objective, pattern = LocalObjective(conditional, report), conditional.pattern
     summit = find_mode(objective, variance.typical(), variance.is_logarithm)
+    rival = None
+    if (other_start := variance.without_far_slopes(summit.point.theta)) is not None:
+        both = summit, find_mode(objective, other_start, variance.is_logarithm)
+        rival, summit = sorted(both, key=lambda peak: peak.log_mass)
     history = summit.history
     free = isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE
     if free and (thorough or needs_bending(summit.point.detail.correction, pattern.lead_shape[0])):
@@ -37,11 +41,25 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
         summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
         history = history + summit.history
     found = explore(objective, summit, np.random.default_rng(seed), thorough)
+    if rival is not None and _is_missed(rival, summit, found):
+        found.problems.append(
+            "The variance parameters have two separate peaks, and only the larger is shown. A random slope's covariate "
+            "is far from zero, so the data and the prior on the intercept's SD there disagree on whether the slope "
+            "varies. Measure the covariate from a value within its range, or widen that prior."
+        )
     blend = blend_points(parameters, found)
     snapshots = [point.detail for point in found.points]
     effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactor=objective.factor)
     counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
     return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
+
+
+def _is_missed(rival: Summit, summit: Summit, found: Exploration) -> bool:
+    """Whether a second peak has over a twentieth of the mass, and the sample does not reach it."""
+    step = rival.point.theta - summit.point.theta
+    reached = found.sample.weights @ ((found.sample.theta - summit.point.theta) @ step > 0.75 * step @ step)
+    share = 1.0 / (1.0 + math.exp(min(summit.log_mass - rival.log_mass, 50.0)))
+    return bool(share > 0.05 and reached < 0.2 * share)
 
 
 def blend_points(parameters: Parameters, found: Exploration) -> Blend:

@@ -16,6 +16,8 @@ from scipy import special
 from vbglmm.arrays import Booleans, Floats
 from vbglmm.priors.distributions import LKJ, Positive
 
+_VERY_FAR = 10.0  # a covariate's mean, in its SDs
+
 
 def block_names(group: str, columns: tuple[str, ...]) -> tuple[str, ...]:
     """The names of a covariance block's SDs, then of its correlations."""
@@ -23,14 +25,23 @@ def block_names(group: str, columns: tuple[str, ...]) -> tuple[str, ...]:
     return (*(f"sd({column}|{group})" for column in columns), *correlations)
 
 
+def _triangular(roots: Floats) -> Floats:
+    """The lower Cholesky factor of each R Rᵀ, without forming the product, which would lose twice the digits."""
+    upper = np.linalg.qr(roots.transpose(0, 2, 1), mode="r")
+    return np.asarray(upper.transpose(0, 2, 1) * np.sign(np.einsum("nii->ni", upper))[:, None, :])
+
+
 @dataclass(frozen=True)
 class Block:
     """One covariance matrix: columns `first` to `first + size` of grouping factor number `factor`.
 
-    θ describes the covariance of the working effects, the coefficients of the columns less `centre`. That differs from
-    the user's only for a slope whose covariate is far from zero, where the user's correlation would be nearly ±1.
-    `centre[0]` is zero, and the rest are too unless column 0 is the intercept. The prior is on the user's covariance:
-    Wishart(size + 1, wishart_tau I) on its inverse, or else `sd_priors` and `correlation_prior`.
+    Inference handles working effects, the coefficients of the columns less `centre`. They differ from the user's only
+    for a slope whose covariate is far from zero. `centre[0]` is zero, and the rest are too unless column 0 is the
+    intercept. The prior is on the user's covariance: Wishart(size + 1, wishart_tau I) on its inverse, or else
+    `sd_priors` and `correlation_prior`.
+
+    θ describes the user's covariance, since the priors on SDs would be a narrow funnel in any other coordinates. Under
+    a Wishart prior, which has no mass near a zero SD, it describes the working covariance.
     """
 
     factor: int
@@ -68,8 +79,22 @@ class Block:
         matrix[0] -= self.centre
         return matrix
 
+    @cached_property
+    def changes_basis(self) -> bool:
+        """Whether θ describes a covariance other than the working one."""
+        return self.wishart_tau is None and bool(self.centre.any())
+
     def root(self, theta: Floats) -> Floats:
         """The lower Cholesky factor of the working covariance, (N, size, size), from this block's part of θ."""
+        root = self._described_root(theta)
+        return _triangular((2.0 * np.eye(self.size) - self.to_user) @ root) if self.changes_basis else root
+
+    def user_root(self, theta: Floats) -> Floats:
+        """R, (N, size, size), such that R Rᵀ is the user's covariance."""
+        root = self._described_root(theta)
+        return root if self.wishart_tau is None else self.to_user @ root
+
+    def _described_root(self, theta: Floats) -> Floats:
         root = np.zeros((len(theta), self.size, self.size))
         remaining = np.exp(theta[:, : self.size])
         for position, (column, row) in enumerate(self.pairs, self.size):
@@ -81,6 +106,8 @@ class Block:
     def unconstrain(self, covariance: Floats) -> Floats:
         """This block's part of θ, from working covariances (N, size, size)."""
         root = np.linalg.cholesky(covariance)
+        if self.changes_basis:
+            root = _triangular(self.to_user @ root)
         remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
         partial = [np.arcsinh(root[:, row, column] / remaining[:, row, column + 1]) for column, row in self.pairs]
         return np.column_stack([np.log(remaining[:, :, 0]), *partial])
@@ -89,7 +116,7 @@ class Block:
         """The user's SDs and correlations, in the order of `names`."""
         if self.size == 1:
             return np.exp(theta)
-        root = self.to_user @ self.root(theta)
+        root = self.user_root(theta)
         sd = np.sqrt(np.einsum("nij,nij->ni", root, root))
         root /= sd[:, :, None]
         return np.column_stack([sd, *(np.einsum("nj,nj->n", root[:, one], root[:, two]) for one, two in self.pairs)])
@@ -103,7 +130,7 @@ class Block:
         log_complement = 2.0 * (math.log(2.0) - np.logaddexp(theta[:, size:], -theta[:, size:]))  # log(1 - tanh²)
         jacobian = (size + 1) * log_sd + log_complement @ np.array([(size - column) / 2 for column, _ in self.pairs])
         log_determinant = 2.0 * log_sd + log_complement.sum(axis=1)
-        root = self.to_user @ self.root(theta)
+        root = self.user_root(theta)
         if self.wishart_tau is not None:
             df, tau = size + 1, self.wishart_tau
             constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
@@ -173,11 +200,29 @@ class VarianceParameters:
         return flags
 
     def typical(self) -> Floats:
-        """A θ of the right order of magnitude, (d,)."""
-        theta = np.zeros(len(self.names))
-        scale = [] if self.dispersion is None else [self.dispersion.typical]
-        theta[self.is_logarithm] = np.log(np.concatenate([*(block.typical_sd for block in self.blocks), scale]))
-        return theta
+        """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
+        parts = [block.unconstrain(np.diag(block.typical_sd**2)[None])[0] for block in self.blocks]
+        return np.concatenate([*parts, [] if self.dispersion is None else [math.log(self.dispersion.typical)]])
+
+    def without_far_slopes(self, theta: Floats) -> Floats | None:
+        """θ with next to no variance in the slopes whose covariates are very far from zero. None if there are none.
+
+        Variance in such a slope implies a huge SD for the intercept at zero, which its prior resists. So the posterior
+        can have one peak where the data win, and another near here.
+        """
+        other = theta.copy()
+        for block, part in self.parts:
+            if block.changes_basis and (np.abs(block.centre) * block.typical_sd > _VERY_FAR * block.typical_sd[0]).any():
+                sd = np.where(block.centre != 0.0, block.typical_sd[0] / np.maximum(np.abs(block.centre), 1e-300), block.typical_sd)
+                other[part] = np.concatenate([np.log(sd), np.zeros(len(block.pairs))])
+        return None if np.array_equal(other, theta) else other
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The box outside which floating point cannot tell a covariance from a singular or an infinite one."""
+        centre = np.where(self.is_logarithm, self.typical(), 0.0)
+        reach = np.where(self.is_logarithm, 60.0, 12.0 + np.abs(self.typical()))
+        return centre - reach, centre + reach
 
     def _by_factor(self, matrices: list[Floats], batch: tuple[int, ...]) -> list[Floats]:
         joined = [np.zeros((*batch, width, width)) for width in self.widths]
@@ -196,7 +241,7 @@ class VarianceParameters:
 
     def user_roots(self, theta: Floats) -> list[Floats]:
         """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of the user's effects."""
-        return [to_user @ root for to_user, root in zip(self.to_user, self.roots(theta), strict=True)]
+        return self._by_factor([block.user_root(theta[:, part]) for block, part in self.parts], (len(theta),))
 
     def scale(self, theta: Floats) -> Floats:
         """`sigma`, `alpha` or `kappa`, (N,). Ones for a family with none."""

@@ -12,6 +12,7 @@ from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.hamiltonian import run_chain
 from vbglmm.inference.theta.importance import Sample, normal_points
 from vbglmm.inference.theta.mode import Summit
+from vbglmm.inference.theta.ridges import walk_down
 from vbglmm.inference.theta.surrogate import ERROR_LIMIT, refine
 
 _PROBE = 1.5  # in posterior SDs
@@ -19,7 +20,7 @@ _GAUSSIAN_SD = 0.02  # the skewness of a log SD is a few times its own SD, so be
 _NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3
 _MOST_INTERPOLATED = 8
 _LEAST_EFFECTIVE_SIZE = 200
-_CHAIN_SECONDS = 4.0  # what a chain may spend on more than its least number of draws
+_SAMPLING_SECONDS = 4.0  # what sampling may spend on more than its least number of draws
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,13 @@ def explore(objective: Objective, summit: Summit, generator: np.random.Generator
     values, vectors = np.linalg.eigh(curvature)
     covariance = axes @ (vectors / np.clip(values, 0.3, 30.0)) @ vectors.T @ axes.T
     if size <= _MOST_INTERPOLATED:
+        for index in np.flatnonzero(summit.is_logarithm) if size > 1 else ():
+            points += walk_down(objective, centre, covariance, index)
         found = refine(objective, points, centre.theta, covariance, generator)
         if found.error < ERROR_LIMIT and found.sample.effective_size > 5 * _LEAST_EFFECTIVE_SIZE:
             return _finish(summit, found.sample, found.points, "interpolated", theta_error=found.error)
+        if (weighed := _by_importance(objective, summit, found.sample, generator)) is not None:
+            return weighed
     return _by_chain(objective, summit, covariance, generator)
 
 
@@ -95,8 +100,30 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
     return Sample(theta, top - 0.5 * np.sum(normal**2, axis=1), np.full(len(theta), 1.0 / len(theta)), log_integral)
 
 
+def _by_importance(objective: Objective, summit: Summit, rough: Sample, generator: np.random.Generator) -> Exploration | None:
+    """Evaluate draws from an interpolant that is only roughly right, and weigh them. None if the weights are unhealthy."""
+    count = int(min(max(_SAMPLING_SECONDS / (2.0 * objective.cost), 4 * _LEAST_EFFECTIVE_SIZE), 4000))
+    # Flattening the interpolant guards against tails that it has made too light.
+    chances = rough.weights * np.exp(0.15 * np.minimum(rough.log_density.max() - rough.log_density, 30.0))
+    chances = np.minimum(count * chances / chances.sum(), 1.0)
+    chosen = generator.permutation(np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(generator.random(), chances))))))
+    points: list[Point] = []
+    for batch in np.split(chosen, [len(chosen) // 8]):  # a short first batch shows whether the rest is worth it
+        points += objective.evaluate(rough.theta[batch])
+        used, values = chosen[: len(points)], np.array([point.value for point in points])
+        ratios = values - rough.log_density[used] + np.log(rough.weights[used] / chances[used])
+        weights = special.softmax(ratios)
+        if not 1.0 / float(weights @ weights) > 0.25 * len(points):
+            return None
+    kept, log_integral = np.flatnonzero(weights), rough.log_integral + float(special.logsumexp(ratios))
+    sample = Sample(rough.theta[chosen[kept]], values[kept], weights[kept], log_integral)
+    if sample.effective_size < _LEAST_EFFECTIVE_SIZE:
+        return None
+    return _finish(summit, sample, [points[k] for k in kept], "importance")
+
+
 def _by_chain(objective: Objective, summit: Summit, covariance: Floats, generator: np.random.Generator) -> Exploration:
-    wanted = min(max(_CHAIN_SECONDS / (8.0 * objective.cost), 2 * _LEAST_EFFECTIVE_SIZE), 2000)
+    wanted = min(max(_SAMPLING_SECONDS / (8.0 * objective.cost), 2 * _LEAST_EFFECTIVE_SIZE), 2000)
     chain = run_chain(objective, summit.point, covariance, wanted, generator)
     starts = [k for k, point in enumerate(chain.points) if k == 0 or point is not chain.points[k - 1]]
     points, weights = [chain.points[k] for k in starts], np.diff([*starts, len(chain.points)]) / len(chain.points)
@@ -130,4 +157,4 @@ def _finish(summit: Summit, sample: Sample, points: list[Point], route: str, **f
     if not summit.converged and route == "gaussian":
         problems.append("The search for the most probable variance parameters did not finish.")
     diagnostics = {"theta_route": route, "theta_points": len(points), "theta_ess": sample.effective_size, **figures}
-    return Exploration(sample, points, route != "chain", problems, diagnostics)
+    return Exploration(sample, points, route not in ("importance", "chain"), problems, diagnostics)

@@ -17,12 +17,18 @@ _CLOSE_ENOUGH = 0.3  # squared posterior SDs. What follows corrects for the rest
 
 @dataclass(frozen=True)
 class Summit:
-    """The best point found, minus the Hessian there, the values on the way, and whether the search finished."""
+    """The best point found, minus the Hessian there, and the values on the way to it."""
 
     point: Point
     curvature: Floats
+    is_logarithm: Booleans
     history: list[float]
     converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the posterior mass round this peak, up to a constant."""
+        return self.point.value - 0.5 * float(np.linalg.slogdet(self.curvature)[1])
 
 
 def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curvature: Floats | None = None) -> Summit:
@@ -43,7 +49,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
         # Where θ is poorly determined, a short distance in SDs can still be a long way in θ.
         if decrement < _CLOSE_ENOUGH and np.abs(step).max(initial=0.0) < _NEAR / 2:
             if tolerance == TOLERANCE:
-                return Summit(point, hessian, history, True)
+                return Summit(point, hessian, is_logarithm, history, True)
             tolerance = TOLERANCE
             trial = objective.evaluate((point.theta + step)[None])[0]
             point = trial if math.isfinite(trial.value) else point
@@ -53,7 +59,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
         trial = _search(objective, point, hessian, step, is_logarithm & scoring, tolerance)
         if trial is point:
             if scoring:  # the gain left is below the noise in the bound, or else the search is stuck
-                return Summit(point, hessian, history, decrement < 4.0)
+                return Summit(point, hessian, is_logarithm, history, decrement < 4.0)
             scoring, hessian = True, objective.information(point) + np.eye(size)
             continue
         moved = trial.theta - point.theta
@@ -64,7 +70,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
             hessian = update_curvature(hessian, moved, point.gradient - trial.gradient)
         point = trial
         history.append(point.value)
-    return Summit(point, hessian, history, False)
+    return Summit(point, hessian, is_logarithm, history, False)
 
 
 def _search(objective: Objective, point: Point, hessian: Floats, step: Floats, bent: Booleans, tolerance: float) -> Point:

@@ -11,8 +11,9 @@ from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import Proposal, Sample, normal_points
 
 ERROR_LIMIT = 0.1  # in log density. It moves quantiles by a few hundredths of an SD
-_MOST_EQUATIONS = 2400
-_LENGTH = 3.5  # in posterior SDs
+_MOST_EQUATIONS = 1200
+_LENGTHS = (1.5, 3.5)  # in posterior SDs. The likelier is used
+_TRUSTED = 3.5  # how far from the nearest point the interpolant is believed, in posterior SDs
 
 
 class Surrogate:
@@ -22,19 +23,19 @@ class Surrogate:
     a Gaussian. So it is exact for a Gaussian, a steep wall becomes a gentle slope, and no false peak can be very high.
     """
 
-    def __init__(self, points: list[Point], covariance: Floats) -> None:
+    def __init__(self, points: list[Point], covariance: Floats, length: float) -> None:
         best = max(points, key=lambda point: point.value)
         root = np.linalg.cholesky(covariance)
-        self._origin, self._whitening = best.theta, np.linalg.inv(root).T / _LENGTH
+        self._length, self._origin, self._whitening = length, best.theta, np.linalg.inv(root).T / length
         self._cushion = 3.0 + len(root)
         self._ceiling = best.value + self._cushion
         self._centres = self.whiten(np.array([point.theta for point in points]))
         count, size = self._centres.shape
 
         depth = self._ceiling - np.array([point.value for point in points])
-        slopes = -_LENGTH * np.array([point.gradient for point in points]) @ root / depth[:, None]
+        slopes = -length * np.array([point.gradient for point in points]) @ root / depth[:, None]
         base = self._gaussian_depth(self._centres)
-        slopes -= _LENGTH**2 * self._centres / base[:, None]
+        slopes -= length**2 * self._centres / base[:, None]
         gaps = self._centres[:, None] - self._centres
         distance = np.sqrt(np.einsum("ijk,ijk->ij", gaps, gaps))
         value, first = self._kernel(distance)
@@ -42,16 +43,26 @@ class Surrogate:
         cross = (first[:, :, None] * gaps).reshape(count, -1)
         bend = first[:, None, :, None] * np.eye(size)[:, None, :] - np.einsum("ij,ija,ijb->iajb", second, gaps, gaps)
         matrix = np.block([[value, cross], [cross.T, bend.reshape(count * size, -1)]])
-        matrix[np.diag_indices_from(matrix)] += np.repeat([1e-6, 1e-5], [count, count * size])  # the bound has noise
+        # The bound has a little noise. Points that are deep, or on the side of a narrow ridge, are given much more, so
+        # that detail which cannot be resolved does not bend the rest.
+        noise = 1e-6 + 1e-2 * np.maximum(np.log(depth / (3.0 * self._cushion)), 0.0) ** 2
+        steepness = np.maximum(np.linalg.norm(slopes, axis=1) - 0.4 * length, 0.0)
+        slope_noise = np.repeat(10.0 * noise + steepness**2, size)
+        matrix[np.diag_indices_from(matrix)] += np.concatenate([noise + 0.01 * np.minimum(steepness, 3.0), slope_noise])
         targets = np.concatenate([np.log(depth / base), slopes.ravel()])
-        solution = linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), targets, check_finite=False)
+        factor = linalg.cho_factor(matrix, check_finite=False)
+        solution = linalg.cho_solve(factor, targets, check_finite=False)
         self._on_values, self._on_slopes = solution[:count], solution[count:].reshape(count, size)
+        self._least = float(targets[:count].min()) - 0.3
+        # With the amplitude at its best value, and the slopes counted per SD.
+        self.log_likelihood = -0.5 * len(targets) * math.log(float(targets @ solution) + 1e-300)
+        self.log_likelihood += count * size * math.log(length) - float(np.log(factor[0].diagonal()).sum())
 
     def whiten(self, theta: Floats) -> Floats:
         return (theta - self._origin) @ self._whitening
 
     def _gaussian_depth(self, whitened: Floats) -> Floats:
-        return np.asarray(self._cushion + 0.5 * _LENGTH**2 * np.einsum("ij,ij->i", whitened, whitened))
+        return np.asarray(self._cushion + 0.5 * self._length**2 * np.einsum("ij,ij->i", whitened, whitened))
 
     @staticmethod
     def _kernel(distance: Floats) -> tuple[Floats, Floats]:
@@ -64,9 +75,13 @@ class Surrogate:
         """The log density at (N, d) points."""
         values, offsets = [], np.einsum("ij,ij->i", self._centres, self._on_slopes)
         for whitened in np.array_split(self.whiten(theta), 1 + len(theta) * len(self._centres) // 30_000):
-            value, first = self._kernel(np.sqrt(squared_distances(whitened, self._centres)))
+            distances = np.sqrt(squared_distances(whitened, self._centres))
+            value, first = self._kernel(distances)
             residual = value @ self._on_values + np.einsum("ij,ij->i", first @ self._on_slopes, whitened) - first @ offsets
-            values.append(self._ceiling - self._gaussian_depth(whitened) * np.exp(np.minimum(residual, 50.0)))
+            # Far from its points the interpolant may swing up. Left unchecked, that would draw the search away for good.
+            depth = self._gaussian_depth(whitened) * np.exp(np.clip(residual, self._least, 50.0))
+            beyond = np.maximum(self._length * distances.min(axis=1) - _TRUSTED - 0.2 * whitened.shape[1], 0.0)
+            values.append(self._ceiling - np.maximum(depth, self._cushion - 2.0) - beyond**2)
         return np.concatenate(values)
 
     def least_known(self, sample: Sample, tried: Floats, count: int) -> Floats:
@@ -106,7 +121,7 @@ def refine(
         # Very deep points would only bend the interpolant, though they still mark where not to look again.
         top = max(point.value for point in points)
         usable = [point for point in points if point.value > top - 300.0]
-        surrogate = Surrogate(usable, covariance)
+        surrogate = max((Surrogate(usable, covariance, length) for length in _LENGTHS), key=lambda one: one.log_likelihood)
         sample = proposal.sample(surrogate, normal)
         for _ in range(6):
             proposal = Proposal.fitted(sample)
