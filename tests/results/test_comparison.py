@@ -168,6 +168,7 @@ def test_other_rows_with_the_same_responses_are_refused():
         ({"folds": 81}, "too few groups"),
         ({"folds": DATA["half"]}, "keep each group of 'g' whole"),
         ({"folds": np.zeros(400)}, "one fold"),
+        ({"folds": [[1], [2, 3]] * 200}, "of one kind"),
         ({"folds": [1, 2]}, "one label for each"),
         ({"folds": DATA["site"].mask(DATA.index < 2)}, "no label for 2"),
         ({"by": "site"}, r"by=data\['site'\]"),

@@ -223,6 +223,6 @@ def test_small_shards_and_sparse_columns_change_nothing(monkeypatch):
     sparse_whole = measured()
     monkeypatch.setattr("vbglmm.validation.holdout._SHARD_ROWS", 100)
     monkeypatch.setattr("vbglmm.validation.holdout._THREADED_ROWS", 0)
-    monkeypatch.setattr("vbglmm.validation.shard._centred", lambda X, centre: X.toarray() - centre)
+    monkeypatch.setattr("vbglmm.validation.shard._SMALL", 10**6)
     for name, value in vars(measured()).items():
         np.testing.assert_allclose(value, getattr(sparse_whole, name), atol=1e-8)

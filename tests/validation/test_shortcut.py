@@ -31,7 +31,7 @@ def simulate(family, groups=90, size=5, seed=0):
         (CITIES, load("six_cities"), "binomial", {"link": "probit", "pieces": 3}),
         (CITIES, load("six_cities"), "binomial", {"method": "meanfield"}),
         ("y ~ x + (1 + x | g)", simulate("poisson"), "poisson", {}),
-        ("y ~ x + (1 | o/g)", simulate("gaussian", 200), "gaussian", {}),
+        ("y ~ x + (1 | o/g)", simulate("gaussian", 400, 10), "gaussian", {}),
         ("y ~ x + (1 | g)", simulate("gaussian"), "gaussian", {"method": vbglmm.MeanField(scale=2.0)}),
         ("y ~ 0 + (1 | g)", simulate("gamma"), "gamma", {}),
         ("y ~ x + z", simulate("negativebinomial"), "negativebinomial", {}),
@@ -144,10 +144,12 @@ def test_a_fold_with_all_of_a_levels_events_is_refitted():
     assert score.total == pytest.approx(fit.lpds(refit=True).total, abs=0.5)
 
 
-def test_recombined_pieces_are_the_folds_and_are_divided_out():
+def test_recombined_pieces_are_the_folds_and_are_divided_out(monkeypatch):
     data = load("six_cities")
     fit = vbglmm.fit(CITIES, data, "binomial", method="meanfield", pieces=2, seed=4)
-    score = fit.lpds()
+    with monkeypatch.context() as patch:
+        patch.delattr(Holdout, "measure")
+        score = fit.lpds()
     assert len(score.by_fold) == 2
     # With two pieces, the fit without one is the other's own.
     np.testing.assert_allclose(score.by_fold, fit.lpds(refit=True).by_fold, atol=0.1)

@@ -26,15 +26,18 @@ class LPDS(float):
     """A cross-validated score. As a number, it is the mean over the folds of their log predictive densities.
 
     by_group: each held-out group's `fold` and log predictive density, `lpds`.
+    total: their sum.
     refitted: for each fold that was refitted, the reason.
     """
 
     by_group: pd.DataFrame
+    total: float
     refitted: dict[Any, str]
 
     def __new__(cls, by_group: pd.DataFrame, refitted: dict[Any, str]) -> LPDS:
-        score = super().__new__(cls, by_group["lpds"].sum() / by_group["fold"].nunique())
-        score.by_group, score.refitted = by_group, refitted
+        total = float(by_group["lpds"].to_numpy().sum())
+        score = super().__new__(cls, total / len(pd.unique(by_group["fold"].to_numpy())))
+        score.by_group, score.total, score.refitted = by_group, total, refitted
         return score
 
     def __getnewargs__(self) -> tuple[pd.DataFrame, dict[Any, str]]:  # type: ignore[override]
@@ -51,11 +54,6 @@ class LPDS(float):
     def lpds(self) -> float:
         """The mean over the folds, as a plain number."""
         return float(self)
-
-    @property
-    def total(self) -> float:
-        """The sum over the folds."""
-        return float(self.by_group["lpds"].sum())
 
     @property
     def se(self) -> float:
@@ -89,7 +87,7 @@ def compare(
         fits: A dict of fits by name, or a list, whose fits are named by their formulas.
         folds: A number of folds, or a label for each row. The default is the fits' pieces, or else 5.
         seed: Fixes the folds, and the draws of `average`.
-        by: The groups to hold out: a grouping factor's name, or a label for each row. The default is the outermost factor.
+        by: The groups to hold out: a grouping factor's name, or a label for each row. By default, the outermost factor.
         refit: True refits without each fold. Otherwise only the folds for which the shortcut is not valid are refitted.
         average: True averages each group's likelihood over the posterior, instead of plugging in the posterior mean.
         nodes: Gauss-Hermite nodes for each effect. 1 is Laplace's method. The default suits the number to each group.

@@ -130,15 +130,19 @@ def _read_labels(designs: list[Design], labels: Any, argument: str) -> tuple[Int
                 f"A fit keeps only those, so pass any other column itself, as in {argument}=data[{labels!r}]."
             )
         design, name, labels = known[labels], labels, known[labels].source[labels]
-    if isinstance(labels, pd.Series) and labels.index.is_unique and not labels.index.equals(design.index):
-        if len(labels) == len(design.index) and design.index.is_unique and design.index.isin(labels.index).all():
-            labels = labels.reindex(design.index)
-    values = np.asarray(labels)
+    reordered = isinstance(labels, pd.Series) and not labels.index.equals(design.index) and labels.index.is_unique
+    if reordered and len(labels) == len(design.index) and labels.index.isin(design.index).all():
+        labels = labels.reindex(design.index)
+    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     if values.shape not in ((len(design.kept),), (design.X.shape[0],)):
         raise VbglmmError(
-            f"{argument}= needs one label for each of the data's {len(design.kept):,} rows, not an array of shape {values.shape}."
+            f"{argument}= needs one label for each of the data's {len(design.kept):,} rows, not an array of shape "
+            f"{values.shape}."
         )
-    codes, levels = pd.factorize(values[design.kept] if len(values) == len(design.kept) else values, sort=True)
+    try:
+        codes, levels = pd.factorize(values[design.kept] if len(values) == len(design.kept) else values, sort=True)
+    except TypeError:
+        raise VbglmmError(f"The labels in {argument}= must be of one kind, such as numbers or text.") from None
     if (codes < 0).any():
         raise VbglmmError(f"{argument}= has no label for {np.count_nonzero(codes < 0):,} of the fitted rows.")
     return codes, pd.Index(levels, name=name)

@@ -43,7 +43,7 @@ class Measure:
 
 
 class Holdout:
-    """A model's rows, arranged by fold. `units` numbers each row's unit from zero, and `folds` gives each unit's fold."""
+    """A model's rows by fold. `units` numbers each row's unit from zero, and `folds` gives each unit's fold."""
 
     def __init__(self, model: Model, units: Integers, folds: Integers, count: int) -> None:
         self.model, self.units, self.folds, self.count = model, units, folds, count

@@ -23,7 +23,7 @@ _MODE, _TRIAL, _GRADIENT, _STEP = range(4)
 
 
 class Integral(NamedTuple):
-    """By group: the log of the integral, and the posterior means of ∂ℓ/∂log(scale) and of ξ ξᵀ. By row: of ℓ′ and -ℓ″."""
+    """By group: the log integral, and the posterior means of ∂ℓ/∂log(scale) and of ξ ξᵀ. By row: of ℓ′ and -ℓ″."""
 
     value: Floats
     scale_slope: Floats
@@ -138,7 +138,7 @@ def integrate_groups(
     longest: int,
     output: Integral,
 ) -> None:
-    """Adaptive quadrature for each group, whose rows run from starts[i] to starts[i + 1] and number at most `longest`."""
+    """Adaptive quadrature for each group i, which has at most `longest` rows, from starts[i] to starts[i + 1]."""
     width, table = loadings.shape[1], ladder.table
     rows, sums = np.empty((_LOADINGS + width, longest + LANES)), np.empty((longest, 4 * LANES))
     vectors, root = np.empty((4, width)), np.empty((1, width, width))

@@ -61,7 +61,7 @@ def run_starts(codes: Integers) -> Integers:
 
 
 def find_chain(factors: dict[int, Factor], units: Factor) -> tuple[list[int], list[int]]:
-    """Split factors that are nested in `units` into a chain, outermost first, and the rest, which join the units' level."""
+    """Split the factors inside `units` into a chain, outermost first, and the rest, which join the units' level."""
     chain: list[int] = []
     rest: list[int] = []
     for number in sorted(factors, key=lambda each: -factors[each].levels):
@@ -81,8 +81,8 @@ def merged_level(starts: Integers, factors: dict[int, Factor]) -> Level:
     parts = tuple((number, factors[number].width, int(slot.max()) + 1) for number, slot in slots.items())
     if (total := sum(width * copies for _, width, copies in parts)) > _MOST_EFFECTS:
         raise VbglmmError(
-            f"A held-out group has {total:,} effects of factors that cross within it, and at most {_MOST_EFFECTS} can be "
-            "integrated out together. Hold out the groups of one of those factors, by naming it in by=."
+            f"A held-out group has {total:,} effects of factors that cross within it, and at most {_MOST_EFFECTS} "
+            "can be integrated out together. Hold out the groups of one of those factors, by naming it in by=."
         )
     columns = []
     for number, _, copies in parts:
@@ -109,8 +109,8 @@ def eliminate(
     """Eliminate the levels from the inside out, in the system (Zᵀ diag(weights) Z + I) x = r.
 
     Z joins the levels' `loadings`, outermost first. `right`, (innermost groups, columns of Z, q), holds each innermost
-    group's part of r, and `own` adds (groups, width, q) to it for each level. For each level the result has the precision
-    A given the outer levels, the reduced r, and A⁻¹ [B r], where B couples the level to the outer ones.
+    group's part of r, and `own` adds (groups, width, q) to it for each level. For each level the result has the
+    precision A given the outer levels, the reduced r, and A⁻¹ [B r], where B couples the level to the outer ones.
     """
     joined = np.hstack(loadings)
     system = np.concatenate([group_sums(levels[-1].starts, joined * weights[:, None], joined), right], axis=2)

@@ -1,7 +1,8 @@
 """Adaptive quadrature over nested effects.
 
-Each level's rule is centred on the joint mode of it and the levels inside it, and scaled by its marginal curvature there.
-At each node, the levels inside are integrated in the same way. With one node a dimension this is Laplace's method.
+Each level's rule is centred on the joint mode of it and the levels inside it, and scaled by its marginal curvature
+there. At each node, the levels inside are integrated in the same way. With one node a dimension this is Laplace's
+method.
 """
 
 from collections.abc import Sequence

@@ -20,8 +20,9 @@ _NO_WEIGHT = -1e300
 class Ladder(NamedTuple):
     """Rules of rising size for ∫ f(t) dt / (2π)^(u/2) ≈ Σ exp(log weight) f(node).
 
-    Rule r has the columns of `table` from starts[r] to starts[r + 1]: u coordinates, then the log weight. Only the first
-    sizes[r] carry weight, and the rest fill the lanes. A group in which η has posterior SD s takes rule choice[s / step].
+    Rule r has the columns of `table` from starts[r] to starts[r + 1]: u coordinates, then the log weight. Only the
+    first sizes[r] carry weight, and the rest fill the lanes. A group in which η has posterior SD s takes rule choice[s
+    / step].
     """
 
     table: Floats

@@ -40,7 +40,7 @@ class Scores:
 def cross_validate(
     holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
 ) -> Scores:
-    """Score every unit. `posterior` is the fit of all the rows, and `report` is called now and then, to show progress."""
+    """Score every unit. `posterior` is the fit of all the rows, and `report` shows the progress of refits."""
     values, reasons = np.zeros(len(holdout.folds)), dict.fromkeys(range(holdout.count), "refit=True")
     with blas_threads(1):
         if holdout.crossing:

@@ -14,6 +14,8 @@ from vbglmm.validation.estimates import Draws
 from vbglmm.validation.nesting import Level, Matrix, eliminate, group_sums
 from vbglmm.validation.quadrature import ROUGH, Effort, Expectations, Quadrature
 
+_SMALL = 20_000  # entries that cost less to expand than sparse indexing does
+
 
 class Shard:
     """Some `units` of one fold. Its rows are sorted by unit, with unit i's from starts[i], and then by each level."""
@@ -31,7 +33,7 @@ class Shard:
         self.units, self.starts, self.levels, self.factors, self.crossing = units, starts, levels, factors, crossing
         self.parameters, self.response = model.parameters, model.response.take(rows)
         self.offset = 0.0 if model.offset is None else model.offset[rows]
-        self.X = _centred(model.X[rows], model.parameters.fixed.centre)
+        self.X = _working_columns(model.X, rows, model.parameters.fixed.centre)
         self.firsts = np.searchsorted(levels[0].starts, starts[:-1]) if levels else starts[:-1]
 
     def _likelihood(self, scale: float) -> tuple[Coefficients, Floats, Scale]:
@@ -117,8 +119,11 @@ class Shard:
         return {"counts": np.array(counts, float), "information": information, "spread_information": spreads}
 
 
-def _centred(X: sparse.csr_array, centre: Floats) -> Matrix:
-    """The working columns, X - centre, dense unless they are mostly zeros."""
+def _working_columns(X: sparse.csr_array, rows: Integers, centre: Floats) -> Matrix:
+    """Some rows of X - centre, dense unless they are mostly zeros."""
+    if X.shape[0] * X.shape[1] < _SMALL:
+        return np.asarray(X.toarray()[rows] - centre)
+    X = X[rows]
     if 4 * X.nnz >= X.shape[0] * X.shape[1]:
         return np.asarray(X.toarray() - centre)
     return sparse.csr_array(X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(centre[None]))

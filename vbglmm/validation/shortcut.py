@@ -1,9 +1,9 @@
 """The estimates that leave each fold out, found from the whole fit with no refit.
 
-Units are independent given ψ = (β, θ), so the log posterior without fold f is the whole one, L, less that fold's marginal
-log-likelihood ℓ_f. The estimate moves from ψ̂ to the ψ at which ∇L(ψ) - ∇ℓ_f(ψ) = ∇L(ψ̂). One pass over the rows gives every
-∇ℓ_f, so all folds take their quasi-Newton steps together. For a short move, L is the quadratic that the fit's covariance
-gives. A longer one takes ∇L from a pass of its own.
+Units are independent given ψ = (β, θ), so the log posterior without fold f is the whole one, L, less that fold's
+marginal log-likelihood ℓ_f. The estimate moves from ψ̂ to the ψ at which ∇L(ψ) - ∇ℓ_f(ψ) = ∇L(ψ̂). One pass over the
+rows gives every ∇ℓ_f, so all folds take their quasi-Newton steps together. For a short move, L is the quadratic that
+the fit's covariance gives. A longer one takes ∇L from a pass of its own.
 """
 
 from dataclasses import dataclass
@@ -78,7 +78,7 @@ def leave_out(posterior: Posterior, rows: Measurer, count: int) -> LeftOut:
 
 @dataclass(frozen=True)
 class _Search:
-    """BFGS for all folds at once, on moves x from `start`. `slope` is ∇L there. It adds the folds that fail to `reasons`."""
+    """BFGS for all folds at once, on moves x from `start`, where ∇L is `slope`. Folds that fail join `reasons`."""
 
     parameters: Parameters
     rows: Measurer
@@ -131,7 +131,7 @@ class _Search:
         return np.asarray(steps / np.maximum(lengths / _LONGEST_THETA_STEP, 1.0)[:, None])
 
     def _strays(self, moves: Floats) -> Booleans:
-        """Whether θ moves too far. An SD may fall further than it may rise, as scores hardly depend on one near zero."""
+        """Whether θ moves too far. An SD may fall further than it may rise: near zero, it hardly matters."""
         change = moves @ self.basis[len(self.parameters.fixed.names) :].T
         change = np.where(self.parameters.variance.is_logarithm & (change < 0.0), 0.5 * change, change)
         return np.asarray(~(np.abs(change) < _LONGEST_THETA_MOVE).all(axis=1))
@@ -146,8 +146,8 @@ class _Search:
     def _quadratic_error(self, moves: Floats, reach: Floats) -> Floats:
         """Roughly the nats by which a quadratic L would put each fold's score wrong.
 
-        A row's third derivative is at most about its curvature, so a move of x SDs that shifts the predictors by `reach`
-        is wrong by about x² reach / 2. In a log SD, the third derivative is about four times the curvature.
+        A row's third derivative is at most about its curvature, so a move of x SDs that shifts the predictors by
+        `reach` is wrong by about x² reach / 2. In a log SD, the third derivative is about four times the curvature.
         """
         theta_basis = self.basis[len(self.parameters.fixed.names) :]
         by_theta = np.abs(moves @ theta_basis.T) ** 3 / np.sum(theta_basis**2, axis=1)
