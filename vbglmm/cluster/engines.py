@@ -1,5 +1,6 @@
 """Engines that run their tasks on a Dask scheduler. No task changes its inputs, so Dask may run any of them again."""
 
+import gc
 import operator
 import os
 import pickle
@@ -24,6 +25,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.pieces.engine import Engine, Handle, Task
 
 _FAN_IN = 16  # of the tree that adds up the pieces' terms
+_LARGEST_REPEATED = 100_000  # bytes
 
 
 class Held:
@@ -48,7 +50,7 @@ def release(value: Any) -> Any:
 
 def _run(task: Held, *arguments: Any) -> Held:
     with serial(), blas_threads(1):  # Dask already has a task on each core
-        return Held(task.value(*map(release, arguments)))
+        return Held(pickle.loads(task.value)(*map(release, arguments)))
 
 
 def _part(whole: Held, number: int) -> Held:
@@ -92,11 +94,14 @@ class DaskEngine(Engine):
         except BaseException:
             self.abandon()
             raise
+        gc.collect()  # Dask's own reference cycles would keep finished steps' values for a while
 
     def lazily(self, task: Task, calls: Sequence[Sequence[Handle]]) -> list[Handle]:
-        """A graph for each list of arguments. The task, which may be large, is sent once."""
-        name = getattr(task, "func", task).__name__.strip("_<>")
-        shared = _node(_part, Held([task]), 0, name="task")
+        """A graph for each list of arguments."""
+        name, shared = getattr(task, "func", task).__name__.strip("_<>"), Held(cloudpickle.dumps(task))
+        # A large task is sent once. As an input, though, it draws the calls to its worker, away from their rows.
+        if len(shared.value) > _LARGEST_REPEATED:
+            shared = _node(_part, Held([shared.value]), 0, name="task")
         return [_node(_run, shared, *arguments, name=name) for arguments in calls]
 
     def part(self, whole: Handle, number: int) -> Handle:

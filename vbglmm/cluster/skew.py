@@ -62,7 +62,7 @@ def correct_skew_apart(
             effects.mean[anchor][pattern.fixed_span],
         )
         [variances] = expand(parameters.variance, effects.anchors.theta[anchor, None])
-        request = Request(variances, mean, GaussianPrior(mean, factor @ factor.T, 0.0), None)
+        request = Request(variances, mean, GaussianPrior(mean, factor @ factor.T, 0.0))
         chosen, others = engine.total(partial(_set_apart, job, request, TOLERANCE / len(frames)), frames, flags)
         [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
         if corrected is not None:

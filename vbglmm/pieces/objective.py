@@ -16,7 +16,8 @@ from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.pilot import Pilot
 from vbglmm.pieces.terms import Request, Setting, Terms, solve_piece
 
-_MOST_ROUNDS = 40  # for one batch
+_MOST_ROUNDS = 60  # for one batch
+_LEAST_SHARE = 0.02
 _ROUND_SECONDS = 5e-4  # for each piece, besides its rows
 _LOOSEST = 0.01  # nats left in a piece
 _KEPT_GROUPS = 1_000_000  # over all the solutions kept for warm starts
@@ -24,27 +25,52 @@ _KEPT_GROUPS = 1_000_000  # over all the solutions kept for warm starts
 
 @dataclass(frozen=True, eq=False)
 class Detail:
-    """A point's q(β) and its sums. Piece k's own solution is number `place` in `solved[k]`."""
+    """A round's result at one θ. Piece k's own solution is number `place` in `solved[k]`.
+
+    `given` is the q(β) that the round started from, and `beta` the one that it found. `error` is the nats by which a
+    further round might change things. `share` is the length of the step that led here, as in `Request`.
+    """
 
     theta: Floats
+    given: GaussianPrior
     beta: GaussianPrior
+    error: float
+    share: float
     solved: list[Handle]
     place: int
     information: Floats
     correction: float
 
+    def towards(self, share: float) -> GaussianPrior:
+        """The q(β) a `share` of the way from `given` to `beta`, in natural parameters."""
+        given, found = self.given, self.beta
+        precision = (1.0 - share) * given.precision + share * found.precision
+        step = share * np.linalg.solve(precision, found.precision @ (found.mean - given.mean))
+        return GaussianPrior(given.mean + step, precision, 0.0)
+
+    @property
+    def residual(self) -> Floats:
+        """The round's change to β's mean and to its log SDs, in comparable units."""
+        before, after = np.linalg.cholesky(self.given.precision), np.linalg.cholesky(self.beta.precision)
+        narrowing = np.log(after.diagonal() / before.diagonal())
+        return np.concatenate([(self.beta.mean - self.given.mean) @ (before + after) / 2.0, math.sqrt(2.0) * narrowing])
+
 
 @dataclass(frozen=True)
-class _Attempt:
-    """A round's result at one θ.
+class _Step:
+    """The next round at one θ: a `share` of the way from its `parent`, with β moved by `shift`."""
 
-    `height` is the bound with β's mean at `centre`, and `error` the nats by which a further round might change things.
-    """
+    parent: Detail | None
+    share: float
+    shift: Floats | float = 0.0
 
-    point: Point
-    centre: Floats
-    height: float
-    error: float
+
+def _next_share(before: Detail, now: Detail) -> float:
+    """Aitken's rule. Pieces that all push β from the same wall, as with a level that has no events, overshoot together."""
+    residual = before.residual
+    change = now.residual - residual
+    stretch = -float(residual @ change) / float(change @ change + 1e-300)
+    return min(max(now.share * min(max(stretch, 0.3), 1.25), _LEAST_SHARE), 1.0)
 
 
 class PiecesObjective:
@@ -73,43 +99,44 @@ class PiecesObjective:
         self.evaluations += len(thetas)
         batch = expand(self.setting.parameters.variance, thetas)
         pending = {number: self._start(theta) for number, theta in enumerate(thetas)}
-        best: dict[int, _Attempt] = {}
         points = [Point.failed(theta) for theta in thetas]
         for _ in range(_MOST_ROUNDS):
             if not pending:
                 break
-            starts, pending = pending, {}
-            attempts = self._round([(batch[number], *start) for number, start in starts.items()], tolerance)
-            for (number, (centre, _)), attempt in zip(starts.items(), attempts, strict=True):
-                last = best.get(number)
-                if attempt is not None and attempt.error < tolerance:
-                    points[number] = attempt.point
-                    self._starts = [*self._starts[1 - self._capacity :], attempt.point.detail]
-                elif attempt is not None and (not last or attempt.error < last.error or attempt.height > last.height):
-                    best[number], points[number] = attempt, replace(attempt.point, converged=False)
-                    pending[number] = attempt.point.beta_mean, attempt.point.detail
-                elif last is not None:  # the step overshot
-                    pending[number] = last.centre + (centre - last.centre) / 3.0, last.point.detail
+            steps, pending = pending, {}
+            found = self._round([(batch[number], step) for number, step in steps.items()], tolerance)
+            for (number, step), point in zip(steps.items(), found, strict=True):
+                last = points[number].detail
+                if point is None:
+                    if last is not None and step.share > _LEAST_SHARE:
+                        pending[number] = _Step(last, step.share / 4.0)
+                elif point.detail.error < tolerance:
+                    points[number] = point
+                    settled = [start for start in self._starts if start.error < max(tolerance, TOLERANCE)]
+                    self._starts = [*settled[1 - self._capacity :], point.detail]
+                else:
+                    points[number] = replace(point, converged=False)
+                    pending[number] = _Step(point.detail, _next_share(last, point.detail) if last else step.share)
         return points
 
-    def _start(self, theta: Floats) -> tuple[Floats, Detail | None]:
-        """Where β is expected at a new θ, and the nearest solution."""
-        pilot = self._pilot
+    def _start(self, theta: Floats) -> _Step:
+        """From the nearest solution, with β moved to where it is expected at a new θ."""
+        slope = self._pilot.beta_slope
         if not self._starts:
-            return pilot.beta_mean + pilot.beta_slope @ (theta - pilot.theta), None
+            return _Step(None, 1.0, slope @ (theta - self._pilot.theta))
         distances = [float(np.sum((start.theta - theta) ** 2)) for start in self._starts]
         self._starts.append(start := self._starts.pop(int(np.argmin(distances))))  # one in use is dropped last
-        return start.beta.mean + pilot.beta_slope @ (theta - start.theta), start
+        return _Step(start, start.share, slope @ (theta - start.theta))
 
-    def _round(self, wanted: list[tuple[Variances, Floats, Detail | None]], tolerance: float) -> list[_Attempt | None]:
-        earlier = {id(parent.solved): parent.solved for _, _, parent in wanted if parent is not None}
-        guess = GaussianPrior(self._pilot.beta_mean, self._pilot.beta_precision, 0.0)
-        requests = [
-            Request(variances, centre, guess, None)
-            if parent is None
-            else Request(variances, centre, parent.beta, (list(earlier).index(id(parent.solved)), parent.place))
-            for variances, centre, parent in wanted
-        ]
+    def _round(self, wanted: list[tuple[Variances, _Step]], tolerance: float) -> list[Point | None]:
+        earlier = {id(step.parent.solved): step.parent.solved for _, step in wanted if step.parent is not None}
+        requests = []
+        for variances, step in wanted:
+            beta, parent = GaussianPrior(self._pilot.beta_mean, self._pilot.beta_precision, 0.0), None
+            if step.parent is not None:
+                beta = step.parent.towards(step.share)
+                parent = list(earlier).index(id(step.parent.solved)), step.parent.place
+            requests.append(Request(variances, beta.mean + step.shift, beta, parent, step.share))
         task = partial(solve_piece, self.setting, requests, min(tolerance / len(self._layouts), _LOOSEST))
         solved, terms = self._engine.total(task, self._layouts, *earlier.values())
         self.rounds += 1
@@ -117,7 +144,7 @@ class PiecesObjective:
         self._report()
         return [self._combine(request, terms, solved, place) for place, request in enumerate(requests)]
 
-    def _combine(self, request: Request, terms: Terms, solved: list[Handle], place: int) -> _Attempt | None:
+    def _combine(self, request: Request, terms: Terms, solved: list[Handle], place: int) -> Point | None:
         """Integrate the prior times the pieces' terms over β."""
         prior, variances, centre = self.setting.parameters.fixed.prior, request.variances, request.centre
         curvature, moment = terms.curvature[place], terms.moment[place]
@@ -130,21 +157,20 @@ class PiecesObjective:
             return None
         whitening = np.linalg.inv(root)
         step = whitening.T @ (whitening @ slope)
-        height = terms.value[place] + prior.log_density(centre) + variances.log_prior
-        height += 0.5 * len(step) * LOG_TWO_PI - np.log(root.diagonal()).sum()
+        value = terms.value[place] + prior.log_density(centre) + variances.log_prior + 0.5 * slope @ step
+        value += 0.5 * len(step) * LOG_TWO_PI - np.log(root.diagonal()).sum()
+        if not math.isfinite(value):
+            return None
 
         # The gradient in θ changes with β at the rate slopeᵀ curvature, so most of the pieces' lag can be made up.
         pilot, lag = self._pilot, curvature @ step - moment
         gradient = terms.gradient[place] + pilot.beta_slope.T @ lag + variances.log_prior_slope
         distance = abs(step @ (lag - moment) + terms.scatter[place])
         narrowing = whitening @ (precision - request.beta.precision) @ whitening.T
-        doubt = min(pilot.doubt + np.abs(variances.theta - pilot.theta).max(initial=0.0), 1.0)
-        error = 0.5 * doubt**2 * distance + 0.05 * np.sum(narrowing**2)
+        doubt = pilot.doubt + np.abs(variances.theta - pilot.theta).max(initial=0.0) + (1.0 - request.share)
+        error = float(0.5 * min(doubt, 1.0) ** 2 * distance + 0.25 * np.sum(narrowing**2))
 
-        beta = GaussianPrior(centre + step, precision, 0.0)
-        detail = Detail(variances.theta, beta, solved, place, terms.information[place], float(terms.correction[place]))
-        value, converged = float(height + 0.5 * slope @ step), not terms.unconverged[place]
-        if not math.isfinite(value):
-            return None
-        point = Point(variances.theta, value, gradient, converged, beta.mean, root, detail)
-        return _Attempt(point, centre, float(height), float(error))
+        given, beta = GaussianPrior(centre, request.beta.precision, 0.0), GaussianPrior(centre + step, precision, 0.0)
+        sums = terms.information[place], float(terms.correction[place])
+        detail = Detail(variances.theta, given, beta, error, request.share, solved, place, *sums)
+        return Point(variances.theta, float(value), gradient, not terms.unconverged[place], beta.mean, root, detail)

@@ -42,7 +42,7 @@ def fit_pieces(
 ) -> tuple[Callable[[Effects], Posterior], list[Handle]]:
     """A function that completes the posterior with whatever effects are brought here, and each piece's `Effects`."""
     engine, parameters = pieces.engine, setting.parameters
-    [pilot] = engine.gather(partial(run_pilot, setting, pieces.rows), [pieces.sample])
+    pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
     summit = _climb(objective, pilot, thorough)
     found = explore(objective, summit, np.random.default_rng(seed), thorough)
@@ -56,6 +56,11 @@ def fit_pieces(
     }
     complete = partial(assemble, parameters, found, blend, history=summit.history, figures=figures)
     return complete, _collect(pieces, found, blend, parameters.variance.to_user)
+
+
+def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
+    pilot: Pilot = pieces.engine.gather(partial(run_pilot, setting, pieces.rows), [pieces.sample])[0]
+    return pilot
 
 
 def _climb(objective: PiecesObjective, pilot: Pilot, thorough: bool) -> Summit:

@@ -45,23 +45,28 @@ class Setting:
 class Request:
     """One θ to solve at, with β expected near `centre`.
 
-    `parent` locates an earlier solution, as (round, place in its batch), and `beta` is the q(β) that its terms gave.
-    With no parent, `beta` is the cavity.
+    `parent` locates an earlier solution, as (round, place in its batch). The terms are taken a `share` of the way from
+    those that it was given to those that it found, and `beta` is the q(β) that they make. With no parent, `beta` is the
+    cavity.
     """
 
     variances: Variances
     centre: Floats
     beta: GaussianPrior
-    parent: tuple[int, int] | None
+    parent: tuple[int, int] | None = None
+    share: float = 1.0
 
 
 @dataclass(frozen=True)
 class Solved:
-    """What a piece keeps of one θ. Its log term has the gradient `slope` at `centre`, and `curvature` (p, p)."""
+    """What a piece keeps of one θ: the gradient at `centre` and the curvature of two log terms.
+
+    Row 0 of `slopes` (2, p) and `curvatures` (2, p, p) is the term that its cavity left out, and row 1 the one it found.
+    """
 
     centre: Floats
-    slope: Floats
-    curvature: Floats
+    slopes: Floats
+    curvatures: Floats
     sites: Sites | None
     snapshot: Snapshot
 
@@ -108,7 +113,7 @@ def solve_piece(
         cavity, before = _cavity(request, parent), conditional.sweeps
         try:
             solution = conditional.solve(request.variances, cavity, parent and parent.sites, tolerance)
-            kept.append(_record(conditional, solution, cavity, request.centre, terms, place))
+            kept.append(_record(conditional, solution, cavity, request, terms, place))
         except NotPositiveDefiniteError:
             kept.append(None)
             terms.failed[place] = 1.0
@@ -121,29 +126,33 @@ def _cavity(request: Request, parent: Solved | None) -> GaussianPrior:
     whole = request.beta
     if parent is None:
         return GaussianPrior(request.centre, whole.precision, 0.0)
-    precision = whole.precision - parent.curvature
+    shares = np.array([1.0 - request.share, request.share])
+    curvature = np.tensordot(shares, parent.curvatures, 1)
+    precision = whole.precision - curvature
     try:
         np.linalg.cholesky(precision)
     except np.linalg.LinAlgError:  # far from the answer, the other pieces' terms can curve the wrong way
         precision = whole.precision
-    own_slope = parent.slope - parent.curvature @ (whole.mean - parent.centre)
+    own_slope = shares @ parent.slopes - curvature @ (whole.mean - parent.centre)
     return GaussianPrior(request.centre - np.linalg.solve(precision, own_slope), precision, 0.0)
 
 
 def _record(
-    conditional: Conditional, solution: Solution, cavity: GaussianPrior, centre: Floats, terms: Terms, place: int
+    conditional: Conditional, solution: Solution, cavity: GaussianPrior, request: Request, terms: Terms, place: int
 ) -> Solved:
     """Write the term t for which cavity × t = exp(bound) × the piece's q(β)."""
     if not math.isfinite(solution.value + solution.gradient.sum()):
         raise NotPositiveDefiniteError
-    pattern = conditional.pattern
+    pattern, centre = conditional.pattern, request.centre
     root = np.tril(solution.cholesky.values[pattern.fixed_positions])
     precision, moved = root @ root.T, solution.mean[pattern.fixed_span] - centre
-    curvature, slope = precision - cavity.precision, precision @ moved - cavity.precision @ (cavity.mean - centre)
+    curvatures = np.array([request.beta.precision, precision]) - cavity.precision
+    slopes = np.array([0.0 * moved, precision @ moved]) - cavity.precision @ (cavity.mean - centre)
+    curvature, slope = curvatures[1], slopes[1]
     log_density = np.log(root.diagonal()).sum() - 0.5 * (len(moved) * LOG_TWO_PI + moved @ precision @ moved)
     terms.value[place] = solution.value + log_density - cavity.log_density(centre)
     terms.slope[place], terms.curvature[place], terms.gradient[place] = slope, curvature, solution.gradient
     terms.moment[place], terms.scatter[place] = curvature @ moved, moved @ curvature @ moved
     terms.information[place] = conditional.information(solution.variances, solution.marginals)
     terms.correction[place], terms.unconverged[place] = solution.correction, not solution.converged
-    return Solved(centre, slope, curvature, solution.sites, Snapshot.of(solution))
+    return Solved(centre, slopes, curvatures, solution.sites, Snapshot.of(solution))
