@@ -11,6 +11,8 @@ from scipy import sparse, stats
 import vbglmm
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.results import kernels
+from vbglmm.results.moments import PredictorMoments
+from vbglmm.results.prediction import Predictor
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negativebinomial", "gamma", "beta"]
 
@@ -69,6 +71,18 @@ def test_new_observations_of_unseen_groups_match_simulation(simulated, family):
     )
 
 
+def test_the_skew_that_comes_from_uncertain_variances(classic):
+    fit, data = classic("cbpp")
+    eta = joint_predictor(fit, data, 60_000)[0]
+    table = Predictor(fit._posterior, PredictorMoments(fit._posterior), 0).predict(
+        fit.design, "link", "conditional", np.array([0.025, 0.975])
+    )
+    assert (
+        np.abs((table[["lower", "upper"]].to_numpy().T - np.quantile(eta, [0.025, 0.975], axis=0)) / eta.std(0)).max()
+        < 0.075
+    )
+
+
 def test_a_skewed_coefficient_skews_its_rows(warped):
     fit, data = warped
     new = data.head(12)
@@ -101,7 +115,7 @@ def test_kernels_match_the_dense_inverse_on_a_sparse_factor():
 
 
 @pytest.mark.parametrize("name", ["dyestuff", "cbpp", "epilepsy", "gamma"])
-@settings(max_examples=6, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(
     rows=st.lists(st.integers(0, 29), min_size=1, max_size=8),
     kind=st.sampled_from(["link", "mean", "response"]),

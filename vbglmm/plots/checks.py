@@ -86,7 +86,8 @@ def predictive(
     def count(values: Floats) -> Floats:
         return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
 
-    generator, rows, counts = make_generator(seed), Rows.of(design, effects), []
+    generator, rows = make_generator(seed), Rows.of(design, effects)
+    counts: list[Floats] = []
     beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
     # Only the counts of a large fit's simulations fit in memory.
     for batch in batches(fit._posterior, rows, beta, theta, generator):
@@ -149,8 +150,9 @@ def against_mcmc(
     if len(axes := np.ravel(axes)[: len(parameters)]) < len(parameters):
         raise VbglmmError(f"There are {len(parameters)} parameters to draw, but only {len(axes)} axes.")
     for ax, name in zip(axes, parameters, strict=True):
-        area = ax.fill_between(*_density(theirs[name]), color="0.8", linewidth=0)
-        (line,) = ax.plot(*_density(own[name].to_numpy()), color="C0")
+        count = min(len(theirs[name]), len(own))  # unequal smoothing would make one look wider
+        area = ax.fill_between(*_density(theirs[name], count), color="0.8", linewidth=0)
+        (line,) = ax.plot(*_density(own[name].to_numpy(), count), color="C0")
         ax.set_title(plain(name, 30, lines=2), fontsize="medium")
         ax.set(yticks=[], ylim=(0.0, 1.15 * ax.get_ylim()[1]))
         ax.spines["left"].set_visible(False)
@@ -159,12 +161,12 @@ def against_mcmc(
     return axes
 
 
-def _density(draws: Floats) -> tuple[Floats, Floats]:
-    """A binned kernel estimate, reflected at the ends so that it does not dip at the boundary of an SD."""
+def _density(draws: Floats, count: int) -> tuple[Floats, Floats]:
+    """A kernel estimate, smoothed as for `count` draws, and reflected so that it does not dip at an SD of zero."""
     from scipy import ndimage  # slow to import, so not at the top
 
     low, left, right, high = np.quantile(draws, [0.001, 0.16, 0.84, 0.997])
     counts, edges = np.histogram(draws, 256, (low, high))
-    step, bandwidth = edges[1] - edges[0], 0.55 * (right - left) * len(draws) ** -0.2
+    step, bandwidth = edges[1] - edges[0], 0.55 * (right - left) * count**-0.2
     smooth = ndimage.gaussian_filter1d(counts / (len(draws) * step), max(bandwidth / step, 0.5), mode="reflect")
     return edges[:-1] + step / 2, smooth

@@ -79,7 +79,9 @@ def curve(
             )
     if not continuous:
         ticks = range(0, len(grid), -(-len(grid) // 25))
-        slant = {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
+        slant: dict[str, Any] = (
+            {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
+        )
         ax.set_xticks(list(ticks), [plain(grid[each], 25) for each in ticks], **slant)
     if by is not None:
         add_legend(ax, handles, shown, title=plain(by, 24) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))

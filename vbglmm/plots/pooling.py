@@ -11,7 +11,6 @@ from vbglmm.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import (
     ABOVE,
-    GUIDE,
     MOST_LABELS,
     add_legend,
     axes_or_new,
@@ -55,7 +54,7 @@ def shrinkage(
     if len(terms) == 1:
         ax, rows = axes_or_new(ax, rows_height(len(shown)) + 0.6 if few else 5.0), np.arange(len(shown))
         alone, pooled = np.column_stack([alone, rows]), np.column_stack([pooled, rows])
-        centre = ax.axvline(population[0], **(GUIDE | {"color": "k"}))
+        centre = ax.axvline(population[0], color="k", linewidth=0.8)
         if few:
             name_rows(ax, grouping.levels[shown].tolist())
         else:
@@ -81,7 +80,7 @@ def shrinkage(
 
 def _join(ax: Axes, alone: Floats, pooled: Floats, size: float) -> list[object]:
     ends = np.stack([alone, pooled, np.full_like(alone, np.nan)], axis=1).reshape(-1, 2)
-    ax.plot(*ends.T, **(GUIDE | {"linewidth": size / 6}))
+    ax.plot(*ends.T, color="0.55", linewidth=size / 6)
     return [
         *ax.plot(*alone.T, "o", color="C1", markerfacecolor="white", markersize=size),
         *ax.plot(*pooled.T, "o", color="C0", markersize=size),

@@ -103,10 +103,11 @@ class _Builder:
             warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 when it is imported
             import arviz
 
+        from_dict: Any = arviz.from_dict  # its signature differs between the generations
         if arviz.__version__.startswith("0."):
-            data = arviz.from_dict(**self.groups, coords=self.coords, dims=self.dims)
+            data = from_dict(**self.groups, coords=self.coords, dims=self.dims)
         else:
-            data = arviz.from_dict(self.groups, coords=self.coords, dims=self.dims)
+            data = from_dict(self.groups, coords=self.coords, dims=self.dims)
         data["posterior"].attrs.update(attrs)
         return data
 

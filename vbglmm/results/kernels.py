@@ -1,10 +1,15 @@
 """The variance cᵀA⁻¹c of each row's linear predictor, from a Cholesky factor and its selected inverse."""
 
+from collections.abc import Callable
+from typing import Any, cast
+
 import numpy as np
 
 from vbglmm.arrays import Floats, Integers
 from vbglmm.compiled import at, kernel, subroutine
 from vbglmm.linalg.kernels import locate, sort_range
+
+_wide = cast(Callable[[Any], int], np.int64)
 
 
 @subroutine
@@ -15,7 +20,7 @@ def _quadratic_form(
     size, total = len(indptr) - 1, 0.0
     for entry in range(start, stop):
         column = unknowns[at(entry)]
-        position, end = np.int64(indptr[at(column)]), indptr[at(column + 1)]
+        position, end = _wide(indptr[at(column)]), indptr[at(column + 1)]
         partial, full, base = 0.5 * inverse[at(position)] * values[at(entry)], end - position == size - column, position
         for other in range(entry + 1, stop):
             row = unknowns[at(other)]
@@ -77,6 +82,6 @@ def variances_off_pattern(
             sort_range(support, first, count)
             for entry in range(first, count):
                 packed[entry] = dense[support[entry]]
-            rest = _quadratic_form(indptr, indices, inverse, support, packed, np.int64(first), np.int64(count))
+            rest = _quadratic_form(indptr, indices, inverse, support, packed, _wide(first), _wide(count))
         variances[row] = total + rest
     return variances

@@ -82,7 +82,7 @@ def _conditional_means(posterior: Posterior, rows: Floats) -> tuple[Floats, Floa
     matrix that averages over each anchor's θ."""
     population = posterior.population
     anchor, count = population.anchor, len(population.beta_mean)
-    weights = np.bincount(anchor, population.weights, count)
+    weights = np.asarray(np.bincount(anchor, population.weights, count), dtype=float)
     share = population.weights / np.maximum(weights, 1e-300)[anchor]
     average = sparse.csc_array((share, anchor, np.arange(len(anchor) + 1)), shape=(count, len(anchor)))
     shifts = (population.theta - population.anchors.theta.take(anchor, axis=0)) @ (rows @ population.beta_slope).T

@@ -15,6 +15,7 @@ from vbglmm.results.marginals import fixed_mixture, linear_covariance
 from vbglmm.results.rows import Rows
 
 _HALF_NORMAL_THIRD_MOMENT = np.sqrt(2.0 / np.pi) * (4.0 / np.pi - 1.0)
+_WELL_KNOWN = 0.04  # a posterior SD of θ
 
 
 class Parts(NamedTuple):
@@ -30,15 +31,22 @@ class PredictorMoments:
     """Moments of η = cᵀα over the fixed effects and the known groups' effects.
 
     Var η = Σₖ wₖ cᵀAₖ⁻¹c + the variance of the conditional mean over θ. The first term is linear in Aₖ⁻¹, so the
-    anchors' selected inverses are averaged once, and each row then costs a few look-ups.
+    anchors' selected inverses are averaged once, and each row then costs a few look-ups. The third moment is that of
+    the lead effects' skew-normal residual, plus 3 Cov(E[η | θ], Var[η | θ]).
     """
 
     def __init__(self, posterior: Posterior) -> None:
         self.parameters, self.effects = posterior.parameters, posterior.effects
         effects, pattern, count = self.effects, self.effects.pattern, len(posterior.parameters.fixed.names)
-        self.inverse = np.zeros(len(pattern.indices))
+        self.mean_slopes, gradients = _slopes_in_theta(posterior)
+        self.inverse, self.inverse_slopes = (
+            np.zeros(len(pattern.indices)),
+            np.zeros((len(gradients), len(pattern.indices))),
+        )
         for anchor, weight in enumerate(effects.weights):
-            self.inverse += weight * self._inverse_at(anchor)
+            inverse = self._inverse_at(anchor)
+            self.inverse += weight * inverse
+            self.inverse_slopes += gradients[:, anchor, None] * inverse
         self.directions, self.bends = _mean_directions(posterior), Bends.of(posterior)
         self.means = (
             fixed_mixture(posterior).mean[:, None],
@@ -71,24 +79,27 @@ class PredictorMoments:
 
     def of(self, rows: Rows) -> Parts:
         """The parts of each row's η, less the effects of unseen groups."""
-        pattern, centre, known = self.effects.pattern, self.parameters.fixed.centre, np.zeros(len(rows), dtype=bool)
+        centre, known = self.parameters.fixed.centre, np.zeros(len(rows), dtype=bool)
         centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
         fixed = rows.X - _equal_rows(centre[centred], centred, len(centre))
         for codes in rows.codes:
             known |= codes >= 0
-        if known.any():
-            variance, third, loadings = self._joint(rows, fixed)
-        else:
-            (variance, third), loadings = np.zeros((2, len(rows))), fixed @ self.bends.movements[pattern.fixed_span]
+        variance, third, loadings = self._joint(rows if known.any() else None, fixed)
         if not known.all():
             variance[~known] = kernels.variances_on_pattern(*self.fixed_triangle, *_arrays(fixed[~known]))
         variance = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
         return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
 
-    def _joint(self, rows: Rows, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+    def _joint(self, rows: Rows | None, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+        """From the anchors' Gaussians, for the working X and the known effects of `rows`, if there are any."""
         pattern, parts = self.effects.pattern, []
+        excess, skew = np.zeros((2, fixed.shape[0]))
         for number in pattern.order:
-            (levels, width), (codes, values) = pattern.shapes[number], rows.known(number)
+            levels, width = pattern.shapes[number]
+            if rows is None:
+                parts.append(sparse.csr_array((fixed.shape[0], levels * width)))
+                continue
+            codes, values = rows.known(number)
             values = np.dot(values, self.parameters.variance.to_user[number])
             parts.append(_equal_rows(values, codes[:, None] * width + np.arange(width), levels * width))
             if number == pattern.order[0]:
@@ -96,9 +107,13 @@ class PredictorMoments:
                 skew = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
         matrix = sparse.hstack([*parts, fixed], format="csr")
         matrix.eliminate_zeros()
-        moved = matrix @ self.directions
+        moved, entries = matrix @ self.directions, _arrays(matrix)
         variance = self._conditional_variance(matrix) + np.einsum("ij,ij->i", moved, moved) + excess
-        return variance, _HALF_NORMAL_THIRD_MOMENT * skew * skew * skew, matrix @ self.bends.movements
+        third = _HALF_NORMAL_THIRD_MOMENT * skew * skew * skew
+        for mean_slope, inverse_slope in zip(self.mean_slopes, self.inverse_slopes, strict=True):
+            variance_slope = kernels.variances_on_pattern(pattern.indptr, pattern.indices, inverse_slope, *entries)
+            third += 3.0 * (matrix @ mean_slope) * np.nan_to_num(variance_slope)  # a new pair of groups goes without
+        return variance, third, matrix @ self.bends.movements
 
     def _conditional_variance(self, matrix: sparse.csr_array) -> Floats:
         pattern, effects = self.effects.pattern, self.effects
@@ -110,6 +125,20 @@ class PredictorMoments:
                 for weight, factor, inverse in zip(effects.weights, effects.factor, self._inverses, strict=True)
             )
         return variance
+
+
+def _slopes_in_theta(posterior: Posterior) -> tuple[Floats, Floats]:
+    """Along the r principal axes of θ that are uncertain enough to skew η, per SD: the slope of E[α | θ], (r, size),
+    and the weights (r, K) that give the slope of anything known at the anchors."""
+    effects = posterior.effects
+    spreads, axes = np.linalg.eigh(posterior.population.theta_moments()[1])
+    kept = spreads > _WELL_KNOWN**2
+    sds, axes = np.sqrt(spreads[kept]), axes[:, kept]
+    places = (effects.anchors.theta - effects.weights @ effects.anchors.theta) @ axes / sds
+    weighted = places.T * effects.weights
+    # The small ridge flattens an axis along which the anchors hardly differ.
+    gradients = np.linalg.solve(weighted @ places + 0.02 * np.eye(len(sds)), weighted)
+    return np.ascontiguousarray((effects.slope @ axes * sds).T), gradients
 
 
 def _mean_directions(posterior: Posterior) -> Floats:
