@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from vbglmm.compiled import blas_threads
-from vbglmm.inference.caveats import note_shrinkage
+from vbglmm.inference.caveats import note_shrinkage, shrinkage
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.skew import correct_skew
 from vbglmm.inference.structured import fit_structured
@@ -33,7 +33,8 @@ def infer(
                 from vbglmm.pieces.structured import fit_divided
 
                 posterior = fit_divided(engine or Threads(), model, parts, solver, method.thorough, seed, report)
-            return note_shrinkage(model, correct_skew(model, posterior, solver, report))
+            posterior = correct_skew(model, posterior, solver, report)
+            return note_shrinkage(posterior, shrinkage(model, posterior.population, posterior.effects))
         from vbglmm.inference.paper import fit_paper
         from vbglmm.pieces.recombine import finish, fit_piece, fit_recombined
 

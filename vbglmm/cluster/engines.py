@@ -146,7 +146,8 @@ class OnCluster(DaskEngine):
         self._futures.update(futures)
         results = self.client.gather(futures[len(kept) :])
         if not wanted:
-            wait(futures)
+            with self.client.as_current():
+                wait(futures)
             self.client.gather([future for future in futures if future.status == "error"][:1])
         return futures[: len(kept)], [release(result) for result in results]
 

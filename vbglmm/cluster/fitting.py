@@ -13,9 +13,9 @@ from vbglmm.cluster.census import Census, take_census
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
-from vbglmm.cluster.methods import Job, infer_apart, occupied
+from vbglmm.cluster.job import Job
+from vbglmm.cluster.methods import infer_apart, occupied
 from vbglmm.cluster.nesting import find_outermost
-from vbglmm.cluster.skew import correct_skew_apart
 from vbglmm.cluster.source import Source
 from vbglmm.cluster.stored import Origin, StoredEffects
 from vbglmm.errors import VbglmmError, check_choice, warn
@@ -67,12 +67,10 @@ def fit_lazy(
         count_pieces(options.pieces, census.rows if outer is None else levels[outer])
     specification = _check_groups(specification, census, levels, [each.twins for each in tally])
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    job = Job(division, tally[0].parameters, shapes, options, solver)
+    job = Job(division, tally[0].parameters, shapes, census.reach, options, solver)
     report()
 
     posterior, effects = infer_apart(engine, job, frames, sizes, report)
-    if len(frames) > 1 and isinstance(options.method, Structured):
-        posterior = correct_skew_apart(engine, job, frames, posterior, census.reach)
     rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
     stored = StoredEffects(engine, division, shapes, numbers, groups, effects)
     return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, census.responses, census.contents))

@@ -1,71 +1,26 @@
 """Runs a method over pieces whose rows an engine keeps."""
 
-import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from vbglmm.cluster.division import Division
 from vbglmm.cluster.engines import DaskEngine
-from vbglmm.errors import VbglmmWarning, warn
+from vbglmm.cluster.job import Job
+from vbglmm.cluster.skew import correct_skew_apart
+from vbglmm.errors import warn
 from vbglmm.inference import paper
-from vbglmm.inference.factorised import Factors
-from vbglmm.inference.layout import Layout, arrange, factor_order
+from vbglmm.inference.caveats import note_shrinkage, shrinkage
+from vbglmm.inference.iterated import MOST_FREE_EFFECTS
 from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.methods import infer
-from vbglmm.model import Model, Parameters
-from vbglmm.model.build import build_model
-from vbglmm.options import Options, Structured
+from vbglmm.options import Structured
 from vbglmm.pieces import recombine
 from vbglmm.pieces.engine import Handle
-from vbglmm.pieces.partition import partition
 from vbglmm.pieces.structured import Pieces, fit_pieces
-from vbglmm.pieces.terms import Setting
-
-
-@dataclass(frozen=True)
-class Job:
-    """What every task of one fit is told. `shapes` is as in `Pattern`, for all the groups."""
-
-    division: Division
-    parameters: Parameters
-    shapes: tuple[tuple[int, int], ...]
-    options: Options
-    solver: str
-
-    @property
-    def setting(self) -> Setting:
-        return Setting(self.parameters, self.solver, max(self.shapes, default=(0, 0))[0])
-
-    def model(self, rows: pd.DataFrame) -> Model:
-        return build_model(self.division.design(rows), self.parameters)
-
-    def lay_out(self, rows: pd.DataFrame) -> Layout:
-        return arrange(self.model(rows), factor_order(self.shapes))
-
-    def fit_whole(self, rows: pd.DataFrame) -> tuple[Effects, tuple[Posterior, list[str]]]:
-        """The only piece's posterior, and the warnings that the user would not see from a worker."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", VbglmmWarning)
-            posterior = infer(self.model(rows), replace(self.options, pieces=self._pieces_a_task))
-        return posterior.effects, (posterior, [str(each.message) for each in caught if each.category is VbglmmWarning])
-
-    @property
-    def _pieces_a_task(self) -> Literal[1, "auto"]:
-        """The paper's own pieces are far too small for a task each."""
-        return "auto" if self.options.pieces == "auto" and not isinstance(self.options.method, Structured) else 1
-
-    def fit_once(self, settings: MeanField | Stochastic, rows: pd.DataFrame, number: int) -> list[Factors]:
-        model, seed = self.model(rows), self.options.seed
-        return [
-            recombine.fit_piece(model.take(own)[0], settings, self.solver, seed, number + k * self.division.count)
-            for k, own in enumerate(partition(model, self._pieces_a_task, seed))
-        ]
 
 
 def occupied(engine: DaskEngine, frames: Sequence[Handle]) -> tuple[list[int], list[Handle], list[int]]:
@@ -90,7 +45,12 @@ def infer_apart(
     layouts = engine.keep(job.lay_out, frames)
     pieces = Pieces(engine, layouts, layouts[int(np.argmax(sizes))], sum(sizes))
     complete, effects = fit_pieces(pieces, job.setting, method.thorough, job.options.seed, report)
-    return complete(*engine.fetch(effects[:1])), effects
+    del layouts, pieces
+    posterior = correct_skew_apart(engine, job, frames, complete(*engine.fetch(effects[:1])))
+    population, shifts = posterior.population, Counter[str]()
+    if len(job.shapes) > 1 or any(width > MOST_FREE_EFFECTS for _, width in job.shapes):
+        _, shifts = engine.total(lambda rows, own: (None, shrinkage(job.model(rows), population, own)), frames, effects)
+    return note_shrinkage(posterior, shifts), effects
 
 
 def _recombine(

@@ -14,7 +14,7 @@ import pandas as pd
 from vbglmm.arrays import Booleans, Floats
 from vbglmm.cluster.division import KEY
 from vbglmm.cluster.engines import DaskEngine
-from vbglmm.cluster.methods import Job
+from vbglmm.cluster.job import Job
 from vbglmm.cluster.shuffle import join
 from vbglmm.inference.collect import collect_effects, make_blend
 from vbglmm.inference.objective import TOLERANCE, Snapshot
@@ -42,16 +42,14 @@ class _Informed(FixedEffects):
         return self.informed
 
 
-def correct_skew_apart(
-    engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior, reach: Floats
-) -> Posterior:
-    """As `correct_skew`. `reach` has the largest size of each column of X."""
+def correct_skew_apart(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
+    """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
     anchor, pattern = int(np.argmax(effects.weights)), effects.pattern
-    if parameters.family.name == "gaussian" or not len(reach):
+    if parameters.family.name == "gaussian" or not len(job.reach):
         return posterior
     root = parameters.fixed.to_user @ Cholesky(pattern, effects.factor[anchor]).fixed_root()
-    if (np.linalg.norm(root, axis=1) * reach).max() < _UNCERTAIN:
+    if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:
         return posterior
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
     if not count:

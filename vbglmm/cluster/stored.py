@@ -8,7 +8,7 @@ import pandas as pd
 from vbglmm.cluster.census import checksum
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
-from vbglmm.cluster.methods import Job
+from vbglmm.cluster.job import Job
 from vbglmm.cluster.source import Source
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification

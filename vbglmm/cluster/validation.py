@@ -12,8 +12,9 @@ import pandas as pd
 from vbglmm.arrays import Floats, Integers
 from vbglmm.cluster.division import KEY, Division, Groups, all_levels
 from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.job import Job
 from vbglmm.cluster.keys import Keys, level_keys
-from vbglmm.cluster.methods import Job, infer_apart, occupied
+from vbglmm.cluster.methods import infer_apart, occupied
 from vbglmm.cluster.stored import Origin
 from vbglmm.errors import VbglmmError, VbglmmWarning
 from vbglmm.inference.posterior import Posterior

@@ -1,5 +1,6 @@
 """Says when the part of `structured` that stays Gaussian is likely to matter."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from vbglmm.errors import warn
 from vbglmm.families import Response
 from vbglmm.inference.iterated import MOST_FREE_EFFECTS
-from vbglmm.inference.posterior import Posterior
+from vbglmm.inference.posterior import Effects, Population, Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
@@ -16,29 +17,39 @@ _BIAS = 0.04  # fitted to the gap between Gaussian and free-form factors on bina
 _NOTICEABLE = 0.3  # posterior SDs
 
 
-def note_shrinkage(model: Model, posterior: Posterior) -> Posterior:
-    """Estimate how far Gaussian effects pull their SDs down, put that in the diagnostics, and warn if it is far.
+def shrinkage(model: Model, population: Population, effects: Effects) -> Counter[str]:
+    """How far Gaussian effects pull each of their SDs down, in posterior SDs. It adds up over pieces.
 
     Only the lead factor is free-form. A level of another, whose posterior has SD s on the scale of η and owes a share h
     of its precision to the data, lowers the slope of log q in its log SD by about _BIAS (s h)².
     """
-    parameters, effects, pattern = model.parameters, posterior.effects, posterior.effects.pattern
+    parameters, pattern = model.parameters, effects.pattern
     sharpness = SHARPNESS[parameters.family.coefficients(Response(np.full(1, 0.5))).form]
     anchor = int(np.argmax(effects.weights))
     precisions = expand(parameters.variance, effects.anchors.theta[anchor][None])[0].precisions
-    spread, shifts = np.sqrt(posterior.population.theta_moments()[1].diagonal()), {}
+    spread, shifts = np.sqrt(population.theta_moments()[1].diagonal()), {}
     for block, part in parameters.variance.parts:
         number, is_lead = block.factor, block.factor == pattern.order[0]
         if not sharpness or (is_lead and pattern.lead_shape[1] <= MOST_FREE_EFFECTS):
             continue
-        variances = effects.factor[anchor][pattern.indptr[pattern.spans[number]]].reshape(pattern.shapes[number]) ** -2.0
+        variances = (
+            effects.factor[anchor][pattern.indptr[pattern.spans[number]]].reshape(pattern.shapes[number]) ** -2.0
+        )
         shares = np.clip(1.0 - variances * precisions[number].diagonal(), 0.0, 1.0)
         squares = variances @ np.mean(model.working_values(number) ** 2, axis=0)
         if not is_lead:  # the lead effects smooth the likelihood that the others see
             squares /= 1.0 + 0.35 * sharpness**2 / precisions[pattern.order[0]][0, 0]
         slopes = _BIAS * sharpness**2 * squares @ shares**2
         shifts |= dict(zip(block.names, slopes[block.span] * spread[part][: block.size], strict=False))
-    diagnostics, notes = posterior.diagnostics | {"sd_shrinkage": float(max(shifts.values(), default=0.0))}, posterior.notes
+    return Counter(shifts)
+
+
+def note_shrinkage(posterior: Posterior, shifts: Counter[str]) -> Posterior:
+    """Put the largest `shrinkage` in the diagnostics, and warn if it is large."""
+    diagnostics, notes = (
+        posterior.diagnostics | {"sd_shrinkage": float(max(shifts.values(), default=0.0))},
+        posterior.notes,
+    )
     if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
         notes += (
             f"{', '.join(names)} may be too low, by very roughly {diagnostics['sd_shrinkage']:.1f} posterior SDs. Those "

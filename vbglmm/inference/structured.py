@@ -9,11 +9,14 @@ import numpy as np
 from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import arrange
-from vbglmm.inference.objective import LocalObjective
+from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.model import Model, Parameters
+from vbglmm.model.variance import VarianceParameters
+
+_SURE_SD = 0.03  # a log SD known this well is over 100 nats from zero, which no prior's second peak makes up
 
 
 def needs_bending(correction: float, groups: int) -> bool:
@@ -29,15 +32,41 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
     parameters, variance = model.parameters, model.parameters.variance
     conditional = make_conditional(parameters, arrange(model), solver)
     objective, pattern = LocalObjective(conditional, report), conditional.pattern
+
+    def bend(point: Point) -> bool:
+        if not (isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE):
+            return False
+        if thorough or needs_bending(point.detail.correction, pattern.lead_shape[0]):
+            conditional.mode = Mode.BENDING
+        return conditional.mode == Mode.BENDING
+
     summit = find_mode(objective, variance.typical(), variance.is_logarithm)
-    rival = None
-    if (other_start := variance.without_far_slopes(summit.point.theta)) is not None:
+    found, history = cover(objective, variance, summit, bend, thorough, seed)
+    blend = blend_points(parameters, found)
+    snapshots = [point.detail for point in found.points]
+    effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactor=objective.factor)
+    counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
+    return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
+
+
+def cover(
+    objective: Objective,
+    variance: VarianceParameters,
+    summit: Summit,
+    bend: Callable[[Point], bool],
+    thorough: bool,
+    seed: int,
+) -> tuple[Exploration, list[float]]:
+    """From a first peak to a sample of θ, and the bound on the way, whether the rows are whole or in pieces.
+
+    `bend` switches the objective to bending shapes if a point calls for that, and says whether it did.
+    """
+    rival, other_start = None, variance.without_far_slopes(summit.point.theta)
+    if other_start is not None and (thorough or np.linalg.inv(summit.curvature).diagonal().max() > _SURE_SD**2):
         both = summit, find_mode(objective, other_start, variance.is_logarithm)
         rival, summit = sorted(both, key=lambda peak: peak.log_mass)
     history = summit.history
-    free = isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE
-    if free and (thorough or needs_bending(summit.point.detail.correction, pattern.lead_shape[0])):
-        conditional.mode = Mode.BENDING
+    if bend(summit.point):
         summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
         history = history + summit.history
     found = explore(objective, summit, np.random.default_rng(seed), thorough)
@@ -47,11 +76,7 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
             "is far from zero, so the data and the prior on the intercept's SD there disagree on whether the slope "
             "varies. Measure the covariate from a value within its range, or widen that prior."
         )
-    blend = blend_points(parameters, found)
-    snapshots = [point.detail for point in found.points]
-    effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactor=objective.factor)
-    counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
-    return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
+    return found, history
 
 
 def _is_missed(rival: Summit, summit: Summit, found: Exploration) -> bool:

@@ -97,9 +97,11 @@ class PiecesObjective:
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         """Repeat rounds, which are Newton steps in β, until β has settled at every θ of the batch."""
         self.evaluations += len(thetas)
-        batch = expand(self.setting.parameters.variance, thetas)
-        pending = {number: self._start(theta) for number, theta in enumerate(thetas)}
-        points = [Point.failed(theta) for theta in thetas]
+        variance = self.setting.parameters.variance
+        safe = np.clip(thetas, *variance.limits)
+        batch = expand(variance, safe)
+        pending = {int(number): self._start(safe[number]) for number in np.flatnonzero((safe == thetas).all(axis=1))}
+        points = [Point.failed(theta) for theta in safe]
         for _ in range(_MOST_ROUNDS):
             if not pending:
                 break

@@ -22,9 +22,9 @@ from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.linalg.cholesky import Cholesky
-from vbglmm.linalg.kernels import back_substitute
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
+from vbglmm.pieces.effects import with_beta
 
 RECOMBINED = (
     "The {count} pieces' posteriors were multiplied once. Their small-sample bias does not average out, so check that "
@@ -100,14 +100,10 @@ def _condition(problem: Factorised, factors: Factors) -> tuple[Alpha, Floats]:
     pinned = GaussianPrior(factors.beta_mean, factors.beta_precision, constant)
     solution = problem.conditional.solve(expand(parameters.variance, theta)[0], pinned, None, 1e-4)
 
-    pattern, span = problem.pattern, problem.pattern.fixed_span
-    values, lower = solution.cholesky.values.copy(), np.tril_indices(len(factors.beta_mean))
-    values[pattern.fixed_positions[lower]] = np.linalg.cholesky(factors.beta_precision)[lower]
-    shift = np.zeros((pattern.size, 1))
-    shift[span, 0] = factors.beta_mean - solution.mean[span]
-    back_substitute(pattern.indptr, pattern.indices, values, shift, span.start)
+    pattern, root = problem.pattern, np.linalg.cholesky(factors.beta_precision)
+    mean, values = with_beta(pattern, solution.mean, solution.cholesky.values, factors.beta_mean, root)
     cholesky = Cholesky(pattern, values)
-    return Alpha(solution.mean + shift[:, 0], cholesky, cholesky.inverse()), -shift[span, 0]
+    return Alpha(mean, cholesky, cholesky.inverse()), solution.mean[pattern.fixed_span] - factors.beta_mean
 
 
 def with_bound(parameters: Parameters, factors: Factors, parts: Floats | list[float]) -> Factors:

@@ -12,9 +12,10 @@ from vbglmm.arrays import Floats, Integers
 from vbglmm.compiled import parallel_map
 from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
 from vbglmm.inference.layout import Layout, arrange, factor_order
+from vbglmm.inference.objective import Point
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.structured import assemble, blend_points, needs_bending
-from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
+from vbglmm.inference.structured import assemble, blend_points, cover, needs_bending
+from vbglmm.inference.theta import Exploration, find_mode
 from vbglmm.model import Model
 from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
@@ -44,8 +45,7 @@ def fit_pieces(
     engine, parameters = pieces.engine, setting.parameters
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
-    summit = _climb(objective, pilot, thorough)
-    found = explore(objective, summit, np.random.default_rng(seed), thorough)
+    found, history = _search(objective, pilot, thorough, seed)
     blend = blend_points(parameters, found)
     figures: dict[str, Any] = {
         "solver": setting.solver,
@@ -54,7 +54,7 @@ def fit_pieces(
         "evaluations": objective.evaluations,
         "sweeps": objective.sweeps,
     }
-    complete = partial(assemble, parameters, found, blend, history=summit.history, figures=figures)
+    complete = partial(assemble, parameters, found, blend, history=history, figures=figures)
     return complete, _collect(pieces, found, blend, parameters.variance.to_user)
 
 
@@ -63,29 +63,24 @@ def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
     return pilot
 
 
-def _climb(objective: PiecesObjective, pilot: Pilot, thorough: bool) -> Summit:
+def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int) -> tuple[Exploration, list[float]]:
     setting, theta, curvature = objective.setting, pilot.theta, pilot.curvature
-    is_logarithm = setting.parameters.variance.is_logarithm
 
-    def bend(correction: float) -> bool:
-        wanted = (
-            pilot.free and not objective.setting.bending and (thorough or needs_bending(correction, setting.groups))
-        )
-        if wanted:
-            objective.setting = replace(setting, bending=True)
-        return wanted
+    def bend(point: Point) -> bool:
+        if not pilot.free or objective.setting.bending:
+            return False
+        objective.setting = replace(setting, bending=thorough or needs_bending(point.detail.correction, setting.groups))
+        return objective.setting.bending
 
     # One round tells about where the mode is, so β need not settle at the pilot's θ.
     if curvature is not None and math.isfinite((first := objective.evaluate(theta[None], math.inf)[0]).value):
         step = np.linalg.solve(curvature, first.gradient)
         theta = theta + step * _FIRST_STEP / np.abs(step).max(initial=_FIRST_STEP)
-        bend(first.detail.correction)
+        bend(first)
         del first  # it holds a solution in every piece
-    summit = find_mode(objective, theta, is_logarithm, curvature)
-    if bend(summit.point.detail.correction):
-        again = find_mode(objective, summit.point.theta, is_logarithm, summit.curvature)
-        return replace(again, history=summit.history + again.history)
-    return summit
+    variance = setting.parameters.variance
+    summit = find_mode(objective, theta, variance.is_logarithm, curvature)
+    return cover(objective, variance, summit, bend, thorough, seed)
 
 
 def _collect(pieces: Pieces, found: Exploration, blend: Blend, to_user: list[Floats]) -> list[Handle]:
