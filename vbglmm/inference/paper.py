@@ -75,6 +75,8 @@ def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effec
     for caution in cautions:
         warn(caution)
     notes = (_NARROW, *cautions) if factors.precisions else cautions
+    if (dispersion := parameters.variance.dispersion) is not None:
+        notes += (f"{dispersion.name} was given, not estimated.",)
     diagnostics = factors.diagnostics | {"solver": solver}
     elbo = float(factors.history[-1])
     return Posterior(parameters, population, effects, elbo, factors.history, factors.problems, notes, diagnostics)

@@ -66,7 +66,7 @@ class _Step:
 
 
 def _next_share(before: Detail, now: Detail) -> float:
-    """Aitken's rule. Pieces that all push β from the same wall, as with a level that has no events, overshoot together."""
+    """Aitken's rule. Pieces that push β from one wall, as for a level with no events, overshoot together."""
     residual = before.residual
     change = now.residual - residual
     stretch = -float(residual @ change) / float(change @ change + 1e-300)

@@ -61,7 +61,7 @@ class Request:
 class Solved:
     """What a piece keeps of one θ: the gradient at `centre` and the curvature of two log terms.
 
-    Row 0 of `slopes` (2, p) and `curvatures` (2, p, p) is the term that its cavity left out, and row 1 the one it found.
+    Row 0 of `slopes` (2, p) and `curvatures` (2, p, p) is the term that it was given, and row 1 the one it found.
     """
 
     centre: Floats

@@ -1,0 +1,1 @@
+"""Timings beside the point estimators. See docs/speed.md."""

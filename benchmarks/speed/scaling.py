@@ -1,0 +1,84 @@
+"""How time and memory grow with rows and shrink with threads, and what start-up and the steps after a fit cost.
+
+python -m benchmarks.speed.scaling [SECTION ...]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from benchmarks.speed.time_one import peak_megabytes
+from benchmarks.speed.workloads import WORKLOADS, logit_intercept
+
+FIT_SIX_CITIES = "import vbglmm as v; str(v.fit('wheeze ~ age + smoke + (1 | id)', v.datasets.load('six_cities'), 'binomial').summary())"  # noqa: E501
+
+
+def timed(function, *arguments, **options):
+    started = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - started
+
+
+def python(code, **environment):
+    """What a new process prints, and the seconds that it takes."""
+    done, seconds = timed(
+        subprocess.run, [sys.executable, "-c", code], env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return done.stdout.decode().split(), seconds
+
+
+def fit(workload, data, formula=None):
+    import vbglmm
+
+    result = vbglmm.fit(formula or workload.formula, data, workload.family)
+    str(result.summary())
+    return result
+
+
+def fit_alone(name, rows=None, repeats=3):
+    """For a child process: prints the best time, and the peak memory with the data frame in it."""
+    fit(WORKLOADS["six_cities"], WORKLOADS["six_cities"].data())
+    data = logit_intercept(rows) if rows else WORKLOADS[name].data()
+    print(min(timed(fit, WORKLOADS[name], data)[1] for _ in range(repeats)), peak_megabytes())
+
+
+def child(call, **environment):
+    return [float(word) for word in python(f"from benchmarks.speed.scaling import *; {call}", **environment)[0]]
+
+
+def rows():
+    small, large = (child(f"fit_alone('logit_intercept', {count}, 2)") for count in (10**6, 10**7))
+    print(f"10^6 rows: {small[0]:.2f} s, {small[1]:.0f} MB. 10^7 rows: {large[0]:.1f} s, {large[1]:.0f} MB.", end=" ")
+    print(f"Time grows {large[0] / small[0]:.1f} times.")
+
+
+def threads():
+    for name in ("logit_intercept", "poisson_slope", "logit_crossed", "insteval"):
+        one, two = (child(f"fit_alone({name!r})", NUMBA_NUM_THREADS=count)[0] for count in "12")
+        print(f"{name}: {one:.2f} s on one thread, {two:.2f} s on two, {one / two:.2f} times faster.")
+
+
+def afterwards():
+    import vbglmm
+
+    for name, smaller in (("six_cities", "wheeze ~ age + (1 | id)"), ("logit_intercept", "y ~ t + x1 + x2 + (1 | id)")):
+        workload, data = WORKLOADS[name], WORKLOADS[name].data()
+        for _ in range(2):  # the first round compiles
+            (one, first), (two, second) = timed(fit, workload, data), timed(fit, workload, data, smaller)
+            predicting, comparing = timed(one.predict, data)[1], timed(vbglmm.compare, {"one": one, "two": two})[1]
+        print(f"{name}: fit {first:.3f} s, predict {predicting:.3f} s; two fits {first + second:.3f} s, compare {comparing:.3f} s.")
+    print(f"to_arviz on 10^6 rows: {timed(one.to_arviz)[1]:.1f} s, with the process peaking at {peak_megabytes():.0f} MB.")
+
+
+def startup():
+    code = "import time, pandas, scipy, formulaic; t = time.perf_counter(); import vbglmm; print(time.perf_counter() - t)"
+    print(f"import vbglmm adds {min(float(python(code)[0][0]) for _ in range(3)):.2f} s.")
+    with tempfile.TemporaryDirectory() as folder:
+        first, *later = (python(FIT_SIX_CITIES, NUMBA_CACHE_DIR=folder)[1] for _ in range(4))
+    print(f"A new process fits six cities in {min(later):.2f} s, and in {first:.1f} s the very first time.")
+
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or ("startup", "rows", "threads", "afterwards"):
+        globals()[section]()
