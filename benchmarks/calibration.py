@@ -42,7 +42,11 @@ def replicate(task):
     generator = np.random.default_rng(seed)
     # With a larger SD, beta observations round to exactly 1, and no longer come from the model.
     large = LogNormal(np.log(1.0 if name == "beta" else 2.0), 0.25)
-    priors = {"Intercept": Normal(0.0, 0.7), "x": Normal(0.0, 0.5), SD: large if variance == "large" else HalfNormal(0.1)}
+    priors = {
+        "Intercept": Normal(0.0, 0.7),
+        "x": Normal(0.0, 0.5),
+        SD: large if variance == "large" else HalfNormal(0.1),
+    }
     priors |= FAMILIES[name]
     group = np.repeat(np.arange(groups), rows)
     y = np.zeros(1)
@@ -60,7 +64,9 @@ def replicate(task):
             table, ranef = pd.concat([fit.fixef(), fit.varcorr()]), fit.ranef()
     except Exception as error:
         return result | {"failure": f"{type(error).__name__}: {error}"}
-    if not (fit.converged and np.isfinite(table.to_numpy()).all() and np.isfinite(ranef[table.columns].to_numpy()).all()):
+    if not (
+        fit.converged and np.isfinite(table.to_numpy()).all() and np.isfinite(ranef[table.columns].to_numpy()).all()
+    ):
         result["failure"] = str(fit.diagnostics["problems"] or "not finite")
     for kind, (parameter, value) in zip(KINDS, truth.items(), strict=False):
         result[kind] = float(table.loc[parameter, "lower"] <= value <= table.loc[parameter, "upper"])

@@ -17,7 +17,11 @@ CASES = [path.stem for path in sorted(FOLDER.glob("*.json")) if "VBGLMM_SKIN" in
 def read(name):
     if name == "skin.csv":
         return pd.read_csv(os.environ["VBGLMM_SKIN"])
-    return pd.read_csv(FOLDER / "data" / name) if (FOLDER / "data" / name).exists() else vbglmm.datasets.load(Path(name).stem)
+    return (
+        pd.read_csv(FOLDER / "data" / name)
+        if (FOLDER / "data" / name).exists()
+        else vbglmm.datasets.load(Path(name).stem)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Every outcome")
@@ -25,7 +29,9 @@ def read(name):
 def test_posterior_matches_nuts(name, solver):
     case = json.loads((FOLDER / f"{name}.json").read_text())
     priors = vbglmm.Priors.wishart() if case["priors"] == "wishart" else None
-    fit = vbglmm.fit(case["formula"], read(case["data"]), case["family"], link=case["link"], priors=priors, solver=solver)
+    fit = vbglmm.fit(
+        case["formula"], read(case["data"]), case["family"], link=case["link"], priors=priors, solver=solver
+    )
     assert fit.converged
     assert fit.diagnostics["solver"] == solver
 
@@ -42,7 +48,9 @@ def test_posterior_matches_nuts(name, solver):
         assert (errors.loc[tail] / (theirs.loc[tail] - theirs.loc["q50"])).abs().max() < 0.2
 
     keys = ["group", "level", "term"]
-    effects = pd.DataFrame(case["effects"]).merge(fit.ranef().astype(dict.fromkeys(keys, str)), on=keys, suffixes=("", "_ours"))
+    effects = pd.DataFrame(case["effects"]).merge(
+        fit.ranef().astype(dict.fromkeys(keys, str)), on=keys, suffixes=("", "_ours")
+    )
     assert len(effects) == len(case["effects"])
     assert ((effects["mean_ours"] - effects["mean"]) / effects["sd"]).abs().max() < 0.2
     np.testing.assert_allclose(effects["sd_ours"], effects["sd"], rtol=0.2)

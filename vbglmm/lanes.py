@@ -100,7 +100,9 @@ def _define(function: Callable[..., Any], kinds: str, result: Any, generate: Cal
             elif kind == "i":
                 converted.append(context.cast(builder, value, given, types.intp))
             else:
-                converted.append(value if given == _lanes else _repeat(builder, context.cast(builder, value, given, types.float64)))
+                converted.append(
+                    value if given == _lanes else _repeat(builder, context.cast(builder, value, given, types.float64))
+                )
         output = generate(builder, *converted)
         return context.get_dummy_value() if result == types.none else output
 
@@ -114,7 +116,9 @@ def _define(function: Callable[..., Any], kinds: str, result: Any, generate: Cal
 
 def _address(builder: Any, array: Any, row: Any, column: Any) -> Any:
     length = cgutils.unpack_tuple(builder, array.shape)[1]
-    return builder.bitcast(builder.gep(array.data, [builder.add(builder.mul(row, length), column)]), _FLOATS.as_pointer())
+    return builder.bitcast(
+        builder.gep(array.data, [builder.add(builder.mul(row, length), column)]), _FLOATS.as_pointer()
+    )
 
 
 def _add_up(builder: Any, value: Any) -> Any:
@@ -140,8 +144,12 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 _define(operator.neg, "v", _lanes, ir.IRBuilder.fneg)
 _define(spread, "v", _lanes, lambda builder, value: value)
 _define(load, "aii", _lanes, lambda builder, *place: builder.load(_address(builder, *place), align=8))
-_define(store, "aiiv", types.none, lambda builder, *parts: builder.store(parts[3], _address(builder, *parts[:3]), align=8))
+_define(
+    store, "aiiv", types.none, lambda builder, *parts: builder.store(parts[3], _address(builder, *parts[:3]), align=8)
+)
 _define(add_up, "v", types.float64, _add_up)
-_define(if_above, "vvvv", _lanes, lambda builder, a, b, *choices: builder.select(builder.fcmp_ordered(">", a, b), *choices))
+_define(
+    if_above, "vvvv", _lanes, lambda builder, a, b, *choices: builder.select(builder.fcmp_ordered(">", a, b), *choices)
+)
 _define(shift_bits, "vi", _lanes, _shift_bits)
 _define(add_bits, "vvi", _lanes, _add_bits)

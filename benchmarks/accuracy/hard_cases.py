@@ -1,6 +1,6 @@
 """Simulates the data behind the references in tests/reference whose names start with "hard_".
 
-    python benchmarks/accuracy/hard_cases.py FOLDER
+python benchmarks/accuracy/hard_cases.py FOLDER
 """
 
 import sys

@@ -42,7 +42,9 @@ def likelihood(family, link, eta, trials, spread):
     shape = numpyro.deterministic("=kappa" if family == "beta" else "=alpha", half_t("noise", 1.0) ** -2)
     if family == "beta":
         return dist.Beta(shape / (1 + jnp.exp(-eta)), shape / (1 + jnp.exp(eta)))
-    return dist.Gamma(shape, shape * jnp.exp(-eta)) if family == "gamma" else dist.NegativeBinomial2(jnp.exp(eta), shape)
+    return (
+        dist.Gamma(shape, shape * jnp.exp(-eta)) if family == "gamma" else dist.NegativeBinomial2(jnp.exp(eta), shape)
+    )
 
 
 def make_model(design, family, link):
@@ -58,7 +60,9 @@ def make_model(design, family, link):
     def model():
         slopes = numpyro.sample("slopes", dist.Normal(jnp.zeros(X.shape[1]), 2.5 * spread / X.std(axis=0, ddof=1)))
         level = numpyro.sample("level", dist.Normal(centre, 5 * spread))
-        for name, value in zip(design.specification.fixed_names, [level - X.mean(axis=0) @ slopes, *slopes], strict=True):
+        for name, value in zip(
+            design.specification.fixed_names, [level - X.mean(axis=0) @ slopes, *slopes], strict=True
+        ):
             numpyro.deterministic("=" + name, value)
         eta = offset + level + (X - X.mean(axis=0)) @ slopes
         for grouping in design.groupings:
@@ -68,7 +72,9 @@ def make_model(design, family, link):
                 sd = half_t("sd" + tag, 2.5 * spread / np.where(scales > 0, scales, 1.0))
                 root = numpyro.sample("root" + tag, dist.LKJCholesky(size)) if size > 1 else jnp.ones((1, 1))
                 values = [*sd, *(root @ root.T)[np.triu_indices(size, 1)]]
-                for name, value in zip(block_names(grouping.name, grouping.columns[end - size : end]), values, strict=True):
+                for name, value in zip(
+                    block_names(grouping.name, grouping.columns[end - size : end]), values, strict=True
+                ):
                     numpyro.deterministic("=" + name, value)
                 normal = numpyro.sample("z" + tag, dist.Normal(jnp.zeros((len(grouping.levels), size)), 1.0))
                 effects.append(normal @ root.T * sd)

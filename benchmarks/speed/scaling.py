@@ -67,12 +67,18 @@ def afterwards():
         for _ in range(2):  # the first round compiles
             (one, first), (two, second) = timed(fit, workload, data), timed(fit, workload, data, smaller)
             predicting, comparing = timed(one.predict, data)[1], timed(vbglmm.compare, {"one": one, "two": two})[1]
-        print(f"{name}: fit {first:.3f} s, predict {predicting:.3f} s; two fits {first + second:.3f} s, compare {comparing:.3f} s.")
-    print(f"to_arviz on 10^6 rows: {timed(one.to_arviz)[1]:.1f} s, with the process peaking at {peak_megabytes():.0f} MB.")
+        print(
+            f"{name}: fit {first:.3f} s, predict {predicting:.3f} s; two fits {first + second:.3f} s, compare {comparing:.3f} s."
+        )
+    print(
+        f"to_arviz on 10^6 rows: {timed(one.to_arviz)[1]:.1f} s, with the process peaking at {peak_megabytes():.0f} MB."
+    )
 
 
 def startup():
-    code = "import time, pandas, scipy, formulaic; t = time.perf_counter(); import vbglmm; print(time.perf_counter() - t)"
+    code = (
+        "import time, pandas, scipy, formulaic; t = time.perf_counter(); import vbglmm; print(time.perf_counter() - t)"
+    )
     print(f"import vbglmm adds {min(float(python(code)[0][0]) for _ in range(3)):.2f} s.")
     with tempfile.TemporaryDirectory() as folder:
         first, *later = (python(FIT_SIX_CITIES, NUMBA_CACHE_DIR=folder)[1] for _ in range(4))

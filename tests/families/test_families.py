@@ -32,7 +32,12 @@ def compiled(family, response, eta, scale):
     work[: kernels.VALUE] = eta + coefficients.shift, coefficients.a, coefficients.b
     kernels.evaluate(int(coefficients.form), coefficients.scale, work, len(eta))
     constant, slope = family.constant(response, scale)
-    return work[kernels.VALUE] + constant, work[kernels.SLOPE], work[kernels.CURVATURE], work[kernels.SCALE_SLOPE] + slope
+    return (
+        work[kernels.VALUE] + constant,
+        work[kernels.SLOPE],
+        work[kernels.CURVATURE],
+        work[kernels.SCALE_SLOPE] + slope,
+    )
 
 
 @each_family

@@ -28,7 +28,9 @@ def simulate(family, link=None, groups=40, rows=4):
     g, h, x = np.arange(count) // rows, generator.integers(6, size=count), generator.normal(size=count)
     eta = 0.4 * x + generator.normal(0, 0.9, groups)[g] + generator.normal(0, 0.3, 6)[h]
     y = get_family(family, link).sample(generator, eta, 6.0)
-    return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "w": generator.uniform(0.5, 2, count)}).sample(frac=1, random_state=0)
+    return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "w": generator.uniform(0.5, 2, count)}).sample(
+        frac=1, random_state=0
+    )
 
 
 def test_gaussian_solution_is_the_closed_form(make_model, solver):
@@ -38,14 +40,18 @@ def test_gaussian_solution_is_the_closed_form(make_model, solver):
     design = build_design(formula, data, family="gaussian")
     X, Z = design.X.toarray() @ fixed.to_user, design.Z.toarray()
     first, second = (root[0] @ root[0].T for root in variance.user_roots(theta[None]))
-    effects = np.block([[np.kron(np.eye(6), first), np.zeros((6, 80))], [np.zeros((80, 6)), np.kron(np.eye(40), second)]])
+    effects = np.block(
+        [[np.kron(np.eye(6), first), np.zeros((6, 80))], [np.zeros((80, 6)), np.kron(np.eye(40), second)]]
+    )
     prior = np.linalg.inv(fixed.prior.precision)
     covariance = X @ prior @ X.T + Z @ effects @ Z.T + np.diag(np.exp(3.0) / data.w)
     residual = np.linalg.solve(covariance, data.y - X @ fixed.prior.mean)
     assert solution.value == pytest.approx(stats.multivariate_normal.logpdf(data.y, X @ fixed.prior.mean, covariance))
     pattern, root = solution.cholesky.pattern, solution.cholesky.fixed_root()
     np.testing.assert_allclose(solution.mean[pattern.fixed_span], fixed.prior.mean + prior @ X.T @ residual, atol=1e-8)
-    np.testing.assert_allclose(np.hstack([solution.mean[span] for span in pattern.spans]), effects @ Z.T @ residual, atol=1e-8)
+    np.testing.assert_allclose(
+        np.hstack([solution.mean[span] for span in pattern.spans]), effects @ Z.T @ residual, atol=1e-8
+    )
     np.testing.assert_allclose(root @ root.T, prior - prior @ X.T @ np.linalg.solve(covariance, X @ prior), atol=1e-8)
 
 
@@ -85,7 +91,10 @@ def test_free_form_bound_is_the_marginal_likelihood(make_model, family, link):
 def test_two_effects_a_group_match_a_dense_grid(make_model):
     model = make_model("y ~ 0 + (x | g)", simulate("binomial", groups=15), "binomial")
     theta, (nodes, weights) = np.array([0.6, 0.2, -0.5]), np.polynomial.hermite_e.hermegauss(80)
-    effects = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2) @ model.parameters.variance.roots(theta[None])[0][0].T
+    effects = (
+        np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+        @ model.parameters.variance.roots(theta[None])[0][0].T
+    )
     rows = model.parameters.family.log_likelihood(model.response, effects @ model.factors[0].values.T)
     mass = np.exp(rows @ np.eye(15)[model.factors[0].codes]) * np.outer(weights, weights).reshape(-1, 1) / (2 * np.pi)
     solution = solve(model, theta)
@@ -99,7 +108,10 @@ def test_gradient_in_theta_matches_finite_differences(make_model, family, mode):
     model = make_model("y ~ x + (x | g) + (1 | h)", simulate(family), family)
     theta = np.array([-0.2, -0.8, 0.3, -1.0, -0.7][: len(model.parameters.variance.names)])
     steps = 0.02 * np.eye(len(theta))
-    differences = [(solve(model, theta + step, mode=mode).value - solve(model, theta - step, mode=mode).value) / 0.04 for step in steps]
+    differences = [
+        (solve(model, theta + step, mode=mode).value - solve(model, theta - step, mode=mode).value) / 0.04
+        for step in steps
+    ]
     np.testing.assert_allclose(solve(model, theta, mode=mode).gradient, differences, rtol=0.01, atol=0.06)
 
 

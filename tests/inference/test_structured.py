@@ -47,10 +47,14 @@ def test_a_level_with_no_events_gets_its_one_sided_posterior(family, label, rows
     link, cumulant = (np.log, np.exp) if family == "poisson" else (special.logit, lambda eta: np.logaddexp(0, eta))
     scale, rest = 2.5 / np.std(level == "m", ddof=1), link(y[rows:].mean())
     grid = np.linspace(-6 * scale, 6, 100_001)
-    density = stats.norm.logpdf(grid, rest, scale) + stats.norm.logpdf(rest + (grid - rest) * rows / 1000, link(y.mean()), 5)
+    density = stats.norm.logpdf(grid, rest, scale) + stats.norm.logpdf(
+        rest + (grid - rest) * rows / 1000, link(y.mean()), 5
+    )
     cumulative = np.cumsum(special.softmax(density - rows * cumulant(grid)))
     assert fit.converged
-    np.testing.assert_allclose(np.interp(np.quantile(empty, [0.025, 0.5, 0.975]), grid, cumulative), [0.025, 0.5, 0.975], atol=0.015)
+    np.testing.assert_allclose(
+        np.interp(np.quantile(empty, [0.025, 0.5, 0.975]), grid, cumulative), [0.025, 0.5, 0.975], atol=0.015
+    )
     # The skew of one level must not leak into the other.
     assert full.std() == pytest.approx(np.sqrt((2 if family == "poisson" else 4) / (1000 - rows)), rel=0.05)
 
@@ -59,8 +63,21 @@ def large(kind):
     generator = np.random.default_rng(0)
     g, h = np.repeat(np.arange(6000), 5), generator.integers(250, size=30_000)
     x, effects = generator.normal(size=30_000), generator.normal(size=(6000, 2)) * [1.0, 0.5]
-    eta = 0.3 * x + effects[g, 0] + (kind == "slope") * effects[g, 1] * x + (kind == "crossed") * generator.normal(0, 0.7, 250)[h]
-    return pd.DataFrame({"count": generator.poisson(np.exp(eta)), "y": generator.binomial(1, special.expit(eta)), "x": x, "g": g, "h": h})
+    eta = (
+        0.3 * x
+        + effects[g, 0]
+        + (kind == "slope") * effects[g, 1] * x
+        + (kind == "crossed") * generator.normal(0, 0.7, 250)[h]
+    )
+    return pd.DataFrame(
+        {
+            "count": generator.poisson(np.exp(eta)),
+            "y": generator.binomial(1, special.expit(eta)),
+            "x": x,
+            "g": g,
+            "h": h,
+        }
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +90,9 @@ def large(kind):
     ],
 )
 def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family):
-    quick, thorough = (vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag)) for flag in (False, True))
+    quick, thorough = (
+        vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag)) for flag in (False, True)
+    )
     assert (quick.diagnostics["theta_route"], thorough.diagnostics["theta_route"]) == ("gaussian", "interpolated")
     for ours, theirs in ((parameters(quick), parameters(thorough)), (quick.ranef(), thorough.ranef())):
         for column in ("mean", "lower", "upper"):
@@ -92,7 +111,11 @@ def test_an_unfinished_iteration_is_reported(monkeypatch):
     monkeypatch.setattr(iterated, "_MOST_JOINT_STEPS", 0)
     monkeypatch.setattr(iterated.IteratedConditional, "_alternate", lambda self, visit, *_: visit)
     with pytest.warns(vbglmm.ConvergenceWarning, match="did not converge"):
-        fit = vbglmm.fit("wheeze ~ age + (1 | id)", datasets.load("six_cities").head(200).assign(wheeze=np.arange(200) % 9 < 4), "binomial")
+        fit = vbglmm.fit(
+            "wheeze ~ age + (1 | id)",
+            datasets.load("six_cities").head(200).assign(wheeze=np.arange(200) % 9 < 4),
+            "binomial",
+        )
     assert not fit.converged
     assert "did not converge" in str(fit.summary())
 

@@ -23,7 +23,10 @@ class LogGammas:
         values = (self.shapes * x - np.exp(x) - special.gammaln(self.shapes)).sum(axis=1)
         values += self.noise * self.generator.normal(size=len(x))
         gradients = (self.shapes - np.exp(x)) @ self.unmixing
-        return [Point(*row, True, np.empty(0), np.empty((0, 0)), None) for row in zip(thetas, values, gradients, strict=True)]
+        return [
+            Point(*row, True, np.empty(0), np.empty((0, 0)), None)
+            for row in zip(thetas, values, gradients, strict=True)
+        ]
 
     def information(self, point):
         return self.unmixing.T * np.exp(self.unmixing @ point.theta) @ self.unmixing

@@ -96,7 +96,9 @@ def test_a_bad_matrix_is_refused_and_the_solver_recovers(name, fault, where, sol
 def test_a_solver_pickles(solver):
     pattern, matrix, places = make_problem("arrow")
     copy = pickle.loads(pickle.dumps(solvers.make_solver(solver, pattern)))
-    assert copy.factor(matrix.toarray()[places]).log_determinant == pytest.approx(np.linalg.slogdet(matrix.toarray())[1])
+    assert copy.factor(matrix.toarray()[places]).log_determinant == pytest.approx(
+        np.linalg.slogdet(matrix.toarray())[1]
+    )
 
 
 @pytest.fixture

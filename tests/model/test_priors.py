@@ -47,7 +47,9 @@ def test_default_prior_with_no_intercept(make_model, data):
 
 
 def test_a_prior_named_intercept_is_on_the_reported_intercept(make_model, data):
-    fixed = make_model("y ~ year", data, priors=Priors({"Intercept": Normal(1, 2), "year": Normal(0, 3)})).parameters.fixed
+    fixed = make_model(
+        "y ~ year", data, priors=Priors({"Intercept": Normal(1, 2), "year": Normal(0, 3)})
+    ).parameters.fixed
     expected = stats.norm.logpdf([0.5, 0.1], [1, 0], [2, 3]).sum()
     assert fixed.prior.log_density(fixed.to_working @ [0.5, 0.1]) == pytest.approx(expected)
 

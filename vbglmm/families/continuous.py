@@ -84,7 +84,9 @@ class Beta(Family):
         return np.asarray(response.weight * (kernel - special.betaln(one, two)))
 
     def coefficients(self, response: Response, scale: float = 1.0) -> Coefficients:
-        return Coefficients(Form.BETA, response.weight * np.ones_like(response.y), special.logit(response.y), 0.0, scale)
+        return Coefficients(
+            Form.BETA, response.weight * np.ones_like(response.y), special.logit(response.y), 0.0, scale
+        )
 
     def constant(self, response: Response, scale: float = 1.0) -> tuple[Floats, Scale]:
         log_rest = np.log1p(-response.y)

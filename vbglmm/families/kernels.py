@@ -48,7 +48,11 @@ def _probit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
         count, sign = (b, -1.0) if side else (a, 1.0)
         if add_up(count) > 0.0:
             logarithm, first, second = log_normal_cdf(sign * eta)
-            value, slope, curvature = value + count * logarithm, slope + sign * count * first, curvature + count * second
+            value, slope, curvature = (
+                value + count * logarithm,
+                slope + sign * count * first,
+                curvature + count * second,
+            )
     return value, slope, curvature, spread(0.0)
 
 
@@ -92,7 +96,7 @@ def terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
     """Any form. The commonest are compiled into the caller's loop."""
     if form == LOGIT:
         return _logit(eta, a, b)
-    if form == POISSON or form == GAMMA:  # noqa: PLR1714 - a membership test compiles to a loop
+    if form == POISSON or form == GAMMA:
         return _exponential(eta, a, b, 1.0 if form == POISSON else -1.0)
     return _other_terms(form, scale, eta, a, b)
 

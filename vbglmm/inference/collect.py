@@ -56,7 +56,9 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, inter
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
     known = Anchors(points, whitening)
     if len(points) == 1:
-        return Blend(theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1)))
+        return Blend(
+            theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1))
+        )
     anchors, anchor, cardinal = known, np.arange(len(theta)), None
     if interpolated:
         count = min(128 if size == 1 else 768, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
@@ -164,7 +166,9 @@ def collect_effects(
     return Effects(pattern, anchors, weights, means[kept], slope, factors, covariances, skews[kept], tuple(moments))
 
 
-def _mix(blend: Blend, nearness: Floats, means: Floats, variances: Floats, thirds: Floats) -> tuple[Floats, Floats, Floats]:
+def _mix(
+    blend: Blend, nearness: Floats, means: Floats, variances: Floats, thirds: Floats
+) -> tuple[Floats, Floats, Floats]:
     """The mean, SD and skewness over θ, from the first three cumulants (K, n) at each point."""
     mean = blend.weights @ means
     # Interpolation weights can be negative, so the nearest points' average is a floor.
@@ -184,6 +188,8 @@ def _gaussian_covariances(factors: Floats, pattern: Pattern) -> Floats:
 
 def _skew_direction(third: Floats, covariance: Floats) -> Floats:
     """δ of the skew-normal with these moments, from E[r rᵀV⁻¹r] = c (δᵀV⁻¹δ) δ."""
-    solved = third / covariance[..., 0] if third.shape[-1] == 1 else np.linalg.solve(covariance, third[..., None])[..., 0]
+    solved = (
+        third / covariance[..., 0] if third.shape[-1] == 1 else np.linalg.solve(covariance, third[..., None])[..., 0]
+    )
     length = np.sqrt(np.abs(np.einsum("...i,...i->...", third, solved))) + 1e-300
     return np.asarray(third * (np.minimum(np.cbrt(length / _THIRD_CUMULANT), _LONGEST_SKEW) / length)[..., None])

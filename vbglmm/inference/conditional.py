@@ -57,13 +57,17 @@ class Conditional(ABC):
     def cost(self) -> float:
         """Roughly the seconds that a warm solve takes."""
         counts = np.diff(self.pattern.indptr).astype(float) ** 2
-        return 4e-4 + 1.5e-9 * float(counts[: self.pattern.tail].sum()) + 1e-10 * float(counts[self.pattern.tail :].sum())
+        return (
+            4e-4 + 1.5e-9 * float(counts[: self.pattern.tail].sum()) + 1e-10 * float(counts[self.pattern.tail :].sum())
+        )
 
     @abstractmethod
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
         """Iterate from `start` until a step gains less than about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
-    def newton_step(self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior) -> tuple[Cholesky, Floats, float]:
+    def newton_step(
+        self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior
+    ) -> tuple[Cholesky, Floats, float]:
         """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and the step's length².
 
         The length is in that Gaussian's SDs.

@@ -60,7 +60,9 @@ class IteratedConditional(Conditional):
 
     @property
     def cost(self) -> float:
-        nodes = 6 ** self.pattern.lead_shape[1] * (3 if self.mode == Mode.BENDING else 1) if self.mode >= Mode.FREE else 1
+        nodes = (
+            6 ** self.pattern.lead_shape[1] * (3 if self.mode == Mode.BENDING else 1) if self.mode >= Mode.FREE else 1
+        )
         return 3.0 * (super().cost + len(self.layout.response.y) * (2e-7 + 1.5e-8 * nodes))
 
     def likelihood(self, scale: float) -> tuple[Likelihood, float, float]:
@@ -229,7 +231,9 @@ class IteratedConditional(Conditional):
         for number, precision in enumerate(variances.precisions):
             is_lead = number == pattern.order[0]
             marginals.append(sweep.groups.marginal if is_lead else self.prior.marginal(number, inverse))
-            moments.append(sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1]))
+            moments.append(
+                sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1])
+            )
             value += 0.5 * pattern.shapes[number][0] * variances.log_determinants[number]
             if not (is_lead and free):
                 value -= 0.5 * float(np.vdot(precision, moments[-1]))
@@ -252,7 +256,9 @@ def _curvatures(likelihood: Likelihood, eta: Floats) -> Floats:
     return curvatures
 
 
-def make_conditional(parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> Conditional:
+def make_conditional(
+    parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None
+) -> Conditional:
     """The conditional solver that suits the family."""
     kind = ExactConditional if parameters.family.name == "gaussian" else IteratedConditional
     return kind(parameters, layout, solver, total_groups)

@@ -118,7 +118,9 @@ def _sort_by_group(codes: Integers, groups: int) -> tuple[Integers, Integers, bo
 
 
 @kernel
-def _count_entries(sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int) -> Integers:
+def _count_entries(
+    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int
+) -> Integers:
     """Where each sorted row's entries start: it has `always` of them, and one for each in an uncentred column of X."""
     starts = np.full(len(sorting) + 1, 0, np.int64)
     for place in range(len(sorting)):

@@ -68,7 +68,9 @@ class Snapshot:
     @classmethod
     def of(cls, solution: Solution) -> "Snapshot":
         lead = solution.lead_covariance, solution.lead_third
-        return cls(solution.mean, solution.marginals, solution.cholesky.values, *lead, solution.correction, solution.crowded)
+        return cls(
+            solution.mean, solution.marginals, solution.cholesky.values, *lead, solution.correction, solution.crowded
+        )
 
 
 class WarmStarts:

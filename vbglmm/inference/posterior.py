@@ -99,7 +99,7 @@ class Effects:
 
     def draw(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
         """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
-        from vbglmm.linalg.kernels import back_substitute  # noqa: PLC0415 - keeps Numba out of `import vbglmm`
+        from vbglmm.linalg.kernels import back_substitute
 
         pattern, (levels, width) = self.pattern, self.pattern.lead_shape
         lead, fixed = pattern.lead_size, pattern.fixed_span
@@ -167,7 +167,9 @@ class Posterior:
                 axes, triangle = np.linalg.qr((population.directions @ root).T)
                 axes *= np.sign(triangle.diagonal())
                 scores = (standard @ axes).T
-                moved = [np.interp(z, WARP_GRID, warp) for z, warp in zip(scores, population.direction_warps, strict=True)]
+                moved = [
+                    np.interp(z, WARP_GRID, warp) for z, warp in zip(scores, population.direction_warps, strict=True)
+                ]
                 standard += (np.array(moved) - scores).T @ axes.T
             beta[draws] += standard @ root.T @ fixed.to_user.T
         return beta, theta

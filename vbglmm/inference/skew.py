@@ -91,7 +91,9 @@ class _Centre:
         model, pattern = self.model, self.cholesky.pattern
         eta = model.X @ (model.parameters.fixed.to_user @ alpha[pattern.fixed_span])
         for factor, span, to_user in zip(model.factors, pattern.spans, model.parameters.variance.to_user, strict=True):
-            eta += np.einsum("ij,ij->i", factor.values, (alpha[span].reshape(factor.levels, -1) @ to_user.T)[factor.codes])
+            eta += np.einsum(
+                "ij,ij->i", factor.values, (alpha[span].reshape(factor.levels, -1) @ to_user.T)[factor.codes]
+            )
         return np.asarray(eta)
 
     def _movement(self, direction: Floats) -> Floats:
@@ -144,16 +146,24 @@ def _raise_to_largest(reach: Floats, columns: Integers, values: Floats, centre: 
 
 def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts: WarmStarts) -> Floats | None:
     """The quantiles of one direction at the normal scores WARP_GRID, or None if its profile could not be followed."""
-    prior, variances = conditional.parameters.fixed.prior, expand(conditional.parameters.variance, centre.theta[None])[0]
+    prior, variances = (
+        conditional.parameters.fixed.prior,
+        expand(conditional.parameters.variance, centre.theta[None])[0],
+    )
     origin = float(functional @ (centre.mean[conditional.pattern.fixed_span] - prior.mean))
     scale = np.sqrt(prior.precision.diagonal())
     spread = np.linalg.solve(prior.precision / np.outer(scale, scale), functional / scale) / scale
-    variance, precision = float(functional @ spread) + _PIN**2, prior.precision + np.outer(functional, functional) / _PIN**2
+    variance, precision = (
+        float(functional @ spread) + _PIN**2,
+        prior.precision + np.outer(functional, functional) / _PIN**2,
+    )
     profile: dict[float, float] = {}
 
     def visit(place: float) -> float:
         gap = origin + place
-        pinned = GaussianPrior(prior.mean + spread * gap / variance, precision, prior.constant - 0.5 * gap**2 / variance)
+        pinned = GaussianPrior(
+            prior.mean + spread * gap / variance, precision, prior.constant - 0.5 * gap**2 / variance
+        )
         key = place * functional / np.linalg.norm(functional)
         solution = conditional.solve(variances, pinned, starts.nearest(key), TOLERANCE)
         if not solution.converged:

@@ -11,7 +11,14 @@ from scipy.linalg import lapack
 from vbglmm.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.linalg import kernels
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError, lapack_start, pack_tail, tail_threads, unpack_tail
+from vbglmm.linalg.cholesky import (
+    Cholesky,
+    NotPositiveDefiniteError,
+    lapack_start,
+    pack_tail,
+    tail_threads,
+    unpack_tail,
+)
 from vbglmm.linalg.pattern import Pattern
 
 
@@ -65,7 +72,7 @@ class Cholmod(Solver):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
-        from sksparse import cholmod  # noqa: PLC0415 - optional
+        from sksparse import cholmod
 
         self._failure = cholmod.CholmodNotPositiveDefiniteError
         self._matrix = sparse.csc_matrix(
@@ -105,7 +112,7 @@ def _keys(matrix: Any) -> Integers:
 def _cholmod_obstacle() -> tuple[str, bool] | None:
     """Why CHOLMOD cannot be used, if it cannot, and whether that would surprise the user."""
     try:
-        from sksparse import cholmod  # noqa: PLC0415 - optional
+        from sksparse import cholmod
     except ModuleNotFoundError:
         return "scikit-sparse is not installed", False
     except Exception as error:  # a broken build can fail in any way

@@ -45,7 +45,9 @@ def build_parameters(design: Design, family: Family, priors: Priors, scales: Sca
     if family.scale_name is not None:
         prior = _override(priors.overrides, family.scale_name, Positive)  # type: ignore[type-abstract]
         default = HalfT(3, 2.5 * spread if family.name == "gaussian" else 1.0)
-        dispersion = Dispersion(family.scale_name, family.scale_power, 0.6 * spread, prior or default, prior is not None)
+        dispersion = Dispersion(
+            family.scale_name, family.scale_power, 0.6 * spread, prior or default, prior is not None
+        )
     fixed = _fixed(design, scales.fixed, spread, centre, priors)
     parameters = Parameters(family, fixed, VarianceParameters(tuple(blocks), dispersion))
     _check_names(parameters, priors)

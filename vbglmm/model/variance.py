@@ -212,8 +212,15 @@ class VarianceParameters:
         """
         other = theta.copy()
         for block, part in self.parts:
-            if block.changes_basis and (np.abs(block.centre) * block.typical_sd > _VERY_FAR * block.typical_sd[0]).any():
-                sd = np.where(block.centre != 0.0, block.typical_sd[0] / np.maximum(np.abs(block.centre), 1e-300), block.typical_sd)
+            if (
+                block.changes_basis
+                and (np.abs(block.centre) * block.typical_sd > _VERY_FAR * block.typical_sd[0]).any()
+            ):
+                sd = np.where(
+                    block.centre != 0.0,
+                    block.typical_sd[0] / np.maximum(np.abs(block.centre), 1e-300),
+                    block.typical_sd,
+                )
                 other[part] = np.concatenate([np.log(sd), np.zeros(len(block.pairs))])
         return None if np.array_equal(other, theta) else other
 

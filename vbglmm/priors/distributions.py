@@ -71,7 +71,9 @@ class HalfT(Positive):
 
     def _log_density(self, value: Floats) -> Floats:
         half = (self.df + 1) / 2
-        constant = math.lgamma(half) - math.lgamma(self.df / 2) - math.log(self.scale * math.sqrt(self.df * math.pi) / 2)
+        constant = (
+            math.lgamma(half) - math.lgamma(self.df / 2) - math.log(self.scale * math.sqrt(self.df * math.pi) / 2)
+        )
         return constant - half * np.log1p((value / self.scale) ** 2 / self.df)
 
 

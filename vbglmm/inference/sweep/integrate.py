@@ -50,7 +50,11 @@ def average_rows(
         for node in range(0, noises, LANES):
             eta, weight = centre + sd * load(rules.nodes, noises, node), load(rules.weights, noises, node)
             found = terms(likelihood.form, likelihood.scale, eta, spread(a), spread(b))
-            value, slope, curvature = value + weight * found[0], slope + weight * found[1], curvature + weight * found[2]
+            value, slope, curvature = (
+                value + weight * found[0],
+                slope + weight * found[1],
+                curvature + weight * found[2],
+            )
             scale_slope += weight * found[3]
         described[SLOPE, place] = add_up(slope)
         # Newton's method needs a positive curvature, which a beta likelihood can lack far from its mode.
@@ -82,7 +86,11 @@ def evaluate_rows(
             for index in range(noises):
                 weight, epsilon = rules.weights[at(noises), index], sd * rules.nodes[at(noises), index]
                 found = terms(likelihood.form, likelihood.scale, eta + epsilon, spread(a), spread(b))
-                value, slope, curvature = value + weight * found[0], slope + weight * found[1], curvature + weight * found[2]
+                value, slope, curvature = (
+                    value + weight * found[0],
+                    slope + weight * found[1],
+                    curvature + weight * found[2],
+                )
                 scale_slope += weight * found[3]
             store(nodes, LOG_DENSITY, node, value)
             store(nodes, NODE_SCALE_SLOPE, node, scale_slope)

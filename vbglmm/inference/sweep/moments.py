@@ -1,6 +1,5 @@
 """Third part of a group's visit: the moments of its effect b, and how its shape responds to the other unknowns."""
 
-import math
 
 from vbglmm.arrays import Floats
 from vbglmm.compiled import at, subroutine
@@ -48,7 +47,9 @@ def _subtract(nodes: Floats, row: int, amount: float, start: int, stop: int) -> 
 
 
 @subroutine
-def free_moments(group: int, total: int, mean: Floats, scratch: Scratch, groups: Groups, second_moment: Floats) -> float:
+def free_moments(
+    group: int, total: int, mean: Floats, scratch: Scratch, groups: Groups, second_moment: Floats
+) -> float:
     """The moments of a free-form b. Returns the largest squared distance from its centre to its mean, in ξ."""
     nodes, vectors, width, move = scratch.nodes, scratch.vectors, scratch.counts.shape[1], 0.0
     for one in range(width):

@@ -104,7 +104,9 @@ def choose_bend(mode: int, scratch: Scratch) -> bool:
 
 
 @subroutine
-def describe_rows(group: int, mode: int, bending: bool, rows: Rows, mean: Floats, offset: Floats, scratch: Scratch) -> float:
+def describe_rows(
+    group: int, mode: int, bending: bool, rows: Rows, mean: Floats, offset: Floats, scratch: Scratch
+) -> float:
     """Fill ETA, BEND and NOISE for each row, and return the largest NOISE."""
     width, first, members, largest = rows.lead.shape[1], rows.group_start[group], scratch.members, 0.0
     for place in range(rows.group_start[group + 1] - first):
@@ -224,14 +226,19 @@ def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
             log_weight += rules.effect_log_weights[at(counts[0, one]), at(counts[1, one])]
             off_axis += rules.effect_nodes[at(counts[0, one]), at(counts[1, one])] ** 2
         for index in range(0, counts[0, 0], LANES):
-            low, high = rules.effect_nodes[counts[0, 0], at(index)], rules.effect_nodes[counts[0, 0], at(index + LANES - 1)]
+            low, high = (
+                rules.effect_nodes[counts[0, 0], at(index)],
+                rules.effect_nodes[counts[0, 0], at(index + LANES - 1)],
+            )
             nearest = max(low, -high, 0.0) ** 2
             if off_axis + nearest > _CORNER and min(off_axis, nearest) > _OFF_AXIS:
                 continue
             store(nodes, LOG_DENSITY, used, log_weight + load(rules.effect_log_weights, counts[0, 0], index))
             store(nodes, NODE_FIELDS + width, used, load(rules.effect_nodes, counts[0, 0], index))
             for one in range(1, width):
-                store(nodes, NODE_FIELDS + width + one, used, rules.effect_nodes[at(counts[0, one]), at(counts[1, one])])
+                store(
+                    nodes, NODE_FIELDS + width + one, used, rules.effect_nodes[at(counts[0, one]), at(counts[1, one])]
+                )
             used += LANES
         for one in range(1, width):
             counts[1, one] += 1

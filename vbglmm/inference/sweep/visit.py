@@ -9,7 +9,17 @@ from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
-from vbglmm.inference.sweep.place import choose_bend, count_nodes, describe_rows, gather, list_nodes, look_up, place_nodes, steady, whole_lanes
+from vbglmm.inference.sweep.place import (
+    choose_bend,
+    count_nodes,
+    describe_rows,
+    gather,
+    list_nodes,
+    look_up,
+    place_nodes,
+    steady,
+    whole_lanes,
+)
 from vbglmm.inference.sweep.records import FREE, GAUSSIAN, Gaussian, Groups, Likelihood, Rules, Scratch, Sums
 from vbglmm.references import by_reference
 

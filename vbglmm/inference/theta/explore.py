@@ -34,7 +34,9 @@ class Exploration:
     diagnostics: dict[str, Any]
 
 
-def explore(objective: Objective, summit: Summit, generator: np.random.Generator, thorough: bool = False) -> Exploration:
+def explore(
+    objective: Objective, summit: Summit, generator: np.random.Generator, thorough: bool = False
+) -> Exploration:
     """Sample q(θ). `thorough` refuses the Gaussian shortcuts, however well θ is determined."""
     centre, size = summit.point, len(summit.point.theta)
     if size == 0:
@@ -100,7 +102,9 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
     return Sample(theta, top - 0.5 * np.sum(normal**2, axis=1), np.full(len(theta), 1.0 / len(theta)), log_integral)
 
 
-def _by_importance(objective: Objective, summit: Summit, rough: Sample, generator: np.random.Generator) -> Exploration | None:
+def _by_importance(
+    objective: Objective, summit: Summit, rough: Sample, generator: np.random.Generator
+) -> Exploration | None:
     """Evaluate draws from an interpolant that is only roughly right, and weigh them. None if the weights are unhealthy."""
     count = int(min(max(_SAMPLING_SECONDS / (2.0 * objective.cost), 4 * _LEAST_EFFECTIVE_SIZE), 4000))
     # Flattening the interpolant guards against tails that it has made too light.

@@ -95,4 +95,6 @@ def diagnose(draws: Floats) -> tuple[float, float]:
     pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
     times = 2.0 * np.sum(pairs * np.cumprod(pairs > 0.0, axis=0), axis=0) - 1.0
     within = series.reshape(_SEGMENTS, -1, series.shape[1]).var(axis=1).mean(axis=0)
-    return count / max(float(times.max()), 0.5), math.sqrt(float((series.var(axis=0) / np.maximum(within, 1e-300)).max()))
+    return count / max(float(times.max()), 0.5), math.sqrt(
+        float((series.var(axis=0) / np.maximum(within, 1e-300)).max())
+    )

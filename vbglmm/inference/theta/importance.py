@@ -16,8 +16,12 @@ _GRID = np.linspace(-7.0, 7.0, 57)
 def normal_points(count: int, size: int, generator: np.random.Generator) -> Floats:
     """(count, size) evenly spread standard normal points: midpoints in one coordinate, a shifted lattice in the rest."""
     candidates = np.arange(2, 12 * size + 20)
-    primes = [number for number in candidates.tolist() if all(number % other for other in range(2, math.isqrt(number) + 1))]
-    strides = np.array([(1 + math.sqrt(5)) / 2, *(math.sqrt(prime) for prime in primes if prime != 5)])[: max(size - 1, 0)]
+    primes = [
+        number for number in candidates.tolist() if all(number % other for other in range(2, math.isqrt(number) + 1))
+    ]
+    strides = np.array([(1 + math.sqrt(5)) / 2, *(math.sqrt(prime) for prime in primes if prime != 5)])[
+        : max(size - 1, 0)
+    ]
     index = np.arange(count)[:, None]
     uniform = np.column_stack([(index + 0.5) / count, (index * strides + generator.random(len(strides))) % 1.0])
     return np.asarray(special.ndtri(np.clip(uniform[:, :size], 0.1 / count, 1.0 - 0.1 / count)))

@@ -73,7 +73,9 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
     return Summit(point, hessian, is_logarithm, history, False)
 
 
-def _search(objective: Objective, point: Point, hessian: Floats, step: Floats, bent: Booleans, tolerance: float) -> Point:
+def _search(
+    objective: Objective, point: Point, hessian: Floats, step: Floats, bent: Booleans, tolerance: float
+) -> Point:
     """A better point along a step, or `point` itself if there is none."""
     decrement = float(step @ point.gradient)
     # Scoring is nearly exact for a variance, so the first try takes the step on that scale and not on its log's.

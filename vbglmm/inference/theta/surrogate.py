@@ -77,7 +77,9 @@ class Surrogate:
         for whitened in np.array_split(self.whiten(theta), 1 + len(theta) * len(self._centres) // 30_000):
             distances = np.sqrt(squared_distances(whitened, self._centres))
             value, first = self._kernel(distances)
-            residual = value @ self._on_values + np.einsum("ij,ij->i", first @ self._on_slopes, whitened) - first @ offsets
+            residual = (
+                value @ self._on_values + np.einsum("ij,ij->i", first @ self._on_slopes, whitened) - first @ offsets
+            )
             # Far from its points the interpolant may swing up. Left unchecked, that would draw the search away for good.
             depth = self._gaussian_depth(whitened) * np.exp(np.clip(residual, self._least, 50.0))
             beyond = np.maximum(self._length * distances.min(axis=1) - _TRUSTED - 0.2 * whitened.shape[1], 0.0)
@@ -121,7 +123,9 @@ def refine(
         # Very deep points would only bend the interpolant, though they still mark where not to look again.
         top = max(point.value for point in points)
         usable = [point for point in points if point.value > top - 300.0]
-        surrogate = max((Surrogate(usable, covariance, length) for length in _LENGTHS), key=lambda one: one.log_likelihood)
+        surrogate = max(
+            (Surrogate(usable, covariance, length) for length in _LENGTHS), key=lambda one: one.log_likelihood
+        )
         sample = proposal.sample(surrogate, normal)
         for _ in range(6):
             proposal = Proposal.fitted(sample)
