@@ -156,9 +156,7 @@ def print_runs(runs: list[Run]) -> None:
     print_table(header, [[name, *map(show, runs)] for name, show in lines.items()])
     if len(runs) > 1:
         (many, few), ratio = runs[:2], runs[1].seconds["rounds"] / runs[0].seconds["rounds"]
-        print(
-            f"\nSpeed-up from {few.workers} to {many.workers}: {few.total / many.total:.2f} ({ratio:.2f} in the rounds)."
-        )
+        print(f"\nSpeed-up from {few.workers} to {many.workers}: {few.total / many.total:.2f} ({ratio:.2f} in rounds).")
 
 
 def print_estimate(run: Run, rows: int) -> None:

@@ -68,9 +68,15 @@ def test_the_matrix_logarithm_has_the_right_inverse_and_jacobian(bar):
     root, steps = variance.roots(theta)[0][0], 1e-5 * np.eye(theta.size)
     np.testing.assert_allclose(back, theta, atol=1e-10)
     np.testing.assert_allclose(precision[0] @ root @ root.T, np.eye(3), atol=1e-10)
+    stencil = {
+        -2: 1 / 12,
+        -1: -2 / 3,
+        1: 2 / 3,
+        2: -1 / 12,
+    }  # of fourth order, as a far covariate bends the map sharply
     jacobian = (
-        from_logarithms(variance, logarithms + steps)[0] - from_logarithms(variance, logarithms - steps)[0]
-    ) / 2e-5
+        sum(weight * from_logarithms(variance, logarithms + k * steps)[0] for k, weight in stencil.items()) / 1e-5
+    )
     np.testing.assert_allclose(log_prior, variance.log_prior(theta) + np.linalg.slogdet(jacobian)[1], atol=1e-6)
 
 

@@ -1,4 +1,4 @@
-"""Array types used in annotations."""
+"""Array types used in annotations, and the array helpers that several layers need."""
 
 from typing import Any
 
@@ -8,3 +8,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
 Booleans = NDArray[np.bool_]
+
+
+def totals_by(index: Integers, values: NDArray[Any], size: int = 0) -> Floats:
+    """The sum of `values` at each value of `index`, with at least `size` sums."""
+    return np.asarray(np.bincount(index, values, size), dtype=float)
+
+
+def for_kernel(array: Any, dtype: Any = None) -> NDArray[Any]:
+    """The array, copied unless it is contiguous and writeable. Numba would compile again for any other kind."""
+    return np.asarray(np.require(array, dtype, ["C", "W"]))

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 # Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function, **options: Any) -> Function:
@@ -40,12 +41,12 @@ def subroutine(function: Function) -> Function:
 
     Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
     """
-    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True)(function))
+    return cast(Function, numba.njit(**_INNER_OPTIONS, forceinline=True)(function))
 
 
 def called(function: Function) -> Function:
     """As `subroutine`, for code too long to be worth a copy in every caller."""
-    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function))
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
 
 
 class _Compiling(event.Listener):

@@ -13,7 +13,8 @@ from vbglmm.priors import Priors
 class Structured:
     """The default method. It is what `method="structured"` stands for.
 
-    thorough: take none of the shortcuts that large data allow. It is several times slower there, and is meant as a check.
+    thorough: take none of the shortcuts that large data allow. It is several times slower there, and is meant as a
+    check.
     """
 
     thorough: bool = False

@@ -18,7 +18,7 @@ PEERS = ("lme4", "glmm", "gpboost")
 
 
 def measure(package, name, path, limit):
-    """The seconds, and the cell for the table. Past the limit the seconds are a lower bound, and on failure infinite."""
+    """The seconds, and the table's cell. Past the limit the seconds are a lower bound, and on failure infinite."""
     command = [sys.executable, "-m", "benchmarks.speed.time_one", package, name, path]
     if package == "lme4":
         workload = WORKLOADS[name]

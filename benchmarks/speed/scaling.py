@@ -68,7 +68,8 @@ def afterwards():
             (one, first), (two, second) = timed(fit, workload, data), timed(fit, workload, data, smaller)
             predicting, comparing = timed(one.predict, data)[1], timed(vbglmm.compare, {"one": one, "two": two})[1]
         print(
-            f"{name}: fit {first:.3f} s, predict {predicting:.3f} s; two fits {first + second:.3f} s, compare {comparing:.3f} s."
+            f"{name}: fit {first:.3f} s, predict {predicting:.3f} s; "
+            f"two fits {first + second:.3f} s, compare {comparing:.3f} s."
         )
     print(
         f"to_arviz on 10^6 rows: {timed(one.to_arviz)[1]:.1f} s, with the process peaking at {peak_megabytes():.0f} MB."

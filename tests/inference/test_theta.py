@@ -60,6 +60,34 @@ def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, toleranc
     assert found.sample.log_integral == pytest.approx(0.0, abs=5 * tolerance)
 
 
+class TwoVariances:
+    """The log SDs of two terms, when the data fix only the sum of their variances: an L with two long, thin arms."""
+
+    cost = 1e-4
+
+    def evaluate(self, thetas, tolerance=None):
+        variances = np.exp(2.0 * np.minimum(thetas, 100.0))
+        total = variances.sum(axis=1, keepdims=True)
+        values = -(np.log(total[:, 0]) ** 2) / (2 * 0.15**2) + thetas.sum(axis=1)
+        gradients = 1.0 - np.log(total) / 0.15**2 * 2.0 * variances / total
+        rows = zip(thetas, values, gradients, strict=True)
+        return [Point(*row, True, np.empty(0), np.empty((0, 0)), None) for row in rows]
+
+    def information(self, point):
+        return np.full((2, 2), 1 / 0.15**2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_arms_of_an_l_shaped_posterior_are_covered(seed):
+    objective = TwoVariances()
+    found = explore(objective, find_mode(objective, np.zeros(2), np.ones(2, bool)), np.random.default_rng(seed))
+    assert not found.problems
+    # With flat priors on the SDs, their angle is uniform.
+    angle = np.arctan2(*np.exp(found.sample.theta.T)) / (np.pi / 2)
+    for probability, allowed in ((0.025, 0.008), (0.5, 0.035), (0.975, 0.008)):
+        assert found.sample.weights @ (angle < probability) == pytest.approx(probability, abs=allowed)
+
+
 def test_a_density_that_cannot_be_explored_is_reported():
     assert "mixed poorly" in run(LogGammas([2, 3], noise=8.0)).problems[0]
 

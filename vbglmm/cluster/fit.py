@@ -117,7 +117,7 @@ class DaskFit(Fit):
         That has the input's partitions and index, and is held by the cluster, or on disk, for as long as it is used.
         """
         sizes, stored = {"offset": offset, "weights": weights}, self._stored
-        arguments = {"kind": kind, "effects": effects, "prob": prob, "seed": seed}
+        arguments: dict[str, Any] = {"kind": kind, "effects": effects, "prob": prob, "seed": seed}
         lazy = newdata is None or is_lazy(newdata)
         if not lazy and stored is None:
             return self._gathered.predict(newdata, **arguments, **sizes)

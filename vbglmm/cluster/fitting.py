@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from vbglmm.cluster.census import Census, take_census
@@ -62,7 +61,7 @@ def fit_lazy(
 
     numbers, frames, sizes = occupied(engine, division.divide(source))
     groups, tally = engine.total(partial(_read_groups, division, family, options, census), frames)
-    levels = np.sum([each.levels for each in tally], axis=0, dtype=np.int64).tolist()
+    levels = [int(sum(counts)) for counts in zip(*(each.levels for each in tally), strict=True)]
     if isinstance(options.pieces, int):
         count_pieces(options.pieces, census.rows if outer is None else levels[outer])
     specification = _check_groups(specification, census, levels, [each.twins for each in tally])

@@ -114,7 +114,7 @@ class Family(ABC):
     def sample(
         self, generator: np.random.Generator, eta: Floats, scale: Scale = 1.0, trials: Scale = 1.0, weights: Scale = 1.0
     ) -> Floats:
-        """New observations, shaped like η. A binomial gives successes. Only Gaussian weights change the distribution."""
+        """New observations, shaped like η. A binomial gives successes. Only Gaussian weights play a part."""
 
     def starting_mean(self, response: Response) -> Floats:
         """The observations, moved inside the range of the inverse link."""

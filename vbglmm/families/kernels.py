@@ -96,7 +96,7 @@ def terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
     """Any form. The commonest are compiled into the caller's loop."""
     if form == LOGIT:
         return _logit(eta, a, b)
-    if form == POISSON or form == GAMMA:
+    if form == POISSON or form == GAMMA:  # noqa: SIM109 - a tuple is slower to compile
         return _exponential(eta, a, b, 1.0 if form == POISSON else -1.0)
     return _other_terms(form, scale, eta, a, b)
 

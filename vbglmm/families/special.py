@@ -1,6 +1,7 @@
 """Special functions on `Lanes`, free of branches."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcx
@@ -17,7 +18,7 @@ _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 def _mills_series() -> Floats:
     """Chebyshev coefficients, highest first, of (x + 5) Φ(-x) / φ(x) in t = (x - 5) / (x + 5), for x >= 0."""
 
-    def smooth(t: Floats) -> Floats:
+    def smooth(t: Any) -> Any:
         x = 5.0 * (1.0 + t) / (1.0 - t)
         return np.asarray((x + 5.0) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2.0)))
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ def shrinkage(model: Model, population: Population, effects: Effects) -> Counter
     sharpness = SHARPNESS[parameters.family.coefficients(Response(np.full(1, 0.5))).form]
     anchor = int(np.argmax(effects.weights))
     precisions = expand(parameters.variance, effects.anchors.theta[anchor][None])[0].precisions
-    spread, shifts = np.sqrt(population.theta_moments()[1].diagonal()), {}
+    spread = np.sqrt(population.theta_moments()[1].diagonal())
+    shifts: dict[str, Any] = {}
     for block, part in parameters.variance.parts:
         number, is_lead = block.factor, block.factor == pattern.order[0]
         if not sharpness or (is_lead and pattern.lead_shape[1] <= MOST_FREE_EFFECTS):
@@ -52,8 +54,8 @@ def note_shrinkage(posterior: Posterior, shifts: Counter[str]) -> Posterior:
     )
     if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
         notes += (
-            f"{', '.join(names)} may be too low, by very roughly {diagnostics['sd_shrinkage']:.1f} posterior SDs. Those "
-            "effects are approximated as Gaussian, and each rests on little data.",
+            f"{', '.join(names)} may be too low, by very roughly {diagnostics['sd_shrinkage']:.1f} posterior SDs. "
+            "Those effects are approximated as Gaussian, and each rests on little data.",
         )
         warn(notes[-1])
     return replace(posterior, notes=notes, diagnostics=diagnostics)

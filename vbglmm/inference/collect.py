@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm.arrays import Floats, Integers, totals_by
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population
 from vbglmm.inference.theta.surrogate import squared_distances
@@ -22,9 +22,9 @@ _LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave n
 class Blend:
     """How anything known at K points of θ varies over the posterior.
 
-    The sample is summarised by J `anchors` with `shares` (J,), and `anchor` (N,) gives each draw's. A quantity at anchor
-    j is cardinal[j] @ its values at the points, with `cardinal` (J, K) None when the anchors are the points. Its mean is
-    `weights` @ values, and its regression on θ is `slope` (d, K) @ values.
+    The sample is summarised by J `anchors` with `shares` (J,), and `anchor` (N,) gives each draw's. A quantity at
+    anchor j is cardinal[j] @ its values at the points, with `cardinal` (J, K) None when the anchors are the points. Its
+    mean is `weights` @ values, and its regression on θ is `slope` (d, K) @ values.
     """
 
     theta: Floats
@@ -65,14 +65,14 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, inter
         anchors = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
         anchor = anchors.nearest(theta)
         # Moving each anchor to the centre of its cell makes the anchors a good quadrature rule.
-        used, anchor = np.unique(anchor, return_inverse=True)
-        mass = np.bincount(anchor, weights + 1e-300)
-        centres = np.column_stack([np.bincount(anchor, (weights + 1e-300) * column) for column in deviation.T])
+        anchor = np.unique(anchor, return_inverse=True)[1]
+        mass = totals_by(anchor, weights + 1e-300)
+        centres = np.column_stack([totals_by(anchor, (weights + 1e-300) * column) for column in deviation.T])
         anchors = Anchors(weights @ theta + centres / mass[:, None], whitening)
         cardinal = _cardinal((points - points[0]) @ whitening, (anchors.theta - points[0]) @ whitening)
-    shares = np.bincount(anchor, weights)
+    shares = totals_by(anchor, weights)
     centred = anchors.theta - shares @ anchors.theta
-    slope = np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0]
+    slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
     if cardinal is None:
         return Blend(theta, weights, known, anchors, anchor, shares, None, shares, slope)
     return Blend(theta, weights, known, anchors, anchor, shares, cardinal, shares @ cardinal, slope @ cardinal)
@@ -100,7 +100,7 @@ def _cardinal(known: Floats, wanted: Floats) -> Floats:
 
 def collect_population(blend: Blend, means: Floats, factors: Floats) -> Population:
     """q(β, θ), from β's mean (K, p) and the Cholesky factor of its precision (K, p, p) at each point."""
-    roots = np.linalg.inv(np.triu(factors.transpose(0, 2, 1)))
+    roots = np.asarray(np.linalg.inv(np.triu(factors.transpose(0, 2, 1))), float)
     slope = (blend.slope @ means).T
     if blend.cardinal is not None:
         # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
@@ -135,14 +135,14 @@ def collect_effects(
     means = np.array([snapshot.mean for snapshot in snapshots])
     nearness = blend.shares
     if blend.cardinal is not None:
-        nearness = np.bincount(blend.points.nearest(blend.anchors.theta), blend.shares, len(snapshots))
+        nearness = totals_by(blend.points.nearest(blend.anchors.theta), blend.shares, len(snapshots))
     levels, width = pattern.lead_shape
     room = max(_EFFECTS_BUDGET // (total_floats or anchor_floats(pattern)), 1)
     kept = np.flatnonzero(nearness)
     if len(kept) > room:
         kept = _representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])
     anchors = Anchors(blend.points.theta[kept], blend.points.whitening)
-    weights = np.bincount(anchors.nearest(blend.anchors.theta), blend.shares, len(kept))
+    weights = totals_by(anchors.nearest(blend.anchors.theta), blend.shares, len(kept))
 
     factors = np.empty((len(kept), len(pattern.indices)))
     for factor, k in zip(factors, kept, strict=True):

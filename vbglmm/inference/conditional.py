@@ -25,8 +25,8 @@ class Solution:
     """The optimised q(α | θ).
 
     `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
-    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `Groups`, and None when they are
-    Gaussian. `sites` starts the iteration at a nearby θ. `correction` and `crowded` are as in `Sweep`.
+    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `Groups`, and None when they
+    are Gaussian. `sites` starts the iteration at a nearby θ. `correction` is as in `Sweep`.
     """
 
     variances: Variances
@@ -40,7 +40,6 @@ class Solution:
     lead_covariance: Floats | None = None
     lead_third: Floats | None = None
     correction: float = 0.0
-    crowded: int = 0
 
 
 class Conditional(ABC):
@@ -63,12 +62,12 @@ class Conditional(ABC):
 
     @abstractmethod
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
-        """Iterate from `start` until a step gains less than about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
+        """Iterate from `start` until a step gains under about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
     def newton_step(
         self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior
     ) -> tuple[Cholesky, Floats, float]:
-        """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and the step's length².
+        """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and its length².
 
         The length is in that Gaussian's SDs.
         """
@@ -85,7 +84,7 @@ class Conditional(ABC):
         return sweep.sites, sweep.value
 
     def theta_gradient(self, variances: Variances, second_moments: list[Floats], scale_slope: float) -> Floats:
-        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's part."""
+        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's."""
         gradient = np.zeros(len(variances.theta))
         for number, moment in enumerate(second_moments):
             gradient += 0.5 * self.pattern.shapes[number][0] * variances.log_determinant_slopes[number]

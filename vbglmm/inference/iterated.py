@@ -209,9 +209,8 @@ class IteratedConditional(Conditional):
             sweep.sites,
         )
         if free:
-            groups = sweep.groups
-            extras = {"correction": sweep.correction, "crowded": sweep.crowded}
-            solution = replace(solution, lead_covariance=groups.covariance, lead_third=groups.third, **extras)  # type: ignore[arg-type]
+            covariance, third = sweep.groups.covariance, sweep.groups.third
+            solution = replace(solution, lead_covariance=covariance, lead_third=third, correction=sweep.correction)
         return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2, 0.5 * distance)
 
     def _bound(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm.arrays import Floats, Integers, for_kernel
 from vbglmm.compiled import at, kernel, parallel_map
 from vbglmm.families import Response
 from vbglmm.linalg.analysis import analyse
@@ -46,7 +46,7 @@ class Layout:
     pattern: Pattern
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
-        """Ranges of groups for threads, given the evaluations a row. The sums do not depend on the number of threads."""
+        """Ranges of groups for threads, given the evaluations a row. They ignore the thread count, so sums do too."""
         starts, pattern = self.rows.group_start, self.pattern
         trailing = len(pattern.indices) - int(pattern.indptr[pattern.lead_size])
         # Each chunk has its own copy of the trailing block, which must not cost more than its rows do.
@@ -70,7 +70,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
         codes, groups = model.factors[order[0]].codes, shapes[order[0]][0]
     else:
         codes, groups = np.arange(count) // _BATCH, -(-count // _BATCH)
-    group_start, sorting, in_order = _sort_by_group(np.require(codes, np.int32, "CW"), groups)
+    group_start, sorting, in_order = _sort_by_group(for_kernel(codes, np.int32), groups)
     take: slice | Integers = slice(None) if in_order else sorting
 
     columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
@@ -80,7 +80,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
         values.append(model.working_values(number))
         trailing += levels * width
     effects = np.ascontiguousarray(np.hstack(columns)), np.ascontiguousarray(np.hstack(values))
-    fixed = tuple(np.require(part, None, "CW") for part in (X.indptr, X.indices, X.data))
+    fixed = for_kernel(X.indptr), for_kernel(X.indices), for_kernel(X.data)
     centred = np.flatnonzero(centre)
     row_start = _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred))
     local, value = np.empty(row_start[-1], np.int32), np.empty(row_start[-1])
@@ -96,7 +96,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
     member_start = np.cumsum(member_counts)
     pattern = analyse(member_start, members, order, shapes, X.shape[1])
-    lead = np.require(model.working_values(order[0])[take], float, "CW") if order else np.empty((count, 0))
+    lead = for_kernel(model.working_values(order[0])[take], float) if order else np.empty((count, 0))
     rows = Rows(group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices)
     return Layout(rows, model.response.take(take), 0.0 if model.offset is None else model.offset[take], pattern)
 

@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
@@ -92,7 +93,7 @@ class Cholesky:
             invert((pattern.lead_size, stop))
             levels, width = pattern.lead_shape
             bounds = [levels * part // parts * width for part in range(parts + 1)]
-            parallel_map(invert, list(zip(bounds, bounds[1:], strict=False)))
+            parallel_map(invert, list(pairwise(bounds)))
         return inverse
 
     def fixed_root(self) -> Floats:

@@ -97,7 +97,7 @@ def eliminate(indptr: Integers, indices: Integers, values: Floats, stop: int) ->
             values[at(position)] *= reciprocal
         for position in range(first + 1, last):
             other, multiplier = indices[at(position)], values[at(position)]
-            target = np.int64(indptr[other])
+            target = indptr[other] + 0  # adding makes it 64 bits wide, as `locate` returns it
             if indptr[other + 1] - target == size - other:
                 for below in range(position, last):
                     values[at(target - other + indices[at(below)])] -= multiplier * values[at(below)]
@@ -122,7 +122,7 @@ def invert(indptr: Integers, indices: Integers, factor: Floats, inverse: Floats,
         reciprocal, diagonal = 1.0 / factor[first], 0.0
         for position in range(first + 1, last):
             other, multiplier = indices[at(position)], factor[at(position)]
-            source = np.int64(indptr[other])
+            source = indptr[other] + 0
             total = inverse[at(position)] + inverse[source] * multiplier
             full, base = indptr[other + 1] - source == size - other, source - other
             for below in range(position + 1, last):

@@ -12,8 +12,8 @@ from vbglmm.arrays import Integers
 class Pattern:
     """A lower triangle in compressed columns, closed under elimination: it holds A, its factor L, and A⁻¹ alike.
 
-    A matrix is then just an array of values, one for each of `indices`. Rows are sorted within a column, so the diagonal
-    comes first.
+    A matrix is then just an array of values, one for each of `indices`. Rows are sorted within a column, so the
+    diagonal comes first.
 
     The unknowns are the effects of the factors numbered in `order`, level by level, and then β. The first is the lead
     factor, whose levels are independent of one another given the rest. `shapes` has each factor's (levels, effects a

@@ -106,15 +106,15 @@ def _block(
         raise VbglmmError(f"One LKJ prior covers all of {', '.join(names[len(columns) :])}, but several were given.")
     typical = 0.7 * spread / np.where(centred, sd, moments.rms[span])
     centre = np.where(centred, mean, 0.0)
-    return Block(factor, group, span.start, columns, centre, typical, sd_priors, min(chosen, default=LKJ()), priors.tau)
+    return Block(factor, group, span.start, columns, centre, typical, sd_priors, next(iter(chosen), LKJ()), priors.tau)
 
 
 def _check_names(parameters: Parameters, priors: Priors) -> None:
     for name in priors.overrides:
         if name not in parameters.names:
             raise VbglmmError(
-                f"There is a prior for {name!r}, but the model has no such parameter.{suggestion(name, parameters.names)}"
-                f" Its parameters are: {', '.join(parameters.names[:40])}."
+                f"There is a prior for {name!r}, but the model has no such parameter."
+                f"{suggestion(name, parameters.names)} Its parameters are: {', '.join(parameters.names[:40])}."
             )
     for name in set(parameters.fixed.names) & set(parameters.variance.names):
         raise VbglmmError(

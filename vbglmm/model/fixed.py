@@ -41,7 +41,7 @@ class FixedEffects:
     prior_origin: Floats
 
     def moved(self, distance: Floats) -> Floats:
-        """The (p, p) matrix that takes coefficients to those whose intercept is `distance` further along the columns."""
+        """The (p, p) matrix from coefficients to those whose intercept is `distance` further along the columns."""
         matrix = np.eye(len(self.names))
         if self.intercept is not None:
             matrix[self.intercept] += distance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, totals_by
 from vbglmm.formula.design import Design
 
 _ROWS_AT_ONCE = 1 << 14
@@ -41,10 +41,10 @@ class Moments:
             if len(values) == count * columns:
                 total += cls._of_dense(values.reshape(count, columns))
                 continue
-            mean = np.bincount(column, values, columns) / count
+            mean = totals_by(column, values, columns) / count
             absent = count - np.bincount(column, minlength=columns)
-            squares = np.bincount(column, (values - mean[column]) ** 2, columns) + absent * mean**2
-            total += cls(count, mean, squares, np.bincount(column, values != 0.0, columns))
+            squares = totals_by(column, (values - mean[column]) ** 2, columns) + absent * mean**2
+            total += cls(count, mean, squares, totals_by(column, values != 0.0, columns))
         return total
 
     @classmethod

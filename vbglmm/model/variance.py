@@ -27,7 +27,7 @@ def block_names(group: str, columns: tuple[str, ...]) -> tuple[str, ...]:
 
 def _triangular(roots: Floats) -> Floats:
     """The lower Cholesky factor of each R Rᵀ, without forming the product, which would lose twice the digits."""
-    upper = np.linalg.qr(roots.transpose(0, 2, 1), mode="r")
+    upper = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
     return np.asarray(upper.transpose(0, 2, 1) * np.sign(np.einsum("nii->ni", upper))[:, None, :])
 
 

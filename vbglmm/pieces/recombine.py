@@ -100,7 +100,7 @@ def _condition(problem: Factorised, factors: Factors) -> tuple[Alpha, Floats]:
     pinned = GaussianPrior(factors.beta_mean, factors.beta_precision, constant)
     solution = problem.conditional.solve(expand(parameters.variance, theta)[0], pinned, None, 1e-4)
 
-    pattern, root = problem.pattern, np.linalg.cholesky(factors.beta_precision)
+    pattern, root = problem.pattern, np.asarray(np.linalg.cholesky(factors.beta_precision), float)
     mean, values = with_beta(pattern, solution.mean, solution.cholesky.values, factors.beta_mean, root)
     cholesky = Cholesky(pattern, values)
     return Alpha(mean, cholesky, cholesky.inverse()), solution.mean[pattern.fixed_span] - factors.beta_mean

@@ -112,7 +112,7 @@ def solve_piece(
         parent = None if request.parent is None else earlier[request.parent[0]][request.parent[1]]
         cavity, before = _cavity(request, parent), conditional.sweeps
         try:
-            solution = conditional.solve(request.variances, cavity, parent and parent.sites, tolerance)
+            solution = conditional.solve(request.variances, cavity, parent.sites if parent else None, tolerance)
             kept.append(_record(conditional, solution, cavity, request, terms, place))
         except NotPositiveDefiniteError:
             kept.append(None)

@@ -26,7 +26,7 @@ class Priors:
         for name, prior in (overrides or {}).items():
             if not isinstance(prior, Distribution):
                 raise VbglmmError(
-                    f"The prior for {name!r} is {prior!r}. Give a distribution from vbglmm.priors, such as Normal(0, 1)."
+                    f"The prior for {name!r} is {prior!r}. Give a distribution from vbglmm.priors, like Normal(0, 1)."
                 )
         object.__setattr__(self, "overrides", dict(overrides or {}))
         object.__setattr__(self, "tau", None)

@@ -1,6 +1,5 @@
 """Third part of a group's visit: the moments of its effect b, and how its shape responds to the other unknowns."""
 
-
 from vbglmm.arrays import Floats
 from vbglmm.compiled import at, subroutine
 from vbglmm.inference.layout import Rows

@@ -140,8 +140,8 @@ def describe_rows(
 
 
 @subroutine
-def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: Scratch) -> tuple[int, bool]:
-    """Fill the loadings and choose a product rule. Returns its size, and whether it is smaller than was wanted.
+def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: Scratch) -> int:
+    """Fill the loadings and choose a product rule. Returns its size.
 
     ξ is first reflected so that its first direction is the one that the rows load on, which leaves few nodes needed in
     the others.
@@ -166,7 +166,7 @@ def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: S
             total /= length + lean * math.sqrt(length)
             for two in range(width):
                 matrices[ROOT, one, two] -= total * vectors[SPARE, two]
-    size, crowded, counts = 1, False, scratch.counts
+    size, counts = 1, scratch.counts
     for one in range(width):
         largest = 0.0
         for place in range(count):
@@ -175,7 +175,6 @@ def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: S
                 loading += rows.lead[at(first + place), two] * matrices[ROOT, two, one]
             scratch.rows[ROW_FIELDS + one, place] = loading
             largest = max(largest, abs(loading))
-        crowded |= not largest < len(rules.effect_counts) * rules.step
         wanted = look_up(rules.effect_counts, steady(memory, group, 1 + one, largest) / rules.step)
         counts[0, one] = wanted if one else whole_lanes(wanted)  # the first direction runs along the lanes
         size *= counts[0, one]
@@ -185,7 +184,7 @@ def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: S
             fewer = counts[0, one] - counts[0, one] // 8 - (counts[0, one] > 4)
             counts[0, one] = fewer if one else fewer & -LANES
             size *= counts[0, one]
-    return size, crowded
+    return size
 
 
 @subroutine

@@ -18,8 +18,8 @@ class Mode(IntEnum):
 POINT, GAUSSIAN, FREE, BENDING = (int(mode) for mode in Mode)
 
 # The elements of `Sums.totals`.
-BOUND, SCALE_SLOPE, CORRECTION, EVALUATIONS, LARGEST_MOVE, CROWDED = range(6)
-TOTALS = 6
+BOUND, SCALE_SLOPE, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(5)
+TOTALS = 5
 
 
 class Likelihood(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, for_kernel
 from vbglmm.compiled import parallel_map
 from vbglmm.families import Coefficients, Form
 from vbglmm.inference.layout import Layout
@@ -33,7 +33,7 @@ class Sweep:
     `value` is the BOUND of `visit_groups`, without the family's constant, and `scale_slope` its derivative in the log
     of the family's scale. `correction` is what the lead effects' changes of shape add to it. `second_moment` is
     Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by one. `largest_move` is how far any group's
-    nodes were off centre, in its SDs, and `crowded` counts the groups that needed more nodes than there are.
+    nodes were off centre, in its SDs.
     """
 
     sites: Sites
@@ -43,7 +43,6 @@ class Sweep:
     second_moment: Floats
     groups: Groups
     largest_move: float
-    crowded: int
 
 
 class Sweeper:
@@ -67,7 +66,7 @@ class Sweeper:
         """The kernel's form of a family's coefficients for the layout's response."""
         offset = np.empty(len(coefficients.a))
         np.add(self.layout.offset, coefficients.shift, out=offset)
-        a, b = (np.require(part, float, "CW") for part in (coefficients.a, coefficients.b))
+        a, b = (for_kernel(part, float) for part in (coefficients.a, coefficients.b))
         return Likelihood(int(coefficients.form), float(coefficients.scale), a, b, offset)
 
     def at_point(self, likelihood: Likelihood, point: Floats) -> Sweep:
@@ -115,9 +114,9 @@ class Sweeper:
         second_moment = sums.second_moment
         if width > 1:
             second_moment = second_moment + second_moment.T - np.diag(second_moment.diagonal())
-        value, scale_slope, correction, _, _, crowded = sums.totals.tolist()
+        value, scale_slope, correction, *_ = sums.totals.tolist()
         sites = Sites(point, gradient, precision)
-        return Sweep(sites, value, scale_slope, correction, second_moment, groups, largest_move**0.5, int(crowded))
+        return Sweep(sites, value, scale_slope, correction, second_moment, groups, largest_move**0.5)
 
     def _scratch(self, storage: int) -> Scratch:
         width, members = self._width, self._most_members

@@ -64,7 +64,7 @@ def visit_groups(
             if mode == GAUSSIAN:
                 gaussian_moments(group, gaussian.mean, scratch, groups, sums.second_moment)
         else:
-            size, crowded = count_nodes(group, rows, rules, groups.memory, scratch)
+            size = count_nodes(group, rows, rules, groups.memory, scratch)
             size = list_nodes(size, rules, scratch)
             if count * size * slices > scratch.derivatives.shape[1]:
                 return group
@@ -73,7 +73,6 @@ def visit_groups(
             integral, scale_slope = weigh(count, size, slices, noises, likelihood, rules, scratch)
             move = free_moments(group, size * slices, gaussian.mean, scratch, groups, sums.second_moment)
             totals[records.LARGEST_MOVE] = max(totals[records.LARGEST_MOVE], move)
-            totals[records.CROWDED] += crowded
             scale_slope += bound
             determinant = 1.0
             for one in range(width):

@@ -11,6 +11,7 @@ from vbglmm.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.hamiltonian import run_chain
 from vbglmm.inference.theta.importance import Sample, normal_points
+from vbglmm.inference.theta.mixture import Mixture, sample_adaptively
 from vbglmm.inference.theta.mode import Summit
 from vbglmm.inference.theta.ridges import walk_down
 from vbglmm.inference.theta.surrogate import ERROR_LIMIT, refine
@@ -25,7 +26,7 @@ _SAMPLING_SECONDS = 4.0  # what sampling may spend on more than its least number
 
 @dataclass(frozen=True)
 class Exploration:
-    """A weighted sample of θ, and the evaluated points. If `interpolated` is false, the sample is the points themselves."""
+    """A weighted sample of θ, and the evaluated points. Unless `interpolated`, the sample is those points."""
 
     sample: Sample
     points: list[Point]
@@ -64,12 +65,15 @@ def explore(
     values, vectors = np.linalg.eigh(curvature)
     covariance = axes @ (vectors / np.clip(values, 0.3, 30.0)) @ vectors.T @ axes.T
     if size <= _MOST_INTERPOLATED:
-        for index in np.flatnonzero(summit.is_logarithm) if size > 1 else ():
-            points += walk_down(objective, centre, covariance, index)
+        ridges = [centre]
+        for index in np.flatnonzero(summit.is_logarithm).tolist() if size > 1 else ():
+            ridges += walk_down(objective, centre, covariance, index)
+        points += ridges[1:]
         found = refine(objective, points, centre.theta, covariance, generator)
         if found.error < ERROR_LIMIT and found.sample.effective_size > 5 * _LEAST_EFFECTIVE_SIZE:
             return _finish(summit, found.sample, found.points, "interpolated", theta_error=found.error)
-        if (weighed := _by_importance(objective, summit, found.sample, generator)) is not None:
+        landmarks = Mixture.around(ridges, covariance)
+        if (weighed := _by_importance(objective, summit, found.sample, landmarks, generator)) is not None:
             return weighed
     return _by_chain(objective, summit, covariance, generator)
 
@@ -103,27 +107,14 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
 
 
 def _by_importance(
-    objective: Objective, summit: Summit, rough: Sample, generator: np.random.Generator
+    objective: Objective, summit: Summit, rough: Sample, landmarks: Mixture, generator: np.random.Generator
 ) -> Exploration | None:
-    """Evaluate draws from an interpolant that is only roughly right, and weigh them. None if the weights are unhealthy."""
-    count = int(min(max(_SAMPLING_SECONDS / (2.0 * objective.cost), 4 * _LEAST_EFFECTIVE_SIZE), 4000))
-    # Flattening the interpolant guards against tails that it has made too light.
-    chances = rough.weights * np.exp(0.15 * np.minimum(rough.log_density.max() - rough.log_density, 30.0))
-    chances = np.minimum(count * chances / chances.sum(), 1.0)
-    chosen = generator.permutation(np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(generator.random(), chances))))))
-    points: list[Point] = []
-    for batch in np.split(chosen, [len(chosen) // 8]):  # a short first batch shows whether the rest is worth it
-        points += objective.evaluate(rough.theta[batch])
-        used, values = chosen[: len(points)], np.array([point.value for point in points])
-        ratios = values - rough.log_density[used] + np.log(rough.weights[used] / chances[used])
-        weights = special.softmax(ratios)
-        if not 1.0 / float(weights @ weights) > 0.25 * len(points):
-            return None
-    kept, log_integral = np.flatnonzero(weights), rough.log_integral + float(special.logsumexp(ratios))
-    sample = Sample(rough.theta[chosen[kept]], values[kept], weights[kept], log_integral)
-    if sample.effective_size < _LEAST_EFFECTIVE_SIZE:
-        return None
-    return _finish(summit, sample, [points[k] for k in kept], "importance")
+    """Sample adaptively, from an interpolant that is only roughly right and from `landmarks`. None if that fails."""
+    wanted = min(max(_SAMPLING_SECONDS / (5.0 * objective.cost), 2 * _LEAST_EFFECTIVE_SIZE), 1200)
+    thinned = rough.weights[::5] + 1e-300
+    first = Mixture.fitted(rough.theta[::5], thinned / thinned.sum(), generator)
+    found = sample_adaptively(objective, first.joined(landmarks, 0.4), wanted, _LEAST_EFFECTIVE_SIZE, generator)
+    return None if found is None else _finish(summit, *found, "importance")
 
 
 def _by_chain(objective: Objective, summit: Summit, covariance: Floats, generator: np.random.Generator) -> Exploration:

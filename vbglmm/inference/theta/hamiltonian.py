@@ -27,7 +27,7 @@ def run_chain(
     objective: Objective, start: Point, covariance: Floats, wanted: float, generator: np.random.Generator
 ) -> Chain:
     """Warm up, then sample until every element of θ has `wanted` effective draws, or ten times that many are drawn."""
-    point, step, root = start, 0.5, np.linalg.cholesky(covariance)
+    point, step, root = start, 0.5, np.asarray(np.linalg.cholesky(covariance), float)
     for number, window in enumerate(_WINDOWS):
         visited, steps = [], []
         for iteration in range(window):
@@ -81,7 +81,7 @@ def _adapt(root: Floats, visited: list[Point]) -> Floats:
 
 
 def diagnose(draws: Floats) -> tuple[float, float]:
-    """For one chain (N, d): the least effective size, by Geyer's initial positive sequence, and the largest split R-hat.
+    """For one chain (N, d): the least effective size, by Geyer's positive sequence, and the largest split R-hat.
 
     Both look at ranks and at their distances from the middle, so they cover the widths as well as the centres.
     """

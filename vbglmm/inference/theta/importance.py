@@ -14,7 +14,7 @@ _GRID = np.linspace(-7.0, 7.0, 57)
 
 
 def normal_points(count: int, size: int, generator: np.random.Generator) -> Floats:
-    """(count, size) evenly spread standard normal points: midpoints in one coordinate, a shifted lattice in the rest."""
+    """(count, size) evenly spread standard normal points: midpoints in one coordinate, a lattice in the rest."""
     candidates = np.arange(2, 12 * size + 20)
     primes = [
         number for number in candidates.tolist() if all(number % other for other in range(2, math.isqrt(number) + 1))

@@ -44,7 +44,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
     history = [point.value]
     hessian = objective.information(point) + np.eye(size) if curvature is None else curvature
     for _ in range(_MOST_STEPS):
-        step = np.linalg.solve(hessian, point.gradient)
+        step = np.asarray(np.linalg.solve(hessian, point.gradient), float)
         decrement = float(step @ point.gradient)
         # Where θ is poorly determined, a short distance in SDs can still be a long way in θ.
         if decrement < _CLOSE_ENOUGH and np.abs(step).max(initial=0.0) < _NEAR / 2:

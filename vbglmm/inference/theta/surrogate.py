@@ -19,8 +19,9 @@ _TRUSTED = 3.5  # how far from the nearest point the interpolant is believed, in
 class Surrogate:
     """A Gaussian process with the Matérn 7/2 kernel, conditioned on values and gradients.
 
-    It models log(c + drop), where drop is how far the log density is below its best value, about the same expression for
-    a Gaussian. So it is exact for a Gaussian, a steep wall becomes a gentle slope, and no false peak can be very high.
+    It models log(c + drop), where drop is how far the log density is below its best value, about the same expression
+    for a Gaussian. So it is exact for a Gaussian, a steep wall becomes a gentle slope, and no false peak can be very
+    high.
     """
 
     def __init__(self, points: list[Point], covariance: Floats, length: float) -> None:
@@ -80,7 +81,7 @@ class Surrogate:
             residual = (
                 value @ self._on_values + np.einsum("ij,ij->i", first @ self._on_slopes, whitened) - first @ offsets
             )
-            # Far from its points the interpolant may swing up. Left unchecked, that would draw the search away for good.
+            # Far from its points the interpolant may swing up. Unchecked, that would draw the search away for good.
             depth = self._gaussian_depth(whitened) * np.exp(np.clip(residual, self._least, 50.0))
             beyond = np.maximum(self._length * distances.min(axis=1) - _TRUSTED - 0.2 * whitened.shape[1], 0.0)
             values.append(self._ceiling - np.maximum(depth, self._cushion - 2.0) - beyond**2)
