@@ -3,7 +3,7 @@ VENV ?= .venv
 ARVIZ_VENV ?= .venv-arviz
 BIN := $(VENV)/bin
 
-.PHONY: demo test setup lint types test-arviz clean
+.PHONY: demo test setup lint types test-arviz vignettes clean
 
 demo: setup
 	$(BIN)/python tools/demo.py
@@ -25,6 +25,11 @@ types: setup
 # Python 3.11 gets ArviZ 0.x and later versions get 1.x, whose interface differs.
 test-arviz: setup
 	@sh tools/test-arviz.sh "$(VENV)" "$(ARVIZ_VENV)"
+
+# Rewrites the vignettes' pages, with their output and figures.
+vignettes: setup
+	$(BIN)/python -m pip install --quiet ipykernel nbconvert
+	$(BIN)/python tools/render_vignettes.py
 
 clean:
 	rm -rf "$(VENV)" "$(ARVIZ_VENV)" build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -29,9 +29,14 @@ class Anchors:
         """The nearest anchor to each of (N, d) values."""
         origin = self.theta[0]
         anchors, points = (self.theta - origin) @ self.whitening, (theta - origin) @ self.whitening
-        half_squares = 0.5 * np.sum(anchors**2, axis=1)
-        chunks = np.array_split(points, 1 + len(points) * len(anchors) // (1 << 20))
-        return np.concatenate([np.argmin(half_squares - chunk @ anchors.T, axis=1) for chunk in chunks])
+        if anchors.shape[1] == 1:
+            order = np.argsort(anchors[:, 0])
+            return order[np.searchsorted((anchors[order[1:], 0] + anchors[order[:-1], 0]) / 2, points[:, 0])]
+        # The nearest anchor a has the largest x·a - |a|²/2. Short chunks keep those scores in the cache.
+        lifted = np.vstack([anchors.T, -0.5 * np.sum(anchors**2, axis=1)])
+        points, step = np.column_stack([points, np.ones(len(points))]), max((1 << 15) // len(anchors), 1)
+        chunks = (points[start : start + step] for start in range(0, max(len(points), 1), step))
+        return np.concatenate([np.argmax(chunk @ lifted, axis=1) for chunk in chunks])
 
 
 @dataclass(frozen=True)
