@@ -1,4 +1,4 @@
-"""Run each vignette, and write it with its output and figures as Markdown beside it: python tools/render_vignettes.py"""
+"""Run each vignette, and write it beside its script as Markdown, with its output and figures."""
 
 import sys
 from pathlib import Path

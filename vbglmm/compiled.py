@@ -135,9 +135,23 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
 
 @functools.cache
-def _blas_libraries(cholmod_is_loaded: bool) -> list[Any]:
+def _libraries(interface: str, cholmod_is_loaded: bool) -> list[Any]:
     """Finding the libraries takes milliseconds, so it is repeated only when CHOLMOD may have brought its own."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return list(ThreadpoolController().select(user_api=interface).lib_controllers)
+
+
+@contextmanager
+def without_openmp() -> Iterator[None]:
+    """Make CHOLMOD's OpenMP loops serial. Each asks for four threads, however short it is and however few the cores."""
+    runtimes = [one.dynlib for one in _libraries("openmp", True) if hasattr(one.dynlib, "omp_set_max_active_levels")]
+    before = [runtime.omp_get_max_active_levels() for runtime in runtimes]
+    try:
+        for runtime in runtimes:
+            runtime.omp_set_max_active_levels(0)
+        yield
+    finally:
+        for runtime, levels in zip(runtimes, before, strict=True):
+            runtime.omp_set_max_active_levels(levels)
 
 
 _blas_lock = threading.Lock()
@@ -159,7 +173,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
     with _blas_lock:
         if not _blas_requests:
-            _blas_before[:] = [(one, one.num_threads) for one in _blas_libraries("sksparse.cholmod" in sys.modules)]
+            _blas_before[:] = [(one, one.num_threads) for one in _libraries("blas", "sksparse.cholmod" in sys.modules)]
         _blas_requests.append(count)
         apply()
     try:

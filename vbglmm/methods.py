@@ -11,7 +11,7 @@ from vbglmm.linalg.solvers import choose_solver
 from vbglmm.model import Model
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.engine import Engine, Threads
-from vbglmm.pieces.partition import partition, pieces_for_model
+from vbglmm.pieces.partition import partition, pieces_for_model, pilot_sample
 
 
 def infer(
@@ -28,7 +28,8 @@ def infer(
     with blas_threads(1):
         if isinstance(method, Structured):
             if len(parts) < 2:
-                posterior = fit_structured(model, solver, method.thorough, seed, report)
+                sample = None if method.thorough else pilot_sample(model, seed)
+                posterior = fit_structured(model, solver, method.thorough, seed, report, sample)
             else:
                 from vbglmm.pieces.structured import fit_divided
 

@@ -51,8 +51,8 @@ plt.show()
 # %% [markdown]
 # ## The rest of ArviZ
 #
-# `to_arviz` uses the same names as `mcmc` and Bambi, so ArviZ's tools treat them alike. Its draws are independent, which
-# makes their R-hat perfect whatever the fit's quality. Only a comparison with a sampler tests accuracy.
+# `to_arviz` uses the same names as `mcmc` and Bambi, so ArviZ's tools treat them alike. Its draws are independent,
+# which makes their R-hat perfect whatever the fit's quality. Only a comparison with a sampler tests accuracy.
 
 # %%
 exported = structured.to_arviz()

@@ -26,8 +26,8 @@ roughness = sparse.csc_array(differences.T @ differences)
 # %% [markdown]
 # ## The Gaussian block
 #
-# The terms of the log density that hold f are Σ (yₜ fₜ − exp fₜ) − τ fᵀRf / 2, where R is `roughness`. The function gets
-# a draw of f and the current factors, and puts E[τ] in place of τ. The Hessian is banded, so we keep it sparse.
+# The terms of the log density that hold f are Σ (yₜ fₜ − exp fₜ) − τ fᵀRf / 2, where R is `roughness`. The function
+# gets a draw of f and the current factors, and puts E[τ] in place of τ. The Hessian is banded, so we keep it sparse.
 
 
 # %%

@@ -58,6 +58,13 @@ def four_slopes(generator):
     return pd.DataFrame({"y": generator.binomial(1, expit(eta)), "u": x[:, 0], "v": x[:, 1], "w": x[:, 2], "g": group})
 
 
+def far_slope(generator):
+    """A covariate so far from zero that an intercept and an uncorrelated slope explain the same variation."""
+    group, x = np.repeat(np.arange(30), 8), generator.normal(10, 1, 240).round(2)
+    y = 0.5 * x + generator.normal(size=30)[group] + generator.normal(size=240)
+    return pd.DataFrame({"y": y.round(2), "x": x, "g": group})
+
+
 if __name__ == "__main__":
-    for simulate in (nested_binary, six_groups, crossed_binary, rare_counts, proportions, four_slopes):
+    for simulate in (nested_binary, six_groups, crossed_binary, rare_counts, proportions, four_slopes, far_slope):
         simulate(np.random.default_rng(1)).to_csv(Path(sys.argv[1]) / f"{simulate.__name__}.csv", index=False)

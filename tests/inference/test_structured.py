@@ -8,6 +8,7 @@ from scipy import special, stats
 import vbglmm
 from vbglmm import datasets
 from vbglmm.inference import iterated, objective
+from vbglmm.pieces import partition
 
 
 def parameters(fit):
@@ -98,6 +99,19 @@ def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family)
         for column in ("mean", "lower", "upper"):
             assert np.abs((ours[column] - theirs[column]) / theirs["sd"]).max() < 0.1
         np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [("y ~ x + f + (1 | g)", "binomial"), ("count ~ x + (1 | g)", "poisson")]
+)
+def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, family, monkeypatch):
+    data = large("intercept").assign(f=np.arange(30_000) < 40)  # a level that the pilot all but lacks
+    plain = vbglmm.fit(formula, data, family)
+    monkeypatch.setattr(partition, "_LEAST_PILOT", 300)
+    piloted = vbglmm.fit(formula, data, family)
+    assert piloted._posterior.history[0] > plain._posterior.history[0] + 50
+    differences = (parameters(piloted) - parameters(plain)).div(parameters(plain)["sd"], axis=0)
+    assert differences.abs().to_numpy().max() < 0.06
 
 
 def test_factors_dropped_to_save_memory_are_recomputed(monkeypatch):

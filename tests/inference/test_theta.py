@@ -12,7 +12,7 @@ from vbglmm.inference.theta.hamiltonian import diagnose
 class LogGammas:
     """θ = mixing @ x, where the xₖ are logs of independent gammas: a wall on one side and a long tail on the other."""
 
-    cost = 1e-4
+    cost, exact = 1e-4, False
 
     def __init__(self, shapes, noise=0.0):
         self.shapes, self.noise, self.generator = np.array(shapes, dtype=float), noise, np.random.default_rng(0)
@@ -60,10 +60,20 @@ def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, toleranc
     assert found.sample.log_integral == pytest.approx(0.0, abs=5 * tolerance)
 
 
+def test_exact_values_save_the_backward_probes():
+    objective = LogGammas([900, 1500])
+    objective.exact = True
+    found = run(objective)
+    assert (found.diagnostics["theta_route"], len(found.points)) == ("gaussian", 3)
+    levels = stats.loggamma.cdf(found.sample.theta @ objective.unmixing.T, objective.shapes)
+    for probability in (0.025, 0.5, 0.975):
+        np.testing.assert_allclose(found.sample.weights @ (levels < probability), probability, atol=0.004)
+
+
 class TwoVariances:
     """The log SDs of two terms, when the data fix only the sum of their variances: an L with two long, thin arms."""
 
-    cost = 1e-4
+    cost, exact = 1e-4, False
 
     def evaluate(self, thetas, tolerance=None):
         variances = np.exp(2.0 * np.minimum(thetas, 100.0))

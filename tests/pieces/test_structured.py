@@ -5,10 +5,10 @@ from scipy import stats
 
 import vbglmm
 from vbglmm.inference.layout import arrange
+from vbglmm.inference.pilot import run_pilot
 from vbglmm.pieces.engine import Threads
 from vbglmm.pieces.objective import PiecesObjective
 from vbglmm.pieces.partition import partition
-from vbglmm.pieces.pilot import run_pilot
 from vbglmm.pieces.terms import Setting
 
 
@@ -22,7 +22,9 @@ def test_the_sum_over_pieces_is_the_gaussian_marginal_likelihood_with_its_gradie
     model = make_model("real ~ x + (1 | id) + (1 | site)", data)
     layouts = [arrange(model.take(rows)[0], (0, 1)) for rows in partition(model, 3, 0)]
     setting, fixed = Setting(model.parameters, "blocks", 24), model.parameters.fixed
-    objective = PiecesObjective(Threads(), layouts, setting, run_pilot(setting, 72, layouts[0]), lambda: None)
+    objective = PiecesObjective(
+        Threads(), layouts, setting, run_pilot(setting.conditional(layouts[0]), 72), lambda: None
+    )
 
     def dense(theta):
         X, variances = model.X.toarray() - fixed.centre, np.exp(2 * theta)

@@ -61,7 +61,8 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, inter
         )
     anchors, anchor, cardinal = known, np.arange(len(theta)), None
     if interpolated:
-        count = min(128 if size == 1 else 768, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
+        most = 128 if size == 1 else 256 if len(points) <= 2 * size + 1 else 768  # so few points have little to tell
+        count = min(most, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
         anchors = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
         anchor = anchors.nearest(theta)
         # Moving each anchor to the centre of its cell makes the anchors a good quadrature rule.

@@ -26,7 +26,8 @@ class Solution:
 
     `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
     covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `Groups`, and None when they
-    are Gaussian. `sites` starts the iteration at a nearby θ. `correction` is as in `Sweep`.
+    are Gaussian. `sites` starts the iteration at a nearby θ. `correction` is as in `Sweep`. `beta_moved` is how far β
+    ended from where a warm start first put it.
     """
 
     variances: Variances
@@ -40,6 +41,7 @@ class Solution:
     lead_covariance: Floats | None = None
     lead_third: Floats | None = None
     correction: float = 0.0
+    beta_moved: Floats | None = None
 
 
 class Conditional(ABC):

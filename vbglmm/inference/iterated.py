@@ -76,21 +76,23 @@ class IteratedConditional(Conditional):
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
         if start is not None:
             try:
-                if (solution := self._iterate(variances, fixed, start, tolerance)).converged:
-                    return solution
+                cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
+                state, span = _State(start.point + step, start.precision, cholesky), self.pattern.fixed_span
+                if (solution := self._iterate(state, variances, fixed, tolerance)).converged:
+                    return replace(solution, beta_moved=solution.mean[span] - state.mean[span])
             except NotPositiveDefiniteError:
                 pass  # the start was too far away
-        return self._iterate(variances, fixed, self.near_mode(variances, fixed), tolerance)
+        return self._iterate(self._near_mode(variances, fixed), variances, fixed, tolerance)
 
-    def near_mode(self, variances: Variances, fixed: GaussianPrior) -> Sites:
-        """Sites near the joint mode of α: a weighted regression on the linked response, then damped Newton steps."""
+    def _near_mode(self, variances: Variances, fixed: GaussianPrior) -> _State:
+        """A state near the joint mode of α: a weighted regression on the linked response, then damped Newton steps."""
         family, pattern, precisions = self.parameters.family, self.pattern, variances.precisions
         likelihood = self.likelihood(variances.scale)[0]
         eta = family.predictor(family.starting_mean(self.layout.response))
         weights = _curvatures(likelihood, eta - self.layout.offset + likelihood.offset)
         point = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
         step = self.newton_step(self.least_squares(weights, eta, point)[0], precisions, fixed)[1]
-        best, sites, length, effects = -math.inf, None, 1.0, pattern.fixed_span.start
+        best, state, length, effects = -math.inf, None, 1.0, pattern.fixed_span.start
         for _ in range(_MOST_ITERATIONS):
             trial = point + length * step
             sweep = self.sweeper.at_point(likelihood, trial)
@@ -101,17 +103,16 @@ class IteratedConditional(Conditional):
                 if (length := length / 3) < _SHORTEST_STEP:
                     break
                 continue
-            best, sites, point, length = value, sweep.sites, trial, 1.0
-            _, step, distance = self.newton_step(sites, precisions, fixed)
+            cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed)
+            best, state, point, length = value, _State(trial + step, sweep.sites.precision, cholesky), trial, 1.0
             if distance < 0.5 + 0.1 * pattern.size and np.abs(step[: pattern.lead_size]).max(initial=0.0) < 1e3:
                 break
-        if sites is None:
+        if state is None:
             raise NotPositiveDefiniteError
-        return sites
+        return state
 
-    def _iterate(self, variances: Variances, fixed: GaussianPrior, start: Sites, tolerance: float) -> Solution:
-        cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
-        best = self._visit(_State(start.point + step, start.precision, cholesky), variances, fixed, tolerance)
+    def _iterate(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> Solution:
+        best = self._visit(state, variances, fixed, tolerance)
         history, length, slow = Anderson(), 1.0, False
         for _ in range(_MOST_JOINT_STEPS):
             if best.solution.converged or length < _SHORTEST_STEP:

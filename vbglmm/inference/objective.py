@@ -8,13 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from vbglmm.arrays import Floats
-from vbglmm.inference.conditional import Conditional, Solution
+from vbglmm.inference.conditional import Conditional, ExactConditional, Solution
 from vbglmm.inference.prior import expand
-from vbglmm.inference.sweep import Sites
+from vbglmm.inference.starts import WarmStarts
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
-_STARTS_BUDGET = 4_000_000  # floats kept for warm starts
 _FACTORS_BUDGET, _ALWAYS_KEPT = 25_000_000, 16  # floats kept in Cholesky factors, and evaluations exempt from that
 
 
@@ -46,6 +45,10 @@ class Objective(Protocol):
     def cost(self) -> float:
         """Roughly the seconds that an evaluation takes, from sizes alone so that results never depend on a clock."""
 
+    @property
+    def exact(self) -> bool:
+        """Whether values are free of quadrature error, so that their small differences can be trusted."""
+
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         """Evaluate a batch (N, d)."""
 
@@ -70,34 +73,14 @@ class Snapshot:
         return cls(solution.mean, solution.marginals, solution.cholesky.values, *lead, solution.correction)
 
 
-class WarmStarts:
-    """The sites of recent solutions, to start each θ from its nearest neighbour."""
-
-    def __init__(self, size: int) -> None:
-        self._capacity = min(max(_STARTS_BUDGET // max(size, 1), 2), 64)
-        self._kept: list[tuple[Floats, Sites]] = []
-
-    def add(self, solution: Solution, place: Floats | None = None) -> None:
-        """Keep a solution under its θ, or under another `place` when something else is being varied."""
-        place = solution.variances.theta if place is None else place
-        if solution.sites is not None and solution.converged:
-            self._kept = [*self._kept[1 - self._capacity :], (place, solution.sites)]
-
-    def nearest(self, theta: Floats) -> Sites | None:
-        if not self._kept:
-            return None
-        distances = np.square(np.array([kept for kept, _ in self._kept]) - theta).sum(axis=1)
-        self._kept.append(self._kept.pop(int(np.argmin(distances))))  # one that is in use is the last to be dropped
-        return self._kept[-1][1]
-
-
 class LocalObjective:
     """The objective for rows that are all in one layout. `report` is called after each evaluation."""
 
     def __init__(self, conditional: Conditional, report: Callable[[], None] = lambda: None) -> None:
         self.conditional, self._report = conditional, report
-        self.starts = WarmStarts(len(conditional.pattern.indices))
-        self.evaluations = 0
+        shape = len(conditional.parameters.fixed.names), len(conditional.parameters.variance.names)
+        self.starts = WarmStarts(conditional.pattern, np.zeros(shape))
+        self.evaluations, self.exact = 0, isinstance(conditional, ExactConditional)
 
     @property
     def cost(self) -> float:
@@ -117,7 +100,7 @@ class LocalObjective:
             except NotPositiveDefiniteError:
                 points.append(Point.failed(variances.theta))
                 continue
-            self.starts.add(solution)
+            self.starts.add(solution, variances.theta)
             value, gradient = solution.value + variances.log_prior, solution.gradient + variances.log_prior_slope
             if not math.isfinite(value + gradient.sum()):
                 points.append(Point.failed(variances.theta))

@@ -17,9 +17,10 @@ from vbglmm.compiled import kernel
 from vbglmm.inference.conditional import Conditional
 from vbglmm.inference.iterated import make_conditional
 from vbglmm.inference.layout import arrange
-from vbglmm.inference.objective import TOLERANCE, WarmStarts
+from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.prior import expand
+from vbglmm.inference.starts import WarmStarts
 from vbglmm.inference.theta.importance import normal_points
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model import Model
@@ -42,7 +43,7 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
         return posterior
     conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
     affordable = max(int(_SECONDS / (15 * conditional.cost)), 4)
-    starts, traced, warps = WarmStarts(len(effects.pattern.indices)), [], []
+    starts, traced, warps = WarmStarts(effects.pattern), [], []
     for number, direction in enumerate(directions[:affordable]):
         if (warp := _trace(conditional, centre, centre.functional(direction), starts)) is not None:
             traced.append(number)

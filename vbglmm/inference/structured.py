@@ -10,6 +10,7 @@ from vbglmm.inference.collect import Blend, collect_effects, collect_population,
 from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import arrange
 from vbglmm.inference.objective import LocalObjective, Objective, Point
+from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
@@ -27,8 +28,13 @@ def needs_bending(correction: float, groups: int) -> bool:
     return correction > 0.02 * math.sqrt(groups)
 
 
-def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report: Callable[[], None]) -> Posterior:
-    """Fit a model whose rows are all in memory. `report` is called now and then, to show progress."""
+def fit_structured(
+    model: Model, solver: str, thorough: bool, seed: int, report: Callable[[], None], sample: Model | None = None
+) -> Posterior:
+    """Fit a model whose rows are all in memory. `report` is called now and then, to show progress.
+
+    A `sample` of its groups, if given, is fitted first to shorten the search.
+    """
     parameters, variance = model.parameters, model.parameters.variance
     conditional = make_conditional(parameters, arrange(model), solver)
     objective, pattern = LocalObjective(conditional, report), conditional.pattern
@@ -40,7 +46,12 @@ def fit_structured(model: Model, solver: str, thorough: bool, seed: int, report:
             conditional.mode = Mode.BENDING
         return conditional.mode == Mode.BENDING
 
-    summit = find_mode(objective, variance.typical(), variance.is_logarithm)
+    start, curvature = variance.typical(), None
+    if sample is not None:
+        pilot = run_pilot(make_conditional(parameters, arrange(sample, pattern.order), solver), model.rows)
+        if pilot.curvature is not None:
+            start, curvature, objective.starts.drift = pilot.theta, pilot.curvature, pilot.drift
+    summit = find_mode(objective, start, variance.is_logarithm, curvature)
     found, history = cover(objective, variance, summit, bend, thorough, seed)
     blend = blend_points(parameters, found)
     snapshots = [point.detail for point in found.points]

@@ -26,9 +26,9 @@ def lapack_start(pattern: Pattern) -> int:
     return pattern.tail if pattern.size - pattern.tail >= _WORTH_LAPACK else pattern.size
 
 
-def tail_threads(pattern: Pattern) -> AbstractContextManager[None]:
-    """Give BLAS the kernels' threads while it works on a large dense tail."""
-    return blas_threads(thread_count()) if pattern.size - pattern.tail >= _WORTH_BLAS_THREADS else nullcontext()
+def tail_threads(pattern: Pattern, least: int = _WORTH_BLAS_THREADS) -> AbstractContextManager[None]:
+    """Give BLAS the kernels' threads while it works on a dense tail of at least `least` columns."""
+    return blas_threads(thread_count()) if pattern.size - pattern.tail >= least else nullcontext()
 
 
 def unpack_tail(pattern: Pattern, values: Floats, start: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from vbglmm.arrays import Floats, Integers
+from vbglmm.compiled import without_openmp
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.linalg import kernels
 from vbglmm.linalg.cholesky import (
@@ -20,6 +22,9 @@ from vbglmm.linalg.cholesky import (
     unpack_tail,
 )
 from vbglmm.linalg.pattern import Pattern
+
+# CHOLMOD has a BLAS of its own, whose idle threads spin while SciPy's work. Only a tail this large makes up for that.
+_WORTH_SECOND_POOL = 3000
 
 
 class Solver(ABC):
@@ -36,8 +41,7 @@ class Solver(ABC):
 
     def factor(self, values: Floats) -> Cholesky:
         """Factor a matrix, whose `values` may be overwritten. Raises `NotPositiveDefiniteError`."""
-        with tail_threads(self.pattern):
-            cholesky = Cholesky(self.pattern, self._factor(values))
+        cholesky = Cholesky(self.pattern, self._factor(values))
         # A NaN or an infinity anywhere reaches the diagonal. CHOLMOD itself lets both through.
         if not (cholesky.diagonal.min(initial=1.0) > 0.0 and cholesky.diagonal.max(initial=1.0) < np.inf):
             raise NotPositiveDefiniteError
@@ -58,7 +62,8 @@ class Blocks(Solver):
         if not kernels.eliminate(pattern.indptr, pattern.indices, values, stop):
             raise NotPositiveDefiniteError
         if stop < pattern.size:
-            square, failed = lapack.dpotrf(unpack_tail(pattern, values, stop), lower=1, clean=0, overwrite_a=1)
+            with tail_threads(pattern):
+                square, failed = lapack.dpotrf(unpack_tail(pattern, values, stop), lower=1, clean=0, overwrite_a=1)
             if failed:
                 raise NotPositiveDefiniteError
             pack_tail(pattern, values, stop, square)
@@ -81,7 +86,8 @@ class Cholmod(Solver):
         self._matrix.has_canonical_format = True
         # Supernodes pay only when the dense tail is most of the work; on a block arrow they are 20 times slower.
         tail_work = (pattern.size - pattern.tail) ** 3 / 3
-        mode = "supernodal" if tail_work > 2e6 + 2000 * pattern.tail else "simplicial"
+        self._supernodal = tail_work > 2e6 + 2000 * pattern.tail
+        mode = "supernodal" if self._supernodal else "simplicial"
         self._state = cholmod.analyze(self._matrix, mode=mode, ordering_method="natural")
         if not np.array_equal(self._state.P(), np.arange(pattern.size)):
             raise VbglmmError('This CHOLMOD reorders a matrix when told not to. Use solver="blocks".')
@@ -90,22 +96,29 @@ class Cholmod(Solver):
     def _factor(self, values: Floats) -> Floats:
         self._matrix.data = values
         try:
-            self._state.cholesky_inplace(self._matrix)
+            with (
+                tail_threads(self.pattern, _WORTH_SECOND_POOL),
+                without_openmp() if self._supernodal else nullcontext(),
+            ):
+                self._state.cholesky_inplace(self._matrix)
             factor = self._state.L()
         except self._failure:
             raise NotPositiveDefiniteError from None
         if len(factor.data) == len(values):
             values[:] = factor.data
             return values
-        if self._wanted is None:  # supernodes are padded with zeros
-            self._wanted = np.searchsorted(_keys(factor), _keys(self._matrix))
-        return np.asarray(factor.data.take(self._wanted, out=values, mode="clip"))
+        # Supernodes are padded with zeros. The tail's columns are full, so they have none.
+        tail, head = self.pattern.tail, int(self.pattern.indptr[self.pattern.tail])
+        if self._wanted is None:
+            self._wanted = np.searchsorted(_keys(factor, tail), _keys(self._matrix, tail))
+        values[:head], values[head:] = factor.data[self._wanted], factor.data[factor.indptr[tail] :]
+        return values
 
 
-def _keys(matrix: Any) -> Integers:
-    """A number for each entry of a CSC matrix, rising in storage order."""
-    columns = np.arange(matrix.shape[1], dtype=np.int64)
-    return np.asarray(np.repeat(columns * matrix.shape[0], np.diff(matrix.indptr)) + matrix.indices)
+def _keys(matrix: Any, stop: int) -> Integers:
+    """A number for each entry in the columns before `stop` of a CSC matrix, rising in storage order."""
+    starts = np.arange(stop, dtype=np.int64) * matrix.shape[0]
+    return np.asarray(np.repeat(starts, np.diff(matrix.indptr[: stop + 1])) + matrix.indices[: matrix.indptr[stop]])
 
 
 @functools.cache

@@ -10,10 +10,10 @@ import numpy as np
 from vbglmm.arrays import Floats
 from vbglmm.inference.conditional import LOG_TWO_PI
 from vbglmm.inference.objective import TOLERANCE, Point
+from vbglmm.inference.pilot import Pilot
 from vbglmm.inference.prior import Variances, expand
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.engine import Engine, Handle
-from vbglmm.pieces.pilot import Pilot
 from vbglmm.pieces.terms import Request, Setting, Terms, solve_piece
 
 _MOST_ROUNDS = 60  # for one batch
@@ -86,6 +86,10 @@ class PiecesObjective:
         self._starts: list[Detail] = []
         self._capacity = min(max(_KEPT_GROUPS // max(setting.groups, 1), 2), 64)
         self.evaluations = self.rounds = self.sweeps = 0
+
+    @property
+    def exact(self) -> bool:
+        return False
 
     @property
     def cost(self) -> float:

@@ -13,6 +13,7 @@ from vbglmm.model import Factor, Model
 GROUPS_A_PIECE = 200  # the paper's choice
 _LARGEST_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
 _SMALLEST_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
+_PILOT_SHARE, _LEAST_PILOT = 16, 400  # a pilot fits one group in so many, if that leaves it enough
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
@@ -95,3 +96,16 @@ def partition(model: Model, pieces: int | Literal["auto"], seed: int) -> list[In
     codes, groups = units(model)
     count = count_pieces(pieces, groups)
     return rows_by_piece(assign(groups, count, seed)[codes], count)
+
+
+def pilot_sample(model: Model, seed: int) -> Model | None:
+    """A random sample of whole groups, or None if fitting one first would save nothing.
+
+    A Gaussian response needs its rows only once in any case.
+    """
+    if model.parameters.family.name == "gaussian" or (number := outermost(model.factors)) is None:
+        return None
+    factor = model.factors[number]
+    if factor.levels < _PILOT_SHARE * _LEAST_PILOT:
+        return None
+    return model.take(np.flatnonzero((assign(factor.levels, _PILOT_SHARE, seed) == 0)[factor.codes]))[0]

@@ -13,6 +13,7 @@ from vbglmm.compiled import parallel_map
 from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
 from vbglmm.inference.layout import Layout, arrange, factor_order
 from vbglmm.inference.objective import Point
+from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.structured import assemble, blend_points, cover, needs_bending
 from vbglmm.inference.theta import Exploration, find_mode
@@ -21,7 +22,6 @@ from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.objective import PiecesObjective
 from vbglmm.pieces.partition import units
-from vbglmm.pieces.pilot import Pilot, run_pilot
 from vbglmm.pieces.terms import Setting, Solved
 
 _PILOT_GROUPS = 500
@@ -59,7 +59,8 @@ def fit_pieces(
 
 
 def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
-    pilot: Pilot = pieces.engine.gather(partial(run_pilot, setting, pieces.rows), [pieces.sample])[0]
+    rows = pieces.rows  # the task must not hold the engine
+    pilot: Pilot = pieces.engine.gather(lambda layout: run_pilot(setting.conditional(layout), rows), [pieces.sample])[0]
     return pilot
 
 

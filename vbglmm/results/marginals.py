@@ -132,8 +132,8 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
     summary = np.empty((len(natural), 4))
     for row, values in zip(summary, natural, strict=True):
         order = np.argsort(values)
-        ordered, mean = weights[order], weights @ values
-        row[:2] = mean, np.sqrt(weights @ (values - mean) ** 2)
+        ordered, mean = weights[order], np.sum(weights * values)  # a dot product this long would wake BLAS's threads
+        row[:2] = mean, np.sqrt(np.sum(weights * (values - mean) ** 2))
         row[2:] = np.interp(tails, np.cumsum(ordered) - ordered / 2, values[order])
     return summary
 

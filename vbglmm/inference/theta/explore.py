@@ -18,6 +18,7 @@ from vbglmm.inference.theta.surrogate import ERROR_LIMIT, refine
 
 _PROBE = 1.5  # in posterior SDs
 _GAUSSIAN_SD = 0.02  # the skewness of a log SD is a few times its own SD, so below this it moves nothing
+_CUBIC_SD = 0.04  # below this only the skewness along each axis matters
 _NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3
 _MOST_INTERPOLATED = 8
 _LEAST_EFFECTIVE_SIZE = 200
@@ -50,9 +51,14 @@ def explore(
     # In the coordinates of `axes`, minus the Hessian would be the identity if the search had it right.
     slope, ahead = centre.gradient @ axes, np.array([point.gradient for point in forward]) @ axes
     curvature = _symmetric((slope - ahead) / _PROBE)
-    if not thorough and _is_narrow(points, axes, curvature, slope, _GAUSSIAN_SD):
-        sample = _gaussian(centre, axes, curvature, np.zeros((size, size)), generator)
-        return _finish(summit, sample, points, "gaussian")
+    third, limit = np.zeros((size, size)), _GAUSSIAN_SD
+    if objective.exact and all(point.converged for point in forward):  # a cubic through two values and two slopes
+        rises = np.array([point.value for point in forward]) - centre.value
+        third, limit = np.diag(6.0 * (slope + ahead.diagonal()) / _PROBE**2 - 12.0 * rises / _PROBE**3), _CUBIC_SD
+        curvature += third * _PROBE / 2
+    mild = np.abs(third).max() < _NEARLY_GAUSSIAN_SKEW
+    if not thorough and mild and _is_narrow(points, axes, curvature, slope, limit):
+        return _finish(summit, _gaussian(centre, axes, curvature, third, generator), points, "gaussian")
 
     backward = objective.evaluate(centre.theta - _PROBE * axes.T)
     points += backward

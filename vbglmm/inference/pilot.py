@@ -1,4 +1,4 @@
-"""A fit of a sample of the groups, from which the fit of them all needs few rounds."""
+"""A fit of a sample of the groups, from which the fit of them all needs few passes over the rows."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,11 @@ import numpy as np
 
 from vbglmm.arrays import Floats
 from vbglmm.errors import VbglmmError
+from vbglmm.inference.conditional import Conditional
 from vbglmm.inference.iterated import IteratedConditional
-from vbglmm.inference.layout import Layout
 from vbglmm.inference.objective import LocalObjective
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.theta import find_mode
-from vbglmm.pieces.terms import Setting
 
 _LONGEST_PROBE = 0.1
 
@@ -22,7 +21,8 @@ class Pilot:
     """Guesses for the whole data: the mode of θ, minus the Hessian there, and q(β) with its mean's slope in θ, (p, d).
 
     `doubt` is about how far off `beta_slope` is, as a correlation. `curvature` is None if the sample says too little.
-    `cost` is that of `Conditional`, and `free` tells whether the lead effects are free-form.
+    `cost` is that of `Conditional`, and `free` tells whether the lead effects are free-form. `drift` is that of
+    `WarmStarts`.
     """
 
     theta: Floats
@@ -33,12 +33,13 @@ class Pilot:
     doubt: float
     cost: float
     free: bool
+    drift: Floats | None = None
 
 
-def run_pilot(setting: Setting, rows: int, layout: Layout) -> Pilot:
-    """Fit `layout`, a sample of data that have `rows` rows."""
-    variance, prior = setting.parameters.variance, setting.parameters.fixed.prior
-    conditional, growth = setting.conditional(layout), rows / len(layout.response.y)
+def run_pilot(conditional: Conditional, rows: int) -> Pilot:
+    """Fit the conditional's layout, a sample of data that have `rows` rows."""
+    variance, prior, layout = conditional.parameters.variance, conditional.parameters.fixed.prior, conditional.layout
+    growth = rows / len(layout.response.y)
     objective, theta = LocalObjective(conditional), variance.typical()
     traits = growth * conditional.cost, isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE
     blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
@@ -68,4 +69,5 @@ def run_pilot(setting: Setting, rows: int, layout: Layout) -> Pilot:
         slope([point.beta_mean for point in probes], len(prior.mean)),
         0.05 + 2.0 / math.sqrt(min((levels for levels, _ in layout.pattern.shapes), default=math.inf)),
         *traits,
+        objective.starts.drift,
     )
