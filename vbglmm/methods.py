@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from vbglmm.compiled import blas_threads
-from vbglmm.inference.caveats import note_shrinkage, shrinkage
+from vbglmm.inference.caveats import add_caveats, shrinkage
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.skew import correct_skew
 from vbglmm.inference.structured import fit_structured
@@ -35,7 +35,7 @@ def infer(
 
                 posterior = fit_divided(engine or Threads(), model, parts, solver, method.thorough, seed, report)
             posterior = correct_skew(model, posterior, solver, report)
-            return note_shrinkage(posterior, shrinkage(model, posterior.population, posterior.effects))
+            return add_caveats(posterior, shrinkage(model, posterior.population, posterior.effects))
         from vbglmm.inference.paper import fit_paper
         from vbglmm.pieces.recombine import finish, fit_piece, fit_recombined
 

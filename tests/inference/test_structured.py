@@ -114,6 +114,49 @@ def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, famil
     assert differences.abs().to_numpy().max() < 0.06
 
 
+def test_two_peaks_are_weighed_as_on_a_dense_grid():
+    """With a distant zero, the data want the slopes to vary and the intercept's prior does not."""
+    sleep = datasets.load("sleepstudy")
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"pulls sd\(Days\|Subject\) down"):
+        fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", sleep.assign(Days=sleep.Days + 2000))
+    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "two peaks")
+
+    # The design is balanced, so each person's level and slope are sufficient. Integrate over the slopes' SD s, the
+    # regression r of the levels on the standardised slopes, the SD e that is left, and sigma.
+    y, days = sleep.Reaction.to_numpy().reshape(18, 10), np.arange(10) - 4.5
+    lines = np.column_stack([y.mean(axis=1), y @ days / 82.5])
+    (aa, ab), (_, bb) = 17 * np.cov(lines.T)
+    residual = np.sum((y - lines[:, :1] - lines[:, 1:] * days) ** 2)
+    grids = np.geomspace(1e-4, 20, 70), np.linspace(-90, 90, 61), np.arange(0.5, 90, 2), np.linspace(20, 40, 21)
+    s, r, e, sigma = np.meshgrid(*grids, indexing="ij", sparse=True)
+    a, b, c = r**2 + e**2 + sigma**2 / 10, s**2 + sigma**2 / 82.5, r * s
+    density = -8.5 * np.log(a * b - c**2) - 0.5 * (b * aa + a * bb - 2 * c * ab) / (a * b - c**2)
+    density += -144 * np.log(sigma) - 0.5 * residual / sigma**2
+    at_zero, scale = np.hypot(r - 2004.5 * s, e), 2.5 * sleep.Reaction.std()
+    density += sum(stats.t.logpdf(sd / scale, 3) for sd in (at_zero, s * sleep.Days.std(), sigma))
+    weights = special.softmax(density + np.log(s * e / at_zero**2))
+    draws = fit.draws(20_000)
+    assert (draws["sd(Days|Subject)"] > 1.0).mean() == pytest.approx(weights[grids[0] > 1.0].sum(), abs=0.012)
+    assert draws["sigma"].mean() == pytest.approx(np.sum(weights * sigma), rel=0.005)
+    # Draws must stay on the second peak's thin ridge, where the SD in the middle of the data is of a sane size.
+    one, two, correlation = draws.iloc[:, 2:5].to_numpy().T * [[1.0], [2004.5], [1.0]]
+    assert np.sqrt(one**2 + two**2 + 2 * correlation * one * two).max() < 150
+
+
+def test_a_distant_zero_is_noted_unless_the_prior_allows_for_it():
+    sleep, formula = datasets.load("sleepstudy").eval("Days = Days + 200"), "Reaction ~ Days + (Days | Subject)"
+    assert "pulls sd(Days|Subject) down" in str(vbglmm.fit(formula, sleep).summary())
+    wide = vbglmm.Priors({"sd(Intercept|Subject)": vbglmm.priors.HalfNormal(1e4)})
+    assert "Note" not in str(vbglmm.fit(formula, sleep, priors=wide).summary())
+
+
+def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
+    assert "no upper limit on alpha" in str(
+        vbglmm.fit("count ~ x + (x | id)", make_panel(60), "negativebinomial").summary()
+    )
+    assert "Note" not in str(vbglmm.fit("spread ~ x + (1 | id)", make_panel(300), "negativebinomial").summary())
+
+
 def test_factors_dropped_to_save_memory_are_recomputed(monkeypatch):
     arguments = "Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")
     kept = vbglmm.fit(*arguments)._posterior.effects.factor

@@ -1,12 +1,17 @@
 """Exploring θ, on densities whose quantiles are known."""
 
+import sys
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from vbglmm import Priors
 from vbglmm.inference.objective import Point
 from vbglmm.inference.theta import explore, find_mode
+from vbglmm.inference.theta.chart import Chart, CovarianceChart
 from vbglmm.inference.theta.hamiltonian import diagnose
+from vbglmm.priors import HalfNormal
 
 
 class LogGammas:
@@ -35,7 +40,7 @@ class LogGammas:
 def run(objective):
     size = len(objective.shapes)
     start = np.linalg.solve(objective.unmixing, np.log(objective.shapes) + 1.0)
-    return explore(objective, find_mode(objective, start, np.ones(size, bool)), np.random.default_rng(0))
+    return explore(objective, find_mode(objective, start, np.ones(size, bool)), Chart(), np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -46,11 +51,16 @@ def run(objective):
         ([1], "interpolated", 0.01),
         ([1, 3, 30], "interpolated", 0.015),
         ([2, 3, 2, 8, 5, 3], "interpolated", 0.02),
+        ([2, 3] * 5, "corrected", 0.03),
+        ([1, 3, 2], "importance", 0.04),
         ([2, 3] * 5, "chain", 0.04),
     ],
 )
-def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance):
-    objective = LogGammas(shapes)
+def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance, monkeypatch):
+    routes, objective = sys.modules[explore.__module__], LogGammas(shapes)
+    if route in ("importance", "chain"):  # these are the fallbacks, so the others must fail
+        monkeypatch.setattr(routes, "ERROR_LIMIT", 0.0)
+        monkeypatch.setattr(routes, "correct", lambda *_: None)
     found = run(objective)
     assert (found.diagnostics["theta_route"], found.problems) == (route, [])
     levels = stats.loggamma.cdf(found.sample.theta @ objective.unmixing.T, objective.shapes)
@@ -88,9 +98,12 @@ class TwoVariances:
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_both_arms_of_an_l_shaped_posterior_are_covered(seed):
+def test_both_arms_of_an_l_shaped_posterior_are_covered(seed, make_model, make_panel):
+    flat = Priors({f"sd(Intercept|{name})": HalfNormal(1e3) for name in ("id", "site")})
+    variance = make_model("count ~ (1 | id) + (1 | site)", make_panel(20), "poisson", priors=flat).parameters.variance
     objective = TwoVariances()
-    found = explore(objective, find_mode(objective, np.zeros(2), np.ones(2, bool)), np.random.default_rng(seed))
+    summit = find_mode(objective, np.zeros(2), np.ones(2, bool))
+    found = explore(objective, summit, CovarianceChart(variance, summit.point.theta), np.random.default_rng(seed))
     assert not found.problems
     # With flat priors on the SDs, their angle is uniform.
     angle = np.arctan2(*np.exp(found.sample.theta.T)) / (np.pi / 2)

@@ -60,6 +60,8 @@ def test_solver_matches_dense_algebra(name, solver):
     vector = np.cos(np.arange(pattern.size))
     np.testing.assert_allclose(cholesky.solve(vector), inverse @ vector, atol=1e-10)
     draws, fixed = cholesky.sample(np.eye(pattern.size)), pattern.fixed_span
+    step, length = cholesky.step(vector, fixed.start)
+    assert length == pytest.approx(step[fixed] @ np.linalg.solve(inverse[fixed, fixed], step[fixed]))
     np.testing.assert_allclose(draws @ draws.T, inverse, atol=1e-10)
     np.testing.assert_allclose(cholesky.fixed_root() @ cholesky.fixed_root().T, inverse[fixed, fixed], atol=1e-10)
 

@@ -13,7 +13,7 @@ from vbglmm.cluster.job import Job
 from vbglmm.cluster.skew import correct_skew_apart
 from vbglmm.errors import warn
 from vbglmm.inference import paper
-from vbglmm.inference.caveats import note_shrinkage, shrinkage
+from vbglmm.inference.caveats import add_caveats, shrinkage
 from vbglmm.inference.iterated import MOST_FREE_EFFECTS
 from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.posterior import Effects, Posterior
@@ -50,7 +50,7 @@ def infer_apart(
     population, shifts = posterior.population, Counter[str]()
     if len(job.shapes) > 1 or any(width > MOST_FREE_EFFECTS for _, width in job.shapes):
         _, shifts = engine.total(lambda rows, own: (None, shrinkage(job.model(rows), population, own)), frames, effects)
-    return note_shrinkage(posterior, shifts), effects
+    return add_caveats(posterior, shifts), effects
 
 
 def _recombine(

@@ -1,6 +1,7 @@
-"""Says when the part of `structured` that stays Gaussian is likely to matter."""
+"""Says when the part of `structured` that stays Gaussian is likely to matter, or a prior does unexpectedly."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -46,16 +47,36 @@ def shrinkage(model: Model, population: Population, effects: Effects) -> Counter
     return Counter(shifts)
 
 
-def note_shrinkage(posterior: Posterior, shifts: Counter[str]) -> Posterior:
-    """Put the largest `shrinkage` in the diagnostics, and warn if it is large."""
-    diagnostics, notes = (
-        posterior.diagnostics | {"sd_shrinkage": float(max(shifts.values(), default=0.0))},
-        posterior.notes,
-    )
+def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
+    """Put the largest `shrinkage` in the diagnostics, and note whatever a reader of the estimates should know."""
+    largest, notes = float(max(shifts.values(), default=0.0)), posterior.notes
     if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
         notes += (
-            f"{', '.join(names)} may be too low, by very roughly {diagnostics['sd_shrinkage']:.1f} posterior SDs. "
+            f"{', '.join(names)} may be too low, by very roughly {largest:.1f} posterior SDs. "
             "Those effects are approximated as Gaussian, and each rests on little data.",
         )
         warn(notes[-1])
-    return replace(posterior, notes=notes, diagnostics=diagnostics)
+    notes += tuple(_far_slope_notes(posterior))
+    return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
+
+
+def _far_slope_notes(posterior: Posterior) -> Iterator[str]:
+    """Slopes that vary make the intercepts vary hugely at a distant zero, and the prior on their SD resists that.
+
+    It is also a warning if the slopes' SD has been pressed to almost nothing.
+    """
+    for block, part in posterior.parameters.variance.parts:
+        for column in block.far_slopes:
+            mean, covariance = posterior.population.theta_moments()
+            position, modest = part.start + column, 0.3 * block.typical_sd[column]
+            implied = abs(block.centre[column]) * modest * np.array([1.0, np.e])
+            resistance = -float(np.diff(block.sd_priors[0]._log_density(implied))[0])  # in nats for each unit of θ
+            if resistance > 2.5 and resistance * np.sqrt(covariance[position, position]) > _NOTICEABLE:
+                note = (
+                    f"The prior on {block.names[0]} pulls {block.names[column]} down, because it applies where "
+                    f"{block.columns[column]} is 0, far from the data. To avoid that, widen it, or subtract about "
+                    f"{block.centre[column]:.4g} from {block.columns[column]}."
+                )
+                if np.exp(mean[position]) < 0.2 * modest:
+                    warn(note)
+                yield note

@@ -9,6 +9,7 @@ import numpy as np
 from vbglmm.arrays import Floats, Integers, totals_by
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population
+from vbglmm.inference.theta.chart import Chart
 from vbglmm.inference.theta.surrogate import squared_distances
 from vbglmm.linalg.pattern import Pattern
 
@@ -45,22 +46,22 @@ class Blend:
         return np.asarray(np.einsum("kn,kn->n", (self.cardinal.T * self.shares) @ self.cardinal @ deviation, deviation))
 
 
-def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, interpolated: bool = True) -> Blend:
+def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, chart: Chart | None = None) -> Blend:
     """For a sample theta (N, d) with its weights, points (K, d), and a β of length `fixed`.
 
-    Unless `interpolated`, the points are the sample. A single point stands for every θ.
+    Values are interpolated in the coordinates of `chart`. With none, the points are the sample. A single point stands
+    for every θ.
     """
     size = theta.shape[1]
     deviation = theta - weights @ theta
-    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(size)
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    whitening = _whitening(deviation, weights)
     known = Anchors(points, whitening)
     if len(points) == 1:
         return Blend(
             theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1))
         )
     anchors, anchor, cardinal = known, np.arange(len(theta)), None
-    if interpolated:
+    if chart is not None:
         most = 128 if size == 1 else 256 if len(points) <= 2 * size + 1 else 768  # so few points have little to tell
         count = min(most, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
         anchors = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
@@ -70,7 +71,7 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, inter
         mass = totals_by(anchor, weights + 1e-300)
         centres = np.column_stack([totals_by(anchor, (weights + 1e-300) * column) for column in deviation.T])
         anchors = Anchors(weights @ theta + centres / mass[:, None], whitening)
-        cardinal = _cardinal((points - points[0]) @ whitening, (anchors.theta - points[0]) @ whitening)
+        cardinal = _cardinal(chart.places(points), chart.places(anchors.theta), mass / mass.sum())
     shares = totals_by(anchor, weights)
     centred = anchors.theta - shares @ anchors.theta
     slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
@@ -79,14 +80,25 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, inter
     return Blend(theta, weights, known, anchors, anchor, shares, cardinal, shares @ cardinal, slope @ cardinal)
 
 
+def _whitening(deviation: Floats, weights: Floats) -> Floats:
+    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(deviation.shape[1])
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).T, float)
+
+
 def _representatives(weights: Floats, count: int) -> Integers:
     """At most `count` distinct indices, by systematic resampling."""
     cumulative = np.cumsum(weights)
     return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
 
 
-def _cardinal(known: Floats, wanted: Floats) -> Floats:
-    """The weights, (wanted, known), of interpolation by cubic radial basis functions and a linear trend."""
+def _cardinal(known: Floats, wanted: Floats, shares: Floats) -> Floats:
+    """The weights, (wanted, known), of interpolation by cubic radial basis functions and a linear trend.
+
+    Distances are in SDs of the wanted places, which have these `shares`.
+    """
+    centre = shares @ wanted
+    whitening = _whitening(wanted - centre, shares)
+    known, wanted = (known - centre) @ whitening, (wanted - centre) @ whitening
 
     def features(places: Floats) -> Floats:
         squares = squared_distances(places, known)
@@ -95,7 +107,7 @@ def _cardinal(known: Floats, wanted: Floats) -> Floats:
     rows = features(known)
     count, extra = len(known), rows.shape[1] - len(known)
     matrix = np.vstack([rows, np.hstack([rows[:, count:].T, np.zeros((extra, extra))])])
-    matrix[np.diag_indices(count)] += 1e-6
+    matrix[np.diag_indices(count)] += 1e-3  # a little smoothing, for points that nearly coincide
     return np.asarray(np.linalg.solve(matrix, features(wanted).T)[:count].T)
 
 

@@ -67,16 +67,15 @@ class Conditional(ABC):
         """Iterate from `start` until a step gains under about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
     def newton_step(
-        self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior
+        self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior, start: int = 0
     ) -> tuple[Cholesky, Floats, float]:
         """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and its length².
 
-        The length is in that Gaussian's SDs.
+        The length is in that Gaussian's SDs, and counts only the unknowns from `start` on.
         """
         cholesky = self.solver.factor(self.prior.precision(sites.precision, precisions, fixed))
         gradient = sites.gradient - self.prior.pull(sites.point, precisions, fixed)
-        step = cholesky.solve(gradient)
-        return cholesky, step, float(step @ gradient)
+        return cholesky, *cholesky.step(gradient, start)
 
     def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Sites, float]:
         """The sites of -Σ weights (η - targets)² / 2, and its value at `point`."""

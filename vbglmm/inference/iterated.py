@@ -191,10 +191,11 @@ class IteratedConditional(Conditional):
         if not math.isfinite(value):
             raise NotPositiveDefiniteError
 
-        cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed)
-        proposal = _State(sweep.sites.point + step, sweep.sites.precision, cholesky)
         # A free-form effect adapts within the sweep, so its Gaussian need only put the nodes in about the right place.
+        # Its own gradient is then just quadrature error, which no step would remove.
         free = pattern.lead_size if self.mode >= Mode.FREE else 0
+        cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed, free)
+        proposal = _State(sweep.sites.point + step, sweep.sites.precision, cholesky)
         widening = cholesky.log_diagonal - state.cholesky.log_diagonal
         residual = np.concatenate([step[free:] * cholesky.diagonal[free:], math.sqrt(2.0) * widening[free:]])
         misplaced = max(sweep.largest_move / 0.3, np.abs(widening[:free]).max(initial=0.0) / 0.15)

@@ -15,7 +15,7 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Parameters
 
 WARP_GRID = np.linspace(-6.0, 6.0, 97)
-_JITTER = 0.1  # in posterior SDs: enough that no two draws repeat, too little to blur the shape
+_NEIGHBOURS, _JITTER = 3, 0.06  # enough that no two draws repeat, too little to blur the shape
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,23 @@ class Population:
         mean = self.weights @ self.theta
         deviation = self.theta - mean
         return mean, (deviation.T * self.weights) @ deviation
+
+    def near(self, chosen: Integers, generator: np.random.Generator) -> Floats:
+        """The chosen points of θ, each moved a little towards or away from its neighbours.
+
+        Noise of one shape everywhere would throw points off a thin, curved ridge.
+        """
+        from scipy.spatial import KDTree  # slow to import, so not at the top
+
+        theta = self.theta[chosen]
+        if (count := min(_NEIGHBOURS, len(self.theta) - 1)) == 0:
+            return theta
+        whitened = (self.theta - self.theta[0]) @ self.anchors.whitening
+        distinct, places = np.unique(chosen, return_inverse=True)
+        tree = KDTree(whitened, balanced_tree=False)
+        neighbours = tree.query(whitened[distinct], list(range(2, count + 2)), eps=1.0)[1][places]
+        steps = _JITTER * generator.standard_normal(neighbours.shape)
+        return np.asarray(theta + np.einsum("nk,nkd->nd", steps, self.theta[neighbours] - theta[:, None]))
 
 
 @dataclass(frozen=True)
@@ -156,9 +173,7 @@ class Posterior:
         order = generator.permutation(len(population.weights))
         chosen = np.searchsorted(np.cumsum(population.weights[order])[:-1], positions)
         chosen = generator.permutation(order[chosen])
-        mean, covariance = population.theta_moments()
-        noise = generator.standard_normal((count, len(mean))) @ np.linalg.cholesky(covariance).T
-        theta = mean + np.sqrt(1 - _JITTER**2) * (population.theta[chosen] - mean) + _JITTER * noise
+        theta = population.near(chosen, generator)
 
         anchor = population.anchor[chosen]
         shift = (theta - population.anchors.theta[anchor]) @ population.beta_slope.T

@@ -14,6 +14,8 @@ from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
+from vbglmm.inference.theta.chart import CovarianceChart
+from vbglmm.inference.theta.peaks import is_missed, join
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
 
@@ -80,28 +82,22 @@ def cover(
     if bend(summit.point):
         summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
         history = history + summit.history
-    found = explore(objective, summit, np.random.default_rng(seed), thorough)
-    if rival is not None and _is_missed(rival, summit, found):
-        found.problems.append(
-            "The variance parameters have two separate peaks, and only the larger is shown. A random slope's covariate "
-            "is far from zero, so the data and the prior on the intercept's SD there disagree on whether the slope "
-            "varies. Measure the covariate from a value within its range, or widen that prior."
-        )
+    generator = np.random.default_rng(seed)
+
+    def explore_from(peak: Summit) -> Exploration:
+        return explore(objective, peak, CovarianceChart(variance, peak.point.theta), generator, thorough)
+
+    found = explore_from(summit)
+    if rival is not None and is_missed(rival, summit, found):
+        found = join(objective, [summit, rival], [found, explore_from(rival)], generator)
     return found, history
-
-
-def _is_missed(rival: Summit, summit: Summit, found: Exploration) -> bool:
-    """Whether a second peak has over a twentieth of the mass, and the sample does not reach it."""
-    step = rival.point.theta - summit.point.theta
-    reached = found.sample.weights @ ((found.sample.theta - summit.point.theta) @ step > 0.75 * step @ step)
-    share = 1.0 / (1.0 + math.exp(min(summit.log_mass - rival.log_mass, 50.0)))
-    return bool(share > 0.05 and reached < 0.2 * share)
 
 
 def blend_points(parameters: Parameters, found: Exploration) -> Blend:
     """How to carry what is known at the evaluated points over to the sample of θ."""
     sample, thetas = found.sample, np.array([point.theta for point in found.points])
-    return make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), found.interpolated)
+    chart = CovarianceChart(parameters.variance, thetas[0]) if found.interpolated else None
+    return make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), chart)
 
 
 def assemble(

@@ -63,9 +63,12 @@ class Cholesky:
 
     def solve(self, vector: Floats) -> Floats:
         """A⁻¹ vector."""
-        solution = np.array(vector, dtype=float)
-        kernels.solve(self.pattern.indptr, self.pattern.indices, self.values, solution)
-        return solution
+        return self.step(vector)[0]
+
+    def step(self, gradient: Floats, start: int = 0) -> tuple[Floats, float]:
+        """A⁻¹ gradient, and the squared length of its part from `start` on, under that part's marginal precision."""
+        solution = np.array(gradient, dtype=float)
+        return solution, kernels.solve(self.pattern.indptr, self.pattern.indices, self.values, solution, start)
 
     def sample(self, normal: Floats) -> Floats:
         """L⁻ᵀ normal, which is N(0, A⁻¹) for standard normals of shape (size,) or (size, n)."""

@@ -136,10 +136,12 @@ def invert(indptr: Integers, indices: Integers, factor: Floats, inverse: Floats,
 
 
 @kernel
-def solve(indptr: Integers, indices: Integers, factor: Floats, vector: Floats) -> None:
-    """Overwrite a vector x with (L Lᵀ)⁻¹ x."""
+def solve(indptr: Integers, indices: Integers, factor: Floats, vector: Floats, start: int) -> float:
+    """Overwrite a vector x with (L Lᵀ)⁻¹ x. Returns the sum of squares of L⁻¹x from `start` on."""
+    squares = 0.0
     for column in range(len(vector)):
         value = vector[column] = vector[column] / factor[indptr[column]]
+        squares += value * value if column >= start else 0.0
         for position in range(indptr[column] + 1, indptr[column + 1]):
             vector[at(indices[at(position)])] -= factor[at(position)] * value
     for column in range(len(vector) - 1, -1, -1):
@@ -147,6 +149,7 @@ def solve(indptr: Integers, indices: Integers, factor: Floats, vector: Floats) -
         for position in range(indptr[column] + 1, indptr[column + 1]):
             value -= factor[at(position)] * vector[at(indices[at(position)])]
         vector[column] = value / factor[indptr[column]]
+    return squares
 
 
 @kernel

@@ -84,6 +84,12 @@ class Block:
         """Whether θ describes a covariance other than the working one."""
         return self.wishart_tau is None and bool(self.centre.any())
 
+    @cached_property
+    def far_slopes(self) -> list[int]:
+        """The columns whose covariates are so far from zero that the prior on the intercept's SD bears on theirs."""
+        is_far = np.abs(self.centre) * self.typical_sd > _VERY_FAR * self.typical_sd[0]
+        return np.flatnonzero(is_far & self.changes_basis).tolist()
+
     def root(self, theta: Floats) -> Floats:
         """The lower Cholesky factor of the working covariance, (N, size, size), from this block's part of θ."""
         root = self._described_root(theta)
@@ -212,10 +218,7 @@ class VarianceParameters:
         """
         other = theta.copy()
         for block, part in self.parts:
-            if (
-                block.changes_basis
-                and (np.abs(block.centre) * block.typical_sd > _VERY_FAR * block.typical_sd[0]).any()
-            ):
+            if block.far_slopes:
                 sd = np.where(
                     block.centre != 0.0,
                     block.typical_sd[0] / np.maximum(np.abs(block.centre), 1e-300),

@@ -32,7 +32,7 @@ from vbglmm.results.effects import effects_table, group_coefficients
 from vbglmm.results.explained import VarianceParts
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.rows import check_effects, on_all_rows, uses_joint_draws
-from vbglmm.results.summary import Summary
+from vbglmm.results.summary import Summary, unbounded_notes
 
 if TYPE_CHECKING:
     from vbglmm.options import Options
@@ -151,8 +151,9 @@ class Fit:
         if groups := "; ".join(f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes):
             counts += f", groups: {groups}"
         model = f"{'' if self.family == 'gaussian' else 'generalized '}linear {'mixed ' if groups else ''}model"
+        varcorr = self.varcorr(prob)
         return Summary(
-            self.varcorr(prob),
+            varcorr,
             table(np.column_stack([mixture.mean, mixture.sd, *ends[1:]]), pd.Index(names)),
             None if ratio_name is None else contrasts.ratio_table(ends, names, specification.intercept),
             f"Bayesian {model}, fitted by variational inference",
@@ -162,7 +163,7 @@ class Fit:
             prob,
             self.priors if priors else {},
             posterior.problems,
-            (*posterior.notes, *specification.warnings),
+            (*posterior.notes, *unbounded_notes(varcorr), *specification.warnings),
         )
 
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
 GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
@@ -27,11 +27,11 @@ class Mixture:
 
     @cached_property
     def shape_moments(self) -> Floats:
-        """E[warp(z)], Var[warp(z)] and Cov[warp(z), z] for each variable, (3, n)."""
-        moments = np.outer([0.0, 1.0, 1.0], np.ones(self.centres.shape[1]))
+        """E[warp(z)] and Var[warp(z)] for each variable, (2, n)."""
+        moments = np.outer([0.0, 1.0], np.ones(self.centres.shape[1]))
         for column, warp in self.warps.items():
             mean = GRID_WEIGHTS @ warp
-            moments[:, column] = mean, GRID_WEIGHTS @ (warp - mean) ** 2, GRID_WEIGHTS @ (warp * WARP_GRID)
+            moments[:, column] = mean, GRID_WEIGHTS @ (warp - mean) ** 2
         return moments
 
     @cached_property
@@ -82,7 +82,7 @@ def _conditional_means(posterior: Posterior, rows: Floats) -> tuple[Floats, Floa
     matrix that averages over each anchor's θ."""
     population = posterior.population
     anchor, count = population.anchor, len(population.beta_mean)
-    weights = np.asarray(np.bincount(anchor, population.weights, count), dtype=float)
+    weights = totals_by(anchor, population.weights, count)
     share = population.weights / np.maximum(weights, 1e-300)[anchor]
     average = sparse.csc_array((share, anchor, np.arange(len(anchor) + 1)), shape=(count, len(anchor)))
     shifts = (population.theta - population.anchors.theta.take(anchor, axis=0)) @ (rows @ population.beta_slope).T
@@ -117,12 +117,18 @@ def linear_covariance(posterior: Posterior, rows: Floats) -> Floats:
 
 
 def fixed_covariance(posterior: Posterior) -> Floats:
-    """Cov(β), (p, p). A skewed coefficient enters the covariances through the linear part of its warp."""
-    mixture = fixed_mixture(posterior)
-    slope = mixture.shape_moments[2]
-    covariance = linear_covariance(posterior, posterior.parameters.fixed.to_user) * np.outer(slope, slope)
-    np.fill_diagonal(covariance, mixture.sd**2)
-    return np.asarray((covariance + covariance.T) / 2)
+    """Cov(β), (p, p). Warping a standard normal z whose covariance with β is c adds (Var[warp(z)] - 1) c cᵀ."""
+    population, to_user = posterior.population, posterior.parameters.fixed.to_user
+    covariance = linear_covariance(posterior, to_user)
+    shares = totals_by(population.anchor, population.weights, len(population.beta_root))
+    for direction, warp in zip(population.directions, population.direction_warps, strict=True):
+        axes = direction @ population.beta_root
+        loadings = (
+            np.einsum("kij,kj->ki", population.beta_root, axes / np.linalg.norm(axes, axis=1)[:, None]) @ to_user.T
+        )
+        covariance += (GRID_WEIGHTS @ (warp - GRID_WEIGHTS @ warp) ** 2 - 1.0) * (loadings.T * shares) @ loadings
+    scale = fixed_mixture(posterior).sd / np.sqrt(covariance.diagonal())
+    return np.asarray((covariance + covariance.T) / 2 * np.outer(scale, scale))
 
 
 def variance_summary(posterior: Posterior, tails: Floats) -> Floats:

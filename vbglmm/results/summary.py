@@ -90,6 +90,16 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def unbounded_notes(varcorr: pd.DataFrame) -> list[str]:
+    """A note if `alpha` or `kappa` has so long a tail that its mean and SD are accidents of the sample."""
+    if not len(varcorr) or (name := varcorr.index[-1]) not in ("alpha", "kappa"):
+        return []
+    mean, sd = varcorr.to_numpy()[-1, :2]
+    return [f"The data set no upper limit on {name}, so read only the lower end of its interval."] * bool(
+        sd > 3.0 * mean
+    )
+
+
 def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm.arrays import Floats, Integers
 
+LEAST_EFFECTIVE_SIZE = 200
 _SCORES = np.array([-2.5, -1.8, -1.0, 0.0, 1.0, 1.8, 2.5])
 _GRID = np.linspace(-7.0, 7.0, 57)
 
@@ -44,6 +45,23 @@ class Sample:
         mean = self.weights @ self.theta
         deviation = self.theta - mean
         return mean, (deviation.T * self.weights) @ deviation
+
+    def flattened(self) -> Floats:
+        """Weights for a flatter density, which reaches further into tails that may have been made too light."""
+        weights = self.weights * np.exp(0.15 * np.minimum(self.log_density.max() - self.log_density, 30.0))
+        return np.asarray(weights / weights.sum())
+
+    def choose(self, count: int, generator: np.random.Generator) -> tuple[Integers, Floats]:
+        """At most `count` distinct points in random order, by their flattened weights, and every point's chance."""
+        chances = np.minimum(count * self.flattened(), 1.0)
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(generator.random(), chances)))))
+        return generator.permutation(chosen), chances
+
+    def thinned(self, count: int, generator: np.random.Generator) -> "Sample":
+        """At most `count` of the points, reweighted to stand for them all."""
+        chosen, chances = self.choose(count, generator)
+        weights = self.weights[chosen] / chances[chosen]
+        return Sample(self.theta[chosen], self.log_density[chosen], weights / weights.sum(), self.log_integral)
 
 
 def _basis(scores: Floats) -> tuple[Floats, Floats, Floats]:

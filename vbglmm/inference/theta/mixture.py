@@ -1,23 +1,24 @@
-"""Adaptive importance sampling from mixtures of Student's t, for a q(θ) too bent to interpolate.
+"""Adaptive importance sampling from mixtures of Student's t, for a density too bent for a Gaussian copula.
 
 Each round draws from a mixture fitted to all the weighted draws so far. Every draw is weighed against the average of
 all the rounds' mixtures, so none is wasted, and an early poor round cannot leave a huge weight behind.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from vbglmm.arrays import Floats
-from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.importance import Sample, normal_points
+from vbglmm.inference.objective import Point
+from vbglmm.inference.theta.importance import LEAST_EFFECTIVE_SIZE, Sample, normal_points
 
 _FREEDOM = 7.0  # a log SD has an exponential tail, which any t covers
 _MOST_COMPONENTS = 10
 _MOST_ROUNDS = 16
-_EM_STEPS = 12
+_EM_STEPS, _MOST_FITTED = 12, 3000
 _HEAVIEST = 0.015  # the largest share of the weight that one draw may have
 
 
@@ -64,9 +65,10 @@ class Mixture:
         return cls(shares, np.array([point.theta for point in points]), roots)
 
     @classmethod
-    def fitted(cls, theta: Floats, weights: Floats, generator: np.random.Generator) -> "Mixture":
+    def fitted(cls, sample: Sample, generator: np.random.Generator) -> "Mixture":
         """By weighted EM, from centres that are drawn far apart. It has as many components as the sample supports."""
-        size = theta.shape[1]
+        sample = sample.thinned(_MOST_FITTED, generator) if len(sample.theta) > _MOST_FITTED else sample
+        theta, weights, size = sample.theta, sample.flattened(), sample.theta.shape[1]
         while 1.0 / (weights @ weights) < min(15.0 * size, 0.3 * np.count_nonzero(weights)):
             weights = weights**0.8 / np.sum(weights**0.8)
         effective = 1.0 / float(weights @ weights)
@@ -95,28 +97,23 @@ class Mixture:
 
 
 def sample_adaptively(
-    objective: Objective, first: Mixture, wanted: float, least: float, generator: np.random.Generator
-) -> tuple[Sample, list[Point]] | None:
-    """Draw until the effective sample size is `wanted`. None if the weights stay too uneven to give even `least`."""
-    count, mixtures, points = int(wanted / 2), [first], list[Point]()
+    log_density: Callable[[Floats], Floats], first: Mixture, wanted: float, generator: np.random.Generator
+) -> Sample | None:
+    """Every draw, once their effective number is `wanted`. None if the weights stay too uneven to be believed."""
+    count, mixtures = int(wanted / 2), [first]
+    theta, values = np.empty((0, first.centres.shape[1])), np.empty(0)
     for number in range(1, _MOST_ROUNDS + 1):
-        points += objective.evaluate(mixtures[-1].draw(count, generator))
-        theta, values = np.array([point.theta for point in points]), np.array([point.value for point in points])
+        fresh = mixtures[-1].draw(count, generator)
+        theta, values = np.vstack([theta, fresh]), np.append(values, log_density(fresh))
         if not np.isfinite(values).any():
             return None
         ratios = values - np.logaddexp.reduce([one.log_density(theta) for one in mixtures], axis=0) - math.log(count)
-        weights = special.softmax(ratios)
-        effective = 1.0 / float(weights @ weights)
+        sample = Sample(theta, values, special.softmax(ratios), float(special.logsumexp(ratios)))
+        effective = sample.effective_size
         # A first mixture has never seen the target, so it is not trusted to have covered it.
-        if number > 1 and effective >= wanted and weights.max() < _HEAVIEST / 2:
+        if number > 1 and effective >= wanted and sample.weights.max() < _HEAVIEST / 2:
             break
-        if number > 4 and effective * (_MOST_ROUNDS / number) ** 2 < least:
+        if number > 4 and effective * (_MOST_ROUNDS / number) ** 2 < LEAST_EFFECTIVE_SIZE:
             break
-        # A flatter target reaches further into the tails, where a missed arm would be.
-        flattened = special.softmax(ratios + 0.15 * np.minimum(values.max() - values, 30.0))
-        mixtures.append(Mixture.fitted(theta, flattened, generator))
-    if effective < least or weights.max() > _HEAVIEST:
-        return None
-    kept = np.flatnonzero(weights > 1e-12)
-    sample = Sample(theta[kept], values[kept], weights[kept] / weights[kept].sum(), float(special.logsumexp(ratios)))
-    return sample, [points[k] for k in kept]
+        mixtures.append(Mixture.fitted(sample, generator))
+    return sample if effective >= LEAST_EFFECTIVE_SIZE and sample.weights.max() < _HEAVIEST else None

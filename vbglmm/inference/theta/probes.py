@@ -1,0 +1,84 @@
+"""A few gradients round the mode of q(θ): enough for its curvature, and for all of it when θ is well determined."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm.arrays import Floats
+from vbglmm.inference.objective import Objective, Point
+from vbglmm.inference.theta.importance import Sample, normal_points
+from vbglmm.inference.theta.mode import Summit
+
+_PROBE = 1.5  # in posterior SDs
+_GAUSSIAN_SD = 0.02  # the skewness of a log SD is a few times its own SD, so below this it moves nothing
+_CUBIC_SD = 0.04  # below this only the skewness along each axis matters
+_NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3
+
+
+@dataclass(frozen=True)
+class Probed:
+    """The mode and its probes, roughly the covariance of θ, and a sample if q(θ) proved nearly Gaussian."""
+
+    points: list[Point]
+    covariance: Floats
+    sample: Sample | None
+
+
+def probe(objective: Objective, summit: Summit, generator: np.random.Generator, thorough: bool) -> Probed:
+    """Evaluate one point along each axis of the peak, and unless that settles it, one on the other side too."""
+    centre, size = summit.point, len(summit.point.theta)
+    axes = np.linalg.inv(np.linalg.cholesky(summit.curvature)).T
+    axes /= np.maximum(np.abs(axes).max(axis=0), 1.0)
+    forward = objective.evaluate(centre.theta + _PROBE * axes.T)
+    points = [centre, *forward]
+    # In the coordinates of `axes`, minus the Hessian would be the identity if the search had it right.
+    slope, ahead = centre.gradient @ axes, np.array([point.gradient for point in forward]) @ axes
+    curvature = _symmetric((slope - ahead) / _PROBE)
+    third, limit = np.zeros((size, size)), _GAUSSIAN_SD
+    if objective.exact and all(point.converged for point in forward):  # a cubic through two values and two slopes
+        rises = np.array([point.value for point in forward]) - centre.value
+        third, limit = np.diag(6.0 * (slope + ahead.diagonal()) / _PROBE**2 - 12.0 * rises / _PROBE**3), _CUBIC_SD
+        curvature += third * _PROBE / 2
+    mild = np.abs(third).max() < _NEARLY_GAUSSIAN_SKEW
+    if not thorough and mild and _is_narrow(points, axes, curvature, slope, limit):
+        return Probed(points, axes @ axes.T, _gaussian(centre, axes, curvature, third, generator))
+
+    backward = objective.evaluate(centre.theta - _PROBE * axes.T)
+    points += backward
+    behind = np.array([point.gradient for point in backward]) @ axes
+    curvature, third = _symmetric((behind - ahead) / (2 * _PROBE)), (ahead + behind - 2.0 * slope) / _PROBE**2
+    mild = np.abs(third).max() < _NEARLY_GAUSSIAN_SKEW
+    if not thorough and mild and _is_narrow(points, axes, curvature, slope, _NEARLY_GAUSSIAN_SD):
+        return Probed(points, axes @ axes.T, _gaussian(centre, axes, curvature, third, generator))
+
+    values, vectors = np.linalg.eigh(curvature)
+    return Probed(points, axes @ (vectors / np.clip(values, 0.3, 30.0)) @ vectors.T @ axes.T, None)
+
+
+def _symmetric(matrix: Floats) -> Floats:
+    return (matrix + matrix.T) / 2
+
+
+def _is_narrow(points: list[Point], axes: Floats, curvature: Floats, slope: Floats, limit: float) -> bool:
+    """Whether the probes found a peak near the centre, about as wide as was expected, with no SD above `limit`."""
+    values = np.linalg.eigvalsh(curvature)
+    if not (all(point.converged for point in points) and values[0] > 0.2 and values[-1] < 5.0):
+        return False
+    covariance = np.linalg.inv(curvature)
+    return bool(slope @ covariance @ slope < 4.0 and np.diag(axes @ covariance @ axes.T).max() < limit**2)
+
+
+def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, generator: np.random.Generator) -> Sample:
+    """A Gaussian, with the first correction for skewness. third[k, i] is ∂³ log q / ∂k ∂k ∂i along the axes."""
+    covariance, size = np.linalg.inv(curvature), len(axes)
+    slope, variances = centre.gradient @ axes, np.diag(covariance)
+    half = normal_points(2048 << min(size - 1, 2), size, generator)
+    normal = np.vstack([half, -half]) if size > 1 else normal_points(4096, 1, generator)
+    normal = normal @ np.linalg.inv(np.linalg.cholesky(normal.T @ normal / len(normal))).T
+    deviation = normal @ np.linalg.cholesky(covariance).T
+    skewed = deviation + np.diag(third) * variances * (deviation**2 - variances) / 6.0
+    theta = centre.theta + (covariance @ (slope + 0.5 * variances @ third) + skewed) @ axes.T
+    top = centre.value + 0.5 * float(slope @ covariance @ slope)
+    log_integral = top + 0.5 * float(np.linalg.slogdet(2.0 * math.pi * axes @ covariance @ axes.T)[1])
+    return Sample(theta, top - 0.5 * np.sum(normal**2, axis=1), np.full(len(theta), 1.0 / len(theta)), log_integral)
