@@ -10,10 +10,11 @@ from vbglmm.arrays import Floats, Integers, totals_by
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population
 from vbglmm.inference.theta.chart import Chart
+from vbglmm.inference.theta.explore import MANY_DIMENSIONS, MOST_DRAWS
 from vbglmm.inference.theta.surrogate import squared_distances
 from vbglmm.linalg.pattern import Pattern
 
-_POPULATION_BUDGET = 1_000_000  # floats
+_POPULATION_BUDGET = 2_000_000  # floats
 _EFFECTS_BUDGET = 3_000_000
 _THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|
 _LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
@@ -62,15 +63,15 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, chart
         )
     anchors, anchor, cardinal = known, np.arange(len(theta)), None
     if chart is not None:
+        room = max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points))
         most = 128 if size == 1 else 256 if len(points) <= 2 * size + 1 else 768  # so few points have little to tell
-        count = min(most, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points)))
-        anchors = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
-        anchor = anchors.nearest(theta)
-        # Moving each anchor to the centre of its cell makes the anchors a good quadrature rule.
-        anchor = np.unique(anchor, return_inverse=True)[1]
-        mass = totals_by(anchor, weights + 1e-300)
-        centres = np.column_stack([totals_by(anchor, (weights + 1e-300) * column) for column in deviation.T])
-        anchors = Anchors(weights @ theta + centres / mass[:, None], whitening)
+        # In many dimensions a cell is nearly as wide as the posterior, and its centre stands for none of it.
+        if size >= MANY_DIMENSIONS and len(points) > 2 * size + 1:
+            most = MOST_DRAWS
+        anchors = Anchors(theta, whitening)
+        if len(theta) > min(most, room):
+            anchors, anchor = _cells(anchors, weights, min(most, room))
+        mass = totals_by(anchor, weights)
         cardinal = _cardinal(chart.places(points), chart.places(anchors.theta), mass / mass.sum())
     shares = totals_by(anchor, weights)
     centred = anchors.theta - shares @ anchors.theta
@@ -78,6 +79,15 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, chart
     if cardinal is None:
         return Blend(theta, weights, known, anchors, anchor, shares, None, shares, slope)
     return Blend(theta, weights, known, anchors, anchor, shares, cardinal, shares @ cardinal, slope @ cardinal)
+
+
+def _cells(sample: Anchors, weights: Floats, count: int) -> tuple[Anchors, Integers]:
+    """The centres of at most `count` cells that divide a sample, which make a good quadrature rule, and each draw's."""
+    theta, whitening, weights = sample.theta, sample.whitening, weights + 1e-300
+    seeds = Anchors(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
+    cell = np.unique(seeds.nearest(theta), return_inverse=True)[1]
+    sums = np.column_stack([totals_by(cell, weights * column) for column in (theta - theta[0]).T])
+    return Anchors(theta[0] + sums / totals_by(cell, weights)[:, None], whitening), cell
 
 
 def _whitening(deviation: Floats, weights: Floats) -> Floats:

@@ -48,7 +48,7 @@ def correct(objective: Objective, rough: Sample, generator: np.random.Generator)
         tilt = _regress(features[used], ratios, base)
         # Each coefficient that was fitted has taken up about one draw's worth of the scatter.
         variance = np.sum((base * (ratios - np.exp(features[used] @ tilt))) ** 2) / (1.0 - len(tilt) / len(used))
-        if max(variance * len(used), float(base @ ratios**2) - 1.0) > _MOST_SCATTER:
+        if len(used) * max(variance, float(np.sum((base * ratios) ** 2)) / 2.0) > _MOST_SCATTER:
             return None
         if variance < _ERROR**2 or len(used) == len(chosen):
             break

@@ -20,6 +20,7 @@ from vbglmm.inference.theta.refinement import ERROR_LIMIT, refine
 from vbglmm.inference.theta.ridges import walk_down
 
 _MOST_INTERPOLATED, _MOST_IN_MIXTURES = 36, 8  # elements of θ
+MANY_DIMENSIONS, MOST_DRAWS = 5, 6000  # from so many elements of θ on, each draw gets its own q(β | θ)
 _MOST_POINTS = 400  # through which the effects are interpolated
 _SAMPLING_SECONDS = 4.0  # what sampling may spend on more than its least number of draws
 
@@ -53,13 +54,17 @@ def explore(
     for index in np.flatnonzero(summit.is_logarithm).tolist() if size > 1 else ():
         ridges += walk_down(objective, centre, probed.covariance, index)
     found = refine(objective, chart, probed.points + ridges[1:], centre.theta, probed.covariance, generator)
+
+    def manageable(sample: Sample) -> Sample:
+        return sample.thinned(MOST_DRAWS, generator) if size >= MANY_DIMENSIONS else sample
+
     if found.sample.effective_size > 5 * LEAST_EFFECTIVE_SIZE:
         if found.error < ERROR_LIMIT:
-            return _finish(summit, found.sample, found.points, "interpolated", theta_error=found.error)
+            return _finish(summit, manageable(found.sample), found.points, "interpolated", theta_error=found.error)
         if (corrected := correct(objective, found.sample, generator)) is not None:
-            points = (found.points + corrected.points)[:_MOST_POINTS]
-            effective = 1.0 / (corrected.error**2 + 1.0 / corrected.sample.effective_size)
-            return _finish(summit, corrected.sample, points, "corrected", theta_ess=effective)
+            sample, points = manageable(corrected.sample), (found.points + corrected.points)[:_MOST_POINTS]
+            effective = 1.0 / (corrected.error**2 + 1.0 / sample.effective_size)
+            return _finish(summit, sample, points, "corrected", theta_ess=effective)
     if size <= _MOST_IN_MIXTURES:
         first = Mixture.fitted(found.sample, generator).joined(Mixture.around(ridges, probed.covariance), 0.4)
         if (weighed := _by_importance(objective, summit, first, generator)) is not None:
