@@ -1,8 +1,10 @@
 import json
+import os
 from pathlib import Path
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -12,6 +14,8 @@ from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
 from vbglmm.model.build import build_parameters
+
+SKIN = ["skin_wishart"] * ("VBGLMM_SKIN" in os.environ)
 
 
 def assert_matches(draws, reference, reference_size):
@@ -23,10 +27,11 @@ def assert_matches(draws, reference, reference_size):
     assert abs(draws.std() / reference["sd"] - 1) < 4 * error
 
 
-@pytest.mark.parametrize("name", ["epilepsy_wishart", "six_cities_wishart", "sleepstudy"])
+@pytest.mark.parametrize("name", ["epilepsy_wishart", "six_cities_wishart", "sleepstudy", *SKIN])
 def test_the_chains_match_nuts(name):
     case = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
-    data, priors = datasets.load(Path(case["data"]).stem), Priors.wishart() if case["priors"] == "wishart" else None
+    data = pd.read_csv(os.environ["VBGLMM_SKIN"]) if name in SKIN else datasets.load(Path(case["data"]).stem)
+    priors = Priors.wishart() if case["priors"] == "wishart" else None
     posterior = mcmc(case["formula"], data, case["family"], priors=priors, draws=130, warmup=20).posterior
     for parameter, reference in case["parameters"].items():
         if parameter.startswith("sd("):

@@ -13,7 +13,7 @@ from benchmarks.paper import real_data, simulations
 from benchmarks.paper.common import fit, sample
 
 # Replications by (meanfield, stochastic): the default, and the paper's count.
-COUNTS = {"table1": ((50, 5), 50), "selection": ((100, 0), 100), "table2": ((10, 2), 10)}
+COUNTS = {"table1": ((50, 50), 50), "selection": ((100, 20), 100), "table2": ((10, 10), 10)}
 PARTS = ("table1", "selection", "table2", "table3", "figures")
 
 

@@ -101,3 +101,12 @@ def test_nested_factors_are_divided_by_the_outer_one(data):
     whole, split = (vbglmm.fit(formula, rows, "poisson", method="meanfield", pieces=m) for m in (None, 2))
     assert (abs(whole.ranef()["mean"] - split.ranef()["mean"]) / whole.ranef()["sd"]).max() < 0.5
     assert (abs(whole.varcorr()["mean"] - split.varcorr()["mean"]) / whole.varcorr()["sd"]).max() < 0.5
+
+
+@pytest.mark.parametrize("seed", [8, 15])
+def test_meanfield_settles_where_only_the_prior_holds_a_variance_off_zero(seed):
+    data = vbglmm.datasets.simulate_logistic(1000, seed=seed)
+    fit = vbglmm.fit("y ~ x1 + (z1 | id)", data, "binomial", method="meanfield", pieces=5, seed=seed)
+    assert fit.converged
+    assert fit.diagnostics["rounds"] < 50
+    assert "without_piece" not in fit.diagnostics

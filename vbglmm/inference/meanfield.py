@@ -85,8 +85,10 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
         change = best.gradient - trial.gradient
         theta, best, accuracy, length = trial.solution.variances.theta, trial, needed, min(1.0, 2.0 * length)
         values.append(best.value)
+        # After an overshoot, the same guess would send the search back and forth across the peak for ever.
+        is_far = longest > _LONGEST_STEP and step @ trial.gradient > 0.0
         if longest > 0.0:
-            curvature = guess() if longest > _LONGEST_STEP else update_curvature(curvature, step, change)
+            curvature = guess() if is_far else update_curvature(curvature, step, change)
 
     alpha = Alpha(best.solution.mean, best.solution.cholesky, best.solution.cholesky.inverse())
     wisharts, problems = problem.update(alpha), []

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -105,7 +104,8 @@ class Fit:
     @property
     def diagnostics(self) -> dict[str, Any]:
         """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
-        return copy.deepcopy(self._posterior.diagnostics) | {"problems": list(self._posterior.problems)}
+        shown = {name: value for name, value in self._posterior.diagnostics.items() if name != "without_piece"}
+        return shown | {"problems": list(self._posterior.problems)}
 
     @property
     def design(self) -> Design:
