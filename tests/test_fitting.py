@@ -73,3 +73,13 @@ def test_an_interrupt_stops_the_remaining_work():
 def test_importing_leaves_the_heavy_dependencies_alone():
     code = "import sys, vbglmm; print(*{'numba', 'arviz', 'matplotlib', 'dask', 'sksparse'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
+
+
+def test_common_slips_get_their_remedy():
+    data = vbglmm.datasets.load("epilepsy")
+    with pytest.raises(vbglmm.VbglmmError, match='link="probit"'):
+        vbglmm.fit("seizures ~ (1 | id)", data, 'binomial(link="probit")')
+    with pytest.warns(vbglmm.VbglmmWarning, match="take its log"):
+        fit = vbglmm.fit("seizures ~ offset(3 * weeks) + (1 | id)", data, "negativebinomial")
+    with pytest.raises(vbglmm.DataError, match='effects="marginal"'):
+        fit.predict({"weeks": [2]})

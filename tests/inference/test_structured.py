@@ -1,5 +1,7 @@
 """Whole fits, against closed forms and against the thorough path."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,12 +116,13 @@ def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, famil
     assert differences.abs().to_numpy().max() < 0.06
 
 
+@pytest.mark.filterwarnings("ignore:The variance parameters have separate peaks")
 def test_two_peaks_are_weighed_as_on_a_dense_grid():
     """With a distant zero, the data want the slopes to vary and the intercept's prior does not."""
     sleep = datasets.load("sleepstudy")
     with pytest.warns(vbglmm.VbglmmWarning, match=r"pulls sd\(Days\|Subject\) down"):
         fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", sleep.assign(Days=sleep.Days + 2000))
-    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "two peaks")
+    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "peaks")
 
     # The design is balanced, so each person's level and slope are sufficient. Integrate over the slopes' SD s, the
     # regression r of the levels on the standardised slopes, the SD e that is left, and sigma.
@@ -140,7 +143,69 @@ def test_two_peaks_are_weighed_as_on_a_dense_grid():
     assert draws["sigma"].mean() == pytest.approx(np.sum(weights * sigma), rel=0.005)
     # Draws must stay on the second peak's thin ridge, where the SD in the middle of the data is of a sane size.
     one, two, correlation = draws.iloc[:, 2:5].to_numpy().T * [[1.0], [2004.5], [1.0]]
-    assert np.sqrt(one**2 + two**2 + 2 * correlation * one * two).max() < 150
+    assert np.quantile(np.sqrt(one**2 + two**2 + 2 * correlation * one * two), 0.999) < 100
+
+
+def test_a_peak_that_only_the_data_lead_to_is_found():
+    """Quadratic growth in uncentred age. The search first finds the peak where the priors flatten the curves."""
+    generator = np.random.default_rng(0)
+    child, t = np.repeat(np.arange(26), 9), np.tile(np.linspace(-1, 1, 9), 26)
+    effects = generator.multivariate_normal([149, 6.5, 0.7], [[64, 8.3, 1.4], [8.3, 2.9, 0.9], [1.4, 0.9, 0.7]], 26)
+    height = (effects[child] * t[:, None] ** np.arange(3)).sum(axis=1) + generator.normal(0, 0.45, len(t))
+    data = {"height": height, "age": t + 13, "child": child}
+    with pytest.warns(vbglmm.VbglmmWarning, match="separate peaks"):
+        fit = vbglmm.fit("height ~ age + I(age^2) + (age + I(age^2) | child)", data)
+    assert fit.converged
+    assert 0.02 < (fit.draws()["sd(age|child)"] > 8.0).mean() < 0.98
+
+
+@pytest.mark.parametrize(("ones", "mixed"), [(16, 0), (9, 1), (13, 3)])
+def test_a_large_sd_ends_at_its_wall(ones, mixed):
+    """Groups that are nearly all pure rule out small SDs sharply, and large ones hardly at all."""
+    successes = np.array([0] * 11 + [4] * ones + [2] * mixed)
+    data = {"y": (np.arange(4) < successes[:, None]).ravel(), "g": np.repeat(np.arange(len(successes)), 4)}
+    with warnings.catch_warnings(action="ignore", category=vbglmm.VbglmmWarning):
+        fit = vbglmm.fit("y ~ (1 | g)", data, "binomial")
+    centre, eta = special.logit(data["y"].mean()), np.linspace(-25, 25, 251)
+    sd, mean = np.geomspace(0.5, 2000, 200)[:, None], centre + np.linspace(-20, 20, 41)
+    normal = stats.norm.pdf(eta, mean[:, None], sd[:, :, None]) * 0.2
+    density = stats.norm.logpdf(mean, centre, 5) + stats.t.logpdf(sd / 2.5, 3) + np.log(sd)
+    for count, times, beyond in (
+        (0, 11, special.ndtr((-25.1 - mean) / sd)),
+        (4, ones, special.ndtr((mean - 25.1) / sd)),
+        (2, mixed, 0.0),
+    ):
+        density += times * np.log(normal @ (special.expit(eta) ** count * special.expit(-eta) ** (4 - count)) + beyond)
+    weights = special.softmax(density).sum(axis=1)
+    expected = np.interp([0.025, 0.5], np.cumsum(weights) - weights / 2, sd[:, 0])
+    np.testing.assert_allclose(fit.draws(20_000).iloc[:, -1].quantile([0.025, 0.5]), expected, rtol=0.03)
+    assert ("is huge" in str(fit.summary())) == (expected[1] > 14)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("level ~ (1 | Subject)", "gaussian"),
+        ("level ~ Days + (Days | Subject)", "gaussian"),
+        ("I(level + 2 * Days) ~ Days + (1 | Subject)", "gaussian"),
+        ("level ~ (1 | Subject)", "gamma"),
+    ],
+)
+def test_a_response_with_no_noise_is_refused(formula, family):
+    sleep = datasets.load("sleepstudy")
+    with pytest.raises(vbglmm.DataError, match="fits the response exactly"):
+        vbglmm.fit(formula, sleep.assign(level=sleep.groupby("Subject").Reaction.transform("mean")), family)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_priors_that_pin_an_sd_or_never_let_go_of_zero(make_panel, assert_same):
+    data, formula = make_panel(30), "real ~ x + (x | id)"
+    pinned = vbglmm.fit(formula, data, priors={"sd(x|id)": vbglmm.priors.HalfNormal(1e-6)})
+    assert_same(pinned.fixef(), vbglmm.fit("real ~ x + (1 | id)", data).fixef())
+    assert pinned.varcorr().loc["sd(x|id)", "upper"] == pytest.approx(2.241e-6, rel=0.03)
+    with pytest.warns(vbglmm.ConvergenceWarning, match="no lower bound"):
+        vbglmm.fit(formula, data, priors={"sd(x|id)": vbglmm.priors.Gamma(0.001, 0.001)})
 
 
 def test_a_distant_zero_is_noted_unless_the_prior_allows_for_it():

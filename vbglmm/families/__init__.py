@@ -1,6 +1,6 @@
 """The response distributions. Their compiled log-likelihoods are in `kernels`."""
 
-from vbglmm.errors import check_choice
+from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.families.base import Coefficients, Family, Form, Response
 from vbglmm.families.continuous import Beta, Gamma, Gaussian
 from vbglmm.families.discrete import Binomial, NegativeBinomial, Poisson
@@ -21,6 +21,8 @@ _FAMILIES: dict[str, type[Family]] = {
 def get_family(name: str, link: str | None = None) -> Family:
     """Look a family up by name, in any case since R writes `Gamma`. `link=None` gives its default link."""
     name = name.lower() if isinstance(name, str) else name
+    if isinstance(name, str) and "(" in name:
+        raise VbglmmError(f'Give the family and its link apart, as in family="binomial", link="probit", not {name!r}.')
     check_choice("family", name, _FAMILIES)
     family = _FAMILIES[name]
     if link is not None:

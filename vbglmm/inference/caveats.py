@@ -16,6 +16,7 @@ from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
 
 _BIAS = 0.04  # fitted to the gap between Gaussian and free-form factors on binary and count data, to within about 2x
+_HUGE = 20.0  # times the typical SD
 _NOTICEABLE = 0.3  # posterior SDs
 
 
@@ -56,8 +57,29 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
             "Those effects are approximated as Gaussian, and each rests on little data.",
         )
         warn(notes[-1])
-    notes += tuple(_far_slope_notes(posterior))
+    notes += tuple(_huge_sd_notes(posterior)) + tuple(_far_slope_notes(posterior))
+    if posterior.diagnostics["theta_route"] == "peaks":
+        notes += (
+            "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, "
+            "and the priors resist what that implies where the slopes' covariates are 0. Measuring those from a value "
+            "within the data avoids this.",
+        )
+        warn(notes[-1])
     return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
+
+
+def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
+    """Binary outcomes that hardly vary within groups put the SD where no quadrature rule can follow."""
+    parameters, population = posterior.parameters, posterior.population
+    for block, part in parameters.variance.parts if parameters.family.name == "binomial" else ():
+        working = block.root((population.weights @ population.theta)[None, part])[0]
+        if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
+            note = (
+                f"{block.names[0]} is huge, as nearly every group has just one outcome. Its upper end is unreliable. "
+                "If the outcome belongs to the group and not to its rows, keep one row a group."
+            )
+            warn(note)
+            yield note
 
 
 def _far_slope_notes(posterior: Posterior) -> Iterator[str]:

@@ -12,12 +12,13 @@ from vbglmm.inference.layout import Layout
 from vbglmm.inference.prior import AlphaPrior, Variances
 from vbglmm.inference.sweep import Sites, Sweeper
 from vbglmm.inference.sweep.records import Likelihood
-from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.linalg.solvers import make_solver
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 LOG_TWO_PI = math.log(2.0 * math.pi)
+_LEAST_PIVOT = 2e-14  # as a share of its diagonal entry. A smaller one is mostly rounding error
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,11 @@ class Conditional(ABC):
 
         The length is in that Gaussian's SDs, and counts only the unknowns from `start` on.
         """
-        cholesky = self.solver.factor(self.prior.precision(sites.precision, precisions, fixed))
+        precision, trailing = self.prior.precision(sites.precision, precisions, fixed), self.pattern.lead_size
+        floor = _LEAST_PIVOT * precision[self.pattern.indptr[trailing:-1]]
+        cholesky = self.solver.factor(precision)
+        if (np.square(cholesky.diagonal[trailing:]) < floor).any():
+            raise NotPositiveDefiniteError
         gradient = sites.gradient - self.prior.pull(sites.point, precisions, fixed)
         return cholesky, *cholesky.step(gradient, start)
 

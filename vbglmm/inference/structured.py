@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from vbglmm.arrays import Floats
+from vbglmm.errors import DataError
 from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import arrange
@@ -15,11 +17,9 @@ from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.inference.theta.chart import CovarianceChart
-from vbglmm.inference.theta.peaks import is_missed, join
+from vbglmm.inference.theta.peaks import explore_peaks, find_peaks
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
-
-_SURE_SD = 0.03  # a log SD known this well is over 100 nats from zero, which no prior's second peak makes up
 
 
 def needs_bending(correction: float, groups: int) -> bool:
@@ -74,30 +74,49 @@ def cover(
 
     `bend` switches the objective to bending shapes if a point calls for that, and says whether it did.
     """
-    rival, other_start = None, variance.without_far_slopes(summit.point.theta)
-    if other_start is not None and (thorough or np.linalg.inv(summit.curvature).diagonal().max() > _SURE_SD**2):
-        both = summit, find_mode(objective, other_start, variance.is_logarithm)
-        rival, summit = sorted(both, key=lambda peak: peak.log_mass)
+    _check_residual(objective, variance, summit.point.theta)
+    summit, *lesser = find_peaks(objective, variance, summit, thorough)
     history = summit.history
     if bend(summit.point):
         summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
         history = history + summit.history
     generator = np.random.default_rng(seed)
 
-    def explore_from(peak: Summit) -> Exploration:
-        return explore(objective, peak, CovarianceChart(variance, peak.point.theta), generator, thorough)
-
-    found = explore_from(summit)
-    if rival is not None and is_missed(rival, summit, found):
-        found = join(objective, [summit, rival], [found, explore_from(rival)], generator)
+    if lesser:
+        found = explore_peaks(objective, variance, [summit, *lesser], generator)
+    else:
+        found = explore(objective, summit, CovarianceChart(variance, summit.point.theta), generator, thorough)
+    found.problems.extend(_unbounded(variance, found))
     return found, history
+
+
+def _check_residual(objective: Objective, variance: VarianceParameters, mode: Floats) -> None:
+    """Refuse data whose dispersion is so small that, a little below it, floating point gives out."""
+    if (dispersion := variance.dispersion) is None or mode[-1] > dispersion.start - 8.0:
+        return
+    if not math.isfinite(objective.evaluate(np.append(mode[:-1], mode[-1] - 2.0)[None])[0].value):
+        raise DataError(
+            f"The model fits the response exactly, or to within rounding, so {dispersion.name} cannot be estimated. "
+            "The usual causes are duplicated rows, and a response that is constant within each group. For the second, "
+            "keep one row a group and drop its random effects."
+        )
+
+
+def _unbounded(variance: VarianceParameters, found: Exploration) -> list[str]:
+    """A problem for each parameter whose posterior runs into the limits of floating point."""
+    (lower, upper), sample = variance.limits, found.sample
+    shares = sample.weights @ ((sample.theta < lower + 0.1 * (upper - lower)) & variance.is_logarithm)
+    return [
+        f"The posterior of {name} has no lower bound on the log scale. Give it a prior with less weight next to zero."
+        for name, share in zip(variance.names, shares, strict=True)
+        if share > 0.005
+    ]
 
 
 def blend_points(parameters: Parameters, found: Exploration) -> Blend:
     """How to carry what is known at the evaluated points over to the sample of θ."""
     sample, thetas = found.sample, np.array([point.theta for point in found.points])
-    chart = CovarianceChart(parameters.variance, thetas[0]) if found.interpolated else None
-    return make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), chart)
+    return make_blend(sample.theta, sample.weights, thetas, len(parameters.fixed.names), found.chart)
 
 
 def assemble(

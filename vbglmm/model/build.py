@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.families import Family, Response
 from vbglmm.formula.design import Design
 from vbglmm.model.fixed import FixedEffects
@@ -18,6 +18,7 @@ from vbglmm.priors.distributions import Distribution, Positive
 Kind = TypeVar("Kind", bound=Distribution)
 
 _FAR_FROM_ZERO = 3.0  # a random slope's covariate is centred when its mean is this many SDs from zero
+_WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 _EXAMPLES = {Normal: "Normal", LKJ: "LKJ", Positive: "HalfT, HalfNormal, LogNormal or Gamma"}
 
 
@@ -35,6 +36,11 @@ def build_parameters(design: Design, family: Family, priors: Priors, scales: Sca
     """Names, coordinates and priors. Give `scales` when `design` holds only some of the rows."""
     scales = scales or Scales.of(design)
     spread, centre = response_scale(family, scales.response)
+    if family.name != "gaussian" and scales.response.sd[2] > _WIDEST_OFFSET:
+        warn(
+            f"The offset has an SD of {scales.response.sd[2]:.3g}, huge on the scale of the {family.link} link. "
+            "If it is an exposure, take its log, as in offset(log(t))."
+        )
     blocks = []
     for number, (grouping, moments) in enumerate(zip(design.groupings, scales.factors, strict=True)):
         ends = np.cumsum(grouping.blocks).tolist()

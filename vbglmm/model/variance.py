@@ -6,6 +6,7 @@ takes a batch of θ, of shape (N, d).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -29,6 +30,13 @@ def _triangular(roots: Floats) -> Floats:
     """The lower Cholesky factor of each R Rᵀ, without forming the product, which would lose twice the digits."""
     upper = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
     return np.asarray(upper.transpose(0, 2, 1) * np.sign(np.einsum("nii->ni", upper))[:, None, :])
+
+
+def _allowed(start: float, log_prior: Callable[..., Floats]) -> float:
+    """The nearest value to `start`, in steps of a half, at which a log prior is within 30 nats of its best."""
+    grid = start + np.arange(-80, 81) / 2
+    values = log_prior(grid)
+    return float(np.clip(start, *grid[np.flatnonzero(values >= values.max() - 30.0)[[0, -1]]]))
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,16 @@ class Block:
     def changes_basis(self) -> bool:
         """Whether θ describes a covariance other than the working one."""
         return self.wishart_tau is None and bool(self.centre.any())
+
+    @cached_property
+    def starting_sd(self) -> Floats:
+        """`typical_sd`, moved to where the prior allows if that all but rules it out."""
+        if self.wishart_tau is not None:
+            return self.typical_sd
+        pairs = zip(self.typical_sd, self.sd_priors, strict=True)
+        return np.exp(
+            [_allowed(math.log(sd), lambda x, prior=prior: prior._log_density(np.exp(x)) + x) for sd, prior in pairs]
+        )
 
     @cached_property
     def far_slopes(self) -> list[int]:
@@ -170,6 +188,11 @@ class Dispersion:
         power = self.power if self.on_scale else 1.0
         return self.prior._log_density(np.exp(power * log_dispersion)) + power * log_dispersion + math.log(abs(power))
 
+    @cached_property
+    def start(self) -> float:
+        """The log of `typical`, moved as `Block.starting_sd` is."""
+        return _allowed(math.log(self.typical), self.log_prior)
+
     def describe_prior(self) -> str:
         return repr(self.prior) if self.on_scale or self.power == 1.0 else f"1/sqrt({self.name}) ~ {self.prior!r}"
 
@@ -207,25 +230,21 @@ class VarianceParameters:
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        parts = [block.unconstrain(np.diag(block.typical_sd**2)[None])[0] for block in self.blocks]
-        return np.concatenate([*parts, [] if self.dispersion is None else [math.log(self.dispersion.typical)]])
+        parts = [block.unconstrain(np.diag(block.starting_sd**2)[None])[0] for block in self.blocks]
+        return np.concatenate([*parts, [] if self.dispersion is None else [self.dispersion.start]])
 
-    def without_far_slopes(self, theta: Floats) -> Floats | None:
-        """θ with next to no variance in the slopes whose covariates are very far from zero. None if there are none.
-
-        Variance in such a slope implies a huge SD for the intercept at zero, which its prior resists. So the posterior
-        can have one peak where the data win, and another near here.
-        """
+    def without_far_slopes(self, theta: Floats) -> Floats:
+        """θ with next to no variance in the slopes whose covariates are far from zero."""
         other = theta.copy()
         for block, part in self.parts:
-            if block.far_slopes:
+            if block.changes_basis:
                 sd = np.where(
                     block.centre != 0.0,
                     block.typical_sd[0] / np.maximum(np.abs(block.centre), 1e-300),
                     block.typical_sd,
                 )
                 other[part] = np.concatenate([np.log(sd), np.zeros(len(block.pairs))])
-        return None if np.array_equal(other, theta) else other
+        return other
 
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:

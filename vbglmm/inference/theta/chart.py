@@ -5,12 +5,16 @@ As an SD falls to zero, its log runs to minus infinity and its correlations ceas
 the log-Cholesky coordinates of Σ + κ Σ̂, where Σ̂ is the mode. Those are linear in a small Σ and logarithmic in a large.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vbglmm.arrays import Floats
+from vbglmm.inference.objective import Point
 from vbglmm.model.variance import VarianceParameters
 
 _CUSHION = 0.3  # κ
+_STEEP = 1.0  # nats for each unit of θ
 _STEP = 1e-5
 
 
@@ -25,31 +29,49 @@ class Chart:
         """The part of the log density that is known everywhere, (N,)."""
         return np.zeros(len(theta))
 
-    def slopes(self, theta: Floats) -> tuple[Floats, Floats]:
-        """∂places[j] / ∂θ[i] as (N, i, j), and the gradient of `log_prior`, (N, d)."""
-        count, size = theta.shape
-        stencil = (theta[:, None] + _STEP * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size)
-        values = np.column_stack([self.places(stencil), self.log_prior(stencil)]).reshape(count, 2, size, size + 1)
-        slopes = (values[:, 0] - values[:, 1]) / (2.0 * _STEP)
-        return slopes[..., :size], slopes[..., size]
+    def resolving(self, points: list[Point]) -> "Chart":
+        """A chart that does not squeeze any steep fall of L that these points show."""
+        return self
+
+
+def differentiate(function: Callable[[Floats], Floats], theta: Floats) -> Floats:
+    """The derivatives, (N, d, ...), of a function of a batch of θ, by central differences."""
+    count, size = theta.shape
+    values = function((theta[:, None] + _STEP * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size))
+    values = values.reshape(count, 2, size, *values.shape[1:])
+    return np.asarray((values[:, 0] - values[:, 1]) / (2.0 * _STEP))
 
 
 class CovarianceChart(Chart):
-    """The coordinates above, about a `mode` (d,). The dispersion is treated like an SD."""
+    """The coordinates above, about a `mode` (d,). The dispersion is treated like an SD. `tilt` joins the prior."""
 
-    def __init__(self, variance: VarianceParameters, mode: Floats) -> None:
-        self._variance, self._mode = variance, mode
+    def __init__(
+        self,
+        variance: VarianceParameters,
+        mode: Floats,
+        cushions: Floats | None = None,
+        tilt: Callable[[Floats], Floats] = lambda theta: np.zeros(len(theta)),
+    ) -> None:
+        self._variance, self._mode, self._tilt = variance, mode, tilt
+        self._cushions = np.full(len(mode), _CUSHION) if cushions is None else cushions
         self._whitenings = [np.linalg.inv(block.root(mode[None, part])[0]) for block, part in variance.parts]
+
+    def resolving(self, points: list[Point]) -> Chart:
+        """Each κ is lowered to the smallest variance, relative to the mode's, at which L still falls steeply."""
+        theta = np.array([point.theta for point in points])
+        is_steep = np.array([point.gradient for point in points]) - differentiate(self.log_prior, theta) > _STEEP
+        depths = np.where(is_steep & self._variance.is_logarithm, theta - self._mode, 0.0).min(axis=0)
+        return CovarianceChart(self._variance, self._mode, np.minimum(self._cushions, np.exp(2.0 * depths)), self._tilt)
 
     def places(self, theta: Floats) -> Floats:
         theta = np.clip(theta, *self._variance.limits)
-        places = 0.5 * np.log(_CUSHION + np.exp(2.0 * (theta - self._mode)))
+        places = 0.5 * np.log(self._cushions + np.exp(2.0 * (theta - self._mode)))
         for (block, part), whitening in zip(self._variance.parts, self._whitenings, strict=True):
             if block.size > 1:
                 root = whitening @ block.root(theta[:, part])
                 matrix = root @ root.transpose(0, 2, 1)
                 diagonal = np.einsum("nii->ni", matrix)
-                diagonal += _CUSHION + 1e-12 * diagonal  # which rounding cannot lose, however large the variance
+                diagonal += self._cushions[part].min() + 1e-12 * diagonal  # which rounding cannot lose
                 factor = np.linalg.cholesky(matrix)
                 scales, (columns, rows) = np.einsum("nii->ni", factor), np.array(block.pairs).T
                 places[:, part] = np.hstack([np.log(scales), np.arcsinh(factor[:, rows, columns] / scales[:, rows])])
@@ -57,4 +79,4 @@ class CovarianceChart(Chart):
 
     def log_prior(self, theta: Floats) -> Floats:
         safe = np.clip(theta, *self._variance.limits)
-        return np.asarray(self._variance.log_prior(safe) - 1e3 * np.abs(theta - safe).sum(axis=1))
+        return np.asarray(self._variance.log_prior(safe) + self._tilt(safe) - 1e3 * np.abs(theta - safe).sum(axis=1))

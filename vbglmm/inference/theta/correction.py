@@ -23,11 +23,15 @@ _MOST_SCATTER = 2.5  # the weights' squared coefficient of variation. Past this 
 
 @dataclass(frozen=True)
 class Corrected:
-    """The reweighted sample, the points that were evaluated, and the standard error of a mean in posterior SDs."""
+    """The reweighted sample, the points that were evaluated, and the standard error of a mean in posterior SDs.
+
+    `lost` is the share of the rough sample at which the objective failed.
+    """
 
     sample: Sample
     points: list[Point]
     error: float
+    lost: float
 
 
 def correct(objective: Objective, rough: Sample, generator: np.random.Generator) -> Corrected | None:
@@ -58,7 +62,8 @@ def correct(objective: Objective, rough: Sample, generator: np.random.Generator)
     sample = Sample(
         rough.theta, rough.log_density + shifts + level, weights / weights.sum(), rough.log_integral + level
     )
-    return Corrected(sample, [point for point in points if math.isfinite(point.value)], math.sqrt(variance))
+    kept = [point for point in points if math.isfinite(point.value)]
+    return Corrected(sample, kept, math.sqrt(variance), float(base @ np.isinf(gaps)))
 
 
 def _features(sample: Sample, degree: int) -> Floats:

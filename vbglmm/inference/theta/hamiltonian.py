@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo on θ alone, for when there are too many variance parameters to interpolate."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ _ACCEPTANCE = 0.8
 _MOST_LEAPFROGS = 32
 _WINDOWS = (20, 40, 80, 160)
 _SEGMENTS = 4
+_MOST_STEPS_A_DRAW = 150  # about half the leapfrog steps that one effective draw may cost
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Chain:
 def run_chain(
     objective: Objective, start: Point, covariance: Floats, wanted: float, generator: np.random.Generator
 ) -> Chain:
-    """Warm up, then sample until every element of θ has `wanted` effective draws, or ten times that many are drawn."""
+    """Warm up, then sample until every element of θ has `wanted` effective draws, or that proves too slow."""
     point, step, root = start, 0.5, np.asarray(np.linalg.cholesky(covariance), float)
     for number, window in enumerate(_WINDOWS):
         visited, steps = [], []
@@ -37,14 +39,16 @@ def run_chain(
             steps.append(step)
         step = math.exp(np.log(steps[window // 2 :]).mean())
         if number < len(_WINDOWS) - 1:
-            root = _adapt(root, visited)
+            with suppress(np.linalg.LinAlgError):  # gradients that overflow leave the metric as it was
+                root = _adapt(root, visited)
     points: list[Point] = []
     while True:
-        for _ in range(int(wanted if not points else wanted / 2)):
+        for _ in range(400 if not points else int(wanted / 2)):
             point = _transition(objective, point, root, step, generator)[0]
             points.append(point)
         effective_size, r_hat = diagnose(np.array([point.theta for point in points]))
-        if (effective_size >= wanted and r_hat < 1.02) or len(points) >= 10 * wanted:
+        is_hopeless = len(points) >= 10 * wanted or len(points) > _MOST_STEPS_A_DRAW * step * effective_size
+        if (effective_size >= wanted and r_hat < 1.02) or is_hopeless:
             return Chain(points, effective_size, r_hat)
 
 
@@ -77,7 +81,8 @@ def _adapt(root: Floats, visited: list[Point]) -> Floats:
     ridge = 0.5 * len(root) / len(visited) * np.eye(len(root))
     spread = np.linalg.cholesky(np.atleast_2d(np.cov(draws)) + ridge)
     values, vectors = np.linalg.eigh(spread.T @ (np.atleast_2d(np.cov(gradients)) + ridge) @ spread)
-    return np.asarray(root @ spread @ vectors / values**0.25)
+    adapted = np.asarray(root @ spread @ vectors / values**0.25)
+    return adapted if np.isfinite(adapted).all() else root
 
 
 def diagnose(draws: Floats) -> tuple[float, float]:

@@ -7,13 +7,14 @@ import numpy as np
 
 from vbglmm.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.chart import Chart
+from vbglmm.inference.theta.chart import Chart, differentiate
 from vbglmm.inference.theta.importance import Proposal, Sample, normal_points
 from vbglmm.inference.theta.mixture import Mixture, sample_adaptively
 from vbglmm.inference.theta.surrogate import Known, Surrogate
 
 ERROR_LIMIT = 0.1  # in log density. It moves quantiles by a few hundredths of an SD
 _MOST_EQUATIONS, _MORE_EQUATIONS = 1000, 40  # the second is for each element of θ
+_TAIL = 0.02
 _LENGTHS = (1.5, 3.5)  # in posterior SDs. The likelier is used
 _EFFECTIVE_SIZE, _HEAVIEST = 3000, 0.003  # one heavier point would move the end of an interval
 
@@ -38,7 +39,7 @@ def refine(
     """Add points where the surrogate knows least, until it predicts them to within ERROR_LIMIT or grows too large."""
     size, error = len(mean), math.inf
     proposal, normal = Proposal.gaussian(mean, covariance), normal_points(512 * min(size, 6), size, generator)
-    jacobian = chart.slopes(mean[None])[0][0]
+    jacobian = differentiate(chart.places, mean[None])[0]
     covariance = jacobian.T @ covariance @ jacobian
     while True:
         # Very deep points would only bend the interpolant, though they still mark where not to look again.
@@ -66,12 +67,25 @@ def refine(
             outer = sample.weights * (sample.log_density < typical - 0.5 * math.sqrt(size)) + 1e-300
             drawn = generator.choice(len(outer), len(thetas) + size, replace=False, p=outer / outer.sum())
             thetas = np.vstack([thetas, sample.theta[drawn]])
+        thetas = np.vstack([thetas, *_unvisited_tails(sample, np.vstack([tried, thetas]))])
         fresh = objective.evaluate(thetas)
         found, predicted = np.array([point.value for point in fresh]), surrogate(thetas)
         # An error counts for less where both values are well below the typical density.
         relevance = np.exp(np.minimum(np.maximum(found, predicted) - typical + math.sqrt(size - 1), 0.0) / 2.0)
         error = float(np.sqrt(np.mean((relevance * np.minimum(np.abs(found - predicted), 10.0)) ** 2)))
         points = points + fresh
+
+
+def _unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
+    """The likeliest draw from each tail of each margin that no point has reached. Intervals end there."""
+    chosen = []
+    for column, reached in zip(sample.theta.T, tried.T, strict=True):
+        order = np.argsort(column)
+        below = np.cumsum(sample.weights[order])
+        for sign, tail in ((-1.0, order[below < _TAIL]), (1.0, order[below > 1.0 - _TAIL])):
+            if len(tail) and (sign * reached).max() < (sign * column[tail]).min():
+                chosen.append(sample.theta[tail[np.argmax(sample.log_density[tail])]])
+    return chosen
 
 
 def _sample_well(surrogate: Surrogate, proposal: Proposal, generator: np.random.Generator) -> Sample:

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from vbglmm.arrays import Floats
 from vbglmm.inference.objective import Point
-from vbglmm.inference.theta.chart import Chart
+from vbglmm.inference.theta.chart import Chart, differentiate
 from vbglmm.inference.theta.importance import Sample
 
 _TRUSTED = 3.5  # how far from the nearest point the interpolant is believed, in posterior SDs
@@ -27,7 +27,7 @@ class Known(NamedTuple):
     @classmethod
     def of(cls, points: list[Point], chart: Chart) -> "Known":
         theta, totals = np.array([point.theta for point in points]), np.array([point.value for point in points])
-        jacobians, prior_slopes = chart.slopes(theta)
+        jacobians, prior_slopes = differentiate(chart.places, theta), differentiate(chart.log_prior, theta)
         gradients = np.array([point.gradient for point in points]) - prior_slopes
         return cls(totals, chart.places(theta), jacobians, totals - chart.log_prior(theta), gradients)
 
