@@ -14,7 +14,7 @@ from vbglmm.inference.theta.explore import MANY_DIMENSIONS, MOST_DRAWS
 from vbglmm.inference.theta.surrogate import squared_distances
 from vbglmm.linalg.pattern import Pattern
 
-_POPULATION_BUDGET = 2_000_000  # floats
+_POPULATION_BUDGET = 1_500_000  # floats
 _EFFECTS_BUDGET = 3_000_000
 _THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|
 _LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
@@ -129,7 +129,8 @@ def collect_population(blend: Blend, means: Floats, factors: Floats) -> Populati
         # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
         sds = np.sqrt(np.einsum("kij,kij->ki", roots, roots))
         nearest = blend.points.nearest(blend.anchors.theta)
-        roots = roots[nearest] * (np.exp(blend.cardinal @ np.log(sds)) / sds[nearest])[:, :, None]
+        roots = roots[nearest]
+        roots *= (np.exp(blend.cardinal @ np.log(sds)) / sds[nearest])[:, :, None]
         means = means[0] + blend.cardinal @ (means - means[0])
     no_tables = np.empty((0, len(WARP_GRID)))
     no_warps = np.empty((0, means.shape[1])), no_tables, np.empty(0, int), no_tables
