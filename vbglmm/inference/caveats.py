@@ -91,7 +91,7 @@ def _far_slope_notes(posterior: Posterior) -> Iterator[str]:
         for column in block.far_slopes:
             mean, covariance = posterior.population.theta_moments()
             position, modest = part.start + column, 0.3 * block.typical_sd[column]
-            implied = abs(block.centre[column]) * modest * np.array([1.0, np.e])
+            implied = abs(block.centre[column]) * modest * np.exp([0.0, 1.0])
             resistance = -float(np.diff(block.sd_priors[0]._log_density(implied))[0])  # in nats for each unit of θ
             if resistance > 2.5 and resistance * np.sqrt(covariance[position, position]) > _NOTICEABLE:
                 note = (
