@@ -51,7 +51,11 @@ def main():
         for name in names:
             data, path = WORKLOADS[name].data(arguments.skin), Path(folder) / f"{name}.csv"
             data.to_csv(path, index=False)
-            found = {package: measure(package, name, path, arguments.limit) for package in ("vbglmm", "blocks", *PEERS)}
+            found = {}
+            for package in ("vbglmm", "blocks", *PEERS) * 2:  # twice round, since a machine's speed can drift
+                if package not in found or found[package][0] < 5.0:
+                    result = measure(package, name, path, arguments.limit)
+                    found[package] = min(found.get(package, result), result)
             ratios = [
                 f"{'over ' * cell.startswith('over')}{seconds / found['vbglmm'][0]:.3g}"
                 for seconds, cell in (found["lme4"], min(found[peer] for peer in PEERS))

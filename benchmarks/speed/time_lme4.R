@@ -7,11 +7,11 @@ data <- read.csv(arguments[3], stringsAsFactors = TRUE)
 invisible(summary(glmer(cbind(incidence, size - incidence) ~ (1 | herd), cbpp, binomial)))
 
 seconds <- c()
-while (length(seconds) < 7 && sum(seconds) < 5) {
+while (length(seconds) < 30 && sum(seconds) < 3) {
   taken <- system.time(suppressWarnings(
     summary(if (family == "gaussian") lmer(model, data) else glmer(model, data, family = family))
   ))
   seconds <- c(seconds, taken[["elapsed"]])
 }
 status <- if (file.exists("/proc/self/status")) grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
-cat(median(seconds), if (is.null(status)) "nan" else as.numeric(gsub("\\D", "", status)) / 1024, "\n")
+cat(min(seconds), if (is.null(status)) "nan" else as.numeric(gsub("\\D", "", status)) / 1024, "\n")

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -61,11 +60,11 @@ def main():
     with contextlib.redirect_stdout(io.StringIO()):
         if len(data) > 10_000:  # imports and compilation are not timed
             run(WORKLOADS["six_cities"], pd.read_csv(Path(path).with_name("six_cities.csv")))
-        while len(seconds) < 8 and (sum(seconds) < 5.0 or (len(data) <= 10_000 and len(seconds) < 2)):
+        while len(seconds) < 30 and (sum(seconds) < 3.0 or (len(data) <= 10_000 and len(seconds) < 2)):
             started = time.perf_counter()
             run(workload, data)
             seconds.append(time.perf_counter() - started)
-    print(statistics.median(seconds if len(data) > 10_000 else seconds[1:]), peak_megabytes())
+    print(min(seconds), peak_megabytes())
 
 
 if __name__ == "__main__":

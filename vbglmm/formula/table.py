@@ -46,7 +46,10 @@ class Table:
     def _open(self, data: Any) -> tuple[Iterable[Any], Callable[[int, Any], pd.Series]]:
         library, kind = type(data).__module__.partition(".")[0], type(data).__name__
         if isinstance(data, pd.DataFrame):
-            return data.columns.tolist(), lambda position, _: _detached(data.iloc[:, position])
+            plain = data.columns.is_unique and data.columns.nlevels == 1  # and then a label is the quicker way in
+            return data.columns.tolist(), lambda position, key: _detached(
+                data[key] if plain else data.iloc[:, position]
+            )
         if isinstance(data, Mapping):
             return data, lambda _, key: self.vector(data[key], repr(key))
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -104,7 +107,7 @@ class Table:
         if self.index is None:  # a dict, of which a model with only an intercept reads nothing
             self.select(self.names[:1], {}) if self.names else self.vector([], "")
         assert self.index is not None
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.index)), copy=False)
+        frame = pd.DataFrame(columns, index=None if columns else pd.RangeIndex(len(self.index)), copy=False)
         frame.index = self.index
         return frame
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm.arrays import Floats
 from vbglmm.inference.conditional import Conditional, ExactConditional, Solution
-from vbglmm.inference.prior import expand
+from vbglmm.inference.prior import Variances, expand
 from vbglmm.inference.starts import WarmStarts
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 
@@ -81,6 +81,7 @@ class LocalObjective:
         shape = len(conditional.parameters.fixed.names), len(conditional.parameters.variance.names)
         self.starts = WarmStarts(conditional.pattern, np.zeros(shape))
         self.evaluations, self.exact = 0, isinstance(conditional, ExactConditional)
+        self._latest: Variances | None = None
 
     @property
     def cost(self) -> float:
@@ -91,7 +92,7 @@ class LocalObjective:
         variance = conditional.parameters.variance
         safe = np.clip(thetas, *variance.limits)
         for variances, is_safe in zip(expand(variance, safe), (safe == thetas).all(axis=1), strict=True):
-            self.evaluations += 1
+            self.evaluations, self._latest = self.evaluations + 1, variances
             try:
                 if not is_safe:
                     raise NotPositiveDefiniteError
@@ -122,5 +123,7 @@ class LocalObjective:
         return self.conditional.solve(variances, parameters.fixed.prior, start, TOLERANCE).cholesky.values
 
     def information(self, point: Point) -> Floats:
-        variances = expand(self.conditional.parameters.variance, point.theta[None])[0]
+        variances = self._latest
+        if variances is None or variances.theta is not point.theta:
+            variances = expand(self.conditional.parameters.variance, point.theta[None])[0]
         return self.conditional.information(variances, point.detail.marginals)

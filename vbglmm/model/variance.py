@@ -93,14 +93,12 @@ class Block:
         return self.wishart_tau is None and bool(self.centre.any())
 
     @cached_property
-    def starting_sd(self) -> Floats:
-        """`typical_sd`, moved to where the prior allows if that all but rules it out."""
-        if self.wishart_tau is not None:
-            return self.typical_sd
-        pairs = zip(self.typical_sd, self.sd_priors, strict=True)
-        return np.exp(
-            [_allowed(math.log(sd), lambda x, prior=prior: prior._log_density(np.exp(x)) + x) for sd, prior in pairs]
-        )
+    def start(self) -> Floats:
+        """Its part of θ at `typical_sd`, or where the priors allow if they all but rule that out."""
+        logs = np.log(self.typical_sd)
+        for column, prior in enumerate(self.sd_priors if self.wishart_tau is None else ()):
+            logs[column] = _allowed(logs[column], lambda x, prior=prior: prior._log_density(np.exp(x)) + x)
+        return logs if self.size == 1 else self.unconstrain(np.diag(np.exp(2.0 * logs))[None])[0]
 
     @cached_property
     def far_slopes(self) -> list[int]:
@@ -190,7 +188,7 @@ class Dispersion:
 
     @cached_property
     def start(self) -> float:
-        """The log of `typical`, moved as `Block.starting_sd` is."""
+        """The log of `typical`, moved as `Block.start` is."""
         return _allowed(math.log(self.typical), self.log_prior)
 
     def describe_prior(self) -> str:
@@ -230,8 +228,8 @@ class VarianceParameters:
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        parts = [block.unconstrain(np.diag(block.starting_sd**2)[None])[0] for block in self.blocks]
-        return np.concatenate([*parts, [] if self.dispersion is None else [self.dispersion.start]])
+        scale = [] if self.dispersion is None else [self.dispersion.start]
+        return np.concatenate([*(block.start for block in self.blocks), scale])
 
     def without_far_slopes(self, theta: Floats) -> Floats:
         """θ with next to no variance in the slopes whose covariates are far from zero."""

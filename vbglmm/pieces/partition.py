@@ -13,7 +13,8 @@ from vbglmm.model import Factor, Model
 GROUPS_A_PIECE = 200  # the paper's choice
 _LARGEST_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
 _SMALLEST_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
-_PILOT_SHARE, _LEAST_PILOT = 16, 400  # a pilot fits one group in so many, if that leaves it enough
+_PILOT_SHARE = 16  # a pilot fits one group in so many
+_LEAST_PILOT, _LARGEST_PILOT = 400, 20_000  # groups
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
@@ -108,4 +109,5 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
     factor = model.factors[number]
     if factor.levels < _PILOT_SHARE * _LEAST_PILOT:
         return None
-    return model.take(np.flatnonzero((assign(factor.levels, _PILOT_SHARE, seed) == 0)[factor.codes]))[0]
+    share = max(_PILOT_SHARE, factor.levels // _LARGEST_PILOT)
+    return model.take(np.flatnonzero((assign(factor.levels, share, seed) == 0)[factor.codes]))[0]

@@ -22,6 +22,7 @@ from vbglmm.inference.theta.ridges import walk_down
 
 _MOST_INTERPOLATED, _MOST_IN_MIXTURES = 36, 8  # elements of θ
 MANY_DIMENSIONS, MOST_DRAWS = 5, 6000  # from so many elements of θ on, each draw gets its own q(β | θ)
+_FIRM_SD = 0.08  # a log SD that is known this well has no ridge towards zero
 _MOST_POINTS = 400  # through which the effects are interpolated
 _SAMPLING_SECONDS = 4.0  # what sampling may spend on more than its least number of draws
 
@@ -64,7 +65,8 @@ def _by_interpolant(
 ) -> Exploration | None:
     """Sample an interpolant: as it is, or corrected, or as a start for importance sampling. None if all three fail."""
     centre, size, ridges = summit.point, len(summit.point.theta), [summit.point]
-    for index in np.flatnonzero(summit.is_logarithm).tolist():
+    is_loose = probed.covariance.diagonal() > _FIRM_SD**2
+    for index in np.flatnonzero(summit.is_logarithm & is_loose).tolist():
         ridges += walk_down(objective, centre, probed.covariance, index)
     chart = chart.resolving(ridges)
     found = refine(objective, chart, probed.points + ridges[1:], centre.theta, probed.covariance, generator)

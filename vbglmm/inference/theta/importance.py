@@ -1,5 +1,6 @@
 """Quasi-Monte Carlo importance sampling of a density that is cheap to evaluate."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +15,17 @@ _SCORES = np.array([-2.5, -1.8, -1.0, 0.0, 1.0, 1.8, 2.5])
 _GRID = np.linspace(-7.0, 7.0, 57)
 
 
+@functools.cache
+def _midpoints(count: int) -> Floats:
+    points = np.asarray(special.ndtri((np.arange(count)[:, None] + 0.5) / count))
+    points.flags.writeable = False
+    return points
+
+
 def normal_points(count: int, size: int, generator: np.random.Generator) -> Floats:
     """(count, size) evenly spread standard normal points: midpoints in one coordinate, a lattice in the rest."""
+    if size == 1:
+        return _midpoints(count)
     candidates = np.arange(2, 12 * size + 20)
     primes = [
         number for number in candidates.tolist() if all(number % other for other in range(2, math.isqrt(number) + 1))
