@@ -177,7 +177,7 @@ def print_estimate(run: Run, rows: int) -> None:
         f"\nEstimate, not a measurement, for {LARGE_ROWS:,.0f} rows on {LARGE_WORKERS} workers ({pieces:,.0f} pieces):"
     )
     print_table(["Step", "Worked out as", "Time"], [[step, how, f"{seconds:.0f} s"] for step, how, seconds in lines])
-    print(f"\nA round would move about {growth * np.median(run.moved) / MEGABYTE:,.0f} MB.")
+    print(f"\nA round would move about {growth * min(run.moved) / MEGABYTE:,.0f} MB, and any piece that Dask moves.")
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Times the workloads beside lme4, glmm and gpboost, one process at a time.
 
-    python -m benchmarks.speed [--skin skin.csv] [--limit 120] [WORKLOAD ...]
+    python -m benchmarks.speed [--skin skin.csv] [--limit 60] [WORKLOAD ...]
 
 It needs `pip install glmm gpboost`, and R with lme4. A peer that is missing or fails is shown as such.
 """
@@ -40,7 +40,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*")
     parser.add_argument("--skin", help="the skin trial's CSV file, without which its two workloads are left out")
-    parser.add_argument("--limit", type=float, default=120, help="seconds after which a peer is stopped")
+    parser.add_argument("--limit", type=float, default=60, help="seconds after which a peer is stopped")
     arguments = parser.parse_args()
     names = [name for name in arguments.workloads or WORKLOADS if arguments.skin or WORKLOADS[name].source != "skin"]
     print("Seconds (peak MB). A ratio above 1 means that vbglmm is faster.\n")
