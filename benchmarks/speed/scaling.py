@@ -55,7 +55,8 @@ def rows():
 
 def threads():
     for name in ("logit_intercept", "poisson_slope", "logit_crossed", "insteval"):
-        one, two = (child(f"fit_alone({name!r})", NUMBA_NUM_THREADS=count)[0] for count in "12")
+        seconds = [child(f"fit_alone({name!r})", NUMBA_NUM_THREADS=count)[0] for count in "121212"]
+        one, two = min(seconds[::2]), min(seconds[1::2])
         print(f"{name}: {one:.2f} s on one thread, {two:.2f} s on two, {one / two:.2f} times faster.")
 
 
