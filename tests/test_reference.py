@@ -42,10 +42,13 @@ def test_posterior_matches_nuts(name, solver):
     labels = ["q2.5", "q16", "q50", "q84", "q97.5"]
     ours = draws[theirs.columns].quantile([0.025, 0.16, 0.5, 0.84, 0.975]).set_axis(labels)
     errors, width = ours - theirs.loc[labels], theirs.loc["q84"] - theirs.loc["q16"]
-    assert (errors.loc["q50"] / (width / 2)).abs().max() < 0.15
-    assert ((errors.loc["q84"] - errors.loc["q16"]) / width).abs().max() < 0.12
-    for tail in ("q2.5", "q97.5"):
-        assert (errors.loc[tail] / (theirs.loc[tail] - theirs.loc["q50"])).abs().max() < 0.2
+    centre = (errors.loc["q50"] / (width / 2)).abs().max()
+    spread = ((errors.loc["q84"] - errors.loc["q16"]) / width).abs().max()
+    tail = max((errors.loc[end] / (theirs.loc[end] - theirs.loc["q50"])).abs().max() for end in ("q2.5", "q97.5"))
+    print(f"\n{name}: median {centre:.2f}, width {spread:.2f}, tails {tail:.2f}")
+    assert centre < 0.15
+    assert spread < 0.12
+    assert tail < 0.2
 
     keys = ["group", "level", "term"]
     effects = pd.DataFrame(case["effects"]).merge(
