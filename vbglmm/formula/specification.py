@@ -105,13 +105,11 @@ class Specification:
                     else table.explain_absence(name)
                 )
                 raise DataError(f"The model has an offset, and the new data lack it. {hint}")
-        for name in (
-            set(required) - set(recipe.columns_of(structure.covariates)) if groups is True and not response else ()
-        ):
-            if name not in table and name not in arrays:
-                raise DataError(
-                    f'{table.explain_absence(name)} For no group in particular, use effects="marginal" or "zero".'
-                )
+        grouping = recipe.columns_of(structure.groups) if groups is True and not response else []
+        for name in grouping:
+            if name not in table and name not in arrays and name not in recipe.columns_of(structure.covariates):
+                hint = 'For no group in particular, use effects="marginal" or "zero".'
+                raise DataError(f"{table.explain_absence(name)} {hint}")
         present = (name for name in recipe.columns_of(sizes) if name in table or name in arrays)
         source = table.select(dict.fromkeys((*required, *present)), arrays)
         return self.apply(Frame(recipe, source, required, observed=response), groups=groups, response=response)

@@ -61,24 +61,29 @@ def make_blend(theta: Floats, weights: Floats, points: Floats, fixed: int, chart
         return Blend(
             theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1))
         )
-    anchors, anchor, cardinal = known, np.arange(len(theta)), None
+    anchors, anchor = known, np.arange(len(theta))
     if chart is not None:
-        room = max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * len(points))
-        most = 128 if size == 1 else 256 if len(points) <= 2 * size + 1 else 768  # so few points have little to tell
-        # In many dimensions a cell is nearly as wide as the posterior, and its centre stands for none of it.
-        if size >= MANY_DIMENSIONS and len(points) > 2 * size + 1:
-            most = MOST_DRAWS
-        anchors = Anchors(theta, whitening)
-        if len(theta) > min(most, room):
-            anchors, anchor = _cells(anchors, weights, min(most, room))
-        mass = totals_by(anchor, weights)
-        cardinal = _cardinal(chart.places(points), chart.places(anchors.theta), mass / mass.sum())
+        anchors, count = Anchors(theta, whitening), _count_anchors(size, len(points), fixed)
+        if len(theta) > count:
+            anchors, anchor = _cells(anchors, weights, count)
     shares = totals_by(anchor, weights)
     centred = anchors.theta - shares @ anchors.theta
     slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
-    if cardinal is None:
+    if chart is None:
         return Blend(theta, weights, known, anchors, anchor, shares, None, shares, slope)
+    cardinal = _cardinal(chart.places(points), chart.places(anchors.theta), shares / shares.sum())
     return Blend(theta, weights, known, anchors, anchor, shares, cardinal, shares @ cardinal, slope @ cardinal)
+
+
+def _count_anchors(size: int, points: int, fixed: int) -> int:
+    """The most anchors for a θ and a β of these lengths, when so many points were evaluated."""
+    if size == 1:
+        wanted = 128
+    elif points <= 2 * size + 1:  # so few points have little to tell
+        wanted = 256
+    else:  # in many dimensions a cell is nearly as wide as the posterior, and its centre stands for none of it
+        wanted = MOST_DRAWS if size >= MANY_DIMENSIONS else 768
+    return min(wanted, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * points))
 
 
 def _cells(sample: Anchors, weights: Floats, count: int) -> tuple[Anchors, Integers]:

@@ -21,8 +21,8 @@ _FACTORS_BUDGET, _ALWAYS_KEPT = 25_000_000, 16  # floats kept in Cholesky factor
 class Point:
     """One evaluation. `value` is minus infinity where it failed, and then only `theta` means anything.
 
-    `beta_mean` (p,) and `beta_factor`, (p, p), whose lower triangle is the Cholesky factor of its precision, give q(β |
-    θ). `detail` is whatever the objective needs later to describe the random effects.
+    `beta_mean` (p,) and `beta_factor`, (p, p), whose lower triangle is the Cholesky factor of its precision, give
+    q(β | θ). `detail` is whatever the objective needs later to describe the random effects.
     """
 
     theta: Floats
