@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import vbglmm
-from vbglmm.compiled import serial
+from vbglmm._jit.threads import serial
 from vbglmm.families import get_family
 from vbglmm.priors import HalfNormal, LogNormal, Normal
 

@@ -9,7 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import vbglmm
-from vbglmm import compiled, progress
+from vbglmm._jit import threads
+from vbglmm._util import progress
 
 FORMULA = "seizures ~ time + (1 | id)"
 
@@ -66,8 +67,8 @@ def test_an_interrupt_stops_the_remaining_work():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        compiled.parallel_map(work, range(1000))
-    assert len(started) <= compiled.thread_count()
+        threads.parallel_map(work, range(1000))
+    assert len(started) <= threads.thread_count()
 
 
 def test_importing_leaves_the_heavy_dependencies_alone():

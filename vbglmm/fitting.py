@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
+from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
@@ -11,7 +12,6 @@ from vbglmm.formula.table import is_lazy
 from vbglmm.model.build import build_model, build_parameters
 from vbglmm.options import Method, Options
 from vbglmm.priors import Priors
-from vbglmm.progress import reporter
 from vbglmm.results.fit import Fit
 
 

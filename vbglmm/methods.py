@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from vbglmm.compiled import blas_threads
+from vbglmm._jit.threads import blas_threads
 from vbglmm.inference.caveats import add_caveats, shrinkage
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.skew import correct_skew

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from vbglmm.checks import check_count
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.priors import Priors

@@ -6,15 +6,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count
+from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.model.build import build_model, build_parameters
 from vbglmm.options import Options
 from vbglmm.priors import Priors
-from vbglmm.progress import is_wanted
 from vbglmm.results.arviz_data import MOST_VALUES, to_inference_data
 
 _LARGEST_RHAT = 1.05
@@ -59,7 +59,7 @@ def mcmc(
     """
     from tqdm import tqdm
 
-    from vbglmm.compiled import blas_threads  # brings in Numba, which `import vbglmm` should not wait for
+    from vbglmm._jit.threads import blas_threads  # brings in Numba, which `import vbglmm` should not wait for
     from vbglmm.inference.pseudo_marginal import Lengths, sample
     from vbglmm.methods import infer
 

@@ -116,7 +116,7 @@ def test_gradient_in_theta_matches_finite_differences(make_model, family, mode):
 
 
 def test_threads_do_not_change_the_answer(make_model):
-    from vbglmm.compiled import serial
+    from vbglmm._jit.threads import serial
 
     model = make_model("wheeze ~ age + (1 | id)", datasets.load("six_cities"), "binomial")
     with serial():

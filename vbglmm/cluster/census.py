@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.formula import Specification
 from vbglmm.formula.frame import Frame
 from vbglmm.model.scales import Scales

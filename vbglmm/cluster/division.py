@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Integers
+from vbglmm._util.arrays import Integers
 from vbglmm.cluster.keys import Keys, group_labels, row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, join, shuffle
 from vbglmm.cluster.source import Source

@@ -20,7 +20,7 @@ import dask
 import dask.threaded
 from dask.delayed import delayed
 
-from vbglmm.compiled import blas_threads, serial
+from vbglmm._jit.threads import blas_threads, serial
 from vbglmm.errors import VbglmmError
 from vbglmm.pieces.engine import Engine, Handle, Task
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.cluster.division import Division
 from vbglmm.errors import VbglmmWarning
 from vbglmm.inference.factorised import Factors

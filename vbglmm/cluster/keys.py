@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vbglmm.arrays import Integers
+from vbglmm._util.arrays import Integers
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.groups import GroupingSpecification
 from vbglmm.formula.values import Labels, cross, texts

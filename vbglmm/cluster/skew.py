@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.cluster.division import KEY
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job

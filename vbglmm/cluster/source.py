@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.errors import VbglmmError
 from vbglmm.formula.frame import SHOWN_ROWS, Frame, list_rows

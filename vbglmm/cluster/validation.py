@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.progress import reporter
 from vbglmm.cluster.division import KEY, Division, Groups, all_levels
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
@@ -19,7 +20,6 @@ from vbglmm.cluster.stored import Origin
 from vbglmm.errors import VbglmmError, VbglmmWarning
 from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
-from vbglmm.progress import reporter
 from vbglmm.results.comparison import LPDS, labelled
 from vbglmm.results.folds import deal, family_difference
 from vbglmm.validation.estimates import Draws

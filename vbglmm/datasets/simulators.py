@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.checks import check_count
 
 
 def _predictor(x: Floats, group: Integers, variance: float, generator: np.random.Generator) -> Floats:

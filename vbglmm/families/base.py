@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Booleans, Floats, Integers
+from vbglmm._util.arrays import Booleans, Floats, Integers
 
 Scale = float | Floats
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Coefficients, Family, Form, Response, Scale
 
 

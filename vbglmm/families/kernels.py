@@ -4,11 +4,11 @@ Each takes four values of a shifted η and one row's coefficients. It returns th
 minus its second derivative, and its derivative in the log of the family's scale.
 """
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import called, kernel, subroutine
+from vbglmm._jit.compiling import called, kernel, subroutine
+from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
+from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Form
 from vbglmm.families.special import exp, log, log_gamma, log_normal_cdf, log_ratio
-from vbglmm.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 
 Terms = tuple[Lanes, Lanes, Lanes, Lanes]
 

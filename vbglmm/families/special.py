@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import subroutine
-from vbglmm.lanes import Lanes, add_bits, if_above, shift_bits, spread
+from vbglmm._jit.compiling import subroutine
+from vbglmm._jit.lanes import Lanes, add_bits, if_above, shift_bits, spread
+from vbglmm._util.arrays import Floats
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)

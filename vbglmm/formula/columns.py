@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
-from vbglmm.arrays import Booleans
+from vbglmm._util.arrays import Booleans
 from vbglmm.errors import DataError
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import Labels, label_text, labels, logical, recode, sort_text, text_levels

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 
 if TYPE_CHECKING:
     from vbglmm.formula.specification import Specification

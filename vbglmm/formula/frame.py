@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError, VbglmmError
 from vbglmm.formula.columns import Column, read_column
 from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate

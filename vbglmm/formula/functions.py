@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import (

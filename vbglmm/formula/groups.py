@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, warn
 from vbglmm.formula.design import Grouping
 from vbglmm.formula.frame import Frame

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Block, Layout
 from vbglmm.formula.memory import require_memory

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Layout

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.recipe import Recipe

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.response import Encoding

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 
 if TYPE_CHECKING:
     from vbglmm.formula.frame import Frame

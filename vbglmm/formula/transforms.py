@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from formulaic.transforms import basis_spline, natural_cubic_spline
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.functions import constant, vector, whole
 from vbglmm.formula.memory import require_memory

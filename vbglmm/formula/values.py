@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.syntax import brief
 from vbglmm.formula.text import explain_text

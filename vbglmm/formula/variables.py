@@ -11,7 +11,7 @@ from formulaic.transforms import ContrastsRegistry
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, suggestion
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.syntax import Node, brief

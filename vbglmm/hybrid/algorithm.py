@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count, check_positive
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count, check_positive
 
 Stop = Literal["tolerance", "noise", "rounds"]
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count, check_positive
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count, check_positive
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid.roots import Matrix, factorize
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.hybrid.algorithm import Block, Schedule, Stop, Tracked, run_fixed_form, run_rounds
 from vbglmm.hybrid.factors import Gaussian, Seed, Wishart, as_symmetric, as_vector, make_generator

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg, sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 
 Matrix: TypeAlias = Floats | sparse.csc_array
 

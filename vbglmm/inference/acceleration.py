@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 
 
 class Anderson:

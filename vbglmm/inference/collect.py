@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers, totals_by
+from vbglmm._util.arrays import Floats, Integers, totals_by
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population
 from vbglmm.inference.theta.chart import Chart

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.prior import AlphaPrior, Variances

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.inference.iterated import IteratedConditional

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import kernels as family_kernels
 from vbglmm.inference.acceleration import Anderson
 from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, ExactConditional, Solution

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers, for_kernel
-from vbglmm.compiled import at, kernel, parallel_map
+from vbglmm._jit.compiling import at, kernel
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.kernels import sort_range

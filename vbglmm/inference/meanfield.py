@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional import Solution
 from vbglmm.inference.factorised import Alpha, Factorised, Factors

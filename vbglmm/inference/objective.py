@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional import Conditional, ExactConditional, Solution
 from vbglmm.inference.prior import Variances, expand
 from vbglmm.inference.starts import WarmStarts

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
 from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.factorised import Alpha, Factorised, Factors, to_theta, wishart_priors

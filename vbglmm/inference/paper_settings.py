@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from vbglmm.checks import check_count, check_positive
+from vbglmm._util.checks import check_count, check_positive
 from vbglmm.hybrid import Schedule
 
 

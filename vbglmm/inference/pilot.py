@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional import Conditional
 from vbglmm.inference.iterated import IteratedConditional

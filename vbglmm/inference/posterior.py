@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Parameters
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.pseudo_marginal_kernels import Data, find_modes, weigh_samples
 from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms

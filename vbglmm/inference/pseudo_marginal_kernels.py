@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import at, kernel, subroutine
+from vbglmm._jit.compiling import at, kernel, subroutine
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import CURVATURE, ETA, SLOPE, VALUE, WORK_ROWS, A, B, evaluate
 
 _TILE = 520

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.model.variance import Block, VarianceParameters
 
 

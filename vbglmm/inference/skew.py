@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import interpolate, special
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import kernel
+from vbglmm._jit.compiling import kernel
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.conditional import Conditional
 from vbglmm.inference.iterated import make_conditional
 from vbglmm.inference.layout import arrange

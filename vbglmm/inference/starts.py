@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional import Solution
 from vbglmm.inference.sweep import Sites
 from vbglmm.linalg.pattern import Pattern

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.hybrid.algorithm import Block, Tracked, run_fixed_form, run_rounds

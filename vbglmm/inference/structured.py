@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.iterated import IteratedConditional, make_conditional

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from vbglmm.arrays import Integers
-from vbglmm.compiled import kernel
+from vbglmm._jit.compiling import kernel
+from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.kernels import fill
 from vbglmm.linalg.pattern import Pattern

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import lapack
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import blas_threads, parallel_map, thread_count
+from vbglmm._jit.threads import blas_threads, parallel_map, thread_count
+from vbglmm._util.arrays import Floats
 from vbglmm.linalg import kernels
 from vbglmm.linalg.pattern import Pattern
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import at, kernel, subroutine
+from vbglmm._jit.compiling import at, kernel, subroutine
+from vbglmm._util.arrays import Floats, Integers
 
 
 @subroutine

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vbglmm.arrays import Integers
+from vbglmm._util.arrays import Integers
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import without_openmp
+from vbglmm._jit.threads import without_openmp
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.linalg import kernels
 from vbglmm.linalg.cholesky import (

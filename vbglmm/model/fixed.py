@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 
 
 @dataclass(frozen=True)

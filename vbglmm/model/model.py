@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family, Response
 from vbglmm.model.fixed import FixedEffects
 from vbglmm.model.variance import VarianceParameters

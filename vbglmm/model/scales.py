@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats, totals_by
+from vbglmm._util.arrays import Floats, totals_by
 from vbglmm.formula.design import Design
 
 _ROWS_AT_ONCE = 1 << 14

@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.priors.distributions import LKJ, Positive
 
 _VERY_FAR = 10.0  # a covariate's mean, in its SDs

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import EffectMoments, Effects
 from vbglmm.linalg.kernels import back_substitute
 from vbglmm.linalg.pattern import Pattern

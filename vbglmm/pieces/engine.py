@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
 
 Handle = Any  # stands for a value that the engine keeps, and is given back to it as a task's argument
 Task = Callable[..., Any]

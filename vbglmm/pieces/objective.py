@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional import LOG_TWO_PI
 from vbglmm.inference.objective import TOLERANCE, Point
 from vbglmm.inference.pilot import Pilot

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from vbglmm.arrays import Integers
+from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
 

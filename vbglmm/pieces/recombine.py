@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind

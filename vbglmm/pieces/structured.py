@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
 from vbglmm.inference.layout import Layout, arrange, factor_order
 from vbglmm.inference.objective import Point

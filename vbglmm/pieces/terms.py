@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, Solution
 from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import Layout

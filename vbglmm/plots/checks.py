@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.against_mcmc import OWN_DRAWS, reference_draws

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.averages import covariate_columns, distinct_values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
 from vbglmm.families import Response
 from vbglmm.formula import Design, Specification

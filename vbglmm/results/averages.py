@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, VbglmmError, suggestion, warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
@@ -86,7 +86,7 @@ def _average(
     Rows that repeat are counted once. Where many still remain, all are used for the average and its slope in β at the
     posterior mean, and a random few follow the draws for the rest, which is small.
     """
-    from vbglmm.compiled import parallel_map  # keeps Numba out of `import vbglmm`
+    from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
 
     family = posterior.parameters.family
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.posterior import WARP_GRID, EffectMoments, Posterior
 from vbglmm.results.intervals import skewed
 from vbglmm.results.marginals import GRID_WEIGHTS

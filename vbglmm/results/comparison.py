@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count
+from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.model.build import build_model
-from vbglmm.progress import reporter
 from vbglmm.results.folds import check_comparable, choose_folds, choose_units
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import make_generator, summarise, table

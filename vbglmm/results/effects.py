@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.checks import check_count
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Integers
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Integers
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.formula import Design
 from vbglmm.model import Factor

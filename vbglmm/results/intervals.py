@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError
 
 COLUMNS = pd.Index(["mean", "sd", "lower", "upper"])

@@ -5,8 +5,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import at, kernel, subroutine
+from vbglmm._jit.compiling import at, kernel, subroutine
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.kernels import locate, sort_range
 
 _wide = cast(Callable[[Any], int], np.int64)

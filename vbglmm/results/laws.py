@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Booleans, Floats, Integers
+from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.families import Family
 from vbglmm.results.intervals import quantiles, skewed, summarise, summarise_moments
 

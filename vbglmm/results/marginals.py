@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from vbglmm.arrays import Floats, totals_by
+from vbglmm._util.arrays import Floats, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
 GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.results import kernels

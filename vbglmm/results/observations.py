@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family
 from vbglmm.results.intervals import summarise_moments
 from vbglmm.results.laws import MomentLaw, SampledLaw, bounded, inverse_link

@@ -6,8 +6,8 @@ A row's result depends on the posterior, the seed and that row alone, so any sub
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Booleans, Floats, Integers
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import WARP_GRID, Posterior

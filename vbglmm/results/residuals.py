@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import Response
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError, check_choice
 from vbglmm.formula import Design
 from vbglmm.formula.response import trials_nodes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.laws import bounded

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from vbglmm.arrays import Floats
-from vbglmm.checks import check_count
+from vbglmm._util.arrays import Floats
+from vbglmm._util.checks import check_count
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior

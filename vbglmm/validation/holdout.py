@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.prior import Variances, expand
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece

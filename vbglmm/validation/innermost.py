@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import called, kernel
+from vbglmm._jit.compiling import called, kernel
+from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import Terms, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.small import gram, inverse_root
-from vbglmm.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 from vbglmm.validation.rules import Ladder
 
 _MOST_STEPS = 500

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import is_nested

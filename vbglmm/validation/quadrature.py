@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import Coefficients, kernels
 from vbglmm.validation.innermost import Integral, integrate_groups
 from vbglmm.validation.nesting import Level, eliminate, group_sums

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._jit.lanes import LANES
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.families import Form
 from vbglmm.inference.sweep.rules import make_rules
-from vbglmm.lanes import LANES
 
 _COUNTS = np.array([4, 6, 8, 12, 16, 20, 28, 36, 48, 64, 96, 160])
 _MOST_REQUESTED = 100_000

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import blas_threads
+from vbglmm._jit.threads import blas_threads
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmWarning
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import infer

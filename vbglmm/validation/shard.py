@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vbglmm.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
 from vbglmm.inference.prior import Variances

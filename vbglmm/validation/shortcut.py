@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from vbglmm.arrays import Booleans, Floats, Integers
+from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.model import Parameters

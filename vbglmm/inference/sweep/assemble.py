@@ -1,6 +1,6 @@
 """Last part of a group's visit: its rows' expected slopes and curvatures become a gradient and a precision."""
 
-from vbglmm.compiled import at, subroutine
+from vbglmm._jit.compiling import at, subroutine
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep.records import BEND, BEND_SHIFT, CURVATURE, ROW_FIELDS, SLOPE, Groups, Scratch, Sums
 from vbglmm.linalg.kernels import locate

@@ -2,7 +2,8 @@
 
 import math
 
-from vbglmm.compiled import at, subroutine
+from vbglmm._jit.compiling import at, subroutine
+from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm.families.kernels import GAMMA, POISSON, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.records import (
@@ -22,7 +23,6 @@ from vbglmm.inference.sweep.records import (
     Rules,
     Scratch,
 )
-from vbglmm.lanes import LANES, add_up, load, spread, store
 
 
 @subroutine

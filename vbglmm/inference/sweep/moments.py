@@ -1,7 +1,8 @@
 """Third part of a group's visit: the moments of its effect b, and how its shape responds to the other unknowns."""
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import at, subroutine
+from vbglmm._jit.compiling import at, subroutine
+from vbglmm._jit.lanes import LANES, add_up, load, spread, store
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep.records import (
     BEND_NODE,
@@ -20,7 +21,6 @@ from vbglmm.inference.sweep.records import (
     Scratch,
 )
 from vbglmm.inference.sweep.small import gram, inverse_root, multiply
-from vbglmm.lanes import LANES, add_up, load, spread, store
 
 
 @subroutine

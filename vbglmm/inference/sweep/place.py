@@ -5,8 +5,9 @@ With ξ standard normal and t the bending direction, row j has η = ETA + loadin
 
 import math
 
-from vbglmm.arrays import Floats, Integers
-from vbglmm.compiled import at, subroutine
+from vbglmm._jit.compiling import at, subroutine
+from vbglmm._jit.lanes import LANES, load, spread, store
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep.records import (
     BEND,
@@ -32,7 +33,6 @@ from vbglmm.inference.sweep.records import (
     Scratch,
 )
 from vbglmm.inference.sweep.small import dot, gram, invert_lower, multiply
-from vbglmm.lanes import LANES, load, spread, store
 from vbglmm.linalg.kernels import locate
 
 _CORNER, _OFF_AXIS = 30.0, 6.0  # in squared ξ

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
 from vbglmm.inference.sweep.records import Rules
 

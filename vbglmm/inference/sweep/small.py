@@ -2,8 +2,8 @@
 
 import math
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import subroutine
+from vbglmm._jit.compiling import subroutine
+from vbglmm._util.arrays import Floats
 
 
 @subroutine

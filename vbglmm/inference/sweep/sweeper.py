@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats, for_kernel
-from vbglmm.compiled import parallel_map
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats, for_kernel
 from vbglmm.families import Coefficients, Form
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.sweep import records

@@ -2,8 +2,9 @@
 
 import math
 
-from vbglmm.arrays import Floats
-from vbglmm.compiled import bare_kernel
+from vbglmm._jit.compiling import bare_kernel
+from vbglmm._jit.references import by_reference
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.layout import Rows
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
@@ -21,7 +22,6 @@ from vbglmm.inference.sweep.place import (
     whole_lanes,
 )
 from vbglmm.inference.sweep.records import FREE, GAUSSIAN, Gaussian, Groups, Likelihood, Rules, Scratch, Sums
-from vbglmm.references import by_reference
 
 BEND_NODES = 3
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Point
 from vbglmm.model.variance import VarianceParameters
 

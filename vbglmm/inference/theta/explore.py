@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.chart import Chart
 from vbglmm.inference.theta.correction import correct

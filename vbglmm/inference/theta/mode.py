@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.objective import TOLERANCE, Objective, Point
 

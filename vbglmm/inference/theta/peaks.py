@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import TOLERANCE, Objective, Point
 from vbglmm.inference.theta.chart import CovarianceChart, differentiate
 from vbglmm.inference.theta.explore import Exploration, explore

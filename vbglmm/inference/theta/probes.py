@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import Sample, normal_points
 from vbglmm.inference.theta.mode import Summit

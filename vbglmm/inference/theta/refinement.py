@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.chart import Chart, differentiate
 from vbglmm.inference.theta.importance import Proposal, Sample, normal_points

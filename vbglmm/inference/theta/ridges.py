@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.mode import update_curvature
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from vbglmm.arrays import Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Point
 from vbglmm.inference.theta.chart import Chart, differentiate
 from vbglmm.inference.theta.importance import Sample

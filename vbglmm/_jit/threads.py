@@ -1,85 +1,19 @@
-"""How kernels are compiled, cached and spread over threads."""
+"""How kernels are spread over threads, and how BLAS and OpenMP are kept from competing with them."""
 
 import functools
-import gc
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
-from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
-
-
-def kernel(function: Function, **options: Any) -> Function:
-    """Compile on first use, cache on disk, and release the GIL."""
-    try:
-        return cast(Function, numba.njit(**_OPTIONS, **options, cache=True)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
-
-
-def bare_kernel(function: Function) -> Function:
-    """As `kernel`, for code that allocates nothing and so needs no reference counts."""
-    return kernel(function, _nrt=False)
-
-
-def subroutine(function: Function) -> Function:
-    """As `kernel`, for code that only kernels call and that allocates nothing. It is compiled into its callers.
-
-    Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
-    """
-    return cast(Function, numba.njit(**_INNER_OPTIONS, forceinline=True)(function))
-
-
-def called(function: Function) -> Function:
-    """As `subroutine`, for code too long to be worth a copy in every caller."""
-    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
-
-
-class _Compiling(event.Listener):
-    """Says once a process why the first fit is slow. Pauses garbage collection, which is a fifth of compilation."""
-
-    told, depth, was_collecting = False, 0, False
-
-    def on_start(self, event: Any) -> None:
-        if not self._is_ours(event):
-            return
-        if not self.told:
-            self.told = True
-            print("vbglmm is compiling its kernels; later runs load them from disk.", file=sys.stderr, flush=True)
-        if not self.depth:
-            self.was_collecting = gc.isenabled()
-            gc.disable()
-        self.depth += 1
-
-    def on_end(self, event: Any) -> None:
-        if self._is_ours(event):
-            self.depth -= 1
-            if not self.depth and self.was_collecting:
-                gc.enable()
-
-    @staticmethod
-    def _is_ours(event: Any) -> bool:
-        return str(getattr(event.data["dispatcher"].py_func, "__module__", "")).startswith("vbglmm.")
-
-
-event.register("numba:compile", _Compiling())
-
-# Numba lets a signed index be negative, and that check keeps a loop from vectorising. An unsigned one has none.
-at = cast(Callable[[Any], int], numba.uint64)
 
 _local = threading.local()
 

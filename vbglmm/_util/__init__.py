@@ -1,0 +1,1 @@
+"""Array types, checks of arguments, and the progress line."""
