@@ -1,7 +1,7 @@
 """From a formula and a table to a frozen specification and the model's matrices."""
 
 from vbglmm.formula.build import build_design
-from vbglmm.formula.design import Design, Grouping
+from vbglmm.formula.design import ESTIMABLE, Design, Grouping
 from vbglmm.formula.specification import Specification
 
-__all__ = ["Design", "Grouping", "Specification", "build_design"]
+__all__ = ["ESTIMABLE", "Design", "Grouping", "Specification", "build_design"]

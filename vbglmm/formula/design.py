@@ -16,6 +16,8 @@ from vbglmm._util.arrays import Booleans, Floats
 if TYPE_CHECKING:
     from vbglmm.formula.specification import Specification
 
+ESTIMABLE = 1e-6  # the largest departure that is put down to rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -23,7 +25,7 @@ class Grouping:
 
     Row j adds `values[j] @ b[codes[j]]` to the linear predictor. `blocks` gives the sizes of the independent covariance
     blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data
-    have.
+    have. `departure` is as in `Design`, for this factor's own dropped columns.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Grouping:
     codes: NDArray[np.int32]
     values: Floats
     unseen: pd.Index = field(default_factory=lambda: pd.Index([]))
+    departure: sparse.csr_array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,11 @@ class Design:
 
     `y` counts successes for a binomial, and is None for new data. `trials`, `weights` and `offset` are None when
     absent. `index` and `kept` cover all of the table's rows. `source` holds the columns used, for all of them.
+
+    `departure`, (n, dropped columns), is each dropped column less what the kept ones imply. A row, or any linear
+    combination of rows, is estimable when none of its departures exceeds `ESTIMABLE` in size. The columns dropped
+    from X come first, and then, if the groups were read, each grouping factor's. It is None for the fitted rows, and
+    if nothing was dropped.
     """
 
     specification: Specification
@@ -53,6 +61,7 @@ class Design:
     index: pd.Index
     kept: Booleans
     source: pd.DataFrame = field(repr=False)
+    departure: sparse.csr_array | None = field(default=None, repr=False)
 
     @property
     def dropped(self) -> int:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations, count, product
+
+from scipy import sparse
 
 from vbglmm.errors import FormulaError
 from vbglmm.formula.syntax import Node, brief
@@ -52,10 +54,15 @@ class Term:
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of the blocks side by side, less the `dropped` ones."""
+    """The columns of the blocks side by side, less the `dropped` ones.
+
+    `null_space`, (size, dropped), has for each dropped column the combination of columns that is zero in the fitted
+    rows. It is None if none was dropped, or if a saved fit does not say.
+    """
 
     blocks: tuple[Block, ...]
     dropped: tuple[int, ...] = ()
+    null_space: sparse.csr_array | None = field(default=None, compare=False, repr=False)
 
     @property
     def size(self) -> int:

@@ -1,7 +1,7 @@
 """Filling a sparse model matrix, a few rows at a time, so that little more than the matrix itself is allocated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +32,21 @@ class _Part(NamedTuple):
 
 def model_matrix(frame: Frame, layout: Layout) -> sparse.csr_array:
     """The (n, columns) matrix. A numeric column's zeros are stored, so with no factor the data are a dense matrix."""
+    matrix = all_columns(frame, layout)
+    return matrix[:, layout.kept] if layout.dropped else matrix
+
+
+def all_columns(frame: Frame, layout: Layout) -> sparse.csr_array:
+    """The matrix before any column is dropped."""
     if layout.blocks not in frame.matrices:
         frame.matrices[layout.blocks] = _assemble(frame, layout)
-    matrix = frame.matrices[layout.blocks]
-    return matrix[:, layout.kept] if layout.dropped else matrix
+    return frame.matrices[layout.blocks]
+
+
+def departure(frame: Frame, layouts: Iterable[Layout]) -> sparse.csr_array | None:
+    """How far each row's dropped columns are from what its kept ones imply, (n, dropped), or None if there are none."""
+    parts = [all_columns(frame, layout) @ layout.null_space for layout in layouts if layout.null_space is not None]
+    return sparse.csr_array(sparse.hstack(parts, format="csr")) if parts else None
 
 
 def dense(matrix: sparse.csr_array) -> Floats:

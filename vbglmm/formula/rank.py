@@ -5,20 +5,22 @@ from a constant. A doubtful column is therefore replaced by its residual from th
 the cross-products are taken again.
 """
 
-import math
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
+from vbglmm.formula.design import ESTIMABLE
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Layout
-from vbglmm.formula.matrix import dense, model_matrix, slices
+from vbglmm.formula.matrix import all_columns, dense, model_matrix, slices
 from vbglmm.formula.survey import Survey
 from vbglmm.formula.text import listing
+from vbglmm.formula.variables import Variable
 
 _RESOLVED = 1e-8  # a smaller share of a column's sum of squares cannot be trusted from cross-products
 _TOLERANCE = 1e-7  # lme4's, but relative to the column's spread and not to its distance from zero
@@ -35,9 +37,28 @@ def drop_redundant(layout: Layout, survey: Survey) -> Layout:
     if not np.isfinite(norms).all():
         raise DataError(f"{listing(np.array(layout.names)[~np.isfinite(norms)].tolist())} is too large to be squared.")
     active = np.flatnonzero(norms > 0.0).tolist()
-    if not _is_well_conditioned(gram[np.ix_(active, active)] / norms[active] / norms[active, None]):
-        active = _sift(layout, survey, gram, active)
-    return replace(layout, dropped=tuple(np.setdiff1d(np.arange(layout.size), active).tolist()))
+    independent = _is_well_conditioned(gram[np.ix_(active, active)] / norms[active] / norms[active, None])
+    if independent and len(active) == layout.size:
+        return layout
+    ranges, basis = _ranges(layout, survey), np.eye(layout.size)
+    if not independent:
+        shares = {part: min(np.ptp(ends) / max(np.abs(ends).max(), 1e-300), 1.0) for part, ends in ranges.items()}
+        active = _sift(layout, survey, gram, active, norms * _by_column(layout, shares), basis)
+    dropped = np.setdiff1d(np.arange(layout.size), active).tolist()
+    if not dropped:
+        return layout
+    combinations = basis[:, dropped]
+    combinations[np.abs(combinations) * norms[:, None] < _ROUNDING * norms[dropped]] = 0.0  # keeps them sparse
+    layout = replace(layout, dropped=tuple(dropped))
+    return replace(layout, null_space=_scale_null_space(layout, survey, ranges, sparse.csr_array(combinations)))
+
+
+def recover_null_space(layout: Layout, frame: Frame) -> Layout:
+    """A saved layout that lacks its null space, with that found again from the fitted rows."""
+    if not layout.dropped or layout.null_space is not None:
+        return layout
+    found = drop_redundant(Layout(layout.blocks), lambda summarise: [summarise(frame)])
+    return found if found.dropped == layout.dropped else layout
 
 
 def _cross_products(matrix: sparse.csr_array) -> Floats:
@@ -61,10 +82,14 @@ def _is_well_conditioned(correlation: Floats) -> bool:
     return not failed and bool(np.diag(linalg.lapack.dpotri(factor, lower=True)[0]).max() < 1.0 / _RESOLVED)
 
 
-def _sift(layout: Layout, survey: Survey, original: Floats, active: list[int]) -> list[int]:
-    """The columns to keep. Column j of X @ basis is X's own less a combination of earlier ones."""
-    norms, basis, gram = np.sqrt(np.diag(original)), np.eye(layout.size), original
-    spreads = norms * _relative_spreads(layout, survey)
+def _sift(
+    layout: Layout, survey: Survey, original: Floats, active: list[int], spreads: Floats, basis: Floats
+) -> list[int]:
+    """The columns to keep. `spreads` are roughly the norms that they would have if their variables were centred.
+
+    `basis` starts as the identity. Column j of X @ basis becomes X's own less a combination of earlier ones.
+    """
+    norms, gram = np.sqrt(np.diag(original)), original
     changed: list[int] = []
     for _ in range(_PASSES):
         floors = np.maximum(_TOLERANCE * spreads, _ROUNDING * (norms @ np.abs(basis)))
@@ -81,7 +106,7 @@ def _sift(layout: Layout, survey: Survey, original: Floats, active: list[int]) -
 
 
 def _eliminate(gram: Floats, active: list[int], floors: Floats, basis: Floats) -> tuple[list[int], list[int]]:
-    """Sort columns into accepted and doubtful, leave out the redundant, and update `basis` for the doubtful.
+    """Sort columns into accepted and doubtful, leave out the redundant, and update `basis` for all but the first.
 
     Row k of `whiten` combines the accepted columns into the k-th of an orthonormal set.
     """
@@ -94,27 +119,51 @@ def _eliminate(gram: Floats, active: list[int], floors: Floats, basis: Floats) -
         slopes = along @ whiten[:count, :count]
         rest = max(gram[position, position] - along @ along, 0.0)
         noise = 1e-13 * (norms[position] + np.abs(slopes) @ norms[accepted]) ** 2
-        if min(rest + noise, gram[position, position]) <= floors[position] ** 2:
-            continue
-        if rest > max(_RESOLVED * gram[position, position], 100 * noise):
+        redundant = min(rest + noise, gram[position, position]) <= floors[position] ** 2
+        if not redundant and rest > max(_RESOLVED * gram[position, position], 100 * noise):
             whiten[count, : count + 1] = np.append(-slopes, 1.0) / np.sqrt(rest)
             accepted.append(position)
         else:
             basis[:, position] -= basis[:, accepted] @ slopes
-            doubtful.append(position)
+            doubtful += [position] * (not redundant)
     return accepted, doubtful
 
 
-def _relative_spreads(layout: Layout, survey: Survey) -> Floats:
-    """For each column, roughly the share of its norm that would remain if its numeric variables were centred."""
+def _ranges(layout: Layout, survey: Survey) -> dict[Variable, Floats]:
+    """The least and the greatest value of each column of each numeric variable, (2, columns)."""
     numeric = list(dict.fromkeys(part for block in layout.blocks for part, _ in block.parts if part.levels is None))
-    ranges = np.array(survey(lambda frame: [np.quantile(part.read(frame), [0, 1]) for part in numeric]))
-    shares = {}
-    for position, part in enumerate(numeric):
-        low, high = ranges[:, position].min(), ranges[:, position].max()
-        shares[part] = min((high - low) / max(abs(low), abs(high), 1e-300), 1.0)
-    products = [math.prod(shares.get(part, 1.0) for part, _ in block.parts) for block in layout.blocks]
-    return np.repeat(products, [block.size for block in layout.blocks])
+    found = survey(lambda frame: [[(own := part.read(frame)).min(axis=0), own.max(axis=0)] for part in numeric])
+    return {
+        part: np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
+        for part, ends in zip(numeric, zip(*found, strict=True), strict=True)
+    }
+
+
+def _by_column(layout: Layout, values: Mapping[Variable, Floats | float]) -> Floats:
+    """For each column, the product of its variables' values. A factor counts as 1."""
+    blocks = (
+        [np.broadcast_to(values.get(part, 1.0), part.size(reduced)) for part, reduced in reversed(block.parts)]
+        for block in layout.blocks
+    )
+    return np.concatenate([reduce(np.kron, parts, np.ones(1)) for parts in blocks])
+
+
+def _scale_null_space(
+    layout: Layout, survey: Survey, ranges: Mapping[Variable, Floats], combinations: sparse.csr_array
+) -> sparse.csr_array:
+    """The combinations in units of each dropped column's range, so that neither units nor origins matter.
+
+    A unit is widened where rounding, or a fitted row's own residual, would come within a tenth of `ESTIMABLE`.
+    """
+    sizes = {part: np.abs(ends).max(axis=0) for part, ends in ranges.items()}
+    widths = {
+        part: np.where(high > low, high - low, np.where(low == 0.0, 1.0, np.minimum(np.abs(low), 1.0)))
+        for part, (low, high) in ranges.items()
+    }
+    residuals = survey(lambda frame: abs(all_columns(frame, layout) @ combinations).max(axis=0).toarray().ravel())
+    noise = np.maximum(np.max(residuals, axis=0), _ROUNDING * (_by_column(layout, sizes) @ abs(combinations)))
+    units = np.maximum(_by_column(layout, widths)[list(layout.dropped)], 10 * noise / ESTIMABLE)
+    return sparse.csr_array(combinations.multiply(1.0 / units))
 
 
 def _residual_products(frame: Frame, layout: Layout, combinations: Floats) -> tuple[Floats, Floats]:

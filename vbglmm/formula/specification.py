@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import DataError
+from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.formula.design import Design
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.groups import GroupingSpecification
 from vbglmm.formula.layout import Layout, Term, terms_of
-from vbglmm.formula.matrix import model_matrix
+from vbglmm.formula.matrix import departure, model_matrix
+from vbglmm.formula.rank import recover_null_space
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
 from vbglmm.formula.state import read_state, write_state
@@ -112,7 +113,44 @@ class Specification:
                 raise DataError(f"{table.explain_absence(name)} {hint}")
         present = (name for name in recipe.columns_of(sizes) if name in table or name in arrays)
         source = table.select(dict.fromkeys((*required, *present)), arrays)
-        return self.apply(Frame(recipe, source, required, observed=response), groups=groups, response=response)
+        frame = Frame(recipe, source, required, observed=response)
+        return self._with_departures(self.apply(frame, groups=groups, response=response), frame, groups=groups)
+
+    @property
+    def _layouts(self) -> tuple[Layout, ...]:
+        return self.fixed, *(layout for grouping in self.groupings for layout in grouping.layouts)
+
+    @property
+    def _lacks_null_space(self) -> bool:
+        return any(layout.dropped and layout.null_space is None for layout in self._layouts)
+
+    def _with_departures(self, design: Design, frame: Frame, *, groups: Groups) -> Design:
+        if self._lacks_null_space:
+            warn(
+                "This fit dropped columns, and its file does not say how they depend on the others. A result for an "
+                "empty cell, or for a combination that the fitted data did not have, means nothing. Fit the model "
+                "again to have such results marked."
+            )
+        groupings = tuple(
+            replace(rows, departure=departure(frame, own.layouts))
+            for own, rows in zip(self.groupings, design.groupings, strict=True)
+        )
+        whole = departure(frame, self._layouts if groups else [self.fixed])
+        return replace(design, groupings=groupings, departure=whole)
+
+    def with_null_spaces(self, source: pd.DataFrame) -> "Specification":
+        """The specification with any null space that its file lacked, found again from the fitted table."""
+        if not self._lacks_null_space:
+            return self
+        try:
+            frame = Frame(self.recipe, source)
+            groupings = tuple(
+                replace(own, layouts=tuple(recover_null_space(layout, frame) for layout in own.layouts))
+                for own in self.groupings
+            )
+            return replace(self, fixed=recover_null_space(self.fixed, frame), groupings=groupings)
+        except VbglmmError:  # the user's functions were not given back, and then new data cannot be read either
+            return self
 
     def apply(self, frame: Frame, *, groups: Groups, response: bool) -> Design:
         """The design of a frame's rows."""

@@ -1,11 +1,13 @@
 """A specification as plain data. Saved fits hold this form, so every later release must go on reading it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from vbglmm.errors import VbglmmError
 from vbglmm.formula.groups import GroupingSpecification
@@ -33,7 +35,11 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
 
     def layout(own: Layout) -> dict[str, Any]:
         blocks = [[block.term, [[part.node.text, reduced] for part, reduced in block.parts]] for block in own.blocks]
-        return {"blocks": blocks, "dropped": list(own.dropped)}
+        stored = {"blocks": blocks, "dropped": list(own.dropped)}
+        if own.null_space is None:
+            return stored
+        entries = own.null_space.tocoo()
+        return stored | {"null_space": [entries.data.tolist(), entries.row.tolist(), entries.col.tolist()]}
 
     recipe = specification.recipe
     state = {
@@ -93,7 +99,11 @@ def read_state(
         blocks = (
             Block(term, tuple((covariates[text], reduced) for text, reduced in parts)) for term, parts in own["blocks"]
         )
-        return Layout(tuple(blocks), tuple(own["dropped"]))
+        read = Layout(tuple(blocks), tuple(own["dropped"]))
+        if "null_space" not in own:
+            return read
+        values, *places = own["null_space"]
+        return replace(read, null_space=sparse.csr_array((values, tuple(places)), (read.size, len(read.dropped))))
 
     try:
         recipe = Recipe(

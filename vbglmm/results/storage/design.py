@@ -72,6 +72,7 @@ def read_design(archive: Archive, stored: Mapping[str, Any], specification: Spec
     columns = {name: _read_column(archive, column) for name, column in stored["columns"].items()}
     source = pd.DataFrame(columns, index=pd.RangeIndex(len(kept)), copy=False).set_axis(index)
     y, trials, weights, offset = (archive.get(stored[name], count) for name in ("y", "trials", "weights", "offset"))
+    specification = specification.with_null_spaces(source)
     return Design(specification, matrix, groupings, y, trials, weights, offset, index, kept, source)
 
 
