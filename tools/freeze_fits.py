@@ -1,0 +1,94 @@
+"""Saves a spread of fits, with the answers that they give, as the fixtures of one format version.
+
+    python tools/freeze_fits.py tests/results/files/version_2
+
+Run it with the release that introduces the version. A released version's files are never written again.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import vbglmm
+from vbglmm.priors import LKJ, HalfNormal, Normal
+
+
+def table() -> pd.DataFrame:
+    """Pupils within schools, crossed with raters, and a response for each family."""
+    generator = np.random.default_rng(11)
+    pupil = np.repeat(np.arange(24), 6)
+    school, rater, x = pupil // 4, generator.integers(5, size=len(pupil)), generator.normal(size=len(pupil))
+    effects, wave = generator.normal(size=(4, 24)), np.tile(np.arange(6), 24)
+    eta = 0.3 + 0.5 * x + 0.7 * effects[0, pupil] + 0.3 * effects[1, pupil] * x + 0.4 * effects[2, school]
+    eta += 0.4 * effects[3, rater]
+    arm = np.array(list("abc"))[wave % 3]
+    columns = {
+        "pupil": pupil,
+        "school": [f"s{number}" for number in school],
+        "rater": rater,
+        "x": x,
+        "year": 2010 + wave,
+        "arm": arm,
+        "sex": np.where(pupil % 2, "f", "m"),
+        "trials": generator.integers(3, 9, size=len(pupil)),
+        "real": generator.normal(eta + 0.4 * effects[1, pupil] * (wave - 2.5)),
+        "count": generator.poisson(np.exp(eta)),
+        "positive": generator.gamma(4.0, np.exp(eta) / 4.0),
+        "share": generator.beta(9.0 * special.expit(eta), 9.0 * special.expit(-eta)).clip(0.001, 0.999),
+    }
+    data = pd.DataFrame(columns)
+    return data.assign(hits=generator.binomial(data["trials"], special.expit(eta)), rare=data["count"] * (arm != "c"))
+
+
+OWN = {"x": Normal(0, 1), "sd(x|pupil)": HalfNormal(1), "cor(Intercept,x|pupil)": LKJ(2)}
+CASES = {
+    "correlated": ("real ~ x + (x | pupil)", "gaussian", {"priors": vbglmm.Priors(OWN)}),
+    "distant_zero": ("real ~ year + (year | pupil)", "gaussian", {}),
+    "nested": ("cbind(hits, trials - hits) ~ x + arm + (1 | school/pupil)", "binomial", {"link": "probit"}),
+    "crossed": ("positive ~ x + (x || pupil) + (1 | rater)", "gamma", {}),
+    "splines": ("share ~ ns(x, 3) + poly(year, 2) + (1 | pupil)", "beta", {}),
+    "basis_splines": ("log(positive) ~ 0 + sex + bs(x, df = 4) + (1 | pupil)", "gaussian", {"weights": "trials"}),
+    "wishart": ("count ~ x + (x | pupil)", "poisson", {"priors": vbglmm.Priors.wishart(100)}),
+    "meanfield": ("count ~ x + (1 | pupil)", "poisson", {"method": "meanfield", "pieces": 2}),
+    "pieces": ("count ~ x + offset(log(trials)) + (1 | pupil)", "negativebinomial", {"pieces": 2}),
+    "skewed": ("rare ~ x + arm + (1 | pupil)", "poisson", {}),
+    "no_groups": ("count ~ x * sex", "poisson", {}),
+    "without_rows": ("real ~ scale(x) * arm + (1 | school) + (1 | rater)", "gaussian", {}),
+}
+
+
+def answers(fit: vbglmm.Fit, new: pd.DataFrame, has_rows: bool) -> dict[str, object]:
+    """What tests/results/test_frozen_fits.py asks of the file again."""
+    tables = {
+        "fixef": fit.fixef(),
+        "varcorr": fit.varcorr(),
+        "vcov": fit.vcov(),
+        "ranef": fit.ranef().iloc[::5, 3:],
+        "link": fit.predict(new, kind="link"),
+        "mean": fit.predict(new),
+    }
+    if has_rows:
+        tables["fitted"] = fit.fitted().iloc[::10]
+    recorded = {name: values.to_numpy(float).tolist() for name, values in tables.items()}
+    described = {name: getattr(fit, name) for name in ("formula", "family", "link", "nobs", "elbo", "priors")}
+    return {"described": described, "names": list(fit.draws(1)), "new": new.to_dict("list"), "tables": recorded}
+
+
+def main(folder: Path) -> None:
+    warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
+    folder.mkdir(parents=True, exist_ok=True)
+    data = table()
+    new = data.iloc[[0, 31, 64, 143]].assign(pupil=[0, 5, 10, 99])
+    for name, (formula, family, arguments) in CASES.items():
+        path, has_rows = folder / f"{name}.vbglmm", name != "without_rows"
+        vbglmm.fit(formula, data, family, solver="blocks", **arguments).save(path, rows=has_rows)
+        path.with_suffix(".json").write_text(json.dumps(answers(vbglmm.load(path), new, has_rows)) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
