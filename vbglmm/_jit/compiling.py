@@ -3,10 +3,13 @@
 import gc
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from vbglmm._jit.caching import KernelCache
+from vbglmm.errors import VbglmmError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,10 +20,18 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt":
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
-    try:
-        return cast(Function, numba.njit(**_OPTIONS, **options, cache=True)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return cast(Function, _refuse_to_interpret)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher._cache = KernelCache(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> NoReturn:
+    raise VbglmmError(
+        "NUMBA_DISABLE_JIT is set, and vbglmm's kernels run only when compiled. "
+        "Unset that environment variable, or set it to 0, and start Python again."
+    )
 
 
 def bare_kernel(function: Function) -> Function:
