@@ -4,7 +4,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -30,8 +32,29 @@ class ConvergenceWarning(VbglmmWarning):
     """The posterior did not converge, and its numbers should not be reported."""
 
 
+Caught = list[tuple[str, type[VbglmmWarning]]]
+_collector: ContextVar[Caught | None] = ContextVar("vbglmm_warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[Caught]:
+    """Put the arguments of each `warn` in a list, and give no warning.
+
+    Unlike `warnings.catch_warnings`, it leaves the process's filters, and so every other thread, alone.
+    """
+    caught: Caught = []
+    token = _collector.set(caught)
+    try:
+        yield caught
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[VbglmmWarning] = VbglmmWarning) -> None:
     """Warn, pointing at the caller's own line and not at one inside the package."""
+    if (caught := _collector.get()) is not None:
+        caught.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numba
@@ -55,7 +56,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
             for position, item in queue:
                 results[position] = function(item)
 
-    others = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    pool = _pool(os.getpid(), threads - 1)  # the caller's context says where warnings go
+    others = [pool.submit(copy_context().run, work) for _ in range(min(threads, len(items)) - 1)]
     try:
         work()
     finally:

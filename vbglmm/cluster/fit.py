@@ -9,9 +9,9 @@ import dask.dataframe as dd
 import pandas as pd
 
 from vbglmm.cluster.division import Groups, all_levels
-from vbglmm.cluster.methods import infer_apart, occupied
 from vbglmm.cluster.prediction import Question, as_frame, predict_by_piece, predict_in_place
 from vbglmm.cluster.source import partitions
+from vbglmm.cluster.store import refit_frames
 from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
 from vbglmm.cluster.validation import score_apart
 from vbglmm.errors import VbglmmError
@@ -152,8 +152,7 @@ class DaskFit(Fit):
         count_pieces(count, self.nobs if outer is None else job.shapes[outer][0])
         job = replace(job, division=replace(job.division, count=count), options=replace(job.options, pieces=count))
         with origin.engine.renewed().guarded() as engine:
-            _, frames, sizes = occupied(engine, job.division.divide(origin.read(engine)))
-            return infer_apart(engine, job, frames, sizes, lambda: None)[0]
+            return refit_frames(engine, job, job.division.divide(origin.read(engine)), lambda: None)
 
     @staticmethod
     def _score_apart(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:

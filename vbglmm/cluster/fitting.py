@@ -13,9 +13,9 @@ from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.methods import infer_apart, occupied
 from vbglmm.cluster.nesting import find_outermost
 from vbglmm.cluster.source import Source
+from vbglmm.cluster.store import OnDask, occupied
 from vbglmm.cluster.stored import Origin, StoredEffects
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families import Family
@@ -24,6 +24,7 @@ from vbglmm.formula.build import learn_specification
 from vbglmm.formula.groups import check_counts, twin_warnings
 from vbglmm.formula.recipe import resolve
 from vbglmm.linalg.solvers import choose_solver
+from vbglmm.methods import run
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_parameters
 from vbglmm.options import Options, Structured
@@ -69,7 +70,9 @@ def fit_lazy(
     job = Job(division, tally[0].parameters, shapes, census.reach, options, solver)
     report()
 
-    posterior, effects = infer_apart(engine, job, frames, sizes, report)
+    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, replace(options, solver=solver), report)
+    posterior, effects = outcome.posterior, outcome.effects
+    job = replace(job, parameters=posterior.parameters)
     rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
     stored = StoredEffects(engine, division, shapes, numbers, groups, effects)
     return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, census.responses, census.contents))

@@ -1,6 +1,5 @@
 """Cross-validation of fits on Dask. The rows are read and divided again, and only a score for each group comes here."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,9 +14,9 @@ from vbglmm.cluster.division import KEY, Division, Groups, all_levels
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.keys import Keys, level_keys
-from vbglmm.cluster.methods import infer_apart, occupied
+from vbglmm.cluster.store import occupied, refit_frames
 from vbglmm.cluster.stored import Origin
-from vbglmm.errors import VbglmmError, VbglmmWarning
+from vbglmm.errors import VbglmmError, collected_warnings
 from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.comparison import LPDS, labelled
@@ -155,7 +154,6 @@ def _refit(
     report: Callable[[], None],
     fold: int,
 ) -> Posterior:
-    _, training, sizes = occupied(engine, engine.keep(lambda rows, own: rows[own[_units(rows)] != fold], frames, folds))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VbglmmWarning)  # the whole fit has given them
-        return infer_apart(engine, job, training, sizes, report)[0]
+    training = engine.keep(lambda rows, own: rows[own[_units(rows)] != fold], frames, folds)
+    with collected_warnings():  # the whole fit has given them
+        return refit_frames(engine, job, training, report)

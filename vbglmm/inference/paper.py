@@ -1,6 +1,7 @@
 """The paper's two methods, from a model to a posterior."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,12 +34,12 @@ def solve(problem: Factorised, settings: MeanField | Stochastic, seed: int | tup
 
 def fit_paper(
     model: Model, settings: MeanField | Stochastic, solver: str, seed: int, report: Callable[[], None] = lambda: None
-) -> Posterior:
-    """Fit a whole model. Warns where the priors conflict with the data's scale."""
+) -> tuple[Posterior, Factors]:
+    """Fit a whole model."""
     problem = Factorised(model, settings.scale, solver, report)
     factors, alpha = solve(problem, settings, seed)
     blend = sample_theta(model.parameters, factors, settings.scale)
-    return make_posterior(model.parameters, factors, blend, make_effects(problem, alpha, blend), solver)
+    return make_posterior(model.parameters, factors, blend, make_effects(problem, alpha, blend), solver), factors
 
 
 def sample_theta(parameters: Parameters, factors: Factors, scale: float | None) -> Blend:
@@ -64,22 +65,23 @@ def make_effects(problem: Factorised, alpha: Alpha, blend: Blend) -> Effects:
 
 
 def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effects: Effects, solver: str) -> Posterior:
-    """Put the parts together, and give the warnings. The last of `factors.history` is the bound."""
+    """Put the parts together. The last of `factors.history` is the bound."""
     lower = np.asarray(np.linalg.cholesky(factors.beta_precision))
     population = collect_population(blend, factors.beta_mean[None], lower[None])
-    cautions = (
-        *factors.notes,
-        *_fixed_conflicts(parameters, factors),
-        *_variance_conflicts(parameters, factors, effects),
-    )
-    for caution in cautions:
-        warn(caution)
-    notes = (_NARROW, *cautions) if factors.precisions else cautions
-    if (dispersion := parameters.variance.dispersion) is not None:
-        notes += (f"{dispersion.name} was given, not estimated.",)
+    dispersion = parameters.variance.dispersion
+    notes = () if dispersion is None else (f"{dispersion.name} was given, not estimated.",)
     diagnostics = factors.diagnostics | {"solver": solver}
     elbo = float(factors.history[-1])
     return Posterior(parameters, population, effects, elbo, factors.history, factors.problems, notes, diagnostics)
+
+
+def add_cautions(posterior: Posterior, factors: Factors, information: Floats) -> Posterior:
+    """Warn of the factors' own notes and of priors that conflict with the data, and add those to the notes."""
+    parameters = posterior.parameters
+    conflicts = *_fixed_conflicts(parameters, factors), *_variance_conflicts(parameters, factors, information)
+    for caution in (cautions := (*factors.notes, *conflicts)):
+        warn(caution)
+    return replace(posterior, notes=(_NARROW,) * bool(factors.precisions) + cautions + posterior.notes)
 
 
 def _conflict(names: list[str], prior: str) -> list[str]:
@@ -104,16 +106,27 @@ def _fixed_conflicts(parameters: Parameters, factors: Factors) -> list[str]:
     return _conflict([name for name, flag in zip(fixed.names, flagged, strict=True) if flag], "normal")
 
 
-def _variance_conflicts(parameters: Parameters, factors: Factors, effects: Effects) -> list[str]:
+def _variances(parameters: Parameters, factors: Factors) -> list[Floats]:
+    """By block, the variances of the user's effects at E[Q]."""
+    pairs = zip(parameters.variance.blocks, factors.precisions, strict=True)
+    return [(block.to_user @ np.linalg.solve(factor.mean, block.to_user.T)).diagonal() for block, factor in pairs]
+
+
+def variance_information(parameters: Parameters, factors: Factors, effects: Effects) -> Floats:
+    """Σ (1 - posterior variance / prior variance)² over the levels, for each SD. It adds up over pieces."""
+    pairs = zip(parameters.variance.blocks, _variances(parameters, factors), strict=True)
+    shares = (1.0 - effects.moments[block.factor].sd[:, block.span] ** 2 / variance for block, variance in pairs)
+    return np.concatenate([np.empty(0), *(np.sum(share**2, axis=0) for share in shares)])
+
+
+def _variance_conflicts(parameters: Parameters, factors: Factors, information: Floats) -> list[str]:
     """The Wishart prior is sharp only at tiny variances. There, compare its curvature in a log SD with the data's."""
-    names = []
-    for block, factor, prior in zip(
-        parameters.variance.blocks, factors.precisions, wishart_priors(parameters), strict=True
-    ):
+    names, blocks = [], parameters.variance.blocks
+    parts = zip(blocks, factors.precisions, wishart_priors(parameters), _variances(parameters, factors), strict=True)
+    for block, factor, prior, variance in parts:
         assert block.wishart_tau is not None
-        variance: Floats = (block.to_user @ np.linalg.solve(factor.mean, block.to_user.T)).diagonal()
-        information = np.sum((1.0 - effects.moments[block.factor].sd[:, block.span] ** 2 / variance) ** 2, axis=0)
-        flagged = 1.0 / (block.wishart_tau * variance) > 0.1 * information
+        own, information = np.split(information, [block.size])
+        flagged = 1.0 / (block.wishart_tau * variance) > 0.1 * own
         # With a covariate far from zero, it is the spread of the effects at the covariate's mean that it inflates.
         flagged |= np.linalg.inv(prior.scale).diagonal() > 0.1 * np.linalg.inv(factor.scale).diagonal()
         names += [name for name, flag in zip(block.names, flagged, strict=False) if flag]

@@ -35,9 +35,16 @@ class Engine(ABC):
         """Bring kept values here."""
         return self.gather(lambda value: value, handles)
 
+    def within_tasks(self, report: Callable[[], None]) -> Callable[[], None]:
+        """What a task may call to show progress. One that runs in another process has nobody to tell."""
+        return lambda: None
+
 
 class Threads(Engine):
     """Runs the tasks on this process's threads. A handle is the value itself."""
+
+    def within_tasks(self, report: Callable[[], None]) -> Callable[[], None]:
+        return report
 
     def put(self, values: Sequence[Any]) -> list[Handle]:
         return list(values)

@@ -1,17 +1,18 @@
 """Divide and recombine as published: fit each piece by one of the paper's methods, and multiply their factors once.
 
-`fit_piece` and `condition_piece` are pure functions of a piece's rows, so they can run anywhere.
+`fit_piece` and `condition_part` are pure functions of a piece's rows, so they can run anywhere.
 """
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
@@ -25,8 +26,10 @@ from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.effects import with_beta
+from vbglmm.pieces.engine import Handle
+from vbglmm.pieces.store import InMemory, RowStore
 
-RECOMBINED = (
+_RECOMBINED = (
     "The {count} pieces' posteriors were multiplied once. Their small-sample bias does not average out, so check that "
     "the estimates hold with fewer pieces."
 )
@@ -37,13 +40,33 @@ _BIASED = (
 _LARGE_SHIFT = 1.0
 
 
+@dataclass(frozen=True)
+class _Statistics:
+    """Sums over groups: the bound, its gradient and negative Hessian in β, and by block the levels and Σ E[b bᵀ]."""
+
+    bound: float
+    gradient: Floats
+    precision: Floats
+    levels: list[int]
+    squares: list[Floats]
+
+    def __add__(self, other: "_Statistics") -> "_Statistics":
+        return _Statistics(
+            self.bound + other.bound,
+            self.gradient + other.gradient,
+            self.precision + other.precision,
+            list(map(operator.add, self.levels, other.levels)),
+            list(map(operator.add, self.squares, other.squares)),
+        )
+
+
 def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed: int, number: int) -> Factors:
     """The factors from piece `number` alone. `model.parameters` must be those of the whole data."""
     return paper.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
 
 
 def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None) -> Factors:
-    """The product of the pieces' factors over the prior. Its `history` is empty until `with_bound` sets it.
+    """The product of the pieces' factors over the prior. Its `history` is empty.
 
     diagnostics["without_piece"] has, for each piece, the working β and the θ of E[Q] from all the others.
     """
@@ -83,19 +106,15 @@ def _join(factors: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
     return total, np.array([recombine([total, prior], factor).mean for factor in factors])
 
 
-def condition_piece(
-    model: Model, factors: Factors, blend: Blend, scale: float | None, solver: str
-) -> tuple[Effects, float]:
-    """The effects of some groups under the recombined q(β) q(Q), and their part of the bound."""
-    problem = Factorised(model, scale, solver)
-    alpha = _condition(problem, factors)[0]
-    return paper.make_effects(problem, alpha, blend), problem.local_bound(alpha, factors.precisions)
+def condition_part(
+    factors: Factors, blend: Blend, scale: float | None, solver: str, model: Model
+) -> tuple[Effects, _Statistics]:
+    """The effects of some groups under the recombined q(β) q(Q), and their statistics.
 
-
-def _condition(problem: Factorised, factors: Factors) -> tuple[Alpha, Floats]:
-    """q(b | β) from a fit in which q(β) acts as the prior, joined to q(β) itself. Also how far that fit moved β."""
-    parameters = problem.parameters
-    theta = to_theta(parameters, [factor.mean[None] for factor in factors.precisions], problem.scale)
+    q(b | β) comes from a fit in which q(β) acts as the prior, and is then joined to q(β) itself.
+    """
+    problem, parameters = Factorised(model, scale, solver), model.parameters
+    theta = to_theta(parameters, [factor.mean[None] for factor in factors.precisions], scale)
     constant = 0.5 * np.linalg.slogdet(factors.beta_precision / (2.0 * math.pi))[1]
     pinned = GaussianPrior(factors.beta_mean, factors.beta_precision, constant)
     solution = problem.conditional.solve(expand(parameters.variance, theta)[0], pinned, None, 1e-4)
@@ -103,51 +122,50 @@ def _condition(problem: Factorised, factors: Factors) -> tuple[Alpha, Floats]:
     pattern, root = problem.pattern, np.asarray(np.linalg.cholesky(factors.beta_precision), float)
     mean, values = with_beta(pattern, solution.mean, solution.cholesky.values, factors.beta_mean, root)
     cholesky = Cholesky(pattern, values)
-    return Alpha(mean, cholesky, cholesky.inverse()), solution.mean[pattern.fixed_span] - factors.beta_mean
-
-
-def with_bound(parameters: Parameters, factors: Factors, parts: Floats | list[float]) -> Factors:
-    """Recombined factors with their bound, from the parts that `condition_piece` gave."""
-    bound = np.sum(parts) - divergence(parameters, factors.beta_mean, factors.beta_precision, factors.precisions)
-    return replace(factors, history=np.array([bound]))
-
-
-def finish(model: Model, pieces: Sequence[Factors], scale: float | None, solver: str) -> Posterior:
-    """The posterior of the whole `model`, with every group's effects, from its pieces' factors."""
-    parameters = model.parameters
-    factors = recombine_pieces(parameters, pieces, scale)
-    blend = paper.sample_theta(parameters, factors, scale)
-    problem = Factorised(model, scale, solver)
-    alpha, moved = _condition(problem, factors)
-    # The whole data and q(β) are equally precise, so β moved half of the way to where the data would put it.
-    shifts = [2.0 * moved / np.sqrt(np.linalg.inv(factors.beta_precision).diagonal())]
-    shifts += [
-        (new.mean - old.mean) / old.sd for old, new in zip(factors.precisions, problem.update(alpha), strict=True)
-    ]
-    shift = float(max(np.abs(some).max(initial=0.0) for some in shifts))
-    factors = replace(
-        with_bound(parameters, factors, [problem.local_bound(alpha, factors.precisions)]),
-        notes=factors.notes + ((_BIASED.format(shift=shift),) if shift > _LARGE_SHIFT else ()),
-        diagnostics=factors.diagnostics | {"recombination_shift": shift},
+    alpha = Alpha(mean, cholesky, cholesky.inverse())
+    moved, precision = problem.beta(Alpha(solution.mean, solution.cholesky, alpha.inverse))
+    statistics = _Statistics(
+        problem.local_bound(alpha, factors.precisions),
+        precision @ (moved - factors.beta_mean),
+        precision - factors.beta_precision,
+        problem.levels,
+        problem.squares(alpha),
     )
-    posterior = paper.make_posterior(parameters, factors, blend, paper.make_effects(problem, alpha, blend), solver)
-    return replace(posterior, notes=(*posterior.notes, RECOMBINED.format(count=len(pieces))))
+    return paper.make_effects(problem, alpha, blend), statistics
+
+
+def _largest_shift(parameters: Parameters, factors: Factors, sums: _Statistics) -> float:
+    """How far one update on the whole data would move an estimate, in its SDs."""
+    # The whole data and q(β) are equally precise, so together they move β half of the way that the data would.
+    moved = np.linalg.solve(factors.beta_precision + sums.precision, sums.gradient)
+    shifts = [2.0 * moved / np.sqrt(np.linalg.inv(factors.beta_precision).diagonal())]
+    blocks = zip(factors.precisions, wishart_priors(parameters), sums.levels, sums.squares, strict=True)
+    shifts += [(prior.updated(levels, squares).mean - old.mean) / old.sd for old, prior, levels, squares in blocks]
+    return float(max(np.abs(some).max(initial=0.0) for some in shifts))
 
 
 def fit_recombined(
-    model: Model,
-    parts: Sequence[Integers],
+    rows: RowStore,
+    parameters: Parameters,
     settings: MeanField | Stochastic,
     solver: str,
     seed: int,
-    report: Callable[[], None] = lambda: None,
-) -> Posterior:
-    """Fit the pieces whose rows are `parts` on threads, and recombine them."""
-    if len(parts) == 1:
-        return paper.fit_paper(model, settings, solver, seed, report)
-
-    def fit(number: int) -> Factors:
-        report()
-        return fit_piece(model.take(parts[number])[0], settings, solver, seed, number)
-
-    return finish(model, parallel_map(fit, range(len(parts))), settings.scale, solver)
+    report: Callable[[], None],
+) -> tuple[Posterior, list[Handle], Factors]:
+    """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
+    pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
+    factors = recombine_pieces(parameters, pieces, settings.scale)
+    blend = paper.sample_theta(parameters, factors, settings.scale)
+    effects, sums = rows.total(partial(condition_part, factors, blend, settings.scale, solver), parameters)
+    shift = _largest_shift(parameters, factors, sums)
+    bound = sums.bound - divergence(parameters, factors.beta_mean, factors.beta_precision, factors.precisions)
+    factors = replace(
+        factors,
+        history=np.array([bound]),
+        notes=factors.notes + ((_BIASED.format(shift=shift),) if shift > _LARGE_SHIFT else ()),
+        diagnostics=factors.diagnostics | {"recombination_shift": shift},
+    )
+    if not isinstance(rows, InMemory):  # cross-validation finds the pieces again by the rule that divides a model
+        del factors.diagnostics["without_piece"]
+    posterior = paper.make_posterior(parameters, factors, blend, rows.home.fetch(effects[:1])[0], solver)
+    return replace(posterior, notes=(*posterior.notes, _RECOMBINED.format(count=len(pieces)))), effects, factors

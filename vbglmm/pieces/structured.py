@@ -8,41 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
-from vbglmm.inference.layout import Layout, arrange, factor_order
+from vbglmm.inference.layout import Layout
 from vbglmm.inference.objective import Point
 from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.structured import assemble, blend_points, cover, needs_bending
 from vbglmm.inference.theta import Exploration, find_mode
-from vbglmm.model import Model
+from vbglmm.model import Parameters
 from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.objective import PiecesObjective
-from vbglmm.pieces.partition import units
 from vbglmm.pieces.terms import Setting, Solved
 
-_PILOT_GROUPS = 500
 _FIRST_STEP = 0.5  # in θ: a longer one is left to the search, which checks its steps
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Layouts that an engine keeps, a sample of their groups, and the number of rows in all."""
+    """Layouts that an engine keeps, a sample of their groups, and the rows and the effects' `shapes` of them all.
+
+    With `levels`, which are as in `merge_effects`, the pieces' effects are brought here and merged.
+    """
 
     engine: Engine
     layouts: Sequence[Handle]
     sample: Handle
     rows: int
+    shapes: tuple[tuple[int, int], ...]
+    levels: Sequence[Sequence[Integers]] | None = None
 
 
 def fit_pieces(
-    pieces: Pieces, setting: Setting, thorough: bool, seed: int, report: Callable[[], None]
-) -> tuple[Callable[[Effects], Posterior], list[Handle]]:
-    """A function that completes the posterior with whatever effects are brought here, and each piece's `Effects`."""
-    engine, parameters = pieces.engine, setting.parameters
+    pieces: Pieces, parameters: Parameters, solver: str, thorough: bool, seed: int, report: Callable[[], None]
+) -> tuple[Posterior, list[Handle]]:
+    """The posterior, which has the first part of the `Effects`, and all the parts: one, if they were merged."""
+    engine, setting = pieces.engine, Setting(parameters, solver, max(pieces.shapes, default=(0, 0))[0])
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
     found, history = _search(objective, pilot, thorough, seed)
@@ -54,8 +56,12 @@ def fit_pieces(
         "evaluations": objective.evaluations,
         "sweeps": objective.sweeps,
     }
-    complete = partial(assemble, parameters, found, blend, history=history, figures=figures)
-    return complete, _collect(pieces, found, blend, parameters.variance.to_user)
+    parts = _collect(pieces, found, blend, parameters.variance.to_user)
+    if pieces.levels is None:
+        [effects] = engine.fetch(parts[:1])
+    else:
+        [effects] = parts = [merge_effects(engine.fetch(parts), pieces.levels)]
+    return assemble(parameters, found, blend, effects, history, figures), parts
 
 
 def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
@@ -110,25 +116,3 @@ def _piece_effects(
         mean, factor = with_beta(layout.pattern, snapshot.mean, snapshot.factor, *beta)
         snapshots.append(replace(snapshot, mean=mean, factor=factor))
     return collect_effects(blend, snapshots, layout.pattern, to_user, floats)
-
-
-def fit_divided(
-    engine: Engine,
-    model: Model,
-    parts: Sequence[Integers],
-    solver: str,
-    thorough: bool,
-    seed: int,
-    report: Callable[[], None],
-) -> Posterior:
-    """Fit a model that is in memory, as the two or more pieces whose rows are `parts`."""
-    order = factor_order(tuple((factor.levels, factor.width) for factor in model.factors))
-    sampled = min(math.ceil(_PILOT_GROUPS * len(parts) / units(model)[1]), len(parts) // 2)
-    chosen = [*parts, np.concatenate(parts[:sampled])] if sampled > 1 else parts
-    models, levels = zip(*parallel_map(model.take, chosen), strict=True)
-    layouts = engine.keep(partial(arrange, order=order), engine.put(models))
-    del models
-    pieces = Pieces(engine, layouts[: len(parts)], layouts[-1], model.rows)
-    setting = Setting(model.parameters, solver, model.factors[order[0]].levels if order else 0)
-    complete, effects = fit_pieces(pieces, setting, thorough, seed, report)
-    return complete(merge_effects(engine.fetch(effects), levels[: len(parts)]))

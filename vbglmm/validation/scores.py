@@ -1,6 +1,5 @@
 """Each unit's cross-validated score under one model, by the shortcut where it holds and by refitting elsewhere."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import VbglmmWarning
+from vbglmm.errors import collected_warnings
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import infer
 from vbglmm.options import Options, Structured
@@ -92,8 +91,7 @@ def _refit(
         pieces = None
     elif isinstance(pieces, int):  # pieces of the same size
         pieces = max(round(pieces * np.mean(holdout.folds != fold)), 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VbglmmWarning)  # the whole fit has given them
+    with collected_warnings():  # the whole fit has given them
         posterior = infer(training, replace(options, pieces=pieces), report)
     generator = np.random.default_rng([scoring.seed, fold])
     draws = refitted_draws(posterior, scoring, generator)
