@@ -12,8 +12,8 @@ import vbglmm
 from vbglmm import Priors, datasets, mcmc
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
-from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
 from vbglmm.model.build import build_parameters
+from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
 
 SKIN = ["skin_wishart"] * ("VBGLMM_SKIN" in os.environ)
 

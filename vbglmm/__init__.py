@@ -3,8 +3,7 @@
 from vbglmm import datasets, hybrid, plots, priors
 from vbglmm.errors import ConvergenceWarning, DataError, FormulaError, VbglmmError, VbglmmWarning
 from vbglmm.fitting import fit
-from vbglmm.inference.paper_settings import MeanField, Stochastic
-from vbglmm.options import Structured
+from vbglmm.options import MeanField, Stochastic, Structured
 from vbglmm.priors import Priors
 from vbglmm.results.comparison import compare
 from vbglmm.results.fit import Fit

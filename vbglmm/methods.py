@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from vbglmm._jit.threads import blas_threads
-from vbglmm.inference import paper
 from vbglmm.inference.caveats import add_caveats, shrinkage
-from vbglmm.inference.factorised import Factors
 from vbglmm.inference.iterated import MOST_FREE_EFFECTS
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.skew import correct_skew
@@ -16,9 +14,11 @@ from vbglmm.inference.structured import fit_structured
 from vbglmm.linalg.solvers import choose_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.options import Options, Structured
+from vbglmm.paper import approximation
+from vbglmm.paper.factorised import Factors
+from vbglmm.paper.recombine import fit_recombined
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.partition import pilot_sample
-from vbglmm.pieces.recombine import fit_recombined
 from vbglmm.pieces.store import InMemory, RowStore
 from vbglmm.pieces.structured import fit_pieces
 
@@ -70,7 +70,7 @@ def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects,
         posterior, factors = fit_structured(model, solver, method.thorough, seed, report, sample), None
         posterior = correct_skew(model, posterior, solver, report)
     else:
-        posterior, factors = paper.fit_paper(model, method, solver, seed, report)
+        posterior, factors = approximation.fit_paper(model, method, solver, seed, report)
     return posterior.effects, Outcome(posterior, [], factors)
 
 
@@ -79,9 +79,9 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     posterior, factors = outcome.posterior, outcome.factors
     parameters, population, shapes = posterior.parameters, posterior.population, posterior.effects.pattern.shapes
     if factors is not None:
-        measure = partial(paper.variance_information, parameters, factors)
+        measure = partial(approximation.variance_information, parameters, factors)
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
-        return paper.add_cautions(posterior, factors, information)
+        return approximation.add_cautions(posterior, factors, information)
     shifts = Counter[str]()
     if len(shapes) > 1 or any(width > MOST_FREE_EFFECTS for _, width in shapes):  # else no effect is Gaussian
         _, shifts = rows.total(

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from vbglmm._util.checks import check_count
+from vbglmm._util.checks import check_count, check_positive
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.inference.paper_settings import MeanField, Stochastic
+from vbglmm.hybrid import Schedule
 from vbglmm.priors import Priors
 
 
@@ -22,6 +22,42 @@ class Structured:
     def __post_init__(self) -> None:
         if not isinstance(self.thorough, bool):
             raise VbglmmError(f"thorough must be True or False, not {self.thorough!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanField:
+    """The paper's factorisation, with its expectations by quadrature. It is what `method="meanfield"` stands for.
+
+    tolerance: stop when another step would raise the bound by less than this many nats.
+    rounds: the most values of Q to try.
+    scale: the known `sigma`, `alpha` or `kappa`, for a family that has one.
+    """
+
+    tolerance: float = 1e-7
+    rounds: int = 200
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance)
+        check_count("rounds", self.rounds)
+        if self.scale is not None:
+            check_positive("scale", self.scale)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stochastic(Schedule):
+    """The paper's Algorithm 2. It is what `method="stochastic"` stands for.
+
+    It has the fields of `hybrid.Schedule`: iterations, step, averaged, tolerance, window and rounds. `scale` is the
+    known `sigma`, `alpha` or `kappa`, for a family that has one.
+    """
+
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scale is not None:
+            check_positive("scale", self.scale)
 
 
 Method = Structured | MeanField | Stochastic

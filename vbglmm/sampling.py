@@ -60,8 +60,8 @@ def mcmc(
     from tqdm import tqdm
 
     from vbglmm._jit.threads import blas_threads  # brings in Numba, which `import vbglmm` should not wait for
-    from vbglmm.inference.pseudo_marginal import Lengths, sample
     from vbglmm.methods import infer
+    from vbglmm.paper.pseudo_marginal import Lengths, sample
 
     distribution, shown = get_family(family, link), is_wanted(progress)
     options = Options.checked(priors, "structured", "blocks", None, seed)

@@ -8,12 +8,13 @@ from typing import Any
 import dask.dataframe as dd
 import pandas as pd
 
+from vbglmm.cluster.crossval import score_apart
 from vbglmm.cluster.division import Groups, all_levels
 from vbglmm.cluster.prediction import Question, as_frame, predict_by_piece, predict_in_place
 from vbglmm.cluster.source import partitions
 from vbglmm.cluster.store import refit_frames
 from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
-from vbglmm.cluster.validation import score_apart
+from vbglmm.crossval.scores import Scoring
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification
 from vbglmm.formula.table import Table, is_lazy
@@ -24,7 +25,6 @@ from vbglmm.pieces.partition import count_pieces
 from vbglmm.results.comparison import LPDS
 from vbglmm.results.fit import AbsentRows, Fit
 from vbglmm.results.intervals import tail_probabilities
-from vbglmm.validation.scores import Scoring
 
 GATHERED_EFFECTS = 200_000  # up to this many come here when the fit ends, and nothing stays on the cluster
 

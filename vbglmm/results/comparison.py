@@ -16,8 +16,8 @@ from vbglmm.model.build import build_model
 from vbglmm.results.folds import check_comparable, choose_folds, choose_units
 
 if TYPE_CHECKING:
+    from vbglmm.crossval.scores import Scores, Scoring
     from vbglmm.results.fit import Fit
-    from vbglmm.validation.scores import Scores, Scoring
 
 _MOST_NODES = 200
 
@@ -134,7 +134,7 @@ def score_fits(
     fits: dict[Any, Fit], folds: Any, by: Any, refit: bool, average: bool, nodes: int | None, seed: int
 ) -> dict[Any, LPDS]:
     """Each fit's score on shared folds. The arguments are as in `compare`."""
-    from vbglmm.validation.scores import Scoring  # keeps Numba out of `import vbglmm`
+    from vbglmm.crossval.scores import Scoring  # keeps Numba out of `import vbglmm`
 
     for name, flag in (("refit", refit), ("average", average)):
         if not isinstance(flag, bool | np.bool_):
@@ -151,8 +151,8 @@ def score_fits(
 
 
 def _score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
-    from vbglmm.validation.holdout import Holdout
-    from vbglmm.validation.scores import cross_validate
+    from vbglmm.crossval.holdout import Holdout
+    from vbglmm.crossval.scores import cross_validate
 
     designs = {name: fit.design for name, fit in fits.items()}
     check_comparable(designs)

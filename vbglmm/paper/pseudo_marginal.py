@@ -16,9 +16,9 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.inference.pseudo_marginal_kernels import Data, find_modes, weigh_samples
-from vbglmm.inference.pseudo_marginal_space import from_logarithms, to_logarithms
 from vbglmm.model import Model
+from vbglmm.paper.pseudo_marginal_kernels import Data, find_modes, weigh_samples
+from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
 _ACCEPTANCE = 0.25

@@ -7,14 +7,14 @@ import numpy as np
 
 from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
+from vbglmm.crossval.estimates import Draws, Estimate, LeftOut, draw_parameters
+from vbglmm.crossval.holdout import Holdout
+from vbglmm.crossval.shortcut import leave_out
 from vbglmm.errors import collected_warnings
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import infer
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import assign, outermost
-from vbglmm.validation.estimates import Draws, Estimate, LeftOut, draw_parameters
-from vbglmm.validation.holdout import Holdout
-from vbglmm.validation.shortcut import leave_out
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,15 @@ from vbglmm.cluster.job import Job
 from vbglmm.cluster.keys import Keys, level_keys
 from vbglmm.cluster.store import occupied, refit_frames
 from vbglmm.cluster.stored import Origin
+from vbglmm.crossval.estimates import Draws
+from vbglmm.crossval.holdout import Holdout, Measure
+from vbglmm.crossval.scores import Scores, Scoring, refitted_draws
+from vbglmm.crossval.shortcut import leave_out
 from vbglmm.errors import VbglmmError, collected_warnings
 from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.comparison import LPDS, labelled
 from vbglmm.results.folds import deal, family_difference
-from vbglmm.validation.estimates import Draws
-from vbglmm.validation.holdout import Holdout, Measure
-from vbglmm.validation.scores import Scores, Scoring, refitted_draws
-from vbglmm.validation.shortcut import leave_out
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import vbglmm
+from vbglmm.crossval.holdout import Holdout
 from vbglmm.datasets import load
 from vbglmm.families import get_family
-from vbglmm.validation.holdout import Holdout
 
 CITIES = "wheeze ~ age + smoke + (1 | id)"
 

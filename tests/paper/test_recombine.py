@@ -9,8 +9,8 @@ from vbglmm import MeanField, Priors, Stochastic, datasets
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.model.build import build_model, build_parameters
+from vbglmm.paper.recombine import fit_piece, recombine_pieces
 from vbglmm.pieces.partition import assign, partition
-from vbglmm.pieces.recombine import fit_piece, recombine_pieces
 
 FORMULA = "y ~ x + (1 | id)"
 METHODS = ["meanfield", "stochastic"]

@@ -8,12 +8,12 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.hybrid.algorithm import Block, Tracked, run_fixed_form, run_rounds
-from vbglmm.inference.factorised import Alpha, Factorised, Factors
-from vbglmm.inference.meanfield import solve_meanfield
-from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.sweep import Mode
 from vbglmm.inference.sweep.records import Gaussian
 from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.options import MeanField, Stochastic
+from vbglmm.paper.factorised import Alpha, Factorised, Factors
+from vbglmm.paper.meanfield import solve_meanfield
 
 _BROKE_DOWN = (
     "Algorithm 2 broke down, as it can when the data barely bound a coefficient and a draw of it is wild. The result "

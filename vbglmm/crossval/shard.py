@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.crossval.estimates import Draws
+from vbglmm.crossval.nesting import Level, Matrix, eliminate, group_sums
+from vbglmm.crossval.quadrature import ROUGH, Effort, Expectations, Quadrature
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
 from vbglmm.inference.prior import Variances
 from vbglmm.model import Factor, Model
-from vbglmm.validation.estimates import Draws
-from vbglmm.validation.nesting import Level, Matrix, eliminate, group_sums
-from vbglmm.validation.quadrature import ROUGH, Effort, Expectations, Quadrature
 
 _SMALL = 20_000  # entries that cost less to expand than sparse indexing does
 

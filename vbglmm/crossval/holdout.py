@@ -12,12 +12,12 @@ import numpy as np
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.crossval.estimates import Draws
+from vbglmm.crossval.nesting import Level, find_chain, merged_level, run_starts
+from vbglmm.crossval.shard import Shard
 from vbglmm.inference.prior import Variances, expand
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece
-from vbglmm.validation.estimates import Draws
-from vbglmm.validation.nesting import Level, find_chain, merged_level, run_starts
-from vbglmm.validation.shard import Shard
 
 _SHARD_ROWS, _SHARD_ENTRIES = 1 << 15, 1 << 23
 _THREADED_ROWS = 20_000  # with fewer, threads only queue for the GIL

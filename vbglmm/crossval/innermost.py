@@ -11,10 +11,10 @@ import numpy as np
 from vbglmm._jit.compiling import called, kernel
 from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.crossval.rules import Ladder
 from vbglmm.families.kernels import Terms, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.small import gram, inverse_root
-from vbglmm.validation.rules import Ladder
 
 _MOST_STEPS = 500
 # The rows of a group's own copy of its data. Its loadings follow them.

@@ -12,11 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm.crossval.estimates import Estimate, LeftOut
+from vbglmm.crossval.holdout import Measure
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.model import Parameters
-from vbglmm.validation.estimates import Estimate, LeftOut
-from vbglmm.validation.holdout import Measure
 
 _LEAST_GROUPS, _GROUPS_A_PARAMETER = 25, 8
 _ROWS_A_COEFFICIENT = 20  # the relative error in the cost of leaving a fold out is about coefficients / rows

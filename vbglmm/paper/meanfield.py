@@ -15,11 +15,11 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional import Solution
-from vbglmm.inference.factorised import Alpha, Factorised, Factors
-from vbglmm.inference.paper_settings import MeanField
 from vbglmm.inference.prior import expand
 from vbglmm.inference.theta.mode import update_curvature
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.options import MeanField
+from vbglmm.paper.factorised import Alpha, Factorised, Factors
 
 _LONGEST_STEP = 0.7  # in θ. The prior has a mode of its own at a tiny variance, and a long step could jump to it
 

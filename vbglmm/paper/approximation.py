@@ -8,13 +8,13 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
 from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
-from vbglmm.inference.factorised import Alpha, Factorised, Factors, to_theta, wishart_priors
-from vbglmm.inference.meanfield import solve_meanfield
 from vbglmm.inference.objective import Snapshot
-from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.stochastic import solve_stochastic
 from vbglmm.model import Model, Parameters
+from vbglmm.options import MeanField, Stochastic
+from vbglmm.paper.factorised import Alpha, Factorised, Factors, to_theta, wishart_priors
+from vbglmm.paper.meanfield import solve_meanfield
+from vbglmm.paper.stochastic import solve_stochastic
 from vbglmm.priors import Priors
 
 _POINTS = 4096

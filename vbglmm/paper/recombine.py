@@ -16,15 +16,15 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
-from vbglmm.inference import paper
 from vbglmm.inference.collect import Blend
-from vbglmm.inference.factorised import Alpha, Factorised, Factors, divergence, to_theta, wishart_priors
-from vbglmm.inference.paper_settings import MeanField, Stochastic
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.prior import expand
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
+from vbglmm.options import MeanField, Stochastic
+from vbglmm.paper import approximation
+from vbglmm.paper.factorised import Alpha, Factorised, Factors, divergence, to_theta, wishart_priors
 from vbglmm.pieces.effects import with_beta
 from vbglmm.pieces.engine import Handle
 from vbglmm.pieces.store import InMemory, RowStore
@@ -62,7 +62,7 @@ class _Statistics:
 
 def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed: int, number: int) -> Factors:
     """The factors from piece `number` alone. `model.parameters` must be those of the whole data."""
-    return paper.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
+    return approximation.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
 
 
 def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None) -> Factors:
@@ -131,7 +131,7 @@ def condition_part(
         problem.levels,
         problem.squares(alpha),
     )
-    return paper.make_effects(problem, alpha, blend), statistics
+    return approximation.make_effects(problem, alpha, blend), statistics
 
 
 def _largest_shift(parameters: Parameters, factors: Factors, sums: _Statistics) -> float:
@@ -155,7 +155,7 @@ def fit_recombined(
     """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
     pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
     factors = recombine_pieces(parameters, pieces, settings.scale)
-    blend = paper.sample_theta(parameters, factors, settings.scale)
+    blend = approximation.sample_theta(parameters, factors, settings.scale)
     effects, sums = rows.total(partial(condition_part, factors, blend, settings.scale, solver), parameters)
     shift = _largest_shift(parameters, factors, sums)
     bound = sums.bound - divergence(parameters, factors.beta_mean, factors.beta_precision, factors.precisions)
@@ -167,5 +167,5 @@ def fit_recombined(
     )
     if not isinstance(rows, InMemory):  # cross-validation finds the pieces again by the rule that divides a model
         del factors.diagnostics["without_piece"]
-    posterior = paper.make_posterior(parameters, factors, blend, rows.home.fetch(effects[:1])[0], solver)
+    posterior = approximation.make_posterior(parameters, factors, blend, rows.home.fetch(effects[:1])[0], solver)
     return replace(posterior, notes=(*posterior.notes, _RECOMBINED.format(count=len(pieces)))), effects, factors

@@ -6,11 +6,11 @@ import pytest
 from scipy import optimize, special, stats
 
 from vbglmm import Priors, VbglmmError
+from vbglmm.crossval.estimates import Draws
+from vbglmm.crossval.holdout import Holdout
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.model.build import build_model, build_parameters
-from vbglmm.validation.estimates import Draws
-from vbglmm.validation.holdout import Holdout
 
 FAMILIES = [
     ("gaussian", None),
@@ -221,8 +221,8 @@ def test_small_shards_and_sparse_columns_change_nothing(monkeypatch):
         return Holdout(model, data["a"].to_numpy(), np.arange(40) % 2, 2).measure(points, None, np.arange(2))
 
     sparse_whole = measured()
-    monkeypatch.setattr("vbglmm.validation.holdout._SHARD_ROWS", 100)
-    monkeypatch.setattr("vbglmm.validation.holdout._THREADED_ROWS", 0)
-    monkeypatch.setattr("vbglmm.validation.shard._SMALL", 10**6)
+    monkeypatch.setattr("vbglmm.crossval.holdout._SHARD_ROWS", 100)
+    monkeypatch.setattr("vbglmm.crossval.holdout._THREADED_ROWS", 0)
+    monkeypatch.setattr("vbglmm.crossval.shard._SMALL", 10**6)
     for name, value in vars(measured()).items():
         np.testing.assert_allclose(value, getattr(sparse_whole, name), atol=1e-8)

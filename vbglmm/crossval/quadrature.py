@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm.crossval.innermost import Integral, integrate_groups
+from vbglmm.crossval.nesting import Level, eliminate, group_sums
+from vbglmm.crossval.rules import Ladder, make_ladder
 from vbglmm.families import Coefficients, kernels
-from vbglmm.validation.innermost import Integral, integrate_groups
-from vbglmm.validation.nesting import Level, eliminate, group_sums
-from vbglmm.validation.rules import Ladder, make_ladder
 
 _MOST_STEPS = 500
 # Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
