@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -63,10 +64,22 @@ def warn(message: str, category: type[VbglmmWarning] = VbglmmWarning) -> None:
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:
-    """Return " Did you mean 'x'?" for the choice nearest to a misspelt name, or "" if none is near."""
-    by_lower_case = {str(choice).lower(): str(choice) for choice in choices}
-    nearest = difflib.get_close_matches(str(name).lower()[:200], by_lower_case, n=1, cutoff=0.5)
-    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    """Return " Did you mean 'x'?" for the choice nearest to a misspelt name, or "" if none is a slip away from it."""
+    typed, by_lower_case = str(name).lower()[:200], {str(choice).lower(): str(choice) for choice in choices}
+    candidates = difflib.get_close_matches(typed, by_lower_case, n=5, cutoff=0.5)
+    nearest = next((each for each in candidates if _is_slip(typed, each)), None)
+    return "" if nearest is None else f" Did you mean {by_lower_case[nearest]!r}?"
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Whether two names differ only by punctuation, doubled or swapped letters, or up to three letters, one in four."""
+    if re.findall(r"\d+", typed) != re.findall(r"\d+", meant):  # another number is another thing
+        return False
+    if len({re.sub(r"(.)\1+", r"\1", re.sub(r"[\W_]", "", word)) for word in (typed, meant)}) == 1:
+        return True
+    edits = difflib.SequenceMatcher(None, typed, meant).get_opcodes()
+    changed = sum(max(end - start, stop - begin) for tag, start, end, begin, stop in edits if tag != "equal")
+    return changed <= (2 if sorted(typed) == sorted(meant) else min(max(len(typed), len(meant)) // 4, 3))
 
 
 def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
