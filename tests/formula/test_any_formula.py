@@ -1,5 +1,6 @@
-"""On any string, the result is a usable design or a VbglmmError."""
+"""On any string, the result is a usable design or a clear error, and on a valid formula it is a design."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vbglmm.errors import VbglmmError, VbglmmWarning
+from vbglmm.errors import DataError, FormulaError, VbglmmWarning
 from vbglmm.formula import build_design
 from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS
 from vbglmm.formula.syntax import parse
@@ -51,6 +52,8 @@ KEYWORDS = [""] * 16 + [
         "degree",
         "Boundary.knots",
         "x",
+        "FUN",
+        "sep",
     ]
 ]
 CALLS = [name for name in (*FUNCTIONS, *TRANSFORMS) if not name.startswith("np.")] + [
@@ -58,6 +61,7 @@ CALLS = [name for name in (*FUNCTIONS, *TRANSFORMS) if not name.startswith("np."
     "I",
     "C",
     "factor",
+    "ave",
     *TRANSFORMS,
 ] * 2
 
@@ -86,12 +90,18 @@ FORMULAS = st.one_of(
 
 
 def check(formula, family):
+    """Whether the formula gave a design. A refusal must be a sentence that shows nothing of Python's own errors."""
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", VbglmmWarning)
         try:
             design = build_design(formula, DATA, family=family)
-        except VbglmmError:
-            return
+        except (DataError, FormulaError) as error:
+            message = str(error)
+            design = None
+        if design is None:
+            assert message.endswith((".", "?"))
+            assert not re.search(r"Error|object at 0x|Node\(|Labels\(", message.replace(formula, ""))
+            return False
         matrix = design.X.toarray()
         assert np.isfinite(matrix).all()
         assert np.isfinite(design.y).all()
@@ -100,9 +110,40 @@ def check(formula, family):
         row = design.specification.replay(design.data[-1:])
         np.testing.assert_allclose(row.X.toarray(), matrix[-1:], atol=1e-12)
         np.testing.assert_allclose(row.Z.toarray(), design.Z.toarray()[-1:], atol=1e-12)
+    return True
 
 
-@settings(max_examples=600, deadline=None, derandomize=True, database=None)
-@given(FORMULAS, st.sampled_from(["gaussian", "binomial"]))
-def test_any_string_is_a_design_or_a_clear_error(formula, family):
-    check(formula, family)
+def test_any_string_is_a_design_or_a_clear_error():
+    built = []
+
+    @settings(max_examples=600, deadline=None, derandomize=True, database=None)
+    @given(FORMULAS, st.sampled_from(["gaussian", "binomial"]))
+    def run(formula, family):
+        built.append(check(formula, family))
+
+    run()
+    assert 0 < sum(built) < len(built)
+
+
+def combine(template, *parts):
+    return st.builds(template.format, *parts)
+
+
+NUMBERS = st.recursive(
+    st.sampled_from(["x", "z"]),
+    lambda inner: (
+        combine("{}({})", st.sampled_from(["sin", "abs", "np.tanh", "center", "base::atan"]), inner)
+        | combine("I({} {} 2 * {})", inner, st.sampled_from("+-*"), inner)
+        | combine("ave({}, f)", inner)
+    ),
+    max_leaves=3,
+)
+VARIABLES = NUMBERS | st.sampled_from(["f", "b", "factor(d)", "as.Date(d)", "paste(f, b)", "poly(z, 2)", "ns(x, 3)"])
+TERMS = VARIABLES | combine("{} {} {}", VARIABLES, st.sampled_from(":*/"), VARIABLES)
+BARS = combine("({} {} {})", st.just("1") | NUMBERS, st.sampled_from(["|", "||"]), st.sampled_from(["g", "d", "g/b"]))
+
+
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@given(combine("y ~ {} + {} + {}", TERMS, TERMS, BARS))
+def test_every_valid_formula_is_a_design(formula):
+    assert check(formula, "gaussian")

@@ -3,5 +3,6 @@
 from vbglmm.formula.build import build_design
 from vbglmm.formula.design import ESTIMABLE, Design, Grouping
 from vbglmm.formula.specification import Specification
+from vbglmm.formula.spelling import respell
 
-__all__ = ["ESTIMABLE", "Design", "Grouping", "Specification", "build_design"]
+__all__ = ["ESTIMABLE", "Design", "Grouping", "Specification", "build_design", "respell"]

@@ -18,6 +18,7 @@ from vbglmm.formula.separation import separation_warnings
 from vbglmm.formula.specification import Specification
 from vbglmm.formula.survey import Summary, Survey
 from vbglmm.formula.syntax import brief
+from vbglmm.formula.terms import read_formula
 from vbglmm.formula.text import listing
 from vbglmm.formula.variables import Outline, learn_variable
 
@@ -65,15 +66,20 @@ def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
             summary for found in parts(lambda frame: [summarise(frame)] if frame.count else []) for summary in found
         ]
 
-    nodes = (structure.response, *structure.covariates, *structure.offsets, *structure.groups)
+    # Spellings that merge later may leave any of them in use, so each is learned.
+    covariates = read_formula(recipe.formula, recipe.dot).covariates
+    nodes = (structure.response, *covariates, *structure.offsets, *structure.groups)
     warnings += learn_transforms(recipe, nodes, survey)
     encoding = learn_encoding(recipe, survey)
     warnings += [message for found in survey(check_labels) for message in found]
-    outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in structure.covariates]), strict=True)
+    outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
-        node: learn_variable(node, own, rows, warnings)
-        for node, own in zip(structure.covariates, outlines, strict=True)
+        node: learn_variable(node, own, rows, warnings) for node, own in zip(covariates, outlines, strict=True)
     }
+    is_factor = {node.name: own.levels is not None for node, own in variables.items() if node.kind == "name"}
+    recipe = replace(recipe, is_factor=is_factor)  # only now can factor(f) be seen to spell f
+    structure = recipe.structure
+    variables = {node: variables[node] for node in structure.covariates}
     fixed = lay_out(structure.fixed, variables)
     _check_columns(fixed)
     groupings = []

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError, VbglmmError
+from vbglmm.formula.ave import apply_ave, learn_ave, summarise_groups
 from vbglmm.formula.columns import Column, read_column
-from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate
+from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.survey import Sample, Survey
 from vbglmm.formula.syntax import Node, brief, column
@@ -184,6 +185,8 @@ class Frame:
             return _call(FUNCTIONS[name], node, arguments)
         if node.text not in self.recipe.learned:
             raise FormulaError("This function cannot be used in the counts of a binomial response.")
+        if name == "ave":
+            return apply_ave(node, arguments, self.recipe.learned[node.text])
         return TRANSFORMS[name].apply(self.numbers(node.children[0]), **self.recipe.learned[node.text])
 
     def call_users(self, node: Node, arguments: Sequence[Value], count: int) -> Value:
@@ -219,8 +222,11 @@ def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> l
             if not all(survey(partial(_works_by_row, node=node))):
                 warnings.append(
                     f"{brief(node.text)} gives a row a value that depends on the other rows, so predictions "
-                    "for new data will be wrong. Compute it as a column, or use scale(), center() or mean()."
+                    "for new data will be wrong. Compute it as a column, or use scale(), mean() or ave()."
                 )
+        elif node.value == "ave":
+            parts = survey(partial(_summarise_groups, node=node))
+            recipe.learned[node.text] = _explained(node, partial(learn_ave, node, parts))
         elif node.value in TRANSFORMS:
             if not node.children or node.labels[0] not in ("", "x"):
                 raise FormulaError(f"In {brief(node.text)}: The first argument must be the variable.")
@@ -231,12 +237,16 @@ def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> l
     return warnings
 
 
+def _summarise_groups(frame: Frame, node: Node) -> Any:
+    return _explained(node, partial(summarise_groups, node, [frame.evaluate(child) for child in node.children]))
+
+
 def _options(frame: Frame, node: Node) -> list[Value]:
     options = [frame.evaluate(child) for child in node.children[1:]]
     if any(isinstance(option, np.ndarray | Labels | Basis) for option in options):
-        raise FormulaError(
-            f"In {brief(node.text)}: Only the first argument can be a column. For rows, see pmin and pmax."
-        )
+        extreme = str(node.value).removeprefix("np.")
+        advice = f" To compare columns row by row, use p{extreme}()." if extreme in ("min", "max") else ""
+        raise FormulaError(f"In {brief(node.text)}: Only the first argument can be a column.{advice}")
     return options
 
 
@@ -271,11 +281,7 @@ def _explained(node: Node, compute: Callable[[], Any]) -> Any:
 
 def _call(function: Callable[..., Any], node: Node, arguments: Sequence[Any]) -> Any:
     positional = [value for key, value in zip(node.labels, arguments, strict=True) if not key]
-    keywords = {
-        "labels_" if key == "labels" else key.replace(".", "_").lower(): value
-        for key, value in zip(node.labels, arguments, strict=True)
-        if key
-    }
+    keywords = {parameter_name(key): value for key, value in zip(node.labels, arguments, strict=True) if key}
     signature = inspect.signature(function)
     try:
         signature.bind(*positional, **keywords)

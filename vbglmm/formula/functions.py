@@ -12,6 +12,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
+from vbglmm.formula.dates import as_date, is_date
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import (
     CONTRAST_KINDS,
@@ -22,6 +23,8 @@ from vbglmm.formula.values import (
     constant_levels,
     cross,
     describe,
+    factorize,
+    label_text,
     labels,
     logical,
     match,
@@ -55,19 +58,31 @@ def vector(value: Value, what: str) -> list[float]:
     return [constant(item, f"Each of {what}") for item in (value if isinstance(value, tuple) else (value,))]
 
 
+def parameter_name(keyword: str) -> str:
+    """The Python name of an argument that a formula names as R does."""
+    return "labels_" if keyword == "labels" else keyword.replace(".", "_").lower()
+
+
+def _operands(x: Value, y: Value) -> tuple[Floats, Floats]:
+    """Two values as numbers. Beside a date, text is a date too."""
+    if is_date(x) or is_date(y):
+        x, y = (as_date(side) if _is_text(side) else side for side in (x, y))
+    return numbers(x), numbers(y)
+
+
 def _numeric(function: Callable[[Floats], Any]) -> Function:
     return lambda x: function(numbers(x))
 
 
 def _binary(function: Callable[[Floats, Floats], Any]) -> Function:
-    return lambda x, y: function(numbers(x), numbers(y))
+    return lambda x, y: function(*_operands(x, y))
 
 
 def _test(function: Callable[[Floats, Floats], Any]) -> Function:
     """A comparison of something undefined, such as log(-1), is undefined too, and not false."""
 
     def compare(x: Value, y: Value) -> Value:
-        left, right = numbers(x), numbers(y)
+        left, right = _operands(x, y)
         if np.isnan(left).any() or np.isnan(right).any():
             raise DataError("A value that is compared is not a number in some rows.")
         return _truth(function(left, right))
@@ -80,11 +95,13 @@ def _truth(result: Any) -> Value:
 
 
 def _is_text(value: Value) -> bool:
-    return isinstance(value, str) or (isinstance(value, Labels) and value.levels.dtype.kind == "O")
+    return isinstance(value, str) or (
+        isinstance(value, Labels) and value.levels.dtype.kind == "O" and not is_date(value)
+    )
 
 
 def _equal(x: Value, y: Value) -> Value:
-    if not (_is_text(x) or _is_text(y)):
+    if is_date(x) or is_date(y) or not (_is_text(x) or _is_text(y)):
         return _test(operator.eq)(x, y)
     if not isinstance(x, Labels | np.ndarray):
         x, y = y, x
@@ -95,6 +112,8 @@ def _equal(x: Value, y: Value) -> Value:
 
 
 def _within(x: Value, choices: Value) -> Value:
+    if is_date(x) or is_date(choices):
+        return _truth(np.isin(numbers(as_date(x)), vector(as_date(choices), "the dates")))
     factor = labels(x)
     return logical(recode(factor, match(factor.levels, constant_levels(choices).unique())) >= 0)
 
@@ -164,6 +183,24 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
     if not any(isinstance(value, Labels | np.ndarray) for value in (test, yes, no)):
         return str(levels[codes[0]])
     return Labels(codes, levels, "text")
+
+
+def _paste(first: Value, *others: Value, sep: Value = " ") -> Value:
+    """Each row's labels joined. As in R, two combinations that give one text are one level."""
+    if not isinstance(sep, str):
+        raise FormulaError(f"sep must be text, as in sep='_', not {describe(sep)}.")
+    codes, words = np.zeros((), dtype=np.int32), np.array([""], dtype=object)
+    for number, part in enumerate((first, *others)):
+        lone = isinstance(part, str | float | int)
+        own, levels = (0, [part]) if lone else ((factor := labels(part)).codes, factor.levels.tolist())
+        ends = [sep * bool(number) + (str(end).upper() if isinstance(end, bool) else label_text(end)) for end in levels]
+        codes, cells = factorize(np.atleast_1d(codes.astype(np.int64) * len(ends) + own))
+        words = words[cells // len(ends)] + np.array(ends, dtype=object)[cells % len(ends)]
+    if not any(isinstance(part, Labels | np.ndarray) for part in (first, *others)):
+        return str(words[0])
+    distinct = list(set(words))
+    joined = text_levels(distinct)[sort_text(distinct)]
+    return Labels(match(text_levels(words), joined)[codes], joined, "factor")
 
 
 def _as_numeric(x: Value) -> Floats:
@@ -262,14 +299,17 @@ _NUMPY_NAMES = {
 }
 _NUMPY_NAMES |= {name: name for name in _SHARED.split()}
 
+_ROW_BY_ROW = {own: _numeric(getattr(np, own)) for own in (*_NUMPY_NAMES.values(), "square", "cbrt", "exp2")}
+
+# Names that share a function are spellings of one term.
 FUNCTIONS: dict[str, Function] = {
-    **{name: _numeric(getattr(np, own)) for name, own in _NUMPY_NAMES.items()},
-    **{f"np.{own}": _numeric(getattr(np, own)) for own in (*_NUMPY_NAMES.values(), "square", "cbrt", "exp2", "log")},
+    **{name: _ROW_BY_ROW[own] for name, own in _NUMPY_NAMES.items()},
+    **{f"np.{own}": function for own, function in _ROW_BY_ROW.items()},
     **dict.fromkeys(("logit", "qlogis"), _numeric(special.logit)),
     **dict.fromkeys(("expit", "plogis"), _numeric(special.expit)),
     "qnorm": _numeric(special.ndtri),
     "pnorm": _numeric(special.ndtr),
-    "log": _log,
+    **dict.fromkeys(("log", "np.log"), _log),
     "np.power": OPERATORS["^"],
     **dict.fromkeys(
         ("round", "np.round"), lambda x, digits=0: np.round(numbers(x), whole(digits, "digits", -300, 300))
@@ -282,6 +322,9 @@ FUNCTIONS: dict[str, Function] = {
     **dict.fromkeys(("as.numeric", "as.double"), _as_numeric),
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "as.logical": lambda x: negate(negate(x)),
+    "as.Date": as_date,
+    "paste": _paste,
+    "paste0": lambda first, *others: _paste(first, *others, sep=""),
     "I": lambda x: x,
     "C": _categorical,
     "c": combine,

@@ -15,8 +15,8 @@ from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Layout, Term, lay_out, terms_of
 from vbglmm.formula.matrix import dense, model_matrix
 from vbglmm.formula.memory import require_memory
-from vbglmm.formula.syntax import Node, brief, column
-from vbglmm.formula.terms import Bar, Product
+from vbglmm.formula.syntax import Node, Product, brief, column
+from vbglmm.formula.terms import Bar
 from vbglmm.formula.text import label_warnings, listing, loosely
 from vbglmm.formula.values import Labels, cross, match, sort_text, text_levels, texts
 from vbglmm.formula.variables import Variable
@@ -131,6 +131,8 @@ def _slopes(bar: Bar) -> str:
 
 def _swapped(bar: Bar) -> str:
     group = ":".join(node.text for node in bar.group)
+    if sum(map(bool, bar.terms)) != 1:
+        return "Put fewer terms before the bar, and check that the grouping factor goes after it."
     return (
         f"The grouping factor goes after the bar. Did you mean ({group} | {_slopes(bar)}), or (1 | "
         f"{group}:{_slopes(bar)})?"
@@ -168,7 +170,7 @@ def _check_fractional(node: Node, distinct: int, rows: int, bars: Sequence[Bar])
     if sloped or distinct > rows / 2:
         likely = (
             f"({node.text} | {_slopes(sloped[0])})"
-            if sloped
+            if sloped and sum(map(bool, sloped[0].terms)) == 1
             else f"{node.text} as a fixed effect, or ({node.text} | group)"
         )
         raise FormulaError(

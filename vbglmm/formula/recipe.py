@@ -10,7 +10,8 @@ import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.formula.functions import CONSTANTS, FUNCTIONS
-from vbglmm.formula.syntax import Node, brief, column
+from vbglmm.formula.spelling import Scope
+from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
 from vbglmm.formula.table import Table
 from vbglmm.formula.terms import Structure, read_formula, sides
 from vbglmm.formula.transforms import TRANSFORMS, Learned
@@ -25,13 +26,15 @@ _ADVICE = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Recipe:
     """How to get a model's variables from a table.
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
     for one of these two is the column "(weights)" or "(offset)". `dot` is what `.` stands for. `constants` and
-    `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call.
+    `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
+    and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
+    is None for a fit saved when two spellings were two terms, which keeps its names that way.
     """
 
     formula: str
@@ -43,11 +46,17 @@ class Recipe:
     constants: Mapping[str, Any]
     functions: Mapping[str, Callable[..., Any] | None]
     learned: dict[str, Learned] = field(default_factory=dict)
+    is_factor: Mapping[str, bool] | None = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
         """The expanded formula."""
-        return read_formula(self.formula, self.dot)
+        if self.is_factor is None:
+            return read_formula(self.formula, self.dot)
+        factors = frozenset(name for name, factor in self.is_factor.items() if factor)
+        values = frozenset((*self.columns, *self.constants))
+        scope = Scope(values, frozenset(self.functions), factors, frozenset(self.is_factor) - factors)
+        return read_formula(self.formula, self.dot, scope)
 
     @property
     def offsets(self) -> tuple[Node, ...]:
@@ -82,6 +91,12 @@ def resolve(
     structure = read_formula(formula, dot)
     variables = (response, *structure.covariates, *structure.offsets, *structure.groups)
     functions = _functions(variables, context)
+    for node in right.walk():
+        if node.package in table and node.package and node.package not in R_PACKAGES:
+            raise FormulaError(
+                f"{node.package!r} is a column, and :: follows a package. For an interaction, write one colon. "
+                "Otherwise leave the prefix out."
+            )
     used = dict.fromkeys(name for node in variables for name in node.names())
     lone = {node.name for node in variables if node.kind == "name"}
     columns, constants = [], {}
@@ -114,11 +129,15 @@ def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 def _functions(variables: Iterable[Node], context: Mapping[str, Any]) -> dict[str, Callable[..., Any] | None]:
     functions = {}
-    for name in (str(node.value) for variable in variables for node in variable.walk() if node.kind == "call"):
+    known = [*FUNCTIONS, *TRANSFORMS, "ave"]
+    for node in (node for variable in variables for node in variable.walk() if node.kind == "call"):
+        name = str(node.value)
         if callable(context.get(name)):
             functions[name] = context[name]
-        elif name not in FUNCTIONS and name not in TRANSFORMS:
-            nearest = suggestion(name, [*FUNCTIONS, *TRANSFORMS, "offset", *context])
+        elif name not in known:
+            nearest = suggestion(name, [*known, "offset", *context])
+            if node.package:
+                nearest += f" R's packages, such as {node.package}, are not loaded."
             advice = f"{nearest} A formula runs only the functions listed in the manual and those passed in context=."
             raise FormulaError(f"Unknown function {brief(name)!r}. {_ADVICE.get(name, advice.lstrip())}")
     return functions

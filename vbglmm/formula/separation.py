@@ -12,8 +12,7 @@ from vbglmm.formula.frame import Frame
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.response import Encoding
 from vbglmm.formula.survey import Survey
-from vbglmm.formula.syntax import Node, brief
-from vbglmm.formula.terms import Product
+from vbglmm.formula.syntax import Node, Product, brief
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import texts
 from vbglmm.formula.variables import Variable

@@ -55,6 +55,7 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
         },
         "functions": list(recipe.functions),
         "learned": dict(recipe.learned),
+        "is_factor": recipe.is_factor,
         "response_levels": store(specification.encoding.levels),
         "weights_are_trials": specification.encoding.weights_are_trials,
         "covariates": [
@@ -116,6 +117,7 @@ def read_state(
             {name: tuple(value) if isinstance(value, list) else value for name, value in state["constants"].items()},
             {name: context.get(name) for name in state["functions"]},
             dict(state["learned"]),
+            state.get("is_factor"),
         )
         nodes = {node.text: node for node in (*recipe.structure.covariates, *recipe.structure.groups)}
         covariates = {

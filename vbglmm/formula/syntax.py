@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple, NoReturn
 
@@ -11,6 +11,7 @@ from vbglmm.errors import FormulaError
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50
+R_PACKAGES = ("base", "stats", "splines")  # R's own, among those whose functions are built in
 
 Kind = Literal["name", "constant", "dot", "call", "list", "brackets", "unary", "chain"]
 
@@ -23,7 +24,7 @@ _TOKEN = re.compile(
     |(?P<name>{_NAME.pattern})
     |(?P<quoted>`[^`]+`)
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>%in%|%/%|%%|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=(),\[\]])
+    |(?P<symbol>%in%|%/%|%%|:::?|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=(),\[\]])
     |(?P<space>\s+)
     |(?P<other>.)""",
     re.VERBOSE | re.DOTALL,
@@ -31,6 +32,7 @@ _TOKEN = re.compile(
 _HINTS = {
     "$": "Name the column alone, as in x for data$x.",
     "[": "A formula cannot index. Select the rows or make the column beforehand.",
+    **dict.fromkeys(("::", ":::"), "This goes between a package and its function. An interaction has one colon."),
     "{": "Put arithmetic inside I().",
     "=": "Compare with ==, and put ~ between the response and the terms.",
     "%": "The operators of this kind are %in%, %% and %/%.",
@@ -45,7 +47,8 @@ class Node:
     """A piece of a formula. Two are equal when their `text`, which is spelt in one standard way, is.
 
     `value` is a name, a constant, a function's name or a unary operator. `labels` holds a call's keywords ("" for a
-    positional argument), or the operators between the children of a chain, which all have one precedence.
+    positional argument), or the operators between the children of a chain, which all have one precedence. `package`
+    is the prefix that a call was written with, as in splines::ns(x). It is no part of the text.
     """
 
     text: str
@@ -54,6 +57,7 @@ class Node:
     children: tuple["Node", ...] = field(default=(), compare=False, repr=False)
     labels: tuple[str, ...] = field(default=(), compare=False, repr=False)
     height: int = field(default=0, compare=False, repr=False)
+    package: str = field(default="", compare=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -82,6 +86,9 @@ class Node:
     def names(self) -> list[str]:
         """The names of the columns and constants in the tree."""
         return [node.name for node in self.walk() if node.kind == "name"]
+
+
+Product = tuple[Node, ...]  # the variables of one term; the intercept has none
 
 
 def column(name: str) -> Node:
@@ -185,6 +192,8 @@ class _Parser:
             value = re.sub(r"\\(.)", r"\1", text[1:-1], flags=re.DOTALL)
             quote = '"' if "'" in value else "'"
             return Node(quote + value.replace("\\", "\\\\").replace(quote, "\\" + quote) + quote, "constant", value)
+        if kind == "name" and self.next in ("::", ":::"):
+            return self.exported(text, depth)
         if kind == "name" and self.next == "(":
             self.take()
             return self.arguments("call", text, "()", depth)
@@ -201,6 +210,15 @@ class _Parser:
         inner = self.expression(_PRECEDENCE["!" if text == "!" else "sign"], depth + 1)
         return _branch(text + inner.text, "unary", text, [inner], [])
 
+    def exported(self, package: str, depth: int) -> Node:
+        """What follows a package's name. It cannot be a column, or the slip x::z would be read as z."""
+        name, after = self.tokens[self.position + 1 : self.position + 3]
+        usual = package in R_PACKAGES and after.text not in ("::", ":::")
+        if name.kind != "name" or not (after.text == "(" or usual):
+            self.fail("")
+        self.take()
+        return replace(self.operand(depth), package=package)
+
     def arguments(self, kind: Kind, function: str, brackets: str, depth: int) -> Node:
         children, keywords = [], []
         while self.next != brackets[1]:
@@ -209,7 +227,11 @@ class _Parser:
                 keyword = self.take().text
                 self.take()
             keywords.append(keyword)
-            children.append(self.expression(0, depth + 1))
+            if keyword == "FUN" and self.next in ("function", "\\", "lambda"):
+                self.fail("A formula cannot define a function. Name one, as in FUN=mean.")
+            child = self.expression(0, depth + 1)
+            names_function = function == "ave" and keyword == "FUN" and child.kind == "name"
+            children.append(replace(child, kind="constant") if names_function else child)
             if self.next != ",":
                 break
             self.take()

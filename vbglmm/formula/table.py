@@ -61,9 +61,10 @@ class Table:
             self.index = pd.RangeIndex(data.num_rows)
             return data.column_names, lambda position, _: from_arrow(data.column(position))
         hints = {"LazyFrame": " Call .collect() on it.", "str": " Read the file first, as with pandas.read_csv."}
+        hint = " Call .compute() on it." if is_lazy(data) else hints.get(kind, "")
         raise DataError(
             "The data must be a pandas or Polars DataFrame, a PyArrow table or a dict of columns, "
-            f"not a {library}.{kind}.{hints.get(kind, '')}"
+            f"not a {library}.{kind}.{hint}"
         )
 
     def __contains__(self, name: str) -> bool:
@@ -131,8 +132,8 @@ class Table:
         for other in self.names:
             if other != name and other.strip().strip("\"'\ufeff").removeprefix("ï»¿").strip() == name:
                 return (
-                    f"{start} They have {other!r}, with stray characters around it. Clean the names, as with "
-                    "data.columns = data.columns.str.strip(), or read the file with skipinitialspace=True."
+                    f"{start} They have {other!r}, with stray characters around it. Rename it, as with "
+                    f"data.rename(columns={{{other!r}: {name!r}}}). To avoid spaces, read with skipinitialspace=True."
                 )
         for other in self.names:
             for separator, option in {**_SEPARATORS, " ": r"sep=r'\s+'"}.items():
@@ -143,7 +144,8 @@ class Table:
                 f"{start} That name is in one of their first rows, so the file has a title or other lines above its "
                 "header. Read it again with skiprows= set to the number of those lines."
             )
-        if spaced := [other for other in self.names if column(other).text != other and other.startswith(name)]:
+        longer = (other for other in self.names if other.startswith(name) and not other[len(name) :][:1].isalnum())
+        if spaced := [other for other in longer if column(other).text != other]:
             return f"{start} Did you mean {column(spaced[0]).text}? Such a name goes in backticks."
         return f"{start}{suggestion(name, self.names)} The columns are: {listing(self.names, 12) or 'none'}."
 

@@ -11,13 +11,12 @@ from typing import NamedTuple
 from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
-from vbglmm.formula.syntax import Node, brief, column, parse
+from vbglmm.formula.spelling import Scope, Spellings
+from vbglmm.formula.syntax import Node, Product, brief, column, parse
 
 MAX_TERMS = 2_000
 _MAX_WORK = 20_000  # products or characters in one call of formulaic
 _TOO_MANY = f"The formula expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer interactions."
-
-Product = tuple[Node, ...]  # the variables of one term; the intercept has none
 
 _PARSER = DefaultFormulaParser(include_intercept=False)
 
@@ -75,25 +74,31 @@ def sides(formula: object) -> tuple[Node, Node]:
 
 
 @lru_cache(maxsize=64)
-def read_formula(formula: str, dot: tuple[str, ...] = ()) -> Structure:
-    """Expand a formula, in which `.` stands for the columns `dot`."""
+def read_formula(formula: str, dot: tuple[str, ...] = (), scope: Scope | None = None) -> Structure:
+    """Expand a formula, in which `.` stands for the columns `dot`.
+
+    Given a scope, every term takes its first spelling, and the fixed part counts as coming before the bars.
+    """
     response, right = sides(formula)
     warnings: list[str] = []
     if right.joins("|", "||"):
         _check_unbracketed(response, right, warnings)
-    plain, offsets, bars = [], [], []
+    plain, offsets, barred = [], [], []
     for sign, node in _summands(right):
         if not (node.joins("|", "||") or node.calls("offset")):
             plain.append((sign, node))
         elif sign < 0:
             raise FormulaError(f"{brief(node.text)} cannot be subtracted. Add it with +, or leave it out.")
         elif node.kind == "chain":
-            bars += _read_bar(node, dot, warnings)
+            barred.append(node)
         elif node.labels != ("",):
             raise FormulaError(f"offset() takes one argument, as in offset(log(t)): got {brief(node.text)}.")
         else:
             offsets.append(node.children[0])
-    fixed = _Expansion(dot, warnings).terms(plain)
+    spellings = Spellings(scope)
+    fixed = spellings.terms(_Expansion(dot, warnings, spellings).terms(plain))
+    bars = [bar for node in barred for bar in _read_bar(node, dot, warnings, spellings)]
+    offsets = list(map(Spellings(scope).variable, offsets))
     if not fixed and not bars:
         raise FormulaError("The formula has no terms, not even an intercept, so there is nothing to estimate.")
     if any(node.kind == "dot" for node in right.walk()):
@@ -144,7 +149,7 @@ def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
         yield sign, node
 
 
-def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str]) -> list[Bar]:
+def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings) -> list[Bar]:
     if len(node.children) > 2:
         raise FormulaError(f"({brief(node.text)}) has more than one bar. Give each term its own brackets.")
     left, right = node.children
@@ -152,15 +157,16 @@ def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str]) -> list[Bar
         apart = " + ".join(f"({left.text} {node.labels[0]} {child.text})" for child in right.bare.children)
         raise FormulaError(f"({brief(node.text)}) has a sum after its bar. Did you mean {brief(apart, 200)}?")
     if right.bare.kind in ("constant", "dot", "unary"):
-        swapped = brief(f"({right.text} {node.labels[0]} {left.text})")
+        group = left.text if left.bare.kind in ("name", "call") or left.joins(":", "/") else "group"
+        swapped = brief(f"(1 {node.labels[0]} {group})")
         raise FormulaError(f"In ({brief(node.text)}), the grouping factor goes after the bar. Did you mean {swapped}?")
-    terms = _Expansion(dot, warnings).terms(list(_summands(left)))
+    terms = spellings.terms(_Expansion(dot, warnings, spellings).terms(list(_summands(left))))
     if not terms:
         raise FormulaError(f"({brief(node.text)}) has no effects. For an intercept, write (1 | {brief(right.text)}).")
-    groups = _Expansion((), warnings).terms([(1, right)])[1:]
+    groups = _Expansion((), warnings, Spellings(None)).terms([(1, right)])[1:]
     if not groups:
         raise FormulaError(f"({brief(node.text)}) has no grouping factor after its bar.")
-    return [Bar(terms, group, node.labels[0] == "|", left.text) for group in groups]
+    return [Bar(terms, spellings.group(group), node.labels[0] == "|", left.text) for group in groups]
 
 
 class _Sum(NamedTuple):
@@ -189,8 +195,8 @@ def _bounded(text: str, size: int, names: tuple[str, ...]) -> _Sum:
 class _Expansion:
     """The expansion of one sum of terms."""
 
-    def __init__(self, dot: tuple[str, ...], warnings: list[str]) -> None:
-        self.dot, self.warnings = dot, warnings
+    def __init__(self, dot: tuple[str, ...], warnings: list[str], spellings: Spellings) -> None:
+        self.dot, self.warnings, self.spellings = dot, warnings, spellings
         self.placeholders: dict[Node, str] = {}
         self.intercept = True  # as in R, the last 0 or 1 decides, however deep it is
         self.sign = 1  # of the part being rendered
@@ -236,7 +242,7 @@ class _Expansion:
         if node.kind == "dot" and self.dot:
             return self.add([(1, column(name)) for name in self.dot])
         if node.kind == "name" or (node.kind == "call" and not node.calls("offset")):
-            name = self.placeholders.setdefault(node, f"v{len(self.placeholders)}")
+            name = self.placeholders.setdefault(self.spellings.variable(node), f"v{len(self.placeholders)}")
             return _Sum(name, 1, (name,))
         if node.joins("+", "-") and (total := self.add(list(_summands(node)))).text:
             return total

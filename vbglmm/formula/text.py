@@ -41,11 +41,13 @@ def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
     """Why a column of labels is not a number, and how to make it one."""
     words = [str(level) for level in levels]
     if date or _are_dates(words):
-        return (
-            f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. Make one, such as "
-            f"(dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}]), or "
-            ".dt.total_seconds() of a duration."
+        advice = (
+            f"For days, write as.Date({column(name).text}), with format= unless the year comes first, or make a column "
+            f"such as (dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}])."
+            if _are_dates(words)
+            else "Make a column of numbers, as with .dt.days or .dt.total_seconds() of a duration."
         )
+        return f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. {advice}"
     odd = [word for word in words if not _PLAIN.fullmatch(word.strip())]
     strays = [word for word in odd if not _NUMBER.fullmatch(word.strip())]
     if len(strays) == len(words):
@@ -63,13 +65,14 @@ def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
     return f"{name!r} looks numeric but was read as text, because of {shown}. {' '.join(advice)}"
 
 
-def check_covariate(name: str, levels: pd.Index, every: pd.Index, rows: int, *, date: bool) -> list[str]:
+def check_covariate(name: str, typed: str, levels: pd.Index, every: pd.Index, rows: int, *, date: bool) -> list[str]:
     """Refuse a text column that is unlikely to be meant as a factor, and return warnings about a doubtful one.
 
-    `levels` are those in the rows used. The value that made the column text may be only among `every` level.
+    `typed` is its text in the formula, and `levels` are those in the rows used. The value that made the column text
+    may be only among `every` level.
     """
     words = [level.strip() for level in levels]
-    override = f"If its {len(words):,} values are categories, write factor({column(name).text})."
+    override = f"If its {len(words):,} values are categories, write factor({typed})."
     numeric = [word for word in words if _NUMBER.fullmatch(word)]
     others = [
         word for word in words if not _NUMBER.fullmatch(word) and word.casefold() not in _MISSING and word != name
@@ -118,7 +121,7 @@ def label_warnings(name: str, levels: pd.Index) -> list[str]:
         shown = listing((tuple(group) for group in alike.values() if len(group) > 1), 3)
         warnings.append(
             f"{name!r} has labels that differ only by case, spaces or stray marks, and they count as different "
-            f"levels: {shown}. To merge them, clean the column with .str.strip().str.lower()."
+            f"levels: {shown}. To merge them, clean the column with .str.strip().str.lower(), or .replace() a label."
         )
     for suspects, meaning in (_MISSING, "a missing value, replace it with None"), (_TOTALS, "a sum, remove its rows"):
         if distinct & suspects:

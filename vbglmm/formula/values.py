@@ -34,13 +34,13 @@ class Contrast:
 class Labels:
     """Row j has the label `levels[codes[j]]`, or none if its code is -1. Levels are numbers, booleans or text.
 
-    `kind` says where they came from: "factor" when the user declared them categorical. They are in their natural order
-    unless `arranged`. `first` is a level that goes before the others.
+    `kind` says where they came from: "factor" when the user declared them categorical, and "days" for dates that also
+    count as numbers. They are in their natural order unless `arranged`. `first` is a level that goes before the others.
     """
 
     codes: Codes
     levels: pd.Index
-    kind: Literal["text", "factor", "logical", "date"]
+    kind: Literal["text", "factor", "logical", "date", "days"]
     name: str = ""
     arranged: bool = False
     first: Any = None
@@ -75,6 +75,8 @@ def logical(values: Booleans, name: str = "") -> Labels:
 def numbers(value: Value) -> Floats:
     """The value as float64: (n,) for a column, and with no dimensions for a constant."""
     if isinstance(value, Labels):
+        if value.kind == "days":
+            return np.array(value.levels.tolist(), dtype="datetime64[D]").astype(float)[value.codes]
         if value.levels.dtype.kind in "biuf":
             return np.asarray(value.levels, dtype=float)[value.codes]
         raise DataError(explain_text(value.name, value.levels, date=value.kind == "date"))

@@ -118,7 +118,7 @@ class Outline:
     def of(cls, frame: Frame, node: Node) -> "Outline":
         """Summarise a variable."""
         value = frame.variable(node)
-        if isinstance(value, Labels):
+        if isinstance(value, Labels) and value.kind != "days":
             return cls(replace(value, codes=value.codes[:0].copy()), value.used().levels)
         if (
             isinstance(value, np.ndarray)
@@ -177,7 +177,7 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
     levels, contrast = factor.levels, factor.contrast
     if factor.kind != "factor":
         every = _union([part.labels.levels for part in parts if part.labels is not None])
-        warnings += check_covariate(factor.name, levels, every, rows, date=factor.kind == "date")
+        warnings += check_covariate(factor.name, node.text, levels, every, rows, date=factor.kind == "date")
     elif node.kind == "name" and len(levels) > max(100, rows / 2):
         warnings.append(
             f"{node.name!r} is categorical, with {len(levels):,} levels in {rows:,} rows. Should it be numeric?"
