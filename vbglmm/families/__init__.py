@@ -55,9 +55,7 @@ def get_family(name: str, link: str | None = None) -> Family:
     if call and call["arguments"] is not None:
         link = _link_in_call(name, call["arguments"], link)
     if link in _R_LINKS and link not in family.links:
-        raise VbglmmError(
-            f"The {name} family has no {link} link in vbglmm. The choices are: {', '.join(family.links)}."
-        )
+        raise VbglmmError(f"vbglmm does not have the {name} link {link!r}. The choices are: {', '.join(family.links)}.")
     if link is not None:
         check_choice(f"{name} link", link, family.links)
     return family(link or family.links[0])
