@@ -145,7 +145,7 @@ def _by_column(layout: Layout, values: Mapping[Variable, Floats | float]) -> Flo
         [np.broadcast_to(values.get(part, 1.0), part.size(reduced)) for part, reduced in reversed(block.parts)]
         for block in layout.blocks
     )
-    return np.concatenate([reduce(np.kron, parts, np.ones(1)) for parts in blocks])
+    return np.concatenate([np.ravel(reduce(np.multiply.outer, parts, np.ones(1))) for parts in blocks])
 
 
 def _scale_null_space(

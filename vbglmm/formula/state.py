@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from vbglmm.formula.specification import Specification
 
 _VERSION = 1
+_PADDED = "_padded"  # ends the name of an array whose labels each have one more character
 
 
 def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -30,7 +31,10 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
     def store(levels: pd.Index | None) -> str | None:
         if levels is None:
             return None
-        arrays[name := f"levels_{len(arrays)}"] = np.array(levels, dtype=str if levels.dtype.kind == "O" else None)
+        name, text = f"levels_{len(arrays)}", levels.dtype.kind == "O"
+        if text and any(word.endswith("\0") for word in levels):  # NumPy would cut these short
+            name, levels = name + _PADDED, levels + "."
+        arrays[name] = np.array(levels, dtype=str if text else None)
         return name
 
     def layout(own: Layout) -> dict[str, Any]:
@@ -94,6 +98,8 @@ def read_state(
     def levels(name: str | None) -> Any:
         if name is None:
             return None
+        if name.endswith(_PADDED):
+            return text_levels([word[:-1] for word in arrays[name].tolist()])
         return text_levels(arrays[name].tolist()) if arrays[name].dtype.kind == "U" else pd.Index(arrays[name])
 
     def layout(own: Mapping[str, Any]) -> Layout:

@@ -41,13 +41,13 @@ def explain_text(name: str, levels: pd.Index, *, date: bool = False) -> str:
     """Why a column of labels is not a number, and how to make it one."""
     words = [str(level) for level in levels]
     if date or _are_dates(words):
-        advice = (
+        remedy = (
             f"For days, write as.Date({column(name).text}), with format= unless the year comes first, or make a column "
             f"such as (dates - dates.min()).dt.days with dates = pandas.to_datetime(data[{name!r}])."
             if _are_dates(words)
             else "Make a column of numbers, as with .dt.days or .dt.total_seconds() of a duration."
         )
-        return f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. {advice}"
+        return f"{name!r} holds dates or times ({listing(words, 2)}), which have no unit as a number. {remedy}"
     odd = [word for word in words if not _PLAIN.fullmatch(word.strip())]
     strays = [word for word in odd if not _NUMBER.fullmatch(word.strip())]
     if len(strays) == len(words):
