@@ -11,13 +11,13 @@ from vbglmm.formula import build_design
 from vbglmm.inference.iterated import make_conditional
 from vbglmm.inference.layout import arrange
 from vbglmm.inference.prior import expand
-from vbglmm.inference.sweep import Mode
+from vbglmm.inference.sweep import Averaging
 
 
-def solve(model, theta, solver="blocks", mode=None):
+def solve(model, theta, solver="blocks", averaging=None):
     conditional = make_conditional(model.parameters, arrange(model), solver)
-    if mode is not None:
-        conditional.mode = mode
+    if averaging is not None:
+        conditional.averaging = averaging
     variances = expand(model.parameters.variance, np.array([theta], dtype=float))[0]
     return conditional.solve(variances, model.parameters.fixed.prior, None, 1e-6)
 
@@ -80,12 +80,12 @@ def test_free_form_bound_is_the_marginal_likelihood(make_model, family, link):
     mean = weights @ beta
     sd = np.sqrt(weights @ (beta - mean) ** 2)
 
-    for mode in (Mode.FREE, Mode.BENDING):
-        solution = solve(model, theta, mode=mode)
+    for averaging in (Averaging.FREE, Averaging.NESTED):
+        solution = solve(model, theta, averaging=averaging)
         assert solution.value == pytest.approx(exact, abs=0.02)
         assert solution.mean[-1] == pytest.approx(mean, abs=0.02 * sd)
         assert solution.cholesky.fixed_root()[0, 0] == pytest.approx(sd, rel=0.01)
-    assert solve(model, theta, mode=Mode.GAUSSIAN).value < exact
+    assert solve(model, theta, averaging=Averaging.GAUSSIAN).value < exact
 
 
 def test_two_effects_a_group_match_a_dense_grid(make_model):
@@ -102,17 +102,18 @@ def test_two_effects_a_group_match_a_dense_grid(make_model):
     np.testing.assert_allclose(solution.mean.reshape(15, 2), (mass / mass.sum(axis=0)).T @ effects, atol=0.01)
 
 
-@pytest.mark.parametrize("mode", [Mode.GAUSSIAN, Mode.BENDING])
+@pytest.mark.parametrize("averaging", [Averaging.GAUSSIAN, Averaging.NESTED])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negativebinomial", "gamma", "beta"])
-def test_gradient_in_theta_matches_finite_differences(make_model, family, mode):
+def test_gradient_in_theta_matches_finite_differences(make_model, family, averaging):
     model = make_model("y ~ x + (x | g) + (1 | h)", simulate(family), family)
     theta = np.array([-0.2, -0.8, 0.3, -1.0, -0.7][: len(model.parameters.variance.names)])
     steps = 0.02 * np.eye(len(theta))
     differences = [
-        (solve(model, theta + step, mode=mode).value - solve(model, theta - step, mode=mode).value) / 0.04
+        (solve(model, theta + step, averaging=averaging).value - solve(model, theta - step, averaging=averaging).value)
+        / 0.04
         for step in steps
     ]
-    np.testing.assert_allclose(solve(model, theta, mode=mode).gradient, differences, rtol=0.01, atol=0.06)
+    np.testing.assert_allclose(solve(model, theta, averaging=averaging).gradient, differences, rtol=0.01, atol=0.06)
 
 
 def test_threads_do_not_change_the_answer(make_model):

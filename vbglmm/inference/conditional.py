@@ -10,7 +10,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.prior import AlphaPrior, Variances
-from vbglmm.inference.sweep import Sites, Sweeper
+from vbglmm.inference.sweep import Quadratic, Sweeper
 from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.linalg.solvers import make_solver
@@ -26,9 +26,9 @@ class Solution:
     """The optimised q(α | θ).
 
     `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
-    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `Groups`, and None when they
-    are Gaussian. `sites` starts the iteration at a nearby θ. `correction` is as in `Sweep`. `beta_moved` is how far β
-    ended from where a warm start first put it.
+    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `GroupResults`, and None when
+    they are Gaussian. `quadratic` starts the iteration at a nearby θ. `correction` is as in `Sweep`. `beta_moved` is
+    how far β ended from where a warm start first put it.
     """
 
     variances: Variances
@@ -38,7 +38,7 @@ class Solution:
     cholesky: Cholesky
     marginals: list[Floats]
     converged: bool = True
-    sites: Sites | None = None
+    quadratic: Quadratic | None = None
     lead_covariance: Floats | None = None
     lead_third: Floats | None = None
     correction: float = 0.0
@@ -64,30 +64,30 @@ class Conditional(ABC):
         )
 
     @abstractmethod
-    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
         """Iterate from `start` until a step gains under about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
     def newton_step(
-        self, sites: Sites, precisions: list[Floats], fixed: GaussianPrior, start: int = 0
+        self, quadratic: Quadratic, precisions: list[Floats], fixed: GaussianPrior, start: int = 0
     ) -> tuple[Cholesky, Floats, float]:
-        """The Gaussian ∝ sites times prior: its factor, the step from `sites.point` to its mean, and its length².
+        """The Gaussian ∝ exp(quadratic) prior: its factor, the step from its `point` to its mean, and its length².
 
         The length is in that Gaussian's SDs, and counts only the unknowns from `start` on.
         """
-        precision, trailing = self.prior.precision(sites.precision, precisions, fixed), self.pattern.lead_size
+        precision, trailing = self.prior.precision(quadratic.precision, precisions, fixed), self.pattern.lead_size
         floor = _LEAST_PIVOT * precision[self.pattern.indptr[trailing:-1]]
         cholesky = self.solver.factor(precision)
         if (np.square(cholesky.diagonal[trailing:]) < floor).any():
             raise NotPositiveDefiniteError
-        gradient = sites.gradient - self.prior.pull(sites.point, precisions, fixed)
+        gradient = quadratic.gradient - self.prior.pull(quadratic.point, precisions, fixed)
         return cholesky, *cholesky.step(gradient, start)
 
-    def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Sites, float]:
-        """The sites of -Σ weights (η - targets)² / 2, and its value at `point`."""
+    def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Quadratic, float]:
+        """The quadratic of -Σ weights (η - targets)² / 2, and its value at `point`."""
         likelihood = Likelihood(int(Form.QUADRATIC), 1.0, weights, weights, self.layout.offset - targets)
         sweep = self.sweeper.at_point(likelihood, point)
         self.sweeps += 1
-        return sweep.sites, sweep.value
+        return sweep.quadratic, sweep.value
 
     def theta_gradient(self, variances: Variances, second_moments: list[Floats], scale_slope: float) -> Floats:
         """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's."""
@@ -119,9 +119,9 @@ class Conditional(ABC):
 class ExactConditional(Conditional):
     """A Gaussian response, for which q(α | θ) and L(θ) are exact, and the rows are needed only once."""
 
-    _reference: tuple[Sites, float] | None = None
+    _reference: tuple[Quadratic, float] | None = None
 
-    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
         pattern, response, precisions = self.pattern, self.layout.response, variances.precisions
         count, variance = len(response.y), variances.scale**2
         if self._reference is None:
@@ -130,8 +130,8 @@ class ExactConditional(Conditional):
             point = np.concatenate([np.zeros(pattern.fixed_span.start), self.parameters.fixed.prior.mean])
             self._reference = self.least_squares(self._weights, response.y, point)
         unit, unit_value = self._reference
-        sites = Sites(unit.point, unit.gradient / variance, unit.precision / variance)
-        cholesky, step, _ = self.newton_step(sites, precisions, fixed)
+        quadratic = Quadratic(unit.point, unit.gradient / variance, unit.precision / variance)
+        cholesky, step, _ = self.newton_step(quadratic, precisions, fixed)
         mean = unit.point + step
         pull = self.prior.pull(mean, precisions, fixed)
         # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.

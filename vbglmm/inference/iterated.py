@@ -11,8 +11,8 @@ from vbglmm.inference.acceleration import Anderson
 from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, ExactConditional, Solution
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.prior import Variances
-from vbglmm.inference.sweep import Mode, Sites, Sweep
-from vbglmm.inference.sweep.records import Gaussian, Likelihood
+from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
+from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
@@ -51,17 +51,21 @@ class _Visit:
 
 
 class IteratedConditional(Conditional):
-    """`mode` says how the lead effects are treated, and may be changed between solves."""
+    """`averaging` says how the lead effects are treated, and may be changed between solves."""
 
     def __init__(self, parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> None:
         super().__init__(parameters, layout, solver, total_groups)
-        self.mode = Mode.FREE if 1 <= layout.pattern.lead_shape[1] <= MOST_FREE_EFFECTS else Mode.GAUSSIAN
+        self.averaging = (
+            Averaging.FREE if 1 <= layout.pattern.lead_shape[1] <= MOST_FREE_EFFECTS else Averaging.GAUSSIAN
+        )
         self._at_scale: tuple[float, Likelihood, float, float] | None = None
 
     @property
     def cost(self) -> float:
         nodes = (
-            6 ** self.pattern.lead_shape[1] * (3 if self.mode == Mode.BENDING else 1) if self.mode >= Mode.FREE else 1
+            6 ** self.pattern.lead_shape[1] * (3 if self.averaging == Averaging.NESTED else 1)
+            if self.averaging >= Averaging.FREE
+            else 1
         )
         return 3.0 * (super().cost + len(self.layout.response.y) * (2e-7 + 1.5e-8 * nodes))
 
@@ -73,7 +77,7 @@ class IteratedConditional(Conditional):
             self._at_scale = scale, self.sweeper.likelihood(family.coefficients(response, scale)), constant, slope
         return self._at_scale[1:]
 
-    def solve(self, variances: Variances, fixed: GaussianPrior, start: Sites | None, tolerance: float) -> Solution:
+    def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
         if start is not None:
             try:
                 cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
@@ -103,8 +107,8 @@ class IteratedConditional(Conditional):
                 if (length := length / 3) < _SHORTEST_STEP:
                     break
                 continue
-            cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed)
-            best, state, point, length = value, _State(trial + step, sweep.sites.precision, cholesky), trial, 1.0
+            cholesky, step, distance = self.newton_step(sweep.quadratic, precisions, fixed)
+            best, state, point, length = value, _State(trial + step, sweep.quadratic.precision, cholesky), trial, 1.0
             if distance < 0.5 + 0.1 * pattern.size and np.abs(step[: pattern.lead_size]).max(initial=0.0) < 1e3:
                 break
         if state is None:
@@ -184,8 +188,8 @@ class IteratedConditional(Conditional):
         likelihood, constant, constant_slope = self.likelihood(variances.scale)
         inverse = state.cholesky.inverse()
         lead_precision = precisions[pattern.order[0]] if pattern.order else np.empty((0, 0))
-        gaussian = Gaussian(state.mean, state.cholesky.values, inverse)
-        sweep = self.sweeper.run(self.mode, likelihood, gaussian, np.ascontiguousarray(lead_precision))
+        gaussian = SparseGaussian(state.mean, state.cholesky.values, inverse)
+        sweep = self.sweeper.run(self.averaging, likelihood, gaussian, np.ascontiguousarray(lead_precision))
         self.sweeps += 1
         value, marginals, moments = self._bound(state, inverse, sweep, variances, fixed)
         if not math.isfinite(value):
@@ -193,9 +197,9 @@ class IteratedConditional(Conditional):
 
         # A free-form effect adapts within the sweep, so its Gaussian need only put the nodes in about the right place.
         # Its own gradient is then just quadrature error, which no step would remove.
-        free = pattern.lead_size if self.mode >= Mode.FREE else 0
-        cholesky, step, distance = self.newton_step(sweep.sites, precisions, fixed, free)
-        proposal = _State(sweep.sites.point + step, sweep.sites.precision, cholesky)
+        free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
+        cholesky, step, distance = self.newton_step(sweep.quadratic, precisions, fixed, free)
+        proposal = _State(sweep.quadratic.point + step, sweep.quadratic.precision, cholesky)
         widening = cholesky.log_diagonal - state.cholesky.log_diagonal
         residual = np.concatenate([step[free:] * cholesky.diagonal[free:], math.sqrt(2.0) * widening[free:]])
         misplaced = max(sweep.largest_move / 0.3, np.abs(widening[:free]).max(initial=0.0) / 0.15)
@@ -203,12 +207,12 @@ class IteratedConditional(Conditional):
         solution = Solution(
             variances,
             value + constant + 0.5 * distance,
-            self.theta_gradient(variances, moments, sweep.scale_slope + constant_slope),
+            self.theta_gradient(variances, moments, sweep.scale_gradient + constant_slope),
             proposal.mean,
             cholesky,
             marginals,
             gain < tolerance and misplaced < 1.0,
-            sweep.sites,
+            sweep.quadratic,
         )
         if free:
             covariance, third = sweep.groups.covariance, sweep.groups.third
@@ -223,7 +227,7 @@ class IteratedConditional(Conditional):
         The sweep has integrated free-form effects against their prior. The other unknowns add E log p - E log q here.
         """
         pattern, span = self.pattern, self.pattern.fixed_span
-        free = pattern.lead_size if self.mode >= Mode.FREE else 0
+        free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
         value = sweep.value + sweep.correction + float(fixed.log_density(state.mean[span]))
         value -= 0.5 * float(np.vdot(fixed.precision, inverse[pattern.fixed_positions]))
         value += 0.5 * (pattern.size - free + (pattern.size - span.start) * LOG_TWO_PI)

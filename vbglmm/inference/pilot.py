@@ -10,7 +10,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional import Conditional
 from vbglmm.inference.iterated import IteratedConditional
 from vbglmm.inference.objective import LocalObjective
-from vbglmm.inference.sweep import Mode
+from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.theta import find_mode
 
 _LONGEST_PROBE = 0.1
@@ -41,7 +41,10 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     variance, prior, layout = conditional.parameters.variance, conditional.parameters.fixed.prior, conditional.layout
     growth = rows / len(layout.response.y)
     objective, theta = LocalObjective(conditional), variance.typical()
-    traits = growth * conditional.cost, isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE
+    traits = (
+        growth * conditional.cost,
+        isinstance(conditional, IteratedConditional) and conditional.averaging == Averaging.FREE,
+    )
     blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
     try:
         summit = find_mode(objective, theta, variance.is_logarithm)

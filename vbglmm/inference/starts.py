@@ -7,7 +7,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional import Solution
-from vbglmm.inference.sweep import Sites
+from vbglmm.inference.sweep import Quadratic
 from vbglmm.linalg.pattern import Pattern
 
 _BUDGET = 4_000_000  # floats
@@ -17,14 +17,14 @@ _NEGLIGIBLE = 1e-3  # in θ: over a shorter step the drift is mostly the iterati
 
 class _Kept(NamedTuple):
     place: Floats
-    sites: Sites
+    quadratic: Quadratic
     beta_factor: Floats
 
 
 class WarmStarts:
-    """The sites of recent solutions, to start each θ from its nearest neighbour.
+    """The quadratics of recent solutions, to start each θ from its nearest neighbour.
 
-    Sites are Gaussian, so they miss the part of β's response to θ that comes from the effects changing shape, and a
+    A quadratic misses the part of β's response to θ that comes from the effects changing shape, and a
     second sweep would be needed to find it. `drift`, (p, d), is that part's slope, learned by Broyden's update.
     """
 
@@ -34,8 +34,8 @@ class WarmStarts:
         self._kept: list[_Kept] = []
         self._step: Floats | None = None
 
-    def nearest(self, place: Floats) -> Sites | None:
-        """The sites to start from at a θ, or at another `place` when something else is being varied."""
+    def nearest(self, place: Floats) -> Quadratic | None:
+        """The quadratic to start from at a θ, or at another `place` when something else is being varied."""
         self._step = None
         if not self._kept:
             return None
@@ -43,16 +43,16 @@ class WarmStarts:
         number = int(np.argmin(np.square(steps).sum(axis=1)))
         self._kept.append(kept := self._kept.pop(number))  # one that is in use is the last to be dropped
         if self.drift is None or not np.abs(steps[number]).max(initial=0.0) < _LINEAR:
-            return kept.sites
-        self._step, gradient, root = steps[number], kept.sites.gradient.copy(), np.tril(kept.beta_factor)
+            return kept.quadratic
+        self._step, gradient, root = steps[number], kept.quadratic.gradient.copy(), np.tril(kept.beta_factor)
         gradient[self._pattern.fixed_span] += root @ (root.T @ (self.drift @ self._step))
-        return replace(kept.sites, gradient=gradient)
+        return replace(kept.quadratic, gradient=gradient)
 
     def add(self, solution: Solution, place: Floats) -> None:
         """Keep the solution that was found from the last `nearest`."""
-        if solution.sites is None or not solution.converged:
+        if solution.quadratic is None or not solution.converged:
             return
         if self.drift is not None and self._step is not None and solution.beta_moved is not None:
             self.drift += np.outer(solution.beta_moved, self._step) / (self._step @ self._step + _NEGLIGIBLE**2)
         beta_factor = solution.cholesky.values[self._pattern.fixed_positions]
-        self._kept = [*self._kept[1 - self._capacity :], _Kept(place, solution.sites, beta_factor)]
+        self._kept = [*self._kept[1 - self._capacity :], _Kept(place, solution.quadratic, beta_factor)]

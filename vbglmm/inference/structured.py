@@ -14,7 +14,7 @@ from vbglmm.inference.layout import arrange
 from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.sweep import Mode
+from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.inference.theta.chart import CovarianceChart
 from vbglmm.inference.theta.peaks import explore_peaks, find_peaks
@@ -42,11 +42,11 @@ def fit_structured(
     objective, pattern = LocalObjective(conditional, report), conditional.pattern
 
     def bend(point: Point) -> bool:
-        if not (isinstance(conditional, IteratedConditional) and conditional.mode == Mode.FREE):
+        if not (isinstance(conditional, IteratedConditional) and conditional.averaging == Averaging.FREE):
             return False
         if thorough or needs_bending(point.detail.correction, pattern.lead_shape[0]):
-            conditional.mode = Mode.BENDING
-        return conditional.mode == Mode.BENDING
+            conditional.averaging = Averaging.NESTED
+        return conditional.averaging == Averaging.NESTED
 
     start, curvature = variance.typical(), None
     if sample is not None:

@@ -16,8 +16,8 @@ from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.inference.iterated import IteratedConditional
 from vbglmm.inference.layout import arrange
-from vbglmm.inference.sweep import Mode
-from vbglmm.inference.sweep.records import Gaussian
+from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep.records import SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters
 
@@ -119,7 +119,7 @@ class Factorised:
         self.parameters, self.scale, self.report = model.parameters, scale, report
         self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
         self.conditional = IteratedConditional(model.parameters, arrange(model), solver)
-        self.conditional.mode, self.conditional.sweeper.digits = Mode.GAUSSIAN, _DIGITS
+        self.conditional.averaging, self.conditional.sweeper.digits = Averaging.GAUSSIAN, _DIGITS
         self.pattern = self.conditional.pattern
         self.levels = [self.pattern.shapes[block.factor][0] for block in self.blocks]
 
@@ -150,8 +150,10 @@ class Factorised:
         """E[log p(y | α) + log p(b | Q) - log q(b | β)], by quadrature."""
         pattern, effects = self.pattern, self.pattern.fixed_span.start
         likelihood, constant, _ = self.conditional.likelihood(self.scale or 1.0)
-        gaussian = Gaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
-        total = self.conditional.sweeper.run(Mode.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])).value
+        gaussian = SparseGaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
+        total = self.conditional.sweeper.run(
+            Averaging.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])
+        ).value
         total += constant + 0.5 * effects - float(alpha.cholesky.log_diagonal[:effects].sum())
         for factor, levels, squares in zip(wisharts, self.levels, self.squares(alpha), strict=True):
             total += 0.5 * levels * (_digamma_sum(factor) + np.linalg.slogdet(2.0 * factor.scale)[1])

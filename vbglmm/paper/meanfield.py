@@ -34,7 +34,7 @@ def _try(problem: Factorised, theta: Floats, near: _Trial | None, tolerance: flo
     """The function above at θ, with its gradient in the covariance blocks' part of θ."""
     variance = problem.parameters.variance
     variances = expand(variance, theta[None])[0]
-    start = None if near is None else near.solution.sites
+    start = None if near is None else near.solution.quadratic
     solution = problem.conditional.solve(variances, problem.parameters.fixed.prior, start, tolerance)
     problem.report()
     value, gradient = solution.value, solution.gradient.copy()

@@ -8,8 +8,8 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.hybrid.algorithm import Block, Tracked, run_fixed_form, run_rounds
-from vbglmm.inference.sweep import Mode
-from vbglmm.inference.sweep.records import Gaussian
+from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep.records import SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.options import MeanField, Stochastic
 from vbglmm.paper.factorised import Alpha, Factorised, Factors
@@ -30,11 +30,11 @@ class _Rounds:
         self.history = [problem.bound(alpha, self.wisharts)]
         conditional = problem.conditional
         self._likelihood = conditional.likelihood(problem.scale or 1.0)[0]
-        gaussian = Gaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
+        gaussian = SparseGaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
         sweep = conditional.sweeper.run(
-            Mode.GAUSSIAN, self._likelihood, gaussian, np.eye(problem.pattern.lead_shape[1])
+            Averaging.GAUSSIAN, self._likelihood, gaussian, np.eye(problem.pattern.lead_shape[1])
         )
-        self._precision = sweep.sites.precision + self._prior_precision(problem.expected_precisions(self.wisharts))
+        self._precision = sweep.quadratic.precision + self._prior_precision(problem.expected_precisions(self.wisharts))
 
     def _prior_precision(self, precisions: list[Floats]) -> Floats:
         zeros = np.zeros(len(self.problem.pattern.indices))
@@ -50,9 +50,9 @@ class _Rounds:
         prior_precision = self._prior_precision(precisions)
 
         def derivatives(draws: list[Floats]) -> list[tuple[Floats, Floats]]:
-            sites = conditional.sweeper.at_point(self._likelihood, draws[0]).sites
-            gradient = sites.gradient - conditional.prior.pull(draws[0], precisions, fixed)
-            return [(gradient, sites.precision + prior_precision)]
+            quadratic = conditional.sweeper.at_point(self._likelihood, draws[0]).quadratic
+            gradient = quadratic.gradient - conditional.prior.pull(draws[0], precisions, fixed)
+            return [(gradient, quadratic.precision + prior_precision)]
 
         start = Block(self.alpha.mean, self._precision, self._factorize)
         mean, self._precision, _ = run_fixed_form(derivatives, [start], self.settings, self.generator)[0]

@@ -19,7 +19,7 @@ from vbglmm.inference.iterated import IteratedConditional, make_conditional
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.prior import Variances
-from vbglmm.inference.sweep import Mode, Sites
+from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
@@ -37,7 +37,7 @@ class Setting:
     def conditional(self, layout: Layout) -> Conditional:
         conditional = make_conditional(self.parameters, layout, self.solver, self.groups)
         if self.bending and isinstance(conditional, IteratedConditional):
-            conditional.mode = Mode.BENDING
+            conditional.averaging = Averaging.NESTED
         return conditional
 
 
@@ -67,7 +67,7 @@ class Solved:
     centre: Floats
     slopes: Floats
     curvatures: Floats
-    sites: Sites | None
+    quadratic: Quadratic | None
     snapshot: Snapshot
 
 
@@ -112,7 +112,7 @@ def solve_piece(
         parent = None if request.parent is None else earlier[request.parent[0]][request.parent[1]]
         cavity, before = _cavity(request, parent), conditional.sweeps
         try:
-            solution = conditional.solve(request.variances, cavity, parent.sites if parent else None, tolerance)
+            solution = conditional.solve(request.variances, cavity, parent.quadratic if parent else None, tolerance)
             kept.append(_record(conditional, solution, cavity, request, terms, place))
         except NotPositiveDefiniteError:
             kept.append(None)
@@ -155,4 +155,4 @@ def _record(
     terms.moment[place], terms.scatter[place] = curvature @ moved, moved @ curvature @ moved
     terms.information[place] = conditional.information(solution.variances, solution.marginals)
     terms.correction[place], terms.unconverged[place] = solution.correction, not solution.converged
-    return Solved(centre, slopes, curvatures, solution.sites, Snapshot.of(solution))
+    return Solved(centre, slopes, curvatures, solution.quadratic, Snapshot.of(solution))

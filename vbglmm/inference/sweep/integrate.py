@@ -7,17 +7,19 @@ from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm.families.kernels import GAMMA, POISSON, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.records import (
-    BEND,
-    BEND_NODE,
-    CURVATURE,
+    DEVIATIONS,
+    EPSILON_VARIANCE,
     ETA,
+    GRADIENT,
+    INFORMATION,
+    LOADINGS,
     LOG_DENSITY,
-    NODE_FIELDS,
-    NODE_SCALE_SLOPE,
-    NOISE,
+    NODE_GRADIENT,
+    NODE_INFORMATION,
+    NODE_SCALE_GRADIENT,
+    OUTER_LOADING,
+    OUTER_NODE,
     POINT,
-    ROW_FIELDS,
-    SLOPE,
     WEIGHT,
     Likelihood,
     Rules,
@@ -26,106 +28,106 @@ from vbglmm.inference.sweep.records import (
 
 
 @subroutine
-def _lean(form: int) -> float:
-    """For an exponential mean, E exp(±(η + ε)) = exp(±(η + lean var(ε))), so ε needs no nodes. Zero otherwise.
+def _lognormal_shift(form: int) -> float:
+    """For an exponential mean, E exp(±(η + ε)) = exp(±(η + shift var(ε))), so ε needs no nodes. Zero otherwise.
 
-    Moving η that way also adds a var(ε) / 2 to the linear term of the log-likelihood, which the caller takes off.
+    Moving η that way also adds a surplus, a var(ε) / 2, to the log-likelihood's linear term. The caller takes it off.
     """
     return 0.5 if form == POISSON else -0.5 if form == GAMMA else 0.0
 
 
 @subroutine
 def average_rows(
-    first: int, count: int, noises: int, mode: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+    first: int, count: int, epsilon_nodes: int, averaging: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
 ) -> tuple[float, float]:
-    """For a b with no nodes: fill SLOPE and CURVATURE, and return Σ E ℓ and its derivative in the log scale."""
-    described, lean = scratch.rows, _lean(likelihood.form)
-    value, scale_slope, excess = spread(0.0), spread(0.0), 0.0
+    """For a b with no nodes: fill GRADIENT and INFORMATION, and return Σ E ℓ and its derivative in the log scale."""
+    described, shift = scratch.rows, _lognormal_shift(likelihood.form)
+    value, scale_gradient, surplus = spread(0.0), spread(0.0), 0.0
     for place in range(count):
         a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
-        noise = described[NOISE, place]
-        centre, sd = described[ETA, place] + lean * noise, 0.0 if lean else math.sqrt(noise)
-        excess += abs(lean) * a * noise
-        slope = curvature = spread(0.0)
-        for node in range(0, noises, LANES):
-            eta, weight = centre + sd * load(rules.nodes, noises, node), load(rules.weights, noises, node)
+        variance = described[EPSILON_VARIANCE, place]
+        centre, sd = described[ETA, place] + shift * variance, 0.0 if shift else math.sqrt(variance)
+        surplus += abs(shift) * a * variance
+        gradient = information = spread(0.0)
+        for node in range(0, epsilon_nodes, LANES):
+            eta, weight = centre + sd * load(rules.nodes, epsilon_nodes, node), load(rules.weights, epsilon_nodes, node)
             found = terms(likelihood.form, likelihood.scale, eta, spread(a), spread(b))
-            value, slope, curvature = (
+            value, gradient, information = (
                 value + weight * found[0],
-                slope + weight * found[1],
-                curvature + weight * found[2],
+                gradient + weight * found[1],
+                information + weight * found[2],
             )
-            scale_slope += weight * found[3]
-        described[SLOPE, place] = add_up(slope)
-        # Newton's method needs a positive curvature, which a beta likelihood can lack far from its mode.
-        described[CURVATURE, place] = abs(add_up(curvature)) if mode == POINT else add_up(curvature)
-    return add_up(value) - excess, add_up(scale_slope) - excess
+            scale_gradient += weight * found[3]
+        described[GRADIENT, place] = add_up(gradient)
+        # Newton's method needs a positive -ℓ″, which a beta likelihood can lack far from its mode.
+        described[INFORMATION, place] = abs(add_up(information)) if averaging == POINT else add_up(information)
+    return add_up(value) - surplus, add_up(scale_gradient) - surplus
 
 
 @subroutine
 def evaluate_rows(
-    first: int, count: int, total: int, noises: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+    first: int, count: int, total: int, epsilon_nodes: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
 ) -> float:
     """Average each row over ε at each of `total` nodes: keep its ℓ′ and -ℓ″, and add its ℓ to LOG_DENSITY.
 
     Returns the part of Σ ℓ that is the same at every node and was left out.
     """
     nodes, described, width = scratch.nodes, scratch.rows, scratch.counts.shape[1]
-    lean, excess = _lean(likelihood.form), 0.0
+    shift, surplus, standard = _lognormal_shift(likelihood.form), 0.0, DEVIATIONS + width
     for place in range(count):
         a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
-        noise = described[NOISE, place]
-        centre, sd = described[ETA, place] + lean * noise, math.sqrt(noise) if noises > 1 else 0.0
-        excess += abs(lean) * a * noise
+        variance = described[EPSILON_VARIANCE, place]
+        centre, sd = described[ETA, place] + shift * variance, math.sqrt(variance) if epsilon_nodes > 1 else 0.0
+        surplus += abs(shift) * a * variance
         for node in range(0, total, LANES):
-            eta = centre + described[BEND, place] * load(nodes, BEND_NODE, node)
-            for one in range(width):
-                eta += described[ROW_FIELDS + one, place] * load(nodes, NODE_FIELDS + width + one, node)
-            value, scale_slope = load(nodes, LOG_DENSITY, node), load(nodes, NODE_SCALE_SLOPE, node)
-            slope = curvature = spread(0.0)
-            for index in range(noises):
-                weight, epsilon = rules.weights[at(noises), index], sd * rules.nodes[at(noises), index]
+            eta = centre + described[OUTER_LOADING, place] * load(nodes, OUTER_NODE, node)
+            for i in range(width):
+                eta += described[LOADINGS + i, place] * load(nodes, standard + i, node)
+            value, scale_gradient = load(nodes, LOG_DENSITY, node), load(nodes, NODE_SCALE_GRADIENT, node)
+            gradient = information = spread(0.0)
+            for index in range(epsilon_nodes):
+                weight, epsilon = rules.weights[at(epsilon_nodes), index], sd * rules.nodes[at(epsilon_nodes), index]
                 found = terms(likelihood.form, likelihood.scale, eta + epsilon, spread(a), spread(b))
-                value, slope, curvature = (
+                value, gradient, information = (
                     value + weight * found[0],
-                    slope + weight * found[1],
-                    curvature + weight * found[2],
+                    gradient + weight * found[1],
+                    information + weight * found[2],
                 )
-                scale_slope += weight * found[3]
+                scale_gradient += weight * found[3]
             store(nodes, LOG_DENSITY, node, value)
-            store(nodes, NODE_SCALE_SLOPE, node, scale_slope)
-            store(scratch.derivatives, 0, place * total + node, slope)
-            store(scratch.derivatives, 1, place * total + node, curvature)
-    return -excess
+            store(nodes, NODE_SCALE_GRADIENT, node, scale_gradient)
+            store(scratch.derivatives, NODE_GRADIENT, place * total + node, gradient)
+            store(scratch.derivatives, NODE_INFORMATION, place * total + node, information)
+    return -surplus
 
 
 @subroutine
 def weigh(
-    count: int, size: int, slices: int, noises: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
+    count: int, size: int, outer_nodes: int, epsilon_nodes: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
 ) -> tuple[float, float]:
-    """Fill WEIGHT, then each row's SLOPE and CURVATURE. Returns E_t log Σ exp(LOG_DENSITY), and E ∂ℓ/∂log(scale)."""
-    nodes, total, bound, scale_slope = scratch.nodes, size * slices, 0.0, spread(0.0)
-    for part in range(slices):
+    """Fill WEIGHT, GRADIENT and INFORMATION. Returns E_t log Σ exp(LOG_DENSITY), and E ∂ℓ/∂log(scale)."""
+    nodes, total, bound, scale_gradient = scratch.nodes, size * outer_nodes, 0.0, spread(0.0)
+    for outer in range(outer_nodes):
         top, mass = -1e300, spread(0.0)
-        for node in range(part * size, (part + 1) * size):
+        for node in range(outer * size, (outer + 1) * size):
             top = max(top, nodes[LOG_DENSITY, at(node)])
-        for node in range(part * size, (part + 1) * size, LANES):
+        for node in range(outer * size, (outer + 1) * size, LANES):
             weight = exp(load(nodes, LOG_DENSITY, node) - top)
             store(nodes, WEIGHT, node, weight)
             mass += weight
-        share = rules.weights[slices, part] / add_up(mass)
-        for node in range(part * size, (part + 1) * size, LANES):
+        share = rules.weights[outer_nodes, outer] / add_up(mass)
+        for node in range(outer * size, (outer + 1) * size, LANES):
             weight = share * load(nodes, WEIGHT, node)
             store(nodes, WEIGHT, node, weight)
-            scale_slope += weight * load(nodes, NODE_SCALE_SLOPE, node)
-        bound += rules.weights[slices, part] * (top + math.log(add_up(mass)))
+            scale_gradient += weight * load(nodes, NODE_SCALE_GRADIENT, node)
+        bound += rules.weights[outer_nodes, outer] * (top + math.log(add_up(mass)))
     # An ε too small for nodes of its own still costs its second-order term.
-    cost = 0.5 if noises == 1 and not _lean(likelihood.form) else 0.0
+    cost = 0.5 if epsilon_nodes == 1 and not _lognormal_shift(likelihood.form) else 0.0
     for place in range(count):
-        slope = curvature = spread(0.0)
+        gradient = information = spread(0.0)
         for node in range(0, total, LANES):
-            slope += load(nodes, WEIGHT, node) * load(scratch.derivatives, 0, place * total + node)
-            curvature += load(nodes, WEIGHT, node) * load(scratch.derivatives, 1, place * total + node)
-        scratch.rows[SLOPE, place], scratch.rows[CURVATURE, place] = add_up(slope), add_up(curvature)
-        bound -= cost * add_up(curvature) * scratch.rows[NOISE, place]
-    return bound, add_up(scale_slope)
+            gradient += load(nodes, WEIGHT, node) * load(scratch.derivatives, NODE_GRADIENT, place * total + node)
+            information += load(nodes, WEIGHT, node) * load(scratch.derivatives, NODE_INFORMATION, place * total + node)
+        scratch.rows[GRADIENT, place], scratch.rows[INFORMATION, place] = add_up(gradient), add_up(information)
+        bound -= cost * add_up(information) * scratch.rows[EPSILON_VARIANCE, place]
+    return bound, add_up(scale_gradient)

@@ -6,19 +6,19 @@ from typing import NamedTuple
 from vbglmm._util.arrays import Floats, Integers
 
 
-class Mode(IntEnum):
+class Averaging(IntEnum):
     """How a group's own effect b is averaged over, given the trailing unknowns γ."""
 
     POINT = 0  # nothing is averaged: the log-likelihood and its derivatives at the mean
     GAUSSIAN = 1  # b is Gaussian
     FREE = 2  # b is free-form, and moves linearly with γ
-    BENDING = 3  # as FREE, and its shape also changes along the direction of γ that moves it most
+    NESTED = 3  # as FREE, inside an outer quadrature along the direction of γ that moves it most
 
 
-POINT, GAUSSIAN, FREE, BENDING = (int(mode) for mode in Mode)
+POINT, GAUSSIAN, FREE, NESTED = (int(averaging) for averaging in Averaging)
 
 # The elements of `Sums.totals`.
-BOUND, SCALE_SLOPE, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(5)
+BOUND, SCALE_GRADIENT, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(5)
 TOTALS = 5
 
 
@@ -32,11 +32,11 @@ class Likelihood(NamedTuple):
     offset: Floats
 
 
-class Gaussian(NamedTuple):
+class SparseGaussian(NamedTuple):
     """The Gaussian that places the nodes: its mean, and on the pattern its precision's Cholesky factor and inverse."""
 
     mean: Floats
-    factor: Floats
+    cholesky: Floats
     inverse: Floats
 
 
@@ -44,8 +44,8 @@ class Rules(NamedTuple):
     """Row K of `nodes` and `weights` is the K-point Gauss-Hermite rule for N(0, 1), padded with zeros.
     The effect's rules are alike.
 
-    A direction in which η has SD s gets effect_counts[s / step] nodes if it is one of b's, and noise_counts[√s / step]
-    if it is a row's own noise. A group's product rule has at most `most_nodes`.
+    A direction in which η has SD s gets effect_counts[s / step] nodes if it is one of b's, and
+    epsilon_counts[√s / step] if it is a row's own ε. A group's product rule has at most `max_nodes`.
     """
 
     nodes: Floats
@@ -53,16 +53,16 @@ class Rules(NamedTuple):
     effect_nodes: Floats
     effect_log_weights: Floats
     effect_counts: Integers
-    noise_counts: Integers
+    epsilon_counts: Integers
     step: float
-    most_nodes: int
+    max_nodes: int
 
 
-class Groups(NamedTuple):
+class GroupResults(NamedTuple):
     """Output that each group writes for itself.
 
     `precision` and `gradient` are the lead columns of the expected log-likelihood's. The rest describe q(b): its mean
-    (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its residual r (m, u).
+    (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its deviation r (m, u).
     `memory` (m, 1 + u) lasts from sweep to sweep, and holds the SDs that chose the group's rules.
     """
 
@@ -97,15 +97,33 @@ class Scratch(NamedTuple):
     counts: Integers  # (2, u): the nodes in each direction, and a counter through them
 
 
-# Rows of `Scratch.rows`. After them come u loadings on ξ, and u covariances of ℓ′ with the non-Gaussian part of b.
-ETA, NOISE, BEND, SLOPE, CURVATURE = range(5)
-ROW_FIELDS = 5
-# Rows of `Scratch.nodes`. After them come u deviations of b from its centre, and u scores.
-WEIGHT, LOG_DENSITY, BEND_NODE, NODE_SCALE_SLOPE = range(4)
-NODE_FIELDS = 4
-# ROOT takes ξ to b. SHIFT is the covariance of b's conditional mean. The others are temporary.
-ROOT, SHIFT, FIRST, SECOND = range(4)
+# Names for the rows of the scratch arrays. Names that share a row are in the order in which a visit uses them.
+
+# `Scratch.rows`: the three parts of η in `place`, and E ℓ′ and E[-ℓ″]. Then u loadings on ξ, and the u elements of δ.
+ETA, EPSILON_VARIANCE, OUTER_LOADING, GRADIENT, INFORMATION = range(5)
+LOADINGS = ROW_FIELDS = 5
+
+# `Scratch.nodes`. Then u rows for b less its centre, and later for the residual e. Then u for ξ, and later b's score.
+WEIGHT, OUTER_NODE, NODE_SCALE_GRADIENT = 0, 2, 3
+LOG_DENSITY = MAHALANOBIS = WEIGHTED_RESIDUAL = 1
+DEVIATIONS = RESIDUALS = NODE_FIELDS = 4
+
+# `Scratch.derivatives`.
+NODE_GRADIENT, NODE_INFORMATION = range(2)
+
+# `Scratch.members`. The second name begins u rows.
+MEMBER_MEAN = MEMBER_GRADIENT = 0
+CROSS_COVARIANCES = RESPONSES = 1
+
+# `Scratch.matrices`. ROOT takes ξ to b, and MEAN_COVARIANCE is that of b's mean given γ, or of a Gaussian b itself.
+# A WHITENER is L⁻¹, for the Cholesky factor L of the matrix that it names.
+ROOT, MEAN_COVARIANCE = range(2)
+CHOLESKY = COVARIANCE_WHITENER = PRECISION_WHITENER = 2
+CONDITIONAL_PRECISION = RESIDUAL_WHITENER = 3
 MATRIX_FIELDS = 4
-# BEND_SHIFT is how far b moves per SD of the bending direction, and DIRECTION defines that direction.
-BEND_SHIFT, DIRECTION, SPARE = range(3)
+
+# `Scratch.vectors`. The outer variable is t = DIRECTION · (E[b | γ] - E b), and b moves by OUTER_SHIFT t.
+OUTER_SHIFT = 0
+DIRECTION = HALF_SOLVED = 1
+NEXT_DIRECTION = HOUSEHOLDER = OUTER_COVARIANCE = SCORE_COVARIANCE = SOLVED = 2
 VECTOR_FIELDS = 3

@@ -1,7 +1,7 @@
 """Quadrature rules, and how many nodes a direction needs.
 
-The counts were fitted to the errors of each rule against brute-force integration, over groups of 1 to 60 rows and
-random-effect SDs from 0.1 to 8.
+The counts and SHARPNESS are empirical. tools/fit_quadrature.py measures them against brute-force integration, over
+groups of 1 to 60 rows and random-effect SDs from 0.1 to 8.
 """
 
 import functools
@@ -12,13 +12,18 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
 from vbglmm.inference.sweep.records import Rules
 
-MOST_IN_A_GROUP = 1200
-_MOST_FOR_AN_EFFECT = 160
-_MOST_FOR_NOISE = 48
-_MOST_HERMITE = 13
-_STEP = 1 / 32
+MAX_GROUP_NODES = 1200  # about ten a direction for three effects. It bounds a group's time and its scratch space
+_MAX_EFFECT_NODES = 160  # a logistic group asks for this many only when its η has a posterior SD of 10 or more
+_MAX_EPSILON_NODES = 48  # likewise at an SD of about 6, which only an unidentified coefficient gives
+_MAX_HERMITE_NODES = 13  # a group that needs more is skewed, and the trapezoid rule then does better
+_STEP = 1 / 32  # of the tables of counts: fine enough that neighbours differ by under a node at ordinary SDs
+_EFFECT_STEPS, _EPSILON_STEPS = 480, 160  # the tables end at SDs of 15 and 25, where the counts are at their limits
+_NEGLIGIBLE_SD = 0.012  # the second-order term then serves for ε: the next is of order SD⁴, or 10⁻⁸
+# The trapezoid rule is even in ξ out to about _SINH_SCALE, which holds a bell, and geometric beyond. Its last node is
+# at _REACH √K, near Gauss-Hermite's 2 √K, up to a limit that leaves the added nodes to refine the middle.
+_SINH_SCALE, _REACH, _MAX_REACH = 2.5, 1.75, 14.0
 
-# How sharply each likelihood bends in η, relative to the logistic.
+# The factor on η's SD at which each likelihood needs as many nodes as the logistic.
 SHARPNESS = {
     Form.QUADRATIC: 0.0,
     Form.LOGIT: 1.0,
@@ -33,7 +38,7 @@ SHARPNESS = {
 @functools.cache
 def _hermite() -> tuple[Floats, Floats]:
     """Gauss-Hermite rules for N(0, 1), from the eigenvalues of the Jacobi matrix and the Christoffel function."""
-    size = _MOST_FOR_NOISE
+    size = _MAX_EPSILON_NODES
     jacobi = np.diag(np.sqrt(np.arange(1.0, size)), -1)
     nodes = np.zeros((size + 1, size))
     for count in range(2, size + 1):
@@ -53,34 +58,43 @@ def _effect_rules() -> tuple[Floats, Floats]:
     A group that needs many nodes has a wall on one side and the prior's long tail on the other. A trapezoid rule in
     asinh(ξ) resolves the one and reaches the other with fewer nodes than Gauss-Hermite.
     """
-    counts, index = np.indices((_MOST_FOR_AN_EFFECT + 1, _MOST_FOR_AN_EFFECT))
+    counts, index = np.indices((_MAX_EFFECT_NODES + 1, _MAX_EFFECT_NODES))
     counts = np.maximum(counts, 2)
-    reach = np.arcsinh(np.minimum(1.75 * np.sqrt(counts), 14.0) / 2.5)
+    reach = np.arcsinh(np.minimum(_REACH * np.sqrt(counts), _MAX_REACH) / _SINH_SCALE)
     spacing = 2 * reach / (counts - 1)
     argument = np.minimum(index, counts) * spacing - reach
-    nodes, log_weights = 2.5 * np.sinh(argument), np.log(2.5 * spacing * np.cosh(argument) / np.sqrt(2 * np.pi))
-    few = np.s_[: _MOST_HERMITE + 1, :_MOST_HERMITE]
+    nodes = _SINH_SCALE * np.sinh(argument)
+    log_weights = np.log(_SINH_SCALE * spacing * np.cosh(argument) / np.sqrt(2 * np.pi))
+    few = np.s_[: _MAX_HERMITE_NODES + 1, :_MAX_HERMITE_NODES]
     nodes[few], weights = (table[few] for table in _hermite())
     log_weights[few] = np.log(np.where(weights > 0.0, weights, 1.0)) + 0.5 * nodes[few] ** 2
     return nodes, log_weights
 
 
+def effect_nodes_needed(sd: Floats, decades: float) -> Floats:
+    """For an error of 10^-decades in a logistic group whose effect gives η a posterior SD of `sd`."""
+    return np.asarray(np.ceil(2.5 + (decades - 1.8) * (0.2 + 5.0 * sd) + 0.4 * sd**2))
+
+
+def epsilon_nodes_needed(sd: Floats, decades: float) -> Floats:
+    """For an error of 10^-decades in a logistic row's average over an ε of SD `sd`."""
+    return np.asarray(np.ceil(1.0 + decades * (0.8 * sd + 0.3 * sd**2)))
+
+
 @functools.cache
 def make_rules(form: Form, digits: int) -> Rules:
     """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2)."""
-    decades = digits / 2
-    sd = SHARPNESS[form] * _STEP * np.arange(1, 481)
-    effect_counts = np.ceil(2.5 + (decades - 1.8) * (0.2 + 5.0 * sd) + 0.4 * sd**2)
-    noise_sd = SHARPNESS[form] * (_STEP * np.arange(1, 161)) ** 2
-    noise_counts = np.ceil(1.0 + decades * (0.8 * noise_sd + 0.3 * noise_sd**2))
-    noise_counts[noise_sd < 0.012] = 2 if form == Form.QUADRATIC else 1
+    effect_counts = effect_nodes_needed(SHARPNESS[form] * _STEP * np.arange(1, _EFFECT_STEPS + 1), digits / 2)
+    epsilon_sd = SHARPNESS[form] * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
+    epsilon_counts = epsilon_nodes_needed(epsilon_sd, digits / 2)
+    epsilon_counts[epsilon_sd < _NEGLIGIBLE_SD] = 2 if form == Form.QUADRATIC else 1
     if form in (Form.POISSON, Form.GAMMA):  # the average over ε has a closed form
-        noise_counts[:] = 1
+        epsilon_counts[:] = 1
     return Rules(
         *_hermite(),
         *_effect_rules(),
-        np.minimum(effect_counts, _MOST_FOR_AN_EFFECT).astype(np.int64),
-        np.minimum(noise_counts, _MOST_FOR_NOISE).astype(np.int64),
+        np.minimum(effect_counts, _MAX_EFFECT_NODES).astype(np.int64),
+        np.minimum(epsilon_counts, _MAX_EPSILON_NODES).astype(np.int64),
         _STEP,
-        MOST_IN_A_GROUP,
+        MAX_GROUP_NODES,
     )

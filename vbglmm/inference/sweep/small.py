@@ -40,11 +40,11 @@ def invert_lower(stack: Floats, which: int) -> None:
 
 
 @subroutine
-def gram(stack: Floats, which: int, one: int, two: int) -> float:
-    """Entry (one, two) of MᵀM. For M = L⁻¹ that is an entry of A⁻¹."""
+def gram(stack: Floats, which: int, i: int, j: int) -> float:
+    """Entry (i, j) of MᵀM. For M = L⁻¹ that is an entry of A⁻¹."""
     total = 0.0
     for row in range(stack.shape[1]):
-        total += stack[which, row, one] * stack[which, row, two]
+        total += stack[which, row, i] * stack[which, row, j]
     return total
 
 
@@ -59,9 +59,9 @@ def multiply(stack: Floats, which: int, vectors: Floats, source: int, target: in
 
 
 @subroutine
-def dot(vectors: Floats, one: int, two: int) -> float:
+def dot(vectors: Floats, i: int, j: int) -> float:
     """The inner product of two rows."""
     total = 0.0
     for position in range(vectors.shape[1]):
-        total += vectors[one, position] * vectors[two, position]
+        total += vectors[i, position] * vectors[j, position]
     return total

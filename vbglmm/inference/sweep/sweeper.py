@@ -10,15 +10,17 @@ from vbglmm._util.arrays import Floats, for_kernel
 from vbglmm.families import Coefficients, Form
 from vbglmm.inference.layout import Layout
 from vbglmm.inference.sweep import records
-from vbglmm.inference.sweep.records import Gaussian, Groups, Likelihood, Mode, Scratch, Sums
-from vbglmm.inference.sweep.rules import MOST_IN_A_GROUP, make_rules
-from vbglmm.inference.sweep.visit import BEND_NODES, visit_groups
+from vbglmm.inference.sweep.records import Averaging, GroupResults, Likelihood, Scratch, SparseGaussian, Sums
+from vbglmm.inference.sweep.rules import MAX_GROUP_NODES, make_rules
+from vbglmm.inference.sweep.visit import OUTER_NODES, visit_groups
 
 _NOTHING = np.empty(0)
+_FIRST_NODES = 16  # room for a typical group's rule. It doubles whenever a group needs more
+_PADDING = 24  # rows whose length is a multiple of a page would all fall in the same few cache lines
 
 
 @dataclass(frozen=True)
-class Sites:
+class Quadratic:
     """The log-likelihood as a quadratic in α: its gradient at `point`, and its `precision` on the pattern."""
 
     point: Floats
@@ -30,18 +32,18 @@ class Sites:
 class Sweep:
     """What one pass found.
 
-    `value` is the BOUND of `visit_groups`, without the family's constant, and `scale_slope` its derivative in the log
-    of the family's scale. `correction` is what the lead effects' changes of shape add to it. `second_moment` is
+    `value` is the BOUND of `visit_groups`, without the family's constant, and `scale_gradient` its derivative in the
+    log of the family's scale. `correction` is what the lead effects' changes of shape add to it. `second_moment` is
     Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by one. `largest_move` is how far any group's
     nodes were off centre, in its SDs.
     """
 
-    sites: Sites
+    quadratic: Quadratic
     value: float
-    scale_slope: float
+    scale_gradient: float
     correction: float
     second_moment: Floats
-    groups: Groups
+    groups: GroupResults
     largest_move: float
 
 
@@ -51,12 +53,14 @@ class Sweeper:
     def __init__(self, layout: Layout, total_groups: int | None = None) -> None:
         self.layout, self._total_groups = layout, total_groups
         rows, (self._levels, self._width) = layout.rows, layout.pattern.lead_shape
+        # Errors of one sign add up over m groups while posterior SDs shrink as 1 / √m. So each group's error, about
+        # 10^-(digits / 2), must fall nearly as 1 / √m too.
         self.digits = round(4.0 + 0.8 * np.log10(max(total_groups or self._levels, 100)))
-        self._most_rows = int(np.diff(rows.group_start).max(initial=1))
-        self._most_members = int(np.diff(rows.member_start).max(initial=1))
+        self._max_rows = int(np.diff(rows.group_start).max(initial=1))
+        self._max_members = int(np.diff(rows.member_start).max(initial=1))
         self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
         self._memory = np.zeros((len(rows.group_start) - 1, 1 + self._width))
-        self._chunks: dict[Mode, list[tuple[int, int]]] = {}
+        self._chunks: dict[Averaging, list[tuple[int, int]]] = {}
         self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
 
     def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, int | None]]:
@@ -71,17 +75,21 @@ class Sweeper:
 
     def at_point(self, likelihood: Likelihood, point: Floats) -> Sweep:
         """The log-likelihood at one α, with its gradient and minus its Hessian."""
-        return self.run(Mode.POINT, likelihood, Gaussian(point, _NOTHING, _NOTHING), np.eye(self._width))
+        return self.run(Averaging.POINT, likelihood, SparseGaussian(point, _NOTHING, _NOTHING), np.eye(self._width))
 
-    def run(self, mode: Mode, likelihood: Likelihood, gaussian: Gaussian, lead_precision: Floats) -> Sweep:
-        """Average over `gaussian`, with the lead effects treated as `mode` says. `lead_precision` is their prior's."""
+    def run(
+        self, averaging: Averaging, likelihood: Likelihood, gaussian: SparseGaussian, lead_precision: Floats
+    ) -> Sweep:
+        """Average over `gaussian`, with the lead effects treated as `averaging` says, under `lead_precision`."""
         rows, pattern, width = self.layout.rows, self.layout.pattern, self._width
         lead, skipped = pattern.lead_size, int(pattern.indptr[pattern.lead_size])
-        levels = 0 if mode == Mode.POINT else self._levels
+        levels = 0 if averaging == Averaging.POINT else self._levels
         point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(len(pattern.indices))
         matrices = np.empty((2, levels, width, width))
         mean = point[: levels * width].reshape(levels, width)
-        groups = Groups(precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory)
+        groups = GroupResults(
+            precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory
+        )
         rules = make_rules(Form(likelihood.form), self.digits)
 
         def visit(span: tuple[int, int]) -> Sums:
@@ -95,39 +103,40 @@ class Sweeper:
             try:
                 scratch = self._spare.get_nowait()
             except queue.Empty:
-                scratch = self._scratch(16 * self._most_rows)
-            arguments = (int(mode), rows, likelihood, gaussian, lead_precision, rules)
+                scratch = self._scratch(_FIRST_NODES * self._max_rows)
+            arguments = (int(averaging), rows, likelihood, gaussian, lead_precision, rules)
             while (first := visit_groups(first, last, *arguments, scratch, groups, sums)) < last:
                 scratch = self._scratch(2 * scratch.derivatives.shape[1])
             self._spare.put(scratch)
             return sums
 
-        parts = parallel_map(visit, self._chunks.get(mode) or self.layout.chunks(self._entries))
+        parts = parallel_map(visit, self._chunks.get(averaging) or self.layout.chunks(self._entries))
         sums = parts[0]
         largest_move = max(part.totals[records.LARGEST_MOVE] for part in parts)
         for part in parts[1:]:
             for total, addition in zip(sums, part, strict=True):
                 total += addition
-        if mode not in self._chunks:
-            self._chunks[mode] = self.layout.chunks(self._entries + sums.totals[records.EVALUATIONS] / len(rows.lead))
+        if averaging not in self._chunks:
+            self._chunks[averaging] = self.layout.chunks(
+                self._entries + sums.totals[records.EVALUATIONS] / len(rows.lead)
+            )
         precision[skipped:], gradient[lead:] = sums.precision, sums.gradient
         second_moment = sums.second_moment
         if width > 1:
             second_moment = second_moment + second_moment.T - np.diag(second_moment.diagonal())
-        value, scale_slope, correction, *_ = sums.totals.tolist()
-        sites = Sites(point, gradient, precision)
-        return Sweep(sites, value, scale_slope, correction, second_moment, groups, largest_move**0.5)
+        value, scale_gradient, correction, *_ = sums.totals.tolist()
+        quadratic = Quadratic(point, gradient, precision)
+        return Sweep(quadratic, value, scale_gradient, correction, second_moment, groups, largest_move**0.5)
 
     def _scratch(self, storage: int) -> Scratch:
-        width, members = self._width, self._most_members
-        # Rows whose length is a multiple of a page would all fall in the same few cache lines.
+        width, members = self._width, self._max_members
         return Scratch(
             np.empty((members, members)),
             np.empty((1 + width, members)),
-            np.empty((records.ROW_FIELDS + 2 * width, self._most_rows)),
+            np.empty((records.ROW_FIELDS + 2 * width, self._max_rows)),
             np.empty((records.MATRIX_FIELDS, width, width)),
             np.empty((records.VECTOR_FIELDS, width)),
-            np.empty((records.NODE_FIELDS + 2 * width, BEND_NODES * MOST_IN_A_GROUP + 24)),
-            np.empty((2, storage + 24)),
+            np.empty((records.NODE_FIELDS + 2 * width, OUTER_NODES * MAX_GROUP_NODES + _PADDING)),
+            np.empty((2, storage + _PADDING)),
             np.empty((2, width), np.int64),
         )

@@ -11,33 +11,42 @@ from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, re
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
 from vbglmm.inference.sweep.place import (
-    choose_bend,
+    choose_outer_direction,
     count_nodes,
     describe_rows,
     gather,
     list_nodes,
     look_up,
     place_nodes,
-    steady,
     whole_lanes,
+    with_hysteresis,
 )
-from vbglmm.inference.sweep.records import FREE, GAUSSIAN, Gaussian, Groups, Likelihood, Rules, Scratch, Sums
+from vbglmm.inference.sweep.records import (
+    FREE,
+    GAUSSIAN,
+    GroupResults,
+    Likelihood,
+    Rules,
+    Scratch,
+    SparseGaussian,
+    Sums,
+)
 
-BEND_NODES = 3
+OUTER_NODES = 3  # Gauss-Hermite in t: exact up to the fifth degree, and each node repeats the group's whole rule
 
 
 @bare_kernel
 def visit_groups(
     first: int,
     last: int,
-    mode: int,
+    averaging: int,
     rows: Rows,
     likelihood: Likelihood,
-    gaussian: Gaussian,
+    gaussian: SparseGaussian,
     precision: Floats,
     rules: Rules,
     scratch: Scratch,
-    groups: Groups,
+    groups: GroupResults,
     sums: Sums,
 ) -> int:
     """Visit groups from `first` to `last`, and return where it stopped: before `last` if `scratch` is too small.
@@ -47,6 +56,7 @@ def visit_groups(
         E_t log ∫ exp(Σⱼ E_ε ℓⱼ - bᵀQb / 2) db / (2π)^(u/2) - tr(Q W) / 2,
 
     where W is the covariance of the movement of b with γ that t does not carry. For a Gaussian b it gains Σⱼ E ℓⱼ.
+    docs/internals.md derives this.
     """
     rows, likelihood, gaussian = by_reference(rows), by_reference(likelihood), by_reference(gaussian)
     rules, scratch, groups, sums = by_reference(rules), by_reference(scratch), by_reference(groups), by_reference(sums)
@@ -54,39 +64,43 @@ def visit_groups(
     lead_size = (len(rows.group_start) - 1) * width
     for group in range(first, last):
         start, count = rows.group_start[group], rows.group_start[group + 1] - rows.group_start[group]
-        gather(group, mode, rows, gaussian, lead_size, scratch)
-        slices = BEND_NODES if choose_bend(mode, scratch) else 1
-        noise = describe_rows(group, mode, slices > 1, rows, gaussian.mean, likelihood.offset, scratch)
-        noises = look_up(rules.noise_counts, math.sqrt(steady(groups.memory, group, 0, math.sqrt(noise))) / rules.step)
+        gather(group, averaging, rows, gaussian, lead_size, scratch)
+        outer_nodes = OUTER_NODES if choose_outer_direction(averaging, scratch) else 1
+        variance = describe_rows(group, averaging, outer_nodes > 1, rows, gaussian.mean, likelihood.offset, scratch)
+        epsilon_nodes = look_up(
+            rules.epsilon_counts, math.sqrt(with_hysteresis(groups.memory, group, 0, math.sqrt(variance))) / rules.step
+        )
         size = responses = 0
-        if mode < FREE:
-            bound, scale_slope = average_rows(start, count, whole_lanes(noises), mode, likelihood, rules, scratch)
-            if mode == GAUSSIAN:
+        if averaging < FREE:
+            bound, scale_gradient = average_rows(
+                start, count, whole_lanes(epsilon_nodes), averaging, likelihood, rules, scratch
+            )
+            if averaging == GAUSSIAN:
                 gaussian_moments(group, gaussian.mean, scratch, groups, sums.second_moment)
         else:
             size = count_nodes(group, rows, rules, groups.memory, scratch)
             size = list_nodes(size, rules, scratch)
-            if count * size * slices > scratch.derivatives.shape[1]:
+            if count * size * outer_nodes > scratch.derivatives.shape[1]:
                 return group
-            place_nodes(group, size, slices, gaussian.mean, precision, rules, scratch)
-            bound = evaluate_rows(start, count, size * slices, noises, likelihood, rules, scratch)
-            integral, scale_slope = weigh(count, size, slices, noises, likelihood, rules, scratch)
-            move = free_moments(group, size * slices, gaussian.mean, scratch, groups, sums.second_moment)
+            place_nodes(group, size, outer_nodes, gaussian.mean, precision, rules, scratch)
+            bound = evaluate_rows(start, count, size * outer_nodes, epsilon_nodes, likelihood, rules, scratch)
+            integral, scale_gradient = weigh(count, size, outer_nodes, epsilon_nodes, likelihood, rules, scratch)
+            move = free_moments(group, size * outer_nodes, gaussian.mean, scratch, groups, sums.second_moment)
             totals[records.LARGEST_MOVE] = max(totals[records.LARGEST_MOVE], move)
-            scale_slope += bound
+            scale_gradient += bound  # so far minus the surplus, which is proportional to the scale
             determinant = 1.0
-            for one in range(width):
-                determinant *= gaussian.factor[rows.indptr[group * width + one]]
-                for two in range(width):
-                    carried = scratch.vectors[records.BEND_SHIFT, one] * scratch.vectors[records.BEND_SHIFT, two]
-                    bound -= 0.5 * precision[one, two] * (scratch.matrices[records.SHIFT, one, two] - carried)
+            for i in range(width):
+                determinant *= gaussian.cholesky[rows.indptr[group * width + i]]
+                for j in range(width):
+                    carried = scratch.vectors[records.OUTER_SHIFT, i] * scratch.vectors[records.OUTER_SHIFT, j]
+                    bound -= 0.5 * precision[i, j] * (scratch.matrices[records.MEAN_COVARIANCE, i, j] - carried)
             bound += integral - math.log(determinant)
         assemble_lead(group, rows, scratch, groups)
-        if mode >= FREE and linear_response(group, size, slices, rows, precision, groups, scratch):
+        if averaging >= FREE and linear_response(group, size, outer_nodes, rows, precision, groups, scratch):
             responses = width
             totals[records.CORRECTION] += response_gain(group, rows, scratch)
         assemble_trailing(group, responses, lead_size, rows, scratch, sums)
         totals[records.BOUND] += bound
-        totals[records.SCALE_SLOPE] += scale_slope
-        totals[records.EVALUATIONS] += count * max(size * slices, 1) * noises
+        totals[records.SCALE_GRADIENT] += scale_gradient
+        totals[records.EVALUATIONS] += count * max(size * outer_nodes, 1) * epsilon_nodes
     return last
