@@ -63,7 +63,8 @@ def assert_same():
             assert found.converged
             found, expected = (pd.concat([fit.fixef(), fit.varcorr()]) for fit in (found, expected))
         assert found.index.equals(expected.index)
-        assert found["mean"].isna().equals(expected["mean"].isna())
+        columns = ["mean", "sd", "lower", "upper"]  # pandas' `max` skips NaN, so these must be missing alike
+        assert np.array_equal(*(np.isfinite(table[columns]) for table in (found, expected)))
         assert ((found["mean"] - expected["mean"]).abs() / expected["sd"]).max() < 0.1
         assert ((found["upper"] - found["lower"]) / (expected["upper"] - expected["lower"]) - 1).abs().max() < 0.1
 

@@ -11,7 +11,8 @@ import pytest
 import vbglmm
 
 FOLDER = Path(__file__).parent / "reference"
-CASES = [path.stem for path in sorted(FOLDER.glob("*.json")) if "VBGLMM_SKIN" in os.environ or "skin" not in path.stem]
+NEEDS_SKIN = pytest.mark.skipif("VBGLMM_SKIN" not in os.environ, reason="VBGLMM_SKIN does not name the trial's data")
+CASES = [pytest.param(path.stem, marks=[NEEDS_SKIN] * ("skin" in path.stem)) for path in sorted(FOLDER.glob("*.json"))]
 
 
 def read(name):
@@ -38,7 +39,12 @@ def test_posterior_matches_nuts(name, solver):
     theirs = pd.DataFrame(case["parameters"])
     draws = fit.draws(40_000, seed=1)
     assert set(draws) == set(theirs)
-    assert all(draws[column].is_unique for column in draws)
+    # Draws are as good as independent: any 400 in a row hold about 200 below the median, with a variance of 100.
+    below = (draws < draws.median()).to_numpy().reshape(100, 400, -1).sum(axis=1)
+    assert below.var(axis=0).max() < 180
+    tables = pd.concat([fit.fixef(), fit.varcorr()])
+    inside = draws[tables.index].ge(tables["lower"]) & draws[tables.index].le(tables["upper"])
+    np.testing.assert_allclose(inside.mean(), 0.95, atol=0.01)
     labels = ["q2.5", "q16", "q50", "q84", "q97.5"]
     ours = draws[theirs.columns].quantile([0.025, 0.16, 0.5, 0.84, 0.975]).set_axis(labels)
     errors, width = ours - theirs.loc[labels], theirs.loc["q84"] - theirs.loc["q16"]

@@ -1,17 +1,22 @@
 """q(α | θ) and its bound, against dense algebra, brute-force integration and finite differences."""
 
+import itertools
+import threading
+
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 from vbglmm import datasets
+from vbglmm._jit.threads import serial
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.inference.iterated import make_conditional
-from vbglmm.inference.layout import arrange
+from vbglmm.inference.layout import Layout, arrange
 from vbglmm.inference.prior import expand
-from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep import Averaging, sweeper
 
 
 def solve(model, theta, solver="blocks", averaging=None):
@@ -116,10 +121,29 @@ def test_gradient_in_theta_matches_finite_differences(make_model, family, averag
     np.testing.assert_allclose(solve(model, theta, averaging=averaging).gradient, differences, rtol=0.01, atol=0.06)
 
 
-def test_threads_do_not_change_the_answer(make_model):
-    from vbglmm._jit.threads import serial
-
+def test_threads_do_not_change_the_answer(make_model, monkeypatch):
+    """Twelve chunks are summed in their own order, though on threads the first is made to finish after the last."""
     model = make_model("wheeze ~ age + (1 | id)", datasets.load("six_cities"), "binomial")
+    bounds = np.linspace(0, model.factors[0].levels, 13).astype(int).tolist()
+    monkeypatch.setattr(Layout, "chunks", lambda self, work: list(itertools.pairwise(bounds)))
     with serial():
         alone = solve(model, [0.7])
-    np.testing.assert_array_equal(solve(model, [0.7]).mean, alone.mean)
+    visit_groups, last_is_done, waits = sweeper.visit_groups, threading.Event(), []
+
+    def out_of_order(first, last, *arguments):
+        if first == 0:
+            waits.append(last_is_done.wait(30))
+        stop = visit_groups(first, last, *arguments)
+        if stop == bounds[-1]:
+            last_is_done.set()
+        elif stop == last == bounds[1]:
+            last_is_done.clear()
+        return stop
+
+    monkeypatch.setattr(sweeper, "visit_groups", out_of_order)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 4)
+    threaded = solve(model, [0.7])
+    assert waits and all(waits)
+    assert threaded.value == alone.value
+    np.testing.assert_array_equal(threaded.mean, alone.mean)
+    np.testing.assert_array_equal(threaded.gradient, alone.gradient)

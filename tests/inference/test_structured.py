@@ -225,8 +225,12 @@ def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
 def test_factors_dropped_to_save_memory_are_recomputed(monkeypatch):
     arguments = "Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")
     kept = vbglmm.fit(*arguments)._posterior.effects.factor
+    factor, recomputed = objective.LocalObjective.factor, []
+    monkeypatch.setattr(objective.LocalObjective, "factor", lambda *given: recomputed.append(given) or factor(*given))
     monkeypatch.setattr(objective, "_FACTORS_BUDGET", 0)
+    monkeypatch.setattr(objective, "_ALWAYS_KEPT", 0)
     np.testing.assert_allclose(vbglmm.fit(*arguments)._posterior.effects.factor, kept)
+    assert len(recomputed) == len(kept)
 
 
 def test_an_unfinished_iteration_is_reported(monkeypatch):
