@@ -1,6 +1,6 @@
 """The `Fit` of a Dask DataFrame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any
@@ -22,6 +22,7 @@ from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects
 from vbglmm.pieces.partition import count_pieces
+from vbglmm.results.chosen_terms import read_effects
 from vbglmm.results.comparison import LPDS
 from vbglmm.results.fit import AbsentRows, Fit
 from vbglmm.results.intervals import tail_probabilities
@@ -106,7 +107,8 @@ class DaskFit(Fit):
         newdata: Any = None,
         *,
         kind: str = "mean",
-        effects: str = "conditional",
+        effects: str | Sequence[str] = "conditional",
+        scale: str = "model",
         prob: float = 0.95,
         offset: Any = None,
         weights: Any = None,
@@ -116,8 +118,15 @@ class DaskFit(Fit):
 
         That has the input's partitions and index, and is held by the cluster, or on disk, for as long as it is used.
         """
+        chosen = read_effects(self._rows.specification, effects)
+        if self._stored and not isinstance(chosen, str):
+            outer = self._stored.division.outer
+            if not any(mask.any() for mask in chosen.masks):
+                effects = "zero"
+            elif outer is None or not chosen.masks[outer].any():
+                _ = self._gathered  # only the outermost factor tells which piece has a row's effects
         sizes, stored = {"offset": offset, "weights": weights}, self._stored
-        arguments: dict[str, Any] = {"kind": kind, "effects": effects, "prob": prob, "seed": seed}
+        arguments: dict[str, Any] = {"kind": kind, "effects": effects, "scale": scale, "prob": prob, "seed": seed}
         lazy = newdata is None or is_lazy(newdata)
         if not lazy and stored is None:
             return self._gathered.predict(newdata, **arguments, **sizes)
@@ -139,7 +148,7 @@ class DaskFit(Fit):
                 parts = engine.put([table.select([name for name in names if name in table or name in arrays], arrays)])
             if stored is None:
                 answers = predict_in_place(engine, self._gathered, question, parts)
-            elif effects == "conditional":
+            elif effects not in ("marginal", "zero"):
                 answers = predict_by_piece(engine, self._population, stored, question, parts)
             else:
                 [some] = engine.gather(partial(piece_fit, self._population), stored.groups[:1], stored.effects[:1])

@@ -1,8 +1,10 @@
 """Predictions for rows in partitions, made where the rows or their groups' effects are."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.dataframe as dd
@@ -14,6 +16,7 @@ from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.keys import row_keys
 from vbglmm.cluster.shuffle import PIECE, shuffle
 from vbglmm.cluster.stored import StoredEffects, piece_fit
+from vbglmm.errors import Caught, collected_warnings, warn
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Effects
@@ -42,9 +45,23 @@ def as_frame(engine: DaskEngine, tables: Sequence[Handle]) -> Any:
     return dd.from_delayed([engine.bare(table) for table in tables], meta=meta, verify_meta=False)
 
 
+def _keep_and_warn(engine: DaskEngine, task: Callable[..., pd.DataFrame], *inputs: Sequence[Handle]) -> list[Handle]:
+    """`engine.keep`, with one of each kind of the workers' warnings given here, where the user sees it."""
+    pairs = engine.keep(partial(_with_warnings, task), *inputs)
+    caught = [each for own in engine.gather(itemgetter(1), pairs) for each in own]
+    for message, category in {re.sub(r"[\d,]+", "", each[0]): each for each in caught}.values():
+        warn(message + " Any counts are of one part of the rows." * (len(pairs) > 1), category)
+    return engine.keep(itemgetter(0), pairs)
+
+
+def _with_warnings(task: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[pd.DataFrame, Caught]:
+    with collected_warnings() as caught:
+        return task(*arguments), caught
+
+
 def predict_in_place(engine: DaskEngine, fit: Fit, question: Question, parts: Sequence[Handle]) -> list[Handle]:
     """For a fit that has all the effects that the question needs."""
-    return engine.keep(partial(question.ask, fit), parts)
+    return _keep_and_warn(engine, partial(question.ask, fit), parts)
 
 
 def predict_by_piece(
@@ -57,7 +74,7 @@ def predict_by_piece(
     places = {number: place for place, number in enumerate(stored.occupied)}
     chosen = [places.get(number, 0) for number in range(division.count)]
     groups, effects = ([handles[place] for place in chosen] for handles in (stored.groups, stored.effects))
-    answers = engine.keep(partial(_answer, outline, question), pieces, groups, effects)
+    answers = _keep_and_warn(engine, partial(_answer, outline, question), pieces, groups, effects)
     del pieces
     return engine.keep(_restore, shuffle(engine, answers, len(parts)))
 

@@ -12,12 +12,13 @@ from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.against_mcmc import OWN_DRAWS, reference_draws
+from vbglmm.results.chosen_terms import KEYWORDS
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.laws import inverse_link
 from vbglmm.results.observations import COUNTS
 from vbglmm.results.residuals import residuals_about
-from vbglmm.results.rows import Rows, check_effects
+from vbglmm.results.rows import Rows
 from vbglmm.results.simulation import as_given, batches, sample_response
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def predictive(
     The outer bars also hold all that lies beyond them. `effects="marginal"` gives the groups new effects.
     """
     check_fit(fit)
-    check_effects(effects)
+    check_choice("value of effects", effects, KEYWORDS)
     design, tails = fit.design, tail_probabilities(prob)
     assert design.y is not None
     observed = as_given(design, design.y)

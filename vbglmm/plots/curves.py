@@ -11,8 +11,8 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
-from vbglmm.results.averages import covariate_columns, distinct_values
 from vbglmm.results.fit import Fit
+from vbglmm.results.reference_grid import ReferenceGrid, covariate_columns, distinct_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,8 @@ def curve(
     levels: Sequence[Any] | None = None,
     at: Mapping[str, Any] | None = None,
     kind: str = "mean",
-    effects: str | None = None,
+    effects: str | Sequence[str] | None = None,
+    scale: str = "model",
     prob: float = 0.95,
     points: bool = True,
     ax: Axes | None = None,
@@ -37,7 +38,7 @@ def curve(
 
     Other covariates take their values from `at`, or else their median or commonest value. When `by` is a grouping
     column, those are the group's own, and its curve has its own effects. Otherwise `effects` defaults to "zero".
-    `points` adds the data, if they are on the curve's scale.
+    `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
     """
     check_fit(fit)
     design, at = fit.design, dict(at or {})
@@ -54,11 +55,15 @@ def curve(
     shown, caption = ([None], "") if by is None else _levels(data[by], levels)
 
     ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None
+    if observed is not None and scale == "original":
+        observed = fit._retransformation()(observed)
+    reference = ReferenceGrid(design, design)
     for number, level in enumerate(shown):
         own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)
         typical = _typical(fit, data[own] if by in groups and own.any() else data, set(groups) - set(covariates))
-        new = pd.DataFrame(typical | at | ({} if by is None else {by: level}) | {x: grid})
-        predicted, colour = fit.predict(new, kind=kind, effects=effects, prob=prob), f"C{number % 10}"
+        given = at | ({} if by is None else {by: level})
+        new = pd.DataFrame([typical | reference.with_nested(given | {x: value}) for value in grid])
+        predicted, colour = fit.predict(new, kind=kind, effects=effects, scale=scale, prob=prob), f"C{number % 10}"
         if continuous:
             ax.fill_between(grid, predicted["lower"], predicted["upper"], color=colour, alpha=0.18, linewidth=0)
             handles += ax.plot(grid, predicted["mean"].to_numpy(), color=colour)
@@ -86,7 +91,12 @@ def curve(
     if by is not None:
         add_legend(ax, handles, shown, title=plain(by, 24) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
     response = plain(design.specification.response, 36)
-    ax.set(xlabel=plain(x, 60), ylabel=f"{response} ({fit.link} scale)" if kind == "link" else response)
+    if scale == "original":
+        columns = recipe.columns_of([recipe.structure.response])
+        response = plain(columns[0], 36) if len(columns) == 1 else f"{response}, original scale"
+    elif kind == "link":
+        response += f" ({fit.link} scale)"
+    ax.set(xlabel=plain(x, 60), ylabel=response)
     return ax
 
 

@@ -1,6 +1,5 @@
 """Draws as ArviZ data, under the names that Bambi gives to the same model."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -99,9 +98,7 @@ class _Builder:
         return name
 
     def build(self, attrs: Mapping[str, Any]) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 when it is imported
-            import arviz
+        import arviz  # slow to import, so not at the top
 
         from_dict: Any = arviz.from_dict  # its signature differs between the generations
         if arviz.__version__.startswith("0."):

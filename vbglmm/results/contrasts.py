@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.errors import VbglmmError, suggestion, warn
+from vbglmm.formula import Specification
+from vbglmm.formula.layout import Layout
+from vbglmm.formula.text import listing
 from vbglmm.inference.posterior import Posterior
+from vbglmm.results.estimability import departs, warn_inestimable
 from vbglmm.results.intervals import make_generator, summarise, table
 from vbglmm.results.marginals import Mixture, linear_mixture
+from vbglmm.results.retransformation import Retransformation, keeps_units
 from vbglmm.results.rows import centred_population
 
 RATIO_NAMES = {
@@ -24,6 +29,24 @@ RATIO_NAMES = {
 _DRAWS = 20_000
 
 
+def ratio_scale(specification: Specification, link: str) -> tuple[str, float]:
+    """What the coefficients' ratios are called, and the k that makes exp(k β) one. An error says why there are none."""
+    name, response = RATIO_NAMES.get((specification.recipe.family, link)), specification.response
+    if name is not None and (link != "log" or keeps_units(specification)):
+        return name, 1.0
+    if (name is None and keeps_units(specification)) or link not in ("identity", "log"):
+        raise VbglmmError(f"Under the {link} link, a coefficient is not the log of a ratio.")
+    back = Retransformation.of(specification, None)
+    if name is not None:
+        return f"{name} of {response}" if back.steps[0].shift else name, 1.0
+    if back.log_unit is None:
+        raise VbglmmError(
+            f"With the response {response}, a coefficient is not the log of a ratio. For ratios on the original scale, "
+            "use marginal_differences(ratio=True)."
+        )
+    return "Ratios of geometric means", back.log_unit
+
+
 def ratio_table(ends: Floats, names: tuple[str, ...], intercept: int | None) -> pd.DataFrame:
     """From each coefficient's median, lower and upper end, (3, p). The intercept is not a ratio, so it is left out."""
     kept = [position for position in range(len(names)) if position != intercept]
@@ -31,18 +54,37 @@ def ratio_table(ends: Floats, names: tuple[str, ...], intercept: int | None) -> 
         return pd.DataFrame(np.exp(ends.T[kept]), [names[position] for position in kept], ["median", "lower", "upper"])
 
 
-def contrast_table(posterior: Posterior, weights: Any, tails: Floats) -> pd.DataFrame:
-    """Summaries of weighted sums of the fixed effects, with the probability that each is above zero."""
-    labels, matrix = _read(weights, posterior.parameters.fixed.names)
+def contrast_table(posterior: Posterior, layout: Layout, weights: Any, tails: Floats) -> pd.DataFrame:
+    """Summaries of weighted sums of the fixed effects, with the probability that each is above zero.
+
+    A dropped column counts as an effect like the others, so that no result depends on which column was dropped.
+    """
+    names = Layout(layout.blocks).names
+    labels, whole = _read(weights, names, layout.names)
+    lost, values = np.zeros(len(whole), dtype=bool), np.full((len(whole), 5), np.nan)
+    if layout.null_space is not None:
+        # Each departure is measured against the terms that make it up, since a contrast has no units of its own.
+        lost = departs(whole @ layout.null_space / np.maximum(np.abs(whole) @ abs(layout.null_space), 1e-300))
+    elif layout.dropped:
+        lost = np.asarray(whole[:, list(layout.dropped)].any(axis=1))
+        warn("This fit dropped columns, and its file does not say which contrasts are estimable. Fit the model again.")
+    dropped = listing([names[position] for position in layout.dropped])
+    warn_inestimable(int(lost.sum()), len(lost), "contrasts", f" A contrast may name the dropped columns: {dropped}.")
+    if not lost.all():
+        values[~lost] = _summarise(posterior, whole[~lost][:, layout.kept], tails)
+    return table(values[:, :4], pd.Index(labels)).assign(p_positive=values[:, 4])
+
+
+def _summarise(posterior: Posterior, matrix: Floats, tails: Floats) -> Floats:
     mixture: Mixture = linear_mixture(posterior, matrix, {})
     summary, positive = mixture.summary(tails), 1.0 - mixture.distribution(np.zeros((1, len(matrix))))[0][0]
     if (skewed := matrix[:, posterior.population.warped].any(axis=1)).any():
         sample = matrix[skewed] @ centred_population(posterior, _DRAWS, make_generator(0))[0].T
         summary[skewed], positive[skewed] = summarise(sample, tails), np.mean(sample > 0.0, axis=1)
-    return table(summary, pd.Index(labels)).assign(p_positive=np.clip(positive, 0.0, 1.0))
+    return np.column_stack([summary, np.clip(positive, 0.0, 1.0)])
 
 
-def _read(weights: Any, names: tuple[str, ...]) -> tuple[list[Any], Floats]:
+def _read(weights: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> tuple[list[Any], Floats]:
     if isinstance(weights, pd.DataFrame):
         contrasts = [(label, row.dropna().to_dict()) for label, row in weights.iterrows()]
     elif isinstance(weights, Mapping) and weights and all(isinstance(each, Mapping) for each in weights.values()):
@@ -51,11 +93,11 @@ def _read(weights: Any, names: tuple[str, ...]) -> tuple[list[Any], Floats]:
         contrasts = [(None, dict(weights))]
     else:
         matrix = np.atleast_2d(_numbers(weights))
-        if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        if matrix.ndim != 2 or matrix.shape[1] not in (len(kept), len(names)):
             raise VbglmmError(
-                f"A contrast needs {len(names)} weights, one for each fixed effect, not {matrix.shape[-1]}."
+                f"A contrast needs {len(kept)} weights, one for each fixed effect, not {matrix.shape[-1]}."
             )
-        contrasts = [(None, dict(zip(names, row, strict=True))) for row in matrix]
+        contrasts = [(None, dict(zip(kept if len(row) == len(kept) else names, row, strict=True))) for row in matrix]
     matrix, position = np.zeros((len(contrasts), len(names))), {name: number for number, name in enumerate(names)}
     for row, (_, contrast) in zip(matrix, contrasts, strict=True):
         for name in contrast:

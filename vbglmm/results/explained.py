@@ -20,7 +20,10 @@ _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 /
 
 @dataclass(frozen=True)
 class VarianceParts:
-    """Draws of the variance over the rows due to the fixed effects, to each factor (factors, draws), and to noise."""
+    """Draws of the variance over the rows due to the fixed effects, to each factor (factors, draws), and to noise.
+
+    A factor with a level for each row only models overdispersion, so it is part of the noise.
+    """
 
     names: list[str]
     fixed: Floats
@@ -38,12 +41,14 @@ class VarianceParts:
             row[:] = np.einsum("sij,ij->s", covariance, grouping.values.T @ grouping.values / len(grouping.values))
         noise = _noise(posterior.parameters.family, design, posterior.parameters.variance.scale(theta))
         fixed = np.einsum("sp,sp->s", beta @ _column_covariance(design), beta)
-        return cls([grouping.name for grouping in design.groupings], np.maximum(fixed, 0.0), random, noise)
+        by_row = np.array([len(grouping.levels) == len(grouping.codes) for grouping in design.groupings], dtype=bool)
+        names = [grouping.name for grouping, own in zip(design.groupings, by_row, strict=True) if not own]
+        return cls(names, np.maximum(fixed, 0.0), random[~by_row], noise + random[by_row].sum(axis=0))
 
     def icc(self, tails: Floats) -> pd.DataFrame:
         """Each factor's share of the variance that the fixed effects leave, and with several factors their sum."""
         if not self.names:
-            raise VbglmmError("The model has no grouping factor, so it has no ICC.")
+            raise VbglmmError("The model has no grouping factor with several rows in a group, so it has no ICC.")
         shares = self.random / (self.random.sum(axis=0) + self.noise)
         if len(self.names) == 1:
             return table(summarise(shares, tails), pd.Index(self.names))

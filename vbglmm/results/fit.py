@@ -15,6 +15,7 @@ import pandas as pd
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Specification
+from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import (
     against_mcmc,
@@ -27,10 +28,13 @@ from vbglmm.results import (
     simulation,
     stability,
 )
+from vbglmm.results.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.effects import effects_table, group_coefficients
 from vbglmm.results.explained import VarianceParts
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.rows import check_effects, on_all_rows, uses_joint_draws
+from vbglmm.results.reference_grid import By, ReferenceGrid
+from vbglmm.results.retransformation import Retransformation, keeps_units
+from vbglmm.results.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.summary import Summary, unbounded_notes
 
 if TYPE_CHECKING:
@@ -120,12 +124,23 @@ class Fit:
 
         return None if uses_joint_draws(self._posterior, self.nobs) else PredictorMoments(self._posterior)
 
-    def _predict(self, design: Design, kind: str, effects: str, prob: float, seed: int) -> pd.DataFrame:
+    def _predict(
+        self, design: Design, kind: str, effects: str, prob: float, seed: int, back: Retransformation | None = None
+    ) -> pd.DataFrame:
         from vbglmm.results.prediction import Predictor  # keeps Numba out of `import vbglmm`
 
-        return Predictor(self._posterior, self._moments, seed).predict(design, kind, effects, tail_probabilities(prob))
+        return Predictor(self._posterior, self._moments, seed).predict(
+            design, kind, effects, tail_probabilities(prob), back
+        )
 
-    def _design_of(self, newdata: Any, groups: bool, offset: Any = None, weights: Any = None) -> Design:
+    def _retransformation(self) -> Retransformation:
+        return Retransformation.of(self._specification, self._rows.data if isinstance(self._rows, Design) else None)
+
+    def _design_of(self, newdata: Any, groups: bool | ChosenTerms, offset: Any = None, weights: Any = None) -> Design:
+        if isinstance(groups, ChosenTerms):
+            if newdata is None:
+                return groups.restrict(self._design_of(None, True, offset, weights))
+            return groups.replay(newdata, offset, weights)
         if newdata is not None:
             return self._specification.replay(newdata, groups=groups, offset=offset, weights=weights)
         if offset is not None or weights is not None:
@@ -135,8 +150,13 @@ class Fit:
     def summary(self, prob: float = 0.95, *, priors: bool = False) -> Summary:
         """The estimates in lme4's order, for printing or for a notebook. `priors=True` lists every prior too."""
         posterior, specification, tails = self._posterior, self._specification, tail_probabilities(prob)
-        mixture, ratio_name = marginals.fixed_mixture(posterior), contrasts.RATIO_NAMES.get((self.family, self.link))
+        mixture, ratio_name, ratios = marginals.fixed_mixture(posterior), "", None
         ends, names = mixture.quantiles(np.append(0.5, tails)), specification.fixed_names
+        with contextlib.suppress(VbglmmError):
+            ratio_name, unit = contrasts.ratio_scale(specification, self.link)
+            ratios = contrasts.ratio_table(
+                unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]], names, specification.intercept
+            )
         success = "" if specification.success is None else f", success is {specification.success!r}"
         facts = {
             "Family": f"{self.family} ({self.link}){success}",
@@ -155,11 +175,11 @@ class Fit:
         return Summary(
             varcorr,
             table(np.column_stack([mixture.mean, mixture.sd, *ends[1:]]), pd.Index(names)),
-            None if ratio_name is None else contrasts.ratio_table(ends, names, specification.intercept),
+            ratios,
             f"Bayesian {model}, fitted by variational inference",
             facts,
             counts,
-            ratio_name or "",
+            ratio_name,
             prob,
             self.priors if priors else {},
             posterior.problems,
@@ -201,7 +221,8 @@ class Fit:
         newdata: Any = None,
         *,
         kind: str = "mean",
-        effects: str = "conditional",
+        effects: str | Sequence[str] = "conditional",
+        scale: str = "model",
         prob: float = 0.95,
         offset: Any = None,
         weights: Any = None,
@@ -211,17 +232,23 @@ class Fit:
 
         `kind` is "link", "mean" (a probability for a binomial) or "response" (a new observation). With `effects`
         "conditional", a known group has its own effects and an unseen one's are integrated over; "marginal" treats
-        every group as unseen; "zero" sets the effects to zero. `offset` and `weights` stand in for the arguments of
-        `fit` when those were arrays.
+        every group as unseen; "zero" sets the effects to zero. Random terms, as in "~(1 | school)", or a list of
+        grouping factors, use those effects and set the others to zero. `scale="original"` undoes a transformation of
+        the response, such as log(y). `offset` and `weights` stand in for the arguments of `fit` when those were arrays.
         """
         check_choice("kind", kind, ("link", "mean", "response"))
-        check_effects(effects)
-        design = self._design_of(newdata, effects == "conditional", offset, weights)
+        check_choice("scale", scale, ("model", "original"))
+        if scale == "original" and kind == "link" and self.link != "identity":
+            raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
+        chosen = read_effects(self._specification, effects)
+        groups = chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
+        back = self._retransformation() if scale == "original" else None
+        design = self._design_of(newdata, groups, offset, weights)
         if newdata is None and design.dropped:
             # A row that lacked only its response can be predicted, unless the model cannot read its covariates.
             with contextlib.suppress(VbglmmError):
-                design = self._design_of(design.source, effects == "conditional")
-        return self._predict(design, kind, effects, prob, seed)
+                design = self._design_of(design.source, groups)
+        return self._predict(design, kind, chosen if isinstance(chosen, str) else "conditional", prob, seed, back)
 
     def fitted(self) -> pd.Series:
         """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
@@ -240,18 +267,25 @@ class Fit:
         n: int = 1,
         newdata: Any = None,
         *,
-        effects: str = "marginal",
+        effects: str | Sequence[str] = "marginal",
+        scale: str = "model",
         offset: Any = None,
         weights: Any = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """`n` new responses, as columns `sim_1`, `sim_2` and so on, each from its own posterior draw.
 
-        As in lme4, every group gets new effects by default, which its rows share. The rest is as in `predict`.
+        As in lme4, every group gets new effects by default, which its rows share. Grouping factors that
+        `effects` names keep their own, and the others get new ones. The rest is as in `predict`.
         """
-        check_effects(effects)
-        design = self._design_of(newdata, effects != "zero", offset, weights)
-        values = simulation.simulate(self._posterior, design, effects, check_count("n", n), make_generator(seed))
+        check_choice("scale", scale, ("model", "original"))
+        chosen = read_effects(self._specification, effects)
+        if newdata is not None and chosen != "zero":
+            simulation.check_groups(self._specification, Table(newdata))
+        design = self._design_of(newdata, chosen != "zero", offset, weights)
+        each = chosen if isinstance(chosen, str) else chosen.by_factor()
+        values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed))
+        values = self._retransformation()(values) if scale == "original" else values
         names = [f"sim_{number + 1}" for number in range(n)]
         return pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
 
@@ -261,38 +295,80 @@ class Fit:
         `weights` is a dict by name, as in `{"f[T.c]": 1, "f[T.b]": -1}`; a dict of such dicts by label; a DataFrame
         with a row for each contrast; or an array with a column for each fixed effect.
         """
-        return contrasts.contrast_table(self._posterior, weights, tail_probabilities(prob))
+        return contrasts.contrast_table(self._posterior, self._specification.fixed, weights, tail_probabilities(prob))
 
     def ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """The exponential of each fixed effect but the intercept, as `median`, `lower` and `upper`.
 
-        These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog.
+        These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog. For
+        a response such as log(y), they are ratios of y.
         """
-        if (ratios := self.summary(prob).ratios) is None:
-            raise VbglmmError(f"Under the {self.link} link, a coefficient is not the log of a ratio.")
-        return ratios
+        contrasts.ratio_scale(self._specification, self.link)
+        return self.summary(prob).ratios
 
     def marginal_means(
-        self, by: averages.By = None, newdata: Any = None, *, prob: float = 0.95, seed: int = 0
+        self,
+        by: By = None,
+        newdata: Any = None,
+        *,
+        weights: str = "rows",
+        scale: str = "model",
+        effects: str = "marginal",
+        offset: Any = None,
+        prob: float = 0.95,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """The mean response over the rows and all groups, had every row the given values of some covariates.
 
-        `by` is a column, a list of columns, or a dict from columns to values. The rows are `newdata`,
-        or else the fitted ones.
+        Args:
+            by: A column, a list of columns, or a dict from columns to values.
+            newdata: The rows to average over, in place of the fitted ones.
+            weights: "rows" counts each row once. "equal", as in emmeans, counts each combination of the other factors'
+                levels once, and holds numeric covariates at their means.
+            scale: "model" is the response as the formula writes it, "original" undoes a transformation such as log(y),
+                and "link" averages the linear predictor.
+            effects: "marginal" integrates over the random effects, and "zero" sets them to zero.
+            offset: Stands in for that argument of `fit`: one number, a value for each row, or a column's name.
+            prob: The intervals' probability.
+            seed: Fixes the draws.
         """
-        return averages.means_table(
-            self._posterior, self._design_of(newdata, False), by, tail_probabilities(prob), seed
-        )
+        return self._averages(newdata, weights, scale, effects, offset, seed).means(by, tail_probabilities(prob))
 
     def marginal_differences(
-        self, by: averages.By, newdata: Any = None, *, ratio: bool = False, prob: float = 0.95, seed: int = 0
+        self,
+        by: By,
+        newdata: Any = None,
+        *,
+        ratio: bool = False,
+        weights: str = "rows",
+        scale: str = "model",
+        effects: str = "marginal",
+        offset: Any = None,
+        prob: float = 0.95,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Differences, or ratios, of `marginal_means` between each pair of values of the first covariate in `by`.
 
-        `p_positive` is the probability that the first of the pair has the larger mean.
+        Ratios are always on the original scale. `p_positive` is the probability that the first of the pair has the
+        larger mean.
         """
-        design, tails = self._design_of(newdata, False), tail_probabilities(prob)
-        return averages.differences_table(self._posterior, design, by, ratio, tails, seed)
+        if ratio and scale == "link":
+            raise VbglmmError('A ratio of linear predictors means nothing. Leave out ratio=True or scale="link".')
+        if ratio and scale == "model" and not keeps_units(self._specification):
+            scale = "original"
+        means = self._averages(newdata, weights, scale, effects, offset, seed)
+        return means.differences(by, ratio, tail_probabilities(prob))
+
+    def _averages(
+        self, newdata: Any, weights: str, scale: str, effects: str, offset: Any, seed: int
+    ) -> averages.Averages:
+        check_choice("value of weights", weights, ("rows", "equal"))
+        check_choice("scale", scale, ("model", "original", "link"))
+        check_choice("value of effects", effects, ("marginal", "zero"))
+        back = None if scale == "link" else self._retransformation() if scale == "original" else Retransformation()
+        fitted = self.design if newdata is None or isinstance(self._rows, Design) else None
+        grid = ReferenceGrid.of(self._specification, fitted, newdata, offset, weights == "equal")
+        return averages.Averages(self._posterior, grid, back, effects, seed)
 
     def icc(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
         """Each factor's share of the variance left by the fixed effects, on the link's scale."""

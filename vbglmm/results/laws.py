@@ -8,13 +8,16 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm.errors import warn
 from vbglmm.families import Family
 from vbglmm.results.intervals import quantiles, skewed, summarise, summarise_moments
+from vbglmm.results.retransformation import Retransformation
 
 _SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])
 _NODE_COUNTS = (4, 7, 14, 32, 100, 250)  # about four digits for a logistic curve, up to each limit of the SD
 _LARGEST_EXPONENT = 300.0  # its square is still finite
 FAR_TAIL = 0.005
+FAR_SCORE = float(-special.ndtri(FAR_TAIL))
 _TAIL_SHARE = 1 / 3  # a mean is unstable when the far tail holds more of it than this
 
 
@@ -117,6 +120,40 @@ class SampledLaw:
             tamed = np.minimum(inverse_link(family, self.eta[wild]), ends[wild, 2:])
             mean[unstable], sd[wild] = tamed[unstable[wild]].mean(axis=1), tamed.std(axis=1)
         return np.column_stack([mean, sd, ends[:, :2]]), int(unstable.sum())
+
+    def original_summary(
+        self, back: Retransformation, kind: str, noise: Floats, normal: Floats, tails: Floats
+    ) -> tuple[Floats, int]:
+        """As `mean_summary`, for any kind of prediction of a Gaussian response, on its original scale.
+
+        `noise` is the residual variance, (n, draws), and `normal` a standard normal for each draw.
+        """
+        noise = np.zeros_like(noise) if kind == "link" else noise
+        middle = np.median(self.centre, axis=1, keepdims=True)
+        first = back.mean(self.centre, self.spread + noise)
+        if kind == "mean":
+            values = back.mean(self.eta, noise)
+            ends = quantiles(values, tails)
+        else:
+            drawn = self.eta + np.sqrt(noise) * normal
+            values, limits = back(drawn, middle), quantiles(drawn, tails)
+            ends = np.sort(back(limits, middle if back.has_pole else None), axis=1)
+        mean, sd, unstable = first.mean(axis=1), values.std(axis=1), is_unstable(np.abs(first))
+        if (wild := unstable | is_unstable(values**2)).any():
+            limits = quantiles(values[wild], np.array([FAR_TAIL, 1.0 - FAR_TAIL]))
+            tamed = np.clip(values[wild], limits[:, :1], limits[:, 1:])
+            mean[unstable], sd[wild] = tamed[unstable[wild]].mean(axis=1), tamed.std(axis=1)
+        return np.column_stack([mean, sd, ends]), int(unstable.sum())
+
+
+def warn_of_pole(count: int, total: int, what: str) -> None:
+    """Warn if some results on the original scale of a reciprocal rest on holding it away from zero."""
+    if count:
+        warn(
+            f"For {count:,} of {total:,} {what}, the model gives the transformed response a fair chance of being near "
+            "zero, where the original one is infinite. That tail is pulled in, so these results are rough. "
+            'For the median, use predict(kind="link", scale="original").'
+        )
 
 
 def is_unstable(sample: Floats) -> Booleans:

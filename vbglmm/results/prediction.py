@@ -11,10 +11,12 @@ from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import WARP_GRID, Posterior
+from vbglmm.results.estimability import blank_inestimable
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, skewed, table
-from vbglmm.results.laws import FAR_TAIL, MomentLaw, SampledLaw
+from vbglmm.results.laws import FAR_SCORE, FAR_TAIL, MomentLaw, SampledLaw, warn_of_pole
 from vbglmm.results.moments import PredictorMoments
 from vbglmm.results.observations import needs_draws, response_summary
+from vbglmm.results.retransformation import Retransformation
 from vbglmm.results.rows import (
     JOINT_DRAWS,
     Rows,
@@ -58,22 +60,52 @@ class Predictor:
             effects = np.einsum("sij,js->is", root, even_normals(generator, root.shape[1], len(theta)))
             self.new_effects.append(effects - effects.mean(axis=1, keepdims=True))
 
-    def predict(self, design: Design, kind: str, effects: str, tails: Floats) -> pd.DataFrame:
-        """The summaries of a design's rows, on its table's index."""
-        rows = Rows.of(design, effects)
-        sizes = observation_sizes(design) if kind == "response" else np.ones(len(rows))
+    def predict(
+        self, design: Design, kind: str, effects: str, tails: Floats, back: Retransformation | None = None
+    ) -> pd.DataFrame:
+        """The summaries of a design's rows, on its table's index. `back` takes them to the original scale."""
+        rows, line = Rows.of(design, effects), None if back is None else back.affine
+        curved = back is not None and line is None
+        sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
-        summary, unstable = self._summarise(rows, kind, np.where(lacking, 1.0, sizes), tails)
+        if back is not None and curved:
+            summary, unstable = self._retransform(rows, kind, np.where(lacking, 1.0, sizes), tails, back)
+        else:
+            summary, unstable = self._summarise(rows, kind, np.where(lacking, 1.0, sizes), tails)
+        if line is not None:
+            summary[:, [0, 2, 3]] = line.slope * summary[:, [0, 2, 3]] + line.shift
+            summary[:, 1], summary[:, 2:] = abs(line.slope) * summary[:, 1], np.sort(summary[:, 2:], axis=1)
         summary[lacking] = np.nan
+        blank_inestimable(design, summary)
         if kind == "response" and design.specification.encoding.weights_are_trials:
             summary /= np.where(sizes > 0.0, sizes, np.nan)[:, None]
         if unstable:
             warn(
                 f"For {unstable:,} of {len(rows):,} rows the posterior's far upper tail rules the mean, as happens "
-                "under a log link with few groups or little data. Their mean and sd are computed with the top "
+                "on a log scale with few groups or little data. Their mean and sd are computed with the top "
                 f'{FAR_TAIL:.1%} pulled in. Rely on lower and upper, or use kind="link".'
             )
         return table(on_all_rows(design, summary), design.index)
+
+    def _retransform(
+        self, rows: Rows, kind: str, weights: Floats, tails: Floats, back: Retransformation
+    ) -> tuple[Floats, int]:
+        """As `_summarise`, through a curve. The mean then depends on `sigma` as well as on η, so every row is drawn."""
+        summary, poles = np.empty((len(rows), 4)), np.zeros(len(rows), dtype=bool)
+        normal = even_normals(np.random.default_rng([self.seed, 1]), 1, len(self.scales))[0]
+
+        def fill(start: int) -> int:
+            span = slice(start, start + _SAMPLED_ROWS)
+            law, noise = self._sampled_law(rows.take(span)), self.scales**2 / weights[span, None]
+            summary[span], unstable = law.original_summary(back, kind, noise, normal, tails)
+            if back.has_pole:
+                sd = np.sqrt(law.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
+                poles[span] = back.nears_pole(law.centre.mean(axis=1), FAR_SCORE * sd)
+            return unstable
+
+        unstable = sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
+        warn_of_pole(int(poles.sum()), len(rows), "rows")
+        return summary, unstable
 
     def _summarise(self, rows: Rows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
         """(n, 4) summaries, and the number of rows with an unstable mean. `sizes` is as in `response_summary`."""

@@ -1,12 +1,13 @@
 """Rows to predict, as arrays, and the joint draws that are applied to them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.errors import DataError, check_choice
+from vbglmm.errors import DataError
 from vbglmm.formula import Design
 from vbglmm.formula.response import trials_nodes
 from vbglmm.inference.posterior import Posterior
@@ -16,10 +17,6 @@ from vbglmm.results.marginals import fixed_mixture
 JOINT_DRAWS = 16_000
 _SMALL_ROWS, _SMALL_UNKNOWNS = 1000, 600
 _POORLY_KNOWN = 0.3  # the posterior SD of a log SD, as from about six groups
-
-
-def check_effects(effects: str) -> None:
-    check_choice("value of effects", effects, ("conditional", "marginal", "zero"))
 
 
 def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
@@ -45,12 +42,14 @@ class Rows:
     values: tuple[Floats, ...]
 
     @classmethod
-    def of(cls, design: Design, effects: str = "conditional") -> "Rows":
-        """The rows of a design. Distinct unseen groups get distinct codes, -1, -2 and so on."""
+    def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "Rows":
+        """The rows of a design, with one value of `effects` or one a factor. Unseen groups get -1, -2 and so on."""
         groupings = () if effects == "zero" else design.groupings
         codes = []
-        for grouping in groupings:
-            known = 0 if effects == "marginal" else len(grouping.levels)
+        for number, grouping in enumerate(groupings):
+            known = (
+                0 if (effects if isinstance(effects, str) else effects[number]) == "marginal" else len(grouping.levels)
+            )
             all_known = known > 0 and not len(grouping.unseen)
             codes.append(
                 grouping.codes
@@ -116,7 +115,7 @@ def observation_sizes(design: Design) -> Floats:
     if not count or design.y is not None:
         return np.ones(count)
     source = "weights=" if columns == ["(weights)"] else " and ".join(f"the column {name!r}" for name in columns)
-    raise DataError(f"A new observation depends on its {what}, which the new data lack. Give {source}.")
+    raise DataError(f"This prediction depends on the {what}, which the new data lack. Give {source}.")
 
 
 def quadratic_forms(values: Floats, covariances: Floats) -> Floats:

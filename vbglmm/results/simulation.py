@@ -1,13 +1,16 @@
 """Joint draws of everything that some rows depend on, and new responses from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.formula import Design
+from vbglmm.errors import DataError
+from vbglmm.formula import Design, Specification
+from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
+from vbglmm.results.estimability import blank_inestimable
 from vbglmm.results.laws import bounded
 from vbglmm.results.rows import Rows, observation_sizes
 
@@ -69,10 +72,23 @@ def as_given(design: Design, successes: Floats) -> Floats:
     return np.asarray(successes / np.where(design.trials > 0.0, design.trials, np.nan))
 
 
-def simulate(posterior: Posterior, design: Design, effects: str, count: int, generator: np.random.Generator) -> Floats:
+def check_groups(specification: Specification, table: Table) -> None:
+    """Refuse new rows that do not say which of them share a group."""
+    for name in specification.recipe.columns_of(specification.recipe.structure.groups):
+        if name not in table:
+            raise DataError(
+                f"{table.explain_absence(name)} The rows of a group share its simulated effects, so give each row a "
+                'label, known or new, or use effects="zero".'
+            )
+
+
+def simulate(
+    posterior: Posterior, design: Design, effects: str | Sequence[str], count: int, generator: np.random.Generator
+) -> Floats:
     """(n, count) new responses, each column from its own draw of the parameters."""
     beta, theta = posterior.draw_population(count, generator)
     simulated = np.empty((count, design.X.shape[0]))
     for batch in batches(posterior, Rows.of(design, effects), beta, theta, generator):
         simulated[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], generator)
+    blank_inestimable(design, simulated.T)
     return simulated.T

@@ -1,0 +1,114 @@
+"""Predictions from some of the random terms, as with lme4's `re.form = ~(1 | school)`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vbglmm._util.arrays import Booleans
+from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.formula import Design, Specification
+from vbglmm.formula.design import Grouping
+from vbglmm.formula.terms import Bar, read_formula
+
+KEYWORDS = ("conditional", "marginal", "zero")
+
+
+@dataclass(frozen=True)
+class ChosenTerms:
+    """For each grouping factor of `specification`, which of its effects are used."""
+
+    specification: Specification
+    masks: tuple[Booleans, ...]
+
+    def replay(self, newdata: Any, offset: Any, weights: Any) -> Design:
+        """The design of new rows, which need only the columns of the fixed part and of the chosen factors."""
+        whole, recipe = self.specification, self.specification.recipe
+        used = tuple(grouping for grouping, mask in zip(whole.groupings, self.masks, strict=True) if mask.any())
+        layouts = (whole.fixed, *(layout for grouping in used for layout in grouping.layouts))
+        # The formula only says which columns to read. The layouts make the matrices.
+        terms = [
+            "1",
+            *(part.node.text for layout in layouts for block in layout.blocks for part, _ in block.parts),
+            *(f"offset({node.text})" for node in recipe.structure.offsets),
+            *(f"(1 | {node.text})" for grouping in used for node in grouping.variables),
+        ]
+        formula = f"{recipe.structure.response.text} ~ {' + '.join(dict.fromkeys(terms))}"
+        part = replace(whole, recipe=replace(recipe, formula=formula), groupings=used)
+        return self.restrict(part.replay(newdata, offset=offset, weights=weights))
+
+    def restrict(self, design: Design) -> Design:
+        """The design with every factor, and with zeros as the values of the effects that are not used."""
+        present, count, groupings = {each.name: each for each in design.groupings}, design.X.shape[0], []
+        for own, mask in zip(self.specification.groupings, self.masks, strict=True):
+            if mask.any():
+                groupings.append(replace(present[own.name], values=present[own.name].values * mask))
+            else:
+                codes, values = np.zeros(count, np.int32), np.zeros((count, len(mask)))
+                groupings.append(Grouping(own.name, own.columns, own.blocks, own.levels, codes, values))
+        return replace(design, specification=self.specification, groupings=tuple(groupings))
+
+    def by_factor(self) -> list[str]:
+        """For a simulation: the chosen factors keep their effects, and the others get new ones."""
+        for grouping, mask in zip(self.specification.groupings, self.masks, strict=True):
+            if mask.any() and not mask.all():
+                raise VbglmmError(
+                    f"A simulation keeps all of the effects of {grouping.name!r} or none, not a part. Name the whole "
+                    f"factor, as in effects=[{grouping.name!r}]."
+                )
+        return ["conditional" if mask.any() else "marginal" for mask in self.masks]
+
+
+def read_effects(specification: Specification, effects: str | Sequence[str]) -> str | ChosenTerms:
+    """One of the `KEYWORDS`, or the terms that a formula or the names of grouping factors choose."""
+    if isinstance(effects, str) and effects in KEYWORDS:
+        return effects
+    names = [grouping.name for grouping in specification.groupings]
+    masks = tuple(np.zeros(len(grouping.columns), dtype=bool) for grouping in specification.groupings)
+    for item in effects if isinstance(effects, list | tuple) else [effects]:
+        if isinstance(item, str) and (number := _find(item, names)) is not None:
+            masks[number][:] = True
+        elif isinstance(item, str) and ("|" in item or item.lstrip().startswith("~")):
+            for bar in _bars(item):
+                if (number := _find(bar.name, names)) is None:
+                    raise VbglmmError(
+                        f"effects= names {bar.text}, but the model has no grouping factor {bar.name!r}."
+                        f"{suggestion(bar.name, names)} It has: {', '.join(names) or 'none'}."
+                    )
+                masks[number][_columns(specification, number, bar)] = True
+        else:
+            raise VbglmmError(
+                f"Unknown value of effects {item!r}.{suggestion(item, [*KEYWORDS, *names])} The choices are: "
+                f"{', '.join(KEYWORDS)}; random terms, as in '~(1 | g)'; or a list of the grouping factors "
+                f"({', '.join(names) or 'this model has none'})."
+            )
+    return ChosenTerms(specification, masks)
+
+
+def _find(name: str, names: list[str]) -> int | None:
+    """A name's position, where a:b and b:a are the same."""
+    return next((at for at, other in enumerate(names) if set(other.split(":")) == set(name.split(":"))), None)
+
+
+def _bars(text: str) -> tuple[Bar, ...]:
+    right = text.strip().removeprefix("~").strip()
+    structure = read_formula(f"`(response)` ~ {'1' if right == '0' else right}")
+    if any(structure.fixed) or structure.offsets:
+        raise VbglmmError(f"effects= takes only random terms, as in '~(1 | g)', not {text!r}.")
+    return structure.bars
+
+
+def _columns(specification: Specification, number: int, bar: Bar) -> list[int]:
+    """The positions of a bar's effects among those of its factor."""
+    grouping, columns = specification.groupings[number], []
+    names = list(grouping.terms)
+    for term in bar.terms:
+        name = ":".join(node.name for node in term) or "Intercept"
+        if (place := _find(name, names)) is None:
+            raise VbglmmError(
+                f"effects= names {bar.text}, but the model gives {grouping.name!r} no {name!r}. It has: "
+                f"{', '.join(names)}.{' A term has an intercept unless it starts with 0 +.' * (not term)}"
+            )
+        columns += grouping.terms[names[place]].columns
+    return columns
