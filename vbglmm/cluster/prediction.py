@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import dask.dataframe as dd
@@ -48,10 +47,10 @@ def as_frame(engine: DaskEngine, tables: Sequence[Handle]) -> Any:
 def _keep_and_warn(engine: DaskEngine, task: Callable[..., pd.DataFrame], *inputs: Sequence[Handle]) -> list[Handle]:
     """`engine.keep`, with one of each kind of the workers' warnings given here, where the user sees it."""
     pairs = engine.keep(partial(_with_warnings, task), *inputs)
-    caught = [each for own in engine.gather(itemgetter(1), pairs) for each in own]
+    caught = [each for own in engine.gather(lambda pair: pair[1], pairs) for each in own]
     for message, category in {re.sub(r"[\d,]+", "", each[0]): each for each in caught}.values():
         warn(message + " Any counts are of one part of the rows." * (len(pairs) > 1), category)
-    return engine.keep(itemgetter(0), pairs)
+    return engine.keep(lambda pair: pair[0], pairs)
 
 
 def _with_warnings(task: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[pd.DataFrame, Caught]:

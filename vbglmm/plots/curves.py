@@ -12,7 +12,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.fit import Fit
-from vbglmm.results.reference_grid import ReferenceGrid, covariate_columns, distinct_values
+from vbglmm.results.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def curve(
     for name in at:
         check_choice("column for at", name, [each for each in data.columns if each not in (x, by)])
     effects = effects or ("conditional" if {by, *at} & set(groups) else "zero")
-    continuous = data[x].dtype.kind in "iuf" and not _is_factor(fit, x)
+    continuous = data[x].dtype.kind in "iuf" and not is_factor(design.specification, data[x])
     grid = np.linspace(data[x].min(), data[x].max(), _POINTS) if continuous else distinct_values(data[x]).tolist()
     shown, caption = ([None], "") if by is None else _levels(data[by], levels)
 
@@ -112,18 +112,6 @@ def _observed(fit: Fit, kind: str) -> Floats | None:
     return design.y if counted or design.trials is None else design.y / design.trials
 
 
-def _is_factor(fit: Fit, name: str) -> bool:
-    specification = fit._specification
-    factors = [variable.node for variable in specification.covariates if variable.levels is not None]
-    others = [variable.node for variable in specification.covariates if variable.levels is None]
-    # A factor that is computed from a number, such as I(x > 2), still takes any number.
-    return name not in specification.recipe.columns_of(others) and any(
-        specification.recipe.columns_of([node]) == [name]
-        and len(specification.levels[node.name]) == fit.design.data[name].nunique()
-        for node in factors
-    )
-
-
 def _levels(column: pd.Series, levels: Sequence[Any] | None) -> tuple[list[Any], str]:
     """The values that get a curve, and a caption if some do not."""
     if levels is not None:
@@ -143,7 +131,7 @@ def _typical(fit: Fit, data: pd.DataFrame, groups: set[str]) -> dict[str, Any]:
     for name, column in data.items():
         if name in groups:
             typical[name] = column.iloc[0] if column.nunique() == 1 else "(a new group)"
-        elif column.dtype.kind in "iuf" and not _is_factor(fit, name):
+        elif column.dtype.kind in "iuf" and not is_factor(fit._specification, fit.design.data[name]):
             typical[name] = column.quantile(0.5, interpolation="lower")
         else:
             typical[name] = column.value_counts().index[0]

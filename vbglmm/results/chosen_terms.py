@@ -110,5 +110,11 @@ def _columns(specification: Specification, number: int, bar: Bar) -> list[int]:
                 f"effects= names {bar.text}, but the model gives {grouping.name!r} no {name!r}. It has: "
                 f"{', '.join(names)}.{' A term has an intercept unless it starts with 0 +.' * (not term)}"
             )
-        columns += grouping.terms[names[place]].columns
+        own = grouping.terms[names[place]]
+        if own.categorical and len(term) == 1 and () not in bar.terms and "Intercept" in names:
+            raise VbglmmError(
+                f"In the model, the effects of {name!r} are differences from the intercept of {grouping.name!r}, so "
+                f"{bar.text} is not a part of it. Keep the intercept."
+            )
+        columns += own.columns
     return columns

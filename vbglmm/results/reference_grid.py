@@ -39,6 +39,16 @@ def distinct_values(column: pd.Series) -> pd.Series:
     )
 
 
+def is_factor(specification: Specification, column: pd.Series) -> bool:
+    """Whether the model reads a column as levels. Numbers that are cut into fewer classes, as in I(x > 2), are not."""
+    return column.dtype.kind not in "iufM" or any(
+        variable.levels is not None
+        and specification.recipe.columns_of([variable.node]) == [column.name]
+        and column.nunique() <= len(variable.levels)
+        for variable in specification.covariates
+    )
+
+
 def settings(design: Design, by: By) -> pd.Index:
     """Every combination of the values that `by` names."""
     wanted = dict(by) if isinstance(by, Mapping) else dict.fromkeys([by] if isinstance(by, str) else by or [])
@@ -120,16 +130,6 @@ class ReferenceGrid:
             data[name] = value
         return self.design.specification.replay(data, groups=False, offset=self.offset)
 
-    def _is_factor(self, column: pd.Series) -> bool:
-        """Whether the model reads a column as levels. Numbers that are cut into fewer classes do not count."""
-        specification = self.design.specification
-        return column.dtype.kind not in "iufM" or any(
-            variable.levels is not None
-            and specification.recipe.columns_of([variable.node]) == [column.name]
-            and column.nunique() <= len(variable.levels)
-            for variable in specification.covariates
-        )
-
     def _equal_grid(self, given: set[str], copies: int) -> pd.DataFrame:
         """As in emmeans: each level of a factor, both values of a covariate with two, and the mean of any other."""
         recipe, values = self.design.specification.recipe, {}
@@ -139,7 +139,7 @@ class ReferenceGrid:
             if name not in covariates:
                 if name in offsets or (name == recipe.weights and recipe.family == "gaussian"):
                     values[name] = [column.mean()] if column.dtype.kind in "iufb" else distinct_values(column).tolist()
-            elif self._is_factor(column) or column.nunique() == 2 or name in groups:
+            elif is_factor(self.design.specification, column) or column.nunique() == 2 or name in groups:
                 values[name] = distinct_values(column).tolist()
             else:
                 values[name] = [column.mean()]
@@ -160,7 +160,9 @@ class ReferenceGrid:
             return parents
         recipe, data = specification.recipe, self._estimable_data
         terms = [set(recipe.columns_of(term)) for term in recipe.structure.fixed]
-        factors = [name for name in data if any(name in term for term in terms) and self._is_factor(data[name])]
+        factors = [
+            name for name in data if any(name in term for term in terms) and is_factor(specification, data[name])
+        ]
         for child, parent in permutations(factors, 2):
             pairs, levels = data.drop_duplicates([child, parent]), pd.Index(data[parent].unique().tolist())
             if len(pairs) == data[child].nunique():
