@@ -86,6 +86,7 @@ def test_coef_adds_the_two_spellings_up(data):
     table = fit.coef()["g"]
     assert list(table) == list(fit.fixef().index)
     assert table["x:z"].std() > 0
+    assert fit.contrast({"z:x": 1}).equals(fit.contrast({"x:z": 1}))
 
 
 def test_a_fit_saved_with_two_spellings_keeps_them(build, data):

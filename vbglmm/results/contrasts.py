@@ -8,7 +8,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
-from vbglmm.formula import Specification
+from vbglmm.formula import Specification, respell
 from vbglmm.formula.layout import Layout
 from vbglmm.formula.text import listing
 from vbglmm.inference.posterior import Posterior
@@ -100,13 +100,14 @@ def _read(weights: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> tuple[
         contrasts = [(None, dict(zip(kept if len(row) == len(kept) else names, row, strict=True))) for row in matrix]
     matrix, position = np.zeros((len(contrasts), len(names))), {name: number for number, name in enumerate(names)}
     for row, (_, contrast) in zip(matrix, contrasts, strict=True):
-        for name in contrast:
+        named = [respell(name, names) for name in contrast]
+        for name in named:
             if name not in position:
                 raise VbglmmError(f"The model has no fixed effect {name!r}.{suggestion(name, names)}")
         values = _numbers(list(contrast.values()))
         if values.ndim != 1 or not values.any():
             raise VbglmmError("A contrast needs one weight for each name, and not all of them zero.")
-        row[[position[name] for name in contrast]] = values
+        np.add.at(row, [position[name] for name in named], values)
     return [
         _spell(row, names) if label is None else label for row, (label, _) in zip(matrix, contrasts, strict=True)
     ], matrix
