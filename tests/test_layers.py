@@ -35,8 +35,7 @@ IMPORTS = {
     module: set(imports(path.read_text(encoding="utf-8"), ".".join(path.parent.relative_to(ROOT).parts)))
     for module, path in PATHS.items()
 }
-# The version is read lazily from the top of the package, which is its only home.
-GRAPH = {module: our_modules(names - {"vbglmm.__version__"}) for module, names in IMPORTS.items()}
+GRAPH = {module: our_modules(names) for module, names in IMPORTS.items()}
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int]) -> Itera
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
     elif isinstance(value, types.BaseTuple):  # its own name leaves out the order of a named tuple's fields
-        yield from _describe((value.name, getattr(value, "fields", ()), list(value)), (), seen)
+        yield from _describe((value.name, getattr(value, "fields", ()), getattr(value, "types", ())), (), seen)
     elif isinstance(value, enum.EnumMeta):
         yield repr(dict(value.__members__))
     elif hasattr(value, "__qualname__"):  # a class, or a function that Numba or an extension implements

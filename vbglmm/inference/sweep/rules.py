@@ -84,7 +84,9 @@ def epsilon_nodes_needed(sd: Floats, decades: float) -> Floats:
 @functools.cache
 def make_rules(form: Form, digits: int) -> Rules:
     """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2)."""
-    effect_counts = effect_nodes_needed(SHARPNESS[form] * _STEP * np.arange(1, _EFFECT_STEPS + 1), digits / 2)
+    effect_counts = effect_nodes_needed(
+        SHARPNESS[form] * _STEP * np.arange(1, _EFFECT_STEPS + 1, dtype=float), digits / 2
+    )
     epsilon_sd = SHARPNESS[form] * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
     epsilon_counts = epsilon_nodes_needed(epsilon_sd, digits / 2)
     epsilon_counts[epsilon_sd < _NEGLIGIBLE_SD] = 2 if form == Form.QUADRATIC else 1
