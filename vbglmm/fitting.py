@@ -9,7 +9,8 @@ from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.formula.table import is_lazy
-from vbglmm.model.build import build_model, build_parameters
+from vbglmm.model.build import build_model, parameter_maker
+from vbglmm.model.scales import Scales
 from vbglmm.options import Method, Options
 from vbglmm.priors import Priors
 from vbglmm.results.fit import Fit
@@ -71,8 +72,9 @@ def fit(
             result: Fit = fit_lazy(engine, formula, data, distribution, options, report, **reading)
         else:
             design = build_design(formula, data, family=distribution.name, **reading)
-            model = build_model(design, build_parameters(design, distribution, options.priors))
-            result = Fit(design=design, posterior=infer(model, options, report, engine), options=options)
+            make = parameter_maker(design.specification, Scales.of(design), distribution)
+            posterior = infer(build_model(design, make(options.priors, None)), options, report, engine, make)
+            result = Fit(design=design, posterior=posterior, options=options)
     if not result.converged:
         warn(f"The fit did not converge. {' '.join(result.diagnostics['problems'])}", ConvergenceWarning)
     return result

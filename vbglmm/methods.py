@@ -2,17 +2,25 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from vbglmm._jit.threads import blas_threads
+from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.caveats import add_caveats, shrinkage
+from vbglmm.inference.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.iterated import MOST_FREE_EFFECTS
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.skew import correct_skew
 from vbglmm.inference.structured import fit_structured
+from vbglmm.inference.widening import WIDENED, propose_widening
 from vbglmm.linalg.solvers import choose_solver
 from vbglmm.model import Model, Parameters
+from vbglmm.model.build import MakeParameters
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
 from vbglmm.paper.factorised import Factors
@@ -21,8 +29,13 @@ from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.partition import pilot_sample
 from vbglmm.pieces.store import InMemory, RowStore
 from vbglmm.pieces.structured import fit_pieces
+from vbglmm.priors import Priors
 
 Report = Callable[[], None]  # called now and then, to show progress
+Solve = Callable[[Parameters], "Outcome"]
+
+_MAX_WIDENINGS = 3  # one is nearly always enough
+_MIN_GAIN = 1.0  # nats of evidence
 
 
 @dataclass(frozen=True)
@@ -37,17 +50,70 @@ class Outcome:
     factors: Factors | None = None
 
 
-def infer(model: Model, options: Options, report: Report = lambda: None, engine: Engine | None = None) -> Posterior:
+def infer(
+    model: Model,
+    options: Options,
+    report: Report = lambda: None,
+    engine: Engine | None = None,
+    make: MakeParameters | None = None,
+) -> Posterior:
     """`run` for a model in memory. With an `engine`, it is divided whatever the options say, and fitted there."""
-    return run(InMemory(model, options, engine), model.parameters, options, report).posterior
+    return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
 
 
-def run(rows: RowStore, parameters: Parameters, options: Options, report: Report = lambda: None) -> Outcome:
-    """Fit the rows, wherever they are, and give the warnings. Every fit and refit comes through here."""
+def run(
+    rows: RowStore,
+    parameters: Parameters,
+    options: Options,
+    report: Report = lambda: None,
+    make: MakeParameters | None = None,
+) -> Outcome:
+    """Fit the rows, wherever they are, and give the warnings. Every fit and refit comes through here.
+
+    Given a way to `make` other parameters, it also holds the priors against the data. A refit keeps them as they are.
+    """
     options = replace(options, solver=choose_solver(options.solver))
     with blas_threads(1):
-        outcome = approximate(rows, parameters, options, report)
+        solve = partial(approximate, rows, options=options, report=report)
+        outcome = solve(parameters)
+        if make is not None and isinstance(options.method, Structured):
+            outcome = _review_priors(rows, solve, make, options.priors, outcome)
         return replace(outcome, posterior=finish(rows, outcome))
+
+
+def _review_priors(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, first: Outcome) -> Outcome:
+    """Widen the default prior where the data ask for that, and warn of any other prior that they conflict with."""
+    outcome = first if priors.is_by_column else _widen(rows, solve, make, priors, first)
+    posterior, conflicts = outcome.posterior, []
+    if is_shaped_by(priors, posterior):
+        with suppress(VbglmmError):  # the user's priors may be all that makes the model computable
+            reference = _widen(rows, solve, make, Priors(), solve(make(Priors(), None)))
+            conflicts += conflicts_with(reference.posterior, posterior)
+    conflicts += default_conflicts(priors, posterior, outcome is not first)
+    for message in conflicts:
+        warn(message)
+    notes = (*posterior.notes, *[WIDENED] * (outcome is not first), *conflicts)
+    return replace(outcome, posterior=replace(posterior, notes=notes))
+
+
+def _widen(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, outcome: Outcome) -> Outcome:
+    """Refit under a wider default prior for β, for as long as that raises the evidence."""
+    parameters = outcome.posterior.parameters
+    widening = np.empty((len(parameters.fixed.names), 0))
+
+    def total(task: Callable[[Model], Any]) -> Any:
+        return rows.total(lambda model: (None, task(model)), parameters)[1]
+
+    for _ in range(_MAX_WIDENINGS):
+        default = (make(Priors(), widening) if priors.overrides else outcome.posterior.parameters).fixed
+        if (further := propose_widening(outcome.posterior, default, total)) is None:
+            break
+        widening = np.hstack([widening, further])
+        wider = solve(make(priors, widening))
+        if not wider.posterior.elbo > outcome.posterior.elbo + _MIN_GAIN:
+            break
+        outcome = wider
+    return outcome
 
 
 def approximate(rows: RowStore, parameters: Parameters, options: Options, report: Report) -> Outcome:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,8 @@ from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
-from vbglmm.model.build import build_model, build_parameters
+from vbglmm.model.build import build_model, parameter_maker
+from vbglmm.model.scales import Scales
 from vbglmm.options import Options
 from vbglmm.priors import Priors
 from vbglmm.results.arviz_data import MOST_VALUES, to_inference_data
@@ -73,7 +75,8 @@ def mcmc(
     if len(design.groupings) != 1:
         names = ", ".join(grouping.name for grouping in design.groupings) or "none"
         raise VbglmmError(f"mcmc needs exactly one grouping factor, and this formula has {names}. `fit` takes any.")
-    parameters = build_parameters(design, distribution, options.priors)
+    make = parameter_maker(design.specification, Scales.of(design), distribution)
+    parameters = make(options.priors, None)
     lengths = Lengths(
         chains=check_count("chains", chains),
         draws=check_count("draws", draws, 4),
@@ -87,7 +90,9 @@ def mcmc(
         if not effects:
             warn("mcmc() left out the draws of the random effects, for their size. Pass effects=True, or False.")
 
-    guess = infer(model, options).draw_population(max(1000, 20 * len(parameters.names)), generator)
+    approximation = infer(model, options, make=make)
+    model = replace(model, parameters=approximation.parameters)  # with any widening of the default prior
+    guess = approximation.draw_population(max(1000, 20 * len(parameters.names)), generator)
     with blas_threads(1), tqdm(total=warmup + draws, desc="Sampling", unit="draw", disable=not shown) as bar:
         found = sample(model, guess, lengths, effects, generator, bar.update)
     natural = parameters.variance.natural(found.theta.reshape(chains * draws, -1)).reshape(found.theta.shape)

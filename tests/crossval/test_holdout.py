@@ -192,7 +192,7 @@ def test_gaussian_information_is_that_of_generalized_least_squares(terms):
     for unit in range(5):
         rows, loadings = case.loadings(unit)
         covariance = loadings @ loadings.T + np.diag(case.scale**2 / case.design.weights[rows])
-        X = case.design.X.toarray()[rows] - case.parameters.fixed.centre
+        X = case.design.X.toarray()[rows] - case.parameters.fixed.columns.centre
         expected[unit % 2] += X.T @ np.linalg.solve(covariance, X)
     found = case.holdout.measure(np.tile(case.point, (2, 1)), None, np.arange(2))
     np.testing.assert_allclose(found.information, expected, atol=1e-7)

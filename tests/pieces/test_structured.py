@@ -27,7 +27,7 @@ def test_the_sum_over_pieces_is_the_gaussian_marginal_likelihood_with_its_gradie
     )
 
     def dense(theta):
-        X, variances = model.X.toarray() - fixed.centre, np.exp(2 * theta)
+        X, variances = model.X.toarray() - fixed.columns.centre, np.exp(2 * theta)
         parts = [np.equal.outer(data[name].to_numpy(), data[name].to_numpy()) for name in ("id", "site")]
         covariance = X @ np.linalg.solve(fixed.prior.precision, X.T) + np.tensordot(variances, [*parts, np.eye(72)], 1)
         log_prior = model.parameters.variance.log_prior(theta[None])[0]

@@ -25,8 +25,7 @@ from vbglmm.formula.groups import check_counts, twin_warnings
 from vbglmm.formula.recipe import resolve
 from vbglmm.linalg.solvers import choose_solver
 from vbglmm.methods import run
-from vbglmm.model import Parameters
-from vbglmm.model.build import build_parameters
+from vbglmm.model.build import parameter_maker
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
 from vbglmm.results.fit import AbsentRows
@@ -61,16 +60,17 @@ def fit_lazy(
     report()
 
     numbers, frames, sizes = occupied(engine, division.divide(source))
-    groups, tally = engine.total(partial(_read_groups, division, family, options, census), frames)
+    groups, tally = engine.total(partial(_read_groups, division), frames)
     levels = [int(sum(counts)) for counts in zip(*(each.levels for each in tally), strict=True)]
     if isinstance(options.pieces, int):
         count_pieces(options.pieces, census.rows if outer is None else levels[outer])
     specification = _check_groups(specification, census, levels, [each.twins for each in tally])
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    job = Job(division, tally[0].parameters, shapes, census.reach, options, solver)
+    make = parameter_maker(specification, census.scales, family)
+    job = Job(division, make(options.priors, None), shapes, census.reach, options, solver)
     report()
 
-    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, replace(options, solver=solver), report)
+    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, replace(options, solver=solver), report, make)
     posterior, effects = outcome.posterior, outcome.effects
     job = replace(job, parameters=posterior.parameters)
     rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
@@ -87,19 +87,16 @@ def _count_pieces(options: Options, census: Census, outer: int | None) -> int:
 
 @dataclass(frozen=True)
 class _Tally:
-    """A piece's levels by factor, and its `twin_warnings`. Every piece makes the same `parameters`."""
+    """A piece's levels by factor, and its `twin_warnings`."""
 
     levels: list[int]
     twins: list[str]
-    parameters: Parameters
 
 
-def _read_groups(
-    division: Division, family: Family, options: Options, census: Census, rows: pd.DataFrame
-) -> tuple[Groups, list[_Tally]]:
+def _read_groups(division: Division, rows: pd.DataFrame) -> tuple[Groups, list[_Tally]]:
     design = division.design(rows)
-    groups, parameters = Groups.of(design), build_parameters(design, family, options.priors, census.scales)
-    return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings), parameters)]
+    groups = Groups.of(design)
+    return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings))]
 
 
 def _check_groups(

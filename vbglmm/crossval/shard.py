@@ -3,18 +3,16 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.matrices import weighted_gram
 from vbglmm.crossval.estimates import Draws
-from vbglmm.crossval.nesting import Level, Matrix, eliminate, group_sums
+from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.quadrature import ROUGH, Effort, Expectations, Quadrature
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
 from vbglmm.inference.prior import Variances
 from vbglmm.model import Factor, Model
-
-_SMALL = 20_000  # entries that cost less to expand than sparse indexing does
 
 
 class Shard:
@@ -33,7 +31,7 @@ class Shard:
         self.units, self.starts, self.levels, self.factors, self.crossing = units, starts, levels, factors, crossing
         self.parameters, self.response = model.parameters, model.response.take(rows)
         self.offset = 0.0 if model.offset is None else model.offset[rows]
-        self.X = _working_columns(model.X, rows, model.parameters.fixed.centre)
+        self.X = model.parameters.fixed.columns.matrix(model.X, rows)
         self.firsts = np.searchsorted(levels[0].starts, starts[:-1]) if levels else starts[:-1]
 
     def _likelihood(self, scale: float) -> tuple[Coefficients, Floats, Scale]:
@@ -102,8 +100,7 @@ class Shard:
 
     def _information(self, loadings: list[Floats], weights: Floats) -> dict[str, Floats]:
         """The Fisher information of a Gaussian response with these weights as its precisions."""
-        weighted = self.X.T * weights @ self.X
-        information = weighted if isinstance(weighted, np.ndarray) else weighted.toarray()
+        information = weighted_gram(self.X, weights)
         by_factor = [np.zeros(factor.width) for factor in self.factors]
         if self.levels:
             right = group_sums(self.levels[-1].starts, np.hstack(loadings) * weights[:, None], self.X)
@@ -117,13 +114,3 @@ class Shard:
         counts = [len(weights), *(np.count_nonzero(np.bincount(factor.codes)) for factor in self.factors)]
         spreads = np.concatenate([np.empty(0), *by_factor])
         return {"counts": np.array(counts, float), "information": information, "spread_information": spreads}
-
-
-def _working_columns(X: sparse.csr_array, rows: Integers, centre: Floats) -> Matrix:
-    """Some rows of X - centre, dense unless they are mostly zeros."""
-    if X.shape[0] * X.shape[1] < _SMALL:
-        return np.asarray(X.toarray()[rows] - centre)
-    X = X[rows]
-    if 4 * X.nnz >= X.shape[0] * X.shape[1]:
-        return np.asarray(X.toarray() - centre)
-    return sparse.csr_array(X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(centre[None]))

@@ -1,4 +1,4 @@
-"""Says when the part of `structured` that stays Gaussian is likely to matter, or a prior does unexpectedly."""
+"""Says when the part of `structured` that stays Gaussian is likely to matter."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -57,12 +57,11 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
             "Those effects are approximated as Gaussian, and each rests on little data.",
         )
         warn(notes[-1])
-    notes += tuple(_huge_sd_notes(posterior)) + tuple(_far_slope_notes(posterior))
+    notes += tuple(_huge_sd_notes(posterior))
     if posterior.diagnostics["theta_route"] == "peaks":
         notes += (
             "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, "
-            "and the priors resist what that implies where the slopes' covariates are 0. Measuring those from a value "
-            "within the data avoids this.",
+            "and the priors resist what that implies where the slopes' covariates are 0. The default priors do not.",
         )
         warn(notes[-1])
     return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
@@ -80,25 +79,3 @@ def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
             )
             warn(note)
             yield note
-
-
-def _far_slope_notes(posterior: Posterior) -> Iterator[str]:
-    """Slopes that vary make the intercepts vary hugely at a distant zero, and the prior on their SD resists that.
-
-    It is also a warning if the slopes' SD has been pressed to almost nothing.
-    """
-    for block, part in posterior.parameters.variance.parts:
-        for column in block.far_slopes:
-            mean, covariance = posterior.population.theta_moments()
-            position, modest = part.start + column, 0.3 * block.typical_sd[column]
-            implied = abs(block.centre[column]) * modest * np.exp([0.0, 1.0])
-            resistance = -float(np.diff(block.sd_priors[0]._log_density(implied))[0])  # in nats for each unit of θ
-            if resistance > 2.5 and resistance * np.sqrt(covariance[position, position]) > _NOTICEABLE:
-                note = (
-                    f"The prior on {block.names[0]} pulls {block.names[column]} down, because it applies where "
-                    f"{block.columns[column]} is 0, far from the data. To avoid that, widen it, or subtract about "
-                    f"{block.centre[column]:.4g} from {block.columns[column]}."
-                )
-                if np.exp(mean[position]) < 0.2 * modest:
-                    warn(note)
-                yield note

@@ -64,7 +64,8 @@ def factor_order(shapes: tuple[tuple[int, int], ...]) -> tuple[int, ...]:
 
 def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     """Lay a model out in working coordinates. Pieces of one data set pass the `order` of the whole."""
-    count, X, centre = model.rows, model.X, model.parameters.fixed.centre
+    working = model.parameters.fixed.columns
+    count, X, centre = model.rows, working.uncentred(model.X), working.centre
     shapes = tuple((factor.levels, factor.width) for factor in model.factors)
     order = factor_order(shapes) if order is None else order
     if order:

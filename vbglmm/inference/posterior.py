@@ -70,6 +70,17 @@ class Population:
         deviation = self.theta - mean
         return mean, (deviation.T * self.weights) @ deviation
 
+    def beta_moments(self) -> tuple[Floats, Floats]:
+        """The mean (p,) and covariance (p, p) of β, before any warp, and without its spread within an anchor's cell."""
+        shares = np.bincount(self.anchor, self.weights, len(self.beta_mean))
+        mean = shares @ self.beta_mean
+        spread, roots = (self.beta_mean - mean).T, self.beta_root * np.sqrt(shares)[:, None, None]
+        return mean, spread * shares @ spread.T + np.tensordot(roots, roots, axes=([0, 2], [0, 2]))
+
+    def representatives(self, count: int) -> Floats:
+        """Equally weighted values of θ, (count, d), by systematic resampling."""
+        return self.theta[np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)]
+
     def near(self, chosen: Integers, generator: np.random.Generator) -> Floats:
         """The chosen points of θ, each moved a little towards or away from its neighbours.
 

@@ -118,9 +118,9 @@ class _Centre:
 
     def skewed_directions(self) -> Floats:
         """Orthogonal directions (W, p), most skewed first."""
-        X, fixed = self.model.X, self.model.parameters.fixed
-        reach = np.abs(fixed.centre) * (X.nnz < X.shape[0] * X.shape[1])
-        _raise_to_largest(reach, X.indices, X.data, fixed.centre)
+        X, centre = self.model.X, self.model.parameters.fixed.columns.centre
+        reach = np.abs(centre) * (X.nnz < X.shape[0] * X.shape[1])
+        _raise_to_largest(reach, X.indices, X.data, centre)
         candidates = []
         # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
         for column in np.flatnonzero(self.user_sd * reach > _SKEWNESS):

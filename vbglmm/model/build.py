@@ -1,23 +1,29 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from vbglmm._util.arrays import Floats
+from vbglmm._util.matrices import invert_upper
 from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.families import Family, Response
-from vbglmm.formula.design import Design
-from vbglmm.model.fixed import FixedEffects
+from vbglmm.formula import Design, Specification
+from vbglmm.model.fixed import FixedEffects, WorkingColumns
+from vbglmm.model.fixed_priors import SLOPE_SCALE, by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
-from vbglmm.model.scales import Moments, Scales
+from vbglmm.model.scales import Moments, Scales, triangular_root
 from vbglmm.model.variance import Block, Dispersion, VarianceParameters, block_names
 from vbglmm.priors import LKJ, HalfT, Normal, Priors
 from vbglmm.priors.distributions import Distribution, Positive
 
 Kind = TypeVar("Kind", bound=Distribution)
+MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
 _FAR_FROM_ZERO = 3.0  # a random slope's covariate is centred when its mean is this many SDs from zero
+_MIN_OWN_SHARE = 0.1  # a block is made orthonormal if a column has less of its mean square to itself
 _WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 _EXAMPLES = {Normal: "Normal", LKJ: "LKJ", Positive: "HalfT, HalfNormal, LogNormal or Gamma"}
 
@@ -32,17 +38,23 @@ def build_model(design: Design, parameters: Parameters) -> Model:
     return Model(parameters, Response(design.y, design.trials, design.weights), design.X, factors, design.offset)
 
 
-def build_parameters(design: Design, family: Family, priors: Priors, scales: Scales | None = None) -> Parameters:
-    """Names, coordinates and priors. Give `scales` when `design` holds only some of the rows."""
-    scales = scales or Scales.of(design)
-    spread, centre = response_scale(family, scales.response)
-    if family.name != "gaussian" and scales.response.sd[2] > _WIDEST_OFFSET:
-        warn(
-            f"The offset has an SD of {scales.response.sd[2]:.3g}, huge on the scale of the {family.link} link. "
-            "If it is an exposure, take its log, as in offset(log(t))."
-        )
+def build_parameters(design: Design, family: Family, priors: Priors) -> Parameters:
+    """The parameters of a design that holds all the rows."""
+    return parameter_maker(design.specification, Scales.of(design), family)(priors, None)
+
+
+def parameter_maker(specification: Specification, scales: Scales, family: Family) -> MakeParameters:
+    """A function from a choice of priors, and any `widening` for `invariant_prior`, to the parameters."""
+    _check_offset(family, scales)
+    return partial(_make_parameters, specification, scales, family)
+
+
+def _make_parameters(
+    specification: Specification, scales: Scales, family: Family, priors: Priors, widening: Floats | None
+) -> Parameters:
+    spread, centre = response_scale(family, scales)
     blocks = []
-    for number, (grouping, moments) in enumerate(zip(design.groupings, scales.factors, strict=True)):
+    for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True)):
         ends = np.cumsum(grouping.blocks).tolist()
         for size, end in zip(grouping.blocks, ends, strict=True):
             columns = slice(end - size, end)
@@ -54,18 +66,26 @@ def build_parameters(design: Design, family: Family, priors: Priors, scales: Sca
         dispersion = Dispersion(
             family.scale_name, family.scale_power, 0.6 * spread, prior or default, prior is not None
         )
-    fixed = _fixed(design, scales.fixed, spread, centre, priors)
+    fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
     parameters = Parameters(family, fixed, VarianceParameters(tuple(blocks), dispersion))
     _check_names(parameters, priors)
     return parameters
 
 
-def response_scale(family: Family, response: Moments) -> tuple[float, float]:
+def _check_offset(family: Family, scales: Scales) -> None:
+    """Warn of an offset that looks like an exposure whose log was forgotten."""
+    if family.name != "gaussian" and scales.offset.squares[0] > _WIDEST_OFFSET**2 * scales.offset.count:
+        warn(
+            f"The offset has an SD of {scales.offset.sd[0]:.3g}, huge on the scale of the {family.link} link. "
+            "If it is an exposure, take its log, as in offset(log(t))."
+        )
+
+
+def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
     """The spread s and the centre c of the response, on the scale of the link."""
-    y, trials, offset, residual = response.mean
     if family.name == "gaussian":
-        return float(response.sd[3]), float(residual)
-    return 1.0, float(family.predictor(y / trials) - offset)
+        return float(scales.residual.sd[0]), float(scales.residual.mean[0])
+    return 1.0, float(family.predictor(np.array(scales.total / scales.trials)) - scales.offset.mean[0])
 
 
 def _override(overrides: Mapping[str, Distribution], name: str, kind: type[Kind]) -> Kind | None:
@@ -75,44 +95,47 @@ def _override(overrides: Mapping[str, Distribution], name: str, kind: type[Kind]
     return prior
 
 
-def _fixed(design: Design, columns: Moments, spread: float, centre: float, priors: Priors) -> FixedEffects:
-    names, intercept = design.specification.fixed_names, design.specification.intercept
-    mean, origin, shift = np.zeros((3, len(names)))
-    if priors.tau is not None:
-        sd = np.full(len(names), np.sqrt(priors.tau))
-    elif intercept is None:
-        sd = 2.5 * np.hypot(spread, centre) / columns.rms
-    else:
-        sd = 2.5 * spread / columns.sd
-        mean[intercept], sd[intercept] = centre, 5.0 * spread
-        origin = np.zeros(len(names)) if names[intercept] in priors.overrides else columns.mean.copy()
-    if intercept is not None:
-        shift = np.where(columns.nonzero > 0.75 * columns.count, columns.mean, 0.0)  # sparse columns stay sparse
-        origin[intercept] = shift[intercept] = 0.0
-    for position, name in enumerate(names):
-        if prior := _override(priors.overrides, name, Normal):
-            mean[position], sd[position] = prior.mean, prior.sd
-    return FixedEffects(tuple(names), intercept, shift, mean, sd, origin)
+def _fixed(
+    specification: Specification,
+    moments: Moments,
+    spread: float,
+    centre: float,
+    priors: Priors,
+    widening: Floats | None,
+) -> FixedEffects:
+    names = tuple(specification.fixed_names)
+    columns = WorkingColumns.of(moments, specification.intercept)
+    named = {place: prior for place, name in enumerate(names) if (prior := _override(priors.overrides, name, Normal))}
+    if priors.is_by_column:
+        return by_column_prior(names, columns, moments, spread, centre, named, priors.tau)
+    return invariant_prior(names, columns, moments, spread, centre, named, widening)
 
 
 def _block(
     factor: int, group: str, all_columns: tuple[str, ...], span: slice, moments: Moments, spread: float, priors: Priors
 ) -> Block:
-    columns, mean, sd = all_columns[span], moments.mean[span], moments.sd[span]
-    centred = (np.abs(mean) > _FAR_FROM_ZERO * sd) & (mean[0] == 1.0 and moments.squares[span][0] == 0.0)
-    names = block_names(group, columns)
-    if priors.tau is not None and (replaced := [name for name in names if name in priors.overrides]):
-        raise VbglmmError(f"The Wishart prior covers {replaced[0]!r}, so it cannot also have a prior of its own.")
+    columns, mean, sd, rms = all_columns[span], moments.mean[span], moments.sd[span], moments.rms[span]
+    names, size = block_names(group, columns), len(columns)
+    named = [name for name in names if name in priors.overrides]
+    if size > 1 and not (priors.is_by_column or named):
+        root = triangular_root(moments.coordinates[:, span])
+        if (root.diagonal() ** 2 < _MIN_OWN_SHARE * rms**2).any():
+            typical, sd_priors = np.full(size, 0.7 * spread), (HalfT(3, SLOPE_SCALE * spread),) * size
+            return Block(factor, group, span.start, columns, invert_upper(root), typical, sd_priors, LKJ(), None, True)
+    if priors.tau is not None and named:
+        raise VbglmmError(f"The Wishart prior covers {named[0]!r}, so it cannot also have a prior of its own.")
     sd_priors = tuple(
-        _override(priors.overrides, name, Positive) or HalfT(3, 2.5 * spread / scale)  # type: ignore[type-abstract]
+        _override(priors.overrides, name, Positive) or HalfT(3, SLOPE_SCALE * spread / scale)  # type: ignore[type-abstract,misc]
         for name, scale in zip(names, sd, strict=False)
     )
-    chosen = {prior for name in names[len(columns) :] if (prior := _override(priors.overrides, name, LKJ))}
+    chosen = {prior for name in names[size:] if (prior := _override(priors.overrides, name, LKJ))}
     if len(chosen) > 1:
-        raise VbglmmError(f"One LKJ prior covers all of {', '.join(names[len(columns) :])}, but several were given.")
-    typical = 0.7 * spread / np.where(centred, sd, moments.rms[span])
-    centre = np.where(centred, mean, 0.0)
-    return Block(factor, group, span.start, columns, centre, typical, sd_priors, next(iter(chosen), LKJ()), priors.tau)
+        raise VbglmmError(f"One LKJ prior covers all of {', '.join(names[size:])}, but several were given.")
+    centred = (np.abs(mean) > _FAR_FROM_ZERO * sd) & (mean[0] == 1.0 and moments.squares[span][0] == 0.0)
+    typical, to_user = 0.7 * spread / np.where(centred, sd, rms), np.eye(size)
+    to_user[0] -= np.where(centred, mean, 0.0)
+    correlation_prior = next(iter(chosen), LKJ())
+    return Block(factor, group, span.start, columns, to_user, typical, sd_priors, correlation_prior, priors.tau, False)
 
 
 def _check_names(parameters: Parameters, priors: Priors) -> None:

@@ -1,11 +1,19 @@
 """The fixed effects: their names, their prior, and the coordinates in which inference handles them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.matrices import Matrix, invert_upper
+from vbglmm.model.scales import Moments, triangular_root
+
+_MIN_SHARE = 1e-7  # of a column's mean square. A smaller residual would leave a factorisation too few digits
+_SMALL = 20_000  # entries that cost less to expand than sparse indexing does
+_DENSE = 0.75  # a column with a smaller share of nonzero values is not centred, so that it stays sparse
 
 
 @dataclass(frozen=True)
@@ -23,26 +31,47 @@ class GaussianPrior:
 
 
 @dataclass(frozen=True)
-class FixedEffects:
-    """The p fixed effects.
+class WorkingColumns:
+    """The columns X @ basis - centre, whose coefficients are the working β. They lose no digits to a distant origin.
 
-    Working coordinates are the coefficients of X - centre. Only the intercept differs from the user's, and a covariate
-    far from zero costs no digits. `centre` is zero for sparse columns, and everywhere when there is no intercept.
-
-    The priors are independent N(prior_mean, prior_sd²), with the intercept's taken where the columns equal
-    `prior_origin`.
+    `centre` is zero for sparse columns, and everywhere when there is no intercept. `basis` is None unless some column
+    is nearly a combination of earlier ones, as the cube of a calendar year is. It then puts that column's residual in
+    its place.
     """
 
-    names: tuple[str, ...]
     intercept: int | None
     centre: Floats
-    prior_mean: Floats
-    prior_sd: Floats
-    prior_origin: Floats
+    basis: Floats | None = None
+
+    @classmethod
+    def of(cls, columns: Moments, intercept: int | None) -> "WorkingColumns":
+        centre = np.zeros(len(columns.mean))
+        if intercept is not None:
+            centre = np.where(columns.nonzero > _DENSE * columns.count, columns.mean, 0.0)
+            centre[intercept] = 0.0
+        root = triangular_root(columns.coordinates)
+        mean_squares = (columns.mean - centre) ** 2 + columns.squares / columns.count
+        if not (alike := root.diagonal() ** 2 < _MIN_SHARE * mean_squares).any():
+            return cls(intercept, centre)
+        basis = np.where(alike, invert_upper(root) * root.diagonal(), np.eye(len(centre)))
+        return cls(intercept, np.where(alike, 0.0, centre), basis)
+
+    def uncentred(self, X: sparse.csr_array) -> sparse.csr_array:
+        """X @ basis."""
+        return X if self.basis is None else sparse.csr_array(X @ sparse.csr_array(self.basis)).sorted_indices()
+
+    def matrix(self, X: sparse.csr_array, rows: Integers | slice = slice(None)) -> Matrix:
+        """Some rows of the columns themselves, dense unless they are mostly zeros."""
+        if X.shape[0] * X.shape[1] < _SMALL:
+            return np.asarray(self.uncentred(X).toarray()[rows] - self.centre)
+        X = self.uncentred(X[rows])
+        if 4 * X.nnz >= X.shape[0] * X.shape[1]:
+            return np.asarray(X.toarray() - self.centre)
+        return sparse.csr_array(X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(self.centre[None]))
 
     def moved(self, distance: Floats) -> Floats:
         """The (p, p) matrix from coefficients to those whose intercept is `distance` further along the columns."""
-        matrix = np.eye(len(self.names))
+        matrix = np.eye(len(self.centre))
         if self.intercept is not None:
             matrix[self.intercept] += distance
         return matrix
@@ -50,23 +79,47 @@ class FixedEffects:
     @cached_property
     def to_user(self) -> Floats:
         """user β = to_user @ working β."""
-        return self.moved(-self.centre)
+        return self.moved(-self.centre) if self.basis is None else self.basis @ self.moved(-self.centre)
 
     @cached_property
     def to_working(self) -> Floats:
         """working β = to_working @ user β."""
-        return self.moved(self.centre)
+        return self.moved(self.centre) if self.basis is None else self.moved(self.centre) @ invert_upper(self.basis)
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """The p fixed effects. A priori, prior_root (working β - prior_centre) is standard normal.
+
+    `prior_root` is upper triangular, and `prior_texts` has each coefficient's prior in words.
+    """
+
+    names: tuple[str, ...]
+    columns: WorkingColumns
+    prior_centre: Floats
+    prior_root: Floats
+    prior_texts: tuple[str, ...]
+
+    @property
+    def to_user(self) -> Floats:
+        return self.columns.to_user
+
+    @property
+    def to_working(self) -> Floats:
+        return self.columns.to_working
 
     @cached_property
     def prior(self) -> GaussianPrior:
         """The prior in working coordinates."""
-        root = self.moved(self.prior_origin - self.centre) / self.prior_sd[:, None]
-        constant = -float(np.sum(np.log(self.prior_sd * np.sqrt(2.0 * np.pi))))
-        return GaussianPrior(self.moved(self.centre - self.prior_origin) @ self.prior_mean, root.T @ root, constant)
+        constant = float(np.log(self.prior_root.diagonal() / math.sqrt(2.0 * math.pi)).sum())
+        return GaussianPrior(self.prior_centre, self.prior_root.T @ self.prior_root, constant)
 
-    def describe_priors(self) -> dict[str, str]:
-        """Each prior in words, by parameter name."""
-        words = [f"Normal({mean:.4g}, {sd:.4g})" for mean, sd in zip(self.prior_mean, self.prior_sd, strict=True)]
-        if self.intercept is not None and self.prior_origin.any():
-            words[self.intercept] += " at the mean of every column"
-        return dict(zip(self.names, words, strict=True))
+    @cached_property
+    def prior_mean(self) -> Floats:
+        """Of each of the user's coefficients."""
+        return self.to_user @ self.prior_centre
+
+    @cached_property
+    def prior_sd(self) -> Floats:
+        """Of each of the user's coefficients."""
+        return np.asarray(np.linalg.norm(self.to_user @ invert_upper(self.prior_root), axis=1))

@@ -26,7 +26,7 @@ class Parameters:
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
-        return self.fixed.describe_priors() | self.variance.describe_priors()
+        return dict(zip(self.fixed.names, self.fixed.prior_texts, strict=True)) | self.variance.describe_priors()
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Model:
     def working_values(self, number: int) -> Floats:
         """The (n, u) columns that multiply the working effects of factor `number`."""
         values, to_user = self.factors[number].values, self.parameters.variance.to_user[number]
-        return values @ to_user if to_user[np.triu_indices(len(to_user), 1)].any() else values
+        return values if np.array_equal(to_user, np.eye(len(to_user))) else values @ to_user
 
     def take(self, rows: Integers) -> tuple["Model", list[Integers]]:
         """The model of some rows, and for each factor the old numbers of the levels that occur in them."""

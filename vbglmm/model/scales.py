@@ -1,59 +1,90 @@
 """The summaries of the data that set the default priors. Those of two sets of rows add up to those of both."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats, totals_by
-from vbglmm.formula.design import Design
+from vbglmm.formula import Design
 
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE = 1 << 12  # a few columns of this length stay in the processor's cache
+_MAX_DENSE_COLUMNS = 24  # beyond this, cross-products of a sparse matrix cost less than a dense QR decomposition
+_RESOLVED = 1e-8  # a smaller share of a column's sum of squares cannot be trusted from cross-products
 
 
 @dataclass(frozen=True)
 class Moments:
-    """For each column: its mean, its sum of squared deviations, and how many of its `count` values are not zero."""
+    """Of k columns with `count` rows: their means, and how many values in each are not zero.
+
+    `root`, with k columns, has rootᵀ root = their centred cross-products. It keeps the digits that those would lose
+    on columns as alike as a calendar year and its cube.
+    """
 
     count: int
     mean: Floats
-    squares: Floats
+    root: Floats
     nonzero: Floats
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count
         share, gap = other.count / max(count, 1), other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * self.count * share
-        return Moments(count, self.mean + share * gap, squares, self.nonzero + other.nonzero)
+        root = triangular_root(np.vstack([self.root, other.root, gap * math.sqrt(self.count * share)]))
+        return Moments(count, self.mean + share * gap, root, self.nonzero + other.nonzero)
 
     @classmethod
     def of(cls, matrix: Floats | sparse.csr_array) -> "Moments":
-        """The moments of an (n, columns) matrix, a few rows at a time so that nothing of its size is allocated."""
-        rows, columns = matrix.shape
-        total = cls(0, *np.zeros((3, columns)))
-        for start in range(0, rows, _ROWS_AT_ONCE):
-            count = min(_ROWS_AT_ONCE, rows - start)
-            if isinstance(matrix, np.ndarray):
-                total += cls._of_dense(matrix[start : start + count])
-                continue
-            entries = slice(matrix.indptr[start], matrix.indptr[start + count])
-            values, column = matrix.data[entries], matrix.indices[entries]
-            if len(values) == count * columns:
-                total += cls._of_dense(values.reshape(count, columns))
-                continue
-            mean = totals_by(column, values, columns) / count
-            absent = count - np.bincount(column, minlength=columns)
-            squares = totals_by(column, (values - mean[column]) ** 2, columns) + absent * mean**2
-            total += cls(count, mean, squares, totals_by(column, values != 0.0, columns))
-        return total
+        """The moments of an (n, k) matrix, a few rows at a time so that nothing of its size is allocated."""
+        count, columns = matrix.shape
+        if not isinstance(matrix, np.ndarray):
+            if matrix.nnz < count * columns and columns > _MAX_DENSE_COLUMNS and count > _ROWS_AT_ONCE:
+                return cls._of_sparse(matrix)
+            if matrix.nnz == count * columns:
+                matrix = matrix.data.reshape(count, columns)
+        counts, means, roots, nonzero = [], [], [], np.zeros(columns)
+        for start in range(0, count, step := _ROWS_AT_ONCE * (8 if columns < 3 else 1)):
+            part = matrix if count <= step else matrix[start : start + step]
+            part = np.array(part, order="F") if isinstance(part, np.ndarray) else part.toarray(order="F")
+            nonzero += (part != 0.0).sum(axis=0)
+            counts.append(len(part))
+            means.append(part.mean(axis=0))
+            part -= means[-1]
+            roots.append(triangular_root(part))
+        if len(counts) == 1:
+            return cls(count, means[0], roots[0], nonzero)
+        gaps = np.array(means) - means[0]
+        shift = np.average(gaps, axis=0, weights=counts)
+        root = triangular_root(np.vstack([*roots, (gaps - shift) * np.sqrt(counts)[:, None]]))
+        return cls(count, means[0] + shift, root, nonzero)
 
     @classmethod
-    def _of_dense(cls, matrix: Floats) -> "Moments":
-        columns = np.ascontiguousarray(matrix.T)
-        mean = columns.mean(axis=1)
-        deviation = columns - mean[:, None]
-        nonzero = np.array([np.count_nonzero(column) for column in columns], dtype=float)
-        return cls(len(matrix), mean, np.einsum("ij,ij->i", deviation, deviation), nonzero)
+    def _of_sparse(cls, matrix: sparse.csr_array) -> "Moments":
+        """Cross-products serve the columns that they resolve. The residuals of the others are formed row by row."""
+        count, columns = matrix.shape
+        mean, gram = totals_by(matrix.indices, matrix.data, columns) / count, (matrix.T @ matrix).toarray()
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        centred = (gram - count * np.outer(mean, mean)) / norms / norms[:, None]
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(centred, tol=_RESOLVED)
+        resolved, rest = pivots[:rank] - 1, pivots[rank:] - 1
+        rest = rest[gram.diagonal()[rest] > 0.0]
+        root = np.zeros((rank + len(rest), columns))
+        root[:rank, resolved] = upper = np.triu(factor[:rank, :rank]) * norms[resolved]
+        others, residuals = matrix[:, resolved], matrix[:, rest].toarray() - mean[rest]
+        for _ in range(2):  # the second projection removes the rounding error of the first
+            products = others.T @ residuals - np.outer(mean[resolved], residuals.sum(axis=0))
+            along = linalg.solve_triangular(upper, products, trans="T")
+            slopes = linalg.solve_triangular(upper, along)
+            residuals -= others @ slopes - mean[resolved] @ slopes
+            root[:rank, rest] += along
+        root[rank:, rest] = triangular_root(residuals - residuals.mean(axis=0))
+        return cls(count, mean, root, totals_by(matrix.indices, matrix.data != 0.0, columns))
+
+    @cached_property
+    def squares(self) -> Floats:
+        """Each column's sum of squared deviations."""
+        return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
 
     @property
     def rms(self) -> Floats:
@@ -67,27 +98,54 @@ class Moments:
         sd = np.sqrt(self.squares / max(self.count - 1, 1))
         return np.where(sd > 1e-14 * np.abs(self.mean), sd, self.rms)
 
+    @cached_property
+    def coordinates(self) -> Floats:
+        """The columns on an orthonormal basis whose first vector is the constant. Norms are root mean squares."""
+        return np.vstack([self.mean, self.root / math.sqrt(self.count)])
+
+
+def triangular_root(matrix: Floats) -> Floats:
+    """The square, upper triangular R, with no negative diagonal entry, such that Rᵀ R = matrixᵀ matrix."""
+    rows, columns = matrix.shape
+    if columns <= 1:
+        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix)).reshape(columns, columns)
+    root = np.zeros((columns, columns))
+    root[:rows] = np.triu(linalg.lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns])
+    return root * np.where(root.diagonal() < 0.0, -1.0, 1.0)[:, None]
+
 
 @dataclass(frozen=True)
 class Scales:
-    """Moments of X, of each factor's columns, and of the four columns y, trials, offset and y - offset."""
+    """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset."""
 
     fixed: Moments
     factors: tuple[Moments, ...]
-    response: Moments
+    residual: Moments
+    offset: Moments
+    total: float
+    trials: float
 
     def __add__(self, other: "Scales") -> "Scales":
-        factors = tuple(mine + theirs for mine, theirs in zip(self.factors, other.factors, strict=True))
-        return Scales(self.fixed + other.fixed, factors, self.response + other.response)
+        return Scales(
+            self.fixed + other.fixed,
+            tuple(mine + theirs for mine, theirs in zip(self.factors, other.factors, strict=True)),
+            self.residual + other.residual,
+            self.offset + other.offset,
+            self.total + other.total,
+            self.trials + other.trials,
+        )
 
     @classmethod
     def of(cls, design: Design) -> "Scales":
         """The scales of a design that has its response."""
         assert design.y is not None
-        y = Moments.of(design.y[:, None])
-        one, zero = (Moments(y.count, *np.array([[value], [0.0], [value * y.count]])) for value in (1.0, 0.0))
-        parts = [y, one if design.trials is None else Moments.of(design.trials[:, None]), zero, y]
-        if design.offset is not None:
-            parts[2:] = Moments.of(design.offset[:, None]), Moments.of((design.y - design.offset)[:, None])
-        response = Moments(y.count, *np.hstack([[part.mean, part.squares, part.nonzero] for part in parts]))
-        return cls(Moments.of(design.X), tuple(Moments.of(factor.values) for factor in design.groupings), response)
+        y, offset, count = design.y, design.offset, len(design.y)
+        no_offset = Moments(count, np.zeros(1), np.zeros((1, 1)), np.zeros(1))
+        return cls(
+            Moments.of(design.X),
+            tuple(Moments.of(grouping.values) for grouping in design.groupings),
+            Moments.of((y if offset is None else y - offset)[:, None]),
+            no_offset if offset is None else Moments.of(offset[:, None]),
+            float(y.sum()),
+            float(count if design.trials is None else design.trials.sum()),
+        )

@@ -43,24 +43,26 @@ def _allowed(start: float, log_prior: Callable[..., Floats]) -> float:
 class Block:
     """One covariance matrix: columns `first` to `first + size` of grouping factor number `factor`.
 
-    Inference handles working effects, the coefficients of the columns less `centre`. They differ from the user's only
-    for a slope whose covariate is far from zero. `centre[0]` is zero, and the rest are too unless column 0 is the
-    intercept. The prior is on the user's covariance: Wishart(size + 1, wishart_tau I) on its inverse, or else
-    `sd_priors` and `correlation_prior`.
+    Inference handles working effects, and user effect = to_user @ working effect. The prior is one of three kinds:
 
-    θ describes the user's covariance, since the priors on SDs would be a narrow funnel in any other coordinates. Under
-    a Wishart prior, which has no mass near a zero SD, it describes the working covariance.
+    - `sd_priors` and `correlation_prior` on the working covariance, whose columns are then `orthonormal`.
+    - The same on the user's covariance. The working columns only centre the covariates that are far from zero.
+    - Wishart(size + 1, wishart_tau I) on the inverse of the user's covariance, with the same working columns.
+
+    θ describes the covariance that `sd_priors` are on, since they would be a narrow funnel in any other coordinates.
+    Under a Wishart prior, which has no mass near a zero SD, it describes the working covariance.
     """
 
     factor: int
     group: str
     first: int
     columns: tuple[str, ...]
-    centre: Floats
+    to_user: Floats
     typical_sd: Floats
     sd_priors: tuple[Positive, ...]
     correlation_prior: LKJ
     wishart_tau: float | None
+    orthonormal: bool
 
     @property
     def size(self) -> int:
@@ -81,16 +83,14 @@ class Block:
         return block_names(self.group, self.columns)
 
     @cached_property
-    def to_user(self) -> Floats:
-        """user effect = to_user @ working effect."""
-        matrix = np.eye(self.size)
-        matrix[0] -= self.centre
-        return matrix
+    def centre(self) -> Floats:
+        """What is taken from each column, in a block that is not orthonormal."""
+        return np.eye(1, self.size)[0] - self.to_user[0]
 
     @cached_property
     def changes_basis(self) -> bool:
         """Whether θ describes a covariance other than the working one."""
-        return self.wishart_tau is None and bool(self.centre.any())
+        return self.wishart_tau is None and not self.orthonormal and bool(self.centre.any())
 
     @cached_property
     def start(self) -> Floats:
@@ -114,7 +114,7 @@ class Block:
     def user_root(self, theta: Floats) -> Floats:
         """R, (N, size, size), such that R Rᵀ is the user's covariance."""
         root = self._described_root(theta)
-        return root if self.wishart_tau is None else self.to_user @ root
+        return root if self.wishart_tau is None and not self.orthonormal else self.to_user @ root
 
     def _described_root(self, theta: Floats) -> Floats:
         root = np.zeros((len(theta), self.size, self.size))
@@ -152,24 +152,35 @@ class Block:
         log_complement = 2.0 * (math.log(2.0) - np.logaddexp(theta[:, size:], -theta[:, size:]))  # log(1 - tanh²)
         jacobian = (size + 1) * log_sd + log_complement @ np.array([(size - column) / 2 for column, _ in self.pairs])
         log_determinant = 2.0 * log_sd + log_complement.sum(axis=1)
-        root = self.user_root(theta)
         if self.wishart_tau is not None:
             df, tau = size + 1, self.wishart_tau
             constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
-            trace = np.sum(np.linalg.inv(root) ** 2, axis=(1, 2))
+            trace = np.sum(np.linalg.inv(self.user_root(theta)) ** 2, axis=(1, 2))
             return np.asarray(jacobian + constant - (df + size + 1) / 2 * log_determinant - trace / (2.0 * tau))
-        sd = np.sqrt(np.einsum("nij,nij->ni", root, root))
-        log_user_sd = np.log(sd).sum(axis=1)
-        density = self.correlation_prior._log_density(log_determinant - 2.0 * log_user_sd, size)
+        density = self.correlation_prior._log_density(log_complement.sum(axis=1), size)
         for column, prior in enumerate(self.sd_priors):
-            density += prior._log_density(sd[:, column])
-        return np.asarray(jacobian + density - size * log_user_sd)
+            density += prior._log_density(np.exp(theta[:, column]))
+        return np.asarray(jacobian + density - size * log_sd)
+
+    def prior_probabilities(self, natural: Floats) -> Floats:
+        """The prior distribution function of each SD and correlation, at values (N, k) like those of `natural`.
+
+        For an orthonormal block they are of its working effects. A Wishart's variances are inverse gamma, and its
+        correlations uniform.
+        """
+        sds, correlations = natural[:, : self.size], natural[:, self.size :]
+        below = [
+            prior._distribution(sd) if self.wishart_tau is None else np.exp(-0.5 / (self.wishart_tau * sd**2))
+            for prior, sd in zip(self.sd_priors, sds.T, strict=True)
+        ]
+        return np.column_stack([*below, self.correlation_prior._distribution(correlations, self.size)])
 
     def describe_priors(self) -> dict[str, str]:
         if self.wishart_tau is not None:
             return dict.fromkeys(self.names, f"precision ~ Wishart({self.size + 1}, {self.wishart_tau:.4g} I)")
         priors = [*self.sd_priors, *[self.correlation_prior] * len(self.pairs)]
-        return {name: repr(prior) for name, prior in zip(self.names, priors, strict=True)}
+        suffix = ", on orthonormal columns" * self.orthonormal
+        return {name: f"{prior!r}{suffix}" for name, prior in zip(self.names, priors, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -190,6 +201,12 @@ class Dispersion:
     def start(self) -> float:
         """The log of `typical`, moved as `Block.start` is."""
         return _allowed(math.log(self.typical), self.log_prior)
+
+    def prior_probability(self, scale: Floats) -> Floats:
+        """The prior distribution function of the scale."""
+        if self.on_scale or self.power == 1.0:
+            return self.prior._distribution(scale)
+        return 1.0 - self.prior._distribution(scale ** (1.0 / self.power))
 
     def describe_prior(self) -> str:
         return repr(self.prior) if self.on_scale or self.power == 1.0 else f"1/sqrt({self.name}) ~ {self.prior!r}"
@@ -285,6 +302,11 @@ class VarianceParameters:
         for block, part in self.parts:
             total += block.log_prior(theta[:, part])
         return total
+
+    def prior_probabilities(self, natural: Floats) -> Floats:
+        """Each parameter's prior distribution function, at values (N, d) like those of `natural`."""
+        scale = natural[:, :0] if self.dispersion is None else self.dispersion.prior_probability(natural[:, -1])
+        return np.column_stack([*(block.prior_probabilities(natural[:, part]) for block, part in self.parts), scale])
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""

@@ -14,11 +14,13 @@ class Priors:
         Priors({"age": Normal(0, 0.1), "sd(Intercept|id)": HalfNormal(1), "cor(Intercept,age|id)": LKJ(2)})
 
     A prior is on the parameter as the summary reports it, so one named "Intercept" is on the value where every
-    column is zero. An LKJ prior covers the whole matrix that holds the named correlation.
+    column is zero. The other fixed effects keep their default given the named ones. An LKJ prior covers the whole
+    matrix that holds the named correlation.
     """
 
     overrides: Mapping[str, Distribution]
     tau: float | None
+    is_by_column: bool
 
     def __init__(self, overrides: Mapping[str, Distribution] | None = None) -> None:
         if overrides is not None and not isinstance(overrides, Mapping):
@@ -30,6 +32,17 @@ class Priors:
                 )
         object.__setattr__(self, "overrides", dict(overrides or {}))
         object.__setattr__(self, "tau", None)
+        object.__setattr__(self, "is_by_column", False)
+
+    @classmethod
+    def by_column(cls, overrides: Mapping[str, Distribution] | None = None) -> "Priors":
+        """An independent prior for each column, scaled by that column's SD. These were the defaults of 0.1.0.
+
+        They depend on how the model is coded, and can overrule the data where columns are nearly collinear.
+        """
+        priors = cls(overrides)
+        object.__setattr__(priors, "is_by_column", True)
+        return priors
 
     @classmethod
     def wishart(cls, tau: float = 1000.0, *, overrides: Mapping[str, Distribution] | None = None) -> "Priors":
@@ -41,6 +54,6 @@ class Priors:
             tau = HalfNormal(tau).scale
         except VbglmmError:
             raise VbglmmError(f"tau must be a positive, finite number, not {tau!r}.") from None
-        priors = cls(overrides)
+        priors = cls.by_column(overrides)
         object.__setattr__(priors, "tau", tau)
         return priors

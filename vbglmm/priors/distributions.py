@@ -52,6 +52,11 @@ class LKJ(Distribution):
         normaliser = float(partners @ ((2 * beta - 1) * math.log(2) + special.betaln(beta, beta)))
         return (self.shape - 1.0) * log_determinant - normaliser
 
+    def _distribution(self, correlation: Floats, size: int) -> Floats:
+        """Of any one correlation in a matrix of this size."""
+        shape = self.shape - 1.0 + size / 2
+        return np.asarray(special.betainc(shape, shape, np.clip((1.0 + correlation) / 2, 0.0, 1.0)))
+
 
 @dataclass(frozen=True, repr=False)
 class Positive(Distribution, ABC):
@@ -60,6 +65,10 @@ class Positive(Distribution, ABC):
     @abstractmethod
     def _log_density(self, value: Floats) -> Floats:
         """The normalised log density."""
+
+    @abstractmethod
+    def _distribution(self, value: Floats) -> Floats:
+        """The distribution function."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +85,9 @@ class HalfT(Positive):
         )
         return constant - half * np.log1p((value / self.scale) ** 2 / self.df)
 
+    def _distribution(self, value: Floats) -> Floats:
+        return np.asarray(1.0 - 2.0 * special.stdtr(self.df, -value / self.scale))
+
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(Positive):
@@ -85,6 +97,9 @@ class HalfNormal(Positive):
 
     def _log_density(self, value: Floats) -> Floats:
         return -0.5 * (value / self.scale) ** 2 - math.log(self.scale * math.sqrt(math.pi / 2))
+
+    def _distribution(self, value: Floats) -> Floats:
+        return np.asarray(special.erf(value / (self.scale * math.sqrt(2.0))))
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,6 +114,9 @@ class LogNormal(Positive):
         logarithm = np.log(value)
         return -0.5 * ((logarithm - self.mean) / self.sd) ** 2 - logarithm - math.log(self.sd * math.sqrt(2 * math.pi))
 
+    def _distribution(self, value: Floats) -> Floats:
+        return np.asarray(special.ndtr((np.log(value) - self.mean) / self.sd))
+
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Positive):
@@ -110,3 +128,6 @@ class Gamma(Positive):
     def _log_density(self, value: Floats) -> Floats:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
         return constant + (self.shape - 1) * np.log(value) - self.rate * value
+
+    def _distribution(self, value: Floats) -> Floats:
+        return np.asarray(special.gammainc(self.shape, self.rate * value))

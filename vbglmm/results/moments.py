@@ -79,9 +79,9 @@ class PredictorMoments:
 
     def of(self, rows: Rows) -> Parts:
         """The parts of each row's η, less the effects of unseen groups."""
-        centre, known = self.parameters.fixed.centre, np.zeros(len(rows), dtype=bool)
+        centre, known = self.parameters.fixed.columns.centre, np.zeros(len(rows), dtype=bool)
         centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
-        fixed = rows.X - _equal_rows(centre[centred], centred, len(centre))
+        fixed = self.parameters.fixed.columns.uncentred(rows.X) - _equal_rows(centre[centred], centred, len(centre))
         for codes in rows.codes:
             known |= codes >= 0
         variance, third, loadings = self._joint(rows if known.any() else None, fixed)

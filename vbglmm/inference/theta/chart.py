@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Point
 from vbglmm.model.variance import VarianceParameters
 
 _CUSHION = 0.3  # κ
 _STEEP = 1.0  # nats for each unit of θ
-_STEP = 1e-5
 
 
 class Chart:
@@ -32,14 +32,6 @@ class Chart:
     def resolving(self, points: list[Point]) -> "Chart":
         """A chart that does not squeeze any steep fall of L that these points show."""
         return self
-
-
-def differentiate(function: Callable[[Floats], Floats], theta: Floats) -> Floats:
-    """The derivatives, (N, d, ...), of a function of a batch of θ, by central differences."""
-    count, size = theta.shape
-    values = function((theta[:, None] + _STEP * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size))
-    values = values.reshape(count, 2, size, *values.shape[1:])
-    return np.asarray((values[:, 0] - values[:, 1]) / (2.0 * _STEP))
 
 
 class CovarianceChart(Chart):

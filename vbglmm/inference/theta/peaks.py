@@ -13,8 +13,9 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import TOLERANCE, Objective, Point
-from vbglmm.inference.theta.chart import CovarianceChart, differentiate
+from vbglmm.inference.theta.chart import CovarianceChart
 from vbglmm.inference.theta.explore import Exploration, explore
 from vbglmm.inference.theta.importance import LEAST_EFFECTIVE_SIZE, Sample
 from vbglmm.inference.theta.mode import Summit, find_mode

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.chart import Chart, differentiate
+from vbglmm.inference.theta.chart import Chart
 from vbglmm.inference.theta.importance import Proposal, Sample, normal_points
 from vbglmm.inference.theta.mixture import Mixture, sample_adaptively
 from vbglmm.inference.theta.surrogate import Known, Surrogate

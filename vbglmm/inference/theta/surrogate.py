@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Point
-from vbglmm.inference.theta.chart import Chart, differentiate
+from vbglmm.inference.theta.chart import Chart
 from vbglmm.inference.theta.importance import Sample
 
 _TRUSTED = 3.5  # how far from the nearest point the interpolant is believed, in posterior SDs

@@ -1,4 +1,4 @@
-"""A fit as one file. Every later release must go on reading what this one writes: add keys, and never rename one."""
+"""A fit as one file. Every later release must go on reading what this one writes: see `migrations`."""
 
 import os
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from vbglmm.options import METHODS, Options
 from vbglmm.results.fit import AbsentRows, Fit
 from vbglmm.results.storage.archive import Archive
 from vbglmm.results.storage.design import read_design, write_design
+from vbglmm.results.storage.migrations import migrate
 from vbglmm.results.storage.parameters import read_parameters, read_priors, write_parameters, write_priors
 from vbglmm.results.storage.posterior import read_posterior, write_posterior
 
@@ -32,7 +33,7 @@ def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
             "pieces": options.pieces,
             "seed": options.seed,
         },
-        "parameters": write_parameters(fit._posterior.parameters),
+        "parameters": write_parameters(archive, fit._posterior.parameters),
         "posterior": write_posterior(archive, fit._posterior),
         "rows": write_design(archive, fit.design) if has_rows else None,
     }
@@ -46,9 +47,10 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
     """
     header, archive = Archive.read(path)
     try:
+        migrate(header, archive)
         levels = {name: archive.get(key) for name, key in header["levels"].items()}
         specification = Specification.from_state(header["specification"], levels, context)
-        posterior = read_posterior(archive, header["posterior"], read_parameters(header["parameters"]))
+        posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
         if posterior.parameters.fixed.names != specification.fixed_names:
             raise ValueError("its formula and its posterior have different fixed effects")
         stored = header["options"]

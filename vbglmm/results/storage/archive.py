@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from vbglmm.errors import VbglmmError
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _HEADER = "vbglmm fit", "header.json"
 
 

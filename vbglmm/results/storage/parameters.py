@@ -8,10 +8,11 @@ import numpy as np
 
 from vbglmm.families import get_family
 from vbglmm.model import Parameters
-from vbglmm.model.fixed import FixedEffects
+from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import Block, Dispersion, VarianceParameters
 from vbglmm.priors import LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
 from vbglmm.priors.distributions import Distribution
+from vbglmm.results.storage.archive import Archive
 
 _DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal)}
 
@@ -27,38 +28,30 @@ def _read_distribution(stored: Mapping[str, Any]) -> Any:
 
 def write_priors(priors: Priors) -> dict[str, Any]:
     overrides = {name: _write_distribution(prior) for name, prior in priors.overrides.items()}
-    return {"overrides": overrides, "wishart_tau": priors.tau}
+    return {"overrides": overrides, "wishart_tau": priors.tau, "by_column": priors.is_by_column}
 
 
 def read_priors(stored: Mapping[str, Any]) -> Priors:
     overrides = {name: _read_distribution(prior) for name, prior in stored["overrides"].items()}
-    return (
-        Priors(overrides)
-        if stored["wishart_tau"] is None
-        else Priors.wishart(stored["wishart_tau"], overrides=overrides)
-    )
+    if stored["wishart_tau"] is not None:
+        return Priors.wishart(stored["wishart_tau"], overrides=overrides)
+    return Priors.by_column(overrides) if stored["by_column"] else Priors(overrides)
 
 
-def write_parameters(parameters: Parameters) -> dict[str, Any]:
+def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]:
     fixed, dispersion = parameters.fixed, parameters.variance.dispersion
     return {
         "family": parameters.family.name,
         "link": parameters.family.link,
-        "fixed": {
-            "names": fixed.names,
-            "intercept": fixed.intercept,
-            "centre": fixed.centre,
-            "prior_mean": fixed.prior_mean,
-            "prior_sd": fixed.prior_sd,
-            "prior_origin": fixed.prior_origin,
-        },
+        "fixed": write_fixed(archive, fixed),
         "blocks": [
             {
                 "factor": block.factor,
                 "group": block.group,
                 "first": block.first,
                 "columns": block.columns,
-                "centre": block.centre,
+                "to_user": block.to_user,
+                "orthonormal": block.orthonormal,
                 "typical_sd": block.typical_sd,
                 "sd_priors": [_write_distribution(prior) for prior in block.sd_priors],
                 "correlation_prior": _write_distribution(block.correlation_prior),
@@ -77,25 +70,45 @@ def write_parameters(parameters: Parameters) -> dict[str, Any]:
     }
 
 
-def read_parameters(stored: Mapping[str, Any]) -> Parameters:
-    own, scale = stored["fixed"], stored["dispersion"]
-    vectors = (np.array(own[key], dtype=float) for key in ("centre", "prior_mean", "prior_sd", "prior_origin"))
+def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
+    return {
+        "names": fixed.names,
+        "intercept": fixed.columns.intercept,
+        "centre": archive.put("fixed/centre", fixed.columns.centre),
+        "basis": archive.put("fixed/basis", fixed.columns.basis),
+        "prior_centre": archive.put("fixed/prior_centre", fixed.prior_centre),
+        "prior_root": archive.put("fixed/prior_root", fixed.prior_root),
+        "prior_texts": fixed.prior_texts,
+    }
+
+
+def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
+    size = len(stored["names"])
+    centre, prior_centre = (archive.get(stored[key], size) for key in ("centre", "prior_centre"))
+    basis, prior_root = (archive.get(stored[key], size, size) for key in ("basis", "prior_root"))
+    columns = WorkingColumns(stored["intercept"], centre, basis)
+    return FixedEffects(tuple(stored["names"]), columns, prior_centre, prior_root, tuple(stored["prior_texts"]))
+
+
+def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
+    scale = stored["dispersion"]
     blocks = tuple(
         Block(
             factor=block["factor"],
             group=block["group"],
             first=block["first"],
             columns=tuple(block["columns"]),
-            centre=np.array(block["centre"], dtype=float),
+            to_user=np.array(block["to_user"], dtype=float),
             typical_sd=np.array(block["typical_sd"], dtype=float),
             sd_priors=tuple(map(_read_distribution, block["sd_priors"])),
             correlation_prior=_read_distribution(block["correlation_prior"]),
             wishart_tau=block["wishart_tau"],
+            orthonormal=block["orthonormal"],
         )
         for block in stored["blocks"]
     )
     dispersion = scale and Dispersion(
         scale["name"], scale["power"], scale["typical"], _read_distribution(scale["prior"]), scale["prior_on_scale"]
     )
-    fixed = FixedEffects(tuple(own["names"]), own["intercept"], *vectors)
+    fixed = _read_fixed(archive, stored["fixed"])
     return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(blocks, dispersion))

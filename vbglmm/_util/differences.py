@@ -1,0 +1,17 @@
+"""Derivatives by central differences."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+
+_STEP = 1e-5  # near the cube root of the rounding error, which balances that against truncation
+
+
+def differentiate(function: Callable[[Floats], Floats], points: Floats) -> Floats:
+    """The derivatives, (N, d, ...), of a function of a batch of points (N, d), in one call of it."""
+    count, size = points.shape
+    values = function((points[:, None] + _STEP * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size))
+    values = values.reshape(count, 2, size, *values.shape[1:])
+    return np.asarray((values[:, 0] - values[:, 1]) / (2.0 * _STEP))

@@ -1,0 +1,20 @@
+"""Matrix algebra that several layers need."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from vbglmm._util.arrays import Floats
+
+Matrix = Floats | sparse.csr_array
+
+
+def invert_upper(matrix: Floats) -> Floats:
+    """The inverse of an upper triangular matrix, by substitution, which unlike pivoting ignores its columns' scales."""
+    return np.asarray(lapack.dtrtri(matrix)[0]) if len(matrix) else matrix
+
+
+def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
+    """matrixᵀ diag(weights) matrix, as a dense array."""
+    product = matrix.T * weights @ matrix
+    return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())

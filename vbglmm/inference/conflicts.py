@@ -1,0 +1,103 @@
+"""Names the priors that conflict with the data.
+
+A fit cannot show this by itself: under a tight prior, another parameter quietly takes up what the data say. So where a
+chosen prior shapes the posterior, the model is fitted again under the defaults, and that fit stands for the data.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm._util.differences import differentiate
+from vbglmm.inference.posterior import Posterior
+from vbglmm.priors import Priors
+
+_INFLUENTIAL = 0.3  # posterior SDs
+_RARE = 0.003  # the prior's chance of a value as extreme as the data's, which is three normal SDs
+_MOVED = 0.5  # in SDs of the posterior under the defaults
+_POINTS = 200  # of the sample of θ: plenty for an average that is only compared with a threshold
+
+
+def influence(posterior: Posterior) -> Floats:
+    """For each parameter, its posterior SD times the root mean square slope of its log prior.
+
+    That is 1 where the prior is all that is known, and otherwise about how many SDs the prior moves the estimate.
+    """
+    fixed, variance = posterior.parameters.fixed, posterior.parameters.variance
+    mean, sd = _fixed_moments(posterior)
+    on_fixed = sd * np.hypot(sd, mean - fixed.prior_mean) / fixed.prior_sd**2
+    if not variance.names:
+        return on_fixed
+    theta = posterior.population.representatives(_POINTS)
+    slopes = differentiate(variance.log_prior, theta)
+    return np.concatenate([on_fixed, theta.std(axis=0) * np.sqrt(np.mean(slopes**2, axis=0))])
+
+
+def is_shaped_by(priors: Priors, posterior: Posterior) -> bool:
+    """Whether a prior other than the default has enough influence to hide a conflict."""
+    parameters = posterior.parameters
+    chosen = np.array([name in priors.overrides for name in parameters.names])
+    chosen[: len(parameters.fixed.names)] |= priors.is_by_column
+    for block, part in parameters.variance.parts:
+        if block.changes_basis:  # its priors hold at a distant zero, and can press a slope's SD to nothing unseen
+            return True
+        chosen[len(parameters.fixed.names) :][part] |= block.wishart_tau is not None
+    return bool(chosen.any() and (influence(posterior)[chosen] > _INFLUENTIAL).any())
+
+
+def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
+    """A sentence on the parameters whose `reference` values are rare under the priors of `posterior`, which differs."""
+    parameters = posterior.parameters
+    fixed, variance = parameters.fixed, parameters.variance
+    (mean, sd), own = _fixed_moments(reference), _fixed_moments(posterior)[0]
+    natural, own_natural = (
+        each.parameters.variance.natural(each.population.representatives(_POINTS)) for each in (reference, posterior)
+    )
+    low, middle, high = np.quantile(natural, [0.16, 0.5, 0.84], axis=0)
+    below = np.append(
+        special.ndtr((mean - fixed.prior_mean) / np.hypot(sd, fixed.prior_sd)),
+        variance.prior_probabilities(natural).mean(axis=0),
+    )
+    for block, part in variance.parts:  # its prior is not on the user's parameters, and both fits have it
+        below[len(mean) :][part] = 0.5 if block.orthonormal else below[len(mean) :][part]
+    mean, sd, own = np.append(mean, middle), np.append(sd, (high - low) / 2), np.append(own, np.median(own_natural, 0))
+    flagged = np.flatnonzero((np.minimum(below, 1.0 - below) < _RARE / 2) & (np.abs(own - mean) > _MOVED * sd))
+    if not len(flagged):
+        return []
+    listed = [
+        f"{parameters.names[k]} (estimate {own[k]:.3g}, against {mean[k]:.3g} ± {sd[k]:.2g})" for k in flagged[:6]
+    ]
+    more = f" and {len(flagged) - 6} more" * (len(flagged) > 6)
+    return [
+        f"The prior conflicts with the data for {', '.join(listed)}{more}. The second figures are those under the "
+        "default priors. Check the prior's centre and its units."
+    ]
+
+
+def default_conflicts(priors: Priors, posterior: Posterior, widened: bool) -> Iterator[str]:
+    """A sentence on each SD whose default prior is on too small a scale, if that is felt or may be hidden.
+
+    It is hidden for slopes on a covariate so skewed that the prior of β was `widened`: their SD then collapses.
+    """
+    fixed, variance, population = posterior.parameters.fixed, posterior.parameters.variance, posterior.population
+    slopes = dict(zip(fixed.names, np.abs(_fixed_moments(posterior)[0]), strict=True)) if widened else {}
+    mean, covariance = population.theta_moments()
+    for block, part in variance.parts if priors.tau is None else ():
+        # Far out, the half-t's log density falls by 3 for each unit of a log SD.
+        felt = np.exp(mean[part]) * (3.0 * np.sqrt(covariance.diagonal()[part]) > _MOVED)
+        for name, column, prior, size in zip(block.names, block.columns, block.sd_priors, felt, strict=False):
+            if column != "Intercept" and not block.orthonormal:
+                size = max(size, slopes.get(column, 0.0))
+            if name not in priors.overrides and prior._distribution(np.array(size)) > 1.0 - _RARE:
+                yield (
+                    f"The default prior of {name}, {prior!r}, conflicts with data in which that effect is as large "
+                    f"as {size:.2g}, and may pull its SD down. Give it a prior of your own."
+                )
+
+
+def _fixed_moments(posterior: Posterior) -> tuple[Floats, Floats]:
+    """The mean and SD of the user's β."""
+    to_user, (mean, covariance) = posterior.parameters.fixed.to_user, posterior.population.beta_moments()
+    return to_user @ mean, np.sqrt(np.einsum("ij,ij->i", to_user @ covariance, to_user))

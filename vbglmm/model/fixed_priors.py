@@ -1,0 +1,112 @@
+"""The priors of the fixed effects. s is the response's `spread` and c its `centre`, on the scale of the link."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm._util.matrices import invert_upper
+from vbglmm.model.fixed import FixedEffects, WorkingColumns
+from vbglmm.model.scales import Moments, triangular_root
+from vbglmm.priors import Normal
+
+SLOPE_SCALE, LEVEL_SCALE = 2.5, 5.0  # prior SDs, in units of s
+_IN_SPAN = 1e-8  # the constant's residual from X, which rounding leaves far below this if there is none
+_AT_THE_MEANS = " at the mean of every column"
+
+
+def invariant_prior(
+    names: tuple[str, ...],
+    columns: WorkingColumns,
+    moments: Moments,
+    spread: float,
+    centre: float,
+    named: Mapping[int, Normal],
+    widening: Floats | None,
+) -> FixedEffects:
+    """The default, which depends on X only through its span.
+
+    On an orthonormal basis it is N(c, (5 s)²) along the constant and N(0, (2.5 s)²) across it, or N(0, 2.5² (s² + c²))
+    in every direction if the constant is not in the span. `widening`, (p, k), adds its outer product to the covariance
+    of the working β. The coefficients numbered in `named` then take those priors.
+    """
+    coordinates = moments.coordinates @ columns.to_user
+    if (constant := _constant(coordinates, columns.intercept)) is None:
+        mean, scales = np.zeros(len(names)), np.full(len(coordinates), SLOPE_SCALE * math.hypot(spread, centre))
+    else:
+        mean, scales = centre * constant, np.full(len(coordinates), SLOPE_SCALE * spread)
+        scales[0] = LEVEL_SCALE * spread
+    root = triangular_root(coordinates / scales[:, None])
+    if widening is not None and widening.size:
+        directions, lengths, _ = np.linalg.svd(root @ widening)
+        root = triangular_root(directions.T @ root / np.hypot(1.0, np.pad(lengths, (0, len(root)))[: len(root), None]))
+    if named:
+        mean, root = _given(mean, root, columns.to_user[list(named)], list(named.values()))
+
+    loadings = columns.to_user @ invert_upper(root)
+    means, sds = columns.to_user @ mean, np.linalg.norm(loadings, axis=1)
+    means[np.abs(means) < 1e-9 * sds] = 0.0
+    suffix = ", jointly with the others" if len(names) - (columns.intercept is not None) > 1 else ""
+    texts = [f"Normal({own:.4g}, {sd:.4g}){suffix}" for own, sd in zip(means, sds, strict=True)]
+    if columns.intercept is not None:
+        level = coordinates[0] @ mean, np.linalg.norm(coordinates[0] @ invert_upper(root))
+        texts[columns.intercept] = f"Normal({level[0]:.4g}, {level[1]:.4g}){_AT_THE_MEANS * (len(names) > 1)}"
+    for position, prior in named.items():
+        texts[position] = repr(prior)
+    return FixedEffects(names, columns, mean, root, tuple(texts))
+
+
+def _constant(coordinates: Floats, intercept: int | None) -> Floats | None:
+    """The working β at which Xβ is 1 in every row, if there is one."""
+    size = coordinates.shape[1]
+    if intercept is not None:
+        return np.eye(1, size, intercept)[0]
+    root = triangular_root(np.column_stack([coordinates, np.eye(len(coordinates), 1)]))
+    return invert_upper(root[:size, :size]) @ root[:size, size] if root[size, size] < _IN_SPAN else None
+
+
+def _given(mean: Floats, root: Floats, rows: Floats, priors: list[Normal]) -> tuple[Floats, Floats]:
+    """Give rows @ β these independent priors, and keep the distribution of the rest of β given that."""
+    count, covariance_root = len(rows), invert_upper(root)
+    basis, triangle = np.linalg.qr((rows @ covariance_root).T, mode="complete")
+    gaps = np.array([prior.mean for prior in priors]) - rows @ mean
+    mean = mean + covariance_root @ basis[:, :count] @ (gaps @ invert_upper(triangle[:count]))
+    own = rows / np.array([[prior.sd] for prior in priors])
+    return mean, triangular_root(np.vstack([own, basis[:, count:].T @ root]))
+
+
+def by_column_prior(
+    names: tuple[str, ...],
+    columns: WorkingColumns,
+    moments: Moments,
+    spread: float,
+    centre: float,
+    named: Mapping[int, Normal],
+    variance: float | None,
+) -> FixedEffects:
+    """Independent priors, scaled by each column's own spread, or all N(0, variance)."""
+    mean, origin = np.zeros((2, len(names)))
+    if variance is not None:
+        sd = np.full(len(names), math.sqrt(variance))
+    elif columns.intercept is None:
+        sd = SLOPE_SCALE * math.hypot(spread, centre) / moments.rms
+    else:
+        sd = SLOPE_SCALE * spread / moments.sd
+        mean[columns.intercept], sd[columns.intercept] = centre, LEVEL_SCALE * spread
+        if columns.intercept not in named:
+            origin = np.where(np.arange(len(names)) == columns.intercept, 0.0, moments.mean)
+    for position, prior in named.items():
+        mean[position], sd[position] = prior.mean, prior.sd
+    return independent_prior(names, columns, mean, sd, origin)
+
+
+def independent_prior(
+    names: tuple[str, ...], columns: WorkingColumns, mean: Floats, sd: Floats, origin: Floats
+) -> FixedEffects:
+    """N(mean, sd²) for each of the user's coefficients, with the intercept's taken where the columns equal `origin`."""
+    texts = [f"Normal({own:.4g}, {spread:.4g})" for own, spread in zip(mean, sd, strict=True)]
+    if columns.intercept is not None and origin.any():
+        texts[columns.intercept] += _AT_THE_MEANS
+    root = triangular_root(columns.moved(origin) @ columns.to_user / sd[:, None])
+    return FixedEffects(names, columns, columns.to_working @ columns.moved(-origin) @ mean, root, tuple(texts))

@@ -1,0 +1,30 @@
+"""Brings what an earlier release wrote up to the present format, one version at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from vbglmm.model.fixed import WorkingColumns
+from vbglmm.model.fixed_priors import independent_prior
+from vbglmm.results.storage.archive import Archive
+from vbglmm.results.storage.parameters import write_fixed
+
+
+def migrate(header: dict[str, Any], archive: Archive) -> None:
+    """Change a file's header and arrays in place."""
+    for step in (_from_version_1,)[header["version"] - 1 :]:
+        step(header, archive)
+
+
+def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
+    """Its priors were by column, and its working columns were only centred."""
+    header["options"]["priors"]["by_column"] = True
+    parameters = header["parameters"]
+    fixed = parameters["fixed"]
+    centre, *prior = (np.array(fixed[key], dtype=float) for key in ("centre", "prior_mean", "prior_sd", "prior_origin"))
+    columns = WorkingColumns(fixed["intercept"], centre)
+    parameters["fixed"] = write_fixed(archive, independent_prior(tuple(fixed["names"]), columns, *prior))
+    for block in parameters["blocks"]:
+        to_user = np.eye(len(block["columns"]))
+        to_user[0] -= block.pop("centre")
+        block |= {"to_user": to_user, "orthonormal": False}
