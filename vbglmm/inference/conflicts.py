@@ -63,7 +63,9 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
     for block, part in variance.parts:  # its prior is not on the user's parameters, and both fits have it
         below[len(mean) :][part] = 0.5 if block.orthonormal else below[len(mean) :][part]
     mean, sd, own = np.append(mean, middle), np.append(sd, (high - low) / 2), np.append(own, np.median(own_natural, 0))
-    flagged = np.flatnonzero((np.minimum(below, 1.0 - below) < _RARE / 2) & (np.abs(own - mean) > _MOVED * sd))
+    # The paper's prior finds every ordinary variance rare, though it is too flat there to matter.
+    matters = (np.abs(own - mean) > _MOVED * sd) | (np.arange(len(mean)) < len(fixed.names))
+    flagged = np.flatnonzero((np.minimum(below, 1.0 - below) < _RARE / 2) & matters)
     if not len(flagged):
         return []
     listed = [

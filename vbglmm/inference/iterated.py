@@ -21,6 +21,7 @@ MOST_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
 _MOST_ITERATIONS = 60
 _MOST_JOINT_STEPS = 25
 _SHORTEST_STEP = 1e-4
+_POOR_START = 5.0  # nats a row. Forms are measured from about their best value, and a fair start loses one or less
 
 
 @dataclass(frozen=True)
@@ -89,31 +90,37 @@ class IteratedConditional(Conditional):
         return self._iterate(self._near_mode(variances, fixed), variances, fixed, tolerance)
 
     def _near_mode(self, variances: Variances, fixed: GaussianPrior) -> _State:
-        """A state near the joint mode of α: a weighted regression on the linked response, then damped Newton steps."""
+        """A state near the joint mode of α, by damped Newton steps from a weighted regression on the linked response.
+
+        Where that regression extrapolates wildly, as with a long-tailed covariate or response, they start from the
+        constant predictor instead.
+        """
         family, pattern, precisions = self.parameters.family, self.pattern, variances.precisions
         likelihood = self.likelihood(variances.scale)[0]
         eta = family.predictor(family.starting_mean(self.layout.response))
         weights = _curvatures(likelihood, eta - self.layout.offset + likelihood.offset)
-        point = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
-        step = self.newton_step(self.least_squares(weights, eta, point)[0], precisions, fixed)[1]
-        best, state, length, effects = -math.inf, None, 1.0, pattern.fixed_span.start
-        for _ in range(_MOST_ITERATIONS):
-            trial = point + length * step
-            sweep = self.sweeper.at_point(likelihood, trial)
+        constant = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
+        regression, _ = self.least_squares(weights, eta, constant)
+
+        def expand_at(point: Floats) -> tuple[float, Quadratic]:
+            sweep = self.sweeper.at_point(likelihood, point)
             self.sweeps += 1
-            value = sweep.value + float(fixed.log_density(trial[effects:]))
-            value -= 0.5 * float(trial @ self.prior.pull(trial, precisions, None))
-            if not value > best:
-                if (length := length / 3) < _SHORTEST_STEP:
-                    break
-                continue
-            cholesky, step, distance = self.newton_step(sweep.quadratic, precisions, fixed)
-            best, state, point, length = value, _State(trial + step, sweep.quadratic.precision, cholesky), trial, 1.0
+            value = sweep.value + float(fixed.log_density(point[pattern.fixed_span]))
+            return value - 0.5 * float(point @ self.prior.pull(point, precisions, None)), sweep.quadratic
+
+        best, quadratic = expand_at(constant + self.newton_step(regression, precisions, fixed)[1])
+        if not best > -_POOR_START * len(eta):
+            best, quadratic = max(expand_at(constant), (best, quadratic), key=lambda pair: pair[0])
+        for _ in range(_MOST_ITERATIONS):
+            cholesky, step, distance = self.newton_step(quadratic, precisions, fixed)
             if distance < 0.5 + 0.1 * pattern.size and np.abs(step[: pattern.lead_size]).max(initial=0.0) < 1e3:
-                break
-        if state is None:
-            raise NotPositiveDefiniteError
-        return state
+                return _State(quadratic.point + step, quadratic.precision, cholesky)
+            length = 1.0
+            while not (trial := expand_at(quadratic.point + length * step))[0] > best:
+                if (length := length / 3) < _SHORTEST_STEP**2:
+                    return _State(quadratic.point, quadratic.precision, cholesky)
+            best, quadratic = trial
+        return _State(quadratic.point, quadratic.precision, cholesky)
 
     def _iterate(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> Solution:
         best = self._visit(state, variances, fixed, tolerance)

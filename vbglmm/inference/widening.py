@@ -29,6 +29,7 @@ _LOOSE, _LEANING = 0.03, 0.5  # a posterior variance in which the prior has a sa
 _WEAK = 10.0  # the data's precision below which the prior narrows an interval by over 5%
 _SATURATED = 1e-7  # a row with less curvature has a certain outcome, and bounds nothing
 _STEP = 1e-3  # in η, for differences of the log-likelihood
+_REWEIGHTINGS = 12  # each about halves the distance to the least absolute values
 _MAX_STEPS, _TOLERANCE = 50, 1e-9  # an outlier makes a plateau on which steps gain very little
 
 
@@ -62,30 +63,39 @@ class _Regression:
         sums = self._total(partial(_add_up, terms, self._centre + self._root @ z))
         return float(sums[0, 0]), sums[0, 1:] @ self._root, self._root.T @ sums[1:, 1:] @ self._root
 
-    def _maximum(self, z: Floats) -> Floats:
-        """Newton's method. Steps lengthen while they gain more than they promise, as on the way to saturation."""
-        terms, length = partial(_likelihood_terms, self._scale, 0.0), 1.0
-        value, gradient, hessian = self._sums(terms, z)
-        for _ in range(_MAX_STEPS):
+    def _maximum(self, start: Floats, basis: Floats, ridge: float) -> Floats:
+        """The best start + basis @ t for the log-likelihood less ridge |t|² / 2, by Newton's method.
+
+        Steps lengthen while they gain more than they promise, as they do on the way to saturation.
+        """
+
+        def expand(t: Floats) -> tuple[float, Floats, Floats]:
+            value, gradient, hessian = self._sums(partial(_likelihood_terms, self._scale, 0.0), start + basis @ t)
+            hessian = basis.T @ hessian @ basis + ridge * np.eye(len(t))
+            return value - 0.5 * ridge * float(t @ t), gradient @ basis - ridge * t, hessian
+
+        t, length = np.zeros(basis.shape[1]), 1.0
+        value, gradient, hessian = expand(t)
+        for _ in range(_MAX_STEPS if np.isfinite(hessian).all() else 0):
             step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
-            if not (promised := 0.5 * float(step @ gradient)) > _TOLERANCE:
+            if not (promised := 0.5 * float(step @ gradient)) > _TOLERANCE or length < 1e-6:
                 break
-            trial = self._sums(terms, z + length * step)
-            if not (trial[0] > value and np.isfinite(trial[2]).all()):
-                if (length := min(length / 4.0, 1.0)) < 1e-3:
-                    break
-                continue
-            z, length = z + length * step, 2.0 * length if trial[0] - value > 1.1 * promised else 1.0
-            value, gradient, hessian = trial
-        return z
+            trial = expand(t + length * step)
+            if trial[0] > value and np.isfinite(trial[2]).all():
+                t, length = t + length * step, 2.0 * length if trial[0] - value > 1.1 * promised else 1.0
+                value, gradient, hessian = trial
+            else:
+                length = min(length / 4.0, 1.0)
+        return np.asarray(start + basis @ t)
 
     def bounded_directions(self, mean: Floats) -> Floats:
         """(p, 1 + k): the estimate, then the standard errors that are large, less any part that separates outcomes.
 
         The likelihood rises for ever along a direction that moves only saturated rows, so widening there would run
-        away. Such parts are set to leave η as small as they can, by least absolute values.
+        away. Such parts are set to leave η as small as they can, by least absolute values, and then moved no
+        further than the outcomes demand.
         """
-        estimate = self._maximum(mean)
+        estimate = self._maximum(mean, np.eye(len(mean)), 0.0)
         precisions, axes = np.linalg.eigh(self._sums(partial(_likelihood_terms, self._scale, _SATURATED), estimate)[2])
         bounded = precisions > 1e-13 * max(precisions[-1], 1.0)
         weak, separating = bounded & (precisions < _WEAK), axes[:, ~bounded]
@@ -94,10 +104,13 @@ class _Regression:
         if np.linalg.norm(directions[:, 1]) > np.linalg.norm(directions[:, 0]):  # random effects steepen the slopes
             directions[:, 0] = directions[:, 1]
         directions = np.delete(directions, 1, axis=1)
-        for _ in range(12 if separating.size and np.linalg.norm(directions[:, 0]) > _FAR else 0):
+        if not separating.size or np.linalg.norm(directions[:, 0]) < _FAR:
+            return directions
+        for _ in range(_REWEIGHTINGS):
             _, _, hessian = self._sums(_absolute_terms, directions[:, 0])
             along = separating.T @ hessian
             directions -= separating @ np.linalg.lstsq(along @ separating, along @ directions, rcond=1e-14)[0]
+        directions[:, 0] = self._maximum(directions[:, 0], separating, 1.0)
         return directions
 
 

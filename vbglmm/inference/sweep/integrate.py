@@ -26,14 +26,23 @@ from vbglmm.inference.sweep.records import (
     Scratch,
 )
 
+_TAIL = 4.0  # SDs of ε, beyond which lie three draws in 100,000
+
 
 @subroutine
-def _lognormal_shift(form: int) -> float:
-    """For an exponential mean, E exp(±(η + ε)) = exp(±(η + shift var(ε))), so ε needs no nodes. Zero otherwise.
+def _exponent_sign(form: int) -> float:
+    """The sign of η in an exponential mean, whose average over ε needs no nodes. Zero for any other form."""
+    return 1.0 if form == POISSON else -1.0 if form == GAMMA else 0.0
 
-    Moving η that way also adds a surplus, a var(ε) / 2, to the log-likelihood's linear term. The caller takes it off.
+
+@subroutine
+def _lognormal_shift(variance: float) -> float:
+    """log E exp(ε), which is var(ε) / 2, but without the part that comes from beyond _TAIL SDs.
+
+    That part belongs to the Gaussian and not to the posterior, and one row with an outlying covariate would let it set
+    a coefficient's width. Shifting η also adds a surplus to the log-likelihood's linear term, which callers take off.
     """
-    return 0.5 if form == POISSON else -0.5 if form == GAMMA else 0.0
+    return 0.5 * variance if variance < _TAIL**2 else _TAIL * (math.sqrt(variance) - 0.5 * _TAIL)
 
 
 @subroutine
@@ -41,13 +50,14 @@ def average_rows(
     first: int, count: int, epsilon_nodes: int, averaging: int, likelihood: Likelihood, rules: Rules, scratch: Scratch
 ) -> tuple[float, float]:
     """For a b with no nodes: fill GRADIENT and INFORMATION, and return Σ E ℓ and its derivative in the log scale."""
-    described, shift = scratch.rows, _lognormal_shift(likelihood.form)
+    described, sign = scratch.rows, _exponent_sign(likelihood.form)
     value, scale_gradient, surplus = spread(0.0), spread(0.0), 0.0
     for place in range(count):
         a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
         variance = described[EPSILON_VARIANCE, place]
-        centre, sd = described[ETA, place] + shift * variance, 0.0 if shift else math.sqrt(variance)
-        surplus += abs(shift) * a * variance
+        shift = sign * _lognormal_shift(variance)
+        centre, sd = described[ETA, place] + shift, 0.0 if sign else math.sqrt(variance)
+        surplus += abs(shift) * a
         gradient = information = spread(0.0)
         for node in range(0, epsilon_nodes, LANES):
             eta, weight = centre + sd * load(rules.nodes, epsilon_nodes, node), load(rules.weights, epsilon_nodes, node)
@@ -73,12 +83,13 @@ def evaluate_rows(
     Returns the part of Σ ℓ that is the same at every node and was left out.
     """
     nodes, described, width = scratch.nodes, scratch.rows, scratch.counts.shape[1]
-    shift, surplus, standard = _lognormal_shift(likelihood.form), 0.0, DEVIATIONS + width
+    sign, surplus, standard = _exponent_sign(likelihood.form), 0.0, DEVIATIONS + width
     for place in range(count):
         a, b = likelihood.a[at(first + place)], likelihood.b[at(first + place)]
         variance = described[EPSILON_VARIANCE, place]
-        centre, sd = described[ETA, place] + shift * variance, math.sqrt(variance) if epsilon_nodes > 1 else 0.0
-        surplus += abs(shift) * a * variance
+        shift = sign * _lognormal_shift(variance)
+        centre, sd = described[ETA, place] + shift, math.sqrt(variance) if epsilon_nodes > 1 else 0.0
+        surplus += abs(shift) * a
         for node in range(0, total, LANES):
             eta = centre + described[OUTER_LOADING, place] * load(nodes, OUTER_NODE, node)
             for i in range(width):
@@ -122,7 +133,7 @@ def weigh(
             scale_gradient += weight * load(nodes, NODE_SCALE_GRADIENT, node)
         bound += rules.weights[outer_nodes, outer] * (top + math.log(add_up(mass)))
     # An ε too small for nodes of its own still costs its second-order term.
-    cost = 0.5 if epsilon_nodes == 1 and not _lognormal_shift(likelihood.form) else 0.0
+    cost = 0.5 if epsilon_nodes == 1 and not _exponent_sign(likelihood.form) else 0.0
     for place in range(count):
         gradient = information = spread(0.0)
         for node in range(0, total, LANES):
