@@ -126,9 +126,7 @@ def test_widening_keeps_off_separated_outcomes(panel):
     data = panel.assign(low=(panel["g"] < 6) & (panel["dose"] < 1))
     data["hit"] *= ~data["low"]
     with pytest.warns(vbglmm.VbglmmWarning, match="Every outcome"):
-        fixef = vbglmm.fit(
-            "hit ~ dose + low + (1 | g)", data, "binomial"
-        ).fixef()
+        fixef = vbglmm.fit("hit ~ dose + low + (1 | g)", data, "binomial").fixef()
     assert 0.6 < fixef["mean"].iloc[1] < 1.4 and -15 < fixef["mean"].iloc[2] < -2
 
 
@@ -166,16 +164,12 @@ def test_a_long_tailed_covariate_under_a_log_link(panel):
     fit = vbglmm.fit("y ~ x + (1 | g)", data, "poisson")
     mean, sd = fit.fixef().loc["x", ["mean", "sd"]]
     bulk = vbglmm.fit("y ~ x + (1 | g)", data[x < 15], "poisson").fixef().loc["x"]  # the other rows say nothing
-    assert (
-        fit.converged and mean == pytest.approx(bulk["mean"], abs=0.2 * sd)
+    assert fit.converged and mean == pytest.approx(bulk["mean"], abs=0.2 * sd)
     assert sd == pytest.approx(bulk["sd"], rel=0.1)
-    )
 
 
 def test_a_tiny_gamma_shape(panel):
     y = np.maximum(np.random.default_rng(2).gamma(0.02, 50.0, len(panel)), 1e-300)
     fit = vbglmm.fit("y ~ t + (1 | g)", panel.assign(y=y), "gamma")
     assert fit.converged
-    assert fit.varcorr().loc["alpha", "mean"] == pytest.approx(
-        stats.gamma.fit(y, floc=0)[0], rel=0.05
-    )
+    assert fit.varcorr().loc["alpha", "mean"] == pytest.approx(stats.gamma.fit(y, floc=0)[0], rel=0.05)

@@ -31,8 +31,8 @@ def test_densities_are_scipys(prior, expected):
     np.testing.assert_allclose(prior._log_density(values), expected(values))
 
 
-def test_default_prior_of_the_coefficients(make_model, data):
-    fixed = make_model("y ~ x + rare + offset(o) + (1 | g)", data).parameters.fixed
+def test_by_column_prior_of_the_coefficients(make_model, data):
+    fixed = make_model("y ~ x + rare + offset(o) + (1 | g)", data, priors=Priors.by_column()).parameters.fixed
     residual, beta = data.y - data.o, np.array([40.0, 2.0, -3.0])
     columns, spread = data[["x", "rare"]].astype(float), residual.std()
     expected = stats.norm.logpdf(beta[1:], 0, 2.5 * spread / columns.std()).sum()
@@ -60,8 +60,9 @@ def log_jacobian(function, theta):
 
 
 @pytest.mark.parametrize("slope", ["o", "I(o + 8)"])
-def test_default_prior_of_theta_has_the_right_jacobian(make_model, data, slope):
-    variance = make_model(f"count ~ (x + {slope} | g)", data, "negativebinomial").parameters.variance
+def test_by_column_prior_of_theta_has_the_right_jacobian(make_model, data, slope):
+    model = make_model(f"count ~ (x + {slope} | g)", data, "negativebinomial", priors=Priors.by_column())
+    variance = model.parameters.variance
     assert variance.blocks[0].centre.any() == (slope != "o")
     theta = np.array([0.2, -0.7, -1.0, 0.5, -0.3, 0.8, -0.4])
     natural = variance.natural(theta[None])[0]

@@ -1,12 +1,14 @@
 """Matrix algebra that several layers need."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from vbglmm._util.arrays import Floats
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 
 
 def invert_upper(matrix: Floats) -> Floats:

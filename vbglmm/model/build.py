@@ -120,12 +120,12 @@ def _block(
     if size > 1 and not (priors.is_by_column or named):
         root = triangular_root(moments.coordinates[:, span])
         if (root.diagonal() ** 2 < _MIN_OWN_SHARE * rms**2).any():
-            typical, sd_priors = np.full(size, 0.7 * spread), (HalfT(3, SLOPE_SCALE * spread),) * size
-            return Block(factor, group, span.start, columns, invert_upper(root), typical, sd_priors, LKJ(), None, True)
+            typical, defaults = np.full(size, 0.7 * spread), (HalfT(3, SLOPE_SCALE * spread),) * size
+            return Block(factor, group, span.start, columns, invert_upper(root), typical, defaults, LKJ(), None, True)
     if priors.tau is not None and named:
         raise VbglmmError(f"The Wishart prior covers {named[0]!r}, so it cannot also have a prior of its own.")
     sd_priors = tuple(
-        _override(priors.overrides, name, Positive) or HalfT(3, SLOPE_SCALE * spread / scale)  # type: ignore[type-abstract,misc]
+        _override(priors.overrides, name, Positive) or HalfT(3, SLOPE_SCALE * spread / scale)  # type: ignore[type-abstract]
         for name, scale in zip(names, sd, strict=False)
     )
     chosen = {prior for name in names[size:] if (prior := _override(priors.overrides, name, LKJ))}
