@@ -17,7 +17,7 @@ from vbglmm.model.build import build_model, parameter_maker
 from vbglmm.model.scales import Scales
 from vbglmm.options import Options
 from vbglmm.priors import Priors
-from vbglmm.results.arviz_data import MOST_VALUES, to_inference_data
+from vbglmm.results.export.arviz_data import MOST_VALUES, to_inference_data
 
 _LARGEST_RHAT = 1.05
 _LEAST_ESS = 100

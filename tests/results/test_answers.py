@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import vbglmm
-from vbglmm.results import averages
+from vbglmm.results.tables import averages
 
 
 def close(table, sample, tolerance=0.1):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import vbglmm
-from vbglmm.results import arviz_data
+from vbglmm.results.export import arviz_data
 
 matplotlib.use("agg")
 OLD = az.__version__.startswith("0.")

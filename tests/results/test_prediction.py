@@ -10,9 +10,9 @@ from scipy import sparse, stats
 
 import vbglmm
 from vbglmm.linalg.cholesky import Cholesky
-from vbglmm.results import kernels
-from vbglmm.results.moments import PredictorMoments
-from vbglmm.results.prediction import Predictor
+from vbglmm.results.predict import kernels
+from vbglmm.results.predict.moments import PredictorMoments
+from vbglmm.results.predict.predictor import Predictor
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negativebinomial", "gamma", "beta"]
 

@@ -22,10 +22,10 @@ from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects
 from vbglmm.pieces.partition import count_pieces
-from vbglmm.results.chosen_terms import read_effects
 from vbglmm.results.comparison import LPDS
 from vbglmm.results.fit import AbsentRows, Fit
 from vbglmm.results.intervals import tail_probabilities
+from vbglmm.results.predict.chosen_terms import read_effects
 
 GATHERED_EFFECTS = 200_000  # up to this many come here when the fit ends, and nothing stays on the cluster
 

@@ -14,9 +14,9 @@ from vbglmm.results.fit import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_LABELS = 50
-MOST_POINTS = 5000
-_MOST_ROWS = 200  # with a label each, in a tall figure
+MAX_LABELS = 50
+MAX_POINTS = 5000
+_MAX_ROWS = 200  # with a label each, in a tall figure
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}
 
@@ -52,19 +52,19 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **opt
 
 def name_rows(ax: Axes, labels: Sequence[object]) -> None:
     """Label the rows at 0, 1, ... from the top, or an evenly spaced few of them if there are too many to read."""
-    shown = range(0, len(labels), -(-len(labels) // _MOST_ROWS))
+    shown = range(0, len(labels), -(-len(labels) // _MAX_ROWS))
     ax.set_yticks(list(shown), [plain(labels[row]) for row in shown], fontsize="small" if len(shown) > 15 else None)
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
 def rows_height(count: int) -> float:
-    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, _MOST_ROWS) - 12, 0)
+    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, _MAX_ROWS) - 12, 0)
 
 
 def some_rows(count: int) -> Any:
     """All the positions, or a fixed random choice of as many as a scatter plot can show."""
     return (
-        np.arange(count) if count <= MOST_POINTS else np.random.default_rng(0).choice(count, MOST_POINTS, replace=False)
+        np.arange(count) if count <= MAX_POINTS else np.random.default_rng(0).choice(count, MAX_POINTS, replace=False)
     )
 
 

@@ -11,20 +11,20 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
-from vbglmm.results.against_mcmc import OWN_DRAWS, reference_draws
-from vbglmm.results.chosen_terms import KEYWORDS
+from vbglmm.results.export.against_mcmc import OWN_DRAWS, reference_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
-from vbglmm.results.laws import inverse_link
-from vbglmm.results.observations import COUNTS
-from vbglmm.results.residuals import residuals_about
-from vbglmm.results.rows import Rows
-from vbglmm.results.simulation import as_given, batches, sample_response
+from vbglmm.results.predict.chosen_terms import KEYWORDS
+from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.observations import COUNTS
+from vbglmm.results.predict.residuals import residuals_about
+from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS, _MOST_BINS = 24, 30
+_MAX_PANELS, _MAX_BINS = 24, 30
 
 
 def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None = None) -> Axes:
@@ -41,7 +41,7 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
     (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
 
-    (batch,) = batches(posterior, Rows.of(design), *posterior.draw_population(1, generator), generator)
+    (batch,) = batches(posterior, PredictorRows.of(design), *posterior.draw_population(1, generator), generator)
     drawn = inverse_link(posterior.parameters.family, batch.eta[0])
     line = ax.errorbar(
         *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
@@ -79,15 +79,15 @@ def predictive(
     low, high = np.quantile(observed, [0.002, 0.99], method="nearest")
     low, high = (low, high) if high > low else (observed.min(), observed.max())
     if whole := fit.family in COUNTS and bool(np.all(observed == np.rint(observed))):
-        step = np.ceil((high - low + 1) / _MOST_BINS)
+        step = np.ceil((high - low + 1) / _MAX_BINS)
         edges = np.arange(low - 0.5, high + step, step)
     else:
-        edges = np.linspace(low, high, int(np.clip(np.sqrt(len(observed)), 5, _MOST_BINS)) + 1)
+        edges = np.linspace(low, high, int(np.clip(np.sqrt(len(observed)), 5, _MAX_BINS)) + 1)
 
     def count(values: Floats) -> Floats:
         return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
 
-    generator, rows = make_generator(seed), Rows.of(design, effects)
+    generator, rows = make_generator(seed), PredictorRows.of(design, effects)
     counts: list[Floats] = []
     beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
     # Only the counts of a large fit's simulations fit in memory.
@@ -132,7 +132,7 @@ def against_mcmc(
     """Each parameter's density over a sampler's, on an array of axes. The inputs are as in `Fit.against_mcmc`."""
     check_fit(fit)
     theirs, own = reference_draws(fit._specification, fit._posterior.parameters, reference, names), fit.draws(OWN_DRAWS)
-    if parameters is None and len(theirs) > _MOST_PANELS and axes is None:
+    if parameters is None and len(theirs) > _MAX_PANELS and axes is None:
         raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
     if not (
         parameters := [parameters]

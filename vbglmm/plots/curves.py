@@ -12,12 +12,12 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.fit import Fit
-from vbglmm.results.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
+from vbglmm.results.tables.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MOST_CURVES = 60, 6
+_POINTS, _MAX_CURVES = 60, 6
 
 
 def curve(
@@ -119,10 +119,10 @@ def _levels(column: pd.Series, levels: Sequence[Any] | None) -> tuple[list[Any],
             raise VbglmmError("Give at least one level.")
         return chosen, ""
     every = distinct_values(column).tolist()
-    if len(every) <= _MOST_CURVES:
+    if len(every) <= _MAX_CURVES:
         return every, ""
-    spaced = np.linspace(0, len(every) - 1, _MOST_CURVES).round().astype(int)
-    return [every[position] for position in spaced], f"\n({_MOST_CURVES} of {len(every):,})"
+    spaced = np.linspace(0, len(every) - 1, _MAX_CURVES).round().astype(int)
+    return [every[position] for position in spaced], f"\n({_MAX_CURVES} of {len(every):,})"
 
 
 def _typical(fit: Fit, data: pd.DataFrame, groups: set[str]) -> dict[str, Any]:

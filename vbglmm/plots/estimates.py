@@ -11,8 +11,8 @@ import pandas as pd
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import (
     GUIDE,
-    MOST_LABELS,
-    MOST_POINTS,
+    MAX_LABELS,
+    MAX_POINTS,
     axes_or_new,
     check_fit,
     factor_number,
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def _intervals(ax: Axes, rows: np.ndarray, frame: pd.DataFrame) -> None:
-    crowded = len(frame) > MOST_LABELS
+    crowded = len(frame) > MAX_LABELS
     width, alpha = (0.6, min(1.0, 0.15 + 100 / len(frame))) if crowded else (1.4, 1.0)
     ax.axvline(0.0, **GUIDE)
     ax.hlines(rows, frame["lower"], frame["upper"], color="C0", linewidth=width, alpha=alpha)
@@ -66,10 +66,10 @@ def caterpillar(
         "mean", ascending=False
     )
     count = len(effects)
-    rows = np.linspace(0, count - 1, min(count, MOST_POINTS // 5)).round().astype(int)
-    ax = axes_or_new(ax, rows_height(count) if count <= MOST_LABELS else 5.0)
+    rows = np.linspace(0, count - 1, min(count, MAX_POINTS // 5)).round().astype(int)
+    ax = axes_or_new(ax, rows_height(count) if count <= MAX_LABELS else 5.0)
     _intervals(ax, rows, effects.iloc[rows])
-    if count <= MOST_LABELS:
+    if count <= MAX_LABELS:
         name_rows(ax, effects["level"].tolist())
         ax.set_ylabel(plain(grouping.name, 30))
     else:

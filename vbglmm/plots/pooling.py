@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import (
     ABOVE,
-    MOST_LABELS,
+    MAX_LABELS,
     add_legend,
     axes_or_new,
     factor_number,
@@ -19,14 +19,14 @@ from vbglmm.plots.canvas import (
     plain,
     rows_height,
 )
-from vbglmm.results.bends import effect_moments
-from vbglmm.results.effects import unpooled_effects
 from vbglmm.results.fit import Fit
+from vbglmm.results.skewness import effect_moments
+from vbglmm.results.tables.effects import unpooled_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LEVELS = 300
+_MAX_LEVELS = 300
 
 
 def shrinkage(
@@ -47,9 +47,9 @@ def shrinkage(
     population = fit.fixef()["mean"].reindex(terms, fill_value=0.0).to_numpy()
     alone = population + unpooled_effects(fit._posterior, fit.design, number)[:, columns]
     pooled = population + effect_moments(fit._posterior)[number].mean[:, columns]
-    shown = np.random.default_rng(0).permutation(len(pooled))[:_MOST_LEVELS]
+    shown = np.random.default_rng(0).permutation(len(pooled))[:_MAX_LEVELS]
     shown = shown[np.argsort(-pooled[shown, 0], kind="stable")]
-    alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MOST_LABELS
+    alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MAX_LABELS
 
     if len(terms) == 1:
         ax, rows = axes_or_new(ax, rows_height(len(shown)) + 0.6 if few else 5.0), np.arange(len(shown))

@@ -17,29 +17,22 @@ from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Specification
 from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import (
-    against_mcmc,
-    arviz_data,
-    averages,
-    comparison,
-    contrasts,
-    marginals,
-    residuals,
-    simulation,
-    stability,
-)
-from vbglmm.results.chosen_terms import ChosenTerms, read_effects
-from vbglmm.results.effects import effects_table, group_coefficients
-from vbglmm.results.explained import VarianceParts
+from vbglmm.results import comparison, marginals
+from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.reference_grid import By, ReferenceGrid
-from vbglmm.results.retransformation import Retransformation, keeps_units
-from vbglmm.results.rows import on_all_rows, uses_joint_draws
+from vbglmm.results.predict import residuals, simulation
+from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.retransformation import Retransformation, keeps_units
+from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.summary import Summary, unbounded_notes
+from vbglmm.results.tables import averages, contrasts, stability
+from vbglmm.results.tables.effects import effects_table, group_coefficients
+from vbglmm.results.tables.explained import VarianceParts
+from vbglmm.results.tables.reference_grid import By, ReferenceGrid
 
 if TYPE_CHECKING:
     from vbglmm.options import Options
-    from vbglmm.results.moments import PredictorMoments
+    from vbglmm.results.predict.moments import PredictorMoments
 
 
 @dataclass(frozen=True)
@@ -120,14 +113,14 @@ class Fit:
 
     @cached_property
     def _moments(self) -> PredictorMoments | None:
-        from vbglmm.results.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
+        from vbglmm.results.predict.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
 
         return None if uses_joint_draws(self._posterior, self.nobs) else PredictorMoments(self._posterior)
 
     def _predict(
         self, design: Design, kind: str, effects: str, prob: float, seed: int, back: Retransformation | None = None
     ) -> pd.DataFrame:
-        from vbglmm.results.prediction import Predictor  # keeps Numba out of `import vbglmm`
+        from vbglmm.results.predict.predictor import Predictor  # keeps Numba out of `import vbglmm`
 
         return Predictor(self._posterior, self._moments, seed).predict(
             design, kind, effects, tail_probabilities(prob), back

@@ -10,11 +10,11 @@ from vbglmm._util.arrays import Floats, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
 GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Mixture:
+class MarginalMixture:
     """n variables, each a mixture of K components with `weights` (K,), `centres` (K, n) and `spreads` (K, n).
 
     A component is centre + spread z for a standard normal z, or centre + spread warp(z) for a variable in `warps`.
@@ -63,7 +63,7 @@ class Mixture:
         target = probabilities[:, None]
         low, high = self.mean - self.sd / np.sqrt(target), self.mean + self.sd / np.sqrt(1.0 - target)
         values = self.mean + self.sd * special.ndtri(target)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             below, density = self.distribution(values)
             low, high = np.where(below < target, values, low), np.where(below < target, high, values)
             step = (target - below) / np.maximum(density, 1e-12 / self.sd)
@@ -89,17 +89,17 @@ def _conditional_means(posterior: Posterior, rows: Floats) -> tuple[Floats, Floa
     return weights, shifts, average
 
 
-def linear_mixture(posterior: Posterior, matrix: Floats, warps: dict[int, Floats]) -> Mixture:
+def linear_mixture(posterior: Posterior, matrix: Floats, warps: dict[int, Floats]) -> MarginalMixture:
     """The posterior of `matrix` @ β. The values of θ that share an anchor collapse into one component."""
     population, rows = posterior.population, matrix @ posterior.parameters.fixed.to_user
     weights, shifts, average = _conditional_means(posterior, rows)
     shift = average @ shifts
     roots = rows @ population.beta_root
     variances = np.einsum("kij,kij->ki", roots, roots) + np.maximum(average @ shifts**2 - shift**2, 0.0)
-    return Mixture(weights, population.beta_mean @ rows.T + shift, np.sqrt(variances), warps)
+    return MarginalMixture(weights, population.beta_mean @ rows.T + shift, np.sqrt(variances), warps)
 
 
-def fixed_mixture(posterior: Posterior) -> Mixture:
+def fixed_mixture(posterior: Posterior) -> MarginalMixture:
     """The posterior of each fixed effect."""
     population = posterior.population
     warps = dict(zip(population.warped.tolist(), population.warps, strict=True))

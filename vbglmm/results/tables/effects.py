@@ -8,11 +8,11 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.bends import effect_moments
 from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
-from vbglmm.results.laws import inverse_link
 from vbglmm.results.marginals import fixed_mixture, typical_scale
-from vbglmm.results.rows import JOINT_DRAWS, Rows, centred_effects, centred_population
+from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.rows import JOINT_DRAWS, PredictorRows, centred_effects, centred_population
+from vbglmm.results.skewness import effect_moments
 
 _SCORING_STEPS = 25
 
@@ -61,7 +61,7 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     family, grouping = posterior.parameters.family, design.groupings[number]
     response, scale = Response(design.y, design.trials, design.weights), typical_scale(posterior)
     means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
-    eta = Rows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
+    eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
     squares = grouping.values.T @ grouping.values / len(eta)
     root = np.linalg.inv(np.linalg.cholesky(squares + np.diag(1e-14 * np.diag(squares) + 1e-300)))

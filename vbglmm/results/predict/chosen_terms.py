@@ -101,7 +101,7 @@ def _bars(text: str) -> tuple[Bar, ...]:
 
 def _columns(specification: Specification, number: int, bar: Bar) -> list[int]:
     """The positions of a bar's effects among those of its factor."""
-    grouping, columns = specification.groupings[number], []
+    grouping, columns = specification.groupings[number], list[int]()
     names = list(grouping.terms)
     for term in bar.terms:
         name = ":".join(node.name for node in term) or "Intercept"

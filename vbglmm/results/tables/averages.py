@@ -7,16 +7,22 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Booleans, Floats
+from vbglmm._util.arrays import Booleans, Floats, totals_by
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.estimability import departs, fixed_departure, warn_inestimable
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
-from vbglmm.results.laws import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
-from vbglmm.results.reference_grid import MAX_CELLS, By, ReferenceGrid, settings
-from vbglmm.results.retransformation import Retransformation
-from vbglmm.results.rows import Rows, centred_population, effect_covariances, observation_sizes, quadratic_forms
+from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
+from vbglmm.results.predict.estimability import departs, fixed_departure, warn_inestimable
+from vbglmm.results.predict.retransformation import Retransformation
+from vbglmm.results.predict.rows import (
+    PredictorRows,
+    centred_population,
+    effect_covariances,
+    observation_sizes,
+    quadratic_forms,
+)
+from vbglmm.results.tables.reference_grid import MAX_CELLS, By, ReferenceGrid, settings
 
 _FOLLOWED_ROWS = 500
 
@@ -95,8 +101,8 @@ class Averages:
         warn_of_pole(int(poles.sum()), len(cells), "means")
         return draws, departures
 
-    def _rows(self, design: Design) -> Rows:
-        rows = Rows.of(design, self.effects)
+    def _rows(self, design: Design) -> PredictorRows:
+        rows = PredictorRows.of(design, self.effects)
         if not self._is_curved:
             return rows
         weights = design.specification.recipe.weights
@@ -130,7 +136,7 @@ class Averages:
         return table(summary, index)
 
 
-def _predictor(rows: Rows, beta: Floats, covariances: list[Floats]) -> tuple[Floats, Floats]:
+def _predictor(rows: PredictorRows, beta: Floats, covariances: list[Floats]) -> tuple[Floats, Floats]:
     """The mean and the variance of η over the groups, (n, draws) each."""
     eta = replace(rows, codes=(), values=()).predictor(beta.T, [])
     return eta, sum(map(quadratic_forms, rows.values, covariances), np.zeros_like(eta))
@@ -143,7 +149,7 @@ def _typical(beta: Floats, covariances: list[Floats]) -> tuple[Floats, list[Floa
 
 def _average(
     mean: Callable[[Floats, Floats], Floats],
-    rows: Rows,
+    rows: PredictorRows,
     shares: Floats,
     beta: Floats,
     covariances: list[Floats],
@@ -156,10 +162,10 @@ def _average(
     """
     from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
 
-    def means(part: Rows, coefficients: Floats, matrices: list[Floats]) -> Floats:
+    def means(part: PredictorRows, coefficients: Floats, matrices: list[Floats]) -> Floats:
         return mean(*_predictor(part, coefficients, matrices))
 
-    def followed(part: Rows, weights: Floats) -> Floats:
+    def followed(part: PredictorRows, weights: Floats) -> Floats:
         spans = [slice(start, start + 16) for start in range(0, len(part), 16)]
         return np.sum(
             parallel_map(lambda span: weights[span] @ means(part.take(span), beta, covariances), spans), axis=0
@@ -169,7 +175,7 @@ def _average(
     key = rows.X @ generator.random(rows.X.shape[1]) + (0.0 if rows.offset is None else rows.offset)
     key = key + 1j * sum(values @ generator.random(values.shape[1]) for values in rows.values)
     _, first, kinds = np.unique(key, return_index=True, return_inverse=True)
-    rows, shares = rows.take(first), np.bincount(kinds, shares)
+    rows, shares = rows.take(first), totals_by(kinds, shares, len(first))
     if len(rows) <= _FOLLOWED_ROWS:
         return followed(rows, shares)
 

@@ -12,7 +12,7 @@ from vbglmm.families import Family
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
-from vbglmm.results.rows import effect_covariances
+from vbglmm.results.predict.rows import effect_covariances
 
 _DRAWS = 20_000
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

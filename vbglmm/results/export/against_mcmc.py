@@ -12,7 +12,7 @@ from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.formula import Specification
 from vbglmm.formula.text import listing
 from vbglmm.model import Parameters
-from vbglmm.results.arviz_data import population_variables, storable
+from vbglmm.results.export.arviz_data import population_variables, storable
 
 OWN_DRAWS = 40_000  # enough that the sampler's Monte Carlo error is the only one that shows
 

@@ -11,15 +11,21 @@ from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import WARP_GRID, Posterior
-from vbglmm.results.estimability import blank_inestimable
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, skewed, table
-from vbglmm.results.laws import FAR_SCORE, FAR_TAIL, MomentLaw, SampledLaw, warn_of_pole
-from vbglmm.results.moments import PredictorMoments
-from vbglmm.results.observations import needs_draws, response_summary
-from vbglmm.results.retransformation import Retransformation
-from vbglmm.results.rows import (
+from vbglmm.results.predict.distributions import (
+    FAR_SCORE,
+    FAR_TAIL,
+    MomentDistribution,
+    SampledDistribution,
+    warn_of_pole,
+)
+from vbglmm.results.predict.estimability import blank_inestimable
+from vbglmm.results.predict.moments import PredictorMoments
+from vbglmm.results.predict.observations import needs_draws, response_summary
+from vbglmm.results.predict.retransformation import Retransformation
+from vbglmm.results.predict.rows import (
     JOINT_DRAWS,
-    Rows,
+    PredictorRows,
     centred_effects,
     centred_population,
     effect_covariances,
@@ -50,9 +56,11 @@ class Predictor:
             self.joint = np.ascontiguousarray(beta.T), centred_effects(posterior, beta, theta, generator)
         else:
             theta = posterior.draw_population(SAMPLE_SIZE, generator)[1]
-            self.normal, *scores = even_normals(generator, 1 + len(moments.bends.tables), SAMPLE_SIZE)
-            bent = [np.interp(z, WARP_GRID, each) for z, each in zip(scores, moments.bends.tables, strict=True)]
-            self.bent = np.reshape(bent, (len(bent), SAMPLE_SIZE))
+            self.normal, *scores = even_normals(generator, 1 + len(moments.skew_correction.tables), SAMPLE_SIZE)
+            skewed_scores = [
+                np.interp(z, WARP_GRID, each) for z, each in zip(scores, moments.skew_correction.tables, strict=True)
+            ]
+            self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
         self.scales, self.covariances = variance.scale(theta), effect_covariances(posterior, theta)
         # One new group stands for all: a row's summary does not depend on which other rows share its effect.
         self.new_effects = []
@@ -64,7 +72,7 @@ class Predictor:
         self, design: Design, kind: str, effects: str, tails: Floats, back: Retransformation | None = None
     ) -> pd.DataFrame:
         """The summaries of a design's rows, on its table's index. `back` takes them to the original scale."""
-        rows, line = Rows.of(design, effects), None if back is None else back.affine
+        rows, line = PredictorRows.of(design, effects), None if back is None else back.affine
         curved = back is not None and line is None
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
@@ -88,7 +96,7 @@ class Predictor:
         return table(on_all_rows(design, summary), design.index)
 
     def _retransform(
-        self, rows: Rows, kind: str, weights: Floats, tails: Floats, back: Retransformation
+        self, rows: PredictorRows, kind: str, weights: Floats, tails: Floats, back: Retransformation
     ) -> tuple[Floats, int]:
         """As `_summarise`, through a curve. The mean then depends on `sigma` as well as on η, so every row is drawn."""
         summary, poles = np.empty((len(rows), 4)), np.zeros(len(rows), dtype=bool)
@@ -96,45 +104,52 @@ class Predictor:
 
         def fill(start: int) -> int:
             span = slice(start, start + _SAMPLED_ROWS)
-            law, noise = self._sampled_law(rows.take(span)), self.scales**2 / weights[span, None]
-            summary[span], unstable = law.original_summary(back, kind, noise, normal, tails)
+            distribution, noise = self._by_draws(rows.take(span)), self.scales**2 / weights[span, None]
+            summary[span], unstable = distribution.original_summary(back, kind, noise, normal, tails)
             if back.has_pole:
-                sd = np.sqrt(law.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
-                poles[span] = back.nears_pole(law.centre.mean(axis=1), FAR_SCORE * sd)
+                sd = np.sqrt(distribution.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
+                poles[span] = back.nears_pole(distribution.centre.mean(axis=1), FAR_SCORE * sd)
             return unstable
 
         unstable = sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
         warn_of_pole(int(poles.sum()), len(rows), "rows")
         return summary, unstable
 
-    def _summarise(self, rows: Rows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
+    def _summarise(self, rows: PredictorRows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
         """(n, 4) summaries, and the number of rows with an unstable mean. `sizes` is as in `response_summary`."""
         summary, sampled = np.empty((len(rows), 4)), np.ones(len(rows), dtype=bool)
 
-        def fill(part: Integers, law: MomentLaw | SampledLaw) -> int:
-            values, unstable = (law.link_summary(tails), 0) if kind == "link" else law.mean_summary(self.family, tails)
+        def fill(part: Integers, distribution: MomentDistribution | SampledDistribution) -> int:
+            values, unstable = (
+                (distribution.link_summary(tails), 0)
+                if kind == "link"
+                else distribution.mean_summary(self.family, tails)
+            )
             if kind == "response":
-                values = response_summary(self.family, law, values, self.scales, sizes[part], tails, self.seed)
+                values = response_summary(self.family, distribution, values, self.scales, sizes[part], tails, self.seed)
             summary[part] = values
             return unstable
 
         def fill_by_moments(start: int) -> None:
             span = slice(start, start + _MOMENT_ROWS)
-            law, sampled[span] = self._moment_law(rows.take(span))
+            distribution, sampled[span] = self._by_moments(rows.take(span))
             near = np.flatnonzero(~sampled[span])
-            fill(start + near, law.take(near))
+            fill(start + near, distribution.take(near))
 
         if self.moments is not None and not (kind == "response" and needs_draws(self.family)):
             parallel_map(fill_by_moments, range(0, len(rows), _MOMENT_ROWS))
         chosen = np.flatnonzero(sampled)
         parts = [chosen[start : start + _SAMPLED_ROWS] for start in range(0, len(chosen), _SAMPLED_ROWS)]
-        return summary, sum(parallel_map(lambda part: fill(part, self._sampled_law(rows.take(part))), parts))
+        return summary, sum(parallel_map(lambda part: fill(part, self._by_draws(rows.take(part))), parts))
 
-    def _moment_law(self, rows: Rows) -> tuple[MomentLaw, Booleans]:
-        """The rows' law by moments, and which of them it fails to describe."""
+    def _by_moments(self, rows: PredictorRows) -> tuple[MomentDistribution, Booleans]:
+        """The rows' distribution by moments, and which of them it fails to describe."""
         assert self.moments is not None
-        (mean, variance, third, loadings), bends = self.moments.of(rows), self.moments.bends
-        variance, third = variance + loadings**2 @ bends.variance, third + (loadings**2 * loadings) @ bends.third
+        (mean, variance, third, loadings), skew_correction = self.moments.of(rows), self.moments.skew_correction
+        variance, third = (
+            variance + loadings**2 @ skew_correction.variance,
+            third + (loadings**2 * loadings) @ skew_correction.third,
+        )
         doubt = np.zeros(len(rows))  # the variance, over θ, of the unseen effects' variance
         for number, values in rows.unseen():
             products = (values[:, :, None] * values[:, None, :]).reshape(len(rows), -1)
@@ -143,19 +158,19 @@ class Predictor:
             doubt += np.einsum("ij,ij->i", np.dot(products, np.atleast_2d(np.cov(entries.T))), products)
         sd = np.sqrt(variance)
         unit = np.minimum(sd, 1.0) if self.family.link == "log" else sd  # exp(η) magnifies any error above 1
-        far = (doubt > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ bends.misfit > _MISFIT * unit)
-        return MomentLaw(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
+        far = (doubt > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
+        return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
 
-    def _sampled_law(self, rows: Rows) -> SampledLaw:
+    def _by_draws(self, rows: PredictorRows) -> SampledDistribution:
         if self.moments is None:
             centre = rows.predictor(*self.joint)
         else:
             mean, variance, third, loadings = self.moments.of(rows)
             skewness = third / np.maximum(variance**1.5, 1e-300)
             rest = np.sqrt(variance)[:, None] * (skewed(self.normal, skewness[:, None]) if third.any() else self.normal)
-            centre = mean[:, None] + rest + loadings @ self.bent
+            centre = mean[:, None] + rest + loadings @ self.skewed_scores
         eta, spread = centre, np.zeros((len(rows), 1))
         for number, values in rows.unseen():
             eta = eta + np.dot(values, self.new_effects[number])
             spread = spread + quadratic_forms(values, self.covariances[number])
-        return SampledLaw(eta, centre, spread)
+        return SampledDistribution(eta, centre, spread)

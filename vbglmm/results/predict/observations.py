@@ -1,4 +1,4 @@
-"""The predictive distribution of a new observation: the family's noise on top of the law of η."""
+"""The predictive distribution of a new observation: the family's noise on top of the distribution of η."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family
 from vbglmm.results.intervals import summarise_moments
-from vbglmm.results.laws import MomentLaw, SampledLaw, bounded, inverse_link
+from vbglmm.results.predict.distributions import MomentDistribution, SampledDistribution, bounded, inverse_link
 
 # P(Y ≤ y) by family, from y, the mean, the scale and the trials. A family that is not listed is simulated instead.
 _DISTRIBUTIONS: dict[str, Callable[[Floats, Floats, float, Floats], Floats]] = {
@@ -19,7 +19,7 @@ _DISTRIBUTIONS: dict[str, Callable[[Floats, Floats, float, Floats], Floats]] = {
     "beta": lambda y, mean, scale, trials: special.betainc(scale * mean + 1e-300, scale * (1 - mean) + 1e-300, y),
 }
 COUNTS = ("binomial", "poisson", "negativebinomial")
-_MOST_STEPS = 400
+_MAX_STEPS = 400
 
 
 def needs_draws(family: Family) -> bool:
@@ -28,7 +28,13 @@ def needs_draws(family: Family) -> bool:
 
 
 def response_summary(
-    family: Family, law: MomentLaw | SampledLaw, means: Floats, scales: Floats, sizes: Floats, tails: Floats, seed: int
+    family: Family,
+    predictor: MomentDistribution | SampledDistribution,
+    means: Floats,
+    scales: Floats,
+    sizes: Floats,
+    tails: Floats,
+    seed: int,
 ) -> Floats:
     """(n, 4) summaries of a new observation, from those of μ and from draws of the family's scale.
 
@@ -42,16 +48,16 @@ def response_summary(
     noise = np.maximum(family.variance(mean - sd, scale) + family.variance(mean + sd, scale), 0.0) / 2
     summary = np.empty_like(means)
     summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + trials * noise / weights)
-    if family.name == "gaussian" and isinstance(law, MomentLaw):
-        return summarise_moments(mean, summary[:, 1], law.skewness * (sd / summary[:, 1]) ** 3, tails)
+    if family.name == "gaussian" and isinstance(predictor, MomentDistribution):
+        return summarise_moments(mean, summary[:, 1], predictor.skewness * (sd / summary[:, 1]) ** 3, tails)
     binary = (trials == 1.0) & (family.name == "binomial")
     summary[binary, 2:], rest = 1.0 - mean[binary, None] < tails, ~binary
-    if isinstance(law, SampledLaw):
+    if isinstance(predictor, SampledDistribution):
         summary[rest, 2:] = _simulated_ends(
-            family, bounded(family, law.eta[rest]), scales, trials[rest], weights[rest], tails, seed
+            family, bounded(family, predictor.eta[rest]), scales, trials[rest], weights[rest], tails, seed
         )
     else:
-        summary[rest, 2:] = _integrated_ends(family, law.take(rest), scale, trials[rest], tails)
+        summary[rest, 2:] = _integrated_ends(family, predictor.take(rest), scale, trials[rest], tails)
     return summary
 
 
@@ -68,18 +74,20 @@ def _simulated_ends(
     return ends
 
 
-def _integrated_ends(family: Family, law: MomentLaw, scale: float, trials: Floats, tails: Floats) -> Floats:
+def _integrated_ends(
+    family: Family, predictor: MomentDistribution, scale: float, trials: Floats, tails: Floats
+) -> Floats:
     """Solve E[P(Y ≤ y | η)] = tail. The trapezoid rule takes more nodes where the noise is small beside η's spread."""
-    middle, above = inverse_link(family, law.mean), inverse_link(family, law.mean + law.sd)
+    middle, above = inverse_link(family, predictor.mean), inverse_link(family, predictor.mean + predictor.sd)
     noise = np.sqrt(family.variance(middle, scale) / np.maximum(trials, 1.0))
-    ratio = np.maximum((above - middle) / np.maximum(noise, 1e-300), law.sd)
+    ratio = np.maximum((above - middle) / np.maximum(noise, 1e-300), predictor.sd)
     refinement = np.clip(np.ceil(np.log2(np.hypot(1.0, ratio)) - 0.2), 0, 6).astype(np.int64)
     ends = np.empty((len(trials), 2))
     for level in np.unique(refinement):
         scores = np.linspace(-5.0, 5.0, 8 * 2**level + 1)
         chosen = np.flatnonzero(refinement == level)
         for rows in np.array_split(chosen, 1 + len(chosen) * len(scores) // (1 << 20)):
-            means, weights = inverse_link(family, law.take(rows).at(scores)), special.softmax(-0.5 * scores**2)
+            means, weights = inverse_link(family, predictor.take(rows).at(scores)), special.softmax(-0.5 * scores**2)
             for end, tail in enumerate(tails):
                 ends[rows, end] = _quantile(family, means, weights, scale, trials[rows], tail)
     return ends
@@ -112,7 +120,7 @@ def _search(excess: Callable[[Floats, Integers], Floats], start: Floats, step: F
     under, over = np.full(len(start), -1.0), np.ones(len(start))
     tolerance = np.maximum(1.0, 1e-9 * step) if whole else step / 16
     rows, points = np.arange(len(start)), start
-    for number in range(_MOST_STEPS):
+    for number in range(_MAX_STEPS):
         values = excess(points, rows)
         reached = values >= 0.0
         high[rows[reached]], over[rows[reached]] = points[reached], values[reached]

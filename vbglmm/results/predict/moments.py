@@ -9,10 +9,10 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.cholesky import Cholesky
-from vbglmm.results import kernels
-from vbglmm.results.bends import Bends, effect_moments
 from vbglmm.results.marginals import fixed_mixture, linear_covariance
-from vbglmm.results.rows import Rows
+from vbglmm.results.predict import kernels
+from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.skewness import SkewCorrection, effect_moments
 
 _HALF_NORMAL_THIRD_MOMENT = np.sqrt(2.0 / np.pi) * (4.0 / np.pi - 1.0)
 _WELL_KNOWN = 0.04  # a posterior SD of θ
@@ -47,7 +47,7 @@ class PredictorMoments:
             inverse = self._inverse_at(anchor)
             self.inverse += weight * inverse
             self.inverse_slopes += gradients[:, anchor, None] * inverse
-        self.directions, self.bends = _mean_directions(posterior), Bends.of(posterior)
+        self.directions, self.skew_correction = _mean_directions(posterior), SkewCorrection.of(posterior)
         self.means = (
             fixed_mixture(posterior).mean[:, None],
             [each.mean[:, :, None] for each in effect_moments(posterior)],
@@ -77,7 +77,7 @@ class PredictorMoments:
         count = len(self.effects.weights)
         return [self.inverse] if count == 1 else [self._inverse_at(anchor) for anchor in range(count)]
 
-    def of(self, rows: Rows) -> Parts:
+    def of(self, rows: PredictorRows) -> Parts:
         """The parts of each row's η, less the effects of unseen groups."""
         centre, known = self.parameters.fixed.columns.centre, np.zeros(len(rows), dtype=bool)
         centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
@@ -90,7 +90,7 @@ class PredictorMoments:
         variance = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
         return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
 
-    def _joint(self, rows: Rows | None, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+    def _joint(self, rows: PredictorRows | None, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
         """From the anchors' Gaussians, for the working X and the known effects of `rows`, if there are any."""
         pattern, parts = self.effects.pattern, []
         excess, skew = np.zeros((2, fixed.shape[0]))
@@ -113,7 +113,7 @@ class PredictorMoments:
         for mean_slope, inverse_slope in zip(self.mean_slopes, self.inverse_slopes, strict=True):
             variance_slope = kernels.variances_on_pattern(pattern.indptr, pattern.indices, inverse_slope, *entries)
             third += 3.0 * (matrix @ mean_slope) * np.nan_to_num(variance_slope)  # a new pair of groups goes without
-        return variance, third, matrix @ self.bends.movements
+        return variance, third, matrix @ self.skew_correction.movements
 
     def _conditional_variance(self, matrix: sparse.csr_array) -> Floats:
         pattern, effects = self.effects.pattern, self.effects

@@ -10,9 +10,9 @@ from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification
 from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.estimability import blank_inestimable
-from vbglmm.results.laws import bounded
-from vbglmm.results.rows import Rows, observation_sizes
+from vbglmm.results.predict.distributions import bounded
+from vbglmm.results.predict.estimability import blank_inestimable
+from vbglmm.results.predict.rows import PredictorRows, observation_sizes
 
 _CELLS_AT_ONCE = 1 << 22
 
@@ -27,7 +27,7 @@ class Batch:
 
 
 def batches(
-    posterior: Posterior, rows: Rows | None, beta: Floats, theta: Floats, generator: np.random.Generator
+    posterior: Posterior, rows: PredictorRows | None, beta: Floats, theta: Floats, generator: np.random.Generator
 ) -> Iterator[Batch]:
     """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw."""
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
@@ -39,7 +39,7 @@ def batches(
         if rows is None:
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
-        fitted = rows if needs_fitted else Rows(rows.X, rows.offset, (), ())
+        fitted = rows if needs_fitted else PredictorRows(rows.X, rows.offset, (), ())
         eta = fitted.predictor(beta[span].T, [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects])
         roots = posterior.parameters.variance.user_roots(theta[span])
         for number, values in unseen:
@@ -88,7 +88,7 @@ def simulate(
     """(n, count) new responses, each column from its own draw of the parameters."""
     beta, theta = posterior.draw_population(count, generator)
     simulated = np.empty((count, design.X.shape[0]))
-    for batch in batches(posterior, Rows.of(design, effects), beta, theta, generator):
+    for batch in batches(posterior, PredictorRows.of(design, effects), beta, theta, generator):
         simulated[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], generator)
     blank_inestimable(design, simulated.T)
     return simulated.T

@@ -11,7 +11,7 @@ from vbglmm.results.marginals import GRID_WEIGHTS
 
 
 @dataclass(frozen=True)
-class Bends:
+class SkewCorrection:
     """The Gaussian of α has a part `movements` @ z, (size, W), in independent standard normals. Each z becomes
     `mean` + `tables`(z), which has this `variance` and `third` central moment, (W,) each.
 
@@ -26,7 +26,7 @@ class Bends:
     misfit: Floats
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Bends":
+    def of(cls, posterior: Posterior) -> "SkewCorrection":
         population, effects = posterior.population, posterior.effects
         movements = np.zeros((effects.pattern.size, len(population.directions)))
         if movements.size:
@@ -48,12 +48,12 @@ def effect_moments(posterior: Posterior) -> tuple[EffectMoments, ...]:
     effects = posterior.effects
     if not len(posterior.population.directions):
         return effects.moments
-    bends, followed = Bends.of(posterior), []
+    skew_correction, followed = SkewCorrection.of(posterior), []
     for own, span, to_user in zip(
         effects.moments, effects.pattern.spans, posterior.parameters.variance.to_user, strict=True
     ):
-        loadings = to_user @ bends.movements[span].reshape(*own.mean.shape, len(bends.mean))
-        sd = np.sqrt(np.maximum(own.sd**2 - np.sum(loadings**2, axis=2), 0.0) + loadings**2 @ bends.variance)
-        third = own.skewness * own.sd**3 + loadings**3 @ bends.third
-        followed.append(EffectMoments(own.mean + loadings @ bends.mean, sd, third / sd**3))
+        loadings = to_user @ skew_correction.movements[span].reshape(*own.mean.shape, len(skew_correction.mean))
+        sd = np.sqrt(np.maximum(own.sd**2 - np.sum(loadings**2, axis=2), 0.0) + loadings**2 @ skew_correction.variance)
+        third = own.skewness * own.sd**3 + loadings**3 @ skew_correction.third
+        followed.append(EffectMoments(own.mean + loadings @ skew_correction.mean, sd, third / sd**3))
     return tuple(followed)

@@ -11,8 +11,8 @@ from vbglmm.errors import DataError
 from vbglmm.formula import Design
 from vbglmm.formula.response import trials_nodes
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.bends import effect_moments
 from vbglmm.results.marginals import fixed_mixture
+from vbglmm.results.skewness import effect_moments
 
 JOINT_DRAWS = 16_000
 _SMALL_ROWS, _SMALL_UNKNOWNS = 1000, 600
@@ -30,7 +30,7 @@ def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Rows:
+class PredictorRows:
     """η = X β + Σ values · b[codes] + offset. A negative code marks a group whose effect is integrated over.
 
     `codes` and `values` have an entry for each factor, or none when the effects are set to zero.
@@ -42,7 +42,7 @@ class Rows:
     values: tuple[Floats, ...]
 
     @classmethod
-    def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "Rows":
+    def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "PredictorRows":
         """The rows of a design, with one value of `effects` or one a factor. Unseen groups get -1, -2 and so on."""
         groupings = () if effects == "zero" else design.groupings
         codes = []
@@ -61,9 +61,11 @@ class Rows:
     def __len__(self) -> int:
         return int(self.X.shape[0])
 
-    def take(self, rows: slice | Integers) -> "Rows":
+    def take(self, rows: slice | Integers) -> "PredictorRows":
         offset = None if self.offset is None else self.offset[rows]
-        return Rows(self.X[rows], offset, tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values))
+        return PredictorRows(
+            self.X[rows], offset, tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values)
+        )
 
     def known(self, number: int) -> tuple[Integers, Floats]:
         """A factor's codes and values, with zeros where the group is integrated over."""

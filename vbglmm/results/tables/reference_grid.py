@@ -14,7 +14,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.formula import Design, Specification
 from vbglmm.formula.table import Table
-from vbglmm.results.estimability import departs, fixed_departure
+from vbglmm.results.predict.estimability import departs, fixed_departure
 
 By = str | Sequence[str] | Mapping[str, Any] | None
 
@@ -168,7 +168,7 @@ class ReferenceGrid:
             if len(pairs) == data[child].nunique():
                 moved = levels[(levels.get_indexer(pairs[parent].tolist()) + 1) % max(len(levels), 1)]
                 swapped = specification.replay(pairs.assign(**{parent: moved}), groups=False, offset=self._own_offset)
-                nested = len(pairs) > len(levels) and departs(fixed_departure(swapped)).all()
+                nested = len(pairs) > len(levels) and bool(departs(fixed_departure(swapped)).all())
             else:
                 nested = all(parent in term for term in terms if child in term) and any(
                     parent in term and child not in term for term in terms

@@ -14,16 +14,16 @@ from vbglmm.formula.layout import Term
 from vbglmm.formula.values import texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
-from vbglmm.results.observations import COUNTS
-from vbglmm.results.rows import Rows
-from vbglmm.results.simulation import as_given, batches, sample_response
+from vbglmm.results.predict.observations import COUNTS
+from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
 MOST_VALUES = 32_000_000  # in each optional array, unless it is asked for: 256 MB
 _OBSERVATIONS = "__obs__"
 
 
 @dataclass(frozen=True)
-class Variable:
+class BambiVariable:
     """One of Bambi's variables: its positions on an array's last axis, and its dimension if it is a vector."""
 
     name: str
@@ -32,28 +32,28 @@ class Variable:
     labels: tuple[str | int, ...] = ()
 
     @classmethod
-    def of(cls, name: str, term: Term, dimension: str) -> "Variable":
+    def of(cls, name: str, term: Term, dimension: str) -> "BambiVariable":
         is_vector = term.categorical or len(term.columns) > 1
         labels = term.labels if term.categorical else tuple(range(len(term.columns)))
         return cls(name, term.columns, dimension if is_vector else None, labels)
 
 
-def _effect_variables(specification: Specification, number: int) -> Iterator[Variable]:
+def _effect_variables(specification: Specification, number: int) -> Iterator[BambiVariable]:
     grouping = specification.groupings[number]
     for name, term in grouping.terms.items():
-        yield Variable.of(f"{'1' if name == 'Intercept' else name}|{grouping.name}", term, f"{name}__expr_dim")
+        yield BambiVariable.of(f"{'1' if name == 'Intercept' else name}|{grouping.name}", term, f"{name}__expr_dim")
 
 
-def population_variables(specification: Specification, parameters: Parameters) -> list[Variable]:
+def population_variables(specification: Specification, parameters: Parameters) -> list[BambiVariable]:
     """The variables that hold `parameters.names`. Correlations, which Bambi lacks, keep their own names."""
-    variables = [Variable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
+    variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
     position = {name: number for number, name in enumerate(parameters.names)}
     for number, grouping in enumerate(specification.groupings):
         for effect in _effect_variables(specification, number):
             own = tuple(position[f"sd({grouping.columns[column]}|{grouping.name})"] for column in effect.positions)
-            variables.append(Variable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))
+            variables.append(BambiVariable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))
     taken = {number for variable in variables for number in variable.positions}
-    return variables + [Variable(name, (number,)) for name, number in position.items() if number not in taken]
+    return variables + [BambiVariable(name, (number,)) for name, number in position.items() if number not in taken]
 
 
 def storable(name: str) -> str:
@@ -81,7 +81,7 @@ class _Builder:
             name += "_"
         return name
 
-    def add(self, variable: Variable, values: Floats, inner: tuple[str, ...] = ()) -> None:
+    def add(self, variable: BambiVariable, values: Floats, inner: tuple[str, ...] = ()) -> None:
         """Add the positions of the last axis of `values` to the posterior. `inner` names its axes after the draws."""
         if variable.dimension is None:
             values, dims = values[..., variable.positions[0]], list(inner)
@@ -167,7 +167,7 @@ def export(
     effects = [np.empty((count, *each)) for each in pattern.shapes] if "effects" in chosen else []
     by_row = {name: np.empty((count, rows)) for name in chosen if name != "effects"}
     noise = generator.spawn(1)[0]
-    applied = Rows.of(design) if by_row and design is not None else None
+    applied = PredictorRows.of(design) if by_row and design is not None else None
     for batch in batches(posterior, applied, beta, theta, generator) if chosen else ():
         for whole, part in zip(effects, batch.effects, strict=False):
             whole[batch.span] = part

@@ -12,11 +12,11 @@ from vbglmm.formula import Specification, respell
 from vbglmm.formula.layout import Layout
 from vbglmm.formula.text import listing
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.estimability import departs, warn_inestimable
 from vbglmm.results.intervals import make_generator, summarise, table
-from vbglmm.results.marginals import Mixture, linear_mixture
-from vbglmm.results.retransformation import Retransformation, keeps_units
-from vbglmm.results.rows import centred_population
+from vbglmm.results.marginals import MarginalMixture, linear_mixture
+from vbglmm.results.predict.estimability import departs, warn_inestimable
+from vbglmm.results.predict.retransformation import Retransformation, keeps_units
+from vbglmm.results.predict.rows import centred_population
 
 RATIO_NAMES = {
     ("binomial", "logit"): "Odds ratios",
@@ -76,7 +76,7 @@ def contrast_table(posterior: Posterior, layout: Layout, weights: Any, tails: Fl
 
 
 def _summarise(posterior: Posterior, matrix: Floats, tails: Floats) -> Floats:
-    mixture: Mixture = linear_mixture(posterior, matrix, {})
+    mixture: MarginalMixture = linear_mixture(posterior, matrix, {})
     summary, positive = mixture.summary(tails), 1.0 - mixture.distribution(np.zeros((1, len(matrix))))[0][0]
     if (skewed := matrix[:, posterior.population.warped].any(axis=1)).any():
         sample = matrix[skewed] @ centred_population(posterior, _DRAWS, make_generator(0))[0].T

@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.families import Family
 from vbglmm.results.intervals import quantiles, skewed, summarise, summarise_moments
-from vbglmm.results.retransformation import Retransformation
+from vbglmm.results.predict.retransformation import Retransformation
 
 _SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])
 _NODE_COUNTS = (4, 7, 14, 32, 100, 250)  # about four digits for a logistic curve, up to each limit of the SD
@@ -59,15 +59,15 @@ def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class MomentLaw:
+class MomentDistribution:
     """η by its mean, SD and skewness, (n,) each."""
 
     mean: Floats
     sd: Floats
     skewness: Floats
 
-    def take(self, rows: Integers | Booleans) -> "MomentLaw":
-        return MomentLaw(self.mean[rows], self.sd[rows], self.skewness[rows])
+    def take(self, rows: Integers | Booleans) -> "MomentDistribution":
+        return MomentDistribution(self.mean[rows], self.sd[rows], self.skewness[rows])
 
     def at(self, scores: Floats) -> Floats:
         """η at some normal scores, (len(scores), n)."""
@@ -91,7 +91,7 @@ class MomentLaw:
 
 
 @dataclass(frozen=True)
-class SampledLaw:
+class SampledDistribution:
     """η by draws, (n, draws). Given a draw's parameters, it is normal with mean `centre` and variance `spread`."""
 
     eta: Floats

@@ -1,0 +1,1 @@
+"""The posterior for other tools: as ArviZ data, and beside a sampler's."""

@@ -1,0 +1,1 @@
+"""From a posterior and some rows to predictions, simulations and residuals."""

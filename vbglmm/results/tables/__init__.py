@@ -1,0 +1,1 @@
+"""Tables of effects, contrasts, marginal means and explained variance."""
