@@ -15,7 +15,7 @@ from vbglmm.inference.prior import expand
 from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
 
-_BIAS = 0.04  # fitted to the gap between Gaussian and free-form factors on binary and count data, to within about 2x
+_BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
 _HUGE = 20.0  # times the typical SD
 _NOTICEABLE = 0.3  # posterior SDs
 

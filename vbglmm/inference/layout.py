@@ -15,10 +15,10 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Model
 
 _BATCH = 256  # rows that stand in for a group when the model has no grouping factor
-_MOST_CHUNKS = 32
+_MAX_CHUNKS = 32
 
 
-class Rows(NamedTuple):
+class GroupedRows(NamedTuple):
     """Rows sorted by lead level, here called a group. Group i has the rows from group_start[i] to group_start[i + 1].
 
     Row j's predictor is lead[j] · bᵢ + cⱼ · γ, where γ is the trailing unknowns. The entries of cⱼ are those of `value`
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 class Layout:
     """The arranged rows with their response and offset, and the pattern of their precision."""
 
-    rows: Rows
+    rows: GroupedRows
     response: Response
     offset: Floats | float
     pattern: Pattern
@@ -51,7 +51,7 @@ class Layout:
         starts, pattern = self.rows.group_start, self.pattern
         trailing = len(pattern.indices) - int(pattern.indptr[pattern.lead_size])
         # Each chunk has its own copy of the trailing block, which must not cost more than its rows do.
-        count = min(int(starts[-1] * work / max(20_000, 4 * trailing)), _MOST_CHUNKS)
+        count = min(int(starts[-1] * work / max(20_000, 4 * trailing)), _MAX_CHUNKS)
         count = max(count - count % 2, 1) if count > 8 else min(max(count, 1), 2)  # each hand-over waits for the GIL
         bounds = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)[:-1])).tolist()
         return list(zip(bounds, [*bounds[1:], len(starts) - 1], strict=True))
@@ -94,12 +94,14 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
         used = _write_entries(span[0], span[1], group_start, sorting, effects, fixed, centre, centred, trailing, output)
         return members[:used].copy()
 
-    bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MOST_CHUNKS)).astype(np.int64)
+    bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MAX_CHUNKS)).astype(np.int64)
     members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
     member_start = np.cumsum(member_counts)
     pattern = analyse(member_start, members, order, shapes, X.shape[1])
     lead = for_kernel(model.working_values(order[0])[take], float) if order else np.empty((count, 0))
-    rows = Rows(group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices)
+    rows = GroupedRows(
+        group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices
+    )
     return Layout(rows, model.response.take(take), 0.0 if model.offset is None else model.offset[take], pattern)
 
 

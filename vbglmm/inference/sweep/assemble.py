@@ -1,7 +1,7 @@
 """Last part of a group's visit: its rows' expected derivatives become a gradient and a precision."""
 
 from vbglmm._jit.compiling import at, subroutine
-from vbglmm.inference.layout import Rows
+from vbglmm.inference.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     GRADIENT,
     INFORMATION,
@@ -18,7 +18,7 @@ from vbglmm.linalg.kernels import locate
 
 
 @subroutine
-def assemble_lead(group: int, rows: Rows, scratch: Scratch, groups: GroupResults) -> None:
+def assemble_lead(group: int, rows: GroupedRows, scratch: Scratch, groups: GroupResults) -> None:
     """Write the group's own columns of Cᵀ diag(E[-ℓ″]) C and of Cᵀ E[ℓ′]."""
     width, first = rows.lead.shape[1], rows.group_start[group]
     for i in range(width):
@@ -38,7 +38,7 @@ def assemble_lead(group: int, rows: Rows, scratch: Scratch, groups: GroupResults
 
 
 @subroutine
-def response_gain(group: int, rows: Rows, scratch: Scratch) -> float:
+def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
     """Turn the rows' δ into vectors d = Σ δⱼ cⱼ on the members, and return what b's change of shape adds to the bound.
 
     That is ½ Var(d · γ), less the part along the outer direction, which the nodes have already counted.
@@ -67,7 +67,9 @@ def response_gain(group: int, rows: Rows, scratch: Scratch) -> float:
 
 
 @subroutine
-def assemble_trailing(group: int, responses: int, lead_size: int, rows: Rows, scratch: Scratch, sums: Sums) -> None:
+def assemble_trailing(
+    group: int, responses: int, lead_size: int, rows: GroupedRows, scratch: Scratch, sums: Sums
+) -> None:
     """Add the group's share of the trailing gradient and precision, less d dᵀ for each of its `responses`."""
     first, precision, members, indptr = rows.group_start[group], scratch.square, scratch.members, rows.indptr
     start, count = rows.member_start[group], rows.member_start[group + 1] - rows.member_start[group]

@@ -3,7 +3,7 @@
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.layout import Rows
+from vbglmm.inference.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     COVARIANCE_WHITENER,
     DEVIATIONS,
@@ -106,7 +106,7 @@ def linear_response(
     group: int,
     size: int,
     outer_nodes: int,
-    rows: Rows,
+    rows: GroupedRows,
     precision: Floats,
     groups: GroupResults,
     scratch: Scratch,

@@ -9,7 +9,7 @@ import math
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm._jit.lanes import LANES, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.layout import Rows
+from vbglmm.inference.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     CHOLESKY,
     CONDITIONAL_PRECISION,
@@ -49,7 +49,9 @@ _HYSTERESIS_LOW, _HYSTERESIS_HIGH = 0.85, 1.18  # more than SDs move near conver
 
 
 @subroutine
-def gather(group: int, averaging: int, rows: Rows, gaussian: SparseGaussian, lead_size: int, scratch: Scratch) -> None:
+def gather(
+    group: int, averaging: int, rows: GroupedRows, gaussian: SparseGaussian, lead_size: int, scratch: Scratch
+) -> None:
     """Copy the moments of the group's effect and of its members out of the sparse arrays."""
     width, indptr, inverse = rows.lead.shape[1], rows.indptr, gaussian.inverse
     start, count = rows.member_start[group], rows.member_start[group + 1] - rows.member_start[group]
@@ -115,7 +117,7 @@ def choose_outer_direction(averaging: int, scratch: Scratch) -> bool:
 
 @subroutine
 def describe_rows(
-    group: int, averaging: int, nested: bool, rows: Rows, mean: Floats, offset: Floats, scratch: Scratch
+    group: int, averaging: int, nested: bool, rows: GroupedRows, mean: Floats, offset: Floats, scratch: Scratch
 ) -> float:
     """Fill ETA, OUTER_LOADING and EPSILON_VARIANCE for each row, and return the largest EPSILON_VARIANCE."""
     width, first, members, largest = rows.lead.shape[1], rows.group_start[group], scratch.members, 0.0
@@ -154,7 +156,7 @@ def describe_rows(
 
 
 @subroutine
-def count_nodes(group: int, rows: Rows, rules: Rules, memory: Floats, scratch: Scratch) -> int:
+def count_nodes(group: int, rows: GroupedRows, rules: Rules, memory: Floats, scratch: Scratch) -> int:
     """Fill the loadings and choose a product rule. Returns its size.
 
     ξ is first reflected so that its first direction is the one that the rows load on, which leaves few nodes needed in

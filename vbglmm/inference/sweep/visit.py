@@ -5,7 +5,7 @@ import math
 from vbglmm._jit.compiling import bare_kernel
 from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.layout import Rows
+from vbglmm.inference.layout import GroupedRows
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
@@ -40,7 +40,7 @@ def visit_groups(
     first: int,
     last: int,
     averaging: int,
-    rows: Rows,
+    rows: GroupedRows,
     likelihood: Likelihood,
     gaussian: SparseGaussian,
     precision: Floats,
