@@ -14,6 +14,7 @@ from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.model.build import build_parameters
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
+from vbglmm.priors import LogNormal, Normal
 
 SKIN = ["skin_wishart"] * ("VBGLMM_SKIN" in os.environ)
 
@@ -57,6 +58,36 @@ def test_one_importance_sample_is_exact_where_laplace_is_poor():
         )
     density /= density.sum()
     for name, values in (("Intercept", beta), ("1|id_sigma", sd)):
+        mean = np.sum(density * values)
+        exact = {"mean": mean, "sd": np.sqrt(np.sum(density * (values - mean) ** 2))}
+        assert_matches(posterior[name].to_numpy(), exact, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("family", "scale", "law"),
+    [
+        ("negativebinomial", "alpha", lambda eta, alpha: stats.nbinom(alpha, alpha / (alpha + np.exp(eta)))),
+        ("gamma", "alpha", lambda eta, alpha: stats.gamma(alpha, scale=np.exp(eta) / alpha)),
+        ("beta", "kappa", lambda eta, kappa: stats.beta(kappa * special.expit(eta), kappa * special.expit(-eta))),
+    ],
+)
+def test_a_family_with_a_scale_matches_the_posterior_on_a_grid(family, scale, law):
+    generator = np.random.default_rng(1)
+    y = law(1.0 + 0.6 * generator.normal(size=(10, 1)), 4.0).rvs((10, 4), random_state=generator)
+    chosen = {"Intercept": Normal(1, 0.5), "sd(Intercept|id)": LogNormal(-0.5, 0.4), scale: LogNormal(1.4, 0.4)}
+    data = {"y": y.ravel(), "id": np.repeat(np.arange(10), 4)}
+    posterior = mcmc("y ~ (1 | id)", data, family, priors=Priors(chosen), thin=5, draws=300, warmup=40).posterior
+
+    z, eta = np.linspace(-4, 4, 25), np.linspace(-5, 7, 200)
+    beta, sd, shape = np.meshgrid(
+        1 + 0.3 * z, np.exp(-0.5 + 0.4 * z), np.exp(1.4 + 0.4 * z), indexing="ij", sparse=True
+    )
+    rows = law(eta[:, None, None, None], shape.ravel()[:, None, None])
+    likelihood = (rows.pmf(y) if family == "negativebinomial" else rows.pdf(y)).prod(axis=3)
+    density = np.tensordot(stats.norm.pdf(eta, beta, sd), likelihood, 1).prod(axis=3)
+    density *= stats.norm.pdf(beta, 1, 0.5) * np.outer(stats.norm.pdf(z), stats.norm.pdf(z))
+    density /= density.sum()
+    for name, values in (("Intercept", beta), ("1|id_sigma", sd), (scale, shape)):
         mean = np.sum(density * values)
         exact = {"mean": mean, "sd": np.sqrt(np.sum(density * (values - mean) ** 2))}
         assert_matches(posterior[name].to_numpy(), exact, np.inf)

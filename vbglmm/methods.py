@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._jit.threads import blas_threads
+from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.caveats import add_caveats, shrinkage
 from vbglmm.inference.conflicts import conflicts_with, default_conflicts, is_shaped_by
@@ -72,7 +73,8 @@ def run(
 
     Given a way to `make` other parameters, it also holds the priors against the data. A refit keeps them as they are.
     """
-    options = replace(options, solver=choose_solver(options.solver))
+    # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
+    options = replace(options, solver=choose_solver("auto" if options.solver == "cholmod" else options.solver))
     with blas_threads(1):
         solve = partial(approximate, rows, options=options, report=report)
         outcome = solve(parameters)
@@ -119,6 +121,8 @@ def _widen(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, o
 def approximate(rows: RowStore, parameters: Parameters, options: Options, report: Report) -> Outcome:
     """The posterior by the options' method. It warns of nothing, and can be called again with other parameters."""
     method, solver, seed = options.method, options.solver, options.seed
+    if not isinstance(method, Structured):
+        require(Route.PAPER, Case(parameters, scale=method.scale))
     if rows.is_whole:
         task = partial(_fit_whole, options, rows.home.within_tasks(report))
         effects, outcome = rows.total(task, parameters)

@@ -77,6 +77,10 @@ class Options:
     @classmethod
     def checked(cls, priors: Any, method: Any, solver: str, pieces: Any, seed: Any) -> "Options":
         """Options from a user's arguments."""
+        from vbglmm.linalg.solvers import choose_solver  # brings in Numba, which `import vbglmm` should not wait for
+
+        if not (isinstance(solver, str) and solver == "auto"):
+            choose_solver(solver)
         if not isinstance(method, Method):
             check_choice("method", method, METHODS)
             method = METHODS[method]()

@@ -1,6 +1,5 @@
 """`mcmc`, the exact sampler against which the approximations can be checked."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,6 +9,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm._util.progress import is_wanted
+from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
@@ -72,11 +72,9 @@ def mcmc(
     design = build_design(
         formula, data, family=distribution.name, weights=weights, offset=offset, missing=missing, context=context
     )
-    if len(design.groupings) != 1:
-        names = ", ".join(grouping.name for grouping in design.groupings) or "none"
-        raise VbglmmError(f"mcmc needs exactly one grouping factor, and this formula has {names}. `fit` takes any.")
     make = parameter_maker(design.specification, Scales.of(design), distribution)
     parameters = make(options.priors, None)
+    require(Route.SAMPLER, Case(parameters))
     lengths = Lengths(
         chains=check_count("chains", chains),
         draws=check_count("draws", draws, 4),
@@ -113,8 +111,7 @@ def _check_mixing(names: tuple[str, ...], draws: Floats) -> None:
     import arviz
 
     poor = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a chain that never moved divides by zero
+    with np.errstate(all="ignore"):  # a chain that never moved divides by zero
         for name, values in zip(names, np.moveaxis(draws, 2, 0), strict=True):
             rhat, ess = float(arviz.rhat(values)) if len(values) > 1 else 1.0, float(arviz.ess(values))
             if not (rhat <= _LARGEST_RHAT and ess >= _LEAST_ESS):

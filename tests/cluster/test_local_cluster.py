@@ -97,6 +97,29 @@ def test_many_effects_stay_on_the_workers(cluster, client, awkward, whole, asser
         fit.ranef()
 
 
+def test_a_merged_frame_is_read_again_and_a_workers_warning_comes_here(client, awkward, whole):
+    keyed = awkward[1].map_partitions(lambda rows: rows.assign(row=rows.index))
+    with client.as_current():
+        merged = keyed.drop(columns="x").merge(keyed[["row", "x"]], on="row", broadcast=False, shuffle_method="p2p")
+        fit = vbglmm.fit(FORMULA, merged, "binomial", client=client, pieces=2)
+        assert fit.lpds().total == pytest.approx(whole.lpds().total, abs=0.1)
+        with pytest.warns(vbglmm.VbglmmWarning, match="nearly a known one"):
+            fit.predict(awkward[1].map_partitions(lambda rows: rows.assign(id="007")))
+
+
+def test_a_restart_or_a_closed_client_is_named(client, awkward, monkeypatch):
+    monkeypatch.setattr("vbglmm.cluster.fit.GATHERED_EFFECTS", 0)
+    fit = vbglmm.fit(FORMULA, client.persist(awkward[1]), "binomial", pieces=2, client=client)
+    with pytest.raises(vbglmm.VbglmmError, match="restarted"), after_the_first_round(client.restart):
+        vbglmm.fit(FORMULA, awkward[1], "binomial", pieces=2, client=client)
+    for call in (fit.ranef, fit.predict, fit.lpds):
+        with pytest.raises(vbglmm.VbglmmError, match="restarted"):
+            call()
+    client.close()
+    with pytest.raises(vbglmm.VbglmmError, match="client is closed"):
+        fit.lpds()
+
+
 def test_a_failed_or_interrupted_fit_leaves_nothing(cluster, client, awkward):
     def interrupt():
         assert cluster.scheduler.tasks

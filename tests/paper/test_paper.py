@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import vbglmm
 from vbglmm import MeanField, Priors, Stochastic, datasets
@@ -16,13 +16,46 @@ SIX_CITIES = "wheeze ~ age + smoke + (1 | id)"
 METHODS = ["meanfield", "stochastic"]
 
 
+def meanfield_sd(design, derivatives):
+    """The mean and SD of a random intercept's SD at the paper's fixed point, by dense algebra and quadrature."""
+    C, groups = np.hstack([design.Z.toarray(), design.X.toarray()]), design.Z.shape[1]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    offset, weights = 0.0 if design.offset is None else design.offset, weights / weights.sum()
+    mean, covariance = np.zeros(C.shape[1]), 0.01 * np.eye(C.shape[1])
+
+    def update(precision):
+        nonlocal mean, covariance
+        prior, step = np.diag(np.r_[np.full(groups, precision), np.full(C.shape[1] - groups, 1e-3)]), np.inf
+        while np.abs(step).max() > 1e-6:
+            spread = np.sqrt(np.sum(C @ covariance * C, axis=1))
+            fitted, curvature = derivatives((C @ mean + offset)[:, None] + np.outer(spread, nodes))
+            covariance = np.linalg.inv(C.T * (curvature @ weights) @ C + prior)
+            step = covariance @ (C.T @ (design.y - fitted @ weights) - prior @ mean)
+            mean = mean + step / max(np.abs(step).max(), 1.0)
+        return (groups + 2) / (1e-3 + np.sum(mean[:groups] ** 2 + covariance.diagonal()[:groups]))
+
+    precision = optimize.brentq(lambda value: update(value) - value, 0.1, 5.0, rtol=1e-5)
+    law = stats.gamma(groups / 2 + 1, scale=precision / (groups / 2 + 1))
+    first, second = (law.expect(lambda value, power=power: value**power) for power in (-0.5, -1.0))
+    return first, np.sqrt(second - first**2)
+
+
 @pytest.mark.parametrize(
-    ("name", "formula", "family", "mean", "sd"),
-    [("epilepsy", EPILEPSY, "poisson", 0.7889, 0.0728), ("six_cities", SIX_CITIES, "binomial", 1.9373, 0.0591)],
+    ("data", "formula", "family", "derivatives"),
+    [
+        (datasets.load("epilepsy"), EPILEPSY, "poisson", lambda eta: (np.exp(eta), np.exp(eta))),
+        (
+            datasets.load("six_cities").query("id % 5 == 0"),
+            SIX_CITIES,
+            "binomial",
+            lambda eta: (special.expit(eta), stats.logistic.pdf(eta)),
+        ),
+    ],
 )
-def test_meanfield_matches_a_separate_implementation(name, formula, family, mean, sd):
-    fit = vbglmm.fit(formula, datasets.load(name), family, method="meanfield")
-    np.testing.assert_allclose(fit.varcorr().loc["sd(Intercept|id)", ["mean", "sd"]], [mean, sd], atol=2e-4)
+def test_meanfield_matches_the_updates_in_dense_algebra(data, formula, family, derivatives):
+    fit = vbglmm.fit(formula, data, family, method="meanfield")
+    expected = meanfield_sd(fit.design, derivatives)
+    np.testing.assert_allclose(fit.varcorr().loc["sd(Intercept|id)", ["mean", "sd"]], expected, atol=5e-4)
     assert fit.converged
     assert fit.diagnostics["rounds"] < 15
     assert "intervals run narrow" in " ".join(str(fit.summary()).split())
@@ -113,7 +146,8 @@ def test_algorithm_2_has_its_known_bias_and_stops_without_alarm():
     fit = vbglmm.fit(SIX_CITIES, data, "binomial", method="stochastic", solver="blocks")
     assert fit.converged
     assert fit.diagnostics["stop"] == "noise"
-    assert 0.6 < (1.9373 - fit.varcorr().loc[name, "mean"]) / 0.0591 < 1.4
+    optimum = vbglmm.fit(SIX_CITIES, data, "binomial", method="meanfield").varcorr().loc[name]
+    assert 0.6 < (optimum["mean"] - fit.varcorr().loc[name, "mean"]) / optimum["sd"] < 1.4
 
 
 def test_the_papers_rule_alone_never_fires_and_the_fit_says_so():

@@ -16,15 +16,21 @@ from vbglmm.cluster.job import Job
 from vbglmm.cluster.keys import Keys, level_keys
 from vbglmm.cluster.store import occupied, refit_frames
 from vbglmm.cluster.stored import Origin
+from vbglmm.cluster.totals import checksum, response_table
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.holdout import Holdout, Measure
-from vbglmm.crossval.scores import Scores, Scoring, refitted_draws
-from vbglmm.crossval.shortcut import leave_out
-from vbglmm.errors import VbglmmError, collected_warnings
+from vbglmm.crossval.scores import Scoring, cross_validate, refitted_draws
+from vbglmm.errors import VbglmmError
+from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.comparison import LPDS, labelled
-from vbglmm.results.folds import deal, family_difference
+from vbglmm.results.folds import check_comparable, deal, family_difference
+
+_DIFFERENT = (
+    "their rows, responses, trials or weights differ. Fit both to one Dask DataFrame, after dropping the rows that "
+    "either would leave out for missing values."
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class _Units:
 
 
 class _Holdouts:
-    """A `Measurer` over one `Holdout` a piece."""
+    """`FoldedRows`, with one `Holdout` a piece."""
 
     def __init__(self, engine: DaskEngine, holdouts: Sequence[Handle], report: Callable[[], None]) -> None:
         self._engine, self._holdouts, self._report = engine, holdouts, report
@@ -57,33 +63,42 @@ class _Holdouts:
         return np.concatenate(self._engine.gather(lambda holdout: holdout.score(draws, nodes), self._holdouts))
 
 
-def score_apart(fits: Mapping[Any, tuple[Origin, Posterior]], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+def score_on_dask(
+    fits: Mapping[Any, tuple[Origin, Posterior]], folds: Any, by: Any, scoring: Scoring
+) -> dict[Any, LPDS]:
     """Each fit's score, on the folds that the same rows would get in memory."""
     origins = {name: origin for name, (origin, _) in fits.items()}
-    _check_comparable(origins)
-    reference = min(origins.values(), key=_outer_levels)
+    check_comparable(origins, _difference)
+    leader, reference = min(origins.items(), key=lambda item: _outer_levels(item[1]))
     division, results = reference.job.division, {}
     if not (by is None or (division.outer is not None and isinstance(by, str) and by == division.name)):
         raise VbglmmError(f"On a Dask DataFrame, by= must be left out: the groups of {division.name!r} are held out.")
     if not isinstance(folds, int | np.integer | None):
         raise VbglmmError("On a Dask DataFrame, folds= must be a number of folds.")
+    extra = _dividing_columns(division, list(origins.values()))
     with reference.engine.renewed().guarded() as engine, reporter("auto") as report:
-        source = reference.read(engine)
-        keys = engine.keep(division.keys, source.parts, range(len(source.parts)))
-        _, frames, _ = occupied(engine, division.divide(source, keys))
+        _, frames, _ = occupied(engine, division.divide(reference.read(engine, extra)))
         units = _read_units(engine, division, frames)
         unit_folds, labels = deal(len(units.labels), folds, scoring.seed)
         piece_folds = engine.put([unit_folds[own].astype(np.int32) for own in units.numbers])
         for name, (origin, posterior) in fits.items():
-            job = replace(origin.job, division=replace(division, specification=origin.job.division.specification))
-            own = frames if origin is reference else occupied(engine, job.division.divide(origin.read(engine), keys))[1]
+            job = replace(origin.job, division=replace(origin.job.division, count=division.count))
+            own = frames
+            if origin is not reference:
+                # A frame that lacks the units' columns is read from the other, whose rows `read` checks to be the same.
+                data = origin.data if all(column in Table(origin.data._meta) for column in extra) else reference.data
+                own = occupied(engine, division.divide(replace(origin, data=data).read(engine, extra)))[1]
+                # Equal totals do not show that each unit has the same responses.
+                pair = {leader: (division, frames), name: (job.division, own)}
+                found = {key: engine.gather(partial(_checksum, rule), rows) for key, (rule, rows) in pair.items()}
+                check_comparable(found, lambda one, two: None if one == two else _DIFFERENT)
             holdouts, levels = engine.total(partial(_hold_out, job, len(labels)), own, piece_folds)
             if levels.tolist() != [count for count, _ in job.shapes]:
                 raise VbglmmError(
                     f"The groups of {name!r} are not nested in those of {division.name!r}, as Dask needs."
                 )
-            refit = partial(_refit, engine, job, own, piece_folds, report)
-            scores = _cross_validate(_Holdouts(engine, holdouts, report), posterior, len(labels), scoring, refit)
+            refit = partial(_refit, engine, job, own, piece_folds, scoring, report)
+            scores = cross_validate(_Holdouts(engine, holdouts, report), len(labels), posterior, scoring, refit)
             values = np.empty(len(units.labels))
             values[np.concatenate(units.numbers)] = scores.values
             results[name] = labelled(name, replace(scores, values=values), units.labels, labels[unit_folds], labels)
@@ -95,17 +110,22 @@ def _outer_levels(origin: Origin) -> float:
     return np.inf if outer is None else origin.job.shapes[outer][0]
 
 
-def _check_comparable(origins: Mapping[Any, Origin]) -> None:
-    (first, one), *others = origins.items()
-    for name, two in others:
-        cause = family_difference(one.job.parameters.family.name, two.job.parameters.family.name)
-        if one.responses != two.responses:
-            cause = (
-                "their rows, responses, trials or weights differ. Fit both to one Dask DataFrame, after dropping the "
-                "rows that either would leave out for missing values."
-            )
-        if cause is not None:
-            raise VbglmmError(f"The models {first!r} and {name!r} cannot be compared: {cause}")
+def _difference(one: Origin, two: Origin) -> str | None:
+    families = one.job.parameters.family.name, two.job.parameters.family.name
+    return _DIFFERENT if one.responses != two.responses else family_difference(*families)
+
+
+def _dividing_columns(division: Division, origins: Sequence[Origin]) -> Sequence[str]:
+    """What every model must read to put a row in the same unit, since the rows' order may change with each reading."""
+    specification = division.specification
+    if division.outer is not None:
+        return specification.recipe.columns_of(specification.groupings[division.outer].variables)
+    used = (name for origin in origins for name in origin.job.division.specification.recipe.columns)
+    return [name for name in dict.fromkeys(used) if all(name in Table(origin.data._meta) for origin in origins)]
+
+
+def _checksum(division: Division, rows: pd.DataFrame) -> int:
+    return checksum(response_table(division.design(rows)).assign(unit=rows[KEY].to_numpy()))
 
 
 def _read_units(engine: DaskEngine, division: Division, frames: Sequence[Handle]) -> _Units:
@@ -131,29 +151,16 @@ def _hold_out(job: Job, count: int, rows: pd.DataFrame, folds: Integers) -> tupl
     return holdout, np.array([factor.levels * (not holdout.crossing) for factor in holdout.model.factors], np.int64)
 
 
-def _cross_validate(
-    rows: _Holdouts, posterior: Posterior, count: int, scoring: Scoring, refit: Callable[[int], Posterior]
-) -> Scores:
-    draws: dict[int, Draws] = {}
-    reasons, unconverged = dict.fromkeys(range(count), "refit=True"), []
-    if not scoring.refit:
-        left = leave_out(posterior, rows, count)
-        draws, reasons = left.draws(posterior, scoring.average, scoring.seed), left.reasons
-    for fold in reasons:
-        without = refit(fold)
-        draws[fold] = refitted_draws(without, scoring, np.random.default_rng([scoring.seed, fold]))
-        unconverged += [] if without.converged else [fold]
-    return Scores(rows.score(draws, scoring.nodes), reasons, unconverged)
-
-
 def _refit(
     engine: DaskEngine,
     job: Job,
     frames: Sequence[Handle],
     folds: Sequence[Handle],
+    scoring: Scoring,
     report: Callable[[], None],
     fold: int,
-) -> Posterior:
+    generator: np.random.Generator,
+) -> tuple[Draws, bool]:
     training = engine.keep(lambda rows, own: rows[own[_units(rows)] != fold], frames, folds)
-    with collected_warnings():  # the whole fit has given them
-        return refit_frames(engine, job, training, report)
+    posterior = refit_frames(engine, job, training, report)
+    return refitted_draws(posterior, scoring, generator), posterior.converged

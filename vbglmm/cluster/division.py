@@ -1,35 +1,42 @@
 """From partitions in any order to pieces that hold whole groups."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Integers
+from vbglmm.cluster.categories import with_categories
 from vbglmm.cluster.keys import Keys, group_labels, row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, join, shuffle
 from vbglmm.cluster.source import Source
+from vbglmm.cluster.totals import hash_rows
 from vbglmm.formula import Design, Specification
 from vbglmm.formula.frame import Frame
+from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.table import Table
 from vbglmm.formula.values import match
 from vbglmm.pieces.engine import Handle
 
 KEY = "(key)"
-_MOST_BLOCKS = 20_000  # in a partition
+_MOST_BLOCKS = 20_000  # in a partition: plenty to deal out evenly, and few enough to bring a score for each here
 
 
 @dataclass(frozen=True)
 class Division:
     """The rule that puts each level of factor number `outer` in one of `count` pieces.
 
-    With no grouping factor, `outer` is None, and blocks of a partition's rows serve as groups.
+    With no grouping factor, `outer` is None, and blocks of a partition's rows serve as groups. `categories` are
+    the `Source`'s, which a shuffle does not keep when they are many.
     """
 
     specification: Specification
     outer: int | None
     count: int
     seed: int
+    categories: Mapping[str, pd.Index]
 
     def pieces_of(self, keys: Keys) -> Integers:
         return spread(keys, self.count, self.seed)
@@ -39,31 +46,38 @@ class Division:
         """That of the groups that are kept whole."""
         return "block" if self.outer is None else self.specification.groupings[self.outer].name
 
-    def keys(self, rows: pd.DataFrame, number: int) -> Keys:
-        """The key of each usable row's group, in partition `number`."""
-        frame = Frame(self.specification.recipe, rows)
-        if self.outer is None:
-            return np.asarray(np.arange(frame.count) % _MOST_BLOCKS + number * _MOST_BLOCKS, np.uint64)
-        return row_keys(frame, self.specification.groupings[self.outer])
+    def keys(self, rows: pd.DataFrame) -> Keys:
+        """The key of each row's outermost group, or 0 if it has none."""
+        assert self.outer is not None
+        recipe, grouping = self.specification.recipe, self.specification.groupings[self.outer]
+        frame = Frame(recipe, Table(rows).select(recipe.columns_of(grouping.variables), {}), observed=False)
+        keys = np.zeros(len(rows), np.uint64)
+        keys[frame.kept] = row_keys(frame, grouping)
+        return keys
 
-    def divide(self, source: Source, keys: Sequence[Handle] | None = None) -> list[Handle]:
+    def divide(self, source: Source) -> list[Handle]:
         """The usable rows of each piece, with their keys in the column KEY. It empties the source, to save memory.
 
-        `keys` are each partition's, when they come from another model of the same rows.
+        The source may be another model's, if it also has the columns of this one's groups.
         """
-        engine = source.engine
-        keys = keys or engine.keep(self.keys, source.parts, range(len(source.parts)))
-        labelled = [engine.keep(self._label, source.parts, keys)]
-        del keys, source.parts[:]
+        engine, label = source.engine, partial(self._label, source.recipe, source.extra or source.recipe.columns)
+        labelled = [engine.keep(label, source.parts, range(len(source.parts)))]
+        del source.parts[:]
         return shuffle(engine, labelled.pop(), self.count)
 
-    def _label(self, rows: pd.DataFrame, keys: Keys) -> pd.DataFrame:
-        kept = rows if len(keys) == len(rows) else rows[Frame(self.specification.recipe, rows).kept]
-        return kept.reset_index(drop=True).assign(**{KEY: keys, PIECE: self.pieces_of(keys)})
+    def _label(self, recipe: Recipe, sorted_by: Sequence[str], rows: pd.DataFrame, number: int) -> pd.DataFrame:
+        kept = Frame(recipe, rows, recipe.columns).kept
+        rows = (rows if kept.all() else rows[kept]).reset_index(drop=True)
+        if self.outer is None:  # a row's place can vary from run to run, so its values choose its block
+            rows = rows.take(np.argsort(hash_rows(rows[list(sorted_by)]), kind="stable"))
+            keys = np.asarray(np.arange(len(rows)) % _MOST_BLOCKS + number * _MOST_BLOCKS, np.uint64)
+        else:
+            keys = self.keys(rows)
+        return rows.assign(**{KEY: keys, PIECE: self.pieces_of(keys)})
 
     def design(self, rows: pd.DataFrame) -> Design:
         """A piece's design, with levels of its own."""
-        recipe = self.specification.recipe
+        recipe, rows = self.specification.recipe, with_categories(self.categories, rows)
         return self.specification.apply(Frame(recipe, rows, recipe.columns), groups="fresh", response=True)
 
 

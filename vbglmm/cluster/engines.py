@@ -8,12 +8,14 @@ import shutil
 import sys
 import tempfile
 import uuid
+import warnings
 import weakref
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import dask
@@ -21,21 +23,22 @@ import dask.threaded
 from dask.delayed import delayed
 
 from vbglmm._jit.threads import blas_threads, serial
-from vbglmm.errors import VbglmmError
+from vbglmm.errors import VbglmmError, VbglmmWarning, collected_warnings, warn
 from vbglmm.pieces.engine import Engine, Handle, Task
 
-_FAN_IN = 16  # of the tree that adds up the pieces' terms
-_LARGEST_REPEATED = 100_000  # bytes
+_FAN_IN = 16  # of the tree that adds up the pieces' terms: shallow, with few inputs to hold at once
+_LARGEST_REPEATED = 100_000  # bytes of a task that is sent with each call, which is far less than a piece
+_FILTERED_BY_PANDAS = (DeprecationWarning, RuntimeWarning, UserWarning)
 
 
 class Held:
     """A value whose true size Dask can see, so that it spills it in time and does not move it lightly.
 
-    It also keeps Dask from looking inside a task's arguments.
+    It also keeps Dask from looking inside a task's arguments, and carries the `warnings` of the task that made it.
     """
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self, value: Any, caught: Iterable[tuple[str, type[VbglmmWarning]]] = ()) -> None:
+        self.value, self.warnings = value, list(dict.fromkeys(caught))
 
     def __sizeof__(self) -> int:
         buffers: list[pickle.PickleBuffer] = []
@@ -48,17 +51,29 @@ def release(value: Any) -> Any:
     return value.value if isinstance(value, Held) else value
 
 
+def _deliver(results: Sequence[Held]) -> list[Any]:
+    """The values of results that have come here. Each of their warnings is given once."""
+    for warning in dict.fromkeys(warning for result in results for warning in result.warnings):
+        warn(*warning)
+    return [result.value for result in results]
+
+
 def _run(task: Held, *arguments: Any) -> Held:
-    with serial(), blas_threads(1):  # Dask already has a task on each core
-        return Held(pickle.loads(task.value)(*map(release, arguments)))
+    with serial(), blas_threads(1), collected_warnings() as caught:  # Dask already has a task on each core
+        return Held(pickle.loads(task.value)(*map(release, arguments)), caught)
 
 
 def _part(whole: Held, number: int) -> Held:
-    return Held(whole.value[number])
+    return Held(whole.value[number], whole.warnings)
+
+
+def _warnings(result: Held) -> Held:
+    return Held(None, result.warnings)
 
 
 def _add(*terms: Held) -> Held:
-    return Held(reduce(operator.add, (term.value for term in terms)))
+    total = reduce(operator.add, (term.value for term in terms))
+    return Held(total, (warning for term in terms for warning in term.warnings))
 
 
 def _node(function: Task, *arguments: Any, name: str = "") -> Handle:
@@ -82,18 +97,23 @@ class DaskEngine(Engine):
         """An engine for further work, which can use this one's handles and be abandoned without losing them."""
 
     @property
-    def is_open(self) -> bool:
-        """Whether its handles still stand for values."""
-        return True
+    def loss(self) -> str | None:
+        """Why its handles no longer stand for values, if they do not."""
+        return None
 
     @contextmanager
     def guarded(self) -> Iterator["DaskEngine"]:
         """Leave nothing behind after an error or Ctrl-C, even while a traceback refers to the handles."""
+        filters = list(warnings.filters)
         try:
             yield self
         except BaseException:
             self.abandon()
             raise
+        finally:
+            # pandas sets filters for a moment, and two tasks that overlap on this process's threads leave one behind.
+            kept = (rule for rule in warnings.filters if rule in filters or rule[2] not in _FILTERED_BY_PANDAS)
+            cast(list[Any], warnings.filters)[:] = list(kept)
         gc.collect()  # Dask's own reference cycles would keep finished steps' values for a while
 
     def lazily(self, task: Task, calls: Sequence[Sequence[Handle]]) -> list[Handle]:
@@ -117,7 +137,8 @@ class DaskEngine(Engine):
         return self.settle([_node(_part, Held([value]), 0, name="put") for value in values])[0]
 
     def keep(self, task: Task, *columns: Sequence[Handle]) -> list[Handle]:
-        return self.settle(self.lazily(task, list(zip(*columns, strict=True))))[0]
+        results = self.lazily(task, list(zip(*columns, strict=True)))
+        return self.settle(results, [_node(_warnings, result) for result in results])[0]
 
     def gather(self, task: Task, *columns: Sequence[Handle]) -> list[Any]:
         return self.settle([], self.lazily(task, list(zip(*columns, strict=True))))[1]
@@ -135,32 +156,50 @@ class OnCluster(DaskEngine):
     """Values stay in the workers' memory, or on their disks when Dask spills them, for as long as a handle lives."""
 
     def __init__(self, client: Any) -> None:
-        self.client = client
+        self.client, self._generation = client, client.generation
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def settle(self, kept: Sequence[Handle], wanted: Sequence[Handle] = ()) -> tuple[list[Handle], list[Any]]:
         from distributed import wait
 
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
-            futures = self.client.compute([*kept, *wanted], optimize_graph=False)
-        self._futures.update(futures)
-        results = self.client.gather(futures[len(kept) :])
-        if not wanted:
-            with self.client.as_current():
-                wait(futures)
-            self.client.gather([future for future in futures if future.status == "error"][:1])
-        return futures[: len(kept)], [release(result) for result in results]
+        try:
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
+                futures = self.client.compute([*kept, *wanted], optimize_graph=False)
+            self._futures.update(futures)
+            results = self.client.gather(futures[len(kept) :])
+            if not wanted:
+                with self.client.as_current():
+                    wait(futures)
+                self.client.gather([future for future in futures if future.status == "error"][:1])
+        except Exception as error:
+            if self.loss is None and not isinstance(error, CancelledError):
+                raise
+            cause = self.loss or "cluster dropped them, as it does when it restarts or loses its client"
+            raise VbglmmError(f"The pieces of this work are lost: the {cause}. Fit the model again.") from error
+        return futures[: len(kept)], _deliver(results)
 
     def abandon(self) -> None:
         for future in list(self._futures):
             future.release()
 
     @property
-    def is_open(self) -> bool:
-        return bool(self.client.status == "running")
+    def loss(self) -> str | None:
+        if self.client.status != "running":
+            return "client that held them is closed"
+        return "cluster that held them was restarted" if self.client.generation != self._generation else None
 
     def renewed(self) -> DaskEngine:
-        return OnCluster(self.client) if self.is_open else make_engine(None)
+        return OnCluster(self.client) if self.client.status == "running" else make_engine(None)
+
+
+def check_held(data: Any) -> None:
+    """Refuse a Dask DataFrame that was persisted on a cluster which no longer has it."""
+    if "distributed" not in sys.modules:
+        return
+    for future in sys.modules["distributed"].futures_of(data):
+        if future.client.status != "running" or future.cancelled():
+            cause = "the cluster has been restarted" if future.client.status == "running" else "its client is closed"
+            raise VbglmmError(f"The Dask DataFrame was persisted, and {cause}. Load it and fit the model again.")
 
 
 class _Folder:
@@ -212,7 +251,7 @@ class OnDisk(DaskEngine):
         files = [_File(self._folder) for _ in kept]
         writes = [_node(_write, value, file.path) for value, file in zip(kept, files, strict=True)]
         results = dask.compute(*writes, *wanted, optimize_graph=False, scheduler=self._scheduler)[len(kept) :]
-        return [_node(_read, file) for file in files], [release(result) for result in results]
+        return [_node(_read, file) for file in files], _deliver(results)
 
     def abandon(self) -> None:
         self._folder.remove()

@@ -8,7 +8,7 @@ from typing import Any
 import dask.dataframe as dd
 import pandas as pd
 
-from vbglmm.cluster.crossval import score_apart
+from vbglmm.cluster.crossval import score_on_dask
 from vbglmm.cluster.division import Groups, all_levels
 from vbglmm.cluster.prediction import Question, as_frame, predict_by_piece, predict_in_place
 from vbglmm.cluster.source import partitions
@@ -164,12 +164,9 @@ class DaskFit(Fit):
             return refit_frames(engine, job, job.division.divide(origin.read(engine)), lambda: None)
 
     @staticmethod
-    def _score_apart(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
-        """What `compare` calls when any of its fits is one of these."""
+    def _score(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
         lazy = {name: (fit._origin, fit._outline._posterior) for name, fit in fits.items() if isinstance(fit, DaskFit)}
-        if len(lazy) < len(fits):
-            raise VbglmmError("A fit of a Dask DataFrame can be compared only with other fits of that Dask DataFrame.")
-        return score_apart(lazy, folds, by, scoring)
+        return score_on_dask(lazy, folds, by, scoring)
 
     def fitted(self) -> Any:
         """Each fitted row's posterior mean of μ, as a Dask Series."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from vbglmm.cluster.census import Census, take_census
+from vbglmm.capabilities import Case, Route, require
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
@@ -17,13 +17,12 @@ from vbglmm.cluster.nesting import find_outermost
 from vbglmm.cluster.source import Source
 from vbglmm.cluster.store import OnDask, occupied
 from vbglmm.cluster.stored import Origin, StoredEffects
-from vbglmm.errors import VbglmmError, check_choice, warn
+from vbglmm.cluster.totals import Census, take_census
+from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
-from vbglmm.formula import Specification
-from vbglmm.formula.build import learn_specification
-from vbglmm.formula.groups import check_counts, twin_warnings
+from vbglmm.formula.build import check_groups, learn_specification
+from vbglmm.formula.groups import twin_warnings
 from vbglmm.formula.recipe import resolve
-from vbglmm.linalg.solvers import choose_solver
 from vbglmm.methods import run
 from vbglmm.model.build import parameter_maker
 from vbglmm.options import Options, Structured
@@ -50,13 +49,16 @@ def fit_lazy(
     check_choice("value of missing", missing, ("drop", "raise"))
     if not all(name is None or isinstance(name, str) for name in (weights, offset)):
         raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
-    solver = choose_solver(options.solver)
     source = Source(engine, data, resolve(formula, data._meta, family.name, weights, offset, context)[0], missing)
     specification = learn_specification(source.recipe, source.survey)
     counted, dropped = zip(*source.survey(partial(take_census, specification)), strict=True)
     census = reduce(operator.add, (each for each in counted if each is not None))
-    outer = find_outermost(source, specification.groupings, census.levels)
-    division = Division(specification, outer, _count_pieces(options, census, outer), options.seed)
+    with collected_warnings() as later:  # those about the priors follow those about the data
+        make = parameter_maker(specification, census.scales, family)
+        parameters = make(options.priors, None)
+    outer, crossed = find_outermost(source, specification.groupings, census.levels)
+    require(Route.DASK, Case(parameters, crossed))
+    division = Division(specification, outer, _count_pieces(options, census, outer), options.seed, source.categories)
     report()
 
     numbers, frames, sizes = occupied(engine, division.divide(source))
@@ -64,13 +66,15 @@ def fit_lazy(
     levels = [int(sum(counts)) for counts in zip(*(each.levels for each in tally), strict=True)]
     if isinstance(options.pieces, int):
         count_pieces(options.pieces, census.rows if outer is None else levels[outer])
-    specification = _check_groups(specification, census, levels, [each.twins for each in tally])
+    twins = [message for message in tally[0].twins if all(message in each.twins for each in tally)]
+    specification = check_groups(specification, census.rows, levels, census.has_trials, twins)
+    for warning in later:
+        warn(*warning)
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    make = parameter_maker(specification, census.scales, family)
-    job = Job(division, make(options.priors, None), shapes, census.reach, options, solver)
+    job = Job(division, parameters, shapes, census.reach, options)
     report()
 
-    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, replace(options, solver=solver), report, make)
+    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)
     posterior, effects = outcome.posterior, outcome.effects
     job = replace(job, parameters=posterior.parameters)
     rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
@@ -97,17 +101,3 @@ def _read_groups(division: Division, rows: pd.DataFrame) -> tuple[Groups, list[_
     design = division.design(rows)
     groups = Groups.of(design)
     return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings))]
-
-
-def _check_groups(
-    specification: Specification, census: Census, levels: list[int], twins: list[list[str]]
-) -> Specification:
-    """Make the checks that need the groups counted, and give all the warnings."""
-    recipe = specification.recipe
-    kind = "bernoulli" if recipe.family == "binomial" and not census.has_trials else recipe.family
-    messages = [*specification.warnings, *(message for message in twins[0] if all(message in own for own in twins))]
-    for grouping, count in zip(specification.groupings, levels, strict=True):
-        messages += check_counts(kind, recipe.structure.bars, grouping, count, census.rows)
-    for message in messages:
-        warn(message)
-    return replace(specification, warnings=tuple(messages))

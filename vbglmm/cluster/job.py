@@ -15,18 +15,17 @@ from vbglmm.pieces.terms import Setting
 
 @dataclass(frozen=True)
 class Job:
-    """`shapes` is as in `Pattern`, for all the groups, and `reach` as in `Census`."""
+    """`shapes` has each factor's (levels, effects a level) over all pieces, and `reach` each column's largest |x|."""
 
     division: Division
     parameters: Parameters
     shapes: tuple[tuple[int, int], ...]
     reach: Floats
     options: Options
-    solver: str
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.parameters, self.solver, max(self.shapes, default=(0, 0))[0])
+        return Setting(self.parameters, self.options.solver, max(self.shapes, default=(0, 0))[0])
 
     def model(self, rows: pd.DataFrame) -> Model:
         return build_model(self.division.design(rows), self.parameters)

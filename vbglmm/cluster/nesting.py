@@ -11,27 +11,23 @@ from vbglmm.cluster.source import Source
 from vbglmm.formula.frame import Frame
 from vbglmm.formula.groups import GroupingSpecification
 from vbglmm.formula.recipe import Recipe
-from vbglmm.pieces.partition import crossed_error
-
-_REMEDY = (
-    "Fit it in memory, on data.compute() or on a sample of the groups and with no client=, or make the factor with "
-    "fewer levels a fixed effect."
-)
 
 
-def find_outermost(source: Source, groupings: Sequence[GroupingSpecification], counts: Sequence[int]) -> int | None:
-    """Its number, or None with no factor. `counts` has each factor's levels, summed over the partitions."""
+def find_outermost(
+    source: Source, groupings: Sequence[GroupingSpecification], counts: Sequence[int]
+) -> tuple[int | None, tuple[str, str] | None]:
+    """Its number, or else the names of two factors that cross. `counts` sums each factor's levels over partitions."""
     if not groupings:
-        return None
+        return None, None
     # No partition has more levels of an outer factor than of an inner one, though it may have as many.
     candidates = [number for number, count in enumerate(counts) if count == min(counts)]
     for number in sorted(candidates, key=lambda each: len(groupings[each].variables)):
         outer = groupings[number]
         crossed = next((inner for inner in groupings if not _is_nested(source, inner, outer)), None)
         if crossed is None:
-            return number
+            return number, None
     assert crossed is not None
-    raise crossed_error(crossed.name, outer.name, "A fit on Dask", _REMEDY)
+    return None, (crossed.name, outer.name)
 
 
 def _is_nested(source: Source, inner: GroupingSpecification, outer: GroupingSpecification) -> bool:

@@ -12,12 +12,9 @@ import pandas as pd
 
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
-from vbglmm.cluster.keys import row_keys
 from vbglmm.cluster.shuffle import PIECE, shuffle
 from vbglmm.cluster.stored import StoredEffects, piece_fit
-from vbglmm.errors import Caught, collected_warnings, warn
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.table import Table
+from vbglmm.errors import collected_warnings, warn
 from vbglmm.inference.posterior import Effects
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.fit import Fit
@@ -46,16 +43,11 @@ def as_frame(engine: DaskEngine, tables: Sequence[Handle]) -> Any:
 
 def _keep_and_warn(engine: DaskEngine, task: Callable[..., pd.DataFrame], *inputs: Sequence[Handle]) -> list[Handle]:
     """`engine.keep`, with one of each kind of the workers' warnings given here, where the user sees it."""
-    pairs = engine.keep(partial(_with_warnings, task), *inputs)
-    caught = [each for own in engine.gather(lambda pair: pair[1], pairs) for each in own]
-    for message, category in {re.sub(r"[\d,]+", "", each[0]): each for each in caught}.values():
-        warn(message + " Any counts are of one part of the rows." * (len(pairs) > 1), category)
-    return engine.keep(lambda pair: pair[0], pairs)
-
-
-def _with_warnings(task: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[pd.DataFrame, Caught]:
     with collected_warnings() as caught:
-        return task(*arguments), caught
+        answers = engine.keep(task, *inputs)
+    for message, category in {re.sub(r"[\d,]+", "", each[0]): each for each in caught}.values():
+        warn(message + " Any counts are of one part of the rows." * (len(answers) > 1), category)
+    return answers
 
 
 def predict_in_place(engine: DaskEngine, fit: Fit, question: Question, parts: Sequence[Handle]) -> list[Handle]:
@@ -79,12 +71,8 @@ def predict_by_piece(
 
 
 def _address(division: Division, rows: pd.DataFrame, number: int) -> pd.DataFrame:
-    assert division.outer is not None
-    recipe, grouping = division.specification.recipe, division.specification.groupings[division.outer]
-    frame = Frame(recipe, Table(rows).select(recipe.columns_of(grouping.variables), {}), observed=False)
-    keys = np.zeros(len(rows), np.uint64)
-    keys[frame.kept] = row_keys(frame, grouping)
-    return rows.assign(**{PIECE: division.pieces_of(keys), _PARTITION: np.int32(number), _PLACE: np.arange(len(rows))})
+    pieces = division.pieces_of(division.keys(rows))
+    return rows.assign(**{PIECE: pieces, _PARTITION: np.int32(number), _PLACE: np.arange(len(rows))})
 
 
 def _answer(outline: Fit, question: Question, rows: pd.DataFrame, groups: Groups, effects: Effects) -> pd.DataFrame:

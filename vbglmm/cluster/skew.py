@@ -104,5 +104,5 @@ def _correct(
         return None
     blend = make_blend(theta, np.ones(1), theta, len(centre))
     effects = collect_effects(blend, [Snapshot.of(solution)], conditional.pattern, job.parameters.variance.to_user)
-    corrected = correct_skew(job.model(rows), replace(posterior, effects=effects), job.solver, lambda: None)
+    corrected = correct_skew(job.model(rows), replace(posterior, effects=effects), job.options.solver, lambda: None)
     return replace(corrected, effects=posterior.effects)

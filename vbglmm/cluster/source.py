@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.cluster.engines import DaskEngine
+from vbglmm.cluster.categories import MAX_CATEGORIES, Listing, list_categories, merge_categories, with_categories
+from vbglmm.cluster.engines import DaskEngine, check_held
 from vbglmm.errors import VbglmmError
+from vbglmm.formula.build import MAX_COLUMNS
 from vbglmm.formula.frame import SHOWN_ROWS, Frame, list_rows
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.table import Table
@@ -22,6 +24,7 @@ Summary = TypeVar("Summary")
 
 def partitions(data: Any, names: Sequence[str]) -> list[Handle]:
     """Graphs for the partitions, which read only the columns that have these names."""
+    check_held(data)
     wanted = [key for key in data.columns if unicodedata.normalize("NFC", str(key)) in names]
     return list(data[wanted or list(data.columns[:1])].to_delayed())
 
@@ -44,7 +47,7 @@ class _NotingFrame(Frame):
 
     def __init__(self, noted: list[tuple[list[str], int]], recipe: Recipe, source: pd.DataFrame, missing: str) -> None:
         self._noted = noted
-        super().__init__(recipe, source, missing=missing)
+        super().__init__(recipe, source, recipe.columns, missing=missing)
 
     def rows(self, faulty: Booleans, values: Floats | None = None) -> str:
         self._noted.append((self.first_rows(faulty, values), int(np.count_nonzero(faulty))))
@@ -59,16 +62,26 @@ def _summarise(recipe: Recipe, missing: str, summarise: Callable[[Frame], Summar
         return _Failure(error, *noted[-1])
 
 
-def _select(names: Sequence[str], partition: pd.DataFrame) -> pd.DataFrame:
-    return Table(partition).select(names, {})
+def _select(names: Sequence[str], limit: int, partition: pd.DataFrame) -> tuple[pd.DataFrame, Listing]:
+    rows = Table(partition).select(names, {})
+    return rows, list_categories(rows, limit)
 
 
 class Source:
-    """The columns that a recipe uses, read once and kept by an engine in the table's own partitions."""
+    """The columns that a recipe uses, and any `extra` ones, read once and kept by an engine in their own partitions.
 
-    def __init__(self, engine: DaskEngine, data: Any, recipe: Recipe, missing: str) -> None:
-        self.engine, self.recipe, self._missing = engine, recipe, missing
-        self.parts = engine.keep(partial(_select, recipe.columns), partitions(data, recipe.columns))
+    Each categorical column has the same `categories` in all of them.
+    """
+
+    def __init__(self, engine: DaskEngine, data: Any, recipe: Recipe, missing: str, extra: Sequence[str] = ()) -> None:
+        self.engine, self.recipe, self.extra, self._missing = engine, recipe, extra, missing
+        names = list(dict.fromkeys([*recipe.columns, *extra]))
+        graphs = partitions(data, names)
+        limit = max(10 * MAX_CATEGORIES // len(graphs), MAX_COLUMNS)  # enough for any fixed factor
+        self.parts, listing = engine.total(partial(_select, names, limit), graphs)
+        self.categories = merge_categories(listing)
+        if sum(name in self.categories for name, _ in listing) > len(self.categories):
+            self.parts = engine.keep(partial(with_categories, self.categories), self.parts)
 
     def survey(self, summarise: Callable[[Frame], Summary], /) -> list[Summary]:
         """A summary of each partition. An error is that of the first faulty one, with the rows of all that share it."""

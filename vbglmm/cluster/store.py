@@ -58,11 +58,11 @@ class OnDask(RowStore):
         return Pieces(self.home, layouts, layouts[int(np.argmax(self._sizes))], sum(self._sizes), self._job.shapes)
 
     def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
-        job = replace(self._job, parameters=posterior.parameters, solver=solver)
+        job = replace(self._job, parameters=posterior.parameters, options=replace(self._job.options, solver=solver))
         return correct_skew_apart(self.home, job, self._frames, posterior)
 
 
 def refit_frames(engine: DaskEngine, job: Job, frames: Sequence[Handle], report: Callable[[], None]) -> Posterior:
     """A job's posterior on other frames, of which some may be empty."""
     rows = OnDask(engine, job, *occupied(engine, frames)[1:])
-    return run(rows, job.parameters, replace(job.options, solver=job.solver), report).posterior
+    return run(rows, job.parameters, job.options, report).posterior

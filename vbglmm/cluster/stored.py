@@ -1,15 +1,16 @@
 """What a fit on Dask leaves behind: its pieces' random effects, and the means to read its rows again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from vbglmm.cluster.census import checksum
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.source import Source
+from vbglmm.cluster.totals import contents
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification
 from vbglmm.inference.posterior import Effects
@@ -38,10 +39,10 @@ class StoredEffects:
     effects: list[Handle]
 
     def live_engine(self) -> DaskEngine:
-        if not self.engine.is_open:
+        if (loss := self.engine.loss) is not None:
             raise VbglmmError(
-                "This fit's random effects were too many to bring here, and the client that held them is closed. Call "
-                "ranef(), predict() or save() before closing it."
+                f"This fit's random effects were too many to bring here, and the {loss}. Fit the model again, and call "
+                "ranef(), predict() or save() first."
             )
         return self.engine.renewed()
 
@@ -59,12 +60,11 @@ class Origin:
     data: Any
     job: Job
     responses: int
-    contents: tuple[int, ...]
+    contents: int
 
-    def read(self, engine: DaskEngine) -> Source:
-        """The fitted rows again. A Dask DataFrame is only a recipe, and its files may have changed."""
-        source = Source(engine, self.data, self.job.division.specification.recipe, "drop")
-        found = source.survey(lambda frame: checksum(frame.source) if frame.count else None)
-        if tuple(each for each in found if each is not None) != self.contents:
+    def read(self, engine: DaskEngine, extra: Sequence[str] = ()) -> Source:
+        """The fitted rows again, in any order. A Dask DataFrame is only a recipe, and its files may have changed."""
+        source = Source(engine, self.data, self.job.division.specification.recipe, "drop", extra)
+        if sum(source.survey(contents)) != self.contents:
             raise VbglmmError("The Dask DataFrame no longer gives the rows that were fitted. Fit the model again.")
         return source

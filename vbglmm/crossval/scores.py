@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
+from vbglmm.capabilities import Case, Route, obstacle
 from vbglmm.crossval.estimates import Draws, Estimate, LeftOut, draw_parameters
 from vbglmm.crossval.holdout import Holdout
-from vbglmm.crossval.shortcut import leave_out
+from vbglmm.crossval.shortcut import Measurer, leave_out
 from vbglmm.errors import collected_warnings
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import infer
@@ -36,29 +39,55 @@ class Scores:
     unconverged: list[int]
 
 
+class FoldedRows(Measurer, Protocol):
+    """A model's rows by fold, wherever they are."""
+
+    def score(self, draws: dict[int, Draws], nodes: int | None) -> Floats:
+        """As `Holdout.score`."""
+
+
+Refit = Callable[[int, np.random.Generator], tuple[Draws, bool]]  # a fold's draws, and whether its refit converged
+
+
 def cross_validate(
-    holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
+    rows: FoldedRows,
+    count: int,
+    posterior: Posterior,
+    scoring: Scoring,
+    refit: Refit,
+    crossed: tuple[str, str] | None = None,
+    known: Floats | None = None,
 ) -> Scores:
-    """Score every unit. `posterior` is the fit of all the rows, and `report` shows the progress of refits."""
-    values, reasons = np.zeros(len(holdout.folds)), dict.fromkeys(range(holdout.count), "refit=True")
+    """Score every unit of `count` folds. `posterior` is the fit of all the rows.
+
+    `crossed` is as in `Case`. `known` has the estimates without each fold, if the fit found them.
+    """
+    reason = obstacle(Route.SHORTCUT, Case(posterior.parameters, crossed)) or "refit=True" * scoring.refit
+    reasons, draws, unconverged = dict.fromkeys(range(count), reason), {}, []
     with blas_threads(1):
-        if holdout.crossing:
-            blocks = posterior.parameters.variance.blocks
-            name = next(block.group for block in blocks if block.factor == holdout.crossing[0])
-            reasons = dict.fromkeys(reasons, f"the groups of {name!r} are not nested in those held out")
-        elif not scoring.refit:
-            if (points := _without_pieces(holdout, posterior, options.seed)) is None:
-                left = leave_out(posterior, holdout, holdout.count)
+        if not reason:
+            if known is None:
+                left = leave_out(posterior, rows, count)
             else:
-                left = LeftOut.evenly(Estimate.of(posterior), points, {})
-            values = holdout.score(left.draws(posterior, scoring.average, scoring.seed), scoring.nodes)
-            reasons = left.reasons
-        unconverged = []
+                left = LeftOut.evenly(Estimate.of(posterior), known, {})
+            reasons, draws = left.reasons, left.draws(posterior, scoring.average, scoring.seed)
+        values = rows.score(draws, scoring.nodes)
         for fold in reasons:
-            draws, converged = _refit(holdout, fold, options, scoring, report)
-            values = np.where(holdout.folds == fold, holdout.score({fold: draws}, scoring.nodes), values)
+            with collected_warnings():  # the whole fit has given them
+                own, converged = refit(fold, np.random.default_rng([scoring.seed, fold]))
+            values += rows.score({fold: own}, scoring.nodes)
             unconverged += [] if converged else [fold]
     return Scores(values, reasons, unconverged)
+
+
+def cross_validate_holdout(
+    holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
+) -> Scores:
+    """`cross_validate` for rows in memory. `report` shows the progress of refits."""
+    names = {block.factor: block.group for block in posterior.parameters.variance.blocks}
+    crossed = (names[holdout.crossing[0]], "those held out") if holdout.crossing else None
+    refit, known = partial(_refit, holdout, options, scoring, report), _without_pieces(holdout, posterior, options.seed)
+    return cross_validate(holdout, holdout.count, posterior, scoring, refit, crossed, known)
 
 
 def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats | None:
@@ -81,7 +110,12 @@ def refitted_draws(posterior: Posterior, scoring: Scoring, generator: np.random.
 
 
 def _refit(
-    holdout: Holdout, fold: int, options: Options, scoring: Scoring, report: Callable[[], None]
+    holdout: Holdout,
+    options: Options,
+    scoring: Scoring,
+    report: Callable[[], None],
+    fold: int,
+    generator: np.random.Generator,
 ) -> tuple[Draws, bool]:
     """Fit the other folds' rows, with the whole fit's columns and priors. Also says whether that converged."""
     model, variance = holdout.model, holdout.model.parameters.variance
@@ -91,9 +125,7 @@ def _refit(
         pieces = None
     elif isinstance(pieces, int):  # pieces of the same size
         pieces = max(round(pieces * np.mean(holdout.folds != fold)), 1)
-    with collected_warnings():  # the whole fit has given them
-        posterior = infer(training, replace(options, pieces=pieces), report)
-    generator = np.random.default_rng([scoring.seed, fold])
+    posterior = infer(training, replace(options, pieces=pieces), report)
     draws = refitted_draws(posterior, scoring, generator)
     if not holdout.crossing:
         return draws, posterior.converged

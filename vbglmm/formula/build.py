@@ -1,7 +1,7 @@
 """From a formula and data to a design: first learn a specification, then apply it."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,14 +41,24 @@ def build_design(
     frame = Frame(recipe, source, missing=missing)
     specification = learn_specification(recipe, lambda summarise: [summarise(frame)])
     design = specification.apply(frame, groups="fresh", response=True)
-    kind = "bernoulli" if family == "binomial" and design.trials is None else family
-    warnings, groupings = [*specification.warnings, *twin_warnings(design.groupings)], []
-    for grouping, rows in zip(specification.groupings, design.groupings, strict=True):
-        warnings += check_counts(kind, recipe.structure.bars, grouping, len(rows.levels), frame.count)
-        groupings.append(replace(grouping, levels=rows.levels))
+    levels = [grouping.levels for grouping in design.groupings]
+    counts, twins = [len(own) for own in levels], twin_warnings(design.groupings)
+    specification = check_groups(specification, frame.count, counts, design.trials is not None, twins)
+    groupings = (replace(each, levels=own) for each, own in zip(specification.groupings, levels, strict=True))
+    return replace(design, specification=replace(specification, groupings=tuple(groupings)))
+
+
+def check_groups(
+    specification: Specification, rows: int, counts: Sequence[int], has_trials: bool, twins: Sequence[str]
+) -> Specification:
+    """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
+    recipe, warnings = specification.recipe, [*specification.warnings, *twins]
+    kind = "bernoulli" if recipe.family == "binomial" and not has_trials else recipe.family
+    for grouping, count in zip(specification.groupings, counts, strict=True):
+        warnings += check_counts(kind, recipe.structure.bars, grouping, count, rows)
     for message in warnings:
         warn(message)
-    return replace(design, specification=replace(specification, groupings=tuple(groupings), warnings=tuple(warnings)))
+    return replace(specification, warnings=tuple(warnings))
 
 
 def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
@@ -71,7 +81,7 @@ def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
     nodes = (structure.response, *covariates, *structure.offsets, *structure.groups)
     warnings += learn_transforms(recipe, nodes, survey)
     encoding = learn_encoding(recipe, survey)
-    warnings += [message for found in survey(check_labels) for message in found]
+    warnings += check_labels(survey, structure, rows)
     outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
         node: learn_variable(node, own, rows, warnings) for node, own in zip(covariates, outlines, strict=True)

@@ -16,7 +16,7 @@ from vbglmm.formula.ave import apply_ave, learn_ave, summarise_groups
 from vbglmm.formula.columns import Column, read_column
 from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
 from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.survey import Sample, Survey
+from vbglmm.formula.survey import Survey, SurveyedColumn
 from vbglmm.formula.syntax import Node, brief, column
 from vbglmm.formula.text import listing
 from vbglmm.formula.transforms import TRANSFORMS
@@ -230,7 +230,7 @@ def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> l
         elif node.value in TRANSFORMS:
             if not node.children or node.labels[0] not in ("", "x"):
                 raise FormulaError(f"In {brief(node.text)}: The first argument must be the variable.")
-            sample = Sample(survey, partial(Frame.numbers, node=node.children[0]))
+            sample = SurveyedColumn(survey, partial(Frame.numbers, node=node.children[0]))
             options = survey(partial(_options, node=node))[0]
             learn = partial(_call, TRANSFORMS[str(node.value)].learn, node, [sample, *options])
             recipe.learned[node.text] = _explained(node, learn)

@@ -15,13 +15,15 @@ from vbglmm.formula.frame import Frame
 from vbglmm.formula.layout import Layout, Term, lay_out, terms_of
 from vbglmm.formula.matrix import dense, model_matrix
 from vbglmm.formula.memory import require_memory
+from vbglmm.formula.survey import Survey
 from vbglmm.formula.syntax import Node, Product, brief, column
-from vbglmm.formula.terms import Bar
+from vbglmm.formula.terms import Bar, Structure
 from vbglmm.formula.text import label_warnings, listing, loosely
 from vbglmm.formula.values import Labels, cross, match, sort_text, text_levels, texts
 from vbglmm.formula.variables import Variable
 
 _MAX_EFFECTS = 60
+_MAX_SENT_LABELS = 10_000  # by one part, so that a thousand parts' labels fit in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,21 +155,39 @@ def _repeated(name: str, first: Bar, second: Bar) -> str:
     )
 
 
-def check_labels(frame: Frame) -> list[str]:
+def check_labels(survey: Survey, structure: Structure, rows: int) -> list[str]:
     """Refuse a measurement that is used as a group, and return warnings about any labels that look like slips."""
-    structure = frame.recipe.structure
+    fractions, words, warnings = zip(*survey(_read_labels), strict=True)
     for node in structure.groups:
-        value = frame.variable(node)
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not np.array_equal(value, np.rint(value)):
-            _check_fractional(node, len(pd.unique(value)), frame.count, structure.bars)
-    columns = (frame.evaluate(column(name)) for name in frame.recipe.columns)
-    factors = (value for value in columns if isinstance(value, Labels))
-    return [message for factor in factors for message in label_warnings(factor.name, factor.used().levels)]
+        distinct = np.unique(np.concatenate([own.get(node, np.empty(0)) for own in fractions]))
+        _check_fractional(node, distinct, rows, structure.bars)
+    found = [message for own in warnings for message in own]
+    for name in dict.fromkeys(name for own in words for name in own):
+        found += label_warnings(name, text_levels(list({word for own in words for word in own.get(name, ())})))
+    return found
 
 
-def _check_fractional(node: Node, distinct: int, rows: int, bars: Sequence[Bar]) -> None:
+def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]], list[str]]:
+    """A part's distinct groups that are floats, and its text labels. Those too many to send are checked here."""
+    structure, fractions, words, warnings = frame.recipe.structure, {}, {}, []
+    for node in structure.groups:
+        if isinstance(value := frame.variable(node), np.ndarray) and value.dtype.kind == "f":
+            fractions[node] = pd.unique(value)
+            if len(fractions[node]) > _MAX_SENT_LABELS:
+                _check_fractional(node, fractions.pop(node), frame.count, structure.bars)
+    for factor in (frame.evaluate(column(name)) for name in frame.recipe.columns):
+        if isinstance(factor, Labels) and (levels := factor.used().levels).dtype.kind == "O":
+            if len(levels) > _MAX_SENT_LABELS:
+                warnings += label_warnings(factor.name, levels)
+            else:
+                words[factor.name] = levels.tolist()
+    return fractions, words, warnings
+
+
+def _check_fractional(node: Node, values: Floats, rows: int, bars: Sequence[Bar]) -> None:
+    distinct = len(values)
     sloped = [bar for bar in bars if bar.group == (node,) and any(bar.terms)]
-    if sloped or distinct > rows / 2:
+    if (sloped or distinct > rows / 2) and not np.array_equal(values, np.rint(values)):
         likely = (
             f"({node.text} | {_slopes(sloped[0])})"
             if sloped and sum(map(bool, sloped[0].terms)) == 1

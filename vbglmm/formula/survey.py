@@ -4,9 +4,12 @@ All that a specification knows about its data comes through a `Survey`, as small
 survey of one part.
 """
 
-from collections.abc import Callable, Sequence
+import heapq
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
@@ -25,8 +28,32 @@ class Survey(Protocol):
     def __call__(self, summarise: Callable[["Frame"], Summary], /) -> list[Summary]: ...
 
 
+def merge_orders(orders: Iterable[Sequence[Hashable]], preferred: Sequence[Hashable]) -> list[int]:
+    """Positions in `preferred`, which has every label, in an order that agrees with each part's own.
+
+    `preferred` settles what the parts leave open, and everything if they contradict one another.
+    """
+    position = {label: place for place, label in enumerate(preferred)}
+    sorter = TopologicalSorter[int](dict.fromkeys(range(len(preferred)), ()))
+    for order in dict.fromkeys(map(tuple, orders)):
+        for earlier, later in pairwise(position[label] for label in order if label in position):
+            sorter.add(later, earlier)
+    try:
+        sorter.prepare()
+    except CycleError:
+        return list(range(len(preferred)))
+    ready: list[int] = []
+    merged = []
+    while sorter.is_active():
+        for place in sorter.get_ready():
+            heapq.heappush(ready, place)
+        merged.append(heapq.heappop(ready))
+        sorter.done(merged[-1])
+    return merged
+
+
 @dataclass(frozen=True)
-class Sample:
+class SurveyedColumn:
     """One numeric variable over all the parts. Each statistic is exact, and takes one or two passes."""
 
     survey: Survey

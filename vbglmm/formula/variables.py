@@ -14,6 +14,7 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, suggestion
 from vbglmm.formula.frame import Frame
+from vbglmm.formula.survey import merge_orders
 from vbglmm.formula.syntax import Node, brief
 from vbglmm.formula.text import check_covariate, label_warnings, listing
 from vbglmm.formula.values import (
@@ -142,8 +143,8 @@ def merge_levels(node: Node, parts: Sequence[Outline]) -> Labels | None:
     assert levels is not None
     if len(parts) > 1:
         levels = _union([part.used for part in parts])
-        if factor.arranged and all(other.levels.equals(factor.levels) for other in factors):
-            levels = factor.levels[match(factor.levels, levels) >= 0]
+        if all(each.kind == "factor" for each in factors):  # text, even in one part, has no order of its own
+            levels = levels[merge_orders((texts(each.levels) for each in factors), texts(levels))]
     if factor.first is not None:
         first = _find(node, factor.first, levels)
         levels = levels[[first, *range(first), *range(first + 1, len(levels))]]

@@ -1,1 +1,1 @@
-"""The methods of Tran, Nott, Kuk and Kohn (2016): their factorisation, their recombination and their sampler."""
+"""The methods of Nott, Tran, Kuk and Kohn: their factorisation, their recombination and their sampler."""

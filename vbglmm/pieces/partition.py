@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from vbglmm._util.arrays import Integers
+from vbglmm.capabilities import Case, Route, obstacle, require
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
 
@@ -33,27 +34,23 @@ def outermost(factors: Sequence[Factor]) -> int | None:
     return number if all(is_nested(factor, factors[number]) for factor in others) else None
 
 
-def crossed_error(inner: str, outer: str, what: str, remedy: str) -> VbglmmError:
-    """The refusal of a model whose groups cannot be kept whole in pieces."""
-    return VbglmmError(
-        f"{what} needs one grouping factor, or nested ones, but {inner!r} is crossed with {outer!r}: some of its "
-        f"groups have rows in several groups of {outer!r}. {remedy} If its labels are only reused in each {outer!r}, "
-        f"write (1 | {outer}/{inner})."
-    )
+def describe(model: Model) -> Case:
+    """The model as the table of capabilities sees it."""
+    factors, names = model.factors, {block.factor: block.group for block in model.parameters.variance.blocks}
+    if not factors or outermost(factors) is not None:
+        return Case(model.parameters)
+    outer = min(names, key=lambda each: factors[each].levels)
+    inner = next(each for each in names if not is_nested(factors[each], factors[outer]))
+    return Case(model.parameters, (names[inner], names[outer]))
 
 
 def units(model: Model) -> tuple[Integers, int]:
     """Each row's outermost group, and the number of those. With no grouping factor, each row is a group."""
-    factors = model.factors
-    if not factors:
+    require(Route.PIECES, describe(model))
+    if not model.factors:
         return np.arange(model.rows), model.rows
-    if (number := outermost(factors)) is None:
-        names = {block.factor: block.group for block in model.parameters.variance.blocks}
-        outer = min(names, key=lambda each: factors[each].levels)
-        inner = next(each for each in names if not is_nested(factors[each], factors[outer]))
-        remedy = "Leave out pieces= and client= to fit the model whole."
-        raise crossed_error(names[inner], names[outer], "A fit in pieces", remedy)
-    return factors[number].codes, factors[number].levels
+    factor = min(model.factors, key=lambda each: each.levels)
+    return factor.codes, factor.levels
 
 
 def pieces_for_rows(rows: int, entries: float, exact: bool) -> int:
@@ -104,10 +101,10 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
 
     A Gaussian response needs its rows only once in any case.
     """
-    if model.parameters.family.name == "gaussian" or (number := outermost(model.factors)) is None:
+    if model.parameters.family.name == "gaussian" or not model.factors:
         return None
-    factor = model.factors[number]
-    if factor.levels < _PILOT_SHARE * _LEAST_PILOT:
+    factor = min(model.factors, key=lambda each: each.levels)
+    if factor.levels < _PILOT_SHARE * _LEAST_PILOT or obstacle(Route.PILOT, describe(model)):
         return None
     share = max(_PILOT_SHARE, factor.levels // _LARGEST_PILOT)
     return model.take(np.flatnonzero((assign(factor.levels, share, seed) == 0)[factor.codes]))[0]

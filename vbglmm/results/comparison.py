@@ -13,7 +13,7 @@ from vbglmm._util.checks import check_count
 from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.model.build import build_model
-from vbglmm.results.folds import check_comparable, choose_folds, choose_units
+from vbglmm.results.folds import check_comparable, choose_folds, choose_units, design_difference
 
 if TYPE_CHECKING:
     from vbglmm.crossval.scores import Scores, Scoring
@@ -145,17 +145,19 @@ def score_fits(
     for name, fit in fits.items():
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its score should not be reported.", ConvergenceWarning)
-    # A fit whose rows are on Dask brings its own way to reach them.
-    score = next((fit._score_apart for fit in fits.values() if hasattr(fit, "_score_apart")), _score_in_memory)
+    score, *others = {fit._score for fit in fits.values()}
+    if others:
+        raise VbglmmError("A fit of a Dask DataFrame can be compared only with other fits of that Dask DataFrame.")
     return score(fits, folds, by, scoring)
 
 
-def _score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+def score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+    """`score_fits` for fits that hold their rows."""
     from vbglmm.crossval.holdout import Holdout
-    from vbglmm.crossval.scores import cross_validate
+    from vbglmm.crossval.scores import cross_validate_holdout
 
     designs = {name: fit.design for name, fit in fits.items()}
-    check_comparable(designs)
+    check_comparable(designs, design_difference)
     units, seed = choose_units(list(designs.values()), by), scoring.seed
     if folds is None and by is None and (pieces := _shared_pieces(list(fits.values()), len(units.labels))) is not None:
         folds, seed = pieces
@@ -165,7 +167,7 @@ def _score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring
         for name, fit in fits.items():
             model = build_model(designs[name], fit._posterior.parameters)
             holdout = Holdout(model, units.codes, unit_folds, len(labels))
-            scores = cross_validate(holdout, fit._posterior, fit._options, scoring, report)
+            scores = cross_validate_holdout(holdout, fit._posterior, fit._options, scoring, report)
             results[name] = labelled(name, scores, units.labels, labels[unit_folds], labels)
     return results
 

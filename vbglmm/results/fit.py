@@ -433,6 +433,8 @@ class Fit:
         """
         return comparison.score_fits({self.formula: self}, folds, by, refit, average, nodes, seed)[self.formula]
 
+    _score = staticmethod(comparison.score_in_memory)
+
     def compare(self, *others: Fit, **arguments: Any) -> pd.DataFrame:
         """`vbglmm.compare` of this fit and the others, which are named by their formulas."""
         return comparison.compare([self, *others], **arguments)

@@ -1,21 +1,23 @@
 """The units and folds that the models of one comparison share, and the check that they can be compared."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
 
-DEFAULT_FOLDS = 5
+Compared = TypeVar("Compared")
+
+DEFAULT_FOLDS = 5  # each refit then has four fifths of the groups
 _COUNTED = ("binomial", "poisson", "negativebinomial")
 
 
@@ -27,16 +29,17 @@ class Units:
     labels: pd.Index
 
 
-def check_comparable(designs: Mapping[Any, Design]) -> None:
-    """Refuse models whose scores are not log probabilities of the same event."""
-    names = list(designs)
+def check_comparable(models: Mapping[Any, Compared], difference: Callable[[Compared, Compared], str | None]) -> None:
+    """Refuse models whose scores are not log probabilities of the same event. `difference` says why two are not."""
+    names = list(models)
     for name in names[1:]:
         for other in names[: names.index(name)]:
-            if (cause := _difference(designs[other], designs[name])) is not None:
+            if (cause := difference(models[other], models[name])) is not None:
                 raise VbglmmError(f"The models {other!r} and {name!r} cannot be compared: {cause}")
 
 
-def _difference(one: Design, two: Design) -> str | None:
+def design_difference(one: Design, two: Design) -> str | None:
+    """Why two models in memory cannot be compared, if they cannot."""
     assert one.y is not None and two.y is not None
     families = one.specification.recipe.family, two.specification.recipe.family
     labels = one.index[one.kept], two.index[two.kept]
@@ -58,10 +61,14 @@ def _difference(one: Design, two: Design) -> str | None:
         return cause
     if families == ("binomial", "binomial") and not _all_equal(one.trials, two.trials):
         return "their responses have different numbers of trials."
-    multipliers = (None if family == "gaussian" else d.weights for family, d in zip(families, (one, two), strict=True))
-    if not _all_equal(*multipliers):
+    if not _all_equal(likelihood_multipliers(one), likelihood_multipliers(two)):
         return "their weights multiply the rows' log-likelihoods by different amounts."
     return None
+
+
+def likelihood_multipliers(design: Design) -> Floats | None:
+    """The weights, unless they are precisions."""
+    return None if design.specification.recipe.family == "gaussian" else design.weights
 
 
 def family_difference(one: str, two: str) -> str | None:

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Floats
-from vbglmm.formula import Specification
+from vbglmm.formula import Design, Specification
 from vbglmm.formula.frame import Frame
 from vbglmm.model.scales import Scales
+from vbglmm.results.folds import likelihood_multipliers
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class Census:
     """Sums over partitions: the usable rows, their entries in X, each factor's levels, and the priors' scales.
 
     `reach` is the largest size in each column of X, and `has_trials` tells a binomial response from a binary one.
-    `responses` is a checksum of all that makes two models' scores comparable, and `contents` has each partition's own.
+    `responses` is a checksum of all that makes two models' scores comparable, and `contents` one of every column.
     """
 
     rows: int
@@ -26,7 +28,7 @@ class Census:
     reach: Floats
     has_trials: bool
     responses: int
-    contents: tuple[int, ...]
+    contents: int
 
     def __add__(self, other: "Census") -> "Census":
         return Census(
@@ -36,14 +38,27 @@ class Census:
             self.scales + other.scales,
             np.maximum(self.reach, other.reach),
             self.has_trials or other.has_trials,
-            hash((self.responses, other.responses)),
+            self.responses + other.responses,
             self.contents + other.contents,
         )
 
 
+def hash_rows(table: pd.DataFrame) -> NDArray[np.uint64]:
+    """A number for each row's values. Floats count to single precision, as a sum's last bits vary with its order."""
+    with np.errstate(over="ignore"):
+        rounded = table.astype({name: "float32" for name, dtype in table.dtypes.items() if dtype == np.float64})
+    return np.asarray(pd.util.hash_pandas_object(rounded, index=False))
+
+
 def checksum(table: pd.DataFrame) -> int:
-    """A number that changes with the table's values and index."""
-    return int(pd.util.hash_pandas_object(table).to_numpy().sum())
+    """A sum over the rows, so that it depends on neither their order, nor their index, nor their partitions."""
+    return int((hash_rows(table) >> np.uint64(32)).sum())
+
+
+def response_table(design: Design) -> pd.DataFrame:
+    """All of each row that two models must share for their scores to be comparable."""
+    parts = design.y, design.trials, likelihood_multipliers(design)
+    return pd.DataFrame(np.column_stack([np.ones(design.X.shape[0]) if part is None else part for part in parts]))
 
 
 def take_census(specification: Specification, frame: Frame) -> tuple[Census | None, int]:
@@ -58,10 +73,10 @@ def take_census(specification: Specification, frame: Frame) -> tuple[Census | No
     levels = tuple(len(grouping.levels) for grouping in design.groupings)
     reach = np.zeros(design.X.shape[1])
     np.maximum.at(reach, design.X.indices, np.abs(design.X.data))
-    multipliers = None if specification.recipe.family == "gaussian" else design.weights
-    response = [np.ones(frame.count) if part is None else part for part in (design.y, design.trials, multipliers)]
-    responses = checksum(pd.DataFrame(np.column_stack(response), np.flatnonzero(frame.kept)))
-    sizes = frame.count, design.X.nnz, levels
-    return Census(
-        *sizes, Scales.of(design), reach, design.trials is not None, responses, (checksum(frame.source),)
-    ), dropped
+    sizes, checksums = (frame.count, design.X.nnz, levels), (checksum(response_table(design)), contents(frame))
+    return Census(*sizes, Scales.of(design), reach, design.trials is not None, *checksums), dropped
+
+
+def contents(frame: Frame) -> int:
+    """The checksum of the usable rows, in the columns that their model reads."""
+    return checksum(frame.source.loc[frame.kept, list(frame.recipe.columns)])

@@ -1,0 +1,99 @@
+"""What each special route cannot do. A new kind of model adds a row to `_LIMITS` for the routes that do not know it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from vbglmm.errors import VbglmmError
+from vbglmm.model import Parameters
+
+
+class Route(Enum):
+    """A way of working that assumes more of a model than the default fit does, and how a message names it.
+
+    The pilot and the shortcut are passed over where they do not apply. The others are refused.
+    """
+
+    PIECES = "A fit in pieces"
+    DASK = "A fit on Dask"
+    PILOT = "The pilot fit"
+    PAPER = "A meanfield or stochastic fit"
+    SAMPLER = "mcmc"
+    SHORTCUT = "The cross-validation shortcut"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A model. `crossed` names a factor and the groups that it is not nested in, and `scale` is a known one's value."""
+
+    parameters: Parameters
+    crossed: tuple[str, str] | None = None
+    scale: float | None = None
+
+
+def _crossed_factors(route: Route, case: Case) -> str | None:
+    if case.crossed is None:
+        return None
+    inner, outer = case.crossed
+    if route is Route.SHORTCUT:
+        return f"the groups of {inner!r} are not nested in {outer}"
+    remedy = (
+        "Fit it in memory, on data.compute() or on a sample of the groups and with no client=, or make the factor with "
+        "fewer levels a fixed effect."
+        if route is Route.DASK
+        else "Leave out pieces= and client= to fit the model whole."
+    )
+    return (
+        f"{route.value} needs one grouping factor, or nested ones, but {inner!r} is crossed with {outer!r}: some of "
+        f"its groups have rows in several groups of {outer!r}. {remedy} If its labels are only reused in each "
+        f"{outer!r}, write (1 | {outer}/{inner})."
+    )
+
+
+def _not_one_factor(route: Route, case: Case) -> str | None:
+    names = dict.fromkeys(block.group for block in case.parameters.variance.blocks)
+    if len(names) == 1:
+        return None
+    listed = ", ".join(names) or "none"
+    return f"{route.value} needs exactly one grouping factor, and this formula has {listed}. `fit` takes any."
+
+
+def _unknown_scale(route: Route, case: Case) -> str | None:
+    family = case.parameters.family
+    if (family.scale_name is None) == (case.scale is None):
+        return None
+    if family.scale_name is None:
+        return f"The {family.name} family has no scale, so scale={case.scale!r} cannot be used."
+    return (
+        f"{route.value} needs a family with a known scale, and the {family.name} family has {family.scale_name}. Use "
+        'method="structured" to estimate it, or give its value, as in method=vbglmm.MeanField(scale=2.0).'
+    )
+
+
+def _prior_not_conjugate(route: Route, case: Case) -> str | None:
+    if all(block.wishart_tau is not None for block in case.parameters.variance.blocks):
+        return None
+    return (
+        f"{route.value} needs the conjugate prior: pass priors=Priors.wishart(), whose `overrides` can still set the "
+        'priors of fixed effects, or use method="structured".'
+    )
+
+
+# Each test gives its reason in words, or None if the model is not of its kind.
+_LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
+    _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
+    _not_one_factor: {Route.SAMPLER},
+    _unknown_scale: {Route.PAPER},
+    _prior_not_conjugate: {Route.PAPER},
+}
+
+
+def obstacle(route: Route, case: Case) -> str | None:
+    """Why the route cannot take the model, if it cannot."""
+    return next(filter(None, (test(route, case) for test, routes in _LIMITS.items() if route in routes)), None)
+
+
+def require(route: Route, case: Case) -> None:
+    """Refuse a model that the route cannot take."""
+    if (reason := obstacle(route, case)) is not None:
+        raise VbglmmError(reason)
