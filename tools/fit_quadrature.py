@@ -3,8 +3,8 @@
     python tools/fit_quadrature.py [--groups N] [FAMILY[:LINK] ...]
 
 It prints the node counts and each likelihood's sharpness, which are in inference/sweep/rules.py, and the bias of a
-Gaussian effect, which is in inference/caveats.py. It needs only a family's sampler and its log-likelihood in NumPy. So
-for a new family, enter any sharpness, run this with its name, and enter the fitted one.
+Gaussian effect, which is in inference/finish/caveats.py. It needs only a family's sampler and its log-likelihood in
+NumPy. So for a new family, enter any sharpness, run this with its name, and enter the fitted one.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from scipy import optimize, special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Family, Response, get_family
-from vbglmm.inference import caveats
+from vbglmm.inference.finish import caveats
 from vbglmm.inference.sweep import rules
 
 FAMILIES = ["binomial:probit", "binomial:cloglog", "poisson", "negativebinomial", "gamma", "beta"]

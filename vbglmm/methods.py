@@ -12,13 +12,13 @@ import numpy as np
 from vbglmm._jit.threads import blas_threads
 from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.inference.caveats import add_caveats, shrinkage
-from vbglmm.inference.conflicts import conflicts_with, default_conflicts, is_shaped_by
-from vbglmm.inference.iterated import MOST_FREE_EFFECTS
+from vbglmm.inference.conditional.iterated import MOST_FREE_EFFECTS
+from vbglmm.inference.finish.caveats import add_caveats, shrinkage
+from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
+from vbglmm.inference.finish.skew import correct_skew
+from vbglmm.inference.finish.widening import WIDENED, propose_widening
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.skew import correct_skew
 from vbglmm.inference.structured import fit_structured
-from vbglmm.inference.widening import WIDENED, propose_widening
 from vbglmm.linalg.solvers import choose_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters

@@ -13,10 +13,10 @@ from vbglmm import datasets
 from vbglmm._jit.threads import serial
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
-from vbglmm.inference.iterated import make_conditional
-from vbglmm.inference.layout import Layout, arrange
-from vbglmm.inference.prior import expand
+from vbglmm.inference.conditional.iterated import make_conditional
+from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.sweep import Averaging, sweeper
+from vbglmm.inference.sweep.layout import Layout, arrange
 
 
 def solve(model, theta, solver="blocks", averaging=None):

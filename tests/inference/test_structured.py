@@ -9,7 +9,8 @@ from scipy import special, stats
 
 import vbglmm
 from vbglmm import datasets
-from vbglmm.inference import iterated, objective
+from vbglmm.inference import objective
+from vbglmm.inference.conditional import iterated
 from vbglmm.pieces import partition
 
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import vbglmm
-from vbglmm.inference.layout import arrange
 from vbglmm.inference.pilot import run_pilot
+from vbglmm.inference.sweep.layout import arrange
 from vbglmm.pieces.engine import Threads
 from vbglmm.pieces.objective import PiecesObjective
 from vbglmm.pieces.partition import partition

@@ -6,7 +6,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.cluster.division import Division
-from vbglmm.inference.layout import Layout, arrange, factor_order
+from vbglmm.inference.sweep.layout import Layout, arrange, factor_order
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import build_model
 from vbglmm.options import Options

@@ -16,11 +16,11 @@ from vbglmm.cluster.division import KEY
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.shuffle import join
-from vbglmm.inference.collect import collect_effects, make_blend
+from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.finish.collect import collect_effects, make_blend
+from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.objective import TOLERANCE, Snapshot
 from vbglmm.inference.posterior import Posterior
-from vbglmm.inference.prior import expand
-from vbglmm.inference.skew import correct_skew
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model.fixed import FixedEffects, GaussianPrior
 from vbglmm.pieces.engine import Handle

@@ -15,7 +15,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.nesting import Level, find_chain, merged_level, run_starts
 from vbglmm.crossval.shard import Shard
-from vbglmm.inference.prior import Variances, expand
+from vbglmm.inference.conditional.prior import Variances, expand
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece
 

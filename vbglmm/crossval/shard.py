@@ -11,7 +11,7 @@ from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.quadrature import ROUGH, Effort, Expectations, Quadrature
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
-from vbglmm.inference.prior import Variances
+from vbglmm.inference.conditional.prior import Variances
 from vbglmm.model import Factor, Model
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.crossval.estimates import Estimate, LeftOut
 from vbglmm.crossval.holdout import Measure
+from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.posterior import Posterior
-from vbglmm.inference.prior import expand
 from vbglmm.model import Parameters
 
 _LEAST_GROUPS, _GROUPS_A_PARAMETER = 25, 8

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.conditional import Conditional, ExactConditional, Solution
-from vbglmm.inference.prior import Variances, expand
-from vbglmm.inference.starts import WarmStarts
+from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
+from vbglmm.inference.conditional.prior import Variances, expand
+from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken

@@ -7,8 +7,8 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.inference.conditional import Conditional
-from vbglmm.inference.iterated import IteratedConditional
+from vbglmm.inference.conditional.base import Conditional
+from vbglmm.inference.conditional.iterated import IteratedConditional
 from vbglmm.inference.objective import LocalObjective
 from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.theta import find_mode

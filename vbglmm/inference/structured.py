@@ -8,13 +8,13 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
-from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
-from vbglmm.inference.iterated import IteratedConditional, make_conditional
-from vbglmm.inference.layout import arrange
+from vbglmm.inference.conditional.iterated import IteratedConditional, make_conditional
+from vbglmm.inference.finish.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
 from vbglmm.inference.theta.chart import CovarianceChart
 from vbglmm.inference.theta.peaks import explore_peaks, find_peaks

@@ -7,7 +7,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
-from vbglmm.inference.collect import Blend, collect_effects, collect_population, make_blend
+from vbglmm.inference.finish.collect import Blend, collect_effects, collect_population, make_blend
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters

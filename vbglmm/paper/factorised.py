@@ -14,9 +14,9 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
-from vbglmm.inference.iterated import IteratedConditional
-from vbglmm.inference.layout import arrange
+from vbglmm.inference.conditional.iterated import IteratedConditional
 from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.sweep.records import SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters

@@ -14,8 +14,8 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.inference.conditional import Solution
-from vbglmm.inference.prior import expand
+from vbglmm.inference.conditional.base import Solution
+from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.theta.mode import update_curvature
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 from vbglmm.options import MeanField

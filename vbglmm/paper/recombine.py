@@ -16,9 +16,9 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
-from vbglmm.inference.collect import Blend
+from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.finish.collect import Blend
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.prior import expand
 from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.conditional import LOG_TWO_PI
+from vbglmm.inference.conditional.base import LOG_TWO_PI
+from vbglmm.inference.conditional.prior import Variances, expand
 from vbglmm.inference.objective import TOLERANCE, Point
 from vbglmm.inference.pilot import Pilot
-from vbglmm.inference.prior import Variances, expand
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.terms import Request, Setting, Terms, solve_piece

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from vbglmm._jit.threads import parallel_map
-from vbglmm.inference.layout import arrange, factor_order
+from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.posterior import Posterior
-from vbglmm.inference.skew import correct_skew
+from vbglmm.inference.sweep.layout import arrange, factor_order
 from vbglmm.model import Model, Parameters
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.engine import Engine, Handle, Task, Threads

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.collect import Blend, anchor_floats, collect_effects
-from vbglmm.inference.layout import Layout
+from vbglmm.inference.finish.collect import Blend, anchor_floats, collect_effects
 from vbglmm.inference.objective import Point
 from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.structured import assemble, blend_points, cover, needs_bending
+from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Exploration, find_mode
 from vbglmm.model import Parameters
 from vbglmm.pieces.effects import merge_effects, with_beta

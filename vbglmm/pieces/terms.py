@@ -14,12 +14,12 @@ from typing import Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, Solution
-from vbglmm.inference.iterated import IteratedConditional, make_conditional
-from vbglmm.inference.layout import Layout
+from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.iterated import IteratedConditional, make_conditional
+from vbglmm.inference.conditional.prior import Variances
 from vbglmm.inference.objective import Snapshot
-from vbglmm.inference.prior import Variances
 from vbglmm.inference.sweep import Averaging, Quadratic
+from vbglmm.inference.sweep.layout import Layout
 from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior

@@ -1,7 +1,7 @@
 """Last part of a group's visit: its rows' expected derivatives become a gradient and a precision."""
 
 from vbglmm._jit.compiling import at, subroutine
-from vbglmm.inference.layout import GroupedRows
+from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     GRADIENT,
     INFORMATION,

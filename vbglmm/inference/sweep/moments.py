@@ -3,7 +3,7 @@
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.layout import GroupedRows
+from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     COVARIANCE_WHITENER,
     DEVIATIONS,

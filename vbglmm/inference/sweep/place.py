@@ -9,7 +9,7 @@ import math
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm._jit.lanes import LANES, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.layout import GroupedRows
+from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     CHOLESKY,
     CONDITIONAL_PRECISION,

@@ -8,8 +8,8 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, for_kernel
 from vbglmm.families import Coefficients, Form
-from vbglmm.inference.layout import Layout
 from vbglmm.inference.sweep import records
+from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Averaging, GroupResults, Likelihood, Scratch, SparseGaussian, Sums
 from vbglmm.inference.sweep.rules import MAX_GROUP_NODES, make_rules
 from vbglmm.inference.sweep.visit import OUTER_NODES, visit_groups

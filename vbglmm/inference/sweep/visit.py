@@ -5,10 +5,10 @@ import math
 from vbglmm._jit.compiling import bare_kernel
 from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.layout import GroupedRows
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
+from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
 from vbglmm.inference.sweep.place import (
     choose_outer_direction,

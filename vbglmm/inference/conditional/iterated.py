@@ -7,11 +7,11 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families import kernels as family_kernels
-from vbglmm.inference.acceleration import Anderson
-from vbglmm.inference.conditional import LOG_TWO_PI, Conditional, ExactConditional, Solution
-from vbglmm.inference.layout import Layout
-from vbglmm.inference.prior import Variances
+from vbglmm.inference.conditional.acceleration import Anderson
+from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
+from vbglmm.inference.conditional.prior import Variances
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
+from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model import Parameters

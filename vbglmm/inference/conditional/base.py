@@ -8,9 +8,9 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
-from vbglmm.inference.layout import Layout
-from vbglmm.inference.prior import AlphaPrior, Variances
+from vbglmm.inference.conditional.prior import AlphaPrior, Variances
 from vbglmm.inference.sweep import Quadratic, Sweeper
+from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.linalg.solvers import make_solver

@@ -9,9 +9,9 @@ import numpy as np
 
 from vbglmm.errors import warn
 from vbglmm.families import Response
-from vbglmm.inference.iterated import MOST_FREE_EFFECTS
+from vbglmm.inference.conditional.iterated import MOST_FREE_EFFECTS
+from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.posterior import Effects, Population, Posterior
-from vbglmm.inference.prior import expand
 from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
 

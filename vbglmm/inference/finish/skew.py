@@ -14,13 +14,13 @@ from scipy import interpolate, special
 
 from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.conditional import Conditional
-from vbglmm.inference.iterated import make_conditional
-from vbglmm.inference.layout import arrange
+from vbglmm.inference.conditional.base import Conditional
+from vbglmm.inference.conditional.iterated import make_conditional
+from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
-from vbglmm.inference.prior import expand
-from vbglmm.inference.starts import WarmStarts
+from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.theta.importance import normal_points
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model import Model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.conditional import Solution
+from vbglmm.inference.conditional.base import Solution
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.linalg.pattern import Pattern
 
