@@ -91,3 +91,10 @@ def test_what_cannot_be_inverted_is_refused(data, response, family, cause):
         with pytest.raises(vbglmm.VbglmmError, match=cause):
             call()
     assert fit.summary().ratios is None
+
+
+@pytest.mark.parametrize(("response", "family"), [("as.numeric(y > 8)", "gaussian"), ("round(3 * y)", "poisson")])
+def test_an_event_or_a_rounded_response_keeps_its_own_ratios(data, response, family):
+    fit = vbglmm.fit(f"{response} ~ f + (1 | g)", data, family)
+    means = fit.marginal_means("f")["mean"]
+    assert fit.marginal_differences("f", ratio=True)["mean"].iloc[0] == pytest.approx(means["b"] / means["a"], rel=0.03)

@@ -56,7 +56,7 @@ _INVERSES: dict[str, tuple[Step, ...]] = {
     **dict.fromkeys(("asin", "arcsin"), (lambda z: np.sin(np.clip(z, -np.pi / 2, np.pi / 2)),)),
     "sinh": (np.arcsinh,),
 }
-_KEEP_UNITS = {"I", "as.numeric", "as.double", "as.integer", "round", "floor", "ceiling", "ceil", "trunc", "abs"}
+_KEEP_UNITS = {"I", "as.integer", "round", "floor", "ceiling", "ceil", "trunc", "abs"}
 _KEEP_UNITS |= {"pmin", "pmax", "minimum", "maximum", "clip"}
 
 
@@ -145,12 +145,18 @@ def _take(step: Step, z: Floats, centre: Floats | None) -> Floats:
 
 
 def keeps_units(specification: Specification) -> bool:
-    """Whether the response is a column that is at most rounded or clipped, so that its own ratios mean something."""
-    return all(
-        node.kind in ("name", "constant", "brackets")
-        or (node.kind == "call" and str(node.value).removeprefix("np.") in _KEEP_UNITS)
-        for node in specification.recipe.structure.response.walk()
-    )
+    """Whether the response's own ratios mean something: it is a column, an event, or a rounded or clipped quantity."""
+    node = specification.recipe.structure.response
+    while node.kind == "call" and node.value in ("I", "as.numeric", "as.double", "as.integer") and node.children:
+        node = node.children[0].bare
+    if node.kind == "name" or node.joins("<", "<=", ">", ">=", "==", "!=", "%in%", "&", "|"):
+        return True
+    calls = {
+        str(part.value).removeprefix("np.")
+        for part in specification.recipe.structure.response.walk()
+        if part.kind == "call"
+    }
+    return bool(calls - {"I"}) and calls <= _KEEP_UNITS and not any(part.joins("^") for part in node.walk())
 
 
 def _refuse(recipe: Recipe, cause: str) -> NoReturn:
