@@ -6,8 +6,7 @@ from vbglmm.fitting import fit
 from vbglmm.options import MeanField, Stochastic, Structured
 from vbglmm.priors import Priors
 from vbglmm.results.comparison import compare
-from vbglmm.results.fit import Fit
-from vbglmm.results.storage import load
+from vbglmm.results.fit import Fit, load
 from vbglmm.sampling import mcmc
 
 __version__ = "0.1.0"

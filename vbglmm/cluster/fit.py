@@ -23,9 +23,10 @@ from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects
 from vbglmm.pieces.partition import count_pieces
 from vbglmm.results.comparison import LPDS
-from vbglmm.results.fit import AbsentRows, Fit
+from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import tail_probabilities
 from vbglmm.results.predict.chosen_terms import read_effects
+from vbglmm.results.state import AbsentRows
 
 GATHERED_EFFECTS = 200_000  # up to this many come here when the fit ends, and nothing stays on the cluster
 

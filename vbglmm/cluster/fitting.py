@@ -27,7 +27,7 @@ from vbglmm.methods import run
 from vbglmm.model.build import parameter_maker
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
-from vbglmm.results.fit import AbsentRows
+from vbglmm.results.state import AbsentRows
 
 _NO_ROWS = "it was fitted on a Dask DataFrame. Give some rows as newdata where that is possible."
 

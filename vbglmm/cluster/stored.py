@@ -15,7 +15,8 @@ from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification
 from vbglmm.inference.posterior import Effects
 from vbglmm.pieces.engine import Handle
-from vbglmm.results.fit import AbsentRows, Fit
+from vbglmm.results.fit import Fit
+from vbglmm.results.state import AbsentRows
 
 
 def with_effects(fit: Fit, levels: list[pd.Index] | tuple[pd.Index, ...], effects: Effects) -> Fit:

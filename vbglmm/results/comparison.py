@@ -14,6 +14,7 @@ from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.model.build import build_model
 from vbglmm.results.folds import check_comparable, choose_folds, choose_units, design_difference
+from vbglmm.results.state import FitState
 
 if TYPE_CHECKING:
     from vbglmm.crossval.scores import Scores, Scoring
@@ -116,10 +117,8 @@ def compare(
 
 
 def _named(fits: Any) -> dict[Any, Fit]:
-    from vbglmm.results.fit import Fit  # its methods call this module
-
     listed = list(fits.values()) if isinstance(fits, Mapping) else fits
-    if not (isinstance(listed, list | tuple) and listed and all(isinstance(fit, Fit) for fit in listed)):
+    if not (isinstance(listed, list | tuple) and listed and all(isinstance(fit, FitState) for fit in listed)):
         raise VbglmmError('compare() takes fitted models, as in compare({"simple": fit_one, "full": fit_two}).')
     if isinstance(fits, Mapping):
         return dict(fits)

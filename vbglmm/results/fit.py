@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +13,17 @@ import pandas as pd
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.formula import Design, Specification
+from vbglmm.formula import Design
 from vbglmm.formula.table import Table
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import comparison, marginals
+from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.predict import residuals, simulation
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
+from vbglmm.results.state import FitState
 from vbglmm.results.summary import Summary, unbounded_notes
 from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
@@ -31,85 +31,18 @@ from vbglmm.results.tables.explained import VarianceParts
 from vbglmm.results.tables.reference_grid import By, ReferenceGrid
 
 if TYPE_CHECKING:
-    from vbglmm.options import Options
     from vbglmm.results.predict.moments import PredictorMoments
 
 
-@dataclass(frozen=True)
-class AbsentRows:
-    """Stands in for the design of a fit that does not hold its rows. `reason` completes "This fit has no rows: "."""
-
-    specification: Specification
-    nobs: int
-    dropped: int
-    reason: str
-
-
-class Fit:
+class Fit(FitState):
     """A fitted model, made by `vbglmm.fit` or `vbglmm.load`.
 
     Tables have the columns `mean`, `sd`, `lower` and `upper`: the posterior mean and SD, and the ends of the
     equal-tailed interval of probability `prob`. Equal calls give equal results.
     """
 
-    def __init__(self, *, design: Design | AbsentRows, posterior: Posterior, options: Options) -> None:
-        self._rows, self._specification = design, design.specification
-        self._posterior, self._options = posterior, options
-
-    def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit of {self.formula!r}: {self.family}, {self.nobs:,} rows{state}>"
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_moments"}
-
-    @property
-    def formula(self) -> str:
-        """The formula as it was typed."""
-        return self._specification.formula
-
-    @property
-    def family(self) -> str:
-        """The family's name."""
-        return self._posterior.parameters.family.name
-
-    @property
-    def link(self) -> str:
-        """The link's name."""
-        return self._posterior.parameters.family.link
-
-    @property
-    def converged(self) -> bool:
-        """Whether the posterior passed every check. If not, `summary()` says which failed."""
-        return self._posterior.converged
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
-
-    @property
-    def elbo(self) -> float:
-        """The lower bound on the log of the marginal likelihood."""
-        return self._posterior.elbo
-
-    @property
-    def priors(self) -> dict[str, str]:
-        """Each parameter's prior, in words."""
-        return self._posterior.parameters.describe_priors()
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
-        shown = {name: value for name, value in self._posterior.diagnostics.items() if name != "without_piece"}
-        return shown | {"problems": list(self._posterior.problems)}
-
-    @property
-    def design(self) -> Design:
-        """The fitted rows, with the sparse model matrices `X` and `Z`."""
-        if isinstance(self._rows, AbsentRows):
-            raise VbglmmError(f"This needs the fitted rows, and this fit has none: {self._rows.reason}")
-        return self._rows
 
     @cached_property
     def _moments(self) -> PredictorMoments | None:
@@ -413,9 +346,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write one file that `vbglmm.load` reads. It holds the model's columns of the data unless `rows=False`."""
-        from vbglmm.results.storage import save  # it builds a Fit, so it imports this module
-
-        save(self, path, rows)
+        storage.save(self, path, rows)
 
     def lpds(
         self,
@@ -438,3 +369,12 @@ class Fit:
     def compare(self, *others: Fit, **arguments: Any) -> pd.DataFrame:
         """`vbglmm.compare` of this fit and the others, which are named by their formulas."""
         return comparison.compare([self, *others], **arguments)
+
+
+def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:
+    """Read a file written by `Fit.save`. No code in it is run, since it holds none.
+
+    `context` gives back any functions that the formula was given by `context=`. Only new data need them.
+    """
+    state = storage.read(path, context)
+    return Fit(design=state._rows, posterior=state._posterior, options=state._options)

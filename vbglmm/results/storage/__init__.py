@@ -8,7 +8,7 @@ from typing import Any
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Design, Specification
 from vbglmm.options import METHODS, Options
-from vbglmm.results.fit import AbsentRows, Fit
+from vbglmm.results.state import AbsentRows, FitState
 from vbglmm.results.storage.archive import Archive
 from vbglmm.results.storage.design import read_design, write_design
 from vbglmm.results.storage.migrations import migrate
@@ -16,7 +16,7 @@ from vbglmm.results.storage.parameters import read_parameters, read_priors, writ
 from vbglmm.results.storage.posterior import read_posterior, write_posterior
 
 
-def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
+def save(fit: FitState, path: str | os.PathLike[str], rows: bool) -> None:
     """Write a fit, with its rows if they are wanted and it has them."""
     archive, options, (formula, levels) = Archive(), fit._options, fit._specification.to_state()
     has_rows = rows and isinstance(fit._rows, Design)
@@ -40,11 +40,8 @@ def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
     archive.write(path, header)
 
 
-def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:
-    """Read a file written by `Fit.save`. No code in it is run, since it holds none.
-
-    `context` gives back any functions that the formula was given by `context=`. Only new data need them.
-    """
+def read(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> FitState:
+    """The inverse of `save`. `context` gives back the functions that the formula was given."""
     header, archive = Archive.read(path)
     try:
         migrate(header, archive)
@@ -66,4 +63,4 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise VbglmmError(f"{os.fspath(path)!r} is damaged: {error!r}.") from error
-    return Fit(design=design, posterior=posterior, options=options)
+    return FitState(design=design, posterior=posterior, options=options)

@@ -1,0 +1,79 @@
+"""What a fit holds. Storage and comparison need only this, so `Fit` can call them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from vbglmm.errors import VbglmmError
+from vbglmm.formula import Design, Specification
+from vbglmm.inference.posterior import Posterior
+from vbglmm.options import Options
+
+
+@dataclass(frozen=True)
+class AbsentRows:
+    """Stands in for the design of a fit that does not hold its rows. `reason` completes "This fit has no rows: "."""
+
+    specification: Specification
+    nobs: int
+    dropped: int
+    reason: str
+
+
+class FitState:
+    """A posterior with its rows and options, and the attributes that are read straight from them."""
+
+    def __init__(self, *, design: Design | AbsentRows, posterior: Posterior, options: Options) -> None:
+        self._rows, self._specification = design, design.specification
+        self._posterior, self._options = posterior, options
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<Fit of {self.formula!r}: {self.family}, {self.nobs:,} rows{state}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was typed."""
+        return self._specification.formula
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self._posterior.parameters.family.name
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._posterior.parameters.family.link
+
+    @property
+    def converged(self) -> bool:
+        """Whether the posterior passed every check. If not, `summary()` says which failed."""
+        return self._posterior.converged
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
+
+    @property
+    def elbo(self) -> float:
+        """The lower bound on the log of the marginal likelihood."""
+        return self._posterior.elbo
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each parameter's prior, in words."""
+        return self._posterior.parameters.describe_priors()
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
+        shown = {name: value for name, value in self._posterior.diagnostics.items() if name != "without_piece"}
+        return shown | {"problems": list(self._posterior.problems)}
+
+    @property
+    def design(self) -> Design:
+        """The fitted rows, with the sparse model matrices `X` and `Z`."""
+        if isinstance(self._rows, AbsentRows):
+            raise VbglmmError(f"This needs the fitted rows, and this fit has none: {self._rows.reason}")
+        return self._rows
