@@ -53,7 +53,8 @@ class KernelCache(caching.NullCache):
                 if stored[:_CHECKSUM_BYTES] == self._checksum(name, payload := stored[_CHECKSUM_BYTES:]):
                     with suppress(OSError):
                         os.utime(folder / name)  # marks it as in use
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+                    with suppress(ImportError, AttributeError):  # it names a class that has since moved
+                        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
