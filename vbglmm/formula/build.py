@@ -6,8 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
-from vbglmm.formula.design import Design
-from vbglmm.formula.frame import Frame, learn_transforms
+from vbglmm.formula.frame import Frame, Summary, Survey, learn_transforms
 from vbglmm.formula.groups import check_counts, check_labels, merge_bars, twin_warnings
 from vbglmm.formula.layout import Layout, lay_out
 from vbglmm.formula.memory import require_memory
@@ -15,8 +14,7 @@ from vbglmm.formula.rank import drop_redundant
 from vbglmm.formula.recipe import Recipe, resolve
 from vbglmm.formula.response import learn_encoding
 from vbglmm.formula.separation import separation_warnings
-from vbglmm.formula.specification import Specification
-from vbglmm.formula.survey import Summary, Survey
+from vbglmm.formula.specification import Design, Specification
 from vbglmm.formula.syntax import brief
 from vbglmm.formula.terms import read_formula
 from vbglmm.formula.text import listing

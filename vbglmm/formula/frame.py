@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,13 @@ from vbglmm.formula.ave import apply_ave, learn_ave, summarise_groups
 from vbglmm.formula.columns import Column, read_column
 from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
 from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.survey import Survey, SurveyedColumn
+from vbglmm.formula.survey import SurveyedColumn
 from vbglmm.formula.syntax import Node, brief, column
 from vbglmm.formula.text import listing
 from vbglmm.formula.transforms import TRANSFORMS
 from vbglmm.formula.values import Basis, Labels, Value, describe, labels, numbers
+
+Summary = TypeVar("Summary")
 
 _LARGEST = 1e140  # sums of squares must not overflow
 SHOWN_ROWS = 5
@@ -212,6 +214,15 @@ class Frame:
         if absent is not None:
             self.refuse(absent, "The result is missing")
         return value
+
+
+class Survey(Protocol):
+    """Calls a function on the frame of each part of the data, and returns the results in the parts' order.
+
+    All that a specification knows about its data comes this way, as small summaries. One table is one part.
+    """
+
+    def __call__(self, summarise: Callable[[Frame], Summary], /) -> list[Summary]: ...
 
 
 def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> list[str]:

@@ -7,15 +7,15 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, warn
-from vbglmm.formula.design import Grouping
-from vbglmm.formula.frame import Frame
+from vbglmm.formula.frame import Frame, Survey
 from vbglmm.formula.layout import Layout, Term, lay_out, terms_of
 from vbglmm.formula.matrix import dense, model_matrix
 from vbglmm.formula.memory import require_memory
-from vbglmm.formula.survey import Survey
 from vbglmm.formula.syntax import Node, Product, brief, column
 from vbglmm.formula.terms import Bar, Structure
 from vbglmm.formula.text import label_warnings, listing, loosely
@@ -24,6 +24,25 @@ from vbglmm.formula.variables import Variable
 
 _MAX_EFFECTS = 60
 _MAX_SENT_LABELS = 10_000  # by one part, so that a thousand parts' labels fit in memory
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """One grouping factor on n rows, with u effects a level.
+
+    Row j adds `values[j] @ b[codes[j]]` to the linear predictor. `blocks` gives the sizes of the independent covariance
+    blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data
+    have. `departure` is as in `Design`, for this factor's own dropped columns.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    blocks: tuple[int, ...]
+    levels: pd.Index
+    codes: NDArray[np.int32]
+    values: Floats
+    unseen: pd.Index = field(default_factory=lambda: pd.Index([]))
+    departure: sparse.csr_array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,13 @@ from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
-from vbglmm.formula.design import ESTIMABLE
-from vbglmm.formula.frame import Frame
+from vbglmm.formula.frame import Frame, Survey
 from vbglmm.formula.layout import Layout
 from vbglmm.formula.matrix import all_columns, dense, model_matrix, slices
-from vbglmm.formula.survey import Survey
 from vbglmm.formula.text import listing
 from vbglmm.formula.variables import Variable
 
+ESTIMABLE = 1e-6  # the largest departure that is put down to rounding
 _RESOLVED = 1e-8  # a smaller share of a column's sum of squares cannot be trusted from cross-products
 _TOLERANCE = 1e-7  # lme4's, but relative to the column's spread and not to its distance from zero
 _ROUNDING = 16 * np.finfo(float).eps

@@ -8,9 +8,8 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.formula.frame import Frame
+from vbglmm.formula.frame import Frame, Survey
 from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.survey import Survey
 from vbglmm.formula.syntax import Node, brief, column
 from vbglmm.formula.text import explain_text, listing
 from vbglmm.formula.values import Basis, texts

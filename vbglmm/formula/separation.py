@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.formula.frame import Frame
+from vbglmm.formula.frame import Frame, Survey
 from vbglmm.formula.recipe import Recipe
 from vbglmm.formula.response import Encoding
-from vbglmm.formula.survey import Survey
 from vbglmm.formula.syntax import Node, Product, brief
 from vbglmm.formula.text import listing
 from vbglmm.formula.values import texts

@@ -1,18 +1,21 @@
-"""All that a model learned from its data about how to build its matrices, and the replay of that on other data."""
+"""All that a model learned from its data about how to build its matrices, and the design that this gives on a table."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
-from vbglmm.formula.design import Design
 from vbglmm.formula.frame import Frame
-from vbglmm.formula.groups import GroupingSpecification
+from vbglmm.formula.groups import Grouping, GroupingSpecification
 from vbglmm.formula.layout import Layout, Term, terms_of
 from vbglmm.formula.matrix import departure, model_matrix
 from vbglmm.formula.rank import recover_null_space
@@ -138,7 +141,7 @@ class Specification:
         whole = departure(frame, self._layouts if groups else [self.fixed])
         return replace(design, groupings=groupings, departure=whole)
 
-    def with_null_spaces(self, source: pd.DataFrame) -> "Specification":
+    def with_null_spaces(self, source: pd.DataFrame) -> Specification:
         """The specification with any null space that its file lacked, found again from the fitted table."""
         if not self._lacks_null_space:
             return self
@@ -184,14 +187,64 @@ class Specification:
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The specification as data: a dict for JSON, and arrays of numbers or text. Functions are left out."""
-        return write_state(self)
+        return write_state(self.recipe, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings)
 
     @classmethod
     def from_state(
         cls, state: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], context: Mapping[str, Any] | None = None
-    ) -> "Specification":
+    ) -> Specification:
         """The inverse of `to_state`. `context` gives back the user's functions, which only `replay` needs."""
         return cls(*read_state(state, arrays, context))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A specification applied to a table. Every array holds the n kept rows, in the table's order.
+
+    `y` counts successes for a binomial, and is None for new data. `trials`, `weights` and `offset` are None when
+    absent. `index` and `kept` cover all of the table's rows. `source` holds the columns used, for all of them.
+
+    `departure`, (n, dropped columns), is each dropped column less what the kept ones imply. A row, or any linear
+    combination of rows, is estimable when none of its departures exceeds `ESTIMABLE` in size. The columns dropped
+    from X come first, and then, if the groups were read, each grouping factor's. It is None for the fitted rows, and
+    if nothing was dropped.
+    """
+
+    specification: Specification
+    X: sparse.csr_array
+    groupings: tuple[Grouping, ...]
+    y: Floats | None
+    trials: Floats | None
+    weights: Floats | None
+    offset: Floats | None
+    index: pd.Index
+    kept: Booleans
+    source: pd.DataFrame = field(repr=False)
+    departure: sparse.csr_array | None = field(default=None, repr=False)
+
+    @property
+    def dropped(self) -> int:
+        """How many rows were left out."""
+        return len(self.kept) - int(self.X.shape[0])
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """The kept rows of the columns used, under the table's index. `Specification.replay` accepts it."""
+        return self.source[self.kept] if self.dropped else self.source
+
+    @cached_property
+    def Z(self) -> sparse.csr_array:
+        """The random-effects matrix. Factors lie side by side, and within one, column = level * u + effect."""
+        rows = self.X.shape[0]
+        parts = [sparse.csr_array((rows, 0))]
+        for grouping in self.groupings:
+            size = len(grouping.columns)
+            indices = grouping.codes[:, None] * np.int64(size) + np.arange(size)
+            shape = (rows, (len(grouping.levels) + len(grouping.unseen)) * size)
+            parts.append(
+                sparse.csr_array((grouping.values.ravel(), indices.ravel(), np.arange(rows + 1) * size), shape)
+            )
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
 
 
 def _stand_in(recipe: Recipe, table: Table, **arguments: Any) -> tuple[Recipe, dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,19 @@ from vbglmm.formula.response import Encoding
 from vbglmm.formula.values import text_levels
 from vbglmm.formula.variables import Variable
 
-if TYPE_CHECKING:
-    from vbglmm.formula.specification import Specification
-
 _VERSION = 1
 _PADDED = "_padded"  # ends the name of an array whose labels each have one more character
 
 
-def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    """A dict for JSON, in which levels are the names of arrays, and those arrays."""
+def write_state(
+    recipe: Recipe,
+    encoding: Encoding,
+    covariates: tuple[Variable, ...],
+    fixed: Layout,
+    groupings: tuple[GroupingSpecification, ...],
+    warnings: tuple[str, ...],
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The fields of a specification as a dict for JSON, in which levels are the names of arrays, and those arrays."""
     arrays: dict[str, NDArray[Any]] = {}
 
     def store(levels: pd.Index | None) -> str | None:
@@ -45,7 +49,6 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
         entries = own.null_space.tocoo()
         return stored | {"null_space": [entries.data.tolist(), entries.row.tolist(), entries.col.tolist()]}
 
-    recipe = specification.recipe
     state = {
         "version": _VERSION,
         "formula": recipe.formula,
@@ -60,8 +63,8 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
         "functions": list(recipe.functions),
         "learned": dict(recipe.learned),
         "is_factor": recipe.is_factor,
-        "response_levels": store(specification.encoding.levels),
-        "weights_are_trials": specification.encoding.weights_are_trials,
+        "response_levels": store(encoding.levels),
+        "weights_are_trials": encoding.weights_are_trials,
         "covariates": [
             {
                 "text": each.node.text,
@@ -70,9 +73,9 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
                 "base": each.base,
                 "width": each.width,
             }
-            for each in specification.covariates
+            for each in covariates
         ],
-        "fixed": layout(specification.fixed),
+        "fixed": layout(fixed),
         "groupings": [
             {
                 "variables": [node.text for node in grouping.variables],
@@ -80,9 +83,9 @@ def write_state(specification: "Specification") -> tuple[dict[str, Any], dict[st
                 "correlated": list(grouping.correlated),
                 "levels": store(grouping.levels),
             }
-            for grouping in specification.groupings
+            for grouping in groupings
         ],
-        "warnings": list(specification.warnings),
+        "warnings": list(warnings),
     }
     return state, arrays
 

@@ -1,31 +1,17 @@
-"""Learning from data that may be in several parts.
+"""Statistics and orders of levels for a column that is in several parts, from small summaries of each."""
 
-All that a specification knows about its data comes through a `Survey`, as small summaries of each part. One table is a
-survey of one part.
-"""
-
-import heapq
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 
-if TYPE_CHECKING:
-    from vbglmm.formula.frame import Frame
-
 Summary = TypeVar("Summary")
-
-
-class Survey(Protocol):
-    """Calls a function on the frame of each part of the data, and returns the results in the parts' order."""
-
-    def __call__(self, summarise: Callable[["Frame"], Summary], /) -> list[Summary]: ...
 
 
 def merge_orders(orders: Iterable[Sequence[Hashable]], preferred: Sequence[Hashable]) -> list[int]:
@@ -54,10 +40,10 @@ def merge_orders(orders: Iterable[Sequence[Hashable]], preferred: Sequence[Hasha
 
 @dataclass(frozen=True)
 class SurveyedColumn:
-    """One numeric variable over all the parts. Each statistic is exact, and takes one or two passes."""
+    """One numeric variable, which `values` reads from each part. A statistic takes one or two passes."""
 
-    survey: Survey
-    values: Callable[["Frame"], Floats]
+    survey: Callable[[Callable[[Any], Any]], list[Any]]
+    values: Callable[[Any], Floats]
 
     def each(self, summarise: Callable[[Floats], Summary]) -> list[Summary]:
         """A summary of the variable in each part that has values."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans
 from vbglmm.errors import VbglmmError, suggestion
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.design import Grouping
+from vbglmm.formula import Design, Grouping, Specification
 from vbglmm.formula.terms import Bar, read_formula
 
 KEYWORDS = ("conditional", "marginal", "zero")

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import warn
-from vbglmm.formula import Design
-from vbglmm.formula.design import ESTIMABLE
+from vbglmm.formula import ESTIMABLE, Design
 
 
 def departs(departure: sparse.csr_array | Floats) -> Booleans:
