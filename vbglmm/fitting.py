@@ -7,8 +7,7 @@ from typing import Any, Literal
 from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
-from vbglmm.formula import build_design
-from vbglmm.formula.table import is_lazy
+from vbglmm.formula import build_design, is_lazy
 from vbglmm.model.build import build_model, parameter_maker
 from vbglmm.model.scales import Scales
 from vbglmm.options import Method, Options

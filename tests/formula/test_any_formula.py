@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from vbglmm.errors import DataError, FormulaError, VbglmmWarning
 from vbglmm.formula import build_design
-from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS
+from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS, OPERATORS
+from vbglmm.formula.functions.transforms import TRANSFORMS
 from vbglmm.formula.syntax import parse
-from vbglmm.formula.transforms import TRANSFORMS
 
 ROWS = np.arange(36)
 DATA = pd.DataFrame(

@@ -8,8 +8,8 @@ from vbglmm.errors import DataError, FormulaError, VbglmmError, VbglmmWarning
 from vbglmm.families import get_family
 from vbglmm.formula import Specification
 from vbglmm.formula.build import learn_specification
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.recipe import resolve
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.parse.binding import resolve
 
 
 def last_column(design):

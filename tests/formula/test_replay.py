@@ -8,8 +8,8 @@ import pytest
 from vbglmm.errors import DataError, VbglmmError, VbglmmWarning
 from vbglmm.formula import Specification
 from vbglmm.formula.build import learn_specification
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.recipe import resolve
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.parse.binding import resolve
 
 RICH = (
     "h ~ poly(x, 2) * C(f, contr.sum) + ns(z, 3) + bs(y, 5) + I(k > median(k)) + offset(scale(n)) + (scale(x) || g/s)"

@@ -245,6 +245,6 @@ def test_long_and_deep_formulas_within_the_limits_work(build):
 
 
 def test_a_matrix_beyond_the_memory_is_refused(build, monkeypatch):
-    monkeypatch.setattr("vbglmm.formula.memory._installed", lambda: 2_000)
+    monkeypatch.setattr("vbglmm.formula.data.memory._installed", lambda: 2_000)
     with pytest.raises(VbglmmError, match=r"model matrix.*GB of memory"):
         build("y ~ x + z")

@@ -5,8 +5,7 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
-from vbglmm.formula.columns import from_arrow
-from vbglmm.formula.survey import merge_orders
+from vbglmm.formula import from_arrow, merge_orders
 
 # Each column's name with its categories, or with None where it has other values or too many. They add up over parts.
 Listing = Counter[tuple[str, tuple[Hashable, ...] | None]]

@@ -21,7 +21,7 @@ from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.holdout import Holdout, Measure
 from vbglmm.crossval.scores import Scoring, cross_validate, refitted_draws
 from vbglmm.errors import VbglmmError
-from vbglmm.formula.table import Table
+from vbglmm.formula import Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.comparison import LPDS, labelled

@@ -13,11 +13,7 @@ from vbglmm.cluster.keys import Keys, group_labels, row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, join, shuffle
 from vbglmm.cluster.source import Source
 from vbglmm.cluster.totals import hash_rows
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.table import Table
-from vbglmm.formula.values import match
+from vbglmm.formula import Design, Frame, Recipe, Specification, Table, match
 from vbglmm.pieces.engine import Handle
 
 KEY = "(key)"

@@ -16,8 +16,7 @@ from vbglmm.cluster.store import refit_frames
 from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
 from vbglmm.crossval.scores import Scoring
 from vbglmm.errors import VbglmmError
-from vbglmm.formula import Specification
-from vbglmm.formula.table import Table, is_lazy
+from vbglmm.formula import Specification, Table, is_lazy
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects

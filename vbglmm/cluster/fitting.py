@@ -20,9 +20,7 @@ from vbglmm.cluster.stored import Origin, StoredEffects
 from vbglmm.cluster.totals import Census, take_census
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
-from vbglmm.formula.build import check_groups, learn_specification
-from vbglmm.formula.groups import twin_warnings
-from vbglmm.formula.recipe import resolve
+from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
 from vbglmm.methods import run
 from vbglmm.model.build import parameter_maker
 from vbglmm.options import Options, Structured

@@ -5,9 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Integers
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.groups import GroupingSpecification
-from vbglmm.formula.values import Labels, cross, texts
+from vbglmm.formula import Frame, GroupingSpecification, Labels, cross, texts
 
 Keys = NDArray[np.uint64]
 

@@ -8,9 +8,7 @@ import pandas as pd
 from vbglmm.cluster.keys import row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, shuffle
 from vbglmm.cluster.source import Source
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.groups import GroupingSpecification
-from vbglmm.formula.recipe import Recipe
+from vbglmm.formula import Frame, GroupingSpecification, Recipe
 
 
 def find_outermost(

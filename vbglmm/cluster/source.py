@@ -13,10 +13,7 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.cluster.categories import MAX_CATEGORIES, Listing, list_categories, merge_categories, with_categories
 from vbglmm.cluster.engines import DaskEngine, check_held
 from vbglmm.errors import VbglmmError
-from vbglmm.formula.build import MAX_COLUMNS
-from vbglmm.formula.frame import SHOWN_ROWS, Frame, list_rows
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.table import Table
+from vbglmm.formula import MAX_COLUMNS, SHOWN_ROWS, Frame, Recipe, Table, list_rows
 from vbglmm.pieces.engine import Handle
 
 Summary = TypeVar("Summary")

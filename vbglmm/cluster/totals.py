@@ -7,8 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Floats
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.frame import Frame
+from vbglmm.formula import Design, Frame, Specification
 from vbglmm.model.scales import Scales
 from vbglmm.results.folds import likelihood_multipliers
 

@@ -1,9 +1,58 @@
-"""From a formula and a table to a frozen specification and the model's matrices."""
+"""From a formula and a table to a frozen specification and the model's matrices.
 
-from vbglmm.formula.build import build_design
-from vbglmm.formula.groups import Grouping
-from vbglmm.formula.rank import ESTIMABLE
-from vbglmm.formula.specification import Design, Specification
-from vbglmm.formula.spelling import respell
+Each part imports only from those before it: `syntax`, `data`, `functions`, `parse`, `design`, `checks`, `build`.
+The rest of the package imports from here.
+"""
 
-__all__ = ["ESTIMABLE", "Design", "Grouping", "Specification", "build_design", "respell"]
+from vbglmm.formula.build import MAX_COLUMNS, build_design, check_groups, learn_specification
+from vbglmm.formula.checks.groups import twin_warnings
+from vbglmm.formula.data.columns import from_arrow
+from vbglmm.formula.data.partitioned import merge_orders
+from vbglmm.formula.data.table import Table, is_lazy
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Labels, cross, match, texts
+from vbglmm.formula.design.frame import SHOWN_ROWS, Frame, list_rows
+from vbglmm.formula.design.groups import Grouping, GroupingSpecification
+from vbglmm.formula.design.layout import Layout, Term
+from vbglmm.formula.design.rank import ESTIMABLE
+from vbglmm.formula.design.response import trials_nodes
+from vbglmm.formula.design.specification import Design, Specification
+from vbglmm.formula.parse.binding import Recipe, resolve
+from vbglmm.formula.parse.spelling import respell
+from vbglmm.formula.parse.terms import Bar, read_formula
+from vbglmm.formula.syntax import Node, brief
+
+__all__ = [
+    "ESTIMABLE",
+    "MAX_COLUMNS",
+    "SHOWN_ROWS",
+    "Bar",
+    "Design",
+    "Frame",
+    "Grouping",
+    "GroupingSpecification",
+    "Labels",
+    "Layout",
+    "Node",
+    "Recipe",
+    "Specification",
+    "Table",
+    "Term",
+    "brief",
+    "build_design",
+    "check_groups",
+    "cross",
+    "from_arrow",
+    "is_lazy",
+    "learn_specification",
+    "list_rows",
+    "listing",
+    "match",
+    "merge_orders",
+    "read_formula",
+    "resolve",
+    "respell",
+    "texts",
+    "trials_nodes",
+    "twin_warnings",
+]

@@ -6,19 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
-from vbglmm.formula.frame import Frame, Summary, Survey, learn_transforms
-from vbglmm.formula.groups import check_counts, check_labels, merge_bars, twin_warnings
-from vbglmm.formula.layout import Layout, lay_out
-from vbglmm.formula.memory import require_memory
-from vbglmm.formula.rank import drop_redundant
-from vbglmm.formula.recipe import Recipe, resolve
-from vbglmm.formula.response import learn_encoding
-from vbglmm.formula.separation import separation_warnings
-from vbglmm.formula.specification import Design, Specification
+from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
+from vbglmm.formula.checks.separation import separation_warnings
+from vbglmm.formula.data.memory import require_memory
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.design.covariates import Outline, learn_variable
+from vbglmm.formula.design.frame import Frame, Summary, Survey, learn_transforms
+from vbglmm.formula.design.groups import merge_bars
+from vbglmm.formula.design.layout import Layout, lay_out
+from vbglmm.formula.design.rank import drop_redundant
+from vbglmm.formula.design.response import learn_encoding
+from vbglmm.formula.design.specification import Design, Specification
+from vbglmm.formula.parse.binding import Recipe, resolve
+from vbglmm.formula.parse.terms import read_formula
 from vbglmm.formula.syntax import brief
-from vbglmm.formula.terms import read_formula
-from vbglmm.formula.text import listing
-from vbglmm.formula.variables import Outline, learn_variable
 
 MAX_COLUMNS = 10_000
 

@@ -13,8 +13,7 @@ import pandas as pd
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.formula import Design
-from vbglmm.formula.table import Table
+from vbglmm.formula import Design, Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.export import against_mcmc, arviz_data

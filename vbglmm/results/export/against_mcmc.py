@@ -9,8 +9,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
-from vbglmm.formula import Specification
-from vbglmm.formula.text import listing
+from vbglmm.formula import Specification, listing
 from vbglmm.model import Parameters
 from vbglmm.results.export.arviz_data import population_variables, storable
 

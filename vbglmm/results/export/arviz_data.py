@@ -9,9 +9,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
 from vbglmm.families import Response
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.layout import Term
-from vbglmm.formula.values import texts
+from vbglmm.formula import Design, Specification, Term, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
 from vbglmm.results.predict.observations import COUNTS

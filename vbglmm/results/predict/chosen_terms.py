@@ -8,8 +8,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans
 from vbglmm.errors import VbglmmError, suggestion
-from vbglmm.formula import Design, Grouping, Specification
-from vbglmm.formula.terms import Bar, read_formula
+from vbglmm.formula import Bar, Design, Grouping, Specification, read_formula
 
 KEYWORDS = ("conditional", "marginal", "zero")
 

@@ -14,10 +14,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.formula import Specification
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.syntax import Node, brief
+from vbglmm.formula import Frame, Node, Recipe, Specification, brief
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(20)  # five digits for exp(z) up to an SD of 4
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()

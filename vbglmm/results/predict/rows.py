@@ -8,8 +8,7 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
-from vbglmm.formula import Design
-from vbglmm.formula.response import trials_nodes
+from vbglmm.formula import Design, trials_nodes
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.marginals import fixed_mixture
 from vbglmm.results.skewness import effect_moments

@@ -7,8 +7,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.table import Table
+from vbglmm.formula import Design, Specification, Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.predict.distributions import bounded
 from vbglmm.results.predict.estimability import blank_inestimable

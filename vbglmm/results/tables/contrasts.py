@@ -8,9 +8,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
-from vbglmm.formula import Specification, respell
-from vbglmm.formula.layout import Layout
-from vbglmm.formula.text import listing
+from vbglmm.formula import Layout, Specification, listing, respell
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import make_generator, summarise, table
 from vbglmm.results.marginals import MarginalMixture, linear_mixture

@@ -12,8 +12,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion
-from vbglmm.formula import Design, Specification
-from vbglmm.formula.table import Table
+from vbglmm.formula import Design, Specification, Table
 from vbglmm.results.predict.estimability import departs, fixed_departure
 
 By = str | Sequence[str] | Mapping[str, Any] | None

@@ -8,12 +8,12 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.formula.frame import Frame, Survey
-from vbglmm.formula.recipe import Recipe
+from vbglmm.formula.data.text import explain_text, listing
+from vbglmm.formula.data.values import Basis, texts
+from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
+from vbglmm.formula.design.frame import Frame, Survey
+from vbglmm.formula.parse.binding import Recipe
 from vbglmm.formula.syntax import Node, brief, column
-from vbglmm.formula.text import explain_text, listing
-from vbglmm.formula.values import Basis, texts
-from vbglmm.formula.variables import Outline, code_rows, merge_levels
 
 _AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
 

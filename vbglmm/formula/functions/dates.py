@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.formula.text import listing
-from vbglmm.formula.values import Labels, Value, factorize, labels, numbers, text_levels, texts
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Labels, Value, factorize, labels, numbers, text_levels, texts
 
 _EPOCH = datetime.date(1970, 1, 1)
 _MAX_DAYS = (datetime.date.max - _EPOCH).days

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
-from vbglmm.formula.functions import CONSTANTS, FUNCTIONS
-from vbglmm.formula.spelling import Scope
+from vbglmm.formula.data.table import Table
+from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
+from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
+from vbglmm.formula.parse.spelling import Scope
+from vbglmm.formula.parse.terms import Structure, read_formula, sides
 from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
-from vbglmm.formula.table import Table
-from vbglmm.formula.terms import Structure, read_formula, sides
-from vbglmm.formula.transforms import TRANSFORMS, Learned
 
 _ADVICE = {
     "offset": "offset() must be added to the formula by itself, not put inside another term.",

@@ -1,9 +1,8 @@
-"""Grouping factors: their columns of effects, their levels, and whether the data can tell their variance."""
+"""Grouping factors: their columns of effects, and their levels."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,19 +10,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import DataError, FormulaError, warn
-from vbglmm.formula.frame import Frame, Survey
-from vbglmm.formula.layout import Layout, Term, lay_out, terms_of
-from vbglmm.formula.matrix import dense, model_matrix
-from vbglmm.formula.memory import require_memory
-from vbglmm.formula.syntax import Node, Product, brief, column
-from vbglmm.formula.terms import Bar, Structure
-from vbglmm.formula.text import label_warnings, listing, loosely
-from vbglmm.formula.values import Labels, cross, match, sort_text, text_levels, texts
-from vbglmm.formula.variables import Variable
+from vbglmm.errors import FormulaError, warn
+from vbglmm.formula.data.memory import require_memory
+from vbglmm.formula.data.text import listing, loosely
+from vbglmm.formula.data.values import cross, match, sort_text, text_levels, texts
+from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.design.layout import Layout, Term, lay_out, terms_of
+from vbglmm.formula.design.matrix import dense, model_matrix
+from vbglmm.formula.parse.terms import Bar
+from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_EFFECTS = 60
-_MAX_SENT_LABELS = 10_000  # by one part, so that a thousand parts' labels fit in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +131,7 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Variable], rows: in
             largest = max(zip(own, layouts, strict=True), key=lambda pair: pair[1].size)[0]
             raise FormulaError(
                 f"{brief(largest.text)} gives each group {size:,} effects, and the limit is {_MAX_EFFECTS}. "
-                f"{_swapped(largest)}"
+                f"{swap_advice(largest)}"
             )
         require_memory(20 * rows * size * (size > 1), f"The term {brief(own[0].text)}")
         seen: dict[str, Bar] = {}
@@ -146,17 +144,19 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Variable], rows: in
     return merged
 
 
-def _slopes(bar: Bar) -> str:
+def slopes_text(bar: Bar) -> str:
+    """The terms before a bar, without the intercept, for a message."""
     return brief(" + ".join(":".join(node.text for node in term) for term in bar.terms if term))
 
 
-def _swapped(bar: Bar) -> str:
+def swap_advice(bar: Bar) -> str:
+    """What to write if the two sides of a bar may have been swapped."""
     group = ":".join(node.text for node in bar.group)
     if sum(map(bool, bar.terms)) != 1:
         return "Put fewer terms before the bar, and check that the grouping factor goes after it."
     return (
-        f"The grouping factor goes after the bar. Did you mean ({group} | {_slopes(bar)}), or (1 | "
-        f"{group}:{_slopes(bar)})?"
+        f"The grouping factor goes after the bar. Did you mean ({group} | {slopes_text(bar)}), or (1 | "
+        f"{group}:{slopes_text(bar)})?"
     )
 
 
@@ -164,98 +164,11 @@ def _repeated(name: str, first: Bar, second: Bar) -> str:
     start = f"{brief(first.text)} and {brief(second.text)} both give {first.name!r}"
     if name != "Intercept":
         return f"{start} the effect {name!r}. Keep it in one of them."
-    sloped = second if _slopes(second) else first
-    if not _slopes(sloped):
+    sloped = second if slopes_text(second) else first
+    if not slopes_text(sloped):
         return f"{start} an intercept. Keep one of them."
-    fixed = sloped.text.replace(sloped.left, f"0 + {_slopes(sloped)}", 1)
+    fixed = sloped.text.replace(sloped.left, f"0 + {slopes_text(sloped)}", 1)
     return (
         f"{start} an intercept: a bar term has one unless it says 0. Write {brief(fixed, 200)} to drop the "
         "repeated Intercept."
     )
-
-
-def check_labels(survey: Survey, structure: Structure, rows: int) -> list[str]:
-    """Refuse a measurement that is used as a group, and return warnings about any labels that look like slips."""
-    fractions, words, warnings = zip(*survey(_read_labels), strict=True)
-    for node in structure.groups:
-        distinct = np.unique(np.concatenate([own.get(node, np.empty(0)) for own in fractions]))
-        _check_fractional(node, distinct, rows, structure.bars)
-    found = [message for own in warnings for message in own]
-    for name in dict.fromkeys(name for own in words for name in own):
-        found += label_warnings(name, text_levels(list({word for own in words for word in own.get(name, ())})))
-    return found
-
-
-def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]], list[str]]:
-    """A part's distinct groups that are floats, and its text labels. Those too many to send are checked here."""
-    structure, fractions, words, warnings = frame.recipe.structure, {}, {}, []
-    for node in structure.groups:
-        if isinstance(value := frame.variable(node), np.ndarray) and value.dtype.kind == "f":
-            fractions[node] = pd.unique(value)
-            if len(fractions[node]) > _MAX_SENT_LABELS:
-                _check_fractional(node, fractions.pop(node), frame.count, structure.bars)
-    for factor in (frame.evaluate(column(name)) for name in frame.recipe.columns):
-        if isinstance(factor, Labels) and (levels := factor.used().levels).dtype.kind == "O":
-            if len(levels) > _MAX_SENT_LABELS:
-                warnings += label_warnings(factor.name, levels)
-            else:
-                words[factor.name] = levels.tolist()
-    return fractions, words, warnings
-
-
-def _check_fractional(node: Node, values: Floats, rows: int, bars: Sequence[Bar]) -> None:
-    distinct = len(values)
-    sloped = [bar for bar in bars if bar.group == (node,) and any(bar.terms)]
-    if (sloped or distinct > rows / 2) and not np.array_equal(values, np.rint(values)):
-        likely = (
-            f"({node.text} | {_slopes(sloped[0])})"
-            if sloped and sum(map(bool, sloped[0].terms)) == 1
-            else f"{node.text} as a fixed effect, or ({node.text} | group)"
-        )
-        raise FormulaError(
-            f"The grouping factor {brief(node.name)!r} is continuous, with {distinct:,} values that are not "
-            f"all whole. The group goes after the bar: did you mean {likely}? If the values are labels, write "
-            f"factor({brief(node.text)})."
-        )
-
-
-def check_counts(
-    family: str, bars: Sequence[Bar], grouping: GroupingSpecification, groups: int, rows: int
-) -> list[str]:
-    """Refuse a factor whose variance the data cannot tell, and return warnings about one that they barely can."""
-    name, size = grouping.name, len(grouping.columns)
-    if groups == 1:
-        raise DataError(
-            f"The grouping factor {name!r} has only one group, and a variance needs several. Remove its term."
-        )
-    if size > groups and size * groups >= rows:
-        bar = max((bar for bar in bars if set(bar.group) == set(grouping.variables)), key=lambda bar: len(bar.terms))
-        raise FormulaError(
-            f"{brief(bar.text)} has {size} effects for each of {groups} groups, in only {rows:,} rows. {_swapped(bar)}"
-        )
-    if groups == rows and family == "gaussian":
-        raise DataError(
-            f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
-            "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
-            "covariate, follows the bar."
-        )
-    if groups == rows and family in ("gamma", "beta", "bernoulli"):
-        return [
-            f"{name!r} has one row in each group. The data say little about its variance, so the prior sets its size."
-        ]
-    return []
-
-
-def twin_warnings(groupings: Sequence[Grouping]) -> list[str]:
-    """Warnings about two factors that split the rows in the same way and share an effect."""
-    warnings = []
-    for first, second in combinations(groupings, 2):
-        if len(first.levels) == len(second.levels) and set(first.columns) & set(second.columns):
-            partner = np.empty(len(first.levels), dtype=np.int32)
-            partner[first.codes] = second.codes
-            if np.array_equal(partner[first.codes], second.codes):
-                warnings.append(
-                    f"{first.name!r} and {second.name!r} make the same groups, so the data tell only the sum "
-                    "of their variances."
-                )
-    return warnings

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import DataError, suggestion, warn
-from vbglmm.formula.columns import from_arrow
+from vbglmm.formula.data.columns import from_arrow
+from vbglmm.formula.data.text import listing, loosely
 from vbglmm.formula.syntax import brief, column
-from vbglmm.formula.text import listing, loosely
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SEPARATORS = {

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm.errors import VbglmmError
-from vbglmm.formula.groups import GroupingSpecification
-from vbglmm.formula.layout import Block, Layout
-from vbglmm.formula.recipe import Recipe, check_context
-from vbglmm.formula.response import Encoding
-from vbglmm.formula.values import text_levels
-from vbglmm.formula.variables import Variable
+from vbglmm.formula.data.values import text_levels
+from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.groups import GroupingSpecification
+from vbglmm.formula.design.layout import Block, Layout
+from vbglmm.formula.design.response import Encoding
+from vbglmm.formula.parse.binding import Recipe, check_context
 
 _VERSION = 1
 _PADDED = "_padded"  # ends the name of an array whose labels each have one more character

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.layout import Block, Layout
-from vbglmm.formula.memory import require_memory
-from vbglmm.formula.values import Codes
+from vbglmm.formula.data.memory import require_memory
+from vbglmm.formula.data.values import Codes
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.design.layout import Block, Layout
 
 _ENTRIES_AT_ONCE = 1 << 16
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, warn
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Labels, Value, cross, labels, match, numbers, text_levels, texts
+from vbglmm.formula.functions.transforms import Learned
 from vbglmm.formula.syntax import Node, brief
-from vbglmm.formula.text import listing
-from vbglmm.formula.transforms import Learned
-from vbglmm.formula.values import Labels, Value, cross, labels, match, numbers, text_levels, texts
 
 _STATISTICS: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "mean": lambda table: table["sum"] / table["size"],

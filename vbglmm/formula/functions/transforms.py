@@ -12,10 +12,10 @@ from formulaic.transforms import basis_spline, natural_cubic_spline
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.formula.functions import constant, vector, whole
-from vbglmm.formula.memory import require_memory
-from vbglmm.formula.survey import SurveyedColumn
-from vbglmm.formula.values import Basis, Value
+from vbglmm.formula.data.memory import require_memory
+from vbglmm.formula.data.partitioned import SurveyedColumn
+from vbglmm.formula.data.values import Basis, Value
+from vbglmm.formula.functions.rowwise import constant, vector, whole
 
 Learned = dict[str, Any]
 

@@ -9,8 +9,8 @@ from itertools import combinations, count, product
 from scipy import sparse
 
 from vbglmm.errors import FormulaError
+from vbglmm.formula.design.covariates import Variable
 from vbglmm.formula.syntax import Node, Product, brief
-from vbglmm.formula.variables import Variable
 
 _MAX_FACTORS = 10
 

@@ -12,15 +12,15 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError, VbglmmError
-from vbglmm.formula.ave import apply_ave, learn_ave, summarise_groups
-from vbglmm.formula.columns import Column, read_column
-from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.survey import SurveyedColumn
+from vbglmm.formula.data.columns import Column, read_column
+from vbglmm.formula.data.partitioned import SurveyedColumn
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Basis, Labels, Value, describe, labels, numbers
+from vbglmm.formula.functions.ave import apply_ave, learn_ave, summarise_groups
+from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
+from vbglmm.formula.functions.transforms import TRANSFORMS
+from vbglmm.formula.parse.binding import Recipe
 from vbglmm.formula.syntax import Node, brief, column
-from vbglmm.formula.text import listing
-from vbglmm.formula.transforms import TRANSFORMS
-from vbglmm.formula.values import Basis, Labels, Value, describe, labels, numbers
 
 Summary = TypeVar("Summary")
 

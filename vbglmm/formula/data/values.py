@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
+from vbglmm.formula.data.text import explain_text
 from vbglmm.formula.syntax import brief
-from vbglmm.formula.text import explain_text
 
 Codes = NDArray[np.int32]
 

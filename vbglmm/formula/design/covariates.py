@@ -13,11 +13,9 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, suggestion
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.survey import merge_orders
-from vbglmm.formula.syntax import Node, brief
-from vbglmm.formula.text import check_covariate, label_warnings, listing
-from vbglmm.formula.values import (
+from vbglmm.formula.data.partitioned import merge_orders
+from vbglmm.formula.data.text import check_covariate, label_warnings, listing
+from vbglmm.formula.data.values import (
     CONTRAST_KINDS,
     Basis,
     Codes,
@@ -29,6 +27,8 @@ from vbglmm.formula.values import (
     text_levels,
     texts,
 )
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.syntax import Node, brief
 
 _MAX_LEVELS = {"treatment": np.inf, "poly": 25}  # other contrasts are held as a dense table, and get 2,000
 _SMALLEST = 1e-140

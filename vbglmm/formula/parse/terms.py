@@ -11,7 +11,7 @@ from typing import NamedTuple
 from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
-from vbglmm.formula.spelling import Scope, Spellings
+from vbglmm.formula.parse.spelling import Scope, Spellings
 from vbglmm.formula.syntax import Node, Product, brief, column, parse
 
 MAX_TERMS = 2_000

@@ -10,8 +10,8 @@ from pandas.api.types import infer_dtype
 
 from vbglmm._util.arrays import Booleans
 from vbglmm.errors import DataError
-from vbglmm.formula.text import listing
-from vbglmm.formula.values import Labels, label_text, labels, logical, recode, sort_text, text_levels
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Labels, label_text, labels, logical, recode, sort_text, text_levels
 
 Column = NDArray[Any] | Labels
 

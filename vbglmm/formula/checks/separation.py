@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.formula.frame import Frame, Survey
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.response import Encoding
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import texts
+from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.frame import Frame, Survey
+from vbglmm.formula.design.response import Encoding
+from vbglmm.formula.parse.binding import Recipe
 from vbglmm.formula.syntax import Node, Product, brief
-from vbglmm.formula.text import listing
-from vbglmm.formula.values import texts
-from vbglmm.formula.variables import Variable
 
 _CONSEQUENCE = "The data give the direction of that effect, but the prior sets its size."
 _FIRST_ROWS = 2_000  # usually enough to show that there is no separation

@@ -12,9 +12,8 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.formula.dates import as_date, is_date
-from vbglmm.formula.text import listing
-from vbglmm.formula.values import (
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import (
     CONTRAST_KINDS,
     Basis,
     Contrast,
@@ -34,6 +33,7 @@ from vbglmm.formula.values import (
     text_levels,
     texts,
 )
+from vbglmm.formula.functions.dates import as_date, is_date
 
 Function = Callable[..., Value]
 

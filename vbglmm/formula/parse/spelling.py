@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from vbglmm.errors import FormulaError
-from vbglmm.formula.ave import ave_statistic
-from vbglmm.formula.functions import CONSTANTS, FUNCTIONS, parameter_name
+from vbglmm.formula.functions.ave import ave_statistic
+from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS, parameter_name
+from vbglmm.formula.functions.transforms import TRANSFORMS
 from vbglmm.formula.syntax import Node, Product, parse
-from vbglmm.formula.transforms import TRANSFORMS
 
 Meaning = tuple[Any, ...]  # an operation and its operands' meanings, or a leaf: ("name", "x"), ("constant", "2.0")
 

@@ -14,11 +14,11 @@ from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
-from vbglmm.formula.frame import Frame, Survey
-from vbglmm.formula.layout import Layout
-from vbglmm.formula.matrix import all_columns, dense, model_matrix, slices
-from vbglmm.formula.text import listing
-from vbglmm.formula.variables import Variable
+from vbglmm.formula.data.text import listing
+from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.frame import Frame, Survey
+from vbglmm.formula.design.layout import Layout
+from vbglmm.formula.design.matrix import all_columns, dense, model_matrix, slices
 
 ESTIMABLE = 1e-6  # the largest departure that is put down to rounding
 _RESOLVED = 1e-8  # a smaller share of a column's sum of squares cannot be trusted from cross-products

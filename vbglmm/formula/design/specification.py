@@ -14,18 +14,18 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
-from vbglmm.formula.frame import Frame
-from vbglmm.formula.groups import Grouping, GroupingSpecification
-from vbglmm.formula.layout import Layout, Term, terms_of
-from vbglmm.formula.matrix import departure, model_matrix
-from vbglmm.formula.rank import recover_null_space
-from vbglmm.formula.recipe import Recipe
-from vbglmm.formula.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
-from vbglmm.formula.state import read_state, write_state
+from vbglmm.formula.data.table import Table
+from vbglmm.formula.data.values import texts
+from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.design.groups import Grouping, GroupingSpecification
+from vbglmm.formula.design.layout import Layout, Term, terms_of
+from vbglmm.formula.design.matrix import departure, model_matrix
+from vbglmm.formula.design.rank import recover_null_space
+from vbglmm.formula.design.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
+from vbglmm.formula.design.state import read_state, write_state
+from vbglmm.formula.parse.binding import Recipe
 from vbglmm.formula.syntax import column
-from vbglmm.formula.table import Table
-from vbglmm.formula.values import texts
-from vbglmm.formula.variables import Variable
 
 Groups = bool | Literal["fresh"]
 

@@ -1,0 +1,1 @@
+"""What the data cannot tell about a model that is otherwise valid."""

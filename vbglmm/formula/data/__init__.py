@@ -1,0 +1,1 @@
+"""A user's table as columns of numbers or labels."""
