@@ -17,8 +17,10 @@ def last_column(design):
 
 
 def in_parts(formula, table):
-    recipe, source = resolve(formula, table, "gaussian")
-    return learn_specification(recipe, lambda each: [each(Frame(recipe, source[start::7])) for start in range(7)])
+    bound_formula, source = resolve(formula, table, "gaussian")
+    return learn_specification(
+        bound_formula, lambda each: [each(Frame(bound_formula, source[start::7])) for start in range(7)]
+    )
 
 
 @pytest.mark.parametrize(

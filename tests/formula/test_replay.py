@@ -140,9 +140,11 @@ def test_learning_from_parts_is_learning_from_the_whole(build, data, order):
     table, formula = data.sort_values(order, ascending=False), RICH + " + I(1e9 + x) + relevel(factor(s), 3)"
     with pytest.warns(VbglmmWarning, match="Dropped"):
         whole = build(formula, table, "binomial")
-    recipe, source = resolve(formula, table, "binomial")
+    bound_formula, source = resolve(formula, table, "binomial")
     parts = [source[:1], source[1:1], source[1:40], source[40:]]
-    specification = learn_specification(recipe, lambda summarise: [summarise(Frame(recipe, part)) for part in parts])
+    specification = learn_specification(
+        bound_formula, lambda summarise: [summarise(Frame(bound_formula, part)) for part in parts]
+    )
     assert specification.fixed_names == whole.specification.fixed_names
     designs = [specification.replay(part, response=True, groups="fresh") for part in parts]
     np.testing.assert_allclose(np.vstack([each.X.toarray() for each in designs]), whole.X.toarray(), atol=1e-10)

@@ -119,8 +119,8 @@ def _dividing_columns(division: Division, origins: Sequence[Origin]) -> Sequence
     """What every model must read to put a row in the same unit, since the rows' order may change with each reading."""
     specification = division.specification
     if division.outer is not None:
-        return specification.recipe.columns_of(specification.groupings[division.outer].variables)
-    used = (name for origin in origins for name in origin.job.division.specification.recipe.columns)
+        return specification.bound_formula.columns_of(specification.groupings[division.outer].variables)
+    used = (name for origin in origins for name in origin.job.division.specification.bound_formula.columns)
     return [name for name in dict.fromkeys(used) if all(name in Table(origin.data._meta) for origin in origins)]
 
 

@@ -13,7 +13,7 @@ from vbglmm.cluster.keys import Keys, group_labels, row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, join, shuffle
 from vbglmm.cluster.source import Source
 from vbglmm.cluster.totals import hash_rows
-from vbglmm.formula import Design, Frame, Recipe, Specification, Table, match
+from vbglmm.formula import BoundFormula, Design, Frame, Specification, Table, match
 from vbglmm.pieces.engine import Handle
 
 KEY = "(key)"
@@ -45,8 +45,10 @@ class Division:
     def keys(self, rows: pd.DataFrame) -> Keys:
         """The key of each row's outermost group, or 0 if it has none."""
         assert self.outer is not None
-        recipe, grouping = self.specification.recipe, self.specification.groupings[self.outer]
-        frame = Frame(recipe, Table(rows).select(recipe.columns_of(grouping.variables), {}), observed=False)
+        bound_formula, grouping = self.specification.bound_formula, self.specification.groupings[self.outer]
+        frame = Frame(
+            bound_formula, Table(rows).select(bound_formula.columns_of(grouping.variables), {}), observed=False
+        )
         keys = np.zeros(len(rows), np.uint64)
         keys[frame.kept] = row_keys(frame, grouping)
         return keys
@@ -56,13 +58,18 @@ class Division:
 
         The source may be another model's, if it also has the columns of this one's groups.
         """
-        engine, label = source.engine, partial(self._label, source.recipe, source.extra or source.recipe.columns)
+        engine, label = (
+            source.engine,
+            partial(self._label, source.bound_formula, source.extra or source.bound_formula.columns),
+        )
         labelled = [engine.keep(label, source.parts, range(len(source.parts)))]
         del source.parts[:]
         return shuffle(engine, labelled.pop(), self.count)
 
-    def _label(self, recipe: Recipe, sorted_by: Sequence[str], rows: pd.DataFrame, number: int) -> pd.DataFrame:
-        kept = Frame(recipe, rows, recipe.columns).kept
+    def _label(
+        self, bound_formula: BoundFormula, sorted_by: Sequence[str], rows: pd.DataFrame, number: int
+    ) -> pd.DataFrame:
+        kept = Frame(bound_formula, rows, bound_formula.columns).kept
         rows = (rows if kept.all() else rows[kept]).reset_index(drop=True)
         if self.outer is None:  # a row's place can vary from run to run, so its values choose its block
             rows = rows.take(np.argsort(hash_rows(rows[list(sorted_by)]), kind="stable"))
@@ -73,8 +80,10 @@ class Division:
 
     def design(self, rows: pd.DataFrame) -> Design:
         """A piece's design, with levels of its own."""
-        recipe, rows = self.specification.recipe, with_categories(self.categories, rows)
-        return self.specification.apply(Frame(recipe, rows, recipe.columns), groups="fresh", response=True)
+        bound_formula, rows = self.specification.bound_formula, with_categories(self.categories, rows)
+        return self.specification.apply(
+            Frame(bound_formula, rows, bound_formula.columns), groups="fresh", response=True
+        )
 
 
 @dataclass(frozen=True)
@@ -86,18 +95,20 @@ class Groups:
 
     @classmethod
     def of(cls, design: Design) -> "Groups":
-        recipe, chosen = design.specification.recipe, np.zeros(len(design.source), dtype=bool)
+        bound_formula, chosen = design.specification.bound_formula, np.zeros(len(design.source), dtype=bool)
         for grouping in design.groupings:
             example = np.empty(len(grouping.levels), np.int64)
             example[grouping.codes] = np.arange(len(chosen))
             chosen[example] = True
-        examples = design.source.loc[chosen, recipe.columns_of(recipe.structure.groups)].reset_index(drop=True)
+        examples = design.source.loc[chosen, bound_formula.columns_of(bound_formula.structure.groups)].reset_index(
+            drop=True
+        )
         return cls(tuple(grouping.levels for grouping in design.groupings), examples)
 
 
 def all_levels(specification: Specification, pieces: Sequence[Groups]) -> tuple[list[pd.Index], list[list[Integers]]]:
     """Each factor's levels, in the order that one table would give them, and the numbers of each piece's among them."""
-    frame = Frame(specification.recipe, join(*(piece.examples for piece in pieces)), observed=False)
+    frame = Frame(specification.bound_formula, join(*(piece.examples for piece in pieces)), observed=False)
     levels, numbers = [], []
     for factor, grouping in enumerate(specification.groupings):
         own = [piece.levels[factor] for piece in pieces]

@@ -48,8 +48,8 @@ def fit_lazy(
     if not all(name is None or isinstance(name, str) for name in (weights, offset)):
         raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
     source = Source(engine, data, resolve(formula, data._meta, family.name, weights, offset, context)[0], missing)
-    specification = learn_specification(source.recipe, source.survey)
-    counted, dropped = zip(*source.survey(partial(take_census, specification)), strict=True)
+    specification = learn_specification(source.bound_formula, source.map_partitions)
+    counted, dropped = zip(*source.map_partitions(partial(take_census, specification)), strict=True)
     census = reduce(operator.add, (each for each in counted if each is not None))
     with collected_warnings() as later:  # those about the priors follow those about the data
         make = parameter_maker(specification, census.scales, family)

@@ -8,7 +8,7 @@ import pandas as pd
 from vbglmm.cluster.keys import row_keys, spread
 from vbglmm.cluster.shuffle import PIECE, shuffle
 from vbglmm.cluster.source import Source
-from vbglmm.formula import Frame, GroupingSpecification, Recipe
+from vbglmm.formula import BoundFormula, Frame, GroupingSpecification
 
 
 def find_outermost(
@@ -32,15 +32,19 @@ def _is_nested(source: Source, inner: GroupingSpecification, outer: GroupingSpec
     if set(outer.variables) <= set(inner.variables):
         return True
     engine, count = source.engine, len(source.parts)
-    pairs = engine.keep(partial(_pairs, source.recipe, inner, outer, count), source.parts)
+    pairs = engine.keep(partial(_pairs, source.bound_formula, inner, outer, count), source.parts)
     # Most crossed factors show it within a partition, which saves the shuffle.
     return all(engine.gather(_one_parent, pairs)) and all(engine.gather(_one_parent, shuffle(engine, pairs, count)))
 
 
 def _pairs(
-    recipe: Recipe, inner: GroupingSpecification, outer: GroupingSpecification, count: int, rows: pd.DataFrame
+    bound_formula: BoundFormula,
+    inner: GroupingSpecification,
+    outer: GroupingSpecification,
+    count: int,
+    rows: pd.DataFrame,
 ) -> pd.DataFrame:
-    frame = Frame(recipe, rows)
+    frame = Frame(bound_formula, rows)
     pairs = pd.DataFrame({"inner": row_keys(frame, inner), "outer": row_keys(frame, outer)}).drop_duplicates()
     return pairs.assign(**{PIECE: spread(pairs["inner"].to_numpy(), count, 0)})
 

@@ -65,7 +65,7 @@ class Origin:
 
     def read(self, engine: DaskEngine, extra: Sequence[str] = ()) -> Source:
         """The fitted rows again, in any order. A Dask DataFrame is only a recipe, and its files may have changed."""
-        source = Source(engine, self.data, self.job.division.specification.recipe, "drop", extra)
-        if sum(source.survey(contents)) != self.contents:
+        source = Source(engine, self.data, self.job.division.specification.bound_formula, "drop", extra)
+        if sum(source.map_partitions(contents)) != self.contents:
             raise VbglmmError("The Dask DataFrame no longer gives the rows that were fitted. Fit the model again.")
         return source

@@ -78,4 +78,4 @@ def take_census(specification: Specification, frame: Frame) -> tuple[Census | No
 
 def contents(frame: Frame) -> int:
     """The checksum of the usable rows, in the columns that their model reads."""
-    return checksum(frame.source.loc[frame.kept, list(frame.recipe.columns)])
+    return checksum(frame.source.loc[frame.kept, list(frame.bound_formula.columns)])

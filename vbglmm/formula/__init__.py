@@ -13,11 +13,11 @@ from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Labels, cross, match, texts
 from vbglmm.formula.design.frame import SHOWN_ROWS, Frame, list_rows
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
-from vbglmm.formula.design.layout import Layout, Term
+from vbglmm.formula.design.layout import ColumnLayout, Term
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.response import trials_nodes
 from vbglmm.formula.design.specification import Design, Specification
-from vbglmm.formula.parse.binding import Recipe, resolve
+from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
 from vbglmm.formula.parse.terms import Bar, read_formula
 from vbglmm.formula.syntax import Node, brief
@@ -27,14 +27,14 @@ __all__ = [
     "MAX_COLUMNS",
     "SHOWN_ROWS",
     "Bar",
+    "BoundFormula",
+    "ColumnLayout",
     "Design",
     "Frame",
     "Grouping",
     "GroupingSpecification",
     "Labels",
-    "Layout",
     "Node",
-    "Recipe",
     "Specification",
     "Table",
     "Term",

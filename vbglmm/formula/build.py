@@ -11,13 +11,13 @@ from vbglmm.formula.checks.separation import separation_warnings
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.design.covariates import Outline, learn_variable
-from vbglmm.formula.design.frame import Frame, Summary, Survey, learn_transforms
+from vbglmm.formula.design.frame import Frame, MapPartitions, Summary, learn_transforms
 from vbglmm.formula.design.groups import merge_bars
-from vbglmm.formula.design.layout import Layout, lay_out
+from vbglmm.formula.design.layout import ColumnLayout, lay_out
 from vbglmm.formula.design.rank import drop_redundant
 from vbglmm.formula.design.response import learn_encoding
 from vbglmm.formula.design.specification import Design, Specification
-from vbglmm.formula.parse.binding import Recipe, resolve
+from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.terms import read_formula
 from vbglmm.formula.syntax import brief
 
@@ -36,9 +36,9 @@ def build_design(
 ) -> Design:
     """The design of a formula on one table, checked for the family, which is given by its canonical name."""
     check_choice("value of missing", missing, ("drop", "raise"))
-    recipe, source = resolve(formula, data, family, weights, offset, context)
-    frame = Frame(recipe, source, missing=missing)
-    specification = learn_specification(recipe, lambda summarise: [summarise(frame)])
+    bound_formula, source = resolve(formula, data, family, weights, offset, context)
+    frame = Frame(bound_formula, source, missing=missing)
+    specification = learn_specification(bound_formula, lambda summarise: [summarise(frame)])
     design = specification.apply(frame, groups="fresh", response=True)
     levels = [grouping.levels for grouping in design.groupings]
     counts, twins = [len(own) for own in levels], twin_warnings(design.groupings)
@@ -51,64 +51,64 @@ def check_groups(
     specification: Specification, rows: int, counts: Sequence[int], has_trials: bool, twins: Sequence[str]
 ) -> Specification:
     """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
-    recipe, warnings = specification.recipe, [*specification.warnings, *twins]
-    kind = "bernoulli" if recipe.family == "binomial" and not has_trials else recipe.family
+    bound_formula, warnings = specification.bound_formula, [*specification.warnings, *twins]
+    kind = "bernoulli" if bound_formula.family == "binomial" and not has_trials else bound_formula.family
     for grouping, count in zip(specification.groupings, counts, strict=True):
-        warnings += check_counts(kind, recipe.structure.bars, grouping, count, rows)
+        warnings += check_counts(kind, bound_formula.structure.bars, grouping, count, rows)
     for message in warnings:
         warn(message)
     return replace(specification, warnings=tuple(warnings))
 
 
-def learn_specification(recipe: Recipe, parts: Survey) -> Specification:
+def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Specification:
     """Learn everything but the groups' levels, which may be too many to gather, from data in any number of parts.
 
-    `recipe.learned` is filled on the way, so `parts` must make its frames from the recipe as it is at each call. The
+    `bound_formula.learned` is filled on the way, so `parts` must make its frames from it as it is at each call. The
     warnings are recorded in the specification, and not given.
     """
-    structure = recipe.structure
+    structure = bound_formula.structure
     warnings = list(structure.warnings)
     rows = _count_rows(parts, warnings)
 
-    def survey(summarise: Callable[[Frame], Summary]) -> list[Summary]:
+    def map_partitions(summarise: Callable[[Frame], Summary]) -> list[Summary]:
         return [
             summary for found in parts(lambda frame: [summarise(frame)] if frame.count else []) for summary in found
         ]
 
     # Spellings that merge later may leave any of them in use, so each is learned.
-    covariates = read_formula(recipe.formula, recipe.dot).covariates
+    covariates = read_formula(bound_formula.formula, bound_formula.dot).covariates
     nodes = (structure.response, *covariates, *structure.offsets, *structure.groups)
-    warnings += learn_transforms(recipe, nodes, survey)
-    encoding = learn_encoding(recipe, survey)
-    warnings += check_labels(survey, structure, rows)
-    outlines = zip(*survey(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
+    warnings += learn_transforms(bound_formula, nodes, map_partitions)
+    encoding = learn_encoding(bound_formula, map_partitions)
+    warnings += check_labels(map_partitions, structure, rows)
+    outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
         node: learn_variable(node, own, rows, warnings) for node, own in zip(covariates, outlines, strict=True)
     }
     is_factor = {node.name: own.levels is not None for node, own in variables.items() if node.kind == "name"}
-    recipe = replace(recipe, is_factor=is_factor)  # only now can factor(f) be seen to spell f
-    structure = recipe.structure
+    bound_formula = replace(bound_formula, is_factor=is_factor)  # only now can factor(f) be seen to spell f
+    structure = bound_formula.structure
     variables = {node: variables[node] for node in structure.covariates}
     fixed = lay_out(structure.fixed, variables)
     _check_columns(fixed)
     groupings = []
     for grouping in merge_bars(structure.bars, variables, rows):
         layouts = tuple(
-            _full_rank(layout, survey, f"effects of {grouping.name!r}", warnings) for layout in grouping.layouts
+            _full_rank(layout, map_partitions, f"effects of {grouping.name!r}", warnings) for layout in grouping.layouts
         )
         groupings.append(replace(grouping, layouts=layouts))
         if not groupings[-1].columns:
             raise DataError(f"Every effect of {grouping.name!r} is zero in all rows. Remove its term.")
-    fixed = _full_rank(fixed, survey, "fixed effects", warnings)
+    fixed = _full_rank(fixed, map_partitions, "fixed effects", warnings)
     if not fixed.names and not groupings:
         raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
-    warnings += separation_warnings(recipe, variables, encoding, survey)
+    warnings += separation_warnings(bound_formula, variables, encoding, map_partitions)
     return Specification(
-        recipe, encoding, tuple(variables.values()), fixed, tuple(groupings), tuple(dict.fromkeys(warnings))
+        bound_formula, encoding, tuple(variables.values()), fixed, tuple(groupings), tuple(dict.fromkeys(warnings))
     )
 
 
-def _count_rows(parts: Survey, warnings: list[str]) -> int:
+def _count_rows(parts: MapPartitions, warnings: list[str]) -> int:
     counts, totals, weightless, gaps = zip(
         *parts(lambda frame: (frame.count, len(frame.kept), frame.weightless, Counter(frame.gaps))), strict=True
     )
@@ -125,7 +125,7 @@ def _count_rows(parts: Survey, warnings: list[str]) -> int:
     return int(sum(counts))
 
 
-def _check_columns(layout: Layout) -> None:
+def _check_columns(layout: ColumnLayout) -> None:
     if layout.size > MAX_COLUMNS:
         largest = max(layout.blocks, key=lambda block: block.size)
         raise FormulaError(
@@ -140,8 +140,8 @@ def _check_columns(layout: Layout) -> None:
         )
 
 
-def _full_rank(layout: Layout, survey: Survey, what: str, warnings: list[str]) -> Layout:
-    reduced = drop_redundant(layout, survey)
+def _full_rank(layout: ColumnLayout, map_partitions: MapPartitions, what: str, warnings: list[str]) -> ColumnLayout:
+    reduced = drop_redundant(layout, map_partitions)
     if reduced.dropped:
         names = listing((layout.names[position] for position in reduced.dropped), 20)
         warnings.append(

@@ -42,8 +42,8 @@ def curve(
     """
     check_fit(fit)
     design, at = fit.design, dict(at or {})
-    data, recipe, covariates = design.data, design.specification.recipe, covariate_columns(design)
-    groups = recipe.columns_of(recipe.structure.groups)
+    data, bound_formula, covariates = design.data, design.specification.bound_formula, covariate_columns(design)
+    groups = bound_formula.columns_of(bound_formula.structure.groups)
     check_choice("covariate", x, covariates)
     if by is not None:
         check_choice("column for by", by, [name for name in dict.fromkeys(covariates + groups) if name != x])
@@ -92,7 +92,7 @@ def curve(
         add_legend(ax, handles, shown, title=plain(by, 24) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
     response = plain(design.specification.response, 36)
     if scale == "original":
-        columns = recipe.columns_of([recipe.structure.response])
+        columns = bound_formula.columns_of([bound_formula.structure.response])
         response = plain(columns[0], 36) if len(columns) == 1 else f"{response}, original scale"
     elif kind == "link":
         response += f" ({fit.link} scale)"

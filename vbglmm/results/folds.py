@@ -41,7 +41,7 @@ def check_comparable(models: Mapping[Any, Compared], difference: Callable[[Compa
 def design_difference(one: Design, two: Design) -> str | None:
     """Why two models in memory cannot be compared, if they cannot."""
     assert one.y is not None and two.y is not None
-    families = one.specification.recipe.family, two.specification.recipe.family
+    families = one.specification.bound_formula.family, two.specification.bound_formula.family
     labels = one.index[one.kept], two.index[two.kept]
     renumbered = len(one.kept) != len(two.kept) or any(_is_default(design.index) for design in (one, two))
     same_rows = np.array_equal(one.kept, two.kept) or len(one.kept) != len(two.kept)
@@ -68,7 +68,7 @@ def design_difference(one: Design, two: Design) -> str | None:
 
 def likelihood_multipliers(design: Design) -> Floats | None:
     """The weights, unless they are precisions."""
-    return None if design.specification.recipe.family == "gaussian" else design.weights
+    return None if design.specification.bound_formula.family == "gaussian" else design.weights
 
 
 def family_difference(one: str, two: str) -> str | None:

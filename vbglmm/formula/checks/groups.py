@@ -10,7 +10,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.data.text import label_warnings
 from vbglmm.formula.data.values import Labels, text_levels
-from vbglmm.formula.design.frame import Frame, Survey
+from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification, slopes_text, swap_advice
 from vbglmm.formula.parse.terms import Bar, Structure
 from vbglmm.formula.syntax import Node, brief, column
@@ -18,9 +18,9 @@ from vbglmm.formula.syntax import Node, brief, column
 _MAX_SENT_LABELS = 10_000  # by one part, so that a thousand parts' labels fit in memory
 
 
-def check_labels(survey: Survey, structure: Structure, rows: int) -> list[str]:
+def check_labels(map_partitions: MapPartitions, structure: Structure, rows: int) -> list[str]:
     """Refuse a measurement that is used as a group, and return warnings about any labels that look like slips."""
-    fractions, words, warnings = zip(*survey(_read_labels), strict=True)
+    fractions, words, warnings = zip(*map_partitions(_read_labels), strict=True)
     for node in structure.groups:
         distinct = np.unique(np.concatenate([own.get(node, np.empty(0)) for own in fractions]))
         _check_fractional(node, distinct, rows, structure.bars)
@@ -32,13 +32,13 @@ def check_labels(survey: Survey, structure: Structure, rows: int) -> list[str]:
 
 def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]], list[str]]:
     """A part's distinct groups that are floats, and its text labels. Those too many to send are checked here."""
-    structure, fractions, words, warnings = frame.recipe.structure, {}, {}, []
+    structure, fractions, words, warnings = frame.bound_formula.structure, {}, {}, []
     for node in structure.groups:
         if isinstance(value := frame.variable(node), np.ndarray) and value.dtype.kind == "f":
             fractions[node] = pd.unique(value)
             if len(fractions[node]) > _MAX_SENT_LABELS:
                 _check_fractional(node, fractions.pop(node), frame.count, structure.bars)
-    for factor in (frame.evaluate(column(name)) for name in frame.recipe.columns):
+    for factor in (frame.evaluate(column(name)) for name in frame.bound_formula.columns):
         if isinstance(factor, Labels) and (levels := factor.used().levels).dtype.kind == "O":
             if len(levels) > _MAX_SENT_LABELS:
                 warnings += label_warnings(factor.name, levels)

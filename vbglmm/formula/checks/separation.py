@@ -10,10 +10,10 @@ import pandas as pd
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import texts
-from vbglmm.formula.design.covariates import Variable
-from vbglmm.formula.design.frame import Frame, Survey
+from vbglmm.formula.design.covariates import Covariate
+from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.design.response import Encoding
-from vbglmm.formula.parse.binding import Recipe
+from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, Product, brief
 
 _CONSEQUENCE = "The data give the direction of that effect, but the prior sets its size."
@@ -21,14 +21,16 @@ _FIRST_ROWS = 2_000  # usually enough to show that there is no separation
 
 
 def separation_warnings(
-    recipe: Recipe, variables: Mapping[Node, Variable], encoding: Encoding, survey: Survey
+    bound_formula: BoundFormula, variables: Mapping[Node, Covariate], encoding: Encoding, map_partitions: MapPartitions
 ) -> list[str]:
     """Look at each cell of the fixed factors, counting 0/1 columns as factors, and at each numeric covariate alone."""
-    if recipe.family not in ("binomial", "poisson", "negativebinomial"):
+    if bound_formula.family not in ("binomial", "poisson", "negativebinomial"):
         return []
-    terms = [term for term in recipe.structure.fixed if term and all(variables[node].width is None for node in term)]
+    terms = [
+        term for term in bound_formula.structure.fixed if term and all(variables[node].width is None for node in term)
+    ]
     terms = [term for term in terms if math.prod(len(_levels(variables[node])) for node in term) <= 1 << 16]
-    parts = survey(partial(_summarise, terms=terms, variables=variables, encoding=encoding))
+    parts = map_partitions(partial(_summarise, terms=terms, variables=variables, encoding=encoding))
     warnings = []
     reported: set[Node] = set()
     for term, found in zip(terms, zip(*parts, strict=True), strict=True):
@@ -37,8 +39,10 @@ def separation_warnings(
         name = brief(":".join(node.name for node in term))
         cells, ranges = zip(*found, strict=True)
         if all(each is not None for each in cells):
-            problem = _extreme_cells(name, [variables[node] for node in term], np.any(cells, axis=0), recipe.family)
-        elif recipe.family == "binomial" and ranges[0] is not None:
+            problem = _extreme_cells(
+                name, [variables[node] for node in term], np.any(cells, axis=0), bound_formula.family
+            )
+        elif bound_formula.family == "binomial" and ranges[0] is not None:
             low, high = np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]
             apart = (low[0] >= high[1] or low[1] >= high[0]) and low.min() < high.max()
             problem = f"{name!r} separates the successes from the failures." if apart else ""
@@ -50,14 +54,14 @@ def separation_warnings(
     return warnings
 
 
-def _levels(variable: Variable) -> pd.Index:
+def _levels(variable: Covariate) -> pd.Index:
     return _BINARY if variable.levels is None else variable.levels
 
 
 _BINARY = pd.Index([0, 1])
 
 
-def _extreme_cells(name: str, variables: list[Variable], seen: Booleans, family: str) -> str:
+def _extreme_cells(name: str, variables: list[Covariate], seen: Booleans, family: str) -> str:
     """`seen` is (2, cells): whether a cell has a row above the least outcome, and one below the greatest."""
     words = [texts(_levels(variable)) for variable in variables]
     problems = []
@@ -72,10 +76,10 @@ def _extreme_cells(name: str, variables: list[Variable], seen: Booleans, family:
 
 
 def _summarise(
-    frame: Frame, terms: list[Product], variables: Mapping[Node, Variable], encoding: Encoding
+    frame: Frame, terms: list[Product], variables: Mapping[Node, Covariate], encoding: Encoding
 ) -> list[tuple[Booleans | None, Floats | None]]:
     y, trials, _ = encoding.read(frame)
-    binomial = frame.recipe.family == "binomial"
+    binomial = frame.bound_formula.family == "binomial"
     sides = (y > 0.0, y < (1.0 if trials is None else trials) if binomial else np.ones(len(y), dtype=bool))
     rows = {
         node: variables[node].read(frame).ravel() for node in dict.fromkeys(node for term in terms for node in term)

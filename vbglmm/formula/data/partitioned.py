@@ -1,5 +1,6 @@
 """Statistics and orders of levels for a column that is in several parts, from small summaries of each."""
 
+import heapq
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,16 +40,16 @@ def merge_orders(orders: Iterable[Sequence[Hashable]], preferred: Sequence[Hasha
 
 
 @dataclass(frozen=True)
-class SurveyedColumn:
+class PartitionedColumn:
     """One numeric variable, which `values` reads from each part. A statistic takes one or two passes."""
 
-    survey: Callable[[Callable[[Any], Any]], list[Any]]
+    map_partitions: Callable[[Callable[[Any], Any]], list[Any]]
     values: Callable[[Any], Floats]
 
     def each(self, summarise: Callable[[Floats], Summary]) -> list[Summary]:
         """A summary of the variable in each part that has values."""
         values = self.values
-        found = self.survey(lambda frame: [summarise(own)] if len(own := values(frame)) else [])
+        found = self.map_partitions(lambda frame: [summarise(own)] if len(own := values(frame)) else [])
         return [summary for part in found for summary in part]
 
     def total(self, summarise: Callable[[Floats], Sequence[float]]) -> Floats:

@@ -36,7 +36,7 @@ _CODINGS = {kind: getattr(ContrastsRegistry, kind) for kind in CONTRAST_KINDS}
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class Covariate:
     """A factor if it has `levels`, with `base` the position of its reference level. Otherwise numeric: one column if
     `width` is None, or a basis of that many."""
 
@@ -168,13 +168,13 @@ def _find(node: Node, label: Any, levels: pd.Index) -> int:
     return int(positions[0])
 
 
-def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: list[str]) -> Variable:
+def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: list[str]) -> Covariate:
     """A covariate, from its outline in each part."""
     factor = merge_levels(node, parts)
     if factor is None:
-        return Variable(node, width=parts[0].width)
+        return Covariate(node, width=parts[0].width)
     if factor.kind == "logical":  # both levels always, so that a constant one is dropped like any constant column
-        return Variable(node, pd.Index([False, True]))
+        return Covariate(node, pd.Index([False, True]))
     levels, contrast = factor.levels, factor.contrast
     if factor.kind != "factor":
         every = _union([part.labels.levels for part in parts if part.labels is not None])
@@ -190,4 +190,4 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
     if len(levels) > _MAX_LEVELS.get(contrast.kind, 2_000):
         raise FormulaError(f"{brief(node.name)} has too many levels, {len(levels):,}, for these contrasts.")
     warnings += label_warnings(factor.name, levels)
-    return Variable(node, levels, contrast.kind, 0 if contrast.base is None else _find(node, contrast.base, levels))
+    return Covariate(node, levels, contrast.kind, 0 if contrast.base is None else _find(node, contrast.base, levels))

@@ -13,13 +13,13 @@ from scipy import sparse
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError, VbglmmError
 from vbglmm.formula.data.columns import Column, read_column
-from vbglmm.formula.data.partitioned import SurveyedColumn
+from vbglmm.formula.data.partitioned import PartitionedColumn
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Basis, Labels, Value, describe, labels, numbers
 from vbglmm.formula.functions.ave import apply_ave, learn_ave, summarise_groups
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS, OPERATORS, combine, negate, parameter_name
 from vbglmm.formula.functions.transforms import TRANSFORMS
-from vbglmm.formula.parse.binding import Recipe
+from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
 
 Summary = TypeVar("Summary")
@@ -43,14 +43,14 @@ class Frame:
 
     def __init__(
         self,
-        recipe: Recipe,
+        bound_formula: BoundFormula,
         source: pd.DataFrame,
         required: Iterable[str] | None = None,
         *,
         observed: bool = True,
         missing: str = "drop",
     ) -> None:
-        self.recipe, self.source = recipe, source
+        self.bound_formula, self.source = bound_formula, source
         self.kept: Booleans = np.ones(len(source), dtype=bool)
         self.count = len(source)
         self.gaps: dict[str, int] = {}
@@ -84,10 +84,10 @@ class Frame:
 
     def _informative(self) -> Booleans:
         rows = np.ones(self.count, dtype=bool)
-        if self.recipe.weights is not None:
-            rows &= self.numbers(column(self.recipe.weights)) != 0.0
-        response = self.recipe.structure.response
-        if self.recipe.family == "binomial" and response.calls("cbind"):
+        if self.bound_formula.weights is not None:
+            rows &= self.numbers(column(self.bound_formula.weights)) != 0.0
+        response = self.bound_formula.structure.response
+        if self.bound_formula.family == "binomial" and response.calls("cbind"):
             counts = self.evaluate(response)
             rows &= counts.columns.any(axis=1) if isinstance(counts, Basis) else True
         return rows
@@ -153,9 +153,9 @@ class Frame:
         if node.kind == "constant":
             return node.value
         if node.kind == "name":
-            if node.name in self.recipe.columns:
+            if node.name in self.bound_formula.columns:
                 return self._columns[node.name]
-            return self.recipe.constants.get(node.name, CONSTANTS.get(node.name))  # type: ignore[no-any-return]
+            return self.bound_formula.constants.get(node.name, CONSTANTS.get(node.name))  # type: ignore[no-any-return]
         if node.kind == "dot":
             raise FormulaError("The . stands for terms, and cannot be the response or be inside a function.")
         if node not in self._values:
@@ -181,19 +181,19 @@ class Frame:
             for operator, argument in zip(node.labels, arguments[1:], strict=True):
                 value = OPERATORS[operator](value, argument)
             return value
-        if name in self.recipe.functions:
+        if name in self.bound_formula.functions:
             return self.call_users(node, arguments, self.count)
         if name in FUNCTIONS:
             return _call(FUNCTIONS[name], node, arguments)
-        if node.text not in self.recipe.learned:
+        if node.text not in self.bound_formula.learned:
             raise FormulaError("This function cannot be used in the counts of a binomial response.")
         if name == "ave":
-            return apply_ave(node, arguments, self.recipe.learned[node.text])
-        return TRANSFORMS[name].apply(self.numbers(node.children[0]), **self.recipe.learned[node.text])
+            return apply_ave(node, arguments, self.bound_formula.learned[node.text])
+        return TRANSFORMS[name].apply(self.numbers(node.children[0]), **self.bound_formula.learned[node.text])
 
     def call_users(self, node: Node, arguments: Sequence[Value], count: int) -> Value:
         """Call a function from the context on copies, as plain arrays, of the first `count` rows of its arguments."""
-        function = self.recipe.functions[str(node.value)]
+        function = self.bound_formula.functions[str(node.value)]
         if function is None:
             raise FormulaError(
                 f"Functions are not saved with a fit. Pass context={{{node.value!r}: ...}} when loading it."
@@ -216,7 +216,7 @@ class Frame:
         return value
 
 
-class Survey(Protocol):
+class MapPartitions(Protocol):
     """Calls a function on the frame of each part of the data, and returns the results in the parts' order.
 
     All that a specification knows about its data comes this way, as small summaries. One table is one part.
@@ -225,26 +225,26 @@ class Survey(Protocol):
     def __call__(self, summarise: Callable[[Frame], Summary], /) -> list[Summary]: ...
 
 
-def learn_transforms(recipe: Recipe, nodes: Iterable[Node], survey: Survey) -> list[str]:
-    """Fill `recipe.learned`, inner calls first, and return warnings about the user's own functions."""
+def learn_transforms(bound_formula: BoundFormula, nodes: Iterable[Node], map_partitions: MapPartitions) -> list[str]:
+    """Fill `bound_formula.learned`, inner calls first, and return warnings about the user's own functions."""
     warnings = []
     for node in dict.fromkeys(part for whole in nodes for part in whole.walk() if part.kind == "call"):
-        if node.value in recipe.functions:
-            if not all(survey(partial(_works_by_row, node=node))):
+        if node.value in bound_formula.functions:
+            if not all(map_partitions(partial(_works_by_row, node=node))):
                 warnings.append(
                     f"{brief(node.text)} gives a row a value that depends on the other rows, so predictions "
                     "for new data will be wrong. Compute it as a column, or use scale(), mean() or ave()."
                 )
         elif node.value == "ave":
-            parts = survey(partial(_summarise_groups, node=node))
-            recipe.learned[node.text] = _explained(node, partial(learn_ave, node, parts))
+            parts = map_partitions(partial(_summarise_groups, node=node))
+            bound_formula.learned[node.text] = _explained(node, partial(learn_ave, node, parts))
         elif node.value in TRANSFORMS:
             if not node.children or node.labels[0] not in ("", "x"):
                 raise FormulaError(f"In {brief(node.text)}: The first argument must be the variable.")
-            sample = SurveyedColumn(survey, partial(Frame.numbers, node=node.children[0]))
-            options = survey(partial(_options, node=node))[0]
+            sample = PartitionedColumn(map_partitions, partial(Frame.numbers, node=node.children[0]))
+            options = map_partitions(partial(_options, node=node))[0]
             learn = partial(_call, TRANSFORMS[str(node.value)].learn, node, [sample, *options])
-            recipe.learned[node.text] = _explained(node, learn)
+            bound_formula.learned[node.text] = _explained(node, learn)
     return warnings
 
 

@@ -14,9 +14,9 @@ from vbglmm.errors import FormulaError, warn
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing, loosely
 from vbglmm.formula.data.values import cross, match, sort_text, text_levels, texts
-from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import Frame
-from vbglmm.formula.design.layout import Layout, Term, lay_out, terms_of
+from vbglmm.formula.design.layout import ColumnLayout, Term, lay_out, terms_of
 from vbglmm.formula.design.matrix import dense, model_matrix
 from vbglmm.formula.parse.terms import Bar
 from vbglmm.formula.syntax import Node, Product, brief
@@ -48,7 +48,7 @@ class GroupingSpecification:
     """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated."""
 
     variables: Product
-    layouts: tuple[Layout, ...]
+    layouts: tuple[ColumnLayout, ...]
     correlated: tuple[bool, ...]
     levels: pd.Index = field(default_factory=lambda: text_levels([]))
 
@@ -118,7 +118,7 @@ def _respelt(word: str) -> str:
     return ":".join({"true": "1", "false": "0"}.get(part) or re.sub(r"^0+(?=\d)|\.0+$", "", part) for part in parts)
 
 
-def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Variable], rows: int) -> list[GroupingSpecification]:
+def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Covariate], rows: int) -> list[GroupingSpecification]:
     """One specification, without levels, for each distinct grouping factor."""
     by_factor: dict[frozenset[Node], list[Bar]] = {}
     for bar in bars:

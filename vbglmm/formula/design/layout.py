@@ -9,21 +9,21 @@ from itertools import combinations, count, product
 from scipy import sparse
 
 from vbglmm.errors import FormulaError
-from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_FACTORS = 10
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnBlock:
     """Columns that are every product of one column from each variable, the first variable changing fastest.
 
     Each variable comes with whether it is reduced: a factor coded by contrasts, not by a column a level.
     """
 
     term: str
-    parts: tuple[tuple[Variable, bool], ...]
+    parts: tuple[tuple[Covariate, bool], ...]
 
     @property
     def size(self) -> int:
@@ -52,14 +52,14 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """The columns of the blocks side by side, less the `dropped` ones.
 
     `null_space`, (size, dropped), has for each dropped column the combination of columns that is zero in the fitted
     rows. It is None if none was dropped, or if a saved fit does not say.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[ColumnBlock, ...]
     dropped: tuple[int, ...] = ()
     null_space: sparse.csr_array | None = field(default=None, compare=False, repr=False)
 
@@ -80,7 +80,7 @@ class Layout:
         return tuple(every[position] for position in self.kept)
 
 
-def terms_of(layouts: Sequence[Layout]) -> dict[str, Term]:
+def terms_of(layouts: Sequence[ColumnLayout]) -> dict[str, Term]:
     """The terms that have columns, by name, in the matrix that has the layouts side by side."""
     columns: dict[str, list[tuple[int, bool, str]]] = {}
     positions = count()
@@ -99,7 +99,7 @@ def _products(choices: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
     return (each[::-1] for each in product(*reversed(choices)))
 
 
-def lay_out(terms: Sequence[Product], variables: Mapping[Node, Variable]) -> Layout:
+def lay_out(terms: Sequence[Product], variables: Mapping[Node, Covariate]) -> ColumnLayout:
     """Code each term by the columns that earlier terms do not already span, as formulaic does.
 
     A term spans one piece for each subset of its factors, with those factors reduced and the others left out. The
@@ -118,8 +118,8 @@ def lay_out(terms: Sequence[Product], variables: Mapping[Node, Variable]) -> Lay
                 spanned.add(key)
                 _absorb(pieces, {node: node in subset for node in term if node in key})
         for piece in pieces:
-            blocks.append(Block(name, tuple((variables[node], reduced) for node, reduced in piece.items())))
-    return Layout(tuple(blocks))
+            blocks.append(ColumnBlock(name, tuple((variables[node], reduced) for node, reduced in piece.items())))
+    return ColumnLayout(tuple(blocks))
 
 
 def _absorb(pieces: list[dict[Node, bool]], new: dict[Node, bool]) -> None:

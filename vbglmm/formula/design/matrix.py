@@ -12,7 +12,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.values import Codes
 from vbglmm.formula.design.frame import Frame
-from vbglmm.formula.design.layout import Block, Layout
+from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
 
 _ENTRIES_AT_ONCE = 1 << 16
 
@@ -30,20 +30,20 @@ class _Part(NamedTuple):
         return self.size if self.columns is None else self.columns.shape[1]
 
 
-def model_matrix(frame: Frame, layout: Layout) -> sparse.csr_array:
+def model_matrix(frame: Frame, layout: ColumnLayout) -> sparse.csr_array:
     """The (n, columns) matrix. A numeric column's zeros are stored, so with no factor the data are a dense matrix."""
     matrix = all_columns(frame, layout)
     return matrix[:, layout.kept] if layout.dropped else matrix
 
 
-def all_columns(frame: Frame, layout: Layout) -> sparse.csr_array:
+def all_columns(frame: Frame, layout: ColumnLayout) -> sparse.csr_array:
     """The matrix before any column is dropped."""
     if layout.blocks not in frame.matrices:
         frame.matrices[layout.blocks] = _assemble(frame, layout)
     return frame.matrices[layout.blocks]
 
 
-def departure(frame: Frame, layouts: Iterable[Layout]) -> sparse.csr_array | None:
+def departure(frame: Frame, layouts: Iterable[ColumnLayout]) -> sparse.csr_array | None:
     """How far each row's dropped columns are from what its kept ones imply, (n, dropped), or None if there are none."""
     parts = [all_columns(frame, layout) @ layout.null_space for layout in layouts if layout.null_space is not None]
     return sparse.csr_array(sparse.hstack(parts, format="csr")) if parts else None
@@ -61,7 +61,7 @@ def slices(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def _assemble(frame: Frame, layout: Layout) -> sparse.csr_array:
+def _assemble(frame: Frame, layout: ColumnLayout) -> sparse.csr_array:
     rows, size = frame.count, layout.size
     if not rows or not size:
         return sparse.csr_array((rows, size))
@@ -113,7 +113,11 @@ def _fill_dense(blocks: list[list[_Part]], data: Floats, indices: NDArray[Any]) 
 
 
 def _fill_sparse(
-    blocks: list[list[_Part]], layout: tuple[Block, ...], data: Floats, indices: NDArray[Any], pointers: NDArray[Any]
+    blocks: list[list[_Part]],
+    layout: tuple[ColumnBlock, ...],
+    data: Floats,
+    indices: NDArray[Any],
+    pointers: NDArray[Any],
 ) -> None:
     ends = np.cumsum([math.prod(part.width for part in parts) for parts in blocks]).tolist()
     firsts = np.cumsum([0] + [block.size for block in layout]).tolist()

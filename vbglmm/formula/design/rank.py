@@ -15,9 +15,9 @@ from scipy import linalg, sparse
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.design.covariates import Variable
-from vbglmm.formula.design.frame import Frame, Survey
-from vbglmm.formula.design.layout import Layout
+from vbglmm.formula.design.covariates import Covariate
+from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.design.layout import ColumnLayout
 from vbglmm.formula.design.matrix import all_columns, dense, model_matrix, slices
 
 ESTIMABLE = 1e-6  # the largest departure that is put down to rounding
@@ -27,11 +27,11 @@ _ROUNDING = 16 * np.finfo(float).eps
 _PASSES = 8
 
 
-def drop_redundant(layout: Layout, survey: Survey) -> Layout:
+def drop_redundant(layout: ColumnLayout, map_partitions: MapPartitions) -> ColumnLayout:
     """The layout without each column that is zero, or is a combination of earlier columns."""
     if all(not block.parts for block in layout.blocks):
         return layout
-    gram = np.sum(survey(lambda frame: _cross_products(model_matrix(frame, layout))), axis=0)
+    gram = np.sum(map_partitions(lambda frame: _cross_products(model_matrix(frame, layout))), axis=0)
     norms = np.sqrt(np.diag(gram))
     if not np.isfinite(norms).all():
         raise DataError(f"{listing(np.array(layout.names)[~np.isfinite(norms)].tolist())} is too large to be squared.")
@@ -39,24 +39,24 @@ def drop_redundant(layout: Layout, survey: Survey) -> Layout:
     independent = _is_well_conditioned(gram[np.ix_(active, active)] / norms[active] / norms[active, None])
     if independent and len(active) == layout.size:
         return layout
-    ranges, basis = _ranges(layout, survey), np.eye(layout.size)
+    ranges, basis = _ranges(layout, map_partitions), np.eye(layout.size)
     if not independent:
         shares = {part: min(np.ptp(ends) / max(np.abs(ends).max(), 1e-300), 1.0) for part, ends in ranges.items()}
-        active = _sift(layout, survey, gram, active, norms * _by_column(layout, shares), basis)
+        active = _sift(layout, map_partitions, gram, active, norms * _by_column(layout, shares), basis)
     dropped = np.setdiff1d(np.arange(layout.size), active).tolist()
     if not dropped:
         return layout
     combinations = basis[:, dropped]
     combinations[np.abs(combinations) * norms[:, None] < _ROUNDING * norms[dropped]] = 0.0  # keeps them sparse
     layout = replace(layout, dropped=tuple(dropped))
-    return replace(layout, null_space=_scale_null_space(layout, survey, ranges, sparse.csr_array(combinations)))
+    return replace(layout, null_space=_scale_null_space(layout, map_partitions, ranges, sparse.csr_array(combinations)))
 
 
-def recover_null_space(layout: Layout, frame: Frame) -> Layout:
+def recover_null_space(layout: ColumnLayout, frame: Frame) -> ColumnLayout:
     """A saved layout that lacks its null space, with that found again from the fitted rows."""
     if not layout.dropped or layout.null_space is not None:
         return layout
-    found = drop_redundant(Layout(layout.blocks), lambda summarise: [summarise(frame)])
+    found = drop_redundant(ColumnLayout(layout.blocks), lambda summarise: [summarise(frame)])
     return found if found.dropped == layout.dropped else layout
 
 
@@ -82,7 +82,12 @@ def _is_well_conditioned(correlation: Floats) -> bool:
 
 
 def _sift(
-    layout: Layout, survey: Survey, original: Floats, active: list[int], spreads: Floats, basis: Floats
+    layout: ColumnLayout,
+    map_partitions: MapPartitions,
+    original: Floats,
+    active: list[int],
+    spreads: Floats,
+    basis: Floats,
 ) -> list[int]:
     """The columns to keep. `spreads` are roughly the norms that they would have if their variables were centred.
 
@@ -96,7 +101,7 @@ def _sift(
         if not doubtful:
             break
         active, changed = sorted(accepted + doubtful), sorted({*changed, *doubtful})
-        parts = survey(partial(_residual_products, layout=layout, combinations=basis[:, changed]))
+        parts = map_partitions(partial(_residual_products, layout=layout, combinations=basis[:, changed]))
         gram = original.copy()
         gram[:, changed] = sum(part[0] for part in parts)
         gram[changed, :] = gram[:, changed].T
@@ -128,17 +133,17 @@ def _eliminate(gram: Floats, active: list[int], floors: Floats, basis: Floats) -
     return accepted, doubtful
 
 
-def _ranges(layout: Layout, survey: Survey) -> dict[Variable, Floats]:
+def _ranges(layout: ColumnLayout, map_partitions: MapPartitions) -> dict[Covariate, Floats]:
     """The least and the greatest value of each column of each numeric variable, (2, columns)."""
     numeric = list(dict.fromkeys(part for block in layout.blocks for part, _ in block.parts if part.levels is None))
-    found = survey(lambda frame: [[(own := part.read(frame)).min(axis=0), own.max(axis=0)] for part in numeric])
+    found = map_partitions(lambda frame: [[(own := part.read(frame)).min(axis=0), own.max(axis=0)] for part in numeric])
     return {
         part: np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
         for part, ends in zip(numeric, zip(*found, strict=True), strict=True)
     }
 
 
-def _by_column(layout: Layout, values: Mapping[Variable, Floats | float]) -> Floats:
+def _by_column(layout: ColumnLayout, values: Mapping[Covariate, Floats | float]) -> Floats:
     """For each column, the product of its variables' values. A factor counts as 1."""
     blocks = (
         [np.broadcast_to(values.get(part, 1.0), part.size(reduced)) for part, reduced in reversed(block.parts)]
@@ -148,7 +153,10 @@ def _by_column(layout: Layout, values: Mapping[Variable, Floats | float]) -> Flo
 
 
 def _scale_null_space(
-    layout: Layout, survey: Survey, ranges: Mapping[Variable, Floats], combinations: sparse.csr_array
+    layout: ColumnLayout,
+    map_partitions: MapPartitions,
+    ranges: Mapping[Covariate, Floats],
+    combinations: sparse.csr_array,
 ) -> sparse.csr_array:
     """The combinations in units of each dropped column's range, so that neither units nor origins matter.
 
@@ -159,13 +167,15 @@ def _scale_null_space(
         part: np.where(high > low, high - low, np.where(low == 0.0, 1.0, np.minimum(np.abs(low), 1.0)))
         for part, (low, high) in ranges.items()
     }
-    residuals = survey(lambda frame: abs(all_columns(frame, layout) @ combinations).max(axis=0).toarray().ravel())
+    residuals = map_partitions(
+        lambda frame: abs(all_columns(frame, layout) @ combinations).max(axis=0).toarray().ravel()
+    )
     noise = np.maximum(np.max(residuals, axis=0), _ROUNDING * (_by_column(layout, sizes) @ abs(combinations)))
     units = np.maximum(_by_column(layout, widths)[list(layout.dropped)], 10 * noise / ESTIMABLE)
     return sparse.csr_array(combinations.multiply(1.0 / units))
 
 
-def _residual_products(frame: Frame, layout: Layout, combinations: Floats) -> tuple[Floats, Floats]:
+def _residual_products(frame: Frame, layout: ColumnLayout, combinations: Floats) -> tuple[Floats, Floats]:
     """XᵀR and RᵀR for R = X @ combinations."""
     matrix, count = model_matrix(frame, layout), combinations.shape[1]
     mixed, own = np.zeros(combinations.shape), np.zeros((count, count))

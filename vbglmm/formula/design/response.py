@@ -11,8 +11,8 @@ from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
 from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
-from vbglmm.formula.design.frame import Frame, Survey
-from vbglmm.formula.parse.binding import Recipe
+from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
 
 _AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
@@ -35,7 +35,7 @@ class Encoding:
 
     def read(self, frame: Frame) -> Observations:
         """The observations, checked against the family's support."""
-        node, family = frame.recipe.structure.response, frame.recipe.family
+        node, family = frame.bound_formula.structure.response, frame.bound_formula.family
         name, weights = f"The response {brief(node.name)!r}", read_weights(frame)
         if not frame.count:
             return Observations(np.zeros(0), None, None)
@@ -62,23 +62,23 @@ class Encoding:
 
 def read_weights(frame: Frame) -> Floats | None:
     """The `weights` argument."""
-    if frame.recipe.weights is None or not frame.count:
+    if frame.bound_formula.weights is None or not frame.count:
         return None
-    weights = frame.numbers(column(frame.recipe.weights)).copy()
+    weights = frame.numbers(column(frame.bound_formula.weights)).copy()
     frame.refuse(weights < 0.0, "The weights are negative", weights)
     return weights
 
 
 def read_offset(frame: Frame) -> Floats | None:
     """The sum of the formula's offsets and the `offset` argument."""
-    if not frame.recipe.offsets:
+    if not frame.bound_formula.offsets:
         return None
-    return sum((frame.numbers(node) for node in frame.recipe.offsets if frame.count), np.zeros(frame.count))
+    return sum((frame.numbers(node) for node in frame.bound_formula.offsets if frame.count), np.zeros(frame.count))
 
 
-def trials_nodes(recipe: Recipe) -> tuple[Node, ...]:
+def trials_nodes(bound_formula: BoundFormula) -> tuple[Node, ...]:
     """What adds up to the trials of cbind(s, f). In cbind(s, n - s) that is n, so new data need no s."""
-    response = recipe.structure.response
+    response = bound_formula.structure.response
     if not response.calls("cbind"):
         return ()
     successes, failures = (child.bare for child in response.children)
@@ -105,8 +105,8 @@ def read_trials(frame: Frame, values: Floats) -> Floats:
 
 
 def _read_counts(frame: Frame, counts: Basis) -> tuple[Floats, Floats]:
-    name = brief(frame.recipe.structure.response.name)
-    if frame.recipe.family != "binomial" or counts.columns.shape[1] != 2:
+    name = brief(frame.bound_formula.structure.response.name)
+    if frame.bound_formula.family != "binomial" or counts.columns.shape[1] != 2:
         raise FormulaError(
             f"The response {name} has {counts.columns.shape[1]} columns. A response is one column, or "
             "cbind(successes, failures) with family='binomial'."
@@ -129,21 +129,21 @@ def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tup
     return np.rint(successes), trials
 
 
-def learn_encoding(recipe: Recipe, survey: Survey) -> Encoding:
+def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions) -> Encoding:
     """Decide how the response is written, and check it."""
-    node = recipe.structure.response
-    outlines = survey(lambda frame: Outline.of(frame, node))
+    node = bound_formula.structure.response
+    outlines = map_partitions(lambda frame: Outline.of(frame, node))
     factor, levels, as_trials = merge_levels(node, outlines), None, False
-    if recipe.family == "binomial" and outlines[0].width is None:
+    if bound_formula.family == "binomial" and outlines[0].width is None:
         if factor is not None:
             levels = factor.levels
             _check_two_levels(node, levels)
-        if recipe.weights is not None:
+        if bound_formula.weights is not None:
             # On 0 and 1, trials and multipliers give one likelihood, so weights that are not whole can be the latter.
-            found = np.any(survey(lambda frame: _fractions(frame, numeric=levels is None)), axis=0)
+            found = np.any(map_partitions(lambda frame: _fractions(frame, numeric=levels is None)), axis=0)
             as_trials = bool(found[0] or not found[1])
     encoding = Encoding(levels, as_trials)
-    ranges = np.array(survey(lambda frame: _ranges(frame, encoding)))
+    ranges = np.array(map_partitions(lambda frame: _ranges(frame, encoding)))
     for what, low, high in zip(
         ("", " less the offset"), ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0), strict=True
     ):
@@ -171,7 +171,7 @@ def _fractions(frame: Frame, *, numeric: bool) -> tuple[bool, bool]:
     """Whether any response, and whether any weight, is not whole."""
     weights = read_weights(frame)
     assert weights is not None
-    return numeric and bool(_is_fractional(frame.numbers(frame.recipe.structure.response)).any()), bool(
+    return numeric and bool(_is_fractional(frame.numbers(frame.bound_formula.structure.response)).any()), bool(
         _is_fractional(weights).any()
     )
 
@@ -180,5 +180,5 @@ def _ranges(frame: Frame, encoding: Encoding) -> list[tuple[float, float]]:
     """The range of the response, and that of a Gaussian one less its offset."""
     y, trials, _ = encoding.read(frame)
     observed = y if trials is None else y / trials
-    offset = read_offset(frame) if frame.recipe.family == "gaussian" else None
+    offset = read_offset(frame) if frame.bound_formula.family == "gaussian" else None
     return [(values.min(), values.max()) for values in (observed, observed if offset is None else y - offset)]

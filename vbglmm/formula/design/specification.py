@@ -16,43 +16,43 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.values import texts
-from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
-from vbglmm.formula.design.layout import Layout, Term, terms_of
+from vbglmm.formula.design.layout import ColumnLayout, Term, terms_of
 from vbglmm.formula.design.matrix import departure, model_matrix
 from vbglmm.formula.design.rank import recover_null_space
 from vbglmm.formula.design.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
 from vbglmm.formula.design.state import read_state, write_state
-from vbglmm.formula.parse.binding import Recipe
+from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import column
 
-Groups = bool | Literal["fresh"]
+GroupChoice = bool | Literal["fresh"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Specification:
     """A formula with its levels, transforms and dropped columns fixed. It holds no rows."""
 
-    recipe: Recipe
+    bound_formula: BoundFormula
     encoding: Encoding
-    covariates: tuple[Variable, ...]
-    fixed: Layout
+    covariates: tuple[Covariate, ...]
+    fixed: ColumnLayout
     groupings: tuple[GroupingSpecification, ...]
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"Specification({self.formula!r}, family={self.recipe.family!r})"
+        return f"Specification({self.formula!r}, family={self.bound_formula.family!r})"
 
     @property
     def formula(self) -> str:
         """The formula as it was typed."""
-        return self.recipe.formula
+        return self.bound_formula.formula
 
     @property
     def response(self) -> str:
         """The response's name."""
-        return self.recipe.structure.response.name
+        return self.bound_formula.structure.response.name
 
     @property
     def success(self) -> str | None:
@@ -67,12 +67,12 @@ class Specification:
     @property
     def intercept(self) -> int | None:
         """The intercept's column in X."""
-        return 0 if () in self.recipe.structure.fixed else None
+        return 0 if () in self.bound_formula.structure.fixed else None
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The columns of the data that the model reads."""
-        return self.recipe.columns
+        return self.bound_formula.columns
 
     @property
     def levels(self) -> dict[str, pd.Index]:
@@ -85,7 +85,13 @@ class Specification:
         return terms_of([self.fixed])
 
     def replay(
-        self, newdata: Any, *, groups: Groups = True, offset: Any = None, weights: Any = None, response: bool = False
+        self,
+        newdata: Any,
+        *,
+        groups: GroupChoice = True,
+        offset: Any = None,
+        weights: Any = None,
+        response: bool = False,
     ) -> Design:
         """The design of other rows. One with a missing value is not kept.
 
@@ -96,12 +102,15 @@ class Specification:
         `response`, the trials and weights are None unless the data have their columns, and are NaN where those are.
         """
         table = Table(newdata)
-        recipe, arrays = _stand_in(self.recipe, table, offset=offset, weights=weights)
-        structure = recipe.structure
-        sizes = (*trials_nodes(recipe), *([] if recipe.weights is None else [column(recipe.weights)]))
-        nodes = (*structure.covariates, *recipe.offsets, *(structure.groups if groups else ()))
-        required = recipe.columns_of((structure.response, *sizes, *nodes) if response else nodes)
-        for name in recipe.columns_of(recipe.offsets):
+        bound_formula, arrays = _stand_in(self.bound_formula, table, offset=offset, weights=weights)
+        structure = bound_formula.structure
+        sizes = (
+            *trials_nodes(bound_formula),
+            *([] if bound_formula.weights is None else [column(bound_formula.weights)]),
+        )
+        nodes = (*structure.covariates, *bound_formula.offsets, *(structure.groups if groups else ()))
+        required = bound_formula.columns_of((structure.response, *sizes, *nodes) if response else nodes)
+        for name in bound_formula.columns_of(bound_formula.offsets):
             if name not in table and name not in arrays:
                 hint = (
                     "The fit's offset was an array: pass offset= too."
@@ -109,25 +118,25 @@ class Specification:
                     else table.explain_absence(name)
                 )
                 raise DataError(f"The model has an offset, and the new data lack it. {hint}")
-        grouping = recipe.columns_of(structure.groups) if groups is True and not response else []
+        grouping = bound_formula.columns_of(structure.groups) if groups is True and not response else []
         for name in grouping:
-            if name not in table and name not in arrays and name not in recipe.columns_of(structure.covariates):
+            if name not in table and name not in arrays and name not in bound_formula.columns_of(structure.covariates):
                 hint = 'For no group in particular, use effects="marginal" or "zero".'
                 raise DataError(f"{table.explain_absence(name)} {hint}")
-        present = (name for name in recipe.columns_of(sizes) if name in table or name in arrays)
+        present = (name for name in bound_formula.columns_of(sizes) if name in table or name in arrays)
         source = table.select(dict.fromkeys((*required, *present)), arrays)
-        frame = Frame(recipe, source, required, observed=response)
+        frame = Frame(bound_formula, source, required, observed=response)
         return self._with_departures(self.apply(frame, groups=groups, response=response), frame, groups=groups)
 
     @property
-    def _layouts(self) -> tuple[Layout, ...]:
+    def _layouts(self) -> tuple[ColumnLayout, ...]:
         return self.fixed, *(layout for grouping in self.groupings for layout in grouping.layouts)
 
     @property
     def _lacks_null_space(self) -> bool:
         return any(layout.dropped and layout.null_space is None for layout in self._layouts)
 
-    def _with_departures(self, design: Design, frame: Frame, *, groups: Groups) -> Design:
+    def _with_departures(self, design: Design, frame: Frame, *, groups: GroupChoice) -> Design:
         if self._lacks_null_space:
             warn(
                 "This fit dropped columns, and its file does not say how they depend on the others. A result for an "
@@ -146,7 +155,7 @@ class Specification:
         if not self._lacks_null_space:
             return self
         try:
-            frame = Frame(self.recipe, source)
+            frame = Frame(self.bound_formula, source)
             groupings = tuple(
                 replace(own, layouts=tuple(recover_null_space(layout, frame) for layout in own.layouts))
                 for own in self.groupings
@@ -155,7 +164,7 @@ class Specification:
         except VbglmmError:  # the user's functions were not given back, and then new data cannot be read either
             return self
 
-    def apply(self, frame: Frame, *, groups: Groups, response: bool) -> Design:
+    def apply(self, frame: Frame, *, groups: GroupChoice, response: bool) -> Design:
         """The design of a frame's rows."""
         y, trials, weights = self.encoding.read(frame) if response else (None, *self._sizes(frame))
         groupings = tuple(grouping.apply(frame, groups) for grouping in self.groupings)
@@ -168,26 +177,28 @@ class Specification:
         def optional(names: list[str], read: Callable[[Frame], Any]) -> Floats | None:
             if not set(names) <= set(frame.source.columns):
                 return None
-            own = Frame(frame.recipe, frame.source, names, observed=False)
+            own = Frame(frame.bound_formula, frame.source, names, observed=False)
             values = np.full(len(own.kept), np.nan)
             if own.count:
                 values[own.kept] = read(own)
             return values[frame.kept]
 
-        weighted = frame.recipe.weights
+        weighted = frame.bound_formula.weights
         if weighted is not None and self.encoding.weights_are_trials:
             return optional([weighted], lambda own: read_trials(own, own.numbers(column(weighted)))), None
         weights = None if weighted is None else optional([weighted], read_weights)
-        if not (parts := trials_nodes(self.recipe)):
+        if not (parts := trials_nodes(self.bound_formula)):
             return None, weights
         return optional(
-            self.recipe.columns_of(parts),
+            self.bound_formula.columns_of(parts),
             lambda own: read_trials(own, np.sum([own.numbers(part) for part in parts], axis=0)),
         ), weights
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The specification as data: a dict for JSON, and arrays of numbers or text. Functions are left out."""
-        return write_state(self.recipe, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings)
+        return write_state(
+            self.bound_formula, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings
+        )
 
     @classmethod
     def from_state(
@@ -247,16 +258,16 @@ class Design:
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
 
 
-def _stand_in(recipe: Recipe, table: Table, **arguments: Any) -> tuple[Recipe, dict[str, Any]]:
-    """A recipe that reads the given weights and offset in place of the fit's, and those of them that are arrays."""
+def _stand_in(bound_formula: BoundFormula, table: Table, **arguments: Any) -> tuple[BoundFormula, dict[str, Any]]:
+    """The formula bound to the given weights and offset in place of the fit's, and those of them that are arrays."""
     arrays = {}
     names: dict[str, Any] = {}
     for argument, value in arguments.items():
         if value is None:
             continue
-        if getattr(recipe, argument) is None:
+        if getattr(bound_formula, argument) is None:
             raise DataError(f"The model was fitted without {argument}=, so new data cannot have it.")
         names[argument] = value if isinstance(value, str) else f"({argument})"
         if not isinstance(value, str):
             arrays[names[argument]] = value
-    return replace(recipe, columns=(*recipe.columns, *names.values()), **names), arrays
+    return replace(bound_formula, columns=(*bound_formula.columns, *names.values()), **names), arrays

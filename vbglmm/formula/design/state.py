@@ -11,21 +11,21 @@ from scipy import sparse
 
 from vbglmm.errors import VbglmmError
 from vbglmm.formula.data.values import text_levels
-from vbglmm.formula.design.covariates import Variable
+from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
-from vbglmm.formula.design.layout import Block, Layout
+from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
 from vbglmm.formula.design.response import Encoding
-from vbglmm.formula.parse.binding import Recipe, check_context
+from vbglmm.formula.parse.binding import BoundFormula, check_context
 
 _VERSION = 1
 _PADDED = "_padded"  # ends the name of an array whose labels each have one more character
 
 
 def write_state(
-    recipe: Recipe,
+    bound_formula: BoundFormula,
     encoding: Encoding,
-    covariates: tuple[Variable, ...],
-    fixed: Layout,
+    covariates: tuple[Covariate, ...],
+    fixed: ColumnLayout,
     groupings: tuple[GroupingSpecification, ...],
     warnings: tuple[str, ...],
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -41,7 +41,7 @@ def write_state(
         arrays[name] = np.array(levels, dtype=str if text else None)
         return name
 
-    def layout(own: Layout) -> dict[str, Any]:
+    def layout(own: ColumnLayout) -> dict[str, Any]:
         blocks = [[block.term, [[part.node.text, reduced] for part, reduced in block.parts]] for block in own.blocks]
         stored = {"blocks": blocks, "dropped": list(own.dropped)}
         if own.null_space is None:
@@ -51,18 +51,18 @@ def write_state(
 
     state = {
         "version": _VERSION,
-        "formula": recipe.formula,
-        "family": recipe.family,
-        "columns": list(recipe.columns),
-        "dot": list(recipe.dot),
-        "weights": recipe.weights,
-        "offset": recipe.offset,
+        "formula": bound_formula.formula,
+        "family": bound_formula.family,
+        "columns": list(bound_formula.columns),
+        "dot": list(bound_formula.dot),
+        "weights": bound_formula.weights,
+        "offset": bound_formula.offset,
         "constants": {
-            name: list(value) if isinstance(value, tuple) else value for name, value in recipe.constants.items()
+            name: list(value) if isinstance(value, tuple) else value for name, value in bound_formula.constants.items()
         },
-        "functions": list(recipe.functions),
-        "learned": dict(recipe.learned),
-        "is_factor": recipe.is_factor,
+        "functions": list(bound_formula.functions),
+        "learned": dict(bound_formula.learned),
+        "is_factor": bound_formula.is_factor,
         "response_levels": store(encoding.levels),
         "weights_are_trials": encoding.weights_are_trials,
         "covariates": [
@@ -92,7 +92,9 @@ def write_state(
 
 def read_state(
     state: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], context: Mapping[str, Any] | None
-) -> tuple[Recipe, Encoding, tuple[Variable, ...], Layout, tuple[GroupingSpecification, ...], tuple[str, ...]]:
+) -> tuple[
+    BoundFormula, Encoding, tuple[Covariate, ...], ColumnLayout, tuple[GroupingSpecification, ...], tuple[str, ...]
+]:
     """The fields of the specification that `write_state` stored."""
     if state.get("version") != _VERSION:
         raise VbglmmError(f"The saved formula has format {state.get('version')!r}, which needs a newer vbglmm.")
@@ -105,18 +107,19 @@ def read_state(
             return text_levels([word[:-1] for word in arrays[name].tolist()])
         return text_levels(arrays[name].tolist()) if arrays[name].dtype.kind == "U" else pd.Index(arrays[name])
 
-    def layout(own: Mapping[str, Any]) -> Layout:
+    def layout(own: Mapping[str, Any]) -> ColumnLayout:
         blocks = (
-            Block(term, tuple((covariates[text], reduced) for text, reduced in parts)) for term, parts in own["blocks"]
+            ColumnBlock(term, tuple((covariates[text], reduced) for text, reduced in parts))
+            for term, parts in own["blocks"]
         )
-        read = Layout(tuple(blocks), tuple(own["dropped"]))
+        read = ColumnLayout(tuple(blocks), tuple(own["dropped"]))
         if "null_space" not in own:
             return read
         values, *places = own["null_space"]
         return replace(read, null_space=sparse.csr_array((values, tuple(places)), (read.size, len(read.dropped))))
 
     try:
-        recipe = Recipe(
+        bound_formula = BoundFormula(
             state["formula"],
             state["family"],
             tuple(state["columns"]),
@@ -128,9 +131,11 @@ def read_state(
             dict(state["learned"]),
             state.get("is_factor"),
         )
-        nodes = {node.text: node for node in (*recipe.structure.covariates, *recipe.structure.groups)}
+        nodes = {node.text: node for node in (*bound_formula.structure.covariates, *bound_formula.structure.groups)}
         covariates = {
-            own["text"]: Variable(nodes[own["text"]], levels(own["levels"]), own["contrast"], own["base"], own["width"])
+            own["text"]: Covariate(
+                nodes[own["text"]], levels(own["levels"]), own["contrast"], own["base"], own["width"]
+            )
             for own in state["covariates"]
         }
         groupings = tuple(
@@ -143,6 +148,13 @@ def read_state(
             for own in state["groupings"]
         )
         encoding = Encoding(levels(state["response_levels"]), state["weights_are_trials"])
-        return recipe, encoding, tuple(covariates.values()), layout(state["fixed"]), groupings, tuple(state["warnings"])
+        return (
+            bound_formula,
+            encoding,
+            tuple(covariates.values()),
+            layout(state["fixed"]),
+            groupings,
+            tuple(state["warnings"]),
+        )
     except (KeyError, TypeError, AttributeError) as error:
         raise VbglmmError(f"The saved formula is damaged: {error!r}.") from error

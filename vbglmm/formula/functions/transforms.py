@@ -13,7 +13,7 @@ from formulaic.transforms import basis_spline, natural_cubic_spline
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.formula.data.memory import require_memory
-from vbglmm.formula.data.partitioned import SurveyedColumn
+from vbglmm.formula.data.partitioned import PartitionedColumn
 from vbglmm.formula.data.values import Basis, Value
 from vbglmm.formula.functions.rowwise import constant, vector, whole
 
@@ -30,7 +30,7 @@ class Transform(NamedTuple):
     apply: Callable[..., Value]
 
 
-def _learn_scale(x: SurveyedColumn, center: Value = True, scale: Value = True, ddof: Value = 1) -> Learned:
+def _learn_scale(x: PartitionedColumn, center: Value = True, scale: Value = True, ddof: Value = 1) -> Learned:
     centre = x.mean if center is True else constant(center, "center")
     if scale is True and center is True and x.range[0] == x.range[1]:
         raise DataError(f"The variable is {x.mean:g} in every row, so it cannot be scaled.")
@@ -42,7 +42,7 @@ def _scale(x: Floats, centre: float, spread: float) -> Value:
     return (x - centre) / spread
 
 
-def _learn_poly(x: SurveyedColumn, degree: Value = 1, raw: Value = False) -> Learned:
+def _learn_poly(x: PartitionedColumn, degree: Value = 1, raw: Value = False) -> Learned:
     """Orthonormal polynomials: b[k+1] p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], with p[0] = 1 / b[0]."""
     count = whole(degree, "The degree", 1, _MAX_DEGREE)
     if constant(raw, "raw"):
@@ -73,7 +73,7 @@ def _poly(
     return Basis(np.stack(_recur(x - centre, a, b)[1:], axis=1))
 
 
-def _knots(x: SurveyedColumn, df: Value, knots: Value, boundary: Value, least: int) -> Learned:
+def _knots(x: PartitionedColumn, df: Value, knots: Value, boundary: Value, least: int) -> Learned:
     """`least` is the number of columns with no inner knot. Each further one adds a knot, at a quantile."""
     bounds = list(x.range) if boundary is None else sorted(vector(boundary, "Boundary.knots"))
     if len(bounds) != 2 or bounds[0] == bounds[1]:
@@ -87,7 +87,9 @@ def _knots(x: SurveyedColumn, df: Value, knots: Value, boundary: Value, least: i
         return {"knots": inner, "bounds": bounds}
     count = 0 if df is None else whole(df, "df", least, _MAX_SPLINES) - least
     values = x.values
-    inside = SurveyedColumn(x.survey, lambda frame: (v := values(frame))[(v >= bounds[0]) & (v <= bounds[1])])
+    inside = PartitionedColumn(
+        x.map_partitions, lambda frame: (v := values(frame))[(v >= bounds[0]) & (v <= bounds[1])]
+    )
     if not inside.each(len):
         raise DataError("No value lies between the boundary knots.")
     inner = inside.quantiles(np.linspace(0, 1, count + 2)[1:-1].tolist()) if count else []
@@ -97,7 +99,7 @@ def _knots(x: SurveyedColumn, df: Value, knots: Value, boundary: Value, least: i
 
 
 def _learn_bs(
-    x: SurveyedColumn,
+    x: PartitionedColumn,
     df: Value = None,
     knots: Value = None,
     degree: Value = 3,
@@ -123,7 +125,7 @@ def _bs(x: Floats, knots: list[float], bounds: list[float], degree: int, interce
 
 
 def _learn_ns(
-    x: SurveyedColumn, df: Value = None, knots: Value = None, intercept: Value = False, boundary_knots: Value = None
+    x: PartitionedColumn, df: Value = None, knots: Value = None, intercept: Value = False, boundary_knots: Value = None
 ) -> Learned:
     full = bool(constant(intercept, "intercept"))
     return {**_knots(x, df, knots, boundary_knots, 1 + full), "intercept": full}
@@ -141,8 +143,8 @@ def _ns(x: Floats, knots: list[float], bounds: list[float], intercept: bool) -> 
     return Basis(np.stack(columns[not intercept :], axis=1))
 
 
-def _statistic(compute: Callable[[SurveyedColumn], float]) -> Transform:
-    def learn(x: SurveyedColumn, *, na_rm: Value = True) -> Learned:
+def _statistic(compute: Callable[[PartitionedColumn], float]) -> Transform:
+    def learn(x: PartitionedColumn, *, na_rm: Value = True) -> Learned:
         return {"value": compute(x)}
 
     return Transform(learn, lambda x, value: value)

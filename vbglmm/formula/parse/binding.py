@@ -27,7 +27,7 @@ _ADVICE = {
 
 
 @dataclass(eq=False)
-class Recipe:
+class BoundFormula:
     """How to get a model's variables from a table.
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
@@ -76,8 +76,8 @@ def resolve(
     weights: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
-) -> tuple[Recipe, pd.DataFrame]:
-    """A recipe that has learned nothing yet, for which the data's names are enough, and the columns it reads."""
+) -> tuple[BoundFormula, pd.DataFrame]:
+    """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads."""
     response, right = sides(formula)
     table, context = Table(data), check_context(context)
     table.warn_if_shifted()
@@ -116,8 +116,8 @@ def resolve(
         raise FormulaError(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
-    recipe = Recipe(formula, family, tuple(columns), dot, weights, offset, constants, functions)
-    return recipe, table.select(columns, arrays)
+    bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
+    return bound_formula, table.select(columns, arrays)
 
 
 def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -22,18 +22,18 @@ class ChosenTerms:
 
     def replay(self, newdata: Any, offset: Any, weights: Any) -> Design:
         """The design of new rows, which need only the columns of the fixed part and of the chosen factors."""
-        whole, recipe = self.specification, self.specification.recipe
+        whole, bound_formula = self.specification, self.specification.bound_formula
         used = tuple(grouping for grouping, mask in zip(whole.groupings, self.masks, strict=True) if mask.any())
         layouts = (whole.fixed, *(layout for grouping in used for layout in grouping.layouts))
         # The formula only says which columns to read. The layouts make the matrices.
         terms = [
             "1",
             *(part.node.text for layout in layouts for block in layout.blocks for part, _ in block.parts),
-            *(f"offset({node.text})" for node in recipe.structure.offsets),
+            *(f"offset({node.text})" for node in bound_formula.structure.offsets),
             *(f"(1 | {node.text})" for grouping in used for node in grouping.variables),
         ]
-        formula = f"{recipe.structure.response.text} ~ {' + '.join(dict.fromkeys(terms))}"
-        part = replace(whole, recipe=replace(recipe, formula=formula), groupings=used)
+        formula = f"{bound_formula.structure.response.text} ~ {' + '.join(dict.fromkeys(terms))}"
+        part = replace(whole, bound_formula=replace(bound_formula, formula=formula), groupings=used)
         return self.restrict(part.replay(newdata, offset=offset, weights=weights))
 
     def restrict(self, design: Design) -> Design:

@@ -14,7 +14,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.formula import Frame, Node, Recipe, Specification, brief
+from vbglmm.formula import BoundFormula, Frame, Node, Specification, brief
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(20)  # five digits for exp(z) up to an SD of 4
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -66,17 +66,17 @@ class Retransformation:
     @classmethod
     def of(cls, specification: Specification, data: pd.DataFrame | None) -> "Retransformation":
         """Raises an error that names what cannot be inverted. `data`, the fitted rows, settle an even power's sign."""
-        recipe = specification.recipe
-        if recipe.family == "binomial":  # an expression there defines the event, and is no change of scale
+        bound_formula = specification.bound_formula
+        if bound_formula.family == "binomial":  # an expression there defines the event, and is no change of scale
             return cls()
         merged: list[Any] = [Affine()]
-        for step in _Inverter(recipe, data).invert(recipe.structure.response):
+        for step in _Inverter(bound_formula, data).invert(bound_formula.structure.response):
             if isinstance(step, Affine):
                 merged[-1] = Affine(step.slope * merged[-1].slope, step.slope * merged[-1].shift + step.shift)
             else:
                 merged += [step, Affine()]
-        if len(merged) > 1 and recipe.family != "gaussian":
-            _refuse(recipe, f"only a Gaussian model's can be, and this one is {recipe.family}")
+        if len(merged) > 1 and bound_formula.family != "gaussian":
+            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family}")
         return cls(tuple(merged))
 
     @property
@@ -143,63 +143,63 @@ def _take(step: Step, z: Floats, centre: Floats | None) -> Floats:
 
 def keeps_units(specification: Specification) -> bool:
     """Whether the response's own ratios mean something: it is a column, an event, or a rounded or clipped quantity."""
-    node = specification.recipe.structure.response
+    node = specification.bound_formula.structure.response
     while node.kind == "call" and node.value in ("I", "as.numeric", "as.double", "as.integer") and node.children:
         node = node.children[0].bare
     if node.kind == "name" or node.joins("<", "<=", ">", ">=", "==", "!=", "%in%", "&", "|"):
         return True
     calls = {
         str(part.value).removeprefix("np.")
-        for part in specification.recipe.structure.response.walk()
+        for part in specification.bound_formula.structure.response.walk()
         if part.kind == "call"
     }
     return bool(calls - {"I"}) and calls <= _KEEP_UNITS and not any(part.joins("^") for part in node.walk())
 
 
-def _refuse(recipe: Recipe, cause: str) -> NoReturn:
+def _refuse(bound_formula: BoundFormula, cause: str) -> NoReturn:
     raise VbglmmError(
-        f"The response {brief(recipe.structure.response.name)} cannot be taken back to its original scale, which "
-        f'scale="original" and ratios need: {cause}. If it is itself the quantity that you want, make it a column of '
-        "the data and fit that."
+        f"The response {brief(bound_formula.structure.response.name)} cannot be taken back to its original scale, "
+        f'which scale="original" and ratios need: {cause}. If it is itself the quantity that you want, make it a '
+        "column of the data and fit that."
     )
 
 
 @dataclass(frozen=True)
 class _Inverter:
-    recipe: Recipe
+    bound_formula: BoundFormula
     data: pd.DataFrame | None
 
     def invert(self, node: Node) -> list[Step]:
         """The steps from a node's value to the column in it, or to the arithmetic of several columns, as in y / n."""
         node = self._frozen(node.bare)
-        varying = [place for place, child in enumerate(node.children) if self.recipe.columns_of([child])]
+        varying = [place for place, child in enumerate(node.children) if self.bound_formula.columns_of([child])]
         if node.kind == "name":
             return []
         if len(varying) > 1 and all(part.kind != "call" or part.calls("I") for part in node.walk()):
-            if len(self.recipe.columns_of([node])) > 1:
+            if len(self.bound_formula.columns_of([node])) > 1:
                 return []
         elif len(varying) == 1 and (steps := self._layer(node, varying[0])) is not None:
             return [*steps, *self.invert(node.children[varying[0]])]
-        _refuse(self.recipe, f"{brief(node.text)} has no known inverse over all numbers")
+        _refuse(self.bound_formula, f"{brief(node.text)} has no known inverse over all numbers")
 
     def _frozen(self, node: Node) -> Node:
         """The node with each statistic in it, such as mean(y), replaced by its value."""
-        if node.kind == "call" and set(learned := self.recipe.learned.get(node.text, {})) == {"value"}:
+        if node.kind == "call" and set(learned := self.bound_formula.learned.get(node.text, {})) == {"value"}:
             return Node(node.text, "constant", float(learned["value"]))
         return replace(node, children=tuple(map(self._frozen, node.children)))
 
     def _constant(self, node: Node) -> float:
-        value = Frame(self.recipe, pd.DataFrame(), observed=False).evaluate(node)
+        value = Frame(self.bound_formula, pd.DataFrame(), observed=False).evaluate(node)
         if not isinstance(value, float | int):
-            _refuse(self.recipe, f"{brief(node.text)} is not one number")
+            _refuse(self.bound_formula, f"{brief(node.text)} is not one number")
         return float(value)
 
     def _layer(self, node: Node, place: int) -> list[Step] | None:
         """The inverse of a node as a function of its child at `place`."""
         name = str(node.value).removeprefix("np.")
-        if node.kind == "call" and node.value in self.recipe.functions:
+        if node.kind == "call" and node.value in self.bound_formula.functions:
             return None
-        if set(learned := self.recipe.learned.get(node.text, {})) == {"centre", "spread"}:
+        if set(learned := self.bound_formula.learned.get(node.text, {})) == {"centre", "spread"}:
             return [Affine(learned["spread"], learned["centre"])]
         if node.kind == "unary":
             return None if name == "!" else [Affine(-1.0 if name == "-" else 1.0)]
@@ -221,7 +221,7 @@ class _Inverter:
 
     def _root(self, base: Node, power: float) -> list[Step] | None:
         if power % 2 == 0.0 and (
-            self.data is None or (Frame(self.recipe, self.data, observed=False).numbers(base) < 0.0).any()
+            self.data is None or (Frame(self.bound_formula, self.data, observed=False).numbers(base) < 0.0).any()
         ):
-            _refuse(self.recipe, f"an even power hides the sign of {brief(base.text)}, which may be negative")
+            _refuse(self.bound_formula, f"an even power hides the sign of {brief(base.text)}, which may be negative")
         return [] if power == 1.0 else [Power(1.0 / power, power % 2 == 1.0)]

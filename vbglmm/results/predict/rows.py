@@ -102,13 +102,13 @@ def on_all_rows(design: Design, values: Floats) -> Floats:
 
 def observation_sizes(design: Design) -> Floats:
     """What a new observation needs besides its mean: a binomial's trials, a Gaussian's weights, and otherwise ones."""
-    recipe, count = design.specification.recipe, design.X.shape[0]
-    if recipe.family == "gaussian" and recipe.weights is not None:
-        what, sizes, columns = "weights", design.weights, [recipe.weights]
+    bound_formula, count = design.specification.bound_formula, design.X.shape[0]
+    if bound_formula.family == "gaussian" and bound_formula.weights is not None:
+        what, sizes, columns = "weights", design.weights, [bound_formula.weights]
     elif design.specification.encoding.weights_are_trials:
-        what, sizes, columns = "trials", design.trials, [str(recipe.weights)]
-    elif nodes := trials_nodes(recipe):
-        what, sizes, columns = "trials", design.trials, recipe.columns_of(nodes)
+        what, sizes, columns = "trials", design.trials, [str(bound_formula.weights)]
+    elif nodes := trials_nodes(bound_formula):
+        what, sizes, columns = "trials", design.trials, bound_formula.columns_of(nodes)
     else:
         return np.ones(count)
     if sizes is not None:

@@ -73,7 +73,7 @@ def as_given(design: Design, successes: Floats) -> Floats:
 
 def check_groups(specification: Specification, table: Table) -> None:
     """Refuse new rows that do not say which of them share a group."""
-    for name in specification.recipe.columns_of(specification.recipe.structure.groups):
+    for name in specification.bound_formula.columns_of(specification.bound_formula.structure.groups):
         if name not in table:
             raise DataError(
                 f"{table.explain_absence(name)} The rows of a group share its simulated effects, so give each row a "

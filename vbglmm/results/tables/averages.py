@@ -105,7 +105,7 @@ class Averages:
         rows = PredictorRows.of(design, self.effects)
         if not self._is_curved:
             return rows
-        weights = design.specification.recipe.weights
+        weights = design.specification.bound_formula.weights
         if weights is not None and (design.weights is None or np.isnan(observation_sizes(design)).any()):
             raise DataError(
                 f"A mean on the original scale depends on the weights. Give newdata a positive column {weights!r}."

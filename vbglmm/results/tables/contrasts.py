@@ -8,7 +8,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
-from vbglmm.formula import Layout, Specification, listing, respell
+from vbglmm.formula import ColumnLayout, Specification, listing, respell
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import make_generator, summarise, table
 from vbglmm.results.marginals import MarginalMixture, linear_mixture
@@ -29,7 +29,7 @@ _DRAWS = 20_000
 
 def ratio_scale(specification: Specification, link: str) -> tuple[str, float]:
     """What the coefficients' ratios are called, and the k that makes exp(k β) one. An error says why there are none."""
-    name, response = RATIO_NAMES.get((specification.recipe.family, link)), specification.response
+    name, response = RATIO_NAMES.get((specification.bound_formula.family, link)), specification.response
     if name is not None and (link != "log" or keeps_units(specification)):
         return name, 1.0
     if (name is None and keeps_units(specification)) or link not in ("identity", "log"):
@@ -52,12 +52,12 @@ def ratio_table(ends: Floats, names: tuple[str, ...], intercept: int | None) -> 
         return pd.DataFrame(np.exp(ends.T[kept]), [names[position] for position in kept], ["median", "lower", "upper"])
 
 
-def contrast_table(posterior: Posterior, layout: Layout, weights: Any, tails: Floats) -> pd.DataFrame:
+def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tails: Floats) -> pd.DataFrame:
     """Summaries of weighted sums of the fixed effects, with the probability that each is above zero.
 
     A dropped column counts as an effect like the others, so that no result depends on which column was dropped.
     """
-    names = Layout(layout.blocks).names
+    names = ColumnLayout(layout.blocks).names
     labels, whole = _read(weights, names, layout.names)
     lost, values = np.zeros(len(whole), dtype=bool), np.full((len(whole), 5), np.nan)
     if layout.null_space is not None:

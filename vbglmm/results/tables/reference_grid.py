@@ -25,8 +25,8 @@ _SHARE = "(share)"
 
 def covariate_columns(design: Design) -> list[str]:
     """The data's columns that the fixed part, the random slopes or the offset read."""
-    recipe = design.specification.recipe
-    return recipe.columns_of((*recipe.structure.covariates, *recipe.offsets))
+    bound_formula = design.specification.bound_formula
+    return bound_formula.columns_of((*bound_formula.structure.covariates, *bound_formula.offsets))
 
 
 def distinct_values(column: pd.Series) -> pd.Series:
@@ -42,7 +42,7 @@ def is_factor(specification: Specification, column: pd.Series) -> bool:
     """Whether the model reads a column as levels. Numbers that are cut into fewer classes, as in I(x > 2), are not."""
     return column.dtype.kind not in "iufM" or any(
         variable.levels is not None
-        and specification.recipe.columns_of([variable.node]) == [column.name]
+        and specification.bound_formula.columns_of([variable.node]) == [column.name]
         and column.nunique() <= len(variable.levels)
         for variable in specification.covariates
     )
@@ -131,12 +131,15 @@ class ReferenceGrid:
 
     def _equal_grid(self, given: set[str], copies: int) -> pd.DataFrame:
         """As in emmeans: each level of a factor, both values of a covariate with two, and the mean of any other."""
-        recipe, values = self.design.specification.recipe, {}
-        covariates, groups = recipe.columns_of(recipe.structure.covariates), recipe.columns_of(recipe.structure.groups)
-        offsets = (*recipe.columns_of(recipe.offsets), self.offset)
+        bound_formula, values = self.design.specification.bound_formula, {}
+        covariates, groups = (
+            bound_formula.columns_of(bound_formula.structure.covariates),
+            bound_formula.columns_of(bound_formula.structure.groups),
+        )
+        offsets = (*bound_formula.columns_of(bound_formula.offsets), self.offset)
         for name, column in self.design.data.items():
             if name not in covariates:
-                if name in offsets or (name == recipe.weights and recipe.family == "gaussian"):
+                if name in offsets or (name == bound_formula.weights and bound_formula.family == "gaussian"):
                     values[name] = [column.mean()] if column.dtype.kind in "iufb" else distinct_values(column).tolist()
             elif is_factor(self.design.specification, column) or column.nunique() == 2 or name in groups:
                 values[name] = distinct_values(column).tolist()
@@ -157,8 +160,8 @@ class ReferenceGrid:
         specification, parents = self.design.specification, dict[str, list[str]]()
         if not specification.fixed.dropped:
             return parents
-        recipe, data = specification.recipe, self._estimable_data
-        terms = [set(recipe.columns_of(term)) for term in recipe.structure.fixed]
+        bound_formula, data = specification.bound_formula, self._estimable_data
+        terms = [set(bound_formula.columns_of(term)) for term in bound_formula.structure.fixed]
         factors = [
             name for name in data if any(name in term for term in terms) and is_factor(specification, data[name])
         ]
