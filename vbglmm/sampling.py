@@ -19,8 +19,8 @@ from vbglmm.options import Options
 from vbglmm.priors import Priors
 from vbglmm.results.export.arviz_data import MOST_VALUES, to_inference_data
 
-_LARGEST_RHAT = 1.05
-_LEAST_ESS = 100
+_MAX_RHAT = 1.05  # the usual limit for short chains
+_MIN_ESS = 100  # at which a mean's Monte Carlo error is a tenth of the SD
 
 
 def mcmc(
@@ -114,7 +114,7 @@ def _check_mixing(names: tuple[str, ...], draws: Floats) -> None:
     with np.errstate(all="ignore"):  # a chain that never moved divides by zero
         for name, values in zip(names, np.moveaxis(draws, 2, 0), strict=True):
             rhat, ess = float(arviz.rhat(values)) if len(values) > 1 else 1.0, float(arviz.ess(values))
-            if not (rhat <= _LARGEST_RHAT and ess >= _LEAST_ESS):
+            if not (rhat <= _MAX_RHAT and ess >= _MIN_ESS):
                 poor.append(f"{name} (R-hat {rhat:.2f}, effective sample size {ess:.0f})")
     if poor:
         warn(f"The chains have not mixed for {', '.join(poor[:5])}. Raise draws, thin or warmup.", ConvergenceWarning)

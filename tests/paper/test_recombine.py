@@ -59,8 +59,8 @@ def test_a_piece_is_a_pure_function_and_can_be_left_out(data):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(there)).beta_mean, here.beta_mean)
 
     pieces = [fit_piece(piece, MeanField(), "blocks", 0, number) for number, piece in enumerate(models)]
-    left_out = np.array(recombine_pieces(model.parameters, pieces).diagnostics["without_piece"][0])
-    others = recombine_pieces(model.parameters, pieces[1:])
+    left_out = recombine_pieces(model.parameters, pieces)[1][0]
+    others = recombine_pieces(model.parameters, pieces[1:])[0]
     root = model.parameters.variance.roots(left_out[None, 2:])[0][0]
     np.testing.assert_allclose(left_out[:2], others.beta_mean)
     np.testing.assert_allclose(np.linalg.inv(root @ root.T), others.precisions[0].mean, rtol=1e-6)

@@ -9,7 +9,7 @@ from vbglmm.inference.sweep.layout import arrange
 from vbglmm.pieces.engine import Threads
 from vbglmm.pieces.objective import PiecesObjective
 from vbglmm.pieces.partition import partition
-from vbglmm.pieces.terms import Setting
+from vbglmm.pieces.propagation import Setting
 
 
 @pytest.fixture(scope="module")

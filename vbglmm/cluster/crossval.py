@@ -90,7 +90,7 @@ def score_on_dask(
                 own = occupied(engine, division.divide(replace(origin, data=data).read(engine, extra)))[1]
                 # Equal totals do not show that each unit has the same responses.
                 pair = {leader: (division, frames), name: (job.division, own)}
-                found = {key: engine.gather(partial(_checksum, rule), rows) for key, (rule, rows) in pair.items()}
+                found = {key: engine.gather(partial(_checksum, rule), parts) for key, (rule, parts) in pair.items()}
                 check_comparable(found, lambda one, two: None if one == two else _DIFFERENT)
             holdouts, levels = engine.total(partial(_hold_out, job, len(labels)), own, piece_folds)
             if levels.tolist() != [count for count, _ in job.shapes]:
@@ -98,7 +98,8 @@ def score_on_dask(
                     f"The groups of {name!r} are not nested in those of {division.name!r}, as Dask needs."
                 )
             refit = partial(_refit, engine, job, own, piece_folds, scoring, report)
-            scores = cross_validate(_Holdouts(engine, holdouts, report), len(labels), posterior, scoring, refit)
+            rows = _Holdouts(engine, holdouts, report)
+            scores = cross_validate(rows, len(labels), posterior, job.options, scoring, refit)
             values = np.empty(len(units.labels))
             values[np.concatenate(units.numbers)] = scores.values
             results[name] = labelled(name, replace(scores, values=values), units.labels, labels[unit_folds], labels)

@@ -27,7 +27,7 @@ from vbglmm.errors import VbglmmError, VbglmmWarning, collected_warnings, warn
 from vbglmm.pieces.engine import Engine, Handle, Task
 
 _FAN_IN = 16  # of the tree that adds up the pieces' terms: shallow, with few inputs to hold at once
-_LARGEST_REPEATED = 100_000  # bytes of a task that is sent with each call, which is far less than a piece
+_MAX_REPEATED = 100_000  # bytes of a task that is sent with each call, which is far less than a piece
 _FILTERED_BY_PANDAS = (DeprecationWarning, RuntimeWarning, UserWarning)
 
 
@@ -120,7 +120,7 @@ class DaskEngine(Engine):
         """A graph for each list of arguments."""
         name, shared = getattr(task, "func", task).__name__.strip("_<>"), Held(cloudpickle.dumps(task))
         # A large task is sent once. As an input, though, it draws the calls to its worker, away from their rows.
-        if len(shared.value) > _LARGEST_REPEATED:
+        if len(shared.value) > _MAX_REPEATED:
             shared = _node(_part, Held([shared.value]), 0, name="task")
         return [_node(_run, shared, *arguments, name=name) for arguments in calls]
 

@@ -10,7 +10,7 @@ from vbglmm.inference.sweep.layout import Layout, arrange, factor_order
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import build_model
 from vbglmm.options import Options
-from vbglmm.pieces.terms import Setting
+from vbglmm.pieces.propagation import Setting
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,10 @@ from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vbglmm.model.fixed import FixedEffects, GaussianPrior
 from vbglmm.pieces.engine import Handle
-from vbglmm.pieces.terms import Request, Terms, solve_piece
+from vbglmm.pieces.propagation import Request, SiteSums, solve_piece
 
 _UNCERTAIN = 0.1  # the SD of a row's x · β, which bounds the skewness that such rows can cause
-_MOST_ROWS = 500_000
+_MAX_ROWS = 500_000  # they go to one task, so about as many as a piece has
 _SYMMETRIC = "Some fixed effects rest on little data. Their posteriors may be skewed, but are shown as symmetric."
 
 
@@ -42,7 +42,7 @@ class _Informed(FixedEffects):
         return self.informed
 
 
-def correct_skew_apart(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
+def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
     anchor, pattern = int(np.argmax(effects.weights)), effects.pattern
@@ -54,14 +54,14 @@ def correct_skew_apart(engine: DaskEngine, job: Job, frames: Sequence[Handle], p
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
     if not count:
         return posterior
-    if count <= _MOST_ROWS:
+    if count <= _MAX_ROWS:
         factor, mean = (
             np.tril(effects.factor[anchor][pattern.fixed_positions]),
             effects.mean[anchor][pattern.fixed_span],
         )
         [variances] = expand(parameters.variance, effects.anchors.theta[anchor, None])
         request = Request(variances, mean, GaussianPrior(mean, factor @ factor.T, 0.0))
-        chosen, others = engine.total(partial(_set_apart, job, request, TOLERANCE / len(frames)), frames, flags)
+        chosen, others = engine.total(partial(_split_off, job, request, TOLERANCE / len(frames)), frames, flags)
         [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
         if corrected is not None:
             return replace(posterior, population=corrected.population, notes=corrected.notes)
@@ -76,17 +76,17 @@ def _uncertain_groups(job: Job, root: Floats, rows: pd.DataFrame) -> tuple[Boole
     return chosen, int(chosen.sum())
 
 
-def _set_apart(
+def _split_off(
     job: Job, request: Request, tolerance: float, rows: pd.DataFrame, chosen: Booleans
-) -> tuple[pd.DataFrame, Terms]:
-    """The chosen rows, and the others' term."""
+) -> tuple[pd.DataFrame, SiteSums]:
+    """The chosen rows, and the others' site."""
     if chosen.all():
-        return rows, Terms.zeros(1, len(request.centre), len(request.variances.theta))
+        return rows, SiteSums.zeros(1, len(request.centre), len(request.variances.theta))
     return rows[chosen], solve_piece(job.setting, [request], tolerance, job.lay_out(rows[~chosen]))[1]
 
 
 def _correct(
-    job: Job, request: Request, others: Terms, posterior: Posterior, *chosen: pd.DataFrame
+    job: Job, request: Request, others: SiteSums, posterior: Posterior, *chosen: pd.DataFrame
 ) -> Posterior | None:
     """The posterior with its warps, or None if the chosen groups cannot be solved."""
     fixed, centre, theta = job.parameters.fixed, request.centre, request.variances.theta[None]

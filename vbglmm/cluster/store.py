@@ -9,7 +9,7 @@ import pandas as pd
 
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.skew import correct_skew_apart
+from vbglmm.cluster.skew import correct_skew_on_dask
 from vbglmm.inference.posterior import Posterior
 from vbglmm.methods import run
 from vbglmm.model import Parameters
@@ -59,7 +59,7 @@ class OnDask(RowStore):
 
     def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
         job = replace(self._job, parameters=posterior.parameters, options=replace(self._job.options, solver=solver))
-        return correct_skew_apart(self.home, job, self._frames, posterior)
+        return correct_skew_on_dask(self.home, job, self._frames, posterior)
 
 
 def refit_frames(engine: DaskEngine, job: Job, frames: Sequence[Handle], report: Callable[[], None]) -> Posterior:

@@ -9,7 +9,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 
-DRAWS = 200
+DRAWS = 200  # each costs a pass over the rows. They are centred, so few are needed
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from vbglmm.inference.conditional.prior import Variances, expand
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece
 
-_SHARD_ROWS, _SHARD_ENTRIES = 1 << 15, 1 << 23
+_SHARD_ROWS, _SHARD_ENTRIES = 1 << 15, 1 << 23  # rows that stay in the cache, and 64 MB of dense work arrays
 _THREADED_ROWS = 20_000  # with fewer, threads only queue for the GIL
 
 
@@ -28,12 +28,13 @@ class Measure:
     """Sums by fold, each at that fold's own ψ.
 
     `gradient` (M, p + d) is that of the marginal log-likelihood. With τ for a row's curvature and e for the distance of
-    its predictor from a reference, `bending` (M, 2) has Σ τ e² and Σ τ |e|³. `counts` (M, 1 + factors) has the rows and
-    each factor's groups. `information` (M, p, p) is about β, and `spread_information` (M, Σ u) about each log SD.
+    its predictor from a reference, `displacement` (M, 2) has Σ τ e² and Σ τ |e|³. `counts` (M, 1 + factors) has the
+    rows and each factor's groups. `information` (M, p, p) is about β, and `spread_information` (M, Σ u) about each log
+    SD.
     """
 
     gradient: Floats
-    bending: Floats
+    displacement: Floats
     counts: Floats
     information: Floats
     spread_information: Floats
@@ -80,7 +81,7 @@ class Holdout:
     def measure(self, points: Floats, reference: Floats | None, wanted: Integers) -> Measure:
         """The `wanted` folds' sums at ψ = points[fold]. No factor may cross the units.
 
-        With a `reference` β the bending is measured, and with none the information. The other is left at zero.
+        With a `reference` β the displacement is measured, and with none the information. The other is left at zero.
         """
         columns, widths = self.model.X.shape[1], self.model.parameters.variance.widths
         shapes = points.shape[1:], (2,), (1 + len(widths),), (columns, columns), (sum(widths),)

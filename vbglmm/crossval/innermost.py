@@ -11,12 +11,12 @@ import numpy as np
 from vbglmm._jit.compiling import called, kernel
 from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.crossval.rules import Ladder
+from vbglmm.crossval.rules import RuleTable
 from vbglmm.families.kernels import Terms, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.small import gram, inverse_root
 
-_MOST_STEPS = 500
+_MAX_STEPS = 500  # far out under a log link, Newton's method gains only one unit of η a step
 # The rows of a group's own copy of its data. Its loadings follow them.
 _ETA, _A, _B, _CENTRE, _SLOPE, _CURVATURE, _LOADINGS = range(7)
 _MODE, _TRIAL, _GRADIENT, _STEP = range(4)
@@ -92,7 +92,7 @@ def _find_mode(
     for one in range(vectors.shape[1]):
         vectors[_TRIAL, one] = 0.0
     best, fraction = -math.inf, 1.0
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value = _try(form, scale, rows, count, vectors)
         if value >= best - 1e-12 * abs(best):
             for one in range(vectors.shape[1]):
@@ -133,13 +133,13 @@ def integrate_groups(
     a: Floats,
     b: Floats,
     loadings: Floats,
-    ladder: Ladder,
+    rules: RuleTable,
     tolerance: float,
     longest: int,
     output: Integral,
 ) -> None:
     """Adaptive quadrature for each group i, which has at most `longest` rows, from starts[i] to starts[i + 1]."""
-    width, table = loadings.shape[1], ladder.table
+    width, table = loadings.shape[1], rules.table
     rows, sums = np.empty((_LOADINGS + width, longest + LANES)), np.empty((longest, 4 * LANES))
     vectors, root = np.empty((4, width)), np.empty((1, width, width))
     effects, moments = np.empty((width, LANES)), np.empty((width * width, LANES))
@@ -156,11 +156,11 @@ def integrate_groups(
         for pair in range(width * width):
             store(moments, pair, 0, 0.0)
         peak = _find_mode(form, scale, rows, count, vectors, root, tolerance)
-        position = _standardise(rows, count, root) / ladder.step
-        rule = ladder.choice[int(position) if position < len(ladder.choice) else len(ladder.choice) - 1]
+        position = _standardise(rows, count, root) / rules.step
+        rule = rules.choice[int(position) if position < len(rules.choice) else len(rules.choice) - 1]
 
         mass = scale_slope = spread(0.0)
-        for node in range(ladder.starts[rule], ladder.starts[rule + 1], LANES):
+        for node in range(rules.starts[rule], rules.starts[rule + 1], LANES):
             log_weight, scale_total = spread(-peak), spread(0.0)
             for one in range(width):
                 effect = spread(vectors[_MODE, one])

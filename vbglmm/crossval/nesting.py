@@ -15,7 +15,7 @@ from vbglmm.pieces.partition import is_nested
 
 Matrix: TypeAlias = Floats | sparse.csr_array
 
-_MOST_EFFECTS = 200
+_MAX_EFFECTS = 200  # the work for each unit grows as their cube
 _FEW_PRODUCTS = 30_000  # below this, building a sparse matrix costs more than it saves
 
 
@@ -79,9 +79,9 @@ def merged_level(starts: Integers, factors: dict[int, Factor]) -> Level:
         _, rank = np.unique(unit * factor.levels + factor.codes, return_inverse=True)
         slots[number] = rank - np.minimum.reduceat(rank, starts[:-1])[unit]
     parts = tuple((number, factors[number].width, int(slot.max()) + 1) for number, slot in slots.items())
-    if (total := sum(width * copies for _, width, copies in parts)) > _MOST_EFFECTS:
+    if (total := sum(width * copies for _, width, copies in parts)) > _MAX_EFFECTS:
         raise VbglmmError(
-            f"A held-out group has {total:,} effects of factors that cross within it, and at most {_MOST_EFFECTS} "
+            f"A held-out group has {total:,} effects of factors that cross within it, and at most {_MAX_EFFECTS} "
             "can be integrated out together. Hold out the groups of one of those factors, by naming it in by=."
         )
     columns = []

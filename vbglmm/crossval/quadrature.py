@@ -13,23 +13,23 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.crossval.innermost import Integral, integrate_groups
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
-from vbglmm.crossval.rules import Ladder, make_ladder
+from vbglmm.crossval.rules import RuleTable, make_rule_table
 from vbglmm.families import Coefficients, kernels
 
-_MOST_STEPS = 500
+_MAX_STEPS = 500  # far out under a log link, Newton's method gains only one unit of η a step
 # Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
 _TIGHT, _LOOSE = 1e-13, 1e-3
 
 
-class Effort(NamedTuple):
-    """As in `make_ladder`. The pairs are for the innermost level, and for all the others together."""
+class Accuracy(NamedTuple):
+    """As in `make_rule_table`. The pairs are for the innermost level, and for all the others together."""
 
     nodes: int | None
     digits: tuple[int, int] = (10, 8)
     budget: tuple[int, int] = (1400, 400)
 
 
-ROUGH = Effort(None, (5, 4), (300, 64))  # enough for the differences between gradients that move an estimate
+ROUGH = Accuracy(None, (5, 4), (300, 64))  # enough for the differences between gradients that move an estimate
 
 
 class Expectations(NamedTuple):
@@ -46,12 +46,12 @@ class Quadrature:
     """Integrates the likelihood of some rows over the whitened effects of `levels`, at one value of θ."""
 
     def __init__(
-        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, effort: Effort
+        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, accuracy: Accuracy
     ) -> None:
-        self.levels, self.loadings, self.effort = levels, loadings, effort
+        self.levels, self.loadings, self.accuracy = levels, loadings, accuracy
         self.form, self.scale, self.shift = coefficients.form, float(coefficients.scale), coefficients.shift
         self.a, self.b = (np.require(part, float, ["C", "W"]) for part in (coefficients.a, coefficients.b))
-        self.tolerance = _LOOSE if effort.nodes is None and self.form != kernels.QUADRATIC else _TIGHT
+        self.tolerance = _LOOSE if accuracy.nodes is None and self.form != kernels.QUADRATIC else _TIGHT
 
     def integrate(self, eta: Floats) -> Expectations:
         """The integrals, when the rest of the predictor is `eta`. With no levels, each row is a group."""
@@ -66,10 +66,10 @@ class Quadrature:
         kernels.evaluate(int(self.form), self.scale, work, len(eta))
         return work[kernels.VALUE :]
 
-    def _ladder(self, depth: int) -> Ladder:
-        (nodes, digits, budgets), outer = self.effort, len(self.levels) - 1
+    def _rules(self, depth: int) -> RuleTable:
+        (nodes, digits, budgets), outer = self.accuracy, len(self.levels) - 1
         budget = budgets[0] if depth == outer else max(round(budgets[1] ** (1.0 / outer)), 6)
-        return make_ladder(self.form, self.loadings[depth].shape[1], nodes, digits[depth < outer], budget)
+        return make_rule_table(self.form, self.loadings[depth].shape[1], nodes, digits[depth < outer], budget)
 
     def _integrate(self, depth: int, eta: Floats) -> Expectations:
         level, loadings = self.levels[depth], self.loadings[depth]
@@ -79,7 +79,7 @@ class Quadrature:
             output = Integral(value, scale_slope, moment, np.empty(len(eta)), np.empty(len(eta)))
             rows = level.starts, eta, self.a, self.b, loadings
             longest = int(level.sizes.max())
-            integrate_groups(int(self.form), self.scale, *rows, self._ladder(depth), self.tolerance, longest, output)
+            integrate_groups(int(self.form), self.scale, *rows, self._rules(depth), self.tolerance, longest, output)
             return Expectations(value, scale_slope, [moment], output.slope, output.curvature)
 
         mode, precision = self._find_mode(depth, eta)
@@ -91,7 +91,7 @@ class Quadrature:
         shares = [np.diff(np.searchsorted(inner.starts, level.starts)) for inner in self.levels[depth:]]
         shares = [shares[0], *shares, level.sizes, level.sizes]
         total, means = np.full(groups, -np.inf), [np.zeros(())] * len(shares)
-        for point in self._ladder(depth).rule(float(np.linalg.norm(directions, axis=1).max())):
+        for point in self._rules(depth).rule(float(np.linalg.norm(directions, axis=1).max())):
             effects, inner = mode + point[:-1] @ root, self._integrate(depth + 1, centre + directions @ point[:-1])
             log_weight = point[-1] - 0.5 * np.sum(effects**2, axis=1) + np.add.reduceat(inner.value, firsts)
             log_weight = np.fmax(log_weight, -1e300)  # a node so far out that the inner search failed has no weight
@@ -112,7 +112,7 @@ class Quadrature:
         counts = [np.diff(first, append=len(level.sizes)) for first, level in zip(firsts, levels, strict=True)]
         modes = steps = [np.zeros((len(level.sizes), z.shape[1])) for level, z in zip(levels, loadings, strict=True)]
         best, fraction = np.full(len(top.sizes), -np.inf), np.ones(len(top.sizes))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             trial = [
                 mode + np.repeat(fraction, n)[:, None] * step
                 for mode, step, n in zip(modes, steps, counts, strict=True)

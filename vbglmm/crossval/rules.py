@@ -13,11 +13,11 @@ from vbglmm.families import Form
 from vbglmm.inference.sweep.rules import make_rules
 
 _COUNTS = np.array([4, 6, 8, 12, 16, 20, 28, 36, 48, 64, 96, 160])
-_MOST_REQUESTED = 100_000
+_MAX_REQUESTED = 100_000  # points in one group, at each of which all its rows are evaluated
 _NO_WEIGHT = -1e300
 
 
-class Ladder(NamedTuple):
+class RuleTable(NamedTuple):
     """Rules of rising size for ∫ f(t) dt / (2π)^(u/2) ≈ Σ exp(log weight) f(node).
 
     Rule r has the columns of `table` from starts[r] to starts[r + 1]: u coordinates, then the log weight. Only the
@@ -38,7 +38,7 @@ class Ladder(NamedTuple):
 
 
 @functools.cache
-def make_ladder(form: Form, width: int, nodes: int | None, digits: int, budget: int) -> Ladder:
+def make_rule_table(form: Form, width: int, nodes: int | None, digits: int, budget: int) -> RuleTable:
     """Gauss-Hermite with `nodes` a dimension, or else rules that suit each group and have at most `budget` points.
 
     Those are right to about 10^-(digits / 2) if the budget allows.
@@ -46,9 +46,9 @@ def make_ladder(form: Form, width: int, nodes: int | None, digits: int, budget: 
     if form == Form.QUADRATIC:
         return _join([_axes(width)])
     if nodes is not None:
-        if nodes**width > _MOST_REQUESTED:
+        if nodes**width > _MAX_REQUESTED:
             raise VbglmmError(
-                f"nodes={nodes} asks for {nodes}^{width} points in each group, and the limit is {_MOST_REQUESTED:,}. "
+                f"nodes={nodes} asks for {nodes}^{width} points in each group, and the limit is {_MAX_REQUESTED:,}. "
                 "Give fewer, or leave nodes= out."
             )
         points, weights = special.roots_hermitenorm(nodes)
@@ -64,13 +64,13 @@ def make_ladder(form: Form, width: int, nodes: int | None, digits: int, budget: 
     return _join(products)._replace(choice=choice.astype(np.int64), step=rules.step)
 
 
-def _join(rules: list[Floats]) -> Ladder:
+def _join(rules: list[Floats]) -> RuleTable:
     padded = [np.pad(rule, [(0, 0), (0, -rule.shape[1] % LANES)]) for rule in rules]
     for rule, longer in zip(rules, padded, strict=True):
         longer[-1, rule.shape[1] :] = _NO_WEIGHT
     starts = np.cumsum([0, *(rule.shape[1] for rule in padded)], dtype=np.int64)
     sizes = np.array([rule.shape[1] for rule in rules], np.int64)
-    return Ladder(np.ascontiguousarray(np.hstack(padded)), starts, sizes, np.zeros(1, np.int64), 1.0)
+    return RuleTable(np.ascontiguousarray(np.hstack(padded)), starts, sizes, np.zeros(1, np.int64), 1.0)
 
 
 def _product(points: Floats, log_weights: Floats, width: int) -> Floats:

@@ -53,6 +53,7 @@ def cross_validate(
     rows: FoldedRows,
     count: int,
     posterior: Posterior,
+    options: Options,
     scoring: Scoring,
     refit: Refit,
     crossed: tuple[str, str] | None = None,
@@ -67,7 +68,7 @@ def cross_validate(
     with blas_threads(1):
         if not reason:
             if known is None:
-                left = leave_out(posterior, rows, count)
+                left = leave_out(posterior, rows, count, not isinstance(options.method, Structured))
             else:
                 left = LeftOut.evenly(Estimate.of(posterior), known, {})
             reasons, draws = left.reasons, left.draws(posterior, scoring.average, scoring.seed)
@@ -87,17 +88,17 @@ def cross_validate_holdout(
     names = {block.factor: block.group for block in posterior.parameters.variance.blocks}
     crossed = (names[holdout.crossing[0]], "those held out") if holdout.crossing else None
     refit, known = partial(_refit, holdout, options, scoring, report), _without_pieces(holdout, posterior, options.seed)
-    return cross_validate(holdout, holdout.count, posterior, scoring, refit, crossed, known)
+    return cross_validate(holdout, holdout.count, posterior, options, scoring, refit, crossed, known)
 
 
 def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats | None:
     """The estimates from all pieces but each, if the fit recombined pieces once and those are the folds."""
-    points, model = posterior.diagnostics.get("without_piece"), holdout.model
+    points, model = posterior.without_piece, holdout.model
     if points is None or len(points) != holdout.count or (number := outermost(model.factors)) is None:
         return None
     factor = model.factors[number]
     pieces = assign(factor.levels, len(points), seed)[factor.codes]
-    return np.array(points, dtype=float) if np.array_equal(pieces, holdout.folds[holdout.units]) else None
+    return points if np.array_equal(pieces, holdout.folds[holdout.units]) else None
 
 
 def refitted_draws(posterior: Posterior, scoring: Scoring, generator: np.random.Generator) -> Draws:

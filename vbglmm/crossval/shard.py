@@ -8,7 +8,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import weighted_gram
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
-from vbglmm.crossval.quadrature import ROUGH, Effort, Expectations, Quadrature
+from vbglmm.crossval.quadrature import ROUGH, Accuracy, Expectations, Quadrature
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
 from vbglmm.inference.conditional.prior import Variances
@@ -45,13 +45,13 @@ class Shard:
         return self._likelihood(1.0)
 
     def _integrate(
-        self, eta: Floats, roots: list[Floats], scale: float, effort: Effort
+        self, eta: Floats, roots: list[Floats], scale: float, accuracy: Accuracy
     ) -> tuple[Floats, float, list[Floats], Expectations]:
         """Each unit's score, the slope of their sum in log(scale), the levels' loadings, and the expectations."""
         unscaled = self.parameters.variance.dispersion is None
         coefficients, constant, slope = self._unscaled_likelihood if unscaled else self._likelihood(scale)
         loadings = [level.loadings(roots) for level in self.levels]
-        found = Quadrature(self.levels, loadings, coefficients, effort).integrate(eta)
+        found = Quadrature(self.levels, loadings, coefficients, accuracy).integrate(eta)
         scores = np.add.reduceat(found.value, self.firsts) + constant
         return scores, float(np.sum(slope) + found.scale_slope.sum()), loadings, found
 
@@ -69,7 +69,7 @@ class Shard:
                 factor = self.factors[number]
                 eta += np.einsum("ij,ij->i", factor.values, draws.effects[number][k][factor.codes])
             total = np.logaddexp(
-                total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), Effort(nodes))[0]
+                total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), Accuracy(nodes))[0]
             )
         return np.asarray(total - np.log(len(draws.beta)))
 
@@ -96,7 +96,10 @@ class Shard:
         if reference is None:
             return {"gradient": gradient, **self._information(loadings, weights)}
         distance = np.abs(self.X @ (beta - reference))
-        return {"gradient": gradient, "bending": np.array([weights @ distance**2, (weights * distance) @ distance**2])}
+        return {
+            "gradient": gradient,
+            "displacement": np.array([weights @ distance**2, (weights * distance) @ distance**2]),
+        }
 
     def _information(self, loadings: list[Floats], weights: Floats) -> dict[str, Floats]:
         """The Fisher information of a Gaussian response with these weights as its precisions."""

@@ -18,16 +18,16 @@ from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
 
-_LEAST_GROUPS, _GROUPS_A_PARAMETER = 25, 8
+_MIN_GROUPS, _GROUPS_A_PARAMETER = 25, 8  # with fewer, a log SD's posterior is far from Gaussian
 _ROWS_A_COEFFICIENT = 20  # the relative error in the cost of leaving a fold out is about coefficients / rows
-_LEAST_KEPT = 0.3  # of an even share of the information, in any direction
-_MOST_STEPS = 10
-_SETTLED = (
-    0.15  # nats that the last step may be worth, for each nat of a fold's cost and one more. It leaves a tenth of that
-)
-_QUADRATIC_ERROR = 0.15  # in nats
-_LONGEST_THETA_STEP, _LONGEST_THETA_MOVE, _LONGEST_PREDICTOR_MOVE = 0.4, 0.8, 1.0
-_PROBE = 0.01
+_MIN_KEPT = 0.3  # of an even share of the information, in any direction
+_MAX_STEPS = 10  # by then a refit costs about as little
+# A fold has settled when its last step changes its score by less than this times (1 + its move's squared length).
+_SETTLED = 0.15
+_QUADRATIC_ERROR = 0.15  # nats of a fold's score, far below its standard error
+# An SD that doubles, or predictors that move by 1, change the curvature too much for the posterior to keep its shape.
+_MAX_THETA_STEP, _MAX_THETA_MOVE, _MAX_PREDICTOR_MOVE = 0.4, 0.8, 1.0
+_PROBE = 0.01  # a step in θ for differences: well above the error of the rough quadrature
 
 
 class Measurer(Protocol):
@@ -40,18 +40,18 @@ class Measurer(Protocol):
         """As `Holdout.gradients`."""
 
 
-def leave_out(posterior: Posterior, rows: Measurer, count: int) -> LeftOut:
-    """Solve for each of `count` folds."""
+def leave_out(posterior: Posterior, rows: Measurer, count: int, factorised: bool = False) -> LeftOut:
+    """Solve for each of `count` folds. `factorised` says that the posterior is by one of the paper's methods."""
     parameters, estimate = posterior.parameters, Estimate.of(posterior)
     columns, points = len(estimate.beta_slope), np.tile(estimate.point, (count, 1))
     first = rows.measure(points, None, np.arange(count))
     sizes = first.counts[:, 1:].sum(axis=1) if parameters.variance.blocks else first.counts[:, 0]
     share = sizes / sizes.sum()
     slope = first.gradient.sum(axis=0) + _prior_slopes(parameters, points[:1])[0]
-    reasons, curved, lean = _too_few(parameters, first.counts), estimate, np.zeros_like(points)
-    if posterior.diagnostics["method"] != "structured":
+    reasons, curved, bias = _too_few(parameters, first.counts), estimate, np.zeros_like(points)
+    if factorised:
         # That q is too narrow to say how far its estimate moves, and its bias leaves a slope that every fold shares.
-        curved, lean = _from_curvature(parameters, estimate, first, slope, rows), share[:, None] * slope
+        curved, bias = _from_curvature(parameters, estimate, first, slope, rows), share[:, None] * slope
     try:
         beta_root, theta_root = np.linalg.cholesky(curved.beta_covariance), np.linalg.cholesky(curved.theta_covariance)
         # The two roots nearly agree. Working in shares keeps their difference out of the subtraction.
@@ -61,7 +61,7 @@ def leave_out(posterior: Posterior, rows: Measurer, count: int) -> LeftOut:
     lost, directions = np.linalg.eigh(root.T @ first.information @ root)
     spreads_lost = first.spread_information / np.maximum(first.spread_information.sum(axis=0), 1.0)
     for fold in np.flatnonzero(
-        1.0 - np.hstack([lost, spreads_lost]).max(axis=1, initial=0.0) < _LEAST_KEPT * (1.0 - share)
+        1.0 - np.hstack([lost, spreads_lost]).max(axis=1, initial=0.0) < _MIN_KEPT * (1.0 - share)
     ):
         reasons.setdefault(int(fold), "the fold holds most of what the data say about a parameter")
 
@@ -70,7 +70,7 @@ def leave_out(posterior: Posterior, rows: Measurer, count: int) -> LeftOut:
     widenings = np.eye(len(basis)) / np.sqrt(1.0 - share[:, None, None])
     stretched = directions / np.sqrt(np.maximum(1.0 - lost, 1e-6))[:, None, :]
     widenings[:, :columns, :columns] = stretched @ directions.transpose(0, 2, 1)
-    search = _Search(parameters, rows, estimate.point, basis, slope, lean, reasons)
+    search = _Search(parameters, rows, estimate.point, basis, slope, bias, reasons)
     points = search.run(first.gradient, widenings @ widenings)
     beta_widenings = beta_root @ widenings[:, :columns, :columns] @ np.linalg.inv(beta_root)
     return LeftOut(points, dict(sorted(reasons.items())), estimate, beta_widenings, (1.0 - share) ** -0.5)
@@ -85,27 +85,27 @@ class _Search:
     start: Floats
     basis: Floats
     slope: Floats
-    lean: Floats
+    bias: Floats
     reasons: dict[int, str]
 
     def run(self, gradients: Floats, inverse: Floats) -> Floats:
         """Each fold's ψ, given the folds' gradients at the start and rough inverses of their Hessians."""
         basis, columns, count = self.basis, len(self.parameters.fixed.names), len(gradients)
-        moves, own = np.zeros_like(gradients), (gradients - self.lean) @ basis
+        moves, own = np.zeros_like(gradients), (gradients - self.bias) @ basis
         residual, steps = own.copy(), self._steps(inverse, own)
         active = np.array([fold not in self.reasons for fold in range(count)])
         exact = np.zeros(count, bool)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             moves[active] += steps[active]
             active &= self._allow(active & self._strays(moves), "the variances")
             if not active.any():
                 break
             points = self.start + moves @ basis.T
             found = self.rows.measure(points, self.start[:columns], np.flatnonzero(active))
-            own[active] = ((found.gradient - self.lean) @ basis)[active]
-            reach = found.bending[:, 1] / np.maximum(found.bending[:, 0], 1e-300)
+            own[active] = ((found.gradient - self.bias) @ basis)[active]
+            reach = found.displacement[:, 1] / np.maximum(found.displacement[:, 0], 1e-300)
             reach *= self.parameters.family.name != "gaussian"
-            active &= self._allow(active & ~(reach < _LONGEST_PREDICTOR_MOVE), "the fixed effects")
+            active &= self._allow(active & ~(reach < _MAX_PREDICTOR_MOVE), "the fixed effects")
             exact |= self._quadratic_error(moves, reach) > _QUADRATIC_ERROR
             whole = moves.copy()
             if (chosen := active & exact).any():
@@ -128,13 +128,13 @@ class _Search:
         """Newton steps, cut short where a flat stretch in θ would make them overshoot."""
         steps = -np.einsum("fij,fj->fi", inverse, residual)
         lengths = np.abs(steps @ self.basis[len(self.parameters.fixed.names) :].T).max(axis=1, initial=0.0)
-        return np.asarray(steps / np.maximum(lengths / _LONGEST_THETA_STEP, 1.0)[:, None])
+        return np.asarray(steps / np.maximum(lengths / _MAX_THETA_STEP, 1.0)[:, None])
 
     def _strays(self, moves: Floats) -> Booleans:
         """Whether θ moves too far. An SD may fall further than it may rise: near zero, it hardly matters."""
         change = moves @ self.basis[len(self.parameters.fixed.names) :].T
         change = np.where(self.parameters.variance.is_logarithm & (change < 0.0), 0.5 * change, change)
-        return np.asarray(~(np.abs(change) < _LONGEST_THETA_MOVE).all(axis=1))
+        return np.asarray(~(np.abs(change) < _MAX_THETA_MOVE).all(axis=1))
 
     def _allow(self, too_far: Booleans, what: str) -> Booleans:
         """Record the folds that move too far for the posterior to keep its shape, and return the others."""
@@ -174,11 +174,11 @@ def _prior_slopes(parameters: Parameters, points: Floats) -> Floats:
 def _too_few(parameters: Parameters, counts: Floats) -> dict[int, str]:
     """The folds without which the posterior rests on too few groups or rows to keep its shape."""
     variance, left = parameters.variance, counts.sum(axis=0) - counts
-    few_rows = np.flatnonzero(left[:, 0] < _LEAST_GROUPS + _ROWS_A_COEFFICIENT * len(parameters.fixed.names))
+    few_rows = np.flatnonzero(left[:, 0] < _MIN_GROUPS + _ROWS_A_COEFFICIENT * len(parameters.fixed.names))
     reasons = dict.fromkeys(few_rows.tolist(), "there are few rows for each coefficient")
     for number in range(len(variance.widths)):
         blocks = [block for block in variance.blocks if block.factor == number]
-        least = max(_LEAST_GROUPS, _GROUPS_A_PARAMETER * sum(len(block.names) for block in blocks))
+        least = max(_MIN_GROUPS, _GROUPS_A_PARAMETER * sum(len(block.names) for block in blocks))
         reasons |= dict.fromkeys(
             np.flatnonzero(left[:, 1 + number] < least).tolist(), f"{blocks[0].group!r} has few groups"
         )

@@ -4,18 +4,18 @@ import re
 
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families.base import Coefficients, Family, Form, Response
-from vbglmm.families.continuous import Beta, Gamma, Gaussian
+from vbglmm.families.continuous import Beta, GammaFamily, GaussianFamily
 from vbglmm.families.discrete import Binomial, NegativeBinomial, Poisson
 
 __all__ = ["Coefficients", "Family", "Form", "Response", "get_family"]
 
 _FAMILIES: dict[str, type[Family]] = {
-    "gaussian": Gaussian,
+    "gaussian": GaussianFamily,
     "binomial": Binomial,
     "bernoulli": Binomial,
     "poisson": Poisson,
     "negativebinomial": NegativeBinomial,
-    "gamma": Gamma,
+    "gamma": GammaFamily,
     "beta": Beta,
 }
 

@@ -7,7 +7,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Coefficients, Family, Form, Response, Scale
 
 
-class Gaussian(Family):
+class GaussianFamily(Family):
     """Normal errors with variance sigma² / weight."""
 
     name = "gaussian"
@@ -38,7 +38,7 @@ class Gaussian(Family):
         return 2.0 * len(response.y)
 
 
-class Gamma(Family):
+class GammaFamily(Family):
     """Positive values with variance μ² / alpha."""
 
     name = "gamma"

@@ -57,7 +57,7 @@ class Root(Protocol):
         """A draw from N(0, A⁻¹), made of standard normals."""
 
 
-class Block(NamedTuple):
+class GaussianBlock(NamedTuple):
     """A Gaussian factor. `factorize` leaves its argument alone, and raises `ArithmeticError` if it is not positive."""
 
     mean: Floats
@@ -72,7 +72,7 @@ Derivatives = Callable[[list[Floats]], Sequence[tuple[Floats, Any]]]
 class _Run:
     """One block's averages: the decaying g, Γ and t that move q, and the plain ones that give the result."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: GaussianBlock) -> None:
         self.factorize = block.factorize
         self.gradient, self.precision, self.point = np.zeros(len(block.mean)), block.precision, block.mean
         self.totals: list[Any] = []
@@ -91,15 +91,15 @@ class _Run:
             new = [gradient, curvature, draw]
             self.totals = [old + part for old, part in zip(self.totals, new, strict=True)] if self.totals else new
 
-    def result(self, count: int) -> Block:
+    def result(self, count: int) -> GaussianBlock:
         self.gradient, self.precision, self.point = (total / count for total in self.totals)
         self.refresh()
-        return Block(self.mean, self.precision, self.factorize)
+        return GaussianBlock(self.mean, self.precision, self.factorize)
 
 
 def run_fixed_form(
-    derivatives: Derivatives, blocks: Sequence[Block], schedule: Schedule, generator: np.random.Generator
-) -> list[Block]:
+    derivatives: Derivatives, blocks: Sequence[GaussianBlock], schedule: Schedule, generator: np.random.Generator
+) -> list[GaussianBlock]:
     """Algorithm 1, in the paper's order: each draw is made before q takes in the previous one."""
     step = schedule.step or 1.0 / math.sqrt(schedule.iterations)
     counted = max(round(schedule.averaged * schedule.iterations), 1)

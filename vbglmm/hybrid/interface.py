@@ -9,7 +9,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
-from vbglmm.hybrid.algorithm import Block, Schedule, Stop, Tracked, run_fixed_form, run_rounds
+from vbglmm.hybrid.algorithm import GaussianBlock, Schedule, Stop, Tracked, run_fixed_form, run_rounds
 from vbglmm.hybrid.factors import Gaussian, Seed, Wishart, as_symmetric, as_vector, make_generator
 from vbglmm.hybrid.roots import Matrix, factorize
 
@@ -55,7 +55,7 @@ def fixed_form(
             raise VbglmmError(f"derivatives must return a dict of (gradient, Hessian) for the blocks {list(start)}.")
         return [_check_pair(name, found[name], factor) for name, factor in start.items()]
 
-    blocks = [Block(factor.mean, factor.precision, _factorizer(name)) for name, factor in start.items()]
+    blocks = [GaussianBlock(factor.mean, factor.precision, _factorizer(name)) for name, factor in start.items()]
     blocks = run_fixed_form(checked, blocks, _check_schedule(schedule), make_generator(seed))
     return {name: Gaussian(block.mean, block.precision) for name, block in zip(start, blocks, strict=True)}
 

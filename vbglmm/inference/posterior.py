@@ -160,7 +160,8 @@ class Posterior:
 
     `elbo` is its lower bound on the log evidence, and `history` the bound by iteration. `problems` says in sentences
     why it should not be trusted, and is empty when it converged. `notes` are caveats for the summary. `diagnostics`
-    holds numbers and short strings that JSON can carry, with at least "method" and "solver".
+    holds numbers and short strings that JSON can carry, with at least "method" and "solver". A fit that
+    multiplied M pieces' posteriors may have `without_piece`, (M, p + d): the estimate of (β, θ) without each.
     """
 
     parameters: Parameters
@@ -171,6 +172,7 @@ class Posterior:
     problems: tuple[str, ...]
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
+    without_piece: Floats | None = None
 
     @property
     def converged(self) -> bool:

@@ -17,7 +17,7 @@ from vbglmm.paper.meanfield import solve_meanfield
 from vbglmm.paper.stochastic import solve_stochastic
 from vbglmm.priors import Priors
 
-_POINTS = 4096
+_POINTS = 4096  # a power of two, as Sobol points need, with 100 beyond each end of a 95% interval
 _KNOWN = 1e-9  # the spread given to a known log dispersion, since a posterior's θ needs a covariance of full rank
 _NARROW = (
     "This method takes the variances to be independent of the effects, so its intervals run narrow, most of all for "

@@ -48,24 +48,6 @@ class Factors:
     diagnostics: dict[str, Any]
 
 
-def check_supported(parameters: Parameters, scale: float | None) -> None:
-    """Refuse a model that lacks the conjugacy or the known scale that the factorisation needs."""
-    family = parameters.family
-    if family.scale_name is not None and scale is None:
-        raise VbglmmError(
-            f"The meanfield and stochastic methods need a family with a known scale, and the {family.name} family has "
-            f'{family.scale_name}. Use method="structured" to estimate it, or give its value, as in '
-            "method=vbglmm.MeanField(scale=2.0)."
-        )
-    if family.scale_name is None and scale is not None:
-        raise VbglmmError(f"The {family.name} family has no scale, so scale={scale!r} cannot be used.")
-    if any(block.wishart_tau is None for block in parameters.variance.blocks):
-        raise VbglmmError(
-            "The meanfield and stochastic methods need the conjugate prior: pass priors=Priors.wishart(), whose "
-            '`overrides` can still set the priors of fixed effects, or use method="structured".'
-        )
-
-
 def wishart_priors(parameters: Parameters) -> list[Wishart]:
     """Each block's prior. If b = T w, then the precision of w is Tᵀ Q T."""
     priors = []
@@ -115,7 +97,6 @@ class Factorised:
     def __init__(
         self, model: Model, scale: float | None, solver: str, report: Callable[[], None] = lambda: None
     ) -> None:
-        check_supported(model.parameters, scale)
         self.parameters, self.scale, self.report = model.parameters, scale, report
         self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
         self.conditional = IteratedConditional(model.parameters, arrange(model), solver)

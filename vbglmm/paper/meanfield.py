@@ -21,7 +21,7 @@ from vbglmm.linalg.cholesky import NotPositiveDefiniteError
 from vbglmm.options import MeanField
 from vbglmm.paper.factorised import Alpha, Factorised, Factors
 
-_LONGEST_STEP = 0.7  # in θ. The prior has a mode of its own at a tiny variance, and a long step could jump to it
+_MAX_STEP = 0.7  # in θ. The prior has a mode of its own at a tiny variance, and a long step could jump to it
 
 
 class _Trial(NamedTuple):
@@ -70,7 +70,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
         if converged := gain < settings.tolerance and accuracy <= inner:
             break
         longest, rounds = np.abs(step).max(initial=0.0), rounds + 1
-        step *= length * _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        step *= length * _MAX_STEP / max(longest, _MAX_STEP)
         needed = max(min(1e-3 * gain, accuracy), inner) if gain > 1e3 * settings.tolerance else inner
         try:
             trial = _try(problem, theta + np.pad(step, (0, len(theta) - free)), best, needed)
@@ -86,7 +86,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
         theta, best, accuracy, length = trial.solution.variances.theta, trial, needed, min(1.0, 2.0 * length)
         values.append(best.value)
         # After an overshoot, the same guess would send the search back and forth across the peak for ever.
-        is_far = longest > _LONGEST_STEP and step @ trial.gradient > 0.0
+        is_far = longest > _MAX_STEP and step @ trial.gradient > 0.0
         if longest > 0.0:
             curvature = guess() if is_far else update_curvature(curvature, step, change)
 

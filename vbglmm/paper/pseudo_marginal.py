@@ -21,7 +21,7 @@ from vbglmm.paper.pseudo_marginal_kernels import Data, find_modes, weigh_samples
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
-_ACCEPTANCE = 0.25
+_ACCEPTANCE = 0.25  # near the best rate for a random walk in several dimensions
 _WORTH_THREADS = 15_000  # rows times importance samples
 
 

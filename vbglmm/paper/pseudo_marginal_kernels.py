@@ -9,8 +9,8 @@ from vbglmm._jit.compiling import at, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import CURVATURE, ETA, SLOPE, VALUE, WORK_ROWS, A, B, evaluate
 
-_TILE = 520
-_MOST_STEPS = 50
+_TILE = 520  # rows that stay in the cache. Not a power of two, whose strides would collide there
+_MAX_STEPS = 50  # a rough mode makes the importance weights noisier, but leaves them unbiased
 _CLOSE = 0.01  # a Newton step's squared length, in SDs, after which the next would be negligible
 
 
@@ -76,7 +76,7 @@ def find_modes(data: Data, precision: Floats, start: Floats) -> tuple[Floats, Fl
     modes, steps, roots = start.copy(), np.zeros((groups, width)), np.empty((groups, width, width))
     best, value, slopes = np.full(groups, -np.inf), np.empty(groups), np.empty((groups, width))
     work = np.empty((WORK_ROWS, _TILE))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         for group in range(groups):
             value[group] = _log_prior(precision, modes, group)
             for one in range(width):

@@ -27,7 +27,7 @@ from vbglmm.paper import approximation
 from vbglmm.paper.factorised import Alpha, Factorised, Factors, divergence, to_theta, wishart_priors
 from vbglmm.pieces.effects import with_beta
 from vbglmm.pieces.engine import Handle
-from vbglmm.pieces.store import InMemory, RowStore
+from vbglmm.pieces.store import RowStore
 
 _RECOMBINED = (
     "The {count} pieces' posteriors were multiplied once. Their small-sample bias does not average out, so check that "
@@ -37,7 +37,7 @@ _BIASED = (
     "The pieces are too small or too unlike one another: one update on the whole data would move an estimate by "
     '{shift:.1f} of its SDs. Use fewer pieces, or method="structured".'
 )
-_LARGE_SHIFT = 1.0
+_LARGE_SHIFT = 1.0  # SDs. A bias of that size leaves a 95% interval covering 83% of the time
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,12 @@ def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed:
     return approximation.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
 
 
-def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None) -> Factors:
+def recombine_pieces(
+    parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None
+) -> tuple[Factors, Floats]:
     """The product of the pieces' factors over the prior. Its `history` is empty.
 
-    diagnostics["without_piece"] has, for each piece, the working β and the θ of E[Q] from all the others.
+    Also, for each piece, the working β and the θ of E[Q] from all the others.
     """
     prior = parameters.fixed.prior
     mean, precision, means_without = prior.mean, prior.precision, np.empty((len(pieces), 0))
@@ -94,10 +96,11 @@ def recombine_pieces(parameters: Parameters, pieces: Sequence[Factors], scale: f
         "method": pieces[0].diagnostics["method"],
         "pieces": len(pieces),
         "rounds": max(one.diagnostics["rounds"] for one in pieces),
-        "without_piece": np.hstack([means_without, theta_without]).tolist(),
     }
     problems, notes = counted([one.problems for one in pieces]), counted([one.notes for one in pieces])
-    return Factors(mean, precision, wisharts, np.empty(0), problems, notes, diagnostics)
+    return Factors(mean, precision, wisharts, np.empty(0), problems, notes, diagnostics), np.hstack(
+        [means_without, theta_without]
+    )
 
 
 def _join(factors: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
@@ -154,7 +157,7 @@ def fit_recombined(
 ) -> tuple[Posterior, list[Handle], Factors]:
     """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
     pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
-    factors = recombine_pieces(parameters, pieces, settings.scale)
+    factors, without = recombine_pieces(parameters, pieces, settings.scale)
     blend = approximation.sample_theta(parameters, factors, settings.scale)
     effects, sums = rows.total(partial(condition_part, factors, blend, settings.scale, solver), parameters)
     shift = _largest_shift(parameters, factors, sums)
@@ -165,7 +168,6 @@ def fit_recombined(
         notes=factors.notes + ((_BIASED.format(shift=shift),) if shift > _LARGE_SHIFT else ()),
         diagnostics=factors.diagnostics | {"recombination_shift": shift},
     )
-    if not isinstance(rows, InMemory):  # cross-validation finds the pieces again by the rule that divides a model
-        del factors.diagnostics["without_piece"]
     posterior = approximation.make_posterior(parameters, factors, blend, rows.home.fetch(effects[:1])[0], solver)
-    return replace(posterior, notes=(*posterior.notes, _RECOMBINED.format(count=len(pieces)))), effects, factors
+    notes = (*posterior.notes, _RECOMBINED.format(count=len(pieces)))
+    return replace(posterior, notes=notes, without_piece=without), effects, factors

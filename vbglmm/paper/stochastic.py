@@ -7,7 +7,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
-from vbglmm.hybrid.algorithm import Block, Tracked, run_fixed_form, run_rounds
+from vbglmm.hybrid.algorithm import GaussianBlock, Tracked, run_fixed_form, run_rounds
 from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.sweep.records import SparseGaussian
 from vbglmm.linalg.cholesky import Cholesky
@@ -54,7 +54,7 @@ class _Rounds:
             gradient = quadratic.gradient - conditional.prior.pull(draws[0], precisions, fixed)
             return [(gradient, quadratic.precision + prior_precision)]
 
-        start = Block(self.alpha.mean, self._precision, self._factorize)
+        start = GaussianBlock(self.alpha.mean, self._precision, self._factorize)
         mean, self._precision, _ = run_fixed_form(derivatives, [start], self.settings, self.generator)[0]
         cholesky = self._factorize(self._precision)
         self.alpha = Alpha(mean, cholesky, cholesky.inverse())

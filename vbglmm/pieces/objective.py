@@ -1,4 +1,4 @@
-"""The log posterior of θ from sums over pieces."""
+"""The log posterior of θ by expectation propagation over pieces, with damped parallel updates of the sites."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,38 +14,39 @@ from vbglmm.inference.objective import TOLERANCE, Point
 from vbglmm.inference.pilot import Pilot
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.engine import Engine, Handle
-from vbglmm.pieces.terms import Request, Setting, Terms, solve_piece
+from vbglmm.pieces.propagation import Request, Setting, SiteSums, solve_piece
 
-_MOST_ROUNDS = 60  # for one batch
-_LEAST_SHARE = 0.02
-_ROUND_SECONDS = 5e-4  # for each piece, besides its rows
-_LOOSEST = 0.01  # nats left in a piece
-_KEPT_GROUPS = 1_000_000  # over all the solutions kept for warm starts
+_MAX_ROUNDS = 60  # for one batch: three times what a level with no events takes
+_MIN_DAMPING = 0.02  # with shorter steps, that many rounds would get nowhere
+_ROUND_SECONDS = 5e-4  # for each piece, besides its rows: the overhead of a task
+_LOOSEST = 0.01  # nats left in a piece. A cruder site would mislead the next round
+_KEPT_GROUPS = 1_000_000  # over all the solutions kept for warm starts, to bound their memory
 
 
 @dataclass(frozen=True, eq=False)
-class Detail:
-    """A round's result at one θ. Piece k's own solution is number `place` in `solved[k]`.
+class EPState:
+    """The result of a `round` at one θ. Piece k's own solution is number `place` in `solved[k]`.
 
     `given` is the q(β) that the round started from, and `beta` the one that it found. `error` is the nats by which a
-    further round might change things. `share` is the length of the step that led here, as in `Request`.
+    further round might change things. `damping` is the length of the step that led here, as in `Request`.
     """
 
     theta: Floats
     given: GaussianPrior
     beta: GaussianPrior
     error: float
-    share: float
+    damping: float
+    round: int
     solved: list[Handle]
     place: int
     information: Floats
     correction: float
 
-    def towards(self, share: float) -> GaussianPrior:
-        """The q(β) a `share` of the way from `given` to `beta`, in natural parameters."""
+    def towards(self, damping: float) -> GaussianPrior:
+        """The q(β) the fraction `damping` of the way from `given` to `beta`, in natural parameters."""
         given, found = self.given, self.beta
-        precision = (1.0 - share) * given.precision + share * found.precision
-        step = share * np.linalg.solve(precision, found.precision @ (found.mean - given.mean))
+        precision = (1.0 - damping) * given.precision + damping * found.precision
+        step = damping * np.linalg.solve(precision, found.precision @ (found.mean - given.mean))
         return GaussianPrior(given.mean + step, precision, 0.0)
 
     @property
@@ -58,23 +59,23 @@ class Detail:
 
 @dataclass(frozen=True)
 class _Step:
-    """The next round at one θ: a `share` of the way from its `parent`, with β moved by `shift`."""
+    """The next round at one θ: the fraction `damping` of the way from its `parent`, with β moved by `shift`."""
 
-    parent: Detail | None
-    share: float
+    parent: EPState | None
+    damping: float
     shift: Floats | float = 0.0
 
 
-def _next_share(before: Detail, now: Detail) -> float:
+def _next_damping(before: EPState, now: EPState) -> float:
     """Aitken's rule. Pieces that push β from one wall, as for a level with no events, overshoot together."""
     residual = before.residual
     change = now.residual - residual
     stretch = -float(residual @ change) / float(change @ change + 1e-300)
-    return min(max(now.share * min(max(stretch, 0.3), 1.25), _LEAST_SHARE), 1.0)
+    return min(max(now.damping * min(max(stretch, 0.3), 1.25), _MIN_DAMPING), 1.0)
 
 
 class PiecesObjective:
-    """An `Objective` whose every round is one task a piece, and a sum of their terms.
+    """An `Objective` whose every round is one task a piece, and a sum of their sites.
 
     `setting` may be changed between evaluations. `report` is called after each round.
     """
@@ -83,7 +84,7 @@ class PiecesObjective:
         self, engine: Engine, layouts: Sequence[Handle], setting: Setting, pilot: Pilot, report: Callable[[], None]
     ) -> None:
         self.setting, self._engine, self._layouts, self._pilot, self._report = setting, engine, layouts, pilot, report
-        self._starts: list[Detail] = []
+        self._starts: list[EPState] = []
         self._capacity = min(max(_KEPT_GROUPS // max(setting.groups, 1), 2), 64)
         self.evaluations = self.rounds = self.sweeps = 0
 
@@ -106,7 +107,7 @@ class PiecesObjective:
         batch = expand(variance, safe)
         pending = {int(number): self._start(safe[number]) for number in np.flatnonzero((safe == thetas).all(axis=1))}
         points = [Point.failed(theta) for theta in safe]
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if not pending:
                 break
             steps, pending = pending, {}
@@ -114,15 +115,15 @@ class PiecesObjective:
             for (number, step), point in zip(steps.items(), found, strict=True):
                 last = points[number].detail
                 if point is None:
-                    if last is not None and step.share > _LEAST_SHARE:
-                        pending[number] = _Step(last, step.share / 4.0)
+                    if last is not None and step.damping > _MIN_DAMPING:
+                        pending[number] = _Step(last, step.damping / 4.0)
                 elif point.detail.error < tolerance:
                     points[number] = point
                     settled = [start for start in self._starts if start.error < max(tolerance, TOLERANCE)]
                     self._starts = [*settled[1 - self._capacity :], point.detail]
                 else:
                     points[number] = replace(point, converged=False)
-                    pending[number] = _Step(point.detail, _next_share(last, point.detail) if last else step.share)
+                    pending[number] = _Step(point.detail, _next_damping(last, point.detail) if last else step.damping)
         return points
 
     def _start(self, theta: Floats) -> _Step:
@@ -132,30 +133,30 @@ class PiecesObjective:
             return _Step(None, 1.0, slope @ (theta - self._pilot.theta))
         distances = [float(np.sum((start.theta - theta) ** 2)) for start in self._starts]
         self._starts.append(start := self._starts.pop(int(np.argmin(distances))))  # one in use is dropped last
-        return _Step(start, start.share, slope @ (theta - start.theta))
+        return _Step(start, start.damping, slope @ (theta - start.theta))
 
     def _round(self, wanted: list[tuple[Variances, _Step]], tolerance: float) -> list[Point | None]:
-        earlier = {id(step.parent.solved): step.parent.solved for _, step in wanted if step.parent is not None}
+        earlier = {step.parent.round: step.parent.solved for _, step in wanted if step.parent is not None}
         requests = []
         for variances, step in wanted:
             beta, parent = GaussianPrior(self._pilot.beta_mean, self._pilot.beta_precision, 0.0), None
             if step.parent is not None:
-                beta = step.parent.towards(step.share)
-                parent = list(earlier).index(id(step.parent.solved)), step.parent.place
-            requests.append(Request(variances, beta.mean + step.shift, beta, parent, step.share))
+                beta = step.parent.towards(step.damping)
+                parent = list(earlier).index(step.parent.round), step.parent.place
+            requests.append(Request(variances, beta.mean + step.shift, beta, parent, step.damping))
         task = partial(solve_piece, self.setting, requests, min(tolerance / len(self._layouts), _LOOSEST))
-        solved, terms = self._engine.total(task, self._layouts, *earlier.values())
+        solved, site_sums = self._engine.total(task, self._layouts, *earlier.values())
         self.rounds += 1
-        self.sweeps += round(float(terms.sweeps.sum()) / len(self._layouts))
+        self.sweeps += round(float(site_sums.sweeps.sum()) / len(self._layouts))
         self._report()
-        return [self._combine(request, terms, solved, place) for place, request in enumerate(requests)]
+        return [self._combine(request, site_sums, solved, place) for place, request in enumerate(requests)]
 
-    def _combine(self, request: Request, terms: Terms, solved: list[Handle], place: int) -> Point | None:
-        """Integrate the prior times the pieces' terms over β."""
+    def _combine(self, request: Request, site_sums: SiteSums, solved: list[Handle], place: int) -> Point | None:
+        """Integrate the prior times the pieces' sites over β."""
         prior, variances, centre = self.setting.parameters.fixed.prior, request.variances, request.centre
-        curvature, moment = terms.curvature[place], terms.moment[place]
-        precision, slope = prior.precision + curvature, terms.slope[place] - prior.precision @ (centre - prior.mean)
-        if terms.failed[place]:
+        curvature, moment = site_sums.curvature[place], site_sums.moment[place]
+        precision, slope = prior.precision + curvature, site_sums.slope[place] - prior.precision @ (centre - prior.mean)
+        if site_sums.failed[place]:
             return None
         try:
             root = np.linalg.cholesky(precision)
@@ -163,20 +164,21 @@ class PiecesObjective:
             return None
         whitening = np.linalg.inv(root)
         step = whitening.T @ (whitening @ slope)
-        value = terms.value[place] + prior.log_density(centre) + variances.log_prior + 0.5 * slope @ step
+        value = site_sums.value[place] + prior.log_density(centre) + variances.log_prior + 0.5 * slope @ step
         value += 0.5 * len(step) * LOG_TWO_PI - np.log(root.diagonal()).sum()
         if not math.isfinite(value):
             return None
 
-        # The gradient in θ changes with β at the rate slopeᵀ curvature, so most of the pieces' lag can be made up.
+        # Each piece took its gradient in θ at its own mean of β. Move it to the new mean, to first order: the mixed
+        # second derivative is beta_slopeᵀ curvature.
         pilot, lag = self._pilot, curvature @ step - moment
-        gradient = terms.gradient[place] + pilot.beta_slope.T @ lag + variances.log_prior_slope
-        distance = abs(step @ (lag - moment) + terms.scatter[place])
+        gradient = site_sums.gradient[place] + pilot.beta_slope.T @ lag + variances.log_prior_slope
+        distance = abs(step @ (lag - moment) + site_sums.scatter[place])
         narrowing = whitening @ (precision - request.beta.precision) @ whitening.T
-        doubt = pilot.doubt + np.abs(variances.theta - pilot.theta).max(initial=0.0) + (1.0 - request.share)
+        doubt = pilot.doubt + np.abs(variances.theta - pilot.theta).max(initial=0.0) + (1.0 - request.damping)
         error = float(0.5 * min(doubt, 1.0) ** 2 * distance + 0.25 * np.sum(narrowing**2))
 
         given, beta = GaussianPrior(centre, request.beta.precision, 0.0), GaussianPrior(centre + step, precision, 0.0)
-        sums = terms.information[place], float(terms.correction[place])
-        detail = Detail(variances.theta, given, beta, error, request.share, solved, place, *sums)
-        return Point(variances.theta, float(value), gradient, not terms.unconverged[place], beta.mean, root, detail)
+        sums = site_sums.information[place], float(site_sums.correction[place])
+        detail = EPState(variances.theta, given, beta, error, request.damping, self.rounds, solved, place, *sums)
+        return Point(variances.theta, float(value), gradient, not site_sums.unconverged[place], beta.mean, root, detail)

@@ -12,10 +12,10 @@ from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
 
 GROUPS_A_PIECE = 200  # the paper's choice
-_LARGEST_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
-_SMALLEST_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
-_PILOT_SHARE = 16  # a pilot fits one group in so many
-_LEAST_PILOT, _LARGEST_PILOT = 400, 20_000  # groups
+_MAX_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
+_MIN_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
+_PILOT_SHARE = 16  # a pilot fits one group in so many, so that its whole search costs a few passes over all
+_MIN_PILOT, _MAX_PILOT = 400, 20_000  # groups: fewer guess θ too roughly, and more guess it needlessly well
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
@@ -58,7 +58,7 @@ def pieces_for_rows(rows: int, entries: float, exact: bool) -> int:
 
     A method that is not `exact` loses accuracy with each piece, so it gets only those that memory calls for.
     """
-    return max(math.ceil(rows * (entries + 4) / _LARGEST_PIECE), exact * min(rows // _SMALLEST_PIECE, _ENOUGH_PIECES))
+    return max(math.ceil(rows * (entries + 4) / _MAX_PIECE), exact * min(rows // _MIN_PIECE, _ENOUGH_PIECES))
 
 
 def pieces_for_model(model: Model, exact: bool) -> int:
@@ -104,7 +104,7 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
     if model.parameters.family.name == "gaussian" or not model.factors:
         return None
     factor = min(model.factors, key=lambda each: each.levels)
-    if factor.levels < _PILOT_SHARE * _LEAST_PILOT or obstacle(Route.PILOT, describe(model)):
+    if factor.levels < _PILOT_SHARE * _MIN_PILOT or obstacle(Route.PILOT, describe(model)):
         return None
-    share = max(_PILOT_SHARE, factor.levels // _LARGEST_PILOT)
+    share = max(_PILOT_SHARE, factor.levels // _MAX_PILOT)
     return model.take(np.flatnonzero((assign(factor.levels, share, seed) == 0)[factor.codes]))[0]

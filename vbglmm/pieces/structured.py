@@ -1,4 +1,4 @@
-"""The `structured` method over pieces. It sums their terms until nothing moves, so it gives the unsplit answer."""
+"""The `structured` method over pieces. Expectation propagation, run until nothing moves, gives the unsplit answer."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from vbglmm.model import Parameters
 from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.objective import PiecesObjective
-from vbglmm.pieces.terms import Setting, Solved
+from vbglmm.pieces.propagation import Setting, SiteState
 
 _FIRST_STEP = 0.5  # in θ: a longer one is left to the search, which checks its steps
 
@@ -91,11 +91,10 @@ def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int)
 
 
 def _collect(pieces: Pieces, found: Exploration, blend: Blend, to_user: list[Floats]) -> list[Handle]:
-    rounds = {id(point.detail.solved): point.detail.solved for point in found.points}
+    rounds = {point.detail.round: point.detail.solved for point in found.points}
     numbers = {key: number for number, key in enumerate(rounds)}
     points = [
-        (numbers[id(point.detail.solved)], point.detail.place, point.beta_mean, point.beta_factor)
-        for point in found.points
+        (numbers[point.detail.round], point.detail.place, point.beta_mean, point.beta_factor) for point in found.points
     ]
     floats = sum(pieces.engine.gather(lambda layout: anchor_floats(layout.pattern), pieces.layouts))
     return pieces.engine.keep(partial(_piece_effects, blend, points, to_user, floats), pieces.layouts, *rounds.values())
@@ -107,7 +106,7 @@ def _piece_effects(
     to_user: list[Floats],
     floats: int,
     layout: Layout,
-    *rounds: Sequence[Solved],
+    *rounds: Sequence[SiteState],
 ) -> Effects:
     """Each point is its round, its place in that round's batch, and the mean and the factor of its q(β)."""
     snapshots = []

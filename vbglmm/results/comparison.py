@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from vbglmm.crossval.scores import Scores, Scoring
     from vbglmm.results.fit import Fit
 
-_MOST_NODES = 200
+_MAX_NODES = 200
 
 
 class LPDS(float):
@@ -138,8 +138,8 @@ def score_fits(
     for name, flag in (("refit", refit), ("average", average)):
         if not isinstance(flag, bool | np.bool_):
             raise VbglmmError(f"{name} must be True or False, not {flag!r}.")
-    if nodes is not None and (nodes := check_count("nodes", nodes)) > _MOST_NODES:
-        raise VbglmmError(f"nodes must be at most {_MOST_NODES}, not {nodes}.")
+    if nodes is not None and (nodes := check_count("nodes", nodes)) > _MAX_NODES:
+        raise VbglmmError(f"nodes must be at most {_MAX_NODES}, not {nodes}.")
     scoring = Scoring(bool(refit), bool(average), nodes, check_count("seed", seed, 0))
     for name, fit in fits.items():
         if not fit.converged:

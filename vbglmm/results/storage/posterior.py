@@ -42,17 +42,20 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         arrays[f"effects/moments_{number}"] = np.stack([moments.mean, moments.sd, moments.skewness])
     for name, values in arrays.items():
         archive.put(name, values)
+    without = posterior.without_piece
     return {
         "elbo": posterior.elbo,
         "problems": posterior.problems,
         "notes": posterior.notes,
-        "diagnostics": posterior.diagnostics,
+        "diagnostics": posterior.diagnostics | ({} if without is None else {"without_piece": without.tolist()}),
         "pattern": {"tail": pattern.tail, "order": pattern.order, "shapes": pattern.shapes},
     }
 
 
 def read_posterior(archive: Archive, stored: Mapping[str, Any], parameters: Parameters) -> Posterior:
     p, d = len(parameters.fixed.names), len(parameters.variance.names)
+    diagnostics = dict(stored["diagnostics"])
+    without = diagnostics.pop("without_piece", None)
     return Posterior(
         parameters=parameters,
         population=_read_population(archive, p, d),
@@ -61,7 +64,8 @@ def read_posterior(archive: Archive, stored: Mapping[str, Any], parameters: Para
         history=archive.get("history", None),
         problems=tuple(stored["problems"]),
         notes=tuple(stored["notes"]),
-        diagnostics=dict(stored["diagnostics"]),
+        diagnostics=diagnostics,
+        without_piece=None if without is None else np.array(without, dtype=float),
     )
 
 

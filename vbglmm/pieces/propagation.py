@@ -1,8 +1,8 @@
-"""What one piece adds to the bound at some values of θ, as pure functions of its rows.
+"""Expectation propagation on β: the update of one piece's site at some values of θ, as pure functions of its rows.
 
 Given θ, pieces meet only in β. Each one's likelihood, with its own effects integrated out, is nearly a Gaussian
-function of β: its term. A piece is solved with its cavity, the prior times the other pieces' terms, standing in for the
-prior, and its new term is its posterior over that cavity. Once no term changes, every piece has the whole data's q(β),
+function of β: its site. A piece is solved with its cavity, the prior times the other pieces' sites, standing in for the
+prior, and its new site is its posterior over that cavity. Once no site changes, every piece has the whole data's q(β),
 and the equations that hold are those of the unsplit fit.
 """
 
@@ -45,23 +45,23 @@ class Setting:
 class Request:
     """One θ to solve at, with β expected near `centre`.
 
-    `parent` locates an earlier solution, as (round, place in its batch). The terms are taken a `share` of the way from
-    those that it was given to those that it found, and `beta` is the q(β) that they make. With no parent, `beta` is the
-    cavity.
+    `parent` locates an earlier solution, as (round, place in its batch). The sites are taken the fraction `damping` of
+    the way from those that it was given to those that it found, and `beta` is the q(β) that they make. With no parent,
+    `beta` is the cavity.
     """
 
     variances: Variances
     centre: Floats
     beta: GaussianPrior
     parent: tuple[int, int] | None = None
-    share: float = 1.0
+    damping: float = 1.0
 
 
 @dataclass(frozen=True)
-class Solved:
-    """What a piece keeps of one θ: the gradient at `centre` and the curvature of two log terms.
+class SiteState:
+    """What a piece keeps of one θ: the gradient at `centre` and the curvature of two log sites.
 
-    Row 0 of `slopes` (2, p) and `curvatures` (2, p, p) is the term that it was given, and row 1 the one it found.
+    Row 0 of `slopes` (2, p) and `curvatures` (2, p, p) is the site that it was given, and row 1 the one it found.
     """
 
     centre: Floats
@@ -72,10 +72,10 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class Terms:
+class SiteSums:
     """Sums over pieces, for N values of θ.
 
-    With x = β - centre, the log terms add up to value + slopeᵀx - xᵀ curvature x / 2. Piece k took its `gradient` in θ
+    With x = β - centre, the log sites add up to value + slopeᵀx - xᵀ curvature x / 2. Piece k took its `gradient` in θ
     with β at its own mean xₖ: `moment` is Σ curvatureₖ xₖ, and `scatter` is Σ xₖᵀ curvatureₖ xₖ. `information` is as in
     `Conditional`, `correction` as in `Sweep`, and the rest are counts.
     """
@@ -102,45 +102,54 @@ class Terms:
 
 
 def solve_piece(
-    setting: Setting, requests: Sequence[Request], tolerance: float, layout: Layout, *earlier: Sequence[Solved | None]
-) -> tuple[list[Solved | None], Terms]:
+    setting: Setting,
+    requests: Sequence[Request],
+    tolerance: float,
+    layout: Layout,
+    *earlier: Sequence[SiteState | None],
+) -> tuple[list[SiteState | None], SiteSums]:
     """Solve one piece at each θ. `earlier` holds its own results from the rounds that the requests' parents are in."""
     conditional, parameters = setting.conditional(layout), setting.parameters
-    terms = Terms.zeros(len(requests), len(parameters.fixed.names), len(parameters.variance.names))
-    kept: list[Solved | None] = []
+    site_sums = SiteSums.zeros(len(requests), len(parameters.fixed.names), len(parameters.variance.names))
+    kept: list[SiteState | None] = []
     for place, request in enumerate(requests):
         parent = None if request.parent is None else earlier[request.parent[0]][request.parent[1]]
         cavity, before = _cavity(request, parent), conditional.sweeps
         try:
             solution = conditional.solve(request.variances, cavity, parent.quadratic if parent else None, tolerance)
-            kept.append(_record(conditional, solution, cavity, request, terms, place))
+            kept.append(_record(conditional, solution, cavity, request, site_sums, place))
         except NotPositiveDefiniteError:
             kept.append(None)
-            terms.failed[place] = 1.0
-        terms.sweeps[place] = conditional.sweeps - before
-    return kept, terms
+            site_sums.failed[place] = 1.0
+        site_sums.sweeps[place] = conditional.sweeps - before
+    return kept, site_sums
 
 
-def _cavity(request: Request, parent: Solved | None) -> GaussianPrior:
-    """The parent's q(β) over this piece's term, moved to where β is now expected."""
+def _cavity(request: Request, parent: SiteState | None) -> GaussianPrior:
+    """The parent's q(β) over this piece's site, moved to where β is now expected."""
     whole = request.beta
     if parent is None:
         return GaussianPrior(request.centre, whole.precision, 0.0)
-    shares = np.array([1.0 - request.share, request.share])
+    shares = np.array([1.0 - request.damping, request.damping])
     curvature = np.tensordot(shares, parent.curvatures, 1)
     precision = whole.precision - curvature
     try:
         np.linalg.cholesky(precision)
-    except np.linalg.LinAlgError:  # far from the answer, the other pieces' terms can curve the wrong way
+    except np.linalg.LinAlgError:  # far from the answer, the other pieces' sites can curve the wrong way
         precision = whole.precision
     own_slope = shares @ parent.slopes - curvature @ (whole.mean - parent.centre)
     return GaussianPrior(request.centre - np.linalg.solve(precision, own_slope), precision, 0.0)
 
 
 def _record(
-    conditional: Conditional, solution: Solution, cavity: GaussianPrior, request: Request, terms: Terms, place: int
-) -> Solved:
-    """Write the term t for which cavity × t = exp(bound) × the piece's q(β)."""
+    conditional: Conditional,
+    solution: Solution,
+    cavity: GaussianPrior,
+    request: Request,
+    site_sums: SiteSums,
+    place: int,
+) -> SiteState:
+    """Write the site t for which cavity × t = exp(bound) × the piece's q(β)."""
     if not math.isfinite(solution.value + solution.gradient.sum()):
         raise NotPositiveDefiniteError
     pattern, centre = conditional.pattern, request.centre
@@ -150,9 +159,9 @@ def _record(
     slopes = np.array([0.0 * moved, precision @ moved]) - cavity.precision @ (cavity.mean - centre)
     curvature, slope = curvatures[1], slopes[1]
     log_density = np.log(root.diagonal()).sum() - 0.5 * (len(moved) * LOG_TWO_PI + moved @ precision @ moved)
-    terms.value[place] = solution.value + log_density - cavity.log_density(centre)
-    terms.slope[place], terms.curvature[place], terms.gradient[place] = slope, curvature, solution.gradient
-    terms.moment[place], terms.scatter[place] = curvature @ moved, moved @ curvature @ moved
-    terms.information[place] = conditional.information(solution.variances, solution.marginals)
-    terms.correction[place], terms.unconverged[place] = solution.correction, not solution.converged
-    return Solved(centre, slopes, curvatures, solution.quadratic, Snapshot.of(solution))
+    site_sums.value[place] = solution.value + log_density - cavity.log_density(centre)
+    site_sums.slope[place], site_sums.curvature[place], site_sums.gradient[place] = slope, curvature, solution.gradient
+    site_sums.moment[place], site_sums.scatter[place] = curvature @ moved, moved @ curvature @ moved
+    site_sums.information[place] = conditional.information(solution.variances, solution.marginals)
+    site_sums.correction[place], site_sums.unconverged[place] = solution.correction, not solution.converged
+    return SiteState(centre, slopes, curvatures, solution.quadratic, Snapshot.of(solution))
