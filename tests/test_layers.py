@@ -1,6 +1,7 @@
 """Imports go one way, in the order of the table in docs/architecture.md, and never in a circle."""
 
 import ast
+import graphlib
 import re
 from importlib.util import resolve_name
 from pathlib import Path
@@ -61,6 +62,13 @@ def test_each_part_imports_only_from_those_above_it():
     order = [*(name for row in rows for name in re.findall(r"`(\w+)", row)), "vbglmm"]
     rank = {module: order.index(module.split(".")[:2][-1]) for module in PATHS}
     assert [(module, used) for module in GRAPH for used in GRAPH[module] if rank[used] > rank[module]] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and for annotations count too. The exception is `compare`'s annotation, `Fit`."""
+    comparison = "vbglmm.results.comparison"
+    graph = GRAPH | {comparison: GRAPH[comparison] - {"vbglmm.results.fit"}}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(PATHS)
 
 
 def test_numba_is_extended_and_cached_only_in_jit():
