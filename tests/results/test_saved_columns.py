@@ -12,6 +12,7 @@ import pytest
 from dateutil import tz
 
 import vbglmm
+from vbglmm.results import storage
 
 K = np.arange(48) % 6
 DATA = pd.DataFrame({"y": K + np.random.default_rng(0).normal(size=48), "g": K})
@@ -73,3 +74,12 @@ def test_constants_of_any_type_come_back(tmp_path):
     context = {"edges": np.array([-np.inf, 2, np.inf]), "names": ("low", "h\u00e9"), "closed": np.True_}
     fit = vbglmm.fit("y ~ cut(g, edges, names, closed)", DATA, context=context)
     pd.testing.assert_frame_equal(round_trip(fit, tmp_path).predict(DATA), fit.predict(DATA))
+
+
+def test_nothing_is_written_that_would_not_load(tmp_path, monkeypatch):
+    fit = vbglmm.fit("y ~ (1 | g)", DATA)
+    monkeypatch.setattr(storage, "write_design", lambda archive, design: {"index": "lost"})
+    with pytest.raises(vbglmm.VbglmmError, match=r"Nothing was saved.*rows=False"):
+        fit.save(tmp_path / "fit.vbglmm")
+    assert not list(tmp_path.iterdir())
+    fit.save(tmp_path / "fit.vbglmm", rows=False)

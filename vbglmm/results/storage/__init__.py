@@ -37,7 +37,7 @@ def save(fit: FitState, path: str | os.PathLike[str], rows: bool) -> None:
         "posterior": write_posterior(archive, fit._posterior),
         "rows": write_design(archive, fit.design) if has_rows else None,
     }
-    archive.write(path, header)
+    archive.write(path, header, _restore)
 
 
 def read(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> FitState:
@@ -45,22 +45,26 @@ def read(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> Fit
     header, archive = Archive.read(path)
     try:
         migrate(header, archive)
-        levels = {name: archive.get(key) for name, key in header["levels"].items()}
-        specification = Specification.from_state(header["specification"], levels, context)
-        posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
-        if posterior.parameters.fixed.names != specification.fixed_names:
-            raise ValueError("its formula and its posterior have different fixed effects")
-        stored = header["options"]
-        method = METHODS[stored["method"]](**stored["settings"])
-        options = Options(read_priors(stored["priors"]), method, stored["solver"], stored["pieces"], stored["seed"])
-        design: Design | AbsentRows
-        if header["rows"] is None:
-            reason = "it was saved without them. Give newdata where that is possible, or save it with rows=True."
-            design = AbsentRows(specification, header["nobs"], header["dropped"], reason)
-        else:
-            design = read_design(archive, header["rows"], specification)
+        return _restore(header, archive, context)
     except VbglmmError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise VbglmmError(f"{os.fspath(path)!r} is damaged: {error!r}.") from error
+
+
+def _restore(header: Mapping[str, Any], archive: Archive, context: Mapping[str, Any] | None = None) -> FitState:
+    levels = {name: archive.get(key) for name, key in header["levels"].items()}
+    specification = Specification.from_state(header["specification"], levels, context)
+    posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
+    if posterior.parameters.fixed.names != specification.fixed_names:
+        raise ValueError("its formula and its posterior have different fixed effects")
+    stored = header["options"]
+    method = METHODS[stored["method"]](**stored["settings"])
+    options = Options(read_priors(stored["priors"]), method, stored["solver"], stored["pieces"], stored["seed"])
+    design: Design | AbsentRows
+    if header["rows"] is None:
+        reason = "it was saved without them. Give newdata where that is possible, or save it with rows=True."
+        design = AbsentRows(specification, header["nobs"], header["dropped"], reason)
+    else:
+        design = read_design(archive, header["rows"], specification)
     return FitState(design=design, posterior=posterior, options=options)

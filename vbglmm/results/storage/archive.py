@@ -6,6 +6,7 @@ import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ class Archive:
         """Keep an array and return its name. None stays None."""
         if values is None:
             return None
+        if values.dtype.hasobject:
+            raise TypeError(f"{name} holds Python objects, which cannot be saved")
         self._arrays[name] = values
         return name
 
@@ -50,13 +53,26 @@ class Archive:
             raise ValueError(f"{name} is out of range")
         return values
 
-    def write(self, path: str | os.PathLike[str], header: dict[str, Any]) -> None:
-        """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        header: dict[str, Any],
+        restore: Callable[[dict[str, Any], "Archive"], object],
+    ) -> None:
+        """Write beside the target and then rename, so that a failure leaves any earlier file whole.
+
+        `restore` is what reads the contents back. It is tried first, and nothing is written if it fails.
+        """
         target = _checked(path).resolve()
         if target.is_dir() or not target.parent.is_dir():
             problem = "it is a folder" if target.is_dir() else "its folder does not exist"
             raise VbglmmError(f"Cannot save to {os.fspath(path)!r}: {problem}.")
-        text = json.dumps({"format": _FORMAT, "version": VERSION, **header}, indent=1, default=_plain)
+        try:
+            text = json.dumps({"format": _FORMAT, "version": VERSION, **header}, indent=1, default=_plain)
+            restore(json.loads(text), self)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            advice = " If the cause is in the data's columns or index, save with rows=False." * bool(header["rows"])
+            raise VbglmmError(f"Nothing was saved, since it could not have been loaded: {error!r}.{advice}") from error
         temporary = target.with_name(f".vbglmm-{secrets.token_hex(8)}.tmp")
         try:
             with temporary.open("xb") as stream:
