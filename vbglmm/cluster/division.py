@@ -17,7 +17,7 @@ from vbglmm.formula import BoundFormula, Design, Frame, Specification, Table, ma
 from vbglmm.pieces.engine import Handle
 
 KEY = "(key)"
-_MOST_BLOCKS = 20_000  # in a partition: plenty to deal out evenly, and few enough to bring a score for each here
+_MAX_BLOCKS = 20_000  # in a partition: plenty to deal out evenly, and few enough to bring a score for each here
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Division:
         rows = (rows if kept.all() else rows[kept]).reset_index(drop=True)
         if self.outer is None:  # a row's place can vary from run to run, so its values choose its block
             rows = rows.take(np.argsort(hash_rows(rows[list(sorted_by)]), kind="stable"))
-            keys = np.asarray(np.arange(len(rows)) % _MOST_BLOCKS + number * _MOST_BLOCKS, np.uint64)
+            keys = np.asarray(np.arange(len(rows)) % _MAX_BLOCKS + number * _MAX_BLOCKS, np.uint64)
         else:
             keys = self.keys(rows)
         return rows.assign(**{KEY: keys, PIECE: self.pieces_of(keys)})

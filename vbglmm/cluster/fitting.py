@@ -17,7 +17,7 @@ from vbglmm.cluster.nesting import find_outermost
 from vbglmm.cluster.source import Source
 from vbglmm.cluster.store import OnDask, occupied
 from vbglmm.cluster.stored import Origin, StoredEffects
-from vbglmm.cluster.totals import Census, take_census
+from vbglmm.cluster.totals import Totals, count_partition
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
 from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
@@ -49,42 +49,42 @@ def fit_lazy(
         raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
     source = Source(engine, data, resolve(formula, data._meta, family.name, weights, offset, context)[0], missing)
     specification = learn_specification(source.bound_formula, source.map_partitions)
-    counted, dropped = zip(*source.map_partitions(partial(take_census, specification)), strict=True)
-    census = reduce(operator.add, (each for each in counted if each is not None))
+    counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
+    totals = reduce(operator.add, (each for each in counted if each is not None))
     with collected_warnings() as later:  # those about the priors follow those about the data
-        make = parameter_maker(specification, census.scales, family)
+        make = parameter_maker(specification, totals.scales, family)
         parameters = make(options.priors, None)
-    outer, crossed = find_outermost(source, specification.groupings, census.levels)
+    outer, crossed = find_outermost(source, specification.groupings, totals.levels)
     require(Route.DASK, Case(parameters, crossed))
-    division = Division(specification, outer, _count_pieces(options, census, outer), options.seed, source.categories)
+    division = Division(specification, outer, _count_pieces(options, totals, outer), options.seed, source.categories)
     report()
 
     numbers, frames, sizes = occupied(engine, division.divide(source))
     groups, tally = engine.total(partial(_read_groups, division), frames)
     levels = [int(sum(counts)) for counts in zip(*(each.levels for each in tally), strict=True)]
     if isinstance(options.pieces, int):
-        count_pieces(options.pieces, census.rows if outer is None else levels[outer])
+        count_pieces(options.pieces, totals.rows if outer is None else levels[outer])
     twins = [message for message in tally[0].twins if all(message in each.twins for each in tally)]
-    specification = check_groups(specification, census.rows, levels, census.has_trials, twins)
+    specification = check_groups(specification, totals.rows, levels, totals.has_trials, twins)
     for warning in later:
         warn(*warning)
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    job = Job(division, parameters, shapes, census.reach, options)
+    job = Job(division, parameters, shapes, totals.reach, options)
     report()
 
     outcome = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)
     posterior, effects = outcome.posterior, outcome.effects
     job = replace(job, parameters=posterior.parameters)
-    rows = AbsentRows(specification, census.rows, sum(dropped), _NO_ROWS)
+    rows = AbsentRows(specification, totals.rows, sum(dropped), _NO_ROWS)
     stored = StoredEffects(engine, division, shapes, numbers, groups, effects)
-    return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, census.responses, census.contents))
+    return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, totals.responses, totals.contents))
 
 
-def _count_pieces(options: Options, census: Census, outer: int | None) -> int:
-    most = census.rows if outer is None else census.levels[outer]
+def _count_pieces(options: Options, totals: Totals, outer: int | None) -> int:
+    most = totals.rows if outer is None else totals.levels[outer]
     if isinstance(options.pieces, int):
         return min(options.pieces, most)  # too many are refused once the groups have been counted exactly
-    return min(pieces_for_rows(census.rows, census.entries / census.rows, isinstance(options.method, Structured)), most)
+    return min(pieces_for_rows(totals.rows, totals.entries / totals.rows, isinstance(options.method, Structured)), most)
 
 
 @dataclass(frozen=True)

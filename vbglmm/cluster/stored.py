@@ -55,7 +55,7 @@ def piece_fit(outline: Fit, groups: Groups, effects: Effects) -> Fit:
 
 @dataclass(frozen=True)
 class Origin:
-    """The fitted Dask DataFrame and how it was fitted. The checksums are those of its `Census`."""
+    """The fitted Dask DataFrame and how it was fitted. The checksums are those of its `Totals`."""
 
     engine: DaskEngine
     data: Any

@@ -13,7 +13,7 @@ from vbglmm.results.folds import likelihood_multipliers
 
 
 @dataclass(frozen=True)
-class Census:
+class Totals:
     """Sums over partitions: the usable rows, their entries in X, each factor's levels, and the priors' scales.
 
     `reach` is the largest size in each column of X, and `has_trials` tells a binomial response from a binary one.
@@ -29,8 +29,8 @@ class Census:
     responses: int
     contents: int
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
             self.rows + other.rows,
             self.entries + other.entries,
             tuple(mine + theirs for mine, theirs in zip(self.levels, other.levels, strict=True)),
@@ -60,8 +60,8 @@ def response_table(design: Design) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([np.ones(design.X.shape[0]) if part is None else part for part in parts]))
 
 
-def take_census(specification: Specification, frame: Frame) -> tuple[Census | None, int]:
-    """A partition's census, or None if it has no usable row, and the number of rows that it drops.
+def count_partition(specification: Specification, frame: Frame) -> tuple[Totals | None, int]:
+    """A partition's totals, or None if it has no usable row, and the number of rows that it drops.
 
     It builds the design, so any error in the data shows here, while the rows still have their own index.
     """
@@ -73,7 +73,7 @@ def take_census(specification: Specification, frame: Frame) -> tuple[Census | No
     reach = np.zeros(design.X.shape[1])
     np.maximum.at(reach, design.X.indices, np.abs(design.X.data))
     sizes, checksums = (frame.count, design.X.nnz, levels), (checksum(response_table(design)), contents(frame))
-    return Census(*sizes, Scales.of(design), reach, design.trials is not None, *checksums), dropped
+    return Totals(*sizes, Scales.of(design), reach, design.trials is not None, *checksums), dropped
 
 
 def contents(frame: Frame) -> int:
