@@ -9,7 +9,7 @@ import pytest
 import vbglmm
 from vbglmm._jit.threads import parallel_map
 from vbglmm.errors import collected_warnings, warn
-from vbglmm.linalg import solvers
+from vbglmm.linalg import cholmod
 
 ARGUMENTS = "Reaction ~ Days + (1 | Subject)", vbglmm.datasets.load("sleepstudy")
 
@@ -41,7 +41,7 @@ def test_a_fit_saved_with_cholmod_refits_without_it(tmp_path, monkeypatch):
     fit.save(tmp_path / "fit")
     expected = fit.lpds(2, refit=True).total
     monkeypatch.setitem(sys.modules, "sksparse", None)
-    monkeypatch.setattr(solvers, "_cholmod_obstacle", solvers._cholmod_obstacle.__wrapped__)  # it remembers
+    monkeypatch.setattr(cholmod, "obstacle", cholmod.obstacle.__wrapped__)  # it remembers
     loaded = vbglmm.load(tmp_path / "fit")
     assert loaded.lpds(2, refit=True).total == pytest.approx(expected, abs=0.01)
     assert loaded.across_pieces([1, 2])["shift"].abs().max() < 0.1

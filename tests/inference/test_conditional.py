@@ -52,7 +52,7 @@ def test_gaussian_solution_is_the_closed_form(make_model, solver):
     covariance = X @ prior @ X.T + Z @ effects @ Z.T + np.diag(np.exp(3.0) / data.w)
     residual = np.linalg.solve(covariance, data.y - X @ fixed.prior.mean)
     assert solution.value == pytest.approx(stats.multivariate_normal.logpdf(data.y, X @ fixed.prior.mean, covariance))
-    pattern, root = solution.cholesky.pattern, solution.cholesky.fixed_root()
+    pattern, root = solution.factorization.pattern, solution.factorization.fixed_root()
     np.testing.assert_allclose(solution.mean[pattern.fixed_span], fixed.prior.mean + prior @ X.T @ residual, atol=1e-8)
     np.testing.assert_allclose(
         np.hstack([solution.mean[span] for span in pattern.spans]), effects @ Z.T @ residual, atol=1e-8
@@ -89,7 +89,7 @@ def test_free_form_bound_is_the_marginal_likelihood(make_model, family, link):
         solution = solve(model, theta, averaging=averaging)
         assert solution.value == pytest.approx(exact, abs=0.02)
         assert solution.mean[-1] == pytest.approx(mean, abs=0.02 * sd)
-        assert solution.cholesky.fixed_root()[0, 0] == pytest.approx(sd, rel=0.01)
+        assert solution.factorization.fixed_root()[0, 0] == pytest.approx(sd, rel=0.01)
     assert solve(model, theta, averaging=Averaging.GAUSSIAN).value < exact
 
 

@@ -223,14 +223,18 @@ def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
     assert "Note" not in str(vbglmm.fit("spread ~ x + (1 | id)", make_panel(300), "negativebinomial").summary())
 
 
-def test_factors_dropped_to_save_memory_are_recomputed(monkeypatch):
-    arguments = "Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")
-    kept = vbglmm.fit(*arguments)._posterior.effects.factor
-    factor, recomputed = objective.LocalObjective.factor, []
-    monkeypatch.setattr(objective.LocalObjective, "factor", lambda *given: recomputed.append(given) or factor(*given))
-    monkeypatch.setattr(objective, "_FACTORS_BUDGET", 0)
+def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
+    def states():
+        fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        return [each.state() for each in fit._posterior.effects.factorizations]
+
+    kept, method, recomputed = states(), objective.LocalObjective.refactorize, []
+    monkeypatch.setattr(
+        objective.LocalObjective, "refactorize", lambda *given: recomputed.append(given) or method(*given)
+    )
+    monkeypatch.setattr(objective, "_KEPT_FLOATS", 0)
     monkeypatch.setattr(objective, "_ALWAYS_KEPT", 0)
-    np.testing.assert_allclose(vbglmm.fit(*arguments)._posterior.effects.factor, kept)
+    np.testing.assert_allclose(states(), kept)
     assert len(recomputed) == len(kept)
 
 

@@ -7,9 +7,10 @@ import pytest
 from scipy import sparse
 
 import vbglmm
-from vbglmm.linalg import solvers
+from vbglmm.linalg import cholmod, solvers
 from vbglmm.linalg.analysis import analyse
-from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.linalg.base import NotPositiveDefiniteError
+from vbglmm.linalg.solvers import SOLVERS
 
 # Each factor's (levels, effects a level), the number of fixed effects, and whether the factors are nested.
 STRUCTURES = {
@@ -49,14 +50,14 @@ def make_problem(name):
 @pytest.mark.parametrize("name", list(STRUCTURES)[:-1])
 def test_solver_matches_dense_algebra(name, solver):
     pattern, matrix, places = make_problem(name)
-    dense, factoriser = matrix.toarray(), solvers.make_solver(solver, pattern)
-    factoriser.factor(2.0 * dense[places])  # the second factorisation is the one done in place
-    cholesky, inverse = factoriser.factor(dense[places]), np.linalg.inv(dense)
+    dense, factoriser = matrix.toarray(), SOLVERS[solver](pattern)
+    factoriser.factorize(2.0 * dense[places])  # the second factorisation is the one done in place
+    cholesky, inverse = factoriser.factorize(dense[places]), np.linalg.inv(dense)
     root = np.zeros_like(dense)
     root[places] = cholesky.values
     np.testing.assert_allclose(root, np.linalg.cholesky(dense), atol=1e-9)
     np.testing.assert_allclose(cholesky.inverse(), inverse[places], atol=1e-10)
-    assert cholesky.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+    assert cholesky.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
     vector = np.cos(np.arange(pattern.size))
     np.testing.assert_allclose(cholesky.solve(vector), inverse @ vector, atol=1e-10)
     draws, fixed = cholesky.sample(np.eye(pattern.size)), pattern.fixed_span
@@ -68,7 +69,7 @@ def test_solver_matches_dense_algebra(name, solver):
 
 def test_threaded_inverse_matches_solves(solver):
     pattern, matrix, places = make_problem("arrow worth threads")
-    cholesky = solvers.make_solver(solver, pattern).factor(np.asarray(matrix[places]).ravel())
+    cholesky = SOLVERS[solver](pattern).factorize(np.asarray(matrix[places]).ravel())
     inverse = cholesky.inverse()
     for column in (0, 14_999, 15_000, 29_999, 30_001):
         entries = slice(*pattern.indptr[column : column + 2])
@@ -87,18 +88,18 @@ def test_nesting_causes_no_fill():
 @pytest.mark.parametrize("where", [0, -1])
 def test_a_bad_matrix_is_refused_and_the_solver_recovers(name, fault, where, solver):
     pattern, matrix, places = make_problem(name)
-    factoriser, values = solvers.make_solver(solver, pattern), matrix.toarray()[places]
+    factoriser, values = SOLVERS[solver](pattern), matrix.toarray()[places]
     spoiled = values.copy()
     spoiled[where] = fault
     with pytest.raises(NotPositiveDefiniteError):
-        factoriser.factor(spoiled)
-    assert factoriser.factor(values).log_determinant == pytest.approx(np.linalg.slogdet(matrix.toarray())[1])
+        factoriser.factorize(spoiled)
+    assert factoriser.factorize(values).log_determinant() == pytest.approx(np.linalg.slogdet(matrix.toarray())[1])
 
 
 def test_a_solver_pickles(solver):
     pattern, matrix, places = make_problem("arrow")
-    copy = pickle.loads(pickle.dumps(solvers.make_solver(solver, pattern)))
-    assert copy.factor(matrix.toarray()[places]).log_determinant == pytest.approx(
+    copy = pickle.loads(pickle.dumps(SOLVERS[solver](pattern)))
+    assert copy.factorize(matrix.toarray()[places]).log_determinant() == pytest.approx(
         np.linalg.slogdet(matrix.toarray())[1]
     )
 
@@ -107,10 +108,10 @@ def test_a_solver_pickles(solver):
 def replace_scikit_sparse(monkeypatch):
     def replace(module):
         monkeypatch.setitem(sys.modules, "sksparse", module)
-        solvers._cholmod_obstacle.cache_clear()
+        cholmod.obstacle.cache_clear()
 
     yield replace
-    solvers._cholmod_obstacle.cache_clear()
+    cholmod.obstacle.cache_clear()
 
 
 def test_without_scikit_sparse_auto_is_blocks(replace_scikit_sparse):

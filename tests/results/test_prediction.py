@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import vbglmm
-from vbglmm.linalg.cholesky import Cholesky
-from vbglmm.results.predict import kernels
+from vbglmm.linalg import row_variances
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.predictor import Predictor
 
@@ -98,20 +97,18 @@ def test_kernels_match_the_dense_inverse_on_a_sparse_factor():
     a = np.arange(900) // 3
     y = generator.normal(size=300)[a] + generator.normal(size=100)[a // 3] + generator.normal(size=900)
     effects = vbglmm.fit("y ~ (1 | a) + (1 | b)", {"y": y, "a": a, "b": a // 3})._posterior.effects
-    pattern, factor = effects.pattern, effects.factor[0]
+    pattern, factorization = effects.pattern, effects.factorizations[0]
     assert pattern.lead_size < pattern.tail
-    lower = sparse.csc_array((factor, pattern.indices, pattern.indptr)).toarray()
+    lower = sparse.csc_array((factorization.values, pattern.indices, pattern.indptr)).toarray()
     rows = sparse.csr_array(
         generator.normal(size=(200, pattern.size)) * (generator.random((200, pattern.size)) < 0.006)
     )
     expected = np.sum(np.linalg.solve(lower, rows.toarray().T) ** 2, axis=0)
-    inverse, entries = Cholesky(pattern, factor).inverse(), (rows.indptr.astype(np.int64), rows.indices, rows.data)
-    on = kernels.variances_on_pattern(pattern.indptr, pattern.indices, inverse, *entries)
+    inverse = factorization.inverse()
+    on = row_variances.on_pattern(pattern, inverse, rows)
     assert 20 < np.isnan(on).sum() < 180
     np.testing.assert_allclose(on[~np.isnan(on)], expected[~np.isnan(on)], rtol=1e-8)
-    np.testing.assert_allclose(
-        kernels.variances_off_pattern(pattern.indptr, pattern.indices, factor, inverse, *entries), expected, rtol=1e-8
-    )
+    np.testing.assert_allclose(factorization.row_variances(rows, inverse), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["dyestuff", "cbpp", "epilepsy", "gamma"])

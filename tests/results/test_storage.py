@@ -138,7 +138,7 @@ def test_a_changed_byte(saved):
         ("header.json", lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*Upgrade"),
         ("header.json", lambda text: json.dumps(json.loads(text) | {"posterior": {}}), "damaged"),
         ("header.json", lambda text: "[]", "not a file written"),
-        ("effects/factor.npy", lambda content: npy(np.ones((1, 2))), "damaged"),
+        ("effects/factorizations.npy", lambda content: npy(np.ones((1, 2))), "damaged"),
         ("effects/indices.npy", lambda content: npy(np.load(io.BytesIO(content)) + 1), "damaged"),
         ("history.npy", lambda content: npy(np.array([{}], dtype=object)), "damaged"),
     ],

@@ -21,7 +21,7 @@ from vbglmm.inference.finish.collect import collect_effects, make_blend
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.objective import TOLERANCE, Snapshot
 from vbglmm.inference.posterior import Posterior
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model.fixed import FixedEffects, GaussianPrior
 from vbglmm.pieces.engine import Handle
 from vbglmm.pieces.propagation import Request, SiteSums, solve_piece
@@ -45,22 +45,19 @@ class _Informed(FixedEffects):
 def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
-    anchor, pattern = int(np.argmax(effects.weights)), effects.pattern
+    anchor, pattern = effects.central, effects.pattern
     if parameters.family.name == "gaussian" or not len(job.reach):
         return posterior
-    root = parameters.fixed.to_user @ Cholesky(pattern, effects.factor[anchor]).fixed_root()
+    root = parameters.fixed.to_user @ effects.factorizations[anchor].fixed_root()
     if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:
         return posterior
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
     if not count:
         return posterior
     if count <= _MAX_ROWS:
-        factor, mean = (
-            np.tril(effects.factor[anchor][pattern.fixed_positions]),
-            effects.mean[anchor][pattern.fixed_span],
-        )
+        lower, mean = effects.factorizations[anchor].fixed_precision_root(), effects.mean[anchor][pattern.fixed_span]
         [variances] = expand(parameters.variance, effects.anchors.theta[anchor, None])
-        request = Request(variances, mean, GaussianPrior(mean, factor @ factor.T, 0.0))
+        request = Request(variances, mean, GaussianPrior(mean, lower @ lower.T, 0.0))
         chosen, others = engine.total(partial(_split_off, job, request, TOLERANCE / len(frames)), frames, flags)
         [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
         if corrected is not None:

@@ -11,18 +11,19 @@ from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
 from vbglmm.inference.conditional.prior import Variances, expand
 from vbglmm.inference.conditional.starts import WarmStarts
-from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
-_FACTORS_BUDGET, _ALWAYS_KEPT = 25_000_000, 16  # floats kept in Cholesky factors, and evaluations exempt from that
+_KEPT_FLOATS = 25_000_000  # in factorizations, which is 200 MB
+_ALWAYS_KEPT = 16  # the search for the mode and the probes around it, which are all that a large fit evaluates
 
 
 @dataclass(frozen=True)
 class Point:
     """One evaluation. `value` is minus infinity where it failed, and then only `theta` means anything.
 
-    `beta_mean` (p,) and `beta_factor`, (p, p), whose lower triangle is the Cholesky factor of its precision, give
-    q(β | θ). `detail` is whatever the objective needs later to describe the random effects.
+    `beta_mean` (p,) and `beta_precision_root` (p, p), which is lower triangular, give q(β | θ).
+    `detail` is whatever the objective needs later to describe the random effects.
     """
 
     theta: Floats
@@ -30,7 +31,7 @@ class Point:
     gradient: Floats
     converged: bool
     beta_mean: Floats
-    beta_factor: Floats
+    beta_precision_root: Floats
     detail: Any
 
     @classmethod
@@ -58,11 +59,11 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What is kept of a `Solution`. `factor` is empty where there was no room for it."""
+    """What is kept of a `Solution`. `factorization` is None where there was no room for it."""
 
     mean: Floats
     marginals: list[Floats]
-    factor: Floats
+    factorization: Factorization | None
     lead_covariance: Floats | None
     lead_third: Floats | None
     correction: float
@@ -70,7 +71,10 @@ class Snapshot:
     @classmethod
     def of(cls, solution: Solution) -> "Snapshot":
         lead = solution.lead_covariance, solution.lead_third
-        return cls(solution.mean, solution.marginals, solution.cholesky.values, *lead, solution.correction)
+        bare = solution.factorization.restore(
+            solution.factorization.pattern, solution.factorization.state()
+        )  # without its caches
+        return cls(solution.mean, solution.marginals, bare, *lead, solution.correction)
 
 
 class LocalObjective:
@@ -106,21 +110,21 @@ class LocalObjective:
             if not math.isfinite(value + gradient.sum()):
                 points.append(Point.failed(variances.theta))
                 continue
-            beta = solution.mean[pattern.fixed_span], solution.cholesky.values[pattern.fixed_positions]
+            beta = solution.mean[pattern.fixed_span], solution.factorization.fixed_precision_root()
             points.append(Point(variances.theta, value, gradient, solution.converged, *beta, self._snapshot(solution)))
             self._report()
         return points
 
     def _snapshot(self, solution: Solution) -> Snapshot:
-        snapshot = Snapshot.of(solution)
-        has_room = self.evaluations <= _ALWAYS_KEPT or self.evaluations * len(snapshot.factor) <= _FACTORS_BUDGET
-        return snapshot if has_room else replace(snapshot, factor=np.empty(0))
+        snapshot, floats = Snapshot.of(solution), self.evaluations * len(solution.factorization.state())
+        has_room = self.evaluations <= _ALWAYS_KEPT or floats <= _KEPT_FLOATS
+        return snapshot if has_room else replace(snapshot, factorization=None)
 
-    def factor(self, theta: Floats) -> Floats:
-        """The Cholesky factor at a θ whose snapshot had no room for it."""
+    def refactorize(self, theta: Floats) -> Factorization:
+        """The factorization at a θ whose snapshot had no room for it."""
         parameters = self.conditional.parameters
         variances, start = expand(parameters.variance, theta[None])[0], self.starts.nearest(theta)
-        return self.conditional.solve(variances, parameters.fixed.prior, start, TOLERANCE).cholesky.values
+        return self.conditional.solve(variances, parameters.fixed.prior, start, TOLERANCE).factorization
 
     def information(self, point: Point) -> Floats:
         variances = self._latest

@@ -63,7 +63,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     hessian = slope([point.gradient for point in probes], len(theta))
     curvature = -0.5 * (hessian + hessian.T)
     informative = np.linalg.eigvalsh(curvature).min(initial=math.inf) > 10.0
-    root = np.tril(centre.beta_factor)
+    root = centre.beta_precision_root
     return Pilot(
         centre.theta,
         growth * curvature if informative else None,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.linalg.base import Factorization
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Parameters
 
@@ -113,9 +114,9 @@ class Effects:
     """q(b | β, θ), with anchors of its own, since fewer of these fit in memory. The unknowns are those of `pattern`.
 
     At anchor k, α = (b, β) has mean `mean[k] + slope (θ - anchors.theta[k])`, with shapes (K, size) and (size, d), and
-    precision L Lᵀ, with L's values in `factor[k]`. `weights` (K,) are the anchors' shares of the posterior.
+    the precision of `factorizations[k]`. `weights` (K,) are the anchors' shares of the posterior.
 
-    One thing is not Gaussian. Given the trailing unknowns, lead level i keeps the conditional mean that L implies, but
+    One thing is not Gaussian. Given the trailing unknowns, lead level i keeps its Gaussian conditional mean, but
     its residual is skew-normal: δ (|z₀| - √(2/π)) + R z, with δ = lead_skew[k, i], (K, levels, u), and with R such
     that the residual's covariance is lead_covariance[k, i], (K, levels, u, u).
     """
@@ -125,15 +126,18 @@ class Effects:
     weights: Floats
     mean: Floats
     slope: Floats
-    factor: Floats
+    factorizations: tuple[Factorization, ...]
     lead_covariance: Floats
     lead_skew: Floats
     moments: tuple[EffectMoments, ...]
 
+    @property
+    def central(self) -> int:
+        """The anchor with the largest share."""
+        return int(np.argmax(self.weights))
+
     def draw(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
         """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
-        from vbglmm.linalg.kernels import back_substitute
-
         pattern, (levels, width) = self.pattern, self.pattern.lead_shape
         lead, fixed = pattern.lead_size, pattern.fixed_span
         nearest = self.anchors.nearest(theta)
@@ -144,7 +148,7 @@ class Effects:
             deviation = np.zeros((pattern.size, len(draws)))
             deviation[lead : fixed.start] = generator.standard_normal((fixed.start - lead, len(draws)))
             deviation[fixed] = beta[draws].T - mean[fixed]
-            back_substitute(pattern.indptr, pattern.indices, self.factor[k], deviation, fixed.start)
+            deviation = self.factorizations[k].sample(deviation, given_fixed=True)
             skew = self.lead_skew[k]
             root = np.linalg.cholesky(self.lead_covariance[k] - (1 - 2 / np.pi) * skew[:, :, None] * skew[:, None, :])
             half_normal = np.abs(generator.standard_normal((levels, 1, len(draws)))) - np.sqrt(2 / np.pi)

@@ -57,7 +57,7 @@ def fit_structured(
     found, history = cover(objective, variance, summit, bend, thorough, seed)
     blend = blend_points(parameters, found)
     snapshots = [point.detail for point in found.points]
-    effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactor=objective.factor)
+    effects = collect_effects(blend, snapshots, pattern, variance.to_user, refactorize=objective.refactorize)
     counts = {"evaluations": objective.evaluations, "sweeps": conditional.sweeps}
     return assemble(parameters, found, blend, effects, history, {"solver": solver, **counts})
 
@@ -129,8 +129,8 @@ def assemble(
 ) -> Posterior:
     """The posterior, whether the rows were whole or in pieces. `figures` join its diagnostics."""
     points = found.points
-    means, factors = np.array([point.beta_mean for point in points]), np.array([point.beta_factor for point in points])
-    population = collect_population(blend, means, factors)
+    means = np.array([point.beta_mean for point in points])
+    population = collect_population(blend, means, np.array([point.beta_precision_root for point in points]))
     problems = list(found.problems)
     unsettled = float(np.abs(blend.weights) @ [not point.converged for point in points])
     if unsettled > 0.01:

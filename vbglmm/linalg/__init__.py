@@ -1,1 +1,1 @@
-"""Sparse Cholesky factors of the precision of α = (b, β): pattern, factor, solve, selected inverse, sample."""
+"""Sparse algebra on the precision of α = (b, β). Other parts know a `Pattern`, a `Solver` and a `Factorization`."""

@@ -9,7 +9,7 @@ from vbglmm.linalg.kernels import fill
 from vbglmm.linalg.pattern import Pattern
 
 _DENSE = 0.2  # from the first column this full, dense BLAS beats sparse loops
-_MOST_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
+_MAX_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
 
 
 def analyse(
@@ -26,13 +26,13 @@ def analyse(
     size = int(blocks.sum())
     clique_starts = np.concatenate([starts, starts[-1] + np.cumsum(blocks)])
     cliques = np.concatenate([members, np.arange(size, dtype=np.int32)])
-    head_indptr, head_indices, sparse = fill(clique_starts, cliques, size, _DENSE, _MOST_ENTRIES)
+    head_indptr, head_indices, sparse = fill(clique_starts, cliques, size, _DENSE, _MAX_ENTRIES)
 
     dense = size - sparse
     lead_counts = (np.diff(starts)[:levels, None] + np.arange(width, 0, -1)).ravel()
     counts = np.concatenate([[0], lead_counts, np.diff(head_indptr[: sparse + 1]), np.arange(dense, 0, -1)])
     indptr = np.cumsum(counts)
-    if indptr[-1] > _MOST_ENTRIES:
+    if indptr[-1] > _MAX_ENTRIES:
         raise VbglmmError(
             f"The model is too large to fit in memory: its factorisation has {indptr[-1]:,} entries, because "
             f"{size:,} fixed and crossed effects are tied to one another. Drop or coarsen a crossed grouping factor."

@@ -1,32 +1,36 @@
-"""A factored precision, whichever solver made it."""
+"""The exact factorization A = L Lᵀ, and what the solvers that compute it share."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from vbglmm._jit.threads import blas_threads, parallel_map, thread_count
-from vbglmm._util.arrays import Floats
-from vbglmm.linalg import kernels
+from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm.linalg import kernels, row_variances
+from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError, Solver
 from vbglmm.linalg.pattern import Pattern
 
-_WORTH_LAPACK, _WORTH_BLAS_THREADS = 40, 700  # columns of a dense tail
-_WORTH_A_THREAD = 50_000  # entries of the lead columns
-
-
-class NotPositiveDefiniteError(ArithmeticError):
-    """A matrix has no Cholesky factor. Inference catches this and takes a shorter step."""
+_MIN_LAPACK_COLUMNS = 40  # on a shorter dense tail, unpacking it costs more than LAPACK saves
+_MIN_THREADED_COLUMNS = 700  # on a shorter one, so does waking BLAS's threads
+_ENTRIES_A_TASK, _MAX_TASKS = 50_000, 16  # enough to repay a hand-over to a thread, and to even out their loads
+_MIN_PIVOT = 2e-14  # as a share of its diagonal entry: a hundred rounding errors
+_SPARSE_SECONDS, _DENSE_SECONDS = 1.5e-9, 1e-10  # for each squared column length, in the kernels and in LAPACK
 
 
 def lapack_start(pattern: Pattern) -> int:
     """The first column that is left to LAPACK."""
-    return pattern.tail if pattern.size - pattern.tail >= _WORTH_LAPACK else pattern.size
+    return pattern.tail if pattern.size - pattern.tail >= _MIN_LAPACK_COLUMNS else pattern.size
 
 
-def tail_threads(pattern: Pattern, least: int = _WORTH_BLAS_THREADS) -> AbstractContextManager[None]:
+def tail_threads(pattern: Pattern, least: int = _MIN_THREADED_COLUMNS) -> AbstractContextManager[None]:
     """Give BLAS the kernels' threads while it works on a dense tail of at least `least` columns."""
     return blas_threads(thread_count()) if pattern.size - pattern.tail >= least else nullcontext()
 
@@ -42,43 +46,33 @@ def pack_tail(pattern: Pattern, values: Floats, start: int, square: Floats) -> N
 
 
 @dataclass(frozen=True)
-class Cholesky:
-    """The lower triangular L of A = L Lᵀ, as values on a pattern."""
+class Cholesky(Factorization):
+    """The lower triangular L, as values on a pattern. As β comes last, its block of L is that of its marginal."""
 
+    kind = "cholesky"
     pattern: Pattern
     values: Floats
 
     @cached_property
-    def diagonal(self) -> Floats:
-        return self.values.take(self.pattern.indptr[:-1])
+    def scales(self) -> Floats:
+        return self.pattern.diagonal(self.values)
 
     @cached_property
-    def log_diagonal(self) -> Floats:
-        return np.log(self.diagonal)
-
-    @property
-    def log_determinant(self) -> float:
-        """log det A."""
-        return 2.0 * float(self.log_diagonal.sum())
-
-    def solve(self, vector: Floats) -> Floats:
-        """A⁻¹ vector."""
-        return self.step(vector)[0]
+    def log_scales(self) -> Floats:
+        return np.log(self.scales)
 
     def step(self, gradient: Floats, start: int = 0) -> tuple[Floats, float]:
-        """A⁻¹ gradient, and the squared length of its part from `start` on, under that part's marginal precision."""
         solution = np.array(gradient, dtype=float)
         return solution, kernels.solve(self.pattern.indptr, self.pattern.indices, self.values, solution, start)
 
-    def sample(self, normal: Floats) -> Floats:
-        """L⁻ᵀ normal, which is N(0, A⁻¹) for standard normals of shape (size,) or (size, n)."""
-        draws = np.array(normal, dtype=float, order="C")
+    def sample(self, normal: Floats, given_fixed: bool = False) -> Floats:
+        pattern, draws = self.pattern, np.array(normal, dtype=float, order="C")
         matrix = draws[:, None] if draws.ndim == 1 else draws
-        kernels.back_substitute(self.pattern.indptr, self.pattern.indices, self.values, matrix, self.pattern.size)
+        stop = pattern.fixed_span.start if given_fixed else pattern.size
+        kernels.back_substitute(pattern.indptr, pattern.indices, self.values, matrix, stop)
         return draws
 
     def inverse(self) -> Floats:
-        """The selected inverse: the entries of A⁻¹ on the pattern."""
         pattern, inverse = self.pattern, np.empty(len(self.values))
         stop = lapack_start(pattern)
         if stop < pattern.size:
@@ -89,7 +83,7 @@ class Cholesky:
         def invert(columns: tuple[int, int]) -> None:
             kernels.invert(pattern.indptr, pattern.indices, self.values, inverse, *columns)
 
-        parts = min(int(pattern.indptr[pattern.lead_size]) // _WORTH_A_THREAD, 16)
+        parts = min(int(pattern.indptr[pattern.lead_size]) // _ENTRIES_A_TASK, _MAX_TASKS)
         if parts < 2:
             invert((0, stop))
         else:  # lead levels depend only on the trailing columns
@@ -99,7 +93,68 @@ class Cholesky:
             parallel_map(invert, list(pairwise(bounds)))
         return inverse
 
+    def row_variances(self, rows: sparse.csr_array, inverse: Floats) -> Floats:
+        return row_variances.by_substitution(self.pattern, self.values, inverse, rows)
+
+    @property
+    def lead_roots(self) -> Floats:
+        return self.values
+
+    def fixed_precision_root(self) -> Floats:
+        block = self.pattern.fixed_block(self.values)
+        return block * _lower_triangle(len(block))
+
     def fixed_root(self) -> Floats:
-        """R, (p, p), with R Rᵀ the covariance of β. As β comes last, its block of L factors its marginal precision."""
-        block = self.values[self.pattern.fixed_positions]
-        return np.asarray(np.triu(lapack.dtrtri(block, lower=0)[0])) if len(block) else block
+        root = self.fixed_precision_root().T
+        return np.asarray(lapack.dtrtri(root, lower=0)[0]) if len(root) else root
+
+    def with_fixed(self, precision_root: Floats) -> Self:
+        values, lower = self.values.copy(), _lower_triangle(len(precision_root))
+        values[self.pattern.fixed_positions[lower]] = precision_root[lower]
+        return type(self)(self.pattern, values)
+
+    @classmethod
+    def join(cls, pattern: Pattern, pieces: Sequence[Self], unknowns: Sequence[Integers]) -> Self:
+        values = np.empty(pattern.entries)
+        for piece, columns in zip(pieces, unknowns, strict=True):
+            values[pattern.positions_of(piece.pattern, columns)] = piece.values
+        return cls(pattern, values)
+
+    def state(self) -> Floats:
+        return self.values
+
+    @classmethod
+    def restore(cls, pattern: Pattern, state: Floats) -> Self:
+        if len(state) != pattern.entries:
+            raise ValueError("its factorization does not suit its sparse pattern")
+        return cls(pattern, state)
+
+
+@lru_cache(maxsize=4)
+def _lower_triangle(size: int) -> Booleans:
+    """A mask, kept because np.tril would make it again at every θ."""
+    return np.tri(size, dtype=bool)
+
+
+class CholeskySolver(Solver):
+    """A way to compute L."""
+
+    @property
+    def cost(self) -> float:
+        counts, tail = np.diff(self.pattern.indptr).astype(float) ** 2, self.pattern.tail
+        return _SPARSE_SECONDS * float(counts[:tail].sum()) + _DENSE_SECONDS * float(counts[tail:].sum())
+
+    def factorize(self, values: Floats, resolved: bool = False) -> Cholesky:
+        trailing = self.pattern.lead_size
+        floor = _MIN_PIVOT * self.pattern.diagonal(values, trailing) if resolved else None
+        cholesky = Cholesky(self.pattern, self._eliminate(values))
+        # A NaN or an infinity anywhere reaches the diagonal. CHOLMOD itself lets both through.
+        if not (cholesky.scales.min(initial=1.0) > 0.0 and cholesky.scales.max(initial=1.0) < np.inf):
+            raise NotPositiveDefiniteError
+        if floor is not None and (np.square(cholesky.scales[trailing:]) < floor).any():
+            raise NotPositiveDefiniteError
+        return cholesky
+
+    @abstractmethod
+    def _eliminate(self, values: Floats) -> Floats:
+        """The values of L, which may take the place of those of A."""

@@ -109,7 +109,7 @@ def eliminate(indptr: Integers, indices: Integers, values: Floats, stop: int) ->
 
 
 @kernel
-def invert(indptr: Integers, indices: Integers, factor: Floats, inverse: Floats, start: int, stop: int) -> None:
+def invert(indptr: Integers, indices: Integers, root: Floats, inverse: Floats, start: int, stop: int) -> None:
     """Takahashi's recursion: the columns of A⁻¹ from `stop` - 1 down to `start`, given those that they touch.
 
     With R the rows below the diagonal of column j, A⁻¹[R, j] = -A⁻¹[R, R] L[R, j] / L[j, j].
@@ -119,16 +119,16 @@ def invert(indptr: Integers, indices: Integers, factor: Floats, inverse: Floats,
         first, last = indptr[column], indptr[column + 1]
         for position in range(first + 1, last):
             inverse[at(position)] = 0.0
-        reciprocal, diagonal = 1.0 / factor[first], 0.0
+        reciprocal, diagonal = 1.0 / root[first], 0.0
         for position in range(first + 1, last):
-            other, multiplier = indices[at(position)], factor[at(position)]
+            other, multiplier = indices[at(position)], root[at(position)]
             source = indptr[other] + 0
             total = inverse[at(position)] + inverse[source] * multiplier
             full, base = indptr[other + 1] - source == size - other, source - other
             for below in range(position + 1, last):
                 row = indices[at(below)]
                 source = base + row if full else locate(indptr, indices, other, row, source)
-                total += inverse[at(source)] * factor[at(below)]
+                total += inverse[at(source)] * root[at(below)]
                 inverse[at(below)] += inverse[at(source)] * multiplier
             inverse[at(position)] = -total * reciprocal
             diagonal += total * multiplier
@@ -136,33 +136,33 @@ def invert(indptr: Integers, indices: Integers, factor: Floats, inverse: Floats,
 
 
 @kernel
-def solve(indptr: Integers, indices: Integers, factor: Floats, vector: Floats, start: int) -> float:
+def solve(indptr: Integers, indices: Integers, root: Floats, vector: Floats, start: int) -> float:
     """Overwrite a vector x with (L Lᵀ)⁻¹ x. Returns the sum of squares of L⁻¹x from `start` on."""
     squares = 0.0
     for column in range(len(vector)):
-        value = vector[column] = vector[column] / factor[indptr[column]]
+        value = vector[column] = vector[column] / root[indptr[column]]
         squares += value * value if column >= start else 0.0
         for position in range(indptr[column] + 1, indptr[column + 1]):
-            vector[at(indices[at(position)])] -= factor[at(position)] * value
+            vector[at(indices[at(position)])] -= root[at(position)] * value
     for column in range(len(vector) - 1, -1, -1):
         value = vector[column]
         for position in range(indptr[column] + 1, indptr[column + 1]):
-            value -= factor[at(position)] * vector[at(indices[at(position)])]
-        vector[column] = value / factor[indptr[column]]
+            value -= root[at(position)] * vector[at(indices[at(position)])]
+        vector[column] = value / root[indptr[column]]
     return squares
 
 
 @kernel
-def back_substitute(indptr: Integers, indices: Integers, factor: Floats, matrix: Floats, stop: int) -> None:
+def back_substitute(indptr: Integers, indices: Integers, root: Floats, matrix: Floats, stop: int) -> None:
     """Overwrite the rows before `stop` of a (size, n) matrix z with x such that Lᵀx = z there, given x in the rest.
 
     With standard normal z, that draws those unknowns from N(0, A⁻¹) conditional on the rest.
     """
     for column in range(stop - 1, -1, -1):
         for position in range(indptr[column] + 1, indptr[column + 1]):
-            row, multiplier = indices[position], factor[position]
+            row, multiplier = indices[position], root[position]
             for draw in range(matrix.shape[1]):
                 matrix[column, draw] -= multiplier * matrix[row, draw]
-        reciprocal = 1.0 / factor[indptr[column]]
+        reciprocal = 1.0 / root[indptr[column]]
         for draw in range(matrix.shape[1]):
             matrix[column, draw] *= reciprocal

@@ -1,16 +1,18 @@
-"""Where the precision of α = (b, β) and its Cholesky factor can be nonzero."""
+"""Where the precision of α = (b, β) and its selected inverse are held."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Integers
+from vbglmm._util.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """A lower triangle in compressed columns, closed under elimination: it holds A, its factor L, and A⁻¹ alike.
+    """A lower triangle in compressed columns, closed under elimination: it holds A, its root and A⁻¹ alike.
 
     A matrix is then just an array of values, one for each of `indices`. Rows are sorted within a column, so the
     diagonal comes first.
@@ -29,6 +31,11 @@ class Pattern:
     @property
     def size(self) -> int:
         return len(self.indptr) - 1
+
+    @property
+    def entries(self) -> int:
+        """The length of a matrix's values."""
+        return len(self.indices)
 
     @property
     def lead_shape(self) -> tuple[int, int]:
@@ -52,18 +59,87 @@ class Pattern:
         """The unknowns that are β."""
         return slice(sum(levels * width for levels, width in self.shapes), self.size)
 
-    def block_positions(self, start: int, levels: int, width: int) -> Integers:
+    def _block_positions(self, start: int, levels: int, width: int) -> Integers:
         """Where the diagonal blocks from unknown `start` on are stored: (levels, width, width), symmetric."""
         row, column = np.indices((width, width), dtype=self.indptr.dtype)
         first = self.indptr[start : start + levels * width].reshape(levels, width)
         return first[:, np.minimum(row, column)] + np.abs(row - column)
 
     @cached_property
-    def factor_positions(self) -> list[Integers]:
-        """`block_positions` of each factor, in the formula's order."""
-        return [self.block_positions(span.start, *shape) for span, shape in zip(self.spans, self.shapes, strict=True)]
+    def level_positions(self) -> list[Integers]:
+        """Where each factor's diagonal blocks are stored, in the formula's order."""
+        return [self._block_positions(span.start, *shape) for span, shape in zip(self.spans, self.shapes, strict=True)]
+
+    @property
+    def lead_positions(self) -> Integers:
+        return self.level_positions[self.order[0]] if self.order else self._block_positions(0, 0, 0)
 
     @cached_property
     def fixed_positions(self) -> Integers:
         """Where the (p, p) block of β is stored."""
-        return np.asarray(self.block_positions(self.fixed_span.start, 1, self.size - self.fixed_span.start)[0])
+        return np.asarray(self._block_positions(self.fixed_span.start, 1, self.size - self.fixed_span.start)[0])
+
+    def diagonal(self, values: Floats, start: int = 0) -> Floats:
+        """A matrix's diagonal, from unknown `start` on."""
+        return values.take(self.indptr[start:-1])
+
+    def level_blocks(self, values: Floats, number: int) -> Floats:
+        """A symmetric matrix's block for each level of factor `number`, (levels, u, u)."""
+        return values[self.level_positions[number]]
+
+    def fixed_block(self, values: Floats) -> Floats:
+        """A symmetric matrix's block for β, (p, p)."""
+        return values[self.fixed_positions]
+
+    def plus_blocks(self, values: Floats, by_factor: Sequence[Floats], fixed: Floats) -> Floats:
+        """A new matrix, with a symmetric (u, u) block added for every level of each factor, and a (p, p) one for β."""
+        values = values.copy()
+        # An entry off the diagonal is named twice, and NumPy then adds to it once.
+        for positions, block in zip(self.level_positions, by_factor, strict=True):
+            values[positions] += block
+        values[self.fixed_positions] += fixed
+        return values
+
+    @classmethod
+    def join(
+        cls, pieces: Sequence["Pattern"], levels: Sequence[Sequence[Integers]]
+    ) -> tuple["Pattern", list[Integers]]:
+        """The pattern of pieces that meet only in β, and the numbers in it of each piece's unknowns.
+
+        levels[k][f] numbers piece k's levels of factor f among all of them, in rising order. As β comes last, each
+        column of the whole is a column of one piece.
+        """
+        order, fixed = pieces[0].order, pieces[0].size - pieces[0].fixed_span.start
+        shapes = tuple((sum(len(own[f]) for own in levels), width) for f, (_, width) in enumerate(pieces[0].shapes))
+        effects = sum(count * width for count, width in shapes)
+        counts, unknowns = np.zeros(effects + fixed + 1, np.int64), []
+        spans = cls(counts, np.empty(0, np.int32), effects, order, shapes).spans
+        for piece, own in zip(pieces, levels, strict=True):
+            parts = (spans[f].start + own[f][:, None] * shapes[f][1] + np.arange(shapes[f][1]) for f in order)
+            unknowns.append(np.concatenate([*(part.ravel() for part in parts), effects + np.arange(fixed)]))
+            counts[unknowns[-1] + 1] = np.diff(piece.indptr)
+        whole = cls(np.cumsum(counts).astype(np.int32), np.empty(counts.sum(), np.int32), effects, order, shapes)
+        for piece, columns in zip(pieces, unknowns, strict=True):
+            whole.indices[whole.positions_of(piece, columns)] = columns[piece.indices]
+        return whole, unknowns
+
+    def positions_of(self, piece: "Pattern", unknowns: Integers) -> Integers:
+        """Where the entries of a piece are stored, after `join`."""
+        shifts = self.indptr[unknowns] - piece.indptr[:-1]
+        return np.asarray(np.repeat(shifts, np.diff(piece.indptr)) + np.arange(piece.entries))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Integers]]:
+        """What JSON can carry, and the arrays."""
+        plain = {"tail": self.tail, "order": self.order, "shapes": self.shapes}
+        return plain, {"indptr": self.indptr, "indices": self.indices}
+
+    @classmethod
+    def restore(cls, plain: Mapping[str, Any], read: Callable[[str, int, int | None], Integers], p: int) -> "Pattern":
+        """The reverse of `state`. read(name, limit, length) gives an array of whole numbers below that limit."""
+        shapes = tuple((int(levels), int(width)) for levels, width in plain["shapes"])
+        size = p + sum(levels * width for levels, width in shapes)
+        indices = read("indices", size, None)
+        indptr = read("indptr", len(indices) + 1, size + 1)
+        if indptr[-1] != len(indices) or not np.array_equal(indices[indptr[:-1]], np.arange(size)):
+            raise ValueError("its sparse pattern lacks a diagonal")
+        return cls(indptr, indices, int(plain["tail"]), tuple(plain["order"]), shapes)

@@ -59,8 +59,8 @@ def sample_theta(parameters: Parameters, factors: Factors, scale: float | None) 
 
 def make_effects(problem: Factorised, alpha: Alpha, blend: Blend) -> Effects:
     """q(b | β), which is Gaussian."""
-    marginals = [alpha.inverse[positions] for positions in problem.pattern.factor_positions]
-    snapshot = Snapshot(alpha.mean, marginals, alpha.cholesky.values, None, None, 0.0)
+    marginals = [problem.pattern.level_blocks(alpha.inverse, k) for k in range(len(problem.pattern.shapes))]
+    snapshot = Snapshot(alpha.mean, marginals, alpha.factorization, None, None, 0.0)
     return collect_effects(blend, [snapshot], problem.pattern, problem.parameters.variance.to_user)
 
 

@@ -18,17 +18,17 @@ from vbglmm.inference.conditional.iterated import IteratedConditional
 from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.sweep.records import SparseGaussian
-from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.base import Factorization
 from vbglmm.model import Model, Parameters
 
 _DIGITS = 12  # asked of the quadrature rules. This family's narrow intervals would show an error that others hide
 
 
 class Alpha(NamedTuple):
-    """q(α): its mean, the factor of its precision, and its covariance on the pattern."""
+    """q(α): its mean, its precision's factorization, and its covariance on the pattern."""
 
     mean: Floats
-    cholesky: Cholesky
+    factorization: Factorization
     inverse: Floats
 
 
@@ -114,7 +114,7 @@ class Factorised:
     def squares(self, alpha: Alpha) -> list[Floats]:
         """Σ E[b bᵀ] over the levels, by block."""
         prior, numbers = self.conditional.prior, range(len(self.pattern.shapes))
-        totals = [prior.second_moment(k, alpha.mean, prior.marginal(k, alpha.inverse)) for k in numbers]
+        totals = [prior.second_moment(k, alpha.mean, self.pattern.level_blocks(alpha.inverse, k)) for k in numbers]
         return [totals[block.factor][block.span, block.span] for block in self.blocks]
 
     def update(self, alpha: Alpha) -> tuple[Wishart, ...]:
@@ -123,19 +123,19 @@ class Factorised:
         return tuple(prior.updated(levels, squares) for prior, levels, squares in parts)
 
     def beta(self, alpha: Alpha) -> tuple[Floats, Floats]:
-        """The mean and precision of q(β). As β comes last, its block of the Cholesky factor is its marginal's."""
-        lower = np.tril(alpha.cholesky.values[self.pattern.fixed_positions])
+        """The mean and precision of q(β)."""
+        lower = alpha.factorization.fixed_precision_root()
         return alpha.mean[self.pattern.fixed_span].copy(), lower @ lower.T
 
     def local_bound(self, alpha: Alpha, wisharts: tuple[Wishart, ...]) -> float:
         """E[log p(y | α) + log p(b | Q) - log q(b | β)], by quadrature."""
         pattern, effects = self.pattern, self.pattern.fixed_span.start
         likelihood, constant, _ = self.conditional.likelihood(self.scale or 1.0)
-        gaussian = SparseGaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
+        gaussian = SparseGaussian(alpha.mean, alpha.factorization.lead_roots, alpha.inverse)
         total = self.conditional.sweeper.run(
             Averaging.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])
         ).value
-        total += constant + 0.5 * effects - float(alpha.cholesky.log_diagonal[:effects].sum())
+        total += constant + 0.5 * (effects - alpha.factorization.log_determinant(slice(effects)))
         for factor, levels, squares in zip(wisharts, self.levels, self.squares(alpha), strict=True):
             total += 0.5 * levels * (_digamma_sum(factor) + np.linalg.slogdet(2.0 * factor.scale)[1])
             total -= 0.5 * float(np.vdot(factor.mean, squares))

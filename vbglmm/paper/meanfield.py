@@ -17,7 +17,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional.base import Solution
 from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.theta.mode import update_curvature
-from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.options import MeanField
 from vbglmm.paper.factorised import Alpha, Factorised, Factors
 
@@ -90,7 +90,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
         if longest > 0.0:
             curvature = guess() if is_far else update_curvature(curvature, step, change)
 
-    alpha = Alpha(best.solution.mean, best.solution.cholesky, best.solution.cholesky.inverse())
+    alpha = Alpha(best.solution.mean, best.solution.factorization, best.solution.factorization.inverse())
     wisharts, problems = problem.update(alpha), []
     if not converged:
         problems.append(f"The bound was still rising after {rounds} rounds.")

@@ -19,7 +19,6 @@ from vbglmm.hybrid.factors import Kind
 from vbglmm.inference.conditional.prior import expand
 from vbglmm.inference.finish.collect import Blend
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.linalg.cholesky import Cholesky
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.options import MeanField, Stochastic
@@ -122,11 +121,10 @@ def condition_part(
     pinned = GaussianPrior(factors.beta_mean, factors.beta_precision, constant)
     solution = problem.conditional.solve(expand(parameters.variance, theta)[0], pinned, None, 1e-4)
 
-    pattern, root = problem.pattern, np.asarray(np.linalg.cholesky(factors.beta_precision), float)
-    mean, values = with_beta(pattern, solution.mean, solution.cholesky.values, factors.beta_mean, root)
-    cholesky = Cholesky(pattern, values)
-    alpha = Alpha(mean, cholesky, cholesky.inverse())
-    moved, precision = problem.beta(Alpha(solution.mean, solution.cholesky, alpha.inverse))
+    root = np.asarray(np.linalg.cholesky(factors.beta_precision), float)
+    mean, factorization = with_beta(solution.mean, solution.factorization, factors.beta_mean, root)
+    alpha = Alpha(mean, factorization, factorization.inverse())
+    moved, precision = problem.beta(Alpha(solution.mean, solution.factorization, alpha.inverse))
     statistics = _Statistics(
         problem.local_bound(alpha, factors.precisions),
         precision @ (moved - factors.beta_mean),

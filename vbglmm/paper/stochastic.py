@@ -10,7 +10,7 @@ from vbglmm.hybrid import Wishart
 from vbglmm.hybrid.algorithm import GaussianBlock, Tracked, run_fixed_form, run_rounds
 from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.sweep.records import SparseGaussian
-from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.base import Factorization
 from vbglmm.options import MeanField, Stochastic
 from vbglmm.paper.factorised import Alpha, Factorised, Factors
 from vbglmm.paper.meanfield import solve_meanfield
@@ -30,18 +30,18 @@ class _Rounds:
         self.history = [problem.bound(alpha, self.wisharts)]
         conditional = problem.conditional
         self._likelihood = conditional.likelihood(problem.scale or 1.0)[0]
-        gaussian = SparseGaussian(alpha.mean, alpha.cholesky.values, alpha.inverse)
+        gaussian = SparseGaussian(alpha.mean, alpha.factorization.lead_roots, alpha.inverse)
         sweep = conditional.sweeper.run(
             Averaging.GAUSSIAN, self._likelihood, gaussian, np.eye(problem.pattern.lead_shape[1])
         )
         self._precision = sweep.quadratic.precision + self._prior_precision(problem.expected_precisions(self.wisharts))
 
     def _prior_precision(self, precisions: list[Floats]) -> Floats:
-        zeros = np.zeros(len(self.problem.pattern.indices))
+        zeros = np.zeros(self.problem.pattern.entries)
         return self.problem.conditional.prior.precision(zeros, precisions, self.problem.parameters.fixed.prior)
 
-    def _factorize(self, precision: Floats) -> Cholesky:
-        return self.problem.conditional.solver.factor(precision.copy())
+    def _factorize(self, precision: Floats) -> Factorization:
+        return self.problem.conditional.solver.factorize(precision.copy())
 
     def advance(self) -> list[Tracked]:
         """Steps 2 and 3."""
@@ -56,8 +56,8 @@ class _Rounds:
 
         start = GaussianBlock(self.alpha.mean, self._precision, self._factorize)
         mean, self._precision, _ = run_fixed_form(derivatives, [start], self.settings, self.generator)[0]
-        cholesky = self._factorize(self._precision)
-        self.alpha = Alpha(mean, cholesky, cholesky.inverse())
+        factorization = self._factorize(self._precision)
+        self.alpha = Alpha(mean, factorization, factorization.inverse())
         self.wisharts = problem.update(self.alpha)
         self.history.append(problem.bound(self.alpha, self.wisharts))
         problem.report()
@@ -66,7 +66,7 @@ class _Rounds:
     def tracked(self) -> list[Tracked]:
         """The means of b, of β and of each Q. They are watched apart, so that the many effects hide no trend."""
         pattern = self.problem.pattern
-        mean, sd = self.alpha.mean, np.sqrt(self.alpha.inverse[pattern.indptr[:-1]])
+        mean, sd = self.alpha.mean, np.sqrt(pattern.diagonal(self.alpha.inverse))
         spans = slice(pattern.fixed_span.start), pattern.fixed_span
         return [*(Tracked(mean[span], sd[span]) for span in spans), *map(_track, self.wisharts)]
 

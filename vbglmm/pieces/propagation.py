@@ -20,7 +20,7 @@ from vbglmm.inference.conditional.prior import Variances
 from vbglmm.inference.objective import Snapshot
 from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.inference.sweep.layout import Layout
-from vbglmm.linalg.cholesky import NotPositiveDefiniteError
+from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
@@ -153,7 +153,7 @@ def _record(
     if not math.isfinite(solution.value + solution.gradient.sum()):
         raise NotPositiveDefiniteError
     pattern, centre = conditional.pattern, request.centre
-    root = np.tril(solution.cholesky.values[pattern.fixed_positions])
+    root = solution.factorization.fixed_precision_root()
     precision, moved = root @ root.T, solution.mean[pattern.fixed_span] - centre
     curvatures = np.array([request.beta.precision, precision]) - cavity.precision
     slopes = np.array([0.0 * moved, precision @ moved]) - cavity.precision @ (cavity.mean - centre)

@@ -94,7 +94,8 @@ def _collect(pieces: Pieces, found: Exploration, blend: Blend, to_user: list[Flo
     rounds = {point.detail.round: point.detail.solved for point in found.points}
     numbers = {key: number for number, key in enumerate(rounds)}
     points = [
-        (numbers[point.detail.round], point.detail.place, point.beta_mean, point.beta_factor) for point in found.points
+        (numbers[point.detail.round], point.detail.place, point.beta_mean, point.beta_precision_root)
+        for point in found.points
     ]
     floats = sum(pieces.engine.gather(lambda layout: anchor_floats(layout.pattern), pieces.layouts))
     return pieces.engine.keep(partial(_piece_effects, blend, points, to_user, floats), pieces.layouts, *rounds.values())
@@ -108,10 +109,11 @@ def _piece_effects(
     layout: Layout,
     *rounds: Sequence[SiteState],
 ) -> Effects:
-    """Each point is its round, its place in that round's batch, and the mean and the factor of its q(β)."""
+    """Each point is its round, its place in that round's batch, and the mean and the precision's root of its q(β)."""
     snapshots = []
     for number, place, *beta in points:
         snapshot = rounds[number][place].snapshot
-        mean, factor = with_beta(layout.pattern, snapshot.mean, snapshot.factor, *beta)
-        snapshots.append(replace(snapshot, mean=mean, factor=factor))
+        assert snapshot.factorization is not None
+        mean, factorization = with_beta(snapshot.mean, snapshot.factorization, *beta)
+        snapshots.append(replace(snapshot, mean=mean, factorization=factorization))
     return collect_effects(blend, snapshots, layout.pattern, to_user, floats)

@@ -30,12 +30,10 @@ class SkewCorrection:
         population, effects = posterior.population, posterior.effects
         movements = np.zeros((effects.pattern.size, len(population.directions)))
         if movements.size:
-            from vbglmm.linalg.cholesky import Cholesky  # keeps Numba out of `import vbglmm`
-
-            cholesky = Cholesky(effects.pattern, effects.factor[np.argmax(effects.weights)])
-            axes, triangle = np.linalg.qr((population.directions @ cholesky.fixed_root()).T)
+            factorization = effects.factorizations[effects.central]
+            axes, triangle = np.linalg.qr((population.directions @ factorization.fixed_root()).T)
             movements[effects.pattern.fixed_span] = axes * np.sign(triangle.diagonal())
-            movements = cholesky.sample(movements)
+            movements = factorization.sample(movements)
         mean = population.direction_warps @ GRID_WEIGHTS
         tables, inner = population.direction_warps - mean[:, None], np.abs(WARP_GRID) <= 2.5
         variance, third = tables**2 @ GRID_WEIGHTS, tables**3 @ GRID_WEIGHTS

@@ -12,13 +12,13 @@ from vbglmm.inference.conditional.prior import AlphaPrior, Variances
 from vbglmm.inference.sweep import Quadratic, Sweeper
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
-from vbglmm.linalg.solvers import make_solver
+from vbglmm.linalg.base import Factorization
+from vbglmm.linalg.solvers import SOLVERS
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 LOG_TWO_PI = math.log(2.0 * math.pi)
-_LEAST_PIVOT = 2e-14  # as a share of its diagonal entry. A smaller one is mostly rounding error
+_CALL_SECONDS = 4e-4  # what Python adds to each solve, however small the model
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Solution:
     value: float
     gradient: Floats
     mean: Floats
-    cholesky: Cholesky
+    factorization: Factorization
     marginals: list[Floats]
     converged: bool = True
     quadratic: Quadratic | None = None
@@ -50,7 +50,7 @@ class Conditional(ABC):
 
     def __init__(self, parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> None:
         self.parameters, self.layout, self.pattern = parameters, layout, layout.pattern
-        self.solver = make_solver(solver, layout.pattern)
+        self.solver = SOLVERS[solver](layout.pattern)
         self.sweeper = Sweeper(layout, total_groups)
         self.prior = AlphaPrior(layout.pattern)
         self.sweeps = 0
@@ -58,10 +58,7 @@ class Conditional(ABC):
     @property
     def cost(self) -> float:
         """Roughly the seconds that a warm solve takes."""
-        counts = np.diff(self.pattern.indptr).astype(float) ** 2
-        return (
-            4e-4 + 1.5e-9 * float(counts[: self.pattern.tail].sum()) + 1e-10 * float(counts[self.pattern.tail :].sum())
-        )
+        return _CALL_SECONDS + self.solver.cost
 
     @abstractmethod
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
@@ -69,18 +66,16 @@ class Conditional(ABC):
 
     def newton_step(
         self, quadratic: Quadratic, precisions: list[Floats], fixed: GaussianPrior, start: int = 0
-    ) -> tuple[Cholesky, Floats, float]:
-        """The Gaussian ∝ exp(quadratic) prior: its factor, the step from its `point` to its mean, and its length².
+    ) -> tuple[Factorization, Floats, float]:
+        """The Gaussian ∝ exp(quadratic) prior: its factorization, the step from `point` to its mean, its length².
 
         The length is in that Gaussian's SDs, and counts only the unknowns from `start` on.
         """
-        precision, trailing = self.prior.precision(quadratic.precision, precisions, fixed), self.pattern.lead_size
-        floor = _LEAST_PIVOT * precision[self.pattern.indptr[trailing:-1]]
-        cholesky = self.solver.factor(precision)
-        if (np.square(cholesky.diagonal[trailing:]) < floor).any():
-            raise NotPositiveDefiniteError
+        factorization = self.solver.factorize(
+            self.prior.precision(quadratic.precision, precisions, fixed), resolved=True
+        )
         gradient = quadratic.gradient - self.prior.pull(quadratic.point, precisions, fixed)
-        return cholesky, *cholesky.step(gradient, start)
+        return factorization, *factorization.step(gradient, start)
 
     def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Quadratic, float]:
         """The quadratic of -Σ weights (η - targets)² / 2, and its value at `point`."""
@@ -131,7 +126,7 @@ class ExactConditional(Conditional):
             self._reference = self.least_squares(self._weights, response.y, point)
         unit, unit_value = self._reference
         quadratic = Quadratic(unit.point, unit.gradient / variance, unit.precision / variance)
-        cholesky, step, _ = self.newton_step(quadratic, precisions, fixed)
+        factorization, step, _ = self.newton_step(quadratic, precisions, fixed)
         mean = unit.point + step
         pull = self.prior.pull(mean, precisions, fixed)
         # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.
@@ -140,16 +135,16 @@ class ExactConditional(Conditional):
             self._reference = self.least_squares(self._weights, response.y, mean)
             squares = -2.0 * self._reference[1]
 
-        inverse, effects = cholesky.inverse(), pattern.fixed_span.start
-        marginals = [self.prior.marginal(number, inverse) for number in range(len(precisions))]
+        inverse, effects = factorization.inverse(), pattern.fixed_span.start
+        marginals = [self.pattern.level_blocks(inverse, number) for number in range(len(precisions))]
         moments = [self.prior.second_moment(number, mean, marginal) for number, marginal in enumerate(marginals)]
         value = 0.5 * (self._log_weights - count * (LOG_TWO_PI + math.log(variance)) - squares / variance)
         value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ pull[:effects])
-        value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - cholesky.log_determinant)
+        value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - factorization.log_determinant())
         value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, variances.log_determinants, strict=True))
         # tr(CᵀWC A⁻¹) / σ² is the number of unknowns less tr(P A⁻¹).
-        freedom = pattern.size - float(np.vdot(fixed.precision, inverse[pattern.fixed_positions]))
+        freedom = pattern.size - float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
         freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
         freedom += float(mean[:effects] @ pull[:effects])
         gradient = self.theta_gradient(variances, moments, squares / variance + freedom - count)
-        return Solution(variances, value, gradient, mean, cholesky, marginals)
+        return Solution(variances, value, gradient, mean, factorization, marginals)

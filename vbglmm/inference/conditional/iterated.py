@@ -13,7 +13,7 @@ from vbglmm.inference.conditional.prior import Variances
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
@@ -26,11 +26,11 @@ _POOR_START = 5.0  # nats a row. Forms are measured from about their best value,
 
 @dataclass(frozen=True)
 class _State:
-    """A Gaussian over α: its mean, the likelihood's part of its precision, and the factor of the whole precision."""
+    """A Gaussian over α: its mean, the likelihood's part of its precision, and the whole precision factorised."""
 
     mean: Floats
     precision: Floats
-    cholesky: Cholesky
+    factorization: Factorization
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ class IteratedConditional(Conditional):
     def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
         if start is not None:
             try:
-                cholesky, step, _ = self.newton_step(start, variances.precisions, fixed)
-                state, span = _State(start.point + step, start.precision, cholesky), self.pattern.fixed_span
+                factorization, step, _ = self.newton_step(start, variances.precisions, fixed)
+                state, span = _State(start.point + step, start.precision, factorization), self.pattern.fixed_span
                 if (solution := self._iterate(state, variances, fixed, tolerance)).converged:
                     return replace(solution, beta_moved=solution.mean[span] - state.mean[span])
             except NotPositiveDefiniteError:
@@ -112,15 +112,15 @@ class IteratedConditional(Conditional):
         if not best > -_POOR_START * len(eta):
             best, quadratic = max(expand_at(constant), (best, quadratic), key=lambda pair: pair[0])
         for _ in range(_MOST_ITERATIONS):
-            cholesky, step, distance = self.newton_step(quadratic, precisions, fixed)
+            factorization, step, distance = self.newton_step(quadratic, precisions, fixed)
             if distance < 0.5 + 0.1 * pattern.size and np.abs(step[: pattern.lead_size]).max(initial=0.0) < 1e3:
-                return _State(quadratic.point + step, quadratic.precision, cholesky)
+                return _State(quadratic.point + step, quadratic.precision, factorization)
             length = 1.0
             while not (trial := expand_at(quadratic.point + length * step))[0] > best:
                 if (length := length / 3) < _SHORTEST_STEP**2:
-                    return _State(quadratic.point, quadratic.precision, cholesky)
+                    return _State(quadratic.point, quadratic.precision, factorization)
             best, quadratic = trial
-        return _State(quadratic.point, quadratic.precision, cholesky)
+        return _State(quadratic.point, quadratic.precision, factorization)
 
     def _iterate(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> Solution:
         best = self._visit(state, variances, fixed, tolerance)
@@ -136,7 +136,7 @@ class IteratedConditional(Conditional):
                 if extrapolated or length < 1.0:
                     mean, precision = history.extrapolate() if extrapolated else _between(best.state, state, length)
                     total = self.prior.precision(precision, variances.precisions, fixed)
-                    state = _State(mean, precision, self.solver.factor(total))
+                    state = _State(mean, precision, self.solver.factorize(total))
                 visit = self._visit(state, variances, fixed, tolerance)
                 better = visit.improves_on(best)
             except NotPositiveDefiniteError:
@@ -159,14 +159,14 @@ class IteratedConditional(Conditional):
         for _ in range(_MOST_ITERATIONS):
             if best.solution.converged or length < _SHORTEST_STEP:
                 break
-            widening = best.proposal.cholesky.log_diagonal - best.state.cholesky.log_diagonal
+            widening = best.proposal.factorization.log_scales - best.state.factorization.log_scales
             if before is not None:  # Aitken's rule, since whole steps would alternate about the optimum
                 change = widening - before
                 length = min(max(-length * float(before @ change) / float(change @ change + 1e-300), 0.02), 1.0)
             try:
                 precision = _between(best.state, best.proposal, length)[1]
-                cholesky = self.solver.factor(self.prior.precision(precision, variances.precisions, fixed))
-                trial = self._visit(_State(best.proposal.mean, precision, cholesky), variances, fixed, tolerance)
+                factorization = self.solver.factorize(self.prior.precision(precision, variances.precisions, fixed))
+                trial = self._visit(_State(best.proposal.mean, precision, factorization), variances, fixed, tolerance)
                 trial = self._best_mean(trial, variances, fixed, tolerance)
             except NotPositiveDefiniteError:
                 trial = best
@@ -193,9 +193,9 @@ class IteratedConditional(Conditional):
     def _visit(self, state: _State, variances: Variances, fixed: GaussianPrior, tolerance: float) -> _Visit:
         pattern, precisions = self.pattern, variances.precisions
         likelihood, constant, constant_slope = self.likelihood(variances.scale)
-        inverse = state.cholesky.inverse()
+        inverse = state.factorization.inverse()
         lead_precision = precisions[pattern.order[0]] if pattern.order else np.empty((0, 0))
-        gaussian = SparseGaussian(state.mean, state.cholesky.values, inverse)
+        gaussian = SparseGaussian(state.mean, state.factorization.lead_roots, inverse)
         sweep = self.sweeper.run(self.averaging, likelihood, gaussian, np.ascontiguousarray(lead_precision))
         self.sweeps += 1
         value, marginals, moments = self._bound(state, inverse, sweep, variances, fixed)
@@ -205,10 +205,10 @@ class IteratedConditional(Conditional):
         # A free-form effect adapts within the sweep, so its Gaussian need only put the nodes in about the right place.
         # Its own gradient is then just quadrature error, which no step would remove.
         free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
-        cholesky, step, distance = self.newton_step(sweep.quadratic, precisions, fixed, free)
-        proposal = _State(sweep.quadratic.point + step, sweep.quadratic.precision, cholesky)
-        widening = cholesky.log_diagonal - state.cholesky.log_diagonal
-        residual = np.concatenate([step[free:] * cholesky.diagonal[free:], math.sqrt(2.0) * widening[free:]])
+        factorization, step, distance = self.newton_step(sweep.quadratic, precisions, fixed, free)
+        proposal = _State(sweep.quadratic.point + step, sweep.quadratic.precision, factorization)
+        widening = factorization.log_scales - state.factorization.log_scales
+        residual = np.concatenate([step[free:] * factorization.scales[free:], math.sqrt(2.0) * widening[free:]])
         misplaced = max(sweep.largest_move / 0.3, np.abs(widening[:free]).max(initial=0.0) / 0.15)
         gain = 0.5 * distance + float(widening[free:] @ widening[free:])
         solution = Solution(
@@ -216,7 +216,7 @@ class IteratedConditional(Conditional):
             value + constant + 0.5 * distance,
             self.theta_gradient(variances, moments, sweep.scale_gradient + constant_slope),
             proposal.mean,
-            cholesky,
+            factorization,
             marginals,
             gain < tolerance and misplaced < 1.0,
             sweep.quadratic,
@@ -236,13 +236,13 @@ class IteratedConditional(Conditional):
         pattern, span = self.pattern, self.pattern.fixed_span
         free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
         value = sweep.value + sweep.correction + float(fixed.log_density(state.mean[span]))
-        value -= 0.5 * float(np.vdot(fixed.precision, inverse[pattern.fixed_positions]))
+        value -= 0.5 * float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
         value += 0.5 * (pattern.size - free + (pattern.size - span.start) * LOG_TWO_PI)
-        value -= float(state.cholesky.log_diagonal[free:].sum())
+        value -= 0.5 * state.factorization.log_determinant(slice(free, None))
         marginals, moments = [], []
         for number, precision in enumerate(variances.precisions):
             is_lead = number == pattern.order[0]
-            marginals.append(sweep.groups.marginal if is_lead else self.prior.marginal(number, inverse))
+            marginals.append(sweep.groups.marginal if is_lead else self.pattern.level_blocks(inverse, number))
             moments.append(
                 sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1])
             )

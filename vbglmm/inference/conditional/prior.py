@@ -74,32 +74,23 @@ class AlphaPrior:
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
-        self._blocks = list(zip(pattern.spans, pattern.shapes, pattern.factor_positions, strict=True))
+        self._blocks = list(zip(pattern.spans, pattern.shapes, strict=True))
 
     def precision(self, likelihood: Floats, precisions: list[Floats], fixed: GaussianPrior) -> Floats:
         """A new array: a precision's values, plus the prior's."""
-        values = likelihood.copy()
-        # An entry off the diagonal is named twice, and NumPy then adds to it once.
-        for (_, _, positions), precision in zip(self._blocks, precisions, strict=True):
-            values[positions] += precision
-        values[self.pattern.fixed_positions] += fixed.precision
-        return values
+        return self.pattern.plus_blocks(likelihood, precisions, fixed.precision)
 
     def pull(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior | None) -> Floats:
         """Minus the gradient of the log prior at α. With no `fixed`, β's part is left zero."""
         pull, span = np.zeros(len(alpha)), self.pattern.fixed_span
-        for (effects, shape, _), precision in zip(self._blocks, precisions, strict=True):
+        for (effects, shape), precision in zip(self._blocks, precisions, strict=True):
             pull[effects] = np.dot(alpha[effects].reshape(shape), precision).ravel()
         if fixed is not None:
             pull[span] = fixed.precision @ (alpha[span] - fixed.mean)
         return pull
 
-    def marginal(self, number: int, inverse: Floats) -> Floats:
-        """Each level's covariance in factor `number`, (levels, u, u)."""
-        return np.asarray(inverse[self._blocks[number][2]])
-
     def second_moment(self, number: int, mean: Floats, marginal: Floats) -> Floats:
         """Σ E[b bᵀ] over the levels of factor `number`."""
-        span, shape, _ = self._blocks[number]
+        span, shape = self._blocks[number]
         effects = mean[span].reshape(shape)
         return np.asarray(effects.T @ effects + marginal.sum(axis=0))

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-3  # in θ: over a shorter step the drift is mostly the iterati
 class _Kept(NamedTuple):
     place: Floats
     quadratic: Quadratic
-    beta_factor: Floats
+    beta_precision_root: Floats
 
 
 class WarmStarts:
@@ -30,7 +30,7 @@ class WarmStarts:
 
     def __init__(self, pattern: Pattern, drift: Floats | None = None) -> None:
         self._pattern, self.drift = pattern, drift
-        self._capacity = min(max(_BUDGET // max(len(pattern.indices), 1), 2), 64)
+        self._capacity = min(max(_BUDGET // max(pattern.entries, 1), 2), 64)
         self._kept: list[_Kept] = []
         self._step: Floats | None = None
 
@@ -44,7 +44,7 @@ class WarmStarts:
         self._kept.append(kept := self._kept.pop(number))  # one that is in use is the last to be dropped
         if self.drift is None or not np.abs(steps[number]).max(initial=0.0) < _LINEAR:
             return kept.quadratic
-        self._step, gradient, root = steps[number], kept.quadratic.gradient.copy(), np.tril(kept.beta_factor)
+        self._step, gradient, root = steps[number], kept.quadratic.gradient.copy(), kept.beta_precision_root
         gradient[self._pattern.fixed_span] += root @ (root.T @ (self.drift @ self._step))
         return replace(kept.quadratic, gradient=gradient)
 
@@ -54,5 +54,5 @@ class WarmStarts:
             return
         if self.drift is not None and self._step is not None and solution.beta_moved is not None:
             self.drift += np.outer(solution.beta_moved, self._step) / (self._step @ self._step + _NEGLIGIBLE**2)
-        beta_factor = solution.cholesky.values[self._pattern.fixed_positions]
-        self._kept = [*self._kept[1 - self._capacity :], _Kept(place, solution.quadratic, beta_factor)]
+        beta_precision_root = solution.factorization.fixed_precision_root()
+        self._kept = [*self._kept[1 - self._capacity :], _Kept(place, solution.quadratic, beta_precision_root)]

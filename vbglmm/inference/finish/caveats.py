@@ -28,7 +28,7 @@ def shrinkage(model: Model, population: Population, effects: Effects) -> Counter
     """
     parameters, pattern = model.parameters, effects.pattern
     sharpness = SHARPNESS[parameters.family.coefficients(Response(np.full(1, 0.5))).form]
-    anchor = int(np.argmax(effects.weights))
+    anchor = effects.central
     precisions = expand(parameters.variance, effects.anchors.theta[anchor][None])[0].precisions
     spread = np.sqrt(population.theta_moments()[1].diagonal())
     shifts: dict[str, Any] = {}
@@ -36,9 +36,7 @@ def shrinkage(model: Model, population: Population, effects: Effects) -> Counter
         number, is_lead = block.factor, block.factor == pattern.order[0]
         if not sharpness or (is_lead and pattern.lead_shape[1] <= MOST_FREE_EFFECTS):
             continue
-        variances = (
-            effects.factor[anchor][pattern.indptr[pattern.spans[number]]].reshape(pattern.shapes[number]) ** -2.0
-        )
+        variances = effects.factorizations[anchor].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
         shares = np.clip(1.0 - variances * precisions[number].diagonal(), 0.0, 1.0)
         squares = variances @ np.mean(model.working_values(number) ** 2, axis=0)
         if not is_lead:  # the lead effects smooth the likelihood that the others see

@@ -12,6 +12,7 @@ from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effect
 from vbglmm.inference.theta.chart import Chart
 from vbglmm.inference.theta.explore import MANY_DIMENSIONS, MOST_DRAWS
 from vbglmm.inference.theta.surrogate import squared_distances
+from vbglmm.linalg.base import Factorization, lead_covariances
 from vbglmm.linalg.pattern import Pattern
 
 _POPULATION_BUDGET = 1_500_000  # floats
@@ -126,9 +127,9 @@ def _cardinal(known: Floats, wanted: Floats, shares: Floats) -> Floats:
     return np.asarray(np.linalg.solve(matrix, features(wanted).T)[:count].T)
 
 
-def collect_population(blend: Blend, means: Floats, factors: Floats) -> Population:
-    """q(β, θ), from β's mean (K, p) and the Cholesky factor of its precision (K, p, p) at each point."""
-    roots = np.asarray(np.linalg.inv(np.triu(factors.transpose(0, 2, 1))), float)
+def collect_population(blend: Blend, means: Floats, precision_roots: Floats) -> Population:
+    """q(β, θ), from β's mean (K, p) and the lower triangular root of its precision (K, p, p) at each point."""
+    roots = np.asarray(np.linalg.inv(precision_roots.transpose(0, 2, 1)), float)
     slope = (blend.slope @ means).T
     if blend.cardinal is not None:
         # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
@@ -145,7 +146,7 @@ def collect_population(blend: Blend, means: Floats, factors: Floats) -> Populati
 def anchor_floats(pattern: Pattern) -> int:
     """The floats that `Effects` holds for each anchor."""
     levels, width = pattern.lead_shape
-    return len(pattern.indices) + pattern.size + levels * width * (width + 1) + 1
+    return pattern.entries + pattern.size + levels * width * (width + 1) + 1
 
 
 def collect_effects(
@@ -154,12 +155,12 @@ def collect_effects(
     pattern: Pattern,
     to_user: list[Floats],
     total_floats: int | None = None,
-    refactor: Callable[[Floats], Floats] | None = None,
+    refactorize: Callable[[Floats], Factorization] | None = None,
 ) -> Effects:
     """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects.
 
-    Pieces of one data set give the sum of their `anchor_floats`, so that they all keep the same anchors. `refactor`
-    gives the Cholesky factor at a θ whose snapshot lacks it.
+    Pieces of one data set give the sum of their `anchor_floats`, so that they all keep the same anchors. `refactorize`
+    gives the factorization at a θ whose snapshot lacks it.
     """
     means = np.array([snapshot.mean for snapshot in snapshots])
     nearness = blend.shares
@@ -173,12 +174,15 @@ def collect_effects(
     anchors = Anchors(blend.points.theta[kept], blend.points.whitening)
     weights = totals_by(anchors.nearest(blend.anchors.theta), blend.shares, len(kept))
 
-    factors = np.empty((len(kept), len(pattern.indices)))
-    for factor, k in zip(factors, kept, strict=True):
-        is_missing = len(snapshots[k].factor) < len(factor)
-        factor[:] = refactor(blend.points.theta[k]) if refactor and is_missing else snapshots[k].factor
+    def factorization(k: int) -> Factorization:
+        if (own := snapshots[k].factorization) is not None:
+            return own
+        assert refactorize is not None
+        return refactorize(blend.points.theta[k])
+
+    factorizations = tuple(map(factorization, kept.tolist()))
     if snapshots[0].lead_third is None:
-        covariances, skews = _gaussian_covariances(factors, pattern), np.zeros((len(snapshots), levels, width))
+        covariances, skews = lead_covariances(factorizations), np.zeros((len(snapshots), levels, width))
     else:
         covariances = np.array([snapshot.lead_covariance for snapshot in snapshots])
         skews = _skew_direction(np.array([snapshot.lead_third for snapshot in snapshots]), covariances)
@@ -192,7 +196,9 @@ def collect_effects(
         parts = (part.reshape(len(snapshots), -1) for part in (user, variances, _THIRD_CUMULANT * skew * skew * skew))
         moments.append(EffectMoments(*(part.reshape(shape) for part in _mix(blend, nearness, *parts))))
     slope = np.ascontiguousarray((blend.slope @ means).T)
-    return Effects(pattern, anchors, weights, means[kept], slope, factors, covariances, skews[kept], tuple(moments))
+    return Effects(
+        pattern, anchors, weights, means[kept], slope, factorizations, covariances, skews[kept], tuple(moments)
+    )
 
 
 def _mix(
@@ -204,15 +210,6 @@ def _mix(
     variance = np.maximum(blend.weights @ variances, 0.5 * nearness @ variances) + blend.variance(means)
     deviation, sd = means - mean, np.sqrt(variance)
     return mean, sd, blend.weights @ (thirds + deviation * (3.0 * variances + deviation * deviation)) / (variance * sd)
-
-
-def _gaussian_covariances(factors: Floats, pattern: Pattern) -> Floats:
-    """Each Gaussian lead level's covariance given the trailing unknowns, from its own block of each Cholesky factor."""
-    blocks = factors[:, pattern.block_positions(0, *pattern.lead_shape)]
-    if blocks.shape[-1] <= 1:
-        return blocks**-2.0
-    roots = np.linalg.inv(np.triu(blocks))
-    return np.asarray(roots @ roots.swapaxes(-1, -2))
 
 
 def _skew_direction(third: Floats, covariance: Floats) -> Floats:

@@ -22,7 +22,7 @@ from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.theta.importance import normal_points
-from vbglmm.linalg.cholesky import Cholesky, NotPositiveDefiniteError
+from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model import Model
 from vbglmm.model.fixed import GaussianPrior
 
@@ -37,7 +37,7 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
     fixed, effects = model.parameters.fixed, posterior.effects
     if model.parameters.family.name == "gaussian" or not fixed.names:
         return posterior
-    centre = _Centre(model, posterior, int(np.argmax(effects.weights)))
+    centre = _Centre(model, posterior, effects.central)
     directions = centre.skewed_directions()
     if not len(directions):
         return posterior
@@ -74,22 +74,22 @@ class _Centre:
     def __init__(self, model: Model, posterior: Posterior, anchor: int) -> None:
         effects = posterior.effects
         self.model, self.mean, self.theta = model, effects.mean[anchor], effects.anchors.theta[anchor]
-        self.cholesky = Cholesky(effects.pattern, effects.factor[anchor])
-        self.root = self.cholesky.fixed_root()
+        self.factorization = effects.factorizations[anchor]
+        self.root = self.factorization.fixed_root()
         self.user_root = model.parameters.fixed.to_user @ self.root
         self.user_sd = np.sqrt(np.einsum("ij,ij->i", self.user_root, self.user_root))
         self._eta: Floats | None = None
 
     def functional(self, direction: Floats) -> Floats:
         """a such that a · β, less its mean, is the standard normal along the direction."""
-        return np.asarray(np.tril(self.cholesky.values[self.cholesky.pattern.fixed_positions]) @ direction)
+        return self.factorization.fixed_precision_root() @ direction
 
     def loadings(self, directions: Floats) -> Floats:
         """The correlation of each of the user's coefficients with each direction, (p, W)."""
         return np.asarray(self.user_root @ directions.T / self.user_sd[:, None])
 
     def _predictor(self, alpha: Floats) -> Floats:
-        model, pattern = self.model, self.cholesky.pattern
+        model, pattern = self.model, self.factorization.pattern
         eta = model.X @ (model.parameters.fixed.to_user @ alpha[pattern.fixed_span])
         for factor, span, to_user in zip(model.factors, pattern.spans, model.parameters.variance.to_user, strict=True):
             eta += np.einsum(
@@ -100,8 +100,8 @@ class _Centre:
     def _movement(self, direction: Floats) -> Floats:
         """How far each row's η moves per SD along a direction, with the random effects following."""
         normal = np.zeros(len(self.mean))
-        normal[self.cholesky.pattern.fixed_span] = direction
-        return self._predictor(self.cholesky.sample(normal))
+        normal[self.factorization.pattern.fixed_span] = direction
+        return self._predictor(self.factorization.sample(normal))
 
     def _skewness(self, movement: Floats) -> float:
         """From the log-likelihood's third difference. A movement above 1 counts whatever that says, since the wall

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
-from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg import row_variances
+from vbglmm.linalg.base import lead_covariances
 from vbglmm.results.marginals import fixed_mixture, linear_covariance
-from vbglmm.results.predict import kernels
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.skewness import SkewCorrection, effect_moments
 
@@ -39,12 +39,9 @@ class PredictorMoments:
         self.parameters, self.effects = posterior.parameters, posterior.effects
         effects, pattern, count = self.effects, self.effects.pattern, len(posterior.parameters.fixed.names)
         self.mean_slopes, gradients = _slopes_in_theta(posterior)
-        self.inverse, self.inverse_slopes = (
-            np.zeros(len(pattern.indices)),
-            np.zeros((len(gradients), len(pattern.indices))),
-        )
+        self.inverse, self.inverse_slopes = np.zeros(pattern.entries), np.zeros((len(gradients), pattern.entries))
         for anchor, weight in enumerate(effects.weights):
-            inverse = self._inverse_at(anchor)
+            inverse = effects.factorizations[anchor].inverse()
             self.inverse += weight * inverse
             self.inverse_slopes += gradients[:, anchor, None] * inverse
         self.directions, self.skew_correction = _mean_directions(posterior), SkewCorrection.of(posterior)
@@ -52,30 +49,18 @@ class PredictorMoments:
             fixed_mixture(posterior).mean[:, None],
             [each.mean[:, :, None] for each in effect_moments(posterior)],
         )
-        # The lead effects' free-form residual replaces the Gaussian one, whose covariance is (Lᵢᵢ Lᵢᵢᵀ)⁻¹.
-        self.lead_excess = np.tensordot(effects.weights, effects.lead_covariance, 1)
+        # The lead effects' free-form residual replaces the Gaussian one.
+        excess = effects.lead_covariance - lead_covariances(effects.factorizations)
+        self.lead_excess = np.tensordot(effects.weights, excess, 1)
         self.lead_skew = np.tensordot(effects.weights, effects.lead_skew, 1)
-        positions = pattern.block_positions(0, *pattern.lead_shape)
-        for weight, factor in zip(effects.weights, effects.factor, strict=True):
-            root = 1.0 / factor[positions] if positions.shape[1] < 2 else np.linalg.inv(np.tril(factor[positions]))
-            self.lead_excess -= weight * np.einsum("lji,ljk->lik", root, root)
-        # Cov(β) by itself, as a full triangle. It draws on more values of θ than the effects' anchors do.
-        columns, below = np.triu_indices(count)
-        starts = np.searchsorted(columns, np.arange(count + 1)).astype(np.int32)
-        self.fixed_triangle = (
-            starts,
-            below.astype(np.int32),
-            linear_covariance(posterior, np.eye(count))[columns, below],
-        )
-
-    def _inverse_at(self, anchor: int) -> Floats:
-        return Cholesky(self.effects.pattern, self.effects.factor[anchor]).inverse()
+        # Cov(β) by itself draws on more values of θ than the effects' anchors do.
+        self.fixed_covariance = linear_covariance(posterior, np.eye(count))
 
     @cached_property
     def _inverses(self) -> list[Floats]:
         """Kept only once a row pairs groups that no fitted row did."""
-        count = len(self.effects.weights)
-        return [self.inverse] if count == 1 else [self._inverse_at(anchor) for anchor in range(count)]
+        factorizations = self.effects.factorizations
+        return [self.inverse] if len(factorizations) == 1 else [each.inverse() for each in factorizations]
 
     def of(self, rows: PredictorRows) -> Parts:
         """The parts of each row's η, less the effects of unseen groups."""
@@ -86,7 +71,7 @@ class PredictorMoments:
             known |= codes >= 0
         variance, third, loadings = self._joint(rows if known.any() else None, fixed)
         if not known.all():
-            variance[~known] = kernels.variances_on_pattern(*self.fixed_triangle, *_arrays(fixed[~known]))
+            variance[~known] = row_variances.under_dense(self.fixed_covariance, fixed[~known])
         variance = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
         return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
 
@@ -107,23 +92,20 @@ class PredictorMoments:
                 skew = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
         matrix = sparse.hstack([*parts, fixed], format="csr")
         matrix.eliminate_zeros()
-        moved, entries = matrix @ self.directions, _arrays(matrix)
+        moved = matrix @ self.directions
         variance = self._conditional_variance(matrix) + np.einsum("ij,ij->i", moved, moved) + excess
         third = _HALF_NORMAL_THIRD_MOMENT * skew * skew * skew
         for mean_slope, inverse_slope in zip(self.mean_slopes, self.inverse_slopes, strict=True):
-            variance_slope = kernels.variances_on_pattern(pattern.indptr, pattern.indices, inverse_slope, *entries)
+            variance_slope = row_variances.on_pattern(pattern, inverse_slope, matrix)
             third += 3.0 * (matrix @ mean_slope) * np.nan_to_num(variance_slope)  # a new pair of groups goes without
         return variance, third, matrix @ self.skew_correction.movements
 
     def _conditional_variance(self, matrix: sparse.csr_array) -> Floats:
-        pattern, effects = self.effects.pattern, self.effects
-        variance = kernels.variances_on_pattern(pattern.indptr, pattern.indices, self.inverse, *_arrays(matrix))
+        effects = self.effects
+        variance = row_variances.on_pattern(effects.pattern, self.inverse, matrix)
         if len(apart := np.flatnonzero(np.isnan(variance))):
-            entries = _arrays(matrix[apart])
-            variance[apart] = sum(
-                weight * kernels.variances_off_pattern(pattern.indptr, pattern.indices, factor, inverse, *entries)
-                for weight, factor, inverse in zip(effects.weights, effects.factor, self._inverses, strict=True)
-            )
+            rows, parts = matrix[apart], zip(effects.weights, effects.factorizations, self._inverses, strict=True)
+            variance[apart] = sum(weight * each.row_variances(rows, inverse) for weight, each, inverse in parts)
         return variance
 
 
@@ -158,9 +140,3 @@ def _equal_rows(values: Floats, columns: Integers, width: int) -> sparse.csr_arr
     """A sparse matrix whose every row has the same number of entries."""
     starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
     return sparse.csr_array((values.ravel(), columns.astype(np.int32).ravel(), starts), shape=(len(values), width))
-
-
-def _arrays(matrix: sparse.csr_array) -> tuple[Integers, Integers, Floats]:
-    """A matrix as the kernels take it, in one set of types so that they compile once."""
-    matrix.sort_indices()
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data

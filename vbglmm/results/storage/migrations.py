@@ -17,7 +17,9 @@ def migrate(header: dict[str, Any], archive: Archive) -> None:
 
 
 def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
-    """Its priors were by column, and its working columns were only centred."""
+    """Its priors were by column, its working columns only centred, and its factorizations all of one kind."""
+    header["posterior"]["factorization"] = "cholesky"
+    archive.put("effects/factorizations", archive.get("effects/factor"))
     header["options"]["priors"]["by_column"] = True
     parameters = header["parameters"]
     fixed = parameters["fixed"]

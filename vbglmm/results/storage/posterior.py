@@ -13,6 +13,8 @@ from vbglmm.results.storage.archive import Archive
 
 def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
     population, effects, pattern = posterior.population, posterior.effects, posterior.effects.pattern
+    plain, pattern_arrays = pattern.state()
+    states = [each.state() for each in effects.factorizations]
     arrays = {
         "history": posterior.history,
         "population/theta": population.theta,
@@ -27,14 +29,13 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         "population/direction_warps": population.direction_warps,
         "population/warped": population.warped,
         "population/warps": population.warps,
-        "effects/indptr": pattern.indptr,
-        "effects/indices": pattern.indices,
+        **{f"effects/{name}": values for name, values in pattern_arrays.items()},
         "effects/anchor_theta": effects.anchors.theta,
         "effects/anchor_whitening": effects.anchors.whitening,
         "effects/weights": effects.weights,
         "effects/mean": effects.mean,
         "effects/slope": effects.slope,
-        "effects/factor": effects.factor,
+        "effects/factorizations": np.stack(states) if len(states) > 1 else states[0][None],  # one may be huge
         "effects/lead_covariance": effects.lead_covariance,
         "effects/lead_skew": effects.lead_skew,
     }
@@ -48,7 +49,8 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         "problems": posterior.problems,
         "notes": posterior.notes,
         "diagnostics": posterior.diagnostics | ({} if without is None else {"without_piece": without.tolist()}),
-        "pattern": {"tail": pattern.tail, "order": pattern.order, "shapes": pattern.shapes},
+        "pattern": plain,
+        "factorization": effects.factorizations[0].kind,
     }
 
 
@@ -59,7 +61,7 @@ def read_posterior(archive: Archive, stored: Mapping[str, Any], parameters: Para
     return Posterior(
         parameters=parameters,
         population=_read_population(archive, p, d),
-        effects=_read_effects(archive, _read_pattern(archive, stored["pattern"], p), d),
+        effects=_read_effects(archive, stored, p, d),
         elbo=float(stored["elbo"]),
         history=archive.get("history", None),
         problems=tuple(stored["problems"]),
@@ -91,17 +93,11 @@ def _read_population(archive: Archive, p: int, d: int) -> Population:
     )
 
 
-def _read_pattern(archive: Archive, stored: Mapping[str, Any], p: int) -> Pattern:
-    shapes = tuple((int(levels), int(width)) for levels, width in stored["shapes"])
-    size = p + sum(levels * width for levels, width in shapes)
-    indices = archive.codes("effects/indices", 0, size, None)
-    indptr = archive.codes("effects/indptr", 0, len(indices) + 1, size + 1)
-    if indptr[-1] != len(indices) or not np.array_equal(indices[indptr[:-1]], np.arange(size)):
-        raise ValueError("its sparse pattern lacks a diagonal")
-    return Pattern(indptr, indices, int(stored["tail"]), tuple(stored["order"]), shapes)
+def _read_effects(archive: Archive, stored: Mapping[str, Any], p: int, d: int) -> Effects:
+    from vbglmm.linalg.solvers import FACTORIZATIONS  # keeps Numba out of `import vbglmm`
 
-
-def _read_effects(archive: Archive, pattern: Pattern, d: int) -> Effects:
+    pattern = Pattern.restore(stored["pattern"], lambda name, *sizes: archive.codes(f"effects/{name}", 0, *sizes), p)
+    kind = FACTORIZATIONS[stored["factorization"]]
     anchors, (levels, width) = _read_anchors(archive, "effects", d), pattern.lead_shape
     count = len(anchors.theta)
     moments = (archive.get(f"effects/moments_{number}", 3, *shape) for number, shape in enumerate(pattern.shapes))
@@ -111,7 +107,7 @@ def _read_effects(archive: Archive, pattern: Pattern, d: int) -> Effects:
         weights=archive.get("effects/weights", count),
         mean=archive.get("effects/mean", count, pattern.size),
         slope=archive.get("effects/slope", pattern.size, d),
-        factor=archive.get("effects/factor", count, len(pattern.indices)),
+        factorizations=tuple(kind.restore(pattern, row) for row in archive.get("effects/factorizations", count, None)),
         lead_covariance=archive.get("effects/lead_covariance", count, levels, width, width),
         lead_skew=archive.get("effects/lead_skew", count, levels, width),
         moments=tuple(EffectMoments(*each) for each in moments),

@@ -1,15 +1,40 @@
-"""The variance cᵀA⁻¹c of each row's linear predictor, from a Cholesky factor and its selected inverse."""
+"""The variance cᵀA⁻¹c of each row's linear predictor, from the selected inverse of A."""
 
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from vbglmm._jit.compiling import at, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.kernels import locate, sort_range
+from vbglmm.linalg.pattern import Pattern
 
 _wide = cast(Callable[[Any], int], np.int64)
+
+
+def on_pattern(pattern: Pattern, inverse: Floats, rows: sparse.csr_array) -> Floats:
+    """From a symmetric matrix on the pattern alone. NaN for a row that joins unknowns that the pattern does not."""
+    return _on_pattern(pattern.indptr, pattern.indices, inverse, *_arrays(rows))
+
+
+def under_dense(covariance: Floats, rows: sparse.csr_array) -> Floats:
+    """From a full covariance, at a cost for each row that depends only on its nonzero entries."""
+    columns, below = np.triu_indices(len(covariance))
+    starts = np.searchsorted(columns, np.arange(len(covariance) + 1)).astype(np.int32)
+    return _on_pattern(starts, below.astype(np.int32), covariance[columns, below], *_arrays(rows))
+
+
+def by_substitution(pattern: Pattern, root: Floats, inverse: Floats, rows: sparse.csr_array) -> Floats:
+    """For any rows, given also the L of A = L Lᵀ."""
+    return _by_substitution(pattern.indptr, pattern.indices, root, inverse, *_arrays(rows))
+
+
+def _arrays(matrix: sparse.csr_array) -> tuple[Integers, Integers, Floats]:
+    """A matrix as the kernels take it, in one set of types so that they compile once."""
+    matrix.sort_indices()
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
 
 
 @subroutine
@@ -33,10 +58,9 @@ def _quadratic_form(
 
 
 @kernel
-def variances_on_pattern(
+def _on_pattern(
     indptr: Integers, indices: Integers, inverse: Floats, starts: Integers, unknowns: Integers, values: Floats
 ) -> Floats:
-    """For each row of a CSR matrix with sorted columns; NaN for one that joins unknowns that the pattern does not."""
     variances = np.empty(len(starts) - 1)
     for row in range(len(variances)):
         variances[row] = _quadratic_form(indptr, indices, inverse, unknowns, values, starts[row], starts[row + 1])
@@ -44,16 +68,16 @@ def variances_on_pattern(
 
 
 @kernel
-def variances_off_pattern(
+def _by_substitution(
     indptr: Integers,
     indices: Integers,
-    factor: Floats,
+    root: Floats,
     inverse: Floats,
     starts: Integers,
     unknowns: Integers,
     values: Floats,
 ) -> Floats:
-    """As `variances_on_pattern`, for any row.
+    """For a CSR matrix with sorted columns.
 
     A step of forward substitution removes the row's first unknown j: it adds (cⱼ / Lⱼⱼ)² to the variance and leaves a
     row in the later unknowns. Steps are taken until what is left lies on the pattern, as it does in the dense tail.
@@ -72,13 +96,13 @@ def variances_off_pattern(
             support[count], dense[unknown], owner[unknown], count = unknown, values[entry], row, count + 1
         while np.isnan(rest) and first < count:
             column, first = support[first], first + 1
-            solved = dense[column] / factor[indptr[column]]
+            solved = dense[column] / root[indptr[column]]
             total += solved * solved
             for position in range(indptr[column] + 1, indptr[column + 1]):
                 unknown = indices[position]
                 if owner[unknown] != row:
                     support[count], dense[unknown], owner[unknown], count = unknown, 0.0, row, count + 1
-                dense[unknown] -= factor[position] * solved
+                dense[unknown] -= root[position] * solved
             sort_range(support, first, count)
             for entry in range(first, count):
                 packed[entry] = dense[support[entry]]

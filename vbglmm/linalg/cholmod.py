@@ -1,0 +1,84 @@
+"""The solver that calls CHOLMOD. The only home of scikit-sparse."""
+
+import functools
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from vbglmm._jit.threads import without_openmp
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm.errors import VbglmmError
+from vbglmm.linalg.base import NotPositiveDefiniteError
+from vbglmm.linalg.cholesky import (
+    CholeskySolver,
+    tail_threads,
+)
+from vbglmm.linalg.pattern import Pattern
+
+# CHOLMOD has a BLAS of its own, whose idle threads spin while SciPy's work. Only a tail this large makes up for that.
+_MIN_THREADED_COLUMNS = 3000
+
+
+class Cholmod(CholeskySolver):
+    """CHOLMOD on the whole precision, in the pattern's own order, analysed once and updated in place."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        super().__init__(pattern)
+        from sksparse import cholmod
+
+        self._failure = cholmod.CholmodNotPositiveDefiniteError
+        self._matrix = sparse.csc_matrix(
+            (np.empty(len(pattern.indices)), pattern.indices, pattern.indptr), shape=(pattern.size, pattern.size)
+        )
+        self._matrix.has_canonical_format = True
+        # Supernodes pay only when the dense tail is most of the work; on a block arrow they are 20 times slower.
+        tail_work = (pattern.size - pattern.tail) ** 3 / 3
+        self._supernodal = tail_work > 2e6 + 2000 * pattern.tail
+        mode = "supernodal" if self._supernodal else "simplicial"
+        self._state = cholmod.analyze(self._matrix, mode=mode, ordering_method="natural")
+        if not np.array_equal(self._state.P(), np.arange(pattern.size)):
+            raise VbglmmError('This CHOLMOD reorders a matrix when told not to. Use solver="blocks".')
+        self._wanted: Integers | None = None
+
+    def _eliminate(self, values: Floats) -> Floats:
+        self._matrix.data = values
+        try:
+            with (
+                tail_threads(self.pattern, _MIN_THREADED_COLUMNS),
+                without_openmp() if self._supernodal else nullcontext(),
+            ):
+                self._state.cholesky_inplace(self._matrix)
+            root = self._state.L()
+        except self._failure:
+            raise NotPositiveDefiniteError from None
+        if len(root.data) == len(values):
+            values[:] = root.data
+            return values
+        # Supernodes are padded with zeros. The tail's columns are full, so they have none.
+        tail, head = self.pattern.tail, int(self.pattern.indptr[self.pattern.tail])
+        if self._wanted is None:
+            self._wanted = np.searchsorted(_keys(root, tail), _keys(self._matrix, tail))
+        values[:head], values[head:] = root.data[self._wanted], root.data[root.indptr[tail] :]
+        return values
+
+
+def _keys(matrix: Any, stop: int) -> Integers:
+    """A number for each entry in the columns before `stop` of a CSC matrix, rising in storage order."""
+    starts = np.arange(stop, dtype=np.int64) * matrix.shape[0]
+    return np.asarray(np.repeat(starts, np.diff(matrix.indptr[: stop + 1])) + matrix.indices[: matrix.indptr[stop]])
+
+
+@functools.cache
+def obstacle() -> tuple[str, bool] | None:
+    """Why CHOLMOD cannot be used, if it cannot, and whether that would surprise the user."""
+    try:
+        from sksparse import cholmod
+    except ModuleNotFoundError:
+        return "scikit-sparse is not installed", False
+    except Exception as error:  # a broken build can fail in any way
+        return f"scikit-sparse does not load ({error})", True
+    if not (hasattr(cholmod, "analyze") and hasattr(getattr(cholmod, "Factor", None), "cholesky_inplace")):
+        return "the installed scikit-sparse has the interface of 0.5 or later, and vbglmm needs 0.4", True
+    return None
