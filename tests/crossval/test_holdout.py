@@ -57,7 +57,7 @@ class Case:
         self.holdout = Holdout(self.model, self.units, np.arange(units) % 2, 2)
         variance = self.parameters.variance
         self.theta = 0.3 * generator.normal(size=len(variance.names)) + np.log(sd) * variance.is_logarithm
-        if variance.dispersion is not None:
+        if variance.auxiliary:
             self.theta[-1] = -0.7
         self.beta = np.array([-0.2, 0.4, 0.1])
         self.point = np.append(self.beta, self.theta)

@@ -41,11 +41,13 @@ class Estimate:
     @classmethod
     def of(cls, posterior: Posterior) -> "Estimate":
         population, fixed = posterior.population, posterior.parameters.fixed
-        weights, logarithm = population.weights, posterior.parameters.variance.is_logarithm
-        natural = np.where(logarithm, np.exp(population.theta), np.tanh(population.theta))
-        theta = weights @ natural
-        deviation = (natural - theta) / np.where(logarithm, theta, 1.0 - theta**2)
-        theta[logarithm], theta[~logarithm] = np.log(theta[logarithm]), np.arctanh(theta[~logarithm])
+        weights, deviation = population.weights, np.empty_like(population.theta)
+        theta = np.empty(deviation.shape[1])
+        for place, parameter in enumerate(posterior.parameters.variance.elements):
+            transform = parameter.transform
+            values = transform.constrain(population.theta[:, place])
+            theta[place] = transform.unconstrain(mean := weights @ values)
+            deviation[:, place] = (values - mean) / np.exp(transform.log_slope(theta[place]))
         theta_covariance = (deviation.T * weights) @ deviation
 
         # Given θ, the mean of β is its anchor's intercept plus a slope times θ.

@@ -48,7 +48,7 @@ class Shard:
         self, eta: Floats, roots: list[Floats], scale: float, accuracy: Accuracy
     ) -> tuple[Floats, float, list[Floats], Expectations]:
         """Each unit's score, the slope of their sum in log(scale), the levels' loadings, and the expectations."""
-        unscaled = self.parameters.variance.dispersion is None
+        unscaled = not self.parameters.variance.auxiliary
         coefficients, constant, slope = self._unscaled_likelihood if unscaled else self._likelihood(scale)
         loadings = [level.loadings(roots) for level in self.levels]
         found = Quadrature(self.levels, loadings, coefficients, accuracy).integrate(eta)
@@ -84,8 +84,8 @@ class Shard:
             for factor, span in level.spans:  # Fisher's identity: the posterior mean of ∂ log N(b; Q⁻¹)
                 surplus = roots[factor] @ excess[span, span] @ roots[factor].T
                 by_theta -= 0.5 * np.einsum("dij,ij->d", variances.derivatives[factor], surplus)
-        if (dispersion := self.parameters.variance.dispersion) is not None:
-            by_theta[-1] += dispersion.power * scale_slope
+        variance = self.parameters.variance
+        by_theta[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
         return np.append(found.slope @ self.X, by_theta), loadings, np.maximum(found.curvature, 0.0)
 
     def measure(

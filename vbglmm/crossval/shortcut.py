@@ -196,7 +196,7 @@ def _from_curvature(
 ) -> Estimate:
     """The estimate with the covariance that L's own curvature gives, for the methods that take the scale as known."""
     columns, size = estimate.beta_slope.shape
-    free = size - (parameters.variance.dispersion is not None)
+    free = parameters.variance.auxiliary_span.start
     probes = estimate.point + _PROBE * np.eye(free, columns + size, columns)
     curvature = (slope - rows.gradients(probes) - _prior_slopes(parameters, probes)) / _PROBE if free else probes
     beta_covariance = _inverse(first.information.sum(axis=0) + parameters.fixed.prior.precision)

@@ -92,14 +92,15 @@ def cover(
 
 def _check_residual(objective: Objective, variance: VarianceParameters, mode: Floats) -> None:
     """Refuse data whose dispersion is so small that, a little below it, floating point gives out."""
-    if (dispersion := variance.dispersion) is None or mode[-1] > dispersion.start - 8.0:
-        return
-    if not math.isfinite(objective.evaluate(np.append(mode[:-1], mode[-1] - 2.0)[None])[0].value):
-        raise DataError(
-            f"The model fits the response exactly, or to within rounding, so {dispersion.name} cannot be estimated. "
-            "The usual causes are duplicated rows, and a response that is constant within each group. For the second, "
-            "keep one row a group and drop its random effects."
-        )
+    for place, dispersion in enumerate(variance.auxiliary, variance.auxiliary_span.start):
+        if not variance.is_logarithm[place] or mode[place] > dispersion.start - 8.0:
+            continue
+        if not math.isfinite(objective.evaluate(mode - 2.0 * np.eye(1, len(mode), place))[0].value):
+            raise DataError(
+                f"The model fits the response exactly, or to within rounding, so {dispersion.name} cannot be "
+                "estimated. The usual causes are duplicated rows, and a response that is constant within each group. "
+                "For the second, keep one row a group and drop its random effects."
+            )
 
 
 def _unbounded(variance: VarianceParameters, found: Exploration) -> list[str]:

@@ -1,5 +1,6 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeVar
@@ -15,9 +16,10 @@ from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import SLOPE_SCALE, by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales, triangular_root
-from vbglmm.model.variance import Block, Dispersion, VarianceParameters, block_names
+from vbglmm.model.variance import Block, VarianceParameters, block_names
 from vbglmm.priors import LKJ, HalfT, Normal, Priors
 from vbglmm.priors.distributions import Distribution, Positive
+from vbglmm.priors.parameter import Logarithm, Parameter
 
 Kind = TypeVar("Kind", bound=Distribution)
 MakeParameters = Callable[[Priors, Floats | None], Parameters]
@@ -59,15 +61,22 @@ def _make_parameters(
         for size, end in zip(grouping.blocks, ends, strict=True):
             columns = slice(end - size, end)
             blocks.append(_block(number, grouping.name, grouping.columns, columns, moments, spread, priors))
-    dispersion = None
+    auxiliary = []
     if family.scale_name is not None:
         prior = _override(priors.overrides, family.scale_name, Positive)  # type: ignore[type-abstract]
         default = HalfT(3, 2.5 * spread if family.name == "gaussian" else 1.0)
-        dispersion = Dispersion(
-            family.scale_name, family.scale_power, 0.6 * spread, prior or default, prior is not None
+        auxiliary.append(
+            Parameter(
+                family.scale_name,
+                Logarithm(),
+                prior or default,
+                math.log(0.6 * spread),
+                family.scale_power,
+                prior is not None,
+            )
         )
     fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
-    parameters = Parameters(family, fixed, VarianceParameters(tuple(blocks), dispersion))
+    parameters = Parameters(family, fixed, VarianceParameters(tuple(blocks), tuple(auxiliary)))
     _check_names(parameters, priors)
     return parameters
 

@@ -1,12 +1,11 @@
 """The variance parameters θ: their unconstrained scale, their prior, and their names.
 
-θ holds each covariance block in turn, then the log of the family's dispersion if it has one. A block of size u takes u
-log SDs, then the inverse hyperbolic tangents of its u (u - 1) / 2 canonical partial correlations. Every function here
-takes a batch of θ, of shape (N, d).
+θ holds each covariance block in turn, then the family's auxiliary parameters. A block of size u takes u log SDs, then
+the inverse hyperbolic tangents of its u (u - 1) / 2 canonical partial correlations. Every function here takes a
+batch of θ, of shape (N, d).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -16,6 +15,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.priors.distributions import LKJ, Positive
+from vbglmm.priors.parameter import FisherZ, IndependentPrior, Logarithm, Parameter
 
 _VERY_FAR = 10.0  # a covariate's mean, in its SDs
 
@@ -30,13 +30,6 @@ def _triangular(roots: Floats) -> Floats:
     """The lower Cholesky factor of each R Rᵀ, without forming the product, which would lose twice the digits."""
     upper = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
     return np.asarray(upper.transpose(0, 2, 1) * np.sign(np.einsum("nii->ni", upper))[:, None, :])
-
-
-def _allowed(start: float, log_prior: Callable[..., Floats]) -> float:
-    """The nearest value to `start`, in steps of a half, at which a log prior is within 30 nats of its best."""
-    grid = start + np.arange(-80, 81) / 2
-    values = log_prior(grid)
-    return float(np.clip(start, *grid[np.flatnonzero(values >= values.max() - 30.0)[[0, -1]]]))
 
 
 @dataclass(frozen=True)
@@ -93,11 +86,18 @@ class Block:
         return self.wishart_tau is None and not self.orthonormal and bool(self.centre.any())
 
     @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Its elements of θ. Those with no prior of their own are covered by `joint_log_prior`."""
+        sds = (
+            Parameter(name, Logarithm(), prior if self.wishart_tau is None else None, math.log(sd))
+            for name, prior, sd in zip(self.names, self.sd_priors, self.typical_sd, strict=False)
+        )
+        return (*sds, *(Parameter(name, FisherZ(), None, 0.0) for name in self.names[self.size :]))
+
+    @cached_property
     def start(self) -> Floats:
         """Its part of θ at `typical_sd`, or where the priors allow if they all but rule that out."""
-        logs = np.log(self.typical_sd)
-        for column, prior in enumerate(self.sd_priors if self.wishart_tau is None else ()):
-            logs[column] = _allowed(logs[column], lambda x, prior=prior: prior._log_density(np.exp(x)) + x)
+        logs = np.array([parameter.start for parameter in self.parameters[: self.size]])
         return logs if self.size == 1 else self.unconstrain(np.diag(np.exp(2.0 * logs))[None])[0]
 
     @cached_property
@@ -117,6 +117,8 @@ class Block:
         return root if self.wishart_tau is None and not self.orthonormal else self.to_user @ root
 
     def _described_root(self, theta: Floats) -> Floats:
+        if self.size == 1:
+            return np.exp(theta)[:, :, None]
         root = np.zeros((len(theta), self.size, self.size))
         remaining = np.exp(theta[:, : self.size])
         for position, (column, row) in enumerate(self.pairs, self.size):
@@ -143,24 +145,21 @@ class Block:
         root /= sd[:, :, None]
         return np.column_stack([sd, *(np.einsum("nj,nj->n", root[:, one], root[:, two]) for one, two in self.pairs)])
 
-    def log_prior(self, theta: Floats) -> Floats:
-        """The prior density of this block's part of θ: that of Σ, times |∂Σ/∂θ|."""
-        size = self.size
-        if size == 1 and self.wishart_tau is None:
-            return self.sd_priors[0]._log_density(np.exp(theta[:, 0])) + theta[:, 0]
-        log_sd = theta[:, :size].sum(axis=1)
-        log_complement = 2.0 * (math.log(2.0) - np.logaddexp(theta[:, size:], -theta[:, size:]))  # log(1 - tanh²)
-        jacobian = (size + 1) * log_sd + log_complement @ np.array([(size - column) / 2 for column, _ in self.pairs])
-        log_determinant = 2.0 * log_sd + log_complement.sum(axis=1)
-        if self.wishart_tau is not None:
-            df, tau = size + 1, self.wishart_tau
-            constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
-            trace = np.sum(np.linalg.inv(self.user_root(theta)) ** 2, axis=(1, 2))
-            return np.asarray(jacobian + constant - (df + size + 1) / 2 * log_determinant - trace / (2.0 * tau))
-        density = self.correlation_prior._log_density(log_complement.sum(axis=1), size)
-        for column, prior in enumerate(self.sd_priors):
-            density += prior._log_density(np.exp(theta[:, column]))
-        return np.asarray(jacobian + density - size * log_sd)
+    @cached_property
+    def _jacobian_powers(self) -> Floats:
+        """|∂R/∂θ|, for the correlation matrix R, is the product of these powers of 1 - tanh² θ."""
+        return np.array([(self.size - column) / 2 for column, _ in self.pairs])
+
+    def joint_log_prior(self, theta: Floats) -> Floats:
+        """The prior density of its elements of θ that have no prior of their own, with the Jacobian."""
+        size, log_complement = self.size, FisherZ().log_slope(theta[:, self.size :])
+        jacobian, log_determinant = np.dot(log_complement, self._jacobian_powers), log_complement.sum(axis=1)
+        if self.wishart_tau is None:
+            return np.asarray(jacobian + self.correlation_prior._log_density(log_determinant, size))
+        df, tau, log_sd = size + 1, self.wishart_tau, theta[:, :size].sum(axis=1)
+        constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
+        trace = np.sum(np.linalg.inv(self.user_root(theta)) ** 2, axis=(1, 2))
+        return np.asarray(jacobian + constant - df * (log_determinant + log_sd) - trace / (2.0 * tau))
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         """The prior distribution function of each SD and correlation, at values (N, k) like those of `natural`.
@@ -184,45 +183,24 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Dispersion:
-    """The family's scale, dispersion ** power. The prior is on the scale if `on_scale`, and else on the dispersion."""
-
-    name: str
-    power: float
-    typical: float
-    prior: Positive
-    on_scale: bool
-
-    def log_prior(self, log_dispersion: Floats) -> Floats:
-        power = self.power if self.on_scale else 1.0
-        return self.prior._log_density(np.exp(power * log_dispersion)) + power * log_dispersion + math.log(abs(power))
-
-    @cached_property
-    def start(self) -> float:
-        """The log of `typical`, moved as `Block.start` is."""
-        return _allowed(math.log(self.typical), self.log_prior)
-
-    def prior_probability(self, scale: Floats) -> Floats:
-        """The prior distribution function of the scale."""
-        if self.on_scale or self.power == 1.0:
-            return self.prior._distribution(scale)
-        return 1.0 - self.prior._distribution(scale ** (1.0 / self.power))
-
-    def describe_prior(self) -> str:
-        return repr(self.prior) if self.on_scale or self.power == 1.0 else f"1/sqrt({self.name}) ~ {self.prior!r}"
-
-
-@dataclass(frozen=True)
 class VarianceParameters:
     """All of θ. Lists by factor follow the formula's order of grouping factors."""
 
     blocks: tuple[Block, ...]
-    dispersion: Dispersion | None
+    auxiliary: tuple[Parameter, ...]
+
+    @cached_property
+    def elements(self) -> tuple[Parameter, ...]:
+        return (*(parameter for block in self.blocks for parameter in block.parameters), *self.auxiliary)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        scale = () if self.dispersion is None else (self.dispersion.name,)
-        return (*(name for block in self.blocks for name in block.names), *scale)
+        return tuple(parameter.name for parameter in self.elements)
+
+    @cached_property
+    def auxiliary_span(self) -> slice:
+        """The family's part of θ."""
+        return slice(len(self.names) - len(self.auxiliary), len(self.names))
 
     @cached_property
     def parts(self) -> list[tuple[Block, slice]]:
@@ -237,16 +215,12 @@ class VarianceParameters:
 
     @cached_property
     def is_logarithm(self) -> Booleans:
-        """Which elements of θ are logs of an SD or of the dispersion."""
-        flags = np.ones(len(self.names), dtype=bool)
-        for block, part in self.parts:
-            flags[part.start + block.size : part.stop] = False
-        return flags
+        """Which elements of θ are logs of an SD or of a dispersion."""
+        return np.array([parameter.transform == Logarithm() for parameter in self.elements], dtype=bool)
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        scale = [] if self.dispersion is None else [self.dispersion.start]
-        return np.concatenate([*(block.start for block in self.blocks), scale])
+        return np.concatenate([*(block.start for block in self.blocks), [one.start for one in self.auxiliary]])
 
     def without_far_slopes(self, theta: Floats) -> Floats:
         """θ with next to no variance in the slopes whose covariates are far from zero."""
@@ -264,11 +238,13 @@ class VarianceParameters:
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
         """The box outside which floating point cannot tell a covariance from a singular or an infinite one."""
-        centre = np.where(self.is_logarithm, self.typical(), 0.0)
-        reach = np.where(self.is_logarithm, 60.0, 12.0 + np.abs(self.typical()))
-        return centre - reach, centre + reach
+        ends = [one.transform.limits(start) for one, start in zip(self.elements, self.typical(), strict=True)]
+        lower, upper = np.reshape(ends, (-1, 2)).T
+        return lower, upper
 
     def _by_factor(self, matrices: list[Floats], batch: tuple[int, ...]) -> list[Floats]:
+        if len(matrices) == len(self.widths):
+            return matrices
         joined = [np.zeros((*batch, width, width)) for width in self.widths]
         for block, matrix in zip(self.blocks, matrices, strict=True):
             joined[block.factor][..., block.span, block.span] = matrix
@@ -289,26 +265,39 @@ class VarianceParameters:
 
     def scale(self, theta: Floats) -> Floats:
         """`sigma`, `alpha` or `kappa`, (N,). Ones for a family with none."""
-        return np.ones(len(theta)) if self.dispersion is None else np.exp(self.dispersion.power * theta[:, -1])
+        return self.auxiliary_values(theta)[0] if self.auxiliary else np.ones(len(theta))
+
+    def auxiliary_values(self, theta: Floats) -> Floats:
+        """The family's k parameters as its methods take them, (k, N)."""
+        values = [one.natural(column) for one, column in zip(self.auxiliary, theta.T[self.auxiliary_span], strict=True)]
+        return np.array(values).reshape(len(values), len(theta))
 
     def natural(self, theta: Floats) -> Floats:
         """The parameters as users see them, (N, d), in the order of `names`."""
-        scale = theta[:, :0] if self.dispersion is None else self.scale(theta)
-        return np.column_stack([*(block.natural(theta[:, part]) for block, part in self.parts), scale])
+        return np.hstack(
+            [*(block.natural(theta[:, part]) for block, part in self.parts), self.auxiliary_values(theta).T]
+        )
+
+    @cached_property
+    def _priors(self) -> tuple[IndependentPrior, list[tuple[Block, slice]]]:
+        joint = [(block, part) for block, part in self.parts if any(one.prior is None for one in block.parameters)]
+        return IndependentPrior(self.elements), joint
 
     def log_prior(self, theta: Floats) -> Floats:
         """The normalised prior density of θ, (N,)."""
-        total = np.zeros(len(theta)) if self.dispersion is None else self.dispersion.log_prior(theta[:, -1])
-        for block, part in self.parts:
-            total += block.log_prior(theta[:, part])
+        independent, joint = self._priors
+        total = independent.log_density(theta)
+        for block, part in joint:
+            total += block.joint_log_prior(theta[:, part])
         return total
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, at values (N, d) like those of `natural`."""
-        scale = natural[:, :0] if self.dispersion is None else self.dispersion.prior_probability(natural[:, -1])
-        return np.column_stack([*(block.prior_probabilities(natural[:, part]) for block, part in self.parts), scale])
+        blocks = (block.prior_probabilities(natural[:, part]) for block, part in self.parts)
+        own = map(Parameter.prior_probability, self.auxiliary, natural.T[self.auxiliary_span])
+        return np.column_stack([natural[:, :0], *blocks, *own])
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
         words = {name: text for block in self.blocks for name, text in block.describe_priors().items()}
-        return words if self.dispersion is None else {**words, self.dispersion.name: self.dispersion.describe_prior()}
+        return words | {parameter.name: parameter.describe_prior() for parameter in self.auxiliary}

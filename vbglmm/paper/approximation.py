@@ -52,8 +52,7 @@ def sample_theta(parameters: Parameters, factors: Factors, scale: float | None) 
         one._from_uniform(uniform[:, part]) for one, (_, part) in zip(factors.precisions, variance.parts, strict=True)
     ]
     theta = to_theta(parameters, draws, scale, _POINTS)
-    if variance.dispersion is not None:
-        theta[:, -1] += _KNOWN * (uniform[:, -1] - 0.5)
+    theta[:, variance.auxiliary_span] += _KNOWN * (uniform[:, variance.auxiliary_span] - 0.5)
     return make_blend(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True), len(factors.beta_mean))
 
 
@@ -68,8 +67,7 @@ def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effec
     """Put the parts together. The last of `factors.history` is the bound."""
     lower = np.asarray(np.linalg.cholesky(factors.beta_precision))
     population = collect_population(blend, factors.beta_mean[None], lower[None])
-    dispersion = parameters.variance.dispersion
-    notes = () if dispersion is None else (f"{dispersion.name} was given, not estimated.",)
+    notes = tuple(f"{parameter.name} was given, not estimated." for parameter in parameters.variance.auxiliary)
     diagnostics = factors.diagnostics | {"solver": solver}
     elbo = float(factors.history[-1])
     return Posterior(parameters, population, effects, elbo, factors.history, factors.problems, notes, diagnostics)

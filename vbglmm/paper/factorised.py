@@ -68,8 +68,8 @@ def to_theta(parameters: Parameters, precisions: list[Floats], scale: float | No
     columns = [
         block.unconstrain(np.asarray(np.linalg.inv(Q))) for block, Q in zip(variance.blocks, precisions, strict=True)
     ]
-    if variance.dispersion is not None and scale is not None:
-        columns.append(np.full((count, 1), math.log(scale) / variance.dispersion.power))
+    if scale is not None:
+        columns.append(np.full((count, 1), variance.auxiliary[0].unconstrain(scale)))
     return np.hstack([np.empty((count, 0)), *columns])
 
 

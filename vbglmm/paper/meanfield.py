@@ -44,15 +44,15 @@ def _try(problem: Factorised, theta: Floats, near: _Trial | None, tolerance: flo
         value += 0.5 * (prior.df * np.linalg.slogdet(precision)[1] - np.vdot(inverse_scale, precision))
         slopes = variances.derivatives[block.factor][:, block.span, block.span]
         gradient += 0.5 * np.tensordot(slopes, prior.df * np.linalg.inv(precision) - inverse_scale)
-    return _Trial(solution, float(value), gradient[: len(gradient) - (variance.dispersion is not None)])
+    return _Trial(solution, float(value), gradient[: variance.auxiliary_span.start])
 
 
 def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, Alpha]:
     """Maximise the bound by BFGS, from a curvature that treats the levels as independent."""
     variance, inner = problem.parameters.variance, 0.01 * settings.tolerance
     theta = variance.typical()
-    if variance.dispersion is not None and settings.scale is not None:
-        theta[-1] = np.log(settings.scale) / variance.dispersion.power
+    if settings.scale is not None:
+        theta[variance.auxiliary_span] = variance.auxiliary[0].unconstrain(settings.scale)
     try:
         best = _try(problem, theta, None, 1e-2)
     except NotPositiveDefiniteError:

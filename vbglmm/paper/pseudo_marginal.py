@@ -59,7 +59,7 @@ class _Target:
         self.codes = np.require(model.factors[0].codes, np.int32, ["C", "W"])
         self.values = np.require(model.working_values(0), float, ["C", "W"])
         self.X = model.X.toarray() if model.X.nnz > 0.3 * math.prod(model.X.shape) else model.X
-        self._known = None if self.parameters.variance.dispersion else self._at_scale(1.0)
+        self._known = None if self.parameters.variance.auxiliary else self._at_scale(1.0)
 
     def _at_scale(self, scale: float) -> tuple[Data, float]:
         family, response = self.parameters.family, self.model.response

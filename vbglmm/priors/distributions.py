@@ -47,9 +47,10 @@ class LKJ(Distribution):
     shape: float = 1.0
 
     def _log_density(self, log_determinant: Floats, size: int) -> Floats:
-        partners = np.arange(size - 1, 0, -1)
-        beta = self.shape + (partners - 1) / 2
-        normaliser = float(partners @ ((2 * beta - 1) * math.log(2) + special.betaln(beta, beta)))
+        normaliser = 0.0
+        for partners in range(1, size):
+            beta = self.shape + (partners - 1) / 2
+            normaliser += partners * ((2 * beta - 1) * math.log(2) + 2 * math.lgamma(beta) - math.lgamma(2 * beta))
         return (self.shape - 1.0) * log_determinant - normaliser
 
     def _distribution(self, correlation: Floats, size: int) -> Floats:

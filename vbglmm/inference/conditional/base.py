@@ -90,8 +90,8 @@ class Conditional(ABC):
         for number, moment in enumerate(second_moments):
             gradient += 0.5 * self.pattern.shapes[number][0] * variances.log_determinant_slopes[number]
             gradient -= 0.5 * variances.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
-        if (dispersion := self.parameters.variance.dispersion) is not None:
-            gradient[-1] += dispersion.power * scale_slope
+        variance = self.parameters.variance
+        gradient[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
         return gradient
 
     def information(self, variances: Variances, marginals: list[Floats]) -> Floats:
@@ -106,7 +106,7 @@ class Conditional(ABC):
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
             derivative = variances.derivatives[number].reshape(len(information), -1)
             information += 0.5 * derivative @ products @ derivative.T
-        if self.parameters.variance.dispersion is not None:
+        if self.parameters.variance.auxiliary:
             information[-1, -1] += self.parameters.family.dispersion_information(self.layout.response, variances.scale)
         return information
 

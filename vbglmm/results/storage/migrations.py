@@ -1,5 +1,6 @@
 """Brings what an earlier release wrote up to the present format, one version at a time."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,3 +31,7 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
         to_user = np.eye(len(block["columns"]))
         to_user[0] -= block.pop("centre")
         block |= {"to_user": to_user, "orthonormal": False}
+    parameters["auxiliary"] = []  # a family had at most one parameter
+    if scale := parameters.pop("dispersion"):
+        scale["prior_on_power"] = scale.pop("prior_on_scale")
+        parameters["auxiliary"].append(scale | {"transform": "Logarithm", "typical": math.log(scale["typical"])})

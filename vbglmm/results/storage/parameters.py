@@ -9,9 +9,10 @@ import numpy as np
 from vbglmm.families import get_family
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
-from vbglmm.model.variance import Block, Dispersion, VarianceParameters
+from vbglmm.model.variance import Block, VarianceParameters
 from vbglmm.priors import LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
 from vbglmm.priors.distributions import Distribution
+from vbglmm.priors.parameter import Parameter, Transform
 from vbglmm.results.storage.archive import Archive
 
 _DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal)}
@@ -39,11 +40,10 @@ def read_priors(stored: Mapping[str, Any]) -> Priors:
 
 
 def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]:
-    fixed, dispersion = parameters.fixed, parameters.variance.dispersion
     return {
         "family": parameters.family.name,
         "link": parameters.family.link,
-        "fixed": write_fixed(archive, fixed),
+        "fixed": write_fixed(archive, parameters.fixed),
         "blocks": [
             {
                 "factor": block.factor,
@@ -59,15 +59,19 @@ def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]
             }
             for block in parameters.variance.blocks
         ],
-        "dispersion": dispersion
-        and {
-            "name": dispersion.name,
-            "power": dispersion.power,
-            "typical": dispersion.typical,
-            "prior": _write_distribution(dispersion.prior),
-            "prior_on_scale": dispersion.on_scale,
-        },
+        "auxiliary": [_write_parameter(parameter) for parameter in parameters.variance.auxiliary],
     }
+
+
+def _write_parameter(parameter: Parameter) -> dict[str, Any]:
+    prior = parameter.prior and _write_distribution(parameter.prior)
+    return asdict(parameter) | {"transform": type(parameter.transform).__name__, "prior": prior}
+
+
+def _read_parameter(stored: Mapping[str, Any]) -> Parameter:
+    transforms: dict[str, Any] = {kind.__name__: kind for kind in Transform.__subclasses__()}
+    prior = stored["prior"] and _read_distribution(stored["prior"])
+    return Parameter(**{**stored, "transform": transforms[stored["transform"]](), "prior": prior})
 
 
 def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
@@ -91,7 +95,6 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
-    scale = stored["dispersion"]
     blocks = tuple(
         Block(
             factor=block["factor"],
@@ -107,8 +110,6 @@ def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
         )
         for block in stored["blocks"]
     )
-    dispersion = scale and Dispersion(
-        scale["name"], scale["power"], scale["typical"], _read_distribution(scale["prior"]), scale["prior_on_scale"]
-    )
+    auxiliary = tuple(map(_read_parameter, stored["auxiliary"]))
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(blocks, dispersion))
+    return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(blocks, auxiliary))

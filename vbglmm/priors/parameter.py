@@ -1,0 +1,144 @@
+"""One element of θ: its name, the transform that frees it from its constraints, and its prior."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.priors.distributions import HalfT, Positive
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    """A rising map from the real line onto a parameter's range."""
+
+    @abstractmethod
+    def constrain(self, theta: Floats) -> Floats:
+        """The map itself."""
+
+    @abstractmethod
+    def unconstrain(self, value: Floats) -> Floats:
+        """Its inverse."""
+
+    @abstractmethod
+    def log_slope(self, theta: Floats) -> Floats:
+        """The log of its derivative."""
+
+    @abstractmethod
+    def limits(self, start: float) -> tuple[float, float]:
+        """The interval of θ outside which floating point gives out."""
+
+
+class Logarithm(Transform):
+    """For an SD or a dispersion: something positive that may well be next to zero."""
+
+    def constrain(self, theta: Floats) -> Floats:
+        return np.exp(theta)
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return np.log(value)
+
+    def log_slope(self, theta: Floats) -> Floats:
+        return theta
+
+    def limits(self, start: float) -> tuple[float, float]:
+        return start - 60.0, start + 60.0
+
+
+class FisherZ(Transform):
+    """For a correlation."""
+
+    def constrain(self, theta: Floats) -> Floats:
+        return np.tanh(theta)
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return np.arctanh(value)
+
+    def log_slope(self, theta: Floats) -> Floats:
+        return 2.0 * (math.log(2.0) - np.logaddexp(theta, -theta))
+
+    def limits(self, start: float) -> tuple[float, float]:
+        return -12.0 - abs(start), 12.0 + abs(start)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """With t = transform.constrain(θ), the parameter called `name` is t ** power. `typical` is a likely θ.
+
+    The `prior` is on t, or on the parameter itself if `prior_on_power`. It is None where several elements have a joint
+    prior, which their owner then supplies. The negative binomial's `alpha` has the power -2, so that t is like an SD.
+    """
+
+    name: str
+    transform: Transform
+    prior: Positive | None
+    typical: float
+    power: float = 1.0
+    prior_on_power: bool = False
+
+    def natural(self, theta: Floats) -> Floats:
+        """The parameter as users see it."""
+        return self.transform.constrain(theta) ** self.power
+
+    def unconstrain(self, natural: float) -> float:
+        """The θ at which it has this value."""
+        return float(self.transform.unconstrain(np.array(natural ** (1.0 / self.power))))
+
+    def log_prior(self, theta: Floats) -> Floats:
+        """The density of θ."""
+        assert self.prior is not None
+        value, jacobian = self.transform.constrain(theta), self.transform.log_slope(theta)
+        if self.prior_on_power:
+            value, jacobian = value**self.power, jacobian + (self.power - 1.0) * np.log(value)
+        return self.prior._log_density(value) + jacobian + self.prior_on_power * math.log(abs(self.power))
+
+    @cached_property
+    def start(self) -> float:
+        """The nearest θ to `typical`, in steps of a half, at which the log prior is within 30 nats of its best."""
+        if self.prior is None:
+            return self.typical
+        grid = self.typical + np.arange(-80, 81) / 2
+        values = self.log_prior(grid)
+        return float(np.clip(self.typical, *grid[np.flatnonzero(values >= values.max() - 30.0)[[0, -1]]]))
+
+    def prior_probability(self, natural: Floats) -> Floats:
+        """The prior distribution function of the parameter as users see it."""
+        assert self.prior is not None
+        power = 1.0 if self.prior_on_power else self.power
+        below = self.prior._distribution(natural ** (1.0 / power))
+        return below if power > 0.0 else 1.0 - below
+
+    def describe_prior(self) -> str:
+        if self.prior_on_power or self.power == 1.0:
+            return repr(self.prior)
+        subject = {-2.0: "1/sqrt({})", 2.0: "sqrt({})"}.get(self.power, f"{{}}^{1.0 / self.power:g}")
+        return f"{subject.format(self.name)} ~ {self.prior!r}"
+
+
+class IndependentPrior:
+    """The sum of the log priors of those parameters that have their own. Half-t SDs, the default, are taken at once."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self._others: list[tuple[int, Parameter]] = []
+        self._constant = 0.0
+        self._counted, self._exponents, self._log_knees = np.zeros((3, len(parameters)))
+        for place, parameter in enumerate(parameters):
+            prior = parameter.prior
+            if isinstance(prior, HalfT) and parameter.transform == Logarithm() and not parameter.prior_on_power:
+                self._constant += float(prior._log_density(np.zeros(())))
+                self._counted[place], self._exponents[place] = 1.0, (prior.df + 1.0) / 2
+                self._log_knees[place] = math.log(prior.scale * math.sqrt(prior.df))
+            elif prior is not None:
+                self._others.append((place, parameter))
+
+    def log_density(self, theta: Floats) -> Floats:
+        """(N,), for θ of shape (N, d)."""
+        tails = np.logaddexp(0.0, 2.0 * (theta - self._log_knees))
+        total = np.dot(theta, self._counted) - np.dot(tails, self._exponents) + self._constant
+        for place, parameter in self._others:
+            total += parameter.log_prior(theta[:, place])
+        return np.asarray(total)
