@@ -12,7 +12,7 @@ import numpy as np
 from vbglmm._jit.threads import blas_threads
 from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.inference.conditional.iterated import MOST_FREE_EFFECTS
+from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
 from vbglmm.inference.finish.caveats import add_caveats, shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.finish.skew import correct_skew
@@ -24,7 +24,7 @@ from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
-from vbglmm.paper.factorised import Factors
+from vbglmm.paper.factorised import Marginals
 from vbglmm.paper.recombine import fit_recombined
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.partition import pilot_sample
@@ -43,12 +43,12 @@ _MIN_GAIN = 1.0  # nats of evidence
 class Outcome:
     """A posterior, and its random effects as the rows' `home` keeps them.
 
-    The posterior of a Dask DataFrame has only its first piece's effects. `factors` are those of the paper's methods.
+    The posterior of a Dask DataFrame has only its first piece's effects. `marginals` are those of the paper's methods.
     """
 
     posterior: Posterior
     effects: list[Handle]
-    factors: Factors | None = None
+    marginals: Marginals | None = None
 
 
 def infer(
@@ -137,23 +137,23 @@ def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects,
     method, solver, seed = options.method, options.solver, options.seed
     if isinstance(method, Structured):
         sample = None if method.thorough else pilot_sample(model, seed)
-        posterior, factors = fit_structured(model, solver, method.thorough, seed, report, sample), None
+        posterior, marginals = fit_structured(model, solver, method.thorough, seed, report, sample), None
         posterior = correct_skew(model, posterior, solver, report)
     else:
-        posterior, factors = approximation.fit_paper(model, method, solver, seed, report)
-    return posterior.effects, Outcome(posterior, [], factors)
+        posterior, marginals = approximation.fit_paper(model, method, solver, seed, report)
+    return posterior.effects, Outcome(posterior, [], marginals)
 
 
 def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     """Make every finishing check, over all the groups' effects. Give its warning, and add its note."""
-    posterior, factors = outcome.posterior, outcome.factors
+    posterior, marginals = outcome.posterior, outcome.marginals
     parameters, population, shapes = posterior.parameters, posterior.population, posterior.effects.pattern.shapes
-    if factors is not None:
-        measure = partial(approximation.variance_information, parameters, factors)
+    if marginals is not None:
+        measure = partial(approximation.variance_information, parameters, marginals)
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
-        return approximation.add_cautions(posterior, factors, information)
+        return approximation.add_cautions(posterior, marginals, information)
     shifts = Counter[str]()
-    if len(shapes) > 1 or any(width > MOST_FREE_EFFECTS for _, width in shapes):  # else no effect is Gaussian
+    if len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes):  # else no effect is Gaussian
         _, shifts = rows.total(
             lambda model, own: (None, shrinkage(model, population, own)), parameters, outcome.effects
         )

@@ -14,7 +14,7 @@ from vbglmm._jit.threads import serial
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
 from vbglmm.inference.conditional.iterated import make_conditional
-from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.sweep import Averaging, sweeper
 from vbglmm.inference.sweep.layout import Layout, arrange
 
@@ -22,9 +22,9 @@ from vbglmm.inference.sweep.layout import Layout, arrange
 def solve(model, theta, solver="blocks", averaging=None):
     conditional = make_conditional(model.parameters, arrange(model), solver)
     if averaging is not None:
-        conditional.averaging = averaging
-    variances = expand(model.parameters.variance, np.array([theta], dtype=float))[0]
-    return conditional.solve(variances, model.parameters.fixed.prior, None, 1e-6)
+        conditional = conditional.with_averaging(averaging)
+    hyper = hyperparameters_at(model.parameters.variance, np.array([theta], dtype=float))[0]
+    return conditional.solve(hyper, model.parameters.fixed.prior, None, 1e-6)
 
 
 def simulate(family, link=None, groups=40, rows=4):

@@ -239,7 +239,7 @@ def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
 
 
 def test_an_unfinished_iteration_is_reported(monkeypatch):
-    monkeypatch.setattr(iterated, "_MOST_JOINT_STEPS", 0)
+    monkeypatch.setattr(iterated, "_MAX_JOINT_STEPS", 0)
     monkeypatch.setattr(iterated.IteratedConditional, "_alternate", lambda self, visit, *_: visit)
     with pytest.warns(vbglmm.ConvergenceWarning, match="did not converge"):
         fit = vbglmm.fit(

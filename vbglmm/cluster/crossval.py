@@ -34,7 +34,7 @@ _DIFFERENT = (
 
 
 @dataclass(frozen=True)
-class _Units:
+class _DaskUnits:
     """The groups that are held out. Each piece has `numbers` among the `labels`, in the order of the groups' keys."""
 
     labels: pd.Index
@@ -129,17 +129,19 @@ def _checksum(division: Division, rows: pd.DataFrame) -> int:
     return checksum(response_table(division.design(rows)).assign(unit=rows[KEY].to_numpy()))
 
 
-def _read_units(engine: DaskEngine, division: Division, frames: Sequence[Handle]) -> _Units:
+def _read_units(engine: DaskEngine, division: Division, frames: Sequence[Handle]) -> _DaskUnits:
     if division.outer is None:
         keys: list[Keys] = engine.gather(lambda rows: np.unique(rows[KEY]), frames)
         ordered = np.sort(np.concatenate(keys))
-        return _Units(pd.RangeIndex(len(ordered), name=division.name), [np.searchsorted(ordered, own) for own in keys])
+        return _DaskUnits(
+            pd.RangeIndex(len(ordered), name=division.name), [np.searchsorted(ordered, own) for own in keys]
+        )
     outer = division.specification.groupings[division.outer]
     alone = replace(division.specification, groupings=(outer,))
     groups = engine.gather(lambda rows: Groups.of(replace(division, specification=alone).design(rows)), frames)
     [labels], numbers = all_levels(alone, groups)
     by_key = [own[np.argsort(level_keys(each.levels[0]))] for each, [own] in zip(groups, numbers, strict=True)]
-    return _Units(labels.rename(outer.name), by_key)
+    return _DaskUnits(labels.rename(outer.name), by_key)
 
 
 def _units(rows: pd.DataFrame) -> Integers:

@@ -16,10 +16,10 @@ from vbglmm.cluster.division import KEY
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.shuffle import join
-from vbglmm.inference.conditional.prior import expand
-from vbglmm.inference.finish.collect import collect_effects, make_blend
+from vbglmm.inference.conditional.prior import hyperparameters_at
+from vbglmm.inference.finish.collect import collect_effects, make_interpolator
 from vbglmm.inference.finish.skew import correct_skew
-from vbglmm.inference.objective import TOLERANCE, Snapshot
+from vbglmm.inference.objective import TOLERANCE, ConditionalSummary
 from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model.fixed import FixedEffects, GaussianPrior
@@ -45,19 +45,19 @@ class _Informed(FixedEffects):
 def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
-    anchor, pattern = effects.central, effects.pattern
+    cell, pattern = effects.central, effects.pattern
     if parameters.family.name == "gaussian" or not len(job.reach):
         return posterior
-    root = parameters.fixed.to_user @ effects.factorizations[anchor].fixed_root()
+    root = parameters.fixed.to_user @ effects.factorizations[cell].fixed_root()
     if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:
         return posterior
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
     if not count:
         return posterior
     if count <= _MAX_ROWS:
-        lower, mean = effects.factorizations[anchor].fixed_precision_root(), effects.mean[anchor][pattern.fixed_span]
-        [variances] = expand(parameters.variance, effects.anchors.theta[anchor, None])
-        request = Request(variances, mean, GaussianPrior(mean, lower @ lower.T, 0.0))
+        lower, mean = effects.factorizations[cell].fixed_precision_root(), effects.mean[cell][pattern.fixed_span]
+        [hyper] = hyperparameters_at(parameters.variance, effects.support.theta[cell, None])
+        request = Request(hyper, mean, GaussianPrior(mean, lower @ lower.T, 0.0))
         chosen, others = engine.total(partial(_split_off, job, request, TOLERANCE / len(frames)), frames, flags)
         [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
         if corrected is not None:
@@ -78,7 +78,7 @@ def _split_off(
 ) -> tuple[pd.DataFrame, SiteSums]:
     """The chosen rows, and the others' site."""
     if chosen.all():
-        return rows, SiteSums.zeros(1, len(request.centre), len(request.variances.theta))
+        return rows, SiteSums.zeros(1, len(request.centre), len(request.hyper.theta))
     return rows[chosen], solve_piece(job.setting, [request], tolerance, job.lay_out(rows[~chosen]))[1]
 
 
@@ -86,7 +86,7 @@ def _correct(
     job: Job, request: Request, others: SiteSums, posterior: Posterior, *chosen: pd.DataFrame
 ) -> Posterior | None:
     """The posterior with its warps, or None if the chosen groups cannot be solved."""
-    fixed, centre, theta = job.parameters.fixed, request.centre, request.variances.theta[None]
+    fixed, centre, theta = job.parameters.fixed, request.centre, request.hyper.theta[None]
     precision = fixed.prior.precision + others.curvature[0]
     slope = others.slope[0] - fixed.prior.precision @ (centre - fixed.prior.mean)
     prior = GaussianPrior(centre + np.linalg.solve(precision, slope), precision, 0.0)
@@ -94,12 +94,14 @@ def _correct(
     job, rows = replace(job, parameters=replace(job.parameters, fixed=informed)), join(*chosen)
     conditional = job.setting.conditional(job.lay_out(rows))
     try:
-        solution = conditional.solve(request.variances, prior, None, TOLERANCE / 10)
+        solution = conditional.solve(request.hyper, prior, None, TOLERANCE / 10)
     except NotPositiveDefiniteError:
         return None
     if others.failed[0] or not solution.converged:
         return None
-    blend = make_blend(theta, np.ones(1), theta, len(centre))
-    effects = collect_effects(blend, [Snapshot.of(solution)], conditional.pattern, job.parameters.variance.to_user)
+    interpolator = make_interpolator(theta, np.ones(1), theta, len(centre))
+    effects = collect_effects(
+        interpolator, [ConditionalSummary.of(solution)], conditional.pattern, job.parameters.variance.to_user
+    )
     corrected = correct_skew(job.model(rows), replace(posterior, effects=effects), job.options.solver, lambda: None)
     return replace(corrected, effects=posterior.effects)

@@ -50,11 +50,11 @@ class Estimate:
             deviation[:, place] = (values - mean) / np.exp(transform.log_slope(theta[place]))
         theta_covariance = (deviation.T * weights) @ deviation
 
-        # Given θ, the mean of β is its anchor's intercept plus a slope times θ.
-        anchors = len(population.beta_mean)
-        shares = np.bincount(population.anchor, weights, anchors)
-        offsets = population.theta - population.anchors.theta[population.anchor]
-        means = population.beta_mean[population.anchor] + offsets @ population.beta_slope.T
+        # Given θ, the mean of β is its support point's intercept plus a slope times θ.
+        cells = len(population.beta_mean)
+        shares = np.bincount(population.cell, weights, cells)
+        offsets = population.theta - population.support.theta[population.cell]
+        means = population.beta_mean[population.cell] + offsets @ population.beta_slope.T
         beta = weights @ means
         scale = np.sqrt(theta_covariance.diagonal())
         crossed = (deviation.T * weights) @ (means - beta) / scale[:, None]

@@ -15,7 +15,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.nesting import Level, find_chain, merged_level, run_starts
 from vbglmm.crossval.shard import Shard
-from vbglmm.inference.conditional.prior import Variances, expand
+from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.model import Factor, Model
 from vbglmm.pieces.partition import is_nested, rows_by_piece
 
@@ -99,11 +99,11 @@ class Holdout:
         parts = self._map(lambda shard: [shard.differentiate(*one)[0] for one in values], self._undivided)
         return np.asarray(np.sum([np.zeros_like(points), *parts], axis=0))
 
-    def _expand(self, points: Floats) -> list[tuple[Floats, Variances, list[Floats]]]:
-        """Each point's β, its `Variances`, and the roots of its factors' covariances."""
+    def _expand(self, points: Floats) -> list[tuple[Floats, Hyperparameters, list[Floats]]]:
+        """Each point's β, its `Hyperparameters`, and the roots of its factors' covariances."""
         variance, columns = self.model.parameters.variance, self.model.X.shape[1]
-        variances, roots = expand(variance, points[:, columns:]), variance.roots(points[:, columns:])
-        return [(point[:columns], variances[k], [root[k] for root in roots]) for k, point in enumerate(points)]
+        hyper, roots = hyperparameters_at(variance, points[:, columns:]), variance.roots(points[:, columns:])
+        return [(point[:columns], hyper[k], [root[k] for root in roots]) for k, point in enumerate(points)]
 
     @cached_property
     def _undivided(self) -> list[Shard]:

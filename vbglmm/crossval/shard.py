@@ -11,8 +11,8 @@ from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.quadrature import ROUGH, Accuracy, Expectations, Quadrature
 from vbglmm.families import Coefficients
 from vbglmm.families.base import Scale
-from vbglmm.inference.conditional.prior import Variances
-from vbglmm.model import Factor, Model
+from vbglmm.inference.conditional.prior import Hyperparameters
+from vbglmm.model import Factor, Model, linear_predictor
 
 
 class Shard:
@@ -64,35 +64,33 @@ class Shard:
             np.full(len(self.units), -np.inf),
         )
         for k, beta in enumerate(draws.beta):
-            eta = self.X @ beta + self.offset
-            for number in self.crossing:
-                factor = self.factors[number]
-                eta += np.einsum("ij,ij->i", factor.values, draws.effects[number][k][factor.codes])
+            terms = ((self.factors[f].codes, self.factors[f].values, draws.effects[f][k]) for f in self.crossing)
+            eta = linear_predictor(self.X, beta, self.offset, terms)
             total = np.logaddexp(
                 total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), Accuracy(nodes))[0]
             )
         return np.asarray(total - np.log(len(draws.beta)))
 
     def differentiate(
-        self, beta: Floats, variances: Variances, roots: list[Floats]
+        self, beta: Floats, hyper: Hyperparameters, roots: list[Floats]
     ) -> tuple[Floats, list[Floats], Floats]:
         """The gradient of the marginal log-likelihood in (β, θ), the levels' loadings, and the rows' curvatures."""
-        _, scale_slope, loadings, found = self._integrate(self.X @ beta + self.offset, roots, variances.scale, ROUGH)
-        by_theta = np.zeros(len(variances.theta))
+        _, scale_slope, loadings, found = self._integrate(self.X @ beta + self.offset, roots, hyper.scale, ROUGH)
+        by_theta = np.zeros(len(hyper.theta))
         for level, moment in zip(self.levels, found.moments, strict=True):
             excess = moment.sum(axis=0) - len(moment) * np.eye(moment.shape[1])
             for factor, span in level.spans:  # Fisher's identity: the posterior mean of ∂ log N(b; Q⁻¹)
                 surplus = roots[factor] @ excess[span, span] @ roots[factor].T
-                by_theta -= 0.5 * np.einsum("dij,ij->d", variances.derivatives[factor], surplus)
+                by_theta -= 0.5 * np.einsum("dij,ij->d", hyper.derivatives[factor], surplus)
         variance = self.parameters.variance
         by_theta[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
         return np.append(found.slope @ self.X, by_theta), loadings, np.maximum(found.curvature, 0.0)
 
     def measure(
-        self, beta: Floats, variances: Variances, roots: list[Floats], reference: Floats | None
+        self, beta: Floats, hyper: Hyperparameters, roots: list[Floats], reference: Floats | None
     ) -> dict[str, Floats]:
         """This shard's part of the fields of a `Measure`."""
-        gradient, loadings, weights = self.differentiate(beta, variances, roots)
+        gradient, loadings, weights = self.differentiate(beta, hyper, roots)
         if reference is None:
             return {"gradient": gradient, **self._information(loadings, weights)}
         distance = np.abs(self.X @ (beta - reference))

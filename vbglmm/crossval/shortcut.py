@@ -14,7 +14,7 @@ import numpy as np
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.crossval.estimates import Estimate, LeftOut
 from vbglmm.crossval.holdout import Measure
-from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
 
@@ -167,7 +167,7 @@ def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:
 
 def _prior_slopes(parameters: Parameters, points: Floats) -> Floats:
     prior, (beta, theta) = parameters.fixed.prior, np.split(points, [len(parameters.fixed.names)], axis=1)
-    by_theta = np.array([one.log_prior_slope for one in expand(parameters.variance, theta)])
+    by_theta = np.array([one.log_prior_slope for one in hyperparameters_at(parameters.variance, theta)])
     return np.hstack([(prior.mean - beta) @ prior.precision, by_theta])
 
 

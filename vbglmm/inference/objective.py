@@ -9,8 +9,9 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
-from vbglmm.inference.conditional.prior import Variances, expand
+from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
+from vbglmm.inference.sweep import Averaging
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
@@ -57,8 +58,18 @@ class Objective(Protocol):
         """Roughly minus the Hessian of L at a point."""
 
 
+class RefinableObjective(Objective, Protocol):
+    """An objective that can replace the linear response of the lead effects' shapes by an outer quadrature."""
+
+    def linear_response(self, point: Point) -> tuple[float, int] | None:
+        """Its correction to the value at a point, and the number of lead levels. None if it is not in use."""
+
+    def use_outer_quadrature(self) -> None:
+        """From now on. Later values cannot be compared with earlier ones."""
+
+
 @dataclass(frozen=True)
-class Snapshot:
+class ConditionalSummary:
     """What is kept of a `Solution`. `factorization` is None where there was no room for it."""
 
     mean: Floats
@@ -69,7 +80,7 @@ class Snapshot:
     correction: float
 
     @classmethod
-    def of(cls, solution: Solution) -> "Snapshot":
+    def of(cls, solution: Solution) -> "ConditionalSummary":
         lead = solution.lead_covariance, solution.lead_third
         bare = solution.factorization.restore(
             solution.factorization.pattern, solution.factorization.state()
@@ -78,14 +89,19 @@ class Snapshot:
 
 
 class LocalObjective:
-    """The objective for rows that are all in one layout. `report` is called after each evaluation."""
+    """The objective for rows that are all in one layout. `report` is called after each evaluation.
 
-    def __init__(self, conditional: Conditional, report: Callable[[], None] = lambda: None) -> None:
+    `jacobian` is a first guess at that of `WarmStarts`.
+    """
+
+    def __init__(
+        self, conditional: Conditional, report: Callable[[], None] = lambda: None, jacobian: Floats | None = None
+    ) -> None:
         self.conditional, self._report = conditional, report
         shape = len(conditional.parameters.fixed.names), len(conditional.parameters.variance.names)
-        self.starts = WarmStarts(conditional.pattern, np.zeros(shape))
+        self.starts = WarmStarts(conditional.pattern, np.zeros(shape) if jacobian is None else jacobian)
         self.evaluations, self.exact = 0, isinstance(conditional, ExactConditional)
-        self._latest: Variances | None = None
+        self._latest: Hyperparameters | None = None
 
     @property
     def cost(self) -> float:
@@ -93,41 +109,46 @@ class LocalObjective:
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         conditional, pattern, points = self.conditional, self.conditional.pattern, []
-        variance = conditional.parameters.variance
+        variance, prior = conditional.parameters.variance, conditional.parameters.fixed.prior
         safe = np.clip(thetas, *variance.limits)
-        for variances, is_safe in zip(expand(variance, safe), (safe == thetas).all(axis=1), strict=True):
-            self.evaluations, self._latest = self.evaluations + 1, variances
+        for hyper, is_safe in zip(hyperparameters_at(variance, safe), (safe == thetas).all(axis=1), strict=True):
+            self.evaluations, self._latest = self.evaluations + 1, hyper
             try:
                 if not is_safe:
                     raise NotPositiveDefiniteError
-                start = self.starts.nearest(variances.theta)
-                solution = conditional.solve(variances, conditional.parameters.fixed.prior, start, tolerance)
+                solution = self.starts.solve(conditional, hyper, prior, hyper.theta, tolerance)
             except NotPositiveDefiniteError:
-                points.append(Point.failed(variances.theta))
+                points.append(Point.failed(hyper.theta))
                 continue
-            self.starts.add(solution, variances.theta)
-            value, gradient = solution.value + variances.log_prior, solution.gradient + variances.log_prior_slope
+            value, gradient = solution.value + hyper.log_prior, solution.gradient + hyper.log_prior_slope
             if not math.isfinite(value + gradient.sum()):
-                points.append(Point.failed(variances.theta))
+                points.append(Point.failed(hyper.theta))
                 continue
             beta = solution.mean[pattern.fixed_span], solution.factorization.fixed_precision_root()
-            points.append(Point(variances.theta, value, gradient, solution.converged, *beta, self._snapshot(solution)))
+            points.append(Point(hyper.theta, value, gradient, solution.converged, *beta, self._summarise(solution)))
             self._report()
         return points
 
-    def _snapshot(self, solution: Solution) -> Snapshot:
-        snapshot, floats = Snapshot.of(solution), self.evaluations * len(solution.factorization.state())
+    def linear_response(self, point: Point) -> tuple[float, int] | None:
+        is_free = self.conditional.averaging == Averaging.FREE
+        return (point.detail.correction, self.conditional.pattern.lead_shape[0]) if is_free else None
+
+    def use_outer_quadrature(self) -> None:
+        self.conditional = self.conditional.with_averaging(Averaging.NESTED)
+
+    def _summarise(self, solution: Solution) -> ConditionalSummary:
+        summary, floats = ConditionalSummary.of(solution), self.evaluations * len(solution.factorization.state())
         has_room = self.evaluations <= _ALWAYS_KEPT or floats <= _KEPT_FLOATS
-        return snapshot if has_room else replace(snapshot, factorization=None)
+        return summary if has_room else replace(summary, factorization=None)
 
     def refactorize(self, theta: Floats) -> Factorization:
-        """The factorization at a θ whose snapshot had no room for it."""
+        """The factorization at a θ whose summary had no room for it."""
         parameters = self.conditional.parameters
-        variances, start = expand(parameters.variance, theta[None])[0], self.starts.nearest(theta)
-        return self.conditional.solve(variances, parameters.fixed.prior, start, TOLERANCE).factorization
+        hyper, start = hyperparameters_at(parameters.variance, theta[None])[0], self.starts.start(theta)
+        return self.conditional.solve(hyper, parameters.fixed.prior, start, TOLERANCE).factorization
 
     def information(self, point: Point) -> Floats:
-        variances = self._latest
-        if variances is None or variances.theta is not point.theta:
-            variances = expand(self.conditional.parameters.variance, point.theta[None])[0]
-        return self.conditional.information(variances, point.detail.marginals)
+        hyper = self._latest
+        if hyper is None or hyper.theta is not point.theta:
+            hyper = hyperparameters_at(self.conditional.parameters.variance, point.theta[None])[0]
+        return self.conditional.information(hyper, point.detail.marginals)

@@ -8,20 +8,22 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional.base import Conditional
-from vbglmm.inference.conditional.iterated import IteratedConditional
 from vbglmm.inference.objective import LocalObjective
 from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.theta import find_mode
 
-_LONGEST_PROBE = 0.1
+_LONGEST_PROBE = 0.1  # in θ, over which the gradient is nearly linear
+_PROBE_TOLERANCE = 1e-5  # nats. Differences over such steps need more digits than values do
+_MIN_CURVATURE = 10.0  # an SD of 0.3 in θ. A wider posterior is too far from Gaussian to be scaled up
+_MIN_SLOPE_ERROR = 0.05  # what the differences miss. A sample of m levels adds about 2 / √m
 
 
 @dataclass(frozen=True)
 class Pilot:
     """Guesses for the whole data: the mode of θ, minus the Hessian there, and q(β) with its mean's slope in θ, (p, d).
 
-    `doubt` is about how far off `beta_slope` is, as a correlation. `curvature` is None if the sample says too little.
-    `cost` is that of `Conditional`, and `free` tells whether the lead effects are free-form. `drift` is that of
+    `slope_error` is how far off `beta_slope` may be, as a correlation. `curvature` is None if the sample is too weak.
+    `cost` is that of `Conditional`, and `free` tells whether the lead effects are free-form. `jacobian` is that of
     `WarmStarts`.
     """
 
@@ -30,10 +32,10 @@ class Pilot:
     beta_mean: Floats
     beta_precision: Floats
     beta_slope: Floats
-    doubt: float
+    slope_error: float
     cost: float
     free: bool
-    drift: Floats | None = None
+    jacobian: Floats | None = None
 
 
 def run_pilot(conditional: Conditional, rows: int) -> Pilot:
@@ -41,10 +43,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     variance, prior, layout = conditional.parameters.variance, conditional.parameters.fixed.prior, conditional.layout
     growth = rows / len(layout.response.y)
     objective, theta = LocalObjective(conditional), variance.typical()
-    traits = (
-        growth * conditional.cost,
-        isinstance(conditional, IteratedConditional) and conditional.averaging == Averaging.FREE,
-    )
+    traits = growth * conditional.cost, conditional.averaging == Averaging.FREE
     blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
     try:
         summit = find_mode(objective, theta, variance.is_logarithm)
@@ -52,7 +51,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
         return blind
     centre = summit.point
     steps = np.minimum(summit.curvature.diagonal() ** -0.5, _LONGEST_PROBE)
-    probes = objective.evaluate(centre.theta + np.concatenate([np.diag(steps), -np.diag(steps)]), 1e-5)
+    probes = objective.evaluate(centre.theta + np.concatenate([np.diag(steps), -np.diag(steps)]), _PROBE_TOLERANCE)
     if not all(point.converged for point in probes):
         return blind
 
@@ -62,7 +61,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
 
     hessian = slope([point.gradient for point in probes], len(theta))
     curvature = -0.5 * (hessian + hessian.T)
-    informative = np.linalg.eigvalsh(curvature).min(initial=math.inf) > 10.0
+    informative = np.linalg.eigvalsh(curvature).min(initial=math.inf) > _MIN_CURVATURE
     root = centre.beta_precision_root
     return Pilot(
         centre.theta,
@@ -70,7 +69,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
         centre.beta_mean,
         prior.precision + growth * (root @ root.T - prior.precision),
         slope([point.beta_mean for point in probes], len(prior.mean)),
-        0.05 + 2.0 / math.sqrt(min((levels for levels, _ in layout.pattern.shapes), default=math.inf)),
+        _MIN_SLOPE_ERROR + 2.0 / math.sqrt(min((levels for levels, _ in layout.pattern.shapes), default=math.inf)),
         *traits,
-        objective.starts.drift,
+        objective.starts.jacobian,
     )

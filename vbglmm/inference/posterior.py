@@ -1,8 +1,8 @@
-"""What every method returns: q(β, θ) q(b | β, θ), as plain arrays.
+"""What every method returns: q(β, θ) q(b | β, θ), which holds no rows.
 
-θ is held as a weighted sample. The rest is known at a few values of θ, the anchors, and each θ borrows its nearest
-anchor's conditional distribution, with the mean moved along a regression on θ. All arrays are in working coordinates
-unless they say otherwise.
+θ is held as a weighted sample. The rest is known at a few values of θ, the support points. Each θ is in the cell of the
+nearest, and borrows its conditional distribution, with the mean moved along a regression on θ. All arrays are in
+working coordinates unless they say otherwise.
 """
 
 from dataclasses import dataclass
@@ -20,32 +20,32 @@ _NEIGHBOURS, _JITTER = 3, 0.06  # enough that no two draws repeat, too little to
 
 
 @dataclass(frozen=True)
-class Anchors:
+class SupportPoints:
     """K values of θ, (K, d), and the (d, d) matrix that whitens differences in θ."""
 
     theta: Floats
     whitening: Floats
 
     def nearest(self, theta: Floats) -> Integers:
-        """The nearest anchor to each of (N, d) values."""
+        """The nearest support point to each of (N, d) values."""
         origin = self.theta[0]
-        anchors, points = (self.theta - origin) @ self.whitening, (theta - origin) @ self.whitening
-        if anchors.shape[1] == 1:
-            order = np.argsort(anchors[:, 0])
-            return order[np.searchsorted((anchors[order[1:], 0] + anchors[order[:-1], 0]) / 2, points[:, 0])]
-        # The nearest anchor a has the largest x·a - |a|²/2. Short chunks keep those scores in the cache.
-        lifted = np.vstack([anchors.T, -0.5 * np.sum(anchors**2, axis=1)])
-        points, step = np.column_stack([points, np.ones(len(points))]), max((1 << 15) // len(anchors), 1)
+        support, points = (self.theta - origin) @ self.whitening, (theta - origin) @ self.whitening
+        if support.shape[1] == 1:
+            order = np.argsort(support[:, 0])
+            return order[np.searchsorted((support[order[1:], 0] + support[order[:-1], 0]) / 2, points[:, 0])]
+        # The nearest support point a has the largest x·a - |a|²/2. Short chunks keep those scores in the cache.
+        lifted = np.vstack([support.T, -0.5 * np.sum(support**2, axis=1)])
+        points, step = np.column_stack([points, np.ones(len(points))]), max((1 << 15) // len(support), 1)
         chunks = (points[start : start + step] for start in range(0, max(len(points), 1), step))
         return np.concatenate([np.argmax(chunk @ lifted, axis=1) for chunk in chunks])
 
 
 @dataclass(frozen=True)
-class Population:
-    """q(β, θ).
+class PopulationPosterior:
+    """q(β, θ), of the population-level parameters.
 
-    theta (N, d) and weights (N,), which sum to 1, are the sample of θ; anchor (N,) is each one's anchor k. Then
-    β | θ ~ N(beta_mean[k] + beta_slope (θ - anchors.theta[k]), beta_root[k] beta_root[k]ᵀ), with shapes (K, p), (p, d)
+    theta (N, d) and weights (N,), which sum to 1, are the sample of θ; `cell` (N,) is each one's cell k. Then
+    β | θ ~ N(beta_mean[k] + beta_slope (θ - support.theta[k]), beta_root[k] beta_root[k]ᵀ), with shapes (K, p), (p, d)
     and (K, p, p).
 
     β may then be skewed along W nearly independent `directions` (W, p): where directions[w] · β is WARP_GRID[i]
@@ -55,8 +55,8 @@ class Population:
 
     theta: Floats
     weights: Floats
-    anchor: Integers
-    anchors: Anchors
+    cell: Integers
+    support: SupportPoints
     beta_mean: Floats
     beta_slope: Floats
     beta_root: Floats
@@ -72,8 +72,8 @@ class Population:
         return mean, (deviation.T * self.weights) @ deviation
 
     def beta_moments(self) -> tuple[Floats, Floats]:
-        """The mean (p,) and covariance (p, p) of β, before any warp, and without its spread within an anchor's cell."""
-        shares = np.bincount(self.anchor, self.weights, len(self.beta_mean))
+        """The mean (p,) and covariance (p, p) of β, before any warp, and without its spread within a cell."""
+        shares = np.bincount(self.cell, self.weights, len(self.beta_mean))
         mean = shares @ self.beta_mean
         spread, roots = (self.beta_mean - mean).T, self.beta_root * np.sqrt(shares)[:, None, None]
         return mean, spread * shares @ spread.T + np.tensordot(roots, roots, axes=([0, 2], [0, 2]))
@@ -92,7 +92,7 @@ class Population:
         theta = self.theta[chosen]
         if (count := min(_NEIGHBOURS, len(self.theta) - 1)) == 0:
             return theta
-        whitened = (self.theta - self.theta[0]) @ self.anchors.whitening
+        whitened = (self.theta - self.theta[0]) @ self.support.whitening
         distinct, places = np.unique(chosen, return_inverse=True)
         tree = KDTree(whitened, balanced_tree=False)
         neighbours = tree.query(whitened[distinct], list(range(2, count + 2)), eps=1.0)[1][places]
@@ -111,10 +111,10 @@ class EffectMoments:
 
 @dataclass(frozen=True)
 class Effects:
-    """q(b | β, θ), with anchors of its own, since fewer of these fit in memory. The unknowns are those of `pattern`.
+    """q(b | β, θ), with support points of its own, since fewer fit in memory. The unknowns are those of `pattern`.
 
-    At anchor k, α = (b, β) has mean `mean[k] + slope (θ - anchors.theta[k])`, with shapes (K, size) and (size, d), and
-    the precision of `factorizations[k]`. `weights` (K,) are the anchors' shares of the posterior.
+    In cell k, α = (b, β) has mean `mean[k] + slope (θ - support.theta[k])`, with shapes (K, size) and (size, d), and
+    the precision of `factorizations[k]`. `weights` (K,) are the cells' shares of the posterior.
 
     One thing is not Gaussian. Given the trailing unknowns, lead level i keeps its Gaussian conditional mean, but
     its residual is skew-normal: δ (|z₀| - √(2/π)) + R z, with δ = lead_skew[k, i], (K, levels, u), and with R such
@@ -122,7 +122,7 @@ class Effects:
     """
 
     pattern: Pattern
-    anchors: Anchors
+    support: SupportPoints
     weights: Floats
     mean: Floats
     slope: Floats
@@ -133,18 +133,18 @@ class Effects:
 
     @property
     def central(self) -> int:
-        """The anchor with the largest share."""
+        """The cell with the largest share."""
         return int(np.argmax(self.weights))
 
     def draw(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
         """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
         pattern, (levels, width) = self.pattern, self.pattern.lead_shape
         lead, fixed = pattern.lead_size, pattern.fixed_span
-        nearest = self.anchors.nearest(theta)
+        nearest = self.support.nearest(theta)
         effects = np.empty((len(theta), fixed.start))
         for k in np.unique(nearest):
             draws = np.flatnonzero(nearest == k)
-            mean = self.mean[k][:, None] + self.slope @ (theta[draws] - self.anchors.theta[k]).T
+            mean = self.mean[k][:, None] + self.slope @ (theta[draws] - self.support.theta[k]).T
             deviation = np.zeros((pattern.size, len(draws)))
             deviation[lead : fixed.start] = generator.standard_normal((fixed.start - lead, len(draws)))
             deviation[fixed] = beta[draws].T - mean[fixed]
@@ -169,7 +169,7 @@ class Posterior:
     """
 
     parameters: Parameters
-    population: Population
+    population: PopulationPosterior
     effects: Effects
     elbo: float
     history: Floats
@@ -192,13 +192,13 @@ class Posterior:
         chosen = generator.permutation(order[chosen])
         theta = population.near(chosen, generator)
 
-        anchor = population.anchor[chosen]
-        shift = (theta - population.anchors.theta[anchor]) @ population.beta_slope.T
-        beta = (population.beta_mean[anchor] + shift) @ fixed.to_user.T
+        cell = population.cell[chosen]
+        shift = (theta - population.support.theta[cell]) @ population.beta_slope.T
+        beta = (population.beta_mean[cell] + shift) @ fixed.to_user.T
         normal = generator.standard_normal(beta.shape)
-        by_anchor = np.argsort(anchor, kind="stable")
-        for draws in np.split(by_anchor, np.flatnonzero(np.diff(anchor[by_anchor])) + 1):
-            root = population.beta_root[anchor[draws[0]]]
+        by_cell = np.argsort(cell, kind="stable")
+        for draws in np.split(by_cell, np.flatnonzero(np.diff(cell[by_cell])) + 1):
+            root = population.beta_root[cell[draws[0]]]
             standard = normal[draws]
             if len(population.directions):
                 axes, triangle = np.linalg.qr((population.directions @ root).T)

@@ -24,8 +24,9 @@ from vbglmm.priors.parameter import Logarithm, Parameter
 Kind = TypeVar("Kind", bound=Distribution)
 MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
-_FAR_FROM_ZERO = 3.0  # a random slope's covariate is centred when its mean is this many SDs from zero
+_FAR_FROM_ZERO = 3.0  # in SDs. A covariate that far ties its slope to the intercept (r = 0.95), so it is centred
 _MIN_OWN_SHARE = 0.1  # a block is made orthonormal if a column has less of its mean square to itself
+_TYPICAL_SD, _TYPICAL_RESIDUAL = 0.7, 0.6  # of the response's spread, to start from: each has about half its variance
 _WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 _EXAMPLES = {Normal: "Normal", LKJ: "LKJ", Positive: "HalfT, HalfNormal, LogNormal or Gamma"}
 
@@ -70,7 +71,7 @@ def _make_parameters(
                 family.scale_name,
                 Logarithm(),
                 prior or default,
-                math.log(0.6 * spread),
+                math.log(_TYPICAL_RESIDUAL * spread),
                 family.scale_power,
                 prior is not None,
             )
@@ -129,7 +130,7 @@ def _block(
     if size > 1 and not (priors.is_by_column or named):
         root = triangular_root(moments.coordinates[:, span])
         if (root.diagonal() ** 2 < _MIN_OWN_SHARE * rms**2).any():
-            typical, defaults = np.full(size, 0.7 * spread), (HalfT(3, SLOPE_SCALE * spread),) * size
+            typical, defaults = np.full(size, _TYPICAL_SD * spread), (HalfT(3, SLOPE_SCALE * spread),) * size
             return Block(factor, group, span.start, columns, invert_upper(root), typical, defaults, LKJ(), None, True)
     if priors.tau is not None and named:
         raise VbglmmError(f"The Wishart prior covers {named[0]!r}, so it cannot also have a prior of its own.")
@@ -141,7 +142,7 @@ def _block(
     if len(chosen) > 1:
         raise VbglmmError(f"One LKJ prior covers all of {', '.join(names[size:])}, but several were given.")
     centred = (np.abs(mean) > _FAR_FROM_ZERO * sd) & (mean[0] == 1.0 and moments.squares[span][0] == 0.0)
-    typical, to_user = 0.7 * spread / np.where(centred, sd, rms), np.eye(size)
+    typical, to_user = _TYPICAL_SD * spread / np.where(centred, sd, rms), np.eye(size)
     to_user[0] -= np.where(centred, mean, 0.0)
     correlation_prior = next(iter(chosen), LKJ())
     return Block(factor, group, span.start, columns, to_user, typical, sd_priors, correlation_prior, priors.tau, False)

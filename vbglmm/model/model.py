@@ -1,5 +1,6 @@
 """A model as inference sees it: arrays, a family and priors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.matrices import Matrix
 from vbglmm.families import Family, Response
 from vbglmm.model.fixed import FixedEffects
 from vbglmm.model.variance import VarianceParameters
@@ -40,6 +42,22 @@ class Factor:
     @property
     def width(self) -> int:
         return int(self.values.shape[1])
+
+
+def linear_predictor(
+    X: Matrix, beta: Floats, offset: Floats | float | None, terms: Iterable[tuple[Integers, Floats, Floats]] = ()
+) -> Floats:
+    """η = X β + offset + Σ values · effects[codes], over terms of (codes (n,), values (n, u), effects (levels, u)).
+
+    β and the effects may have a last axis of draws, and then so has η.
+    """
+    eta, draws = np.asarray(X @ beta), (..., None) if beta.ndim > 1 else (...,)
+    if offset is not None:
+        eta += np.asarray(offset)[draws]
+    for codes, values, effects in terms:
+        for column in range(values.shape[1]):
+            eta += values[:, column][draws] * effects[codes, column]
+    return eta
 
 
 @dataclass(frozen=True)

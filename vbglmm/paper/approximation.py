@@ -7,12 +7,12 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
-from vbglmm.inference.finish.collect import Blend, collect_effects, collect_population, make_blend
-from vbglmm.inference.objective import Snapshot
+from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population, make_interpolator
+from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.options import MeanField, Stochastic
-from vbglmm.paper.factorised import Alpha, Factorised, Factors, to_theta, wishart_priors
+from vbglmm.paper.factorised import Alpha, Factorised, Marginals, to_theta, wishart_priors
 from vbglmm.paper.meanfield import solve_meanfield
 from vbglmm.paper.stochastic import solve_stochastic
 from vbglmm.priors import Priors
@@ -25,7 +25,9 @@ _NARROW = (
 )
 
 
-def solve(problem: Factorised, settings: MeanField | Stochastic, seed: int | tuple[int, ...]) -> tuple[Factors, Alpha]:
+def solve(
+    problem: Factorised, settings: MeanField | Stochastic, seed: int | tuple[int, ...]
+) -> tuple[Marginals, Alpha]:
     """Run the method that `settings` stands for."""
     if isinstance(settings, Stochastic):
         return solve_stochastic(problem, settings, np.random.default_rng(seed))
@@ -34,52 +36,58 @@ def solve(problem: Factorised, settings: MeanField | Stochastic, seed: int | tup
 
 def fit_paper(
     model: Model, settings: MeanField | Stochastic, solver: str, seed: int, report: Callable[[], None] = lambda: None
-) -> tuple[Posterior, Factors]:
+) -> tuple[Posterior, Marginals]:
     """Fit a whole model."""
     problem = Factorised(model, settings.scale, solver, report)
-    factors, alpha = solve(problem, settings, seed)
-    blend = sample_theta(model.parameters, factors, settings.scale)
-    return make_posterior(model.parameters, factors, blend, make_effects(problem, alpha, blend), solver), factors
+    marginals, alpha = solve(problem, settings, seed)
+    interpolator = sample_theta(model.parameters, marginals, settings.scale)
+    return make_posterior(
+        model.parameters, marginals, interpolator, make_effects(problem, alpha, interpolator), solver
+    ), marginals
 
 
-def sample_theta(parameters: Parameters, factors: Factors, scale: float | None) -> Blend:
-    """The Wishart factors as evenly spread values of θ, on none of which α depends."""
+def sample_theta(parameters: Parameters, marginals: Marginals, scale: float | None) -> Interpolator:
+    """The Wisharts as evenly spread values of θ, on none of which α depends."""
     from scipy.stats import qmc  # slow to import
 
     variance = parameters.variance
     uniform = qmc.Sobol(max(len(variance.names), 1), seed=0).random(_POINTS).clip(1e-12)
     draws = [
-        one._from_uniform(uniform[:, part]) for one, (_, part) in zip(factors.precisions, variance.parts, strict=True)
+        one._from_uniform(uniform[:, part]) for one, (_, part) in zip(marginals.precisions, variance.parts, strict=True)
     ]
     theta = to_theta(parameters, draws, scale, _POINTS)
     theta[:, variance.auxiliary_span] += _KNOWN * (uniform[:, variance.auxiliary_span] - 0.5)
-    return make_blend(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True), len(factors.beta_mean))
+    return make_interpolator(
+        theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True), len(marginals.beta_mean)
+    )
 
 
-def make_effects(problem: Factorised, alpha: Alpha, blend: Blend) -> Effects:
+def make_effects(problem: Factorised, alpha: Alpha, interpolator: Interpolator) -> Effects:
     """q(b | β), which is Gaussian."""
     marginals = [problem.pattern.level_blocks(alpha.inverse, k) for k in range(len(problem.pattern.shapes))]
-    snapshot = Snapshot(alpha.mean, marginals, alpha.factorization, None, None, 0.0)
-    return collect_effects(blend, [snapshot], problem.pattern, problem.parameters.variance.to_user)
+    summary = ConditionalSummary(alpha.mean, marginals, alpha.factorization, None, None, 0.0)
+    return collect_effects(interpolator, [summary], problem.pattern, problem.parameters.variance.to_user)
 
 
-def make_posterior(parameters: Parameters, factors: Factors, blend: Blend, effects: Effects, solver: str) -> Posterior:
-    """Put the parts together. The last of `factors.history` is the bound."""
-    lower = np.asarray(np.linalg.cholesky(factors.beta_precision))
-    population = collect_population(blend, factors.beta_mean[None], lower[None])
+def make_posterior(
+    parameters: Parameters, marginals: Marginals, interpolator: Interpolator, effects: Effects, solver: str
+) -> Posterior:
+    """Put the parts together. The last of `marginals.history` is the bound."""
+    lower = np.asarray(np.linalg.cholesky(marginals.beta_precision))
+    population = collect_population(interpolator, marginals.beta_mean[None], lower[None])
     notes = tuple(f"{parameter.name} was given, not estimated." for parameter in parameters.variance.auxiliary)
-    diagnostics = factors.diagnostics | {"solver": solver}
-    elbo = float(factors.history[-1])
-    return Posterior(parameters, population, effects, elbo, factors.history, factors.problems, notes, diagnostics)
+    diagnostics = marginals.diagnostics | {"solver": solver}
+    elbo = float(marginals.history[-1])
+    return Posterior(parameters, population, effects, elbo, marginals.history, marginals.problems, notes, diagnostics)
 
 
-def add_cautions(posterior: Posterior, factors: Factors, information: Floats) -> Posterior:
-    """Warn of the factors' own notes and of priors that conflict with the data, and add those to the notes."""
+def add_cautions(posterior: Posterior, marginals: Marginals, information: Floats) -> Posterior:
+    """Warn of the marginals' own notes and of priors that conflict with the data, and add those to the notes."""
     parameters = posterior.parameters
-    conflicts = *_fixed_conflicts(parameters, factors), *_variance_conflicts(parameters, factors, information)
-    for caution in (cautions := (*factors.notes, *conflicts)):
+    conflicts = *_fixed_conflicts(parameters, marginals), *_variance_conflicts(parameters, marginals, information)
+    for caution in (cautions := (*marginals.notes, *conflicts)):
         warn(caution)
-    return replace(posterior, notes=(_NARROW,) * bool(factors.precisions) + cautions + posterior.notes)
+    return replace(posterior, notes=(_NARROW,) * bool(marginals.precisions) + cautions + posterior.notes)
 
 
 def _conflict(names: list[str], prior: str) -> list[str]:
@@ -92,40 +100,42 @@ def _conflict(names: list[str], prior: str) -> list[str]:
     ]
 
 
-def _fixed_conflicts(parameters: Parameters, factors: Factors) -> list[str]:
+def _fixed_conflicts(parameters: Parameters, marginals: Marginals) -> list[str]:
     """N(0, tau) is meant to be flat, yet may move a coefficient by half an SD or give a tenth of its precision."""
     fixed = parameters.fixed
     tau = next((block.wishart_tau for block in parameters.variance.blocks), None) or Priors.wishart().tau
-    covariance = fixed.to_user @ np.linalg.solve(factors.beta_precision, fixed.to_user.T)
-    mean, sd = fixed.to_user @ factors.beta_mean, np.sqrt(covariance.diagonal())
+    covariance = fixed.to_user @ np.linalg.solve(marginals.beta_precision, fixed.to_user.T)
+    mean, sd = fixed.to_user @ marginals.beta_mean, np.sqrt(covariance.diagonal())
     vague = (fixed.prior_mean == 0.0) & np.isclose(fixed.prior_sd**2, tau or 0.0)
     pull = covariance @ (vague * mean / fixed.prior_sd**2)
     flagged = (np.abs(pull) > 0.5 * sd) | (vague & (sd**2 > 0.1 * fixed.prior_sd**2))
     return _conflict([name for name, flag in zip(fixed.names, flagged, strict=True) if flag], "normal")
 
 
-def _variances(parameters: Parameters, factors: Factors) -> list[Floats]:
+def _variances(parameters: Parameters, marginals: Marginals) -> list[Floats]:
     """By block, the variances of the user's effects at E[Q]."""
-    pairs = zip(parameters.variance.blocks, factors.precisions, strict=True)
-    return [(block.to_user @ np.linalg.solve(factor.mean, block.to_user.T)).diagonal() for block, factor in pairs]
+    pairs = zip(parameters.variance.blocks, marginals.precisions, strict=True)
+    return [(block.to_user @ np.linalg.solve(wishart.mean, block.to_user.T)).diagonal() for block, wishart in pairs]
 
 
-def variance_information(parameters: Parameters, factors: Factors, effects: Effects) -> Floats:
+def variance_information(parameters: Parameters, marginals: Marginals, effects: Effects) -> Floats:
     """Σ (1 - posterior variance / prior variance)² over the levels, for each SD. It adds up over pieces."""
-    pairs = zip(parameters.variance.blocks, _variances(parameters, factors), strict=True)
+    pairs = zip(parameters.variance.blocks, _variances(parameters, marginals), strict=True)
     shares = (1.0 - effects.moments[block.factor].sd[:, block.span] ** 2 / variance for block, variance in pairs)
     return np.concatenate([np.empty(0), *(np.sum(share**2, axis=0) for share in shares)])
 
 
-def _variance_conflicts(parameters: Parameters, factors: Factors, information: Floats) -> list[str]:
+def _variance_conflicts(parameters: Parameters, marginals: Marginals, information: Floats) -> list[str]:
     """The Wishart prior is sharp only at tiny variances. There, compare its curvature in a log SD with the data's."""
     names, blocks = [], parameters.variance.blocks
-    parts = zip(blocks, factors.precisions, wishart_priors(parameters), _variances(parameters, factors), strict=True)
-    for block, factor, prior, variance in parts:
+    parts = zip(
+        blocks, marginals.precisions, wishart_priors(parameters), _variances(parameters, marginals), strict=True
+    )
+    for block, wishart, prior, variance in parts:
         assert block.wishart_tau is not None
         own, information = np.split(information, [block.size])
         flagged = 1.0 / (block.wishart_tau * variance) > 0.1 * own
         # With a covariate far from zero, it is the spread of the effects at the covariate's mean that it inflates.
-        flagged |= np.linalg.inv(prior.scale).diagonal() > 0.1 * np.linalg.inv(factor.scale).diagonal()
+        flagged |= np.linalg.inv(prior.scale).diagonal() > 0.1 * np.linalg.inv(wishart.scale).diagonal()
         names += [name for name, flag in zip(block.names, flagged, strict=False) if flag]
     return _conflict(names, "Wishart")

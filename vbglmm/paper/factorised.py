@@ -33,7 +33,7 @@ class Alpha(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Factors:
+class Marginals:
     """What a fit says about β and Q. It is small, and is all that a piece of the data hands back.
 
     `precisions` has a Wishart for each covariance block. The last four fields are as in `Posterior`.
@@ -78,17 +78,17 @@ def divergence(parameters: Parameters, mean: Floats, precision: Floats, wisharts
     prior = parameters.fixed.prior
     total = 0.5 * (np.linalg.slogdet(precision / (2.0 * math.pi))[1] - len(mean)) - float(prior.log_density(mean))
     total += 0.5 * np.trace(np.linalg.solve(precision, prior.precision))
-    for factor, start in zip(wisharts, wishart_priors(parameters), strict=True):
-        size, ratio = len(factor.scale), np.linalg.solve(start.scale, factor.scale)
-        total += 0.5 * (factor.df * (np.trace(ratio) - size) - start.df * np.linalg.slogdet(ratio)[1])
-        total += special.multigammaln(start.df / 2, size) - special.multigammaln(factor.df / 2, size)
-        total += 0.5 * (factor.df - start.df) * _digamma_sum(factor)
+    for wishart, start in zip(wisharts, wishart_priors(parameters), strict=True):
+        size, ratio = len(wishart.scale), np.linalg.solve(start.scale, wishart.scale)
+        total += 0.5 * (wishart.df * (np.trace(ratio) - size) - start.df * np.linalg.slogdet(ratio)[1])
+        total += special.multigammaln(start.df / 2, size) - special.multigammaln(wishart.df / 2, size)
+        total += 0.5 * (wishart.df - start.df) * _digamma_sum(wishart)
     return float(total)
 
 
-def _digamma_sum(factor: Wishart) -> float:
+def _digamma_sum(wishart: Wishart) -> float:
     """E log |Q| - log |2 scale|."""
-    return float(special.digamma((factor.df - np.arange(len(factor.scale))) / 2).sum())
+    return float(special.digamma((wishart.df - np.arange(len(wishart.scale))) / 2).sum())
 
 
 class Factorised:
@@ -99,16 +99,16 @@ class Factorised:
     ) -> None:
         self.parameters, self.scale, self.report = model.parameters, scale, report
         self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
-        self.conditional = IteratedConditional(model.parameters, arrange(model), solver)
-        self.conditional.averaging, self.conditional.sweeper.digits = Averaging.GAUSSIAN, _DIGITS
+        conditional = IteratedConditional(model.parameters, arrange(model), solver, digits=_DIGITS)
+        self.conditional = conditional.with_averaging(Averaging.GAUSSIAN)
         self.pattern = self.conditional.pattern
         self.levels = [self.pattern.shapes[block.factor][0] for block in self.blocks]
 
     def expected_precisions(self, wisharts: tuple[Wishart, ...]) -> list[Floats]:
         """E[Q] by grouping factor, each block-diagonal."""
         joined = [np.zeros((width, width)) for _, width in self.pattern.shapes]
-        for block, factor in zip(self.blocks, wisharts, strict=True):
-            joined[block.factor][block.span, block.span] = factor.mean
+        for block, wishart in zip(self.blocks, wisharts, strict=True):
+            joined[block.factor][block.span, block.span] = wishart.mean
         return joined
 
     def squares(self, alpha: Alpha) -> list[Floats]:
@@ -136,9 +136,9 @@ class Factorised:
             Averaging.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])
         ).value
         total += constant + 0.5 * (effects - alpha.factorization.log_determinant(slice(effects)))
-        for factor, levels, squares in zip(wisharts, self.levels, self.squares(alpha), strict=True):
-            total += 0.5 * levels * (_digamma_sum(factor) + np.linalg.slogdet(2.0 * factor.scale)[1])
-            total -= 0.5 * float(np.vdot(factor.mean, squares))
+        for wishart, levels, squares in zip(wisharts, self.levels, self.squares(alpha), strict=True):
+            total += 0.5 * levels * (_digamma_sum(wishart) + np.linalg.slogdet(2.0 * wishart.scale)[1])
+            total -= 0.5 * float(np.vdot(wishart.mean, squares))
         return float(total)
 
     def bound(self, alpha: Alpha, wisharts: tuple[Wishart, ...]) -> float:

@@ -15,11 +15,11 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional.base import Solution
-from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.theta.mode import update_curvature
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.options import MeanField
-from vbglmm.paper.factorised import Alpha, Factorised, Factors
+from vbglmm.paper.factorised import Alpha, Factorised, Marginals
 
 _MAX_STEP = 0.7  # in θ. The prior has a mode of its own at a tiny variance, and a long step could jump to it
 
@@ -33,21 +33,21 @@ class _Trial(NamedTuple):
 def _try(problem: Factorised, theta: Floats, near: _Trial | None, tolerance: float) -> _Trial:
     """The function above at θ, with its gradient in the covariance blocks' part of θ."""
     variance = problem.parameters.variance
-    variances = expand(variance, theta[None])[0]
+    hyper = hyperparameters_at(variance, theta[None])[0]
     start = None if near is None else near.solution.quadratic
-    solution = problem.conditional.solve(variances, problem.parameters.fixed.prior, start, tolerance)
+    solution = problem.conditional.solve(hyper, problem.parameters.fixed.prior, start, tolerance)
     problem.report()
     value, gradient = solution.value, solution.gradient.copy()
     for block, prior in zip(problem.blocks, problem.priors, strict=True):
-        precision = variances.precisions[block.factor][block.span, block.span]
+        precision = hyper.precisions[block.factor][block.span, block.span]
         inverse_scale = np.linalg.inv(prior.scale)
         value += 0.5 * (prior.df * np.linalg.slogdet(precision)[1] - np.vdot(inverse_scale, precision))
-        slopes = variances.derivatives[block.factor][:, block.span, block.span]
+        slopes = hyper.derivatives[block.factor][:, block.span, block.span]
         gradient += 0.5 * np.tensordot(slopes, prior.df * np.linalg.inv(precision) - inverse_scale)
     return _Trial(solution, float(value), gradient[: variance.auxiliary_span.start])
 
 
-def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, Alpha]:
+def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Marginals, Alpha]:
     """Maximise the bound by BFGS, from a curvature that treats the levels as independent."""
     variance, inner = problem.parameters.variance, 0.01 * settings.tolerance
     theta = variance.typical()
@@ -60,7 +60,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
     free, values, accuracy, length = len(best.gradient), [best.value], 1e-2, 1.0
 
     def guess() -> Floats:
-        information = problem.conditional.information(best.solution.variances, best.solution.marginals)
+        information = problem.conditional.information(best.solution.hyper, best.solution.marginals)
         return np.asarray(information[:free, :free] + 2.0 * np.eye(free))
 
     curvature, converged, rounds = guess(), False, 1
@@ -83,7 +83,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
             best, accuracy, length = _try(problem, theta, best, needed), needed, length / 4.0
             continue
         change = best.gradient - trial.gradient
-        theta, best, accuracy, length = trial.solution.variances.theta, trial, needed, min(1.0, 2.0 * length)
+        theta, best, accuracy, length = trial.solution.hyper.theta, trial, needed, min(1.0, 2.0 * length)
         values.append(best.value)
         # After an overshoot, the same guess would send the search back and forth across the peak for ever.
         is_far = longest > _MAX_STEP and step @ trial.gradient > 0.0
@@ -95,7 +95,7 @@ def solve_meanfield(problem: Factorised, settings: MeanField) -> tuple[Factors, 
     if not converged:
         problems.append(f"The bound was still rising after {rounds} rounds.")
     if not best.solution.converged:
-        problems.append("The Gaussian factor of the effects did not converge.")
+        problems.append("The Gaussian approximation of the effects did not converge.")
     history = np.array(values) + (problem.bound(alpha, wisharts) - values[-1])
     diagnostics = {"method": "meanfield", "rounds": rounds, "sweeps": problem.conditional.sweeps}
-    return Factors(*problem.beta(alpha), wisharts, history, tuple(problems), (), diagnostics), alpha
+    return Marginals(*problem.beta(alpha), wisharts, history, tuple(problems), (), diagnostics), alpha

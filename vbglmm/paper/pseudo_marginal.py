@@ -22,7 +22,7 @@ from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
 _ACCEPTANCE = 0.25  # near the best rate for a random walk in several dimensions
-_WORTH_THREADS = 15_000  # rows times importance samples
+_MIN_THREADED_WORK = 15_000  # rows times importance samples
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Chains:
     refreshed: Floats
 
 
-class _Point(NamedTuple):
+class _ChainState(NamedTuple):
     """A position with all that follows from it alone. `rest` is the log density less the groups' estimates."""
 
     position: Floats
@@ -70,7 +70,7 @@ class _Target:
         return data, float(np.sum(family.constant(response, scale)[0]))
 
     def prepare(self, positions: Floats) -> list[tuple[Floats, Floats, Floats, float, Data]]:
-        """The first five fields of a `_Point`, for every chain at once."""
+        """The first five fields of a `_ChainState`, for every chain at once."""
         fixed, variance, levels = self.parameters.fixed, self.parameters.variance, self.model.factors[0].levels
         beta = positions[:, : len(fixed.names)]
         theta, precision, rest = from_logarithms(variance, positions[:, len(fixed.names) :])
@@ -83,10 +83,10 @@ class _Target:
         return prepared
 
 
-class _Chain:
+class _MarkovChain:
     """One chain's state. Modes are always sought from `anchor`, so that the estimate depends on the state alone."""
 
-    point: _Point
+    point: _ChainState
 
     def __init__(self, shape: tuple[int, int, int], generator: np.random.Generator) -> None:
         self.shape, self.generator = shape, generator
@@ -98,12 +98,12 @@ class _Chain:
         log_lower, log_upper = np.log(uniform), np.log1p(-uniform)
         return _NOISE_SCALE * (log_lower - log_upper), np.sum(log_lower + log_upper - math.log(_NOISE_SCALE), axis=2)
 
-    def _weigh(self, point: _Point, noise: tuple[Floats, Floats]) -> tuple[Floats, Floats, Floats]:
+    def _weigh(self, point: _ChainState, noise: tuple[Floats, Floats]) -> tuple[Floats, Floats, Floats]:
         return weigh_samples(point.data, point.precision, point.modes, point.roots, *noise)
 
     def step(self, proposal: tuple[Floats, Floats, Floats, float, Data]) -> bool:
         """A Metropolis step with the random numbers held fixed. A NaN is rejected."""
-        point = _Point(*proposal, *find_modes(proposal[4], proposal[2], self.anchor))
+        point = _ChainState(*proposal, *find_modes(proposal[4], proposal[2], self.anchor))
         weighed = self._weigh(point, self.noise)
         log_density = point.rest + float(weighed[0].sum())
         accepted = math.isfinite(log_density) and log_density - self.log_density > -self.generator.exponential()
@@ -128,7 +128,7 @@ class _Chain:
         return np.asarray(samples[np.sum(cumulative < uniform * cumulative[-1], axis=0), np.arange(self.shape[1])])
 
 
-class _Proposal:
+class _RandomWalk:
     """Haario's adaptive covariance, learnt from all the chains, with its size steered to a good acceptance rate."""
 
     def __init__(self, guess: Floats) -> None:
@@ -174,9 +174,9 @@ def sample(
     """
     target, fixed, variance = _Target(model), model.parameters.fixed, model.parameters.variance
     rough = np.column_stack([guess[0] @ fixed.to_working.T, to_logarithms(variance, guess[1])])
-    proposal, shape = _Proposal(rough), (lengths.samples, model.factors[0].levels, model.factors[0].width)
-    chains = [_Chain(shape, child) for child in generator.spawn(lengths.chains)]
-    threaded, chooser = model.rows * lengths.samples > _WORTH_THREADS, generator.spawn(1)[0]
+    proposal, shape = _RandomWalk(rough), (lengths.samples, model.factors[0].levels, model.factors[0].width)
+    chains = [_MarkovChain(shape, child) for child in generator.spawn(lengths.chains)]
+    threaded, chooser = model.rows * lengths.samples > _MIN_THREADED_WORK, generator.spawn(1)[0]
 
     def each(function: Callable[[int], float]) -> Floats:
         return np.array((parallel_map if threaded else _map)(function, range(len(chains))), dtype=float)

@@ -1,4 +1,4 @@
-"""Divide and recombine as published: fit each piece by one of the paper's methods, and multiply their factors once.
+"""Divide and recombine as published: fit each piece by one of the paper's methods, and multiply their marginals once.
 
 `fit_piece` and `condition_part` are pure functions of a piece's rows, so they can run anywhere.
 """
@@ -16,14 +16,14 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
-from vbglmm.inference.conditional.prior import expand
-from vbglmm.inference.finish.collect import Blend
+from vbglmm.inference.conditional.prior import hyperparameters_at
+from vbglmm.inference.finish.collect import Interpolator
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.options import MeanField, Stochastic
 from vbglmm.paper import approximation
-from vbglmm.paper.factorised import Alpha, Factorised, Factors, divergence, to_theta, wishart_priors
+from vbglmm.paper.factorised import Alpha, Factorised, Marginals, divergence, to_theta, wishart_priors
 from vbglmm.pieces.effects import with_beta
 from vbglmm.pieces.engine import Handle
 from vbglmm.pieces.store import RowStore
@@ -59,15 +59,15 @@ class _Statistics:
         )
 
 
-def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed: int, number: int) -> Factors:
-    """The factors from piece `number` alone. `model.parameters` must be those of the whole data."""
+def fit_piece(model: Model, settings: MeanField | Stochastic, solver: str, seed: int, number: int) -> Marginals:
+    """The marginals from piece `number` alone. `model.parameters` must be those of the whole data."""
     return approximation.solve(Factorised(model, settings.scale, solver), settings, (seed, number))[0]
 
 
 def recombine_pieces(
-    parameters: Parameters, pieces: Sequence[Factors], scale: float | None = None
-) -> tuple[Factors, Floats]:
-    """The product of the pieces' factors over the prior. Its `history` is empty.
+    parameters: Parameters, pieces: Sequence[Marginals], scale: float | None = None
+) -> tuple[Marginals, Floats]:
+    """The product of the pieces' marginals over the prior. Its `history` is empty.
 
     Also, for each piece, the working β and the θ of E[Q] from all the others.
     """
@@ -84,7 +84,7 @@ def recombine_pieces(
             ) from None
         mean, precision = joined.mean, np.asarray(joined.precision)
     blocks = [_join([one.precisions[k] for one in pieces], start) for k, start in enumerate(wishart_priors(parameters))]
-    wisharts = tuple(factor for factor, _ in blocks)
+    wisharts = tuple(wishart for wishart, _ in blocks)
     theta_without = to_theta(parameters, [without for _, without in blocks], scale, len(pieces))
 
     def counted(messages: list[tuple[str, ...]]) -> tuple[str, ...]:
@@ -97,50 +97,50 @@ def recombine_pieces(
         "rounds": max(one.diagnostics["rounds"] for one in pieces),
     }
     problems, notes = counted([one.problems for one in pieces]), counted([one.notes for one in pieces])
-    return Factors(mean, precision, wisharts, np.empty(0), problems, notes, diagnostics), np.hstack(
+    return Marginals(mean, precision, wisharts, np.empty(0), problems, notes, diagnostics), np.hstack(
         [means_without, theta_without]
     )
 
 
-def _join(factors: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
-    """The recombined factor, and its mean without each piece in turn: times the prior, over that piece."""
-    total = recombine(factors, prior)
-    return total, np.array([recombine([total, prior], factor).mean for factor in factors])
+def _join(marginals: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
+    """The recombined marginal, and its mean without each piece in turn: times the prior, over that piece."""
+    total = recombine(marginals, prior)
+    return total, np.array([recombine([total, prior], marginal).mean for marginal in marginals])
 
 
 def condition_part(
-    factors: Factors, blend: Blend, scale: float | None, solver: str, model: Model
+    marginals: Marginals, interpolator: Interpolator, scale: float | None, solver: str, model: Model
 ) -> tuple[Effects, _Statistics]:
     """The effects of some groups under the recombined q(β) q(Q), and their statistics.
 
     q(b | β) comes from a fit in which q(β) acts as the prior, and is then joined to q(β) itself.
     """
     problem, parameters = Factorised(model, scale, solver), model.parameters
-    theta = to_theta(parameters, [factor.mean[None] for factor in factors.precisions], scale)
-    constant = 0.5 * np.linalg.slogdet(factors.beta_precision / (2.0 * math.pi))[1]
-    pinned = GaussianPrior(factors.beta_mean, factors.beta_precision, constant)
-    solution = problem.conditional.solve(expand(parameters.variance, theta)[0], pinned, None, 1e-4)
+    theta = to_theta(parameters, [wishart.mean[None] for wishart in marginals.precisions], scale)
+    constant = 0.5 * np.linalg.slogdet(marginals.beta_precision / (2.0 * math.pi))[1]
+    pinned = GaussianPrior(marginals.beta_mean, marginals.beta_precision, constant)
+    solution = problem.conditional.solve(hyperparameters_at(parameters.variance, theta)[0], pinned, None, 1e-4)
 
-    root = np.asarray(np.linalg.cholesky(factors.beta_precision), float)
-    mean, factorization = with_beta(solution.mean, solution.factorization, factors.beta_mean, root)
+    root = np.asarray(np.linalg.cholesky(marginals.beta_precision), float)
+    mean, factorization = with_beta(solution.mean, solution.factorization, marginals.beta_mean, root)
     alpha = Alpha(mean, factorization, factorization.inverse())
     moved, precision = problem.beta(Alpha(solution.mean, solution.factorization, alpha.inverse))
     statistics = _Statistics(
-        problem.local_bound(alpha, factors.precisions),
-        precision @ (moved - factors.beta_mean),
-        precision - factors.beta_precision,
+        problem.local_bound(alpha, marginals.precisions),
+        precision @ (moved - marginals.beta_mean),
+        precision - marginals.beta_precision,
         problem.levels,
         problem.squares(alpha),
     )
-    return approximation.make_effects(problem, alpha, blend), statistics
+    return approximation.make_effects(problem, alpha, interpolator), statistics
 
 
-def _largest_shift(parameters: Parameters, factors: Factors, sums: _Statistics) -> float:
+def _largest_shift(parameters: Parameters, marginals: Marginals, sums: _Statistics) -> float:
     """How far one update on the whole data would move an estimate, in its SDs."""
     # The whole data and q(β) are equally precise, so together they move β half of the way that the data would.
-    moved = np.linalg.solve(factors.beta_precision + sums.precision, sums.gradient)
-    shifts = [2.0 * moved / np.sqrt(np.linalg.inv(factors.beta_precision).diagonal())]
-    blocks = zip(factors.precisions, wishart_priors(parameters), sums.levels, sums.squares, strict=True)
+    moved = np.linalg.solve(marginals.beta_precision + sums.precision, sums.gradient)
+    shifts = [2.0 * moved / np.sqrt(np.linalg.inv(marginals.beta_precision).diagonal())]
+    blocks = zip(marginals.precisions, wishart_priors(parameters), sums.levels, sums.squares, strict=True)
     shifts += [(prior.updated(levels, squares).mean - old.mean) / old.sd for old, prior, levels, squares in blocks]
     return float(max(np.abs(some).max(initial=0.0) for some in shifts))
 
@@ -152,20 +152,22 @@ def fit_recombined(
     solver: str,
     seed: int,
     report: Callable[[], None],
-) -> tuple[Posterior, list[Handle], Factors]:
+) -> tuple[Posterior, list[Handle], Marginals]:
     """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
     pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
-    factors, without = recombine_pieces(parameters, pieces, settings.scale)
-    blend = approximation.sample_theta(parameters, factors, settings.scale)
-    effects, sums = rows.total(partial(condition_part, factors, blend, settings.scale, solver), parameters)
-    shift = _largest_shift(parameters, factors, sums)
-    bound = sums.bound - divergence(parameters, factors.beta_mean, factors.beta_precision, factors.precisions)
-    factors = replace(
-        factors,
+    marginals, without = recombine_pieces(parameters, pieces, settings.scale)
+    interpolator = approximation.sample_theta(parameters, marginals, settings.scale)
+    effects, sums = rows.total(partial(condition_part, marginals, interpolator, settings.scale, solver), parameters)
+    shift = _largest_shift(parameters, marginals, sums)
+    bound = sums.bound - divergence(parameters, marginals.beta_mean, marginals.beta_precision, marginals.precisions)
+    marginals = replace(
+        marginals,
         history=np.array([bound]),
-        notes=factors.notes + ((_BIASED.format(shift=shift),) if shift > _LARGE_SHIFT else ()),
-        diagnostics=factors.diagnostics | {"recombination_shift": shift},
+        notes=marginals.notes + ((_BIASED.format(shift=shift),) if shift > _LARGE_SHIFT else ()),
+        diagnostics=marginals.diagnostics | {"recombination_shift": shift},
     )
-    posterior = approximation.make_posterior(parameters, factors, blend, rows.home.fetch(effects[:1])[0], solver)
+    posterior = approximation.make_posterior(
+        parameters, marginals, interpolator, rows.home.fetch(effects[:1])[0], solver
+    )
     notes = (*posterior.notes, _RECOMBINED.format(count=len(pieces)))
-    return replace(posterior, notes=notes, without_piece=without), effects, factors
+    return replace(posterior, notes=notes, without_piece=without), effects, marginals

@@ -12,7 +12,7 @@ from vbglmm.inference.sweep import Averaging
 from vbglmm.inference.sweep.records import SparseGaussian
 from vbglmm.linalg.base import Factorization
 from vbglmm.options import MeanField, Stochastic
-from vbglmm.paper.factorised import Alpha, Factorised, Factors
+from vbglmm.paper.factorised import Alpha, Factorised, Marginals
 from vbglmm.paper.meanfield import solve_meanfield
 
 _BROKE_DOWN = (
@@ -21,7 +21,7 @@ _BROKE_DOWN = (
 )
 
 
-class _Rounds:
+class _Alternation:
     """The state of Algorithm 2 between rounds. Precisions are arrays of values on the model's pattern."""
 
     def __init__(self, problem: Factorised, alpha: Alpha, settings: Stochastic, generator: np.random.Generator) -> None:
@@ -51,7 +51,7 @@ class _Rounds:
 
         def derivatives(draws: list[Floats]) -> list[tuple[Floats, Floats]]:
             quadratic = conditional.sweeper.at_point(self._likelihood, draws[0]).quadratic
-            gradient = quadratic.gradient - conditional.prior.pull(draws[0], precisions, fixed)
+            gradient = quadratic.gradient - conditional.prior.penalty_gradient(draws[0], precisions, fixed)
             return [(gradient, quadratic.precision + prior_precision)]
 
         start = GaussianBlock(self.alpha.mean, self._precision, self._factorize)
@@ -71,16 +71,16 @@ class _Rounds:
         return [*(Tracked(mean[span], sd[span]) for span in spans), *map(_track, self.wisharts)]
 
 
-def _track(factor: Wishart) -> Tracked:
-    return Tracked(factor.mean.ravel(), factor.sd.ravel())
+def _track(wishart: Wishart) -> Tracked:
+    return Tracked(wishart.mean.ravel(), wishart.sd.ravel())
 
 
 def solve_stochastic(
     problem: Factorised, settings: Stochastic, generator: np.random.Generator
-) -> tuple[Factors, Alpha]:
+) -> tuple[Marginals, Alpha]:
     """Run Algorithm 2. The paper leaves its start open, and here that is the noise-free fixed point."""
     start, alpha = solve_meanfield(problem, MeanField(tolerance=1e-3, scale=settings.scale))
-    state = _Rounds(problem, alpha, settings, generator)
+    state = _Alternation(problem, alpha, settings, generator)
     try:
         with np.errstate(all="ignore"):
             rounds = run_rounds(state.advance, state.tracked(), settings)
@@ -95,5 +95,7 @@ def solve_stochastic(
     if rounds.stop == "rounds":
         problems += (f"Algorithm 2 had not settled after {settings.rounds} rounds. Raise `rounds` or `iterations`.",)
     diagnostics = {"method": "stochastic", "rounds": len(rounds.changes), "stop": rounds.stop}
-    factors = Factors(*problem.beta(state.alpha), state.wisharts, np.array(state.history), problems, (), diagnostics)
-    return factors, state.alpha
+    marginals = Marginals(
+        *problem.beta(state.alpha), state.wisharts, np.array(state.history), problems, (), diagnostics
+    )
+    return marginals, state.alpha

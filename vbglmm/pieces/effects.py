@@ -21,19 +21,19 @@ def with_beta(
 
 
 def merge_effects(pieces: Sequence[Effects], levels: Sequence[Sequence[Integers]]) -> Effects:
-    """One `Effects` from pieces that share their anchors and their q(β). `levels` is as in `Pattern.join`."""
+    """One `Effects` from pieces that share their support points and their q(β). `levels` is as in `Pattern.join`."""
     pattern, unknowns = Pattern.join([piece.pattern for piece in pieces], levels)
     first, order, shapes = pieces[0], pattern.order, pattern.shapes
-    by_anchor = zip(*(piece.factorizations for piece in pieces), strict=True)
-    anchors, (count, width) = len(first.weights), pattern.lead_shape
+    by_cell = zip(*(piece.factorizations for piece in pieces), strict=True)
+    cells, (count, width) = len(first.weights), pattern.lead_shape
     whole = replace(
         first,
         pattern=pattern,
-        mean=np.empty((anchors, pattern.size)),
+        mean=np.empty((cells, pattern.size)),
         slope=np.empty((pattern.size, first.slope.shape[1])),
-        factorizations=tuple(parts[0].join(pattern, parts, unknowns) for parts in by_anchor),
-        lead_covariance=np.empty((anchors, count, width, width)),
-        lead_skew=np.empty((anchors, count, width)),
+        factorizations=tuple(parts[0].join(pattern, parts, unknowns) for parts in by_cell),
+        lead_covariance=np.empty((cells, count, width, width)),
+        lead_skew=np.empty((cells, count, width)),
         moments=tuple(EffectMoments(*np.empty((3, *shape))) for shape in shapes),
     )
     for piece, own, columns in zip(pieces, levels, unknowns, strict=True):

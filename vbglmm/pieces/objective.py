@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.base import LOG_TWO_PI
-from vbglmm.inference.conditional.prior import Variances, expand
+from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.objective import TOLERANCE, Point
 from vbglmm.inference.pilot import Pilot
 from vbglmm.model.fixed import GaussianPrior
@@ -75,10 +75,7 @@ def _next_damping(before: EPState, now: EPState) -> float:
 
 
 class PiecesObjective:
-    """An `Objective` whose every round is one task a piece, and a sum of their sites.
-
-    `setting` may be changed between evaluations. `report` is called after each round.
-    """
+    """A `RefinableObjective` whose every round is one task a piece, a sum of their sites, and a call of `report`."""
 
     def __init__(
         self, engine: Engine, layouts: Sequence[Handle], setting: Setting, pilot: Pilot, report: Callable[[], None]
@@ -99,12 +96,19 @@ class PiecesObjective:
     def information(self, point: Point) -> Floats:
         return np.asarray(point.detail.information)
 
+    def linear_response(self, point: Point) -> tuple[float, int] | None:
+        is_in_use = self._pilot.free and not self.setting.outer_quadrature
+        return (point.detail.correction, self.setting.groups) if is_in_use else None
+
+    def use_outer_quadrature(self) -> None:
+        self.setting = replace(self.setting, outer_quadrature=True)
+
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         """Repeat rounds, which are Newton steps in β, until β has settled at every θ of the batch."""
         self.evaluations += len(thetas)
         variance = self.setting.parameters.variance
         safe = np.clip(thetas, *variance.limits)
-        batch = expand(variance, safe)
+        batch = hyperparameters_at(variance, safe)
         pending = {int(number): self._start(safe[number]) for number in np.flatnonzero((safe == thetas).all(axis=1))}
         points = [Point.failed(theta) for theta in safe]
         for _ in range(_MAX_ROUNDS):
@@ -135,15 +139,15 @@ class PiecesObjective:
         self._starts.append(start := self._starts.pop(int(np.argmin(distances))))  # one in use is dropped last
         return _Step(start, start.damping, slope @ (theta - start.theta))
 
-    def _round(self, wanted: list[tuple[Variances, _Step]], tolerance: float) -> list[Point | None]:
+    def _round(self, wanted: list[tuple[Hyperparameters, _Step]], tolerance: float) -> list[Point | None]:
         earlier = {step.parent.round: step.parent.solved for _, step in wanted if step.parent is not None}
         requests = []
-        for variances, step in wanted:
+        for hyper, step in wanted:
             beta, parent = GaussianPrior(self._pilot.beta_mean, self._pilot.beta_precision, 0.0), None
             if step.parent is not None:
                 beta = step.parent.towards(step.damping)
                 parent = list(earlier).index(step.parent.round), step.parent.place
-            requests.append(Request(variances, beta.mean + step.shift, beta, parent, step.damping))
+            requests.append(Request(hyper, beta.mean + step.shift, beta, parent, step.damping))
         task = partial(solve_piece, self.setting, requests, min(tolerance / len(self._layouts), _LOOSEST))
         solved, site_sums = self._engine.total(task, self._layouts, *earlier.values())
         self.rounds += 1
@@ -153,7 +157,7 @@ class PiecesObjective:
 
     def _combine(self, request: Request, site_sums: SiteSums, solved: list[Handle], place: int) -> Point | None:
         """Integrate the prior times the pieces' sites over β."""
-        prior, variances, centre = self.setting.parameters.fixed.prior, request.variances, request.centre
+        prior, hyper, centre = self.setting.parameters.fixed.prior, request.hyper, request.centre
         curvature, moment = site_sums.curvature[place], site_sums.moment[place]
         precision, slope = prior.precision + curvature, site_sums.slope[place] - prior.precision @ (centre - prior.mean)
         if site_sums.failed[place]:
@@ -164,7 +168,7 @@ class PiecesObjective:
             return None
         whitening = np.linalg.inv(root)
         step = whitening.T @ (whitening @ slope)
-        value = site_sums.value[place] + prior.log_density(centre) + variances.log_prior + 0.5 * slope @ step
+        value = site_sums.value[place] + prior.log_density(centre) + hyper.log_prior + 0.5 * slope @ step
         value += 0.5 * len(step) * LOG_TWO_PI - np.log(root.diagonal()).sum()
         if not math.isfinite(value):
             return None
@@ -172,13 +176,13 @@ class PiecesObjective:
         # Each piece took its gradient in θ at its own mean of β. Move it to the new mean, to first order: the mixed
         # second derivative is beta_slopeᵀ curvature.
         pilot, lag = self._pilot, curvature @ step - moment
-        gradient = site_sums.gradient[place] + pilot.beta_slope.T @ lag + variances.log_prior_slope
+        gradient = site_sums.gradient[place] + pilot.beta_slope.T @ lag + hyper.log_prior_slope
         distance = abs(step @ (lag - moment) + site_sums.scatter[place])
         narrowing = whitening @ (precision - request.beta.precision) @ whitening.T
-        doubt = pilot.doubt + np.abs(variances.theta - pilot.theta).max(initial=0.0) + (1.0 - request.damping)
-        error = float(0.5 * min(doubt, 1.0) ** 2 * distance + 0.25 * np.sum(narrowing**2))
+        slope_error = pilot.slope_error + np.abs(hyper.theta - pilot.theta).max(initial=0.0) + (1.0 - request.damping)
+        error = float(0.5 * min(slope_error, 1.0) ** 2 * distance + 0.25 * np.sum(narrowing**2))
 
         given, beta = GaussianPrior(centre, request.beta.precision, 0.0), GaussianPrior(centre + step, precision, 0.0)
         sums = site_sums.information[place], float(site_sums.correction[place])
-        detail = EPState(variances.theta, given, beta, error, request.damping, self.rounds, solved, place, *sums)
-        return Point(variances.theta, float(value), gradient, not site_sums.unconverged[place], beta.mean, root, detail)
+        detail = EPState(hyper.theta, given, beta, error, request.damping, self.rounds, solved, place, *sums)
+        return Point(hyper.theta, float(value), gradient, not site_sums.unconverged[place], beta.mean, root, detail)

@@ -15,9 +15,9 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
-from vbglmm.inference.conditional.iterated import IteratedConditional, make_conditional
-from vbglmm.inference.conditional.prior import Variances
-from vbglmm.inference.objective import Snapshot
+from vbglmm.inference.conditional.iterated import make_conditional
+from vbglmm.inference.conditional.prior import Hyperparameters
+from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.linalg.base import NotPositiveDefiniteError
@@ -27,18 +27,16 @@ from vbglmm.model.fixed import GaussianPrior
 
 @dataclass(frozen=True)
 class Setting:
-    """What every piece is told of the whole: the number of lead levels, and whether their shapes bend."""
+    """What every piece is told of the whole: the number of lead levels, and whether they need the outer quadrature."""
 
     parameters: Parameters
     solver: str
     groups: int
-    bending: bool = False
+    outer_quadrature: bool = False
 
     def conditional(self, layout: Layout) -> Conditional:
         conditional = make_conditional(self.parameters, layout, self.solver, self.groups)
-        if self.bending and isinstance(conditional, IteratedConditional):
-            conditional.averaging = Averaging.NESTED
-        return conditional
+        return conditional.with_averaging(Averaging.NESTED) if self.outer_quadrature else conditional
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Request:
     `beta` is the cavity.
     """
 
-    variances: Variances
+    hyper: Hyperparameters
     centre: Floats
     beta: GaussianPrior
     parent: tuple[int, int] | None = None
@@ -68,7 +66,7 @@ class SiteState:
     slopes: Floats
     curvatures: Floats
     quadratic: Quadratic | None
-    snapshot: Snapshot
+    summary: ConditionalSummary
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ def solve_piece(
         parent = None if request.parent is None else earlier[request.parent[0]][request.parent[1]]
         cavity, before = _cavity(request, parent), conditional.sweeps
         try:
-            solution = conditional.solve(request.variances, cavity, parent.quadratic if parent else None, tolerance)
+            solution = conditional.solve(request.hyper, cavity, parent.quadratic if parent else None, tolerance)
             kept.append(_record(conditional, solution, cavity, request, site_sums, place))
         except NotPositiveDefiniteError:
             kept.append(None)
@@ -162,6 +160,6 @@ def _record(
     site_sums.value[place] = solution.value + log_density - cavity.log_density(centre)
     site_sums.slope[place], site_sums.curvature[place], site_sums.gradient[place] = slope, curvature, solution.gradient
     site_sums.moment[place], site_sums.scatter[place] = curvature @ moved, moved @ curvature @ moved
-    site_sums.information[place] = conditional.information(solution.variances, solution.marginals)
+    site_sums.information[place] = conditional.information(solution.hyper, solution.marginals)
     site_sums.correction[place], site_sums.unconverged[place] = solution.correction, not solution.converged
-    return SiteState(centre, slopes, curvatures, solution.quadratic, Snapshot.of(solution))
+    return SiteState(centre, slopes, curvatures, solution.quadratic, ConditionalSummary.of(solution))

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.finish.collect import Blend, anchor_floats, collect_effects
-from vbglmm.inference.objective import Point
+from vbglmm.inference.finish.collect import Interpolator, collect_effects, floats_a_cell
 from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.structured import assemble, blend_points, cover, needs_bending
+from vbglmm.inference.structured import assemble, cover, interpolator_for, needs_outer_quadrature
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Exploration, find_mode
 from vbglmm.model import Parameters
@@ -48,7 +47,7 @@ def fit_pieces(
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
     found, history = _search(objective, pilot, thorough, seed)
-    blend = blend_points(parameters, found)
+    interpolator = interpolator_for(parameters, found)
     figures: dict[str, Any] = {
         "solver": setting.solver,
         "pieces": len(pieces.layouts),
@@ -56,12 +55,12 @@ def fit_pieces(
         "evaluations": objective.evaluations,
         "sweeps": objective.sweeps,
     }
-    parts = _collect(pieces, found, blend, parameters.variance.to_user)
+    parts = _collect(pieces, found, interpolator, parameters.variance.to_user)
     if pieces.levels is None:
         [effects] = engine.fetch(parts[:1])
     else:
         [effects] = parts = [merge_effects(engine.fetch(parts), pieces.levels)]
-    return assemble(parameters, found, blend, effects, history, figures), parts
+    return assemble(parameters, found, interpolator, effects, history, figures), parts
 
 
 def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
@@ -73,36 +72,33 @@ def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
 def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int) -> tuple[Exploration, list[float]]:
     setting, theta, curvature = objective.setting, pilot.theta, pilot.curvature
 
-    def bend(point: Point) -> bool:
-        if not pilot.free or objective.setting.bending:
-            return False
-        objective.setting = replace(setting, bending=thorough or needs_bending(point.detail.correction, setting.groups))
-        return objective.setting.bending
-
     # One round tells about where the mode is, so β need not settle at the pilot's θ.
     if curvature is not None and math.isfinite((first := objective.evaluate(theta[None], math.inf)[0]).value):
         step = np.linalg.solve(curvature, first.gradient)
         theta = theta + step * _FIRST_STEP / np.abs(step).max(initial=_FIRST_STEP)
-        bend(first)
+        if needs_outer_quadrature(objective, first, thorough):
+            objective.use_outer_quadrature()
         del first  # it holds a solution in every piece
     variance = setting.parameters.variance
     summit = find_mode(objective, theta, variance.is_logarithm, curvature)
-    return cover(objective, variance, summit, bend, thorough, seed)
+    return cover(objective, variance, summit, thorough, seed)
 
 
-def _collect(pieces: Pieces, found: Exploration, blend: Blend, to_user: list[Floats]) -> list[Handle]:
+def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:
     rounds = {point.detail.round: point.detail.solved for point in found.points}
     numbers = {key: number for number, key in enumerate(rounds)}
     points = [
         (numbers[point.detail.round], point.detail.place, point.beta_mean, point.beta_precision_root)
         for point in found.points
     ]
-    floats = sum(pieces.engine.gather(lambda layout: anchor_floats(layout.pattern), pieces.layouts))
-    return pieces.engine.keep(partial(_piece_effects, blend, points, to_user, floats), pieces.layouts, *rounds.values())
+    floats = sum(pieces.engine.gather(lambda layout: floats_a_cell(layout.pattern), pieces.layouts))
+    return pieces.engine.keep(
+        partial(_piece_effects, interpolator, points, to_user, floats), pieces.layouts, *rounds.values()
+    )
 
 
 def _piece_effects(
-    blend: Blend,
+    interpolator: Interpolator,
     points: list[tuple[int, int, Floats, Floats]],
     to_user: list[Floats],
     floats: int,
@@ -110,10 +106,10 @@ def _piece_effects(
     *rounds: Sequence[SiteState],
 ) -> Effects:
     """Each point is its round, its place in that round's batch, and the mean and the precision's root of its q(β)."""
-    snapshots = []
+    summaries = []
     for number, place, *beta in points:
-        snapshot = rounds[number][place].snapshot
-        assert snapshot.factorization is not None
-        mean, factorization = with_beta(snapshot.mean, snapshot.factorization, *beta)
-        snapshots.append(replace(snapshot, mean=mean, factorization=factorization))
-    return collect_effects(blend, snapshots, layout.pattern, to_user, floats)
+        summary = rounds[number][place].summary
+        assert summary.factorization is not None
+        mean, factorization = with_beta(summary.mean, summary.factorization, *beta)
+        summaries.append(replace(summary, mean=mean, factorization=factorization))
+    return collect_effects(interpolator, summaries, layout.pattern, to_user, floats)

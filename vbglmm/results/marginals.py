@@ -78,19 +78,19 @@ class MarginalMixture:
 
 
 def _conditional_means(posterior: Posterior, rows: Floats) -> tuple[Floats, Floats, sparse.csc_array]:
-    """For `rows` @ working β: the anchors' weights (K,), how far each θ moves its anchor's mean (n, N), and the (K, N)
-    matrix that averages over each anchor's θ."""
+    """For `rows` @ working β: the cells' weights (K,), how far each θ moves its cell's mean (n, N), and the (K, N)
+    matrix that averages over each cell's θ."""
     population = posterior.population
-    anchor, count = population.anchor, len(population.beta_mean)
-    weights = totals_by(anchor, population.weights, count)
-    share = population.weights / np.maximum(weights, 1e-300)[anchor]
-    average = sparse.csc_array((share, anchor, np.arange(len(anchor) + 1)), shape=(count, len(anchor)))
-    shifts = (population.theta - population.anchors.theta.take(anchor, axis=0)) @ (rows @ population.beta_slope).T
+    cell, count = population.cell, len(population.beta_mean)
+    weights = totals_by(cell, population.weights, count)
+    share = population.weights / np.maximum(weights, 1e-300)[cell]
+    average = sparse.csc_array((share, cell, np.arange(len(cell) + 1)), shape=(count, len(cell)))
+    shifts = (population.theta - population.support.theta.take(cell, axis=0)) @ (rows @ population.beta_slope).T
     return weights, shifts, average
 
 
 def linear_mixture(posterior: Posterior, matrix: Floats, warps: dict[int, Floats]) -> MarginalMixture:
-    """The posterior of `matrix` @ β. The values of θ that share an anchor collapse into one component."""
+    """The posterior of `matrix` @ β. The values of θ that share a cell collapse into one component."""
     population, rows = posterior.population, matrix @ posterior.parameters.fixed.to_user
     weights, shifts, average = _conditional_means(posterior, rows)
     shift = average @ shifts
@@ -110,7 +110,7 @@ def linear_covariance(posterior: Posterior, rows: Floats) -> Floats:
     """The covariance of `rows` @ working β, before any warp."""
     population = posterior.population
     weights, shifts, _ = _conditional_means(posterior, rows)
-    means = shifts + (population.beta_mean @ rows.T)[population.anchor]
+    means = shifts + (population.beta_mean @ rows.T)[population.cell]
     means -= population.weights @ means
     roots = (rows @ population.beta_root) * np.sqrt(weights)[:, None, None]
     return np.asarray(np.tensordot(roots, roots, axes=([0, 2], [0, 2])) + (means.T * population.weights) @ means)
@@ -120,7 +120,7 @@ def fixed_covariance(posterior: Posterior) -> Floats:
     """Cov(β), (p, p). Warping a standard normal z whose covariance with β is c adds (Var[warp(z)] - 1) c cᵀ."""
     population, to_user = posterior.population, posterior.parameters.fixed.to_user
     covariance = linear_covariance(posterior, to_user)
-    shares = totals_by(population.anchor, population.weights, len(population.beta_root))
+    shares = totals_by(population.cell, population.weights, len(population.beta_root))
     for direction, warp in zip(population.directions, population.direction_warps, strict=True):
         axes = direction @ population.beta_root
         loadings = (

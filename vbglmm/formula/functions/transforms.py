@@ -23,7 +23,7 @@ _MAX_DEGREE = 25
 _MAX_SPLINES = 200
 
 
-class Transform(NamedTuple):
+class StatefulTransform(NamedTuple):
     """`apply` takes the column, and what `learn` returned as keywords."""
 
     learn: Callable[..., Learned]
@@ -143,19 +143,19 @@ def _ns(x: Floats, knots: list[float], bounds: list[float], intercept: bool) -> 
     return Basis(np.stack(columns[not intercept :], axis=1))
 
 
-def _statistic(compute: Callable[[PartitionedColumn], float]) -> Transform:
+def _statistic(compute: Callable[[PartitionedColumn], float]) -> StatefulTransform:
     def learn(x: PartitionedColumn, *, na_rm: Value = True) -> Learned:
         return {"value": compute(x)}
 
-    return Transform(learn, lambda x, value: value)
+    return StatefulTransform(learn, lambda x, value: value)
 
 
-TRANSFORMS: dict[str, Transform] = {
-    **dict.fromkeys(("scale", "standardize"), Transform(_learn_scale, _scale)),
-    "center": Transform(lambda x: _learn_scale(x, scale=False), _scale),
-    "poly": Transform(_learn_poly, _poly),
-    "bs": Transform(_learn_bs, _bs),
-    "ns": Transform(_learn_ns, _ns),
+TRANSFORMS: dict[str, StatefulTransform] = {
+    **dict.fromkeys(("scale", "standardize"), StatefulTransform(_learn_scale, _scale)),
+    "center": StatefulTransform(lambda x: _learn_scale(x, scale=False), _scale),
+    "poly": StatefulTransform(_learn_poly, _poly),
+    "bs": StatefulTransform(_learn_bs, _bs),
+    "ns": StatefulTransform(_learn_ns, _ns),
     **dict.fromkeys(("mean", "np.mean"), _statistic(lambda x: x.mean)),
     **dict.fromkeys(("median", "np.median"), _statistic(lambda x: x.quantiles([0.5])[0])),
     **dict.fromkeys(("min", "np.min"), _statistic(lambda x: x.range[0])),

@@ -8,7 +8,10 @@ from vbglmm._util.arrays import Floats
 
 
 class Anderson:
-    """Combines the last few outputs of an iteration so that the same combination of their residuals is smallest."""
+    """Combines the last few outputs of an iteration so that the same combination of their residuals is smallest.
+
+    Outputs older than `depth` come from where the iteration was too far from linear to help.
+    """
 
     def __init__(self, depth: int = 4) -> None:
         self._residuals: deque[Floats] = deque(maxlen=depth)

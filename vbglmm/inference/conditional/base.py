@@ -1,15 +1,17 @@
 """The posterior of α = (b, β) at one value of θ, and the bound L(θ) that it attains."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Form
-from vbglmm.inference.conditional.prior import AlphaPrior, Variances
-from vbglmm.inference.sweep import Quadratic, Sweeper
+from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
+from vbglmm.inference.sweep import Averaging, Quadratic, Sweeper
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.linalg.base import Factorization
@@ -18,6 +20,7 @@ from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 LOG_TWO_PI = math.log(2.0 * math.pi)
+_CANCELLED = 1e-4  # a sum of squares this far below its reference has lost four digits, and no more can be spared
 _CALL_SECONDS = 4e-4  # what Python adds to each solve, however small the model
 
 
@@ -31,7 +34,7 @@ class Solution:
     how far β ended from where a warm start first put it.
     """
 
-    variances: Variances
+    hyper: Hyperparameters
     value: float
     gradient: Floats
     mean: Floats
@@ -46,14 +49,33 @@ class Solution:
 
 
 class Conditional(ABC):
-    """Solves for q(α | θ) on one layout, at any θ and under any Gaussian prior for β."""
+    """Solves for q(α | θ) on one layout, at any θ and under any Gaussian prior for β.
 
-    def __init__(self, parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None) -> None:
+    `averaging` says how the lead effects are treated. `total_groups` and `digits` are as in `Sweeper`.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        layout: Layout,
+        solver: str,
+        total_groups: int | None = None,
+        digits: int | None = None,
+    ) -> None:
         self.parameters, self.layout, self.pattern = parameters, layout, layout.pattern
         self.solver = SOLVERS[solver](layout.pattern)
-        self.sweeper = Sweeper(layout, total_groups)
+        self.sweeper = Sweeper(layout, total_groups, digits)
         self.prior = AlphaPrior(layout.pattern)
-        self.sweeps = 0
+        self.averaging, self.sweeps = self._first_averaging(), 0
+
+    def _first_averaging(self) -> Averaging:
+        return Averaging.GAUSSIAN
+
+    def with_averaging(self, averaging: Averaging) -> Self:
+        """A successor, which takes over the solver and the sweeper, and goes on counting the sweeps."""
+        successor = copy.copy(self)
+        successor.averaging = averaging
+        return successor
 
     @property
     def cost(self) -> float:
@@ -61,7 +83,9 @@ class Conditional(ABC):
         return _CALL_SECONDS + self.solver.cost
 
     @abstractmethod
-    def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
+    def solve(
+        self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
+    ) -> Solution:
         """Iterate from `start` until a step gains under about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
     def newton_step(
@@ -74,7 +98,7 @@ class Conditional(ABC):
         factorization = self.solver.factorize(
             self.prior.precision(quadratic.precision, precisions, fixed), resolved=True
         )
-        gradient = quadratic.gradient - self.prior.pull(quadratic.point, precisions, fixed)
+        gradient = quadratic.gradient - self.prior.penalty_gradient(quadratic.point, precisions, fixed)
         return factorization, *factorization.step(gradient, start)
 
     def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Quadratic, float]:
@@ -84,30 +108,30 @@ class Conditional(ABC):
         self.sweeps += 1
         return sweep.quadratic, sweep.value
 
-    def theta_gradient(self, variances: Variances, second_moments: list[Floats], scale_slope: float) -> Floats:
+    def theta_gradient(self, hyper: Hyperparameters, second_moments: list[Floats], scale_slope: float) -> Floats:
         """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's."""
-        gradient = np.zeros(len(variances.theta))
+        gradient = np.zeros(len(hyper.theta))
         for number, moment in enumerate(second_moments):
-            gradient += 0.5 * self.pattern.shapes[number][0] * variances.log_determinant_slopes[number]
-            gradient -= 0.5 * variances.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
+            gradient += 0.5 * self.pattern.shapes[number][0] * hyper.log_determinant_slopes[number]
+            gradient -= 0.5 * hyper.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
         variance = self.parameters.variance
         gradient[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
         return gradient
 
-    def information(self, variances: Variances, marginals: list[Floats]) -> Floats:
+    def information(self, hyper: Hyperparameters, marginals: list[Floats]) -> Floats:
         """Roughly -∂²L/∂θ²: the Fisher information if the levels were independent and Gaussian.
 
         For a level with posterior covariance V it is tr(K ∂Q K ∂Q) / 2, with K = Q⁻¹ - V.
         """
-        information = np.zeros((len(variances.theta),) * 2)
+        information = np.zeros((len(hyper.theta),) * 2)
         for number, marginal in enumerate(marginals):
             levels, width = self.pattern.shapes[number]
-            explained = (np.linalg.inv(variances.precisions[number]) - marginal).reshape(levels, -1)
+            explained = (np.linalg.inv(hyper.precisions[number]) - marginal).reshape(levels, -1)
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
-            derivative = variances.derivatives[number].reshape(len(information), -1)
+            derivative = hyper.derivatives[number].reshape(len(information), -1)
             information += 0.5 * derivative @ products @ derivative.T
         if self.parameters.variance.auxiliary:
-            information[-1, -1] += self.parameters.family.dispersion_information(self.layout.response, variances.scale)
+            information[-1, -1] += self.parameters.family.dispersion_information(self.layout.response, hyper.scale)
         return information
 
 
@@ -116,9 +140,11 @@ class ExactConditional(Conditional):
 
     _reference: tuple[Quadratic, float] | None = None
 
-    def solve(self, variances: Variances, fixed: GaussianPrior, start: Quadratic | None, tolerance: float) -> Solution:
-        pattern, response, precisions = self.pattern, self.layout.response, variances.precisions
-        count, variance = len(response.y), variances.scale**2
+    def solve(
+        self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
+    ) -> Solution:
+        pattern, response, precisions = self.pattern, self.layout.response, hyper.precisions
+        count, variance = len(response.y), hyper.scale**2
         if self._reference is None:
             self._weights = response.weight * np.ones(count)
             self._log_weights = float(np.log(self._weights).sum())
@@ -128,10 +154,10 @@ class ExactConditional(Conditional):
         quadratic = Quadratic(unit.point, unit.gradient / variance, unit.precision / variance)
         factorization, step, _ = self.newton_step(quadratic, precisions, fixed)
         mean = unit.point + step
-        pull = self.prior.pull(mean, precisions, fixed)
+        penalty = self.prior.penalty_gradient(mean, precisions, fixed)
         # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.
-        squares = -2.0 * unit_value - float(step @ (unit.gradient + variance * pull))
-        if squares < -2e-4 * unit_value:  # most digits cancelled, so measure the residuals from here instead
+        squares = -2.0 * unit_value - float(step @ (unit.gradient + variance * penalty))
+        if squares < -2.0 * _CANCELLED * unit_value:  # measure the residuals from here instead
             self._reference = self.least_squares(self._weights, response.y, mean)
             squares = -2.0 * self._reference[1]
 
@@ -139,12 +165,12 @@ class ExactConditional(Conditional):
         marginals = [self.pattern.level_blocks(inverse, number) for number in range(len(precisions))]
         moments = [self.prior.second_moment(number, mean, marginal) for number, marginal in enumerate(marginals)]
         value = 0.5 * (self._log_weights - count * (LOG_TWO_PI + math.log(variance)) - squares / variance)
-        value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ pull[:effects])
+        value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ penalty[:effects])
         value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - factorization.log_determinant())
-        value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, variances.log_determinants, strict=True))
+        value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, hyper.log_determinants, strict=True))
         # tr(CᵀWC A⁻¹) / σ² is the number of unknowns less tr(P A⁻¹).
         freedom = pattern.size - float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
         freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
-        freedom += float(mean[:effects] @ pull[:effects])
-        gradient = self.theta_gradient(variances, moments, squares / variance + freedom - count)
-        return Solution(variances, value, gradient, mean, factorization, marginals)
+        freedom += float(mean[:effects] @ penalty[:effects])
+        gradient = self.theta_gradient(hyper, moments, squares / variance + freedom - count)
+        return Solution(hyper, value, gradient, mean, factorization, marginals)

@@ -9,11 +9,11 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters
 
-_STEP = 1e-6
+_STEP = 1e-6  # for central differences, whose rounding error is then 10⁻¹⁰ and whose truncation error is less
 
 
 @dataclass(frozen=True)
-class Variances:
+class Hyperparameters:
     """θ and what it implies. By factor: the precision Q (u, u), its log determinant, and ∂Q/∂θ (d, u, u)."""
 
     theta: Floats
@@ -26,8 +26,8 @@ class Variances:
     log_prior_slope: Floats
 
 
-def expand(variance: VarianceParameters, thetas: Floats) -> list[Variances]:
-    """`Variances` for a batch (N, d). Derivatives are central differences, all taken in one vectorised call."""
+def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyperparameters]:
+    """`Hyperparameters` for a batch (N, d). Derivatives are central differences, all taken in one vectorised call."""
     count, size = thetas.shape
     steps = _STEP * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
     stencil = (thetas[:, None, :] + steps).reshape(count * len(steps), size)
@@ -44,7 +44,7 @@ def expand(variance: VarianceParameters, thetas: Floats) -> list[Variances]:
     log_prior, log_prior_slope = value_and_slope(variance.log_prior(stencil))
     scales = variance.scale(thetas)
     return [
-        Variances(
+        Hyperparameters(
             thetas[k],
             float(scales[k]),
             [value[k] for value, _ in precisions],
@@ -80,14 +80,14 @@ class AlphaPrior:
         """A new array: a precision's values, plus the prior's."""
         return self.pattern.plus_blocks(likelihood, precisions, fixed.precision)
 
-    def pull(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior | None) -> Floats:
-        """Minus the gradient of the log prior at α. With no `fixed`, β's part is left zero."""
-        pull, span = np.zeros(len(alpha)), self.pattern.fixed_span
+    def penalty_gradient(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior | None) -> Floats:
+        """The gradient of minus the log prior at α. With no `fixed`, β's part is left zero."""
+        penalty, span = np.zeros(len(alpha)), self.pattern.fixed_span
         for (effects, shape), precision in zip(self._blocks, precisions, strict=True):
-            pull[effects] = np.dot(alpha[effects].reshape(shape), precision).ravel()
+            penalty[effects] = np.dot(alpha[effects].reshape(shape), precision).ravel()
         if fixed is not None:
-            pull[span] = fixed.precision @ (alpha[span] - fixed.mean)
-        return pull
+            penalty[span] = fixed.precision @ (alpha[span] - fixed.mean)
+        return penalty
 
     def second_moment(self, number: int, mean: Floats, marginal: Floats) -> Floats:
         """Σ E[b bᵀ] over the levels of factor `number`."""

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.conditional.base import Solution
+from vbglmm.inference.conditional.base import Conditional, Solution
+from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.linalg.pattern import Pattern
+from vbglmm.model.fixed import GaussianPrior
 
-_BUDGET = 4_000_000  # floats
-_LINEAR = 0.5  # in θ: over a longer step the drift is no guide
-_NEGLIGIBLE = 1e-3  # in θ: over a shorter step the drift is mostly the iteration's own error
+_KEPT_FLOATS, _MAX_KEPT = 4_000_000, 64  # 32 MB, and few enough to search at every solve
+_LINEAR = 0.5  # in θ: over a longer step the Jacobian is no guide
+_NEGLIGIBLE = 1e-3  # in θ: over a shorter step the Jacobian is mostly the iteration's own error
 
 
 class _Kept(NamedTuple):
@@ -25,34 +27,41 @@ class WarmStarts:
     """The quadratics of recent solutions, to start each θ from its nearest neighbour.
 
     A quadratic misses the part of β's response to θ that comes from the effects changing shape, and a
-    second sweep would be needed to find it. `drift`, (p, d), is that part's slope, learned by Broyden's update.
+    second sweep would be needed to find it. `jacobian`, (p, d), is that part's slope, learned by Broyden's update.
     """
 
-    def __init__(self, pattern: Pattern, drift: Floats | None = None) -> None:
-        self._pattern, self.drift = pattern, drift
-        self._capacity = min(max(_BUDGET // max(pattern.entries, 1), 2), 64)
+    def __init__(self, pattern: Pattern, jacobian: Floats | None = None) -> None:
+        self._pattern, self.jacobian = pattern, jacobian
+        self._capacity = min(max(_KEPT_FLOATS // max(pattern.entries, 1), 2), _MAX_KEPT)
         self._kept: list[_Kept] = []
-        self._step: Floats | None = None
 
-    def nearest(self, place: Floats) -> Quadratic | None:
-        """The quadratic to start from at a θ, or at another `place` when something else is being varied."""
-        self._step = None
-        if not self._kept:
-            return None
+    def solve(
+        self, conditional: Conditional, hyper: Hyperparameters, fixed: GaussianPrior, place: Floats, tolerance: float
+    ) -> Solution:
+        """Solve from the nearest start, and learn from the result. `place` is θ, or whatever else is being varied."""
+        start, step = None, None
+        if self._kept:
+            number, start, step = self._nearest(place)
+            self._kept.append(self._kept.pop(number))  # one that is in use is the last to be dropped
+        solution = conditional.solve(hyper, fixed, start, tolerance)
+        if solution.quadratic is not None and solution.converged:
+            if self.jacobian is not None and step is not None and solution.beta_moved is not None:
+                self.jacobian = self.jacobian + np.outer(solution.beta_moved, step) / (step @ step + _NEGLIGIBLE**2)
+            kept = _Kept(place, solution.quadratic, solution.factorization.fixed_precision_root())
+            self._kept = [*self._kept[1 - self._capacity :], kept]
+        return solution
+
+    def start(self, place: Floats) -> Quadratic | None:
+        """Where `solve` would start."""
+        return self._nearest(place)[1] if self._kept else None
+
+    def _nearest(self, place: Floats) -> tuple[int, Quadratic, Floats | None]:
+        """Which solution is nearest, the start that it gives, and any step over which `jacobian` moved that."""
         steps = place - np.array([kept.place for kept in self._kept])
         number = int(np.argmin(np.square(steps).sum(axis=1)))
-        self._kept.append(kept := self._kept.pop(number))  # one that is in use is the last to be dropped
-        if self.drift is None or not np.abs(steps[number]).max(initial=0.0) < _LINEAR:
-            return kept.quadratic
-        self._step, gradient, root = steps[number], kept.quadratic.gradient.copy(), kept.beta_precision_root
-        gradient[self._pattern.fixed_span] += root @ (root.T @ (self.drift @ self._step))
-        return replace(kept.quadratic, gradient=gradient)
-
-    def add(self, solution: Solution, place: Floats) -> None:
-        """Keep the solution that was found from the last `nearest`."""
-        if solution.quadratic is None or not solution.converged:
-            return
-        if self.drift is not None and self._step is not None and solution.beta_moved is not None:
-            self.drift += np.outer(solution.beta_moved, self._step) / (self._step @ self._step + _NEGLIGIBLE**2)
-        beta_precision_root = solution.factorization.fixed_precision_root()
-        self._kept = [*self._kept[1 - self._capacity :], _Kept(place, solution.quadratic, beta_precision_root)]
+        (_, quadratic, root), step = self._kept[number], steps[number]
+        if self.jacobian is None or not np.abs(step).max(initial=0.0) < _LINEAR:
+            return number, quadratic, None
+        gradient = quadratic.gradient.copy()
+        gradient[self._pattern.fixed_span] += root @ (root.T @ (self.jacobian @ step))
+        return number, replace(quadratic, gradient=gradient), step

@@ -9,18 +9,19 @@ import numpy as np
 
 from vbglmm.errors import warn
 from vbglmm.families import Response
-from vbglmm.inference.conditional.iterated import MOST_FREE_EFFECTS
-from vbglmm.inference.conditional.prior import expand
-from vbglmm.inference.posterior import Effects, Population, Posterior
+from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
+from vbglmm.inference.conditional.prior import hyperparameters_at
+from vbglmm.inference.posterior import Effects, PopulationPosterior, Posterior
 from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
 
 _BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
-_HUGE = 20.0  # times the typical SD
-_NOTICEABLE = 0.3  # posterior SDs
+_HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
+_NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
+_SMOOTHING = 0.35  # averaging the logistic curve over N(0, v) stretches it by about √(1 + 0.35 v)
 
 
-def shrinkage(model: Model, population: Population, effects: Effects) -> Counter[str]:
+def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -> Counter[str]:
     """How far Gaussian effects pull each of their SDs down, in posterior SDs. It adds up over pieces.
 
     Only the lead factor is free-form. A level of another, whose posterior has SD s on the scale of η and owes a share h
@@ -28,19 +29,19 @@ def shrinkage(model: Model, population: Population, effects: Effects) -> Counter
     """
     parameters, pattern = model.parameters, effects.pattern
     sharpness = SHARPNESS[parameters.family.coefficients(Response(np.full(1, 0.5))).form]
-    anchor = effects.central
-    precisions = expand(parameters.variance, effects.anchors.theta[anchor][None])[0].precisions
+    cell = effects.central
+    precisions = hyperparameters_at(parameters.variance, effects.support.theta[cell][None])[0].precisions
     spread = np.sqrt(population.theta_moments()[1].diagonal())
     shifts: dict[str, Any] = {}
     for block, part in parameters.variance.parts:
         number, is_lead = block.factor, block.factor == pattern.order[0]
-        if not sharpness or (is_lead and pattern.lead_shape[1] <= MOST_FREE_EFFECTS):
+        if not sharpness or (is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS):
             continue
-        variances = effects.factorizations[anchor].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
+        variances = effects.factorizations[cell].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
         shares = np.clip(1.0 - variances * precisions[number].diagonal(), 0.0, 1.0)
         squares = variances @ np.mean(model.working_values(number) ** 2, axis=0)
         if not is_lead:  # the lead effects smooth the likelihood that the others see
-            squares /= 1.0 + 0.35 * sharpness**2 / precisions[pattern.order[0]][0, 0]
+            squares /= 1.0 + _SMOOTHING * sharpness**2 / precisions[pattern.order[0]][0, 0]
         slopes = _BIAS * sharpness**2 * squares @ shares**2
         shifts |= dict(zip(block.names, slopes[block.span] * spread[part][: block.size], strict=False))
     return Counter(shifts)

@@ -14,9 +14,9 @@ from vbglmm._util.differences import differentiate
 from vbglmm.inference.posterior import Posterior
 from vbglmm.priors import Priors
 
-_INFLUENTIAL = 0.3  # posterior SDs
+_INFLUENTIAL = 0.3  # posterior SDs. A prior that moves an estimate less is not worth a second fit
 _RARE = 0.003  # the prior's chance of a value as extreme as the data's, which is three normal SDs
-_MOVED = 0.5  # in SDs of the posterior under the defaults
+_MOVED = 0.5  # in SDs of the posterior under the defaults. A smaller move changes no conclusion
 _POINTS = 200  # of the sample of θ: plenty for an average that is only compared with a threshold
 
 

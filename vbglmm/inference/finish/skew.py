@@ -16,19 +16,22 @@ from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.conditional.base import Conditional
 from vbglmm.inference.conditional.iterated import make_conditional
-from vbglmm.inference.conditional.prior import expand
+from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.theta.importance import normal_points
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.model import Model
+from vbglmm.model import Model, linear_predictor
 from vbglmm.model.fixed import GaussianPrior
 
 _SKEWNESS = 0.2  # less moves the median by 0.03 SDs, and the ends of a 95% interval by 0.1
-_PIN = 0.01  # in SDs
-_DEPTH = 9.0  # nats below the top at which a profile ends
+_PIN = 0.01  # the SD of the prior that holds a direction, in its own SDs: too narrow to blur a wall
+_DEPTH = 9.0  # nats below the top at which a profile ends, which for a normal is past four SDs
+_SOLVES, _MIN_PROFILES = 15, 4  # in a typical profile, and the profiles that are traced whatever they cost
+_FIRST_STEP, _MAX_PLACES = 0.75, 100  # in SDs, so that a normal's side takes four steps; and a safeguard
+_NEGLIGIBLE = 0.02  # a row that moves less, in η, adds under 10⁻⁵ of its third derivative
 _SECONDS = 20.0  # what all the profiles together may cost, by the conditional's estimate
 
 
@@ -42,7 +45,7 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
     if not len(directions):
         return posterior
     conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
-    affordable = max(int(_SECONDS / (15 * conditional.cost)), 4)
+    affordable = max(int(_SECONDS / (_SOLVES * conditional.cost)), _MIN_PROFILES)
     starts, traced, warps = WarmStarts(effects.pattern), [], []
     for number, direction in enumerate(directions[:affordable]):
         if (warp := _trace(conditional, centre, centre.functional(direction), starts)) is not None:
@@ -69,12 +72,12 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
 
 
 class _Centre:
-    """The Gaussian of α at one anchor. A direction is a unit vector in the coordinates that whiten its β."""
+    """The Gaussian of α at one support point. A direction is a unit vector in the coordinates that whiten its β."""
 
-    def __init__(self, model: Model, posterior: Posterior, anchor: int) -> None:
+    def __init__(self, model: Model, posterior: Posterior, cell: int) -> None:
         effects = posterior.effects
-        self.model, self.mean, self.theta = model, effects.mean[anchor], effects.anchors.theta[anchor]
-        self.factorization = effects.factorizations[anchor]
+        self.model, self.mean, self.theta = model, effects.mean[cell], effects.support.theta[cell]
+        self.factorization = effects.factorizations[cell]
         self.root = self.factorization.fixed_root()
         self.user_root = model.parameters.fixed.to_user @ self.root
         self.user_sd = np.sqrt(np.einsum("ij,ij->i", self.user_root, self.user_root))
@@ -88,14 +91,11 @@ class _Centre:
         """The correlation of each of the user's coefficients with each direction, (p, W)."""
         return np.asarray(self.user_root @ directions.T / self.user_sd[:, None])
 
-    def _predictor(self, alpha: Floats) -> Floats:
+    def _predictor(self, alpha: Floats, offset: Floats | None = None) -> Floats:
         model, pattern = self.model, self.factorization.pattern
-        eta = model.X @ (model.parameters.fixed.to_user @ alpha[pattern.fixed_span])
-        for factor, span, to_user in zip(model.factors, pattern.spans, model.parameters.variance.to_user, strict=True):
-            eta += np.einsum(
-                "ij,ij->i", factor.values, (alpha[span].reshape(factor.levels, -1) @ to_user.T)[factor.codes]
-            )
-        return np.asarray(eta)
+        parts = zip(model.factors, pattern.spans, model.parameters.variance.to_user, strict=True)
+        terms = ((f.codes, f.values, alpha[span].reshape(f.levels, -1) @ to_user.T) for f, span, to_user in parts)
+        return linear_predictor(model.X, model.parameters.fixed.to_user @ alpha[pattern.fixed_span], offset, terms)
 
     def _movement(self, direction: Floats) -> Floats:
         """How far each row's η moves per SD along a direction, with the random effects following."""
@@ -108,9 +108,9 @@ class _Centre:
         can then lie beyond the points tried."""
         if (largest := float(np.abs(movement).max())) > 1.0:
             return largest
-        model, rows = self.model, np.flatnonzero(np.abs(movement) > 0.02)
+        model, rows = self.model, np.flatnonzero(np.abs(movement) > _NEGLIGIBLE)
         if self._eta is None:
-            self._eta = self._predictor(self.mean) + (0.0 if model.offset is None else model.offset)
+            self._eta = self._predictor(self.mean, model.offset)
         eta = self._eta[rows] + np.outer([2.0, 1.0, -1.0, -2.0], movement[rows])
         scale = model.parameters.variance.scale(self.theta[None])[0]
         values = model.parameters.family.log_likelihood(model.response.take(rows), eta, scale).sum(axis=1)
@@ -134,6 +134,7 @@ class _Centre:
         for _, direction in sorted(candidates, key=lambda candidate: -candidate[0]):
             rest = direction - (chosen @ direction) @ chosen
             length = float(np.linalg.norm(rest))
+            # A direction that is nearly new stays skewed, and one that is nearly covered leaves only noise.
             if length > 0.99 or (length > 0.05 and self._skewness(self._movement(rest / length)) > _SKEWNESS):
                 chosen = np.vstack([chosen, rest / length])
         return chosen
@@ -147,9 +148,9 @@ def _raise_to_largest(reach: Floats, columns: Integers, values: Floats, centre: 
 
 def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts: WarmStarts) -> Floats | None:
     """The quantiles of one direction at the normal scores WARP_GRID, or None if its profile could not be followed."""
-    prior, variances = (
+    prior, hyper = (
         conditional.parameters.fixed.prior,
-        expand(conditional.parameters.variance, centre.theta[None])[0],
+        hyperparameters_at(conditional.parameters.variance, centre.theta[None])[0],
     )
     origin = float(functional @ (centre.mean[conditional.pattern.fixed_span] - prior.mean))
     scale = np.sqrt(prior.precision.diagonal())
@@ -166,20 +167,19 @@ def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts
             prior.mean + spread * gap / variance, precision, prior.constant - 0.5 * gap**2 / variance
         )
         key = place * functional / np.linalg.norm(functional)
-        solution = conditional.solve(variances, pinned, starts.nearest(key), TOLERANCE)
+        solution = starts.solve(conditional, hyper, pinned, key, TOLERANCE)
         if not solution.converged:
             raise NotPositiveDefiniteError
-        starts.add(solution, key)
         profile[place] = solution.value
         return solution.value
 
     try:
         visit(0.0)
         for sign in (1.0, -1.0):
-            place, step, slope = 0.0, 0.75, 0.0
-            while (depth := max(profile.values()) - profile[place]) < _DEPTH and len(profile) < 100:
+            place, step, slope = 0.0, _FIRST_STEP, 0.0
+            while (depth := max(profile.values()) - profile[place]) < _DEPTH and len(profile) < _MAX_PLACES:
                 fall = profile[place] - visit(place + sign * step)
-                surprise = (fall - slope * step) / (0.4 + 0.5 * depth)
+                surprise = (fall - slope * step) / (0.4 + 0.5 * depth)  # deeper places weigh less, so may be coarser
                 if surprise > 1.0 and step > _PIN:  # a wall: come at it in shorter steps
                     del profile[place + sign * step]
                     step /= 2.0
@@ -190,6 +190,7 @@ def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts
     places = np.array(sorted(profile))
     depths = max(profile.values()) - np.array([profile[place] for place in places])
     fine = np.interp(np.linspace(0, len(places) - 1, 64 * len(places)), np.arange(len(places)), places)
+    # The log of the depth is nearly straight up a wall, and the 5 keeps it smooth at the top.
     density = np.exp(-np.exp(interpolate.Akima1DInterpolator(places, np.log(5.0 + depths), method="makima")(fine)))
     cumulative = np.concatenate([[0.0], np.cumsum(np.diff(fine) * (density[1:] + density[:-1]))])
     return _quantile_table(fine, cumulative / cumulative[-1])
@@ -203,11 +204,14 @@ def _quantile_table(values: Floats, probabilities: Floats) -> Floats:
 
 
 def _marginal_warps(loadings: Floats, tables: Floats) -> tuple[Integers, Floats]:
-    """The user's coefficients that the directions bend, and the warp of each one's own marginal."""
-    bends = np.abs(tables - WARP_GRID)[:, np.abs(WARP_GRID) <= 2.5].max(axis=1)
-    warped, warps = np.flatnonzero(np.abs(loadings) @ bends > 0.01), []
+    """The user's coefficients that the directions move by over 0.01 SDs, and the warp of each one's own marginal.
+
+    Each is found from quasi-random points in the few directions that move it most. The rest count as normal.
+    """
+    departures = np.abs(tables - WARP_GRID)[:, np.abs(WARP_GRID) <= 2.5].max(axis=1)
+    warped, warps = np.flatnonzero(np.abs(loadings) @ departures > 0.01), []
     for row in loadings[warped]:
-        used = np.argsort(-np.abs(row) * bends)[: min(np.count_nonzero(np.abs(row) * bends > 0.002) + 1, 6)]
+        used = np.argsort(-np.abs(row) * departures)[: min(np.count_nonzero(np.abs(row) * departures > 0.002) + 1, 6)]
         normal = normal_points(1 << 14, len(used) + 1, np.random.default_rng(0))
         values = math.sqrt(max(1.0 - float(row[used] @ row[used]), 0.0)) * normal[:, -1]
         for column, direction in enumerate(used):

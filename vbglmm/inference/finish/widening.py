@@ -23,12 +23,12 @@ WIDENED = (
     "The default prior of the fixed effects was widened, since the data need a linear predictor that varies far more "
     "than it allows. A skewed covariate is the usual cause."
 )
-_FACTOR = 5.0  # the widened prior's SD along a direction, over the distance that the data ask for
+_WIDENING = 5.0  # the widened prior's SD along a direction, over the distance that the data ask for
 _FAR = 2.0  # prior SDs. Nearer than this, no widening raises the evidence by a nat
 _LOOSE, _LEANING = 0.03, 0.5  # a posterior variance in which the prior has a say, and a mean that strains against it
 _WEAK = 10.0  # the data's precision below which the prior narrows an interval by over 5%
 _SATURATED = 1e-7  # a row with less curvature has a certain outcome, and bounds nothing
-_STEP = 1e-3  # in η, for differences of the log-likelihood
+_STEP = 1e-3  # in η, for second differences of the log-likelihood, which keep about eight digits
 _REWEIGHTINGS = 12  # each about halves the distance to the least absolute values
 _MAX_STEPS, _TOLERANCE = 50, 1e-9  # an outlier makes a plateau on which steps gain very little
 
@@ -48,7 +48,7 @@ def propose_widening(posterior: Posterior, default: FixedEffects, total: Total) 
         directions = _Regression(posterior, default, total).bounded_directions(mean)
     if np.linalg.norm(directions[:, 0]) < _FAR:
         return None
-    return np.asarray(_FACTOR * invert_upper(default.prior_root) @ directions)
+    return np.asarray(_WIDENING * invert_upper(default.prior_root) @ directions)
 
 
 class _Regression:

@@ -48,14 +48,17 @@ class Sweep:
 
 
 class Sweeper:
-    """Sweeps one layout. `total_groups` is the number in the whole data set: more groups need more digits from each."""
+    """Sweeps one layout. `total_groups` is the number in the whole data set: more groups need more digits from each.
 
-    def __init__(self, layout: Layout, total_groups: int | None = None) -> None:
-        self.layout, self._total_groups = layout, total_groups
+    `digits`, as in `make_rules`, overrides that.
+    """
+
+    def __init__(self, layout: Layout, total_groups: int | None = None, digits: int | None = None) -> None:
+        self.layout = layout
         rows, (self._levels, self._width) = layout.rows, layout.pattern.lead_shape
         # Errors of one sign add up over m groups while posterior SDs shrink as 1 / √m. So each group's error, about
         # 10^-(digits / 2), must fall nearly as 1 / √m too.
-        self.digits = round(4.0 + 0.8 * np.log10(max(total_groups or self._levels, 100)))
+        self._digits = digits or round(4.0 + 0.8 * np.log10(max(total_groups or self._levels, 100)))
         self._max_rows = int(np.diff(rows.group_start).max(initial=1))
         self._max_members = int(np.diff(rows.member_start).max(initial=1))
         self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
@@ -63,8 +66,8 @@ class Sweeper:
         self._chunks: dict[Averaging, list[tuple[int, int]]] = {}
         self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
 
-    def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, int | None]]:
-        return Sweeper, (self.layout, self._total_groups)
+    def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, None, int]]:
+        return Sweeper, (self.layout, None, self._digits)
 
     def likelihood(self, coefficients: Coefficients) -> Likelihood:
         """The kernel's form of a family's coefficients for the layout's response."""
@@ -84,13 +87,13 @@ class Sweeper:
         rows, pattern, width = self.layout.rows, self.layout.pattern, self._width
         lead, skipped = pattern.lead_size, int(pattern.indptr[pattern.lead_size])
         levels = 0 if averaging == Averaging.POINT else self._levels
-        point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(len(pattern.indices))
+        point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(pattern.entries)
         matrices = np.empty((2, levels, width, width))
         mean = point[: levels * width].reshape(levels, width)
         groups = GroupResults(
             precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory
         )
-        rules = make_rules(Form(likelihood.form), self.digits)
+        rules = make_rules(Form(likelihood.form), self._digits)
 
         def visit(span: tuple[int, int]) -> Sums:
             sums = Sums(

@@ -31,7 +31,7 @@ class PredictorMoments:
     """Moments of η = cᵀα over the fixed effects and the known groups' effects.
 
     Var η = Σₖ wₖ cᵀAₖ⁻¹c + the variance of the conditional mean over θ. The first term is linear in Aₖ⁻¹, so the
-    anchors' selected inverses are averaged once, and each row then costs a few look-ups. The third moment is that of
+    cells' selected inverses are averaged once, and each row then costs a few look-ups. The third moment is that of
     the lead effects' skew-normal residual, plus 3 Cov(E[η | θ], Var[η | θ]).
     """
 
@@ -40,10 +40,10 @@ class PredictorMoments:
         effects, pattern, count = self.effects, self.effects.pattern, len(posterior.parameters.fixed.names)
         self.mean_slopes, gradients = _slopes_in_theta(posterior)
         self.inverse, self.inverse_slopes = np.zeros(pattern.entries), np.zeros((len(gradients), pattern.entries))
-        for anchor, weight in enumerate(effects.weights):
-            inverse = effects.factorizations[anchor].inverse()
+        for cell, weight in enumerate(effects.weights):
+            inverse = effects.factorizations[cell].inverse()
             self.inverse += weight * inverse
-            self.inverse_slopes += gradients[:, anchor, None] * inverse
+            self.inverse_slopes += gradients[:, cell, None] * inverse
         self.directions, self.skew_correction = _mean_directions(posterior), SkewCorrection.of(posterior)
         self.means = (
             fixed_mixture(posterior).mean[:, None],
@@ -53,7 +53,7 @@ class PredictorMoments:
         excess = effects.lead_covariance - lead_covariances(effects.factorizations)
         self.lead_excess = np.tensordot(effects.weights, excess, 1)
         self.lead_skew = np.tensordot(effects.weights, effects.lead_skew, 1)
-        # Cov(β) by itself draws on more values of θ than the effects' anchors do.
+        # Cov(β) by itself draws on more values of θ than the effects' support points do.
         self.fixed_covariance = linear_covariance(posterior, np.eye(count))
 
     @cached_property
@@ -76,7 +76,7 @@ class PredictorMoments:
         return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
 
     def _joint(self, rows: PredictorRows | None, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
-        """From the anchors' Gaussians, for the working X and the known effects of `rows`, if there are any."""
+        """From the support points' Gaussians, for the working X and the known effects of `rows`, if there are any."""
         pattern, parts = self.effects.pattern, []
         excess, skew = np.zeros((2, fixed.shape[0]))
         for number in pattern.order:
@@ -111,14 +111,14 @@ class PredictorMoments:
 
 def _slopes_in_theta(posterior: Posterior) -> tuple[Floats, Floats]:
     """Along the r principal axes of θ that are uncertain enough to skew η, per SD: the slope of E[α | θ], (r, size),
-    and the weights (r, K) that give the slope of anything known at the anchors."""
+    and the weights (r, K) that give the slope of anything known at the support points."""
     effects = posterior.effects
     spreads, axes = np.linalg.eigh(posterior.population.theta_moments()[1])
     kept = spreads > _WELL_KNOWN**2
     sds, axes = np.sqrt(spreads[kept]), axes[:, kept]
-    places = (effects.anchors.theta - effects.weights @ effects.anchors.theta) @ axes / sds
+    places = (effects.support.theta - effects.weights @ effects.support.theta) @ axes / sds
     weighted = places.T * effects.weights
-    # The small ridge flattens an axis along which the anchors hardly differ.
+    # The small ridge flattens an axis along which the support points hardly differ.
     gradients = np.linalg.solve(weighted @ places + 0.02 * np.eye(len(sds)), weighted)
     return np.ascontiguousarray((effects.slope @ axes * sds).T), gradients
 
@@ -126,14 +126,14 @@ def _slopes_in_theta(posterior: Posterior) -> tuple[Floats, Floats]:
 def _mean_directions(posterior: Posterior) -> Floats:
     """D, (size, r), such that D Dᵀ is the covariance of E[α | θ] over θ."""
     population, effects = posterior.population, posterior.effects
-    nearest, anchors = effects.anchors.nearest(population.theta), len(effects.weights)
-    # E[α | θ] is linear in these features: the indicator of the anchor, and the distance from it.
-    features = np.hstack([np.eye(anchors)[nearest], population.theta - effects.anchors.theta[nearest]])
+    nearest, cells = effects.support.nearest(population.theta), len(effects.weights)
+    # E[α | θ] is linear in these features: the indicator of the support point, and the distance from it.
+    features = np.hstack([np.eye(cells)[nearest], population.theta - effects.support.theta[nearest]])
     features -= population.weights @ features
     spreads, axes = np.linalg.eigh((features.T * population.weights) @ features)
     kept = spreads > 1e-12 * spreads[-1]
     root = axes[:, kept] * np.sqrt(spreads[kept])
-    return np.asarray((effects.mean - effects.mean[0]).T @ root[:anchors] + effects.slope @ root[anchors:])
+    return np.asarray((effects.mean - effects.mean[0]).T @ root[:cells] + effects.slope @ root[cells:])
 
 
 def _equal_rows(values: Floats, columns: Integers, width: int) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse, special
@@ -10,6 +11,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, trials_nodes
 from vbglmm.inference.posterior import Posterior
+from vbglmm.model import linear_predictor
 from vbglmm.results.marginals import fixed_mixture
 from vbglmm.results.skewness import effect_moments
 
@@ -79,16 +81,10 @@ class PredictorRows:
             if codes.min(initial=0) < 0
         ]
 
-    def predictor(self, beta: Floats, effects: list[Floats]) -> Floats:
-        """η less the unseen effects, (n, draws), from β (p, draws) and each factor's effects (levels, u, draws)."""
-        eta = np.asarray(self.X @ beta)
-        if self.offset is not None:
-            eta += self.offset[:, None]
-        for number in range(len(self.codes)):
-            codes, values = self.known(number)
-            for column in range(values.shape[1]):
-                eta += values[:, column, None] * effects[number][codes, column]
-        return eta
+    def predictor(self, beta: Floats, effects: list[Floats], *others: tuple[Integers, Floats, Floats]) -> Floats:
+        """η, (n, draws), from β (p, draws), each factor's known effects (levels, u, draws), and any other terms."""
+        known = ((*self.known(number), effects[number]) for number in range(len(self.codes)))
+        return linear_predictor(self.X, beta, self.offset, chain(known, others))
 
 
 def on_all_rows(design: Design, values: Floats) -> Floats:

@@ -39,16 +39,13 @@ def batches(
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
         fitted = rows if needs_fitted else PredictorRows(rows.X, rows.offset, (), ())
-        eta = fitted.predictor(beta[span].T, [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects])
-        roots = posterior.parameters.variance.user_roots(theta[span])
+        roots, others = posterior.parameters.variance.user_roots(theta[span]), []
         for number, values in unseen:
             groups, root = np.maximum(-1 - rows.codes[number], 0), roots[number]
-            new = np.einsum(
-                "sij,gjs->gis", root, generator.standard_normal((groups.max() + 1, root.shape[1], len(root)))
-            )
-            for column in range(values.shape[1]):
-                eta += values[:, column, None] * new[groups, column]
-        yield Batch(span, effects, eta.T)
+            normal = generator.standard_normal((groups.max() + 1, root.shape[1], len(root)))
+            others.append((groups, values, np.einsum("sij,gjs->gis", root, normal)))
+        known = [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects]
+        yield Batch(span, effects, fitted.predictor(beta[span].T, known, *others).T)
 
 
 def sample_response(

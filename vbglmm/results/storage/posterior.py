@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.inference.posterior import WARP_GRID, Anchors, EffectMoments, Effects, Population, Posterior
+from vbglmm.inference.posterior import WARP_GRID, EffectMoments, Effects, PopulationPosterior, Posterior, SupportPoints
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Parameters
 from vbglmm.results.storage.archive import Archive
@@ -19,9 +19,9 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         "history": posterior.history,
         "population/theta": population.theta,
         "population/weights": population.weights,
-        "population/anchor": population.anchor,
-        "population/anchor_theta": population.anchors.theta,
-        "population/anchor_whitening": population.anchors.whitening,
+        "population/anchor": population.cell,
+        "population/anchor_theta": population.support.theta,
+        "population/anchor_whitening": population.support.whitening,
         "population/beta_mean": population.beta_mean,
         "population/beta_slope": population.beta_slope,
         "population/beta_root": population.beta_root,
@@ -30,8 +30,8 @@ def write_posterior(archive: Archive, posterior: Posterior) -> dict[str, Any]:
         "population/warped": population.warped,
         "population/warps": population.warps,
         **{f"effects/{name}": values for name, values in pattern_arrays.items()},
-        "effects/anchor_theta": effects.anchors.theta,
-        "effects/anchor_whitening": effects.anchors.whitening,
+        "effects/anchor_theta": effects.support.theta,
+        "effects/anchor_whitening": effects.support.whitening,
         "effects/weights": effects.weights,
         "effects/mean": effects.mean,
         "effects/slope": effects.slope,
@@ -71,18 +71,18 @@ def read_posterior(archive: Archive, stored: Mapping[str, Any], parameters: Para
     )
 
 
-def _read_anchors(archive: Archive, part: str, d: int) -> Anchors:
-    return Anchors(archive.get(f"{part}/anchor_theta", None, d), archive.get(f"{part}/anchor_whitening", d, d))
+def _read_support(archive: Archive, part: str, d: int) -> SupportPoints:
+    return SupportPoints(archive.get(f"{part}/anchor_theta", None, d), archive.get(f"{part}/anchor_whitening", d, d))
 
 
-def _read_population(archive: Archive, p: int, d: int) -> Population:
-    theta, anchors = archive.get("population/theta", None, d), _read_anchors(archive, "population", d)
-    count, warped = len(anchors.theta), archive.codes("population/warped", 0, p, None)
-    return Population(
+def _read_population(archive: Archive, p: int, d: int) -> PopulationPosterior:
+    theta, support = archive.get("population/theta", None, d), _read_support(archive, "population", d)
+    count, warped = len(support.theta), archive.codes("population/warped", 0, p, None)
+    return PopulationPosterior(
         theta=theta,
         weights=archive.get("population/weights", len(theta)),
-        anchor=archive.codes("population/anchor", 0, count, len(theta)),
-        anchors=anchors,
+        cell=archive.codes("population/anchor", 0, count, len(theta)),
+        support=support,
         beta_mean=archive.get("population/beta_mean", count, p),
         beta_slope=archive.get("population/beta_slope", p, d),
         beta_root=archive.get("population/beta_root", count, p, p),
@@ -98,12 +98,12 @@ def _read_effects(archive: Archive, stored: Mapping[str, Any], p: int, d: int) -
 
     pattern = Pattern.restore(stored["pattern"], lambda name, *sizes: archive.codes(f"effects/{name}", 0, *sizes), p)
     kind = FACTORIZATIONS[stored["factorization"]]
-    anchors, (levels, width) = _read_anchors(archive, "effects", d), pattern.lead_shape
-    count = len(anchors.theta)
+    support, (levels, width) = _read_support(archive, "effects", d), pattern.lead_shape
+    count = len(support.theta)
     moments = (archive.get(f"effects/moments_{number}", 3, *shape) for number, shape in enumerate(pattern.shapes))
     return Effects(
         pattern=pattern,
-        anchors=anchors,
+        support=support,
         weights=archive.get("effects/weights", count),
         mean=archive.get("effects/mean", count, pattern.size),
         slope=archive.get("effects/slope", pattern.size, d),
