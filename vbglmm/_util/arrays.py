@@ -18,3 +18,8 @@ def totals_by(index: Integers, values: NDArray[Any], size: int = 0) -> Floats:
 def for_kernel(array: Any, dtype: Any = None) -> NDArray[Any]:
     """The array, copied unless it is contiguous and writeable. Numba would compile again for any other kind."""
     return np.asarray(np.require(array, dtype, ["C", "W"]))
+
+
+def softplus(values: Floats) -> Floats:
+    """log(1 + exp(x)). `logaddexp` does not take the object arrays with which the sampler records functions of θ."""
+    return np.log1p(np.exp(values)) if values.dtype == object else np.logaddexp(0.0, values)

@@ -20,3 +20,14 @@ def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
     """matrixᵀ diag(weights) matrix, as a dense array."""
     product = matrix.T * weights @ matrix
     return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
+
+
+def invert_lower_batch(roots: Floats) -> Floats:
+    """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
+    inverse = np.zeros_like(roots)
+    for row in range(roots.shape[1]):
+        inverse[:, row, row] = 1.0
+        if row:
+            inverse[:, row, :row] = -(roots[:, row : row + 1, :row] @ inverse[:, :row, :row])[:, 0]
+        inverse[:, row] /= roots[:, row, row, None]
+    return inverse

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats
+from vbglmm._util.matrices import invert_lower_batch, invert_upper
 from vbglmm.priors.distributions import LKJ, Positive
 from vbglmm.priors.parameter import FisherZ, IndependentPrior, Logarithm, Parameter
 
@@ -28,8 +29,12 @@ def block_names(group: str, columns: tuple[str, ...]) -> tuple[str, ...]:
 
 def _triangular(roots: Floats) -> Floats:
     """The lower Cholesky factor of each R Rᵀ, without forming the product, which would lose twice the digits."""
-    upper = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
-    return np.asarray(upper.transpose(0, 2, 1) * np.sign(np.einsum("nii->ni", upper))[:, None, :])
+    rest, lower = roots.copy(), np.zeros_like(roots)
+    for row in range(roots.shape[1]):  # by modified Gram-Schmidt, which the sampler's tape can record
+        direction = rest[:, row] / np.sqrt((rest[:, row] ** 2).sum(axis=1, keepdims=True))
+        lower[:, row:, row] = (rest[:, row:] @ direction[:, :, None])[:, :, 0]
+        rest[:, row + 1 :] -= lower[:, row + 1 :, row, None] * direction[:, None]
+    return lower
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,7 @@ class Block:
     def _described_root(self, theta: Floats) -> Floats:
         if self.size == 1:
             return np.exp(theta)[:, :, None]
-        root = np.zeros((len(theta), self.size, self.size))
+        root = np.zeros((len(theta), self.size, self.size), theta.dtype)
         remaining = np.exp(theta[:, : self.size])
         for position, (column, row) in enumerate(self.pairs, self.size):
             root[:, row, column] = remaining[:, row] * np.tanh(theta[:, position])
@@ -158,7 +163,7 @@ class Block:
             return np.asarray(jacobian + self.correlation_prior._log_density(log_determinant, size))
         df, tau, log_sd = size + 1, self.wishart_tau, theta[:, :size].sum(axis=1)
         constant = size * math.log(2.0) - df * size / 2 * math.log(2.0 * tau) - special.multigammaln(df / 2, size)
-        trace = np.sum(np.linalg.inv(self.user_root(theta)) ** 2, axis=(1, 2))
+        trace = np.sum((invert_lower_batch(self._described_root(theta)) @ invert_upper(self.to_user)) ** 2, axis=(1, 2))
         return np.asarray(jacobian + constant - df * (log_determinant + log_sd) - trace / (2.0 * tau))
 
     def prior_probabilities(self, natural: Floats) -> Floats:
@@ -245,7 +250,7 @@ class VarianceParameters:
     def _by_factor(self, matrices: list[Floats], batch: tuple[int, ...]) -> list[Floats]:
         if len(matrices) == len(self.widths):
             return matrices
-        joined = [np.zeros((*batch, width, width)) for width in self.widths]
+        joined = [np.zeros((*batch, width, width), matrices[0].dtype) for width in self.widths]
         for block, matrix in zip(self.blocks, matrices, strict=True):
             joined[block.factor][..., block.span, block.span] = matrix
         return joined

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, softplus
 from vbglmm.priors.distributions import HalfT, Positive
 
 
@@ -59,7 +59,7 @@ class FisherZ(Transform):
         return np.arctanh(value)
 
     def log_slope(self, theta: Floats) -> Floats:
-        return 2.0 * (math.log(2.0) - np.logaddexp(theta, -theta))
+        return 2.0 * (math.log(2.0) + theta - softplus(2.0 * theta))
 
     def limits(self, start: float) -> tuple[float, float]:
         return -12.0 - abs(start), 12.0 + abs(start)
@@ -137,7 +137,7 @@ class IndependentPrior:
 
     def log_density(self, theta: Floats) -> Floats:
         """(N,), for θ of shape (N, d)."""
-        tails = np.logaddexp(0.0, 2.0 * (theta - self._log_knees))
+        tails = softplus(2.0 * (theta - self._log_knees))
         total = np.dot(theta, self._counted) - np.dot(tails, self._exponents) + self._constant
         for place, parameter in self._others:
             total += parameter.log_prior(theta[:, place])

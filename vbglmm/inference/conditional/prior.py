@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters
@@ -38,7 +39,7 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
 
     precisions, determinants = [], []
     for root in variance.roots(stencil):
-        inverse = _invert_lower(root)
+        inverse = invert_lower_batch(root)
         precisions.append(value_and_slope(inverse.transpose(0, 2, 1) @ inverse))
         determinants.append(value_and_slope(2.0 * np.log(np.einsum("nii->ni", inverse)).sum(axis=1)))
     log_prior, log_prior_slope = value_and_slope(variance.log_prior(stencil))
@@ -56,17 +57,6 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
         )
         for k in range(count)
     ]
-
-
-def _invert_lower(roots: Floats) -> Floats:
-    """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
-    inverse = np.zeros_like(roots)
-    for row in range(roots.shape[1]):
-        inverse[:, row, row] = 1.0
-        if row:
-            inverse[:, row, :row] = -(roots[:, row : row + 1, :row] @ inverse[:, :row, :row])[:, 0]
-        inverse[:, row] /= roots[:, row, row, None]
-    return inverse
 
 
 class AlphaPrior:
