@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
+from vbglmm.covariance import Unstructured
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Parameters
 
@@ -51,7 +52,7 @@ def _crossed_factors(route: Route, case: Case) -> str | None:
 
 
 def _not_one_factor(route: Route, case: Case) -> str | None:
-    names = dict.fromkeys(block.group for block in case.parameters.variance.blocks)
+    names = [term.name for term in case.parameters.variance.terms]
     if len(names) == 1:
         return None
     listed = ", ".join(names) or "none"
@@ -70,8 +71,16 @@ def _unknown_scale(route: Route, case: Case) -> str | None:
     )
 
 
+def _structured_covariance(route: Route, case: Case) -> str | None:
+    others = (block for block in case.parameters.variance.blocks if not isinstance(block, Unstructured))
+    if (block := next(others, None)) is None:
+        return None
+    return f"{route.value} needs unstructured covariances, and that of {block.group!r} is {block.kind}."
+
+
 def _prior_not_conjugate(route: Route, case: Case) -> str | None:
-    if all(block.wishart_tau is not None for block in case.parameters.variance.blocks):
+    blocks = case.parameters.variance.blocks
+    if all(isinstance(block, Unstructured) and block.wishart_tau is not None for block in blocks):
         return None
     return (
         f"{route.value} needs the conjugate prior: pass priors=Priors.wishart(), whose `overrides` can still set the "
@@ -84,6 +93,7 @@ _LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
     _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
     _not_one_factor: {Route.SAMPLER},
     _unknown_scale: {Route.PAPER},
+    _structured_covariance: {Route.PAPER, Route.SAMPLER},
     _prior_not_conjugate: {Route.PAPER},
 }
 

@@ -31,3 +31,13 @@ def invert_lower_batch(roots: Floats) -> Floats:
             inverse[:, row, :row] = -(roots[:, row : row + 1, :row] @ inverse[:, :row, :row])[:, 0]
         inverse[:, row] /= roots[:, row, row, None]
     return inverse
+
+
+def triangular_root(matrix: Floats) -> Floats:
+    """The square, upper triangular R, with no negative diagonal entry, such that Rᵀ R = matrixᵀ matrix."""
+    rows, columns = matrix.shape
+    if columns <= 1:
+        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix)).reshape(columns, columns)
+    root = np.zeros((columns, columns))
+    root[:rows] = np.triu(lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns])
+    return root * np.where(root.diagonal() < 0.0, -1.0, 1.0)[:, None]

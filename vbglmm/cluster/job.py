@@ -31,4 +31,4 @@ class Job:
         return build_model(self.division.design(rows), self.parameters)
 
     def lay_out(self, rows: pd.DataFrame) -> Layout:
-        return arrange(self.model(rows), factor_order(self.shapes))
+        return arrange(self.model(rows), factor_order(self.parameters, self.shapes))

@@ -83,7 +83,7 @@ class Holdout:
 
         With a `reference` β the displacement is measured, and with none the information. The other is left at zero.
         """
-        columns, widths = self.model.X.shape[1], self.model.parameters.variance.widths
+        columns, widths = self.model.X.shape[1], [factor.width for factor in self.model.factors]
         shapes = points.shape[1:], (2,), (1 + len(widths),), (columns, columns), (sum(widths),)
         total, values = Measure(*(np.zeros((self.count, *shape)) for shape in shapes)), self._expand(points)
         items = self._of_folds(wanted.tolist())

@@ -85,7 +85,7 @@ def cross_validate_holdout(
     holdout: Holdout, posterior: Posterior, options: Options, scoring: Scoring, report: Callable[[], None]
 ) -> Scores:
     """`cross_validate` for rows in memory. `report` shows the progress of refits."""
-    names = {block.factor: block.group for block in posterior.parameters.variance.blocks}
+    names = [term.name for term in posterior.parameters.variance.terms]
     crossed = (names[holdout.crossing[0]], "those held out") if holdout.crossing else None
     refit, known = partial(_refit, holdout, options, scoring, report), _without_pieces(holdout, posterior, options.seed)
     return cross_validate(holdout, holdout.count, posterior, options, scoring, refit, crossed, known)

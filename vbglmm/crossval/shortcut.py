@@ -176,12 +176,9 @@ def _too_few(parameters: Parameters, counts: Floats) -> dict[int, str]:
     variance, left = parameters.variance, counts.sum(axis=0) - counts
     few_rows = np.flatnonzero(left[:, 0] < _MIN_GROUPS + _ROWS_A_COEFFICIENT * len(parameters.fixed.names))
     reasons = dict.fromkeys(few_rows.tolist(), "there are few rows for each coefficient")
-    for number in range(len(variance.widths)):
-        blocks = [block for block in variance.blocks if block.factor == number]
-        least = max(_MIN_GROUPS, _GROUPS_A_PARAMETER * sum(len(block.names) for block in blocks))
-        reasons |= dict.fromkeys(
-            np.flatnonzero(left[:, 1 + number] < least).tolist(), f"{blocks[0].group!r} has few groups"
-        )
+    for number, term in enumerate(variance.terms):
+        least = max(_MIN_GROUPS, _GROUPS_A_PARAMETER * sum(len(block.names) for block in term.within))
+        reasons |= dict.fromkeys(np.flatnonzero(left[:, 1 + number] < least).tolist(), f"{term.name!r} has few groups")
     return reasons
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm._util.matrices import Matrix, invert_upper
-from vbglmm.model.scales import Moments, triangular_root
+from vbglmm._util.matrices import Matrix, invert_upper, triangular_root
+from vbglmm.model.scales import Moments
 
 _MIN_SHARE = 1e-7  # of a column's mean square. A smaller residual would leave a factorisation too few digits
 _SMALL = 20_000  # entries that cost less to expand than sparse indexing does

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm._util.matrices import invert_upper
+from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
-from vbglmm.model.scales import Moments, triangular_root
+from vbglmm.model.scales import Moments
 from vbglmm.priors import Normal
 
 SLOPE_SCALE, LEVEL_SCALE = 2.5, 5.0  # prior SDs, in units of s

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.matrices import triangular_root
 from vbglmm.formula import Design
 
 _ROWS_AT_ONCE = 1 << 12  # a few columns of this length stay in the processor's cache
@@ -102,16 +103,6 @@ class Moments:
     def coordinates(self) -> Floats:
         """The columns on an orthonormal basis whose first vector is the constant. Norms are root mean squares."""
         return np.vstack([self.mean, self.root / math.sqrt(self.count)])
-
-
-def triangular_root(matrix: Floats) -> Floats:
-    """The square, upper triangular R, with no negative diagonal entry, such that Rᵀ R = matrixᵀ matrix."""
-    rows, columns = matrix.shape
-    if columns <= 1:
-        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix)).reshape(columns, columns)
-    root = np.zeros((columns, columns))
-    root[:rows] = np.triu(linalg.lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns])
-    return root * np.where(root.diagonal() < 0.0, -1.0, 1.0)[:, None]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.options import MeanField, Stochastic
-from vbglmm.paper.factorised import Alpha, Factorised, Marginals, to_theta, wishart_priors
+from vbglmm.paper.factorised import Alpha, Factorised, Marginals, to_theta, unstructured_blocks, wishart_priors
 from vbglmm.paper.meanfield import solve_meanfield
 from vbglmm.paper.stochastic import solve_stochastic
 from vbglmm.priors import Priors
@@ -103,7 +103,7 @@ def _conflict(names: list[str], prior: str) -> list[str]:
 def _fixed_conflicts(parameters: Parameters, marginals: Marginals) -> list[str]:
     """N(0, tau) is meant to be flat, yet may move a coefficient by half an SD or give a tenth of its precision."""
     fixed = parameters.fixed
-    tau = next((block.wishart_tau for block in parameters.variance.blocks), None) or Priors.wishart().tau
+    tau = next((block.wishart_tau for block in unstructured_blocks(parameters)), None) or Priors.wishart().tau
     covariance = fixed.to_user @ np.linalg.solve(marginals.beta_precision, fixed.to_user.T)
     mean, sd = fixed.to_user @ marginals.beta_mean, np.sqrt(covariance.diagonal())
     vague = (fixed.prior_mean == 0.0) & np.isclose(fixed.prior_sd**2, tau or 0.0)
@@ -127,7 +127,7 @@ def variance_information(parameters: Parameters, marginals: Marginals, effects: 
 
 def _variance_conflicts(parameters: Parameters, marginals: Marginals, information: Floats) -> list[str]:
     """The Wishart prior is sharp only at tiny variances. There, compare its curvature in a log SD with the data's."""
-    names, blocks = [], parameters.variance.blocks
+    names, blocks = [], unstructured_blocks(parameters)
     parts = zip(
         blocks, marginals.precisions, wishart_priors(parameters), _variances(parameters, marginals), strict=True
     )

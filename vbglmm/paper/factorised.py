@@ -6,12 +6,13 @@ Everything here is in working coordinates.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
+from vbglmm.covariance import Unstructured
 from vbglmm.errors import VbglmmError
 from vbglmm.hybrid import Wishart
 from vbglmm.inference.conditional.iterated import IteratedConditional
@@ -48,10 +49,15 @@ class Marginals:
     diagnostics: dict[str, Any]
 
 
+def unstructured_blocks(parameters: Parameters) -> tuple[Unstructured, ...]:
+    """All the covariance blocks, since `capabilities` lets no other structure come here."""
+    return cast(tuple[Unstructured, ...], parameters.variance.blocks)
+
+
 def wishart_priors(parameters: Parameters) -> list[Wishart]:
     """Each block's prior. If b = T w, then the precision of w is Tᵀ Q T."""
     priors = []
-    for block in parameters.variance.blocks:
+    for block in unstructured_blocks(parameters):
         assert block.wishart_tau is not None
         if np.abs(block.centre).max() > 1e6:
             raise VbglmmError(
@@ -66,7 +72,8 @@ def to_theta(parameters: Parameters, precisions: list[Floats], scale: float | No
     """θ, (count, d), from each block's (count, u, u) precisions and the known scale."""
     variance = parameters.variance
     columns = [
-        block.unconstrain(np.asarray(np.linalg.inv(Q))) for block, Q in zip(variance.blocks, precisions, strict=True)
+        block.unconstrain(np.asarray(np.linalg.inv(Q)))
+        for block, Q in zip(unstructured_blocks(parameters), precisions, strict=True)
     ]
     if scale is not None:
         columns.append(np.full((count, 1), variance.auxiliary[0].unconstrain(scale)))

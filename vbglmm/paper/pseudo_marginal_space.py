@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.model.variance import Block, VarianceParameters
+from vbglmm.covariance import Unstructured
+from vbglmm.model.variance import VarianceParameters
 
 
 def to_logarithms(variance: VarianceParameters, theta: Floats) -> Floats:
@@ -25,9 +26,9 @@ def to_logarithms(variance: VarianceParameters, theta: Floats) -> Floats:
 def from_logarithms(variance: VarianceParameters, logarithms: Floats) -> tuple[Floats, Floats, Floats]:
     """θ, (N, d), the working precision of the one grouping factor, (N, u, u), and the log prior, (N,).
 
-    The prior is a density in the chain's coordinates. It is -∞ where a covariance is too near singular to factor.
+    The prior is a density in the chain's coordinates. It is -∞ where a covariance is too near singular.
     """
-    theta, width = logarithms.copy(), sum(variance.widths)
+    theta, width = logarithms.copy(), sum(term.width for term in variance.terms)
     precision, log_jacobian = np.zeros((len(theta), width, width)), np.zeros(len(theta))
     for block, part in variance.parts:
         if block.size == 1:
@@ -35,12 +36,13 @@ def from_logarithms(variance: VarianceParameters, logarithms: Floats) -> tuple[F
             precision[:, block.first, block.first] = np.exp(-2.0 * theta[:, part.start])
             log_jacobian -= math.log(2.0)
         else:
+            assert isinstance(block, Unstructured)
             theta[:, part], precision[:, block.span, block.span], term = _exponentiate(block, logarithms[:, part])
             log_jacobian += term
     return theta, precision, variance.log_prior(theta) + log_jacobian
 
 
-def _exponentiate(block: Block, triangle: Floats) -> tuple[Floats, Floats, Floats]:
+def _exponentiate(block: Unstructured, triangle: Floats) -> tuple[Floats, Floats, Floats]:
     """A block's θ and precision, and log |∂θ/∂S| = log |∂Σ/∂S| - log |∂Σ/∂θ|."""
     size, (first, second) = block.size, np.array(block.pairs).T
     matrix = np.zeros((len(triangle), size, size))

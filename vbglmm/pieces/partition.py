@@ -36,11 +36,11 @@ def outermost(factors: Sequence[Factor]) -> int | None:
 
 def describe(model: Model) -> Case:
     """The model as the table of capabilities sees it."""
-    factors, names = model.factors, {block.factor: block.group for block in model.parameters.variance.blocks}
+    factors, names = model.factors, [term.name for term in model.parameters.variance.terms]
     if not factors or outermost(factors) is not None:
         return Case(model.parameters)
-    outer = min(names, key=lambda each: factors[each].levels)
-    inner = next(each for each in names if not is_nested(factors[each], factors[outer]))
+    outer = min(range(len(names)), key=lambda each: factors[each].levels)
+    inner = next(each for each in range(len(names)) if not is_nested(factors[each], factors[outer]))
     return Case(model.parameters, (names[inner], names[outer]))
 
 

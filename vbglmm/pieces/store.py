@@ -81,7 +81,7 @@ class InMemory(RowStore):
         sampled = min(math.ceil(_PILOT_GROUPS * len(parts) / units(model)[1]), len(parts) // 2)
         chosen = [*parts, np.concatenate(parts[:sampled])] if sampled > 1 else parts
         models, levels = zip(*parallel_map(model.take, chosen), strict=True)
-        layouts = engine.keep(partial(arrange, order=factor_order(shapes)), engine.put(models))
+        layouts = engine.keep(partial(arrange, order=factor_order(parameters, shapes)), engine.put(models))
         return Pieces(engine, layouts[: len(parts)], layouts[-1], model.rows, shapes, levels[: len(parts)])
 
     def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:

@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 from vbglmm.errors import VbglmmError
-from vbglmm.priors.distributions import Distribution, HalfNormal
+from vbglmm.priors.distributions import LKJ, Distribution, HalfNormal, Normal, Positive
+
+_Kind = TypeVar("_Kind", bound=Distribution)
+_EXAMPLES = {Normal: "Normal", LKJ: "LKJ", Positive: "HalfT, HalfNormal, LogNormal or Gamma"}
 
 
 @dataclass(frozen=True, init=False)
@@ -57,3 +61,11 @@ class Priors:
         priors = cls.by_column(overrides)
         object.__setattr__(priors, "tau", tau)
         return priors
+
+
+def named_prior(priors: Priors, name: str, kind: type[_Kind]) -> _Kind | None:
+    """The prior that the user gave a parameter, if any. It must be of this kind."""
+    prior = priors.overrides.get(name)
+    if prior is not None and not isinstance(prior, kind):
+        raise VbglmmError(f"The prior for {name!r} must be {_EXAMPLES[kind]}, not {prior!r}.")
+    return prior

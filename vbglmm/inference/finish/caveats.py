@@ -32,9 +32,9 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     cell = effects.central
     precisions = hyperparameters_at(parameters.variance, effects.support.theta[cell][None])[0].precisions
     spread = np.sqrt(population.theta_moments()[1].diagonal())
-    shifts: dict[str, Any] = {}
-    for block, part in parameters.variance.parts:
-        number, is_lead = block.factor, block.factor == pattern.order[0]
+    shifts: dict[str, Any] = Counter()
+    for number, places in enumerate(parameters.variance.sd_places):
+        is_lead = number == pattern.order[0]
         if not sharpness or (is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS):
             continue
         variances = effects.factorizations[cell].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
@@ -43,7 +43,8 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
         if not is_lead:  # the lead effects smooth the likelihood that the others see
             squares /= 1.0 + _SMOOTHING * sharpness**2 / precisions[pattern.order[0]][0, 0]
         slopes = _BIAS * sharpness**2 * squares @ shares**2
-        shifts |= dict(zip(block.names, slopes[block.span] * spread[part][: block.size], strict=False))
+        for place, slope in zip(places, slopes, strict=True):
+            shifts[parameters.variance.names[place]] += slope * spread[place]
     return Counter(shifts)
 
 
@@ -73,8 +74,8 @@ def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
         working = block.root((population.weights @ population.theta)[None, part])[0]
         if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
             note = (
-                f"{block.names[0]} is huge, as nearly every group has just one outcome. Its upper end is unreliable. "
-                "If the outcome belongs to the group and not to its rows, keep one row a group."
+                f"{block.names[block.sd_places[0]]} is huge, as nearly every group has just one outcome. Its upper "
+                "end is unreliable. If the outcome belongs to the group and not to its rows, keep one row a group."
             )
             warn(note)
             yield note

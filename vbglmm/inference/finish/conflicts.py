@@ -41,9 +41,9 @@ def is_shaped_by(priors: Priors, posterior: Posterior) -> bool:
     chosen = np.array([name in priors.overrides for name in parameters.names])
     chosen[: len(parameters.fixed.names)] |= priors.is_by_column
     for block, part in parameters.variance.parts:
-        if block.changes_basis:  # its priors hold at a distant zero, and can press a slope's SD to nothing unseen
+        if block.has_distant_priors:
             return True
-        chosen[len(parameters.fixed.names) :][part] |= block.wishart_tau is not None
+        chosen[len(parameters.fixed.names) :][part] |= priors.tau is not None
     return bool(chosen.any() and (influence(posterior)[chosen] > _INFLUENTIAL).any())
 
 
@@ -60,8 +60,9 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
         special.ndtr((mean - fixed.prior_mean) / np.hypot(sd, fixed.prior_sd)),
         variance.prior_probabilities(natural).mean(axis=0),
     )
-    for block, part in variance.parts:  # its prior is not on the user's parameters, and both fits have it
-        below[len(mean) :][part] = 0.5 if block.orthonormal else below[len(mean) :][part]
+    for block, part in variance.parts:
+        if not block.has_priors_as_reported:  # then they are the defaults, which both fits have
+            below[len(mean) :][part] = 0.5
     mean, sd, own = np.append(mean, middle), np.append(sd, (high - low) / 2), np.append(own, np.median(own_natural, 0))
     # The paper's prior finds every ordinary variance rare, though it is too flat there to matter.
     matters = (np.abs(own - mean) > _MOVED * sd) | (np.arange(len(mean)) < len(fixed.names))
@@ -89,10 +90,11 @@ def default_conflicts(priors: Priors, posterior: Posterior, widened: bool) -> It
     for block, part in variance.parts if priors.tau is None else ():
         # Far out, the half-t's log density falls by 3 for each unit of a log SD.
         felt = np.exp(mean[part]) * (3.0 * np.sqrt(covariance.diagonal()[part]) > _MOVED)
-        for name, column, prior, size in zip(block.names, block.columns, block.sd_priors, felt, strict=False):
-            if column != "Intercept" and not block.orthonormal:
+        for column, place in zip(block.columns, block.sd_places, strict=True):
+            name, prior, size = block.names[place], block.parameters[place].prior, felt[place]
+            if column != "Intercept" and block.has_priors_as_reported:
                 size = max(size, slopes.get(column, 0.0))
-            if name not in priors.overrides and prior._distribution(np.array(size)) > 1.0 - _RARE:
+            if prior and name not in priors.overrides and prior._distribution(np.array(size)) > 1.0 - _RARE:
                 yield (
                     f"The default prior of {name}, {prior!r}, conflicts with data in which that effect is as large "
                     f"as {size:.2g}, and may pull its SD down. Give it a prior of your own."

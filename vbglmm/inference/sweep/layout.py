@@ -12,7 +12,7 @@ from vbglmm.families import Response
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.kernels import sort_range
 from vbglmm.linalg.pattern import Pattern
-from vbglmm.model import Model
+from vbglmm.model import Model, Parameters
 
 _BATCH = 256  # rows that stand in for a group when the model has no grouping factor
 _MAX_CHUNKS = 32
@@ -57,9 +57,10 @@ class Layout:
         return list(zip(bounds, [*bounds[1:], len(starts) - 1], strict=True))
 
 
-def factor_order(shapes: tuple[tuple[int, int], ...]) -> tuple[int, ...]:
-    """The order of elimination: most levels first, so that nested factors cause no fill."""
-    return tuple(sorted(range(len(shapes)), key=lambda number: shapes[number], reverse=True))
+def factor_order(parameters: Parameters, shapes: tuple[tuple[int, int], ...]) -> tuple[int, ...]:
+    """The order of elimination: terms that can lead, with most levels first so that nested factors cause no fill."""
+    terms = parameters.variance.terms
+    return tuple(sorted(range(len(shapes)), key=lambda k: (terms[k].can_lead, shapes[k]), reverse=True))
 
 
 def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
@@ -67,8 +68,9 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     working = model.parameters.fixed.columns
     count, X, centre = model.rows, working.uncentred(model.X), working.centre
     shapes = tuple((factor.levels, factor.width) for factor in model.factors)
-    order = factor_order(shapes) if order is None else order
+    order = factor_order(model.parameters, shapes) if order is None else order
     if order:
+        assert model.parameters.variance.terms[order[0]].can_lead
         codes, groups = model.factors[order[0]].codes, shapes[order[0]][0]
     else:
         codes, groups = np.arange(count) // _BATCH, -(-count // _BATCH)

@@ -46,7 +46,8 @@ class CovarianceChart(Chart):
     ) -> None:
         self._variance, self._mode, self._tilt = variance, mode, tilt
         self._cushions = np.full(len(mode), _CUSHION) if cushions is None else cushions
-        self._whitenings = [np.linalg.inv(block.root(mode[None, part])[0]) for block, part in variance.parts]
+        charts = ((part, block.chart(mode[part], self._cushions[part].min())) for block, part in variance.parts)
+        self._charts = [(part, chart) for part, chart in charts if chart is not None]
 
     def resolving(self, points: list[Point]) -> Chart:
         """Each κ is lowered to the smallest variance, relative to the mode's, at which L still falls steeply."""
@@ -57,16 +58,10 @@ class CovarianceChart(Chart):
 
     def places(self, theta: Floats) -> Floats:
         theta = np.clip(theta, *self._variance.limits)
-        places = 0.5 * np.log(self._cushions + np.exp(2.0 * (theta - self._mode)))
-        for (block, part), whitening in zip(self._variance.parts, self._whitenings, strict=True):
-            if block.size > 1:
-                root = whitening @ block.root(theta[:, part])
-                matrix = root @ root.transpose(0, 2, 1)
-                diagonal = np.einsum("nii->ni", matrix)
-                diagonal += self._cushions[part].min() + 1e-12 * diagonal  # which rounding cannot lose
-                factor = np.linalg.cholesky(matrix)
-                scales, (columns, rows) = np.einsum("nii->ni", factor), np.array(block.pairs).T
-                places[:, part] = np.hstack([np.log(scales), np.arcsinh(factor[:, rows, columns] / scales[:, rows])])
+        places = theta - self._mode
+        places = np.where(self._variance.is_logarithm, 0.5 * np.log(self._cushions + np.exp(2.0 * places)), places)
+        for part, chart in self._charts:
+            places[:, part] = chart(theta[:, part])
         return places
 
     def log_prior(self, theta: Floats) -> Floats:

@@ -49,13 +49,12 @@ class _Tilted:
 def find_peaks(objective: Objective, variance: VarianceParameters, first: Summit, thorough: bool) -> list[Summit]:
     """The peaks that have mass that matters, largest first."""
     peaks, theta = [first], first.point.theta
-    # Two slopes may be powers of one covariate, which makes a nearer zero as costly.
-    is_strained = any(block.far_slopes or (block.changes_basis and block.size > 2) for block in variance.blocks)
+    is_strained = any(block.may_have_peaks for block in variance.blocks)
     if not is_strained or not (thorough or np.linalg.inv(first.curvature).diagonal().max() > _SURE_SD**2):
         return peaks
     log_prior = CovarianceChart(variance, theta).log_prior
     loosened = find_mode(_Tilted(objective, lambda at: -_LOOSENING * log_prior(at)), theta, variance.is_logarithm)
-    for start in (loosened.point.theta, variance.without_far_slopes(theta)):
+    for start in (loosened.point.theta, variance.second_start(theta)):
         peak = find_mode(objective, start, variance.is_logarithm)
         steps = [(peak.point.theta - other.point.theta, other.curvature) for other in peaks]
         if all(step @ curvature @ step > 9.0 for step, curvature in steps):

@@ -45,13 +45,12 @@ def _effect_variables(specification: Specification, number: int) -> Iterator[Bam
 def population_variables(specification: Specification, parameters: Parameters) -> list[BambiVariable]:
     """The variables that hold `parameters.names`. Correlations, which Bambi lacks, keep their own names."""
     variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
-    position = {name: number for number, name in enumerate(parameters.names)}
-    for number, grouping in enumerate(specification.groupings):
+    for number, places in enumerate(parameters.variance.sd_places):
         for effect in _effect_variables(specification, number):
-            own = tuple(position[f"sd({grouping.columns[column]}|{grouping.name})"] for column in effect.positions)
+            own = tuple(len(parameters.fixed.names) + places[column] for column in effect.positions)
             variables.append(BambiVariable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))
     taken = {number for variable in variables for number in variable.positions}
-    return variables + [BambiVariable(name, (number,)) for name, number in position.items() if number not in taken]
+    return variables + [BambiVariable(name, (k,)) for k, name in enumerate(parameters.names) if k not in taken]
 
 
 def storable(name: str) -> str:

@@ -27,10 +27,13 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
     centre, *prior = (np.array(fixed[key], dtype=float) for key in ("centre", "prior_mean", "prior_sd", "prior_origin"))
     columns = WorkingColumns(fixed["intercept"], centre)
     parameters["fixed"] = write_fixed(archive, independent_prior(tuple(fixed["names"]), columns, *prior))
-    for block in parameters["blocks"]:
+    terms: dict[int, dict[str, Any]] = {}
+    for block in parameters.pop("blocks"):
         to_user = np.eye(len(block["columns"]))
         to_user[0] -= block.pop("centre")
-        block |= {"to_user": to_user, "orthonormal": False}
+        block |= {"to_user": to_user, "orthonormal": False, "kind": "unstructured"}
+        terms.setdefault(block["factor"], {"name": block["group"], "within": []})["within"].append(block)
+    parameters["terms"] = list(terms.values())
     parameters["auxiliary"] = []  # a family had at most one parameter
     if scale := parameters.pop("dispersion"):
         scale["prior_on_power"] = scale.pop("prior_on_scale")

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
+from vbglmm.covariance import STRUCTURES
 from vbglmm.families import get_family
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
-from vbglmm.model.variance import Block, VarianceParameters
+from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.priors import LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
 from vbglmm.priors.distributions import Distribution
 from vbglmm.priors.parameter import Parameter, Transform
@@ -44,21 +43,7 @@ def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]
         "family": parameters.family.name,
         "link": parameters.family.link,
         "fixed": write_fixed(archive, parameters.fixed),
-        "blocks": [
-            {
-                "factor": block.factor,
-                "group": block.group,
-                "first": block.first,
-                "columns": block.columns,
-                "to_user": block.to_user,
-                "orthonormal": block.orthonormal,
-                "typical_sd": block.typical_sd,
-                "sd_priors": [_write_distribution(prior) for prior in block.sd_priors],
-                "correlation_prior": _write_distribution(block.correlation_prior),
-                "wishart_tau": block.wishart_tau,
-            }
-            for block in parameters.variance.blocks
-        ],
+        "terms": [_write_term(term) for term in parameters.variance.terms],
         "auxiliary": [_write_parameter(parameter) for parameter in parameters.variance.auxiliary],
     }
 
@@ -72,6 +57,28 @@ def _read_parameter(stored: Mapping[str, Any]) -> Parameter:
     transforms: dict[str, Any] = {kind.__name__: kind for kind in Transform.__subclasses__()}
     prior = stored["prior"] and _read_distribution(stored["prior"])
     return Parameter(**{**stored, "transform": transforms[stored["transform"]](), "prior": prior})
+
+
+def _write_term(term: RandomTerm) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return list(map(plain, value))
+        return _write_distribution(value) if isinstance(value, Distribution) else value
+
+    within = [
+        {"kind": block.kind} | {key: plain(value) for key, value in block.state().items()} for block in term.within
+    ]
+    return {"name": term.name, "within": within}
+
+
+def _read_term(stored: Mapping[str, Any]) -> RandomTerm:
+    def rich(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(rich, value))
+        return _read_distribution(value) if isinstance(value, dict) else value
+
+    states = ({key: rich(value) for key, value in block.items()} for block in stored["within"])
+    return RandomTerm(stored["name"], tuple(STRUCTURES[state.pop("kind")].restore(state) for state in states))
 
 
 def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
@@ -95,21 +102,7 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
-    blocks = tuple(
-        Block(
-            factor=block["factor"],
-            group=block["group"],
-            first=block["first"],
-            columns=tuple(block["columns"]),
-            to_user=np.array(block["to_user"], dtype=float),
-            typical_sd=np.array(block["typical_sd"], dtype=float),
-            sd_priors=tuple(map(_read_distribution, block["sd_priors"])),
-            correlation_prior=_read_distribution(block["correlation_prior"]),
-            wishart_tau=block["wishart_tau"],
-            orthonormal=block["orthonormal"],
-        )
-        for block in stored["blocks"]
-    )
+    terms = tuple(map(_read_term, stored["terms"]))
     auxiliary = tuple(map(_read_parameter, stored["auxiliary"]))
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(blocks, auxiliary))
+    return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(terms, auxiliary))

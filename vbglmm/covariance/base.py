@@ -1,0 +1,142 @@
+"""What a covariance structure must say. Its `theta` is a batch of its own part of θ, (N, k)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.priors import Priors
+from vbglmm.priors.parameter import Parameter
+
+
+class BlockColumns(NamedTuple):
+    """The columns of a block, placed as in `Covariance`, with their moments over the rows.
+
+    `coordinates` has them on an orthonormal basis, so that its cross-products are their mean products.
+    """
+
+    factor: int
+    group: str
+    first: int
+    names: tuple[str, ...]
+    mean: Floats
+    sd: Floats
+    rms: Floats
+    coordinates: Floats
+    has_intercept: bool
+
+
+@dataclass(frozen=True)
+class Covariance(ABC):
+    """The covariance of one block of effects: the `columns`, from `first` on, of grouping factor number `factor`.
+
+    Inference handles working effects, of about `typical_sd`, and user effect = to_user @ working effect. `kind` names
+    the structure in a saved file. The defaults suit parameters that are reported, and have priors, one by one.
+    """
+
+    kind: ClassVar[str]
+    factor: int
+    group: str
+    first: int
+    columns: tuple[str, ...]
+    to_user: Floats
+    typical_sd: Floats
+
+    @classmethod
+    @abstractmethod
+    def build(cls, columns: BlockColumns, spread: float, priors: Priors) -> Self:
+        """With the default priors for a response of this `spread` on the link's scale, or those that `priors` name."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Its elements of θ. Those with no prior of their own are covered by `joint_log_prior`."""
+
+    @property
+    @abstractmethod
+    def sd_places(self) -> list[int]:
+        """For each column, which of `parameters` is its SD."""
+
+    @abstractmethod
+    def root(self, theta: Floats) -> Floats:
+        """The lower triangular root of the working covariance, (N, size, size).
+
+        Inference takes its finite differences, and the sampler records it, like `joint_log_prior`, on object arrays.
+        """
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    @property
+    def span(self) -> slice:
+        """Its columns among those of its factor."""
+        return slice(self.first, self.first + self.size)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @cached_property
+    def start(self) -> Floats:
+        """Where the search begins, (k,)."""
+        return np.array([parameter.start for parameter in self.parameters])
+
+    def user_root(self, theta: Floats) -> Floats:
+        """R, (N, size, size), such that R Rᵀ is the user's covariance."""
+        return self.to_user @ self.root(theta)
+
+    def natural(self, theta: Floats) -> Floats:
+        """The parameters as users see them, (N, k)."""
+        return np.column_stack(list(map(Parameter.natural, self.parameters, theta.T)))
+
+    def joint_log_prior(self, theta: Floats) -> Floats:
+        """The prior density of its elements of θ that have no prior of their own, with the Jacobian, (N,)."""
+        return np.zeros(len(theta))
+
+    def prior_probabilities(self, natural: Floats) -> Floats:
+        """Each parameter's prior distribution function, at values (N, k) like those of `natural`."""
+        return np.column_stack(list(map(Parameter.prior_probability, self.parameters, natural.T)))
+
+    def describe_priors(self) -> dict[str, str]:
+        return {parameter.name: parameter.describe_prior() for parameter in self.parameters}
+
+    @property
+    def has_priors_as_reported(self) -> bool:
+        """Whether the priors are on the user's parameters, so that estimates can be held against them."""
+        return True
+
+    @property
+    def has_distant_priors(self) -> bool:
+        """Whether the priors hold at covariates far from the data, where they can press an SD to nothing unseen."""
+        return False
+
+    @property
+    def may_have_peaks(self) -> bool:
+        """Whether the posterior of θ may have a second peak, towards `second_start`."""
+        return False
+
+    def second_start(self, mode: Floats) -> Floats:
+        """Where else to search from, (k,), given the first mode."""
+        return mode
+
+    def chart(self, mode: Floats, cushion: float) -> Callable[[Floats], Floats] | None:
+        """A map from `theta` to k coordinates in which the bound is easy to interpolate, if it needs one of its own.
+
+        They should be linear in a covariance below `cushion` times the mode's, and logarithmic above.
+        """
+        return None
+
+    def state(self) -> dict[str, Any]:
+        """What is saved: numbers, strings, arrays, distributions, and tuples of those."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> Self:
+        """The reverse of `state`, whose arrays come back as nested tuples."""
+        arrays = {name: np.array(state[name], dtype=float) for name in ("to_user", "typical_sd")}
+        return cls(**{**state, **arrays})
