@@ -223,6 +223,6 @@ def test_small_shards_and_sparse_columns_change_nothing(monkeypatch):
     sparse_whole = measured()
     monkeypatch.setattr("vbglmm.crossval.holdout._SHARD_ROWS", 100)
     monkeypatch.setattr("vbglmm.crossval.holdout._THREADED_ROWS", 0)
-    monkeypatch.setattr("vbglmm.crossval.shard._SMALL", 10**6)
+    monkeypatch.setattr("vbglmm.model.fixed._SMALL", 10**6)
     for name, value in vars(measured()).items():
         np.testing.assert_allclose(value, getattr(sparse_whole, name), atol=1e-8)

@@ -67,11 +67,11 @@ class Moments:
         mean, gram = totals_by(matrix.indices, matrix.data, columns) / count, (matrix.T @ matrix).toarray()
         norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
         centred = (gram - count * np.outer(mean, mean)) / norms / norms[:, None]
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(centred, tol=_RESOLVED)
+        pivoted, pivots, rank, _ = linalg.lapack.dpstrf(centred, tol=_RESOLVED)
         resolved, rest = pivots[:rank] - 1, pivots[rank:] - 1
         rest = rest[gram.diagonal()[rest] > 0.0]
         root = np.zeros((rank + len(rest), columns))
-        root[:rank, resolved] = upper = np.triu(factor[:rank, :rank]) * norms[resolved]
+        root[:rank, resolved] = upper = np.triu(pivoted[:rank, :rank]) * norms[resolved]
         others, residuals = matrix[:, resolved], matrix[:, rest].toarray() - mean[rest]
         for _ in range(2):  # the second projection removes the rounding error of the first
             products = others.T @ residuals - np.outer(mean[resolved], residuals.sum(axis=0))

@@ -70,7 +70,7 @@ def shrinkage(
             ends = np.nanquantile(np.append(alone[:, column], pooled[:, column]), [0.01, 0.99])
             low, high = min(ends[0], pooled[:, column].min()), max(ends[1], pooled[:, column].max())
             set_limits(low - 0.15 * (high - low), high + 0.15 * (high - low))
-    add_legend(ax, [*handles, centre], ["No pooling", "Partial pooling", "PopulationPosterior"], **ABOVE)
+    add_legend(ax, [*handles, centre], ["No pooling", "Partial pooling", "Population"], **ABOVE)
     notes = [f"{len(shown):,} of {len(grouping.levels):,} levels shown"] * (len(shown) < len(grouping.levels))
     if lacking := int(np.isnan(alone[:, 0]).sum()):
         notes.append(f"{lacking:,} with no finite estimate of their own")

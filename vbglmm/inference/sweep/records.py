@@ -33,7 +33,7 @@ class Likelihood(NamedTuple):
 
 
 class SparseGaussian(NamedTuple):
-    """The Gaussian that places the nodes: its mean, and on the pattern its precision's Cholesky factor and inverse."""
+    """The Gaussian that places the nodes: its mean, and its `Factorization`'s `lead_roots` and `inverse`."""
 
     mean: Floats
     cholesky: Floats

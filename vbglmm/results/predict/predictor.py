@@ -150,15 +150,15 @@ class Predictor:
             variance + loadings**2 @ skew_correction.variance,
             third + (loadings**2 * loadings) @ skew_correction.third,
         )
-        slope_error = np.zeros(len(rows))  # the variance, over θ, of the unseen effects' variance
+        variance_error = np.zeros(len(rows))  # the variance, over θ, of the unseen effects' variance
         for number, values in rows.unseen():
             products = (values[:, :, None] * values[:, None, :]).reshape(len(rows), -1)
             entries = self.covariances[number].reshape(SAMPLE_SIZE, -1)
             variance += np.maximum(np.dot(products, entries.mean(axis=0)), 0.0)
-            slope_error += np.einsum("ij,ij->i", np.dot(products, np.atleast_2d(np.cov(entries.T))), products)
+            variance_error += np.einsum("ij,ij->i", np.dot(products, np.atleast_2d(np.cov(entries.T))), products)
         sd = np.sqrt(variance)
         unit = np.minimum(sd, 1.0) if self.family.link == "log" else sd  # exp(η) magnifies any error above 1
-        far = (slope_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
+        far = (variance_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
         return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
 
     def _by_draws(self, rows: PredictorRows) -> SampledDistribution:
