@@ -54,7 +54,7 @@ def replicate(task):
         truth = {parameter: draw(prior, generator) for parameter, prior in priors.items()}
         x, effects = generator.normal(size=len(group)), generator.normal(0.0, truth[SD], groups)
         eta = truth["Intercept"] + truth["x"] * x + effects[group]
-        y = get_family(name).sample(generator, eta, list(truth.values())[-1])
+        y = get_family(name).sample(generator, eta, list(truth.values())[-1:])
     result = {"family": name, "design": f"{groups:3d} groups of {rows:2d}, {variance} SD", "seed": seed}
     started = time.process_time()
     try:

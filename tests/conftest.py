@@ -20,8 +20,9 @@ def make_model():
     from vbglmm.model.build import build_model, build_parameters
 
     def make(formula, data, family="gaussian", link=None, priors=None, **columns):
+        family = get_family(family, link)
         design = build_design(formula, data, family=family, **columns)
-        return build_model(design, build_parameters(design, get_family(family, link), priors or Priors()))
+        return build_model(design, build_parameters(design, family, priors or Priors()))
 
     return make
 

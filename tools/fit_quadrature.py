@@ -22,10 +22,14 @@ from vbglmm.inference.sweep import rules
 
 FAMILIES = ["binomial:probit", "binomial:cloglog", "poisson", "negativebinomial", "gamma", "beta"]
 ROWS, SDS, INTERCEPTS = (1, 2, 5, 15, 60), (0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0), (-2.0, 0.0, 1.0)
-SCALE = 4.0  # of a family that has one: a moderate shape or precision
+SCALE = 4.0  # for each parameter of a family: a moderate shape or precision
 DECADES = (3.0, 4.0)  # what the sweep asks for with 100 to 1,000 groups, and with 100,000
 COUNTS = np.array([*range(2, 17), 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160])  # the rules that are tried
 QUANTILE = 0.9  # the share of cases for which a fitted count is enough
+
+
+def auxiliary(family: Family) -> list[float]:
+    return [SCALE] * len(family.parameters(1.0))
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,14 @@ class Cell:
     def simulate(cls, family: Family, rows: int, sd: float, groups: int, generator: np.random.Generator) -> "Cell":
         intercepts = np.resize(INTERCEPTS, groups)
         eta = np.clip(intercepts + sd * generator.standard_normal(groups), -10.0, 10.0)
-        y = family.sample(generator, np.repeat(eta[:, None], rows, axis=1), SCALE).astype(float)
-        usable = np.isfinite(family.log_likelihood(Response(y), eta[:, None], SCALE)).all(axis=1)
+        y = family.sample(generator, np.repeat(eta[:, None], rows, axis=1), auxiliary(family)).astype(float)
+        usable = np.isfinite(family.log_likelihood(Response(y), eta[:, None], auxiliary(family))).all(axis=1)
         return cls(family, y[usable], intercepts[usable], sd)  # a proportion can round to 1
 
     def log_density(self, effects: Floats) -> Floats:
         """Each group's log posterior, up to a constant, at effects (groups, K)."""
         eta = (self.intercepts[:, None] + effects)[:, :, None]
-        rows = self.family.log_likelihood(Response(self.y[:, None, :]), eta, SCALE)
+        rows = self.family.log_likelihood(Response(self.y[:, None, :]), eta, auxiliary(self.family))
         return np.nan_to_num(rows.sum(axis=2), nan=-1e200).clip(min=-1e200) - 0.5 * (effects / self.sd) ** 2
 
     def brute_force(self) -> tuple[Floats, Floats]:
@@ -93,10 +97,10 @@ def effect_errors(cell: Cell) -> tuple[Floats, Floats]:
 def epsilon_errors(family: Family, generator: np.random.Generator) -> tuple[Floats, Floats]:
     """SDs of ε, and each Gauss-Hermite rule's error in one row's E ℓ(η + ε), (cases, COUNTS)."""
     eta, sd = (part.reshape(-1, 1) for part in np.meshgrid(np.linspace(-3, 3, 13), np.geomspace(0.05, 4.0, 20)))
-    response = Response(family.sample(generator, eta, SCALE).astype(float))
+    response = Response(family.sample(generator, eta, auxiliary(family)).astype(float))
 
     def average(nodes: Floats, weights: Floats) -> Floats:
-        return np.asarray(family.log_likelihood(response, eta + sd * nodes, SCALE) @ weights)
+        return np.asarray(family.log_likelihood(response, eta + sd * nodes, auxiliary(family)) @ weights)
 
     grid, (nodes, weights) = np.linspace(-9.0, 9.0, 721), rules._hermite()
     exact = average(grid, special.softmax(-0.5 * grid**2))
@@ -190,7 +194,7 @@ def main() -> None:
     report_counts(*logistic[:3])
     share, table = share_served(*logistic[1:3], 1.0), {}
     for name, (family, spread, errors, biases) in measured.items():
-        sharpness = rules.SHARPNESS[family.coefficients(Response(np.full(1, 0.5))).form]
+        sharpness = family.sharpness(auxiliary(family))
         given = rules.effect_nodes_needed(sharpness * spread, DECADES[0])
         made = errors[np.arange(len(errors)), np.searchsorted(COUNTS, given, side="right") - 1]
         table[name] = {

@@ -60,13 +60,15 @@ def _not_one_factor(route: Route, case: Case) -> str | None:
 
 
 def _unknown_scale(route: Route, case: Case) -> str | None:
-    family = case.parameters.family
-    if (family.scale_name is None) == (case.scale is None):
+    family, names = case.parameters.family, [parameter.name for parameter in case.parameters.variance.auxiliary]
+    if len(names) == (case.scale is not None):
         return None
-    if family.scale_name is None:
+    if len(names) > 1:
+        return f'{route.value} cannot estimate {", ".join(names)}. Use method="structured".'
+    if not names:
         return f"The {family.name} family has no scale, so scale={case.scale!r} cannot be used."
     return (
-        f"{route.value} needs a family with a known scale, and the {family.name} family has {family.scale_name}. Use "
+        f"{route.value} needs a family with a known scale, and the {family.name} family has {names[0]}. Use "
         'method="structured" to estimate it, or give its value, as in method=vbglmm.MeanField(scale=2.0).'
     )
 

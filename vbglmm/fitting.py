@@ -70,7 +70,7 @@ def fit(
 
             result: Fit = fit_lazy(engine, formula, data, distribution, options, report, **reading)
         else:
-            design = build_design(formula, data, family=distribution.name, **reading)
+            design = build_design(formula, data, family=distribution, **reading)
             make = parameter_maker(design.specification, Scales.of(design), distribution)
             posterior = infer(build_model(design, make(options.priors, None)), options, report, engine, make)
             result = Fit(design=design, posterior=posterior, options=options)

@@ -70,7 +70,7 @@ def mcmc(
     if not isinstance(effects, bool | None):
         raise VbglmmError(f"effects must be True, False or None, not {effects!r}.")
     design = build_design(
-        formula, data, family=distribution.name, weights=weights, offset=offset, missing=missing, context=context
+        formula, data, family=distribution, weights=weights, offset=offset, missing=missing, context=context
     )
     make = parameter_maker(design.specification, Scales.of(design), distribution)
     parameters = make(options.priors, None)

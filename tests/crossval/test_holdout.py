@@ -48,7 +48,9 @@ class Case:
         data = data.assign(b=generator.integers(0, 2, rows), c=generator.integers(0, 2, rows))
         data = data.assign(f=generator.choice(list("pqrstu"), rows), w=generator.integers(1, 4, rows) / 2.0)
         self.family = get_family(family, link)
-        data["y"] = self.family.sample(generator, 0.5 * data["x"].to_numpy() + np.sin(3.0 * data["a"].to_numpy()), 4.0)
+        data["y"] = self.family.sample(
+            generator, 0.5 * data["x"].to_numpy() + np.sin(3.0 * data["a"].to_numpy()), [4.0]
+        )
         self.design = build_design(f"y ~ x + far + offset(z / 4) {terms}", data, family=family)
         if family != "binomial":
             self.design = build_design(self.design.specification.formula, data, family=family, weights="w")
@@ -61,7 +63,7 @@ class Case:
             self.theta[-1] = -0.7
         self.beta = np.array([-0.2, 0.4, 0.1])
         self.point = np.append(self.beta, self.theta)
-        self.scale = variance.scale(self.theta[None])[0]
+        self.auxiliary = variance.auxiliary_values(self.theta[None])[:, 0]
         self.eta = self.design.X @ (self.parameters.fixed.to_user @ self.beta) + self.design.offset
 
     def scores(self, point=None, nodes=None):
@@ -82,7 +84,7 @@ class Case:
         response = self.model.response.take(rows)
 
         def density(effects):
-            likelihood = self.family.log_likelihood(response, self.eta[rows] + effects @ loadings.T, self.scale)
+            likelihood = self.family.log_likelihood(response, self.eta[rows] + effects @ loadings.T, self.auxiliary)
             return likelihood.sum(axis=-1) + stats.norm.logpdf(effects).sum(axis=-1)
 
         return density, loadings.shape[1]
@@ -114,7 +116,7 @@ def test_gaussian_scores_are_the_dense_normal_density(terms, nodes):
     case, expected = Case(terms), []
     for unit in range(5):
         rows, loadings = case.loadings(unit)
-        covariance = loadings @ loadings.T + np.diag(case.scale**2 / case.design.weights[rows])
+        covariance = loadings @ loadings.T + np.diag(case.auxiliary[0] ** 2 / case.design.weights[rows])
         expected.append(stats.multivariate_normal.logpdf(case.design.y[rows], case.eta[rows], covariance))
     np.testing.assert_allclose(case.scores(nodes=nodes), expected, atol=1e-7)
 
@@ -191,7 +193,7 @@ def test_gaussian_information_is_that_of_generalized_least_squares(terms):
     case, expected = Case(terms), np.zeros((2, 3, 3))
     for unit in range(5):
         rows, loadings = case.loadings(unit)
-        covariance = loadings @ loadings.T + np.diag(case.scale**2 / case.design.weights[rows])
+        covariance = loadings @ loadings.T + np.diag(case.auxiliary[0] ** 2 / case.design.weights[rows])
         X = case.design.X.toarray()[rows] - case.parameters.fixed.columns.centre
         expected[unit % 2] += X.T @ np.linalg.solve(covariance, X)
     found = case.holdout.measure(np.tile(case.point, (2, 1)), None, np.arange(2))

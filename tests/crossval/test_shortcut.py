@@ -20,7 +20,7 @@ def simulate(family, groups=90, size=5, seed=0):
     effects = 0.7 * generator.normal(size=(3, groups))
     eta = 0.3 + 0.5 * x + effects[0, group] + 0.7 * effects[1, group] * x + effects[2, group // 2]
     return pd.DataFrame(
-        {"y": get_family(family).sample(generator, eta, 2.0), "x": x, "z": z, "g": group, "o": group // 2}
+        {"y": get_family(family).sample(generator, eta, [2.0]), "x": x, "z": z, "g": group, "o": group // 2}
     )
 
 

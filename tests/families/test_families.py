@@ -1,43 +1,36 @@
+import ast
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import vbglmm
-from vbglmm.families import Response, get_family, kernels
+from vbglmm.families import Response, all_families, get_family
 
-CASES = [
-    ("gaussian", None),
-    ("binomial", "logit"),
-    ("binomial", "probit"),
-    ("binomial", "cloglog"),
-    ("poisson", None),
-    ("negativebinomial", None),
-    ("gamma", None),
-    ("beta", None),
-]
+CASES = [(name, link.name) for name, kind in all_families().items() if name == kind.name for link in kind.links]
 SCALE = 2.7
 each_family = pytest.mark.parametrize(("name", "link"), CASES)
 
 
+def values(family):
+    return [SCALE] * len(family.parameters(1.0))
+
+
 def observe(family, count=203, weighted=True):
     generator = np.random.default_rng(0)
-    trials = generator.integers(1, 9, count).astype(float) if family.name == "binomial" else None
-    y = family.sample(generator, generator.normal(0, 0.7, count), SCALE, 1.0 if trials is None else trials)
+    trials = generator.integers(1, 9, count).astype(float) if family.support.has_trials else None
+    y = family.sample(generator, generator.normal(0, 0.7, count), values(family), 1.0 if trials is None else trials)
     return Response(y, trials, generator.uniform(0.5, 2, count) if weighted else None), generator.uniform(-4, 3, count)
 
 
-def compiled(family, response, eta, scale):
-    """The kernel's log-likelihood, with the family's constant, and its three derivatives."""
-    coefficients, work = family.coefficients(response, scale), np.zeros((kernels.WORK_ROWS, len(eta)))
-    work[: kernels.VALUE] = eta + coefficients.shift, coefficients.a, coefficients.b
-    kernels.evaluate(int(coefficients.form), coefficients.scale, work, len(eta))
-    constant, slope = family.constant(response, scale)
-    return (
-        work[kernels.VALUE] + constant,
-        work[kernels.SLOPE],
-        work[kernels.CURVATURE],
-        work[kernels.SCALE_SLOPE] + slope,
-    )
+def compiled(family, response, eta, auxiliary):
+    """The kernel's log-likelihood with the family's constant, its two derivatives in η, and the sum's gradient in θ."""
+    rows, (constant, gradient) = family.rows(response, auxiliary), family.constant(response, auxiliary)
+    value, slope, curvature, *extras = rows.at(eta + rows.shift)
+    gradient = np.add(gradient, family.chain(response, auxiliary, np.column_stack([slope, *extras])))
+    return value + constant, slope, curvature, gradient
 
 
 @each_family
@@ -53,33 +46,42 @@ def test_log_likelihood_is_scipys(name, link):
         "gamma": lambda: stats.gamma.logpdf(y, SCALE, scale=mean / SCALE),
         "beta": lambda: stats.beta.logpdf(y, SCALE * mean, SCALE * (1 - mean)),
     }[name]()
-    np.testing.assert_allclose(family.log_likelihood(response, eta, SCALE), expected, rtol=1e-7)
+    np.testing.assert_allclose(family.log_likelihood(response, eta, values(family)), expected, rtol=1e-7)
 
 
 @each_family
 def test_kernel_matches_finite_differences(name, link):
     family, step = get_family(name, link), 1e-4
     response, eta = observe(family)
-    value, slope, curvature, scale_slope = compiled(family, response, eta, SCALE)
-    below, at, above = (family.log_likelihood(response, eta + move, SCALE) for move in (-step, 0, step))
+    value, slope, curvature, gradient = compiled(family, response, eta, values(family))
+    below, at, above = (family.log_likelihood(response, eta + move, values(family)) for move in (-step, 0, step))
     np.testing.assert_allclose(value, at, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(curvature, (2 * at - above - below) / step**2, rtol=1e-4, atol=1e-5)
-    if family.scale_name:
-        below, above = (family.log_likelihood(response, eta, SCALE * np.exp(move)) for move in (-step, step))
-        np.testing.assert_allclose(scale_slope, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
+    parameters = family.parameters(1.0)
+    theta = np.array([parameter.unconstrain(SCALE) for parameter in parameters])
+
+    def total(point):
+        return family.log_likelihood(
+            response, eta, [one.natural(x) for one, x in zip(parameters, point, strict=True)]
+        ).sum()
+
+    differences = [(total(theta + move) - total(theta - move)) / (2 * step) for move in step * np.eye(len(theta))]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 
 @each_family
 def test_kernel_is_finite_far_out(name, link):
     family = get_family(name, link)
     response, _ = observe(family, 12)
-    assert np.isfinite(compiled(family, response, np.repeat([-1e4, -250, -40, 40, 250, 1e4], 2), SCALE)).all()
+    assert np.isfinite(
+        np.hstack(compiled(family, response, np.repeat([-1e4, -250, -40, 40, 250, 1e4], 2), values(family)))
+    ).all()
 
 
 def test_probit_keeps_its_digits_in_the_tail():
     eta = np.linspace(-60, 8, 137)
-    value = compiled(get_family("binomial", "probit"), Response(np.ones(137)), eta, 1.0)[0]
+    value = compiled(get_family("binomial", "probit"), Response(np.ones(137)), eta, [])[0]
     np.testing.assert_allclose(value, special.log_ndtr(eta), rtol=1e-11, atol=1e-14)
 
 
@@ -87,16 +89,51 @@ def test_probit_keeps_its_digits_in_the_tail():
 def test_constants_agree_across_their_switch_to_series(name):
     family = get_family(name)
     response, _ = observe(family)
-    np.testing.assert_allclose(family.constant(response, 1e4 - 1e-6), family.constant(response, 1e4), atol=1e-7)
+    series, exact = (np.hstack(family.constant(response, [alpha])) for alpha in (1e4, 1e4 - 1e-6))
+    np.testing.assert_allclose(series, exact, atol=1e-7, rtol=1e-7)
 
 
 @each_family
-def test_samples_have_the_stated_mean_and_variance(name, link):
+def test_samples_have_the_stated_mean_variance_and_distribution(name, link):
     family, eta = get_family(name, link), np.full(200_000, 0.3)
-    draws = family.sample(np.random.default_rng(1), eta, SCALE)
+    draws = family.sample(np.random.default_rng(1), eta, values(family))
     assert draws.mean() == pytest.approx(family.mean(eta[0]), abs=0.02)
-    assert draws.var() == pytest.approx(family.variance(family.mean(eta[:1]), SCALE)[0], rel=0.03)
+    assert draws.var() == pytest.approx(family.variance(family.mean(eta[:1]), values(family))[0], rel=0.03)
+    ends = np.quantile(draws, [0.1, 0.5, 0.9], method="lower")
+    below = family.distribution(ends, family.mean(eta[:3]), values(family))
+    np.testing.assert_allclose(below, np.mean(draws[:, None] <= ends, axis=0), atol=0.005)
     assert family.predictor(family.mean(eta[0])) == pytest.approx(0.3)
+
+
+def test_no_code_outside_families_tests_a_name():
+    names = {*all_families(), *(link for _, link in CASES)}
+    package, found = Path(vbglmm.__file__).parent, []
+    for path in package.rglob("*.py"):
+        if path.relative_to(package).parts[0] in ("families", "datasets"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare | ast.Dict | ast.Tuple | ast.Set | ast.List | ast.MatchValue):
+                words = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)} & names
+                # These words also name functions of a formula, β, and a shape of posterior.
+                if words - {"log", "identity", "logit", "beta", "gaussian"} or (
+                    words
+                    and isinstance(node, ast.Compare)
+                    and any(key in ast.unparse(node) for key in ("link", "family"))
+                ):
+                    found.append(f"{path.name}:{node.lineno}")
+    assert found == []
+
+
+def test_a_kernels_address_is_not_pickled(make_model):
+    import pandas as pd
+
+    from vbglmm.inference.conditional.iterated import make_conditional
+    from vbglmm.inference.sweep.layout import arrange
+
+    model = make_model("y ~ 1", pd.DataFrame({"y": [0.2, 0.5, 0.6]}), "beta")
+    conditional = make_conditional(model.parameters, arrange(model), "blocks")
+    address = conditional.likelihood(np.array([SCALE]))[1].address
+    assert address.to_bytes(6, "little") not in pickle.dumps(conditional)
 
 
 def test_a_misspelt_name_gets_the_nearest():

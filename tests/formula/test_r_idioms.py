@@ -134,7 +134,7 @@ def test_the_advice_about_a_covariate_can_be_followed(build, data, term, advice)
 )
 def test_a_family_is_read_as_r_writes_it(typed, name, link):
     family = get_family(typed)
-    assert (family.name, family.link) == (name, link)
+    assert (family.name, family.link.name) == (name, link)
 
 
 @pytest.mark.parametrize(
@@ -156,4 +156,4 @@ def test_a_family_that_is_not_built_is_not_taken_for_another(arguments, message)
 
 def test_rs_default_link_for_the_gamma_is_not_changed_in_silence():
     with pytest.warns(VbglmmWarning, match="inverse link"):
-        assert get_family("Gamma()").link == "log"
+        assert get_family("Gamma()").link.name == "log"

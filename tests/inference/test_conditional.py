@@ -32,7 +32,7 @@ def simulate(family, link=None, groups=40, rows=4):
     count = groups * rows
     g, h, x = np.arange(count) // rows, generator.integers(6, size=count), generator.normal(size=count)
     eta = 0.4 * x + generator.normal(0, 0.9, groups)[g] + generator.normal(0, 0.3, 6)[h]
-    y = get_family(family, link).sample(generator, eta, 6.0)
+    y = get_family(family, link).sample(generator, eta, [6.0])
     return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "w": generator.uniform(0.5, 2, count)}).sample(
         frac=1, random_state=0
     )
@@ -77,7 +77,9 @@ def test_free_form_bound_is_the_marginal_likelihood(make_model, family, link):
     parameters = model.parameters
     theta = np.array([0.4, -0.9][: len(parameters.variance.names)])
     eta, beta = np.linspace(-14, 14, 1401), np.linspace(-2.5, 2.5, 251)
-    rows = parameters.family.log_likelihood(model.response, eta[:, None], parameters.variance.scale(theta[None])[0])
+    rows = parameters.family.log_likelihood(
+        model.response, eta[:, None], parameters.variance.auxiliary_values(theta[None])[:, 0]
+    )
     by_group = np.exp(rows @ np.eye(40)[model.factors[0].codes])
     groups = 0.02 * stats.norm.pdf(eta, beta[:, None], np.exp(theta[0])) @ by_group
     joint = np.log(groups).sum(axis=1) + parameters.fixed.prior.log_density(beta[:, None])

@@ -49,7 +49,10 @@ def test_moments_match_joint_draws_even_for_new_pairs_of_groups(simulated, famil
     fit, data = simulated(family)
     new = data.head(30).assign(h=data["h"].tail(30).to_numpy())
     eta, theta = joint_predictor(fit, new, 12_000)
-    model, scale = fit._posterior.parameters.family, fit._posterior.parameters.variance.scale(theta)[:, None]
+    model, scale = (
+        fit._posterior.parameters.family,
+        fit._posterior.parameters.variance.auxiliary_values(theta)[:, :, None],
+    )
     observations = model.sample(np.random.default_rng(0), eta, scale, trials=new["n"].to_numpy())
     for kind, sample in (("link", eta), ("mean", model.mean(eta)), ("response", observations)):
         table = fit.predict(new, kind=kind, prob=0.9)

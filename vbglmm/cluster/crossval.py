@@ -112,7 +112,7 @@ def _outer_levels(origin: Origin) -> float:
 
 
 def _difference(one: Origin, two: Origin) -> str | None:
-    families = one.job.parameters.family.name, two.job.parameters.family.name
+    families = one.job.parameters.family, two.job.parameters.family
     return _DIFFERENT if one.responses != two.responses else family_difference(*families)
 
 

@@ -47,7 +47,7 @@ def fit_lazy(
     check_choice("value of missing", missing, ("drop", "raise"))
     if not all(name is None or isinstance(name, str) for name in (weights, offset)):
         raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
-    source = Source(engine, data, resolve(formula, data._meta, family.name, weights, offset, context)[0], missing)
+    source = Source(engine, data, resolve(formula, data._meta, family, weights, offset, context)[0], missing)
     specification = learn_specification(source.bound_formula, source.map_partitions)
     counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
     totals = reduce(operator.add, (each for each in counted if each is not None))

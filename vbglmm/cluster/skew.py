@@ -46,7 +46,7 @@ def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle],
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
     cell, pattern = effects.central, effects.pattern
-    if parameters.family.name == "gaussian" or not len(job.reach):
+    if parameters.family.is_quadratic or not len(job.reach):
         return posterior
     root = parameters.fixed.to_user @ effects.factorizations[cell].fixed_root()
     if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:

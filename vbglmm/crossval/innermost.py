@@ -8,49 +8,50 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbglmm._jit.addresses import Rows, Terms, select
 from vbglmm._jit.compiling import called, kernel
 from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.crossval.rules import RuleTable
-from vbglmm.families.kernels import Terms, terms
+from vbglmm.families.kernels import MAX_EXTRAS, newton_curvature, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.sweep.small import gram, inverse_root
 
 _MAX_STEPS = 500  # far out under a log link, Newton's method gains only one unit of η a step
 # The rows of a group's own copy of its data. Its loadings follow them.
-_ETA, _A, _B, _CENTRE, _SLOPE, _CURVATURE, _LOADINGS = range(7)
+_ETA, _VALUE, _CENTRE, _SLOPE, _CURVATURE, _LOADINGS = range(6)
 _MODE, _TRIAL, _GRADIENT, _STEP = range(4)
+_MEANS = (2 + MAX_EXTRAS) * LANES  # a row of `sums` has its derivatives at some nodes, and from here their means
 
 
 class Integral(NamedTuple):
-    """By group: the log integral, and the posterior means of ∂ℓ/∂log(scale) and of ξ ξᵀ. By row: of ℓ′ and -ℓ″."""
+    """By group: the log integral, and the posterior mean of ξ ξᵀ. By row: those of ℓ′, -ℓ″ and the extras."""
 
     value: Floats
-    scale_slope: Floats
     moment: Floats
-    slope: Floats
-    curvature: Floats
+    derivatives: Floats
 
 
 @called
-def _terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
-    return terms(form, scale, eta, a, b)
+def _terms(address: int, eta: Lanes, rows: Rows) -> Terms:
+    return terms(address, eta, rows)
 
 
 @called
-def _try(form: int, scale: float, rows: Floats, count: int, vectors: Floats) -> float:
+def _try(address: int, data: Floats, first: int, rows: Floats, count: int, vectors: Floats) -> float:
     """The log integrand at the trial point. Leaves each row's predictor, slope and curvature there."""
-    total = spread(0.0)
     for row in range(0, count, LANES):
         eta = load(rows, _ETA, row)
         for one in range(vectors.shape[1]):
             eta += load(rows, _LOADINGS + one, row) * vectors[_TRIAL, one]
-        value, slope, curvature, _ = _terms(form, scale, eta, load(rows, _A, row), load(rows, _B, row))
-        total += value
+        value, slope, curvature, _, _, _ = _terms(address, eta, select(data, first + row, count - row))
+        store(rows, _VALUE, row, value)
         store(rows, _CENTRE, row, eta)
         store(rows, _SLOPE, row, slope)
         store(rows, _CURVATURE, row, curvature)
-    result = add_up(total)
+    result = 0.0
+    for row in range(count):
+        result += rows[_VALUE, row]
     for one in range(vectors.shape[1]):
         result -= 0.5 * vectors[_TRIAL, one] ** 2
     return result
@@ -60,7 +61,7 @@ def _try(form: int, scale: float, rows: Floats, count: int, vectors: Floats) -> 
 def _newton_step(rows: Floats, count: int, vectors: Floats, root: Floats) -> float:
     """Leave the step, and L⁻¹ for the precision L Lᵀ. Return the step's squared length in SDs."""
     width = vectors.shape[1]
-    for attempt in range(2):  # a beta likelihood can be convex, and then those rows are given no curvature
+    for attempt in range(2):  # the true curvature is best, if it is positive in all
         for one in range(width):
             gradient = -vectors[_MODE, one]
             for row in range(count):
@@ -69,8 +70,8 @@ def _newton_step(rows: Floats, count: int, vectors: Floats, root: Floats) -> flo
             for two in range(one + 1):
                 total = 1.0 if one == two else 0.0
                 for row in range(count):
-                    if attempt == 0 or rows[_CURVATURE, row] > 0.0:
-                        total += rows[_CURVATURE, row] * rows[_LOADINGS + one, row] * rows[_LOADINGS + two, row]
+                    curvature = newton_curvature(rows[_CURVATURE, row]) if attempt else rows[_CURVATURE, row]
+                    total += curvature * rows[_LOADINGS + one, row] * rows[_LOADINGS + two, row]
                 root[0, one, two] = total
         if inverse_root(root, 0):
             break
@@ -86,14 +87,14 @@ def _newton_step(rows: Floats, count: int, vectors: Floats, root: Floats) -> flo
 
 @called
 def _find_mode(
-    form: int, scale: float, rows: Floats, count: int, vectors: Floats, root: Floats, tolerance: float
+    address: int, data: Floats, first: int, rows: Floats, count: int, vectors: Floats, root: Floats, tolerance: float
 ) -> float:
     """Newton's method with step halving. Returns the log integrand at the mode, or NaN if there is none to find."""
     for one in range(vectors.shape[1]):
         vectors[_TRIAL, one] = 0.0
     best, fraction = -math.inf, 1.0
     for _ in range(_MAX_STEPS):
-        value = _try(form, scale, rows, count, vectors)
+        value = _try(address, data, first, rows, count, vectors)
         if value >= best - 1e-12 * abs(best):
             for one in range(vectors.shape[1]):
                 vectors[_MODE, one] = vectors[_TRIAL, one]
@@ -126,12 +127,10 @@ def _standardise(rows: Floats, count: int, root: Floats) -> float:
 
 @kernel
 def integrate_groups(
-    form: int,
-    scale: float,
+    address: int,
+    data: Floats,
     starts: Integers,
     eta: Floats,
-    a: Floats,
-    b: Floats,
     loadings: Floats,
     rules: RuleTable,
     tolerance: float,
@@ -139,29 +138,29 @@ def integrate_groups(
     output: Integral,
 ) -> None:
     """Adaptive quadrature for each group i, which has at most `longest` rows, from starts[i] to starts[i + 1]."""
-    width, table = loadings.shape[1], rules.table
-    rows, sums = np.empty((_LOADINGS + width, longest + LANES)), np.empty((longest, 4 * LANES))
+    width, table, kept = loadings.shape[1], rules.table, output.derivatives.shape[1]
+    rows, sums = np.empty((_LOADINGS + width, longest + LANES)), np.empty((longest, 2 * _MEANS))
     vectors, root = np.empty((4, width)), np.empty((1, width, width))
     effects, moments = np.empty((width, LANES)), np.empty((width * width, LANES))
     for group in range(len(starts) - 1):
         first, count = starts[group], starts[group + 1] - starts[group]
-        for field in range(_LOADINGS + width):  # the lanes past the last row have no likelihood
+        for field in range(_LOADINGS + width):  # the lanes past the last row are not used
             store(rows, field, count, 0.0)
         for row in range(count):
-            rows[_ETA, row], rows[_A, row], rows[_B, row] = eta[first + row], a[first + row], b[first + row]
+            rows[_ETA, row] = eta[first + row]
             for one in range(width):
                 rows[_LOADINGS + one, row] = loadings[first + row, one]
-            store(sums, row, 2 * LANES, 0.0)
-            store(sums, row, 3 * LANES, 0.0)
+            for place in range(0, kept * LANES, LANES):
+                store(sums, row, _MEANS + place, 0.0)
         for pair in range(width * width):
             store(moments, pair, 0, 0.0)
-        peak = _find_mode(form, scale, rows, count, vectors, root, tolerance)
+        peak = _find_mode(address, data, first, rows, count, vectors, root, tolerance)
         position = _standardise(rows, count, root) / rules.step
         rule = rules.choice[int(position) if position < len(rules.choice) else len(rules.choice) - 1]
 
-        mass = scale_slope = spread(0.0)
+        mass = spread(0.0)
         for node in range(rules.starts[rule], rules.starts[rule + 1], LANES):
-            log_weight, scale_total = spread(-peak), spread(0.0)
+            log_weight = spread(-peak)
             for one in range(width):
                 effect = spread(vectors[_MODE, one])
                 for two in range(one, width):
@@ -172,18 +171,20 @@ def integrate_groups(
                 predictor = spread(rows[_CENTRE, row])
                 for one in range(width):
                     predictor += rows[_LOADINGS + one, row] * load(table, one, node)
-                value, slope, curvature, by_scale = terms(
-                    form, scale, predictor, spread(rows[_A, row]), spread(rows[_B, row])
-                )
-                log_weight, scale_total = log_weight + value, scale_total + by_scale
-                store(sums, row, 0, slope)
-                store(sums, row, LANES, curvature)
+                found = terms(address, predictor, select(data, first + row, 1))
+                log_weight += found[0]
+                store(sums, row, 0, found[1])
+                store(sums, row, LANES, found[2])
+                store(sums, row, 2 * LANES, found[3])
+                if kept > 3:
+                    store(sums, row, 3 * LANES, found[4])
+                    store(sums, row, 4 * LANES, found[5])
             log_weight += load(table, width, node)
             weight = if_above(log_weight, -250.0, exp(log_weight), 0.0)
-            mass, scale_slope = mass + weight, scale_slope + weight * scale_total
-            for row in range(count):
-                store(sums, row, 2 * LANES, load(sums, row, 2 * LANES) + weight * load(sums, row, 0))
-                store(sums, row, 3 * LANES, load(sums, row, 3 * LANES) + weight * load(sums, row, LANES))
+            mass += weight
+            for place in range(0, kept * LANES, LANES):
+                for row in range(count):
+                    store(sums, row, _MEANS + place, load(sums, row, _MEANS + place) + weight * load(sums, row, place))
             for one in range(width):
                 for two in range(width):
                     product = weight * load(effects, one, 0) * load(effects, two, 0)
@@ -191,12 +192,11 @@ def integrate_groups(
 
         volume = add_up(mass)
         share = 1.0 / volume
-        output.scale_slope[group] = share * add_up(scale_slope)
         for one in range(width):
             volume *= root[0, one, one]
             for two in range(width):
                 output.moment[group, one, two] = share * add_up(load(moments, one * width + two, 0))
         output.value[group] = peak + math.log(volume)
         for row in range(count):
-            output.slope[first + row] = share * add_up(load(sums, row, 2 * LANES))
-            output.curvature[first + row] = share * add_up(load(sums, row, 3 * LANES))
+            for place in range(kept):
+                output.derivatives[first + row, place] = share * add_up(load(sums, row, _MEANS + place * LANES))

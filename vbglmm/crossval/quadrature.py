@@ -14,7 +14,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.crossval.innermost import Integral, integrate_groups
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.rules import RuleTable, make_rule_table
-from vbglmm.families import Coefficients, kernels
+from vbglmm.families.kernels import RowLikelihood
 
 _MAX_STEPS = 500  # far out under a log link, Newton's method gains only one unit of η a step
 # Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
@@ -36,51 +36,46 @@ class Expectations(NamedTuple):
     """As `Integral`, by outermost group and by row, with one array of moments for each level."""
 
     value: Floats
-    scale_slope: Floats
     moments: list[Floats]
-    slope: Floats
-    curvature: Floats
+    derivatives: Floats
 
 
 class Quadrature:
     """Integrates the likelihood of some rows over the whitened effects of `levels`, at one value of θ."""
 
     def __init__(
-        self, levels: Sequence[Level], loadings: Sequence[Floats], coefficients: Coefficients, accuracy: Accuracy
+        self,
+        levels: Sequence[Level],
+        loadings: Sequence[Floats],
+        rows: RowLikelihood,
+        sharpness: float,
+        accuracy: Accuracy,
     ) -> None:
         self.levels, self.loadings, self.accuracy = levels, loadings, accuracy
-        self.form, self.scale, self.shift = coefficients.form, float(coefficients.scale), coefficients.shift
-        self.a, self.b = (np.require(part, float, ["C", "W"]) for part in (coefficients.a, coefficients.b))
-        self.tolerance = _LOOSE if accuracy.nodes is None and self.form != kernels.QUADRATIC else _TIGHT
+        self.rows, self.sharpness = rows, sharpness
+        self.tolerance = _LOOSE if accuracy.nodes is None and sharpness else _TIGHT
 
     def integrate(self, eta: Floats) -> Expectations:
         """The integrals, when the rest of the predictor is `eta`. With no levels, each row is a group."""
         if self.levels:
-            return self._integrate(0, eta + self.shift)
-        value, slope, curvature, scale_slope = self._row_terms(eta + self.shift)
-        return Expectations(value, scale_slope, [], slope, curvature)
-
-    def _row_terms(self, eta: Floats) -> Floats:
-        work = np.empty((kernels.WORK_ROWS, len(eta)))
-        work[kernels.ETA], work[kernels.A], work[kernels.B] = eta, self.a, self.b
-        kernels.evaluate(int(self.form), self.scale, work, len(eta))
-        return work[kernels.VALUE :]
+            return self._integrate(0, eta + self.rows.shift)
+        found = self.rows.at(eta + self.rows.shift)
+        return Expectations(found[0], [], found[1:].T)
 
     def _rules(self, depth: int) -> RuleTable:
         (nodes, digits, budgets), outer = self.accuracy, len(self.levels) - 1
         budget = budgets[0] if depth == outer else max(round(budgets[1] ** (1.0 / outer)), 6)
-        return make_rule_table(self.form, self.loadings[depth].shape[1], nodes, digits[depth < outer], budget)
+        return make_rule_table(self.sharpness, self.loadings[depth].shape[1], nodes, digits[depth < outer], budget)
 
     def _integrate(self, depth: int, eta: Floats) -> Expectations:
         level, loadings = self.levels[depth], self.loadings[depth]
         groups, width = len(level.sizes), loadings.shape[1]
         if depth == len(self.levels) - 1:
-            value, scale_slope, moment = np.empty(groups), np.empty(groups), np.empty((groups, width, width))
-            output = Integral(value, scale_slope, moment, np.empty(len(eta)), np.empty(len(eta)))
-            rows = level.starts, eta, self.a, self.b, loadings
-            longest = int(level.sizes.max())
-            integrate_groups(int(self.form), self.scale, *rows, self._rules(depth), self.tolerance, longest, output)
-            return Expectations(value, scale_slope, [moment], output.slope, output.curvature)
+            derivatives = np.empty((len(eta), 2 + self.rows.extras))
+            output = Integral(np.empty(groups), np.empty((groups, width, width)), derivatives)
+            rows = self.rows.address, self.rows.data, level.starts, eta, loadings
+            integrate_groups(*rows, self._rules(depth), self.tolerance, int(level.sizes.max()), output)
+            return Expectations(output.value, [output.moment], derivatives)
 
         mode, precision = self._find_mode(depth, eta)
         root = np.linalg.inv(np.linalg.cholesky(precision))
@@ -89,7 +84,7 @@ class Quadrature:
         firsts = level.firsts(self.levels[depth + 1])
         # How many entries of each expectation belong to one of this level's groups.
         shares = [np.diff(np.searchsorted(inner.starts, level.starts)) for inner in self.levels[depth:]]
-        shares = [shares[0], *shares, level.sizes, level.sizes]
+        shares = [*shares, level.sizes]
         total, means = np.full(groups, -np.inf), [np.zeros(())] * len(shares)
         for point in self._rules(depth).rule(float(np.linalg.norm(directions, axis=1).max())):
             effects, inner = mode + point[:-1] @ root, self._integrate(depth + 1, centre + directions @ point[:-1])
@@ -97,12 +92,12 @@ class Quadrature:
             log_weight = np.fmax(log_weight, -1e300)  # a node so far out that the inner search failed has no weight
             total = np.logaddexp(total, log_weight)
             weight = np.exp(log_weight - total)
-            own = np.add.reduceat(inner.scale_slope, firsts), effects[:, :, None] * effects[:, None, :]
-            for k, found in enumerate((*own, *inner.moments, inner.slope, inner.curvature)):
+            own = effects[:, :, None] * effects[:, None, :]
+            for k, found in enumerate((own, *inner.moments, inner.derivatives)):
                 part = np.repeat(weight, shares[k]).reshape(-1, *[1] * (found.ndim - 1))
                 means[k] = means[k] + part * np.where(part > 0.0, found - means[k], 0.0)
         value = np.where(total > -1e299, total, np.nan) + np.log(np.einsum("nii->ni", root)).sum(axis=1)
-        return Expectations(value, means[0], means[1:-2], means[-2], means[-1])
+        return Expectations(value, means[:-1], means[-1])
 
     def _find_mode(self, depth: int, eta: Floats) -> tuple[Floats, Floats]:
         """A level's part of the joint mode, and its marginal precision, by Newton's method with step halving."""
@@ -118,7 +113,7 @@ class Quadrature:
                 for mode, step, n in zip(modes, steps, counts, strict=True)
             ]
             effects = np.hstack([level.to_rows(part) for level, part in zip(levels, trial, strict=True)])
-            value, slope, curvature, _ = self._row_terms(eta + np.einsum("ij,ij->i", joined, effects))
+            value, slope, curvature, *_ = self.rows.at(eta + np.einsum("ij,ij->i", joined, effects))
             value = np.add.reduceat(value, top.starts[:-1])
             for part, first in zip(trial, firsts, strict=True):
                 value -= 0.5 * np.add.reduceat(np.sum(part**2, axis=1), first)

@@ -9,7 +9,6 @@ from scipy import special
 from vbglmm._jit.lanes import LANES
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
-from vbglmm.families import Form
 from vbglmm.inference.sweep.rules import make_rules
 
 _COUNTS = np.array([4, 6, 8, 12, 16, 20, 28, 36, 48, 64, 96, 160])
@@ -37,13 +36,13 @@ class RuleTable(NamedTuple):
         return self.table[:, self.starts[number] : self.starts[number] + self.sizes[number]].T
 
 
-@functools.cache
-def make_rule_table(form: Form, width: int, nodes: int | None, digits: int, budget: int) -> RuleTable:
+@functools.lru_cache(64)
+def make_rule_table(sharpness: float, width: int, nodes: int | None, digits: int, budget: int) -> RuleTable:
     """Gauss-Hermite with `nodes` a dimension, or else rules that suit each group and have at most `budget` points.
 
     Those are right to about 10^-(digits / 2) if the budget allows.
     """
-    if form == Form.QUADRATIC:
+    if not sharpness:
         return _join([_axes(width)])
     if nodes is not None:
         if nodes**width > _MAX_REQUESTED:
@@ -57,7 +56,7 @@ def make_rule_table(form: Form, width: int, nodes: int | None, digits: int, budg
     most = int(budget ** (1.0 / width) + 1e-9)
     if most < _COUNTS[0]:
         return _join([_scattered(width, budget)])
-    rules = make_rules(form, digits)
+    rules = make_rules(sharpness, digits)
     wanted = _COUNTS[np.minimum(np.searchsorted(_COUNTS, rules.effect_counts), len(_COUNTS) - 1)]
     counts, choice = np.unique(np.minimum(wanted, most), return_inverse=True)
     products = [_product(rules.effect_nodes[n, :n], rules.effect_log_weights[n, :n], width) for n in counts]

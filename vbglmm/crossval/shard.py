@@ -1,6 +1,7 @@
 """A few thousand rows of whole units, with their marginal likelihood and its derivatives in working coordinates."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from vbglmm._util.matrices import weighted_gram
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.quadrature import ROUGH, Accuracy, Expectations, Quadrature
-from vbglmm.families import Coefficients
-from vbglmm.families.base import Scale
+from vbglmm.families.base import Gradient
+from vbglmm.families.kernels import RowLikelihood
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.model import Factor, Model, linear_predictor
 
@@ -34,40 +35,41 @@ class Shard:
         self.X = model.parameters.fixed.columns.matrix(model.X, rows)
         self.firsts = np.searchsorted(levels[0].starts, starts[:-1]) if levels else starts[:-1]
 
-    def _likelihood(self, scale: float) -> tuple[Coefficients, Floats, Scale]:
-        """The family's coefficients, each unit's constant, and the rows' constants' slopes in log(scale)."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_fixed_likelihood"}  # it holds a kernel
+
+    def _likelihood(self, auxiliary: Floats) -> tuple[RowLikelihood, Floats, Gradient]:
+        """The family's rows, each unit's constant, and the gradient of their sum."""
         family = self.parameters.family
-        constant, slope = family.constant(self.response, scale)
-        return family.coefficients(self.response, scale), np.add.reduceat(constant, self.starts[:-1]), slope
+        constant, gradient = family.constant(self.response, auxiliary)
+        return family.rows(self.response, auxiliary), np.add.reduceat(constant, self.starts[:-1]), gradient
 
     @cached_property
-    def _unscaled_likelihood(self) -> tuple[Coefficients, Floats, Scale]:
-        return self._likelihood(1.0)
+    def _fixed_likelihood(self) -> tuple[RowLikelihood, Floats, Gradient]:
+        return self._likelihood(np.empty(0))
 
     def _integrate(
-        self, eta: Floats, roots: list[Floats], scale: float, accuracy: Accuracy
-    ) -> tuple[Floats, float, list[Floats], Expectations]:
-        """Each unit's score, the slope of their sum in log(scale), the levels' loadings, and the expectations."""
-        unscaled = not self.parameters.variance.auxiliary
-        coefficients, constant, slope = self._unscaled_likelihood if unscaled else self._likelihood(scale)
-        loadings = [level.loadings(roots) for level in self.levels]
-        found = Quadrature(self.levels, loadings, coefficients, accuracy).integrate(eta)
-        scores = np.add.reduceat(found.value, self.firsts) + constant
-        return scores, float(np.sum(slope) + found.scale_slope.sum()), loadings, found
+        self, eta: Floats, roots: list[Floats], auxiliary: Floats, accuracy: Accuracy
+    ) -> tuple[Floats, Gradient, list[Floats], Expectations]:
+        """Each unit's score, the gradient of the family's constant, the levels' loadings, and the expectations."""
+        rows, constant, gradient = self._likelihood(auxiliary) if len(auxiliary) else self._fixed_likelihood
+        loadings, sharpness = (
+            [level.loadings(roots) for level in self.levels],
+            self.parameters.family.sharpness(auxiliary),
+        )
+        found = Quadrature(self.levels, loadings, rows, sharpness, accuracy).integrate(eta)
+        return np.add.reduceat(found.value, self.firsts) + constant, gradient, loadings, found
 
     def score(self, draws: Draws, nodes: int | None) -> Floats:
         """The log of each unit's marginal likelihood, averaged over the draws."""
         variance = self.parameters.variance
-        roots, scales, total = (
-            variance.roots(draws.theta),
-            variance.scale(draws.theta),
-            np.full(len(self.units), -np.inf),
-        )
+        roots, auxiliary = variance.roots(draws.theta), variance.auxiliary_values(draws.theta)
+        total = np.full(len(self.units), -np.inf)
         for k, beta in enumerate(draws.beta):
             terms = ((self.factors[f].codes, self.factors[f].values, draws.effects[f][k]) for f in self.crossing)
             eta = linear_predictor(self.X, beta, self.offset, terms)
             total = np.logaddexp(
-                total, self._integrate(eta, [root[k] for root in roots], float(scales[k]), Accuracy(nodes))[0]
+                total, self._integrate(eta, [root[k] for root in roots], auxiliary[:, k], Accuracy(nodes))[0]
             )
         return np.asarray(total - np.log(len(draws.beta)))
 
@@ -75,16 +77,17 @@ class Shard:
         self, beta: Floats, hyper: Hyperparameters, roots: list[Floats]
     ) -> tuple[Floats, list[Floats], Floats]:
         """The gradient of the marginal log-likelihood in (β, θ), the levels' loadings, and the rows' curvatures."""
-        _, scale_slope, loadings, found = self._integrate(self.X @ beta + self.offset, roots, hyper.scale, ROUGH)
+        _, of_constant, loadings, found = self._integrate(self.X @ beta + self.offset, roots, hyper.auxiliary, ROUGH)
         by_theta = np.zeros(len(hyper.theta))
         for level, moment in zip(self.levels, found.moments, strict=True):
             excess = moment.sum(axis=0) - len(moment) * np.eye(moment.shape[1])
             for factor, span in level.spans:  # Fisher's identity: the posterior mean of ∂ log N(b; Q⁻¹)
                 surplus = roots[factor] @ excess[span, span] @ roots[factor].T
                 by_theta -= 0.5 * np.einsum("dij,ij->d", hyper.derivatives[factor], surplus)
-        variance = self.parameters.variance
-        by_theta[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
-        return np.append(found.slope @ self.X, by_theta), loadings, np.maximum(found.curvature, 0.0)
+        slopes, curvatures = np.delete(found.derivatives, 1, axis=1), found.derivatives[:, 1]
+        of_rows = self.parameters.family.chain(self.response, hyper.auxiliary, slopes)
+        by_theta[self.parameters.variance.auxiliary_span] += np.add(of_constant, of_rows)
+        return np.append(slopes[:, 0] @ self.X, by_theta), loadings, np.maximum(curvatures, 0.0)
 
     def measure(
         self, beta: Floats, hyper: Hyperparameters, roots: list[Floats], reference: Floats | None

@@ -1,30 +1,16 @@
-"""The response distributions. Their compiled log-likelihoods are in `kernels`."""
+"""The response distributions, one a file."""
 
+import functools
+import importlib
+import pkgutil
 import re
 
 from vbglmm.errors import VbglmmError, check_choice, warn
-from vbglmm.families.base import Coefficients, Family, Form, Response
-from vbglmm.families.continuous import Beta, GammaFamily, GaussianFamily
-from vbglmm.families.discrete import Binomial, NegativeBinomial, Poisson
+from vbglmm.families.base import FAMILIES, Family, Response
 
-__all__ = ["Coefficients", "Family", "Form", "Response", "get_family"]
+__all__ = ["Family", "Response", "all_families", "get_family"]
 
-_FAMILIES: dict[str, type[Family]] = {
-    "gaussian": GaussianFamily,
-    "binomial": Binomial,
-    "bernoulli": Binomial,
-    "poisson": Poisson,
-    "negativebinomial": NegativeBinomial,
-    "gamma": GammaFamily,
-    "beta": Beta,
-}
-
-# The spellings of R, MASS, glmmTMB, mgcv, brms and statsmodels, in lower case and without dots, dashes or spaces.
-_SYNONYMS = {
-    "normal": "gaussian",
-    **dict.fromkeys(("nbinom2", "nbinom", "negbinomial", "negbinom", "negbin", "nb", "nb2"), "negativebinomial"),
-    **dict.fromkeys(("betafamily", "betar"), "beta"),
-}
+# Other packages' families, with advice. A name here is passed over once a family has it.
 _NOT_BUILT = {
     **dict.fromkeys(
         ("quasipoisson", "nbinom1", "nbinom12", "nb1", "genpois", "compois", "compoisson"),
@@ -45,32 +31,45 @@ _CALL = re.compile(r"\s*(?:\w+::)?(?P<name>[^()]*?)\s*(?:\((?P<arguments>.*)\))?
 _LINK = re.compile(r"""\s*(?:link\s*=\s*)?(["']?)(?P<link>[a-zA-Z]\w*|1/mu\^2)\1\s*""")
 
 
+def all_families() -> dict[str, type[Family]]:
+    """Every family, by each of its names."""
+    _import_families()
+    return dict(sorted(FAMILIES.items()))
+
+
+@functools.cache
+def _import_families() -> None:
+    """This waits until a family is wanted, since their kernels import Numba."""
+    for module in pkgutil.iter_modules(__path__):
+        importlib.import_module(f"{__name__}.{module.name}")
+
+
 def get_family(name: str, link: str | None = None) -> Family:
     """Look a family up by name, or as R writes it: "binomial(link = 'probit')". `link=None` gives its default link."""
     call = _CALL.fullmatch(name) if isinstance(name, str) else None
     if call:
         name = _own_name(call["name"])
-    check_choice("family", name, _FAMILIES)
-    family = _FAMILIES[name]
+    check_choice("family", name, all_families())
+    links = {own.name: own for own in FAMILIES[name].links}
     if call and call["arguments"] is not None:
         link = _link_in_call(name, call["arguments"], link)
-    if link in _R_LINKS and link not in family.links:
-        raise VbglmmError(f"vbglmm does not have the {name} link {link!r}. The choices are: {', '.join(family.links)}.")
+    if link in _R_LINKS and link not in links:
+        raise VbglmmError(f"vbglmm does not have the {name} link {link!r}. The choices are: {', '.join(links)}.")
     if link is not None:
-        check_choice(f"{name} link", link, family.links)
-    return family(link or family.links[0])
+        check_choice(f"{name} link", link, links)
+    return FAMILIES[name](links[link or next(iter(links))])
 
 
 def _own_name(typed: str) -> str:
-    """The name in `_FAMILIES` that a spelling stands for, or the spelling itself if it is unknown."""
+    """The name that a spelling stands for, or the spelling itself if it is unknown."""
     key = re.sub(r"[-._ ]", "", typed.lower())
-    key = _SYNONYMS.get(key, key)
-    if own := next((name for name in _FAMILIES if name.replace("_", "") == key), None):
-        return own
+    for name, family in all_families().items():
+        if key == name.replace("_", "") or (key in family.synonyms and name == family.name):
+            return name
     if key in _NOT_BUILT or key.startswith(_MIXTURES):
         raise VbglmmError(
             f"vbglmm does not have the family {typed!r}.{_NOT_BUILT.get(key, '')} Its families are: "
-            f"{', '.join(_FAMILIES)}."
+            f"{', '.join(all_families())}."
         )
     return typed
 

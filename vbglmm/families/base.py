@@ -1,28 +1,26 @@
 """What a family provides."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm.families.links import Link
+from vbglmm.families.support import Support
+from vbglmm.priors import HalfT
+from vbglmm.priors.parameter import Logarithm, Parameter
 
-Scale = float | Floats
+if TYPE_CHECKING:  # it imports Numba
+    from vbglmm.families.kernels import RowLikelihood
 
-
-class Form(IntEnum):
-    """The part of a row's log-likelihood that depends on η, given coefficients a and b and with η already shifted."""
-
-    QUADRATIC = 0  # -a η² / 2
-    LOGIT = 1  # a log expit(η) + b log expit(-η)
-    PROBIT = 2  # a log Φ(η) + b log Φ(-η)
-    CLOGLOG = 3  # a log(1 - exp(-exp η)) - b exp η
-    POISSON = 4  # a η - b (exp η - 1)
-    GAMMA = 5  # POISSON at -η
-    BETA = 6  # a (κ μ b - log Γ(κ μ) - log Γ(κ - κ μ)), with μ = expit(η)
+Values = float | Floats
+Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
+Gradient = Sequence[Any] | Floats  # of a sum over rows, in the family's elements of θ
+FAMILIES: dict[str, type["Family"]] = {}
 
 
 @dataclass(frozen=True)
@@ -38,88 +36,151 @@ class Response:
         return Response(self.y[rows], *(None if part is None else part[rows] for part in (self.trials, self.weights)))
 
     @property
-    def size(self) -> Scale:
+    def size(self) -> Values:
         """The trials, as something to multiply by."""
         return 1.0 if self.trials is None else self.trials
 
     @property
-    def weight(self) -> Scale:
+    def weight(self) -> Values:
         """The weights, as something to multiply by."""
         return 1.0 if self.weights is None else self.weights
 
-
-@dataclass(frozen=True)
-class Coefficients:
-    """A family at one value of its scale, as kernels take it: row j has the `form` at η + shift, with a[j] and b[j]."""
-
-    form: Form
-    a: Floats
-    b: Floats
-    shift: Scale = 0.0
-    scale: float = 1.0
+    @property
+    def total_weight(self) -> float:
+        return float(len(self.y) if self.weights is None else self.weights.sum())
 
 
-def _unchanged(values: Floats) -> Floats:
-    return values
+class ResponseSummary(NamedTuple):
+    """What sets the default priors: the mean and SD of y less the offset, y's mean a trial, and the offset's mean."""
 
-
-_LINKS = {
-    "identity": (_unchanged, _unchanged),
-    "log": (np.log, np.exp),
-    "logit": (special.logit, special.expit),
-    "probit": (special.ndtri, special.ndtr),
-    "cloglog": (lambda mean: np.log(-np.log1p(-mean)), lambda eta: -np.expm1(-np.exp(np.minimum(eta, 50.0)))),
-}
+    residual_mean: float
+    residual_sd: float
+    pooled_mean: float
+    offset_mean: float
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A distribution for the response, with its link. Methods broadcast η and the scale against the rows.
+    """A distribution for the response, with its link. A subclass that sets `name` registers itself.
 
-    A family with no scale parameter ignores `scale`. Inference works with the dispersion, which grows with the noise:
-    scale = dispersion ** scale_power.
+    Methods broadcast η and the `auxiliary` parameters, which are on their natural scale, against the rows.
     """
 
     name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]]
-    scale_name: ClassVar[str | None] = None
-    scale_power: ClassVar[float] = -2.0
-    link: str
+    aliases: ClassVar[tuple[str, ...]] = ()  # other names, which messages list
+    synonyms: ClassVar[tuple[str, ...]] = ()  # other packages' spellings, in lower case and with no punctuation
+    links: ClassVar[tuple[Link, ...]]  # the first is the default
+    support: ClassVar[Support]
+    ratio_names: ClassVar[tuple[tuple[Link, str], ...]] = ()  # what exp(β) is called, under the links that give ratios
+    is_location: ClassVar[bool] = False  # y is η plus noise, so η has the units of y
+    is_quadratic: ClassVar[bool] = False  # y ~ N(η, auxiliary[0]² / weight), for which q(α | θ) is exact
+    weights_are_precisions: ClassVar[bool] = False  # and otherwise they multiply the log-likelihood
+    link: Link
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES.update(dict.fromkeys((cls.name, *cls.aliases), cls))
 
     def predictor(self, mean: Floats) -> Floats:
         """The link function."""
-        return np.asarray(_LINKS[self.link][0](mean))  # type: ignore[operator]
+        return np.asarray(self.link.forward(mean))
 
     def mean(self, eta: Floats) -> Floats:
         """The inverse link. For a binomial it is the probability."""
-        return np.asarray(_LINKS[self.link][1](eta))  # type: ignore[operator]
+        return np.asarray(self.link.inverse(eta))
+
+    def link_scale(self, summary: ResponseSummary) -> tuple[float, float]:
+        """The spread s and the centre c of the response, on the scale of the link."""
+        if self.is_location:
+            return summary.residual_sd, summary.residual_mean
+        return 1.0, float(self.predictor(np.array(summary.pooled_mean))) - summary.offset_mean
+
+    def parameters(self, spread: float) -> tuple[Parameter, ...]:
+        """Its elements of θ, with their default priors for a response of that spread."""
+        return ()
 
     @abstractmethod
-    def log_likelihood(self, response: Response, eta: Floats, scale: Scale = 1.0) -> Floats:
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         """Each row's weighted log-likelihood, with every constant."""
 
     @abstractmethod
-    def coefficients(self, response: Response, scale: float = 1.0) -> Coefficients:
-        """The part of `log_likelihood` that depends on η."""
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> "RowLikelihood":
+        """The part of `log_likelihood` that depends on η, for compiled code."""
 
     @abstractmethod
-    def constant(self, response: Response, scale: float = 1.0) -> tuple[Floats, Scale]:
-        """The rest of each row's `log_likelihood`, and its derivative in log(scale)."""
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        """The rest of each row's `log_likelihood`, and the gradient of its sum."""
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        """The gradient of the sum of `rows`, from the kernel's derivatives in η and its extras, (n, 1 + extras).
+
+        Those may be expectations, so this must be linear in them.
+        """
+        if len(auxiliary):
+            raise NotImplementedError(f"The {self.name} family has parameters, so it needs `chain`.")
+        return []
 
     @abstractmethod
-    def variance(self, mean: Floats, scale: Scale = 1.0) -> Floats:
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        """The factor on η's SD at which it needs as many quadrature nodes as the logistic. Zero if it is quadratic."""
+
+    @abstractmethod
+    def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         """The variance of an observation with one trial and unit weight."""
 
     @abstractmethod
+    def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
+        """P(Y ≤ y), at unit weight."""
+
+    @abstractmethod
     def sample(
-        self, generator: np.random.Generator, eta: Floats, scale: Scale = 1.0, trials: Scale = 1.0, weights: Scale = 1.0
+        self,
+        generator: np.random.Generator,
+        eta: Floats,
+        auxiliary: Auxiliary = (),
+        trials: Values = 1.0,
+        weights: Values = 1.0,
     ) -> Floats:
-        """New observations, shaped like η. A binomial gives successes. Only Gaussian weights play a part."""
+        """New observations, shaped like η. A binomial gives successes. Only weights that are precisions play a part."""
+
+    @abstractmethod
+    def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
+        """The variance of one observation on the link's scale, at the mean response, for the ICC and R²."""
+
+    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
+        """Those of the `kind` "pearson" or "deviance". A binomial's are of the proportion."""
+        observed, mean = response.y / response.size, np.clip(mean, *self.link.limits)
+        if kind == "pearson":
+            precision = response.weight * response.size / self.variance(mean, auxiliary)
+            return np.asarray((observed - mean) * np.sqrt(precision))
+        saturated = self.log_likelihood(response, self.predictor(np.clip(observed, *self.link.limits)), auxiliary)
+        # A beta density peaks near, not at, the mean y, so the difference can fall just below zero.
+        loss = np.maximum(saturated - self.log_likelihood(response, self.predictor(mean), auxiliary), 0.0)
+        return np.asarray(np.sign(observed - mean) * np.sqrt(2.0 * loss))
+
+    def average_auxiliary(self, draws: Floats) -> list[float]:
+        """One value for draws (k, N): the root mean square of each dispersion, which gives the mean noise variance."""
+        pairs = zip(self.parameters(1.0), draws, strict=True)
+        return [float(np.mean(values ** (2.0 / one.power)) ** (one.power / 2.0)) for one, values in pairs]
 
     def starting_mean(self, response: Response) -> Floats:
         """The observations, moved inside the range of the inverse link."""
         return response.y
 
-    def dispersion_information(self, response: Response, scale: float) -> float:
-        """A rough Fisher information for log(dispersion). It only sizes the optimiser's first steps."""
-        return 2.0 * float(np.sum(response.weight * np.ones_like(response.y)))
+    def information(self, response: Response, auxiliary: Auxiliary) -> Values:
+        """A rough Fisher information for each of its elements of θ. It only sizes the optimiser's first steps."""
+        return 2.0 * response.total_weight
+
+
+def dispersion(name: str, power: float = -2.0, typical: float = 0.6, prior_scale: float = 1.0) -> Parameter:
+    """The parameter d ** power, where θ = log d, and d grows with the noise and has a half-t prior.
+
+    A search starts from a `typical` d: about what the effects leave of the response's spread.
+    """
+    return Parameter(name, Logarithm(), HalfT(3, prior_scale), math.log(typical), power)
+
+
+def lognormal_variance(family: Family, response: Response, auxiliary: Auxiliary) -> Floats:
+    """A `latent_variance` for a log link: that of the log of a lognormal with the family's mean and variance."""
+    mean = np.asarray(np.average(response.y, weights=response.weights))
+    return np.log1p(family.variance(mean, auxiliary) / mean**2)

@@ -1,27 +1,37 @@
-"""Compiled log-likelihoods, one function for each `Form`.
+"""Compiled log-likelihoods: how they are called, and the few that are common enough to be compiled into the callers.
 
-Each takes four values of a shifted η and one row's coefficients. It returns the log-likelihood, its derivative in η,
-minus its second derivative, and its derivative in the log of the family's scale.
+A kernel takes four values of a shifted η, and reads the fields of its rows. It returns the log-likelihood, its
+derivative in η, minus its second derivative, and its derivatives in up to three *extra* quantities of the row.
 """
 
-from vbglmm._jit.compiling import called, kernel, subroutine
-from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, store
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, address_of, call, read, select
+from vbglmm._jit.compiling import kernel, subroutine
+from vbglmm._jit.lanes import LANES, Lanes, if_above, spread, store
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Form
-from vbglmm.families.special import exp, log, log_gamma, log_normal_cdf, log_ratio
+from vbglmm.families.special import exp, log_ratio
 
-Terms = tuple[Lanes, Lanes, Lanes, Lanes]
-
-QUADRATIC, LOGIT, PROBIT, CLOGLOG = int(Form.QUADRATIC), int(Form.LOGIT), int(Form.PROBIT), int(Form.CLOGLOG)
-POISSON, GAMMA, BETA = int(Form.POISSON), int(Form.GAMMA), int(Form.BETA)
-
-# The rows of the array that `evaluate` works on: three that it reads, and four that it fills.
-ETA, A, B, VALUE, SLOPE, CURVATURE, SCALE_SLOPE = range(7)
-WORK_ROWS = 7
+# The rows of the array that `evaluate` works on: one that it reads, and those that it fills.
+ETA, VALUE, SLOPE, CURVATURE, EXTRAS = range(5)
+MAX_EXTRAS = 3
+QUADRATIC, LOGISTIC, EXPONENTIAL, MIRRORED_EXPONENTIAL = range(4)  # these stand in for addresses
 
 
 @subroutine
-def _logit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
+def quadratic(eta: Lanes, rows: Rows) -> Terms:
+    """-a η² / 2, with the one field a. The extra is log a."""
+    a, zero = read(rows, 0), spread(0.0)
+    value = -0.5 * a * eta * eta
+    return value, -a * eta, a, value, zero, zero
+
+
+@subroutine
+def logistic(eta: Lanes, rows: Rows) -> Terms:
+    """a log expit(η) + b log expit(-η), with the fields a and b. The extra is log b."""
+    a, b, zero = read(rows, 0), read(rows, 1), spread(0.0)
     above = if_above(eta, 0.0, eta, 0.0)
     below = above - eta
     small = exp(-(above + below))
@@ -31,88 +41,94 @@ def _logit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
     logarithm = log_ratio(small * (1.0 + small) * shared)
     failure = b * (logarithm + above)
     slope = a * if_above(eta, 0.0, unlikely, likely) - b * if_above(eta, 0.0, likely, unlikely)
-    return -a * (logarithm + below) - failure, slope, (a + b) * likely * unlikely, -slope - failure
+    return -a * (logarithm + below) - failure, slope, (a + b) * likely * unlikely, -failure, zero, zero
 
 
 @subroutine
-def _exponential(eta: Lanes, a: Lanes, b: Lanes, sign: float) -> Terms:
-    mean = exp(sign * eta)
+def _exponential(eta: Lanes, rows: Rows, sign: float) -> Terms:
+    a, b, zero, mean = read(rows, 0), read(rows, 1), spread(0.0), exp(sign * eta)
     value = sign * a * eta - b * (mean - 1.0)
-    return value, sign * (a - b * mean), b * mean, value
+    return value, sign * (a - b * mean), b * mean, value, zero, zero
 
 
 @subroutine
-def _probit(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
-    value = slope = curvature = spread(0.0)
-    for side in range(2):
-        count, sign = (b, -1.0) if side else (a, 1.0)
-        if add_up(count) > 0.0:
-            logarithm, first, second = log_normal_cdf(sign * eta)
-            value, slope, curvature = (
-                value + count * logarithm,
-                slope + sign * count * first,
-                curvature + count * second,
-            )
-    return value, slope, curvature, spread(0.0)
+def exponential(eta: Lanes, rows: Rows) -> Terms:
+    """a η - b (exp η - 1), with the fields a and b. The extra is the log of a factor on both."""
+    return _exponential(eta, rows, 1.0)
 
 
 @subroutine
-def _cloglog(eta: Lanes, a: Lanes, b: Lanes) -> Terms:
-    rate = exp(eta)
-    survival = exp(-rate)
-    series = 1.0 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120 - rate * (1 / 720)))))
-    per_rate = if_above(rate, 0.02, (1.0 - survival) / rate, series)  # the probability over the rate
-    ratio = if_above(rate, 100.0, 0.0, survival / per_rate)
-    success = if_above(rate, 100.0, 0.0, eta + log(per_rate))
-    return a * success - b * rate, a * ratio - b * rate, a * ratio * (ratio + rate - 1.0) + b * rate, spread(0.0)
+def mirrored_exponential(eta: Lanes, rows: Rows) -> Terms:
+    """`exponential` at -η."""
+    return _exponential(eta, rows, -1.0)
+
+
+_INLINED = (quadratic, logistic, exponential, mirrored_exponential)
 
 
 @subroutine
-def _beta(eta: Lanes, a: Lanes, b: Lanes, kappa: float) -> Terms:
-    odds = exp(eta)
-    rest = 1.0 / (1.0 + odds)
-    mean = odds * rest
-    value_one, first_one, second_one = log_gamma(kappa * mean)
-    value_two, first_two, second_two = log_gamma(kappa * rest)
-    linear = kappa * mean * b
-    slope = rest * (linear - first_one) + mean * first_two
-    curvature = rest * rest * second_one + mean * mean * second_two - slope * (rest - mean)
-    return a * (linear - value_one - value_two), a * slope, a * curvature, a * (linear - first_one - first_two)
-
-
-@called
-def _other_terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
-    if form == QUADRATIC:
-        return -0.5 * a * eta * eta, -a * eta, a, a * eta * eta
-    if form == PROBIT:
-        return _probit(eta, a, b)
-    if form == CLOGLOG:
-        return _cloglog(eta, a, b)
-    return _beta(eta, a, b, scale)
+def exponent_sign(address: int) -> float:
+    """The sign of η in an exponential kernel, whose average over a Gaussian has a closed form. Zero for any other."""
+    return 1.0 if address == EXPONENTIAL else -1.0 if address == MIRRORED_EXPONENTIAL else 0.0
 
 
 @subroutine
-def terms(form: int, scale: float, eta: Lanes, a: Lanes, b: Lanes) -> Terms:
-    """Any form. The commonest are compiled into the caller's loop."""
-    if form == LOGIT:
-        return _logit(eta, a, b)
-    if form == POISSON or form == GAMMA:  # noqa: SIM109 - a tuple is slower to compile
-        return _exponential(eta, a, b, 1.0 if form == POISSON else -1.0)
-    return _other_terms(form, scale, eta, a, b)
+def terms(address: int, eta: Lanes, rows: Rows) -> Terms:
+    """Any kernel, by `RowLikelihood.address`."""
+    if address == LOGISTIC:
+        return logistic(eta, rows)
+    if address == EXPONENTIAL or address == MIRRORED_EXPONENTIAL:  # noqa: SIM109 - a tuple is slower to compile
+        return _exponential(eta, rows, 1.0 if address == EXPONENTIAL else -1.0)
+    if address == QUADRATIC:
+        return quadratic(eta, rows)
+    return call(address, eta, rows)
+
+
+@subroutine
+def newton_curvature(curvature: float) -> float:
+    """What a Newton step takes for a row's -ℓ″, which is negative where a likelihood is not log-concave."""
+    return abs(curvature)
 
 
 @kernel
-def evaluate(form: int, scale: float, work: Floats, count: int) -> None:
-    """Fill the output rows of the first `count` columns of `work`, a C-ordered array with WORK_ROWS rows."""
-    k = 0
-    while k < count:
-        whole = k + LANES <= count
-        eta = load(work, ETA, k) if whole else spread(work[ETA, k])
-        a, b = (load(work, A, k), load(work, B, k)) if whole else (spread(work[A, k]), spread(work[B, k]))
-        results = terms(form, scale, eta, a, b)
-        for row in range(4):
-            if whole:
-                store(work, VALUE + row, k, results[row])
-            else:
-                work[VALUE + row, k] = add_up(results[row]) / LANES
-        k += LANES if whole else 1
+def evaluate(address: int, data: Floats, first: int, count: int, work: Floats) -> None:
+    """Fill as many outputs as `work` has rows for, from `count` rows of data. It is C-ordered, in whole lanes."""
+    for k in range(0, count, LANES):
+        results = terms(address, read(select(work, k, count - k), ETA), select(data, first + k, count - k))
+        for row in range(VALUE, len(work)):
+            store(work, row, k, results[row - VALUE])
+
+
+@dataclass(frozen=True)
+class RowLikelihood:
+    """A family at one value of its parameters: row j has the `kernel` at η + shift, with the fields data[:, j].
+
+    The kernel's first `extras` extra derivatives are kept by row, for `Family.chain`.
+    """
+
+    kernel: RowKernel
+    data: Floats
+    shift: float | Floats
+    extras: int
+
+    @classmethod
+    def of(
+        cls, kernel: RowKernel, *fields: float | Floats, shift: float | Floats = 0.0, extras: int = 0
+    ) -> "RowLikelihood":
+        """From fields that broadcast to the rows."""
+        data = np.empty((len(fields), np.broadcast(*fields).size))
+        for place, field in enumerate(fields):
+            data[place] = field
+        return cls(kernel, data, shift, extras)
+
+    @property
+    def address(self) -> int:
+        """What compiled code knows the kernel by, in this process only."""
+        return _INLINED.index(self.kernel) if self.kernel in _INLINED else address_of(self.kernel)
+
+    def at(self, shifted: Floats, first: int = 0) -> Floats:
+        """The kernel's outputs, (3 + extras, len(shifted)), for the rows from `first` on."""
+        work = np.empty((EXTRAS + self.extras, len(shifted) + LANES))
+        work[ETA, :-LANES] = shifted
+        evaluate(self.address, self.data, first, len(shifted), work)
+        return work[VALUE:, :-LANES]

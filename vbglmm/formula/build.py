@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
+from vbglmm.families import Family
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
 from vbglmm.formula.checks.separation import separation_warnings
 from vbglmm.formula.data.memory import require_memory
@@ -28,13 +29,13 @@ def build_design(
     formula: str,
     data: Any,
     *,
-    family: str,
+    family: Family | str,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Design:
-    """The design of a formula on one table, checked for the family, which is given by its canonical name."""
+    """The design of a formula on one table, checked for the family."""
     check_choice("value of missing", missing, ("drop", "raise"))
     bound_formula, source = resolve(formula, data, family, weights, offset, context)
     frame = Frame(bound_formula, source, missing=missing)
@@ -52,9 +53,8 @@ def check_groups(
 ) -> Specification:
     """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
     bound_formula, warnings = specification.bound_formula, [*specification.warnings, *twins]
-    kind = "bernoulli" if bound_formula.family == "binomial" and not has_trials else bound_formula.family
     for grouping, count in zip(specification.groupings, counts, strict=True):
-        warnings += check_counts(kind, bound_formula.structure.bars, grouping, count, rows)
+        warnings += check_counts(bound_formula.family, has_trials, bound_formula.structure.bars, grouping, count, rows)
     for message in warnings:
         warn(message)
     return replace(specification, warnings=tuple(warnings))

@@ -1,30 +1,27 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
-import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
-
-import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.covariance import BlockColumns, Unstructured
 from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.families import Family, Response
+from vbglmm.families.base import ResponseSummary
 from vbglmm.formula import Design, Specification
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import HalfT, Normal, Priors
+from vbglmm.priors import Normal, Priors
 from vbglmm.priors.choice import named_prior
 from vbglmm.priors.distributions import Positive
-from vbglmm.priors.parameter import Logarithm, Parameter
 
 MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
-_TYPICAL_RESIDUAL = 0.6  # of the response's spread, to start from: what the effects leave of its variance
 _WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 
 
@@ -58,19 +55,9 @@ def _make_parameters(
         for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
     )
     auxiliary = []
-    if family.scale_name is not None:
-        prior = named_prior(priors, family.scale_name, Positive)  # type: ignore[type-abstract]
-        default = HalfT(3, 2.5 * spread if family.name == "gaussian" else 1.0)
-        auxiliary.append(
-            Parameter(
-                family.scale_name,
-                Logarithm(),
-                prior or default,
-                math.log(_TYPICAL_RESIDUAL * spread),
-                family.scale_power,
-                prior is not None,
-            )
-        )
+    for parameter in family.parameters(spread):
+        prior = named_prior(priors, parameter.name, Positive)  # type: ignore[type-abstract]
+        auxiliary.append(parameter if prior is None else replace(parameter, prior=prior, prior_on_power=True))
     fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
     parameters = Parameters(family, fixed, VarianceParameters(terms, tuple(auxiliary)))
     _check_names(parameters, priors)
@@ -79,18 +66,17 @@ def _make_parameters(
 
 def _check_offset(family: Family, scales: Scales) -> None:
     """Warn of an offset that looks like an exposure whose log was forgotten."""
-    if family.name != "gaussian" and scales.offset.squares[0] > _WIDEST_OFFSET**2 * scales.offset.count:
+    if not family.is_location and scales.offset.squares[0] > _WIDEST_OFFSET**2 * scales.offset.count:
         warn(
-            f"The offset has an SD of {scales.offset.sd[0]:.3g}, huge on the scale of the {family.link} link. "
+            f"The offset has an SD of {scales.offset.sd[0]:.3g}, huge on the scale of the {family.link.name} link. "
             "If it is an exposure, take its log, as in offset(log(t))."
         )
 
 
 def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
     """The spread s and the centre c of the response, on the scale of the link."""
-    if family.name == "gaussian":
-        return float(scales.residual.sd[0]), float(scales.residual.mean[0])
-    return 1.0, float(family.predictor(np.array(scales.total / scales.trials)) - scales.offset.mean[0])
+    moments = scales.residual.mean[0], scales.residual.sd[0], scales.total / scales.trials, scales.offset.mean[0]
+    return family.link_scale(ResponseSummary(*map(float, moments)))
 
 
 def _fixed(

@@ -118,10 +118,6 @@ class VarianceParameters:
         """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of the user's effects."""
         return self._by_factor([block.user_root(theta[:, part]) for block, part in self.parts], (len(theta),))
 
-    def scale(self, theta: Floats) -> Floats:
-        """`sigma`, `alpha` or `kappa`, (N,). Ones for a family with none."""
-        return self.auxiliary_values(theta)[0] if self.auxiliary else np.ones(len(theta))
-
     def auxiliary_values(self, theta: Floats) -> Floats:
         """The family's k parameters as its methods take them, (k, N)."""
         values = [one.natural(column) for one, column in zip(self.auxiliary, theta.T[self.auxiliary_span], strict=True)]

@@ -105,6 +105,7 @@ class Factorised:
         self, model: Model, scale: float | None, solver: str, report: Callable[[], None] = lambda: None
     ) -> None:
         self.parameters, self.scale, self.report = model.parameters, scale, report
+        self.auxiliary = np.array([] if scale is None else [scale], float)
         self.blocks, self.priors = model.parameters.variance.blocks, wishart_priors(model.parameters)
         conditional = IteratedConditional(model.parameters, arrange(model), solver, digits=_DIGITS)
         self.conditional = conditional.with_averaging(Averaging.GAUSSIAN)
@@ -137,7 +138,7 @@ class Factorised:
     def local_bound(self, alpha: Alpha, wisharts: tuple[Wishart, ...]) -> float:
         """E[log p(y | α) + log p(b | Q) - log q(b | β)], by quadrature."""
         pattern, effects = self.pattern, self.pattern.fixed_span.start
-        likelihood, constant, _ = self.conditional.likelihood(self.scale or 1.0)
+        _, likelihood, constant, _ = self.conditional.likelihood(self.auxiliary)
         gaussian = SparseGaussian(alpha.mean, alpha.factorization.lead_roots, alpha.inverse)
         total = self.conditional.sweeper.run(
             Averaging.GAUSSIAN, likelihood, gaussian, np.eye(pattern.lead_shape[1])

@@ -59,15 +59,14 @@ class _Target:
         self.codes = np.require(model.factors[0].codes, np.int32, ["C", "W"])
         self.values = np.require(model.working_values(0), float, ["C", "W"])
         self.X = model.X.toarray() if model.X.nnz > 0.3 * math.prod(model.X.shape) else model.X
-        self._known = None if self.parameters.variance.auxiliary else self._at_scale(1.0)
+        self._known = None if self.parameters.variance.auxiliary else self._at(np.empty(0))
 
-    def _at_scale(self, scale: float) -> tuple[Data, float]:
+    def _at(self, auxiliary: Floats) -> tuple[Data, float]:
         family, response = self.parameters.family, self.model.response
-        found = family.coefficients(response, scale)
-        a, b = (np.require(part, float, ["C", "W"]) for part in (found.a, found.b))
-        eta = np.zeros(len(a)) + found.shift + (0.0 if self.model.offset is None else self.model.offset)
-        data = Data(int(found.form), float(found.scale), a, b, eta, self.codes, self.values)
-        return data, float(np.sum(family.constant(response, scale)[0]))
+        rows = family.rows(response, auxiliary)
+        eta = np.zeros(self.model.rows) + rows.shift + (0.0 if self.model.offset is None else self.model.offset)
+        data = Data(rows.address, rows.data, eta, self.codes, self.values)
+        return data, float(np.sum(family.constant(response, auxiliary)[0]))
 
     def prepare(self, positions: Floats) -> list[tuple[Floats, Floats, Floats, float, Data]]:
         """The first five fields of a `_ChainState`, for every chain at once."""
@@ -75,9 +74,9 @@ class _Target:
         beta = positions[:, : len(fixed.names)]
         theta, precision, rest = from_logarithms(variance, positions[:, len(fixed.names) :])
         rest += fixed.prior.log_density(beta) + 0.5 * levels * np.linalg.slogdet(precision / (2.0 * math.pi))[1]
-        prepared = []
-        for k, (scale, coefficients) in enumerate(zip(variance.scale(theta), beta @ fixed.to_user.T, strict=True)):
-            data, constant = self._known or self._at_scale(scale)
+        prepared, auxiliary = [], variance.auxiliary_values(theta)
+        for k, coefficients in enumerate(beta @ fixed.to_user.T):
+            data, constant = self._known or self._at(auxiliary[:, k])
             data = data._replace(eta=data.eta + self.X @ coefficients)
             prepared.append((positions[k], theta[k], precision[k], rest[k] + constant, data))
         return prepared

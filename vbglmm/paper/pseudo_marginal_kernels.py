@@ -7,7 +7,7 @@ import numpy as np
 
 from vbglmm._jit.compiling import at, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.families.kernels import CURVATURE, ETA, SLOPE, VALUE, WORK_ROWS, A, B, evaluate
+from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, evaluate, newton_curvature
 
 _TILE = 520  # rows that stay in the cache. Not a power of two, whose strides would collide there
 _MAX_STEPS = 50  # a rough mode makes the importance weights noisier, but leaves them unbiased
@@ -15,12 +15,10 @@ _CLOSE = 0.01  # a Newton step's squared length, in SDs, after which the next wo
 
 
 class Data(NamedTuple):
-    """Row j has the likelihood `form` at eta[j] + values[j] · b[codes[j]], with the coefficients a[j] and b[j]."""
+    """Row j has the kernel at `address` at eta[j] + values[j] · b[codes[j]], with the data fields[:, j]."""
 
-    form: int
-    scale: float
-    a: Floats
-    b: Floats
+    address: int
+    fields: Floats
     eta: Floats
     codes: Integers
     values: Floats
@@ -34,8 +32,8 @@ def _evaluate_tile(data: Data, effects: Floats, start: int, work: Floats) -> int
         eta = data.eta[row]
         for one in range(effects.shape[1]):
             eta += data.values[row, one] * effects[at(data.codes[row]), one]
-        work[ETA, k], work[A, k], work[B, k] = eta, data.a[row], data.b[row]
-    evaluate(data.form, data.scale, work, count)
+        work[ETA, k] = eta
+    evaluate(data.address, data.fields, start, count, work)
     return count
 
 
@@ -75,7 +73,7 @@ def find_modes(data: Data, precision: Floats, start: Floats) -> tuple[Floats, Fl
     groups, width = start.shape
     modes, steps, roots = start.copy(), np.zeros((groups, width)), np.empty((groups, width, width))
     best, value, slopes = np.full(groups, -np.inf), np.empty(groups), np.empty((groups, width))
-    work = np.empty((WORK_ROWS, _TILE))
+    work = np.empty((EXTRAS, _TILE))
     for _ in range(_MAX_STEPS):
         for group in range(groups):
             value[group] = _log_prior(precision, modes, group)
@@ -91,9 +89,9 @@ def find_modes(data: Data, precision: Floats, start: Floats) -> tuple[Floats, Fl
                 value[group] += work[VALUE, k]
                 for one in range(width):
                     slopes[group, one] += work[SLOPE, k] * data.values[row, one]
-                    for two in range(one + 1):  # a beta likelihood's curvature can be negative
+                    for two in range(one + 1):
                         roots[group, one, two] += (
-                            abs(work[CURVATURE, k]) * data.values[row, one] * data.values[row, two]
+                            newton_curvature(work[CURVATURE, k]) * data.values[row, one] * data.values[row, two]
                         )
         finished = True
         for group in range(groups):
@@ -130,7 +128,7 @@ def weigh_samples(
     (S, m, u), and their weights up to a factor for each group, (S, m).
     """
     count, groups, width = noise.shape
-    samples, weights, work = noise.copy(), np.empty((count, groups)), np.empty((WORK_ROWS, _TILE))
+    samples, weights, work = noise.copy(), np.empty((count, groups)), np.empty((EXTRAS, _TILE))
     for sample in range(count):
         effects = samples[sample]
         for group in range(groups):

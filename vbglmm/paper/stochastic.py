@@ -29,7 +29,7 @@ class _Alternation:
         self.alpha, self.wisharts = alpha, problem.update(alpha)
         self.history = [problem.bound(alpha, self.wisharts)]
         conditional = problem.conditional
-        self._likelihood = conditional.likelihood(problem.scale or 1.0)[0]
+        self._likelihood = conditional.likelihood(problem.auxiliary)[1]
         gaussian = SparseGaussian(alpha.mean, alpha.factorization.lead_roots, alpha.inverse)
         sweep = conditional.sweeper.run(
             Averaging.GAUSSIAN, self._likelihood, gaussian, np.eye(problem.pattern.lead_shape[1])

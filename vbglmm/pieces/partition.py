@@ -101,7 +101,7 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
 
     A Gaussian response needs its rows only once in any case.
     """
-    if model.parameters.family.name == "gaussian" or not model.factors:
+    if model.parameters.family.is_quadratic or not model.factors:
         return None
     factor = min(model.factors, key=lambda each: each.levels)
     if factor.levels < _PILOT_SHARE * _MIN_PILOT or obstacle(Route.PILOT, describe(model)):

@@ -16,7 +16,6 @@ from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
-from vbglmm.results.predict.observations import COUNTS
 from vbglmm.results.predict.residuals import residuals_about
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
@@ -46,7 +45,7 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     line = ax.errorbar(
         *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
     )
-    if fit.link == "log" and fitted.max() > 30.0 * fitted.min():
+    if posterior.parameters.family.link.is_logarithmic and fitted.max() > 30.0 * fitted.min():
         ax.set_xscale("log")
     rows = "Rows" if len(shown) == len(fitted) else f"{len(shown):,} of {len(fitted):,} rows"
     add_legend(ax, [points, line], [rows, "Bins at a posterior draw ± 2 SE"], **ABOVE)
@@ -78,7 +77,7 @@ def predictive(
     observed = as_given(design, design.y)
     low, high = np.quantile(observed, [0.002, 0.99], method="nearest")
     low, high = (low, high) if high > low else (observed.min(), observed.max())
-    if whole := fit.family in COUNTS and bool(np.all(observed == np.rint(observed))):
+    if whole := fit._posterior.parameters.family.support.is_discrete and bool(np.all(observed == np.rint(observed))):
         step = np.ceil((high - low + 1) / _MAX_BINS)
         edges = np.arange(low - 0.5, high + step, step)
     else:

@@ -78,7 +78,7 @@ class Fit(FitState):
         mixture, ratio_name, ratios = marginals.fixed_mixture(posterior), "", None
         ends, names = mixture.quantiles(np.append(0.5, tails)), specification.fixed_names
         with contextlib.suppress(VbglmmError):
-            ratio_name, unit = contrasts.ratio_scale(specification, self.link)
+            ratio_name, unit = contrasts.ratio_scale(specification)
             ratios = contrasts.ratio_table(
                 unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]], names, specification.intercept
             )
@@ -95,7 +95,8 @@ class Fit(FitState):
         shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
         if groups := "; ".join(f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes):
             counts += f", groups: {groups}"
-        model = f"{'' if self.family == 'gaussian' else 'generalized '}linear {'mixed ' if groups else ''}model"
+        kind = "" if self._posterior.parameters.family.is_quadratic else "generalized "
+        model = f"{kind}linear {'mixed ' if groups else ''}model"
         varcorr = self.varcorr(prob)
         return Summary(
             varcorr,
@@ -163,7 +164,7 @@ class Fit(FitState):
         """
         check_choice("kind", kind, ("link", "mean", "response"))
         check_choice("scale", scale, ("model", "original"))
-        if scale == "original" and kind == "link" and self.link != "identity":
+        if scale == "original" and kind == "link" and not self._posterior.parameters.family.link.is_linear:
             raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
         chosen = read_effects(self._specification, effects)
         groups = chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
@@ -181,7 +182,7 @@ class Fit(FitState):
 
     def residuals(self, kind: str | None = None) -> pd.Series:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
-        kind = ("response" if self.family == "gaussian" else "deviance") if kind is None else kind
+        kind = ("response" if self._posterior.parameters.family.is_location else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, residuals.KINDS)
         design = self.design
         values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
@@ -228,7 +229,7 @@ class Fit(FitState):
         These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog. For
         a response such as log(y), they are ratios of y.
         """
-        contrasts.ratio_scale(self._specification, self.link)
+        contrasts.ratio_scale(self._specification)
         return self.summary(prob).ratios
 
     def marginal_means(

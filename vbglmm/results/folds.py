@@ -11,6 +11,7 @@ import pandas as pd
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.families import Family
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
@@ -18,7 +19,6 @@ from vbglmm.pieces.partition import assign, is_nested
 Compared = TypeVar("Compared")
 
 DEFAULT_FOLDS = 5  # each refit then has four fifths of the groups
-_COUNTED = ("binomial", "poisson", "negativebinomial")
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def design_difference(one: Design, two: Design) -> str | None:
         return f"their responses differ ({responses[0]!r} and {responses[1]!r})."
     if (cause := family_difference(*families)) is not None:
         return cause
-    if families == ("binomial", "binomial") and not _all_equal(one.trials, two.trials):
+    if all(family.support.has_trials for family in families) and not _all_equal(one.trials, two.trials):
         return "their responses have different numbers of trials."
     if not _all_equal(likelihood_multipliers(one), likelihood_multipliers(two)):
         return "their weights multiply the rows' log-likelihoods by different amounts."
@@ -68,16 +68,16 @@ def design_difference(one: Design, two: Design) -> str | None:
 
 def likelihood_multipliers(design: Design) -> Floats | None:
     """The weights, unless they are precisions."""
-    return None if design.specification.bound_formula.family == "gaussian" else design.weights
+    return None if design.specification.bound_formula.family.weights_are_precisions else design.weights
 
 
-def family_difference(one: str, two: str) -> str | None:
+def family_difference(one: Family, two: Family) -> str | None:
     """Why two families' scores cannot be compared, if they cannot."""
-    if (one in _COUNTED) == (two in _COUNTED):
+    if one.support.is_discrete == two.support.is_discrete:
         return None
     return (
-        f"the {one} and {two} families put the response on different scales. One gives probabilities of counts, and "
-        "the other a density."
+        f"the {one.name} and {two.name} families put the response on different scales. One gives probabilities of "
+        "counts, and the other a density."
     )
 
 

@@ -144,6 +144,6 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
     return summary
 
 
-def typical_scale(posterior: Posterior) -> float:
-    """`sigma`, `alpha` or `kappa` at the posterior mean of θ, or 1 for a family with none."""
-    return float(posterior.parameters.variance.scale(posterior.population.theta_moments()[0][None])[0])
+def typical_auxiliary(posterior: Posterior) -> Floats:
+    """The family's parameters at the posterior mean of θ."""
+    return posterior.parameters.variance.auxiliary_values(posterior.population.theta_moments()[0][None])[:, 0]

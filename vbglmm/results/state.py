@@ -43,7 +43,7 @@ class FitState:
     @property
     def link(self) -> str:
         """The link's name."""
-        return self._posterior.parameters.family.link
+        return self._posterior.parameters.family.link.name
 
     @property
     def converged(self) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
+from vbglmm.families import Family
 from vbglmm.formula.data.text import label_warnings
 from vbglmm.formula.data.values import Labels, text_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
@@ -64,7 +65,7 @@ def _check_fractional(node: Node, values: Floats, rows: int, bars: Sequence[Bar]
 
 
 def check_counts(
-    family: str, bars: Sequence[Bar], grouping: GroupingSpecification, groups: int, rows: int
+    family: Family, has_trials: bool, bars: Sequence[Bar], grouping: GroupingSpecification, groups: int, rows: int
 ) -> list[str]:
     """Refuse a factor whose variance the data cannot tell, and return warnings about one that they barely can."""
     name, size = grouping.name, len(grouping.columns)
@@ -78,13 +79,13 @@ def check_counts(
             f"{brief(bar.text)} has {size} effects for each of {groups} groups, in only {rows:,} rows. "
             f"{swap_advice(bar)}"
         )
-    if groups == rows and family == "gaussian":
+    if groups == rows and family.is_quadratic:
         raise DataError(
             f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
             "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
             "covariate, follows the bar."
         )
-    if groups == rows and family in ("gamma", "beta", "bernoulli"):
+    if groups == rows and (not family.support.is_discrete or (family.support.has_trials and not has_trials)):
         return [
             f"{name!r} has one row in each group. The data say little about its variance, so the prior sets its size."
         ]

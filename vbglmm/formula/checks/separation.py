@@ -24,7 +24,7 @@ def separation_warnings(
     bound_formula: BoundFormula, variables: Mapping[Node, Covariate], encoding: Encoding, map_partitions: MapPartitions
 ) -> list[str]:
     """Look at each cell of the fixed factors, counting 0/1 columns as factors, and at each numeric covariate alone."""
-    if bound_formula.family not in ("binomial", "poisson", "negativebinomial"):
+    if not (support := bound_formula.family.support).extremes:
         return []
     terms = [
         term for term in bound_formula.structure.fixed if term and all(variables[node].width is None for node in term)
@@ -39,10 +39,8 @@ def separation_warnings(
         name = brief(":".join(node.name for node in term))
         cells, ranges = zip(*found, strict=True)
         if all(each is not None for each in cells):
-            problem = _extreme_cells(
-                name, [variables[node] for node in term], np.any(cells, axis=0), bound_formula.family
-            )
-        elif bound_formula.family == "binomial" and ranges[0] is not None:
+            problem = _extreme_cells(name, [variables[node] for node in term], np.any(cells, axis=0), support.extremes)
+        elif support.has_trials and ranges[0] is not None:
             low, high = np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]
             apart = (low[0] >= high[1] or low[1] >= high[0]) and low.min() < high.max()
             problem = f"{name!r} separates the successes from the failures." if apart else ""
@@ -61,11 +59,10 @@ def _levels(variable: Covariate) -> pd.Index:
 _BINARY = pd.Index([0, 1])
 
 
-def _extreme_cells(name: str, variables: list[Covariate], seen: Booleans, family: str) -> str:
+def _extreme_cells(name: str, variables: list[Covariate], seen: Booleans, outcomes: tuple[str, ...]) -> str:
     """`seen` is (2, cells): whether a cell has a row above the least outcome, and one below the greatest."""
     words = [texts(_levels(variable)) for variable in variables]
     problems = []
-    outcomes = ("a failure", "a success") if family == "binomial" else ("zero",)
     for side, outcome in enumerate(outcomes):
         cells = zip(
             *np.unravel_index(np.flatnonzero(~seen[side] & seen[1 - side]), [len(each) for each in words]), strict=True
@@ -79,7 +76,7 @@ def _summarise(
     frame: Frame, terms: list[Product], variables: Mapping[Node, Covariate], encoding: Encoding
 ) -> list[tuple[Booleans | None, Floats | None]]:
     y, trials, _ = encoding.read(frame)
-    binomial = frame.bound_formula.family == "binomial"
+    binomial = frame.bound_formula.family.support.has_trials
     sides = (y > 0.0, y < (1.0 if trials is None else trials) if binomial else np.ones(len(y), dtype=bool))
     rows = {
         node: variables[node].read(frame).ravel() for node in dict.fromkeys(node for term in terms for node in term)

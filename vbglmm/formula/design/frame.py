@@ -87,7 +87,7 @@ class Frame:
         if self.bound_formula.weights is not None:
             rows &= self.numbers(column(self.bound_formula.weights)) != 0.0
         response = self.bound_formula.structure.response
-        if self.bound_formula.family == "binomial" and response.calls("cbind"):
+        if self.bound_formula.family.support.has_trials and response.calls("cbind"):
             counts = self.evaluate(response)
             rows &= counts.columns.any(axis=1) if isinstance(counts, Basis) else True
         return rows

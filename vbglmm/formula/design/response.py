@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Booleans, Floats
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
+from vbglmm.families.support import AS_COUNTS, is_fractional, read_counts
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
 from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
-
-_AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
 
 
 class Observations(NamedTuple):
@@ -40,23 +39,13 @@ class Encoding:
         if not frame.count:
             return Observations(np.zeros(0), None, None)
         if isinstance(value := frame.variable(node), Basis):
-            return Observations(*_read_counts(frame, value), weights)
+            return Observations(*_read_columns(frame, value), weights)
         y = np.array(frame.numbers(node) if self.levels is None else code_rows(frame, node, self.levels), dtype=float)
-        if family == "binomial":
-            frame.refuse((y < 0.0) | (y > 1.0), f"{name} is outside 0 to 1", y, _AS_COUNTS)
+        y = family.support.read(y, name, family.name, frame.refuse)
+        if family.support.has_trials:
             if weights is not None and self.weights_are_trials:
                 return Observations(*_read_proportions(frame, y, weights), None)
-            frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, _AS_COUNTS)
-        elif family in ("poisson", "negativebinomial"):
-            advice = f"The {family} family needs counts. For a rate, model its count with offset(log(exposure))."
-            y = _counts(frame, y, name, advice)
-        elif family == "gamma":
-            frame.refuse(y <= 0.0, f"{name} is zero or negative", y, "The gamma family needs positive values.")
-        elif family == "beta":
-            advice = (
-                "The beta family needs values strictly between them. For successes out of trials, use the binomial."
-            )
-            frame.refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice)
+            frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, AS_COUNTS)
         return Observations(y, None, weights)
 
 
@@ -87,41 +76,29 @@ def trials_nodes(bound_formula: BoundFormula) -> tuple[Node, ...]:
     return successes, failures
 
 
-def _is_fractional(values: Floats) -> Booleans:
-    return np.abs(values - np.rint(values)) > 1e-8 + 1e-14 * np.abs(values)
-
-
-def _counts(frame: Frame, values: Floats, name: str, advice: str = "") -> Floats:
-    whole = np.rint(values)
-    frame.refuse(whole < 0.0, f"{name} is negative", values, advice)
-    if not np.array_equal(whole, values):
-        frame.refuse(_is_fractional(values), f"{name} is not a whole number", values, advice)
-    return whole
-
-
 def read_trials(frame: Frame, values: Floats) -> Floats:
     """Numbers of trials, checked."""
-    return _counts(frame, values, "The number of trials")
+    return read_counts(frame.refuse, values, "The number of trials")
 
 
-def _read_counts(frame: Frame, counts: Basis) -> tuple[Floats, Floats]:
+def _read_columns(frame: Frame, counts: Basis) -> tuple[Floats, Floats]:
     name = brief(frame.bound_formula.structure.response.name)
-    if frame.bound_formula.family != "binomial" or counts.columns.shape[1] != 2:
+    if not frame.bound_formula.family.support.has_trials or counts.columns.shape[1] != 2:
         raise FormulaError(
             f"The response {name} has {counts.columns.shape[1]} columns. A response is one column, or "
             "cbind(successes, failures) with family='binomial'."
         )
     successes, failures = counts.columns.T
-    successes = _counts(frame, successes, f"In {name}, the number of successes")
+    successes = read_counts(frame.refuse, successes, f"In {name}, the number of successes")
     frame.refuse(
         np.rint(failures) < 0.0, f"In {name}, the successes exceed the trials, so the failures are negative", failures
     )
-    return successes, successes + _counts(frame, failures, f"In {name}, the number of failures")
+    return successes, successes + read_counts(frame.refuse, failures, f"In {name}, the number of failures")
 
 
 def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tuple[Floats, Floats]:
     advice = "The weights of a binomial proportion are its numbers of trials."
-    trials = _counts(frame, weights, "The weight", advice)
+    trials = read_counts(frame.refuse, weights, "The weight", advice)
     successes = proportions * trials
     slack = np.minimum(5.1e-4 * trials, 0.05) + 1e-7 * trials  # proportions saved to three decimals, or as float32
     problem = "The proportion times its weight is not a whole number of successes"
@@ -134,7 +111,7 @@ def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions) -
     node = bound_formula.structure.response
     outlines = map_partitions(lambda frame: Outline.of(frame, node))
     factor, levels, as_trials = merge_levels(node, outlines), None, False
-    if bound_formula.family == "binomial" and outlines[0].width is None:
+    if bound_formula.family.support.has_trials and outlines[0].width is None:
         if factor is not None:
             levels = factor.levels
             _check_two_levels(node, levels)
@@ -171,14 +148,14 @@ def _fractions(frame: Frame, *, numeric: bool) -> tuple[bool, bool]:
     """Whether any response, and whether any weight, is not whole."""
     weights = read_weights(frame)
     assert weights is not None
-    return numeric and bool(_is_fractional(frame.numbers(frame.bound_formula.structure.response)).any()), bool(
-        _is_fractional(weights).any()
+    return numeric and bool(is_fractional(frame.numbers(frame.bound_formula.structure.response)).any()), bool(
+        is_fractional(weights).any()
     )
 
 
 def _ranges(frame: Frame, encoding: Encoding) -> list[tuple[float, float]]:
-    """The range of the response, and that of a Gaussian one less its offset."""
+    """The range of the response, and that of one in the units of η less its offset."""
     y, trials, _ = encoding.read(frame)
     observed = y if trials is None else y / trials
-    offset = read_offset(frame) if frame.bound_formula.family == "gaussian" else None
+    offset = read_offset(frame) if frame.bound_formula.family.is_location else None
     return [(values.min(), values.max()) for values in (observed, observed if offset is None else y - offset)]

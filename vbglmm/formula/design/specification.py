@@ -42,7 +42,7 @@ class Specification:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"Specification({self.formula!r}, family={self.bound_formula.family!r})"
+        return f"Specification({self.formula!r}, family={self.bound_formula.family.name!r})"
 
     @property
     def formula(self) -> str:

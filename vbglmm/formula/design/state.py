@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm.errors import VbglmmError
+from vbglmm.families import get_family
 from vbglmm.formula.data.values import text_levels
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
@@ -52,7 +53,8 @@ def write_state(
     state = {
         "version": _VERSION,
         "formula": bound_formula.formula,
-        "family": bound_formula.family,
+        "family": bound_formula.family.name,
+        "link": bound_formula.family.link.name,
         "columns": list(bound_formula.columns),
         "dot": list(bound_formula.dot),
         "weights": bound_formula.weights,
@@ -121,7 +123,7 @@ def read_state(
     try:
         bound_formula = BoundFormula(
             state["formula"],
-            state["family"],
+            get_family(state["family"], state.get("link")),
             tuple(state["columns"]),
             tuple(state["dot"]),
             state["weights"],

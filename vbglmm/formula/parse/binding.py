@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
+from vbglmm.families import Family, get_family
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
@@ -38,7 +39,7 @@ class BoundFormula:
     """
 
     formula: str
-    family: str
+    family: Family
     columns: tuple[str, ...]
     dot: tuple[str, ...]
     weights: str | None
@@ -72,7 +73,7 @@ class BoundFormula:
 def resolve(
     formula: str,
     data: Any,
-    family: str,
+    family: Family | str,
     weights: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
@@ -116,6 +117,7 @@ def resolve(
         raise FormulaError(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
+    family = get_family(family) if isinstance(family, str) else family
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
     return bound_formula, table.select(columns, arrays)
 

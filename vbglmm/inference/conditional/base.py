@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import Form
+from vbglmm.families import kernels
+from vbglmm.families.base import Gradient
 from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweeper
 from vbglmm.inference.sweep.layout import Layout
-from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.linalg.base import Factorization
 from vbglmm.linalg.solvers import SOLVERS
 from vbglmm.model import Parameters
@@ -103,19 +103,18 @@ class Conditional(ABC):
 
     def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Quadratic, float]:
         """The quadratic of -Σ weights (η - targets)² / 2, and its value at `point`."""
-        likelihood = Likelihood(int(Form.QUADRATIC), 1.0, weights, weights, self.layout.offset - targets)
+        likelihood = self.sweeper.likelihood(kernels.RowLikelihood.of(kernels.quadratic, weights, shift=-targets), 0.0)
         sweep = self.sweeper.at_point(likelihood, point)
         self.sweeps += 1
         return sweep.quadratic, sweep.value
 
-    def theta_gradient(self, hyper: Hyperparameters, second_moments: list[Floats], scale_slope: float) -> Floats:
-        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the scale's."""
+    def theta_gradient(self, hyper: Hyperparameters, second_moments: list[Floats], by_family: Gradient) -> Floats:
+        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the family's."""
         gradient = np.zeros(len(hyper.theta))
         for number, moment in enumerate(second_moments):
             gradient += 0.5 * self.pattern.shapes[number][0] * hyper.log_determinant_slopes[number]
             gradient -= 0.5 * hyper.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
-        variance = self.parameters.variance
-        gradient[variance.auxiliary_span] += [one.power * scale_slope for one in variance.auxiliary]
+        gradient[self.parameters.variance.auxiliary_span] += by_family
         return gradient
 
     def information(self, hyper: Hyperparameters, marginals: list[Floats]) -> Floats:
@@ -130,8 +129,8 @@ class Conditional(ABC):
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
             derivative = hyper.derivatives[number].reshape(len(information), -1)
             information += 0.5 * derivative @ products @ derivative.T
-        if self.parameters.variance.auxiliary:
-            information[-1, -1] += self.parameters.family.dispersion_information(self.layout.response, hyper.scale)
+        own = np.arange(len(information))[self.parameters.variance.auxiliary_span]
+        information[own, own] += self.parameters.family.information(self.layout.response, hyper.auxiliary)
         return information
 
 
@@ -144,7 +143,7 @@ class ExactConditional(Conditional):
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
         pattern, response, precisions = self.pattern, self.layout.response, hyper.precisions
-        count, variance = len(response.y), hyper.scale**2
+        count, variance = len(response.y), float(hyper.auxiliary[0]) ** 2
         if self._reference is None:
             self._weights = response.weight * np.ones(count)
             self._log_weights = float(np.log(self._weights).sum())
@@ -172,5 +171,5 @@ class ExactConditional(Conditional):
         freedom = pattern.size - float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
         freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
         freedom += float(mean[:effects] @ penalty[:effects])
-        gradient = self.theta_gradient(hyper, moments, squares / variance + freedom - count)
+        gradient = self.theta_gradient(hyper, moments, [squares / variance + freedom - count])
         return Solution(hyper, value, gradient, mean, factorization, marginals)

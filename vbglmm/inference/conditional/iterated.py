@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import kernels as family_kernels
+from vbglmm.families.kernels import RowLikelihood
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
 from vbglmm.inference.conditional.prior import Hyperparameters
@@ -21,6 +22,7 @@ from vbglmm.model.fixed import GaussianPrior
 MAX_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
 _MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these
 _MAX_JOINT_STEPS = 25  # a handful is usual, so by then they are falling off a ridge, and `_alternate` takes over
+_ROWS_AT_ONCE = 4100  # few enough for the cache, and not a power of two, whose strides would collide there
 _SHORTEST_STEP = 1e-4  # the iterations left could not add such steps up to anything
 _QUADRATURE_ERROR = 2e-5  # of a value of the bound, relative to it: each group's error adds up with one sign
 _SLOW_SHARE, _NEARLY_LINEAR = 0.02, 10.0  # extrapolation pays if a step leaves more of the gain, and fewer nats
@@ -29,7 +31,7 @@ _MAX_START_STEP = 1e3  # in a lead effect. It is short in SDs only because the l
 _MIN_RELAXATION = 0.02  # Aitken's rule gives nearly zero when two steps are unrelated, which would stall it
 _ROW_SECONDS, _NODE_SECONDS = 2e-7, 1.5e-8  # a sweep's cost for each row, and for each of that row's nodes
 _TYPICAL_NODES, _TYPICAL_SWEEPS = 6, 3.0  # for each effect of a group, and for each warm solve
-_POOR_START = 5.0  # nats a row. Forms are measured from about their best value, and a fair start loses one or less
+_POOR_START = 5.0  # nats a row. Kernels are measured from about their best value, and a fair start loses one or less
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,10 @@ class _Visit:
 class IteratedConditional(Conditional):
     """The lead effects are free-form if a level has few enough of them."""
 
-    _at_scale: tuple[float, Likelihood, float, float] | None = None
+    _latest: tuple[bytes, RowLikelihood, Likelihood, float, Floats] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}  # it holds an address in this process
 
     def _first_averaging(self) -> Averaging:
         return Averaging.FREE if 1 <= self.pattern.lead_shape[1] <= MAX_FREE_EFFECTS else Averaging.GAUSSIAN
@@ -73,13 +78,14 @@ class IteratedConditional(Conditional):
         nodes *= OUTER_NODES if self.averaging == Averaging.NESTED else 1
         return _TYPICAL_SWEEPS * (super().cost + len(self.layout.response.y) * (_ROW_SECONDS + _NODE_SECONDS * nodes))
 
-    def likelihood(self, scale: float) -> tuple[Likelihood, float, float]:
-        """The kernel's likelihood at a scale, and the family's constant with its derivative in log(scale)."""
-        if self._at_scale is None or self._at_scale[0] != scale:
+    def likelihood(self, auxiliary: Floats) -> tuple[RowLikelihood, Likelihood, float, Floats]:
+        """The family's rows at these parameters, the sweep's form of them, and the constant with its gradient."""
+        if self._latest is None or self._latest[0] != auxiliary.tobytes():
             family, response = self.parameters.family, self.layout.response
-            constant, slope = (float(np.sum(part)) for part in family.constant(response, scale))
-            self._at_scale = scale, self.sweeper.likelihood(family.coefficients(response, scale)), constant, slope
-        return self._at_scale[1:]
+            rows, (constant, gradient) = family.rows(response, auxiliary), family.constant(response, auxiliary)
+            likelihood = self.sweeper.likelihood(rows, family.sharpness(auxiliary))
+            self._latest = auxiliary.tobytes(), rows, likelihood, float(constant.sum()), np.array(gradient, float)
+        return self._latest[1:]
 
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
@@ -101,9 +107,9 @@ class IteratedConditional(Conditional):
         constant predictor instead.
         """
         family, pattern, precisions = self.parameters.family, self.pattern, hyper.precisions
-        likelihood = self.likelihood(hyper.scale)[0]
+        rows, likelihood, *_ = self.likelihood(hyper.auxiliary)
         eta = family.predictor(family.starting_mean(self.layout.response))
-        weights = _curvatures(likelihood, eta - self.layout.offset + likelihood.offset)
+        weights = _curvatures(rows, eta - self.layout.offset + likelihood.offset)
         constant = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
         regression, _ = self.least_squares(weights, eta, constant)
 
@@ -200,7 +206,7 @@ class IteratedConditional(Conditional):
 
     def _visit(self, state: _State, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> _Visit:
         pattern, precisions = self.pattern, hyper.precisions
-        likelihood, constant, constant_slope = self.likelihood(hyper.scale)
+        _, likelihood, constant, constant_gradient = self.likelihood(hyper.auxiliary)
         inverse = state.factorization.inverse()
         lead_precision = precisions[pattern.order[0]] if pattern.order else np.empty((0, 0))
         gaussian = SparseGaussian(state.mean, state.factorization.lead_roots, inverse)
@@ -219,10 +225,11 @@ class IteratedConditional(Conditional):
         residual = np.concatenate([step[free:] * factorization.scales[free:], math.sqrt(2.0) * widening[free:]])
         misplaced = max(sweep.largest_move / _MAX_OFF_CENTRE, np.abs(widening[:free]).max(initial=0.0) / _MAX_MISFIT)
         gain = 0.5 * distance + float(widening[free:] @ widening[free:])
+        by_family = self.parameters.family.chain(self.layout.response, hyper.auxiliary, sweep.groups.slopes)
         solution = Solution(
             hyper,
             value + constant + 0.5 * distance,
-            self.theta_gradient(hyper, moments, sweep.scale_gradient + constant_slope),
+            self.theta_gradient(hyper, moments, constant_gradient + np.asarray(by_family)),
             proposal.mean,
             factorization,
             marginals,
@@ -265,21 +272,15 @@ def _between(start: _State, end: _State, length: float) -> list[Floats]:
     return [start.mean + length * (end.mean - start.mean), start.precision + length * (end.precision - start.precision)]
 
 
-def _curvatures(likelihood: Likelihood, eta: Floats) -> Floats:
+def _curvatures(rows: RowLikelihood, eta: Floats) -> Floats:
     """Each row's |ℓ″| at a shifted η."""
-    curvatures, work = np.empty(len(eta)), np.empty((family_kernels.WORK_ROWS, min(len(eta), 4100)))
-    for start in range(0, len(eta), work.shape[1]):
-        rows = slice(start, min(start + work.shape[1], len(eta)))
-        count = rows.stop - start
-        work[: family_kernels.VALUE, :count] = eta[rows], likelihood.a[rows], likelihood.b[rows]
-        family_kernels.evaluate(likelihood.form, likelihood.scale, work, count)
-        curvatures[rows] = np.abs(work[family_kernels.CURVATURE, :count])
-    return curvatures
+    starts = range(0, len(eta), _ROWS_AT_ONCE)
+    return np.concatenate([np.abs(rows.at(eta[start : start + _ROWS_AT_ONCE], start)[2]) for start in starts])
 
 
 def make_conditional(
     parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None
 ) -> Conditional:
     """The conditional solver that suits the family."""
-    kind = ExactConditional if parameters.family.name == "gaussian" else IteratedConditional
+    kind = ExactConditional if parameters.family.is_quadratic else IteratedConditional
     return kind(parameters, layout, solver, total_groups)

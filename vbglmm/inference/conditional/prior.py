@@ -18,7 +18,7 @@ class Hyperparameters:
     """θ and what it implies. By factor: the precision Q (u, u), its log determinant, and ∂Q/∂θ (d, u, u)."""
 
     theta: Floats
-    scale: float
+    auxiliary: Floats
     precisions: list[Floats]
     log_determinants: list[float]
     derivatives: list[Floats]
@@ -43,11 +43,11 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
         precisions.append(value_and_slope(inverse.transpose(0, 2, 1) @ inverse))
         determinants.append(value_and_slope(2.0 * np.log(np.einsum("nii->ni", inverse)).sum(axis=1)))
     log_prior, log_prior_slope = value_and_slope(variance.log_prior(stencil))
-    scales = variance.scale(thetas)
+    auxiliary = variance.auxiliary_values(thetas).T
     return [
         Hyperparameters(
             thetas[k],
-            float(scales[k]),
+            auxiliary[k],
             [value[k] for value, _ in precisions],
             [float(value[k]) for value, _ in determinants],
             [slope[k] for _, slope in precisions],

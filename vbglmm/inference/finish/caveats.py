@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from vbglmm.errors import warn
-from vbglmm.families import Response
 from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.posterior import Effects, PopulationPosterior, Posterior
-from vbglmm.inference.sweep.rules import SHARPNESS
 from vbglmm.model import Model
 
 _BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
@@ -28,7 +26,9 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     of its precision to the data, lowers the slope of log q in its log SD by about _BIAS (s h)².
     """
     parameters, pattern = model.parameters, effects.pattern
-    sharpness = SHARPNESS[parameters.family.coefficients(Response(np.full(1, 0.5))).form]
+    sharpness = parameters.family.sharpness(
+        parameters.variance.auxiliary_values(population.theta_moments()[0][None])[:, 0]
+    )
     cell = effects.central
     precisions = hyperparameters_at(parameters.variance, effects.support.theta[cell][None])[0].precisions
     spread = np.sqrt(population.theta_moments()[1].diagonal())
@@ -70,7 +70,7 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
 def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
     """Binary outcomes that hardly vary within groups put the SD where no quadrature rule can follow."""
     parameters, population = posterior.parameters, posterior.population
-    for block, part in parameters.variance.parts if parameters.family.name == "binomial" else ():
+    for block, part in parameters.variance.parts if parameters.family.support.has_trials else ():
         working = block.root((population.weights @ population.theta)[None, part])[0]
         if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
             note = (

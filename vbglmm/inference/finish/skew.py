@@ -38,7 +38,7 @@ _SECONDS = 20.0  # what all the profiles together may cost, by the conditional's
 def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
     """The same posterior, with warps for any skewed directions of β."""
     fixed, effects = model.parameters.fixed, posterior.effects
-    if model.parameters.family.name == "gaussian" or not fixed.names:
+    if model.parameters.family.is_quadratic or not fixed.names:
         return posterior
     centre = _Centre(model, posterior, effects.central)
     directions = centre.skewed_directions()
@@ -112,8 +112,8 @@ class _Centre:
         if self._eta is None:
             self._eta = self._predictor(self.mean, model.offset)
         eta = self._eta[rows] + np.outer([2.0, 1.0, -1.0, -2.0], movement[rows])
-        scale = model.parameters.variance.scale(self.theta[None])[0]
-        values = model.parameters.family.log_likelihood(model.response.take(rows), eta, scale).sum(axis=1)
+        auxiliary = model.parameters.variance.auxiliary_values(self.theta[None])[:, 0]
+        values = model.parameters.family.log_likelihood(model.response.take(rows), eta, auxiliary).sum(axis=1)
         return abs(float(values @ [0.5, -1.0, 1.0, -0.5]))
 
     def skewed_directions(self) -> Floats:

@@ -44,7 +44,7 @@ def propose_widening(posterior: Posterior, default: FixedEffects, total: Total) 
     if np.linalg.norm(mean) < _FAR and np.linalg.norm(mean @ axes[:, variances > _LOOSE]) < _LEANING:
         return None
     directions = mean[:, None]
-    if posterior.parameters.family.name != "gaussian":
+    if not posterior.parameters.family.is_location:
         directions = _Regression(posterior, default, total).bounded_directions(mean)
     if np.linalg.norm(directions[:, 0]) < _FAR:
         return None
@@ -56,7 +56,9 @@ class _Regression:
 
     def __init__(self, posterior: Posterior, default: FixedEffects, total: Total) -> None:
         self._centre, self._root, self._total = default.prior_centre, invert_upper(default.prior_root), total
-        self._scale = posterior.parameters.variance.scale(posterior.population.theta_moments()[0][None])[0]
+        self._auxiliary = posterior.parameters.variance.auxiliary_values(posterior.population.theta_moments()[0][None])[
+            :, 0
+        ]
 
     def _sums(self, terms: Callable[..., Any], z: Floats) -> tuple[float, Floats, Floats]:
         """A value, its gradient and minus its Hessian at z, from each row's as functions of η."""
@@ -70,7 +72,7 @@ class _Regression:
         """
 
         def expand(t: Floats) -> tuple[float, Floats, Floats]:
-            value, gradient, hessian = self._sums(partial(_likelihood_terms, self._scale, 0.0), start + basis @ t)
+            value, gradient, hessian = self._sums(partial(_likelihood_terms, self._auxiliary, 0.0), start + basis @ t)
             hessian = basis.T @ hessian @ basis + ridge * np.eye(len(t))
             return value - 0.5 * ridge * float(t @ t), gradient @ basis - ridge * t, hessian
 
@@ -96,7 +98,9 @@ class _Regression:
         further than the outcomes demand.
         """
         estimate = self._maximum(mean, np.eye(len(mean)), 0.0)
-        precisions, axes = np.linalg.eigh(self._sums(partial(_likelihood_terms, self._scale, _SATURATED), estimate)[2])
+        precisions, axes = np.linalg.eigh(
+            self._sums(partial(_likelihood_terms, self._auxiliary, _SATURATED), estimate)[2]
+        )
         bounded = precisions > 1e-13 * max(precisions[-1], 1.0)
         weak, separating = bounded & (precisions < _WEAK), axes[:, ~bounded]
         directions = np.column_stack([estimate, mean, axes[:, weak] / np.sqrt(precisions[weak])])
@@ -124,10 +128,10 @@ def _add_up(terms: Callable[..., Any], beta: Floats, model: Model) -> Floats:
     return sums
 
 
-def _likelihood_terms(scale: float, least: float, model: Model, eta: Floats) -> tuple[Floats, Floats, Floats]:
+def _likelihood_terms(auxiliary: Floats, least: float, model: Model, eta: Floats) -> tuple[Floats, Floats, Floats]:
     """Each row's log-likelihood, its derivative, and its curvature if that is above `least`."""
     eta = eta + _STEP * np.arange(-1, 2)[:, None] + (0.0 if model.offset is None else model.offset)
-    behind, here, ahead = model.parameters.family.log_likelihood(model.response, eta, scale)
+    behind, here, ahead = model.parameters.family.log_likelihood(model.response, eta, auxiliary)
     curvatures = np.abs(behind + ahead - 2.0 * here)
     resolved = curvatures > np.maximum(least * _STEP**2, 1e-15 * np.abs(here))
     return here, (ahead - behind) / (2.0 * _STEP), resolved * curvatures / _STEP**2

@@ -26,7 +26,6 @@ from vbglmm.inference.sweep.records import (
     MEMBER_MEAN,
     NESTED,
     NEXT_DIRECTION,
-    NODE_SCALE_GRADIENT,
     OUTER_LOADING,
     OUTER_NODE,
     OUTER_SHIFT,
@@ -287,4 +286,3 @@ def place_nodes(
                 log_density -= prior_term * effect
             store(nodes, LOG_DENSITY, node, log_density)
             store(nodes, OUTER_NODE, node, t)
-            store(nodes, NODE_SCALE_GRADIENT, node, 0.0)

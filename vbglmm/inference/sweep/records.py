@@ -18,17 +18,17 @@ class Averaging(IntEnum):
 POINT, GAUSSIAN, FREE, NESTED = (int(averaging) for averaging in Averaging)
 
 # The elements of `Sums.totals`.
-BOUND, SCALE_GRADIENT, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(5)
-TOTALS = 5
+BOUND, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(4)
+TOTALS = 4
 
 
 class Likelihood(NamedTuple):
-    """A family's `Coefficients`, with the model's offset and the family's shift added up by row."""
+    """A family's `RowLikelihood`, with the model's offset and the family's shift added up by row."""
 
-    form: int
-    scale: float
-    a: Floats
-    b: Floats
+    address: int
+    data: Floats
+    extras: int
+    sharpness: float
     offset: Floats
 
 
@@ -63,7 +63,8 @@ class GroupResults(NamedTuple):
 
     `precision` and `gradient` are the lead columns of the expected log-likelihood's. The rest describe q(b): its mean
     (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its deviation r (m, u).
-    `memory` (m, 1 + u) lasts from sweep to sweep, and holds the SDs that chose the group's rules.
+    `memory` (m, 1 + u) lasts from sweep to sweep, and holds the SDs that chose the group's rules. `slopes`
+    (n, 1 + extras) has each row's E ℓ′ and expected extra derivatives, if the likelihood has any extras.
     """
 
     precision: Floats
@@ -73,6 +74,7 @@ class GroupResults(NamedTuple):
     marginal: Floats
     third: Floats
     memory: Floats
+    slopes: Floats
 
 
 class Sums(NamedTuple):
@@ -93,7 +95,7 @@ class Scratch(NamedTuple):
     matrices: Floats  # (MATRIX_FIELDS, u, u)
     vectors: Floats  # (VECTOR_FIELDS, u)
     nodes: Floats  # (NODE_FIELDS + 2 u, K)
-    derivatives: Floats  # (2, n K): each row's ℓ′, and its -ℓ″, at each node
+    derivatives: Floats  # (2 + MAX_EXTRAS, n K): each row's ℓ′, -ℓ″ and extra derivatives at each node
     counts: Integers  # (2, u): the nodes in each direction, and a counter through them
 
 
@@ -104,12 +106,12 @@ ETA, EPSILON_VARIANCE, OUTER_LOADING, GRADIENT, INFORMATION = range(5)
 LOADINGS = ROW_FIELDS = 5
 
 # `Scratch.nodes`. Then u rows for b less its centre, and later for the residual e. Then u for ξ, and later b's score.
-WEIGHT, OUTER_NODE, NODE_SCALE_GRADIENT = 0, 2, 3
+WEIGHT, OUTER_NODE = 0, 2
 LOG_DENSITY = MAHALANOBIS = WEIGHTED_RESIDUAL = 1
-DEVIATIONS = RESIDUALS = NODE_FIELDS = 4
+DEVIATIONS = RESIDUALS = NODE_FIELDS = 3
 
 # `Scratch.derivatives`.
-NODE_GRADIENT, NODE_INFORMATION = range(2)
+NODE_GRADIENT, NODE_INFORMATION, NODE_EXTRAS = range(3)
 
 # `Scratch.members`. The second name begins u rows.
 MEMBER_MEAN = MEMBER_GRADIENT = 0

@@ -1,7 +1,7 @@
 """Quadrature rules, and how many nodes a direction needs.
 
-The counts and SHARPNESS are empirical. tools/fit_quadrature.py measures them against brute-force integration, over
-groups of 1 to 60 rows and random-effect SDs from 0.1 to 8.
+The counts and `Family.sharpness` are empirical. tools/fit_quadrature.py measures them against brute-force
+integration, over groups of 1 to 60 rows and random-effect SDs from 0.1 to 8.
 """
 
 import functools
@@ -9,7 +9,6 @@ import functools
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import Form
 from vbglmm.inference.sweep.records import Rules
 
 MAX_GROUP_NODES = 1200  # about ten a direction for three effects. It bounds a group's time and its scratch space
@@ -22,17 +21,6 @@ _NEGLIGIBLE_SD = 0.012  # the second-order term then serves for ε: the next is 
 # The trapezoid rule is even in ξ out to about _SINH_SCALE, which holds a bell, and geometric beyond. Its last node is
 # at _REACH √K, near Gauss-Hermite's 2 √K, up to a limit that leaves the added nodes to refine the middle.
 _SINH_SCALE, _REACH, _MAX_REACH = 2.5, 1.75, 14.0
-
-# The factor on η's SD at which each likelihood needs as many nodes as the logistic.
-SHARPNESS = {
-    Form.QUADRATIC: 0.0,
-    Form.LOGIT: 1.0,
-    Form.BETA: 1.25,
-    Form.POISSON: 1.25,
-    Form.GAMMA: 1.25,
-    Form.PROBIT: 1.8,
-    Form.CLOGLOG: 2.4,
-}
 
 
 @functools.cache
@@ -81,16 +69,14 @@ def epsilon_nodes_needed(sd: Floats, decades: float) -> Floats:
     return np.asarray(np.ceil(1.0 + decades * (0.8 * sd + 0.3 * sd**2)))
 
 
-@functools.cache
-def make_rules(form: Form, digits: int) -> Rules:
+@functools.lru_cache(64)  # a sharpness may depend on θ
+def make_rules(sharpness: float, digits: int, is_exponential: bool = False) -> Rules:
     """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2)."""
-    effect_counts = effect_nodes_needed(
-        SHARPNESS[form] * _STEP * np.arange(1, _EFFECT_STEPS + 1, dtype=float), digits / 2
-    )
-    epsilon_sd = SHARPNESS[form] * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
+    effect_counts = effect_nodes_needed(sharpness * _STEP * np.arange(1, _EFFECT_STEPS + 1, dtype=float), digits / 2)
+    epsilon_sd = sharpness * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
     epsilon_counts = epsilon_nodes_needed(epsilon_sd, digits / 2)
-    epsilon_counts[epsilon_sd < _NEGLIGIBLE_SD] = 2 if form == Form.QUADRATIC else 1
-    if form in (Form.POISSON, Form.GAMMA):  # the average over ε has a closed form
+    epsilon_counts[epsilon_sd < _NEGLIGIBLE_SD] = 1 if sharpness else 2
+    if is_exponential:  # the average over ε has a closed form
         epsilon_counts[:] = 1
     return Rules(
         *_hermite(),

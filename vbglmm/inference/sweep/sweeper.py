@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Floats, for_kernel
-from vbglmm.families import Coefficients, Form
+from vbglmm._util.arrays import Floats
+from vbglmm.families.kernels import EXPONENTIAL, MAX_EXTRAS, MIRRORED_EXPONENTIAL, RowLikelihood
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Averaging, GroupResults, Likelihood, Scratch, SparseGaussian, Sums
@@ -32,15 +32,13 @@ class Quadratic:
 class Sweep:
     """What one pass found.
 
-    `value` is the BOUND of `visit_groups`, without the family's constant, and `scale_gradient` its derivative in the
-    log of the family's scale. `correction` is what the lead effects' changes of shape add to it. `second_moment` is
-    Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by one. `largest_move` is how far any group's
-    nodes were off centre, in its SDs.
+    `value` is the BOUND of `visit_groups`, without the family's constant. `correction` is what the lead effects'
+    changes of shape add to it. `second_moment` is Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by
+    one. `largest_move` is how far any group's nodes were off centre, in its SDs.
     """
 
     quadratic: Quadratic
     value: float
-    scale_gradient: float
     correction: float
     second_moment: Floats
     groups: GroupResults
@@ -69,12 +67,10 @@ class Sweeper:
     def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, None, int]]:
         return Sweeper, (self.layout, None, self._digits)
 
-    def likelihood(self, coefficients: Coefficients) -> Likelihood:
-        """The kernel's form of a family's coefficients for the layout's response."""
-        offset = np.empty(len(coefficients.a))
-        np.add(self.layout.offset, coefficients.shift, out=offset)
-        a, b = (for_kernel(part, float) for part in (coefficients.a, coefficients.b))
-        return Likelihood(int(coefficients.form), float(coefficients.scale), a, b, offset)
+    def likelihood(self, rows: RowLikelihood, sharpness: float) -> Likelihood:
+        """The sweep's form of a family's rows, which are in the layout's order."""
+        offset = np.add(self.layout.offset, rows.shift, out=np.empty(rows.data.shape[1]))
+        return Likelihood(rows.address, rows.data, rows.extras, float(sharpness), offset)
 
     def at_point(self, likelihood: Likelihood, point: Floats) -> Sweep:
         """The log-likelihood at one α, with its gradient and minus its Hessian."""
@@ -90,10 +86,13 @@ class Sweeper:
         point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(pattern.entries)
         matrices = np.empty((2, levels, width, width))
         mean = point[: levels * width].reshape(levels, width)
+        slopes = np.empty((len(rows.lead) if likelihood.extras else 0, 1 + likelihood.extras))
         groups = GroupResults(
-            precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory
+            precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory, slopes
         )
-        rules = make_rules(Form(likelihood.form), self._digits)
+        rules = make_rules(
+            likelihood.sharpness, self._digits, likelihood.address in (EXPONENTIAL, MIRRORED_EXPONENTIAL)
+        )
 
         def visit(span: tuple[int, int]) -> Sums:
             sums = Sums(
@@ -127,9 +126,9 @@ class Sweeper:
         second_moment = sums.second_moment
         if width > 1:
             second_moment = second_moment + second_moment.T - np.diag(second_moment.diagonal())
-        value, scale_gradient, correction, *_ = sums.totals.tolist()
+        value, correction, *_ = sums.totals.tolist()
         quadratic = Quadratic(point, gradient, precision)
-        return Sweep(quadratic, value, scale_gradient, correction, second_moment, groups, largest_move**0.5)
+        return Sweep(quadratic, value, correction, second_moment, groups, largest_move**0.5)
 
     def _scratch(self, storage: int) -> Scratch:
         width, members = self._width, self._max_members
@@ -140,6 +139,6 @@ class Sweeper:
             np.empty((records.MATRIX_FIELDS, width, width)),
             np.empty((records.VECTOR_FIELDS, width)),
             np.empty((records.NODE_FIELDS + 2 * width, OUTER_NODES * MAX_GROUP_NODES + _PADDING)),
-            np.empty((2, storage + _PADDING)),
+            np.empty((records.NODE_EXTRAS + MAX_EXTRAS, storage + _PADDING)),
             np.empty((2, width), np.int64),
         )

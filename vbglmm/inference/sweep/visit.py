@@ -7,7 +7,7 @@ from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
-from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, weigh
+from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, keep_slopes, weigh
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
 from vbglmm.inference.sweep.place import (
@@ -72,8 +72,8 @@ def visit_groups(
         )
         size = responses = 0
         if averaging < FREE:
-            bound, scale_gradient = average_rows(
-                start, count, whole_lanes(epsilon_nodes), averaging, likelihood, rules, scratch
+            bound = average_rows(
+                start, count, whole_lanes(epsilon_nodes), averaging, likelihood, rules, scratch, groups.slopes
             )
             if averaging == GAUSSIAN:
                 gaussian_moments(group, gaussian.mean, scratch, groups, sums.second_moment)
@@ -84,10 +84,11 @@ def visit_groups(
                 return group
             place_nodes(group, size, outer_nodes, gaussian.mean, precision, rules, scratch)
             bound = evaluate_rows(start, count, size * outer_nodes, epsilon_nodes, likelihood, rules, scratch)
-            integral, scale_gradient = weigh(count, size, outer_nodes, epsilon_nodes, likelihood, rules, scratch)
+            integral = weigh(count, size, outer_nodes, epsilon_nodes, likelihood, rules, scratch)
             move = free_moments(group, size * outer_nodes, gaussian.mean, scratch, groups, sums.second_moment)
             totals[records.LARGEST_MOVE] = max(totals[records.LARGEST_MOVE], move)
-            scale_gradient += bound  # so far minus the surplus, which is proportional to the scale
+            if likelihood.extras:
+                keep_slopes(start, count, size * outer_nodes, scratch, groups.slopes)
             determinant = 1.0
             for i in range(width):
                 determinant *= gaussian.cholesky[rows.indptr[group * width + i]]
@@ -101,6 +102,5 @@ def visit_groups(
             totals[records.CORRECTION] += response_gain(group, rows, scratch)
         assemble_trailing(group, responses, lead_size, rows, scratch, sums)
         totals[records.BOUND] += bound
-        totals[records.SCALE_GRADIENT] += scale_gradient
         totals[records.EVALUATIONS] += count * max(size * outer_nodes, 1) * epsilon_nodes
     return last

@@ -12,7 +12,6 @@ from vbglmm.families import Response
 from vbglmm.formula import Design, Specification, Term, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
-from vbglmm.results.predict.observations import COUNTS
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
@@ -171,8 +170,9 @@ def export(
         for name, whole in by_row.items():
             assert design is not None and design.y is not None
             if name == "log_likelihood":
-                response, scale = Response(design.y, design.trials, design.weights), variance.scale(theta[batch.span])
-                whole[batch.span] = posterior.parameters.family.log_likelihood(response, batch.eta, scale[:, None])
+                response = Response(design.y, design.trials, design.weights)
+                auxiliary = variance.auxiliary_values(theta[batch.span])[:, :, None]
+                whole[batch.span] = posterior.parameters.family.log_likelihood(response, batch.eta, auxiliary)
             else:
                 whole[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], noise)
 
@@ -182,7 +182,7 @@ def export(
     by_row = {name: by_chain(values) for name, values in by_row.items()}
     if design is not None and design.y is not None:
         by_row["observed_data"] = as_given(design, design.y).copy()
-    if posterior.parameters.family.name in COUNTS and not specification.encoding.weights_are_trials:
+    if posterior.parameters.family.support.is_discrete and not specification.encoding.weights_are_trials:
         # ArviZ chooses between histograms and densities by the type.
         by_row |= {name: values.astype(np.int64) for name, values in by_row.items() if name != "log_likelihood"}
     return to_inference_data(

@@ -15,7 +15,6 @@ from vbglmm.results.predict.retransformation import Retransformation
 
 _SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])
 _NODE_COUNTS = (4, 7, 14, 32, 100, 250)  # about four digits for a logistic curve, up to each limit of the SD
-_LARGEST_EXPONENT = 300.0  # its square is still finite
 FAR_TAIL = 0.005
 FAR_SCORE = float(-special.ndtri(FAR_TAIL))
 _TAIL_SHARE = 1 / 3  # a mean is unstable when the far tail holds more of it than this
@@ -35,20 +34,15 @@ def hermite_rules(sd: Floats) -> Iterator[tuple[Integers, Floats, Floats]]:
         yield np.flatnonzero(band == number), *_hermite(_NODE_COUNTS[number])
 
 
-def bounded(family: Family, eta: Floats) -> Floats:
-    """η, held below where a log link would overflow."""
-    return np.minimum(eta, _LARGEST_EXPONENT) if family.link == "log" else eta
-
-
 def inverse_link(family: Family, eta: Floats) -> Floats:
     """The family's mean, kept finite."""
-    return family.mean(bounded(family, eta))
+    return family.mean(family.link.bounded(eta))
 
 
 def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
     """E[μ(η + e)] for e ~ N(0, variance), element by element."""
-    if family.link in ("identity", "log"):
-        return eta if family.link == "identity" else inverse_link(family, eta + variance / 2)
+    if family.link.is_linear or family.link.is_logarithmic:
+        return eta if family.link.is_linear else inverse_link(family, eta + variance / 2)
     centre, sd, average = eta.ravel(), np.sqrt(variance).ravel(), np.zeros(eta.size)
     for rows, nodes, weights in hermite_rules(sd):
         middle, spread, used = centre[rows], sd[rows], np.abs(nodes) < 6.0
@@ -81,7 +75,7 @@ class MomentDistribution:
     def mean_summary(self, family: Family, tails: Floats) -> tuple[Floats, int]:
         """(n, 4) summaries of μ, and how many rows have an unstable mean, which none does here."""
         summary = self.link_summary(tails)
-        if family.link != "identity":
+        if not family.link.is_linear:
             summary[:, 2:] = inverse_link(family, summary[:, 2:])
             for rows, nodes, weights in hermite_rules(self.sd):
                 values = inverse_link(family, self.take(rows).at(nodes))
@@ -109,7 +103,7 @@ class SampledDistribution:
         the largest draws of the variance, and the exact integral is infinite. The moment is then taken with the far
         tail of η pulled in.
         """
-        if family.link != "log":
+        if not family.link.is_logarithmic:
             return summarise(family.mean(self.eta), tails), 0
         ends = inverse_link(family, quantiles(self.eta, np.append(tails, 1.0 - FAR_TAIL)))
         first = inverse_link(family, self.centre + self.spread / 2)

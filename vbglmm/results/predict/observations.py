@@ -8,61 +8,52 @@ from scipy import special
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family
 from vbglmm.results.intervals import summarise_moments
-from vbglmm.results.predict.distributions import MomentDistribution, SampledDistribution, bounded, inverse_link
+from vbglmm.results.predict.distributions import MomentDistribution, SampledDistribution, inverse_link
 
-# P(Y ≤ y) by family, from y, the mean, the scale and the trials. A family that is not listed is simulated instead.
-_DISTRIBUTIONS: dict[str, Callable[[Floats, Floats, float, Floats], Floats]] = {
-    "binomial": lambda y, mean, scale, trials: np.where(y < trials, special.betainc(trials - y, y + 1, 1 - mean), 1.0),
-    "poisson": lambda y, mean, scale, trials: special.gammaincc(y + 1, mean),
-    "negativebinomial": lambda y, mean, scale, trials: special.betainc(scale, y + 1, scale / (scale + mean)),
-    "gamma": lambda y, mean, scale, trials: special.gammainc(scale, scale * y / mean),
-    "beta": lambda y, mean, scale, trials: special.betainc(scale * mean + 1e-300, scale * (1 - mean) + 1e-300, y),
-}
-COUNTS = ("binomial", "poisson", "negativebinomial")
 _MAX_STEPS = 400
 
 
 def needs_draws(family: Family) -> bool:
-    """Whether a family's new observations can only be simulated."""
-    return family.name != "gaussian" and family.name not in _DISTRIBUTIONS
+    """Whether a family's new observations must be simulated, as `Family.distribution` knows no weights."""
+    return family.weights_are_precisions and not family.is_quadratic
 
 
 def response_summary(
     family: Family,
     predictor: MomentDistribution | SampledDistribution,
     means: Floats,
-    scales: Floats,
+    draws: Floats,
     sizes: Floats,
     tails: Floats,
     seed: int,
 ) -> Floats:
-    """(n, 4) summaries of a new observation, from those of μ and from draws of the family's scale.
+    """(n, 4) summaries of a new observation, from those of μ and from draws of the family's parameters, (k, draws).
 
     `sizes` holds each row's trials for a binomial, its weight for a Gaussian, and ones otherwise.
     """
     ones = np.ones(len(sizes))
-    trials, weights = (sizes, ones) if family.name == "binomial" else (ones, sizes)
-    # The noise variance is linear in the squared dispersion, and quadratic in μ, so two points average it exactly.
-    scale = float(np.mean(scales ** (2.0 / family.scale_power)) ** (family.scale_power / 2.0))
+    trials, weights = (sizes, ones) if family.support.has_trials else (ones, sizes)
+    # The noise variance is quadratic in μ, so two points average it exactly.
+    auxiliary = family.average_auxiliary(draws)
     mean, sd = means[:, 0], means[:, 1]
-    noise = np.maximum(family.variance(mean - sd, scale) + family.variance(mean + sd, scale), 0.0) / 2
+    noise = np.maximum(family.variance(mean - sd, auxiliary) + family.variance(mean + sd, auxiliary), 0.0) / 2
     summary = np.empty_like(means)
     summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + trials * noise / weights)
-    if family.name == "gaussian" and isinstance(predictor, MomentDistribution):
+    if family.is_quadratic and isinstance(predictor, MomentDistribution):
         return summarise_moments(mean, summary[:, 1], predictor.skewness * (sd / summary[:, 1]) ** 3, tails)
-    binary = (trials == 1.0) & (family.name == "binomial")
+    binary = (trials == 1.0) & family.support.has_trials
     summary[binary, 2:], rest = 1.0 - mean[binary, None] < tails, ~binary
     if isinstance(predictor, SampledDistribution):
         summary[rest, 2:] = _simulated_ends(
-            family, bounded(family, predictor.eta[rest]), scales, trials[rest], weights[rest], tails, seed
+            family, family.link.bounded(predictor.eta[rest]), draws, trials[rest], weights[rest], tails, seed
         )
     else:
-        summary[rest, 2:] = _integrated_ends(family, predictor.take(rest), scale, trials[rest], tails)
+        summary[rest, 2:] = _integrated_ends(family, predictor.take(rest), auxiliary, trials[rest], tails)
     return summary
 
 
 def _simulated_ends(
-    family: Family, eta: Floats, scales: Floats, trials: Floats, weights: Floats, tails: Floats, seed: int
+    family: Family, eta: Floats, draws: Floats, trials: Floats, weights: Floats, tails: Floats, seed: int
 ) -> Floats:
     """Every row starts from the same random state, so its result does not depend on the other rows."""
     generator = np.random.default_rng([seed, 1])
@@ -70,16 +61,16 @@ def _simulated_ends(
     ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
     for row in range(len(eta)):
         generator.bit_generator.state = start
-        ends[row] = np.sort(family.sample(generator, eta[row], scales, trials[row], weights[row]))[ranks]
+        ends[row] = np.sort(family.sample(generator, eta[row], draws, trials[row], weights[row]))[ranks]
     return ends
 
 
 def _integrated_ends(
-    family: Family, predictor: MomentDistribution, scale: float, trials: Floats, tails: Floats
+    family: Family, predictor: MomentDistribution, auxiliary: list[float], trials: Floats, tails: Floats
 ) -> Floats:
     """Solve E[P(Y ≤ y | η)] = tail. The trapezoid rule takes more nodes where the noise is small beside η's spread."""
     middle, above = inverse_link(family, predictor.mean), inverse_link(family, predictor.mean + predictor.sd)
-    noise = np.sqrt(family.variance(middle, scale) / np.maximum(trials, 1.0))
+    noise = np.sqrt(family.variance(middle, auxiliary) / np.maximum(trials, 1.0))
     ratio = np.maximum((above - middle) / np.maximum(noise, 1e-300), predictor.sd)
     refinement = np.clip(np.ceil(np.log2(np.hypot(1.0, ratio)) - 0.2), 0, 6).astype(np.int64)
     ends = np.empty((len(trials), 2))
@@ -89,23 +80,25 @@ def _integrated_ends(
         for rows in np.array_split(chosen, 1 + len(chosen) * len(scores) // (1 << 20)):
             means, weights = inverse_link(family, predictor.take(rows).at(scores)), special.softmax(-0.5 * scores**2)
             for end, tail in enumerate(tails):
-                ends[rows, end] = _quantile(family, means, weights, scale, trials[rows], tail)
+                ends[rows, end] = _quantile(family, means, weights, auxiliary, trials[rows], tail)
     return ends
 
 
-def _quantile(family: Family, means: Floats, weights: Floats, scale: float, trials: Floats, tail: float) -> Floats:
+def _quantile(
+    family: Family, means: Floats, weights: Floats, auxiliary: list[float], trials: Floats, tail: float
+) -> Floats:
     """A quantile of each column's mixture over `means`, (nodes, n). A measurement is sought on the link's scale."""
-    counts, distribution = family.name in COUNTS, _DISTRIBUTIONS[family.name]
+    counts, distribution = family.support.is_discrete, family.distribution
 
     def excess(points: Floats, rows: Integers) -> Floats:
         y = np.maximum(points, 0.0) if counts else inverse_link(family, points)
-        below = weights @ distribution(y, means[:, rows], scale, trials[rows])
+        below = weights @ distribution(y, means[:, rows], auxiliary, trials[rows])
         return np.where(counts & (points < 0.0), 0.0, below) - tail
 
     mean = weights @ means
-    sd = np.sqrt(trials**2 * (weights @ (means - mean) ** 2) + trials * (weights @ family.variance(means, scale)))
+    sd = np.sqrt(trials**2 * (weights @ (means - mean) ** 2) + trials * (weights @ family.variance(means, auxiliary)))
     if not counts:
-        start = family.predictor(np.clip(mean, 1e-300, 1.0 - 1e-15 if family.name == "beta" else np.inf))
+        start = family.predictor(np.clip(mean, *family.link.limits))
         step = np.clip(
             sd / np.maximum(inverse_link(family, start + 0.5) - inverse_link(family, start - 0.5), 1e-300), 1e-12, 5.0
         )

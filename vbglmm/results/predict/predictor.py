@@ -61,7 +61,7 @@ class Predictor:
                 np.interp(z, WARP_GRID, each) for z, each in zip(scores, moments.skew_correction.tables, strict=True)
             ]
             self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
-        self.scales, self.covariances = variance.scale(theta), effect_covariances(posterior, theta)
+        self.auxiliary, self.covariances = variance.auxiliary_values(theta), effect_covariances(posterior, theta)
         # One new group stands for all: a row's summary does not depend on which other rows share its effect.
         self.new_effects = []
         for root in variance.user_roots(theta):
@@ -100,11 +100,12 @@ class Predictor:
     ) -> tuple[Floats, int]:
         """As `_summarise`, through a curve. The mean then depends on `sigma` as well as on η, so every row is drawn."""
         summary, poles = np.empty((len(rows), 4)), np.zeros(len(rows), dtype=bool)
-        normal = even_normals(np.random.default_rng([self.seed, 1]), 1, len(self.scales))[0]
+        normal = even_normals(np.random.default_rng([self.seed, 1]), 1, self.auxiliary.shape[1])[0]
+        variances = self.family.variance(np.zeros(len(normal)), self.auxiliary)
 
         def fill(start: int) -> int:
             span = slice(start, start + _SAMPLED_ROWS)
-            distribution, noise = self._by_draws(rows.take(span)), self.scales**2 / weights[span, None]
+            distribution, noise = self._by_draws(rows.take(span)), variances / weights[span, None]
             summary[span], unstable = distribution.original_summary(back, kind, noise, normal, tails)
             if back.has_pole:
                 sd = np.sqrt(distribution.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
@@ -126,7 +127,9 @@ class Predictor:
                 else distribution.mean_summary(self.family, tails)
             )
             if kind == "response":
-                values = response_summary(self.family, distribution, values, self.scales, sizes[part], tails, self.seed)
+                values = response_summary(
+                    self.family, distribution, values, self.auxiliary, sizes[part], tails, self.seed
+                )
             summary[part] = values
             return unstable
 
@@ -157,7 +160,7 @@ class Predictor:
             variance += np.maximum(np.dot(products, entries.mean(axis=0)), 0.0)
             variance_error += np.einsum("ij,ij->i", np.dot(products, np.atleast_2d(np.cov(entries.T))), products)
         sd = np.sqrt(variance)
-        unit = np.minimum(sd, 1.0) if self.family.link == "log" else sd  # exp(η) magnifies any error above 1
+        unit = np.minimum(sd, 1.0) if self.family.link.is_logarithmic else sd  # exp(η) magnifies any error above 1
         far = (variance_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
         return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
 

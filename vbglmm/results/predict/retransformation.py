@@ -67,7 +67,7 @@ class Retransformation:
     def of(cls, specification: Specification, data: pd.DataFrame | None) -> "Retransformation":
         """Raises an error that names what cannot be inverted. `data`, the fitted rows, settle an even power's sign."""
         bound_formula = specification.bound_formula
-        if bound_formula.family == "binomial":  # an expression there defines the event, and is no change of scale
+        if bound_formula.family.support.has_trials:  # an expression there defines the event, and is no change of scale
             return cls()
         merged: list[Any] = [Affine()]
         for step in _Inverter(bound_formula, data).invert(bound_formula.structure.response):
@@ -75,8 +75,8 @@ class Retransformation:
                 merged[-1] = Affine(step.slope * merged[-1].slope, step.slope * merged[-1].shift + step.shift)
             else:
                 merged += [step, Affine()]
-        if len(merged) > 1 and bound_formula.family != "gaussian":
-            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family}")
+        if len(merged) > 1 and not bound_formula.family.is_quadratic:
+            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family.name}")
         return cls(tuple(merged))
 
     @property

@@ -99,7 +99,7 @@ def on_all_rows(design: Design, values: Floats) -> Floats:
 def observation_sizes(design: Design) -> Floats:
     """What a new observation needs besides its mean: a binomial's trials, a Gaussian's weights, and otherwise ones."""
     bound_formula, count = design.specification.bound_formula, design.X.shape[0]
-    if bound_formula.family == "gaussian" and bound_formula.weights is not None:
+    if bound_formula.family.weights_are_precisions and bound_formula.weights is not None:
         what, sizes, columns = "weights", design.weights, [bound_formula.weights]
     elif design.specification.encoding.weights_are_trials:
         what, sizes, columns = "trials", design.trials, [str(bound_formula.weights)]

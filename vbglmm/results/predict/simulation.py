@@ -9,7 +9,6 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.predict.distributions import bounded
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes
 
@@ -54,9 +53,9 @@ def sample_response(
     """New observations (draws, n), on the scale on which the response was given."""
     family, sizes = posterior.parameters.family, observation_sizes(design)
     usable = np.where(np.isnan(sizes), 1.0, sizes)
-    scale = posterior.parameters.variance.scale(theta)[:, None]
+    auxiliary = posterior.parameters.variance.auxiliary_values(theta)[:, :, None]
     # A binomial reads only the trials, and a Gaussian only the weights.
-    sample = family.sample(generator, bounded(family, eta), scale, trials=usable, weights=usable)
+    sample = family.sample(generator, family.link.bounded(eta), auxiliary, trials=usable, weights=usable)
     sample[:, np.isnan(sizes)] = np.nan
     return as_given(design, sample)
 

@@ -23,6 +23,7 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
     archive.put("effects/factorizations", archive.get("effects/factor"))
     header["options"]["priors"]["by_column"] = True
     parameters = header["parameters"]
+    header["specification"]["link"] = parameters["link"]
     fixed = parameters["fixed"]
     centre, *prior = (np.array(fixed[key], dtype=float) for key in ("centre", "prior_mean", "prior_sd", "prior_origin"))
     columns = WorkingColumns(fixed["intercept"], centre)

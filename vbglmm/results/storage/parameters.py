@@ -41,7 +41,7 @@ def read_priors(stored: Mapping[str, Any]) -> Priors:
 def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]:
     return {
         "family": parameters.family.name,
-        "link": parameters.family.link,
+        "link": parameters.family.link.name,
         "fixed": write_fixed(archive, parameters.fixed),
         "terms": [_write_term(term) for term in parameters.variance.terms],
         "auxiliary": [_write_parameter(parameter) for parameter in parameters.variance.auxiliary],

@@ -73,7 +73,7 @@ class Averages:
 
     @property
     def _is_linear(self) -> bool:
-        return self.back is None or (self.posterior.parameters.family.link == "identity" and not self._is_curved)
+        return self.back is None or (self.posterior.parameters.family.link.is_linear and not self._is_curved)
 
     def _draws(self, cells: pd.Index) -> tuple[Floats, Floats]:
         """Joint draws of the average at each setting, (cells, draws), and its departures from being estimable."""
@@ -82,7 +82,9 @@ class Averages:
         beta, theta = centred_population(self.posterior, SAMPLE_SIZE, make_generator(self.seed))
         covariances = effect_covariances(self.posterior, theta) if self.effects == "marginal" else []
         if self._is_curved:  # the noise then moves the mean, as one more random effect would
-            covariances.append(self.posterior.parameters.variance.scale(theta)[:, None, None] ** 2)
+            parameters = self.posterior.parameters
+            noise = parameters.family.variance(np.zeros(len(theta)), parameters.variance.auxiliary_values(theta))
+            covariances.append(noise[:, None, None])
         draws, poles = np.zeros((len(cells), SAMPLE_SIZE)), np.zeros(len(cells), dtype=bool)
         departures = np.zeros((len(cells), len(self.grid.design.specification.fixed.dropped)))
         for number, cell in enumerate(cells):
@@ -122,7 +124,7 @@ class Averages:
     def _table(self, draws: Floats, lost: Booleans, tails: Floats, index: pd.Index, what: str) -> pd.DataFrame:
         """On a log scale an average grows like exp(variance / 2), whose posterior may have no usable mean."""
         summary = summarise(draws, tails)
-        grows = self._is_curved or (self.back is not None and self.posterior.parameters.family.link == "log")
+        grows = self._is_curved or (self.back is not None and self.posterior.parameters.family.link.is_logarithmic)
         if grows and (wild := ~lost & (is_unstable(np.abs(draws)) | is_unstable(draws**2))).any():
             limits = quantiles(draws[wild], np.array([FAR_TAIL, 1.0 - FAR_TAIL]))
             summary[wild, :2] = summarise(np.clip(draws[wild], limits[:, :1], limits[:, 1:]), tails)[:, :2]

@@ -16,24 +16,17 @@ from vbglmm.results.predict.estimability import departs, warn_inestimable
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import centred_population
 
-RATIO_NAMES = {
-    ("binomial", "logit"): "Odds ratios",
-    ("binomial", "cloglog"): "Hazard ratios",
-    ("poisson", "log"): "Rate ratios",
-    ("negativebinomial", "log"): "Rate ratios",
-    ("gamma", "log"): "Ratios of means",
-    ("beta", "logit"): "Odds ratios",
-}
 _DRAWS = 20_000
 
 
-def ratio_scale(specification: Specification, link: str) -> tuple[str, float]:
+def ratio_scale(specification: Specification) -> tuple[str, float]:
     """What the coefficients' ratios are called, and the k that makes exp(k β) one. An error says why there are none."""
-    name, response = RATIO_NAMES.get((specification.bound_formula.family, link)), specification.response
-    if name is not None and (link != "log" or keeps_units(specification)):
+    family, response = specification.bound_formula.family, specification.response
+    name, link = dict(family.ratio_names).get(family.link), family.link
+    if name is not None and (not link.is_logarithmic or keeps_units(specification)):
         return name, 1.0
-    if (name is None and keeps_units(specification)) or link not in ("identity", "log"):
-        raise VbglmmError(f"Under the {link} link, a coefficient is not the log of a ratio.")
+    if (name is None and keeps_units(specification)) or not (link.is_linear or link.is_logarithmic):
+        raise VbglmmError(f"Under the {link.name} link, a coefficient is not the log of a ratio.")
     back = Retransformation.of(specification, None)
     if name is not None:
         return f"{name} of {response}" if back.steps[0].shift else name, 1.0

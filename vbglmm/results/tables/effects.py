@@ -9,7 +9,7 @@ from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
-from vbglmm.results.marginals import fixed_mixture, typical_scale
+from vbglmm.results.marginals import fixed_mixture, typical_auxiliary
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.rows import JOINT_DRAWS, PredictorRows, centred_effects, centred_population
 from vbglmm.results.skewness import effect_moments
@@ -59,7 +59,7 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     """
     assert design.y is not None
     family, grouping = posterior.parameters.family, design.groupings[number]
-    response, scale = Response(design.y, design.trials, design.weights), typical_scale(posterior)
+    response, auxiliary = Response(design.y, design.trials, design.weights), typical_auxiliary(posterior)
     means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
     eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
@@ -70,17 +70,17 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     products, moved = (values[:, :, None] * values[:, None, :]).reshape(len(eta), -1), np.zeros((levels, width))
     for _ in range(_SCORING_STEPS):
         mean = inverse_link(family, eta)
-        slope = np.ones(len(eta)) if family.link == "identity" else (inverse_link(family, eta + 1e-5) - mean) / 1e-5
-        weight = response.weight * response.size * slope / np.maximum(family.variance(mean, scale), 1e-300)
+        slope = np.ones(len(eta)) if family.link.is_linear else (inverse_link(family, eta + 1e-5) - mean) / 1e-5
+        weight = response.weight * response.size * slope / np.maximum(family.variance(mean, auxiliary), 1e-300)
         information = (total @ (products * (weight * slope)[:, None])).reshape(levels, width, width)
         score = total @ (values * (weight * (response.y / response.size - mean))[:, None])
         step = np.einsum("lij,lj->li", np.linalg.pinv(information, 1e-10, hermitian=True), score)
-        size = np.linalg.norm(step, axis=1) * (family.link != "identity")
+        size = np.linalg.norm(step, axis=1) * (not family.link.is_linear)
         step /= np.maximum(size, 1.0)[:, None]
         moved, eta = moved + step, eta + np.einsum("ni,ni->n", values, step[grouping.codes])
         if size.max() < 1e-4:
             break
     spectrum = np.linalg.eigvalsh(information)
     settled = (size < 1e-2) & (spectrum[:, 0] > 1e-9 * (spectrum[:, -1] + np.median(spectrum[:, -1])))
-    settled &= spectrum[:, 0] > 1e-6 * (family.link != "identity")
+    settled &= spectrum[:, 0] > 1e-6 * (not family.link.is_linear)
     return np.where(settled[:, None], means[number][:, :, 0] + moved @ root, np.nan)

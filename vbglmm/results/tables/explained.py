@@ -4,18 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.families import Family
+from vbglmm.families import Response
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
 from vbglmm.results.predict.rows import effect_covariances
 
 _DRAWS = 20_000
-_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,12 @@ class VarianceParts:
             random, design.groupings, effect_covariances(posterior, theta), strict=True
         ):
             row[:] = np.einsum("sij,ij->s", covariance, grouping.values.T @ grouping.values / len(grouping.values))
-        noise = _noise(posterior.parameters.family, design, posterior.parameters.variance.scale(theta))
+        assert design.y is not None
+        response, auxiliary = (
+            Response(design.y, design.trials, design.weights),
+            posterior.parameters.variance.auxiliary_values(theta),
+        )
+        noise = posterior.parameters.family.latent_variance(response, auxiliary)
         fixed = np.einsum("sp,sp->s", beta @ _column_covariance(design), beta)
         by_row = np.array([len(grouping.levels) == len(grouping.codes) for grouping in design.groupings], dtype=bool)
         names = [grouping.name for grouping, own in zip(design.groupings, by_row, strict=True) if not own]
@@ -67,16 +70,3 @@ def _column_covariance(design: Design) -> Floats:
     matrix.data -= np.where(full, matrix.mean(axis=0), 0.0)[matrix.indices]
     mean = matrix.mean(axis=0)
     return np.asarray((matrix.T @ matrix).toarray() / count - np.outer(mean, mean))
-
-
-def _noise(family: Family, design: Design, scale: Floats) -> Floats:
-    """The variance of one observation on the link's scale, at the mean response."""
-    assert design.y is not None
-    if family.name == "gaussian":
-        return scale**2 * (1.0 if design.weights is None else float(np.mean(1.0 / design.weights)))
-    if family.name == "binomial":
-        return np.full(len(scale), _LATENT_VARIANCES[family.link])
-    mean = np.full(len(scale), np.average(design.y, weights=design.weights))
-    if family.name == "beta":
-        return np.asarray(special.polygamma(1, mean * scale) + special.polygamma(1, (1.0 - mean) * scale))
-    return np.log1p(family.variance(mean, scale) / mean**2)

@@ -139,7 +139,7 @@ class ReferenceGrid:
         offsets = (*bound_formula.columns_of(bound_formula.offsets), self.offset)
         for name, column in self.design.data.items():
             if name not in covariates:
-                if name in offsets or (name == bound_formula.weights and bound_formula.family == "gaussian"):
+                if name in offsets or (name == bound_formula.weights and bound_formula.family.weights_are_precisions):
                     values[name] = [column.mean()] if column.dtype.kind in "iufb" else distinct_values(column).tolist()
             elif is_factor(self.design.specification, column) or column.nunique() == 2 or name in groups:
                 values[name] = distinct_values(column).tolist()

@@ -1,0 +1,89 @@
+"""Calling a row's log-likelihood through its address, so that one compiled caller serves every family.
+
+The callee takes `Lanes` of η and some `Rows`, and returns `Terms`. It is compiled and cached on its own, when its
+address is first asked for. An address holds only in the process that looked it up, so it must never be pickled.
+"""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, NewType
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, type_callable
+
+from vbglmm._jit.compiling import kernel
+from vbglmm._jit.fingerprint import fingerprint
+from vbglmm._jit.lanes import _FLOATS, LANES, Lanes, _address, _lanes
+from vbglmm._util.arrays import Floats
+
+Rows = NewType("Rows", tuple[int, int, int])  # an address, the distance between fields, and the last lane in use
+Terms = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+RowKernel = Callable[[Lanes, Rows], Terms]
+
+_ROWS, _TERMS = types.UniTuple(types.intp, 3), types.UniTuple(_lanes, 6)
+_compiled: dict[RowKernel, tuple[int, Any]] = {}
+
+
+def select(data: Floats, first: int, count: int) -> Rows:
+    """A lane for each of `count` rows of data, (fields, n) in C order, from `first`. Spare lanes repeat the last."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def read(rows: Rows, field: int) -> Lanes:
+    """One field of those rows."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def call(address: int, eta: Lanes, rows: Rows) -> Terms:
+    """The result of the kernel at that address."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def address_of(subroutine: Any) -> int:
+    """Compile a `RowKernel` that is a `subroutine`, or load it from disk, and say where it is."""
+    if subroutine not in _compiled:
+        source = getattr(subroutine, "py_func", subroutine)
+        function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+        function.__qualname__ += fingerprint(subroutine)[:16]  # kernels from one factory must not share a symbol
+        dispatcher: Any = kernel(function, no_cpython_wrapper=True, _nrt=False)
+        if not hasattr(dispatcher, "compile"):
+            dispatcher()  # says that compilation is switched off
+        dispatcher.compile(_TERMS(_lanes, _ROWS))
+        result = dispatcher.overloads[_lanes, _ROWS]
+        _compiled.setdefault(subroutine, (result.library.get_pointer_to_function(result.fndesc.llvm_func_name), result))
+    return _compiled[subroutine][0]
+
+
+@lower_builtin(select, types.Array, types.Integer, types.Integer)
+def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    first, count = (context.cast(builder, values[k], signature.args[k], types.intp) for k in (1, 2))
+    address = builder.ptrtoint(_address(builder, array, first.type(0), first), first.type)
+    length = cgutils.unpack_tuple(builder, array.shape)[1]
+    return context.make_tuple(builder, _ROWS, [address, length, builder.sub(count, count.type(1))])
+
+
+@lower_builtin(read, _ROWS, types.Integer)
+def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, length, last = cgutils.unpack_tuple(builder, values[0])
+    offset = builder.mul(context.cast(builder, values[1], signature.args[1], types.intp), length)
+    start = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
+    lanes = ir.Constant(_FLOATS, ir.Undefined)
+    for lane in range(LANES):
+        place = builder.select(builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane))
+        lanes = builder.insert_element(lanes, builder.load(builder.gep(start, [place])), ir.IntType(32)(lane))
+    return lanes
+
+
+@lower_builtin(call, types.Integer, types.Any, _ROWS)
+def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    convention, arguments = context.call_conv, (_lanes, _ROWS)
+    function = builder.inttoptr(values[0], convention.get_function_type(_TERMS, arguments).as_pointer())
+    return convention.call_function(builder, function, _TERMS, arguments, values[1:])[1]
+
+
+type_callable(select)(lambda context: lambda data, first, count: _ROWS if data.layout == "C" else None)
+type_callable(read)(lambda context: lambda rows, field: _lanes)
+type_callable(call)(lambda context: lambda address, eta, rows: _TERMS)

@@ -1,0 +1,100 @@
+"""The binomial family."""
+
+import numpy as np
+from scipy import special
+
+from vbglmm._jit.addresses import Rows, Terms, read
+from vbglmm._jit.compiling import subroutine
+from vbglmm._jit.lanes import Lanes, add_up, if_above, spread
+from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
+from vbglmm.families.kernels import RowLikelihood, logistic
+from vbglmm.families.links import CLOGLOG, LOGIT, PROBIT
+from vbglmm.families.special import exp, log, log_normal_cdf
+from vbglmm.families.support import Successes
+
+
+@subroutine
+def _probit(eta: Lanes, rows: Rows) -> Terms:
+    """a log Φ(η) + b log Φ(-η), with the fields a and b."""
+    a, b, zero = read(rows, 0), read(rows, 1), spread(0.0)
+    value = slope = curvature = spread(0.0)
+    for side in range(2):
+        count, sign = (b, -1.0) if side else (a, 1.0)
+        if add_up(count) > 0.0:
+            logarithm, first, second = log_normal_cdf(sign * eta)
+            value, slope, curvature = (
+                value + count * logarithm,
+                slope + sign * count * first,
+                curvature + count * second,
+            )
+    return value, slope, curvature, zero, zero, zero
+
+
+@subroutine
+def _cloglog(eta: Lanes, rows: Rows) -> Terms:
+    """a log(1 - exp(-exp η)) - b exp η, with the fields a and b."""
+    a, b, zero = read(rows, 0), read(rows, 1), spread(0.0)
+    rate = exp(eta)
+    survival = exp(-rate)
+    series = 1.0 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120 - rate * (1 / 720)))))
+    per_rate = if_above(rate, 0.02, (1.0 - survival) / rate, series)  # the probability over the rate
+    ratio = if_above(rate, 100.0, 0.0, survival / per_rate)
+    success = if_above(rate, 100.0, 0.0, eta + log(per_rate))
+    return a * success - b * rate, a * ratio - b * rate, a * ratio * (ratio + rate - 1.0) + b * rate, zero, zero, zero
+
+
+class Binomial(Family):
+    """Successes in a known number of trials."""
+
+    name = "binomial"
+    aliases = ("bernoulli",)
+    links = (LOGIT, PROBIT, CLOGLOG)
+    support = Successes()
+    ratio_names = ((LOGIT, "Odds ratios"), (CLOGLOG, "Hazard ratios"))
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        if self.link == CLOGLOG:
+            failure = -np.exp(np.minimum(eta, 300.0))
+            success = np.where(eta < -30.0, eta, np.log(-np.expm1(np.minimum(failure, -1e-300))))
+        else:
+            log_probability = special.log_expit if self.link == LOGIT else special.log_ndtr
+            success, failure = log_probability(eta), log_probability(-eta)
+        kernel = response.y * success + (response.size - response.y) * failure
+        return response.weight * kernel + self.constant(response)[0]
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        kernel, weight = {LOGIT: logistic, PROBIT: _probit, CLOGLOG: _cloglog}[self.link], response.weight
+        return RowLikelihood.of(kernel, weight * response.y, weight * (response.size - response.y))
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return {LOGIT: 1.0, PROBIT: 1.8, CLOGLOG: 2.4}[self.link]
+
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        y, trials = response.y, response.trials
+        if trials is None:
+            return np.zeros(y.shape), []
+        return -response.weight * (np.log1p(trials) + special.betaln(y + 1.0, trials - y + 1.0)), []
+
+    def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        return mean * (1.0 - mean)
+
+    def sample(
+        self,
+        generator: np.random.Generator,
+        eta: Floats,
+        auxiliary: Auxiliary = (),
+        trials: Values = 1.0,
+        weights: Values = 1.0,
+    ) -> Floats:
+        return np.asarray(generator.binomial(np.rint(trials).astype(np.int64), self.mean(eta)), dtype=float)
+
+    def starting_mean(self, response: Response) -> Floats:
+        return (response.y + 0.5) / (response.size + 1.0)
+
+    def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
+        return np.where(y < trials, special.betainc(trials - y, y + 1, 1 - mean), 1.0)
+
+    def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
+        assert self.link.latent_variance is not None
+        return self.link.latent_variance

@@ -1,0 +1,69 @@
+"""The Gaussian family."""
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion
+from vbglmm.families.kernels import RowLikelihood, quadratic
+from vbglmm.families.links import IDENTITY
+from vbglmm.families.support import Support
+from vbglmm.priors.parameter import Parameter
+
+
+class GaussianFamily(Family):
+    """Normal errors with variance sigma² / weight."""
+
+    name = "gaussian"
+    synonyms = ("normal",)
+    links = (IDENTITY,)
+    support = Support()
+    is_location = is_quadratic = weights_are_precisions = True
+
+    def parameters(self, spread: float) -> tuple[Parameter, ...]:
+        return (dispersion("sigma", power=1.0, typical=0.6 * spread, prior_scale=2.5 * spread),)
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        (sigma,) = auxiliary
+        precision = response.weight / sigma**2
+        return np.asarray(0.5 * (np.log(precision / (2.0 * np.pi)) - precision * (response.y - eta) ** 2))
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        precision = response.weight * np.full(response.y.shape, auxiliary[0] ** -2.0)
+        return RowLikelihood.of(quadratic, precision, shift=-response.y, extras=1)
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        return [-2.0 * slopes[:, 1].sum()]
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return 0.0
+
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        return self.log_likelihood(response, response.y, auxiliary), [-float(len(response.y))]
+
+    def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        (sigma,) = auxiliary
+        return np.ones_like(mean) * sigma**2
+
+    def sample(
+        self,
+        generator: np.random.Generator,
+        eta: Floats,
+        auxiliary: Auxiliary = (),
+        trials: Values = 1.0,
+        weights: Values = 1.0,
+    ) -> Floats:
+        (sigma,) = auxiliary
+        return np.asarray(generator.normal(eta, sigma / np.sqrt(weights)))
+
+    def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
+        return np.asarray(special.ndtr((y - mean) / auxiliary[0]))
+
+    def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
+        return auxiliary[0] ** 2 * float(np.mean(1.0 / response.weight))
+
+    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
+        return np.asarray((response.y - mean) * np.sqrt(response.weight))
+
+    def information(self, response: Response, auxiliary: Auxiliary) -> Values:
+        return 2.0 * len(response.y)

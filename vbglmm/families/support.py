@@ -1,0 +1,79 @@
+"""The values that a response can take, and the checks that it does."""
+
+from typing import Protocol
+
+import numpy as np
+
+from vbglmm._util.arrays import Booleans, Floats
+
+AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
+
+
+class Refuse(Protocol):
+    """Raises an error that names the problem and the rows, if any row is `bad`."""
+
+    def __call__(self, bad: Booleans, problem: str, values: Floats, advice: str = "", /) -> None: ...
+
+
+def is_fractional(values: Floats) -> Booleans:
+    return np.abs(values - np.rint(values)) > 1e-8 + 1e-14 * np.abs(values)
+
+
+def read_counts(refuse: Refuse, values: Floats, name: str, advice: str = "") -> Floats:
+    """The values as whole numbers, of which none may be negative."""
+    whole = np.rint(values)
+    refuse(whole < 0.0, f"{name} is negative", values, advice)
+    if not np.array_equal(whole, values):
+        refuse(is_fractional(values), f"{name} is not a whole number", values, advice)
+    return whole
+
+
+class Support:
+    """The real line. Subclasses narrow it.
+
+    Discrete families give probabilities and the others densities, so only those of one kind can be compared.
+    `extremes` names the least and the greatest outcome, where a cell that has no other drives η to infinity.
+    """
+
+    is_discrete = False
+    has_trials = False
+    extremes: tuple[str, ...] = ()
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        """The response called `name`, checked."""
+        return y
+
+
+class Counts(Support):
+    is_discrete = True
+    extremes = ("zero",)
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        advice = f"The {family} family needs counts. For a rate, model its count with offset(log(exposure))."
+        return read_counts(refuse, y, name, advice)
+
+
+class Successes(Support):
+    """Written as two labels, as 0 and 1, as cbind(successes, failures), or as a proportion with its trials."""
+
+    is_discrete = has_trials = True
+    extremes = ("a failure", "a success")
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        refuse((y < 0.0) | (y > 1.0), f"{name} is outside 0 to 1", y, AS_COUNTS)
+        return y
+
+
+class PositiveValues(Support):
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        refuse(y <= 0.0, f"{name} is zero or negative", y, f"The {family} family needs positive values.")
+        return y
+
+
+class Proportions(Support):
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        advice = (
+            f"The {family} family needs values strictly between them. For successes out of trials, use the binomial."
+        )
+        refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice)
+        return y
