@@ -20,9 +20,9 @@ def test_only_linalg_knows_how_a_factorization_is_held():
 
 
 def test_only_linalg_and_the_sweep_know_where_a_pattern_keeps_its_entries():
-    """`hybrid` takes a user's own sparse matrices, which have no pattern, to the same kernels."""
+    """`hybrid` and the sampler take sparse matrices of their own, which have no pattern, to the same kernels."""
     layout = r"pattern\.(indptr|indices|tail|\w*positions\w*)\b|linalg(\.| import )kernels"
-    assert found(layout, "linalg/", "inference/sweep/", "hybrid/roots.py") == []
+    assert found(layout, "linalg/", "inference/sweep/", "hybrid/roots.py", "sampler/") == []
     assert found(layout, "linalg/", "hybrid/roots.py") != []
 
 

@@ -29,11 +29,11 @@ def assert_matches(draws, reference, reference_size):
 
 
 @pytest.mark.parametrize("name", ["epilepsy_wishart", "six_cities_wishart", "sleepstudy", *SKIN])
-def test_the_chains_match_nuts(name):
+def test_the_pseudo_marginal_chains_match_nuts(name):
     case = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
     data = pd.read_csv(os.environ["VBGLMM_SKIN"]) if name in SKIN else datasets.load(Path(case["data"]).stem)
     priors = Priors.wishart() if case["priors"] == "wishart" else None
-    posterior = mcmc(case["formula"], data, case["family"], priors=priors, draws=130, warmup=20).posterior
+    posterior = mcmc(case["formula"], data, case["family"], priors=priors, draws=130, warmup=20, samples=4).posterior
     for parameter, reference in case["parameters"].items():
         if parameter.startswith("sd("):
             parameter = parameter[3:-1].replace("Intercept", "1") + "_sigma"
@@ -43,12 +43,13 @@ def test_the_chains_match_nuts(name):
         assert_matches(draws.sel({f"{effect['group']}__factor_dim": effect["level"]}).to_numpy(), effect, 2000)
 
 
-def test_one_importance_sample_is_exact_where_laplace_is_poor():
+@pytest.mark.parametrize("options", [{"samples": 1, "thin": 4, "draws": 800, "warmup": 50}, {"draws": 4000}])
+def test_both_samplers_are_exact_where_laplace_is_poor(options):
     """Pairs of binary rows with a large variance, against the posterior on a grid."""
     counts = {(0, 0): 22, (0, 1): 6, (1, 1): 12}
     data = {"y": np.repeat(list(counts), list(counts.values()), axis=0).ravel(), "id": np.repeat(np.arange(40), 2)}
     priors = Priors({"Intercept": vbglmm.priors.Normal(0, 2), "sd(Intercept|id)": vbglmm.priors.HalfNormal(3)})
-    posterior = mcmc("y ~ (1 | id)", data, "binomial", priors=priors, samples=1, thin=4, draws=800, warmup=50).posterior
+    posterior = mcmc("y ~ (1 | id)", data, "binomial", priors=priors, **options).posterior
     beta, sd, z = np.meshgrid(np.linspace(-7, 5, 80), np.linspace(0.05, 14, 90), np.linspace(-6, 6, 150), sparse=True)
     p, weights = special.expit(beta + sd * z), stats.norm.pdf(z)
     density = stats.norm.pdf(beta, 0, 2) * stats.norm.pdf(sd, 0, 3)
@@ -71,12 +72,13 @@ def test_one_importance_sample_is_exact_where_laplace_is_poor():
         ("beta", "kappa", lambda eta, kappa: stats.beta(kappa * special.expit(eta), kappa * special.expit(-eta))),
     ],
 )
-def test_a_family_with_a_scale_matches_the_posterior_on_a_grid(family, scale, law):
+@pytest.mark.parametrize("options", [{"sampler": "pseudo_marginal", "thin": 5}, {}])
+def test_a_family_with_a_scale_matches_the_posterior_on_a_grid(family, scale, law, options):
     generator = np.random.default_rng(1)
     y = law(1.0 + 0.6 * generator.normal(size=(10, 1)), 4.0).rvs((10, 4), random_state=generator)
     chosen = {"Intercept": Normal(1, 0.5), "sd(Intercept|id)": LogNormal(-0.5, 0.4), scale: LogNormal(1.4, 0.4)}
     data = {"y": y.ravel(), "id": np.repeat(np.arange(10), 4)}
-    posterior = mcmc("y ~ (1 | id)", data, family, priors=Priors(chosen), thin=5, draws=300, warmup=40).posterior
+    posterior = mcmc("y ~ (1 | id)", data, family, priors=Priors(chosen), draws=300, warmup=40, **options).posterior
 
     z, eta = np.linspace(-4, 4, 25), np.linspace(-5, 7, 200)
     beta, sd, shape = np.meshgrid(
@@ -116,11 +118,16 @@ def test_the_matrix_logarithm_has_the_right_inverse_and_jacobian(bar):
     np.testing.assert_allclose(log_prior, variance.log_prior(theta) + np.linalg.slogdet(jacobian)[1], atol=1e-6)
 
 
-def test_names_seed_progress_and_the_warning_for_short_chains(capsys):
+@pytest.mark.parametrize("sampler", ["nuts", "pseudo_marginal"])
+def test_names_seed_progress_and_the_warning_for_short_chains(sampler, capsys):
     arguments = "use ~ livch + (1 + urban | district)", datasets.load("contraception").head(400), "binomial"
     with pytest.warns(vbglmm.ConvergenceWarning, match="not mixed"):
-        one, two = (mcmc(*arguments, draws=5, warmup=2, thin=2, chains=2, progress=shown) for shown in (False, True))
+        one, two = (
+            mcmc(*arguments, draws=5, warmup=2, thin=2, chains=2, sampler=sampler, progress=shown)
+            for shown in (False, True)
+        )
     assert "7/7" in capsys.readouterr().err
+    assert one.sample_stats["refresh_rate"].shape == one.sample_stats["acceptance_rate"].shape == (2, 5)
     fitted = vbglmm.fit(*arguments).to_arviz(5, 2).posterior
     assert {name: one.posterior[name].sizes for name in one.posterior} == {name: fitted[name].sizes for name in fitted}
     for name in fitted:
@@ -130,13 +137,24 @@ def test_names_seed_progress_and_the_warning_for_short_chains(capsys):
 @pytest.mark.parametrize(
     ("formula", "arguments", "message"),
     [
-        ("y ~ x1", {}, "exactly one grouping factor"),
-        ("y ~ (1 | id) + (1 | x1)", {}, "has id, x1"),
+        ("y ~ x1", {"sampler": "pseudo_marginal"}, "exactly one grouping factor"),
+        ("y ~ (1 | id) + (1 | x1)", {"samples": 2}, "has id, x1"),
         ("y ~ (1 | id)", {"chains": 0}, "chains"),
         ("y ~ (1 | id)", {"samples": 1.5}, "samples"),
         ("y ~ (1 | id)", {"effects": "yes"}, "effects"),
+        ("y ~ (1 | id)", {"sampler": "nut"}, "Did you mean 'nuts'"),
+        ("y ~ (1 | id)", {"sampler": "nuts", "samples": 2}, "pseudo_marginal"),
+        ("y ~ (1 | id)", {"target_accept": 1}, "target_accept"),
     ],
 )
 def test_bad_input_is_named(formula, arguments, message):
     with pytest.raises(vbglmm.VbglmmError, match=message):
         mcmc(formula, datasets.simulate_logistic(20), "binomial", **arguments)
+
+
+def test_a_dask_data_frame_is_refused():
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(datasets.simulate_logistic(20), 2)
+    with pytest.raises(vbglmm.VbglmmError, match="rows in memory"):
+        mcmc("y ~ (1 | id)", lazy, "binomial")
+    with pytest.raises(vbglmm.VbglmmError, match="rows in memory"):
+        vbglmm.fit("y ~ (1 | id)", lazy, "binomial").against_mcmc()

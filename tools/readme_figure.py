@@ -8,5 +8,6 @@ import vbglmm
 
 model = "wheeze ~ age + smoke + (1 | id)", vbglmm.datasets.load("six_cities"), "binomial"
 figure = Figure(figsize=(10, 2.4), layout="constrained")
-vbglmm.plots.against_mcmc(vbglmm.fit(*model), vbglmm.mcmc(*model, draws=5000), axes=figure.subplots(1, 4))
+fit = vbglmm.fit(*model)
+vbglmm.plots.against_mcmc(fit, fit.mcmc(5000), axes=figure.subplots(1, 4))
 figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / "six-cities.png", dpi=100)

@@ -19,7 +19,7 @@ class Route(Enum):
     DASK = "A fit on Dask"
     PILOT = "The pilot fit"
     PAPER = "A meanfield or stochastic fit"
-    SAMPLER = "mcmc"
+    SAMPLER = "The pseudo-marginal sampler"
     SHORTCUT = "The cross-validation shortcut"
 
 
@@ -56,7 +56,7 @@ def _not_one_factor(route: Route, case: Case) -> str | None:
     if len(names) == 1:
         return None
     listed = ", ".join(names) or "none"
-    return f"{route.value} needs exactly one grouping factor, and this formula has {listed}. `fit` takes any."
+    return f"{route.value} needs exactly one grouping factor, and this formula has {listed}. NUTS takes any."
 
 
 def _unknown_scale(route: Route, case: Case) -> str | None:

@@ -24,6 +24,8 @@ def sample(formula: str, data: pd.DataFrame, family: str, draws: int, chains: in
     """The MCMC posterior, with the variational names, and its CPU seconds."""
     started = time.process_time()
     options = {"draws": draws, "warmup": draws // 5, "chains": chains, "effects": False, "progress": False}
-    posterior = vbglmm.mcmc(formula, data, family, priors=vbglmm.Priors.wishart(), **options).posterior
+    posterior = vbglmm.mcmc(
+        formula, data, family, priors=vbglmm.Priors.wishart(), sampler="pseudo_marginal", **options
+    ).posterior
     named = {SD if name == "1|id_sigma" else name: values.to_numpy() for name, values in posterior.data_vars.items()}
     return named, time.process_time() - started

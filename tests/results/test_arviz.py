@@ -5,10 +5,11 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import vbglmm
 from vbglmm.results.export import arviz_data
+from vbglmm.results.export.against_mcmc import shifts_and_widths
 
 matplotlib.use("agg")
 OLD = az.__version__.startswith("0.")
@@ -138,3 +139,12 @@ def test_against_another_sampler_by_a_mapping(classic):
         for each in (reference, plain):
             with pytest.raises(vbglmm.VbglmmError, match=message):
                 fit.against_mcmc(each, bad)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.8])
+def test_the_error_of_a_shift_is_its_spread_over_repeated_chains(memory):
+    generator = np.random.default_rng(0)
+    chains = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], generator.normal(size=(200, 4000)))
+    own = pd.DataFrame(generator.normal(size=(40_000, 200)))
+    table = shifts_and_widths(own, dict(enumerate(chains)))
+    assert table["shift_error"].mean() == pytest.approx(table["shift"].std(), rel=0.15)

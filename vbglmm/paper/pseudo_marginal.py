@@ -8,7 +8,6 @@ rejects new ones on its own. Both moves keep the exact posterior, and neither sl
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,27 +15,15 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
+from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
 from vbglmm.paper.pseudo_marginal_kernels import Data, find_modes, weigh_samples
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
+from vbglmm.sampler.settings import Chains, Settings
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
 _ACCEPTANCE = 0.25  # near the best rate for a random walk in several dimensions
 _MIN_THREADED_WORK = 15_000  # rows times importance samples
-
-
-@dataclass(frozen=True)
-class Chains:
-    """Draws by chain: the user's β (chains, draws, p), θ (chains, draws, d) and effects (chains, draws, m, u).
-
-    `acceptance` and `refreshed` are the shares of steps, and of groups' new random numbers, accepted before each draw.
-    """
-
-    beta: Floats
-    theta: Floats
-    effects: Floats | None
-    acceptance: Floats
-    refreshed: Floats
 
 
 class _ChainState(NamedTuple):
@@ -148,34 +135,24 @@ class _RandomWalk:
         self.root = math.exp(self._log_scale) * np.linalg.cholesky(self._covariance)
 
 
-@dataclass(frozen=True)
-class Lengths:
-    """Each of `chains` makes `warmup` and then `draws` rounds, of `thin` steps, with `samples` importance samples."""
-
-    chains: int
-    draws: int
-    warmup: int
-    thin: int
-    samples: int
-
-
 def sample(
+    samples: int,
     model: Model,
-    guess: tuple[Floats, Floats],
-    lengths: Lengths,
-    keep_effects: bool,
+    guide: Posterior,
+    settings: Settings,
     generator: np.random.Generator,
-    tick: Callable[[], object],
+    report: Callable[[float], object],
 ) -> Chains:
-    """Run the chains in step, calling `tick` after each round.
+    """Run the chains in step, with `samples` importance samples a group. A draw follows `thin` Metropolis steps.
 
-    `guess` holds rough draws of the user's β and of θ. They give the first proposal, and starts twice as spread out.
+    The `guide` gives the first proposal, and starts twice as spread out as it is.
     """
+    guess = guide.draw_population(max(1000, 20 * len(model.parameters.names)), generator)
     target, fixed, variance = _Target(model), model.parameters.fixed, model.parameters.variance
     rough = np.column_stack([guess[0] @ fixed.to_working.T, to_logarithms(variance, guess[1])])
-    proposal, shape = _RandomWalk(rough), (lengths.samples, model.factors[0].levels, model.factors[0].width)
-    chains = [_MarkovChain(shape, child) for child in generator.spawn(lengths.chains)]
-    threaded, chooser = model.rows * lengths.samples > _MIN_THREADED_WORK, generator.spawn(1)[0]
+    proposal, shape = _RandomWalk(rough), (samples, model.factors[0].levels, model.factors[0].width)
+    chains = [_MarkovChain(shape, child) for child in generator.spawn(settings.chains)]
+    threaded, chooser = model.rows * samples > _MIN_THREADED_WORK, generator.spawn(1)[0]
 
     def each(function: Callable[[int], float]) -> Floats:
         return np.array((parallel_map if threaded else _map)(function, range(len(chains))), dtype=float)
@@ -195,11 +172,12 @@ def sample(
     if any(chain.log_density == -math.inf for chain in chains):
         raise VbglmmError("The likelihood is not finite where the chains start. Check the data's scale and the priors.")
 
-    kept = (lengths.chains, lengths.draws)
+    kept = (settings.chains, settings.draws)
     beta, theta = np.empty((*kept, len(fixed.names))), np.empty((*kept, len(variance.names)))
-    result = Chains(beta, theta, np.empty((*kept, *shape[1:])) if keep_effects else None, *np.empty((2, *kept)))
-    for number in range(-lengths.warmup, lengths.draws):
-        jumps = generator.standard_normal((lengths.thin, len(chains), proposal.size)) @ proposal.root.T
+    effects = np.empty((*kept, *shape[1:])) if settings.effects else None
+    acceptance_rate, refresh_rate = np.empty((2, *kept))
+    for number in range(-settings.warmup, settings.draws):
+        jumps = generator.standard_normal((settings.thin, len(chains), proposal.size)) @ proposal.root.T
         acceptance = np.mean([step(positions() + jump) for jump in jumps], axis=0)
         refreshed = each(lambda k: chains[k].refresh())
         if number < 0:
@@ -211,12 +189,13 @@ def sample(
         else:
             beta[:, number] = positions()[:, : len(fixed.names)] @ fixed.to_user.T
             theta[:, number] = [chain.point.theta for chain in chains]
-            result.acceptance[:, number], result.refreshed[:, number] = acceptance, refreshed
-            if result.effects is not None:
-                effects = np.array([chain.effects(chooser.random(shape[1])) for chain in chains])
-                result.effects[:, number] = effects @ variance.to_user[0].T
-        tick()
-    return result
+            acceptance_rate[:, number], refresh_rate[:, number] = acceptance, refreshed
+            if effects is not None:
+                working = np.array([chain.effects(chooser.random(shape[1])) for chain in chains])
+                effects[:, number] = working @ variance.to_user[0].T
+        report(len(chains))
+    statistics = {"acceptance_rate": acceptance_rate, "refresh_rate": refresh_rate}
+    return Chains(beta, theta, None if effects is None else [effects], statistics)
 
 
 def _map(function: Callable[[int], float], items: range) -> list[float]:

@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
-from vbglmm.results.export.against_mcmc import OWN_DRAWS, reference_draws
+from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated, reference_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.predict.chosen_terms import KEYWORDS
@@ -122,7 +122,7 @@ def bound(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def against_mcmc(
     fit: Fit,
-    reference: Any,
+    reference: Any = None,
     names: Mapping[str, Any] | None = None,
     *,
     parameters: Sequence[str] | None = None,
@@ -130,13 +130,14 @@ def against_mcmc(
 ) -> Any:
     """Each parameter's density over a sampler's, on an array of axes. The inputs are as in `Fit.against_mcmc`."""
     check_fit(fit)
+    reference = fit.mcmc(effects=False) if reference is None else reference
     theirs, own = reference_draws(fit._specification, fit._posterior.parameters, reference, names), fit.draws(OWN_DRAWS)
     if parameters is None and len(theirs) > _MAX_PANELS and axes is None:
         raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
     if not (
         parameters := [parameters]
         if isinstance(parameters, str)
-        else list(theirs if parameters is None else parameters)
+        else list(estimated(own, theirs) if parameters is None else parameters)
     ):
         raise VbglmmError("Give at least one parameter.")
     for name in parameters:

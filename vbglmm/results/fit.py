@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from vbglmm.formula import Design, Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.export import against_mcmc, arviz_data
+from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.predict import residuals, simulation
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
@@ -28,6 +29,7 @@ from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
 from vbglmm.results.tables.explained import VarianceParts
 from vbglmm.results.tables.reference_grid import By, ReferenceGrid
+from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
 if TYPE_CHECKING:
     from vbglmm.results.predict.moments import PredictorMoments
@@ -324,12 +326,45 @@ class Fit(FitState):
         shape = check_count("chains", chains), check_count("draws", draws)
         return arviz_data.export(self._specification, self._posterior, design, shape, wanted, make_generator(seed))
 
-    def against_mcmc(self, reference: Any, names: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def mcmc(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        warmup: int = 200,
+        thin: int = 1,
+        target_accept: float = TARGET_ACCEPT,
+        effects: bool | None = None,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> Any:
+        """Draws by NUTS from the exact posterior of this model and its priors, as ArviZ data like `to_arviz`'s.
+
+        The fit only starts the chains and sets their first coordinates, so a poor fit costs time and not accuracy.
+
+        Args:
+            draws: The draws kept from each chain.
+            chains: The number of chains, which run on threads.
+            seed: Fixes the draws, whatever the number of threads.
+            warmup: The transitions discarded first, while the sampler adapts.
+            thin: The transitions for each draw that is kept.
+            target_accept: The mean acceptance rate to tune the step size to. Nearer 1 gives fewer divergences.
+            effects: Whether to keep draws of the random effects. By default they are kept unless they exceed 256 MB.
+            progress: "auto" shows a progress bar in a terminal or notebook.
+
+        Warns:
+            ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
+        """
+        return exact_draws(self, Settings(draws, chains, warmup, thin, target_accept, effects), progress, seed)
+
+    def against_mcmc(self, reference: Any = None, names: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Each parameter's `shift` from a sampler's median, in the sampler's SDs, and the `width_ratio` of the two.
 
-        `reference` is ArviZ data from `vbglmm.mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers,
-        `names` maps this fit's names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
+        `shift_error` is the shift's Monte Carlo standard error. With no `reference`, this runs `mcmc`. Otherwise it is
+        ArviZ data from `mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers, `names` maps this fit's
+        names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
         """
+        reference = self.mcmc(effects=False) if reference is None else reference
         theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
         return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)
 

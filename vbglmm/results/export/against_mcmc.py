@@ -14,6 +14,7 @@ from vbglmm.model import Parameters
 from vbglmm.results.export.arviz_data import population_variables, storable
 
 OWN_DRAWS = 40_000  # enough that the sampler's Monte Carlo error is the only one that shows
+_BATCHES = 40  # enough to know an error to about a tenth, and few enough to outlast a chain's memory
 
 
 def reference_draws(
@@ -106,15 +107,31 @@ def _named(variables: Mapping[str, Any], theirs: Any) -> Floats:
     return draws
 
 
+def estimated(own: pd.DataFrame, reference: Mapping[str, Floats]) -> list[str]:
+    """The sampler's parameters, less any that the model takes as known."""
+    return [name for name, draws in reference.items() if np.ptp(draws) or not np.allclose(own[name], draws[0], 1e-9, 0)]
+
+
 def shifts_and_widths(own: pd.DataFrame, reference: Mapping[str, Floats]) -> pd.DataFrame:
     """A width is half the central 68% interval: the SD of a normal posterior, but steady under heavy tails."""
-    levels, names = special.ndtr([-1.0, 0.0, 1.0]), list(reference)
+    levels, names = special.ndtr([-1.0, 0.0, 1.0]), estimated(own, reference)
     low, median, high = np.quantile(own[names], levels, axis=0)
-    their_low, their_median, their_high = np.transpose([np.quantile(draws, levels) for draws in reference.values()])
+    their_low, their_median, their_high = np.transpose([np.quantile(reference[name], levels) for name in names])
     width, their_width = (high - low) / 2, (their_high - their_low) / 2
     if stuck := [name for name, each in zip(names, their_width, strict=True) if each == 0.0]:
         raise VbglmmError(f"The sampler's draws of {listing(stuck, 8)} do not vary.")
     columns = {"median": median, "mcmc_median": their_median, "width": width, "mcmc_width": their_width}
-    return pd.DataFrame(
-        columns | {"shift": (median - their_median) / their_width, "width_ratio": width / their_width}, names
-    )
+    columns |= {"shift": (median - their_median) / their_width, "width_ratio": width / their_width}
+    errors = [np.hypot(_median_error(own[name].to_numpy()), _median_error(reference[name])) for name in names]
+    return pd.DataFrame(columns | {"shift_error": errors / their_width}, names)
+
+
+def _median_error(draws: Floats) -> float:
+    """The Monte Carlo standard error of the median of draws in their order, chain after chain.
+
+    It is that of the share of draws below the median, by batch means, over the density there.
+    """
+    left, median, right = np.quantile(draws, [0.4, 0.5, 0.6])
+    length = max(len(draws) // _BATCHES, 1)
+    shares = (draws[: len(draws) // length * length] <= median).reshape(-1, length).mean(axis=1)
+    return float(shares.std(ddof=1) / np.sqrt(len(shares)) * (right - left) / 0.2)

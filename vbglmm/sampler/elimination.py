@@ -1,0 +1,113 @@
+"""The Gaussian that whitens the unknowns α = (b, β), as a sparse elimination, with its reverse-mode derivatives.
+
+The matrix is [[A, h], [hᵀ, c]] for the log density -αᵀAα / 2 + hᵀα - c / 2, so that α ends with a constant -1. It is a
+lower triangle in compressed columns. Elimination leaves in column j a pivot dⱼ and entries Sₖⱼ, such that
+
+    αⱼ = (zⱼ √dⱼ - Σₖ Sₖⱼ αₖ) / dⱼ
+
+has that density when z is standard normal. The map is triangular, so its log Jacobian is -Σ log dⱼ / 2 whatever the
+entries are. That allows a cheap approximation: column j updates only the columns of its entries before `reach[j]`, and
+its other updates are made once, at a typical θ.
+"""
+
+import math
+
+from vbglmm._jit.compiling import at, called, kernel
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm.linalg.kernels import locate
+
+PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and ∂/∂α
+
+
+@called
+def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats, column: int, entry: int) -> None:
+    """Subtract a column's share of the Schur complement from the column that one of its entries names."""
+    other, last = indices[at(entry)], indptr[at(column + 1)]
+    multiplier, place = source[at(entry)] / source[at(indptr[at(column)])], indptr[at(other)]
+    if indptr[at(other + 1)] - place == last - entry:  # the two have the same rows
+        for step in range(last - entry):
+            target[at(place + step)] -= multiplier * source[at(entry + step)]
+        return
+    for below in range(entry, last):
+        place = locate(indptr, indices, other, indices[at(below)], place)
+        target[at(place)] -= multiplier * source[at(below)]
+
+
+@kernel
+def apply_updates(
+    indptr: Integers, indices: Integers, starts: Integers, stops: Integers, source: Floats, target: Floats
+) -> None:
+    """Make the updates of each column's entries from `starts` to `stops`. With one array, that is elimination."""
+    for column in range(len(starts)):
+        for entry in range(starts[column], stops[column]):
+            _update(indptr, indices, source, target, column, entry)
+
+
+@called
+def eliminate(indptr: Integers, indices: Integers, reach: Integers, values: Floats, vectors: Floats) -> float:
+    """Eliminate in place, and return the log Jacobian. It is NaN unless every pivot is positive."""
+    logarithm, product = 0.0, 1.0
+    for column in range(len(reach)):
+        first = indptr[column]
+        root = vectors[PIVOT_ROOT, column] = 1.0 / math.sqrt(values[at(first)])
+        product *= root
+        if not 1e-100 < product < 1e100:  # one logarithm serves many columns
+            logarithm, product = logarithm + math.log(product), 1.0
+        for entry in range(first + 1, reach[column]):
+            _update(indptr, indices, values, values, column, entry)
+    return logarithm + math.log(product)
+
+
+@called
+def eliminate_adjoint(indptr: Integers, indices: Integers, reach: Integers, values: Floats, adjoints: Floats) -> None:
+    """Turn derivatives in the eliminated entries into derivatives in the entries as they were before."""
+    for column in range(len(reach) - 1, -1, -1):
+        first, last = indptr[at(column)], indptr[at(column + 1)]
+        for entry in range(first + 1, reach[at(column)]):
+            other, reciprocal = indices[at(entry)], 1.0 / values[at(first)]
+            multiplier, place, total = values[at(entry)] * reciprocal, indptr[at(other)], 0.0
+            is_alike = indptr[at(other + 1)] - place == last - entry
+            for below in range(entry, last):
+                if not is_alike:
+                    place = locate(indptr, indices, other, indices[at(below)], place)
+                adjoint = adjoints[at(place)]
+                total += adjoint * values[at(below)]
+                adjoints[at(below)] -= adjoint * multiplier
+                place += 1
+            adjoints[at(entry)] -= total * reciprocal
+            adjoints[at(first)] += total * multiplier * reciprocal
+
+
+@called
+def substitute(indptr: Integers, indices: Integers, values: Floats, vectors: Floats) -> None:
+    """α from z."""
+    for column in range(len(indptr) - 3, -1, -1):
+        total, root = 0.0, vectors[PIVOT_ROOT, at(column)]
+        for entry in range(indptr[at(column)] + 1, indptr[at(column + 1)]):
+            total += values[at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
+        vectors[UNKNOWN, at(column)] = root * (vectors[STANDARD, at(column)] - root * total)
+
+
+@called
+def substitute_adjoint(indptr: Integers, indices: Integers, values: Floats, adjoints: Floats, vectors: Floats) -> None:
+    """Turn the derivative in α into that in z, and find those in the eliminated entries, Jacobian included."""
+    for column in range(len(indptr) - 2):
+        first, root = indptr[column], vectors[PIVOT_ROOT, column]
+        vectors[UNKNOWN_ADJOINT, column] *= root
+        share = vectors[UNKNOWN_ADJOINT, column] * root
+        for entry in range(first + 1, indptr[column + 1]):
+            row = at(indices[at(entry)])
+            vectors[UNKNOWN_ADJOINT, row] -= share * values[at(entry)]
+            adjoints[at(entry)] = -share * vectors[UNKNOWN, row]
+        deviation = vectors[UNKNOWN, column] - 0.5 * root * vectors[STANDARD, column]
+        adjoints[at(first)] = -share * deviation - 0.5 * root * root
+
+
+@called
+def standardise(indptr: Integers, indices: Integers, values: Floats, vectors: Floats) -> None:
+    """z from α."""
+    for column in range(len(indptr) - 2):
+        total = 0.0
+        for entry in range(indptr[column], indptr[column + 1]):
+            total += values[at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
+        vectors[STANDARD, column] = total * vectors[PIVOT_ROOT, column]
