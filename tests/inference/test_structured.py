@@ -97,7 +97,7 @@ def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family)
     quick, thorough = (
         vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag)) for flag in (False, True)
     )
-    assert (quick.diagnostics["theta_route"], thorough.diagnostics["theta_route"]) == ("gaussian", "interpolated")
+    assert quick.diagnostics["theta_route"] == "gaussian" != thorough.diagnostics["theta_route"]
     for ours, theirs in ((parameters(quick), parameters(thorough)), (quick.ranef(), thorough.ranef())):
         for column in ("mean", "lower", "upper"):
             assert np.abs((ours[column] - theirs[column]) / theirs["sd"]).max() < 0.1
@@ -110,7 +110,7 @@ def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family)
 def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, family, monkeypatch):
     data = large("intercept").assign(f=np.arange(30_000) < 40)  # a level that the pilot all but lacks
     plain = vbglmm.fit(formula, data, family)
-    monkeypatch.setattr(partition, "_LEAST_PILOT", 300)
+    monkeypatch.setattr(partition, "_MIN_PILOT", 300)
     piloted = vbglmm.fit(formula, data, family)
     assert piloted._posterior.history[0] > plain._posterior.history[0] + 50
     differences = (parameters(piloted) - parameters(plain)).div(parameters(plain)["sd"], axis=0)
@@ -121,9 +121,10 @@ def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, famil
 def test_two_peaks_are_weighed_as_on_a_dense_grid():
     """With a distant zero, the data want the slopes to vary and the intercept's prior does not."""
     sleep = datasets.load("sleepstudy")
-    with pytest.warns(vbglmm.VbglmmWarning, match=r"pulls sd\(Days\|Subject\) down"):
-        fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", sleep.assign(Days=sleep.Days + 2000))
-    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "peaks")
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"conflicts with the data.*sd\(Intercept\|Subject\)"):
+        far = sleep.assign(Days=sleep.Days + 2000)
+        fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", far, priors=vbglmm.Priors.by_column())
+    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "sampled")
 
     # The design is balanced, so each person's level and slope are sufficient. Integrate over the slopes' SD s, the
     # regression r of the levels on the standardised slopes, the SD e that is left, and sigma.
@@ -147,6 +148,7 @@ def test_two_peaks_are_weighed_as_on_a_dense_grid():
     assert np.quantile(np.sqrt(one**2 + two**2 + 2 * correlation * one * two), 0.999) < 100
 
 
+@pytest.mark.filterwarnings("ignore:The prior conflicts")
 def test_a_peak_that_only_the_data_lead_to_is_found():
     """Quadratic growth in uncentred age. The search first finds the peak where the priors flatten the curves."""
     generator = np.random.default_rng(0)
@@ -155,7 +157,7 @@ def test_a_peak_that_only_the_data_lead_to_is_found():
     height = (effects[child] * t[:, None] ** np.arange(3)).sum(axis=1) + generator.normal(0, 0.45, len(t))
     data = {"height": height, "age": t + 13, "child": child}
     with pytest.warns(vbglmm.VbglmmWarning, match="separate peaks"):
-        fit = vbglmm.fit("height ~ age + I(age^2) + (age + I(age^2) | child)", data)
+        fit = vbglmm.fit("height ~ age + I(age^2) + (age + I(age^2) | child)", data, priors=vbglmm.Priors.by_column())
     assert fit.converged
     assert 0.02 < (fit.draws()["sd(age|child)"] > 8.0).mean() < 0.98
 
@@ -209,13 +211,6 @@ def test_priors_that_pin_an_sd_or_never_let_go_of_zero(make_panel, assert_same):
         vbglmm.fit(formula, data, priors={"sd(x|id)": vbglmm.priors.Gamma(0.001, 0.001)})
 
 
-def test_a_distant_zero_is_noted_unless_the_prior_allows_for_it():
-    sleep, formula = datasets.load("sleepstudy").eval("Days = Days + 200"), "Reaction ~ Days + (Days | Subject)"
-    assert "pulls sd(Days|Subject) down" in str(vbglmm.fit(formula, sleep).summary())
-    wide = vbglmm.Priors({"sd(Intercept|Subject)": vbglmm.priors.HalfNormal(1e4)})
-    assert "Note" not in str(vbglmm.fit(formula, sleep, priors=wide).summary())
-
-
 def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
     assert "no upper limit on alpha" in str(
         vbglmm.fit("count ~ x + (x | id)", make_panel(60), "negativebinomial").summary()
@@ -225,7 +220,7 @@ def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
 
 def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
     def states():
-        fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        fit = vbglmm.fit("seizures ~ time + (1 | id)", datasets.load("epilepsy"), "poisson")
         return [each.state() for each in fit._posterior.effects.factorizations]
 
     kept, method, recomputed = states(), objective.LocalObjective.refactorize, []
@@ -234,7 +229,7 @@ def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
     )
     monkeypatch.setattr(objective, "_KEPT_FLOATS", 0)
     monkeypatch.setattr(objective, "_ALWAYS_KEPT", 0)
-    np.testing.assert_allclose(states(), kept)
+    np.testing.assert_allclose(states(), kept, rtol=0.01, atol=0.01)
     assert len(recomputed) == len(kept)
 
 

@@ -7,14 +7,27 @@ import pytest
 from scipy import special, stats
 
 from vbglmm import Priors
-from vbglmm.inference.objective import Point
+from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta import explore, find_mode
-from vbglmm.inference.theta.chart import Chart, CovarianceChart
-from vbglmm.inference.theta.hamiltonian import diagnose
+from vbglmm.inference.theta.importance import ALARM
+from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.transport import Transport
 from vbglmm.priors import HalfNormal
 
 
-class LogGammas:
+class Unchanged:
+    """A reparameterisation that is θ itself, with no prior to set apart."""
+
+    coordinates = reported = staticmethod(lambda theta: theta)
+
+    def log_prior(self, theta):
+        return np.zeros(len(theta))
+
+    def resolving(self, points):
+        return self
+
+
+class LogGammas(Objective):
     """θ = mixing @ x, where the xₖ are logs of independent gammas: a wall on one side and a long tail on the other."""
 
     cost, exact = 1e-4, False
@@ -40,7 +53,7 @@ class LogGammas:
 def run(objective):
     size = len(objective.shapes)
     start = np.linalg.solve(objective.unmixing, np.log(objective.shapes) + 1.0)
-    return explore(objective, find_mode(objective, start, np.ones(size, bool)), Chart(), np.random.default_rng(0))
+    return explore(objective, [find_mode(objective, start, np.ones(size, bool))], Unchanged(), np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -52,17 +65,17 @@ def run(objective):
         ([1, 3, 30], "interpolated", 0.015),
         ([2, 3, 2, 8, 5, 3], "interpolated", 0.02),
         ([2, 3] * 5, "corrected", 0.03),
-        ([1, 3, 2], "importance", 0.04),
-        ([2, 3] * 5, "chain", 0.04),
+        ([1, 3, 2], "sampled", 0.015),
+        ([2, 3] * 5, "sampled", 0.02),
     ],
 )
 def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance, monkeypatch):
     routes, objective = sys.modules[explore.__module__], LogGammas(shapes)
-    if route in ("importance", "chain"):  # these are the fallbacks, so the others must fail
-        monkeypatch.setattr(routes, "ERROR_LIMIT", 0.0)
+    if route == "sampled":  # for a costly objective it is the fallback, so the others must fail
+        monkeypatch.setattr(routes, "MAX_ERROR", 0.0)
         monkeypatch.setattr(routes, "correct", lambda *_: None)
     found = run(objective)
-    assert (found.diagnostics["theta_route"], found.problems) == (route, [])
+    assert (found.diagnostics["theta_route"], found.problems) == (route, ())
     levels = stats.loggamma.cdf(found.sample.theta @ objective.unmixing.T, objective.shapes)
     for probability in (0.025, 0.5, 0.975):
         allowed = tolerance * np.sqrt(4 * probability * (1 - probability))
@@ -80,7 +93,7 @@ def test_exact_values_save_the_backward_probes():
         np.testing.assert_allclose(found.sample.weights @ (levels < probability), probability, atol=0.004)
 
 
-class TwoVariances:
+class TwoVariances(Objective):
     """The log SDs of two terms, when the data fix only the sum of their variances: an L with two long, thin arms."""
 
     cost, exact = 1e-4, False
@@ -94,16 +107,19 @@ class TwoVariances:
         return [Point(*row, True, np.empty(0), np.empty((0, 0)), None) for row in rows]
 
     def information(self, point):
-        return np.full((2, 2), 1 / 0.15**2)
+        shares = special.softmax(2.0 * point.theta)
+        return np.outer(shares, shares) * 4 / 0.15**2
 
 
+@pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_both_arms_of_an_l_shaped_posterior_are_covered(seed, make_model, make_panel):
+def test_both_arms_of_an_l_shaped_posterior_are_covered(seed, batched, make_model, make_panel):
     flat = Priors({f"sd(Intercept|{name})": HalfNormal(1e3) for name in ("id", "site")})
     variance = make_model("count ~ (1 | id) + (1 | site)", make_panel(20), "poisson", priors=flat).parameters.variance
     objective = TwoVariances()
-    summit = find_mode(objective, np.zeros(2), np.ones(2, bool))
-    found = explore(objective, summit, CovarianceChart(variance, summit.point.theta), np.random.default_rng(seed))
+    objective.batched = batched
+    mode = find_mode(objective, np.zeros(2), np.ones(2, bool))
+    found = explore(objective, [mode], Reparameterisation(variance, mode.point.theta), np.random.default_rng(seed))
     assert not found.problems
     # With flat priors on the SDs, their angle is uniform.
     angle = np.arctan2(*np.exp(found.sample.theta.T)) / (np.pi / 2)
@@ -111,13 +127,21 @@ def test_both_arms_of_an_l_shaped_posterior_are_covered(seed, make_model, make_p
         assert found.sample.weights @ (angle < probability) == pytest.approx(probability, abs=allowed)
 
 
-def test_a_density_that_cannot_be_explored_is_reported():
-    assert "mixed poorly" in run(LogGammas([2, 3], noise=8.0)).problems[0]
+def test_a_density_that_cannot_be_explored_is_reported_within_its_budget():
+    objective = LogGammas([2, 3], noise=8.0)
+    objective.cost, sizes, evaluate = 0.02, [], objective.evaluate
+    objective.evaluate = lambda thetas, *rest: sizes.append(len(thetas)) or evaluate(thetas)
+    assert run(objective).errors.max() > ALARM and sum(sizes) < 4000
 
 
-def test_chain_diagnostics():
+def test_a_transport_map_draws_from_its_own_density():
     generator = np.random.default_rng(0)
-    size, r_hat = diagnose(generator.normal(size=(40_000, 2)))
-    assert size == pytest.approx(40_000, rel=0.1) and r_hat < 1.01
-    assert diagnose(np.cumsum(generator.normal(size=(4000, 1)), axis=0))[0] < 50
-    assert diagnose(np.ones((400, 1))) == (0.0, np.inf)
+    first = generator.normal(size=3000)
+    theta = np.column_stack([first, first**2 + np.exp(first / 2) * generator.normal(size=3000)])
+    transport = Transport.fitted(theta, np.full(3000, 1 / 3000)).aimed(np.array([[2.0, 5.0]]), np.array([0.25]))
+    drawn, log_density = transport.draw(8192, generator)
+    np.testing.assert_allclose(transport.log_density(drawn), log_density, atol=1e-8)
+    grid = np.stack(np.meshgrid(np.arange(-10, 10, 0.05), np.arange(-20, 40, 0.05)), axis=-1).reshape(-1, 2) + 0.025
+    masses = np.exp(transport.log_density(grid)) * 0.05**2
+    for corner in ([0.0, 1.0], [1.5, 6.0], [-1.0, 30.0]):
+        assert masses @ (grid < corner).all(axis=1) == pytest.approx((drawn < corner).all(axis=1).mean(), abs=0.01)

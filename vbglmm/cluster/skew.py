@@ -17,7 +17,8 @@ from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.shuffle import join
 from vbglmm.inference.conditional.prior import hyperparameters_at
-from vbglmm.inference.finish.collect import collect_effects, make_interpolator
+from vbglmm.inference.finish.cells import Cells
+from vbglmm.inference.finish.collect import Interpolator, collect_effects
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.objective import TOLERANCE, ConditionalSummary
 from vbglmm.inference.posterior import Posterior
@@ -99,7 +100,7 @@ def _correct(
         return None
     if others.failed[0] or not solution.converged:
         return None
-    interpolator = make_interpolator(theta, np.ones(1), theta, len(centre))
+    interpolator = Interpolator.of(Cells.about(theta, np.ones(1), theta))
     effects = collect_effects(
         interpolator, [ConditionalSummary.of(solution)], conditional.pattern, job.parameters.variance.to_user
     )

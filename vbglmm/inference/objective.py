@@ -1,9 +1,10 @@
 """The log posterior of θ, L(θ) + log p(θ), as the thing that `structured` explores."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
 _KEPT_FLOATS = 25_000_000  # in factorizations, which is 200 MB
+_CHUNK = 64  # points whose solutions are held at once
 _ALWAYS_KEPT = 16  # the search for the mode and the probes around it, which are all that a large fit evaluates
 
 
@@ -40,32 +42,41 @@ class Point:
         return cls(theta, -math.inf, np.zeros(len(theta)), False, np.empty(0), np.empty((0, 0)), None)
 
 
-class Objective(Protocol):
-    """What exploring θ needs, whether the rows are in one place or in pieces."""
+class Objective(ABC):
+    """What exploring θ needs, whether the rows are in one place or in pieces.
 
-    @property
-    def cost(self) -> float:
-        """Roughly the seconds that an evaluation takes, from sizes alone so that results never depend on a clock."""
+    `cost` is roughly the seconds for each θ of `log_density`, from sizes alone so that results never depend on a clock.
+    `exact` values are free of quadrature error, so that their small differences can be trusted. A `batched` objective
+    is cheap enough to be sampled itself, and only its `describe` gives the effects.
+    """
 
-    @property
-    def exact(self) -> bool:
-        """Whether values are free of quadrature error, so that their small differences can be trusted."""
+    cost: float
+    exact = batched = False
 
+    @abstractmethod
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
-        """Evaluate a batch (N, d)."""
+        """Values and gradients at a batch (N, d)."""
 
+    @abstractmethod
     def information(self, point: Point) -> Floats:
         """Roughly minus the Hessian of L at a point."""
 
+    def log_density(self, thetas: Floats) -> Floats:
+        """The values alone, (N,)."""
+        chunks = (self.evaluate(thetas[start : start + _CHUNK]) for start in range(0, len(thetas), _CHUNK))
+        return np.array([point.value for chunk in chunks for point in chunk])
 
-class RefinableObjective(Objective, Protocol):
-    """An objective that can replace the linear response of the lead effects' shapes by an outer quadrature."""
+    def describe(self, thetas: Floats) -> list[Point]:
+        """Points that have q(β | θ) and the effects, though perhaps no gradient."""
+        return self.evaluate(thetas)
 
     def linear_response(self, point: Point) -> tuple[float, int] | None:
-        """Its correction to the value at a point, and the number of lead levels. None if it is not in use."""
+        """What the lead effects' changes of shape add at a point, and their number of levels, if that is in use."""
+        return None
 
     def use_outer_quadrature(self) -> None:
-        """From now on. Later values cannot be compared with earlier ones."""
+        """In place of the linear response, from now on. Later values cannot be compared with earlier ones."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -75,9 +86,9 @@ class ConditionalSummary:
     mean: Floats
     marginals: list[Floats]
     factorization: Factorization | None
-    lead_covariance: Floats | None
-    lead_third: Floats | None
-    correction: float
+    lead_covariance: Floats | None = None
+    lead_third: Floats | None = None
+    correction: float = 0.0
 
     @classmethod
     def of(cls, solution: Solution) -> "ConditionalSummary":
@@ -88,7 +99,7 @@ class ConditionalSummary:
         return cls(solution.mean, solution.marginals, bare, *lead, solution.correction)
 
 
-class LocalObjective:
+class LocalObjective(Objective):
     """The objective for rows that are all in one layout. `report` is called after each evaluation.
 
     `jacobian` is a first guess at that of `WarmStarts`.
@@ -102,10 +113,7 @@ class LocalObjective:
         self.starts = WarmStarts(conditional.pattern, np.zeros(shape) if jacobian is None else jacobian)
         self.evaluations, self.exact = 0, isinstance(conditional, ExactConditional)
         self._latest: Hyperparameters | None = None
-
-    @property
-    def cost(self) -> float:
-        return self.conditional.cost
+        self.cost = conditional.cost
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         conditional, pattern, points = self.conditional, self.conditional.pattern, []
@@ -129,12 +137,17 @@ class LocalObjective:
             self._report()
         return points
 
+    @property
+    def sweeps(self) -> int:
+        return self.conditional.sweeps
+
     def linear_response(self, point: Point) -> tuple[float, int] | None:
         is_free = self.conditional.averaging == Averaging.FREE
         return (point.detail.correction, self.conditional.pattern.lead_shape[0]) if is_free else None
 
     def use_outer_quadrature(self) -> None:
         self.conditional = self.conditional.with_averaging(Averaging.NESTED)
+        self.cost = self.conditional.cost
 
     def _summarise(self, solution: Solution) -> ConditionalSummary:
         summary, floats = ConditionalSummary.of(solution), self.evaluations * len(solution.factorization.state())

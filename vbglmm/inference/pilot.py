@@ -46,11 +46,11 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     traits = growth * conditional.cost, conditional.averaging == Averaging.FREE
     blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
     try:
-        summit = find_mode(objective, theta, variance.is_logarithm)
+        mode = find_mode(objective, theta, variance.is_logarithm)
     except VbglmmError:  # the whole data have the last word
         return blind
-    centre = summit.point
-    steps = np.minimum(summit.curvature.diagonal() ** -0.5, _LONGEST_PROBE)
+    centre = mode.point
+    steps = np.minimum(mode.curvature.diagonal() ** -0.5, _LONGEST_PROBE)
     probes = objective.evaluate(centre.theta + np.concatenate([np.diag(steps), -np.diag(steps)]), _PROBE_TOLERANCE)
     if not all(point.converged for point in probes):
         return blind

@@ -2,34 +2,36 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
+from vbglmm.inference.batched import BatchedObjective, is_batchable
 from vbglmm.inference.conditional.iterated import make_conditional
-from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population, make_interpolator
-from vbglmm.inference.objective import LocalObjective, Objective, Point, RefinableObjective
+from vbglmm.inference.finish.cells import Cells
+from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
+from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.sweep.layout import arrange
-from vbglmm.inference.theta import Exploration, Summit, explore, find_mode
-from vbglmm.inference.theta.chart import CovarianceChart
-from vbglmm.inference.theta.peaks import explore_peaks, find_peaks
+from vbglmm.inference.sweep.layout import Layout, arrange
+from vbglmm.inference.theta import Exploration, Mode, explore, find_mode
+from vbglmm.inference.theta.importance import ALARM
+from vbglmm.inference.theta.peaks import find_peaks
+from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
 
 _MAX_RESPONSE = 0.02  # times √groups. It moves a log SD by a twenty-fifth of its posterior SD
 _TINY_DISPERSION, _PROBE = 8.0, 2.0  # in its log: 3,000 times below the start, and a step that rounding should survive
-_EDGE, _MAX_AT_EDGE = (
-    0.1,
-    0.005,
-)  # a share of the box of θ that no data can mean, and of the posterior that may be there
+# A share of the box of θ that no data can mean, and of the posterior that may be there.
+_EDGE, _MAX_AT_EDGE = 0.1, 0.005
 _MAX_UNSETTLED = 0.01  # of the posterior: too little to move an estimate
 
 
-def needs_outer_quadrature(objective: RefinableObjective, point: Point, thorough: bool) -> bool:
+def needs_outer_quadrature(objective: Objective, point: Point, thorough: bool) -> bool:
     """Whether the lead effects' changes of shape are large enough for their own slope in θ to matter.
 
     That slope is about as large as the correction, and the SD of a log SD is about 2 / √groups.
@@ -48,41 +50,62 @@ def fit_structured(
     A `sample` of its groups, if given, is fitted first to shorten the search.
     """
     parameters, variance = model.parameters, model.parameters.variance
-    conditional = make_conditional(parameters, arrange(model), solver)
-    pattern, start, curvature, jacobian = conditional.pattern, variance.typical(), None, None
-    if sample is not None:
-        pilot = run_pilot(make_conditional(parameters, arrange(sample, pattern.order), solver), model.rows)
-        if pilot.curvature is not None:
-            start, curvature, jacobian = pilot.theta, pilot.curvature, pilot.jacobian
-    objective = LocalObjective(conditional, report, jacobian)
-    summit = find_mode(objective, start, variance.is_logarithm, curvature)
-    found, history = cover(objective, variance, summit, thorough, seed)
-    interpolator = interpolator_for(parameters, found)
+    layout = arrange(model)
+    objective: BatchedObjective | LocalObjective
+    mode = None
+    if is_batchable(parameters, layout):
+        objective = BatchedObjective(parameters, layout, report)
+        mode = objective.mode()
+    if mode is None:
+        objective, mode = _search(parameters, layout, solver, report, sample)
+    found, history = integrate_over_theta(objective, variance, mode, thorough, seed)
+    found, interpolator = locate_effects(objective, parameters, found)
     summaries = [point.detail for point in found.points]
-    effects = collect_effects(interpolator, summaries, pattern, variance.to_user, refactorize=objective.refactorize)
-    counts = {"evaluations": objective.evaluations, "sweeps": objective.conditional.sweeps}
+    refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
+    effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
+    counts = {"evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, {"solver": solver, **counts})
 
 
-def cover(
-    objective: RefinableObjective, variance: VarianceParameters, summit: Summit, thorough: bool, seed: int
+def _search(
+    parameters: Parameters, layout: Layout, solver: str, report: Callable[[], None], sample: Model | None
+) -> tuple[LocalObjective, Mode]:
+    variance = parameters.variance
+    start, curvature, jacobian = variance.typical(), None, None
+    if sample is not None:
+        conditional = make_conditional(parameters, arrange(sample, layout.pattern.order), solver)
+        if (pilot := run_pilot(conditional, len(layout.response.y))).curvature is not None:
+            start, curvature, jacobian = pilot.theta, pilot.curvature, pilot.jacobian
+    objective = LocalObjective(make_conditional(parameters, layout, solver), report, jacobian)
+    return objective, find_mode(objective, start, variance.is_logarithm, curvature)
+
+
+def integrate_over_theta(
+    objective: Objective, variance: VarianceParameters, mode: Mode, thorough: bool, seed: int
 ) -> tuple[Exploration, list[float]]:
     """From a first peak to a sample of θ, and the bound on the way, whether the rows are whole or in pieces."""
-    _check_residual(objective, variance, summit.point.theta)
-    summit, *lesser = find_peaks(objective, variance, summit, thorough)
-    history = summit.history
-    if needs_outer_quadrature(objective, summit.point, thorough):
+    _check_residual(objective, variance, mode.point.theta)
+    mode, *lesser = find_peaks(objective, variance, mode, thorough)
+    history = mode.history
+    if needs_outer_quadrature(objective, mode.point, thorough):
         objective.use_outer_quadrature()
-        summit = find_mode(objective, summit.point.theta, variance.is_logarithm, summit.curvature)
-        history = history + summit.history
-    generator = np.random.default_rng(seed)
+        mode = find_mode(objective, mode.point.theta, variance.is_logarithm, mode.curvature)
+        history = history + mode.history
+    space = Reparameterisation(variance, mode.point.theta)
+    found = explore(objective, [mode, *lesser], space, np.random.default_rng(seed), thorough)
+    return replace(
+        found, problems=(*found.problems, *_unsteady(variance, found), *_unbounded(variance, found))
+    ), history
 
-    if lesser:
-        found = explore_peaks(objective, variance, [summit, *lesser], generator)
-    else:
-        found = explore(objective, summit, CovarianceChart(variance, summit.point.theta), generator, thorough)
-    found.problems.extend(_unbounded(variance, found))
-    return found, history
+
+def _unsteady(variance: VarianceParameters, found: Exploration) -> list[str]:
+    """A problem if the sample leaves the ends of some interval to chance."""
+    names = [name for name, error in zip(variance.names, found.errors, strict=True) if not error <= ALARM]
+    more = f" and {len(names) - 5} more" * (len(names) > 5)
+    return [
+        f"The interval of {', '.join(names[:5])}{more} would change with the seed. The data and the priors may say too "
+        "little about the variance parameters: simplify the random effects, or check them with fit.mcmc()."
+    ] * bool(names)
 
 
 def _check_residual(objective: Objective, variance: VarianceParameters, mode: Floats) -> None:
@@ -109,10 +132,24 @@ def _unbounded(variance: VarianceParameters, found: Exploration) -> list[str]:
     ]
 
 
-def interpolator_for(parameters: Parameters, found: Exploration) -> Interpolator:
-    """How to carry what is known at the evaluated points over to the sample of θ."""
-    sample, thetas = found.sample, np.array([point.theta for point in found.points])
-    return make_interpolator(sample.theta, sample.weights, thetas, len(parameters.fixed.names), found.chart)
+def locate_effects(
+    objective: Objective, parameters: Parameters, found: Exploration
+) -> tuple[Exploration, Interpolator]:
+    """The exploration with the points at which the effects are known, and how to carry those over to its sample."""
+    theta, weights = found.sample.theta, found.sample.weights
+    if len(found.points) == 1:
+        return found, Interpolator.of(Cells.about(theta, weights, found.points[0].theta[None]))
+    cells = Cells.of(theta, weights, parameters.variance.is_logarithm, len(parameters.fixed.names))
+    if found.points:
+        return found, Interpolator.of(cells, np.array([point.theta for point in found.points]), found.space)
+    points = [point for point in objective.describe(cells.centres.theta) if math.isfinite(point.value)]
+    if not points:
+        raise DataError(
+            "The posterior cannot be computed at its most probable values, as they overflow floating point."
+        )
+    if len(points) < len(cells.centres.theta):
+        cells = Cells.about(theta, weights, np.array([point.theta for point in points]))
+    return replace(found, points=points), Interpolator.of(cells)
 
 
 def assemble(
@@ -132,4 +169,6 @@ def assemble(
     if unsettled > _MAX_UNSETTLED:
         problems.append("The effects did not converge at some probable values of the variance parameters.")
     elbo, diagnostics = found.sample.log_integral, {"method": "structured", **figures, **found.diagnostics}
-    return Posterior(parameters, population, effects, elbo, np.array(history), tuple(problems), (), diagnostics)
+    return Posterior(
+        parameters, population, effects, elbo, np.array(history), tuple(problems), found.notes, diagnostics
+    )

@@ -102,14 +102,14 @@ class Cholesky(Factorization):
 
     def fixed_precision_root(self) -> Floats:
         block = self.pattern.fixed_block(self.values)
-        return block * _lower_triangle(len(block))
+        return block * lower_triangle(len(block))
 
     def fixed_root(self) -> Floats:
         root = self.fixed_precision_root().T
         return np.asarray(lapack.dtrtri(root, lower=0)[0]) if len(root) else root
 
     def with_fixed(self, precision_root: Floats) -> Self:
-        values, lower = self.values.copy(), _lower_triangle(len(precision_root))
+        values, lower = self.values.copy(), lower_triangle(len(precision_root))
         values[self.pattern.fixed_positions[lower]] = precision_root[lower]
         return type(self)(self.pattern, values)
 
@@ -131,7 +131,7 @@ class Cholesky(Factorization):
 
 
 @lru_cache(maxsize=4)
-def _lower_triangle(size: int) -> Booleans:
+def lower_triangle(size: int) -> Booleans:
     """A mask, kept because np.tril would make it again at every θ."""
     return np.tri(size, dtype=bool)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
-from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population, make_interpolator
+from vbglmm.inference.finish.cells import Cells
+from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
 from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
@@ -57,9 +58,7 @@ def sample_theta(parameters: Parameters, marginals: Marginals, scale: float | No
     ]
     theta = to_theta(parameters, draws, scale, _POINTS)
     theta[:, variance.auxiliary_span] += _KNOWN * (uniform[:, variance.auxiliary_span] - 0.5)
-    return make_interpolator(
-        theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True), len(marginals.beta_mean)
-    )
+    return Interpolator.of(Cells.about(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True)))
 
 
 def make_effects(problem: Factorised, alpha: Alpha, interpolator: Interpolator) -> Effects:

@@ -10,7 +10,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.base import LOG_TWO_PI
 from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
-from vbglmm.inference.objective import TOLERANCE, Point
+from vbglmm.inference.objective import TOLERANCE, Objective, Point
 from vbglmm.inference.pilot import Pilot
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.engine import Engine, Handle
@@ -74,8 +74,8 @@ def _next_damping(before: EPState, now: EPState) -> float:
     return min(max(now.damping * min(max(stretch, 0.3), 1.25), _MIN_DAMPING), 1.0)
 
 
-class PiecesObjective:
-    """A `RefinableObjective` whose every round is one task a piece, a sum of their sites, and a call of `report`."""
+class PiecesObjective(Objective):
+    """Every round is one task a piece, a sum of their sites, and a call of `report`."""
 
     def __init__(
         self, engine: Engine, layouts: Sequence[Handle], setting: Setting, pilot: Pilot, report: Callable[[], None]
@@ -84,14 +84,7 @@ class PiecesObjective:
         self._starts: list[EPState] = []
         self._capacity = min(max(_KEPT_GROUPS // max(setting.groups, 1), 2), 64)
         self.evaluations = self.rounds = self.sweeps = 0
-
-    @property
-    def exact(self) -> bool:
-        return False
-
-    @property
-    def cost(self) -> float:
-        return 2.0 * (self._pilot.cost + _ROUND_SECONDS * len(self._layouts))
+        self.cost = 2.0 * (pilot.cost + _ROUND_SECONDS * len(layouts))
 
     def information(self, point: Point) -> Floats:
         return np.asarray(point.detail.information)

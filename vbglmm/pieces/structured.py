@@ -12,7 +12,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, floats_a_cell
 from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
-from vbglmm.inference.structured import assemble, cover, interpolator_for, needs_outer_quadrature
+from vbglmm.inference.structured import assemble, integrate_over_theta, locate_effects, needs_outer_quadrature
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Exploration, find_mode
 from vbglmm.model import Parameters
@@ -47,7 +47,7 @@ def fit_pieces(
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
     found, history = _search(objective, pilot, thorough, seed)
-    interpolator = interpolator_for(parameters, found)
+    found, interpolator = locate_effects(objective, parameters, found)
     figures: dict[str, Any] = {
         "solver": setting.solver,
         "pieces": len(pieces.layouts),
@@ -80,8 +80,8 @@ def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int)
             objective.use_outer_quadrature()
         del first  # it holds a solution in every piece
     variance = setting.parameters.variance
-    summit = find_mode(objective, theta, variance.is_logarithm, curvature)
-    return cover(objective, variance, summit, thorough, seed)
+    mode = find_mode(objective, theta, variance.is_logarithm, curvature)
+    return integrate_over_theta(objective, variance, mode, thorough, seed)
 
 
 def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:

@@ -11,6 +11,7 @@ from vbglmm.errors import warn
 from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.posterior import Effects, PopulationPosterior, Posterior
+from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.model import Model
 
 _BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
@@ -58,12 +59,8 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
         )
         warn(notes[-1])
     notes += tuple(_huge_sd_notes(posterior))
-    if posterior.diagnostics["theta_route"] == "peaks":
-        notes += (
-            "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, "
-            "and the priors resist what that implies where the slopes' covariates are 0. The default priors do not.",
-        )
-        warn(notes[-1])
+    if SEPARATE_PEAKS in notes:
+        warn(SEPARATE_PEAKS)
     return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
 
 

@@ -6,22 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers, totals_by
+from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.matrices import invert_upper
+from vbglmm.inference.finish.cells import Cells, representatives, whitening_of
 from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.posterior import WARP_GRID, EffectMoments, Effects, PopulationPosterior, SupportPoints
-from vbglmm.inference.theta.chart import Chart
-from vbglmm.inference.theta.explore import MANY_DIMENSIONS, MOST_DRAWS
-from vbglmm.inference.theta.surrogate import squared_distances
+from vbglmm.inference.theta.interpolant import squared_distances
+from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.linalg.base import Factorization, lead_covariances
 from vbglmm.linalg.pattern import Pattern
 
-_POPULATION_BUDGET = 1_500_000  # floats, so that a fit stays small to hold and to save
-_EFFECTS_BUDGET = 3_000_000  # likewise
-_LINE_CELLS, _FEW_CELLS, _MANY_CELLS = (
-    128,
-    256,
-    768,
-)  # with more, β's spread within a cell would not fall enough to show
+_EFFECTS_BUDGET = 3_000_000  # floats, so that a fit stays small to hold and to save
 _THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|
 _LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
 
@@ -30,88 +25,41 @@ _LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave n
 class Interpolator:
     """How anything known at K points of θ varies over the posterior.
 
-    The sample is divided into J cells, with `support` points and `shares` (J,), and `cell` (N,) gives each draw's. A
-    quantity in cell j is matrix[j] @ its values at the points, with `matrix` (J, K) None when the points are the
-    support. Its mean is `weights` @ values, and its regression on θ is `slope` (d, K) @ values.
+    The J `cells` have `shares` (J,). A quantity in cell j is matrix[j] @ its values at the points, with `matrix` (J, K)
+    None when the points are the cells' centres. Its mean is `weights` @ values, and its regression on θ is `slope`
+    (d, K) @ values.
     """
 
-    theta: Floats
-    sample_weights: Floats
+    cells: Cells
     points: SupportPoints
-    support: SupportPoints
-    cell: Integers
     shares: Floats
     matrix: Floats | None
     weights: Floats
     slope: Floats
 
-    def variance(self, values: Floats) -> Floats:
-        """The posterior variance of each column of (K, n)."""
-        deviation = values - self.weights @ values
-        if self.matrix is None:
-            return np.asarray(self.weights @ deviation**2)
-        return np.asarray(np.einsum("kn,kn->n", (self.matrix.T * self.shares) @ self.matrix @ deviation, deviation))
-
-
-def make_interpolator(
-    theta: Floats, weights: Floats, points: Floats, fixed: int, chart: Chart | None = None
-) -> Interpolator:
-    """For a sample theta (N, d) with its weights, points (K, d), and a β of length `fixed`.
-
-    Values are interpolated in the coordinates of `chart`. With none, the points are the sample. A single point stands
-    for every θ.
-    """
-    size = theta.shape[1]
-    deviation = theta - weights @ theta
-    whitening = _whitening(deviation, weights)
-    known = SupportPoints(points, whitening)
-    if len(points) == 1:
-        return Interpolator(
-            theta, weights, known, known, np.zeros(len(theta), int), np.ones(1), None, np.ones(1), np.zeros((size, 1))
+    @classmethod
+    def of(cls, cells: Cells, points: Floats | None = None, space: Reparameterisation | None = None) -> "Interpolator":
+        """Between `points` (K, d), in the coordinates of `space`. With none, values are known at the cells' centres."""
+        centres, shares = cells.centres, totals_by(cells.cell, cells.weights, len(cells.centres.theta))
+        centred = centres.theta - shares @ centres.theta
+        slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
+        if len(shares) == 1:
+            return cls(cells, centres, np.ones(1), None, np.ones(1), np.zeros_like(slope))
+        if points is None or space is None:
+            return cls(cells, centres, shares, None, shares, slope)
+        matrix = _interpolation_weights(
+            space.coordinates(points), space.coordinates(centres.theta), shares / shares.sum()
         )
-    support, cell = known, np.arange(len(theta))
-    if chart is not None:
-        support, count = SupportPoints(theta, whitening), _count_cells(size, len(points), fixed)
-        if len(theta) > count:
-            support, cell = _cells(support, weights, count)
-    shares = totals_by(cell, weights)
-    centred = support.theta - shares @ support.theta
-    slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
-    if chart is None:
-        return Interpolator(theta, weights, known, support, cell, shares, None, shares, slope)
-    matrix = _interpolation_weights(chart.places(points), chart.places(support.theta), shares / shares.sum())
-    return Interpolator(theta, weights, known, support, cell, shares, matrix, shares @ matrix, slope @ matrix)
+        return cls(cells, SupportPoints(points, centres.whitening), shares, matrix, shares @ matrix, slope @ matrix)
 
-
-def _count_cells(size: int, points: int, fixed: int) -> int:
-    """The most support points for a θ and a β of these lengths, when so many points were evaluated."""
-    if size == 1:
-        wanted = _LINE_CELLS
-    elif points <= 2 * size + 1:  # so few points have little to tell
-        wanted = _FEW_CELLS
-    else:  # in many dimensions a cell is nearly as wide as the posterior, and its centre stands for none of it
-        wanted = MOST_DRAWS if size >= MANY_DIMENSIONS else _MANY_CELLS
-    return min(wanted, max(_POPULATION_BUDGET // max(fixed, 1) ** 2, 4 * points))
-
-
-def _cells(sample: SupportPoints, weights: Floats, count: int) -> tuple[SupportPoints, Integers]:
-    """The centres of at most `count` cells that divide a sample, which make a good quadrature rule, and each draw's."""
-    theta, whitening, weights = sample.theta, sample.whitening, weights + 1e-300
-    seeds = SupportPoints(theta[_representatives(np.sqrt(weights / len(weights)) + weights, count)], whitening)
-    cell = np.unique(seeds.nearest(theta), return_inverse=True)[1]
-    sums = np.column_stack([totals_by(cell, weights * column) for column in (theta - theta[0]).T])
-    return SupportPoints(theta[0] + sums / totals_by(cell, weights)[:, None], whitening), cell
-
-
-def _whitening(deviation: Floats, weights: Floats) -> Floats:
-    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(deviation.shape[1])
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).T, float)
-
-
-def _representatives(weights: Floats, count: int) -> Integers:
-    """At most `count` distinct indices, by systematic resampling."""
-    cumulative = np.cumsum(weights)
-    return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
+    def variance(self, values: Floats) -> Floats:
+        """The posterior variance of each column of (K, n): between the cells, and within them along the regression."""
+        deviation, slopes = values - self.weights @ values, self.slope @ values
+        within = np.einsum("dn,dn->n", self.cells.within @ slopes, slopes)
+        if self.matrix is None:
+            return np.asarray(within + self.weights @ deviation**2)
+        between = (self.matrix.T * self.shares) @ self.matrix @ deviation
+        return np.asarray(within + np.einsum("kn,kn->n", between, deviation))
 
 
 def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Floats:
@@ -120,7 +68,7 @@ def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Flo
     Distances are in SDs of the wanted places, which have these `shares`.
     """
     centre = shares @ wanted
-    whitening = _whitening(wanted - centre, shares)
+    whitening = whitening_of(wanted, shares)
     known, wanted = (known - centre) @ whitening, (wanted - centre) @ whitening
 
     def features(places: Floats) -> Floats:
@@ -136,27 +84,19 @@ def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Flo
 
 def collect_population(interpolator: Interpolator, means: Floats, precision_roots: Floats) -> PopulationPosterior:
     """q(β, θ), from β's mean (K, p) and the lower triangular root of its precision (K, p, p) at each point."""
-    roots = np.asarray(np.linalg.inv(precision_roots.transpose(0, 2, 1)), float)
+    roots = np.array([invert_upper(root.T) for root in precision_roots])
     slope = (interpolator.slope @ means).T
     if interpolator.matrix is not None:
         # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
         sds = np.sqrt(np.einsum("kij,kij->ki", roots, roots))
-        nearest = interpolator.points.nearest(interpolator.support.theta)
+        nearest = interpolator.points.nearest(interpolator.cells.centres.theta)
         roots = roots[nearest]
         roots *= (np.exp(interpolator.matrix @ np.log(sds)) / sds[nearest])[:, :, None]
         means = means[0] + interpolator.matrix @ (means - means[0])
     no_tables = np.empty((0, len(WARP_GRID)))
     no_warps = np.empty((0, means.shape[1])), no_tables, np.empty(0, int), no_tables
-    return PopulationPosterior(
-        interpolator.theta,
-        interpolator.sample_weights,
-        interpolator.cell,
-        interpolator.support,
-        means,
-        slope,
-        roots,
-        *no_warps,
-    )
+    cells = interpolator.cells
+    return PopulationPosterior(cells.theta, cells.weights, cells.cell, cells.centres, means, slope, roots, *no_warps)
 
 
 def floats_a_cell(pattern: Pattern) -> int:
@@ -182,15 +122,15 @@ def collect_effects(
     nearness = interpolator.shares
     if interpolator.matrix is not None:
         nearness = totals_by(
-            interpolator.points.nearest(interpolator.support.theta), interpolator.shares, len(summaries)
+            interpolator.points.nearest(interpolator.cells.centres.theta), interpolator.shares, len(summaries)
         )
     levels, width = pattern.lead_shape
     room = max(_EFFECTS_BUDGET // (total_floats or floats_a_cell(pattern)), 1)
     kept = np.flatnonzero(nearness)
     if len(kept) > room:
-        kept = _representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])
+        kept = representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])
     support = SupportPoints(interpolator.points.theta[kept], interpolator.points.whitening)
-    weights = totals_by(support.nearest(interpolator.support.theta), interpolator.shares, len(kept))
+    weights = totals_by(support.nearest(interpolator.cells.centres.theta), interpolator.shares, len(kept))
 
     def factorization(k: int) -> Factorization:
         if (own := summaries[k].factorization) is not None:

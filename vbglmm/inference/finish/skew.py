@@ -14,6 +14,7 @@ from scipy import interpolate, special
 
 from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.quasi_random import normal_points
 from vbglmm.inference.conditional.base import Conditional
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
@@ -21,7 +22,6 @@ from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.sweep.layout import arrange
-from vbglmm.inference.theta.importance import normal_points
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model import Model, linear_predictor
 from vbglmm.model.fixed import GaussianPrior

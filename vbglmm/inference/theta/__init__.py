@@ -1,6 +1,6 @@
 """Explores q(θ) ∝ exp(L(θ)) p(θ), given only its values and gradients."""
 
 from vbglmm.inference.theta.explore import Exploration, explore
-from vbglmm.inference.theta.mode import Summit, find_mode
+from vbglmm.inference.theta.mode import Mode, find_mode
 
-__all__ = ["Exploration", "Summit", "explore", "find_mode"]
+__all__ = ["Exploration", "Mode", "explore", "find_mode"]

@@ -13,12 +13,12 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.importance import Sample
+from vbglmm.inference.theta.sample import Sample
 
 _ERROR = 0.03  # in posterior SDs: the standard error that is aimed at, in any mean
-_MOST_DRAWS = 1600
+_MAX_DRAWS = 1600
 _SECONDS = 1.5  # what may be spent on doing better than that aim
-_MOST_SCATTER = 2.5  # the weights' squared coefficient of variation. Past this they cannot be trusted to show their own
+_MAX_SCATTER = 2.5  # the weights' squared coefficient of variation. Past this they cannot be trusted to show their own
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Corrected:
 
 def correct(objective: Objective, rough: Sample, generator: np.random.Generator) -> Corrected | None:
     """Evaluate draws until the correction is known well enough. None if the interpolant is too far off."""
-    affordable = int(min(_SECONDS / objective.cost, _MOST_DRAWS))
+    affordable = int(min(_SECONDS / objective.cost, _MAX_DRAWS))
     features = _features(rough, 3 if affordable > 100 * rough.theta.shape[1] else 2)
-    chosen, chances = rough.choose(_MOST_DRAWS, generator)
+    chosen, chances = rough.choose(_MAX_DRAWS, generator)
     points: list[Point] = []
     count = max(100 + 4 * features.shape[1], affordable)
     while True:
@@ -52,7 +52,7 @@ def correct(objective: Objective, rough: Sample, generator: np.random.Generator)
         tilt = _regress(features[used], ratios, base)
         # Each coefficient that was fitted has taken up about one draw's worth of the scatter.
         variance = np.sum((base * (ratios - np.exp(features[used] @ tilt))) ** 2) / (1.0 - len(tilt) / len(used))
-        if len(used) * max(variance, float(np.sum((base * ratios) ** 2)) / 2.0) > _MOST_SCATTER:
+        if len(used) * max(variance, float(np.sum((base * ratios) ** 2)) / 2.0) > _MAX_SCATTER:
             return None
         if variance < _ERROR**2 or len(used) == len(chosen):
             break

@@ -1,130 +1,159 @@
-"""Quasi-Monte Carlo importance sampling of a density that is cheap to evaluate."""
+"""Adaptive importance sampling, in rounds, until the ends of every interval are known well enough.
 
-import functools
+Each round draws from transport maps, one for each peak, that were fitted to the rounds before. A point is weighed
+against the average of all the kept rounds' proposals, so a poor round cannot leave a huge weight behind.
+"""
+
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats
+from vbglmm._util.quasi_random import MAX_POINTS
+from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.transport import RUNS, Transport
 
-LEAST_EFFECTIVE_SIZE = 200
-_SCORES = np.array([-2.5, -1.8, -1.0, 0.0, 1.0, 1.8, 2.5])
-_GRID = np.linspace(-7.0, 7.0, 57)
+LogDensity = Callable[[Floats], Floats]
 
-
-@functools.cache
-def _midpoints(count: int) -> Floats:
-    points = np.asarray(special.ndtri((np.arange(count)[:, None] + 0.5) / count))
-    points.flags.writeable = False
-    return points
-
-
-def normal_points(count: int, size: int, generator: np.random.Generator) -> Floats:
-    """(count, size) evenly spread standard normal points: midpoints in one coordinate, a lattice in the rest."""
-    if size == 1:
-        return _midpoints(count)
-    candidates = np.arange(2, 12 * size + 20)
-    primes = [
-        number for number in candidates.tolist() if all(number % other for other in range(2, math.isqrt(number) + 1))
-    ]
-    strides = np.array([(1 + math.sqrt(5)) / 2, *(math.sqrt(prime) for prime in primes if prime != 5)])[
-        : max(size - 1, 0)
-    ]
-    index = np.arange(count)[:, None]
-    uniform = np.column_stack([(index + 0.5) / count, (index * strides + generator.random(len(strides))) % 1.0])
-    return np.asarray(special.ndtri(np.clip(uniform[:, :size], 0.1 / count, 1.0 - 0.1 / count)))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Points (N, d), the target's log density at each, weights that sum to 1, and the log of the target's integral."""
-
-    theta: Floats
-    log_density: Floats
-    weights: Floats
-    log_integral: float
-
-    @property
-    def effective_size(self) -> float:
-        return 1.0 / float(self.weights @ self.weights)
-
-    def moments(self) -> tuple[Floats, Floats]:
-        mean = self.weights @ self.theta
-        deviation = self.theta - mean
-        return mean, (deviation.T * self.weights) @ deviation
-
-    def flattened(self) -> Floats:
-        """Weights for a flatter density, which reaches further into tails that may have been made too light."""
-        weights = self.weights * np.exp(0.15 * np.minimum(self.log_density.max() - self.log_density, 30.0))
-        return np.asarray(weights / weights.sum())
-
-    def choose(self, count: int, generator: np.random.Generator) -> tuple[Integers, Floats]:
-        """At most `count` distinct points in random order, by their flattened weights, and every point's chance."""
-        chances = np.minimum(count * self.flattened(), 1.0)
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(generator.random(), chances)))))
-        return generator.permutation(chosen), chances
-
-    def thinned(self, count: int, generator: np.random.Generator) -> "Sample":
-        """At most `count` of the points, reweighted to stand for them all."""
-        chosen, chances = self.choose(count, generator)
-        weights = self.weights[chosen] / chances[chosen]
-        return Sample(self.theta[chosen], self.log_density[chosen], weights / weights.sum(), self.log_integral)
-
-
-def _basis(scores: Floats) -> tuple[Floats, Floats, Floats]:
-    """A normal score, and smooth terms that stretch its upper and its lower tail into exponential ones."""
-    radius = np.sqrt(scores**2 + 1.0)
-    return scores, (radius + scores) ** 2 / 4, -((radius - scores) ** 2) / 4
+# Standard errors of an interval's end, over its width. At AIM, two seeds seldom differ by 3% of the width.
+AIM, ALARM = 0.008, 0.04
+_FIRST_COUNTS = (1024, 2048, 2048, 4096, 4096, 4096, 8192)  # by the length of θ: what reaches AIM on most models
+_MAX_FITTED = 1000  # points for each element of θ, beyond which a fit gains too little to pay for itself
+_MAX_REFITS = 4  # each makes every later point dearer to weigh
+_GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A Gaussian copula with skewed margins: θₖ = centre[k] + Σᵢ shape[i, k] basisᵢ(yₖ), and y = root ξ."""
+    """A mixture of transport maps. Unless they are on `separate` peaks, the first fit to a sample makes them one."""
 
-    centre: Floats
-    shape: Floats
-    root: Floats
-
-    @classmethod
-    def gaussian(cls, mean: Floats, covariance: Floats) -> "Proposal":
-        """A little wider than a Gaussian, with heavier tails."""
-        sd = np.sqrt(np.diag(covariance))
-        return cls(mean, np.outer([1.0, 0.12, 0.12], sd), np.linalg.cholesky(covariance / np.outer(sd, sd)))
+    shares: Floats
+    components: Sequence[Transport]
+    separate: bool = False
 
     @classmethod
-    def fitted(cls, sample: Sample) -> "Proposal":
-        """Margins that match a sample's quantiles, a little widened, and the correlation of its normal scores."""
-        # Too few effective points would collapse the proposal, so very uneven weights are flattened first.
-        weights = sample.weights
-        while 1.0 / (weights @ weights) < min(0.05 * len(weights), 0.5 * np.count_nonzero(weights)):
-            weights = weights**0.7 / np.sum(weights**0.7)
-        design, grid = np.column_stack([np.ones(len(_SCORES)), *_basis(_SCORES)]), np.array(_basis(_GRID))
-        centre, shape, scores = np.empty(sample.theta.shape[1]), np.empty((3, sample.theta.shape[1])), []
-        for k, values in enumerate(sample.theta.T):
-            order = np.argsort(values)
-            quantiles = np.interp(special.ndtr(_SCORES), np.cumsum(weights[order]) - weights[order] / 2, values[order])
-            centre[k], *fitted = np.linalg.solve(design.T @ design, design.T @ quantiles)
-            width = max((quantiles[4] - quantiles[2]) / 2, 1e-3 * float(np.ptp(values)))
-            shape[:, k] = np.maximum(fitted, [0.5 * width, 0.0, 0.0]) + width * 0.04
-            scores.append(np.interp(values, centre[k] + shape[:, k] @ grid, _GRID))
-        deviation = np.array(scores) - (np.array(scores) @ weights)[:, None]
-        covariance = (deviation * weights) @ deviation.T + 1e-6 * np.eye(len(scores))
-        sd = np.sqrt(np.diag(covariance))
-        correlation = covariance / np.outer(sd, sd)
-        return cls(centre, shape, np.linalg.cholesky(correlation))
+    def gaussian(cls, means: Sequence[Floats], covariances: Sequence[Floats], separate: bool) -> "Proposal":
+        components = [Transport.gaussian(*pair) for pair in zip(means, covariances, strict=True)]
+        return cls(np.full(len(means), 1.0 / len(means)), components, separate)
 
-    def sample(self, log_density: Callable[[Floats], Floats], normal: Floats) -> Sample:
-        """Move standard normal points (N, d) to the proposal, and weigh them."""
-        scores = normal @ self.root.T
-        linear, upper, lower = _basis(scores)
-        theta = self.centre + self.shape[0] * linear + self.shape[1] * upper + self.shape[2] * lower
-        stretch = self.shape[0] + 2.0 * (self.shape[1] * upper - self.shape[2] * lower) / np.sqrt(scores**2 + 1.0)
-        log_proposal = -(0.5 * normal**2 + np.log(stretch)) @ np.ones(len(self.centre))
-        log_proposal -= np.log(np.diag(self.root) * math.sqrt(2.0 * math.pi)).sum()
-        values = log_density(theta)
-        top = float((values - log_proposal).max())
-        weights = np.exp(values - log_proposal - top)
-        return Sample(theta, values, weights / weights.sum(), top + math.log(weights.mean()))
+    def _log_terms(self, theta: Floats) -> Floats:
+        return np.log(self.shares)[:, None] + np.array([each.log_density(theta) for each in self.components])
+
+    def log_density(self, theta: Floats) -> Floats:
+        return np.asarray(np.logaddexp.reduce(self._log_terms(theta), axis=0))
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+        """Points (count, d), and the log density at each."""
+        if len(self.components) == 1:
+            return self.components[0].draw(count, generator)
+        counts = np.diff(np.round(count * np.cumsum(self.shares)), prepend=0.0).astype(int).tolist()
+        theta = np.vstack([each.draw(own, generator)[0] for each, own in zip(self.components, counts, strict=True)])
+        return theta, self.log_density(theta)
+
+    def sample(self, log_density: LogDensity, count: int, generator: np.random.Generator) -> Sample:
+        theta, log_proposal = self.draw(count, generator)
+        return Sample.weighed(theta, log_density(theta), log_proposal)
+
+    def aimed(self, sample: Sample, values: Floats) -> "Proposal":
+        """With more points where they most steady the ends of the intervals of `values`, (N, k)."""
+        if len(self.components) > 1:
+            return self
+        places, sensitivities = sample.tails(values)
+        shares = np.round(RUNS / 2 * sensitivities**2 / np.sum(sensitivities**2)) / RUNS
+        chosen = np.flatnonzero(shares)[: RUNS // 2]
+        return Proposal(self.shares, [self.components[0].aimed(places[chosen], shares[chosen])])
+
+    def refitted(self, sample: Sample) -> "Proposal":
+        """One step of the EM algorithm. Every component keeps a share, so that no peak is forgotten."""
+        if not self.separate:
+            return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights)])
+        masses = special.softmax(self._log_terms(sample.theta), axis=0) * sample.weights + 1e-300
+        shares = 0.9 * masses.sum(axis=1) + 0.1 / len(masses)
+        return Proposal(shares, [Transport.fitted(sample.theta, own / own.sum()) for own in masses], True)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A sample, and for each reported quantity the standard error of its interval's ends, over its width."""
+
+    sample: Sample
+    errors: Floats
+
+
+def first_round(size: int) -> int:
+    """The points that a transport map in so many dimensions is first fitted to."""
+    return 1 << math.ceil(math.log2(64 * size + 64))
+
+
+def adapt(
+    log_density: LogDensity, proposal: Proposal, budget: int, generator: np.random.Generator
+) -> tuple[Proposal, Sample, int]:
+    """Short rounds, for as long as they improve the proposal. Also returns the last of them, and the points spent."""
+    size = len(proposal.components[0].margins)
+    count, best, spent = max(min(first_round(size), budget // 2), 16), 0.0, 0
+    while True:
+        sample = proposal.sample(log_density, count, generator)
+        efficiency = sample.effective_size / count * (proposal.separate or len(proposal.components) == 1)
+        proposal, spent = proposal.refitted(sample), spent + count
+        is_stuck = sample.effective_size > 20 * size and efficiency < 1.3 * best
+        if efficiency > _GOOD_EFFICIENCY or is_stuck or spent + count > budget:
+            return proposal, sample.without_negligible(), spent
+        if efficiency < 2.0 * best:
+            count = min(2 * count, budget - spent, MAX_POINTS)
+        best = max(best, efficiency)
+
+
+def sample_adaptively(
+    log_density: LogDensity,
+    proposal: Proposal,
+    reported: Callable[[Floats], Floats],
+    budgets: tuple[int, int],
+    generator: np.random.Generator,
+    sample: Sample | None = None,
+) -> Sampled:
+    """Sample until the intervals of the `reported` functions of θ are steady.
+
+    The first of the `budgets` is the points that may be spent to reach AIM, and the second to get under ALARM. Give a
+    `sample` if the proposal has been fitted to it already.
+    """
+    size, spent = len(proposal.components[0].margins), 0
+    if sample is None:
+        proposal, sample, spent = adapt(log_density, proposal, budgets[1] // 2, generator)
+    proposal = proposal.aimed(sample, reported(sample.theta))
+    count = max(min(_FIRST_COUNTS[min(size, len(_FIRST_COUNTS)) - 1], budgets[1] - spent), 16)
+    theta, values, log_total = np.empty((0, size)), np.empty(0), np.empty(0)
+    retired: list[tuple[Proposal, int]] = []
+    log_current, drawn = np.empty(0), 0  # of the present proposal: its density at every point, and its points
+    while True:
+        fresh, log_fresh = proposal.draw(count, generator)
+        earlier = [each.log_density(fresh) + math.log(own) for each, own in retired]
+        log_total = np.append(log_total, np.logaddexp.reduce([np.full(count, -np.inf), *earlier]))
+        theta, values = np.vstack([theta, fresh]), np.append(values, log_density(fresh))
+        log_current, drawn, spent = np.append(log_current, log_fresh), drawn + count, spent + count
+        log_mixture = (
+            np.logaddexp(log_total, log_current + math.log(drawn)) if retired else log_current + math.log(drawn)
+        )
+        sample = Sample.weighed(theta, values, log_mixture - math.log(len(theta))).without_negligible()
+        natural = reported(sample.theta)
+        errors = sample.interval_errors(natural) / _evenness(size, sample.effective_size / len(theta))
+        left = budgets[bool(errors.max() > ALARM)] - spent
+        if errors.max() <= AIM or left < len(theta) / 4:
+            return Sampled(sample, errors)
+        wanted = len(theta) * min(max((errors.max() / AIM) ** 2 - 1.0, 0.5), 2.0)
+        count = min(1 << math.ceil(math.log2(wanted)), 1 << (left.bit_length() - 1), MAX_POINTS)
+        if sample.effective_size < _GOOD_EFFICIENCY * len(theta) and len(retired) < _MAX_REFITS:
+            retired, log_total, drawn = [*retired, (proposal, drawn)], log_mixture, 0
+            some = sample.thinned(_MAX_FITTED * size, generator)
+            proposal = proposal.refitted(some).aimed(some, reported(some.theta))
+            log_current = proposal.log_density(theta)
+
+
+def _evenness(size: int, efficiency: float) -> float:
+    """How many times smaller the errors of evenly spread points are than those of independent ones.
+
+    It was measured over seeds, as benchmarks/accuracy/seeds.py does. Uneven weights spoil the gain.
+    """
+    return max(12.0 / size * min(efficiency / _GOOD_EFFICIENCY, 1.0), 1.0)

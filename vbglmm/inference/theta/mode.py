@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,14 +10,14 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.objective import TOLERANCE, Objective, Point
 
-_MOST_STEPS = 150
-_LONGEST_STEP = 2.0
+_MAX_STEPS = 150  # ten times what the slowest documented model takes
+_LONGEST_STEP = 2.0  # in θ, beyond which no curvature is a guide
 _NEAR = 0.3  # in θ: within this the curvature changes little enough for BFGS to learn it
 _CLOSE_ENOUGH = 0.3  # squared posterior SDs. What follows corrects for the rest
 
 
 @dataclass(frozen=True)
-class Summit:
+class Mode:
     """The best point found, minus the Hessian there, and the values on the way to it."""
 
     point: Point
@@ -25,16 +26,20 @@ class Summit:
     history: list[float]
     converged: bool
 
+    @cached_property
+    def covariance(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.curvature), float)
+
     @property
     def log_mass(self) -> float:
         """Laplace's estimate of the posterior mass round this peak, up to a constant."""
         return self.point.value - 0.5 * float(np.linalg.slogdet(self.curvature)[1])
 
 
-def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curvature: Floats | None = None) -> Summit:
+def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curvature: Floats | None = None) -> Mode:
     """Climb from `start`. Give `curvature` when the start is known to be near the mode."""
     size, scoring = len(start), curvature is None
-    tolerance = 0.5 if scoring and size else TOLERANCE
+    tolerance = 0.5 if scoring and size and not objective.exact else TOLERANCE
     point = objective.evaluate(start[None], tolerance)[0]
     if not math.isfinite(point.value):
         raise VbglmmError(
@@ -43,43 +48,43 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
         )
     history = [point.value]
     hessian = objective.information(point) + np.eye(size) if curvature is None else curvature
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         step = np.asarray(np.linalg.solve(hessian, point.gradient), float)
         decrement = float(step @ point.gradient)
         # Where θ is poorly determined, a short distance in SDs can still be a long way in θ.
         if decrement < _CLOSE_ENOUGH and np.abs(step).max(initial=0.0) < _NEAR / 2:
             if tolerance == TOLERANCE:
-                return Summit(point, hessian, is_logarithm, history, True)
+                return Mode(point, hessian, is_logarithm, history, True)
             tolerance = TOLERANCE
             trial = objective.evaluate((point.theta + step)[None])[0]
             point = trial if math.isfinite(trial.value) else point
             history.append(point.value)
             continue
-        tolerance = TOLERANCE if decrement < 100.0 else min(1e-4 * decrement, 10.0)
+        tolerance = TOLERANCE if decrement < 100.0 or objective.exact else min(1e-4 * decrement, 10.0)
         trial = _search(objective, point, hessian, step, is_logarithm & scoring, tolerance)
         if trial is point:
             if scoring:  # the gain left is below the noise in the bound, or else the search is stuck
-                return Summit(point, hessian, is_logarithm, history, decrement < 4.0)
+                return Mode(point, hessian, is_logarithm, history, decrement < 4.0)
             scoring, hessian = True, objective.information(point) + np.eye(size)
             continue
         moved = trial.theta - point.theta
         if scoring:
             hessian = objective.information(trial) + np.eye(size)
-            scoring = np.abs(moved).max() > _NEAR and decrement > 10.0
+            scoring = objective.batched or (np.abs(moved).max() > _NEAR and decrement > 10.0)
         if not scoring:
             hessian = update_curvature(hessian, moved, point.gradient - trial.gradient)
         point = trial
         history.append(point.value)
-    return Summit(point, hessian, is_logarithm, history, False)
+    return Mode(point, hessian, is_logarithm, history, False)
 
 
 def _search(
-    objective: Objective, point: Point, hessian: Floats, step: Floats, bent: Booleans, tolerance: float
+    objective: Objective, point: Point, hessian: Floats, step: Floats, on_variance: Booleans, tolerance: float
 ) -> Point:
     """A better point along a step, or `point` itself if there is none."""
     decrement = float(step @ point.gradient)
     # Scoring is nearly exact for a variance, so the first try takes the step on that scale and not on its log's.
-    first = np.where(bent, 0.5 * np.log(np.maximum(1.0 + 2.0 * step, 0.1)), step)
+    first = np.where(on_variance, 0.5 * np.log(np.maximum(1.0 + 2.0 * step, 0.1)), step)
     for attempt in range(7):
         move = step if attempt else first
         move = move * min(1.0, _LONGEST_STEP / np.abs(move).max()) / 3.0**attempt

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.quasi_random import normal_points
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.importance import Sample, normal_points
-from vbglmm.inference.theta.mode import Summit
+from vbglmm.inference.theta.mode import Mode
+from vbglmm.inference.theta.sample import Sample
 
 _PROBE = 1.5  # in posterior SDs
 _GAUSSIAN_SD = 0.02  # the skewness of a log SD is a few times its own SD, so below this it moves nothing
 _CUBIC_SD = 0.04  # below this only the skewness along each axis matters
-_NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3
+_NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3  # the first correction for skewness holds up to these
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,10 @@ class Probed:
     sample: Sample | None
 
 
-def probe(objective: Objective, summit: Summit, generator: np.random.Generator, thorough: bool) -> Probed:
+def probe(objective: Objective, mode: Mode, generator: np.random.Generator, thorough: bool) -> Probed:
     """Evaluate one point along each axis of the peak, and unless that settles it, one on the other side too."""
-    centre, size = summit.point, len(summit.point.theta)
-    axes = np.linalg.inv(np.linalg.cholesky(summit.curvature)).T
+    centre, size = mode.point, len(mode.point.theta)
+    axes = np.linalg.inv(np.linalg.cholesky(mode.curvature)).T
     axes /= np.maximum(np.abs(axes).max(axis=0), 1.0)
     forward = objective.evaluate(centre.theta + _PROBE * axes.T)
     points = [centre, *forward]
@@ -74,7 +75,7 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
     covariance, size = np.linalg.inv(curvature), len(axes)
     slope, variances = centre.gradient @ axes, np.diag(covariance)
     half = normal_points(2048 << min(size - 1, 2), size, generator)
-    normal = np.vstack([half, -half]) if size > 1 else normal_points(4096, 1, generator)
+    normal = np.vstack([half, -half])
     normal = normal @ np.linalg.inv(np.linalg.cholesky(normal.T @ normal / len(normal))).T
     deviation = normal @ np.linalg.cholesky(covariance).T
     skewed = deviation + np.diag(third) * variances * (deviation**2 - variances) / 6.0

@@ -9,53 +9,54 @@ from scipy import linalg
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Point
-from vbglmm.inference.theta.chart import Chart
-from vbglmm.inference.theta.importance import Sample
+from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.sample import Sample
 
 _TRUSTED = 3.5  # how far from the nearest point the interpolant is believed, in posterior SDs
 _GRADIENT_NOISE = 0.02  # in θ
 
 
 class Known(NamedTuple):
-    """K points: their log densities, their places in a chart with its Jacobians, and L with its gradient in θ."""
+    """K points: their log densities, their coordinates with the Jacobians, and L with its gradient in θ."""
 
     totals: Floats
-    places: Floats
+    coordinates: Floats
     jacobians: Floats
     bounds: Floats
     gradients: Floats
 
     @classmethod
-    def of(cls, points: list[Point], chart: Chart) -> "Known":
+    def of(cls, points: list[Point], space: Reparameterisation) -> "Known":
         theta, totals = np.array([point.theta for point in points]), np.array([point.value for point in points])
-        jacobians, prior_slopes = differentiate(chart.places, theta), differentiate(chart.log_prior, theta)
+        jacobians, prior_slopes = differentiate(space.coordinates, theta), differentiate(space.log_prior, theta)
         gradients = np.array([point.gradient for point in points]) - prior_slopes
-        return cls(totals, chart.places(theta), jacobians, totals - chart.log_prior(theta), gradients)
+        return cls(totals, space.coordinates(theta), jacobians, totals - space.log_prior(theta), gradients)
 
 
-class Surrogate:
+class Interpolant:
     """A Gaussian process with the Matérn 7/2 kernel, conditioned on values and gradients.
 
-    It models log(c + drop) in a chart's coordinates, where drop is how far L is below its best value, about the same
-    expression for a Gaussian. So it is exact for a Gaussian, a steep wall becomes a gentle slope, and no false peak can
-    be very high.
+    It models log(c + drop) in the reparameterised coordinates, where drop is how far L is below its best value, about
+    the same expression for a Gaussian. So it is exact for a Gaussian, a steep wall becomes a gentle slope, and no false
+    peak can be very high.
     """
 
-    def __init__(self, known: Known, chart: Chart, covariance: Floats, length: float) -> None:
+    def __init__(self, known: Known, space: Reparameterisation, covariance: Floats, length: float) -> None:
         root, best = np.linalg.cholesky(covariance), int(np.argmax(known.totals))
-        self._chart, self._length = chart, length
-        self._origin, self._whitening = known.places[best], np.linalg.inv(root).T / length
-        self._cushion = 3.0 + len(root)
-        self._ceiling = known.bounds.max() + self._cushion
-        self._centres = (known.places - self._origin) @ self._whitening
+        self._chart, self._length = space, length
+        self._origin, self._whitening = known.coordinates[best], np.linalg.inv(root).T / length
+        self._offset = 3.0 + len(root)
+        self._ceiling = known.bounds.max() + self._offset
+        self._centres = (known.coordinates - self._origin) @ self._whitening
         count, size = self._centres.shape
+        self.cost = 3e-8 * count + 4e-7 * size  # seconds for each θ
 
         depth = self._ceiling - known.bounds
-        # Where the chart hardly moves with θ, as in the tail of a log SD, a gradient in θ says little about the slope.
+        # Where the coordinates hardly move with θ, as in the tail of a log SD, a gradient in θ says little.
         jacobians = known.jacobians @ self._whitening
         precisions = jacobians.transpose(0, 2, 1) @ jacobians + 1e-10 * np.eye(size)
-        doubts = np.linalg.inv(precisions)
-        slopes = -np.einsum("kij,klj,kl->ki", doubts, jacobians, known.gradients) / depth[:, None]
+        variances = np.linalg.inv(precisions)
+        slopes = -np.einsum("kij,klj,kl->ki", variances, jacobians, known.gradients) / depth[:, None]
         base = self._gaussian_depth(self._centres)
         slopes -= length**2 * self._centres / base[:, None]
         gaps = self._centres[:, None] - self._centres
@@ -63,17 +64,19 @@ class Surrogate:
         value, first = self._kernel(distance)
         second = (1.0 + distance) * np.exp(-distance) / 15.0
         cross = (first[:, :, None] * gaps).reshape(count, -1)
-        bend = first[:, None, :, None] * np.eye(size)[:, None, :] - np.einsum("ij,ija,ijb->iajb", second, gaps, gaps)
-        matrix = np.block([[value, cross], [cross.T, bend.reshape(count * size, -1)]])
+        hessians = first[:, None, :, None] * np.eye(size)[:, None, :] - np.einsum(
+            "ij,ija,ijb->iajb", second, gaps, gaps
+        )
+        matrix = np.block([[value, cross], [cross.T, hessians.reshape(count * size, -1)]])
         # The bound has a little noise. Points that are deep, or on the side of a narrow ridge, are given much more, so
         # that detail which cannot be resolved does not bend the rest.
-        noise = 1e-6 + 1e-2 * np.maximum(np.log(depth / (3.0 * self._cushion)), 0.0) ** 2
-        believed = slopes / (1.0 + np.einsum("kii->ki", doubts) * _GRADIENT_NOISE**2)
+        noise = 1e-6 + 1e-2 * np.maximum(np.log(depth / (3.0 * self._offset)), 0.0) ** 2
+        believed = slopes / (1.0 + np.einsum("kii->ki", variances) * _GRADIENT_NOISE**2)
         steepness = np.maximum(np.linalg.norm(believed, axis=1) - 0.4 * length, 0.0)
         slope_noise = np.repeat(10.0 * noise + steepness**2, size)
         matrix[np.diag_indices_from(matrix)] += np.concatenate([noise + 0.01 * np.minimum(steepness, 3.0), slope_noise])
         rows = count + np.arange(count * size).reshape(count, size)
-        matrix[rows[:, :, None], rows[:, None]] += doubts * (_GRADIENT_NOISE / depth[:, None, None]) ** 2
+        matrix[rows[:, :, None], rows[:, None]] += variances * (_GRADIENT_NOISE / depth[:, None, None]) ** 2
         targets = np.concatenate([np.log(depth / base), slopes.ravel()])
         factor = linalg.cho_factor(matrix, check_finite=False)
         solution = linalg.cho_solve(factor, targets, check_finite=False)
@@ -84,10 +87,10 @@ class Surrogate:
         self.log_likelihood += count * size * math.log(length) - float(np.log(factor[0].diagonal()).sum())
 
     def whiten(self, theta: Floats) -> Floats:
-        return (self._chart.places(theta) - self._origin) @ self._whitening
+        return (self._chart.coordinates(theta) - self._origin) @ self._whitening
 
     def _gaussian_depth(self, whitened: Floats) -> Floats:
-        return np.asarray(self._cushion + 0.5 * self._length**2 * np.einsum("ij,ij->i", whitened, whitened))
+        return np.asarray(self._offset + 0.5 * self._length**2 * np.einsum("ij,ij->i", whitened, whitened))
 
     @staticmethod
     def _kernel(distance: Floats) -> tuple[Floats, Floats]:
@@ -108,7 +111,7 @@ class Surrogate:
             # Far from its points the interpolant may swing up. Unchecked, that would draw the search away for good.
             depth = self._gaussian_depth(whitened) * np.exp(np.clip(residual, self._least, 50.0))
             beyond = np.maximum(self._length * distances.min(axis=1) - _TRUSTED - 0.2 * whitened.shape[1], 0.0)
-            values.append(self._ceiling - np.maximum(depth, self._cushion - 2.0) - beyond**2)
+            values.append(self._ceiling - np.maximum(depth, self._offset - 2.0) - beyond**2)
         return np.concatenate(values) + self._chart.log_prior(theta)
 
     def least_known(self, sample: Sample, tried: Floats, count: int) -> Floats:

@@ -1,0 +1,62 @@
+"""The batched Gaussian objective against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import vbglmm
+from vbglmm.inference.batched import BatchedObjective
+from vbglmm.inference.sweep.layout import arrange
+
+FORMULAS = [
+    "real ~ x",
+    "real ~ 0 + (1 | id)",
+    "real ~ x * arm + offset(share) + (x | id) + (1 | site)",
+    "real ~ x + (1 | arm) + (x + share + positive + count | site) + (x || id)",
+]
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_the_density_and_the_effects_are_those_of_dense_algebra(formula, make_model, make_panel):
+    model = make_model(formula, make_panel(16), weights="positive")
+    variance, fixed, layout = model.parameters.variance, model.parameters.fixed, arrange(model)
+    thetas = variance.typical() + np.random.default_rng(0).normal(size=(7, len(variance.names)))
+    objective, X = BatchedObjective(model.parameters, layout, lambda: None), model.X @ fixed.to_user
+    residual = model.response.y - X @ fixed.prior.mean - (0.0 if model.offset is None else model.offset)
+    prior = np.linalg.inv(fixed.prior.precision)
+    for theta, value, point in zip(thetas, objective.log_density(thetas), objective.describe(thetas), strict=True):
+        covariance = X @ prior @ X.T + np.diag(np.exp(2 * theta[-1]) / model.response.weights)
+        blocks = [root[0] @ root[0].T for root in variance.roots(theta[None])]
+        for number, (factor, block) in enumerate(zip(model.factors, blocks, strict=True)):
+            values = model.working_values(number)
+            covariance += values @ block @ values.T * (factor.codes[:, None] == factor.codes)
+        expected = stats.multivariate_normal(cov=covariance).logpdf(residual) + variance.log_prior(theta[None])[0]
+        assert value == pytest.approx(expected) and point.value == pytest.approx(expected)
+        gain = prior @ np.linalg.solve(covariance, X).T
+        np.testing.assert_allclose(point.beta_mean, fixed.prior.mean + gain @ residual)
+        root = point.beta_precision_root
+        np.testing.assert_allclose(np.linalg.inv(root @ root.T), prior - gain @ X @ prior, atol=1e-8)
+        for number, (factor, block) in enumerate(zip(model.factors, blocks, strict=True)):
+            loadings = model.working_values(number) * (factor.codes == 1)[:, None] @ block
+            gain = np.linalg.solve(covariance, loadings).T
+            means = point.detail.mean[layout.pattern.spans[number]].reshape(factor.levels, -1)
+            np.testing.assert_allclose(means[1], gain @ residual, atol=1e-8)
+            np.testing.assert_allclose(point.detail.marginals[number][1], block - gain @ loadings, atol=1e-8)
+
+
+def test_a_nearly_exact_fit_leaves_the_batch(make_panel):
+    data = make_panel(30)
+    data["y"] = data["x"] + data["id"] % 7 + 1e-5 * np.random.default_rng(0).normal(size=len(data))
+    fit = vbglmm.fit("y ~ x + (1 | id)", data)
+    assert fit.converged and fit.varcorr().loc["sigma", "mean"] == pytest.approx(1e-5, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [("pastes", "strength ~ (1 | batch/cask)"), ("sleepstudy", "Reaction ~ Days + (Days + I(Days^2) | Subject)")],
+)
+def test_intervals_hardly_move_with_the_seed(name, formula):
+    data = vbglmm.datasets.load(name)
+    ends = np.array([vbglmm.fit(formula, data, seed=seed).varcorr()[["lower", "upper"]] for seed in range(3)])
+    movement = np.ptp(ends, axis=0) / np.diff(ends[0])
+    assert 0.0 < movement.max() < 0.03

@@ -1,0 +1,66 @@
+"""Divides a sample of θ into cells, at whose centres the effects are described."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
+from vbglmm.inference.posterior import SupportPoints
+
+_MAX_FLOATS = 1_500_000  # in the roots of β, so that a fit stays small to hold and to save
+_CELLS = (1, 32, 48, 64, 96, 160, 256, 512)  # by the length of θ. With more, β's intervals move by under 1%
+_MAX_COMPONENTS, _MIN_CELLS = 3000, 48  # cells times coefficients, which sets the time of a summary
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A sample `theta` (N, d) with its `weights`, the number of each draw's `cell`, and the cells' `centres`."""
+
+    theta: Floats
+    weights: Floats
+    cell: Integers
+    centres: SupportPoints
+
+    @cached_property
+    def within(self) -> Floats:
+        """The covariance of θ about its cell's centre, (d, d)."""
+        deviation = self.theta - self.centres.theta[self.cell]
+        return np.asarray(deviation.T * self.weights @ deviation)
+
+    @classmethod
+    def about(cls, theta: Floats, weights: Floats, centres: Floats) -> "Cells":
+        """Each draw goes to the nearest of some given points."""
+        support = SupportPoints(centres, whitening_of(theta, weights))
+        return cls(theta, weights, support.nearest(theta), support)
+
+    @classmethod
+    def of(cls, theta: Floats, weights: Floats, is_logarithm: Booleans, fixed: int) -> "Cells":
+        """As many as suit a β of length `fixed`, with extra ones in the tails.
+
+        A centre has its cell's mean variances, since the variance of an effect is nearly linear in those.
+        """
+        size, fixed, masses = theta.shape[1], max(fixed, 1), weights + 1e-300
+        count = _CELLS[min(size, len(_CELLS) - 1)]
+        count = min(count, max(_MAX_COMPONENTS * max(size - 3, 1) // fixed, _MIN_CELLS), _MAX_FLOATS // fixed**2 + 8)
+        seeds = cls.about(theta, weights, theta[representatives(np.sqrt(masses / len(masses)) + masses, count)])
+        shares = totals_by(seeds.cell, masses)
+        cell, shares = (np.cumsum(shares > 0.0) - 1)[seeds.cell], shares[shares > 0.0]
+        centres = np.empty((len(shares), size))
+        for k, column in enumerate((theta - theta[0]).T):
+            mean = totals_by(cell, masses * (np.exp(2.0 * column) if is_logarithm[k] else column)) / shares
+            centres[:, k] = theta[0, k] + (0.5 * np.log(mean) if is_logarithm[k] else mean)
+        return cls(theta, weights, cell, SupportPoints(centres, seeds.centres.whitening))
+
+
+def whitening_of(points: Floats, weights: Floats) -> Floats:
+    """The (d, d) matrix that gives weighted points (N, d) the identity as their covariance."""
+    deviation = points - weights @ points
+    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(deviation.shape[1])
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).T, float)
+
+
+def representatives(weights: Floats, count: int) -> Integers:
+    """At most `count` distinct indices, by systematic resampling."""
+    cumulative = np.cumsum(weights)
+    return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))

@@ -1,0 +1,92 @@
+"""A weighted sample of θ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats, Integers
+
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points (N, d), the target's log density at each, weights that sum to 1, and the log of the target's integral."""
+
+    theta: Floats
+    log_density: Floats
+    weights: Floats
+    log_integral: float
+
+    @classmethod
+    def weighed(cls, theta: Floats, log_density: Floats, log_proposal: Floats) -> "Sample":
+        """By importance. A point where the target failed gets no weight, unless it failed at them all."""
+        ratios = np.fmax(log_density - log_proposal, -1e300)
+        weights = np.exp(ratios - (top := float(ratios.max())))
+        return cls(theta, log_density, weights / weights.sum(), top + float(np.log(weights.mean())))
+
+    @cached_property
+    def effective_size(self) -> float:
+        return 1.0 / float(np.square(self.weights).sum())
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean = self.weights @ self.theta
+        deviation = self.theta - mean
+        return mean, (deviation.T * self.weights) @ deviation
+
+    def interval_errors(self, values: Floats) -> Floats:
+        """For each column of (N, k): the larger standard error of its 95% interval's ends, over the interval's width.
+
+        These are the errors of independent draws. Evenly spread ones have less.
+        """
+        errors = np.empty(values.shape[1])
+        for column, own in enumerate(np.ascontiguousarray(values.T)):
+            order = np.argsort(own)
+            weights = self.weights[order]
+            below, squares = np.cumsum(weights) - weights / 2, np.square(weights)
+            low, high = np.searchsorted(below, [_TAIL, 1.0 - _TAIL])
+            tails = np.array([squares[: low + 1].sum(), squares[max(high - 1, 0) :].sum()])
+            spread = np.sqrt((1.0 - 2.0 * _TAIL) * tails + _TAIL**2 / self.effective_size)
+            # The density at an end is read from a stretch that is wide enough to hold many points.
+            reach = np.maximum(spread, 0.4 * _TAIL)
+            places = np.array([_TAIL, 1.0 - _TAIL]) + np.array([[-1.0], [0.0], [1.0]]) * reach
+            before, ends, after = np.interp(places, below, own[order])
+            errors[column] = ((after - before) * spread / reach).max() / (2.0 * (ends[1] - ends[0]) + 1e-300)
+        return errors
+
+    def tails(self, values: Floats) -> tuple[Floats, Floats]:
+        """For both tails of each column of (N, k): the mean θ there, (2k, d), and how far the interval's end moves
+        for an error in the tail's probability, relative to its width, (2k,)."""
+        order = np.argsort(values.T, axis=1)
+        weights = self.weights[order]
+        below = np.cumsum(weights, axis=1) - weights / 2
+        levels = np.array([0.015, 0.07, 0.93, 0.985])
+        quantiles = np.array([np.interp(levels, below[k], values[order[k], k]) for k in range(len(order))]).T
+        inside = np.vstack([quantiles[1, :, None] >= values.T, quantiles[2, :, None] <= values.T]) * self.weights
+        sensitivities = np.diff(quantiles, axis=0)[[0, 2]] / (quantiles[3] - quantiles[0] + 1e-300)
+        return inside @ self.theta / inside.sum(axis=1)[:, None], sensitivities.ravel() + 1e-9
+
+    def choose(self, count: int, generator: np.random.Generator) -> tuple[Integers, Floats]:
+        """At most `count` distinct points in random order, and every point's chance of being one.
+
+        The chances follow a flatter density, which reaches further into tails that may have been made too light.
+        """
+        flattened = self.weights * np.exp(0.15 * np.fmin(np.nanmax(self.log_density) - self.log_density, 30.0))
+        chances = np.minimum(count * flattened / flattened.sum(), 1.0)
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(generator.random(), chances)))))
+        return generator.permutation(chosen), chances
+
+    def thinned(self, count: int, generator: np.random.Generator) -> "Sample":
+        """At most `count` of the points, reweighted to stand for them all."""
+        if len(self.theta) <= count:
+            return self
+        chosen, chances = self.choose(count, generator)
+        weights = self.weights[chosen] / chances[chosen]
+        return Sample(self.theta[chosen], self.log_density[chosen], weights / weights.sum(), self.log_integral)
+
+    def without_negligible(self) -> "Sample":
+        """Without the points that have next to no weight, some of which may be beyond floating point."""
+        kept = np.flatnonzero(self.weights > 1e-6 / len(self.weights))
+        weights = self.weights[kept]
+        return Sample(self.theta[kept], self.log_density[kept], weights / weights.sum(), self.log_integral)
