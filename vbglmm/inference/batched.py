@@ -29,8 +29,9 @@ _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
 
 def is_batchable(parameters: Parameters, layout: Layout) -> bool:
-    """Whether `BatchedObjective` takes a model, and is the quickest way to fit it."""
-    return parameters.family.is_quadratic and batch_cost(layout.pattern) < _MAX_SECONDS
+    """Whether `BatchedObjective` is the quickest way to fit a model. Separate peaks lie on ridges too thin for it."""
+    is_plain = parameters.family.is_quadratic and not any(block.may_have_peaks for block in parameters.variance.blocks)
+    return is_plain and batch_cost(layout.pattern) < _MAX_SECONDS
 
 
 class BatchedObjective(Objective):
@@ -51,7 +52,8 @@ class BatchedObjective(Objective):
         self._constant += prior.constant
         self._pairs = np.triu_indices(size, 1)
         axes = _STEP * np.eye(size)
-        self._stencil = np.vstack([np.zeros((1, size)), axes, -axes, axes[self._pairs[0]] + axes[self._pairs[1]]])
+        steps = np.vstack([axes, axes[self._pairs[0]] + axes[self._pairs[1]]])
+        self._stencil = np.vstack([np.zeros((1, size)), steps, -steps])
         self.cost, self.evaluations = self._batch.cost + _NUMPY_SECONDS * size, 0
 
     def mode(self) -> Mode | None:
@@ -93,10 +95,11 @@ class BatchedObjective(Objective):
             if not math.isfinite(values.sum()):
                 points.append(Point.failed(theta))
                 continue
-            ahead, behind, both = np.split(values[1:] - values[0], [size, 2 * size])
-            curvature = np.diag(-(ahead + behind))
-            curvature[self._pairs] = curvature.T[self._pairs] = ahead[self._pairs[0]] + ahead[self._pairs[1]] - both
-            gradient, no_beta = (ahead - behind) / (2.0 * _STEP), (np.empty(0), np.empty((0, 0)))
+            ahead, behind = (values[1:] - values[0]).reshape(2, -1)
+            (own, both), (one, two) = np.split(-(ahead + behind), [size]), self._pairs
+            curvature = np.diag(own)
+            curvature[one, two] = curvature[two, one] = (both - own[one] - own[two]) / 2
+            gradient, no_beta = (ahead - behind)[:size] / (2.0 * _STEP), (np.empty(0), np.empty((0, 0)))
             points.append(Point(theta, float(values[0]), gradient, True, *no_beta, curvature / _STEP**2))
         return points
 
