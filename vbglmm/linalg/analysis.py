@@ -9,16 +9,23 @@ from vbglmm.linalg.kernels import fill
 from vbglmm.linalg.pattern import Pattern
 
 _DENSE = 0.2  # from the first column this full, dense BLAS beats sparse loops
+_FULL, _MAX_BATCHED = 0.999, 200  # with more trailing unknowns, a model is seldom cheap enough to be batched
 _MAX_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
 
 
 def analyse(
-    starts: Integers, members: Integers, order: tuple[int, ...], shapes: tuple[tuple[int, int], ...], fixed: int
+    starts: Integers,
+    members: Integers,
+    order: tuple[int, ...],
+    shapes: tuple[tuple[int, int], ...],
+    fixed: int,
+    batched: bool = False,
 ) -> Pattern:
     """The pattern of a model whose lead level i touches the trailing unknowns members[starts[i] : starts[i + 1]].
 
     `members` counts from the first trailing unknown, and is sorted within a level. `fixed` is the length of β. With no
-    grouping factor, the runs of `members` stand for any batches of rows.
+    grouping factor, the runs of `members` stand for any batches of rows. A small pattern that may be
+    `batched` is not padded, as the batch's kernel gains nothing from a dense tail.
     """
     levels, width = shapes[order[0]] if order else (0, 0)
     # The prior joins the effects of a level, and all of β, whether or not any row does.
@@ -26,7 +33,8 @@ def analyse(
     size = int(blocks.sum())
     clique_starts = np.concatenate([starts, starts[-1] + np.cumsum(blocks)])
     cliques = np.concatenate([members, np.arange(size, dtype=np.int32)])
-    head_indptr, head_indices, sparse = fill(clique_starts, cliques, size, _DENSE, _MAX_ENTRIES)
+    density = _FULL if batched and size <= _MAX_BATCHED else _DENSE
+    head_indptr, head_indices, sparse = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
 
     dense = size - sparse
     lead_counts = (np.diff(starts)[:levels, None] + np.arange(width, 0, -1)).ravel()

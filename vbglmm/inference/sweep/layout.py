@@ -99,7 +99,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MAX_CHUNKS)).astype(np.int64)
     members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
     member_start = np.cumsum(member_counts)
-    pattern = analyse(member_start, members, order, shapes, X.shape[1])
+    pattern = analyse(member_start, members, order, shapes, X.shape[1], model.parameters.family.is_quadratic)
     lead = for_kernel(model.working_values(order[0])[take], float) if order else np.empty((count, 0))
     rows = GroupedRows(
         group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices
