@@ -73,6 +73,20 @@ def _unknown_scale(route: Route, case: Case) -> str | None:
     )
 
 
+def _wrapped_family(route: Route, case: Case) -> str | None:
+    if not (arguments := case.parameters.family.arguments):
+        return None
+    return (
+        f'{route.value} cannot take {" or ".join(f"{name}=" for name in arguments)}. Use method="structured", or NUTS.'
+    )
+
+
+def _held_parameter(route: Route, case: Case) -> str | None:
+    if not (held := case.parameters.variance.held):
+        return None
+    return f'{route.value} cannot hold {", ".join(held)} at a Fixed value. Use method="structured", or NUTS.'
+
+
 def _structured_covariance(route: Route, case: Case) -> str | None:
     others = (block for block in case.parameters.variance.blocks if not isinstance(block, Unstructured))
     if (block := next(others, None)) is None:
@@ -94,6 +108,8 @@ def _prior_not_conjugate(route: Route, case: Case) -> str | None:
 _LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
     _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
     _not_one_factor: {Route.SAMPLER},
+    _wrapped_family: {Route.PAPER, Route.SAMPLER},
+    _held_parameter: {Route.PAPER, Route.SAMPLER},
     _unknown_scale: {Route.PAPER},
     _structured_covariance: {Route.PAPER, Route.SAMPLER},
     _prior_not_conjugate: {Route.PAPER},

@@ -42,17 +42,20 @@ def fit_lazy(
     offset: Any,
     missing: str,
     context: Mapping[str, Any] | None,
+    **arguments: Any,
 ) -> DaskFit:
     """`vbglmm.fit` for a Dask DataFrame."""
     check_choice("value of missing", missing, ("drop", "raise"))
-    if not all(name is None or isinstance(name, str) for name in (weights, offset)):
-        raise VbglmmError("With a Dask DataFrame, weights= and offset= must be the names of columns.")
-    source = Source(engine, data, resolve(formula, data._meta, family, weights, offset, context)[0], missing)
+    if not all(name is None or isinstance(name, str) for name in (weights, offset, arguments.get("se"))):
+        raise VbglmmError("With a Dask DataFrame, weights=, offset= and se= must be the names of columns.")
+    source = Source(
+        engine, data, resolve(formula, data._meta, family, weights, offset, context, **arguments)[0], missing
+    )
     specification = learn_specification(source.bound_formula, source.map_partitions)
     counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
     totals = reduce(operator.add, (each for each in counted if each is not None))
     with collected_warnings() as later:  # those about the priors follow those about the data
-        make = parameter_maker(specification, totals.scales, family)
+        make = parameter_maker(specification, totals.scales, source.bound_formula.family)
         parameters = make(options.priors, None)
     outer, crossed = find_outermost(source, specification.groupings, totals.levels)
     require(Route.DASK, Case(parameters, crossed))

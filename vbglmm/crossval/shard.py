@@ -86,7 +86,8 @@ class Shard:
                 by_theta -= 0.5 * np.einsum("dij,ij->d", hyper.derivatives[factor], surplus)
         slopes, curvatures = np.delete(found.derivatives, 1, axis=1), found.derivatives[:, 1]
         of_rows = self.parameters.family.chain(self.response, hyper.auxiliary, slopes)
-        by_theta[self.parameters.variance.auxiliary_span] += np.add(of_constant, of_rows)
+        variance = self.parameters.variance
+        by_theta[variance.auxiliary_span] += variance.auxiliary_gradient(hyper.theta, np.add(of_constant, of_rows))
         return np.append(slopes[:, 0] @ self.X, by_theta), loadings, np.maximum(curvatures, 0.0)
 
     def measure(

@@ -7,8 +7,9 @@ import re
 
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families.base import FAMILIES, Family, Response
+from vbglmm.families.wrapping import with_arguments
 
-__all__ = ["Family", "Response", "all_families", "get_family"]
+__all__ = ["Family", "Response", "all_families", "get_family", "with_arguments"]
 
 # Other packages' families, with advice. A name here is passed over once a family has it.
 _NOT_BUILT = {

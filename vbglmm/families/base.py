@@ -12,6 +12,7 @@ from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.families.links import Link
 from vbglmm.families.support import Support
 from vbglmm.priors import HalfT
+from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.parameter import Logarithm, Parameter
 
 if TYPE_CHECKING:  # it imports Numba
@@ -19,7 +20,7 @@ if TYPE_CHECKING:  # it imports Numba
 
 Values = float | Floats
 Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
-Gradient = Sequence[Any] | Floats  # of a sum over rows, in the family's elements of θ
+Gradient = Sequence[Any] | Floats  # of a sum over rows: in θ, but for a `ParameterBlock` in its natural values
 FAMILIES: dict[str, type["Family"]] = {}
 
 
@@ -73,13 +74,22 @@ class Family(ABC):
     support: ClassVar[Support]
     ratio_names: ClassVar[tuple[tuple[Link, str], ...]] = ()  # what exp(β) is called, under the links that give ratios
     is_location: ClassVar[bool] = False  # y is η plus noise, so η has the units of y
-    is_quadratic: ClassVar[bool] = False  # y ~ N(η, auxiliary[0]² / weight), for which q(α | θ) is exact
+    is_quadratic: ClassVar[bool] = False  # y ~ N(η, sigma(auxiliary)² / weight), for which q(α | θ) is exact
     weights_are_precisions: ClassVar[bool] = False  # and otherwise they multiply the log-likelihood
     link: Link
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             FAMILIES.update(dict.fromkeys((cls.name, *cls.aliases), cls))
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The names of the arguments of `fit`, such as "se", that made it from the family of its name."""
+        return ()
+
+    def sigma(self, auxiliary: Auxiliary) -> Any:
+        """The SD of a quadratic family's noise, at unit weight."""
+        return auxiliary[0]
 
     def predictor(self, mean: Floats) -> Floats:
         """The link function."""
@@ -95,8 +105,8 @@ class Family(ABC):
             return summary.residual_sd, summary.residual_mean
         return 1.0, float(self.predictor(np.array(summary.pooled_mean))) - summary.offset_mean
 
-    def parameters(self, spread: float) -> tuple[Parameter, ...]:
-        """Its elements of θ, with their default priors for a response of that spread."""
+    def parameters(self, spread: float) -> tuple[Parameter | ParameterBlock, ...]:
+        """Its part of θ, with the default priors for a response of that spread."""
         return ()
 
     @abstractmethod
@@ -160,8 +170,8 @@ class Family(ABC):
 
     def average_auxiliary(self, draws: Floats) -> list[float]:
         """One value for draws (k, N): the root mean square of each dispersion, which gives the mean noise variance."""
-        pairs = zip(self.parameters(1.0), draws, strict=True)
-        return [float(np.mean(values ** (2.0 / one.power)) ** (one.power / 2.0)) for one, values in pairs]
+        orders = (2.0 / one.power if one.transform == Logarithm() else 1.0 for one in elements_of(self.parameters(1.0)))
+        return [float(np.mean(values**order) ** (1.0 / order)) for order, values in zip(orders, draws, strict=True)]
 
     def starting_mean(self, response: Response) -> Floats:
         """The observations, moved inside the range of the inverse link."""

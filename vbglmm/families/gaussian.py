@@ -24,12 +24,12 @@ class GaussianFamily(Family):
         return (dispersion("sigma", power=1.0, typical=0.6 * spread, prior_scale=2.5 * spread),)
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
-        (sigma,) = auxiliary
+        sigma = self.sigma(auxiliary)
         precision = response.weight / sigma**2
         return np.asarray(0.5 * (np.log(precision / (2.0 * np.pi)) - precision * (response.y - eta) ** 2))
 
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        precision = response.weight * np.full(response.y.shape, auxiliary[0] ** -2.0)
+        precision = response.weight * np.full(response.y.shape, self.sigma(auxiliary) ** -2.0)
         return RowLikelihood.of(quadratic, precision, shift=-response.y, extras=1)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
@@ -42,7 +42,7 @@ class GaussianFamily(Family):
         return self.log_likelihood(response, response.y, auxiliary), [-float(len(response.y))]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
-        (sigma,) = auxiliary
+        sigma = self.sigma(auxiliary)
         return np.ones_like(mean) * sigma**2
 
     def sample(
@@ -53,14 +53,14 @@ class GaussianFamily(Family):
         trials: Values = 1.0,
         weights: Values = 1.0,
     ) -> Floats:
-        (sigma,) = auxiliary
+        sigma = self.sigma(auxiliary)
         return np.asarray(generator.normal(eta, sigma / np.sqrt(weights)))
 
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
-        return np.asarray(special.ndtr((y - mean) / auxiliary[0]))
+        return np.asarray(special.ndtr((y - mean) / self.sigma(auxiliary)))
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
-        return auxiliary[0] ** 2 * float(np.mean(1.0 / response.weight))
+        return self.sigma(auxiliary) ** 2 * float(np.mean(1.0 / response.weight))
 
     def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
         return np.asarray((response.y - mean) * np.sqrt(response.weight))

@@ -34,10 +34,11 @@ def build_design(
     offset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    **arguments: Any,
 ) -> Design:
-    """The design of a formula on one table, checked for the family."""
+    """The design of a formula on one table, checked for the family. Further `arguments` are those of `resolve`."""
     check_choice("value of missing", missing, ("drop", "raise"))
-    bound_formula, source = resolve(formula, data, family, weights, offset, context)
+    bound_formula, source = resolve(formula, data, family, weights, offset, context, **arguments)
     frame = Frame(bound_formula, source, missing=missing)
     specification = learn_specification(bound_formula, lambda summarise: [summarise(frame)])
     design = specification.apply(frame, groups="fresh", response=True)

@@ -164,4 +164,5 @@ class LocalObjective(Objective):
         hyper = self._latest
         if hyper is None or hyper.theta is not point.theta:
             hyper = hyperparameters_at(self.conditional.parameters.variance, point.theta[None])[0]
-        return self.conditional.information(hyper, point.detail.marginals)
+        information = self.conditional.information(hyper, point.detail.marginals)
+        return self.conditional.parameters.variance.with_held_curvature(information)

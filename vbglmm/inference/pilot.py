@@ -65,7 +65,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     root = centre.beta_precision_root
     return Pilot(
         centre.theta,
-        growth * curvature if informative else None,
+        variance.with_held_curvature(growth * curvature) if informative else None,
         centre.beta_mean,
         prior.precision + growth * (root @ root.T - prior.precision),
         slope([point.beta_mean for point in probes], len(prior.mean)),

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 
+import numpy as np
+
 from vbglmm._util.arrays import Floats
 from vbglmm.covariance import BlockColumns, Unstructured
 from vbglmm.errors import VbglmmError, suggestion, warn
@@ -17,8 +19,10 @@ from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.priors import Normal, Priors
-from vbglmm.priors.choice import named_prior
+from vbglmm.priors.block import ParameterBlock
+from vbglmm.priors.choice import held_values, named_prior
 from vbglmm.priors.distributions import Positive
+from vbglmm.priors.parameter import Parameter
 
 MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
@@ -54,14 +58,36 @@ def _make_parameters(
         _term(number, grouping.name, grouping.columns, grouping.blocks, moments, spread, priors)
         for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
     )
-    auxiliary = []
-    for parameter in family.parameters(spread):
-        prior = named_prior(priors, parameter.name, Positive)  # type: ignore[type-abstract]
-        auxiliary.append(parameter if prior is None else replace(parameter, prior=prior, prior_on_power=True))
+    of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
     fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
-    parameters = Parameters(family, fixed, VarianceParameters(terms, tuple(auxiliary)))
+    parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
     _check_names(parameters, priors)
+    _check_held(parameters.variance)
     return parameters
+
+
+def _with_priors(own: Parameter | ParameterBlock, priors: Priors) -> Parameter | ParameterBlock:
+    if isinstance(own, ParameterBlock):
+        return own.with_priors(priors)
+    prior = named_prior(priors, own.name, Positive)  # type: ignore[type-abstract]
+    return own if prior is None else replace(own, prior=prior, prior_on_power=True)
+
+
+def _check_held(variance: VarianceParameters) -> None:
+    """Only a parameter that has an element of θ to itself can be held, and only inside its range."""
+    entangled = {one.name for block, _ in variance.family_blocks for one in block.parameters}
+    for block in variance.blocks:
+        shared = [one.name for one in block.parameters if one.prior is None]
+        entangled.update(shared if len(shared) > 1 else ())
+    for parameter in (one for one in variance.declared if one.name in variance.held):
+        name, value = parameter.name, variance.held[parameter.name]
+        if name in entangled:
+            raise VbglmmError(f"{name!r} cannot be Fixed, as it shares its prior with other parameters.")
+        with np.errstate(all="ignore"):
+            is_inside = (value > 0.0 or parameter.power == 1.0) and np.isfinite(parameter.unconstrain(value))
+        if not is_inside:
+            advice = " For an SD of 0, leave its effect out of the formula." * name.startswith("sd(")
+            raise VbglmmError(f"{name!r} cannot be Fixed at {value:g}, which is not inside its range.{advice}")
 
 
 def _check_offset(family: Family, scales: Scales) -> None:

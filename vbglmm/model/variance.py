@@ -2,16 +2,25 @@
 
 θ holds the parameters of each random term's covariance blocks in turn, then the family's auxiliary parameters. Every
 function here takes a batch of θ, of shape (N, d).
+
+A parameter that is held at a known value keeps its place in θ, so that θ has one layout. Nothing depends on that
+element, and its prior is a narrow normal, which integrates to 1 and so changes neither the posterior nor the evidence.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.covariance import Covariance
-from vbglmm.priors.parameter import IndependentPrior, Logarithm, Parameter
+from vbglmm.priors import Fixed
+from vbglmm.priors.block import ParameterBlock, elements_of
+from vbglmm.priors.parameter import Identity, IndependentPrior, Logarithm, Parameter
+
+_HELD_SD = 0.01  # narrow enough to leave a well-determined θ on its quickest route
 
 
 @dataclass(frozen=True)
@@ -38,22 +47,59 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class VarianceParameters:
-    """All of θ. `terms`, and any list by factor, follow the formula's order of grouping factors."""
+    """All of θ. `terms`, and any list by factor, follow the formula's order of grouping factors.
+
+    `of_family` are the family's parameters, with the user's priors. `held` has the known values, by name.
+    """
 
     terms: tuple[RandomTerm, ...]
-    auxiliary: tuple[Parameter, ...]
+    of_family: tuple[Parameter | ParameterBlock, ...]
+    held: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def auxiliary(self) -> tuple[Parameter, ...]:
+        """The family's elements of θ."""
+        return elements_of(self.of_family)
 
     @cached_property
     def blocks(self) -> tuple[Covariance, ...]:
         return tuple(block for term in self.terms for block in term.within)
 
     @cached_property
-    def elements(self) -> tuple[Parameter, ...]:
+    def declared(self) -> tuple[Parameter, ...]:
+        """The elements of θ as their owners describe them, whether or not they are held."""
         return (*(parameter for block in self.blocks for parameter in block.parameters), *self.auxiliary)
 
     @cached_property
+    def elements(self) -> tuple[Parameter, ...]:
+        return tuple(
+            Parameter(one.name, Identity(), None, self.known[place]) if place in self.known else one
+            for place, one in enumerate(self.declared)
+        )
+
+    @cached_property
+    def known(self) -> dict[int, float]:
+        """The θ of each parameter that is held, by its place."""
+        chosen = ((place, one) for place, one in enumerate(self.declared) if one.name in self.held)
+        return {place: one.unconstrain(self.held[one.name]) for place, one in chosen}
+
+    def hold(self, theta: Floats) -> Floats:
+        """θ with the held parameters at their values. Anything that depends on θ takes it through this."""
+        if self.known and theta.dtype != object:  # the sampler's symbols are held already
+            theta = theta.copy()
+            theta[..., list(self.known)] = list(self.known.values())
+        return theta
+
+    def with_held_curvature(self, curvature: Floats) -> Floats:
+        """A guess at minus the Hessian in θ, (d, d), with the held elements' rows and columns made exact."""
+        places, curvature = list(self.known), curvature.copy()
+        curvature[places], curvature[:, places] = 0.0, 0.0
+        curvature[places, places] = _HELD_SD**-2
+        return curvature
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(parameter.name for parameter in self.elements)
+        return tuple(parameter.name for parameter in self.declared)
 
     @cached_property
     def auxiliary_span(self) -> slice:
@@ -65,6 +111,20 @@ class VarianceParameters:
         """Each block with its part of θ."""
         ends = np.cumsum([len(block.names) for block in self.blocks]).tolist()
         return [(block, slice(end - len(block.names), end)) for block, end in zip(self.blocks, ends, strict=True)]
+
+    @cached_property
+    def family_blocks(self) -> list[tuple[ParameterBlock, slice]]:
+        """Each of the family's blocks with its part of θ."""
+        ends = (self.auxiliary_span.start + np.cumsum([len(elements_of([each])) for each in self.of_family])).tolist()
+        blocks = (
+            (each, end) for each, end in zip(self.of_family, ends, strict=True) if isinstance(each, ParameterBlock)
+        )
+        return [(block, slice(end - len(block.parameters), end)) for block, end in blocks]
+
+    @cached_property
+    def _lone_auxiliary(self) -> list[tuple[int, Parameter]]:
+        """The family's parameters that are in no block, with their places in θ."""
+        return [(self.names.index(one.name), one) for one in self.of_family if isinstance(one, Parameter)]
 
     @cached_property
     def sd_places(self) -> list[list[int]]:
@@ -81,14 +141,15 @@ class VarianceParameters:
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        return np.concatenate([*(block.start for block in self.blocks), [one.start for one in self.auxiliary]])
+        starts = [*(block.start for block in self.blocks), [one.start for one in self.auxiliary]]
+        return self.hold(np.concatenate(starts))
 
     def second_start(self, mode: Floats) -> Floats:
         """Where to search for a second peak, (d,)."""
         other = mode.copy()
         for block, part in self.parts:
             other[part] = block.second_start(mode[part])
-        return other
+        return self.hold(other)
 
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
@@ -112,26 +173,46 @@ class VarianceParameters:
 
     def roots(self, theta: Floats) -> list[Floats]:
         """By factor, the lower triangular root of the working covariance, (N, u, u)."""
+        theta = self.hold(theta)
         return self._by_factor([block.root(theta[:, part]) for block, part in self.parts], (len(theta),))
 
     def user_roots(self, theta: Floats) -> list[Floats]:
         """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of the user's effects."""
+        theta = self.hold(theta)
         return self._by_factor([block.user_root(theta[:, part]) for block, part in self.parts], (len(theta),))
 
     def auxiliary_values(self, theta: Floats) -> Floats:
         """The family's k parameters as its methods take them, (k, N)."""
-        values = [one.natural(column) for one, column in zip(self.auxiliary, theta.T[self.auxiliary_span], strict=True)]
-        return np.array(values).reshape(len(values), len(theta))
+        values = self.hold(theta).T.copy()
+        for place, parameter in self._lone_auxiliary:
+            values[place] = parameter.natural(values[place])
+        for block, part in self.family_blocks:
+            values[part] = block.natural(theta[:, part]).T
+        return values[self.auxiliary_span]
+
+    def auxiliary_gradient(self, theta: Floats, by_family: Floats) -> Floats:
+        """The gradient in the family's part of one θ, (k,), from that which the family gives."""
+        gradient = np.zeros(len(theta))
+        gradient[self.auxiliary_span] = by_family
+        for block, part in self.family_blocks:
+            gradient[part] = block.pull_back(theta[part], gradient[part])
+        if self.known:
+            gradient[list(self.known)] = 0.0
+        return gradient[self.auxiliary_span]
 
     def natural(self, theta: Floats) -> Floats:
         """The parameters as users see them, (N, d), in the order of `names`."""
-        return np.hstack(
-            [*(block.natural(theta[:, part]) for block, part in self.parts), self.auxiliary_values(theta).T]
-        )
+        theta = self.hold(theta)
+        blocks = (block.natural(theta[:, part]) for block, part in self.parts)
+        natural = np.hstack([*blocks, self.auxiliary_values(theta).T])
+        for place in self.known:  # free of rounding error
+            natural[:, place] = self.held[self.names[place]]
+        return natural
 
     @cached_property
     def _priors(self) -> tuple[IndependentPrior, list[tuple[Covariance, slice]]]:
-        joint = [(block, part) for block, part in self.parts if any(one.prior is None for one in block.parameters)]
+        shared = [one.prior is None and one.name not in self.held for one in self.declared]
+        joint = [(block, part) for block, part in self.parts if any(shared[part])]
         return IndependentPrior(self.elements), joint
 
     def log_prior(self, theta: Floats) -> Floats:
@@ -139,16 +220,26 @@ class VarianceParameters:
         independent, joint = self._priors
         total = independent.log_density(theta)
         for block, part in joint:
-            total += block.joint_log_prior(theta[:, part])
+            total += block.joint_log_prior(self.hold(theta)[:, part])
+        for own, part in self.family_blocks:
+            total += own.log_prior(theta[:, part])
+        for place, centre in self.known.items():
+            total -= 0.5 * ((theta[:, place] - centre) / _HELD_SD) ** 2 + math.log(_HELD_SD * math.sqrt(2.0 * math.pi))
         return total
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, at values (N, d) like those of `natural`."""
-        blocks = (block.prior_probabilities(natural[:, part]) for block, part in self.parts)
-        own = map(Parameter.prior_probability, self.auxiliary, natural.T[self.auxiliary_span])
-        return np.column_stack([natural[:, :0], *blocks, *own])
+        below = np.empty_like(natural)
+        for block, part in (*self.parts, *self.family_blocks):
+            below[:, part] = block.prior_probabilities(natural[:, part])
+        for place, parameter in self._lone_auxiliary:
+            below[:, place] = parameter.prior_probability(natural[:, place])
+        below[:, list(self.known)] = 0.5
+        return below
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
         words = {name: text for block in self.blocks for name, text in block.describe_priors().items()}
-        return words | {parameter.name: parameter.describe_prior() for parameter in self.auxiliary}
+        for each in self.of_family:
+            words |= each.describe_priors() if isinstance(each, ParameterBlock) else {each.name: each.describe_prior()}
+        return words | {name: repr(Fixed(value)) for name, value in self.held.items()}

@@ -87,7 +87,7 @@ class PiecesObjective(Objective):
         self.cost = 2.0 * (pilot.cost + _ROUND_SECONDS * len(layouts))
 
     def information(self, point: Point) -> Floats:
-        return np.asarray(point.detail.information)
+        return self.setting.parameters.variance.with_held_curvature(point.detail.information)
 
     def linear_response(self, point: Point) -> tuple[float, int] | None:
         is_in_use = self._pilot.free and not self.setting.outer_quadrature

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from vbglmm.errors import VbglmmError
-from vbglmm.priors.distributions import LKJ, Distribution, HalfNormal, Normal, Positive
+from vbglmm.priors.distributions import LKJ, Distribution, Fixed, HalfNormal, Normal, Positive
 
 _Kind = TypeVar("_Kind", bound=Distribution)
 _EXAMPLES = {Normal: "Normal", LKJ: "LKJ", Positive: "HalfT, HalfNormal, LogNormal or Gamma"}
@@ -63,9 +63,19 @@ class Priors:
         return priors
 
 
+def held_values(priors: Priors) -> dict[str, float]:
+    """Those of the parameters that are `Fixed`, by name."""
+    return {name: prior.value for name, prior in priors.overrides.items() if isinstance(prior, Fixed)}
+
+
 def named_prior(priors: Priors, name: str, kind: type[_Kind]) -> _Kind | None:
-    """The prior that the user gave a parameter, if any. It must be of this kind."""
+    """The prior that the user gave a parameter, if any. It must be of this kind.
+
+    One that is `Fixed` has none here: the model holds it, whatever its place in θ.
+    """
     prior = priors.overrides.get(name)
+    if isinstance(prior, Fixed) and kind is not Normal:
+        return None
     if prior is not None and not isinstance(prior, kind):
         raise VbglmmError(f"The prior for {name!r} must be {_EXAMPLES[kind]}, not {prior!r}.")
     return prior

@@ -41,6 +41,14 @@ class Normal(Distribution):
 
 
 @dataclass(frozen=True, repr=False)
+class Fixed(Distribution):
+    """Holds an SD, a correlation or a scale such as `sigma` at a known value."""
+
+    _signed = ("value",)
+    value: float
+
+
+@dataclass(frozen=True, repr=False)
 class LKJ(Distribution):
     """A prior for a correlation matrix R, with density proportional to det(R) ** (shape - 1)."""
 

@@ -49,6 +49,22 @@ class Logarithm(Transform):
         return start - 60.0, start + 60.0
 
 
+class Identity(Transform):
+    """For something unconstrained that has no units, such as a coefficient on the scale of a link."""
+
+    def constrain(self, theta: Floats) -> Floats:
+        return theta
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return value
+
+    def log_slope(self, theta: Floats) -> Floats:
+        return 0.0 * theta
+
+    def limits(self, start: float) -> tuple[float, float]:
+        return start - 100.0, start + 100.0
+
+
 class FisherZ(Transform):
     """For a correlation."""
 

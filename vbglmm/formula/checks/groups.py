@@ -79,11 +79,13 @@ def check_counts(
             f"{brief(bar.text)} has {size} effects for each of {groups} groups, in only {rows:,} rows. "
             f"{swap_advice(bar)}"
         )
+    if "se" in family.arguments:
+        return []
     if groups == rows and family.is_quadratic:
         raise DataError(
             f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
             "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
-            "covariate, follows the bar."
+            "covariate, follows the bar. If the rows have known standard errors, give them as se=."
         )
     if groups == rows and (not family.support.is_discrete or (family.support.has_trials and not has_trials)):
         return [

@@ -84,7 +84,7 @@ class Frame:
 
     def _informative(self) -> Booleans:
         rows = np.ones(self.count, dtype=bool)
-        if self.bound_formula.weights is not None:
+        if self.bound_formula.weights is not None and not self.bound_formula.has_standard_errors:
             rows &= self.numbers(column(self.bound_formula.weights)) != 0.0
         response = self.bound_formula.structure.response
         if self.bound_formula.family.support.has_trials and response.calls("cbind"):

@@ -50,10 +50,14 @@ class Encoding:
 
 
 def read_weights(frame: Frame) -> Floats | None:
-    """The `weights` argument."""
+    """The `weights` argument, or the precisions that `se` gives."""
     if frame.bound_formula.weights is None or not frame.count:
         return None
     weights = frame.numbers(column(frame.bound_formula.weights)).copy()
+    if frame.bound_formula.has_standard_errors:
+        frame.refuse(weights <= 0.0, "The standard error is zero or negative", weights, "Correct or remove those rows.")
+        frame.refuse(weights < 1e-140, "The standard error is too small to be squared", weights)
+        return weights**-2.0
     frame.refuse(weights < 0.0, "The weights are negative", weights)
     return weights
 

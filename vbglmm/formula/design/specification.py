@@ -265,7 +265,7 @@ def _stand_in(bound_formula: BoundFormula, table: Table, **arguments: Any) -> tu
     for argument, value in arguments.items():
         if value is None:
             continue
-        if getattr(bound_formula, argument) is None:
+        if getattr(bound_formula, argument) is None or (argument == "weights" and bound_formula.has_standard_errors):
             raise DataError(f"The model was fitted without {argument}=, so new data cannot have it.")
         names[argument] = value if isinstance(value, str) else f"({argument})"
         if not isinstance(value, str):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm.errors import VbglmmError
-from vbglmm.families import get_family
+from vbglmm.families import get_family, with_arguments
 from vbglmm.formula.data.values import text_levels
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
@@ -55,6 +55,7 @@ def write_state(
         "formula": bound_formula.formula,
         "family": bound_formula.family.name,
         "link": bound_formula.family.link.name,
+        "arguments": list(bound_formula.family.arguments),
         "columns": list(bound_formula.columns),
         "dot": list(bound_formula.dot),
         "weights": bound_formula.weights,
@@ -123,7 +124,7 @@ def read_state(
     try:
         bound_formula = BoundFormula(
             state["formula"],
-            get_family(state["family"], state.get("link")),
+            with_arguments(get_family(state["family"], state.get("link")), state.get("arguments", ())),
             tuple(state["columns"]),
             tuple(state["dot"]),
             state["weights"],

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
-from vbglmm.families import Family, get_family
+from vbglmm.families import Family, get_family, with_arguments
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
@@ -32,7 +32,8 @@ class BoundFormula:
     """How to get a model's variables from a table.
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
-    for one of these two is the column "(weights)" or "(offset)". `dot` is what `.` stands for. `constants` and
+    for one of these two is the column "(weights)" or "(offset)". Standard errors take the place of `weights`.
+    `dot` is what `.` stands for. `constants` and
     `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
     and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
     is None for a fit saved when two spellings were two terms, which keeps its names that way.
@@ -60,6 +61,11 @@ class BoundFormula:
         return read_formula(self.formula, self.dot, scope)
 
     @property
+    def has_standard_errors(self) -> bool:
+        """Whether the column `weights` holds standard errors."""
+        return "se" in self.family.arguments
+
+    @property
     def offsets(self) -> tuple[Node, ...]:
         """Everything that adds up to the offset."""
         return self.structure.offsets + (() if self.offset is None else (column(self.offset),))
@@ -77,12 +83,17 @@ def resolve(
     weights: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
+    *,
+    se: Any = None,
 ) -> tuple[BoundFormula, pd.DataFrame]:
     """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads."""
     response, right = sides(formula)
     table, context = Table(data), check_context(context)
     table.warn_if_shifted()
-    arguments = {"(weights)": weights, "(offset)": offset}
+    if se is not None and weights is not None:
+        raise VbglmmError("Give se= or weights=, not both: known standard errors already set each row's weight.")
+    family = with_arguments(get_family(family) if isinstance(family, str) else family, ["se"] * (se is not None))
+    arguments = ({"(weights)": weights} if se is None else {"(se)": se}) | {"(offset)": offset}
     arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
     weights, offset = (name if name in arrays else value for name, value in arguments.items())
     dot: tuple[str, ...] = ()
@@ -117,7 +128,6 @@ def resolve(
         raise FormulaError(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
-    family = get_family(family) if isinstance(family, str) else family
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
     return bound_formula, table.select(columns, arrays)
 

@@ -114,7 +114,8 @@ class Conditional(ABC):
         for number, moment in enumerate(second_moments):
             gradient += 0.5 * self.pattern.shapes[number][0] * hyper.log_determinant_slopes[number]
             gradient -= 0.5 * hyper.derivatives[number].reshape(len(gradient), -1) @ moment.ravel()
-        gradient[self.parameters.variance.auxiliary_span] += by_family
+        variance = self.parameters.variance
+        gradient[variance.auxiliary_span] += variance.auxiliary_gradient(hyper.theta, np.asarray(by_family))
         return gradient
 
     def information(self, hyper: Hyperparameters, marginals: list[Floats]) -> Floats:
@@ -143,7 +144,7 @@ class ExactConditional(Conditional):
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
         pattern, response, precisions = self.pattern, self.layout.response, hyper.precisions
-        count, variance = len(response.y), float(hyper.auxiliary[0]) ** 2
+        count, variance = len(response.y), float(self.parameters.family.sigma(hyper.auxiliary)) ** 2
         if self._reference is None:
             self._weights = response.weight * np.ones(count)
             self._log_weights = float(np.log(self._weights).sum())
@@ -171,5 +172,5 @@ class ExactConditional(Conditional):
         freedom = pattern.size - float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
         freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
         freedom += float(mean[:effects] @ penalty[:effects])
-        gradient = self.theta_gradient(hyper, moments, [squares / variance + freedom - count])
+        gradient = self.theta_gradient(hyper, moments, [squares / variance + freedom - count] * len(hyper.auxiliary))
         return Solution(hyper, value, gradient, mean, factorization, marginals)

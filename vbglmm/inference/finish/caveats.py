@@ -45,7 +45,7 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
             squares /= 1.0 + _SMOOTHING * sharpness**2 / precisions[pattern.order[0]][0, 0]
         slopes = _BIAS * sharpness**2 * squares @ shares**2
         for place, slope in zip(places, slopes, strict=True):
-            shifts[parameters.variance.names[place]] += slope * spread[place]
+            shifts[parameters.variance.names[place]] += slope * spread[place] * (place not in parameters.variance.known)
     return Counter(shifts)
 
 

@@ -38,7 +38,7 @@ def influence(posterior: Posterior) -> Floats:
 def is_shaped_by(priors: Priors, posterior: Posterior) -> bool:
     """Whether a prior other than the default has enough influence to hide a conflict."""
     parameters = posterior.parameters
-    chosen = np.array([name in priors.overrides for name in parameters.names])
+    chosen = np.array([name in priors.overrides and name not in parameters.variance.held for name in parameters.names])
     chosen[: len(parameters.fixed.names)] |= priors.is_by_column
     for block, part in parameters.variance.parts:
         if block.has_distant_priors:

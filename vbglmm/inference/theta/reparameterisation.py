@@ -59,4 +59,5 @@ class Reparameterisation:
         variance, safe = self._variance, np.clip(theta, *self._variance.limits)
         natural, own = variance.natural(safe), variance.auxiliary_span
         natural[:, own] = np.where(variance.is_logarithm[own], np.exp(np.minimum(safe[:, own], 300.0)), natural[:, own])
+        natural[:, list(variance.known)] = safe[:, list(variance.known)]  # a constant has no interval
         return natural

@@ -37,6 +37,7 @@ def exact_draws(
     design, shown, generator = fit.design, is_wanted(progress), make_generator(seed)
     parameters = fit._posterior.parameters
     model = build_model(design, parameters)
+    settings = replace(settings, known=parameters.variance.known)
     if (scale := getattr(fit._options.method, "scale", None)) is not None:  # the paper's methods take it as known
         variance = parameters.variance
         settings = replace(settings, known={variance.auxiliary_span.start: variance.auxiliary[0].unconstrain(scale)})

@@ -112,6 +112,7 @@ def observation_sizes(design: Design) -> Floats:
     if not count or design.y is not None:
         return np.ones(count)
     source = "weights=" if columns == ["(weights)"] else " and ".join(f"the column {name!r}" for name in columns)
+    what = "standard errors" if bound_formula.has_standard_errors else what
     raise DataError(f"This prediction depends on the {what}, which the new data lack. Give {source}.")
 
 

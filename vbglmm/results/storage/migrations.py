@@ -35,6 +35,7 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
         block |= {"to_user": to_user, "orthonormal": False, "kind": "unstructured"}
         terms.setdefault(block["factor"], {"name": block["group"], "within": []})["within"].append(block)
     parameters["terms"] = list(terms.values())
+    parameters["held"], parameters["arguments"] = {}, []
     parameters["auxiliary"] = []  # a family had at most one parameter
     if scale := parameters.pop("dispersion"):
         scale["prior_on_power"] = scale.pop("prior_on_scale")

@@ -1,20 +1,23 @@
 """Priors and parameters as JSON."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
+
 from vbglmm.covariance import STRUCTURES
-from vbglmm.families import get_family
+from vbglmm.families import get_family, with_arguments
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
+from vbglmm.priors import LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
+from vbglmm.priors.block import BLOCKS, ParameterBlock
 from vbglmm.priors.distributions import Distribution
 from vbglmm.priors.parameter import Parameter, Transform
 from vbglmm.results.storage.archive import Archive
 
-_DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Gamma, HalfNormal, HalfT, LogNormal, Normal)}
+_DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal)}
 
 
 def _write_distribution(prior: Distribution) -> dict[str, Any]:
@@ -42,10 +45,35 @@ def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]
     return {
         "family": parameters.family.name,
         "link": parameters.family.link.name,
+        "arguments": parameters.family.arguments,
         "fixed": write_fixed(archive, parameters.fixed),
         "terms": [_write_term(term) for term in parameters.variance.terms],
-        "auxiliary": [_write_parameter(parameter) for parameter in parameters.variance.auxiliary],
+        "auxiliary": _write_owned(parameters.variance.of_family),
+        "held": dict(parameters.variance.held),
     }
+
+
+def _write_owned(value: Any) -> Any:
+    """A family's parameters, or any field of one of its blocks."""
+    if isinstance(value, ParameterBlock):
+        return {"block": value.kind} | {own.name: _write_owned(getattr(value, own.name)) for own in fields(value)}
+    if isinstance(value, Parameter):
+        return _write_parameter(value)
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "shape": value.shape}
+    if isinstance(value, tuple):
+        return list(map(_write_owned, value))
+    return _write_distribution(value) if isinstance(value, Distribution) else value
+
+
+def _read_owned(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return tuple(map(_read_owned, stored)) if isinstance(stored, list) else stored
+    if "block" in stored:
+        return BLOCKS[stored["block"]](**{key: _read_owned(value) for key, value in stored.items() if key != "block"})
+    if "array" in stored:
+        return np.reshape(stored["array"], stored["shape"])
+    return _read_parameter(stored) if "transform" in stored else _read_distribution(stored)
 
 
 def _write_parameter(parameter: Parameter) -> dict[str, Any]:
@@ -103,6 +131,6 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
     terms = tuple(map(_read_term, stored["terms"]))
-    auxiliary = tuple(map(_read_parameter, stored["auxiliary"]))
+    family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"])
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(get_family(stored["family"], stored["link"]), fixed, VarianceParameters(terms, auxiliary))
+    return Parameters(family, fixed, VarianceParameters(terms, _read_owned(stored["auxiliary"]), stored["held"]))

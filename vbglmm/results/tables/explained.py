@@ -45,6 +45,7 @@ class VarianceParts:
         noise = posterior.parameters.family.latent_variance(response, auxiliary)
         fixed = np.einsum("sp,sp->s", beta @ _column_covariance(design), beta)
         by_row = np.array([len(grouping.levels) == len(grouping.codes) for grouping in design.groupings], dtype=bool)
+        by_row &= not design.specification.bound_formula.has_standard_errors  # then it is the heterogeneity
         names = [grouping.name for grouping, own in zip(design.groupings, by_row, strict=True) if not own]
         return cls(names, np.maximum(fixed, 0.0), random[~by_row], noise + random[by_row].sum(axis=0))
 
