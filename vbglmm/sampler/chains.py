@@ -3,11 +3,12 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._jit.threads import parallel_map
+from vbglmm._jit.threads import parallel_map, serial
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
@@ -19,6 +20,7 @@ from vbglmm.sampler.settings import Chains, Settings
 
 _STAGES = (0.15, 0.4, 0.75)  # the shares of the warm-up after which the coordinates are fitted again
 _SHORTEST_STAGE = 5
+_THREADED_COST = 50_000  # chains that call Python and compute less than this in between only queue for the GIL
 _PATIENCE = 0.1  # seconds. On Windows, Ctrl-C does not interrupt a wait
 _GUIDE_DRAWS, _FEWEST_GUIDE_DRAWS, _GUIDE_VALUES = 400, 8, 4_000_000  # draws to fit coordinates to, and their size
 _BATCH_COST = 2_000_000  # arithmetic in one gradient for each transition of a batch: about a tenth of a second
@@ -64,7 +66,11 @@ class _ChainSet:
                 self.latest[chain] = output[-1, first:]
                 self.report(len(numbers) / (stride if acceptance == 0.0 else 1))
 
-        parallel_map(run, range(chains))
+        rows = joint.likelihood.rows
+        with (
+            serial() if len(rows.auxiliary) and joint.cost < _THREADED_COST and not joint.is_marginal else nullcontext()
+        ):
+            parallel_map(run, range(chains))
         if acceptance and count:
             self.step_size = float(np.exp(np.log(statistics[:, count // 2 :, STATISTICS.index("step_size")]).mean()))
         return statistics, draws

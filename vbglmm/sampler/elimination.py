@@ -12,25 +12,29 @@ its other updates are made once, at a typical θ.
 
 import math
 
-from vbglmm._jit.compiling import at, called, kernel
+from vbglmm._jit.compiling import at, called, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.kernels import locate
 
+_LONG = 12  # a loop this long repays the start of vector instructions
 PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and ∂/∂α
 
 
-@called
+@subroutine
 def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats, column: int, entry: int) -> None:
     """Subtract a column's share of the Schur complement from the column that one of its entries names."""
     other, last = indices[at(entry)], indptr[at(column + 1)]
     multiplier, place = source[at(entry)] / source[at(indptr[at(column)])], indptr[at(other)]
-    if indptr[at(other + 1)] - place == last - entry:  # the two have the same rows
-        for step in range(last - entry):
-            target[at(place + step)] -= multiplier * source[at(entry + step)]
+    offset = indptr[at(other + 1)] - last
+    if place - entry == offset and last - entry > _LONG:
+        for below in range(entry, last):
+            target[at(below + offset)] -= multiplier * source[at(below)]
         return
     for below in range(entry, last):
-        place = locate(indptr, indices, other, indices[at(below)], place)
+        if place - below != offset:  # or else the two columns have the same rows from here on
+            place = locate(indptr, indices, other, indices[at(below)], place)
         target[at(place)] -= multiplier * source[at(below)]
+        place += 1
 
 
 @kernel
@@ -66,9 +70,9 @@ def eliminate_adjoint(indptr: Integers, indices: Integers, reach: Integers, valu
         for entry in range(first + 1, reach[at(column)]):
             other, reciprocal = indices[at(entry)], 1.0 / values[at(first)]
             multiplier, place, total = values[at(entry)] * reciprocal, indptr[at(other)], 0.0
-            is_alike = indptr[at(other + 1)] - place == last - entry
+            offset = indptr[at(other + 1)] - last
             for below in range(entry, last):
-                if not is_alike:
+                if place - below != offset:
                     place = locate(indptr, indices, other, indices[at(below)], place)
                 adjoint = adjoints[at(place)]
                 total += adjoint * values[at(below)]

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from vbglmm._jit.addresses import select
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, evaluate
+from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, terms
 from vbglmm.model import Model
 from vbglmm.sampler import tape
 from vbglmm.sampler.elimination import UNKNOWN, UNKNOWN_ADJOINT
@@ -69,7 +70,7 @@ class LogLikelihood:
         address, fields = -1, np.zeros((0, 0))
         if not auxiliary:
             rows = model.parameters.family.rows(model.response)
-            address, fields = rows.address, rows.data
+            address, fields = rows.address, np.pad(rows.data, ((0, 0), (0, -count % LANES)), "edge")
             dense[0, :count] += rows.shift
         places = np.array(auxiliary, np.int64)
         self.rows = PackedRows(
@@ -83,14 +84,14 @@ class LogLikelihood:
         def call_family() -> float:
             try:
                 with np.errstate(all="ignore"):  # a NaN is a divergence
-                    return self._evaluate(used, auxiliary)
+                    return self._ask_family(used, auxiliary)
             except Exception as error:
                 self.errors.append(error)
                 return np.nan
 
         return RowWork(by_row, auxiliary, _Callback(call_family))
 
-    def _evaluate(self, by_row: Floats, theta: Floats) -> float:
+    def _ask_family(self, by_row: Floats, theta: Floats) -> float:
         family, variance, response = (
             self._model.parameters.family,
             self._model.parameters.variance,
@@ -100,12 +101,12 @@ class LogLikelihood:
         whole[0, variance.auxiliary_span] = theta
         auxiliary = variance.auxiliary_values(whole)[:, 0]
         rows = family.rows(response, auxiliary)
-        terms = rows.at(by_row[ETA] + rows.shift)
-        by_row[SLOPE], by_row[CURVATURE] = terms[1], terms[2]
+        results = rows.at(by_row[ETA] + rows.shift)
+        by_row[SLOPE], by_row[CURVATURE] = results[1], results[2]
         constant, gradient = family.constant(response, auxiliary)
-        terms[2] = terms[1]  # puts the slope next to the extras
-        theta[:] = np.add(gradient, family.chain(response, auxiliary, terms[2:].T))
-        return float(terms[0].sum() + constant.sum())
+        results[2] = results[1]  # puts the slope next to the extras
+        theta[:] = np.add(gradient, family.chain(response, auxiliary, results[2:].T))
+        return float(results[0].sum() + constant.sum())
 
     def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:
         """The log-likelihood at one α and the tape's θ, with each row's slope in η and its curvature, (2, n)."""
@@ -118,11 +119,10 @@ class LogLikelihood:
 @called
 def _predict(rows: PackedRows, vectors: Floats, work: Floats) -> None:
     for j in range(0, work.shape[1], LANES):
-        store(work, ETA, j, load(rows.offset, 0, j))
-    for k in range(len(rows.dense)):
-        coefficient = vectors[UNKNOWN, rows.dense_index[k]]
-        for j in range(0, work.shape[1], LANES):
-            store(work, ETA, j, load(work, ETA, j) + coefficient * load(rows.dense, k, j))
+        eta = load(rows.offset, 0, j)
+        for k in range(len(rows.dense)):
+            eta = eta + vectors[UNKNOWN, at(rows.dense_index[k])] * load(rows.dense, k, j)
+        store(work, ETA, j, eta)
     for k in range(len(rows.slots)):
         for j in range(rows.length):
             work[ETA, j] += rows.slots[k, j] * vectors[UNKNOWN, at(rows.slot_index[k, j])]
@@ -138,8 +138,29 @@ def _gather_gradient(rows: PackedRows, vectors: Floats, work: Floats) -> None:
             total = total + load(work, SLOPE, j) * load(rows.dense, k, j)
         vectors[UNKNOWN_ADJOINT, rows.dense_index[k]] = add_up(total)
     for k in range(len(rows.slots)):
-        for j in range(rows.length):
-            vectors[UNKNOWN_ADJOINT, at(rows.slot_index[k, j])] += rows.slots[k, j] * work[SLOPE, j]
+        index, run = rows.slot_index[k, 0], 0.0
+        for j in range(rows.length):  # sorted rows would each wait for the last one's store
+            if rows.slot_index[k, j] != index:
+                vectors[UNKNOWN_ADJOINT, at(index)] += run
+                index, run = rows.slot_index[k, j], 0.0
+            run += rows.slots[k, j] * work[SLOPE, j]
+        vectors[UNKNOWN_ADJOINT, at(index)] += run
+
+
+@called
+def _evaluate(rows: PackedRows, work: Floats) -> float:
+    """The kernel's sum. Its fields are padded, since whole lanes load faster than any number of rows does."""
+    total = spread(0.0)
+    for j in range(0, work.shape[1], LANES):
+        results = terms(rows.address, load(work, ETA, j), select(rows.fields, j, LANES))
+        store(work, VALUE, j, results[0])
+        store(work, SLOPE, j, results[1])
+        store(work, CURVATURE, j, results[2])
+    for j in range(rows.length, work.shape[1]):
+        work[VALUE, j] = work[SLOPE, j] = 0.0
+    for j in range(0, work.shape[1], LANES):
+        total = total + load(work, VALUE, j)
+    return add_up(total)
 
 
 @bare_kernel
@@ -154,12 +175,6 @@ def log_likelihood(rows: PackedRows, work: RowWork, registers: Floats, vectors: 
         for k in range(len(rows.auxiliary)):
             registers[tape.ADJOINT, rows.auxiliary[k]] += work.auxiliary[k]
     else:
-        evaluate(rows.address, rows.fields, 0, rows.length, by_row)
-        for j in range(rows.length, by_row.shape[1]):
-            by_row[VALUE, j] = 0.0
-        total = spread(0.0)
-        for j in range(0, by_row.shape[1], LANES):
-            total = total + load(by_row, VALUE, j)
-        value = add_up(total)
+        value = _evaluate(rows, by_row)
     _gather_gradient(rows, vectors, by_row)
     return float(value)
