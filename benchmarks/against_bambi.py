@@ -1,7 +1,7 @@
 """The sampler's effective draws a second, beside those of Bambi with nutpie. Needs `pip install bambi nutpie`.
 
 The figure is the smallest bulk effective sample size among the fixed effects, SDs and sigma, over the wall time. Each
-sampler has its default warm-up, which is timed, and ours includes the fit. Compilation is not timed.
+package has its default warm-up, which is timed, and our time includes the fit. Compilation is not timed.
 """
 
 import argparse
@@ -20,12 +20,12 @@ import vbglmm
 MODELS = {
     "six_cities": ("wheeze ~ age + smoke + (1 | id)", None, "bernoulli"),
     "verbagg": ("r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", None, "bernoulli"),
-    "grouseticks": ("TICKS ~ C(YEAR) + HEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", None, "poisson"),
+    "grouseticks": ("TICKS ~ C(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", None, "poisson"),
     "sleepstudy": ("Reaction ~ Days + (Days || Subject)", "Reaction ~ Days + (Days | Subject)", "gaussian"),
 }
 
 
-def prepare(name: str, draws: int, chains: int) -> dict[str, Callable[[], Any]]:
+def prepare(name: str, draws: int, chains: int, tune: int) -> dict[str, Callable[[], Any]]:
     """Each sampler, compiled and ready to run."""
     (formula, theirs, family), data = MODELS[name], vbglmm.datasets.load(name)
     model = bambi.Model(theirs or formula, data, family=family)
@@ -34,7 +34,7 @@ def prepare(name: str, draws: int, chains: int) -> dict[str, Callable[[], Any]]:
     compiled = nutpie.compile_pymc_model(model.backend.model, var_names=free)  # which stores no row's mean
     samplers = {
         "vbglmm": lambda: vbglmm.mcmc(formula, data, family, draws=draws, chains=chains, progress=False),
-        "bambi": lambda: nutpie.sample(compiled, draws=draws, chains=chains, seed=0, progress_bar=False),
+        "bambi": lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=chains, seed=0, progress_bar=False),
     }
     samplers["vbglmm"]()
     return samplers
@@ -59,7 +59,8 @@ if __name__ == "__main__":
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--chains", type=int, default=4)
+    parser.add_argument("--tune", type=int, default=1000, help="Bambi's warm-up. nutpie's own default is 400")
     arguments = parser.parse_args()
     logging.disable(logging.INFO)
     for name in arguments.models:
-        race(name, prepare(name, arguments.draws, arguments.chains))
+        race(name, prepare(name, arguments.draws, arguments.chains, arguments.tune))

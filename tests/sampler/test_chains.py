@@ -98,9 +98,10 @@ def test_the_table_and_the_plot_run_the_sampler(herds):
     plt.close("all")
 
 
-def test_divergences_give_a_warning(herds):
+def test_divergences_give_a_warning(herds, monkeypatch):
+    monkeypatch.setattr(chains_module, "_FIRST_STEP", 2.2)
     with pytest.warns(vbglmm.ConvergenceWarning) as caught:
-        diverging = herds.mcmc(target_accept=0.02, thin=2).sample_stats["diverging"]
+        diverging = herds.mcmc(warmup=0, thin=2).sample_stats["diverging"]
     assert any(f"{int(diverging.sum()):,} of 4,000 draws had a divergence" in str(each.message) for each in caught)
 
 

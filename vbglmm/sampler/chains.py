@@ -19,10 +19,10 @@ from vbglmm.sampler.nuts import STATISTICS, advance, new_state
 from vbglmm.sampler.settings import Chains, Settings
 
 _STAGES = (0.15, 0.4, 0.75)  # the shares of the warm-up after which the coordinates are fitted again
-_SHORTEST_STAGE = 5
+_SHORTEST_STAGE, _FIRST_STEP = 5, 0.3
 _THREADED_COST = 50_000  # chains that call Python and compute less than this in between only queue for the GIL
 _PATIENCE = 0.1  # seconds. On Windows, Ctrl-C does not interrupt a wait
-_GUIDE_DRAWS, _FEWEST_GUIDE_DRAWS, _GUIDE_VALUES = 400, 8, 4_000_000  # draws to fit coordinates to, and their size
+_GUIDE_DRAWS, _FEWEST_GUIDE_DRAWS, _GUIDE_VALUES = 240, 8, 4_000_000  # draws to fit coordinates to, and their size
 _BATCH_COST = 2_000_000  # arithmetic in one gradient for each transition of a batch: about a tenth of a second
 
 
@@ -118,7 +118,7 @@ def _sample(
     joint = JointPosterior(model, working, theta, guide.effects.draw(working, theta, generator), settings.known)
     target, draws = adapt(joint, joint.first_draws, first_metric(joint))
     starts = draws[np.arange(settings.chains) % len(draws)]
-    run = _ChainSet(joint, target, starts, generator.spawn(settings.chains), max(target.dimension, 1) ** -0.25, report)
+    run = _ChainSet(joint, target, starts, generator.spawn(settings.chains), _FIRST_STEP, report)
 
     done, everything = 0, np.arange(joint.count + joint.size)
     for share in _STAGES:

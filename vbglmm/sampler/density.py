@@ -4,6 +4,7 @@ A position is (x, y). Then θ = centre + root x, and z = shift + scale y + xᵀ 
 unknowns α. Where the likelihood is Gaussian, α is integrated out, and there is no y.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from vbglmm._jit.compiling import at, bare_kernel, called
@@ -54,8 +55,8 @@ class Precision(NamedTuple):
 class Density(NamedTuple):
     """All that the density reads.
 
-    The matrix to eliminate is the prior's plus `data`, times the tape's value number `weight` unless that is -1. The
-    tape's value number `rest` is the part of the log density that depends on θ alone.
+    The matrix to eliminate is the prior's, plus `data` times exp(powers · θ + log_weight). The tape's
+    value number `rest` is the part of the log density that depends on θ alone.
     """
 
     dimension: int
@@ -63,7 +64,8 @@ class Density(NamedTuple):
     metric: Metric
     steps: Integers
     rest: int
-    weight: int
+    powers: Floats
+    log_weight: float
     precision: Precision
     indptr: Integers
     indices: Integers
@@ -80,6 +82,18 @@ class Work(NamedTuple):
     adjoints: Floats
     vectors: Floats
     rows: RowWork
+
+
+@called
+def _dot(one: Floats, other: Floats) -> float:
+    """Four sums, so that no addition waits for the one before."""
+    a = b = c = d = 0.0
+    for k in range(0, len(one) - 3, 4):
+        a, b = a + one[at(k)] * other[at(k)], b + one[at(k + 1)] * other[at(k + 1)]
+        c, d = c + one[at(k + 2)] * other[at(k + 2)], d + one[at(k + 3)] * other[at(k + 3)]
+    for k in range(len(one) - len(one) % 4, len(one)):
+        a += one[k] * other[k]
+    return (a + b) + (c + d)
 
 
 @called
@@ -105,9 +119,15 @@ def _place_adjoint(metric: Metric, state: Floats, registers: Floats, vectors: Fl
         total = 0.0
         for j in range(count):
             total += metric.root[j, i] * registers[ADJOINT, j]
-        for k in range(len(metric.shift)):
-            total += metric.slope[i, k] * vectors[UNKNOWN_ADJOINT, k]
-        state[GRADIENT, i] = total
+        state[GRADIENT, i] = total + _dot(metric.slope[i], vectors[UNKNOWN_ADJOINT])
+
+
+@called
+def _weight(target: Any, registers: Floats) -> float:
+    total = target.log_weight
+    for k in range(len(target.powers)):
+        total += target.powers[k] * registers[VALUE, k]
+    return math.exp(total)
 
 
 @called
@@ -119,13 +139,11 @@ def _assemble(precision: Precision, data: Floats, weight: float, registers: Floa
 
 
 @called
-def _assemble_adjoint(precision: Precision, data: Floats, weight: int, registers: Floats, adjoints: Floats) -> None:
+def _assemble_adjoint(precision: Precision, data: Floats, registers: Floats, adjoints: Floats) -> float:
+    """Add to the tape's adjoints, and return the derivative in the weight."""
     for e in range(precision.moving):
         registers[ADJOINT, at(precision.source[e])] += precision.coefficient[e] * adjoints[at(precision.position[e])]
-    total = 0.0
-    for k in range(len(data) if weight >= 0 else 0):
-        total += data[k] * adjoints[k]
-    registers[ADJOINT, weight] += total
+    return _dot(data, adjoints)
 
 
 @called
@@ -158,8 +176,7 @@ def _integrate(indptr: Integers, values: Floats, adjoints: Floats, vectors: Floa
 def _factor(target: Any, work: Any, state: Floats) -> float:
     _place(target.metric, state, work.registers, work.vectors)
     replay(target.steps, work.registers)
-    weight = work.registers[VALUE, target.weight] if target.weight >= 0 else 1.0
-    _assemble(target.precision, target.data, weight, work.registers, work.values)
+    _assemble(target.precision, target.data, _weight(target, work.registers), work.registers, work.values)
     return eliminate(target.indptr, target.indices, target.reach, work.values, work.vectors)
 
 
@@ -176,7 +193,11 @@ def log_density(target: Any, work: Any, state: Floats) -> float:
         value += _log_prior(target.precision, work.registers, work.vectors)
         substitute_adjoint(target.indptr, target.indices, work.values, work.adjoints, work.vectors)
     eliminate_adjoint(target.indptr, target.indices, target.reach, work.values, work.adjoints)
-    _assemble_adjoint(target.precision, target.data, target.weight, work.registers, work.adjoints)
+    slope = _weight(target, work.registers) * _assemble_adjoint(
+        target.precision, target.data, work.registers, work.adjoints
+    )
+    for k in range(len(target.powers)):
+        work.registers[ADJOINT, k] += slope * target.powers[k]
     propagate(target.steps, work.registers)
     _place_adjoint(target.metric, state, work.registers, work.vectors)
     return float(value)

@@ -22,6 +22,7 @@ _FULL = 0.7  # from the first column this full, zeros cost less than searching f
 _PASSES_BY_LEVELS = 100
 _PASSES_TO_INTEGRATE = 30  # integrating α out saves about this many gradients for each one that it takes
 _PROBE, _CHECKED_DRAWS = 0.125, 8  # a step in θ, and how many draws must show a Gaussian likelihood
+_RIDGE = 0.01  # keeps a regression on θ finite where the draws hardly vary
 _FREE_UPDATES = 100_000  # so few take a tenth of a millisecond
 
 
@@ -47,11 +48,10 @@ class JointPosterior:
         entries, rest = unknowns.prior(recorder)
         self._tape = recorder.tape()
         self._analyse(entries[0], entries[1])
-        powers = self._weight_powers()
+        self._powers = powers = self._weight_powers()
         self._choose_reach(self._is_quadratic(powers))
 
         log_weight = np.sum(powers * (recorder.theta[0] - self._centre))
-        self._weight = recorder.column(np.exp(log_weight)) if powers.any() else -1
         self._rest = recorder.column(rest + self.is_marginal * model.rows / 2 * log_weight)
         self._tape = recorder.tape()
         # Where updates do not move with θ, β's prior is weighted with the data, or else a pivot could turn negative.
@@ -141,14 +141,12 @@ class JointPosterior:
 
     def target(self, draws: Floats, metric: Metric) -> Density:
         """The density, with α whitened by the quadratic that best fits the log-likelihood over draws of (θ, α)."""
-        theta, precision, data = draws[:, : self.count].mean(axis=0), self._precision, self._quadratic(draws)
-        values = evaluate(self._tape, theta)[VALUE]
-        weight = values[self._weight] if self._weight >= 0 else 1.0
-        prior, moving = precision.coefficient * values[precision.source], precision.moving
-        if not self.is_marginal:
-            data = (data + totals_by(precision.position[moving:], prior[moving:], len(data))) / weight
+        draws = self._origin() if self.is_marginal else draws
+        theta, precision, (data, powers) = draws[:, : self.count].mean(axis=0), self._precision, self._quadratic(draws)
+        prior, moving = precision.coefficient * evaluate(self._tape, theta)[VALUE, precision.source], precision.moving
+        data += totals_by(precision.position[moving:], prior[moving:], len(data))
         if (self._reach < self._ends).any():
-            whole = data + totals_by(precision.position[:moving], prior[:moving], len(data)) / weight
+            whole = data + totals_by(precision.position[:moving], prior[:moving], len(data))
             apply_updates(self._indptr, self._indices, self._indptr[:-2] + 1, self._ends, whole, whole)
             apply_updates(self._indptr, self._indices, self._reach, self._ends, whole, data)
         return Density(
@@ -157,7 +155,8 @@ class JointPosterior:
             metric,
             self._tape.steps,
             self._rest,
-            self._weight,
+            powers,
+            -float(powers @ theta),
             precision,
             self._indptr,
             self._indices,
@@ -166,17 +165,28 @@ class JointPosterior:
             self.likelihood.rows,
         )
 
-    def _quadratic(self, draws: Floats) -> Floats:
-        """The likelihood's part of the matrix. By Stein's lemma, it matches the mean slope and the mean curvature."""
-        draws = self._origin() if self.is_marginal else draws
+    def _quadratic(self, draws: Floats) -> tuple[Floats, Floats]:
+        """The likelihood's part of the matrix, and the powers of its weight.
+
+        It matches each row's mean slope and mean curvature. The powers regress the log of the total curvature on θ:
+        larger SDs, for example, push binary rows to where they have less.
+        """
         columns, unknowns = self.unknowns.columns, draws[:, self.count :]
-        finite = (terms for _, terms in self._row_terms(draws) if np.isfinite(terms).all())
-        slope, curvature = sum(finite, np.zeros((2, columns.shape[0]))) / len(draws)
-        curvature = np.maximum(curvature, 0.0)
+        means, totals = np.zeros((2, columns.shape[0])), np.zeros(len(draws))
+        for number, (_, terms) in enumerate(self._row_terms(draws)):
+            if np.isfinite(terms).all():
+                means, totals[number] = means + terms / len(draws), np.maximum(terms[1], 0.0).sum()
+        powers, theta = self._powers, draws[totals > 0.0, : self.count]
+        if len(theta) > 2 * self.count:
+            theta = theta - theta.mean(axis=0)
+            rest = np.log(totals[totals > 0.0]) - theta @ powers
+            ridge = _RIDGE * np.eye(self.count)
+            powers = powers + np.linalg.solve(theta.T @ theta + ridge, theta.T @ (rest - rest.mean()))
+        slope, curvature = means[0], np.maximum(means[1], 0.0)
         gram = sparse.coo_array(sparse.tril(columns.T @ (columns * curvature[:, None])))
         data = np.zeros(len(self._indices))
         data[self._locate(gram.row, gram.col)] = gram.data
         data[self._ends - 1] = columns.T @ (slope + curvature * (columns @ unknowns.mean(axis=0)))
         if self.is_marginal:
             data[-1] = np.sum(slope**2 / curvature)
-        return data
+        return data, powers

@@ -1,6 +1,9 @@
 """The no-U-turn sampler, with multinomial draws and a unit metric (Hoffman and Gelman, 2014; Betancourt, 2017).
 
-A trajectory grows one leapfrog step at a time, without recursion. A stack holds its finished subtrees, each as its
+A leapfrog step of size h here kicks by tan(h / 2) and drifts by sin(h). It is as reversible as the usual one, and keeps
+volume too, but is exact for a standard normal. Only the density's departure from that limits the step size.
+
+A trajectory grows one step at a time, without recursion. A stack holds its finished subtrees, each as its
 first momentum, its last momentum and the sum of them all. The bottom one is the trajectory so far.
 """
 
@@ -16,6 +19,9 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.sampler.density import GRADIENT, POSITION, Density, Work, log_density, record_draw
 
 MAX_DEPTH = 10
+# Three steps of the first size make just over half a turn, which is as far as a trajectory goes. Other likelihoods than
+# the Gaussian can have exponential walls, which so long a step hits too seldom for the acceptance rate to show.
+_LONGEST_STEP, _LONGEST_JOINT_STEP = 1.1, 0.55
 _DIVERGENCE = 1000.0  # the error in the energy that ends a trajectory, as in Stan
 STATISTICS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_depth", "diverging", "refresh_rate")
 
@@ -56,18 +62,19 @@ def _swap(state: Floats, one: int, other: int) -> None:
 
 @called
 def _kick_and_drift(state: Floats, step: float) -> None:
+    kick, drift = math.tan(0.5 * step), math.sin(step)
     for k in range(0, state.shape[1], LANES):
-        momentum = load(state, _MOMENTUM, k) + 0.5 * step * load(state, GRADIENT, k)
+        momentum = load(state, _MOMENTUM, k) + kick * load(state, GRADIENT, k)
         store(state, _MOMENTUM, k, momentum)
-        store(state, POSITION, k, load(state, POSITION, k) + step * momentum)
+        store(state, POSITION, k, load(state, POSITION, k) + drift * momentum)
 
 
 @called
 def _kick_and_push(state: Floats, step: float, top: int) -> float:
-    """Finish a leapfrog step, put it on the stack as a subtree of its own, and return the kinetic energy."""
-    squares = spread(0.0)
+    """Finish a step, put it on the stack as a subtree of its own, and return the kinetic energy."""
+    squares, kick = spread(0.0), math.tan(0.5 * step)
     for k in range(0, state.shape[1], LANES):
-        momentum = load(state, _MOMENTUM, k) + 0.5 * step * load(state, GRADIENT, k)
+        momentum = load(state, _MOMENTUM, k) + kick * load(state, GRADIENT, k)
         store(state, _MOMENTUM, k, momentum)
         for row in range(3):
             store(state, top + row, k, momentum)
@@ -155,3 +162,4 @@ def advance(
         if tuning[1]:  # Robbins and Monro's rule, whose first few steps can shrink the step size tenfold
             tuning[2] += 1.0
             tuning[0] *= math.exp(2.0 * (output[draw, 2] - tuning[1]) * (tuning[2] + 2.0) ** -0.7)
+            tuning[0] = min(tuning[0], _LONGEST_STEP if target.is_marginal else _LONGEST_JOINT_STEP)
