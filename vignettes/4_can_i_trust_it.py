@@ -16,7 +16,7 @@ from vbglmm import plots
 
 model = "wheeze ~ age + smoke + (1 | id)", vbglmm.datasets.load("six_cities"), "binomial"
 fit = vbglmm.fit(*model)
-print(fit.against_mcmc().round(2))
+print(fit.against_mcmc().round(2).to_string())
 
 # %% [markdown]
 # `shift` is the error of a median, in posterior SDs, and `width_ratio` should be 1. The sampler has noise of its own,
@@ -30,7 +30,7 @@ print(fit.against_mcmc().round(2))
 # %%
 meanfield = vbglmm.fit(*model, method="meanfield")
 chains = meanfield.mcmc(progress=False)
-print(meanfield.against_mcmc(chains).round(2))
+print(meanfield.against_mcmc(chains).round(2).to_string())
 plots.against_mcmc(meanfield, chains)
 plt.show()
 

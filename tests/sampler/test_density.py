@@ -21,6 +21,7 @@ CASES = {
     "named priors": ("binary ~ x + (far | id)", "binomial", "cloglog", NAMED),
     "orthonormal": ("spread ~ x + (far | id)", "negativebinomial", None, Priors({"alpha": LogNormal(1, 1)})),
     "wishart": ("positive ~ arm + (x + arm | id)", "gamma", None, Priors.wishart()),
+    "many fixed effects": ("binary ~ C(id) * x + (1 | arm)", "binomial", None, None),
     "beta": ("share ~ x + (1 | id)", "beta", None, None),
     "gaussian": ("real ~ x + (x | id) + (1 | site) + (1 | arm)", "gaussian", None, None),
 }

@@ -17,6 +17,7 @@ from vbglmm.sampler.elimination import (
     UNKNOWN_ADJOINT,
     eliminate,
     eliminate_adjoint,
+    inner_product,
     standardise,
     substitute,
     substitute_adjoint,
@@ -85,18 +86,6 @@ class Work(NamedTuple):
 
 
 @called
-def _dot(one: Floats, other: Floats) -> float:
-    """Four sums, so that no addition waits for the one before."""
-    a = b = c = d = 0.0
-    for k in range(0, len(one) - 3, 4):
-        a, b = a + one[at(k)] * other[at(k)], b + one[at(k + 1)] * other[at(k + 1)]
-        c, d = c + one[at(k + 2)] * other[at(k + 2)], d + one[at(k + 3)] * other[at(k + 3)]
-    for k in range(len(one) - len(one) % 4, len(one)):
-        a += one[k] * other[k]
-    return (a + b) + (c + d)
-
-
-@called
 def _place(metric: Metric, state: Floats, registers: Floats, vectors: Floats) -> None:
     count = len(metric.centre)
     for k in range(len(metric.shift)):
@@ -119,7 +108,7 @@ def _place_adjoint(metric: Metric, state: Floats, registers: Floats, vectors: Fl
         total = 0.0
         for j in range(count):
             total += metric.root[j, i] * registers[ADJOINT, j]
-        state[GRADIENT, i] = total + _dot(metric.slope[i], vectors[UNKNOWN_ADJOINT])
+        state[GRADIENT, i] = total + inner_product(metric.slope[i], vectors[UNKNOWN_ADJOINT])
 
 
 @called
@@ -143,7 +132,7 @@ def _assemble_adjoint(precision: Precision, data: Floats, registers: Floats, adj
     """Add to the tape's adjoints, and return the derivative in the weight."""
     for e in range(precision.moving):
         registers[ADJOINT, at(precision.source[e])] += precision.coefficient[e] * adjoints[at(precision.position[e])]
-    return _dot(data, adjoints)
+    return inner_product(data, adjoints)
 
 
 @called

@@ -20,6 +20,24 @@ _LONG = 12  # a loop this long repays the start of vector instructions
 PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and ∂/∂α
 
 
+@called
+def inner_product(one: Floats, other: Floats) -> float:
+    """Four sums, so that no addition waits for the one before."""
+    a = b = c = d = 0.0
+    for k in range(0, len(one) - 3, 4):
+        a, b = a + one[at(k)] * other[at(k)], b + one[at(k + 1)] * other[at(k + 1)]
+        c, d = c + one[at(k + 2)] * other[at(k + 2)], d + one[at(k + 3)] * other[at(k + 3)]
+    for k in range(len(one) - len(one) % 4, len(one)):
+        a += one[k] * other[k]
+    return (a + b) + (c + d)
+
+
+@called
+def _subtract(target: Floats, multiplier: float, source: Floats) -> None:
+    for k in range(len(target)):
+        target[k] -= multiplier * source[k]
+
+
 @subroutine
 def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats, column: int, entry: int) -> None:
     """Subtract a column's share of the Schur complement from the column that one of its entries names."""
@@ -27,8 +45,7 @@ def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats,
     multiplier, place = source[at(entry)] / source[at(indptr[at(column)])], indptr[at(other)]
     offset = indptr[at(other + 1)] - last
     if place - entry == offset and last - entry > _LONG:
-        for below in range(entry, last):
-            target[at(below + offset)] -= multiplier * source[at(below)]
+        _subtract(target[place : last + offset], multiplier, source[entry:last])
         return
     for below in range(entry, last):
         if place - below != offset:  # or else the two columns have the same rows from here on
@@ -71,13 +88,16 @@ def eliminate_adjoint(indptr: Integers, indices: Integers, reach: Integers, valu
             other, reciprocal = indices[at(entry)], 1.0 / values[at(first)]
             multiplier, place, total = values[at(entry)] * reciprocal, indptr[at(other)], 0.0
             offset = indptr[at(other + 1)] - last
-            for below in range(entry, last):
-                if place - below != offset:
-                    place = locate(indptr, indices, other, indices[at(below)], place)
-                adjoint = adjoints[at(place)]
-                total += adjoint * values[at(below)]
-                adjoints[at(below)] -= adjoint * multiplier
-                place += 1
+            if place - entry == offset and last - entry > _LONG:
+                total = inner_product(adjoints[place : last + offset], values[entry:last])
+                _subtract(adjoints[entry:last], multiplier, adjoints[place : last + offset])
+            else:
+                for below in range(entry, last):
+                    if place - below != offset:
+                        place = locate(indptr, indices, other, indices[at(below)], place)
+                    total += adjoints[at(place)] * values[at(below)]
+                    adjoints[at(below)] -= adjoints[at(place)] * multiplier
+                    place += 1
             adjoints[at(entry)] -= total * reciprocal
             adjoints[at(first)] += total * multiplier * reciprocal
 
