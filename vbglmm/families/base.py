@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -26,15 +26,20 @@ FAMILIES: dict[str, type["Family"]] = {}
 
 @dataclass(frozen=True)
 class Response:
-    """Observations, (n,) each. `y` counts successes for a binomial; `trials` and `weights` are None when all 1."""
+    """Observations, (n,) each. `y` counts successes for a binomial; `trials` and `weights` are None when all 1.
+
+    `columns` is whatever else a family needs of each row, by name: arrays whose first axis is the rows.
+    """
 
     y: Floats
     trials: Floats | None = None
     weights: Floats | None = None
+    columns: Mapping[str, Floats] = field(default_factory=dict)
 
     def take(self, rows: Integers | Booleans | slice) -> "Response":
         """The same response on some of its rows."""
-        return Response(self.y[rows], *(None if part is None else part[rows] for part in (self.trials, self.weights)))
+        trials, weights = (None if part is None else part[rows] for part in (self.trials, self.weights))
+        return Response(self.y[rows], trials, weights, {name: part[rows] for name, part in self.columns.items()})
 
     @property
     def size(self) -> Values:

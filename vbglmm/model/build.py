@@ -10,7 +10,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.covariance import BlockColumns, Unstructured
 from vbglmm.errors import VbglmmError, suggestion, warn
-from vbglmm.families import Family, Response
+from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
 from vbglmm.formula import Design, Specification
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
@@ -36,7 +36,7 @@ def build_model(design: Design, parameters: Parameters) -> Model:
         Factor(grouping.codes, grouping.values, len(grouping.levels) + len(grouping.unseen))
         for grouping in design.groupings
     )
-    return Model(parameters, Response(design.y, design.trials, design.weights), design.X, factors, design.offset)
+    return Model(parameters, design.response, design.X, factors, design.offset)
 
 
 def build_parameters(design: Design, family: Family, priors: Priors) -> Parameters:

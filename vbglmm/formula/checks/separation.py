@@ -75,7 +75,8 @@ def _extreme_cells(name: str, variables: list[Covariate], seen: Booleans, outcom
 def _summarise(
     frame: Frame, terms: list[Product], variables: Mapping[Node, Covariate], encoding: Encoding
 ) -> list[tuple[Booleans | None, Floats | None]]:
-    y, trials, _ = encoding.read(frame)
+    response = encoding.read(frame)
+    y, trials = response.y, response.trials
     binomial = frame.bound_formula.family.support.has_trials
     sides = (y > 0.0, y < (1.0 if trials is None else trials) if binomial else np.ones(len(y), dtype=bool))
     rows = {

@@ -1,13 +1,13 @@
 """The response, the weights and the offset: their encoding, and whether they suit the family."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
+from vbglmm.families import Response
 from vbglmm.families.support import AS_COUNTS, is_fractional, read_counts
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
@@ -17,14 +17,6 @@ from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
 
 
-class Observations(NamedTuple):
-    """(n,) each. `y` counts successes for a binomial."""
-
-    y: Floats
-    trials: Floats | None
-    weights: Floats | None
-
-
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """How a binomial response is written: its `levels` if it is labels, failure first, and what weights mean."""
@@ -32,21 +24,21 @@ class Encoding:
     levels: pd.Index | None = None
     weights_are_trials: bool = False
 
-    def read(self, frame: Frame) -> Observations:
+    def read(self, frame: Frame) -> Response:
         """The observations, checked against the family's support."""
         node, family = frame.bound_formula.structure.response, frame.bound_formula.family
         name, weights = f"The response {brief(node.name)!r}", read_weights(frame)
         if not frame.count:
-            return Observations(np.zeros(0), None, None)
+            return Response(np.zeros(0), None, None)
         if isinstance(value := frame.variable(node), Basis):
-            return Observations(*_read_columns(frame, value), weights)
+            return Response(*_read_columns(frame, value), weights)
         y = np.array(frame.numbers(node) if self.levels is None else code_rows(frame, node, self.levels), dtype=float)
         y = family.support.read(y, name, family.name, frame.refuse)
         if family.support.has_trials:
             if weights is not None and self.weights_are_trials:
-                return Observations(*_read_proportions(frame, y, weights), None)
+                return Response(*_read_proportions(frame, y, weights), None)
             frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, AS_COUNTS)
-        return Observations(y, None, weights)
+        return Response(y, None, weights)
 
 
 def read_weights(frame: Frame) -> Floats | None:
@@ -159,7 +151,7 @@ def _fractions(frame: Frame, *, numeric: bool) -> tuple[bool, bool]:
 
 def _ranges(frame: Frame, encoding: Encoding) -> list[tuple[float, float]]:
     """The range of the response, and that of one in the units of η less its offset."""
-    y, trials, _ = encoding.read(frame)
-    observed = y if trials is None else y / trials
+    response = encoding.read(frame)
+    y, observed = response.y, response.y / response.size
     offset = read_offset(frame) if frame.bound_formula.family.is_location else None
     return [(values.min(), values.max()) for values in (observed, observed if offset is None else y - offset)]

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
+from vbglmm.families import Response
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.values import texts
 from vbglmm.formula.design.covariates import Covariate
@@ -166,10 +167,13 @@ class Specification:
 
     def apply(self, frame: Frame, *, groups: GroupChoice, response: bool) -> Design:
         """The design of a frame's rows."""
-        y, trials, weights = self.encoding.read(frame) if response else (None, *self._sizes(frame))
+        read = self.encoding.read(frame) if response else None
+        y, trials, weights = (None, *self._sizes(frame)) if read is None else (read.y, read.trials, read.weights)
+        columns = {} if read is None else dict(read.columns)
         groupings = tuple(grouping.apply(frame, groups) for grouping in self.groupings)
         matrix, source = model_matrix(frame, self.fixed), frame.source
-        return Design(self, matrix, groupings, y, trials, weights, read_offset(frame), source.index, frame.kept, source)
+        offset = read_offset(frame)
+        return Design(self, matrix, groupings, y, trials, weights, offset, source.index, frame.kept, source, columns)
 
     def _sizes(self, frame: Frame) -> tuple[Floats | None, Floats | None]:
         """The trials and the weights of new rows. A mean needs neither, so a row that lacks them is still kept."""
@@ -214,6 +218,7 @@ class Design:
 
     `y` counts successes for a binomial, and is None for new data. `trials`, `weights` and `offset` are None when
     absent. `index` and `kept` cover all of the table's rows. `source` holds the columns used, for all of them.
+    `columns` are those of `Response`.
 
     `departure`, (n, dropped columns), is each dropped column less what the kept ones imply. A row, or any linear
     combination of rows, is estimable when none of its departures exceeds `ESTIMABLE` in size. The columns dropped
@@ -231,7 +236,14 @@ class Design:
     index: pd.Index
     kept: Booleans
     source: pd.DataFrame = field(repr=False)
+    columns: Mapping[str, Floats] = field(default_factory=dict, repr=False)
     departure: sparse.csr_array | None = field(default=None, repr=False)
+
+    @property
+    def response(self) -> Response:
+        """The rows as a family takes them."""
+        assert self.y is not None
+        return Response(self.y, self.trials, self.weights, self.columns)
 
     @property
     def dropped(self) -> int:

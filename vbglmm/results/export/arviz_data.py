@@ -8,7 +8,6 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
-from vbglmm.families import Response
 from vbglmm.formula import Design, Specification, Term, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
@@ -170,7 +169,7 @@ def export(
         for name, whole in by_row.items():
             assert design is not None and design.y is not None
             if name == "log_likelihood":
-                response = Response(design.y, design.trials, design.weights)
+                response = design.response
                 auxiliary = variance.auxiliary_values(theta[batch.span])[:, :, None]
                 whole[batch.span] = posterior.parameters.family.log_likelihood(response, batch.eta, auxiliary)
             else:

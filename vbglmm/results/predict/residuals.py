@@ -3,7 +3,6 @@
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import Response
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.marginals import typical_auxiliary
@@ -17,7 +16,7 @@ def residuals_about(posterior: Posterior, design: Design, mean: Floats, kind: st
     As in R's generalized linear models, they are not divided by `sigma` or by the gamma's dispersion.
     """
     assert design.y is not None
-    family, response = posterior.parameters.family, Response(design.y, design.trials, design.weights)
+    family, response = posterior.parameters.family, design.response
     if kind == "response":
         return np.asarray(response.y / response.size - mean)
     return family.residuals(response, mean, typical_auxiliary(posterior), kind)

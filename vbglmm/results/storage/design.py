@@ -23,6 +23,7 @@ def write_design(archive: Archive, design: Design) -> dict[str, Any]:
         "trials": archive.put("rows/trials", design.trials),
         "weights": archive.put("rows/weights", design.weights),
         "offset": archive.put("rows/offset", design.offset),
+        "further": {name: archive.put(f"rows/further_{name}", part) for name, part in design.columns.items()},
         "columns": {
             name: write_column(archive, f"rows/column_{number}", column)
             for number, (name, column) in enumerate(design.source.items())
@@ -62,4 +63,7 @@ def read_design(archive: Archive, stored: Mapping[str, Any], specification: Spec
     source = pd.DataFrame(columns, index=pd.RangeIndex(len(kept)), copy=False).set_axis(index)
     y, trials, weights, offset = (archive.get(stored[name], count) for name in ("y", "trials", "weights", "offset"))
     specification = specification.with_null_spaces(source)
-    return Design(specification, matrix, groupings, y, trials, weights, offset, index, kept, source)
+    further = {name: archive.get(place) for name, place in stored.get("further", {}).items()}
+    if any(len(part) != count for part in further.values()):
+        raise ValueError("a column of the response has the wrong length")
+    return Design(specification, matrix, groupings, y, trials, weights, offset, index, kept, source, further)

@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import Response
 from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
@@ -59,7 +58,7 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     """
     assert design.y is not None
     family, grouping = posterior.parameters.family, design.groupings[number]
-    response, auxiliary = Response(design.y, design.trials, design.weights), typical_auxiliary(posterior)
+    response, auxiliary = design.response, typical_auxiliary(posterior)
     means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
     eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.

@@ -7,7 +7,6 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.families import Response
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
@@ -39,7 +38,7 @@ class VarianceParts:
             row[:] = np.einsum("sij,ij->s", covariance, grouping.values.T @ grouping.values / len(grouping.values))
         assert design.y is not None
         response, auxiliary = (
-            Response(design.y, design.trials, design.weights),
+            design.response,
             posterior.parameters.variance.auxiliary_values(theta),
         )
         noise = posterior.parameters.family.latent_variance(response, auxiliary)
