@@ -79,6 +79,8 @@ def test_a_known_scale_stays_known():
     chains = fit.mcmc(300)
     np.testing.assert_allclose(chains.posterior["sigma"], 50.0)
     assert list(fit.against_mcmc(chains).index) == ["Intercept", "sd(Intercept|Batch)"]
+    with pytest.raises(vbglmm.VbglmmError, match="Only NUTS can hold sigma"):
+        vbglmm.mcmc(fit.formula, datasets.load("dyestuff"), method=vbglmm.MeanField(scale=50.0), samples=2)
 
 
 def test_the_draws_follow_the_seed_and_not_the_threads(herds, monkeypatch):

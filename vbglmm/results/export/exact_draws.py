@@ -37,10 +37,12 @@ def exact_draws(
     design, shown, generator = fit.design, is_wanted(progress), make_generator(seed)
     parameters = fit._posterior.parameters
     model = build_model(design, parameters)
-    settings = replace(settings, known=parameters.variance.known)
+    variance, known = parameters.variance, dict(parameters.variance.known)
     if (scale := getattr(fit._options.method, "scale", None)) is not None:  # the paper's methods take it as known
-        variance = parameters.variance
-        settings = replace(settings, known={variance.auxiliary_span.start: variance.auxiliary[0].unconstrain(scale)})
+        known[variance.auxiliary_span.start] = variance.auxiliary[0].unconstrain(scale)
+    if known and sampler is not None:
+        raise VbglmmError(f"Only NUTS can hold {variance.names[min(known)]} at a known value.")
+    settings = replace(settings, known=known)
     if settings.effects is None:
         values = settings.chains * settings.draws * sum(factor.levels * factor.width for factor in model.factors)
         settings = replace(settings, effects=values <= MOST_VALUES)
