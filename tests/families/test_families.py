@@ -30,7 +30,7 @@ def compiled(family, response, eta, auxiliary):
     rows, (constant, gradient) = family.rows(response, auxiliary), family.constant(response, auxiliary)
     value, slope, curvature, *extras = rows.at(eta + rows.shift)
     gradient = np.add(gradient, family.chain(response, auxiliary, np.column_stack([slope, *extras])))
-    return value + constant, slope, curvature, gradient
+    return value + constant, slope, curvature, gradient.sum(axis=1) if gradient.ndim > 1 else gradient
 
 
 @each_family
@@ -43,10 +43,12 @@ def test_log_likelihood_is_scipys(name, link):
         "binomial": lambda: stats.binom.logpmf(y, response.trials, mean),
         "poisson": lambda: stats.poisson.logpmf(y, mean),
         "negativebinomial": lambda: stats.nbinom.logpmf(y, SCALE, SCALE / (SCALE + mean)),
+        "nbinom1": lambda: stats.nbinom.logpmf(y, mean / SCALE, 1 / (1 + SCALE)),
+        "betabinomial": lambda: stats.betabinom.logpmf(y, response.trials, SCALE * mean, SCALE * (1 - mean)),
         "gamma": lambda: stats.gamma.logpdf(y, SCALE, scale=mean / SCALE),
         "beta": lambda: stats.beta.logpdf(y, SCALE * mean, SCALE * (1 - mean)),
     }[name]()
-    np.testing.assert_allclose(family.log_likelihood(response, eta, values(family)), expected, rtol=1e-7)
+    np.testing.assert_allclose(family.log_likelihood(response, eta, values(family)), expected, rtol=1e-7, atol=1e-13)
 
 
 @each_family
@@ -89,8 +91,25 @@ def test_probit_keeps_its_digits_in_the_tail():
 def test_constants_agree_across_their_switch_to_series(name):
     family = get_family(name)
     response, _ = observe(family)
-    series, exact = (np.hstack(family.constant(response, [alpha])) for alpha in (1e4, 1e4 - 1e-6))
+    series, exact = (np.vstack(family.constant(response, [alpha])) for alpha in (1e4, 1e4 - 1e-6))
     np.testing.assert_allclose(series, exact, atol=1e-7, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "limit", "value"), [("nbinom1", "poisson", 1e-30), ("betabinomial", "binomial", 1e30)]
+)
+def test_a_vanishing_dispersion_leaves_the_plain_family(name, limit, value):
+    response, eta = observe(get_family(name))
+    *found, gradient = compiled(get_family(name), response, eta, [value])
+    np.testing.assert_allclose(found, compiled(get_family(limit), response, eta, [])[:3], atol=1e-9)
+    np.testing.assert_allclose(gradient, 0, atol=1e-8)
+
+
+def test_the_beta_binomial_with_many_trials_is_scipys():
+    family, y, mean = get_family("betabinomial"), np.arange(-1.0, 42), np.array([[0.1], [0.7]])
+    expected = stats.betabinom(40, SCALE * mean, SCALE * (1 - mean))
+    np.testing.assert_allclose(family.distribution(y, mean, [SCALE], 40.0), expected.cdf(y), atol=1e-12)
+    np.testing.assert_allclose(family.total_variance(mean, [SCALE], 40.0), expected.var())
 
 
 @each_family

@@ -141,7 +141,7 @@ def test_a_family_is_read_as_r_writes_it(typed, name, link):
     ("arguments", "message"),
     [
         (["tweedie"], "does not have the family 'tweedie'"),
-        (["nbinom1()"], "does not have"),
+        (["genpois()"], "does not have"),
         (["quasipoisson"], "does not have"),
         (["binomial(link = 'cauchit')"], "does not have the binomial link 'cauchit'"),
         (["negative.binomial(2)"], "dispersion is estimated"),

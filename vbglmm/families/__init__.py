@@ -14,13 +14,10 @@ __all__ = ["Family", "Response", "all_families", "get_family", "with_arguments"]
 # Other packages' families, with advice. A name here is passed over once a family has it.
 _NOT_BUILT = {
     **dict.fromkeys(
-        ("quasipoisson", "nbinom1", "nbinom12", "nb1", "genpois", "compois", "compoisson"),
-        " For overdispersed counts there is 'negativebinomial', whose variance is quadratic in the mean.",
+        ("quasipoisson", "nbinom12", "genpois", "compois", "compoisson"),
+        " For overdispersed counts there are 'nbinom1' and 'negativebinomial'.",
     ),
-    **dict.fromkeys(
-        ("quasibinomial", "betabinomial"),
-        " For overdispersion, use 'binomial' with a grouping factor that numbers the rows.",
-    ),
+    "quasibinomial": " For overdispersion there is 'betabinomial'.",
     "lognormal": " Model log(y) with the 'gaussian' family.",
     **dict.fromkeys(("inversegaussian", "exponential", "weibull"), " For positive values there is 'gamma'."),
     **dict.fromkeys(("tweedie", "tw", "quasi", "ordbeta", "skewnormal", "bell", "geometric", "vonmises"), ""),

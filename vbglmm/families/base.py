@@ -20,7 +20,9 @@ if TYPE_CHECKING:  # it imports Numba
 
 Values = float | Floats
 Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
-Gradient = Sequence[Any] | Floats  # of a sum over rows: in θ, but for a `ParameterBlock` in its natural values
+# An entry for each of a family's parameters: a derivative in its θ, or for a `ParameterBlock` in its natural value.
+# The entries are all by row, which the family's wrappers need, or else all are sums over the rows.
+Gradient = Sequence[Any] | Floats
 FAMILIES: dict[str, type["Family"]] = {}
 
 
@@ -81,6 +83,7 @@ class Family(ABC):
     is_location: ClassVar[bool] = False  # y is η plus noise, so η has the units of y
     is_quadratic: ClassVar[bool] = False  # y ~ N(η, sigma(auxiliary)² / weight), for which q(α | θ) is exact
     weights_are_precisions: ClassVar[bool] = False  # and otherwise they multiply the log-likelihood
+    is_predicted_by_draws: ClassVar[bool] = False  # its `distribution` is too slow to be searched for quantiles
     link: Link
 
     def __init_subclass__(cls) -> None:
@@ -124,10 +127,10 @@ class Family(ABC):
 
     @abstractmethod
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        """The rest of each row's `log_likelihood`, and the gradient of its sum."""
+        """The rest of each row's `log_likelihood`, and its gradient. Terms that are free of η may be in either."""
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        """The gradient of the sum of `rows`, from the kernel's derivatives in η and its extras, (n, 1 + extras).
+        """The rest of the gradient, from the kernel's derivatives in η and its extras, (n, 1 + extras).
 
         Those may be expectations, so this must be linear in them.
         """
@@ -142,6 +145,10 @@ class Family(ABC):
     @abstractmethod
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         """The variance of an observation with one trial and unit weight."""
+
+    def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
+        """That of an observation with this many trials."""
+        return trials * self.variance(mean, auxiliary)
 
     @abstractmethod
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
@@ -166,7 +173,7 @@ class Family(ABC):
         """Those of the `kind` "pearson" or "deviance". A binomial's are of the proportion."""
         observed, mean = response.y / response.size, np.clip(mean, *self.link.limits)
         if kind == "pearson":
-            precision = response.weight * response.size / self.variance(mean, auxiliary)
+            precision = response.weight * response.size**2 / self.total_variance(mean, auxiliary, response.size)
             return np.asarray((observed - mean) * np.sqrt(precision))
         saturated = self.log_likelihood(response, self.predictor(np.clip(observed, *self.link.limits)), auxiliary)
         # A beta density peaks near, not at, the mean y, so the difference can fall just below zero.

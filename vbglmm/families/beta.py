@@ -59,7 +59,7 @@ class Beta(Family):
         return RowLikelihood.of(_beta, response.weight, special.logit(response.y), auxiliary[0], extras=1)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1].sum()]
+        return [-2.0 * slopes[:, 1]]
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
@@ -68,7 +68,7 @@ class Beta(Family):
         (kappa,) = auxiliary
         log_rest = np.log1p(-response.y)
         value = special.gammaln(kappa) + (kappa - 1.0) * log_rest - np.log(response.y)
-        return response.weight * value, [-2.0 * np.sum(response.weight * kappa * (special.digamma(kappa) + log_rest))]
+        return response.weight * value, [-2.0 * response.weight * kappa * (special.digamma(kappa) + log_rest)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (kappa,) = auxiliary

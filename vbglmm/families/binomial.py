@@ -1,9 +1,11 @@
 """The binomial family."""
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 
-from vbglmm._jit.addresses import Rows, Terms, read
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, add_up, if_above, spread
 from vbglmm._util.arrays import Floats
@@ -48,10 +50,15 @@ class Binomial(Family):
     """Successes in a known number of trials."""
 
     name = "binomial"
-    aliases = ("bernoulli",)
+    aliases: ClassVar[tuple[str, ...]] = ("bernoulli",)
     links = (LOGIT, PROBIT, CLOGLOG)
     support = Successes()
     ratio_names = ((LOGIT, "Odds ratios"), (CLOGLOG, "Hazard ratios"))
+
+    @property
+    def kernel(self) -> RowKernel:
+        """a log μ + b log(1 - μ), with the fields a and b."""
+        return {LOGIT: logistic, PROBIT: _probit, CLOGLOG: _cloglog}[self.link]
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         if self.link == CLOGLOG:
@@ -64,8 +71,8 @@ class Binomial(Family):
         return response.weight * kernel + self.constant(response)[0]
 
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        kernel, weight = {LOGIT: logistic, PROBIT: _probit, CLOGLOG: _cloglog}[self.link], response.weight
-        return RowLikelihood.of(kernel, weight * response.y, weight * (response.size - response.y))
+        weight = response.weight
+        return RowLikelihood.of(self.kernel, weight * response.y, weight * (response.size - response.y))
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return {LOGIT: 1.0, PROBIT: 1.8, CLOGLOG: 2.4}[self.link]

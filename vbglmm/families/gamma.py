@@ -33,19 +33,19 @@ class GammaFamily(Family):
         return RowLikelihood.of(mirrored_exponential, shape, shape, shift=-np.log(response.y), extras=1)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1].sum()]
+        return [-2.0 * slopes[:, 1]]
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
         (alpha,) = auxiliary
-        if alpha < 1e4:
-            value = alpha * (np.log(alpha) - 1.0) - special.gammaln(alpha)
-            slope = alpha * (np.log(alpha) - special.digamma(alpha))
-        else:  # Stirling's series, where the differences have lost their digits
-            value, slope = 0.5 * np.log(alpha / (2.0 * np.pi)) - 1.0 / (12.0 * alpha), 0.5 + 1.0 / (12.0 * alpha)
-        return response.weight * (value - np.log(response.y)), [-2.0 * slope * response.total_weight]
+        exact = alpha * (np.log(alpha) - 1.0) - special.gammaln(alpha), alpha * (np.log(alpha) - special.digamma(alpha))
+        series = 0.5 * np.log(alpha / (2.0 * np.pi)) - 1.0 / (12.0 * alpha), 0.5 + 1.0 / (12.0 * alpha)
+        value, slope = np.where(alpha < 1e4, exact, series)  # Stirling's, where the differences have lost their digits
+        return response.weight * (value - np.log(response.y)), [
+            np.full(len(response.y), -2.0 * slope * response.weight)
+        ]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (alpha,) = auxiliary

@@ -33,13 +33,13 @@ class GaussianFamily(Family):
         return RowLikelihood.of(quadratic, precision, shift=-response.y, extras=1)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1].sum()]
+        return [-2.0 * slopes[:, 1]]
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 0.0
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return self.log_likelihood(response, response.y, auxiliary), [-float(len(response.y))]
+        return self.log_likelihood(response, response.y, auxiliary), [np.full(len(response.y), -1.0)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         sigma = self.sigma(auxiliary)
@@ -60,7 +60,7 @@ class GaussianFamily(Family):
         return np.asarray(special.ndtr((y - mean) / self.sigma(auxiliary)))
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
-        return self.sigma(auxiliary) ** 2 * float(np.mean(1.0 / response.weight))
+        return np.asarray(self.sigma(auxiliary) ** 2 * np.mean(1.0 / response.weight))
 
     def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
         return np.asarray((response.y - mean) * np.sqrt(response.weight))

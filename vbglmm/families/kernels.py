@@ -21,6 +21,12 @@ QUADRATIC, LOGISTIC, EXPONENTIAL, MIRRORED_EXPONENTIAL = range(4)  # these stand
 
 
 @subroutine
+def skip(rows: Rows, fields: int) -> Rows:
+    """The same rows without their first fields, so that one kernel can call another."""
+    return rows[0] + 8 * fields * rows[1], rows[1], rows[2]  # type: ignore[return-value]
+
+
+@subroutine
 def quadratic(eta: Lanes, rows: Rows) -> Terms:
     """-a η² / 2, with the one field a. The extra is log a."""
     a, zero = read(rows, 0), spread(0.0)

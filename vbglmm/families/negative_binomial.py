@@ -8,6 +8,7 @@ from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, 
 from vbglmm.families.kernels import RowLikelihood, logistic
 from vbglmm.families.links import LOG
 from vbglmm.families.poisson import LARGEST_RATE
+from vbglmm.families.special import log_rising_slope
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter
 
@@ -35,19 +36,14 @@ class NegativeBinomial(Family):
         return RowLikelihood.of(logistic, weight * response.y, weight * alpha, shift=-np.log(alpha), extras=1)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * (slopes[:, 1].sum() - slopes[:, 0].sum())]  # log(alpha) is in the failures and the shift
+        return [-2.0 * (slopes[:, 1] - slopes[:, 0])]  # log(alpha) is in the failures and the shift
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.0
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        (alpha,) = auxiliary
-        y = response.y
-        if alpha < 1e4:
-            slope = alpha * (special.digamma(y + alpha) - special.digamma(alpha))
-        else:  # the difference of digammas has lost its digits
-            slope = alpha * np.log1p(y / alpha) + 0.5 * y / (y + alpha)
-        return response.weight * _log_rising_ratio(y, alpha), [-2.0 * np.sum(response.weight * slope)]
+        (alpha,), y, weight = auxiliary, response.y, response.weight
+        return weight * _log_rising_ratio(y, alpha), [-2.0 * weight * log_rising_slope(alpha, y)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (alpha,) = auxiliary

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import erfcx
+from scipy.special import betaln, digamma, erfcx, gammaln
 
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, add_bits, if_above, shift_bits, spread
@@ -98,3 +98,54 @@ def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     first = logarithm - 0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
     second = r + s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66))))))
     return value, x * (first - slope) - 1.0, x * x * (second + slope * slope - bend) + 1.0
+
+
+@subroutine
+def log1p(x: Lanes) -> Lanes:
+    """log(1 + x) for x >= 0, with all its digits near zero."""
+    return if_above(x, 1.0, log(1.0 + x), log_ratio(x / (2.0 + x)))
+
+
+@subroutine
+def _rising_remainder(x: Lanes, unit: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Π unit (x + k) over k < 8, and what log Γ(x), ψ(x) and ψ′(x) have besides it and Stirling's leading terms."""
+    product, slope, bend = spread(1.0), spread(0.0), spread(0.0)
+    for k in range(8):
+        term = (x + float(k)) * unit
+        product, slope, bend = product * term, slope * term + product, bend * term + 2.0 * slope
+    per, r = unit / product, 1.0 / (x + 8.0)
+    slope, bend, s = slope * per, bend * per * unit, r * r
+    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    first = -0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
+    second = s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66))))))
+    return product, value, first - slope, second + slope * slope - bend
+
+
+@subroutine
+def log_rising(x: Lanes, count: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log Γ(x + count) - log Γ(x), and its first two derivatives in log x. It keeps its digits when x is huge."""
+    shifted = x + 8.0
+    unit = 1.0 / shifted
+    low, high, growth = _rising_remainder(x, unit), _rising_remainder(x + count, unit), log1p(count * unit)
+    value = (shifted + count - 0.5) * growth + count * (log(shifted) - 1.0) + (high[1] - low[1]) - log(high[0] / low[0])
+    first = x * (growth + (high[2] - low[2]))
+    has_terms = if_above(count, 0.0, 1.0, 0.0)
+    return (
+        has_terms * value,
+        has_terms * first,
+        has_terms * (first + x * x * ((high[3] - low[3]) - count * unit / (shifted + count))),
+    )
+
+
+def log_rising_factorial(x: float | Floats, count: float | Floats) -> Floats:
+    """The value of `log_rising`, in NumPy."""
+    some = np.where(count > 0.0, count, 1.0)
+    return np.where(count > 0.0, gammaln(some) - betaln(x, some), 0.0)
+
+
+def log_rising_slope(x: float | Floats, count: Floats) -> Floats:
+    """Its derivative in log x. Stirling's series takes over where the difference of digammas has lost its digits."""
+    exact = np.asarray(x * (digamma(count + x) - digamma(x)))
+    if np.all(x < 1e4):
+        return exact
+    return np.where(x < 1e4, exact, x * np.log1p(count / x) + 0.5 * count / (count + x))

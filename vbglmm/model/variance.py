@@ -193,7 +193,7 @@ class VarianceParameters:
     def auxiliary_gradient(self, theta: Floats, by_family: Floats) -> Floats:
         """The gradient in the family's part of one θ, (k,), from that which the family gives."""
         gradient = np.zeros(len(theta))
-        gradient[self.auxiliary_span] = by_family
+        gradient[self.auxiliary_span] = by_family.sum(axis=1) if by_family.ndim > 1 else by_family
         for block, part in self.family_blocks:
             gradient[part] = block.pull_back(theta[part], gradient[part])
         if self.known:

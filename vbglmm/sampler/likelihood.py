@@ -105,7 +105,8 @@ class LogLikelihood:
         by_row[SLOPE], by_row[CURVATURE] = results[1], results[2]
         constant, gradient = family.constant(response, auxiliary)
         results[2] = results[1]  # puts the slope next to the extras
-        theta[:] = np.add(gradient, family.chain(response, auxiliary, results[2:].T))
+        gradient = np.add(gradient, family.chain(response, auxiliary, results[2:].T))
+        theta[:] = variance.auxiliary_gradient(whole[0], gradient)
         return float(results[0].sum() + constant.sum())
 
     def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:

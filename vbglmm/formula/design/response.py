@@ -7,7 +7,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
-from vbglmm.families import Response
+from vbglmm.families import Family, Response
 from vbglmm.families.support import AS_COUNTS, is_fractional, read_counts
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
@@ -15,6 +15,7 @@ from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
+from vbglmm.priors.block import elements_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,7 @@ def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions) -
             found = np.any(map_partitions(lambda frame: _fractions(frame, numeric=levels is None)), axis=0)
             as_trials = bool(found[0] or not found[1])
     encoding = Encoding(levels, as_trials)
+    _check_trials(bound_formula.family, encoding, map_partitions)
     ranges = np.array(map_partitions(lambda frame: _ranges(frame, encoding)))
     for what, low, high in zip(
         ("", " less the offset"), ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0), strict=True
@@ -125,6 +127,20 @@ def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions) -
                 f"The response {brief(node.name)!r}{what} is constant ({low:g}), so there is nothing to model."
             )
     return encoding
+
+
+def _check_trials(family: Family, encoding: Encoding, map_partitions: MapPartitions) -> None:
+    """One trial tells only its own probability."""
+
+    def most(frame: Frame) -> float:
+        trials = encoding.read(frame).trials
+        return 1.0 if trials is None else float(trials.max())
+
+    if family.support.has_trials and (own := elements_of(family.parameters(1.0))) and max(map_partitions(most)) < 2.0:
+        raise DataError(
+            f"Every row has one trial, which says nothing about {own[0].name!r}. Use the plain binomial family, or add "
+            "up the trials that belong together, as cbind(successes, failures)."
+        )
 
 
 def _check_two_levels(node: Node, levels: pd.Index) -> None:

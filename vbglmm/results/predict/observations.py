@@ -14,8 +14,8 @@ _MAX_STEPS = 400
 
 
 def needs_draws(family: Family) -> bool:
-    """Whether a family's new observations must be simulated, as `Family.distribution` knows no weights."""
-    return family.weights_are_precisions and not family.is_quadratic
+    """Whether a family's new observations must be simulated. `Family.distribution` knows no weights."""
+    return family.is_predicted_by_draws or (family.weights_are_precisions and not family.is_quadratic)
 
 
 def response_summary(
@@ -36,9 +36,10 @@ def response_summary(
     # The noise variance is quadratic in μ, so two points average it exactly.
     auxiliary = family.average_auxiliary(draws)
     mean, sd = means[:, 0], means[:, 1]
-    noise = np.maximum(family.variance(mean - sd, auxiliary) + family.variance(mean + sd, auxiliary), 0.0) / 2
+    below, above = (family.total_variance(mean + side * sd, auxiliary, trials) for side in (-1.0, 1.0))
+    noise = np.maximum(below + above, 0.0) / 2
     summary = np.empty_like(means)
-    summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + trials * noise / weights)
+    summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + noise / weights)
     if family.is_quadratic and isinstance(predictor, MomentDistribution):
         return summarise_moments(mean, summary[:, 1], predictor.skewness * (sd / summary[:, 1]) ** 3, tails)
     binary = (trials == 1.0) & family.support.has_trials
