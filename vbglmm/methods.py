@@ -153,7 +153,8 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
         return approximation.add_cautions(posterior, marginals, information)
     shifts = Counter[str]()
-    if len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes):  # else no effect is Gaussian
+    has_gaussian_effects = len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes)
+    if has_gaussian_effects and not parameters.family.is_quadratic:  # for which that is exact
         _, shifts = rows.total(
             lambda model, own: (None, shrinkage(model, population, own)), parameters, outcome.effects
         )

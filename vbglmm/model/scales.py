@@ -44,13 +44,15 @@ class Moments:
                 return cls._of_sparse(matrix)
             if matrix.nnz == count * columns:
                 matrix = matrix.data.reshape(count, columns)
+        elif count and matrix.strides[0] == 0:  # one row, broadcast, as a lone intercept is
+            return cls(count, np.array(matrix[0]), np.zeros((columns, columns)), (matrix[0] != 0.0) * float(count))
         counts, means, roots, nonzero = [], [], [], np.zeros(columns)
         for start in range(0, count, step := _ROWS_AT_ONCE * (8 if columns < 3 else 1)):
             part = matrix if count <= step else matrix[start : start + step]
             part = np.array(part, order="F") if isinstance(part, np.ndarray) else part.toarray(order="F")
             nonzero += (part != 0.0).sum(axis=0)
             counts.append(len(part))
-            means.append(part.mean(axis=0))
+            means.append(part.sum(axis=0) / len(part))
             part -= means[-1]
             roots.append(triangular_root(part))
         if len(counts) == 1:
@@ -87,13 +89,13 @@ class Moments:
         """Each column's sum of squared deviations."""
         return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
 
-    @property
+    @cached_property
     def rms(self) -> Floats:
         """The root mean square, or 1 for a column of zeros."""
         rms = np.sqrt(self.mean**2 + self.squares / self.count)
         return np.where(rms > 0.0, rms, 1.0)
 
-    @property
+    @cached_property
     def sd(self) -> Floats:
         """The SD, or the root mean square for a constant column, which makes it 1 for an intercept."""
         sd = np.sqrt(self.squares / max(self.count - 1, 1))

@@ -1,6 +1,6 @@
 """One pandas column, of any dtype, to numbers or labels and a mask of its missing rows."""
 
-from dataclasses import replace
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from pandas.api.types import infer_dtype
 from vbglmm._util.arrays import Booleans
 from vbglmm.errors import DataError
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.data.values import Labels, label_text, labels, logical, recode, sort_text, text_levels
+from vbglmm.formula.data.values import Labels, label_text, labels, logical, sort_text, text_levels
 
 Column = NDArray[Any] | Labels
 
@@ -47,16 +47,15 @@ def from_arrow(array: Any) -> pd.Series:
     return series if array.type.ordered else series.cat.reorder_categories(series.cat.categories.sort_values())
 
 
-def _read_numbers(series: pd.Series) -> tuple[NDArray[Any], Booleans | None]:
+def _read_numbers(series: pd.Series | pd.Index) -> tuple[NDArray[Any], Booleans | None]:
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
         values = series.to_numpy().astype(dtype.newbyteorder("="), copy=False)
     elif dtype.kind == "f":
         values = series.to_numpy(dtype=dtype.numpy_dtype, na_value=np.nan)
     else:
-        return series.to_numpy(
-            dtype=dtype.numpy_dtype, na_value=False if dtype.kind == "b" else 0
-        ), series.isna().to_numpy()
+        filler = False if dtype.kind == "b" else 0
+        return series.to_numpy(dtype=dtype.numpy_dtype, na_value=filler), np.asarray(series.isna())
     if dtype.kind != "f":
         return values, None
     return values if values.itemsize in (4, 8) else values.astype(float), np.isnan(values)
@@ -80,14 +79,14 @@ def _read_distinct(
         raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
     else:
         own = _read_words(items, kind, arranged)
-    value = replace(own, codes=recode(replace(own, codes=codes), own.codes), name=name, arranged=arranged)
-    missing = value.codes < 0
-    return replace(value, kind="factor") if declared else value, missing if missing.any() else None
+    codes = np.append(own.codes, np.int32(-1)).take(codes)
+    missing = codes < 0 if codes.min(initial=0) < 0 else None
+    return Labels(codes, own.levels, "factor" if declared else own.kind, name, arranged), missing
 
 
 def _as_numbers(distinct: pd.Index, kind: str) -> NDArray[Any] | None:
     if distinct.dtype.kind in "iuf":
-        return _read_numbers(pd.Series(distinct))[0]
+        return _read_numbers(distinct)[0]
     if kind == "decimal" and all(item.is_finite() and item == int(item) for item in distinct):
         kind = "integer"
     target = {"boolean": bool, "integer": np.int64}.get(kind, float)
@@ -102,11 +101,10 @@ def _as_numbers(distinct: pd.Index, kind: str) -> NDArray[Any] | None:
 def _read_words(items: list[Any], kind: str, arranged: bool) -> Labels:
     """The labels of the distinct values themselves. Blank text is missing."""
     words = items if kind == "string" else [_word(item) for item in items]
-    order = np.arange(len(words)) if arranged else sort_text(words)
-    ranks, levels = pd.factorize(np.array([word if word.strip() else None for word in words], dtype=object)[order])
-    codes = np.empty(len(words), dtype=np.int32)
-    codes[order] = ranks
-    return Labels(codes, text_levels(levels), "date" if kind in _DATES else "text")
+    ordered = words if arranged else map(words.__getitem__, sort_text(words).tolist())
+    ranks = dict(zip(dict.fromkeys(filter(str.strip, ordered)), count()))
+    codes = np.fromiter(map(ranks.get, words, repeat(-1)), np.int32, len(words))
+    return Labels(codes, text_levels(list(ranks)), "date" if kind in _DATES else "text")
 
 
 def _word(item: object) -> str:

@@ -39,6 +39,9 @@ class Table:
         for position, key in enumerate(keys):
             self._fetch[unicodedata.normalize("NFC", str(key))].append(partial(fetch, position, key))
         self.names = list(self._fetch)
+        # Where a pandas frame's labels are the names, it can give its columns all at once.
+        is_plain = type(data) is pd.DataFrame and all(isinstance(key, str) for key in keys) and keys == self.names
+        self._places = {name: place for place, name in enumerate(self.names)} if is_plain else {}
         for level, name in enumerate(() if self.index is None else self.index.names):
             if isinstance(name, str) and name not in self._fetch:
                 self._fetch[name].append(partial(lambda at: pd.Series(data.index.get_level_values(at)), level))
@@ -46,10 +49,7 @@ class Table:
     def _open(self, data: Any) -> tuple[Iterable[Any], Callable[[int, Any], pd.Series]]:
         library, kind = type(data).__module__.partition(".")[0], type(data).__name__
         if isinstance(data, pd.DataFrame):
-            plain = data.columns.is_unique and data.columns.nlevels == 1  # and then a label is the quicker way in
-            return data.columns.tolist(), lambda position, key: _detached(
-                data[key] if plain else data.iloc[:, position]
-            )
+            return data.columns.tolist(), lambda position, _: _detached(data.iloc[:, position])
         if isinstance(data, Mapping):
             return data, lambda _, key: self.vector(data[key], repr(key))
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -95,8 +95,10 @@ class Table:
 
     def select(self, names: Iterable[str], extra: Mapping[str, Any]) -> pd.DataFrame:
         """The named columns under the table's index. `extra` holds arrays that stand in for some of them."""
-        columns = {}
-        for name in sorted(names, key=extra.__contains__):
+        names, columns = sorted(names, key=extra.__contains__), {}
+        if names and not extra and all(name in self._places for name in names):
+            return self.data.take([self._places[name] for name in dict.fromkeys(names)], axis=1)
+        for name in names:
             if name in extra:
                 columns[name] = self.vector(extra[name], repr(name.strip("()")))
             elif name not in self:
@@ -115,6 +117,8 @@ class Table:
     def warn_if_shifted(self) -> None:
         """Where each row of a file ends in a separator, read_csv moves every column one place left without a word."""
         if not isinstance(self.data, pd.DataFrame) or self.data.empty or (index := self.data.index).names != [None]:
+            return
+        if isinstance(index, pd.RangeIndex) and index.start == 0:
             return
         last = self.data.iloc[:, -1]
         if last.dtype.kind != "f" or last.iloc[:100].notna().any() or last.notna().any():

@@ -141,7 +141,8 @@ def texts(levels: pd.Index) -> list[str]:
 
 def text_levels(words: Sequence[str] | NDArray[Any]) -> pd.Index:
     """Text as levels, with one dtype under every version of pandas."""
-    return pd.Index(words, dtype=object)
+    array = np.array(words, dtype=object)
+    return pd.Index(array, dtype=array.dtype, copy=False)
 
 
 def constant_levels(constants: Value) -> pd.Index:

@@ -98,13 +98,14 @@ def code_rows(frame: Frame, node: Node, levels: pd.Index) -> Codes:
     """Each row's position among the known levels of a factor."""
     factor = frame.labels(node).used()
     positions = match(factor.levels, levels)
-    if len(unseen := factor.levels[positions < 0]):
+    if positions.min(initial=0) < 0:
+        unseen = factor.levels[positions < 0]
         raise DataError(
             f"{brief(node.name)!r} has the level {listing(unseen)}, which the fitted data did not have, in "
             f"{frame.rows(positions[factor.codes] < 0)}.{suggestion(unseen[0], levels[:1000])} Its levels are "
             f"{listing(levels, 10)}."
         )
-    return positions[factor.codes]
+    return positions.take(factor.codes)
 
 
 @dataclass(frozen=True)

@@ -112,9 +112,9 @@ class Frame:
     def variable(self, node: Node) -> Column | Basis:
         """An expression that must have a finite value in every row."""
         value = self.evaluate(node)
-        name = repr(brief(node.name))
         if isinstance(value, Labels):
             return value
+        name = repr(brief(node.name))
         if not isinstance(value, np.ndarray | Basis):
             raise FormulaError(f"{name} must have a value for each row, but it is the constant {describe(value)}.")
         array = value.columns if isinstance(value, Basis) else value

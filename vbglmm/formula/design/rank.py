@@ -64,7 +64,8 @@ def _cross_products(matrix: sparse.csr_array) -> Floats:
     rows, size = matrix.shape
     with np.errstate(over="ignore", invalid="ignore"):
         if matrix.nnz == rows * size or rows * size < 1 << 18:
-            return dense(matrix).T @ dense(matrix)
+            array = dense(matrix)
+            return array.T @ array
         total = np.zeros((size, size))
         mostly_zero = 12 * matrix.nnz < rows * size
         for run in slices(rows, 1 if mostly_zero else size // 8):
