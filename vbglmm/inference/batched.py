@@ -62,22 +62,23 @@ class BatchedObjective(Objective):
             mode = find_mode(self, self._variance.typical(), self._variance.is_logarithm)
         except VbglmmError:
             return None
-        return (
-            mode
-            if self._squares < _MAX_SIGNAL * self._variance.auxiliary_values(mode.point.theta[None])[0, 0] ** 2
-            else None
-        )
+        sigma = self._variance.auxiliary_values(mode.point.theta[None])[0, 0]
+        return mode if self._squares < _MAX_SIGNAL * sigma**2 else None
 
     def _prepare(self, thetas: Floats) -> tuple[Floats, list[Floats], Floats]:
         """σ² (N,), each factor's σ² Q as (u, u, N), and the terms of the log density that need no factorization."""
-        safe = np.clip(thetas, *self._variance.limits)
+        safe = np.minimum(np.maximum(thetas, self._variance.limits[0]), self._variance.limits[1])
         variance = self._variance.auxiliary_values(safe)[0] ** 2
         known = self._constant + self._variance.log_prior(safe) - 0.5 * self._freedom * np.log(variance)
         precisions = []
         for root, (levels, _) in zip(self._variance.roots(safe), self._pattern.shapes, strict=True):
-            inverse = invert_lower_batch(root).transpose(1, 2, 0)
-            precisions.append((inverse[:, :, None] * inverse[:, None]).sum(axis=0) * variance)
-            known += levels * np.log(inverse.diagonal()).sum(axis=1)
+            if root.shape[1] == 1:
+                precisions.append((variance / root[:, 0, 0] ** 2)[None, None])
+                known -= levels * np.log(root[:, 0, 0])
+                continue
+            inverse = np.ascontiguousarray(invert_lower_batch(root).transpose(1, 2, 0))
+            precisions.append(np.einsum("kin,kjn->ijn", inverse * variance, inverse))
+            known += levels * np.log(inverse.diagonal().prod(axis=1))
         self.evaluations += len(thetas)
         self._report()
         return variance, precisions, np.where((safe == thetas).all(axis=1), known, -np.inf)

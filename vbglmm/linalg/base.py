@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.linalg.pattern import Pattern
 
 
@@ -97,8 +98,8 @@ def lead_covariances(factorizations: Sequence[Factorization]) -> Floats:
     blocks = np.array([each.lead_roots[positions] for each in factorizations])
     if blocks.shape[-1] <= 1:
         return blocks**-2.0
-    roots = np.linalg.inv(np.triu(blocks))
-    return np.asarray(roots @ roots.swapaxes(-1, -2))
+    inverses = invert_lower_batch(blocks.reshape(-1, *blocks.shape[2:]))
+    return np.asarray(np.einsum("nki,nkj->nij", inverses, inverses).reshape(blocks.shape))
 
 
 class Solver(ABC):

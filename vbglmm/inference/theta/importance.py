@@ -20,7 +20,8 @@ LogDensity = Callable[[Floats], Floats]
 
 # Standard errors of an interval's end, over its width. At AIM, two seeds seldom differ by 3% of the width.
 AIM, ALARM = 0.008, 0.04
-_FIRST_COUNTS = (1024, 2048, 2048, 4096, 4096, 4096, 8192)  # by the length of θ: what reaches AIM on most models
+_MIN_COUNT = 2048  # so that a fit's draws are varied, however easy its intervals
+_LONG_RUN = 12  # times the last short round. A run this long repays a better proposal, from an eighth as many points
 _MAX_FITTED = 1000  # points for each element of θ, beyond which a fit gains too little to pay for itself
 _MAX_REFITS = 4  # each makes every later point dearer to weigh
 _GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
@@ -57,11 +58,10 @@ class Proposal:
         theta, log_proposal = self.draw(count, generator)
         return Sample.weighed(theta, log_density(theta), log_proposal)
 
-    def aimed(self, sample: Sample, values: Floats) -> "Proposal":
-        """With more points where they most steady the ends of the intervals of `values`, (N, k)."""
+    def aimed(self, places: Floats, sensitivities: Floats) -> "Proposal":
+        """With more points in those of `Sample.tails` where they most steady the ends of an interval."""
         if len(self.components) > 1:
             return self
-        places, sensitivities = sample.tails(values)
         shares = np.round(RUNS / 2 * sensitivities**2 / np.sum(sensitivities**2)) / RUNS
         chosen = np.flatnonzero(shares)[: RUNS // 2]
         return Proposal(self.shares, [self.components[0].aimed(places[chosen], shares[chosen])])
@@ -122,8 +122,13 @@ def sample_adaptively(
     size, spent = len(proposal.components[0].margins), 0
     if sample is None:
         proposal, sample, spent = adapt(log_density, proposal, budgets[1] // 2, generator)
-    proposal = proposal.aimed(sample, reported(sample.theta))
-    count = max(min(_FIRST_COUNTS[min(size, len(_FIRST_COUNTS)) - 1], budgets[1] - spent), 16)
+    places, sensitivities = sample.tails(reported(sample.theta))
+    count = _likely_count(size, sensitivities, max(budgets[0] - spent, min(_MIN_COUNT, budgets[1] - spent), 16))
+    if count >= _LONG_RUN * len(sample.theta):
+        sample = proposal.sample(log_density, count // 8, generator).without_negligible()
+        proposal, spent = proposal.refitted(sample), spent + count // 8
+        places, sensitivities = sample.tails(reported(sample.theta))
+    proposal = proposal.aimed(places, sensitivities)
     theta, values, log_total = np.empty((0, size)), np.empty(0), np.empty(0)
     retired: list[tuple[Proposal, int]] = []
     log_current, drawn = np.empty(0), 0  # of the present proposal: its density at every point, and its points
@@ -147,8 +152,15 @@ def sample_adaptively(
         if sample.effective_size < _GOOD_EFFICIENCY * len(theta) and len(retired) < _MAX_REFITS:
             retired, log_total, drawn = [*retired, (proposal, drawn)], log_mixture, 0
             some = sample.thinned(_MAX_FITTED * size, generator)
-            proposal = proposal.refitted(some).aimed(some, reported(some.theta))
+            proposal = proposal.refitted(some).aimed(*some.tails(reported(some.theta)))
             log_current = proposal.log_density(theta)
+
+
+def _likely_count(size: int, sensitivities: Floats, budget: int) -> int:
+    """The power of 2 that should reach AIM in one run, by a power law fitted to the spread over seeds."""
+    wanted = 2048 * (0.0016 * size**1.7 * float(np.linalg.norm(sensitivities)) / AIM) ** 2
+    wanted = max(min(1.8 * wanted, MAX_POINTS), _MIN_COUNT if size > 1 else _MIN_COUNT // 2)
+    return 1 << int(math.log2(min(wanted, budget)))
 
 
 def _evenness(size: int, efficiency: float) -> float:
