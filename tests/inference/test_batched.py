@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import vbglmm
+from vbglmm.inference import batched
 from vbglmm.inference.batched import BatchedObjective
 from vbglmm.inference.sweep.layout import arrange
 
@@ -60,3 +61,14 @@ def test_intervals_hardly_move_with_the_seed(name, formula):
     ends = np.array([vbglmm.fit(formula, data, seed=seed).varcorr()[["lower", "upper"]] for seed in range(3)])
     movement = np.ptp(ends, axis=0) / np.diff(ends[0])
     assert 0.0 < movement.max() < 0.03
+
+
+def test_a_regression_for_many_variances_agrees_with_sampling_the_density_itself(make_panel, monkeypatch):
+    data, formula = make_panel(30, 12), "real ~ x + (x + share + positive | id) + (1 | site)"
+    direct = vbglmm.fit(formula, data)
+    monkeypatch.setattr(batched, "_MAX_SECONDS", 0.0)
+    regressed = vbglmm.fit(formula, data)
+    assert direct.diagnostics["theta_route"] == "sampled" and regressed.diagnostics["theta_route"] != "sampled"
+    for table in (vbglmm.Fit.varcorr, vbglmm.Fit.fixef):
+        expected = table(direct)
+        assert (table(regressed) - expected).div(expected["upper"] - expected["lower"], axis=0).abs().max().max() < 0.04

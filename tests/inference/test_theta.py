@@ -23,6 +23,9 @@ class Unchanged:
     def log_prior(self, theta):
         return np.zeros(len(theta))
 
+    def roots(self, theta):
+        return []
+
     def resolving(self, points):
         return self
 

@@ -7,9 +7,11 @@ import pytest
 from scipy import sparse
 
 import vbglmm
+from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg import cholmod, solvers
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.base import NotPositiveDefiniteError
+from vbglmm.linalg.dense import is_dense
 from vbglmm.linalg.solvers import SOLVERS
 
 # Each factor's (levels, effects a level), the number of fixed effects, and whether the factors are nested.
@@ -125,3 +127,20 @@ def test_a_later_scikit_sparse_is_announced_and_not_used(replace_scikit_sparse):
     replace_scikit_sparse(types.SimpleNamespace(cholmod=types.SimpleNamespace(CholeskyFactor=object)))
     with pytest.warns(vbglmm.VbglmmWarning, match=r"0\.5"):
         assert solvers.choose_solver("auto") == "blocks"
+
+
+def test_dense_blocks_agree_with_dense_algebra(make_model, solver):
+    generator = np.random.default_rng(0)
+    data = {"y": generator.normal(size=2400), "x": generator.normal(size=2400)}
+    data |= {"item": np.repeat(np.arange(80), 30), "subject": generator.integers(40, size=2400)}
+    pattern = arrange(make_model("y ~ x + (x | item) + (x | subject)", data)).pattern
+    assert is_dense(pattern)
+    values = 0.05 * generator.normal(size=pattern.entries)
+    values[pattern.indptr[:-1]] = 10.0
+    lower = sparse.csc_array((values, pattern.indices, pattern.indptr)).toarray()
+    matrix, columns = lower + np.tril(lower, -1).T, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))
+    found = SOLVERS[solver](pattern).factorize(values.copy())
+    np.testing.assert_allclose(found.state(), np.linalg.cholesky(matrix)[pattern.indices, columns], atol=1e-12)
+    np.testing.assert_allclose(found.inverse(), np.linalg.inv(matrix)[pattern.indices, columns], atol=1e-12)
+    with pytest.raises(NotPositiveDefiniteError):
+        SOLVERS[solver](pattern).factorize(-values)

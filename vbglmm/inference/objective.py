@@ -42,6 +42,15 @@ class Point:
         return cls(theta, -math.inf, np.zeros(len(theta)), False, np.empty(0), np.empty((0, 0)), None)
 
 
+@dataclass(frozen=True)
+class LevelMoments:
+    """The effects of one factor whose levels are independent: their means (m, u), and their mean covariance (u, u)."""
+
+    factor: int
+    means: Floats
+    covariance: Floats
+
+
 class Objective(ABC):
     """What exploring θ needs, whether the rows are in one place or in pieces.
 
@@ -69,6 +78,10 @@ class Objective(ABC):
     def describe(self, thetas: Floats) -> list[Point]:
         """Points that have q(β | θ) and the effects, though perhaps no gradient."""
         return self.evaluate(thetas)
+
+    def level_moments(self, point: Point) -> list[LevelMoments]:
+        """Those that are at hand. They only shape a guess at L."""
+        return []
 
     def linear_response(self, point: Point) -> tuple[float, int] | None:
         """What the lead effects' changes of shape add at a point, and their number of levels, if that is in use."""
@@ -136,6 +149,13 @@ class LocalObjective(Objective):
             points.append(Point(hyper.theta, value, gradient, solution.converged, *beta, self._summarise(solution)))
             self._report()
         return points
+
+    def level_moments(self, point: Point) -> list[LevelMoments]:
+        pattern, summary = self.conditional.pattern, point.detail
+        return [
+            LevelMoments(number, summary.mean[span].reshape(shape), summary.marginals[number].mean(axis=0))
+            for number, (span, shape) in enumerate(zip(pattern.spans, pattern.shapes, strict=True))
+        ]
 
     @property
     def sweeps(self) -> int:

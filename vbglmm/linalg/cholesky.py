@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Self
@@ -16,6 +16,7 @@ from vbglmm._jit.threads import blas_threads, parallel_map, thread_count
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.linalg import kernels, row_variances
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError, Solver
+from vbglmm.linalg.dense import DenseBlocks, is_dense
 from vbglmm.linalg.pattern import Pattern
 
 _MIN_LAPACK_COLUMNS = 40  # on a shorter dense tail, unpacking it costs more than LAPACK saves
@@ -52,6 +53,7 @@ class Cholesky(Factorization):
     kind = "cholesky"
     pattern: Pattern
     values: Floats
+    dense: DenseBlocks | None = field(default=None, compare=False)
 
     @cached_property
     def scales(self) -> Floats:
@@ -73,6 +75,8 @@ class Cholesky(Factorization):
         return draws
 
     def inverse(self) -> Floats:
+        if self.dense is not None:
+            return self.dense.inverse(self.values)
         pattern, inverse = self.pattern, np.empty(len(self.values))
         stop = lapack_start(pattern)
         if stop < pattern.size:
@@ -137,17 +141,25 @@ def lower_triangle(size: int) -> Booleans:
 
 
 class CholeskySolver(Solver):
-    """A way to compute L."""
+    """A way to compute L. Each leaves a pattern that is mostly full to dense BLAS."""
+
+    @cached_property
+    def _dense(self) -> DenseBlocks | None:
+        return DenseBlocks.of(self.pattern) if is_dense(self.pattern) else None
 
     @property
     def cost(self) -> float:
+        if is_dense(self.pattern):
+            return _DENSE_SECONDS * self.pattern.size * (self.pattern.size - self.pattern.tail) ** 2 / 2
         counts, tail = np.diff(self.pattern.indptr).astype(float) ** 2, self.pattern.tail
         return _SPARSE_SECONDS * float(counts[:tail].sum()) + _DENSE_SECONDS * float(counts[tail:].sum())
 
     def factorize(self, values: Floats, resolved: bool = False) -> Cholesky:
         trailing = self.pattern.lead_size
         floor = _MIN_PIVOT * self.pattern.diagonal(values, trailing) if resolved else None
-        cholesky = Cholesky(self.pattern, self._eliminate(values))
+        cholesky = Cholesky(
+            self.pattern, (self._dense.eliminate if self._dense else self._eliminate)(values), self._dense
+        )
         # A NaN or an infinity anywhere reaches the diagonal. CHOLMOD itself lets both through.
         if not (cholesky.scales.min(initial=1.0) > 0.0 and cholesky.scales.max(initial=1.0) < np.inf):
             raise NotPositiveDefiniteError

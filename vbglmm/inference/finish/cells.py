@@ -1,7 +1,6 @@
 """Divides a sample of θ into cells, at whose centres the effects are described."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -22,12 +21,6 @@ class Cells:
     cell: Integers
     centres: SupportPoints
 
-    @cached_property
-    def within(self) -> Floats:
-        """The covariance of θ about its cell's centre, (d, d)."""
-        deviation = self.theta - self.centres.theta[self.cell]
-        return np.asarray(deviation.T * self.weights @ deviation)
-
     @classmethod
     def about(cls, theta: Floats, weights: Floats, centres: Floats) -> "Cells":
         """Each draw goes to the nearest of some given points."""
@@ -38,7 +31,9 @@ class Cells:
     def of(cls, theta: Floats, weights: Floats, is_logarithm: Booleans, fixed: int) -> "Cells":
         """As many as suit a β of length `fixed`, with extra ones in the tails.
 
-        A centre has its cell's mean variances, since the variance of an effect is nearly linear in those.
+        The cells' own means would be less spread than the sample, the more so the longer θ is. So they only rank the
+        cells along each element, and each centre then takes the mean of that element's margin over its rank's share.
+        For a log SD it is the mean of the variance, in which the variance of an effect is nearly linear.
         """
         size, fixed, masses = theta.shape[1], max(fixed, 1), weights + 1e-300
         count = _CELLS[min(size, len(_CELLS) - 1)]
@@ -48,8 +43,14 @@ class Cells:
         cell, shares = (np.cumsum(shares > 0.0) - 1)[seeds.cell], shares[shares > 0.0]
         centres = np.empty((len(shares), size))
         for k, column in enumerate((theta - theta[0]).T):
-            mean = totals_by(cell, masses * (np.exp(2.0 * column) if is_logarithm[k] else column)) / shares
-            centres[:, k] = theta[0, k] + (0.5 * np.log(mean) if is_logarithm[k] else mean)
+            order, ranks = np.argsort(column), np.argsort(totals_by(cell, masses * column) / shares)
+            values = np.exp(2.0 * column[order]) if is_logarithm[k] else column[order]
+            below, sums = (np.append(0.0, np.cumsum(part)) for part in (masses[order], masses[order] * values))
+            ends = np.append(0.0, np.cumsum(shares[ranks]))
+            # Rounding in the sums could put the mean of a very light share outside it.
+            limits = values[np.minimum(np.searchsorted(below[1:], ends), len(values) - 1)]
+            means = np.clip(np.diff(np.interp(ends, below, sums)) / shares[ranks], limits[:-1], limits[1:])
+            centres[ranks, k] = theta[0, k] + (0.5 * np.log(means) if is_logarithm[k] else means)
         return cls(theta, weights, cell, SupportPoints(centres, seeds.centres.whitening))
 
 

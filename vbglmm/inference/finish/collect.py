@@ -53,13 +53,11 @@ class Interpolator:
         return cls(cells, SupportPoints(points, centres.whitening), shares, matrix, shares @ matrix, slope @ matrix)
 
     def variance(self, values: Floats) -> Floats:
-        """The posterior variance of each column of (K, n): between the cells, and within them along the regression."""
-        deviation, slopes = values - self.weights @ values, self.slope @ values
-        within = np.einsum("dn,dn->n", self.cells.within @ slopes, slopes)
+        """The posterior variance of each column of (K, n)."""
+        deviation = values - self.weights @ values
         if self.matrix is None:
-            return np.asarray(within + self.weights @ deviation**2)
-        between = (self.matrix.T * self.shares) @ self.matrix @ deviation
-        return np.asarray(within + np.einsum("kn,kn->n", between, deviation))
+            return np.asarray(self.weights @ deviation**2)
+        return np.asarray(np.einsum("kn,kn->n", (self.matrix.T * self.shares) @ self.matrix @ deviation, deviation))
 
 
 def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Floats:

@@ -17,7 +17,7 @@ from vbglmm.inference.theta.sample import Sample
 
 _ERROR = 0.03  # in posterior SDs: the standard error that is aimed at, in any mean
 _MAX_DRAWS = 1600
-_SECONDS = 1.5  # what may be spent on doing better than that aim
+_SECONDS = 0.4  # what may be spent on doing better than that aim
 _MAX_SCATTER = 2.5  # the weights' squared coefficient of variation. Past this they cannot be trusted to show their own
 
 
@@ -34,11 +34,16 @@ class Corrected:
     lost: float
 
 
-def correct(objective: Objective, rough: Sample, generator: np.random.Generator) -> Corrected | None:
-    """Evaluate draws until the correction is known well enough. None if the interpolant is too far off."""
+def correct(objective: Objective, rough: Sample, budget: int, generator: np.random.Generator) -> Corrected | None:
+    """Evaluate draws until the correction is known well enough. None if the interpolant is too far off.
+
+    `budget` is the most that may be evaluated.
+    """
     affordable = int(min(_SECONDS / objective.cost, _MAX_DRAWS))
     features = _features(rough, 3 if affordable > 100 * rough.theta.shape[1] else 2)
-    chosen, chances = rough.choose(_MAX_DRAWS, generator)
+    chosen, chances = rough.choose(min(budget, _MAX_DRAWS), generator)
+    if len(chosen) < 2 * features.shape[1]:
+        return None
     points: list[Point] = []
     count = max(100 + 4 * features.shape[1], affordable)
     while True:

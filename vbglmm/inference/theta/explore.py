@@ -4,7 +4,6 @@ There is one sampler, `sample_adaptively`. It is given q(θ) itself where that i
 Only a posterior so narrow that it is Gaussian needs neither.
 """
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -20,11 +19,16 @@ from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.inference.theta.probes import probe
 from vbglmm.inference.theta.profile import FIRM_SD, follow_ridges, proposal_along
-from vbglmm.inference.theta.refinement import MAX_ERROR, refine
+from vbglmm.inference.theta.refinement import MAX_ERROR, Refinement, refine
+from vbglmm.inference.theta.regression import regress
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
 
 _UNFINISHED = "The search for the most probable variance parameters did not finish."
+_IRREGULAR = "The posterior of the variance parameters has too irregular a shape for the time that a fit may take."
+_ROUNDING = "Rounding error hides the posterior at some probable values of the variances."
+_MIN_REGRESSED, _MAX_INTERPOLATED = 6, 36  # elements of θ. Between these, an interpolant is the second choice
+_FAIR_REGRESSION = 0.6  # an error in log density that a few hundred draws can correct
 _MAX_POINTS = 400  # through which the effects are interpolated: their cost is cubic in this
 # Estimated seconds that sampling may spend to reach its aim, and to avoid failing. With the interpolant's own limit
 # on its points, these bound the cost of every fit.
@@ -80,13 +84,13 @@ def explore(
             if probed.sample is not None:  # unlike the sampler, it relies on the search
                 problems = () if mode.converged else (_UNFINISHED,)
                 return Exploration(probed.sample, np.zeros(size), "gaussian", points, space, problems)
-        ridges = follow_ridges(objective, mode, covariance)
         if objective.batched:
+            ridges = follow_ridges(objective, mode, covariance)
             return _sample(objective, proposal_along(objective, mode.point, covariance, ridges), space, generator)
         proposal = Proposal.gaussian([mode.point.theta], [covariance], False)
         with suppress(np.linalg.LinAlgError):
-            resolved = space.resolving([mode.point, *ridges])
-            rough, proposal = _interpolate(objective, resolved, points + ridges, covariance, proposal, generator)
+            found = _stand_in(objective, mode, space, points, covariance, proposal, generator)
+            rough, proposal = _sample_stand_in(objective, *found, generator), found[0].proposal
             if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
                 return rough
         return _sample(objective, proposal, space, generator)
@@ -99,33 +103,41 @@ def _sample(
     return Exploration(sampled.sample, sampled.errors, "sampled")
 
 
-def _budgets(cost: float) -> tuple[int, int]:
-    return min(int(_AIM_SECONDS / cost), _MAX_DRAWS), max(min(int(_LAST_SECONDS / cost), _MAX_DRAWS), 64)
+def _budgets(cost: float, seconds: float = _AIM_SECONDS) -> tuple[int, int]:
+    """Those of `sample_adaptively`, for a density of this cost."""
+    return min(int(seconds / cost), _MAX_DRAWS), max(min(int(_LAST_SECONDS / cost), _MAX_DRAWS), 64)
 
 
-def _interpolate(
+def _stand_in(
     objective: Objective,
+    mode: Mode,
     space: Reparameterisation,
     points: list[Point],
     covariance: Floats,
     proposal: Proposal,
     generator: np.random.Generator,
-) -> tuple[Exploration, Proposal]:
-    """Sample an interpolant, and correct that sample if the interpolant is only roughly right."""
-    found = refine(objective, space, points, covariance, proposal, generator)
-    budgets = _budgets(found.interpolant.cost)[0], _budgets(10.0 * found.interpolant.cost)[1]
+) -> tuple[Refinement, Reparameterisation]:
+    """A regression for a long θ. For a short one, or where that fails, an interpolant."""
+    if (size := len(covariance)) >= _MIN_REGRESSED:
+        found = regress(objective, space, points, proposal, generator)
+        if found.error < _FAIR_REGRESSION or size > _MAX_INTERPOLATED:
+            return found, space
+    ridges = follow_ridges(objective, mode, covariance)
+    space = space.resolving([mode.point, *ridges])
+    return refine(objective, space, points + ridges, covariance, proposal, generator), space
+
+
+def _sample_stand_in(
+    objective: Objective, found: Refinement, space: Reparameterisation, generator: np.random.Generator
+) -> Exploration:
+    """Sample it, for up to as long as it took to make, and correct that sample if it is only roughly right."""
+    budgets = _budgets(found.interpolant.cost, max(_AIM_SECONDS, len(found.points) * objective.cost))
     sampled = sample_adaptively(found.interpolant, found.proposal, space.reported, budgets, generator, found.sample)
     result = Exploration(sampled.sample, sampled.errors, "interpolated", found.points, space)
     if found.error < MAX_ERROR:
-        return result, found.proposal
-    corrected = correct(objective, sampled.sample, generator) if math.isfinite(sampled.sample.log_integral) else None
-    if corrected is None:
-        problem = "The posterior of the variance parameters has too irregular a shape for the time that a fit may take."
-        return replace(result, problems=(problem,)), found.proposal
+        return result
+    if (corrected := correct(objective, sampled.sample, _budgets(objective.cost)[1], generator)) is None:
+        return replace(result, problems=(_IRREGULAR,))
     # An error of one posterior SD in a mean is about a quarter of an interval's width at its ends.
-    errors = np.hypot(sampled.errors, corrected.error / 4.0)
-    problems = ("Rounding error hides the posterior at some probable values of the variances.",) * (
-        corrected.lost > 0.01
-    )
-    points = (found.points + corrected.points)[:_MAX_POINTS]
-    return Exploration(corrected.sample, errors, "corrected", points, space, problems), found.proposal
+    errors, points = np.hypot(sampled.errors, corrected.error / 4.0), (found.points + corrected.points)[:_MAX_POINTS]
+    return Exploration(corrected.sample, errors, "corrected", points, space, (_ROUNDING,) * (corrected.lost > 0.01))

@@ -158,7 +158,7 @@ def sample_adaptively(
 
 def _likely_count(size: int, sensitivities: Floats, budget: int) -> int:
     """The power of 2 that should reach AIM in one run, by a power law fitted to the spread over seeds."""
-    wanted = 2048 * (0.0016 * size**1.7 * float(np.linalg.norm(sensitivities)) / AIM) ** 2
+    wanted = 2048 * (0.0016 * size**1.7 * float(np.linalg.norm(sensitivities)) / AIM) ** 1.35
     wanted = max(min(1.8 * wanted, MAX_POINTS), _MIN_COUNT if size > 1 else _MIN_COUNT // 2)
     return 1 << int(math.log2(min(wanted, budget)))
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -20,11 +21,19 @@ _LENGTHS = (1.5, 3.5)  # in posterior SDs. The likelier is used
 _ADAPTING = 8  # first rounds' worth of points that adapting the proposal to one interpolant may take
 
 
+class StandIn(Protocol):
+    """A cheap function in place of log q(θ), and roughly the seconds that it takes for each θ."""
+
+    cost: float
+
+    def __call__(self, theta: Floats) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Refinement:
     """An interpolant, the points behind it, its error on the last ones before it had seen them, and a rough sample."""
 
-    interpolant: Interpolant
+    interpolant: StandIn
     points: list[Point]
     error: float
     proposal: Proposal

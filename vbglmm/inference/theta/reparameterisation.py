@@ -61,3 +61,7 @@ class Reparameterisation:
         natural[:, own] = np.where(variance.is_logarithm[own], np.exp(np.minimum(safe[:, own], 300.0)), natural[:, own])
         natural[:, list(variance.known)] = safe[:, list(variance.known)]  # a constant has no interval
         return natural
+
+    def roots(self, theta: Floats) -> list[Floats]:
+        """Each factor's, as in `VarianceParameters`."""
+        return self._variance.roots(np.clip(theta, *self._variance.limits))
