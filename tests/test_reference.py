@@ -25,13 +25,13 @@ def read(name):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Every outcome")
+@pytest.mark.filterwarnings("ignore:Every outcome", "ignore:The prior conflicts")
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_matches_nuts(name, solver):
     case = json.loads((FOLDER / f"{name}.json").read_text())
-    priors = vbglmm.Priors.wishart() if case["priors"] == "wishart" else None
+    priors = getattr(vbglmm.Priors, case["priors"], vbglmm.Priors)()
     fit = vbglmm.fit(
-        case["formula"], read(case["data"]), case["family"], link=case["link"], priors=priors, solver=solver
+        case["formula"], read(case["data"]), case["family"], link=case.get("link"), priors=priors, solver=solver
     )
     assert fit.converged
     assert fit.diagnostics["solver"] == solver
@@ -56,10 +56,11 @@ def test_posterior_matches_nuts(name, solver):
     assert spread < 0.12
     assert tail < 0.2
 
-    keys = ["group", "level", "term"]
-    effects = pd.DataFrame(case["effects"]).merge(
-        fit.ranef().astype(dict.fromkeys(keys, str)), on=keys, suffixes=("", "_ours")
-    )
-    assert len(effects) == len(case["effects"])
-    assert ((effects["mean_ours"] - effects["mean"]) / effects["sd"]).abs().max() < 0.2
-    np.testing.assert_allclose(effects["sd_ours"], effects["sd"], rtol=0.2)
+    if "rows" in case:  # the effects themselves are at a distant zero, so each row's predictor stands for them
+        expected = pd.DataFrame(case["rows"])
+        found = fit.predict(kind="link").iloc[expected["row"]]
+    else:
+        keys, expected = ["group", "level", "term"], pd.DataFrame(case["effects"])
+        found = expected[keys].merge(fit.ranef().astype(dict.fromkeys(keys, str)), how="left", on=keys)
+    np.testing.assert_array_less(np.abs(found["mean"].to_numpy() - expected["mean"]) / expected["sd"], 0.2)
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.2)

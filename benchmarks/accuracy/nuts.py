@@ -1,4 +1,4 @@
-"""Writes a reference posterior: a long NumPyro NUTS run of a model under vbglmm's default priors.
+"""Writes a reference posterior: a long NumPyro NUTS run of a model under `Priors.by_column()`.
 
 The priors and likelihoods are written out again here, so that the reference checks vbglmm's own.
 
@@ -120,7 +120,7 @@ def main():
         "formula": arguments.formula,
         "family": arguments.family,
         "link": arguments.link,
-        "priors": "default",
+        "priors": "by_column",
         "sampler": f"NumPyro {numpyro.__version__} NUTS, {4 * arguments.draws} draws, {divergences} divergences",
         "parameters": {name[1:]: describe(values.reshape(4, -1)) for name, values in draws.items() if name[0] == "="},
         "effects": effects,

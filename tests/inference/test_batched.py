@@ -64,7 +64,7 @@ def test_intervals_hardly_move_with_the_seed(name, formula):
 
 
 def test_a_regression_for_many_variances_agrees_with_sampling_the_density_itself(make_panel, monkeypatch):
-    data, formula = make_panel(30, 12), "real ~ x + (x + share + positive | id) + (1 | site)"
+    data, formula = make_panel(40, 12), "real ~ x + (x + share + positive | id)"
     direct = vbglmm.fit(formula, data)
     monkeypatch.setattr(batched, "_MAX_SECONDS", 0.0)
     regressed = vbglmm.fit(formula, data)

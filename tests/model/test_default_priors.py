@@ -102,7 +102,7 @@ def test_a_skewed_covariate_widens_the_default(panel, arguments):
     estimate, error = logistic_regression(fit.design.X.toarray(), panel["hit"].to_numpy())
     assert fit.converged and "widened" in str(fit.summary())
     assert fit.fixef().loc["dose", "sd"] == pytest.approx(error[1], rel=0.2)
-    assert np.abs((fit.fixef()["mean"] - estimate) / error).max() < 0.7
+    assert np.abs((fit.fixef()["mean"] - estimate) / fit.fixef()["sd"]).max() < 0.7
 
 
 def test_dask_and_the_sampler_widen_it_too(panel):

@@ -4,7 +4,7 @@ There is one sampler, `sample_adaptively`. It is given q(θ) itself where that i
 Only a posterior so narrow that it is Gaussian needs neither.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -27,8 +27,8 @@ from vbglmm.inference.theta.sample import Sample
 _UNFINISHED = "The search for the most probable variance parameters did not finish."
 _IRREGULAR = "The posterior of the variance parameters has too irregular a shape for the time that a fit may take."
 _ROUNDING = "Rounding error hides the posterior at some probable values of the variances."
-_MIN_REGRESSED, _MAX_INTERPOLATED = 6, 36  # elements of θ. Between these, an interpolant is the second choice
-_FAIR_REGRESSION = 0.6  # an error in log density that a few hundred draws can correct
+# Lengths of θ: from which a regression is tried, from which it is tried first, and up to which an interpolant is.
+_MIN_REGRESSED, _LONG, _MAX_INTERPOLATED = 6, 24, 36
 _MAX_POINTS = 400  # through which the effects are interpolated: their cost is cubic in this
 # Estimated seconds that sampling may spend to reach its aim, and to avoid failing. With the interpolant's own limit
 # on its points, these bound the cost of every fit.
@@ -88,11 +88,12 @@ def explore(
             ridges = follow_ridges(objective, mode, covariance)
             return _sample(objective, proposal_along(objective, mode.point, covariance, ridges), space, generator)
         proposal = Proposal.gaussian([mode.point.theta], [covariance], False)
-        with suppress(np.linalg.LinAlgError):
-            found = _stand_in(objective, mode, space, points, covariance, proposal, generator)
-            rough, proposal = _sample_stand_in(objective, *found, generator), found[0].proposal
-            if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
-                return rough
+        for make in _stand_ins(objective, mode):
+            with suppress(np.linalg.LinAlgError):
+                found = make(objective, mode, space, points, covariance, proposal, generator)
+                rough, proposal = _sample_stand_in(objective, found, generator), found.proposal
+                if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
+                    return rough
         return _sample(objective, proposal, space, generator)
 
 
@@ -108,29 +109,20 @@ def _budgets(cost: float, seconds: float = _AIM_SECONDS) -> tuple[int, int]:
     return min(int(seconds / cost), _MAX_DRAWS), max(min(int(_LAST_SECONDS / cost), _MAX_DRAWS), 64)
 
 
-def _stand_in(
-    objective: Objective,
-    mode: Mode,
-    space: Reparameterisation,
-    points: list[Point],
-    covariance: Floats,
-    proposal: Proposal,
-    generator: np.random.Generator,
-) -> tuple[Refinement, Reparameterisation]:
-    """A regression for a long θ. For a short one, or where that fails, an interpolant."""
-    if (size := len(covariance)) >= _MIN_REGRESSED:
-        found = regress(objective, space, points, proposal, generator)
-        if found.error < _FAIR_REGRESSION or size > _MAX_INTERPOLATED:
-            return found, space
-    ridges = follow_ridges(objective, mode, covariance)
-    space = space.resolving([mode.point, *ridges])
-    return refine(objective, space, points + ridges, covariance, proposal, generator), space
+def _stand_ins(objective: Objective, mode: Mode) -> list[Callable[..., Refinement]]:
+    """The ways to make one, best first. A regression misses the long tails of a covariance from few levels."""
+    size, shapes = len(mode.point.theta), [each.means.shape for each in objective.level_moments(mode.point)]
+    if size < _MIN_REGRESSED:
+        return [refine]
+    if size > _MAX_INTERPOLATED:
+        return [regress]
+    has_many_levels = all(levels >= 4 * width + 12 for levels, width in shapes)
+    return [regress, refine] if has_many_levels or size >= _LONG else [refine, regress]
 
 
-def _sample_stand_in(
-    objective: Objective, found: Refinement, space: Reparameterisation, generator: np.random.Generator
-) -> Exploration:
+def _sample_stand_in(objective: Objective, found: Refinement, generator: np.random.Generator) -> Exploration:
     """Sample it, for up to as long as it took to make, and correct that sample if it is only roughly right."""
+    space = found.space
     budgets = _budgets(found.interpolant.cost, max(_AIM_SECONDS, len(found.points) * objective.cost))
     sampled = sample_adaptively(found.interpolant, found.proposal, space.reported, budgets, generator, found.sample)
     result = Exploration(sampled.sample, sampled.errors, "interpolated", found.points, space)

@@ -11,6 +11,8 @@ from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import Proposal, adapt, first_round
 from vbglmm.inference.theta.interpolant import Interpolant, Known
+from vbglmm.inference.theta.mode import Mode
+from vbglmm.inference.theta.profile import follow_ridges
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
 
@@ -34,6 +36,7 @@ class Refinement:
     """An interpolant, the points behind it, its error on the last ones before it had seen them, and a rough sample."""
 
     interpolant: StandIn
+    space: Reparameterisation
     points: list[Point]
     error: float
     proposal: Proposal
@@ -42,6 +45,7 @@ class Refinement:
 
 def refine(
     objective: Objective,
+    mode: Mode,
     space: Reparameterisation,
     points: list[Point],
     covariance: Floats,
@@ -49,8 +53,9 @@ def refine(
     generator: np.random.Generator,
 ) -> Refinement:
     """Add points where the interpolant knows least, until it predicts them to within MAX_ERROR or grows too large."""
-    size, error = len(covariance), math.inf
-    jacobian = differentiate(space.coordinates, points[0].theta[None])[0]
+    size, error, ridges = len(covariance), math.inf, follow_ridges(objective, mode, covariance)
+    space, points = space.resolving([mode.point, *ridges]), points + ridges
+    jacobian = differentiate(space.coordinates, mode.point.theta[None])[0]
     covariance = jacobian.T @ covariance @ jacobian
     while True:
         # Very deep points would only bend the interpolant, though they still mark where not to look again.
@@ -63,7 +68,7 @@ def refine(
         proposal, sample, _ = adapt(interpolant, proposal, _ADAPTING * first_round(size), generator)
         is_full = len(points) * (size + 1) > _MAX_EQUATIONS + _MORE_EQUATIONS * size
         if error < MAX_ERROR or is_full or len(points) > 40 * size**2:
-            return Refinement(interpolant, usable, error, proposal, sample)
+            return Refinement(interpolant, space, usable, error, proposal, sample)
         if sample.effective_size > 20 * size:
             covariance = replace(sample, theta=space.coordinates(sample.theta)).moments()[1]
         tried = np.array([point.theta for point in points])
@@ -75,7 +80,7 @@ def refine(
                 len(outer), min(len(thetas) + size, len(outer)), replace=False, p=outer / outer.sum()
             )
             thetas = np.vstack([thetas, sample.theta[drawn]])
-        thetas = np.vstack([thetas, *_unvisited_tails(sample, np.vstack([tried, thetas]))])
+        thetas = np.vstack([thetas, *unvisited_tails(sample, np.vstack([tried, thetas]))])
         fresh = objective.evaluate(thetas)
         found, predicted = np.array([point.value for point in fresh]), interpolant(thetas)
         # An error counts for less where both values are well below the typical density.
@@ -84,7 +89,7 @@ def refine(
         points = points + fresh
 
 
-def _unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
+def unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
     """The likeliest draw from each tail of each margin that no point has reached. Intervals end there."""
     chosen = []
     for column, reached in zip(sample.theta.T, tried.T, strict=True):

@@ -14,14 +14,16 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
-from vbglmm._util.matrices import invert_lower_batch
+from vbglmm._util.matrices import invert_lower_batch, triangular_root
 from vbglmm.inference.objective import LevelMoments, Objective, Point
 from vbglmm.inference.theta.importance import Proposal, adapt, first_round
-from vbglmm.inference.theta.refinement import MAX_ERROR, Refinement
+from vbglmm.inference.theta.mode import Mode
+from vbglmm.inference.theta.refinement import MAX_ERROR, Refinement, unvisited_tails
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 
 _MIN_EXPLAINED = 1e-3  # of a variance. A direction of which the data explain less is treated as if they explained this
 _GRADIENT_NOISE = 0.02  # in θ, as for the interpolant
+_RIDGE = 0.02  # about one point's worth, on the coefficients of those shapes
 _REACH = 1.5  # times the range of the points: how far the quadratic is believed
 _ROUNDS, _POINTS_A_ROUND = 3, 2  # the second is for each element of θ
 _ADAPTING = 12  # first rounds' worth of points that adapting the proposal to one regression may take
@@ -40,7 +42,7 @@ class IndependentLevels:
             explained = np.clip(1.0 - unexplained, _MIN_EXPLAINED, 1.0 - 1e-9)
             whitening = axes.T @ whitening
             estimates = own.means @ whitening.T / np.sqrt(explained)
-            scatter_root = np.linalg.qr(estimates, mode="r").T
+            scatter_root = triangular_root(estimates).T
             scaled = np.sqrt(explained)[:, None] * whitening
             self._factors.append((own.factor, len(own.means), scaled, np.diag(1.0 - explained), scatter_root))
 
@@ -56,8 +58,8 @@ class IndependentLevels:
         return total
 
 
-class Regression:
-    """The prior and the `trend`, plus the quadratic in `space`'s coordinates that best fits the gradients."""
+class TrendAndQuadratic:
+    """The prior and the `trend`, plus the function of `space`'s coordinates that best fits the points' gradients."""
 
     def __init__(self, points: list[Point], space: Reparameterisation, trend: IndependentLevels) -> None:
         self._space, self._trend = space, trend
@@ -72,10 +74,20 @@ class Regression:
         # Where the coordinates hardly move with θ, a gradient in θ says little about the slope.
         normal = jacobians.transpose(0, 2, 1) @ jacobians + _GRADIENT_NOISE**2 * np.eye(size)
         slopes = np.linalg.solve(normal, np.einsum("kij,ki->kj", jacobians, gradients)[:, :, None])[:, :, 0]
-        # The symmetric H that makes places @ H nearest to the slopes solves a Lyapunov equation.
-        self._slope, moments = slopes.mean(axis=0), places.T @ (slopes - slopes.mean(axis=0))
         values, axes = np.linalg.eigh(places.T @ places + 0.1 * np.eye(size))
-        self._hessian = axes @ (axes.T @ (moments + moments.T) @ axes / (values + values[:, None])) @ axes.T
+        # Each coordinate also gets a curve of its own, on shapes made orthogonal to 1 and to that coordinate.
+        self._curves, shapes = np.zeros((2, size)), _shapes(places)[1]
+        rest = shapes - shapes.mean(axis=1, keepdims=True)
+        rest -= places * (rest * places).mean(axis=1, keepdims=True)
+        gram = np.einsum("ink,jnk->kij", rest, rest) + _RIDGE * np.eye(2)
+        for remaining in (2, 1, 0):  # backfitting
+            left = slopes - np.einsum("ik,ink->nk", self._curves, shapes)
+            # The symmetric H that makes places @ H nearest to those solves a Lyapunov equation.
+            self._slope, moments = left.mean(axis=0), places.T @ (left - left.mean(axis=0))
+            self._hessian = axes @ (axes.T @ (moments + moments.T) @ axes / (values + values[:, None])) @ axes.T
+            if remaining:
+                products = np.einsum("ink,nk->ki", rest, left - places @ self._hessian)
+                self._curves += np.linalg.solve(gram, products[:, :, None])[:, :, 0].T
         self._level = 0.0
         self._level = float(np.median(np.array([point.value for point in points]) - self(theta)))
 
@@ -86,31 +98,43 @@ class Regression:
         """The log density at (N, d) points."""
         places = (self._space.coordinates(theta) - self._centre) / self._spread
         near = np.clip(places, -self._reach, self._reach)
-        quadratic = np.einsum("nk,nk->n", self._slope + 0.5 * near @ self._hessian, near)
-        return np.asarray(self._level + self._known(theta) + quadratic - np.square(places - near).sum(axis=1))
+        (shapes, derivatives), bent = _shapes(near), near @ self._hessian
+        fitted = np.einsum("nk,nk->n", self._slope + 0.5 * bent, near) + np.einsum("ik,ink->n", self._curves, shapes)
+        slopes = self._slope + bent + np.einsum("ik,ink->nk", self._curves, derivatives)
+        beyond = np.minimum(slopes * (places - near), 0.0).sum(axis=1)  # straight on, but never uphill
+        return np.asarray(self._level + self._known(theta) + fitted + beyond)
+
+
+def _shapes(places: Floats) -> tuple[Floats, Floats]:
+    """√(1 + z²) and asinh z, (2, N, d), which let either tail depart from a parabola, and their derivatives."""
+    radius = np.sqrt(1.0 + places**2)
+    return np.array([radius, np.arcsinh(places)]), np.array([places / radius, 1.0 / radius])
 
 
 def regress(
     objective: Objective,
+    mode: Mode,
     space: Reparameterisation,
     points: list[Point],
+    covariance: Floats,
     proposal: Proposal,
     generator: np.random.Generator,
 ) -> Refinement:
-    """Fit a `Regression` to `points`, the first of which is the mode, and then in rounds to its own draws."""
-    size, error, drawn = len(points[0].theta), np.inf, list[Point]()
-    trend = IndependentLevels(space, points[0].theta, objective.level_moments(points[0]))
+    """Fit a `TrendAndQuadratic` to `points`, and then in rounds to its own draws."""
+    size, error, drawn = len(covariance), np.inf, list[Point]()
+    trend = IndependentLevels(space, mode.point.theta, objective.level_moments(mode.point))
     points = [point for point in points if np.isfinite(point.value)]
     for remaining in range(_ROUNDS, -1, -1):
         # The first points lie along lines, and only get the rounds started.
-        regression = Regression(drawn if len(drawn) > 2 * size else points + drawn, space, trend)
+        regression = TrendAndQuadratic(drawn if len(drawn) > 2 * size else points + drawn, space, trend)
         proposal, sample, _ = adapt(regression, proposal, _ADAPTING * first_round(size), generator)
         if error < MAX_ERROR or not remaining:
             break
         theta = sample.theta[sample.choose(_POINTS_A_ROUND * size, generator)[0]]
+        theta = np.vstack([theta, *unvisited_tails(sample, np.vstack([theta, *(point.theta for point in drawn)]))])
         fresh = [point for point in objective.evaluate(theta) if np.isfinite(point.value)]
         if len(fresh) < 2:
             break
         gaps = np.array([point.value for point in fresh]) - regression(np.array([point.theta for point in fresh]))
         error, drawn = float(gaps.std()), drawn + fresh
-    return Refinement(regression, drawn + points, error, proposal, sample)
+    return Refinement(regression, space, drawn + points, error, proposal, sample)
