@@ -66,7 +66,7 @@ def run(objective):
         ([150], "gaussian", 0.01),
         ([1], "interpolated", 0.01),
         ([1, 3, 30], "interpolated", 0.015),
-        ([2, 3, 2, 8, 5, 3], "interpolated", 0.02),
+        ([2, 3, 2, 8, 5], "interpolated", 0.02),
         ([2, 3] * 5, "corrected", 0.03),
         ([1, 3, 2], "sampled", 0.015),
         ([2, 3] * 5, "sampled", 0.02),

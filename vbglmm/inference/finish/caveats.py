@@ -55,7 +55,7 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
     if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
         notes += (
             f"{', '.join(names)} may be too low, by very roughly {largest:.1f} posterior SDs. "
-            "Those effects are approximated as Gaussian, and each rests on little data.",
+            "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact.",
         )
         warn(notes[-1])
     notes += tuple(_huge_sd_notes(posterior))

@@ -29,6 +29,7 @@ _IRREGULAR = "The posterior of the variance parameters has too irregular a shape
 _ROUNDING = "Rounding error hides the posterior at some probable values of the variances."
 # Lengths of θ: from which a regression is tried, from which it is tried first, and up to which an interpolant is.
 _MIN_REGRESSED, _LONG, _MAX_INTERPOLATED = 6, 24, 36
+_USABLE = 3.0  # the error in log density up to which a stand-in is a better guide than the mode's curvature
 _MAX_POINTS = 400  # through which the effects are interpolated: their cost is cubic in this
 # Estimated seconds that sampling may spend to reach its aim, and to avoid failing. With the interpolant's own limit
 # on its points, these bound the cost of every fit.
@@ -91,7 +92,8 @@ def explore(
         for make in _stand_ins(objective, mode):
             with suppress(np.linalg.LinAlgError):
                 found = make(objective, mode, space, points, covariance, proposal, generator)
-                rough, proposal = _sample_stand_in(objective, found, generator), found.proposal
+                rough = _sample_stand_in(objective, found, generator)
+                proposal = found.proposal if found.error < _USABLE else proposal
                 if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
                     return rough
         return _sample(objective, proposal, space, generator)

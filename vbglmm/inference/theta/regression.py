@@ -24,7 +24,9 @@ from vbglmm.inference.theta.reparameterisation import Reparameterisation
 _MIN_EXPLAINED = 1e-3  # of a variance. A direction of which the data explain less is treated as if they explained this
 _GRADIENT_NOISE = 0.02  # in θ, as for the interpolant
 _RIDGE = 0.02  # about one point's worth, on the coefficients of those shapes
+_FALL = 0.3  # nats an SD: beyond its reach the fit runs straight on, but downhill by at least this
 _REACH = 1.5  # times the range of the points: how far the quadratic is believed
+_DEPTH = 15.0  # nats
 _ROUNDS, _POINTS_A_ROUND = 3, 2  # the second is for each element of θ
 _ADAPTING = 12  # first rounds' worth of points that adapting the proposal to one regression may take
 
@@ -80,7 +82,7 @@ class TrendAndQuadratic:
         rest = shapes - shapes.mean(axis=1, keepdims=True)
         rest -= places * (rest * places).mean(axis=1, keepdims=True)
         gram = np.einsum("ink,jnk->kij", rest, rest) + _RIDGE * np.eye(2)
-        for remaining in (2, 1, 0):  # backfitting
+        for remaining in (2, 1, 0) if len(points) > 3 * size else (0,):  # backfitting, once there are enough points
             left = slopes - np.einsum("ik,ink->nk", self._curves, shapes)
             # The symmetric H that makes places @ H nearest to those solves a Lyapunov equation.
             self._slope, moments = left.mean(axis=0), places.T @ (left - left.mean(axis=0))
@@ -101,7 +103,7 @@ class TrendAndQuadratic:
         (shapes, derivatives), bent = _shapes(near), near @ self._hessian
         fitted = np.einsum("nk,nk->n", self._slope + 0.5 * bent, near) + np.einsum("ik,ink->n", self._curves, shapes)
         slopes = self._slope + bent + np.einsum("ik,ink->nk", self._curves, derivatives)
-        beyond = np.minimum(slopes * (places - near), 0.0).sum(axis=1)  # straight on, but never uphill
+        beyond = np.minimum(slopes * (places - near), -_FALL * np.abs(places - near)).sum(axis=1)
         return np.asarray(self._level + self._known(theta) + fitted + beyond)
 
 
@@ -132,9 +134,11 @@ def regress(
             break
         theta = sample.theta[sample.choose(_POINTS_A_ROUND * size, generator)[0]]
         theta = np.vstack([theta, *unvisited_tails(sample, np.vstack([theta, *(point.theta for point in drawn)]))])
-        fresh = [point for point in objective.evaluate(theta) if np.isfinite(point.value)]
-        if len(fresh) < 2:
+        # Draws are typically size / 2 below the mode. One that is far deeper would only mislead the next round.
+        fresh = [point for point in objective.evaluate(theta) if point.value > mode.point.value - _DEPTH - 2.0 * size]
+        if len(fresh) < len(theta) / 2:
+            error = np.inf
             break
         gaps = np.array([point.value for point in fresh]) - regression(np.array([point.theta for point in fresh]))
-        error, drawn = float(gaps.std()), drawn + fresh
+        error, drawn = float(gaps.std()) + (len(theta) - len(fresh)) / len(theta), drawn + fresh
     return Refinement(regression, space, drawn + points, error, proposal, sample)

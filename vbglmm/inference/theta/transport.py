@@ -167,7 +167,7 @@ def _features(scores: Floats) -> Floats:
 def _look_up(tables: Floats, scores: Floats) -> tuple[Floats, Floats]:
     """Each row of `tables` at that row of `scores`, and its slope there. It runs straight on beyond the grid."""
     places = (scores - _GRID[0]) / _STEP
-    cells = np.minimum(np.maximum(places, 0.0), len(_GRID) - 2).astype(np.intp)
+    cells = np.fmin(np.fmax(places, 0.0), len(_GRID) - 2).astype(np.intp)
     places -= cells
     cells += len(_GRID) * np.arange(len(tables))[:, None]
     rises = np.diff(tables.ravel()).take(cells)
