@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ Summary = TypeVar("Summary")
 
 _LARGEST = 1e140  # sums of squares must not overflow
 SHOWN_ROWS = 5
+_signature = cache(inspect.signature)  # of the built-in functions only
 
 
 def list_rows(shown: Sequence[str], count: int) -> str:
@@ -58,8 +59,9 @@ class Frame:
         self._columns: dict[str, Column] = {}
         self._values: dict[Node, Value] = {}
         complete = self.kept.copy()
-        for name in source.columns if required is None else required:
-            self._columns[name], absent = read_column(source[name], name)
+        given = dict(source.items())  # a label's first look-up in a new frame costs more than all of these
+        for name in given if required is None else required:
+            self._columns[name], absent = read_column(given[name], name)
             if absent is not None:
                 if missing == "raise":
                     raise DataError(f"{name!r} is missing in {self.rows(absent)}. Fill them, or use missing='drop'.")
@@ -293,7 +295,7 @@ def _explained(node: Node, compute: Callable[[], Any]) -> Any:
 def _call(function: Callable[..., Any], node: Node, arguments: Sequence[Any]) -> Any:
     positional = [value for key, value in zip(node.labels, arguments, strict=True) if not key]
     keywords = {parameter_name(key): value for key, value in zip(node.labels, arguments, strict=True) if key}
-    signature = inspect.signature(function)
+    signature = _signature(function)
     try:
         signature.bind(*positional, **keywords)
     except TypeError as error:
