@@ -3,6 +3,7 @@
 from vbglmm import datasets, hybrid, plots, priors
 from vbglmm.errors import ConvergenceWarning, DataError, FormulaError, VbglmmError, VbglmmWarning
 from vbglmm.fitting import fit
+from vbglmm.formula import pedigree
 from vbglmm.options import MeanField, Stochastic, Structured
 from vbglmm.priors import Priors
 from vbglmm.results.comparison import compare
@@ -28,6 +29,7 @@ __all__ = [
     "hybrid",
     "load",
     "mcmc",
+    "pedigree",
     "plots",
     "priors",
 ]

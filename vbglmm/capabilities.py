@@ -1,11 +1,12 @@
 """What each special route cannot do. A new kind of model adds a row to `_LIMITS` for the routes that do not know it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
 from vbglmm.covariance import Unstructured
 from vbglmm.errors import VbglmmError
+from vbglmm.formula import Bar
 from vbglmm.model import Parameters
 
 
@@ -30,6 +31,32 @@ class Case:
     parameters: Parameters
     crossed: tuple[str, str] | None = None
     scale: float | None = None
+
+
+def _special_term(route: Route, case: Case) -> str | None:
+    return _undividable(route, [term.name for term in case.parameters.variance.terms if not term.can_lead])
+
+
+def _undividable(route: Route, names: Sequence[str]) -> str | None:
+    if not names:
+        return None
+    cause = (
+        f"all rows share the curve {names[0]}" if names[0].startswith("s(") else f"the levels of {names[0]} are related"
+    )
+    if route is Route.SHORTCUT:
+        return cause
+    remedy = {
+        Route.DASK: "Fit it in memory, on data.compute() or on a sample, and with no client=.",
+        Route.PAPER: 'Use method="structured".',
+        Route.SAMPLER: 'Use sampler="nuts".',
+    }.get(route, "Leave out pieces= and client= to fit the model whole.")
+    return f"{route.value} needs independent groups, but {cause}. {remedy}"
+
+
+def require_plain(route: Route, bars: Sequence[Bar]) -> None:
+    """Refuse related levels and smooths from the formula alone, before any pass over the rows."""
+    if (reason := _undividable(route, [bar.name for bar in bars if not bar.is_plain])) is not None:
+        raise VbglmmError(reason)
 
 
 def _crossed_factors(route: Route, case: Case) -> str | None:
@@ -106,6 +133,7 @@ def _prior_not_conjugate(route: Route, case: Case) -> str | None:
 
 # Each test gives its reason in words, or None if the model is not of its kind.
 _LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
+    _special_term: set(Route),
     _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
     _not_one_factor: {Route.SAMPLER},
     _wrapped_family: {Route.PAPER, Route.SAMPLER},

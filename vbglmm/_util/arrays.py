@@ -23,3 +23,8 @@ def for_kernel(array: Any, dtype: Any = None) -> NDArray[Any]:
 def softplus(values: Floats) -> Floats:
     """log(1 + exp(x)). `logaddexp` does not take the object arrays with which the sampler records functions of θ."""
     return np.log1p(np.exp(values)) if values.dtype == object else np.logaddexp(0.0, values)
+
+
+def pair_keys(pairs: Floats) -> NDArray[np.complex128]:
+    """One key for each row of an (n, 2) array. NumPy sorts and searches complex numbers by their real parts first."""
+    return np.ascontiguousarray(pairs, dtype=float).view(np.complex128)[:, 0]

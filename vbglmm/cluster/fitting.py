@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from vbglmm.capabilities import Case, Route, require
+from vbglmm.capabilities import Case, Route, require, require_plain
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
@@ -51,6 +51,7 @@ def fit_lazy(
     source = Source(
         engine, data, resolve(formula, data._meta, family, weights, offset, context, **arguments)[0], missing
     )
+    require_plain(Route.DASK, source.bound_formula.structure.bars)
     specification = learn_specification(source.bound_formula, source.map_partitions)
     counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
     totals = reduce(operator.add, (each for each in counted if each is not None))

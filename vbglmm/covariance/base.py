@@ -9,14 +9,25 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.priors import Priors
+from vbglmm._util.matrices import invert_lower_batch
+from vbglmm.priors.choice import Priors, named_prior
+from vbglmm.priors.distributions import HalfT, Positive
 from vbglmm.priors.parameter import Parameter
+
+PRIOR_SCALE = 2.5  # of an SD's half-t, in units of the response's spread, as for a fixed slope
+TYPICAL_SD = 0.7  # in the same units: about half of its variance
+
+
+def sd_prior(priors: Priors, name: str, unit: float) -> Positive:
+    """The prior that the user named, or the default for an SD at which an effect adds the response's spread."""
+    return named_prior(priors, name, Positive) or HalfT(3, PRIOR_SCALE * unit)  # type: ignore[type-abstract]
 
 
 class BlockColumns(NamedTuple):
     """The columns of a block, placed as in `Covariance`, with their moments over the rows.
 
-    `coordinates` has them on an orthonormal basis, so that its cross-products are their mean products.
+    `coordinates` has them on an orthonormal basis, so that its cross-products are their mean products. `term` is
+    the name of the formula's term, such as "cs(f|g)".
     """
 
     factor: int
@@ -28,6 +39,7 @@ class BlockColumns(NamedTuple):
     rms: Floats
     coordinates: Floats
     has_intercept: bool
+    term: str = ""
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,15 @@ class Covariance(ABC):
     def start(self) -> Floats:
         """Where the search begins, (k,)."""
         return np.array([parameter.start for parameter in self.parameters])
+
+    def precision(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The inverse of the working covariance, (N, size, size), and its log determinant, (N,)."""
+        root = self.root(theta)
+        if self.size == 1:
+            return 1.0 / root**2, -2.0 * np.log(root[:, 0, 0])
+        inverse = np.ascontiguousarray(invert_lower_batch(root).transpose(1, 2, 0))
+        product = np.einsum("kin,kjn->ijn", inverse, inverse).transpose(2, 0, 1)
+        return product, 2.0 * np.log(inverse.diagonal()).sum(axis=1)
 
     def user_root(self, theta: Floats) -> Floats:
         """R, (N, size, size), such that R Rᵀ is the user's covariance."""

@@ -16,14 +16,12 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_lower_batch, invert_upper, triangular_root
-from vbglmm.covariance.base import BlockColumns, Covariance
+from vbglmm.covariance.base import PRIOR_SCALE, TYPICAL_SD, BlockColumns, Covariance, sd_prior
 from vbglmm.errors import VbglmmError
 from vbglmm.priors.choice import Priors, named_prior
 from vbglmm.priors.distributions import LKJ, HalfT, Positive
 from vbglmm.priors.parameter import FisherZ, Logarithm, Parameter
 
-_PRIOR_SCALE = 2.5  # of an SD's half-t, in units of the response's spread, as for a fixed slope
-_TYPICAL_SD = 0.7  # in the same units: about half of its variance
 _MIN_OWN_SHARE = 0.1  # a block is made orthonormal if a column has less of its mean square to itself
 _FAR = 3.0  # in SDs. A covariate with such a mean ties its slope to the intercept (r = 0.95), so it is centred
 _VERY_FAR = 10.0  # likewise. An ordinary slope then implies an intercept far out in its prior's tail
@@ -71,19 +69,16 @@ class Unstructured(Covariance):
         if size > 1 and not (priors.is_by_column or named):
             root = triangular_root(columns.coordinates)
             if (root.diagonal() ** 2 < _MIN_OWN_SHARE * columns.rms**2).any():
-                typical, defaults = np.full(size, _TYPICAL_SD * spread), (HalfT(3, _PRIOR_SCALE * spread),) * size
+                typical, defaults = np.full(size, TYPICAL_SD * spread), (HalfT(3, PRIOR_SCALE * spread),) * size
                 return cls(*place, invert_upper(root), typical, defaults, LKJ(), None, True)
         if priors.tau is not None and named:
             raise VbglmmError(f"The Wishart prior covers {named[0]!r}, so it cannot also have a prior of its own.")
-        sd_priors = tuple(
-            named_prior(priors, name, Positive) or HalfT(3, _PRIOR_SCALE * spread / scale)  # type: ignore[type-abstract]
-            for name, scale in zip(names, sd, strict=False)
-        )
+        sd_priors = tuple(sd_prior(priors, name, spread / scale) for name, scale in zip(names, sd, strict=False))
         chosen = {prior for name in names[size:] if (prior := named_prior(priors, name, LKJ))}
         if len(chosen) > 1:
             raise VbglmmError(f"One LKJ prior covers all of {', '.join(names[size:])}, but several were given.")
         centred = (np.abs(mean) > _FAR * sd) & columns.has_intercept
-        typical, to_user = _TYPICAL_SD * spread / np.where(centred, sd, columns.rms), np.eye(size)
+        typical, to_user = TYPICAL_SD * spread / np.where(centred, sd, columns.rms), np.eye(size)
         to_user[0] -= np.where(centred, mean, 0.0)
         return cls(*place, to_user, typical, sd_priors, next(iter(chosen), LKJ()), priors.tau, False)
 

@@ -8,6 +8,8 @@ from vbglmm.formula.build import MAX_COLUMNS, build_design, check_groups, learn_
 from vbglmm.formula.checks.groups import twin_warnings
 from vbglmm.formula.data.columns import from_arrow
 from vbglmm.formula.data.partitioned import merge_orders
+from vbglmm.formula.data.pedigree import pedigree
+from vbglmm.formula.data.relatedness import Relatedness
 from vbglmm.formula.data.table import Table, is_lazy
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Labels, cross, match, texts
@@ -16,6 +18,7 @@ from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnLayout, Term
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.response import trials_nodes
+from vbglmm.formula.design.special import RelatedSpecification, SeriesSpecification
 from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
@@ -35,6 +38,9 @@ __all__ = [
     "GroupingSpecification",
     "Labels",
     "Node",
+    "RelatedSpecification",
+    "Relatedness",
+    "SeriesSpecification",
     "Specification",
     "Table",
     "Term",
@@ -49,6 +55,7 @@ __all__ = [
     "listing",
     "match",
     "merge_orders",
+    "pedigree",
     "read_formula",
     "resolve",
     "respell",

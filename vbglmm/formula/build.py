@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
@@ -13,13 +14,13 @@ from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.design.covariates import Outline, learn_variable
 from vbglmm.formula.design.frame import Frame, MapPartitions, Summary, learn_transforms
-from vbglmm.formula.design.groups import merge_bars
+from vbglmm.formula.design.groups import GroupingSpecification, merge_bars
 from vbglmm.formula.design.layout import ColumnLayout, lay_out
 from vbglmm.formula.design.rank import drop_redundant
 from vbglmm.formula.design.response import learn_encoding
+from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
-from vbglmm.formula.parse.terms import read_formula
 from vbglmm.formula.syntax import brief
 
 MAX_COLUMNS = 10_000
@@ -43,7 +44,8 @@ def build_design(
     specification = learn_specification(bound_formula, lambda summarise: [summarise(frame)])
     design = specification.apply(frame, groups="fresh", response=True)
     levels = [grouping.levels for grouping in design.groupings]
-    counts, twins = [len(own) for own in levels], twin_warnings(design.groupings)
+    plain = [rows for rows, own in zip(design.groupings, specification.groupings, strict=True) if own.is_plain]
+    counts, twins = [len(own) for own in levels], twin_warnings(plain)
     specification = check_groups(specification, frame.count, counts, design.trials is not None, twins)
     groupings = (replace(each, levels=own) for each, own in zip(specification.groupings, levels, strict=True))
     return replace(design, specification=replace(specification, groupings=tuple(groupings)))
@@ -55,7 +57,9 @@ def check_groups(
     """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
     bound_formula, warnings = specification.bound_formula, [*specification.warnings, *twins]
     for grouping, count in zip(specification.groupings, counts, strict=True):
-        warnings += check_counts(bound_formula.family, has_trials, bound_formula.structure.bars, grouping, count, rows)
+        matrix = bound_formula.matrices.get(grouping.bars[0].matrix)
+        if grouping.is_plain or (matrix is not None and matrix.precision.nnz == count):  # which relates no two levels
+            warnings += check_counts(bound_formula.family, has_trials, grouping.bars, grouping, count, rows)
     for message in warnings:
         warn(message)
     return replace(specification, warnings=tuple(warnings))
@@ -77,7 +81,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
         ]
 
     # Spellings that merge later may leave any of them in use, so each is learned.
-    covariates = read_formula(bound_formula.formula, bound_formula.dot).covariates
+    covariates = bound_formula.as_spelt.covariates
     nodes = (structure.response, *covariates, *structure.offsets, *structure.groups)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
     encoding = learn_encoding(bound_formula, map_partitions)
@@ -92,8 +96,13 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     variables = {node: variables[node] for node in structure.covariates}
     fixed = lay_out(structure.fixed, variables)
     _check_columns(fixed)
-    groupings = []
-    for grouping in merge_bars(structure.bars, variables, rows):
+    groupings: list[GroupingSpecification] = []
+    for grouping in map(specify, merge_bars(structure.bars, variables, rows)):
+        if isinstance(grouping, SmoothSpecification):  # its prior, not its rank, identifies it
+            groupings += grouping.for_each_level(variables)
+            continue
+        if not grouping.is_plain:
+            (grouping,) = map_partitions(partial(grouping.learn, warnings=warnings))
         layouts = tuple(
             _full_rank(layout, map_partitions, f"effects of {grouping.name!r}", warnings) for layout in grouping.layouts
         )

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional.base import LOG_TWO_PI
-from vbglmm.inference.objective import TOLERANCE, ConditionalSummary, Objective, Point
+from vbglmm.inference.conditional.prior import related_entries
+from vbglmm.inference.objective import TOLERANCE, ConditionalSummary, Objective, Point, as_information
 from vbglmm.inference.sweep.cross_products import cross_products
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Mode, find_mode
@@ -46,7 +46,8 @@ class BatchedObjective(Objective):
         self._origin = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])
         weights = response.weight * np.ones(len(response.y))
         precision, gradient, self._squares = cross_products(layout, weights, response.y, prior.mean)
-        self._batch = BorderedBatch(self._pattern, precision, gradient, self._squares, prior.precision)
+        related = related_entries(self._pattern, self._variance)
+        self._batch = BorderedBatch(self._pattern, precision, gradient, self._squares, prior.precision, related)
         self._freedom, size = len(weights) - self._pattern.size, len(self._variance.names)
         self._constant = 0.5 * (float(np.log(weights).sum()) + (len(prior.mean) - len(weights)) * LOG_TWO_PI)
         self._constant += prior.constant
@@ -66,19 +67,13 @@ class BatchedObjective(Objective):
         return mode if self._squares < _MAX_SIGNAL * sigma**2 else None
 
     def _prepare(self, thetas: Floats) -> tuple[Floats, list[Floats], Floats]:
-        """σ² (N,), each factor's σ² Q as (u, u, N), and the terms of the log density that need no factorization."""
+        """σ² (N,), each factor's σ² Q as (entries, N), and the terms of the log density that need no factorization."""
         safe = np.minimum(np.maximum(thetas, self._variance.limits[0]), self._variance.limits[1])
         variance = self._variance.auxiliary_values(safe)[0] ** 2
         known = self._constant + self._variance.log_prior(safe) - 0.5 * self._freedom * np.log(variance)
-        precisions = []
-        for root, (levels, _) in zip(self._variance.roots(safe), self._pattern.shapes, strict=True):
-            if root.shape[1] == 1:
-                precisions.append((variance / root[:, 0, 0] ** 2)[None, None])
-                known -= levels * np.log(root[:, 0, 0])
-                continue
-            inverse = np.ascontiguousarray(invert_lower_batch(root).transpose(1, 2, 0))
-            precisions.append(np.einsum("kin,kjn->ijn", inverse * variance, inverse))
-            known += levels * np.log(inverse.diagonal().prod(axis=1))
+        precisions, determinants = self._variance.precisions(safe)
+        precisions = [each.reshape(len(each), -1).T * variance for each in precisions]
+        known += 0.5 * np.array([levels for levels, _ in self._pattern.shapes]) @ determinants
         self.evaluations += len(thetas)
         self._report()
         return variance, precisions, np.where((safe == thetas).all(axis=1), known, -np.inf)
@@ -105,9 +100,7 @@ class BatchedObjective(Objective):
         return points
 
     def information(self, point: Point) -> Floats:
-        """Minus the Hessian, with the term that makes it Fisher's information for a single variance, made positive."""
-        values, vectors = np.linalg.eigh(point.detail - 2.0 * np.diag(point.gradient * self._variance.is_logarithm))
-        return np.asarray(vectors * np.abs(values) @ vectors.T)
+        return as_information(point.detail, point.gradient, self._variance.is_logarithm)
 
     def describe(self, thetas: Floats) -> list[Point]:
         pattern, (variance, precisions, known) = self._pattern, self._prepare(thetas)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
 from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
@@ -17,6 +17,7 @@ from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
 _KEPT_FLOATS = 25_000_000  # in factorizations, which is 200 MB
+_EXACT_STEP, _STEP, _STEP_TOLERANCE = 0.01, 0.1, 2e-4  # in θ, and in nats: a gradient's change then exceeds its error
 _CHUNK = 64  # points whose solutions are held at once
 _ALWAYS_KEPT = 16  # the search for the mode and the probes around it, which are all that a large fit evaluates
 
@@ -90,6 +91,12 @@ class Objective(ABC):
     def use_outer_quadrature(self) -> None:
         """In place of the linear response, from now on. Later values cannot be compared with earlier ones."""
         raise NotImplementedError
+
+
+def as_information(curvature: Floats, gradient: Floats, is_logarithm: Booleans) -> Floats:
+    """Minus a Hessian, with the term that makes it Fisher's information for a single variance, made positive."""
+    values, vectors = np.linalg.eigh(curvature - 2.0 * np.diag(gradient * is_logarithm))
+    return np.asarray(vectors * np.abs(values) @ vectors.T)
 
 
 @dataclass(frozen=True)
@@ -180,7 +187,27 @@ class LocalObjective(Objective):
         hyper, start = hyperparameters_at(parameters.variance, theta[None])[0], self.starts.start(theta)
         return self.conditional.solve(hyper, parameters.fixed.prior, start, TOLERANCE).factorization
 
+    def _observed_information(self, point: Point) -> Floats:
+        """By differences of the gradient, since no simple formula holds for related levels."""
+        conditional, size = self.conditional, len(point.theta)
+        variance, prior = conditional.parameters.variance, conditional.parameters.fixed.prior
+        step = _EXACT_STEP if self.exact else _STEP
+        stencil = hyperparameters_at(variance, point.theta + step * np.eye(size + 1, size, -1))
+        start, gradients = self.starts.start(point.theta), [point.gradient - stencil[0].log_prior_slope] * self.exact
+        try:
+            for hyper in stencil[self.exact :]:
+                solution = conditional.solve(hyper, prior, start, _STEP_TOLERANCE)
+                start = solution.quadratic if hyper is stencil[0] else start
+                gradients.append(solution.gradient)
+                self._report()
+        except NotPositiveDefiniteError:
+            return np.zeros((size, size))
+        slopes = (gradients[0] - np.array(gradients[1:])) / step
+        return as_information((slopes + slopes.T) / 2, gradients[0], variance.is_logarithm)
+
     def information(self, point: Point) -> Floats:
+        if self.conditional.parameters.variance.has_related_levels:
+            return self.conditional.parameters.variance.with_held_curvature(self._observed_information(point))
         hyper = self._latest
         if hyper is None or hyper.theta is not point.theta:
             hyper = hyperparameters_at(self.conditional.parameters.variance, point.theta[None])[0]

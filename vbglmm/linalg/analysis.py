@@ -1,6 +1,9 @@
 """Finds a precision's pattern, once a fit."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Integers
@@ -13,6 +16,18 @@ _FULL, _MAX_BATCHED = 0.999, 200  # with more trailing unknowns, a model is seld
 _MAX_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
 
 
+class Ties(NamedTuple):
+    """For a model with related levels: `places` and `has_lead` as in `Pattern`, and the prior's lower triangle.
+
+    All count from the first trailing unknown.
+    """
+
+    places: Integers
+    row: Integers
+    column: Integers
+    has_lead: bool
+
+
 def analyse(
     starts: Integers,
     members: Integers,
@@ -20,25 +35,34 @@ def analyse(
     shapes: tuple[tuple[int, int], ...],
     fixed: int,
     batched: bool = False,
+    ties: Ties | None = None,
 ) -> Pattern:
     """The pattern of a model whose lead level i touches the trailing unknowns members[starts[i] : starts[i + 1]].
 
     `members` counts from the first trailing unknown, and is sorted within a level. `fixed` is the length of β. With no
-    grouping factor, the runs of `members` stand for any batches of rows. A small pattern that may be
+    lead factor, the runs of `members` stand for any batches of rows. A small pattern that may be
     `batched` is not padded, as the batch's kernel gains nothing from a dense tail.
     """
-    levels, width = shapes[order[0]] if order else (0, 0)
+    has_lead = ties is None or ties.has_lead
+    levels, width = shapes[order[0]] if order and has_lead else (0, 0)
     # The prior joins the effects of a level, and all of β, whether or not any row does.
-    blocks = np.concatenate([*(np.full(*shapes[number]) for number in order[1:]), [fixed]]).astype(np.int64)
+    blocks = np.concatenate([*(np.full(*shapes[number]) for number in order[has_lead:]), [fixed]]).astype(np.int64)
     size = int(blocks.sum())
     clique_starts = np.concatenate([starts, starts[-1] + np.cumsum(blocks)])
     cliques = np.concatenate([members, np.arange(size, dtype=np.int32)])
+    places = None
+    if ties is not None:  # each column of the prior is a clique, as eliminating it would make it one
+        places = np.concatenate([np.arange(levels * width), levels * width + ties.places])
+        cliques[len(members) : len(members) + len(ties.places)] = ties.places
+        prior = sparse.csc_array((np.ones(len(ties.row), dtype=bool), (ties.row, ties.column)), (size, size))
+        clique_starts = np.concatenate([clique_starts, clique_starts[-1] + prior.indptr[1:]])
+        cliques = np.concatenate([cliques, prior.indices], dtype=np.int32)
     density = _FULL if batched and size <= _MAX_BATCHED else _DENSE
-    head_indptr, head_indices, sparse = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
+    head_indptr, head_indices, head = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
 
-    dense = size - sparse
+    dense = size - head
     lead_counts = (np.diff(starts)[:levels, None] + np.arange(width, 0, -1)).ravel()
-    counts = np.concatenate([[0], lead_counts, np.diff(head_indptr[: sparse + 1]), np.arange(dense, 0, -1)])
+    counts = np.concatenate([[0], lead_counts, np.diff(head_indptr[: head + 1]), np.arange(dense, 0, -1)])
     indptr = np.cumsum(counts)
     if indptr[-1] > _MAX_ENTRIES:
         raise VbglmmError(
@@ -46,8 +70,8 @@ def analyse(
             f"{size:,} fixed and crossed effects are tied to one another. Drop or coarsen a crossed grouping factor."
         )
     indices = np.empty(indptr[-1], np.int32)
-    _write_rows(indptr, indices, starts, members, levels, width, head_indices, sparse)
-    return Pattern(indptr.astype(np.int32), indices, levels * width + sparse, order, shapes)
+    _write_rows(indptr, indices, starts, members, levels, width, head_indices, head)
+    return Pattern(indptr.astype(np.int32), indices, levels * width + head, order, shapes, has_lead, places)
 
 
 @kernel
@@ -59,7 +83,7 @@ def _write_rows(
     levels: int,
     width: int,
     head: Integers,
-    sparse: int,
+    done: int,
 ) -> None:
     lead, position = levels * width, 0
     for column in range(lead):
@@ -68,8 +92,8 @@ def _write_rows(
             indices[position], position = row, position + 1
         for member in range(starts[level], starts[level + 1]):
             indices[position], position = lead + members[member], position + 1
-    for entry in range(indptr[lead + sparse] - indptr[lead]):
+    for entry in range(indptr[lead + done] - indptr[lead]):
         indices[position], position = lead + head[entry], position + 1
-    for column in range(lead + sparse, len(indptr) - 1):
+    for column in range(lead + done, len(indptr) - 1):
         for row in range(column, len(indptr) - 1):
             indices[position], position = row, position + 1

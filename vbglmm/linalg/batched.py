@@ -5,6 +5,7 @@ its last pivot is r - gᵀ A⁻¹ g.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -37,10 +38,19 @@ class BatchSolution:
 class BorderedBatch:
     """The matrices σ² A = `data` + σ² `fixed_precision` on β + σ² Q on each level of each factor.
 
-    Methods take σ², (N,), and each factor's σ² Q, (u, u, N).
+    Methods take σ², (N,), and each factor's σ² Q, flattened, (entries, N). A factor with `related` levels has its
+    rows, columns, sources and amounts given, in place of a block for each level.
     """
 
-    def __init__(self, pattern: Pattern, data: Floats, border: Floats, corner: float, fixed_precision: Floats) -> None:
+    def __init__(
+        self,
+        pattern: Pattern,
+        data: Floats,
+        border: Floats,
+        corner: float,
+        fixed_precision: Floats,
+        related: Mapping[int, tuple[Integers, Integers, Integers, Floats]],
+    ) -> None:
         size, self._pattern, self.cost = pattern.size, pattern, batch_cost(pattern)
         self._columns = np.repeat(np.arange(size), np.diff(pattern.indptr))
         self._inner = np.arange(len(data)) + self._columns
@@ -50,20 +60,26 @@ class BorderedBatch:
         self._base[self._indptr[1:] - 1] = np.append(border, corner)
         # Each term of the prior adds an amount of one coefficient at one position.
         lower = lower_triangle(len(fixed_precision))
-        amounts, positions, first = fixed_precision[lower], [pattern.fixed_positions[lower]], 1
-        sources = [np.zeros(len(amounts), np.int64)]
-        for own, (levels, width) in zip(pattern.level_positions, pattern.shapes, strict=True):
-            positions.append(own[:, lower_triangle(width)].ravel())
-            sources.append(np.tile(first + np.flatnonzero(lower_triangle(width)), levels))
-            first += width**2
-        amounts = np.append(amounts, np.ones(sum(map(len, sources[1:]))))
-        self._terms = self._inner[np.concatenate(positions)], np.concatenate(sources), amounts
+        amounts, positions, first = [fixed_precision[lower]], [pattern.fixed_positions[lower]], 1
+        sources = [np.zeros(len(amounts[0]), np.int64)]
+        for number, (levels, width) in enumerate(pattern.shapes):
+            if number in related:
+                row, column, source, amount = related[number]
+                positions.append(pattern.locate(row, column))
+            else:
+                positions.append(pattern.level_positions[number][:, lower_triangle(width)].ravel())
+                source = np.tile(np.flatnonzero(lower_triangle(width)), levels)
+                amount = np.ones(len(source))
+            sources.append(first + source)
+            amounts.append(amount)
+            first += int(source.max()) + 1
+        self._terms = self._inner[np.concatenate(positions)], np.concatenate(sources), np.concatenate(amounts)
 
     def _coefficients(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, Floats]:
         """Padded to whole lanes, with room for the results."""
         count = len(variance)
-        coefficients = np.ones((1 + sum(len(each) ** 2 for each in precisions), -(-count // LANES) * LANES))
-        np.concatenate([variance[None], *(each.reshape(-1, count) for each in precisions)], out=coefficients[:, :count])
+        coefficients = np.ones((1 + sum(map(len, precisions)), -(-count // LANES) * LANES))
+        np.concatenate([variance[None], *precisions], out=coefficients[:, :count])
         return coefficients, np.empty((2, coefficients.shape[1]))
 
     def determinants(self, variance: Floats, precisions: list[Floats]) -> Floats:

@@ -64,6 +64,13 @@ class Cholmod(CholeskySolver):
         return values
 
 
+def minimum_degree(matrix: sparse.csc_matrix) -> Integers:
+    """The approximate minimum degree order of a symmetric pattern."""
+    from sksparse import cholmod
+
+    return np.array(cholmod.analyze(matrix, mode="simplicial", ordering_method="amd").P())
+
+
 def _keys(matrix: Any, stop: int) -> Integers:
     """A number for each entry in the columns before `stop` of a CSC matrix, rising in storage order."""
     starts = np.arange(stop, dtype=np.int64) * matrix.shape[0]

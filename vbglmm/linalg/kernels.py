@@ -42,6 +42,15 @@ def locate(indptr: Integers, indices: Integers, column: int, row: int, after: in
 
 
 @kernel
+def locate_all(indptr: Integers, indices: Integers, rows: Integers, columns: Integers) -> Integers:
+    """`locate` for many entries."""
+    positions = np.empty(len(rows), np.int64)
+    for entry in range(len(rows)):
+        positions[entry] = locate(indptr, indices, columns[entry], rows[entry], indptr[columns[entry]] + 0)
+    return positions
+
+
+@kernel
 def fill(starts: Integers, members: Integers, size: int, density: float, limit: int) -> tuple[Integers, Integers, int]:
     """The Cholesky pattern of a sum of dense cliques, each a sorted run of `members`, up to where it turns dense.
 

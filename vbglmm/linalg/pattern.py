@@ -20,6 +20,9 @@ class Pattern:
     The unknowns are the effects of the factors numbered in `order`, level by level, and then β. The first is the lead
     factor, whose levels are independent of one another given the rest. `shapes` has each factor's (levels, effects a
     level), in the formula's order. Columns from `tail` on are full.
+
+    A model with related levels may lack a lead, and has `places`: the effect that would come k-th is unknown number
+    places[k]. They leave the lead factor where it is, and a level's effects together.
     """
 
     indptr: Integers
@@ -27,6 +30,8 @@ class Pattern:
     tail: int
     order: tuple[int, ...]
     shapes: tuple[tuple[int, int], ...]
+    has_lead: bool = True
+    places: Integers | None = None
 
     @property
     def size(self) -> int:
@@ -38,8 +43,13 @@ class Pattern:
         return len(self.indices)
 
     @property
+    def lead(self) -> int | None:
+        """The number of the lead factor, if there is one."""
+        return self.order[0] if self.order and self.has_lead else None
+
+    @property
     def lead_shape(self) -> tuple[int, int]:
-        return self.shapes[self.order[0]] if self.order else (0, 0)
+        return (0, 0) if self.lead is None else self.shapes[self.lead]
 
     @property
     def lead_size(self) -> int:
@@ -47,8 +57,16 @@ class Pattern:
         return self.lead_shape[0] * self.lead_shape[1]
 
     @cached_property
-    def spans(self) -> list[slice]:
+    def spans(self) -> list[slice | Integers]:
         """Each factor's unknowns, in the formula's order."""
+        return [run if self.places is None else self.places[run] for run in self._runs]
+
+    def unknowns(self, number: int) -> Integers:
+        """The numbers of a factor's unknowns, (levels, u)."""
+        return np.arange(self.size)[self.spans[number]].reshape(self.shapes[number])
+
+    @cached_property
+    def _runs(self) -> list[slice]:
         spans, start = {}, 0
         for number in self.order:
             spans[number] = slice(start, start := start + self.shapes[number][0] * self.shapes[number][1])
@@ -59,25 +77,31 @@ class Pattern:
         """The unknowns that are β."""
         return slice(sum(levels * width for levels, width in self.shapes), self.size)
 
-    def _block_positions(self, start: int, levels: int, width: int) -> Integers:
-        """Where the diagonal blocks from unknown `start` on are stored: (levels, width, width), symmetric."""
+    def locate(self, rows: Integers, columns: Integers) -> Integers:
+        """Where some entries of the lower triangle are stored. They must be on the pattern."""
+        from vbglmm.linalg.kernels import locate_all  # keeps Numba out of `import vbglmm`
+
+        return locate_all(self.indptr, self.indices, rows.astype(np.int64), columns.astype(np.int64))
+
+    def _block_positions(self, span: slice | Integers, levels: int, width: int) -> Integers:
+        """Where the diagonal blocks of some unknowns are stored: (levels, width, width), symmetric."""
         row, column = np.indices((width, width), dtype=self.indptr.dtype)
-        first = self.indptr[start : start + levels * width].reshape(levels, width)
+        first = self.indptr[span].reshape(levels, width)
         return first[:, np.minimum(row, column)] + np.abs(row - column)
 
     @cached_property
     def level_positions(self) -> list[Integers]:
         """Where each factor's diagonal blocks are stored, in the formula's order."""
-        return [self._block_positions(span.start, *shape) for span, shape in zip(self.spans, self.shapes, strict=True)]
+        return [self._block_positions(span, *shape) for span, shape in zip(self.spans, self.shapes, strict=True)]
 
     @property
     def lead_positions(self) -> Integers:
-        return self.level_positions[self.order[0]] if self.order else self._block_positions(0, 0, 0)
+        return self._block_positions(slice(0), 0, 0) if self.lead is None else self.level_positions[self.lead]
 
     @cached_property
     def fixed_positions(self) -> Integers:
         """Where the (p, p) block of β is stored."""
-        return np.asarray(self._block_positions(self.fixed_span.start, 1, self.size - self.fixed_span.start)[0])
+        return np.asarray(self._block_positions(self.fixed_span, 1, self.size - self.fixed_span.start)[0])
 
     def diagonal(self, values: Floats, start: int = 0) -> Floats:
         """A matrix's diagonal, from unknown `start` on."""
@@ -91,12 +115,13 @@ class Pattern:
         """A symmetric matrix's block for β, (p, p)."""
         return values[self.fixed_positions]
 
-    def plus_blocks(self, values: Floats, by_factor: Sequence[Floats], fixed: Floats) -> Floats:
-        """A new matrix, with a symmetric (u, u) block added for every level of each factor, and a (p, p) one for β."""
+    def plus_blocks(self, values: Floats, by_factor: Sequence[Floats | None], fixed: Floats) -> Floats:
+        """A new matrix, with a symmetric (u, u) block added for every level of some factors, and a (p, p) one for β."""
         values = values.copy()
         # An entry off the diagonal is named twice, and NumPy then adds to it once.
         for positions, block in zip(self.level_positions, by_factor, strict=True):
-            values[positions] += block
+            if block is not None:
+                values[positions] += block
         values[self.fixed_positions] += fixed
         return values
 
@@ -113,7 +138,7 @@ class Pattern:
         shapes = tuple((sum(len(own[f]) for own in levels), width) for f, (_, width) in enumerate(pieces[0].shapes))
         effects = sum(count * width for count, width in shapes)
         counts, unknowns = np.zeros(effects + fixed + 1, np.int64), []
-        spans = cls(counts, np.empty(0, np.int32), effects, order, shapes).spans
+        spans = cls(counts, np.empty(0, np.int32), effects, order, shapes)._runs
         for piece, own in zip(pieces, levels, strict=True):
             parts = (spans[f].start + own[f][:, None] * shapes[f][1] + np.arange(shapes[f][1]) for f in order)
             unknowns.append(np.concatenate([*(part.ravel() for part in parts), effects + np.arange(fixed)]))
@@ -131,7 +156,9 @@ class Pattern:
     def state(self) -> tuple[dict[str, Any], dict[str, Integers]]:
         """What JSON can carry, and the arrays."""
         plain = {"tail": self.tail, "order": self.order, "shapes": self.shapes}
-        return plain, {"indptr": self.indptr, "indices": self.indices}
+        plain |= {"has_lead": self.has_lead, "has_places": self.places is not None}
+        arrays = {"indptr": self.indptr, "indices": self.indices}
+        return plain, arrays if self.places is None else arrays | {"places": self.places}
 
     @classmethod
     def restore(cls, plain: Mapping[str, Any], read: Callable[[str, int, int | None], Integers], p: int) -> "Pattern":
@@ -142,4 +169,6 @@ class Pattern:
         indptr = read("indptr", len(indices) + 1, size + 1)
         if indptr[-1] != len(indices) or not np.array_equal(indices[indptr[:-1]], np.arange(size)):
             raise ValueError("its sparse pattern lacks a diagonal")
-        return cls(indptr, indices, int(plain["tail"]), tuple(plain["order"]), shapes)
+        places = read("places", size - p, size - p) if plain.get("has_places") else None
+        has_lead = bool(plain.get("has_lead", True))
+        return cls(indptr, indices, int(plain["tail"]), tuple(plain["order"]), shapes, has_lead, places)

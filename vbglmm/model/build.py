@@ -1,6 +1,6 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -8,11 +8,21 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.covariance import BlockColumns, Unstructured
-from vbglmm.errors import VbglmmError, suggestion, warn
+from vbglmm.covariance import (
+    Autoregressive,
+    BlockColumns,
+    Compound,
+    Covariance,
+    Isotropic,
+    KnownPrecision,
+    LevelPrecision,
+    Series,
+    Unstructured,
+)
+from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
-from vbglmm.formula import Design, Specification
+from vbglmm.formula import Design, GroupingSpecification, RelatedSpecification, SeriesSpecification, Specification
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
@@ -47,15 +57,28 @@ def build_parameters(design: Design, family: Family, priors: Priors) -> Paramete
 def parameter_maker(specification: Specification, scales: Scales, family: Family) -> MakeParameters:
     """A function from a choice of priors, and any `widening` for `invariant_prior`, to the parameters."""
     _check_offset(family, scales)
-    return partial(_make_parameters, specification, scales, family)
+    among = tuple(_among(specification, grouping) for grouping in specification.groupings)
+    return partial(_make_parameters, specification, scales, family, among)
+
+
+def _among(specification: Specification, grouping: GroupingSpecification) -> LevelPrecision | None:
+    if isinstance(grouping, RelatedSpecification):
+        matrix = specification.bound_formula.matrices[grouping.bars[0].matrix]
+        return KnownPrecision.of(matrix, grouping.counts, grouping.matrix_name)
+    return Series(grouping.times) if isinstance(grouping, SeriesSpecification) else None
 
 
 def _make_parameters(
-    specification: Specification, scales: Scales, family: Family, priors: Priors, widening: Floats | None
+    specification: Specification,
+    scales: Scales,
+    family: Family,
+    among: tuple[LevelPrecision | None, ...],
+    priors: Priors,
+    widening: Floats | None,
 ) -> Parameters:
     spread, centre = response_scale(family, scales)
     terms = tuple(
-        _term(number, grouping.name, grouping.columns, grouping.blocks, moments, spread, priors)
+        _term(number, grouping, among[number], moments, spread, priors)
         for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
     )
     of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
@@ -123,21 +146,28 @@ def _fixed(
 
 def _term(
     factor: int,
-    group: str,
-    names: tuple[str, ...],
-    sizes: Sequence[int],
+    grouping: GroupingSpecification,
+    among: LevelPrecision | None,
     moments: Moments,
     spread: float,
     priors: Priors,
 ) -> RandomTerm:
-    within = []
-    for first, stop in pairwise(accumulate(sizes, initial=0)):
+    within: list[Covariance] = []
+    group, names, spread = grouping.name, grouping.columns, spread / (1.0 if among is None else among.variance**0.5)
+    for (first, stop), bar in zip(pairwise(accumulate(grouping.blocks, initial=0)), grouping.block_bars, strict=True):
         own = (part[..., first:stop] for part in (moments.mean, moments.sd, moments.rms, moments.coordinates))
         mean, sd, rms, coordinates = own
         has_intercept = bool(mean[0] == 1.0 and moments.squares[first] == 0.0)
         columns = BlockColumns(factor, group, first, names[first:stop], mean, sd, rms, coordinates, has_intercept)
-        within.append(Unstructured.build(columns, spread, priors))
-    return RandomTerm(group, tuple(within))
+        if isinstance(among, Series):
+            within.append(Autoregressive.build(columns, spread, priors, among.typical_gap))
+        elif bar.kind == "cs":
+            if stop - first == 1:
+                raise FormulaError(f"{bar.text} has one effect, and a correlation needs two. Leave out cs().")
+            within.append(Compound.build(columns._replace(term=f"cs({bar.effects}|{group})"), spread, priors))
+        else:
+            within.append((Isotropic if grouping.is_smooth else Unstructured).build(columns, spread, priors))
+    return RandomTerm(group, tuple(within), among)
 
 
 def _check_names(parameters: Parameters, priors: Priors) -> None:

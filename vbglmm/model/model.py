@@ -80,10 +80,15 @@ class Model:
         return values if np.array_equal(to_user, np.eye(len(to_user))) else values @ to_user
 
     def take(self, rows: Integers) -> tuple["Model", list[Integers]]:
-        """The model of some rows, and for each factor the old numbers of the levels that occur in them."""
+        """The model of some rows, and for each factor the old numbers of the levels that occur in them.
+
+        Related levels are all kept, since those with no rows still tie the others together.
+        """
         factors, kept = [], []
-        for factor in self.factors:
-            levels, codes = np.unique(factor.codes[rows], return_inverse=True)
+        for factor, term in zip(self.factors, self.parameters.variance.terms, strict=True):
+            levels, codes = np.arange(factor.levels), factor.codes[rows]
+            if term.among is None:
+                levels, codes = np.unique(codes, return_inverse=True)
             factors.append(Factor(codes.astype(np.int32), factor.values[rows], len(levels)))
             kept.append(levels)
         offset = None if self.offset is None else self.offset[rows]

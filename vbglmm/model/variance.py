@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.covariance import Covariance
+from vbglmm.covariance import Covariance, Isotropic, LevelPrecision
 from vbglmm.priors import Fixed
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.parameter import Identity, IndependentPrior, Logarithm, Parameter
@@ -27,12 +27,13 @@ _HELD_SD = 0.01  # narrow enough to leave a well-determined θ on its quickest r
 class RandomTerm:
     """The prior of one grouping factor's effects, which has the precision K ⊗ Q.
 
-    Q, within a level, is block diagonal, with the inverse of each of `within`. K, among the levels, is the identity.
-    A term with another K, such as a series or a pedigree, will hold it here, and cannot lead.
+    Q, within a level, is block diagonal, with the inverse of each of `within`. K is the precision `among` the
+    levels, as for a series or a pedigree, or else the identity.
     """
 
     name: str
     within: tuple[Covariance, ...]
+    among: LevelPrecision | None = None
 
     @property
     def width(self) -> int:
@@ -40,9 +41,14 @@ class RandomTerm:
         return self.within[-1].span.stop
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether its one level holds the coefficients of a curve, which all rows share."""
+        return isinstance(self.within[0], Isotropic)
+
+    @property
     def can_lead(self) -> bool:
         """Whether its levels are independent given the other unknowns, so that a sweep can take them one at a time."""
-        return True
+        return self.among is None and not self.is_smooth
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,10 @@ class VarianceParameters:
     @cached_property
     def blocks(self) -> tuple[Covariance, ...]:
         return tuple(block for term in self.terms for block in term.within)
+
+    @property
+    def has_related_levels(self) -> bool:
+        return any(term.among is not None for term in self.terms)
 
     @cached_property
     def declared(self) -> tuple[Parameter, ...]:
@@ -127,6 +137,12 @@ class VarianceParameters:
         return [(self.names.index(one.name), one) for one in self.of_family if isinstance(one, Parameter)]
 
     @cached_property
+    def term_parts(self) -> list[slice]:
+        """Each term's part of θ."""
+        sizes = [sum(len(block.names) for block in term.within) for term in self.terms]
+        return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+
+    @cached_property
     def sd_places(self) -> list[list[int]]:
         """By factor, the element of θ that is each column's SD."""
         places: list[list[int]] = [[] for _ in self.terms]
@@ -176,10 +192,30 @@ class VarianceParameters:
         theta = self.hold(theta)
         return self._by_factor([block.root(theta[:, part]) for block, part in self.parts], (len(theta),))
 
+    def precisions(self, theta: Floats) -> tuple[list[Floats], Floats]:
+        """By factor, Q (N, u, u), and log det (K ⊗ Q) over the number of levels, (factors, N).
+
+        For related levels, Q comes times each of K's weights, (N, c, u, u).
+        """
+        theta, blocks, determinants = self.hold(theta), [], np.zeros((len(self.terms), len(theta)))
+        for block, part in self.parts:
+            precision, determinant = block.precision(theta[:, part])
+            blocks.append(precision)
+            determinants[block.factor] += determinant
+        precisions = self._by_factor(blocks, (len(theta),))
+        for number, (term, part) in enumerate(zip(self.terms, self.term_parts, strict=True)):
+            if term.among is not None:
+                weights, determinant = term.among.weights(theta[:, part])
+                precisions[number] = weights[:, :, None, None] * precisions[number][:, None]
+                determinants[number] += determinant * (term.width / term.among.levels)
+        return precisions, determinants
+
     def user_roots(self, theta: Floats) -> list[Floats]:
-        """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of the user's effects."""
+        """By factor, R of shape (N, u, u) such that R Rᵀ is the covariance of a typical level's effects."""
         theta = self.hold(theta)
-        return self._by_factor([block.user_root(theta[:, part]) for block, part in self.parts], (len(theta),))
+        roots = self._by_factor([block.user_root(theta[:, part]) for block, part in self.parts], (len(theta),))
+        pairs = zip(roots, self.terms, strict=True)
+        return [root if term.among is None else root * term.among.variance**0.5 for root, term in pairs]
 
     def auxiliary_values(self, theta: Floats) -> Floats:
         """The family's k parameters as its methods take them, (k, N)."""

@@ -74,9 +74,10 @@ def check_fit(fit: object) -> None:
 
 
 def factor_number(fit: Fit, group: str | None) -> int:
-    """The position of a grouping factor, by default the first."""
+    """The position of a grouping factor, by default the first. A smooth is not one."""
     check_fit(fit)
-    if not (names := [grouping.name for grouping in fit._specification.groupings]):
+    numbers = {own.name: number for number, own in enumerate(fit._specification.groupings) if not own.is_smooth}
+    if not numbers:
         raise VbglmmError("The model has no grouping factor.")
-    check_choice("grouping factor", names[0] if group is None else group, names)
-    return 0 if group is None else names.index(group)
+    check_choice("grouping factor", group := next(iter(numbers)) if group is None else group, list(numbers))
+    return numbers[group]

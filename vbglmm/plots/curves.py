@@ -17,7 +17,7 @@ from vbglmm.results.tables.reference_grid import ReferenceGrid, covariate_column
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MAX_CURVES = 60, 6
+_POINTS, _MAX_STEPS, _MAX_CURVES = 60, 1000, 6
 
 
 def curve(
@@ -43,15 +43,20 @@ def curve(
     check_fit(fit)
     design, at = fit.design, dict(at or {})
     data, bound_formula, covariates = design.data, design.specification.bound_formula, covariate_columns(design)
-    groups = bound_formula.columns_of(bound_formula.structure.groups)
+    times = bound_formula.columns_of(bound_formula.structure.times)
+    groups = [name for name in bound_formula.columns_of(bound_formula.structure.groups) if name not in times]
+    covariates = list(dict.fromkeys(covariates + times))
     check_choice("covariate", x, covariates)
     if by is not None:
         check_choice("column for by", by, [name for name in dict.fromkeys(covariates + groups) if name != x])
     for name in at:
         check_choice("column for at", name, [each for each in data.columns if each not in (x, by)])
-    effects = effects or ("conditional" if {by, *at} & set(groups) else "zero")
+    effects = effects or ("conditional" if {by, *at} & set(groups) or (x in times and not groups) else "zero")
     continuous = data[x].dtype.kind in "iuf" and not is_factor(design.specification, data[x])
     grid = np.linspace(data[x].min(), data[x].max(), _POINTS) if continuous else distinct_values(data[x]).tolist()
+    if continuous and x in times and effects not in ("zero", "marginal"):  # a series has only its own steps
+        steps = distinct_values(data[x]).to_numpy()
+        grid = steps[:: -(-len(steps) // _MAX_STEPS)]
     shown, caption = ([None], "") if by is None else _levels(data[by], levels)
 
     ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None

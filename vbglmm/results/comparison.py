@@ -153,6 +153,7 @@ def score_fits(
 def score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
     """`score_fits` for fits that hold their rows."""
     from vbglmm.crossval.holdout import Holdout
+    from vbglmm.crossval.related import cross_validate_related
     from vbglmm.crossval.scores import cross_validate_holdout
 
     designs = {name: fit.design for name, fit in fits.items()}
@@ -165,8 +166,11 @@ def score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring)
     with reporter("auto") as report:
         for name, fit in fits.items():
             model = build_model(designs[name], fit._posterior.parameters)
-            holdout = Holdout(model, units.codes, unit_folds, len(labels))
-            scores = cross_validate_holdout(holdout, fit._posterior, fit._options, scoring, report)
+            if model.parameters.variance.has_related_levels:
+                scores = cross_validate_related(model, units.codes, unit_folds, fit._options, scoring, report)
+            else:
+                holdout = Holdout(model, units.codes, unit_folds, len(labels))
+                scores = cross_validate_holdout(holdout, fit._posterior, fit._options, scoring, report)
             results[name] = labelled(name, scores, units.labels, labels[unit_folds], labels)
     return results
 

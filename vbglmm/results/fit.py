@@ -95,7 +95,9 @@ class Fit(FitState):
         if dropped := self._rows.dropped:
             counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
         shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
-        if groups := "; ".join(f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes):
+        if groups := "; ".join(
+            f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes if not grouping.is_smooth
+        ):
             counts += f", groups: {groups}"
         kind = "" if self._posterior.parameters.family.is_quadratic else "generalized "
         model = f"{kind}linear {'mixed ' if groups else ''}model"

@@ -94,22 +94,20 @@ def choose_units(designs: list[Design], by: Any) -> Units:
 
     Of several outermost factors, which cross, the one with the most groups is taken.
     """
-    groupings = sorted((grouping for design in designs for grouping in design.groupings), key=lambda one: one.name)
-    if isinstance(by, str) and by in (names := [grouping.name for grouping in groupings]):
-        chosen = groupings[names.index(by)]
-    elif by is not None:
+    pairs = (pair for one in designs for pair in zip(one.specification.groupings, one.groupings, strict=True))
+    named = [(own.name, Units(*own.units(rows.codes))) for own, rows in pairs if not own.is_smooth]
+    named.sort(key=lambda pair: pair[0])
+    if isinstance(by, str) and by in dict(named):
+        return next(units for name, units in named if name == by)
+    if by is not None:
         return Units(*_read_labels(designs, by, "by"))
-    elif groupings:
-        factors = [Factor(grouping.codes, grouping.values, len(grouping.levels)) for grouping in groupings]
-        outer = [
-            grouping
-            for grouping, own in zip(groupings, factors, strict=True)
-            if not any(other.levels < own.levels and is_nested(own, other) for other in factors)
-        ]
-        chosen = max(outer, key=lambda grouping: len(grouping.levels))
-    else:
-        return _single_rows(designs)
-    return Units(chosen.codes, chosen.levels.rename(chosen.name))
+    factors = [Factor(units.codes, np.empty((0, 0)), len(units.labels)) for _, units in named]
+    outer = [
+        units
+        for (_, units), own in zip(named, factors, strict=True)
+        if not any(other.levels < own.levels and is_nested(own, other) for other in factors)
+    ]
+    return max(outer, key=lambda units: len(units.labels)) if outer else _single_rows(designs)
 
 
 def _single_rows(designs: list[Design]) -> Units:

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_lower_batch
-from vbglmm.errors import VbglmmError
+from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Model
 from vbglmm.sampler.tape import Recorder
 
@@ -31,19 +30,23 @@ class AmongLevels(NamedTuple):
         return all((matrix.row == matrix.col).all() for matrix in self.matrices)
 
     def places(self) -> Integers:
-        """Each level's place in an order of elimination that causes little fill: SuperLU's minimum degree."""
+        """Each level's place in an order of elimination that causes little fill."""
         levels = self.matrices[0].shape[0]
         if self.is_diagonal:
             return np.arange(levels)
-        pattern = sparse.csc_array(sum(map(abs, self.matrices))).astype(bool) + 2.0 * levels * sparse.eye_array(levels)
-        return np.asarray(splu(sparse.csc_array(pattern), "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c)
+        return np.argsort(elimination_order(sparse.csr_array(sum(map(abs, self.matrices)))))
 
 
 def among_levels(model: Model, theta: Any) -> list[AmongLevels]:
-    """By factor, at the symbols `theta`, (1, d). A term with a precision of its own must be given it here."""
-    if related := [term.name for term in model.parameters.variance.terms if not term.can_lead]:
-        raise VbglmmError(f"mcmc does not know how the levels of {related[0]!r} are related.")
-    return [AmongLevels([1.0], [sparse.eye_array(factor.levels, format="coo")], 0.0) for factor in model.factors]
+    """By factor, at the symbols `theta`, (1, d)."""
+    variance, found = model.parameters.variance, []
+    for factor, term, part in zip(model.factors, variance.terms, variance.term_parts, strict=True):
+        if term.among is None:
+            found.append(AmongLevels([1.0], [sparse.eye_array(factor.levels, format="coo")], 0.0))
+        else:
+            weights, log_determinant = term.among.weights(theta[:, part])
+            found.append(AmongLevels(list(weights[0]), term.among.matrices(), log_determinant[0]))
+    return found
 
 
 class Unknowns:

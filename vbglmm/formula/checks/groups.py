@@ -35,7 +35,11 @@ def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]]
     """A part's distinct groups that are floats, and its text labels. Those too many to send are checked here."""
     structure, fractions, words, warnings = frame.bound_formula.structure, {}, {}, []
     for node in structure.groups:
-        if isinstance(value := frame.variable(node), np.ndarray) and value.dtype.kind == "f":
+        if (
+            node not in structure.times
+            and isinstance(value := frame.variable(node), np.ndarray)
+            and value.dtype.kind == "f"
+        ):
             fractions[node] = pd.unique(value)
             if len(fractions[node]) > _MAX_SENT_LABELS:
                 _check_fractional(node, fractions.pop(node), frame.count, structure.bars)

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import FormulaError, warn
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing, loosely
@@ -30,7 +31,8 @@ class Grouping:
 
     Row j adds `values[j] @ b[codes[j]]` to the linear predictor. `blocks` gives the sizes of the independent covariance
     blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data
-    have. `departure` is as in `Design`, for this factor's own dropped columns.
+    have. `departure` is as in `Design`, for this factor's own dropped columns. `new_times` has a series' number and a
+    time for each unseen level of `ar1()`.
     """
 
     name: str
@@ -41,21 +43,40 @@ class Grouping:
     values: Floats
     unseen: pd.Index = field(default_factory=lambda: pd.Index([]))
     departure: sparse.csr_array | None = field(default=None, repr=False)
+    new_times: Floats | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
 class GroupingSpecification:
-    """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated."""
+    """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated.
 
+    A fit saved by 0.1.0 has no `bars`.
+    """
+
+    is_smooth: ClassVar[bool] = False
     variables: Product
     layouts: tuple[ColumnLayout, ...]
     correlated: tuple[bool, ...]
     levels: pd.Index = field(default_factory=lambda: text_levels([]))
+    bars: tuple[Bar, ...] = ()
 
     @property
     def name(self) -> str:
-        """As in "id" or "a:b"."""
-        return ":".join(node.name for node in self.variables)
+        """As in "id", "a:b" or "ar1(time|id)"."""
+        return self.bars[0].name if self.bars else ":".join(node.name for node in self.variables)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its levels are the groups of the rows, and independent of one another."""
+        return all(bar.is_plain for bar in self.bars)
+
+    def learn(self, frame: Frame, warnings: list[str]) -> "GroupingSpecification":
+        """With whatever it needs from all the rows at once. A plain factor needs nothing."""
+        return self
+
+    def units(self, codes: Integers) -> tuple[Integers, pd.Index]:
+        """The sets of fitted rows that cross-validation would hold out together: each row's, and their labels."""
+        return codes, self.levels.rename(self.name)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -68,6 +89,13 @@ class GroupingSpecification:
         sizes = (len(layout.names) for layout in self.layouts)
         pairs = zip(sizes, self.correlated, strict=True)
         return tuple(block for size, joint in pairs for block in ((size,) if joint and size else (1,) * size))
+
+    @property
+    def block_bars(self) -> list[Bar]:
+        """The bar that each of `blocks` comes from."""
+        sizes = (len(layout.names) for layout in self.layouts)
+        pairs = zip(self.bars, sizes, strict=True)
+        return [bar for bar, size in pairs for _ in range(min(size, 1) if bar.correlated else size)]
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -120,14 +148,18 @@ def _respelt(word: str) -> str:
 
 def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Covariate], rows: int) -> list[GroupingSpecification]:
     """One specification, without levels, for each distinct grouping factor."""
-    by_factor: dict[frozenset[Node], list[Bar]] = {}
+    by_factor: dict[object, list[Bar]] = {}
     for bar in bars:
-        by_factor.setdefault(frozenset(bar.group), []).append(bar)
+        by_factor.setdefault(frozenset(bar.group) if bar.is_plain else (bar.name, bar.by), []).append(bar)
     merged = []
     for own in by_factor.values():
+        if len({bar.matrix for bar in own}) > 1:
+            raise FormulaError(f"{own[0].name} is given two matrices. Copy its column, and give each copy one.")
+        if own[0].kind in ("ar1", "s") and len(own) > 1:
+            raise FormulaError(f"The formula has {brief(own[0].text)} twice. Keep one.")
         layouts = tuple(lay_out(bar.terms, variables) for bar in own)
         size = sum(layout.size for layout in layouts)
-        if size > _MAX_EFFECTS:
+        if size > _MAX_EFFECTS and own[0].kind != "s":
             largest = max(zip(own, layouts, strict=True), key=lambda pair: pair[1].size)[0]
             raise FormulaError(
                 f"{brief(largest.text)} gives each group {size:,} effects, and the limit is {_MAX_EFFECTS}. "
@@ -140,7 +172,9 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Covariate], rows: i
                 if name in seen:
                     raise FormulaError(_repeated(name, seen[name], bar))
                 seen[name] = bar
-        merged.append(GroupingSpecification(own[0].group, layouts, tuple(bar.correlated for bar in own)))
+        merged.append(
+            GroupingSpecification(own[0].group, layouts, tuple(bar.correlated for bar in own), bars=tuple(own))
+        )
     return merged
 
 

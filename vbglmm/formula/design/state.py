@@ -16,6 +16,7 @@ from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
 from vbglmm.formula.design.response import Encoding
+from vbglmm.formula.design.special import SeriesSpecification, SmoothSpecification, specify
 from vbglmm.formula.parse.binding import BoundFormula, check_context
 
 _VERSION = 1
@@ -49,6 +50,12 @@ def write_state(
             return stored
         entries = own.null_space.tocoo()
         return stored | {"null_space": [entries.data.tolist(), entries.row.tolist(), entries.col.tolist()]}
+
+    def special(own: GroupingSpecification) -> dict[str, Any]:
+        if isinstance(own, SeriesSpecification):
+            arrays[name := f"times_{len(arrays)}"] = own.times
+            return {"times": name, "series": store(own.series), "time_levels": store(own.time_levels)}
+        return {"level": own.level} if isinstance(own, SmoothSpecification) else {}
 
     state = {
         "version": _VERSION,
@@ -85,6 +92,8 @@ def write_state(
                 "layouts": [layout(own) for own in grouping.layouts],
                 "correlated": list(grouping.correlated),
                 "levels": store(grouping.levels),
+                "bars": [bound_formula.structure.bars.index(bar) for bar in grouping.bars],
+                **special(grouping),
             }
             for grouping in groupings
         ],
@@ -121,6 +130,22 @@ def read_state(
         values, *places = own["null_space"]
         return replace(read, null_space=sparse.csr_array((values, tuple(places)), (read.size, len(read.dropped))))
 
+    def grouping(own: Mapping[str, Any]) -> GroupingSpecification:
+        read = GroupingSpecification(
+            tuple(nodes[text] for text in own["variables"]),
+            tuple(map(layout, own["layouts"])),
+            tuple(own["correlated"]),
+            levels(own["levels"]),
+            tuple(bound_formula.structure.bars[number] for number in own.get("bars", ())),
+        )
+        read = read if read.is_plain else specify(read)
+        if isinstance(read, SeriesSpecification):
+            series, time_levels = levels(own["series"]), levels(own["time_levels"])
+            return replace(read, series=series, time_levels=time_levels, times=arrays[own["times"]])
+        if isinstance(read, SmoothSpecification) and (by := read.bars[0].by) is not None:
+            return replace(read, by=covariates[by.text], level=own["level"])
+        return read
+
     try:
         bound_formula = BoundFormula(
             state["formula"],
@@ -141,15 +166,7 @@ def read_state(
             )
             for own in state["covariates"]
         }
-        groupings = tuple(
-            GroupingSpecification(
-                tuple(nodes[text] for text in own["variables"]),
-                tuple(map(layout, own["layouts"])),
-                tuple(own["correlated"]),
-                levels(own["levels"]),
-            )
-            for own in state["groupings"]
-        )
+        groupings = tuple(map(grouping, state["groupings"]))
         encoding = Encoding(levels(state["response_levels"]), state["weights_are_trials"])
         return (
             bound_formula,

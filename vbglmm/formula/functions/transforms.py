@@ -21,6 +21,7 @@ Learned = dict[str, Any]
 
 _MAX_DEGREE = 25
 _MAX_SPLINES = 200
+STRAIGHT, CURVED = "straight s", "curved s"  # the two parts of s(x), under names that no formula can spell
 
 
 class StatefulTransform(NamedTuple):
@@ -132,7 +133,12 @@ def _learn_ns(
 
 
 def _ns(x: Floats, knots: list[float], bounds: list[float], intercept: bool) -> Value:
-    """Each column is 1 at one knot and 0 at the others. Without the first, they span the same space as R's ns()."""
+    """Without the first column, they span the same space as R's ns()."""
+    return Basis(np.ascontiguousarray(_cardinal(x, knots, bounds)[:, int(not intercept) :]))
+
+
+def _cardinal(x: Floats, knots: list[float], bounds: list[float]) -> Floats:
+    """The natural cubic splines that are 1 at one knot and 0 at the others. They are straight beyond the bounds."""
     require_memory(48 * len(x) * (len(knots) + 2), "The spline")
     width = bounds[1] - bounds[0]
     unit = (x - bounds[0]) / width
@@ -140,7 +146,34 @@ def _ns(x: Floats, knots: list[float], bounds: list[float], intercept: bool) -> 
     if knots:
         inner = sorted({(knot - bounds[0]) / width for knot in knots})
         columns = list(natural_cubic_spline(unit, knots=inner, lower_bound=0.0, upper_bound=1.0).values())
-    return Basis(np.stack(columns[not intercept :], axis=1))
+    return np.stack(columns, axis=1)
+
+
+def _learn_smooth(x: PartitionedColumn, k: Value) -> Learned:
+    """The k - 2 natural cubic splines whose coefficients, if N(0, I), give the penalty ∫f″². `values` is at the knots.
+
+    With γ the second derivatives at the inner knots, B γ = D f and the penalty is γᵀB γ (Green and Silverman, 1994). So
+    D f = R u, with R Rᵀ = B, has the penalty uᵀu.
+    """
+    count, distinct = whole(k, "k", 3, _MAX_SPLINES), np.unique(np.hstack(x.each(np.unique)))
+    if len(distinct) < count:
+        advice = f"Use k = {len(distinct)} or less." if len(distinct) > 2 else "A curve needs at least 3."
+        raise DataError(f"The variable has only {len(distinct)} distinct values, too few for k = {count}. {advice}")
+    knots = np.quantile(distinct, np.linspace(0.0, 1.0, count))
+    unit, inner, bounds = (knots - knots[0]) / np.ptp(knots), knots[1:-1].tolist(), knots[[0, -1]].tolist()
+    steps, line = np.diff(unit), np.column_stack([np.ones(count), unit])
+    differences = np.diff(np.diff(np.eye(count), axis=0) / steps[:, None], axis=0)
+    band = np.diag((steps[:-1] + steps[1:]) / 3) + np.diag(steps[1:-1] / 6, -1)
+    values = np.zeros((count, count - 2))  # which line is added does not matter, so the two ends are held at zero
+    values[1:-1] = np.linalg.solve(differences[:, 1:-1], np.linalg.cholesky(band))
+    gram = x.total(lambda own: ((basis := _cardinal(own, inner, bounds)).T @ basis).tolist()) / x.count
+    values -= line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram @ values)
+    values /= np.sqrt(np.vdot(values, gram @ values))
+    return {"knots": inner, "bounds": bounds, "values": values.tolist()}
+
+
+def _smooth(x: Floats, knots: list[float], bounds: list[float], values: list[list[float]]) -> Value:
+    return Basis(_cardinal(x, knots, bounds) @ np.array(values))
 
 
 def _statistic(compute: Callable[[PartitionedColumn], float]) -> StatefulTransform:
@@ -156,6 +189,8 @@ TRANSFORMS: dict[str, StatefulTransform] = {
     "poly": StatefulTransform(_learn_poly, _poly),
     "bs": StatefulTransform(_learn_bs, _bs),
     "ns": StatefulTransform(_learn_ns, _ns),
+    STRAIGHT: StatefulTransform(lambda x: {}, lambda x: x),
+    CURVED: StatefulTransform(_learn_smooth, _smooth),
     **dict.fromkeys(("mean", "np.mean"), _statistic(lambda x: x.mean)),
     **dict.fromkeys(("median", "np.median"), _statistic(lambda x: x.quantiles([0.5])[0])),
     **dict.fromkeys(("min", "np.min"), _statistic(lambda x: x.range[0])),

@@ -10,20 +10,27 @@ import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import Family, get_family, with_arguments
+from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
+from vbglmm.formula.parse.special import BARRED, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
 from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
 
 _ADVICE = {
-    "offset": "offset() must be added to the formula by itself, not put inside another term.",
+    **{
+        name: f"{name}() must be added to the formula by itself, not put inside another term."
+        for name in ("offset", *BARRED)
+    },
+    "s": "s() must be added to the formula by itself. For a curve in each level of a factor, write s(x, by = f).",
+    "gr": "gr() must be all that follows a bar, as in (1 | gr(id, cov = A)).",
     "trials": "Write a binomial response as cbind(successes, trials - successes).",
     "is.na": "Rows with missing values are dropped first, so fill them in the data beforehand.",
     "Q": "Put a column's name in backticks.",
-    **dict.fromkeys(("s", "te", "cr", "cc", "rcs"), "For a smooth curve, use ns(x, df) or bs(x, df)."),
-    **dict.fromkeys(("us", "diag", "ar1", "cs"), "Covariances are unstructured, (x | g), or diagonal, (x || g)."),
+    **dict.fromkeys(("te", "ti", "t2", "cr", "cc", "rcs"), "For a smooth curve, use s(x), ns(x, df) or bs(x, df)."),
+    **dict.fromkeys(("toep", "ou", "rr", "homcs"), "The structures are us(), diag(), cs(), ar1() and gr()."),
 }
 
 
@@ -36,7 +43,8 @@ class BoundFormula:
     `dot` is what `.` stands for. `constants` and
     `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
     and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
-    is None for a fit saved when two spellings were two terms, which keeps its names that way.
+    is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices` has those of
+    `gr()`, which only a first fit needs.
     """
 
     formula: str
@@ -49,16 +57,22 @@ class BoundFormula:
     functions: Mapping[str, Callable[..., Any] | None]
     learned: dict[str, Learned] = field(default_factory=dict)
     is_factor: Mapping[str, bool] | None = field(default_factory=dict)
+    matrices: Mapping[Matrix | None, Relatedness] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
         """The expanded formula."""
         if self.is_factor is None:
-            return read_formula(self.formula, self.dot)
+            return self.as_spelt
         factors = frozenset(name for name, factor in self.is_factor.items() if factor)
         values = frozenset((*self.columns, *self.constants))
         scope = Scope(values, frozenset(self.functions), factors, frozenset(self.is_factor) - factors)
-        return read_formula(self.formula, self.dot, scope)
+        return read_formula(self.formula, self.dot, scope, scope.functions)
+
+    @property
+    def as_spelt(self) -> Structure:
+        """The expanded formula, with each spelling standing alone."""
+        return read_formula(self.formula, self.dot, None, frozenset(self.functions))
 
     @property
     def has_standard_errors(self) -> bool:
@@ -100,7 +114,10 @@ def resolve(
     if any(node.kind == "dot" for node in right.walk()):
         taken = {*response.names(), weights, offset, *arguments}
         dot = tuple(name for name in table.names if name not in taken)
-    structure = read_formula(formula, dot)
+    structure = read_formula(formula, dot, None, frozenset(name for name in context if callable(context[name])))
+    matrices: dict[Matrix | None, Relatedness] = {
+        matrix: _matrix(matrix, context) for matrix in dict.fromkeys(bar.matrix for bar in structure.bars) if matrix
+    }
     variables = (response, *structure.covariates, *structure.offsets, *structure.groups)
     functions = _functions(variables, context)
     for node in right.walk():
@@ -112,7 +129,8 @@ def resolve(
     used = dict.fromkeys(name for node in variables for name in node.names())
     lone = {node.name for node in variables if node.kind == "name"}
     columns, constants = [], {}
-    for name in dict.fromkeys((*used, *right.names())):  # a misspelt name must not pass because it is subtracted
+    written = (name for name in right.names() if not any(matrix and name == matrix.name for matrix in matrices))
+    for name in dict.fromkeys((*used, *written)):  # a misspelt name must not pass because it is subtracted
         if name in table:
             columns += [name] * (name in used)
         elif name in context:
@@ -129,7 +147,14 @@ def resolve(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
+    bound_formula.matrices = matrices
     return bound_formula, table.select(columns, arrays)
+
+
+def _matrix(matrix: Matrix, context: Mapping[str, Any]) -> Relatedness:
+    if matrix.name not in context:
+        raise FormulaError(f"gr() needs the matrix {matrix.name!r}. Pass context={{{matrix.name!r}: ...}}.")
+    return read_relatedness(context[matrix.name], *matrix)
 
 
 def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -147,7 +172,7 @@ def _functions(variables: Iterable[Node], context: Mapping[str, Any]) -> dict[st
         if callable(context.get(name)):
             functions[name] = context[name]
         elif name not in known:
-            nearest = suggestion(name, [*known, "offset", *context])
+            nearest = suggestion(name, [each for each in (*known, "offset", *context) if " " not in str(each)])
             if node.package:
                 nearest += f" R's packages, such as {node.package}, are not loaded."
             advice = f"{nearest} A formula runs only the functions listed in the manual and those passed in context=."

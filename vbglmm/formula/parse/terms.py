@@ -4,13 +4,14 @@ formulaic expands the terms. It sees only placeholder names, in a sum whose size
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
+from vbglmm.formula.parse.special import BARRED, SPECIAL, Matrix, read_barred, read_group, read_smooth
 from vbglmm.formula.parse.spelling import Scope, Spellings
 from vbglmm.formula.syntax import Node, Product, brief, column, parse
 
@@ -23,22 +24,47 @@ _PARSER = DefaultFormulaParser(include_intercept=False)
 
 @dataclass(frozen=True)
 class Bar:
-    """`(terms | group)` for one grouping factor. `left` is the text before the bar."""
+    """`(terms | group)` for one grouping factor. `left` is the text before the bar.
+
+    `kind` is "us", "cs", "ar1" or "s". A series has an intercept for each of its levels, and its time is the last
+    variable of its `group`. A smooth has no group, and may have a factor `by`. `matrix` is that of `gr()`.
+    """
 
     terms: tuple[Product, ...]
     group: Product
     correlated: bool
     left: str
+    kind: str = "us"
+    matrix: Matrix | None = None
+    by: Node | None = None
 
     @property
     def name(self) -> str:
         """The grouping factor's name."""
-        return ":".join(node.name for node in self.group)
+        names = [node.name for node in self.group]
+        if self.kind == "s":
+            return self.left
+        if self.kind == "ar1":
+            return f"ar1({'|'.join(filter(None, (names[-1], ':'.join(names[:-1]))))})"
+        return ":".join(names) if self.matrix is None else f"gr({':'.join(names)})"
+
+    @property
+    def effects(self) -> str:
+        """The names of the terms before the bar, without the intercept."""
+        return "+".join(":".join(node.name for node in term) for term in self.terms if term)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its levels are the groups of the rows, and independent of one another."""
+        return self.kind not in ("ar1", "s") and self.matrix is None
 
     @property
     def text(self) -> str:
         """The term as it would be typed."""
-        return f"({self.left} {'|' if self.correlated else '||'} {':'.join(node.text for node in self.group)})"
+        if self.kind in ("ar1", "s"):
+            return self.name if self.by is None else f"{self.name[:-1]}, by = {self.by.text})"
+        group = ":".join(node.text for node in self.group) if self.matrix is None else self.name
+        return f"{'cs' * (self.kind == 'cs')}({self.left} {'|' if self.correlated else '||'} {group})"
 
 
 @dataclass(frozen=True)
@@ -55,12 +81,18 @@ class Structure:
     def covariates(self) -> tuple[Node, ...]:
         """The distinct variables of the fixed terms and of the left sides of the bars."""
         terms = (*self.fixed, *(term for bar in self.bars for term in bar.terms))
-        return tuple(dict.fromkeys(node for term in terms for node in term))
+        by = (bar.by for bar in self.bars if bar.by is not None)
+        return tuple(dict.fromkeys((*(node for term in terms for node in term), *by)))
 
     @property
     def groups(self) -> tuple[Node, ...]:
         """The distinct variables of the right sides of the bars."""
         return tuple(dict.fromkeys(node for bar in self.bars for node in bar.group))
+
+    @property
+    def times(self) -> tuple[Node, ...]:
+        """Those of `groups` that are the times of series."""
+        return tuple(bar.group[-1] for bar in self.bars if bar.kind == "ar1")
 
 
 def sides(formula: object) -> tuple[Node, Node]:
@@ -74,22 +106,28 @@ def sides(formula: object) -> tuple[Node, Node]:
 
 
 @lru_cache(maxsize=64)
-def read_formula(formula: str, dot: tuple[str, ...] = (), scope: Scope | None = None) -> Structure:
+def read_formula(
+    formula: str, dot: tuple[str, ...] = (), scope: Scope | None = None, hidden: frozenset[str] = frozenset()
+) -> Structure:
     """Expand a formula, in which `.` stands for the columns `dot`.
 
-    Given a scope, every term takes its first spelling, and the fixed part counts as coming before the bars.
+    Given a scope, every term takes its first spelling, and the fixed part counts as coming before the bars. `hidden`
+    has the names of the user's own functions, which win over terms such as `s()`.
     """
     response, right = sides(formula)
     warnings: list[str] = []
     if right.joins("|", "||"):
         _check_unbracketed(response, right, warnings)
-    plain, offsets, barred = [], [], []
+    plain, offsets, barred, smooths, special = [], [], [], [], set(SPECIAL) - hidden
     for sign, node in _summands(right):
-        if not (node.joins("|", "||") or node.calls("offset")):
+        if not (node.joins("|", "||") or any(map(node.calls, {"offset", *special} - {"gr"}))):
             plain.append((sign, node))
         elif sign < 0:
             raise FormulaError(f"{brief(node.text)} cannot be subtracted. Add it with +, or leave it out.")
-        elif node.kind == "chain":
+        elif node.calls("s"):
+            smooths.append(read_smooth(node))
+            plain += [(1, part) for part in smooths[-1].fixed]
+        elif node.kind == "chain" or node.value in BARRED:
             barred.append(node)
         elif node.labels != ("",):
             raise FormulaError(f"offset() takes one argument, as in offset(log(t)): got {brief(node.text)}.")
@@ -97,7 +135,11 @@ def read_formula(formula: str, dot: tuple[str, ...] = (), scope: Scope | None = 
             offsets.append(node.children[0])
     spellings = Spellings(scope)
     fixed = spellings.terms(_Expansion(dot, warnings, spellings).terms(plain))
-    bars = [bar for node in barred for bar in _read_bar(node, dot, warnings, spellings)]
+    bars = [bar for node in barred for bar in _read_term(node, dot, warnings, spellings, "gr" in special)]
+    for straight, curved, by in smooths:
+        bars.append(
+            Bar(((spellings.variable(curved),),), (), True, straight.text, "s", by=by and spellings.variable(by))
+        )
     offsets = list(map(Spellings(scope).variable, offsets))
     if not fixed and not bars:
         raise FormulaError("The formula has no terms, not even an intercept, so there is nothing to estimate.")
@@ -106,7 +148,7 @@ def read_formula(formula: str, dot: tuple[str, ...] = (), scope: Scope | None = 
             f"The . makes the group {bar.name!r} a fixed effect too, as in R. Write . - {bar.group[0].text} to "
             "prevent it."
             for bar in bars
-            if bar.group in fixed
+            if bar.group and bar.group in fixed
         ]
     structure = Structure(response, fixed, tuple(dict.fromkeys(offsets)), tuple(bars), tuple(dict.fromkeys(warnings)))
     if response in structure.covariates or response in structure.groups:
@@ -149,10 +191,27 @@ def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
         yield sign, node
 
 
-def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings) -> list[Bar]:
+def _read_term(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, has_gr: bool) -> list[Bar]:
+    """The bars of `(x | g)`, or of a call round one, such as `cs(x | g)`."""
+    kind, inner = (str(node.value), read_barred(node)) if node.kind == "call" else ("us", node)
+    if kind == "ar1" and not inner.joins("|"):
+        bars = [Bar(spellings.terms(_Expansion((), warnings, spellings).terms([(1, inner)])), (), True, inner.text)]
+    else:
+        bars = _read_bar(inner, dot, warnings, spellings, has_gr)
+    if kind != "ar1":
+        return [replace(bar, correlated=False) if kind == "diag" else replace(bar, kind=kind) for bar in bars]
+    times = [variable for term in bars[0].terms for variable in term]
+    if len(times) != 1 or times[0] in bars[0].group or bars[0].matrix is not None:
+        raise FormulaError(f"{brief(node.text)} needs one time, and any plain group after a bar, as in ar1(time | g).")
+    return [Bar(((),), (*bar.group, times[0]), True, bar.left, kind) for bar in bars]
+
+
+def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, has_gr: bool) -> list[Bar]:
     if len(node.children) > 2:
         raise FormulaError(f"({brief(node.text)}) has more than one bar. Give each term its own brackets.")
-    left, right = node.children
+    (left, right), matrix = node.children, None
+    if has_gr and right.bare.calls("gr"):
+        right, matrix = read_group(right.bare)
     if right.bare.joins("+", "-"):
         apart = " + ".join(f"({left.text} {node.labels[0]} {child.text})" for child in right.bare.children)
         raise FormulaError(f"({brief(node.text)}) has a sum after its bar. Did you mean {brief(apart, 200)}?")
@@ -166,7 +225,9 @@ def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: 
     groups = _Expansion((), warnings, Spellings(None)).terms([(1, right)])[1:]
     if not groups:
         raise FormulaError(f"({brief(node.text)}) has no grouping factor after its bar.")
-    return [Bar(terms, spellings.group(group), node.labels[0] == "|", left.text) for group in groups]
+    if matrix is not None and len(groups) > 1:
+        raise FormulaError(f"In ({brief(node.text)}), gr() takes the one grouping factor that labels its matrix.")
+    return [Bar(terms, spellings.group(group), node.labels[0] == "|", left.text, matrix=matrix) for group in groups]
 
 
 class _Sum(NamedTuple):

@@ -65,7 +65,7 @@ class Conditional(ABC):
         self.parameters, self.layout, self.pattern = parameters, layout, layout.pattern
         self.solver = SOLVERS[solver](layout.pattern)
         self.sweeper = Sweeper(layout, total_groups, digits)
-        self.prior = AlphaPrior(layout.pattern)
+        self.prior = AlphaPrior(layout.pattern, parameters.variance)
         self.averaging, self.sweeps = self._first_averaging(), 0
 
     def _first_averaging(self) -> Averaging:
@@ -127,6 +127,10 @@ class Conditional(ABC):
         for number, marginal in enumerate(marginals):
             levels, width = self.pattern.shapes[number]
             explained = (np.linalg.inv(hyper.precisions[number]) - marginal).reshape(levels, -1)
+            if levels == 1:  # a smooth, whose width to the fourth power would be too many products
+                each = explained.reshape(width, width) @ hyper.derivatives[number]
+                information += 0.5 * np.einsum("aij,bji->ab", each, each)
+                continue
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
             derivative = hyper.derivatives[number].reshape(len(information), -1)
             information += 0.5 * derivative @ products @ derivative.T
@@ -163,7 +167,7 @@ class ExactConditional(Conditional):
 
         inverse, effects = factorization.inverse(), pattern.fixed_span.start
         marginals = [self.pattern.level_blocks(inverse, number) for number in range(len(precisions))]
-        moments = [self.prior.second_moment(number, mean, marginal) for number, marginal in enumerate(marginals)]
+        moments = [self.prior.second_moment(number, mean, own, inverse) for number, own in enumerate(marginals)]
         value = 0.5 * (self._log_weights - count * (LOG_TWO_PI + math.log(variance)) - squares / variance)
         value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ penalty[:effects])
         value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - factorization.log_determinant())

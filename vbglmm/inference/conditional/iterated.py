@@ -208,7 +208,7 @@ class IteratedConditional(Conditional):
         pattern, precisions = self.pattern, hyper.precisions
         _, likelihood, constant, constant_gradient = self.likelihood(hyper.auxiliary)
         inverse = state.factorization.inverse()
-        lead_precision = precisions[pattern.order[0]] if pattern.order else np.empty((0, 0))
+        lead_precision = np.empty((0, 0)) if pattern.lead is None else precisions[pattern.lead]
         gaussian = SparseGaussian(state.mean, state.factorization.lead_roots, inverse)
         sweep = self.sweeper.run(self.averaging, likelihood, gaussian, np.ascontiguousarray(lead_precision))
         self.sweeps += 1
@@ -257,10 +257,10 @@ class IteratedConditional(Conditional):
         value -= 0.5 * state.factorization.log_determinant(slice(free, None))
         marginals, moments = [], []
         for number, precision in enumerate(hyper.precisions):
-            is_lead = number == pattern.order[0]
+            is_lead = number == pattern.lead
             marginals.append(sweep.groups.marginal if is_lead else self.pattern.level_blocks(inverse, number))
             moments.append(
-                sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1])
+                sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1], inverse)
             )
             value += 0.5 * pattern.shapes[number][0] * hyper.log_determinants[number]
             if not (is_lead and free):

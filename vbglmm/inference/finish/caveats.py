@@ -35,14 +35,18 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     spread = np.sqrt(population.theta_moments()[1].diagonal())
     shifts: dict[str, Any] = Counter()
     for number, places in enumerate(parameters.variance.sd_places):
-        is_lead = number == pattern.order[0]
-        if not sharpness or (is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS):
+        is_lead = number == pattern.lead
+        if (
+            not sharpness
+            or not parameters.variance.terms[number].can_lead
+            or (is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS)
+        ):
             continue
         variances = effects.factorizations[cell].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
         shares = np.clip(1.0 - variances * precisions[number].diagonal(), 0.0, 1.0)
         squares = variances @ np.mean(model.working_values(number) ** 2, axis=0)
-        if not is_lead:  # the lead effects smooth the likelihood that the others see
-            squares /= 1.0 + _SMOOTHING * sharpness**2 / precisions[pattern.order[0]][0, 0]
+        if not is_lead and pattern.lead is not None:  # the lead effects smooth the likelihood that the others see
+            squares /= 1.0 + _SMOOTHING * sharpness**2 / precisions[pattern.lead][0, 0]
         slopes = _BIAS * sharpness**2 * squares @ shares**2
         for place, slope in zip(places, slopes, strict=True):
             shifts[parameters.variance.names[place]] += slope * spread[place] * (place not in parameters.variance.known)

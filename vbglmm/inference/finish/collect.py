@@ -148,7 +148,7 @@ def collect_effects(
         marginals = np.array([summary.marginals[number] for summary in summaries]).reshape(-1, shape[1] ** 2)
         variances = np.dot(marginals, np.einsum("ai,aj->ija", matrix, matrix).reshape(-1, shape[1]))
         user = np.dot(means[:, span].reshape(-1, shape[1]), matrix.T)
-        skew = np.dot(skews.reshape(-1, shape[1]), matrix.T) if number == pattern.order[0] else np.zeros(user.shape)
+        skew = np.dot(skews.reshape(-1, shape[1]), matrix.T) if number == pattern.lead else np.zeros(user.shape)
         parts = (part.reshape(len(summaries), -1) for part in (user, variances, _THIRD_CUMULANT * skew * skew * skew))
         moments.append(EffectMoments(*(part.reshape(shape) for part in _mix(interpolator, nearness, *parts))))
     slope = np.ascontiguousarray((interpolator.slope @ means).T)

@@ -9,12 +9,13 @@ from vbglmm._jit.compiling import at, kernel
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
+from vbglmm.inference.sweep.ties import find_ties
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.kernels import sort_range
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Model, Parameters
 
-_BATCH = 256  # rows that stand in for a group when the model has no grouping factor
+_BATCH = 256  # rows that stand in for a group when no factor leads
 _MAX_CHUNKS = 32
 
 
@@ -69,21 +70,27 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     count, X, centre = model.rows, working.uncentred(model.X), working.centre
     shapes = tuple((factor.levels, factor.width) for factor in model.factors)
     order = factor_order(model.parameters, shapes) if order is None else order
-    if order:
-        assert model.parameters.variance.terms[order[0]].can_lead
+    ties = find_ties(model, order)
+    has_lead = bool(order) if ties is None else ties.has_lead
+    if has_lead:
         codes, groups = model.factors[order[0]].codes, shapes[order[0]][0]
-    else:
-        codes, groups = np.arange(count) // _BATCH, -(-count // _BATCH)
+    else:  # a batch joins all the unknowns that it touches, which would fill in the precision of related levels
+        batch = 1 if model.parameters.variance.has_related_levels else _BATCH
+        codes, groups = np.arange(count) // batch, -(-count // batch)
     group_start, sorting, in_order = _sort_by_group(for_kernel(codes, np.int32), groups)
     take: slice | Integers = slice(None) if in_order else sorting
 
     columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
-    for number in order[1:]:
+    for number in order[has_lead:]:
         levels, width = shapes[number]
         columns.append((trailing + model.factors[number].codes[:, None] * width + np.arange(width)).astype(np.int32))
         values.append(model.working_values(number))
         trailing += levels * width
     effects = np.ascontiguousarray(np.hstack(columns)), np.ascontiguousarray(np.hstack(values))
+    if ties is not None:  # a row's entries must rise
+        placed = ties.places[effects[0]].astype(np.int32)
+        rising = np.argsort(placed, axis=1)
+        effects = np.take_along_axis(placed, rising, 1), np.take_along_axis(effects[1], rising, 1)
     fixed = for_kernel(X.indptr), for_kernel(X.indices), for_kernel(X.data)
     centred = np.flatnonzero(centre)
     row_start = _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred))
@@ -99,8 +106,8 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MAX_CHUNKS)).astype(np.int64)
     members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
     member_start = np.cumsum(member_counts)
-    pattern = analyse(member_start, members, order, shapes, X.shape[1], model.parameters.family.is_quadratic)
-    lead = for_kernel(model.working_values(order[0])[take], float) if order else np.empty((count, 0))
+    pattern = analyse(member_start, members, order, shapes, X.shape[1], model.parameters.family.is_quadratic, ties)
+    lead = for_kernel(model.working_values(order[0])[take], float) if has_lead else np.empty((count, 0))
     rows = GroupedRows(
         group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
-from vbglmm.formula import Design, Specification, Term, texts
+from vbglmm.formula import Design, SeriesSpecification, Specification, Term, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
 from vbglmm.results.predict.rows import PredictorRows
@@ -41,9 +41,11 @@ def _effect_variables(specification: Specification, number: int) -> Iterator[Bam
 
 
 def population_variables(specification: Specification, parameters: Parameters) -> list[BambiVariable]:
-    """The variables that hold `parameters.names`. Correlations, which Bambi lacks, keep their own names."""
+    """The variables that hold `parameters.names`. Those that Bambi lacks, such as correlations, keep their names."""
     variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
     for number, places in enumerate(parameters.variance.sd_places):
+        if (grouping := specification.groupings[number]).is_smooth or isinstance(grouping, SeriesSpecification):
+            continue
         for effect in _effect_variables(specification, number):
             own = tuple(len(parameters.fixed.names) + places[column] for column in effect.positions)
             variables.append(BambiVariable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))

@@ -63,7 +63,7 @@ def read_effects(specification: Specification, effects: str | Sequence[str]) -> 
     if isinstance(effects, str) and effects in KEYWORDS:
         return effects
     names = [grouping.name for grouping in specification.groupings]
-    masks = tuple(np.zeros(len(grouping.columns), dtype=bool) for grouping in specification.groupings)
+    masks = tuple(np.full(len(grouping.columns), grouping.is_smooth) for grouping in specification.groupings)
     for item in effects if isinstance(effects, list | tuple) else [effects]:
         if isinstance(item, str) and (number := _find(item, names)) is not None:
             masks[number][:] = True

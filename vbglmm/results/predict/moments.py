@@ -1,5 +1,6 @@
 """The posterior moments of each row's linear predictor, at a cost that is linear in the rows."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,20 +63,25 @@ class PredictorMoments:
         factorizations = self.effects.factorizations
         return [self.inverse] if len(factorizations) == 1 else [each.inverse() for each in factorizations]
 
-    def of(self, rows: PredictorRows) -> Parts:
-        """The parts of each row's η, less the effects of unseen groups."""
+    def of(self, rows: PredictorRows, others: Sequence[tuple[int, Integers, Floats]] = ()) -> Parts:
+        """The parts of each row's η, less the effects of unseen groups. `others` adds factors' codes and values."""
         centre, known = self.parameters.fixed.columns.centre, np.zeros(len(rows), dtype=bool)
         centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
         fixed = self.parameters.fixed.columns.uncentred(rows.X) - _equal_rows(centre[centred], centred, len(centre))
         for codes in rows.codes:
             known |= codes >= 0
-        variance, third, loadings = self._joint(rows if known.any() else None, fixed)
+        for _, _, values in others:
+            known |= values.any(axis=1)
+        variance, third, loadings = self._joint(rows if known.any() else None, fixed, others)
         if not known.all():
             variance[~known] = row_variances.under_dense(self.fixed_covariance, fixed[~known])
         variance = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
-        return Parts(rows.predictor(*self.means)[:, 0], variance, third, loadings)
+        terms = ((codes, values, self.means[1][number]) for number, codes, values in others)
+        return Parts(rows.predictor(*self.means, *terms)[:, 0], variance, third, loadings)
 
-    def _joint(self, rows: PredictorRows | None, fixed: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+    def _joint(
+        self, rows: PredictorRows | None, fixed: sparse.csr_array, others: Sequence[tuple[int, Integers, Floats]]
+    ) -> tuple[Floats, Floats, Floats]:
         """From the support points' Gaussians, for the working X and the known effects of `rows`, if there are any."""
         pattern, parts = self.effects.pattern, []
         excess, skew = np.zeros((2, fixed.shape[0]))
@@ -87,10 +93,15 @@ class PredictorMoments:
             codes, values = rows.known(number)
             values = np.dot(values, self.parameters.variance.to_user[number])
             parts.append(_equal_rows(values, codes[:, None] * width + np.arange(width), levels * width))
-            if number == pattern.order[0]:
+            for _, own, amounts in (other for other in others if other[0] == number):
+                parts[-1] += _equal_rows(amounts, own[:, None], levels)
+            if number == pattern.lead:
                 excess = np.einsum("ni,nij,nj->n", values, self.lead_excess.take(codes, axis=0), values)
                 skew = np.einsum("ni,ni->n", values, self.lead_skew.take(codes, axis=0))
         matrix = sparse.hstack([*parts, fixed], format="csr")
+        if pattern.places is not None:
+            places = np.append(pattern.places, np.arange(len(pattern.places), pattern.size))
+            matrix = sparse.csr_array((matrix.data, places[matrix.indices], matrix.indptr), matrix.shape)
         matrix.eliminate_zeros()
         moved = matrix @ self.directions
         variance = self._conditional_variance(matrix) + np.einsum("ij,ij->i", moved, moved) + excess

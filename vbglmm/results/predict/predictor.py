@@ -22,6 +22,7 @@ from vbglmm.results.predict.distributions import (
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.observations import needs_draws, response_summary
+from vbglmm.results.predict.related import Forecast
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
     JOINT_DRAWS,
@@ -45,7 +46,7 @@ class Predictor:
 
     With `moments` None, it applies joint draws of all the parameters to the rows. Otherwise it computes three moments
     of each row's η, and draws η only for rows that those do not describe: the ones that rest on a strongly skewed
-    coefficient, or have an unseen group from a factor whose variance is poorly known.
+    coefficient, or have an unseen group from a factor whose variance is poorly known, or continue a series.
     """
 
     def __init__(self, posterior: Posterior, moments: PredictorMoments | None, seed: int) -> None:
@@ -62,6 +63,7 @@ class Predictor:
             ]
             self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
         self.auxiliary, self.covariances = variance.auxiliary_values(theta), effect_covariances(posterior, theta)
+        self.variance, self.theta = variance, variance.hold(theta)
         # One new group stands for all: a row's summary does not depend on which other rows share its effect.
         self.new_effects = []
         for root in variance.user_roots(theta):
@@ -162,18 +164,32 @@ class Predictor:
         sd = np.sqrt(variance)
         unit = np.minimum(sd, 1.0) if self.family.link.is_logarithmic else sd  # exp(η) magnifies any error above 1
         far = (variance_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
+        for forecast in Forecast.all_of(self.variance, rows).values():
+            far |= forecast.neighbours.gaps.any(axis=0)
         return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
 
     def _by_draws(self, rows: PredictorRows) -> SampledDistribution:
+        shares, moved, others = {}, np.zeros((len(rows), 1)), []
+        for number, forecast in Forecast.all_of(self.variance, rows).items():
+            coefficients, shares[number] = forecast.neighbours.regression(
+                self.theta[:, self.variance.term_parts[number]]
+            )
+            if self.moments is not None:  # their means go with the known effects, and their spread moves those' means
+                others += [(number, *term) for term in forecast.terms(coefficients.mean(axis=2))]
+                coefficients -= coefficients.mean(axis=2, keepdims=True)
+            effects = (self.joint if self.moments is None else self.moments.means)[1][number]
+            moved = moved + forecast.values * (coefficients * effects[forecast.neighbours.levels, 0]).sum(axis=0)
         if self.moments is None:
             centre = rows.predictor(*self.joint)
         else:
-            mean, variance, third, loadings = self.moments.of(rows)
+            mean, variance, third, loadings = self.moments.of(rows, others)
             skewness = third / np.maximum(variance**1.5, 1e-300)
             rest = np.sqrt(variance)[:, None] * (skewed(self.normal, skewness[:, None]) if third.any() else self.normal)
             centre = mean[:, None] + rest + loadings @ self.skewed_scores
+        centre = centre + moved if shares else centre
         eta, spread = centre, np.zeros((len(rows), 1))
         for number, values in rows.unseen():
-            eta = eta + np.dot(values, self.new_effects[number])
-            spread = spread + quadratic_forms(values, self.covariances[number])
+            share = shares.get(number, 1.0)
+            eta = eta + np.dot(values, self.new_effects[number]) * np.sqrt(share)
+            spread = spread + quadratic_forms(values, self.covariances[number]) * share
         return SampledDistribution(eta, centre, spread)

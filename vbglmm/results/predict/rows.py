@@ -1,7 +1,7 @@
 """Rows to predict, as arrays, and the joint draws that are applied to them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
-from vbglmm.formula import Design, trials_nodes
+from vbglmm.formula import Design, SeriesSpecification, trials_nodes
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import linear_predictor
 from vbglmm.results.marginals import fixed_mixture
@@ -34,39 +34,60 @@ def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
 class PredictorRows:
     """η = X β + Σ values · b[codes] + offset. A negative code marks a group whose effect is integrated over.
 
-    `codes` and `values` have an entry for each factor, or none when the effects are set to zero.
+    `codes` and `values` have an entry for each factor, or none when the effects are set to zero. The factors that are
+    `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. For
+    a series, `times` has the times of the groups -1, -2 and so on.
     """
 
     X: sparse.csr_array
     offset: Floats | None
     codes: tuple[Integers, ...]
     values: tuple[Floats, ...]
+    smooths: tuple[int, ...] = ()
+    marginal: tuple[int, ...] = ()
+    times: Mapping[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "PredictorRows":
         """The rows of a design, with one value of `effects` or one a factor. Unseen groups get -1, -2 and so on."""
-        groupings = () if effects == "zero" else design.groupings
-        codes = []
-        for number, grouping in enumerate(groupings):
-            known = (
-                0 if (effects if isinstance(effects, str) else effects[number]) == "marginal" else len(grouping.levels)
-            )
+        specifications = design.specification.groupings
+        smooths = tuple(number for number, own in enumerate(specifications) if own.is_smooth)
+        codes, values, marginal, times = [], [], [], {}
+        for number, grouping in enumerate(() if effects == "zero" and not smooths else design.groupings):
+            choice = "conditional" if number in smooths else effects if isinstance(effects, str) else effects[number]
+            if choice == "zero":
+                grouping = replace(grouping, codes=np.zeros_like(grouping.codes), values=0.0 * grouping.values)
+            marginal += [number] * (choice == "marginal")
+            if isinstance(own := specifications[number], SeriesSpecification):
+                new = own.times[:0] if grouping.new_times is None else grouping.new_times
+                times[number] = np.vstack([own.times, new]) if choice == "marginal" else new
+            values.append(grouping.values)
+            known = 0 if choice == "marginal" else len(grouping.levels)
             all_known = known > 0 and not len(grouping.unseen)
             codes.append(
                 grouping.codes
                 if all_known
                 else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
             )
-        return cls(design.X, design.offset, tuple(codes), tuple(grouping.values for grouping in groupings))
+        return cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times)
+
+    def curves_as_fixed(self) -> "PredictorRows":
+        """With the smooths' columns moved to the end of X, and the other factors' codes and values alone."""
+        if not self.smooths:
+            return self
+        others = [number for number in range(len(self.codes)) if number not in self.smooths]
+        X = sparse.hstack([self.X, *(sparse.csr_array(self.values[number]) for number in self.smooths)], format="csr")
+        return PredictorRows(
+            X, self.offset, tuple(self.codes[k] for k in others), tuple(self.values[k] for k in others)
+        )
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
 
     def take(self, rows: slice | Integers) -> "PredictorRows":
         offset = None if self.offset is None else self.offset[rows]
-        return PredictorRows(
-            self.X[rows], offset, tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values)
-        )
+        codes, values = tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values)
+        return replace(self, X=self.X[rows], offset=offset, codes=codes, values=values)
 
     def known(self, number: int) -> tuple[Integers, Floats]:
         """A factor's codes and values, with zeros where the group is integrated over."""

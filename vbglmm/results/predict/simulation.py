@@ -10,6 +10,7 @@ from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.predict.estimability import blank_inestimable
+from vbglmm.results.predict.related import new_effects
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes
 
 _CELLS_AT_ONCE = 1 << 22
@@ -30,6 +31,7 @@ def batches(
     """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw."""
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
     needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
+    needs_fitted |= rows is not None and any(number not in rows.marginal for number in rows.times)
     step = max(_CELLS_AT_ONCE // max(count, posterior.effects.pattern.size, 1), 1)
     for start in range(0, len(beta), step):
         span = slice(start, start + step)
@@ -38,12 +40,10 @@ def batches(
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
         fitted = rows if needs_fitted else PredictorRows(rows.X, rows.offset, (), ())
-        roots, others = posterior.parameters.variance.user_roots(theta[span]), []
+        known, others = [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects], []
         for number, values in unseen:
-            groups, root = np.maximum(-1 - rows.codes[number], 0), roots[number]
-            normal = generator.standard_normal((groups.max() + 1, root.shape[1], len(root)))
-            others.append((groups, values, np.einsum("sij,gjs->gis", root, normal)))
-        known = [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects]
+            new = new_effects(posterior.parameters.variance, rows, number, theta[span], known, generator)
+            others.append((np.maximum(-1 - rows.codes[number], 0), values, new))
         yield Batch(span, effects, fitted.predictor(beta[span].T, known, *others).T)
 
 

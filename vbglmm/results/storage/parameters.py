@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm.covariance import STRUCTURES
+from vbglmm.covariance import LEVEL_PRECISIONS, STRUCTURES
 from vbglmm.families import get_family, with_arguments
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
@@ -47,7 +47,7 @@ def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]
         "link": parameters.family.link.name,
         "arguments": parameters.family.arguments,
         "fixed": write_fixed(archive, parameters.fixed),
-        "terms": [_write_term(term) for term in parameters.variance.terms],
+        "terms": [_write_term(archive, term) for term in parameters.variance.terms],
         "auxiliary": _write_owned(parameters.variance.of_family),
         "held": dict(parameters.variance.held),
     }
@@ -87,7 +87,7 @@ def _read_parameter(stored: Mapping[str, Any]) -> Parameter:
     return Parameter(**{**stored, "transform": transforms[stored["transform"]](), "prior": prior})
 
 
-def _write_term(term: RandomTerm) -> dict[str, Any]:
+def _write_term(archive: Archive, term: RandomTerm) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):
             return list(map(plain, value))
@@ -96,17 +96,23 @@ def _write_term(term: RandomTerm) -> dict[str, Any]:
     within = [
         {"kind": block.kind} | {key: plain(value) for key, value in block.state().items()} for block in term.within
     ]
-    return {"name": term.name, "within": within}
+    if term.among is None:
+        return {"name": term.name, "within": within}
+    arrays = {key: archive.put(f"among/{term.within[0].factor}_{key}", own) for key, own in term.among.state().items()}
+    return {"name": term.name, "within": within, "among": {"kind": term.among.kind, "arrays": arrays}}
 
 
-def _read_term(stored: Mapping[str, Any]) -> RandomTerm:
+def _read_term(archive: Archive, stored: Mapping[str, Any]) -> RandomTerm:
     def rich(value: Any) -> Any:
         if isinstance(value, list):
             return tuple(map(rich, value))
         return _read_distribution(value) if isinstance(value, dict) else value
 
     states = ({key: rich(value) for key, value in block.items()} for block in stored["within"])
-    return RandomTerm(stored["name"], tuple(STRUCTURES[state.pop("kind")].restore(state) for state in states))
+    within = tuple(STRUCTURES[state.pop("kind")].restore(state) for state in states)
+    if (among := stored.get("among")) is not None:
+        among = LEVEL_PRECISIONS[among["kind"]].restore({key: archive.get(own) for key, own in among["arrays"].items()})
+    return RandomTerm(stored["name"], within, among)
 
 
 def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
@@ -130,7 +136,7 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
-    terms = tuple(map(_read_term, stored["terms"]))
+    terms = tuple(_read_term(archive, term) for term in stored["terms"])
     family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"])
     fixed = _read_fixed(archive, stored["fixed"])
     return Parameters(family, fixed, VarianceParameters(terms, _read_owned(stored["auxiliary"]), stored["held"]))

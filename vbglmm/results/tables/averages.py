@@ -14,6 +14,7 @@ from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
 from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
 from vbglmm.results.predict.estimability import departs, fixed_departure, warn_inestimable
+from vbglmm.results.predict.related import with_curves
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
     PredictorRows,
@@ -79,8 +80,10 @@ class Averages:
         """Joint draws of the average at each setting, (cells, draws), and its departures from being estimable."""
         if not self.grid.design.X.shape[0]:
             raise DataError("There are no complete rows to average over.")
-        beta, theta = centred_population(self.posterior, SAMPLE_SIZE, make_generator(self.seed))
-        covariances = effect_covariances(self.posterior, theta) if self.effects == "marginal" else []
+        beta, theta = centred_population(self.posterior, SAMPLE_SIZE, generator := make_generator(self.seed))
+        beta, terms = with_curves(self.posterior, beta, theta, generator), self.posterior.parameters.variance.terms
+        pairs = zip(terms, effect_covariances(self.posterior, theta), strict=True) if self.effects == "marginal" else ()
+        covariances = [covariance for term, covariance in pairs if not term.is_smooth]
         if self._is_curved:  # the noise then moves the mean, as one more random effect would
             parameters = self.posterior.parameters
             noise = parameters.family.variance(np.zeros(len(theta)), parameters.variance.auxiliary_values(theta))
@@ -104,7 +107,8 @@ class Averages:
         return draws, departures
 
     def _rows(self, design: Design) -> PredictorRows:
-        rows = PredictorRows.of(design, self.effects)
+        rows = PredictorRows.of(design, "marginal").curves_as_fixed()
+        rows = rows if self.effects == "marginal" else replace(rows, codes=(), values=())
         if not self._is_curved:
             return rows
         weights = design.specification.bound_formula.weights
