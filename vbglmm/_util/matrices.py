@@ -38,6 +38,7 @@ def triangular_root(matrix: Floats) -> Floats:
     rows, columns = matrix.shape
     if columns <= 1:
         return np.sqrt(np.einsum("ij,ij->j", matrix, matrix)).reshape(columns, columns)
-    root = np.zeros((columns, columns))
-    root[:rows] = np.triu(lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns])
+    root, places = np.zeros((columns, columns)), np.arange(columns)
+    root[:rows] = lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns]
+    root[places[:, None] > places] = 0.0
     return root * np.where(root.diagonal() < 0.0, -1.0, 1.0)[:, None]

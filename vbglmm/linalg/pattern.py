@@ -85,7 +85,8 @@ class Pattern:
 
     def _block_positions(self, span: slice | Integers, levels: int, width: int) -> Integers:
         """Where the diagonal blocks of some unknowns are stored: (levels, width, width), symmetric."""
-        row, column = np.indices((width, width), dtype=self.indptr.dtype)
+        column = np.arange(width, dtype=self.indptr.dtype)
+        row = column[:, None]
         first = self.indptr[span].reshape(levels, width)
         return first[:, np.minimum(row, column)] + np.abs(row - column)
 

@@ -117,9 +117,10 @@ class Parameter:
         """The nearest θ to `typical`, in steps of a half, at which the log prior is within 30 nats of its best."""
         if self.prior is None:
             return self.typical
-        grid = self.typical + np.arange(-80, 81) / 2
+        grid = self.typical + np.arange(-40.0, 40.5, 0.5)
         values = self.log_prior(grid)
-        return float(np.clip(self.typical, *grid[np.flatnonzero(values >= values.max() - 30.0)[[0, -1]]]))
+        allowed = grid[values >= values.max() - 30.0]
+        return float(min(max(self.typical, allowed[0]), allowed[-1]))
 
     def prior_probability(self, natural: Floats) -> Floats:
         """The prior distribution function of the parameter as users see it."""

@@ -24,7 +24,7 @@ from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.state import FitState
-from vbglmm.results.summary import Summary, unbounded_notes
+from vbglmm.results.summary import Estimates, Summary, unbounded_notes
 from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
 from vbglmm.results.tables.explained import VarianceParts
@@ -81,7 +81,7 @@ class Fit(FitState):
         ends, names = mixture.quantiles(np.append(0.5, tails)), specification.fixed_names
         with contextlib.suppress(VbglmmError):
             ratio_name, unit = contrasts.ratio_scale(specification)
-            ratios = contrasts.ratio_table(
+            ratios = contrasts.ratios_of(
                 unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]], names, specification.intercept
             )
         success = "" if specification.success is None else f", success is {specification.success!r}"
@@ -101,10 +101,10 @@ class Fit(FitState):
             counts += f", groups: {groups}"
         kind = "" if self._posterior.parameters.family.is_quadratic else "generalized "
         model = f"{kind}linear {'mixed ' if groups else ''}model"
-        varcorr = self.varcorr(prob)
+        variances = Estimates(posterior.parameters.variance.names, marginals.variance_summary(posterior, tails))
         return Summary(
-            varcorr,
-            table(np.column_stack([mixture.mean, mixture.sd, *ends[1:]]), pd.Index(names)),
+            variances,
+            Estimates(names, np.column_stack([mixture.mean, mixture.sd, *ends[1:]])),
             ratios,
             f"Bayesian {model}, fitted by variational inference",
             facts,
@@ -113,7 +113,7 @@ class Fit(FitState):
             prob,
             self.priors if priors else {},
             posterior.problems,
-            (*posterior.notes, *unbounded_notes(varcorr), *specification.warnings),
+            (*posterior.notes, *unbounded_notes(variances), *specification.warnings),
         )
 
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:

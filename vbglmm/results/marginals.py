@@ -1,5 +1,6 @@
 """Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,7 +52,7 @@ class MarginalMixture:
     def distribution(self, values: Floats) -> tuple[Floats, Floats]:
         """The distribution function and the density at (m, n) values."""
         scores = (values[:, None] - self.centres) / self.spreads
-        slopes = np.ones_like(scores)
+        slopes = np.ones_like(scores) if self.warps else np.ones(())
         for column, warp in self.warps.items():
             scores[..., column] = np.interp(scores[..., column], warp, WARP_GRID)
             slopes[..., column] = np.interp(scores[..., column], WARP_GRID, np.gradient(warp, WARP_GRID))
@@ -65,10 +66,12 @@ class MarginalMixture:
         values = self.mean + self.sd * special.ndtri(target)
         for _ in range(_MAX_STEPS):
             below, density = self.distribution(values)
-            low, high = np.where(below < target, values, low), np.where(below < target, high, values)
+            is_short = below < target
+            low, high = np.where(is_short, values, low), np.where(is_short, high, values)
             step = (target - below) / np.maximum(density, 1e-12 / self.sd)
-            values = np.where((values + step >= low) & (values + step <= high), values + step, (low + high) / 2)
-            if np.all(np.abs(step) < 1e-5 * self.sd):
+            values = values + step
+            values = np.where((values >= low) & (values <= high), values, (low + high) / 2)
+            if (np.abs(step) < 1e-5 * self.sd).all():
                 break
         return np.asarray(values)
 
@@ -137,10 +140,10 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
     natural = np.ascontiguousarray(posterior.parameters.variance.natural(posterior.population.theta).T)
     summary = np.empty((len(natural), 4))
     for row, values in zip(summary, natural, strict=True):
-        order = np.argsort(values)
-        ordered, mean = weights[order], np.sum(weights * values)  # a dot product this long would wake BLAS's threads
-        row[:2] = mean, np.sqrt(np.sum(weights * (values - mean) ** 2))
-        row[2:] = np.interp(tails, np.cumsum(ordered) - ordered / 2, values[order])
+        order = values.argsort()
+        ordered, mean = weights.take(order), (weights * values).sum()  # a dot product would wake BLAS's threads
+        row[:2] = mean, math.sqrt((weights * (values - mean) ** 2).sum())
+        row[2:] = np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))
     return summary
 
 

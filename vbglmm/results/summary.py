@@ -3,27 +3,35 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from vbglmm._util.arrays import Floats
+from vbglmm.results.intervals import table
 
 _WIDTH = 100
 _Cells = list[list[str]]
 
 
+class Estimates(NamedTuple):
+    """A row of `values` for each name. The last two columns are the ends of its interval."""
+
+    names: Sequence[str]
+    values: Floats
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """What `Fit.summary` returns. Print it, or let a notebook show it.
+    """What `Fit.summary` returns. Print it, or let a notebook show it."""
 
-    `varcorr`, `fixef` and `ratios` are the tables that the `Fit` methods of those names return. `ratios` is None for a
-    link that has none.
-    """
-
-    varcorr: pd.DataFrame
-    fixef: pd.DataFrame
-    ratios: pd.DataFrame | None
+    _variances: Estimates
+    _fixed: Estimates
+    _ratios: Estimates | None
     _title: str
     _facts: dict[str, str]
     _counts: str
@@ -33,17 +41,34 @@ class Summary:
     _problems: tuple[str, ...]
     _notes: tuple[str, ...]
 
+    @cached_property
+    def varcorr(self) -> pd.DataFrame:
+        """The table that `Fit.varcorr` returns."""
+        return table(self._variances.values, pd.Index(self._variances.names))
+
+    @cached_property
+    def fixef(self) -> pd.DataFrame:
+        """The table that `Fit.fixef` returns."""
+        return table(self._fixed.values, pd.Index(self._fixed.names))
+
+    @cached_property
+    def ratios(self) -> pd.DataFrame | None:
+        """The table that `Fit.ratios` returns, or None for a link that has none."""
+        if self._ratios is None:
+            return None
+        return pd.DataFrame(self._ratios.values, self._ratios.names, ["median", "lower", "upper"])
+
     def _sections(self) -> Iterator[str | tuple[str, _Cells]]:
         """In lme4's order: paragraphs, and tables with their captions."""
         ends = [f"{50 * (1 + sign * self._prob):.6g}%" for sign in (-1, 1)]
-        if len(self.varcorr):
-            has_groups = self.varcorr.index[0].endswith(")")
-            yield "Random effects" if has_groups else "Dispersion", _cells(self.varcorr, ["mean", "sd", *ends])
+        if self._variances.names:
+            has_groups = self._variances.names[0].endswith(")")
+            yield "Random effects" if has_groups else "Dispersion", _cells(self._variances, ["mean", "sd", *ends])
         yield self._counts
-        if len(self.fixef):
-            yield "Fixed effects", _cells(self.fixef, ["mean", "sd", *ends])
-        if self.ratios is not None and len(self.ratios):
-            yield self._ratio_name, _cells(self.ratios, ["median", *ends])
+        if self._fixed.names:
+            yield "Fixed effects", _cells(self._fixed, ["mean", "sd", *ends])
+        if self._ratios is not None and self._ratios.names:
+            yield self._ratio_name, _cells(self._ratios, ["median", *ends])
         if self._priors:
             yield "Priors", [["", ""], *map(list, self._priors.items())]
         yield from (f"Note: {note}" for note in self._notes)
@@ -90,11 +115,11 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def unbounded_notes(varcorr: pd.DataFrame) -> list[str]:
+def unbounded_notes(variances: Estimates) -> list[str]:
     """A note if `alpha` or `kappa` has so long a tail that its mean and SD are accidents of the sample."""
-    if not len(varcorr) or (name := varcorr.index[-1]) not in ("alpha", "kappa"):
+    if not variances.names or (name := variances.names[-1]) not in ("alpha", "kappa"):
         return []
-    mean, sd = varcorr.to_numpy()[-1, :2]
+    mean, sd = variances.values[-1, :2]
     return [f"The data set no upper limit on {name}, so read only the lower end of its interval."] * bool(
         sd > 3.0 * mean
     )
@@ -104,10 +129,10 @@ def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
-def _cells(frame: pd.DataFrame, header: list[str]) -> _Cells:
+def _cells(estimates: Estimates, header: list[str]) -> _Cells:
     """A table as text. Each row is rounded to what its interval's width supports, since rows differ in their units."""
     rows = [["", *header]]
-    for name, values in zip(frame.index, frame.to_numpy().tolist(), strict=True):
+    for name, values in zip(estimates.names, estimates.values.tolist(), strict=True):
         width = (values[-1] - values[-2]) / 4
         decimals = 2 - math.floor(math.log10(width)) if 0.0 < width < np.inf else 3
         tiny = 10.0**-decimals * (values[-2] > 0.0)  # a positive ratio or SD must not read as zero

@@ -10,7 +10,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families import Family
 from vbglmm.formula.data.text import label_warnings
-from vbglmm.formula.data.values import Labels, text_levels
+from vbglmm.formula.data.values import Labels
 from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification, slopes_text, swap_advice
 from vbglmm.formula.parse.terms import Bar, Structure
@@ -27,7 +27,7 @@ def check_labels(map_partitions: MapPartitions, structure: Structure, rows: int)
         _check_fractional(node, distinct, rows, structure.bars)
     found = [message for own in warnings for message in own]
     for name in dict.fromkeys(name for own in words for name in own):
-        found += label_warnings(name, text_levels(list({word for own in words for word in own.get(name, ())})))
+        found += label_warnings(name, {word for own in words for word in own.get(name, ())})
     return found
 
 
@@ -46,7 +46,7 @@ def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]]
     for factor in (frame.evaluate(column(name)) for name in frame.bound_formula.columns):
         if isinstance(factor, Labels) and (levels := factor.used().levels).dtype.kind == "O":
             if len(levels) > _MAX_SENT_LABELS:
-                warnings += label_warnings(factor.name, levels)
+                warnings += label_warnings(factor.name, levels.tolist())
             else:
                 words[factor.name] = levels.tolist()
     return fractions, words, warnings

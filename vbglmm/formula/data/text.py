@@ -107,11 +107,9 @@ def loosely(word: str) -> str:
     return " ".join(word.casefold().split())
 
 
-def label_warnings(name: str, levels: pd.Index) -> list[str]:
-    """Warnings about labels that are probably slips."""
-    if levels.dtype.kind != "O":
-        return []
-    words = sorted(levels.tolist())
+def label_warnings(name: str, labels: Iterable[str]) -> list[str]:
+    """Warnings about distinct labels that are probably slips."""
+    words = sorted(labels)
     keys = [loosely(word) for word in words]
     distinct, warnings = set(keys), []
     if len(distinct) < len(keys):

@@ -190,5 +190,6 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
         )
     if len(levels) > _MAX_LEVELS.get(contrast.kind, 2_000):
         raise FormulaError(f"{brief(node.name)} has too many levels, {len(levels):,}, for these contrasts.")
-    warnings += label_warnings(factor.name, levels)
+    if levels.dtype.kind == "O":
+        warnings += label_warnings(factor.name, levels.tolist())
     return Covariate(node, levels, contrast.kind, 0 if contrast.base is None else _find(node, contrast.base, levels))

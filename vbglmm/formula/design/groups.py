@@ -23,6 +23,7 @@ from vbglmm.formula.parse.terms import Bar
 from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_EFFECTS = 60
+_NO_LEVELS = text_levels([])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Grouping:
     levels: pd.Index
     codes: NDArray[np.int32]
     values: Floats
-    unseen: pd.Index = field(default_factory=lambda: pd.Index([]))
+    unseen: pd.Index = field(default_factory=lambda: _NO_LEVELS)
     departure: sparse.csr_array | None = field(default=None, repr=False)
     new_times: Floats | None = field(default=None, repr=False)
 
@@ -57,7 +58,7 @@ class GroupingSpecification:
     variables: Product
     layouts: tuple[ColumnLayout, ...]
     correlated: tuple[bool, ...]
-    levels: pd.Index = field(default_factory=lambda: text_levels([]))
+    levels: pd.Index = field(default_factory=lambda: _NO_LEVELS)
     bars: tuple[Bar, ...] = ()
 
     @property

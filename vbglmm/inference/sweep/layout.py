@@ -54,7 +54,7 @@ class Layout:
         # Each chunk has its own copy of the trailing block, which must not cost more than its rows do.
         count = min(int(starts[-1] * work / max(20_000, 4 * trailing)), _MAX_CHUNKS)
         count = max(count - count % 2, 1) if count > 8 else min(max(count, 1), 2)  # each hand-over waits for the GIL
-        bounds = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)[:-1])).tolist()
+        bounds = sorted(set(starts.searchsorted(np.arange(count) * (starts[-1] / count)).tolist()))
         return list(zip(bounds, [*bounds[1:], len(starts) - 1], strict=True))
 
 

@@ -15,6 +15,7 @@ from vbglmm.results.marginals import MarginalMixture, linear_mixture
 from vbglmm.results.predict.estimability import departs, warn_inestimable
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import centred_population
+from vbglmm.results.summary import Estimates
 
 _DRAWS = 20_000
 
@@ -38,11 +39,11 @@ def ratio_scale(specification: Specification) -> tuple[str, float]:
     return "Ratios of geometric means", back.log_unit
 
 
-def ratio_table(ends: Floats, names: tuple[str, ...], intercept: int | None) -> pd.DataFrame:
+def ratios_of(ends: Floats, names: tuple[str, ...], intercept: int | None) -> Estimates:
     """From each coefficient's median, lower and upper end, (3, p). The intercept is not a ratio, so it is left out."""
     kept = [position for position in range(len(names)) if position != intercept]
     with np.errstate(over="ignore"):
-        return pd.DataFrame(np.exp(ends.T[kept]), [names[position] for position in kept], ["median", "lower", "upper"])
+        return Estimates([names[position] for position in kept], np.exp(ends.T[kept]))
 
 
 def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tails: Floats) -> pd.DataFrame:
