@@ -23,6 +23,10 @@ def fit(
     link: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    se: Any = None,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     priors: Priors | None = None,
     method: str | Method = "structured",
     pieces: int | Literal["auto"] | None = None,
@@ -38,11 +42,16 @@ def fit(
     Args:
         formula: In lme4's notation, such as "y ~ age + (1 + year | id)".
         data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
-        family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "gamma" or "beta".
+        family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "nbinom1", "betabinomial",
+            "gamma" or "beta".
         link: The family's first by default. A binomial takes "logit", "probit" or "cloglog".
         weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
             otherwise multipliers of the log-likelihood.
         offset: A column name or an array, added to the linear predictor.
+        se: A column name or an array of known standard errors, for a Gaussian response, which then has no `sigma`.
+        zero: A formula such as "~ 1" or "~ x", for the logit of the probability of an extra zero among counts.
+        hurdle: The same for the probability of any zero. The rest of the response is then the family without zeros.
+        dispersion: A formula for the log of the family's `sigma`, `alpha`, `kappa` or `phi`.
         priors: A `Priors`. The default follows the data's scale, or is `Priors.wishart()` for the paper's methods.
         method: "structured", "meanfield" or "stochastic", or a `Structured`, `MeanField` or `Stochastic`.
         pieces: The number of pieces to divide the groups into, or "auto".
@@ -64,6 +73,7 @@ def fit(
     distribution = get_family(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
+    reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}
     with reporter(progress) as report, _engine(data, client) as engine:
         if is_lazy(data):
             from vbglmm.cluster.fitting import fit_lazy
@@ -71,7 +81,7 @@ def fit(
             result: Fit = fit_lazy(engine, formula, data, distribution, options, report, **reading)
         else:
             design = build_design(formula, data, family=distribution, **reading)
-            make = parameter_maker(design.specification, Scales.of(design), distribution)
+            make = parameter_maker(design.specification, Scales.of(design), design.specification.bound_formula.family)
             posterior = infer(build_model(design, make(options.priors, None)), options, report, engine, make)
             result = Fit(design=design, posterior=posterior, options=options)
     if not result.converged:

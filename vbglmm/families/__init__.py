@@ -7,9 +7,9 @@ import re
 
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families.base import FAMILIES, Family, Response
-from vbglmm.families.wrapping import with_arguments
+from vbglmm.families.wrapping import FORMULAS, with_arguments
 
-__all__ = ["Family", "Response", "all_families", "get_family", "with_arguments"]
+__all__ = ["FORMULAS", "Family", "Response", "all_families", "get_family", "with_arguments"]
 
 # Other packages' families, with advice. A name here is passed over once a family has it.
 _NOT_BUILT = {
@@ -65,9 +65,9 @@ def _own_name(typed: str) -> str:
         if key == name.replace("_", "") or (key in family.synonyms and name == family.name):
             return name
     if key in _NOT_BUILT or key.startswith(_MIXTURES):
+        advice = _NOT_BUILT.get(key, ' For extra zeros, add zero="~ 1" or hurdle="~ 1" to a plain family.')
         raise VbglmmError(
-            f"vbglmm does not have the family {typed!r}.{_NOT_BUILT.get(key, '')} Its families are: "
-            f"{', '.join(all_families())}."
+            f"vbglmm does not have the family {typed!r}.{advice} Its families are: {', '.join(all_families())}."
         )
     return typed
 

@@ -84,6 +84,7 @@ class Family(ABC):
     is_quadratic: ClassVar[bool] = False  # y ~ N(η, sigma(auxiliary)² / weight), for which q(α | θ) is exact
     weights_are_precisions: ClassVar[bool] = False  # and otherwise they multiply the log-likelihood
     is_predicted_by_draws: ClassVar[bool] = False  # its `distribution` is too slow to be searched for quantiles
+    has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
     link: Link
 
     def __init_subclass__(cls) -> None:
@@ -94,6 +95,31 @@ class Family(ABC):
     def arguments(self) -> tuple[str, ...]:
         """The names of the arguments of `fit`, such as "se", that made it from the family of its name."""
         return ()
+
+    @property
+    def plain(self) -> "Family":
+        """The family inside any wrappers."""
+        return self
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether it has zero inflation or a hurdle."""
+        return not {"zero", "hurdle"}.isdisjoint(self.arguments)
+
+    def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple["Family", Auxiliary]:
+        """The family and the parameters for those methods that take no `Response`, in rows that have these columns.
+
+        Each of `auxiliary` is a number or (draws, 1). A parameter that has a formula comes back as (n,) or (draws, n).
+        """
+        return self, auxiliary
+
+    def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
+        """The mean with any extra zeros, from that which the link gives."""
+        return mean
+
+    def residual_scale(self, auxiliary: Auxiliary) -> Values:
+        """The SD of its `residuals`."""
+        return 1.0
 
     def sigma(self, auxiliary: Auxiliary) -> Any:
         """The SD of a quadratic family's noise, at unit weight."""

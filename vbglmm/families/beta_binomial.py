@@ -25,7 +25,7 @@ def _kernel_over(binomial: RowKernel) -> RowKernel:
     @subroutine
     def beta_binomial(eta: Lanes, rows: Rows) -> Terms:
         weight, log_kappa, zero = read(rows, 3), read(rows, 4), spread(0.0)
-        value, slope, curvature, extra = read(rows, 7), zero, zero, zero
+        value, slope, curvature, extra = read(rows, 7), zero, zero, -read(rows, 8)
         for side in range(2):
             share = binomial(eta, skip(rows, side))
             own, first, second = log_rising(exp(share[0] + log_kappa), read(rows, 5 + side))
@@ -67,12 +67,18 @@ class BetaBinomial(Binomial):
 
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
         (kappa,), y, trials = auxiliary, response.y, response.size
-        fields = response.weight, np.log(kappa), y, trials - y, _level(y, trials, kappa)
+        fields = (
+            response.weight,
+            np.log(kappa),
+            y,
+            trials - y,
+            _level(y, trials, kappa),
+            log_rising_slope(kappa, trials),
+        )
         return RowLikelihood.of(_kernel_over(self.kernel), 1.0, 0.0, 1.0, *fields, extras=1)
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        trials = np.broadcast_to(response.size, response.y.shape)
-        return np.zeros(len(trials)), [2.0 * response.weight * log_rising_slope(auxiliary[0], trials)]
+        return np.zeros(len(response.y)), np.zeros((1, len(response.y)))
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
         return [-2.0 * slopes[:, 1]]

@@ -68,5 +68,8 @@ class GammaFamily(Family):
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         return lognormal_variance(self, response, auxiliary)
 
+    def residual_scale(self, auxiliary: Auxiliary) -> Values:
+        return np.asarray(auxiliary[0] ** -0.5)
+
     def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
         return super().residuals(response, mean, [1.0], kind)  # as in R, they are not divided by the dispersion

@@ -65,5 +65,8 @@ class GaussianFamily(Family):
     def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
         return np.asarray((response.y - mean) * np.sqrt(response.weight))
 
+    def residual_scale(self, auxiliary: Auxiliary) -> Values:
+        return np.asarray(self.sigma(auxiliary))
+
     def information(self, response: Response, auxiliary: Auxiliary) -> Values:
         return 2.0 * len(response.y)

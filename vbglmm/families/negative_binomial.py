@@ -77,4 +77,4 @@ class NegativeBinomial(Family):
 
 def _log_rising_ratio(y: Floats, alpha: Values) -> Floats:
     """log Γ(y + alpha) - log Γ(alpha) - log Γ(y + 1), in a form that survives a huge alpha."""
-    return np.asarray(-special.betaln(y + 1.0, alpha) - np.log(y + alpha))
+    return np.where(y > 0.0, -special.betaln(y + 1.0, alpha) - np.log(y + alpha), 0.0)

@@ -143,7 +143,7 @@ def log_rising_factorial(x: float | Floats, count: float | Floats) -> Floats:
     return np.where(count > 0.0, gammaln(some) - betaln(x, some), 0.0)
 
 
-def log_rising_slope(x: float | Floats, count: Floats) -> Floats:
+def log_rising_slope(x: float | Floats, count: float | Floats) -> Floats:
     """Its derivative in log x. Stirling's series takes over where the difference of digammas has lost its digits."""
     exact = np.asarray(x * (digamma(count + x) - digamma(x)))
     if np.all(x < 1e4):

@@ -7,6 +7,8 @@ import numpy as np
 from vbglmm._util.arrays import Booleans, Floats
 
 AS_COUNTS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights=."
+STAND_IN = 0.5  # for a zero, where a family that excludes it needs some value
+_FOR_ZEROS = 'To model zeros too, pass hurdle="~ 1".'
 
 
 class Refuse(Protocol):
@@ -37,6 +39,7 @@ class Support:
 
     is_discrete = False
     has_trials = False
+    counts_from_zero = excludes_zero = has_zero_mass = False  # the last is for a density with a mass at zero
     extremes: tuple[str, ...] = ()
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
@@ -45,7 +48,7 @@ class Support:
 
 
 class Counts(Support):
-    is_discrete = True
+    is_discrete = counts_from_zero = True
     extremes = ("zero",)
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
@@ -56,7 +59,7 @@ class Counts(Support):
 class Successes(Support):
     """Written as two labels, as 0 and 1, as cbind(successes, failures), or as a proportion with its trials."""
 
-    is_discrete = has_trials = True
+    is_discrete = has_trials = counts_from_zero = True
     extremes = ("a failure", "a success")
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
@@ -65,15 +68,33 @@ class Successes(Support):
 
 
 class PositiveValues(Support):
+    excludes_zero = True
+
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
-        refuse(y <= 0.0, f"{name} is zero or negative", y, f"The {family} family needs positive values.")
+        advice = f"The {family} family needs positive values." + f" {_FOR_ZEROS}" * (0.0 in y)
+        refuse(y <= 0.0, f"{name} is zero or negative", y, advice)
         return y
 
 
 class Proportions(Support):
+    excludes_zero = True
+
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
         advice = (
             f"The {family} family needs values strictly between them. For successes out of trials, use the binomial."
         )
-        refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice)
+        refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice + f" {_FOR_ZEROS}" * (0.0 in y))
+        return y
+
+
+class OrZero(Support):
+    """Another support, and zero."""
+
+    has_zero_mass = True
+
+    def __init__(self, rest: Support) -> None:
+        self.rest = rest
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        self.rest.read(np.where(y == 0.0, STAND_IN, y), name, family, refuse)
         return y

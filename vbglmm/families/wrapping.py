@@ -1,17 +1,70 @@
 """The arguments of `fit` that turn a family into another."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from vbglmm.errors import VbglmmError
 from vbglmm.families.base import Family
+from vbglmm.families.modelled import DISPERSION, Modelled
+from vbglmm.priors.block import elements_of
+from vbglmm.priors.coefficients import Coefficients
+from vbglmm.priors.parameter import Logarithm
+
+FORMULAS = (DISPERSION, "zero", "hurdle")  # the arguments that are formulas, in the order of their coefficients
 
 
-def with_arguments(family: Family, arguments: Collection[str]) -> Family:
-    """The family as it is with the arguments of these names, which become its `arguments`."""
+def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[object] = ()) -> Family:
+    """The family as it is with the arguments of these names, which become its `arguments`.
+
+    `owned` is its part of θ, if that is known already.
+    """
     from vbglmm.families.known_errors import KnownErrors  # brings in Numba, which `import vbglmm` should not wait for
 
-    if "se" not in arguments:
+    if "se" in arguments:
+        if not family.is_quadratic:
+            raise VbglmmError(f"se= needs the gaussian family, and this one is {family.name}.")
+        family = KnownErrors(family.link)
+    if DISPERSION in arguments:
+        _check_scale(family)
+    family = _with_zeros(family, arguments)
+    if not (formulas := tuple(name for name in FORMULAS if name in arguments)):
         return family
-    if not family.is_quadratic:
-        raise VbglmmError(f"se= needs the gaussian family, and this one is {family.name}.")
-    return KnownErrors(family.link)
+    return Modelled(family.link, family, formulas, tuple(each for each in owned if isinstance(each, Coefficients)))
+
+
+def has_scale(family: Family) -> bool:
+    """Whether its first parameter is one that `dispersion=` can model."""
+    return any(first.transform == Logarithm() for first in elements_of(family.parameters(1.0))[:1])
+
+
+def _check_scale(family: Family) -> None:
+    if "se" in family.arguments:
+        raise VbglmmError("Give se= or dispersion=, not both: known standard errors leave no sigma to model.")
+    if not has_scale(family):
+        advice = " Use 'betabinomial'." if family.support.has_trials else " Use 'negativebinomial' or 'nbinom1'."
+        raise VbglmmError(
+            f"dispersion= needs a family with a scale, and the {family.name} family has none."
+            + advice * bool(family.support.extremes)
+        )
+
+
+def _with_zeros(family: Family, arguments: Collection[str]) -> Family:
+    from vbglmm.families.zeros import CountHurdle, Hurdle, Inflated
+
+    support = family.support
+    if "zero" in arguments and "hurdle" in arguments:
+        raise VbglmmError("Give zero= or hurdle=, not both: a hurdle already sets the probability of every zero.")
+    if "zero" in arguments:
+        if not support.counts_from_zero:
+            advice = " It has no zeros of its own, so use hurdle=." * support.excludes_zero
+            raise VbglmmError(f"zero= needs a family of counts, and this one is {family.name}.{advice}")
+        return Inflated(family.link, family)
+    if "hurdle" not in arguments:
+        return family
+    if support.counts_from_zero and not support.has_trials:
+        return CountHurdle(family.link, family)
+    if support.excludes_zero and not family.arguments:
+        return Hurdle(family.link, family)
+    raise VbglmmError(
+        f"hurdle= needs a family of counts with no upper limit, or of positive values, and this one is {family.name}"
+        f"{''.join(f' with {name}' for name in family.arguments)}.{' Use zero=.' * support.has_trials}"
+    )

@@ -10,6 +10,7 @@ from vbglmm.errors import DataError, FormulaError, check_choice, warn
 from vbglmm.families import Family
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
 from vbglmm.formula.checks.separation import separation_warnings
+from vbglmm.formula.checks.zeros import check_zeros
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.design.covariates import Outline, learn_variable
@@ -24,6 +25,7 @@ from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.syntax import brief
 
 MAX_COLUMNS = 10_000
+_MAX_OTHER_COLUMNS = 200  # each is an element of θ, and a fit takes several passes over the rows for each of those
 
 
 def build_design(
@@ -82,9 +84,10 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
 
     # Spellings that merge later may leave any of them in use, so each is learned.
     covariates = bound_formula.as_spelt.covariates
-    nodes = (structure.response, *covariates, *structure.offsets, *structure.groups)
+    nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
     encoding = learn_encoding(bound_formula, map_partitions)
+    check_zeros(bound_formula, encoding, map_partitions)
     warnings += check_labels(map_partitions, structure, rows)
     outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
@@ -113,9 +116,17 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     if not fixed.names and not groupings:
         raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
     warnings += separation_warnings(bound_formula, variables, encoding, map_partitions)
-    return Specification(
-        bound_formula, encoding, tuple(variables.values()), fixed, tuple(groupings), tuple(dict.fromkeys(warnings))
-    )
+    others = {}
+    for argument, own in structure.others:
+        _check_columns(layout := lay_out(own.fixed, variables))
+        others[argument] = _full_rank(layout, map_partitions, f"formula {argument}=", warnings)
+        if not 0 < len(others[argument].names) <= _MAX_OTHER_COLUMNS:
+            raise FormulaError(
+                f"{argument}= has {len(others[argument].names):,} columns that are not zero, and takes from 1 to "
+                f"{_MAX_OTHER_COLUMNS}."
+            )
+    covariates, distinct = tuple(variables.values()), tuple(dict.fromkeys(warnings))
+    return Specification(bound_formula, encoding, covariates, fixed, tuple(groupings), distinct, others)
 
 
 def _count_rows(parts: MapPartitions, warnings: list[str]) -> int:

@@ -41,6 +41,7 @@ class BatchedObjective(Objective):
     sweeps = 1
 
     def __init__(self, parameters: Parameters, layout: Layout, report: Callable[[], None]) -> None:
+        self._family = parameters.family
         self._variance, self._pattern, self._report = parameters.variance, layout.pattern, report
         prior, response = parameters.fixed.prior, layout.response
         self._origin = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])
@@ -63,13 +64,13 @@ class BatchedObjective(Objective):
             mode = find_mode(self, self._variance.typical(), self._variance.is_logarithm)
         except VbglmmError:
             return None
-        sigma = self._variance.auxiliary_values(mode.point.theta[None])[0, 0]
+        sigma = self._family.sigma(self._variance.auxiliary_values(mode.point.theta[None])[:, 0])
         return mode if self._squares < _MAX_SIGNAL * sigma**2 else None
 
     def _prepare(self, thetas: Floats) -> tuple[Floats, list[Floats], Floats]:
         """σ² (N,), each factor's σ² Q as (entries, N), and the terms of the log density that need no factorization."""
         safe = np.minimum(np.maximum(thetas, self._variance.limits[0]), self._variance.limits[1])
-        variance = self._variance.auxiliary_values(safe)[0] ** 2
+        variance = self._family.sigma(self._variance.auxiliary_values(safe)) ** 2
         known = self._constant + self._variance.log_prior(safe) - 0.5 * self._freedom * np.log(variance)
         precisions, determinants = self._variance.precisions(safe)
         precisions = [each.reshape(len(each), -1).T * variance for each in precisions]

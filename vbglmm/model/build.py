@@ -23,6 +23,7 @@ from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
 from vbglmm.formula import Design, GroupingSpecification, RelatedSpecification, SeriesSpecification, Specification
+from vbglmm.model.coefficients import with_coefficients
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
@@ -81,6 +82,7 @@ def _make_parameters(
         _term(number, grouping, among[number], moments, spread, priors)
         for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
     )
+    family = with_coefficients(family, specification, scales, spread)
     of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
     fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
     parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))

@@ -10,6 +10,7 @@ from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.scales import Moments
 from vbglmm.priors import Normal
+from vbglmm.priors.coefficients import given
 
 SLOPE_SCALE, LEVEL_SCALE = 2.5, 5.0  # prior SDs, in units of s
 _IN_SPAN = 1e-8  # the constant's residual from X, which rounding leaves far below this if there is none
@@ -32,7 +33,7 @@ def invariant_prior(
     of the working β. The coefficients numbered in `named` then take those priors.
     """
     coordinates = moments.coordinates @ columns.to_user
-    if (constant := _constant(coordinates, columns.intercept)) is None:
+    if (constant := constant_in_span(coordinates, columns.intercept)) is None:
         mean, scales = np.zeros(len(names)), np.full(len(coordinates), SLOPE_SCALE * math.hypot(spread, centre))
     else:
         mean, scales = centre * constant, np.full(len(coordinates), SLOPE_SCALE * spread)
@@ -42,7 +43,7 @@ def invariant_prior(
         directions, lengths, _ = np.linalg.svd(root @ widening)
         root = triangular_root(directions.T @ root / np.hypot(1.0, np.pad(lengths, (0, len(root)))[: len(root), None]))
     if named:
-        mean, root = _given(mean, root, columns.to_user[list(named)], list(named.values()))
+        mean, root = given(mean, root, columns.to_user[list(named)], list(named.values()))
 
     loadings = columns.to_user @ invert_upper(root)
     means, sds = columns.to_user @ mean, np.linalg.norm(loadings, axis=1)
@@ -57,23 +58,13 @@ def invariant_prior(
     return FixedEffects(names, columns, mean, root, tuple(texts))
 
 
-def _constant(coordinates: Floats, intercept: int | None) -> Floats | None:
+def constant_in_span(coordinates: Floats, intercept: int | None) -> Floats | None:
     """The working β at which Xβ is 1 in every row, if there is one."""
     size = coordinates.shape[1]
     if intercept is not None:
         return np.eye(1, size, intercept)[0]
     root = triangular_root(np.column_stack([coordinates, np.eye(len(coordinates), 1)]))
     return invert_upper(root[:size, :size]) @ root[:size, size] if root[size, size] < _IN_SPAN else None
-
-
-def _given(mean: Floats, root: Floats, rows: Floats, priors: list[Normal]) -> tuple[Floats, Floats]:
-    """Give rows @ β these independent priors, and keep the distribution of the rest of β given that."""
-    count, covariance_root = len(rows), invert_upper(root)
-    basis, triangle = np.linalg.qr((rows @ covariance_root).T, mode="complete")
-    gaps = np.array([prior.mean for prior in priors]) - rows @ mean
-    mean = mean + covariance_root @ basis[:, :count] @ (gaps @ invert_upper(triangle[:count]))
-    own = rows / np.array([[prior.sd] for prior in priors])
-    return mean, triangular_root(np.vstack([own, basis[:, count:].T @ root]))
 
 
 def by_column_prior(

@@ -109,7 +109,10 @@ class Moments:
 
 @dataclass(frozen=True)
 class Scales:
-    """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset."""
+    """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset.
+
+    `others` has those of the columns of `zero=` and the like.
+    """
 
     fixed: Moments
     factors: tuple[Moments, ...]
@@ -117,6 +120,7 @@ class Scales:
     offset: Moments
     total: float
     trials: float
+    others: dict[str, Moments]
 
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(
@@ -126,6 +130,7 @@ class Scales:
             self.offset + other.offset,
             self.total + other.total,
             self.trials + other.trials,
+            {argument: own + other.others[argument] for argument, own in self.others.items()},
         )
 
     @classmethod
@@ -141,4 +146,5 @@ class Scales:
             no_offset if offset is None else Moments.of(offset[:, None]),
             float(y.sum()),
             float(count if design.trials is None else design.trials.sum()),
+            {argument: Moments.of(design.columns[argument]) for argument in design.specification.others},
         )

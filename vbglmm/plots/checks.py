@@ -14,6 +14,7 @@ from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit
 from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated, reference_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator, tail_probabilities
+from vbglmm.results.marginals import typical_auxiliary
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.residuals import residuals_about
@@ -41,7 +42,8 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
 
     (batch,) = batches(posterior, PredictorRows.of(design), *posterior.draw_population(1, generator), generator)
-    drawn = inverse_link(posterior.parameters.family, batch.eta[0])
+    family, auxiliary = posterior.parameters.family.at_rows(typical_auxiliary(posterior), design.columns)
+    drawn = family.overall_mean(inverse_link(family, batch.eta[0]), auxiliary)
     line = ax.errorbar(
         *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
     )

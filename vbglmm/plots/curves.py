@@ -12,6 +12,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.fit import Fit
+from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.tables.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
 
 if TYPE_CHECKING:
@@ -101,6 +102,8 @@ def curve(
         response = plain(columns[0], 36) if len(columns) == 1 else f"{response}, original scale"
     elif kind == "link":
         response += f" ({fit.link} scale)"
+    elif kind in PARAMETER_KINDS:
+        response = {"zero": "Zero probability", "dispersion": "Dispersion"}[kind] + f" of {response}"
     ax.set(xlabel=plain(x, 60), ylabel=response)
     return ax
 
@@ -110,7 +113,7 @@ def _observed(fit: Fit, kind: str) -> Floats | None:
     design = fit.design
     assert design.y is not None
     counted = kind == "response" and not design.specification.encoding.weights_are_trials
-    if kind == "link" or any(
+    if kind not in ("mean", "response") or any(
         part is not None and np.ptp(part) for part in (design.offset, design.trials if counted else None)
     ):
         return None

@@ -125,6 +125,8 @@ def _named(fits: Any) -> dict[Any, Fit]:
     names = [fit.formula for fit in listed]
     if len({(fit.family, fit.link) for fit in listed}) > 1:
         names = [f"{fit.formula}, {fit.family} ({fit.link})" for fit in listed]
+    others = [fit._rows.specification.bound_formula.formulas.items() for fit in listed]
+    names = [", ".join([name, *map("=".join, own)]) for name, own in zip(names, others, strict=True)]
     numbered = (f"{name} [{k + 1}]" if names.count(name) > 1 else name for k, name in enumerate(names))
     return dict(zip(numbered, listed, strict=True))
 

@@ -20,11 +20,12 @@ from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.predict import residuals, simulation
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.state import FitState
-from vbglmm.results.summary import Estimates, Summary, unbounded_notes
+from vbglmm.results.summary import Estimates, Summary, unbounded_notes, variance_sections
 from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
 from vbglmm.results.tables.explained import VarianceParts
@@ -88,6 +89,7 @@ class Fit(FitState):
         facts = {
             "Family": f"{self.family} ({self.link}){success}",
             "Formula": self.formula,
+            **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
             "Method": "{method}, solver {solver}".format(**posterior.diagnostics),
             "ELBO": f"{self.elbo:.2f}",
         }
@@ -99,7 +101,7 @@ class Fit(FitState):
             f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes if not grouping.is_smooth
         ):
             counts += f", groups: {groups}"
-        kind = "" if self._posterior.parameters.family.is_quadratic else "generalized "
+        kind = "" if self._posterior.parameters.family.plain.is_quadratic else "generalized "
         model = f"{kind}linear {'mixed ' if groups else ''}model"
         variances = Estimates(posterior.parameters.variance.names, marginals.variance_summary(posterior, tails))
         return Summary(
@@ -114,6 +116,7 @@ class Fit(FitState):
             self.priors if priors else {},
             posterior.problems,
             (*posterior.notes, *unbounded_notes(variances), *specification.warnings),
+            variance_sections(posterior.parameters.variance),
         )
 
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:
@@ -122,7 +125,7 @@ class Fit(FitState):
         return table(summary, pd.Index(self._specification.fixed_names))
 
     def varcorr(self, prob: float = 0.95) -> pd.DataFrame:
-        """The SDs and correlations of the random effects, and the family's `sigma`, `alpha` or `kappa`."""
+        """The SDs and correlations of the random effects, and the family's parameters, such as `sigma` or `zero(x)`."""
         summary = marginals.variance_summary(self._posterior, tail_probabilities(prob))
         return table(summary, pd.Index(self._posterior.parameters.variance.names))
 
@@ -160,14 +163,18 @@ class Fit(FitState):
     ) -> pd.DataFrame:
         """Predictions on the index of `newdata`, or of the fitted data. A row with a missing input gets NaN.
 
-        `kind` is "link", "mean" (a probability for a binomial) or "response" (a new observation). With `effects`
+        `kind` is "link", "mean" (with any zeros, and a probability for a binomial), "response" (a new observation),
+        "zero" (the probability that `zero=` or `hurdle=` models) or "dispersion" (the family's scale). With `effects`
         "conditional", a known group has its own effects and an unseen one's are integrated over; "marginal" treats
         every group as unseen; "zero" sets the effects to zero. Random terms, as in "~(1 | school)", or a list of
         grouping factors, use those effects and set the others to zero. `scale="original"` undoes a transformation of
         the response, such as log(y). `offset` and `weights` stand in for the arguments of `fit` when those were arrays.
         """
-        check_choice("kind", kind, ("link", "mean", "response"))
+        check_choice("kind", kind, ("link", "mean", "response", *PARAMETER_KINDS))
         check_choice("scale", scale, ("model", "original"))
+        if kind in PARAMETER_KINDS:
+            check_parameter_kind(self._posterior.parameters.family, kind, scale)
+            effects = "zero"
         if scale == "original" and kind == "link" and not self._posterior.parameters.family.link.is_linear:
             raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
         chosen = read_effects(self._specification, effects)

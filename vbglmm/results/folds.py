@@ -73,6 +73,8 @@ def likelihood_multipliers(design: Design) -> Floats | None:
 
 def family_difference(one: Family, two: Family) -> str | None:
     """Why two families' scores cannot be compared, if they cannot."""
+    if one.support.has_zero_mass != two.support.has_zero_mass:
+        return "one has a hurdle, which gives each zero a probability, and the other does not."
     if one.support.is_discrete == two.support.is_discrete:
         return None
     return (

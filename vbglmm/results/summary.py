@@ -12,9 +12,12 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
+from vbglmm.model.variance import VarianceParameters
+from vbglmm.priors.coefficients import Coefficients
 from vbglmm.results.intervals import table
 
 _WIDTH = 100
+_MODELS = {"zero": "Zero inflation (logit)", "hurdle": "Hurdle (logit of a zero)", "dispersion": "Dispersion (log)"}
 _Cells = list[list[str]]
 
 
@@ -40,6 +43,7 @@ class Summary:
     _priors: dict[str, str]
     _problems: tuple[str, ...]
     _notes: tuple[str, ...]
+    _captions: tuple[str, ...]
 
     @cached_property
     def varcorr(self) -> pd.DataFrame:
@@ -61,12 +65,15 @@ class Summary:
     def _sections(self) -> Iterator[str | tuple[str, _Cells]]:
         """In lme4's order: paragraphs, and tables with their captions."""
         ends = [f"{50 * (1 + sign * self._prob):.6g}%" for sign in (-1, 1)]
-        if self._variances.names:
-            has_groups = self._variances.names[0].endswith(")")
-            yield "Random effects" if has_groups else "Dispersion", _cells(self._variances, ["mean", "sd", *ends])
+        head, *rows = _cells(self._variances, ["mean", "sd", *ends])
+        tables: dict[str, _Cells] = {}
+        for caption, row in zip(self._captions, rows, strict=True):
+            tables.setdefault(caption, [head]).append(row)
+        yield from (each for each in tables.items() if each[0] not in _MODELS.values())
         yield self._counts
         if self._fixed.names:
             yield "Fixed effects", _cells(self._fixed, ["mean", "sd", *ends])
+        yield from (each for each in tables.items() if each[0] in _MODELS.values())
         if self._ratios is not None and self._ratios.names:
             yield self._ratio_name, _cells(self._ratios, ["median", *ends])
         if self._priors:
@@ -115,11 +122,20 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
+    """For each element of θ, the caption of its table."""
+    captions = ["Random effects" if variance.terms else "Dispersion"] * len(variance.names)
+    for block, part in variance.family_blocks:
+        if isinstance(block, Coefficients):
+            captions[part] = [_MODELS[block.argument]] * len(block.names)
+    return tuple(captions)
+
+
 def unbounded_notes(variances: Estimates) -> list[str]:
     """A note if `alpha` or `kappa` has so long a tail that its mean and SD are accidents of the sample."""
-    if not variances.names or (name := variances.names[-1]) not in ("alpha", "kappa"):
+    if (name := next((name for name in ("alpha", "kappa") if name in variances.names), None)) is None:
         return []
-    mean, sd = variances.values[-1, :2]
+    mean, sd = variances.values[variances.names.index(name), :2]
     return [f"The data set no upper limit on {name}, so read only the lower end of its interval."] * bool(
         sd > 3.0 * mean
     )

@@ -15,13 +15,14 @@ from scipy import sparse
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families import Response
+from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.values import texts
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnLayout, Term, terms_of
-from vbglmm.formula.design.matrix import departure, model_matrix
+from vbglmm.formula.design.matrix import dense, departure, model_matrix
 from vbglmm.formula.design.rank import recover_null_space
 from vbglmm.formula.design.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
 from vbglmm.formula.design.state import read_state, write_state
@@ -33,7 +34,10 @@ GroupChoice = bool | Literal["fresh"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Specification:
-    """A formula with its levels, transforms and dropped columns fixed. It holds no rows."""
+    """A formula with its levels, transforms and dropped columns fixed. It holds no rows.
+
+    `others` has the columns of the formulas of `zero=` and the like, by argument.
+    """
 
     bound_formula: BoundFormula
     encoding: Encoding
@@ -41,6 +45,7 @@ class Specification:
     fixed: ColumnLayout
     groupings: tuple[GroupingSpecification, ...]
     warnings: tuple[str, ...]
+    others: Mapping[str, ColumnLayout] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Specification({self.formula!r}, family={self.bound_formula.family.name!r})"
@@ -109,9 +114,10 @@ class Specification:
             *trials_nodes(bound_formula),
             *([] if bound_formula.weights is None else [column(bound_formula.weights)]),
         )
-        nodes = (*structure.covariates, *bound_formula.offsets, *(structure.groups if groups else ()))
+        offsets = (*bound_formula.offsets, *structure.other_offsets)
+        nodes = (*structure.covariates, *offsets, *(structure.groups if groups else ()))
         required = bound_formula.columns_of((structure.response, *sizes, *nodes) if response else nodes)
-        for name in bound_formula.columns_of(bound_formula.offsets):
+        for name in bound_formula.columns_of(offsets):
             if name not in table and name not in arrays:
                 hint = (
                     "The fit's offset was an array: pass offset= too."
@@ -130,8 +136,13 @@ class Specification:
         return self._with_departures(self.apply(frame, groups=groups, response=response), frame, groups=groups)
 
     @property
+    def population_layouts(self) -> tuple[ColumnLayout, ...]:
+        """Those of every column that is not a random effect's."""
+        return self.fixed, *self.others.values()
+
+    @property
     def _layouts(self) -> tuple[ColumnLayout, ...]:
-        return self.fixed, *(layout for grouping in self.groupings for layout in grouping.layouts)
+        return *self.population_layouts, *(layout for grouping in self.groupings for layout in grouping.layouts)
 
     @property
     def _lacks_null_space(self) -> bool:
@@ -148,7 +159,7 @@ class Specification:
             replace(rows, departure=departure(frame, own.layouts))
             for own, rows in zip(self.groupings, design.groupings, strict=True)
         )
-        whole = departure(frame, self._layouts if groups else [self.fixed])
+        whole = departure(frame, self._layouts if groups else self.population_layouts)
         return replace(design, groupings=groupings, departure=whole)
 
     def with_null_spaces(self, source: pd.DataFrame) -> Specification:
@@ -170,6 +181,10 @@ class Specification:
         read = self.encoding.read(frame) if response else None
         y, trials, weights = (None, *self._sizes(frame)) if read is None else (read.y, read.trials, read.weights)
         columns = {} if read is None else dict(read.columns)
+        for argument, own in self.bound_formula.structure.others:
+            shift = sum((frame.numbers(node) for node in own.offsets if frame.count), np.zeros(frame.count))
+            require_memory(16 * frame.count * self.others[argument].size, f"The matrix of {argument}=")
+            columns[argument] = np.column_stack([dense(model_matrix(frame, self.others[argument])), shift])
         groupings = tuple(grouping.apply(frame, groups) for grouping in self.groupings)
         matrix, source = model_matrix(frame, self.fixed), frame.source
         offset = read_offset(frame)
@@ -201,7 +216,7 @@ class Specification:
     def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The specification as data: a dict for JSON, and arrays of numbers or text. Functions are left out."""
         return write_state(
-            self.bound_formula, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings
+            self.bound_formula, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings, self.others
         )
 
     @classmethod
@@ -222,8 +237,8 @@ class Design:
 
     `departure`, (n, dropped columns), is each dropped column less what the kept ones imply. A row, or any linear
     combination of rows, is estimable when none of its departures exceeds `ESTIMABLE` in size. The columns dropped
-    from X come first, and then, if the groups were read, each grouping factor's. It is None for the fitted rows, and
-    if nothing was dropped.
+    from X and the other formulas come first, and then, if the groups were read, each grouping factor's. It is None for
+    the fitted rows, and if nothing was dropped.
     """
 
     specification: Specification

@@ -30,6 +30,7 @@ def write_state(
     fixed: ColumnLayout,
     groupings: tuple[GroupingSpecification, ...],
     warnings: tuple[str, ...],
+    others: Mapping[str, ColumnLayout],
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """The fields of a specification as a dict for JSON, in which levels are the names of arrays, and those arrays."""
     arrays: dict[str, NDArray[Any]] = {}
@@ -86,6 +87,8 @@ def write_state(
             for each in covariates
         ],
         "fixed": layout(fixed),
+        "formulas": dict(bound_formula.formulas),
+        "others": {argument: layout(own) for argument, own in others.items()},
         "groupings": [
             {
                 "variables": [node.text for node in grouping.variables],
@@ -105,7 +108,13 @@ def write_state(
 def read_state(
     state: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], context: Mapping[str, Any] | None
 ) -> tuple[
-    BoundFormula, Encoding, tuple[Covariate, ...], ColumnLayout, tuple[GroupingSpecification, ...], tuple[str, ...]
+    BoundFormula,
+    Encoding,
+    tuple[Covariate, ...],
+    ColumnLayout,
+    tuple[GroupingSpecification, ...],
+    tuple[str, ...],
+    dict[str, ColumnLayout],
 ]:
     """The fields of the specification that `write_state` stored."""
     if state.get("version") != _VERSION:
@@ -158,6 +167,7 @@ def read_state(
             {name: context.get(name) for name in state["functions"]},
             dict(state["learned"]),
             state.get("is_factor"),
+            formulas=state.get("formulas", {}),
         )
         nodes = {node.text: node for node in (*bound_formula.structure.covariates, *bound_formula.structure.groups)}
         covariates = {
@@ -175,6 +185,7 @@ def read_state(
             layout(state["fixed"]),
             groupings,
             tuple(state["warnings"]),
+            {argument: layout(own) for argument, own in state.get("others", {}).items()},
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise VbglmmError(f"The saved formula is damaged: {error!r}.") from error

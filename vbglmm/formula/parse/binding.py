@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
-from vbglmm.families import Family, get_family, with_arguments
+from vbglmm.families import FORMULAS, Family, get_family, with_arguments
 from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
+from vbglmm.formula.parse.others import right_side, with_others
 from vbglmm.formula.parse.special import BARRED, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
@@ -40,7 +41,7 @@ class BoundFormula:
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
     for one of these two is the column "(weights)" or "(offset)". Standard errors take the place of `weights`.
-    `dot` is what `.` stands for. `constants` and
+    `formulas` has those of `zero=` and the like, by argument. `dot` is what `.` stands for. `constants` and
     `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
     and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
     is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices` has those of
@@ -58,6 +59,7 @@ class BoundFormula:
     learned: dict[str, Learned] = field(default_factory=dict)
     is_factor: Mapping[str, bool] | None = field(default_factory=dict)
     matrices: Mapping[Matrix | None, Relatedness] = field(default_factory=dict)
+    formulas: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
@@ -67,12 +69,16 @@ class BoundFormula:
         factors = frozenset(name for name, factor in self.is_factor.items() if factor)
         values = frozenset((*self.columns, *self.constants))
         scope = Scope(values, frozenset(self.functions), factors, frozenset(self.is_factor) - factors)
-        return read_formula(self.formula, self.dot, scope, scope.functions)
+        return self._expand(scope)
 
     @property
     def as_spelt(self) -> Structure:
         """The expanded formula, with each spelling standing alone."""
-        return read_formula(self.formula, self.dot, None, frozenset(self.functions))
+        return self._expand(None)
+
+    def _expand(self, scope: Scope | None) -> Structure:
+        hidden = frozenset(self.functions)
+        return with_others(read_formula(self.formula, self.dot, scope, hidden), self.formulas, scope, hidden)
 
     @property
     def has_standard_errors(self) -> bool:
@@ -99,14 +105,21 @@ def resolve(
     context: Mapping[str, Any] | None = None,
     *,
     se: Any = None,
+    **others: Any,
 ) -> tuple[BoundFormula, pd.DataFrame]:
-    """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads."""
+    """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads.
+
+    `others` are the arguments of `fit` that are formulas, or None.
+    """
     response, right = sides(formula)
+    formulas = {name: others[name] for name in FORMULAS if others.get(name) is not None}
+    written_elsewhere = [name for argument, own in formulas.items() for name in right_side(argument, own).names()]
     table, context = Table(data), check_context(context)
     table.warn_if_shifted()
     if se is not None and weights is not None:
         raise VbglmmError("Give se= or weights=, not both: known standard errors already set each row's weight.")
-    family = with_arguments(get_family(family) if isinstance(family, str) else family, ["se"] * (se is not None))
+    family = get_family(family) if isinstance(family, str) else family
+    family = with_arguments(family, [*formulas, *["se"] * (se is not None)])
     arguments = ({"(weights)": weights} if se is None else {"(se)": se}) | {"(offset)": offset}
     arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
     weights, offset = (name if name in arrays else value for name, value in arguments.items())
@@ -114,11 +127,12 @@ def resolve(
     if any(node.kind == "dot" for node in right.walk()):
         taken = {*response.names(), weights, offset, *arguments}
         dot = tuple(name for name in table.names if name not in taken)
-    structure = read_formula(formula, dot, None, frozenset(name for name in context if callable(context[name])))
+    hidden = frozenset(name for name in context if callable(context[name]))
+    structure = with_others(read_formula(formula, dot, None, hidden), formulas, None, hidden)
     matrices: dict[Matrix | None, Relatedness] = {
         matrix: _matrix(matrix, context) for matrix in dict.fromkeys(bar.matrix for bar in structure.bars) if matrix
     }
-    variables = (response, *structure.covariates, *structure.offsets, *structure.groups)
+    variables = (response, *structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     functions = _functions(variables, context)
     for node in right.walk():
         if node.package in table and node.package and node.package not in R_PACKAGES:
@@ -130,7 +144,8 @@ def resolve(
     lone = {node.name for node in variables if node.kind == "name"}
     columns, constants = [], {}
     written = (name for name in right.names() if not any(matrix and name == matrix.name for matrix in matrices))
-    for name in dict.fromkeys((*used, *written)):  # a misspelt name must not pass because it is subtracted
+    # A misspelt name must not pass because it is subtracted.
+    for name in dict.fromkeys((*used, *written, *written_elsewhere)):
         if name in table:
             columns += [name] * (name in used)
         elif name in context:
@@ -147,7 +162,7 @@ def resolve(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
-    bound_formula.matrices = matrices
+    bound_formula.matrices, bound_formula.formulas = matrices, formulas
     return bound_formula, table.select(columns, arrays)
 
 

@@ -69,20 +69,29 @@ class Bar:
 
 @dataclass(frozen=True)
 class Structure:
-    """A formula with its terms expanded. `warnings` is about things that it may not mean."""
+    """A formula with its terms expanded. `warnings` is about things that it may not mean.
+
+    `others` are the formulas of the family's parameters, each with the name of its argument.
+    """
 
     response: Node
     fixed: tuple[Product, ...]
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
     warnings: tuple[str, ...]
+    others: tuple[tuple[str, "Structure"], ...] = ()
 
     @property
     def covariates(self) -> tuple[Node, ...]:
-        """The distinct variables of the fixed terms and of the left sides of the bars."""
+        """The distinct variables of the fixed terms, of the left sides of the bars, and of the `others`."""
         terms = (*self.fixed, *(term for bar in self.bars for term in bar.terms))
         by = (bar.by for bar in self.bars if bar.by is not None)
-        return tuple(dict.fromkeys((*(node for term in terms for node in term), *by)))
+        others = (node for _, own in self.others for node in own.covariates)
+        return tuple(dict.fromkeys((*(node for term in terms for node in term), *by, *others)))
+
+    @property
+    def other_offsets(self) -> tuple[Node, ...]:
+        return tuple(node for _, own in self.others for node in own.offsets)
 
     @property
     def groups(self) -> tuple[Node, ...]:

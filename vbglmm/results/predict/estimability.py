@@ -9,7 +9,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import warn
-from vbglmm.formula import ESTIMABLE, Design
+from vbglmm.formula import ESTIMABLE, Design, Specification
 
 
 def departs(departure: sparse.csr_array | Floats) -> Booleans:
@@ -17,11 +17,16 @@ def departs(departure: sparse.csr_array | Floats) -> Booleans:
     return np.asarray((abs(departure) > ESTIMABLE).sum(axis=1)).ravel() > 0
 
 
+def count_dropped(specification: Specification) -> int:
+    """The columns of `fixed_departure`."""
+    return sum(len(layout.dropped) for layout in specification.population_layouts)
+
+
 def fixed_departure(design: Design) -> sparse.csr_array:
-    """The rows' departures in the columns that were dropped from X."""
+    """The rows' departures in the columns that were dropped from X and from the other formulas."""
     if design.departure is None:
         return sparse.csr_array((design.X.shape[0], 0))
-    return design.departure[:, : len(design.specification.fixed.dropped)]
+    return design.departure[:, : count_dropped(design.specification)]
 
 
 def inestimable_rows(design: Design) -> Booleans:

@@ -7,6 +7,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family
+from vbglmm.families.base import Auxiliary
 from vbglmm.results.intervals import summarise_moments
 from vbglmm.results.predict.distributions import MomentDistribution, SampledDistribution, inverse_link
 
@@ -45,7 +46,7 @@ def response_summary(
     binary = (trials == 1.0) & family.support.has_trials
     summary[binary, 2:], rest = 1.0 - mean[binary, None] < tails, ~binary
     if isinstance(predictor, SampledDistribution):
-        summary[rest, 2:] = _simulated_ends(
+        summary[rest, 2:] = simulated_ends(
             family, family.link.bounded(predictor.eta[rest]), draws, trials[rest], weights[rest], tails, seed
         )
     else:
@@ -53,16 +54,18 @@ def response_summary(
     return summary
 
 
-def _simulated_ends(
-    family: Family, eta: Floats, draws: Floats, trials: Floats, weights: Floats, tails: Floats, seed: int
+def simulated_ends(
+    family: Family, eta: Floats, draws: Auxiliary, trials: Floats, weights: Floats, tails: Floats, seed: int
 ) -> Floats:
     """Every row starts from the same random state, so its result does not depend on the other rows."""
     generator = np.random.default_rng([seed, 1])
     start, ends = generator.bit_generator.state, np.empty((len(eta), 2))
     ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
+    by_row = [np.broadcast_to(each, eta.shape) for each in draws]
     for row in range(len(eta)):
+        own = [each[row] for each in by_row]
         generator.bit_generator.state = start
-        ends[row] = np.sort(family.sample(generator, eta[row], draws, trials[row], weights[row]))[ranks]
+        ends[row] = np.sort(family.sample(generator, eta[row], own, trials[row], weights[row]))[ranks]
     return ends
 
 

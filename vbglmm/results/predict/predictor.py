@@ -12,6 +12,7 @@ from vbglmm.errors import warn
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, skewed, table
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, EffectSlopes, RowParameters
 from vbglmm.results.predict.distributions import (
     FAR_SCORE,
     FAR_TAIL,
@@ -64,6 +65,7 @@ class Predictor:
             self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
         self.auxiliary, self.covariances = variance.auxiliary_values(theta), effect_covariances(posterior, theta)
         self.variance, self.theta = variance, variance.hold(theta)
+        self.slopes = EffectSlopes(posterior, theta)
         # One new group stands for all: a row's summary does not depend on which other rows share its effect.
         self.new_effects = []
         for root in variance.user_roots(theta):
@@ -78,8 +80,11 @@ class Predictor:
         curved = back is not None and line is None
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
+        differs = self.family.has_zeros if kind == "mean" else kind == "response" and design.specification.others
         if back is not None and curved:
             summary, unstable = self._retransform(rows, kind, np.where(lacking, 1.0, sizes), tails, back)
+        elif differs or kind in PARAMETER_KINDS:
+            summary, unstable = self._summarise_by_row(rows, kind, np.where(lacking, 1.0, sizes), tails)
         else:
             summary, unstable = self._summarise(rows, kind, np.where(lacking, 1.0, sizes), tails)
         if line is not None:
@@ -103,11 +108,11 @@ class Predictor:
         """As `_summarise`, through a curve. The mean then depends on `sigma` as well as on η, so every row is drawn."""
         summary, poles = np.empty((len(rows), 4)), np.zeros(len(rows), dtype=bool)
         normal = even_normals(np.random.default_rng([self.seed, 1]), 1, self.auxiliary.shape[1])[0]
-        variances = self.family.variance(np.zeros(len(normal)), self.auxiliary)
 
         def fill(start: int) -> int:
             span = slice(start, start + _SAMPLED_ROWS)
-            distribution, noise = self._by_draws(rows.take(span)), variances / weights[span, None]
+            own = RowParameters.of(self.family, self.auxiliary, (part := rows.take(span)).columns)
+            distribution, noise = self._by_draws(part), own.noise / weights[span, None]
             summary[span], unstable = distribution.original_summary(back, kind, noise, normal, tails)
             if back.has_pole:
                 sd = np.sqrt(distribution.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
@@ -146,6 +151,24 @@ class Predictor:
         chosen = np.flatnonzero(sampled)
         parts = [chosen[start : start + _SAMPLED_ROWS] for start in range(0, len(chosen), _SAMPLED_ROWS)]
         return summary, sum(parallel_map(lambda part: fill(part, self._by_draws(rows.take(part))), parts))
+
+    def _summarise_by_row(self, rows: PredictorRows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
+        """As `_summarise`, for results that depend on parameters that differ by row. Every row is drawn."""
+        summary = np.empty((len(rows), 4))
+
+        def fill(start: int) -> int:
+            part = rows.take(span := slice(start, start + _SAMPLED_ROWS))
+            own = RowParameters.of(self.family, self.auxiliary, part.columns)
+            if kind in PARAMETER_KINDS:
+                summary[span] = own.parameter_summary(kind, tails)
+                return 0
+            drawn = self._by_draws(part) if self.moments is None else self.slopes.tie(self._by_draws(part), part)
+            summary[span], unstable = own.mean_summary(drawn, tails)
+            if kind == "response":
+                summary[span] = own.response_summary(drawn.eta, summary[span], sizes[span], tails, self.seed)
+            return unstable
+
+        return summary, sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
 
     def _by_moments(self, rows: PredictorRows) -> tuple[MomentDistribution, Booleans]:
         """The rows' distribution by moments, and which of them it fails to describe."""

@@ -75,7 +75,7 @@ class Retransformation:
                 merged[-1] = Affine(step.slope * merged[-1].slope, step.slope * merged[-1].shift + step.shift)
             else:
                 merged += [step, Affine()]
-        if len(merged) > 1 and not bound_formula.family.is_quadratic:
+        if len(merged) > 1 and not bound_formula.family.plain.is_quadratic:
             _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family.name}")
         return cls(tuple(merged))
 

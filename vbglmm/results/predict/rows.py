@@ -36,7 +36,7 @@ class PredictorRows:
 
     `codes` and `values` have an entry for each factor, or none when the effects are set to zero. The factors that are
     `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. For
-    a series, `times` has the times of the groups -1, -2 and so on.
+    a series, `times` has the times of the groups -1, -2 and so on. `columns` are the design's.
     """
 
     X: sparse.csr_array
@@ -46,6 +46,7 @@ class PredictorRows:
     smooths: tuple[int, ...] = ()
     marginal: tuple[int, ...] = ()
     times: Mapping[int, Floats] = field(default_factory=dict)
+    columns: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "PredictorRows":
@@ -69,7 +70,9 @@ class PredictorRows:
                 if all_known
                 else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
             )
-        return cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times)
+        return cls(
+            design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times, design.columns
+        )
 
     def curves_as_fixed(self) -> "PredictorRows":
         """With the smooths' columns moved to the end of X, and the other factors' codes and values alone."""
@@ -77,9 +80,8 @@ class PredictorRows:
             return self
         others = [number for number in range(len(self.codes)) if number not in self.smooths]
         X = sparse.hstack([self.X, *(sparse.csr_array(self.values[number]) for number in self.smooths)], format="csr")
-        return PredictorRows(
-            X, self.offset, tuple(self.codes[k] for k in others), tuple(self.values[k] for k in others)
-        )
+        codes, values = tuple(self.codes[k] for k in others), tuple(self.values[k] for k in others)
+        return PredictorRows(X, self.offset, codes, values, columns=self.columns)
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
@@ -87,7 +89,8 @@ class PredictorRows:
     def take(self, rows: slice | Integers) -> "PredictorRows":
         offset = None if self.offset is None else self.offset[rows]
         codes, values = tuple(c[rows] for c in self.codes), tuple(v[rows] for v in self.values)
-        return replace(self, X=self.X[rows], offset=offset, codes=codes, values=values)
+        columns = {name: part[rows] for name, part in self.columns.items()}
+        return replace(self, X=self.X[rows], offset=offset, codes=codes, values=values, columns=columns)
 
     def known(self, number: int) -> tuple[Integers, Floats]:
         """A factor's codes and values, with zeros where the group is integrated over."""

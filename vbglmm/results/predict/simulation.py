@@ -53,7 +53,9 @@ def sample_response(
     """New observations (draws, n), on the scale on which the response was given."""
     family, sizes = posterior.parameters.family, observation_sizes(design)
     usable = np.where(np.isnan(sizes), 1.0, sizes)
-    auxiliary = posterior.parameters.variance.auxiliary_values(theta)[:, :, None]
+    family, auxiliary = family.at_rows(
+        posterior.parameters.variance.auxiliary_values(theta)[:, :, None], design.columns
+    )
     # A binomial reads only the trials, and a Gaussian only the weights.
     sample = family.sample(generator, family.link.bounded(eta), auxiliary, trials=usable, weights=usable)
     sample[:, np.isnan(sizes)] = np.nan

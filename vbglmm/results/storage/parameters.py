@@ -137,6 +137,7 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
     terms = tuple(_read_term(archive, term) for term in stored["terms"])
-    family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"])
+    owned = _read_owned(stored["auxiliary"])
+    family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"], owned)
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(family, fixed, VarianceParameters(terms, _read_owned(stored["auxiliary"]), stored["held"]))
+    return Parameters(family, fixed, VarianceParameters(terms, owned, stored["held"]))

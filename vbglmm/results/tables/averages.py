@@ -9,11 +9,13 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats, totals_by
 from vbglmm.errors import DataError, VbglmmError, warn
+from vbglmm.families import Family
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
-from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
-from vbglmm.results.predict.estimability import departs, fixed_departure, warn_inestimable
+from vbglmm.results.predict.by_row import RowParameters
+from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, is_unstable, warn_of_pole
+from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, warn_inestimable
 from vbglmm.results.predict.related import with_curves
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
@@ -26,6 +28,7 @@ from vbglmm.results.predict.rows import (
 from vbglmm.results.tables.reference_grid import MAX_CELLS, By, ReferenceGrid, settings
 
 _FOLLOWED_ROWS = 500
+_WEIGHTS = "(weights)"  # the column of rows whose noise moves their mean, as one more random effect would
 
 
 @dataclass(frozen=True)
@@ -84,24 +87,22 @@ class Averages:
         beta, terms = with_curves(self.posterior, beta, theta, generator), self.posterior.parameters.variance.terms
         pairs = zip(terms, effect_covariances(self.posterior, theta), strict=True) if self.effects == "marginal" else ()
         covariances = [covariance for term, covariance in pairs if not term.is_smooth]
-        if self._is_curved:  # the noise then moves the mean, as one more random effect would
-            parameters = self.posterior.parameters
-            noise = parameters.family.variance(np.zeros(len(theta)), parameters.variance.auxiliary_values(theta))
-            covariances.append(noise[:, None, None])
+        parameters = self.posterior.parameters
+        sample = _JointDraws(parameters.family, beta, covariances, parameters.variance.auxiliary_values(theta))
         draws, poles = np.zeros((len(cells), SAMPLE_SIZE)), np.zeros(len(cells), dtype=bool)
-        departures = np.zeros((len(cells), len(self.grid.design.specification.fixed.dropped)))
+        departures = np.zeros((len(cells), count_dropped(self.grid.design.specification)))
         for number, cell in enumerate(cells):
             values = cell if isinstance(cells, pd.MultiIndex) else (cell,)
             for design, shares in self.grid.at(dict(zip(filter(None, cells.names), values, strict=False))):
                 rows, departure = self._rows(design), fixed_departure(design)
                 draws[number] += shares.sum() * _average(
-                    self._mean, rows, shares / shares.sum(), beta, covariances, make_generator(self.seed)
+                    self._mean, rows, shares / shares.sum(), sample, make_generator(self.seed)
                 )
                 # A linear average needs only the average row to be estimable, and any other needs every row.
                 if departure.shape[1]:
                     departures[number] += shares @ departure if self._is_linear else departs(departure).any()
                 if self.back is not None and self._is_curved:
-                    centre, variance = _predictor(rows, *_typical(beta, covariances))
+                    centre, variance, _ = sample.typical().at(rows)
                     poles[number] |= self.back.nears_pole(centre, FAR_SCORE * np.sqrt(variance)).any()
         warn_of_pole(int(poles.sum()), len(cells), "means")
         return draws, departures
@@ -116,14 +117,14 @@ class Averages:
             raise DataError(
                 f"A mean on the original scale depends on the weights. Give newdata a positive column {weights!r}."
             )
-        return replace(rows, values=(*rows.values, observation_sizes(design)[:, None] ** -0.5))
+        return replace(rows, columns={**rows.columns, _WEIGHTS: observation_sizes(design)[:, None]})
 
-    def _mean(self, eta: Floats, variance: Floats) -> Floats:
+    def _mean(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
         if self.back is None:
             return eta
         if self._is_curved:
             return self.back.mean(eta, variance)
-        return self.back(average_mean(self.posterior.parameters.family, eta, variance))
+        return self.back(own.average_mean(eta, variance))
 
     def _table(self, draws: Floats, lost: Booleans, tails: Floats, index: pd.Index, what: str) -> pd.DataFrame:
         """On a log scale an average grows like exp(variance / 2), whose posterior may have no usable mean."""
@@ -142,54 +143,62 @@ class Averages:
         return table(summary, index)
 
 
-def _predictor(rows: PredictorRows, beta: Floats, covariances: list[Floats]) -> tuple[Floats, Floats]:
-    """The mean and the variance of η over the groups, (n, draws) each."""
-    eta = replace(rows, codes=(), values=()).predictor(beta.T, [])
-    return eta, sum(map(quadratic_forms, rows.values, covariances), np.zeros_like(eta))
+@dataclass(frozen=True)
+class _JointDraws:
+    """Joint draws of β, (draws, p), of each factor's covariance, and of the family's parameters, (k, draws)."""
 
+    family: Family
+    beta: Floats
+    covariances: list[Floats]
+    auxiliary: Floats
 
-def _typical(beta: Floats, covariances: list[Floats]) -> tuple[Floats, list[Floats]]:
-    """One draw in the middle of the others."""
-    return beta.mean(axis=0, keepdims=True), [np.median(each, axis=0, keepdims=True) for each in covariances]
+    def at(self, rows: PredictorRows) -> tuple[Floats, Floats, RowParameters]:
+        """The mean and the variance of η over the groups, (n, draws) each, and the family's parameters."""
+        eta = replace(rows, codes=(), values=()).predictor(self.beta.T, [])
+        variance = sum(map(quadratic_forms, rows.values, self.covariances), np.zeros_like(eta))
+        own = RowParameters.of(self.family, self.auxiliary, rows.columns)
+        return eta, variance + own.noise / rows.columns[_WEIGHTS] if _WEIGHTS in rows.columns else variance, own
+
+    def typical(self) -> "_JointDraws":
+        """One draw in the middle of the others."""
+        covariances = [np.median(each, axis=0, keepdims=True) for each in self.covariances]
+        auxiliary = np.median(self.auxiliary, axis=1, keepdims=True)
+        return _JointDraws(self.family, self.beta.mean(axis=0, keepdims=True), covariances, auxiliary)
 
 
 def _average(
-    mean: Callable[[Floats, Floats], Floats],
+    mean: Callable[[Floats, Floats, RowParameters], Floats],
     rows: PredictorRows,
     shares: Floats,
-    beta: Floats,
-    covariances: list[Floats],
+    sample: _JointDraws,
     generator: np.random.Generator,
 ) -> Floats:
-    """For each draw, the rows' weighted average of a `mean`, which takes the mean and the variance of η.
+    """For each draw, the rows' weighted average of a `mean`, which takes what `_JointDraws.at` returns.
 
     Rows that repeat are counted once. Where many still remain, all are used for the average and its slope in β at the
     posterior mean, and a random few follow the draws for the rest, which is small.
     """
     from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
 
-    def means(part: PredictorRows, coefficients: Floats, matrices: list[Floats]) -> Floats:
-        return mean(*_predictor(part, coefficients, matrices))
-
     def followed(part: PredictorRows, weights: Floats) -> Floats:
         spans = [slice(start, start + 16) for start in range(0, len(part), 16)]
-        return np.sum(
-            parallel_map(lambda span: weights[span] @ means(part.take(span), beta, covariances), spans), axis=0
-        )
+        return np.sum(parallel_map(lambda span: weights[span] @ mean(*sample.at(part.take(span))), spans), axis=0)
 
     # Equal rows have equal values of any linear function, and others almost never do.
     key = rows.X @ generator.random(rows.X.shape[1]) + (0.0 if rows.offset is None else rows.offset)
-    key = key + 1j * sum(values @ generator.random(values.shape[1]) for values in rows.values)
+    key = key + 1j * sum(
+        values @ generator.random(values.shape[1]) for values in (*rows.values, *rows.columns.values())
+    )
     _, first, kinds = np.unique(key, return_index=True, return_inverse=True)
     rows, shares = rows.take(first), totals_by(kinds, shares, len(first))
     if len(rows) <= _FOLLOWED_ROWS:
         return followed(rows, shares)
 
-    centre, typical = _typical(beta, covariances)
-    eta, variance = _predictor(rows, centre, typical)
+    beta, typical = sample.beta, sample.typical()
+    centre, (eta, variance, own) = typical.beta, typical.at(rows)
     step = 1e-3 * float(np.std(rows.X[:_FOLLOWED_ROWS] @ (beta[:100] - centre).T)) + 1e-300  # in the units of η
-    level = mean(eta, variance)[:, 0]
-    slope = (mean(eta + step, variance)[:, 0] - level) / step
+    level = mean(eta, variance, own)[:, 0]
+    slope = (mean(eta + step, variance, own)[:, 0] - level) / step
     chance = shares * (np.abs(slope) + 1e-3 * (shares @ np.abs(slope)) + 1e-300)  # the rows that move the average most
     chance /= chance.sum()
     order = np.argsort(level)

@@ -59,6 +59,7 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     assert design.y is not None
     family, grouping = posterior.parameters.family, design.groupings[number]
     response, auxiliary = design.response, typical_auxiliary(posterior)
+    family, auxiliary = family.at_rows(auxiliary, design.columns)
     means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
     eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
@@ -68,9 +69,10 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     total = sparse.csc_array((np.ones(len(eta)), grouping.codes, np.arange(len(eta) + 1)), shape=(levels, len(eta)))
     products, moved = (values[:, :, None] * values[:, None, :]).reshape(len(eta), -1), np.zeros((levels, width))
     for _ in range(_SCORING_STEPS):
-        mean = inverse_link(family, eta)
-        slope = np.ones(len(eta)) if family.link.is_linear else (inverse_link(family, eta + 1e-5) - mean) / 1e-5
-        weight = response.weight * response.size * slope / np.maximum(family.variance(mean, auxiliary), 1e-300)
+        mean, ahead = (family.overall_mean(inverse_link(family, eta + move), auxiliary) for move in (0.0, 1e-5))
+        slope = np.ones(len(eta)) if family.link.is_linear else (ahead - mean) / 1e-5
+        noise = family.total_variance(inverse_link(family, eta), auxiliary, response.size)
+        weight = response.weight * response.size**2 * slope / np.maximum(noise, 1e-300)
         information = (total @ (products * (weight * slope)[:, None])).reshape(levels, width, width)
         score = total @ (values * (weight * (response.y / response.size - mean))[:, None])
         step = np.einsum("lij,lj->li", np.linalg.pinv(information, 1e-10, hermitian=True), score)

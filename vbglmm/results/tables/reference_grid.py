@@ -26,7 +26,8 @@ _SHARE = "(share)"
 def covariate_columns(design: Design) -> list[str]:
     """The data's columns that the fixed part, the random slopes or the offset read."""
     bound_formula = design.specification.bound_formula
-    return bound_formula.columns_of((*bound_formula.structure.covariates, *bound_formula.offsets))
+    structure = bound_formula.structure
+    return bound_formula.columns_of((*structure.covariates, *bound_formula.offsets, *structure.other_offsets))
 
 
 def distinct_values(column: pd.Series) -> pd.Series:
@@ -136,7 +137,7 @@ class ReferenceGrid:
             bound_formula.columns_of(bound_formula.structure.covariates),
             bound_formula.columns_of(bound_formula.structure.groups),
         )
-        offsets = (*bound_formula.columns_of(bound_formula.offsets), self.offset)
+        offsets = (*covariate_columns(self.design), self.offset)
         for name, column in self.design.data.items():
             if name not in covariates:
                 if name in offsets or (name == bound_formula.weights and bound_formula.family.weights_are_precisions):

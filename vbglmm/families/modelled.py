@@ -1,0 +1,129 @@
+"""A family in which some parameters have formulas of their own."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
+from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.wrapper import Wrapper
+from vbglmm.priors.block import ParameterBlock, elements_of
+from vbglmm.priors.coefficients import Coefficients
+from vbglmm.priors.parameter import Parameter
+
+DISPERSION = "dispersion"
+_LARGEST_LOG = 200.0  # of a scale, whose square must stay finite in a wild trial step
+_AVERAGED_ROWS = 100  # enough for the mean of a smooth function of one predictor
+
+
+@dataclass(frozen=True)
+class Modelled(Wrapper):
+    """The outermost wrapper. It turns coefficients into parameters by row, and gradients by row back.
+
+    `dispersion` models the log of the first parameter, and any other of the `formulas` the last parameter. Under each
+    one's name, the response's `columns` have its matrix and then its offset. The `blocks` are known once the rows are.
+    """
+
+    formulas: tuple[str, ...]
+    blocks: tuple[Coefficients, ...] = ()
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return *self.inner.arguments, *[DISPERSION] * (DISPERSION in self.formulas)
+
+    def replaced(self, formula: str, spread: float) -> Parameter:
+        """The inner family's parameter that a formula models."""
+        return elements_of(self.inner.parameters(spread))[0 if formula == DISPERSION else -1]
+
+    def parameters(self, spread: float) -> tuple[Parameter | ParameterBlock, ...]:
+        own = list(self.inner.parameters(spread))
+        for block in self.blocks:
+            own[0 if block.argument == DISPERSION else -1] = block
+        return tuple(own)
+
+    def _parts(self, auxiliary: Auxiliary) -> Iterator[tuple[Coefficients | None, Any]]:
+        """For each of the inner family's parameters, its block and the coefficients, or else None and its value."""
+        blocks = {block.argument == DISPERSION: block for block in self.blocks}
+        start = len(blocks[True].names) if True in blocks else 0
+        stop = len(auxiliary) - (len(blocks[False].names) if False in blocks else 0)
+        if True in blocks:
+            yield blocks[True], np.asarray(auxiliary[:start])
+        yield from ((None, value) for value in auxiliary[start:stop])
+        if False in blocks:
+            yield blocks[False], np.asarray(auxiliary[stop:])
+
+    def _by_row(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> list[Any]:
+        values = []
+        for block, part in self._parts(auxiliary):
+            if block is not None:
+                matrix = columns[block.argument]
+                predictor = part.reshape(len(part), -1).T @ matrix[:, :-1].T + matrix[:, -1]
+                part = _natural(block, predictor.reshape(*part.shape[1:-1], len(matrix)))
+            values.append(part)
+        return values
+
+    def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple[Family, Auxiliary]:
+        return self.inner, self._by_row(auxiliary, columns)
+
+    def _in_coefficients(self, response: Response, auxiliary: Auxiliary, gradient: Gradient) -> Gradient:
+        sums = []
+        for (block, _), own in zip(self._parts(auxiliary), gradient, strict=True):
+            if block is None:
+                sums.append([own.sum()])
+            else:
+                sums.append((own @ response.columns[block.argument])[:-1] / self.replaced(block.argument, 1.0).power)
+        return np.concatenate(sums)
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        return self.inner.log_likelihood(response, eta, self._by_row(auxiliary, response.columns))
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        return self.inner.rows(response, self._by_row(auxiliary, response.columns))
+
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        value, gradient = self.inner.constant(response, self._by_row(auxiliary, response.columns))
+        return value, self._in_coefficients(response, auxiliary, gradient)
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        gradient = self.inner.chain(response, self._by_row(auxiliary, response.columns), slopes)
+        return self._in_coefficients(response, auxiliary, gradient)
+
+    def _typical(self, auxiliary: Auxiliary, sds: float) -> list[Any]:
+        """The inner family's parameters in a row whose predictors are this many SDs above their means."""
+        return [
+            part if block is None else _natural(block, np.dot(block.over_rows(part), [1.0, sds]))
+            for block, part in self._parts(auxiliary)
+        ]
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return max(self.inner.sharpness(self._typical(auxiliary, sds)) for sds in (-1.5, 1.5))
+
+    def information(self, response: Response, auxiliary: Auxiliary) -> Values:
+        sizes = [1 if block is None else len(part) for block, part in self._parts(auxiliary)]
+        own = self.inner.information(response, self._by_row(auxiliary, response.columns))
+        return np.repeat(np.broadcast_to(own, len(sizes)), sizes)
+
+    def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
+        """The mean over the rows, for which some that are evenly spread over the dispersion's range stand."""
+        draws, count = np.asarray(auxiliary).reshape(len(auxiliary), -1, 1), min(len(response.y), _AVERAGED_ROWS)
+        order = np.argsort(self._by_row(draws.mean(axis=(1, 2)), response.columns)[0] * np.ones(len(response.y)))
+        some = response.take(order[((np.arange(count) + 0.5) * len(order) / count).astype(np.int64)])
+        variance = self.inner.latent_variance(response, self._by_row(draws, some.columns))
+        return np.asarray(np.broadcast_to(variance, (draws.shape[1], count)).mean(axis=1))
+
+    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
+        """They are always divided by their scale, since it differs by row."""
+        family, own = self.at_rows(auxiliary, response.columns)
+        return family.residuals(response, mean, own, kind) / family.residual_scale(own)
+
+    def _needs_rows(self, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError("These parameters differ by row. Ask the family that `at_rows` returns.")
+
+    variance = distribution = sample = _needs_rows
+
+
+def _natural(block: Coefficients, predictor: Floats) -> Floats:
+    return np.exp(np.clip(predictor, -_LARGEST_LOG, _LARGEST_LOG)) if block.argument == DISPERSION else predictor

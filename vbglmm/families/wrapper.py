@@ -1,0 +1,48 @@
+"""A family that is built on another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary
+from vbglmm.priors.block import ParameterBlock
+from vbglmm.priors.parameter import Parameter
+
+_TRAITS = ("name", "links", "support", "ratio_names", "is_location", "weights_are_precisions")
+
+
+@dataclass(frozen=True)
+class Wrapper(Family):
+    """It goes by the name of its `inner` family, and is like that unless it says otherwise."""
+
+    inner: Family
+
+    def __post_init__(self) -> None:
+        for trait in _TRAITS:
+            object.__setattr__(self, trait, getattr(self.inner, trait))
+
+    @property
+    def plain(self) -> Family:
+        return self.inner.plain
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return self.inner.arguments
+
+    def link_scale(self, summary: ResponseSummary) -> tuple[float, float]:
+        return self.inner.link_scale(summary)
+
+    def parameters(self, spread: float) -> tuple[Parameter | ParameterBlock, ...]:
+        return self.inner.parameters(spread)
+
+    def starting_mean(self, response: Response) -> Floats:
+        return self.inner.starting_mean(response)
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return self.inner.sharpness(auxiliary)
+
+
+def by_row(gradient: Auxiliary, rows: int) -> Floats:
+    """A family's gradient as an array, (k, rows), even if it has no parameters."""
+    return np.reshape(gradient, (-1, rows))

@@ -1,0 +1,260 @@
+"""Zero inflation and hurdles, for any suitable family.
+
+The last parameter is the logit of a probability π. A `mean` is always that of the inner family, without the zeros.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families import zero_kernels
+from vbglmm.families.base import Auxiliary, Gradient, Response, Values
+from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.support import STAND_IN, OrZero
+from vbglmm.families.wrapper import Wrapper, by_row
+from vbglmm.priors.block import ParameterBlock
+from vbglmm.priors.parameter import Identity, Parameter
+
+_TINY_MEAN = 1e-9  # below this, a count that is known to be positive has reached its limiting distribution
+_HALVINGS = 62  # enough for any count, and for all of a float's digits
+
+
+@dataclass(frozen=True)
+class _Zeros(Wrapper):
+    """What the two have in common."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        names = tuple((link, f"{name} in the conditional model") for link, name in self.inner.ratio_names)
+        object.__setattr__(self, "ratio_names", names)
+
+    def parameters(self, spread: float) -> tuple[Parameter | ParameterBlock, ...]:
+        return *self.inner.parameters(spread), Parameter("zero", Identity(), None, 0.0)
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return self.inner.sharpness(auxiliary[:-1])
+
+    def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
+        return np.asarray(special.expit(-auxiliary[-1]) * mean)
+
+    def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        return self.total_variance(mean, auxiliary, 1.0)
+
+    def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
+        within, between = self.inner.total_variance(mean, auxiliary[:-1], trials), (trials * mean) ** 2
+        return np.asarray(special.expit(-auxiliary[-1]) * (within + special.expit(auxiliary[-1]) * between))
+
+    def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
+        rest = self._distribution_of_rest(np.maximum(y, 0.0), mean, auxiliary[:-1], trials)
+        return np.where(y < 0.0, 0.0, 1.0 - special.expit(-auxiliary[-1]) * (1.0 - rest))
+
+    def _distribution_of_rest(self, y: Floats, mean: Floats, own: Auxiliary, trials: Values) -> Floats:
+        return self.inner.distribution(y, mean, own, trials)
+
+    def sample(
+        self,
+        generator: np.random.Generator,
+        eta: Floats,
+        auxiliary: Auxiliary = (),
+        trials: Values = 1.0,
+        weights: Values = 1.0,
+    ) -> Floats:
+        is_zero = generator.logistic(size=eta.shape) < auxiliary[-1]
+        rest = self.inner.sample(generator, eta, auxiliary[:-1], trials, weights)
+        return np.where(is_zero, 0.0, self._lift_zeros(generator, np.where(is_zero, 1.0, rest), eta, auxiliary[:-1]))
+
+    def _lift_zeros(self, generator: np.random.Generator, sample: Floats, eta: Floats, own: Auxiliary) -> Floats:
+        return sample
+
+    def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
+        return self.inner.latent_variance(response.take(response.y > 0.0), auxiliary[:-1])
+
+    def _inner_mean(self, overall: Floats, auxiliary: Auxiliary) -> Floats:
+        """The inverse of `overall_mean`."""
+        return np.clip(overall / np.maximum(special.expit(-auxiliary[-1]), 1e-300), *self.link.limits)
+
+    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
+        """About the overall mean. The saturated model has π = 1 for a zero, and π = 0 for any other row."""
+        observed, inner = response.y / response.size, self._inner_mean(mean, auxiliary)
+        if kind == "pearson":
+            precision = response.weight * response.size**2 / self.total_variance(inner, auxiliary, response.size)
+            return np.asarray((observed - mean) * np.sqrt(precision))
+        certain = [*auxiliary[:-1], -np.inf]
+        best = self.predictor(self._inner_mean(np.where(observed > 0.0, observed, STAND_IN), certain))
+        saturated = np.where(observed > 0.0, self.log_likelihood(response, best, certain), 0.0)
+        loss = np.maximum(saturated - self.log_likelihood(response, self.predictor(inner), auxiliary), 0.0)
+        return np.asarray(np.sign(observed - mean) * np.sqrt(2.0 * loss))
+
+    def information(self, response: Response, auxiliary: Auxiliary) -> Values:
+        own, logit = auxiliary[:-1], auxiliary[-1]
+        share = np.average(response.y > 0.0, weights=response.weights)
+        inner = np.full(len(own), self.inner.information(response, own) * (1.0 if self.support.is_discrete else share))
+        seen = self._zeros_seen * np.mean(special.expit(logit) * special.expit(-logit)) * response.total_weight
+        return np.append(inner, seen)
+
+    @property
+    @abstractmethod
+    def _zeros_seen(self) -> float:
+        """Roughly the share of the information about π that the data hold, since a zero may not show its kind."""
+
+
+class Inflated(_Zeros):
+    """A count that is replaced by zero with probability π."""
+
+    _zeros_seen = 0.6
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return *self.inner.arguments, "zero"
+
+    def sharpness(self, auxiliary: Auxiliary = ()) -> float:
+        return max(super().sharpness(auxiliary), 2.0)  # a zero's likelihood is a step like the cloglog's
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        logit, inner = auxiliary[-1], self.inner.log_likelihood(replace(response, weights=None), eta, auxiliary[:-1])
+        return response.weight * (
+            special.log_expit(-logit) + np.where(response.y > 0.0, inner, np.logaddexp(logit, inner))
+        )
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        unit, own = replace(response, weights=None), auxiliary[:-1]
+        inner, level = self.inner.rows(unit, own), self.inner.constant(unit, own)[0] - auxiliary[-1]
+        fields = response.weight, response.y, level, *inner.data
+        return RowLikelihood.of(
+            zero_kernels.inflated(inner.kernel), *fields, shift=inner.shift, extras=1 + inner.extras
+        )
+
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        logit, (inner, gradient) = auxiliary[-1], self.inner.constant(replace(response, weights=None), auxiliary[:-1])
+        value = special.log_expit(-logit) + np.where(response.y > 0.0, inner, logit)
+        gradient = [*gradient, np.full(len(value), special.expit(-logit))]
+        return response.weight * value, response.weight * np.array(gradient)
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        return [*self.inner.chain(response, auxiliary[:-1], np.delete(slopes, 1, axis=1)), -slopes[:, 1]]
+
+
+class Hurdle(_Zeros):
+    """Zero with probability π, and otherwise from a continuous family."""
+
+    _zeros_seen = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.support.is_discrete:
+            object.__setattr__(self, "support", OrZero(self.inner.support))
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return *self.inner.arguments, "hurdle"
+
+    def _split(self, response: Response) -> tuple[Response, Values]:
+        """The rows as the inner family takes them, and what multiplies each one's log-likelihood."""
+        positive = replace(
+            response, y=np.where(response.y > 0.0, response.y, 1.0 if self.support.is_discrete else STAND_IN)
+        )
+        return (positive, 1.0) if self.weights_are_precisions else (replace(positive, weights=None), response.weight)
+
+    def starting_mean(self, response: Response) -> Floats:
+        is_positive = response.y > 0.0
+        typical = np.median(response.y[is_positive]) if is_positive.any() else STAND_IN
+        return self.inner.starting_mean(replace(response, y=np.where(is_positive, response.y, typical)))
+
+    def _log_likelihood_of_rest(self, positive: Response, eta: Floats, own: Auxiliary) -> Floats:
+        return self.inner.log_likelihood(positive, eta, own)
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        (positive, weight), logit = self._split(response), auxiliary[-1]
+        rest = self._log_likelihood_of_rest(positive, eta, auxiliary[:-1])
+        return weight * (special.log_expit(-logit) + np.where(response.y > 0.0, rest, logit))
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        positive, weight = self._split(response)
+        inner = self.inner.rows(positive, auxiliary[:-1])
+        fields = weight * (response.y > 0.0), *inner.data
+        return RowLikelihood.of(zero_kernels.weighted(inner.kernel), *fields, shift=inner.shift, extras=inner.extras)
+
+    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
+        (positive, weight), logit, is_positive = self._split(response), auxiliary[-1], response.y > 0.0
+        inner, gradient = self.inner.constant(positive, auxiliary[:-1])
+        value = special.log_expit(-logit) + np.where(is_positive, inner, logit)
+        gradient = [*(is_positive * by_row(gradient, len(value))), special.expit(-logit) - is_positive]
+        return weight * value, weight * np.array(gradient)
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        own = auxiliary[:-1]
+        return [*self.inner.chain(self._split(response)[0], own, slopes), np.zeros(len(response.y))]
+
+
+class CountHurdle(Hurdle):
+    """Zero with probability π, and otherwise a count that is known to be positive."""
+
+    has_proportional_mean = False
+
+    def _chance_of_positive(self, eta: Floats, own: Auxiliary) -> Floats:
+        return np.maximum(-np.expm1(self.inner.log_likelihood(Response(np.zeros(())), eta, own)), 1e-300)
+
+    def _log_likelihood_of_rest(self, positive: Response, eta: Floats, own: Auxiliary) -> Floats:
+        eta = np.maximum(eta, -250.0)
+        return self.inner.log_likelihood(positive, eta, own) - np.log(self._chance_of_positive(eta, own))
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+        (positive, weight), zeros, own = self._split(response), Response(np.zeros(len(response.y))), auxiliary[:-1]
+        inner, none, level = (
+            self.inner.rows(positive, own),
+            self.inner.rows(zeros, own),
+            self.inner.constant(zeros, own)[0],
+        )
+        fields = weight * (response.y > 0.0), none.shift - inner.shift, level, *inner.data, *none.data
+        kernel = zero_kernels.truncated(inner.kernel, len(inner.data))
+        return RowLikelihood.of(kernel, *fields, shift=inner.shift, extras=3 * bool(len(own)))
+
+    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
+        zeros = np.zeros(len(response.y))
+        if len(auxiliary) == 1:
+            return [zeros]
+        at_y = super().chain(response, auxiliary, np.column_stack([slopes[:, 0] - slopes[:, 2], slopes[:, 1]]))
+        return [at_y[0] + self.inner.chain(Response(zeros), auxiliary[:-1], slopes[:, 2:])[0], zeros]
+
+    def _share(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
+        """What multiplies each of the inner family's moments about zero."""
+        return np.asarray(special.expit(-auxiliary[-1]) / self._chance_of_positive(np.log(mean), auxiliary[:-1]))
+
+    def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
+        mean = np.maximum(mean, _TINY_MEAN)
+        return np.asarray(self._share(mean, auxiliary) * mean)
+
+    def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
+        share = self._share(mean := np.maximum(mean, _TINY_MEAN), auxiliary)
+        return np.maximum(share * (self.inner.variance(mean, auxiliary[:-1]) + (1.0 - share) * mean**2), 1e-300)
+
+    def _inner_mean(self, overall: Floats, auxiliary: Auxiliary) -> Floats:
+        high = np.log(np.maximum(super()._inner_mean(overall, auxiliary), 1.0))
+        low = np.full_like(high, np.log(_TINY_MEAN))
+        for _ in range(_HALVINGS // 2):
+            middle = (low + high) / 2
+            is_below = self.overall_mean(np.exp(middle), auxiliary) < overall
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return np.asarray(np.exp(high))
+
+    def _distribution_of_rest(self, y: Floats, mean: Floats, own: Auxiliary, trials: Values) -> Floats:
+        mean = np.maximum(mean, _TINY_MEAN)
+        above = (1.0 - self.inner.distribution(y, mean, own)) / self._chance_of_positive(np.log(mean), own)
+        return np.where(y < 1.0, 0.0, np.maximum(1.0 - above, 0.0))
+
+    def _lift_zeros(self, generator: np.random.Generator, sample: Floats, eta: Floats, own: Auxiliary) -> Floats:
+        """Draw each zero again by inverting the distribution function, since drawing until positive may never end."""
+        chosen = sample == 0.0
+        mean, *own = (np.broadcast_to(part, sample.shape)[chosen] for part in (self.mean(eta), *own))
+        target, low, high = generator.random(len(mean)), np.zeros(len(mean)), np.full(len(mean), np.inf)
+        for _ in range(2 * _HALVINGS):
+            if not len(left := np.flatnonzero(high - low > 1.0)):
+                break
+            y = np.where(np.isinf(high[left]), 2.0 * low[left] + 1.0, np.floor((low[left] + high[left]) / 2))
+            reached = self._distribution_of_rest(y, mean[left], [part[left] for part in own], 1.0) >= target[left]
+            high[left[reached]], low[left[~reached]] = y[reached], y[~reached]
+        sample[chosen] = low + 1.0
+        return sample

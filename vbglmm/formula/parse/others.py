@@ -1,0 +1,42 @@
+"""The formulas of a family's other parameters: `zero=`, `hurdle=` and `dispersion=`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from vbglmm.errors import FormulaError
+from vbglmm.formula.parse.spelling import Scope
+from vbglmm.formula.parse.terms import Structure, read_formula, sides
+from vbglmm.formula.syntax import Node, brief
+
+
+def right_side(argument: str, formula: object) -> Node:
+    """The tree of a formula that has no response."""
+    if not (isinstance(formula, str) and formula.lstrip().startswith("~")):
+        raise FormulaError(
+            f'{argument}= takes a formula with nothing before its ~, such as "~ x": got {brief(repr(formula))}.'
+        )
+    try:
+        right = sides(f"y {formula}")[1]
+    except FormulaError as error:
+        raise FormulaError(f"In {argument}=: {error}") from None
+    if any(node.kind == "dot" for node in right.walk()):
+        raise FormulaError(f"{argument}= cannot use the . for other terms. Write them out.")
+    return right
+
+
+def with_others(main: Structure, formulas: Mapping[str, str], scope: Scope | None, hidden: frozenset[str]) -> Structure:
+    """The main formula with the `others`, which are given by the names of their arguments."""
+    others, warnings = [], list(main.warnings)
+    for argument, formula in formulas.items():
+        try:
+            own = read_formula(f"{main.response.text} {formula}", (), scope, hidden)
+        except FormulaError as error:
+            raise FormulaError(f"In {argument}=: {error}") from None
+        if own.bars:
+            raise FormulaError(
+                f"{argument}= takes only fixed effects and offsets, and has {brief(own.bars[0].text)}. Use a fixed "
+                "factor, or ns(x, df) for a curve."
+            )
+        others.append((argument, own))
+        warnings += own.warnings
+    return replace(main, others=tuple(others), warnings=tuple(warnings)) if others else main

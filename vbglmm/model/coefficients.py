@@ -1,0 +1,50 @@
+"""The default priors of the formulas `zero=`, `hurdle=` and `dispersion=`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.matrices import invert_upper, triangular_root
+from vbglmm.families import Family
+from vbglmm.families.modelled import Modelled
+from vbglmm.formula import Specification
+from vbglmm.model.fixed_priors import constant_in_span
+from vbglmm.model.scales import Moments, Scales
+from vbglmm.priors.coefficients import Coefficients
+from vbglmm.priors.parameter import Logarithm, Parameter
+
+_LOGIT_SD, _LOG_SCALE_SD = 2.5, 1.0  # in each orthonormal direction
+
+
+def with_coefficients(family: Family, specification: Specification, scales: Scales, spread: float) -> Family:
+    """The family with a block of coefficients for each of its formulas."""
+    if not isinstance(family, Modelled):
+        return family
+    blocks = (
+        _coefficients(argument, family.replaced(argument, spread), layout.names, scales.others[argument])
+        for argument, layout in specification.others.items()
+    )
+    return replace(family, blocks=tuple(blocks))
+
+
+def _coefficients(argument: str, parameter: Parameter, columns: Sequence[str], moments: Moments) -> Coefficients:
+    """Those that take a parameter's place: of its log, if it is a scale. `moments` ends with the formula's offset."""
+    size, is_scale = len(columns), parameter.transform == Logarithm()
+    names = tuple(f"{'log_' * is_scale}{parameter.name}({column})" for column in columns)
+    coordinates = moments.coordinates[:, :size]
+    root, constant = triangular_root(coordinates), constant_in_span(coordinates, None)
+    to_user, (origin, mean) = invert_upper(root), np.zeros((2, size))
+    if constant is not None:
+        rotation, sign = np.linalg.qr((root @ constant)[:, None], mode="complete")
+        to_user = to_user @ rotation * np.sign(sign[0, 0])
+    sd, level = np.full(size, _LOG_SCALE_SD / abs(parameter.power) if is_scale else _LOGIT_SD), None
+    if is_scale and constant is not None:
+        level, origin = parameter, -moments.mean[size] * constant
+        grid = parameter.typical + np.linspace(-20.0, 20.0, 401)
+        weights = special.softmax(parameter.log_prior(grid))
+        mean[0] = weights @ grid
+        sd[0] = np.sqrt(weights @ (grid - mean[0]) ** 2)
+    to_user = parameter.power * to_user
+    return Coefficients(argument, names, moments.coordinates, origin, to_user, mean, np.diag(1.0 / sd), level)

@@ -1,0 +1,99 @@
+"""The coefficients of a formula for one of a family's parameters."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm._util.matrices import invert_upper, triangular_root
+from vbglmm.priors.block import ParameterBlock
+from vbglmm.priors.choice import Priors, named_prior
+from vbglmm.priors.distributions import Normal
+from vbglmm.priors.parameter import Identity, Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(ParameterBlock):
+    """γ = origin + to_user @ θ, with θ on orthonormal columns. The first is the constant, if that is spanned.
+
+    A priori, prior_root (θ - prior_mean) is standard normal. But if there is a `level`, it is the first element of θ
+    and has its own prior, of which the normal's first row is only the mean and the SD. `coordinates` has the columns,
+    and then the offset, as in `Moments`. `argument` is the formula's name in `fit`.
+    """
+
+    kind = "coefficients"
+    argument: str
+    names: tuple[str, ...]
+    coordinates: Floats
+    origin: Floats
+    to_user: Floats
+    prior_mean: Floats
+    prior_root: Floats
+    level: Parameter | None
+    named: tuple[str, ...] = ()
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        pairs = zip(self.names, self.prior_mean.tolist(), strict=True)
+        first, *others = (Parameter(name, Identity(), None, mean) for name, mean in pairs)
+        return first if self.level is None else replace(self.level, name=first.name), *others
+
+    def with_priors(self, priors: Priors) -> Self:
+        """The others keep their default given those. A level that is involved gives up its own prior for the normal."""
+        named = {k: prior for k, name in enumerate(self.names) if (prior := named_prior(priors, name, Normal))}
+        if not named:
+            return self
+        rows = self.to_user[list(named)]
+        shifted = [Normal(prior.mean - self.origin[k], prior.sd) for k, prior in named.items()]
+        mean, root = given(self.prior_mean, self.prior_root, rows, shifted)
+        level = None if (np.abs(rows[:, 0]) > 1e-9 * np.linalg.norm(rows, axis=1)).any() else self.level
+        return replace(self, prior_mean=mean, prior_root=root, level=level, named=tuple(self.names[k] for k in named))
+
+    def natural(self, theta: Floats) -> Floats:
+        return self.origin + theta @ self.to_user.T
+
+    def pull_back(self, theta: Floats, gradient: Floats) -> Floats:
+        return gradient @ self.to_user
+
+    def log_prior(self, theta: Floats) -> Floats:
+        root = self.prior_root[self.level is not None :]
+        constant = np.log(self.prior_root.diagonal()[self.level is not None :] / math.sqrt(2.0 * math.pi)).sum()
+        scores = (theta - self.prior_mean) @ root.T
+        return np.asarray(constant - 0.5 * (scores * scores).sum(axis=1))
+
+    @cached_property
+    def _marginals(self) -> tuple[Floats, Floats]:
+        """Each coefficient's prior mean and SD."""
+        return self.natural(self.prior_mean), np.linalg.norm(self.to_user @ invert_upper(self.prior_root), axis=1)
+
+    def prior_probabilities(self, natural: Floats) -> Floats:
+        return np.asarray(special.ndtr((natural - self._marginals[0]) / self._marginals[1]))
+
+    def describe_priors(self) -> dict[str, str]:
+        words = {}
+        for name, mean, sd, loading in zip(self.names, *self._marginals, self.to_user[:, 0], strict=True):
+            words[name] = repr(Normal(mean * (abs(mean) > 1e-9 * sd), sd))
+            if self.level is not None and abs(loading) > 1e-9:
+                words[name] = f"{self.level.describe_prior()}, for {self.level.name} at the mean of every column"
+            elif name not in self.named and len(self.names) > 1:
+                words[name] += ", jointly with the others"
+        return words
+
+    def over_rows(self, coefficients: Floats) -> tuple[float, float]:
+        """The mean and the SD of the predictor over the fitted rows."""
+        mean, *rest = self.coordinates @ np.append(coefficients, 1.0)
+        return float(mean), float(np.linalg.norm(rest))
+
+
+def given(mean: Floats, root: Floats, rows: Floats, priors: list[Normal]) -> tuple[Floats, Floats]:
+    """Give rows @ β these independent priors, and keep the distribution of the rest of β given that."""
+    count, covariance_root = len(rows), invert_upper(root)
+    basis, triangle = np.linalg.qr((rows @ covariance_root).T, mode="complete")
+    gaps = np.array([prior.mean for prior in priors]) - rows @ mean
+    mean = mean + covariance_root @ basis[:, :count] @ (gaps @ invert_upper(triangle[:count]))
+    own = rows / np.array([[prior.sd] for prior in priors])
+    return mean, triangular_root(np.vstack([own, basis[:, count:].T @ root]))

@@ -1,0 +1,130 @@
+"""Predictions from a family whose parameters differ by row, and so must be drawn together with η."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm.errors import VbglmmError
+from vbglmm.families import Family
+from vbglmm.families.base import Auxiliary
+from vbglmm.families.wrapping import has_scale
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.intervals import quantiles, summarise
+from vbglmm.results.predict.distributions import (
+    FAR_TAIL,
+    SampledDistribution,
+    average_mean,
+    hermite_rules,
+    inverse_link,
+    is_unstable,
+)
+from vbglmm.results.predict.observations import simulated_ends
+from vbglmm.results.predict.rows import PredictorRows
+
+# The kinds of prediction that are a parameter of the family: its place, and the map to what is reported.
+PARAMETER_KINDS: dict[str, tuple[int, Callable[[Floats], Floats]]] = {
+    "dispersion": (0, np.asarray),
+    "zero": (-1, special.expit),
+}
+
+
+def check_parameter_kind(family: Family, kind: str, scale: str) -> None:
+    """Refuse to predict a parameter that the family lacks."""
+    if scale != "model":
+        raise VbglmmError(f'kind="{kind}" is not a value of the response, so it has no scale="{scale}".')
+    if kind == "zero" and not family.has_zeros:
+        raise VbglmmError('kind="zero" needs a model that was fitted with zero= or hurdle=.')
+    if kind == "dispersion" and not has_scale(family.plain):
+        raise VbglmmError('kind="dispersion" needs a model with a scale, such as sigma or alpha.')
+
+
+@dataclass(frozen=True)
+class RowParameters:
+    """A family, and draws of its parameters for some rows. Each is (n, draws), or broadcasts to that."""
+
+    family: Family
+    values: Auxiliary
+
+    @classmethod
+    def of(cls, family: Family, draws: Floats, columns: Mapping[str, Floats]) -> "RowParameters":
+        """From draws of the family's part of θ on its natural scale, (k, draws), and the rows' `Design.columns`."""
+        family, values = family.at_rows(draws[:, :, None], columns)
+        return cls(family, [np.ascontiguousarray(each.T) for each in values])
+
+    @property
+    def noise(self) -> Floats:
+        """A Gaussian response's residual variance, at unit weight."""
+        return np.atleast_2d(self.family.variance(np.zeros(()), self.values))
+
+    def parameter_summary(self, kind: str, tails: Floats) -> Floats:
+        """(n, 4) summaries of one of `PARAMETER_KINDS`, or one row of them if it is the same for all."""
+        place, report = PARAMETER_KINDS[kind]
+        return summarise(report(self.values[place]), tails)
+
+    def mean_summary(self, drawn: SampledDistribution, tails: Floats) -> tuple[Floats, int]:
+        """As `SampledDistribution.mean_summary`, with the zeros. Under a log link they only shift η."""
+        family, mean = self.family, inverse_link(self.family, drawn.eta)
+        overall = family.overall_mean(mean, self.values)
+        if not family.link.is_logarithmic:
+            return summarise(overall, tails), 0
+        eta = np.log(np.maximum(overall, 1e-300))
+        if not family.has_proportional_mean:
+            return SampledDistribution(eta, eta, 0.0).mean_summary(family, tails)
+        return SampledDistribution(eta, drawn.centre + (eta - drawn.eta), drawn.spread).mean_summary(family, tails)
+
+    def response_summary(self, eta: Floats, means: Floats, sizes: Floats, tails: Floats, seed: int) -> Floats:
+        """As in `observations`, from draws of η and the summaries of the mean."""
+        family, ones, eta = self.family, np.ones(len(sizes)), self.family.link.bounded(eta)
+        trials, weights = (sizes, ones) if family.support.has_trials else (ones, sizes)
+        noise = family.total_variance(family.mean(eta), self.values, trials[:, None])
+        wild = is_unstable(noise)
+        noise[wild] = np.minimum(noise[wild], quantiles(noise[wild], np.array([1.0 - FAR_TAIL])))
+        sd = np.sqrt((trials * means[:, 1]) ** 2 + noise.mean(axis=1) / weights)
+        ends = simulated_ends(family, eta, self.values, trials, weights, tails, seed)
+        return np.column_stack([trials * means[:, 0], sd, ends])
+
+    def average_mean(self, eta: Floats, variance: Floats) -> Floats:
+        """As `average_mean`, with the zeros."""
+        family, plain = self.family, average_mean(self.family, eta, variance)
+        if family.has_proportional_mean:
+            return family.overall_mean(plain, self.values)
+        # Under a log link, E[μ r(μ)] = E[μ] E[r(μ exp(variance))], and r is bounded where μ is large.
+        centre, sd, *values = (
+            each.ravel() for each in np.broadcast_arrays(eta + variance, variance**0.5, *self.values)
+        )
+        ratio = np.zeros(len(centre))
+        for rows, nodes, weights in hermite_rules(sd):
+            middle, spread, own = centre[rows], sd[rows], [each[rows] for each in values]
+            for node, weight in zip(nodes, weights, strict=True) if spread.any() else [(0.0, 1.0)]:
+                mean = np.maximum(inverse_link(family, middle + node * spread), 1e-300)
+                ratio[rows] += weight * family.overall_mean(mean, own) / mean
+        return np.asarray(plain * ratio.reshape(plain.shape))
+
+
+@dataclass(frozen=True)
+class EffectSlopes:
+    """The regression of the effects on θ, at some draws of θ, (draws, d)."""
+
+    posterior: Posterior
+    theta: Floats
+
+    @cached_property
+    def _slopes(self) -> tuple[Floats, list[Floats]]:
+        """Of the user's β, (p, d), and of each factor's effects, (levels, u, d)."""
+        parameters, effects = self.posterior.parameters, self.posterior.effects
+        factors = zip(parameters.variance.to_user, effects.pattern.spans, effects.pattern.shapes, strict=True)
+        by_factor = [to_user @ effects.slope[span].reshape(*shape, -1) for to_user, span, shape in factors]
+        return parameters.fixed.to_user @ self.posterior.population.beta_slope, by_factor
+
+    def tie(self, drawn: SampledDistribution, rows: PredictorRows) -> SampledDistribution:
+        """From draws of η that are independent of θ's, ones with the same mean and variance that move with them."""
+        moved = replace(rows, offset=None).predictor(*self._slopes) @ (self.theta - self.theta.mean(axis=0)).T
+        deviation = drawn.centre - drawn.centre.mean(axis=1, keepdims=True)
+        explained = (moved.var(axis=1) / np.maximum(deviation.var(axis=1), 1e-300))[:, None]
+        change = deviation * (np.sqrt(np.maximum(1.0 - explained, 0.0)) - 1.0)
+        change += moved / np.sqrt(np.maximum(explained, 1.0))
+        return SampledDistribution(drawn.eta + change, drawn.centre + change, drawn.spread)
