@@ -12,6 +12,7 @@ from vbglmm.linalg.kernels import fill
 from vbglmm.linalg.pattern import Pattern
 
 _DENSE = 0.2  # from the first column this full, dense BLAS beats sparse loops
+_DENSE_IF_ORDERED = 0.7  # by minimum degree, columns a fifth full are few, and may long precede the truly dense ones
 _FULL, _MAX_BATCHED = 0.999, 200  # with more trailing unknowns, a model is seldom cheap enough to be batched
 _MAX_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
 
@@ -58,6 +59,7 @@ def analyse(
         clique_starts = np.concatenate([clique_starts, clique_starts[-1] + prior.indptr[1:]])
         cliques = np.concatenate([cliques, prior.indices], dtype=np.int32)
     density = _FULL if batched and size <= _MAX_BATCHED else _DENSE
+    density = density if ties is None else max(density, _DENSE_IF_ORDERED)
     head_indptr, head_indices, head = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
 
     dense = size - head

@@ -11,6 +11,7 @@ from vbglmm.families.kernels import RowLikelihood
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
 from vbglmm.inference.conditional.prior import Hyperparameters
+from vbglmm.inference.conditional.propagated import PropagatedConditional
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
@@ -281,6 +282,7 @@ def _curvatures(rows: RowLikelihood, eta: Floats) -> Floats:
 def make_conditional(
     parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None
 ) -> Conditional:
-    """The conditional solver that suits the family."""
-    kind = ExactConditional if parameters.family.is_quadratic else IteratedConditional
+    """The conditional solver that suits the model."""
+    approximate = PropagatedConditional if parameters.variance.has_related_levels else IteratedConditional
+    kind = ExactConditional if parameters.family.is_quadratic else approximate
     return kind(parameters, layout, solver, total_groups)

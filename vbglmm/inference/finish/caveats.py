@@ -16,6 +16,7 @@ from vbglmm.model import Model
 
 _BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
+_UNRESOLVED = 4.0  # times the SD of a binary row's latent noise, which then makes up a seventeenth of the variance
 _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
 _SMOOTHING = 0.35  # averaging the logistic curve over N(0, v) stretches it by about √(1 + 0.35 v)
 
@@ -27,6 +28,8 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     of its precision to the data, lowers the slope of log q in its log SD by about _BIAS (s h)².
     """
     parameters, pattern = model.parameters, effects.pattern
+    if parameters.variance.has_related_levels:  # expectation propagation has no such bias
+        return Counter()
     sharpness = parameters.family.sharpness(
         parameters.variance.auxiliary_values(population.theta_moments()[0][None])[:, 0]
     )
@@ -36,11 +39,8 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     shifts: dict[str, Any] = Counter()
     for number, places in enumerate(parameters.variance.sd_places):
         is_lead = number == pattern.lead
-        if (
-            not sharpness
-            or not parameters.variance.terms[number].can_lead
-            or (is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS)
-        ):
+        is_free = is_lead and pattern.lead_shape[1] <= MAX_FREE_EFFECTS
+        if not sharpness or is_free or parameters.variance.terms[number].is_smooth:
             continue
         variances = effects.factorizations[cell].scales[pattern.spans[number]].reshape(pattern.shapes[number]) ** -2.0
         shares = np.clip(1.0 - variances * precisions[number].diagonal(), 0.0, 1.0)
@@ -62,7 +62,7 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
             "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact.",
         )
         warn(notes[-1])
-    notes += tuple(_huge_sd_notes(posterior))
+    notes += (*_huge_sd_notes(posterior), *_unresolved_notes(posterior))
     if SEPARATE_PEAKS in notes:
         warn(SEPARATE_PEAKS)
     return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
@@ -77,6 +77,22 @@ def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
             note = (
                 f"{block.names[block.sd_places[0]]} is huge, as nearly every group has just one outcome. Its upper "
                 "end is unreliable. If the outcome belongs to the group and not to its rows, keep one row a group."
+            )
+            warn(note)
+            yield note
+
+
+def _unresolved_notes(posterior: Posterior) -> Iterator[str]:
+    """Binary rows with a level each tell its SD only through the related levels, and large SDs all look alike."""
+    family, variance, population = posterior.parameters.family, posterior.parameters.variance, posterior.population
+    if not (family.support.is_discrete and (noise := family.link.latent_variance) and variance.has_related_levels):
+        return
+    roots = variance.user_roots(population.representatives(200))
+    for term, root in zip(variance.terms, roots, strict=True):
+        if term.among is not None and np.quantile(root[:, 0, 0], 0.975) > _UNRESOLVED * noise**0.5:
+            note = (
+                f"The data hardly limit {term.within[0].names[0]} from above, and the fixed effects grow with it. Its "
+                "upper end rests on its prior, and is approximate. Give it a prior of your own, or check fit.mcmc()."
             )
             warn(note)
             yield note
