@@ -80,8 +80,8 @@ def _read_distinct(
     else:
         own = _read_words(items, kind, arranged)
     codes = np.append(own.codes, np.int32(-1)).take(codes)
-    missing = codes < 0 if codes.min(initial=0) < 0 else None
-    return Labels(codes, own.levels, "factor" if declared else own.kind, name, arranged), missing
+    value, missing = Labels(codes, own.levels, "factor" if declared else own.kind, name, arranged), codes < 0
+    return value, missing if missing.any() else None
 
 
 def _as_numbers(distinct: pd.Index, kind: str) -> NDArray[Any] | None:
