@@ -1,6 +1,6 @@
 """Simulation-based calibration: do 95% intervals hold the truth 95% of the time when the truth is drawn from the prior?
 
-python benchmarks/calibration.py [--repeats 100] [--jobs 2]
+python benchmarks/calibration.py [--repeats 100] [--jobs 2] [--families NAME ...]
 """
 
 import argparse
@@ -14,7 +14,7 @@ import pandas as pd
 
 import vbglmm
 from vbglmm._jit.threads import serial
-from vbglmm.families import get_family
+from vbglmm.families import get_family, with_arguments
 from vbglmm.priors import HalfNormal, LogNormal, Normal
 
 FAMILIES = {
@@ -24,7 +24,15 @@ FAMILIES = {
     "negativebinomial": {"alpha": LogNormal(1.0, 0.6)},
     "gamma": {"alpha": LogNormal(1.0, 0.6)},
     "beta": {"kappa": LogNormal(3.4, 0.3)},
+    "nbinom1": {"phi": LogNormal(0.0, 0.6)},
+    "betabinomial": {"kappa": LogNormal(1.5, 0.6)},
+    "poisson, zero=": {"zero(x)": Normal(0.0, 0.5), "zero(Intercept)": Normal(-1.0, 0.5)},
+    "poisson, hurdle=": {"zero(x)": Normal(0.0, 0.5), "zero(Intercept)": Normal(-0.5, 0.5)},
+    "gamma, hurdle=": {"zero(x)": Normal(0.0, 0.5), "alpha": LogNormal(1.0, 0.6), "zero(Intercept)": Normal(-0.5, 0.5)},
+    "gaussian, dispersion=": {"log_sigma(x)": Normal(0.0, 0.3), "log_sigma(Intercept)": Normal(0.0, 0.4)},
+    "gaussian, se=": {},
 }
+TRIALS = 10.0  # of the beta-binomial
 KINDS = ["intercept", "slope", "SD", "scale", "effects"]
 SD = "sd(Intercept|g)"
 
@@ -34,6 +42,36 @@ def draw(prior, generator):
         return abs(generator.normal(0.0, prior.scale))
     value = generator.normal(prior.mean, prior.sd)
     return np.exp(value) if isinstance(prior, LogNormal) else value
+
+
+def simulate(label, generator, eta, x, truth):
+    """The response, and the arguments of `fit` beyond the formula. A formula among them is ~ x."""
+    name, *arguments = label.removesuffix("=").split(", ")
+    family = with_arguments(get_family(name), arguments)
+    if "se" in arguments:
+        return generator.normal(eta, se := np.exp(x / 2)), {"family": name, "se": se}
+
+    def by_row(parameter):
+        if f"log_{parameter}(x)" in truth:
+            return np.exp(by_row(f"log_{parameter}"))
+        return (
+            truth[parameter] if parameter in truth else truth[f"{parameter}(Intercept)"] + truth[f"{parameter}(x)"] * x
+        )
+
+    family = family.inner if arguments else family
+    values = [by_row(parameter.name) for parameter in family.parameters(1.0)]
+    if name == "betabinomial":
+        return family.sample(generator, eta, values, TRIALS) / TRIALS, {
+            "family": name,
+            "weights": np.full(len(x), TRIALS),
+        }
+    return family.sample(generator, eta, values), {"family": name} | dict.fromkeys(arguments, "~ x")
+
+
+def is_refused(label, y):
+    """Selecting on the data alone leaves coverage as it was."""
+    lacks_zeros = label.endswith(("zero=", "hurdle=")) and y.all()
+    return np.ptp(y) == 0.0 or lacks_zeros or (label.endswith("hurdle=") and np.ptp(y[y > 0.0]) == 0.0)
 
 
 def replicate(task):
@@ -50,17 +88,17 @@ def replicate(task):
     priors |= FAMILIES[name]
     group = np.repeat(np.arange(groups), rows)
     y = np.zeros(1)
-    while np.ptp(y) == 0.0:  # a constant response is refused, and selecting on the data alone leaves coverage as it was
+    while is_refused(name, y):
         truth = {parameter: draw(prior, generator) for parameter, prior in priors.items()}
         x, effects = generator.normal(size=len(group)), generator.normal(0.0, truth[SD], groups)
         eta = truth["Intercept"] + truth["x"] * x + effects[group]
-        y = get_family(name).sample(generator, eta, list(truth.values())[-1:])
+        y, arguments = simulate(name, generator, eta, x, truth)
     result = {"family": name, "design": f"{groups:3d} groups of {rows:2d}, {variance} SD", "seed": seed}
     started = time.process_time()
     try:
         with warnings.catch_warnings(), serial():
             warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
-            fit = vbglmm.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}, name, priors=vbglmm.Priors(priors))
+            fit = vbglmm.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}, priors=priors, **arguments)
             table, ranef = pd.concat([fit.fixef(), fit.varcorr()]), fit.ranef()
     except Exception as error:
         return result | {"failure": f"{type(error).__name__}: {error}"}
@@ -68,7 +106,7 @@ def replicate(task):
         fit.converged and np.isfinite(table.to_numpy()).all() and np.isfinite(ranef[table.columns].to_numpy()).all()
     ):
         result["failure"] = str(fit.diagnostics["problems"] or "not finite")
-    for kind, (parameter, value) in zip(KINDS, truth.items(), strict=False):
+    for kind, (parameter, value) in zip(KINDS[:-1], truth.items(), strict=False):
         result[kind] = float(table.loc[parameter, "lower"] <= value <= table.loc[parameter, "upper"])
     covered = (ranef["lower"] <= effects) & (effects <= ranef["upper"])
     return result | {"effects": covered.mean(), "seconds": time.process_time() - started}
@@ -87,8 +125,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=100, help="data sets for each family and design")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
     arguments = parser.parse_args()
-    cells = list(itertools.product(FAMILIES, (5, 30, 300), (2, 30), ("near-zero", "large")))
+    cells = list(itertools.product(arguments.families, (5, 30, 300), (2, 30), ("near-zero", "large")))
     with ProcessPoolExecutor(arguments.jobs) as pool:
         results = pd.DataFrame(pool.map(replicate, enumerate(cells * arguments.repeats), chunksize=12))
     report(results, "family")

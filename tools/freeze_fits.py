@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 import vbglmm
-from vbglmm.priors import LKJ, HalfNormal, Normal
+from vbglmm.priors import LKJ, Fixed, HalfNormal, Normal
 
 
 def table() -> pd.DataFrame:
@@ -46,6 +46,7 @@ def table() -> pd.DataFrame:
 
 
 OWN = {"x": Normal(0, 1), "sd(x|pupil)": HalfNormal(1), "cor(Intercept,x|pupil)": LKJ(2)}
+KNOWN = {"sd(Intercept|school)": Fixed(0.4)}
 CASES = {
     "correlated": ("real ~ x + (x | pupil)", "gaussian", {"priors": vbglmm.Priors(OWN)}),
     "distant_zero": ("real ~ year + (year | pupil)", "gaussian", {}),
@@ -57,6 +58,11 @@ CASES = {
     "meanfield": ("count ~ x + (1 | pupil)", "poisson", {"method": "meanfield", "pieces": 2}),
     "pieces": ("count ~ x + offset(log(trials)) + (1 | pupil)", "negativebinomial", {"pieces": 2}),
     "skewed": ("rare ~ x + arm + (1 | pupil)", "poisson", {}),
+    "inflated": ("rare ~ x + (1 | pupil)", "nbinom1", {"zero": "~ sex", "dispersion": "~ x"}),
+    "hurdle": ("rare ~ x + (1 | pupil)", "poisson", {"hurdle": "~ x", "priors": {"zero(x)": Normal(0, 1)}}),
+    "unequal": ("real ~ x + (1 | pupil)", "gaussian", {"dispersion": "~ arm + offset(-log(trials) / 2)"}),
+    "beta_binomial": ("cbind(hits, trials - hits) ~ x + (1 | pupil)", "betabinomial", {}),
+    "known": ("real ~ x + (1 | school/pupil)", "gaussian", {"se": "share", "priors": KNOWN}),
     "no_groups": ("count ~ x * sex", "poisson", {}),
     "without_rows": ("real ~ scale(x) * arm + (1 | school) + (1 | rater)", "gaussian", {}),
 }
