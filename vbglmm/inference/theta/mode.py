@@ -88,6 +88,8 @@ def _search(
     for attempt in range(7):
         move = step if attempt else first
         move = move * min(1.0, _LONGEST_STEP / np.abs(move).max()) / 3.0**attempt
+        if attempt and move @ hessian @ move < _CLOSE_ENOUGH / 3.0:  # too short to be worth finding
+            break
         trial = objective.evaluate((point.theta + move)[None], tolerance)[0]
         # Quadrature error can hide a small rise, which a much smaller gradient then shows.
         flatter = trial.gradient @ np.linalg.solve(hessian, trial.gradient) < 0.25 * decrement

@@ -74,7 +74,7 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
     """A Gaussian, with the first correction for skewness. third[k, i] is ∂³ log q / ∂k ∂k ∂i along the axes."""
     covariance, size = np.linalg.inv(curvature), len(axes)
     slope, variances = centre.gradient @ axes, np.diag(covariance)
-    half = normal_points(2048 << min(size - 1, 2), size, generator)
+    half = normal_points(1024 if size == 1 else 4096, size, generator)
     normal = np.vstack([half, -half])
     normal = normal @ np.linalg.inv(np.linalg.cholesky(normal.T @ normal / len(normal))).T
     deviation = normal @ np.linalg.cholesky(covariance).T
