@@ -7,8 +7,10 @@ from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.compiler import Compiler
 
 from vbglmm._jit.caching import KernelCache
+from vbglmm._jit.pipeline import KernelCompiler, SubroutineCompiler, ignore_literals
 from vbglmm.errors import VbglmmError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,13 +18,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+# The shorter pipeline builds on Numba's inner classes. A later Numba runs its own, until ours is tested with it.
+_IS_TESTED = numba.version_info.short <= (0, 68)
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, _refuse_to_interpret)
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options, pipeline_class=KernelCompiler if _IS_TESTED else Compiler)(function)
     dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
@@ -44,12 +48,20 @@ def subroutine(function: Function) -> Function:
 
     Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
     """
-    return cast(Function, numba.njit(**_INNER_OPTIONS, forceinline=True)(function))
+    return _inner(function, forceinline=True)
 
 
 def called(function: Function) -> Function:
     """As `subroutine`, for code too long to be worth a copy in every caller."""
-    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
+    return _inner(function)
+
+
+def _inner(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    pipeline = SubroutineCompiler if _IS_TESTED else Compiler
+    dispatcher = numba.njit(**_INNER_OPTIONS, **options, pipeline_class=pipeline)(function)
+    return cast(Function, ignore_literals(dispatcher))
 
 
 class _Compiling(event.Listener):
