@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vbglmm._jit.compiling import kernel
+from vbglmm._jit.compiling import bare_kernel
 from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.kernels import fill
@@ -60,7 +60,10 @@ def analyse(
         cliques = np.concatenate([cliques, prior.indices], dtype=np.int32)
     density = _FULL if batched and size <= _MAX_BATCHED else _DENSE
     density = density if ties is None else max(density, _DENSE_IF_ORDERED)
-    head_indptr, head_indices, head = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
+    if size == fixed:  # β alone is dense, so a model with one factor need not compile `fill`
+        head_indptr, head_indices, head = np.zeros(1, np.int64), np.empty(0, np.int32), 0
+    else:
+        head_indptr, head_indices, head = fill(clique_starts, cliques, size, density, _MAX_ENTRIES)
 
     dense = size - head
     lead_counts = (np.diff(starts)[:levels, None] + np.arange(width, 0, -1)).ravel()
@@ -76,7 +79,7 @@ def analyse(
     return Pattern(indptr.astype(np.int32), indices, levels * width + head, order, shapes, has_lead, places)
 
 
-@kernel
+@bare_kernel
 def _write_rows(
     indptr: Integers,
     indices: Integers,

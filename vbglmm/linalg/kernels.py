@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vbglmm._jit.compiling import at, kernel, subroutine
+from vbglmm._jit.compiling import at, bare_kernel, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
 
 
@@ -92,7 +92,7 @@ def fill(starts: Integers, members: Integers, size: int, density: float, limit: 
     return indptr, indices, size
 
 
-@kernel
+@bare_kernel
 def eliminate(indptr: Integers, indices: Integers, values: Floats, stop: int) -> bool:
     """Turn the columns before `stop` into L's, leaving their Schur complement after them. False if not positive."""
     size = len(indptr) - 1
@@ -117,7 +117,7 @@ def eliminate(indptr: Integers, indices: Integers, values: Floats, stop: int) ->
     return True
 
 
-@kernel
+@bare_kernel
 def invert(indptr: Integers, indices: Integers, root: Floats, inverse: Floats, start: int, stop: int) -> None:
     """Takahashi's recursion: the columns of A⁻¹ from `stop` - 1 down to `start`, given those that they touch.
 
@@ -144,7 +144,7 @@ def invert(indptr: Integers, indices: Integers, root: Floats, inverse: Floats, s
         inverse[first] = (1.0 + diagonal) * reciprocal * reciprocal
 
 
-@kernel
+@bare_kernel
 def solve(indptr: Integers, indices: Integers, root: Floats, vector: Floats, start: int) -> float:
     """Overwrite a vector x with (L Lᵀ)⁻¹ x. Returns the sum of squares of L⁻¹x from `start` on."""
     squares = 0.0
@@ -161,7 +161,7 @@ def solve(indptr: Integers, indices: Integers, root: Floats, vector: Floats, sta
     return squares
 
 
-@kernel
+@bare_kernel
 def back_substitute(indptr: Integers, indices: Integers, root: Floats, matrix: Floats, stop: int) -> None:
     """Overwrite the rows before `stop` of a (size, n) matrix z with x such that Lᵀx = z there, given x in the rest.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm._jit.compiling import at, kernel
+from vbglmm._jit.compiling import at, bare_kernel
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
@@ -77,7 +77,8 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     else:  # a batch joins all the unknowns that it touches, which would fill in the precision of related levels
         batch = 1 if model.parameters.variance.has_related_levels else _BATCH
         codes, groups = np.arange(count) // batch, -(-count // batch)
-    group_start, sorting, in_order = _sort_by_group(for_kernel(codes, np.int32), groups)
+    starts, sorting = np.zeros(groups + 2, np.int64), np.empty(count, np.int64)
+    in_order, group_start = _sort_by_group(for_kernel(codes, np.int32), starts, sorting), starts[:-1]
     take: slice | Integers = slice(None) if in_order else sorting
 
     columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
@@ -92,14 +93,14 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
         rising = np.argsort(placed, axis=1)
         effects = np.take_along_axis(placed, rising, 1), np.take_along_axis(effects[1], rising, 1)
     fixed = for_kernel(X.indptr), for_kernel(X.indices), for_kernel(X.data)
-    centred = np.flatnonzero(centre)
-    row_start = _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred))
+    centred, row_start = np.flatnonzero(centre), np.zeros(count + 1, np.int64)
+    _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred), row_start)
     local, value = np.empty(row_start[-1], np.int32), np.empty(row_start[-1])
     member_counts = np.zeros(groups + 1, np.int64)
 
     def write(span: Integers) -> Integers:
         members = np.empty(row_start[group_start[span[1]]] - row_start[group_start[span[0]]], np.int32)
-        output = row_start, local, value, member_counts, members
+        output = row_start, local, value, member_counts, members, np.full(trailing + len(centre), -1, np.int64)
         used = _write_entries(span[0], span[1], group_start, sorting, effects, fixed, centre, centred, trailing, output)
         return members[:used].copy()
 
@@ -114,37 +115,34 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     return Layout(rows, model.response.take(take), 0.0 if model.offset is None else model.offset[take], pattern)
 
 
-@kernel
-def _sort_by_group(codes: Integers, groups: int) -> tuple[Integers, Integers, bool]:
-    """A stable counting sort: where each group starts, the rows in sorted order, and whether they already were."""
-    starts, sorting = np.full(groups + 2, 0, np.int64), np.empty(len(codes), np.int64)
-    for code in codes:
-        starts[code + 2] += 1
-    for group in range(groups):
+@bare_kernel
+def _sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
+    """A stable counting sort, which says whether the rows were in order. `starts` is groups + 2 zeros at first."""
+    for row in range(len(codes)):
+        starts[codes[row] + 2] += 1
+    for group in range(len(starts) - 2):
         starts[group + 2] += starts[group + 1]
     in_order = True
     for row in range(len(codes)):
         place = starts[codes[row] + 1]
         sorting[place], starts[codes[row] + 1] = row, place + 1
         in_order &= place == row
-    return starts[:-1], sorting, in_order
+    return in_order
 
 
-@kernel
+@bare_kernel
 def _count_entries(
-    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int
-) -> Integers:
+    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int, starts: Integers
+) -> None:
     """Where each sorted row's entries start: it has `always` of them, and one for each in an uncentred column of X."""
-    starts = np.full(len(sorting) + 1, 0, np.int64)
     for place in range(len(sorting)):
         row, stop = sorting[place], starts[place] + always
         for entry in range(indptr[row], indptr[row + 1]):
             stop += not is_centred[at(indices[at(entry)])]
         starts[place + 1] = stop
-    return starts
 
 
-@kernel
+@bare_kernel
 def _write_entries(
     first: int,
     last: int,
@@ -155,12 +153,12 @@ def _write_entries(
     centre: Floats,
     centred: Integers,
     fixed_start: int,
-    output: tuple[Integers, Integers, Floats, Integers, Integers],
+    output: tuple[Integers, Integers, Floats, Integers, Integers, Integers],
 ) -> int:
     """Write the entries and the members of some groups, and return how many members there are."""
     indptr, indices, data = fixed
-    row_start, local, value, member_counts, members = output
-    place_of, used = np.full(fixed_start + len(centre), -1, np.int64), 0
+    row_start, local, value, member_counts, members, place_of = output  # the last is scratch, and starts as -1
+    used = 0
     for group in range(first, last):
         for place in range(group_start[group], group_start[group + 1]):
             row, entry = sorting[place], row_start[place]
