@@ -3,17 +3,22 @@ VENV ?= .venv
 ARVIZ_VENV ?= .venv-arviz
 BIN := $(VENV)/bin
 
-.PHONY: demo test setup lint types test-arviz vignettes clean
+.PHONY: demo test setup kernels lint types test-arviz vignettes clean
 
 demo: setup
 	$(BIN)/python tools/demo.py
 
-test: lint types
+# The tests need every kernel, so a second core compiles them while the first runs the checks.
+test: setup
+	@$(MAKE) --no-print-directory --jobs=2 --old-file=setup kernels lint types
 	$(BIN)/python -m pytest
 	@$(MAKE) --no-print-directory test-arviz
 
 setup:
 	@PYTHON="$(PYTHON)" sh tools/setup.sh "$(VENV)"
+
+kernels: setup
+	$(BIN)/python -m vbglmm.precompile
 
 lint: setup
 	$(BIN)/python -m ruff check .

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import sys
+import tempfile
 import time
 import uuid
 from contextlib import suppress
@@ -36,6 +37,16 @@ def cache_folders() -> list[Path]:
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
         return [Path(chosen, name)]
     return [_PACKAGE / "__pycache__" / "kernels", Path(AppDirs("numba", appauthor=False).user_cache_dir, name)]
+
+
+def writable_folder() -> Path | None:
+    """Where kernels will be stored, if anywhere."""
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder):
+                return folder
+    return None
 
 
 class KernelCache(caching.NullCache):

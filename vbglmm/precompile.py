@@ -1,0 +1,92 @@
+"""Compiles every kernel and stores it, so that no later process waits: `python -m vbglmm.precompile`.
+
+A kernel's types come from its callers, so this runs small models of every kind. Families, links and solvers are found
+by themselves. A test fails if any kernel is left out.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm._jit.caching import writable_folder
+from vbglmm.errors import VbglmmError
+from vbglmm.families import all_families
+from vbglmm.fitting import fit
+from vbglmm.formula.data.pedigree import pedigree
+from vbglmm.linalg.solvers import SOLVERS
+from vbglmm.results.comparison import compare
+from vbglmm.sampling import mcmc
+
+_RESPONSES = ("share", "count", "positive_count", "cbind(count, failures)", "grade")  # each family takes one of them
+_fit = partial(fit, progress=False)
+
+
+def _table(groups: int) -> pd.DataFrame:
+    """Six rows in each level of g, which is crossed with h and nested in k."""
+    generator, g = np.random.default_rng(0), np.arange(6 * groups) // 6
+    share = 1.0 / (1.0 + np.exp(generator.normal(0.0, 0.5, groups)[g] + generator.normal(0.0, 0.7, len(g))))
+    count, x, h = generator.binomial(6, share), generator.normal(size=len(g)), generator.integers(0, groups, len(g))
+    responses = {"share": share, "count": count, "positive_count": count + 1, "failures": 6 - count}
+    grade = pd.Categorical(count // 2, ordered=True)
+    return pd.DataFrame({"x": x, "g": g + 1, "h": h, "k": g // 4, "grade": grade, **responses})
+
+
+def _fit_family(table: pd.DataFrame, family: str, **options: Any) -> None:
+    """With the first response that it accepts."""
+    for response in _RESPONSES:
+        try:
+            _fit(f"{response} ~ x + (1 | g)", table, family, **options)
+            return
+        except VbglmmError:
+            if response == _RESPONSES[-1]:
+                raise
+
+
+def run_examples() -> Iterator[str]:
+    """Use every kernel. Yields the name of each step as it starts."""
+    small, large = _table(20), _table(200)
+    for name, kind in all_families().items():
+        if name == kind.name:
+            yield f"the {name} family"
+            for link in kind.links:
+                _fit_family(small, name, link=link.name)
+
+    yield "solvers, prediction and comparison"
+    for family in ("gaussian", "poisson"):
+        for solver in SOLVERS.keys() - {"cholmod"}:  # which may not be installed, and has no kernels of its own
+            for other in ("h", "k"):
+                fitted = _fit(f"count ~ x + (1 | g) + (1 | {other})", large, family, solver=solver)
+                fitted.predict(large.assign(g=large["g"].to_numpy()[::-1]))
+                fitted.simulate()
+        compare({terms: _fit(f"count ~ {terms} + (1 | g)", small, family) for terms in ("1", "x")})
+
+    yield "related levels"
+    parents = pd.DataFrame({"animal": np.arange(3, 21), "sire": 1, "dam": 2})
+    _fit("count ~ (1 | gr(g, precision = P))", small, context={"P": pedigree(parents)})
+
+    yield "the samplers"
+    short: dict[str, Any] = {"draws": 10, "warmup": 50, "chains": 1, "thin": 1, "progress": False}
+    mcmc("count ~ x + (1 | g)", small, "gaussian", **short)
+    mcmc("count ~ x + (1 | g) + (1 | h)", large, "poisson", **short)
+    mcmc("count ~ x + (1 | g)", small, "poisson", sampler="pseudo_marginal", **short)
+
+
+def main() -> None:
+    argparse.ArgumentParser("python -m vbglmm.precompile", description=__doc__).parse_args()
+    if (folder := writable_folder()) is None:
+        sys.exit("There is nowhere to store the kernels. Set NUMBA_CACHE_DIR to a folder that can be written.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the examples are too small to be good fits
+        for step in run_examples():
+            print(f"Compiling for {step}.", flush=True)
+    print(f"The kernels are in {folder}.")
+
+
+if __name__ == "__main__":
+    main()
