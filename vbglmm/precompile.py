@@ -8,6 +8,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,9 @@ from vbglmm.linalg.solvers import SOLVERS
 from vbglmm.results.comparison import compare
 from vbglmm.sampling import mcmc
 
-_RESPONSES = ("share", "count", "positive_count", "cbind(count, failures)", "grade")  # each family takes one of them
+# Each family takes one of these responses, and some of the arguments that wrap its kernel in another.
+_RESPONSES = ("share_or_zero", "share", "count", "positive_count", "cbind(count, failures)", "grade")
+_VARIANTS = (*({name: "~ 1", "weights": by} for name in ("zero", "hurdle") for by in (None, "k")), {"se": "share"})
 _fit = partial(fit, progress=False)
 
 
@@ -33,19 +36,18 @@ def _table(groups: int) -> pd.DataFrame:
     share = 1.0 / (1.0 + np.exp(generator.normal(0.0, 0.5, groups)[g] + generator.normal(0.0, 0.7, len(g))))
     count, x, h = generator.binomial(6, share), generator.normal(size=len(g)), generator.integers(0, groups, len(g))
     responses = {"share": share, "count": count, "positive_count": count + 1, "failures": 6 - count}
+    responses["share_or_zero"] = share * (count > 0)
     grade = pd.Categorical(count // 2, ordered=True)
-    return pd.DataFrame({"x": x, "g": g + 1, "h": h, "k": g // 4, "grade": grade, **responses})
+    return pd.DataFrame({"x": x, "g": g + 1, "h": h, "k": g // 4 + 1, "grade": grade, **responses})
 
 
-def _fit_family(table: pd.DataFrame, family: str, **options: Any) -> None:
-    """With the first response that it accepts."""
+def _fit_family(table: pd.DataFrame, family: str, **options: Any) -> bool:
+    """With the first response that it accepts. False if it accepts none with these options."""
     for response in _RESPONSES:
-        try:
+        with suppress(VbglmmError):
             _fit(f"{response} ~ x + (1 | g)", table, family, **options)
-            return
-        except VbglmmError:
-            if response == _RESPONSES[-1]:
-                raise
+            return True
+    return False
 
 
 def run_examples() -> Iterator[str]:
@@ -55,7 +57,10 @@ def run_examples() -> Iterator[str]:
         if name == kind.name:
             yield f"the {name} family"
             for link in kind.links:
-                _fit_family(small, name, link=link.name)
+                if not _fit_family(small, name, link=link.name):
+                    raise VbglmmError(f"No example could be fitted in the {name} family with the {link.name} link.")
+                for options in _VARIANTS:
+                    _fit_family(small, name, link=link.name, **options)
 
     yield "solvers, prediction and comparison"
     for family in ("gaussian", "poisson"):
