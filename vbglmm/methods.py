@@ -17,9 +17,11 @@ from vbglmm.inference.finish.caveats import add_caveats, shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.finish.widening import WIDENED, propose_widening
+from vbglmm.inference.iterative.fit import add_error_note, fit_iteratively
+from vbglmm.inference.iterative.graph import is_quicker
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.structured import fit_structured
-from vbglmm.linalg.solvers import choose_solver
+from vbglmm.linalg.solvers import ITERATIVE, choose_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters
 from vbglmm.options import Options, Structured
@@ -73,14 +75,37 @@ def run(
 
     Given a way to `make` other parameters, it also holds the priors against the data. A refit keeps them as they are.
     """
-    # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
-    options = replace(options, solver=choose_solver("auto" if options.solver == "cholmod" else options.solver))
+    options = replace(options, solver=_resolve_solver(rows, parameters, options))
     with blas_threads(1):
         solve = partial(approximate, rows, options=options, report=report)
         outcome = solve(parameters)
         if make is not None and isinstance(options.method, Structured):
             outcome = _review_priors(rows, solve, make, options.priors, outcome)
         return replace(outcome, posterior=finish(rows, outcome))
+
+
+def _resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> str:
+    is_plain = isinstance(options.method, Structured) and isinstance(rows, InMemory) and rows.is_whole
+    special = [term.name for term in parameters.variance.terms if not term.can_lead]
+    if options.solver == ITERATIVE:
+        if special:
+            raise VbglmmError(f'solver="iterative" cannot take the term {special[0]}. Leave out solver=.')
+        if not is_plain:
+            raise VbglmmError(
+                'solver="iterative" needs method="structured", and rows that are in memory and not in pieces. Leave '
+                "out solver=, or else method=, pieces= and client=."
+            )
+        if not parameters.variance.terms:
+            raise VbglmmError('solver="iterative" needs a grouping factor, and this formula has none. Leave it out.')
+    elif (
+        options.solver == "auto"
+        and is_plain
+        and not special
+        and rows.total(lambda model: (None, is_quicker(model)), parameters)[1]
+    ):
+        return ITERATIVE
+    # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
+    return choose_solver("auto" if options.solver == "cholmod" else options.solver)
 
 
 def _review_priors(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, first: Outcome) -> Outcome:
@@ -136,9 +161,12 @@ def approximate(rows: RowStore, parameters: Parameters, options: Options, report
 def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects, Outcome]:
     method, solver, seed = options.method, options.solver, options.seed
     if isinstance(method, Structured):
-        sample = None if method.thorough else pilot_sample(model, seed)
-        posterior, marginals = fit_structured(model, solver, method.thorough, seed, report, sample), None
-        posterior = correct_skew(model, posterior, solver, report)
+        if solver == ITERATIVE:
+            posterior = fit_iteratively(model, method.thorough, seed, report)
+        else:
+            sample = None if method.thorough else pilot_sample(model, seed)
+            posterior = fit_structured(model, solver, method.thorough, seed, report, sample)
+        posterior, marginals = correct_skew(model, posterior, solver, report), None
     else:
         posterior, marginals = approximation.fit_paper(model, method, solver, seed, report)
     return posterior.effects, Outcome(posterior, [], marginals)
@@ -153,6 +181,8 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
         return approximation.add_cautions(posterior, marginals, information)
     shifts = Counter[str]()
+    if posterior.diagnostics["solver"] == ITERATIVE:  # matching moments shrinks no SD
+        return add_caveats(add_error_note(posterior), shifts)
     has_gaussian_effects = len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes)
     if has_gaussian_effects and not parameters.family.is_quadratic:  # for which that is exact
         _, shifts = rows.total(

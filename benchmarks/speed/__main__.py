@@ -12,13 +12,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed.workloads import WORKLOADS
+from benchmarks.speed.workloads import LARGE_CROSSED, WORKLOADS
 
 PEERS = ("lme4", "glmm", "gpboost")
 
 
 def measure(package, name, path, limit):
     """The seconds, and the table's cell. Past the limit the seconds are a lower bound, and on failure infinite."""
+    if name in LARGE_CROSSED and package not in ("vbglmm", "gpboost"):
+        return math.inf, "not run"
     command = [sys.executable, "-m", "benchmarks.speed.time_one", package, name, path]
     if package == "lme4":
         workload = WORKLOADS[name]

@@ -10,7 +10,7 @@ import tempfile
 import time
 
 from benchmarks.speed.time_one import peak_megabytes
-from benchmarks.speed.workloads import WORKLOADS, logit_intercept
+from benchmarks.speed.workloads import WORKLOADS, logit_intercept, ratings
 
 FIT_SIX_CITIES = "import vbglmm as v; str(v.fit('wheeze ~ age + smoke + (1 | id)', v.datasets.load('six_cities'), 'binomial').summary())"  # noqa: E501
 
@@ -53,6 +53,17 @@ def rows():
     print(f"Time grows {large[0] / small[0]:.1f} times.")
 
 
+def fit_ratings(rows, users, items):
+    """For a child process, as `fit_alone`."""
+    fit(WORKLOADS["ratings"], ratings(50_000, 10_000, 5_000))
+    print(timed(fit, WORKLOADS["ratings"], ratings(rows, users, items))[1], peak_megabytes())
+
+
+def crossed():
+    for sizes in ((200_000, 20_000, 10_000), (2_000_000, 200_000, 100_000), (20_000_000, 140_000, 27_000)):
+        print("{:,} rows of {:,} by {:,}: {:.3g} s, {:.0f} MB.".format(*sizes, *child(f"fit_ratings{sizes}")))
+
+
 def threads():
     for name in ("logit_intercept", "poisson_slope", "logit_crossed", "insteval"):
         seconds = [child(f"fit_alone({name!r})", NUMBA_NUM_THREADS=count)[0] for count in "121212"]
@@ -88,5 +99,5 @@ def startup():
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("startup", "rows", "threads", "afterwards"):
+    for section in sys.argv[1:] or ("startup", "rows", "crossed", "threads", "afterwards"):
         globals()[section]()

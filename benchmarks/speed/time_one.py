@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.speed.workloads import WORKLOADS
+from benchmarks.speed.workloads import LARGE_CROSSED, WORKLOADS
 
 
 def peak_megabytes():
@@ -60,6 +60,8 @@ def main():
     with contextlib.redirect_stdout(io.StringIO()):
         if len(data) > 10_000:  # imports and compilation are not timed
             run(WORKLOADS["six_cities"], pd.read_csv(Path(path).with_name("six_cities.csv")))
+            if package == "vbglmm" and name in LARGE_CROSSED:
+                with_vbglmm(workload, data[:5000], solver="iterative")
         while len(seconds) < 30 and (sum(seconds) < 3.0 or (len(data) <= 10_000 and len(seconds) < 2)):
             started = time.perf_counter()
             run(workload, data)

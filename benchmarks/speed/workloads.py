@@ -1,7 +1,8 @@
-"""The nine models on which speed is measured."""
+"""The models on which speed is measured."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,27 @@ def logit_crossed(rows: int = 200_000) -> pd.DataFrame:
     return frame.assign(y=_bernoulli(generator, eta))
 
 
+def ratings(rows: int, users: int, items: int, binary: bool = False) -> pd.DataFrame:
+    """Users and items whose shares of the rows are lognormal, so that a few have very many."""
+    generator = np.random.default_rng(4)
+    frame = pd.DataFrame({"x": generator.normal(size=rows)})
+    eta = 0.5 * (frame["x"].to_numpy() - 1.0)
+    for name, levels, inequality, sd in (("user", users, 1.0, 1.0), ("item", items, 1.3, 0.7)):
+        shares = np.exp(inequality * generator.normal(size=levels))
+        frame[name] = generator.choice(levels, rows, p=shares / shares.sum())
+        eta += sd * generator.normal(size=levels)[frame[name]]
+    return frame.assign(y=_bernoulli(generator, eta) if binary else eta + generator.normal(size=rows))
+
+
+# Too large for an exact factor, so only gpboost is timed beside these.
+LARGE_CROSSED = {
+    name: Workload(partial(ratings, *sizes, family == "binomial"), family, "y", "x", ("user", "item"))
+    for name, family, sizes in (
+        ("ratings_small", "binomial", (200_000, 10_000, 4_000)),
+        ("ratings", "gaussian", (1_000_000, 100_000, 50_000)),
+        ("ratings_binary", "binomial", (1_000_000, 100_000, 50_000)),
+    )
+}
 WORKLOADS = {
     "epilepsy": Workload("epilepsy", "poisson", "seizures", "time * treatment", ("id",), exposure="weeks"),
     "six_cities": Workload("six_cities", "binomial", "wheeze", "age + smoke", ("id",)),
@@ -78,4 +100,4 @@ WORKLOADS = {
     "logit_crossed": Workload(logit_crossed, "binomial", "y", "x", ("user", "item")),
     "poisson_slope": Workload(poisson_slope, "poisson", "y", "t + x", ("id",), slope="t"),
     "logit_intercept": Workload(logit_intercept, "binomial", "y", "t + x1 + x2 + x3", ("id",)),
-}
+} | LARGE_CROSSED

@@ -7,15 +7,17 @@ from vbglmm.linalg import cholmod
 from vbglmm.linalg.base import Factorization, Solver
 from vbglmm.linalg.blocks import Blocks
 from vbglmm.linalg.cholesky import Cholesky
+from vbglmm.linalg.iterative import Unfilled
 from vbglmm.linalg.pattern import Pattern
 
 SOLVERS: dict[str, Callable[[Pattern], Solver]] = {"cholmod": cholmod.Cholmod, "blocks": Blocks}
-FACTORIZATIONS: dict[str, type[Factorization]] = {Cholesky.kind: Cholesky}
+FACTORIZATIONS: dict[str, type[Factorization]] = {Cholesky.kind: Cholesky, Unfilled.kind: Unfilled}
+ITERATIVE = "iterative"  # it factorises nothing, and has a conditional of its own
 
 
 def choose_solver(name: str) -> str:
-    """Resolve "auto" to a solver that works here, and check any other name."""
-    check_choice("solver", name, ("auto", *SOLVERS))
+    """Resolve "auto" to an exact solver that works here, and check any other name."""
+    check_choice("solver", name, ("auto", *SOLVERS, ITERATIVE))
     if name not in ("auto", "cholmod"):
         return name
     if (obstacle := cholmod.obstacle()) is None:

@@ -19,10 +19,13 @@ from vbglmm.inference.conditional.base import Conditional
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
+from vbglmm.inference.iterative.conditional import IterativeConditional
+from vbglmm.inference.iterative.graph import arrange_graph
 from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg.base import NotPositiveDefiniteError
+from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model, linear_predictor
 from vbglmm.model.fixed import GaussianPrior
 
@@ -44,7 +47,11 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
     directions = centre.skewed_directions()
     if not len(directions):
         return posterior
-    conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
+    conditional: Conditional
+    if solver == ITERATIVE:
+        conditional = IterativeConditional(model.parameters, arrange_graph(model))
+    else:
+        conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
     affordable = max(int(_SECONDS / (_SOLVES * conditional.cost)), _MIN_PROFILES)
     starts, traced, warps = WarmStarts(effects.pattern), [], []
     for number, direction in enumerate(directions[:affordable]):
