@@ -184,6 +184,7 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     if posterior.diagnostics["solver"] == ITERATIVE:  # matching moments shrinks no SD
         return add_caveats(add_error_note(posterior), shifts)
     has_gaussian_effects = len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes)
+    has_gaussian_effects |= parameters.variance.has_related_levels
     if has_gaussian_effects and not parameters.family.is_quadratic:  # for which that is exact
         _, shifts = rows.total(
             lambda model, own: (None, shrinkage(model, population, own)), parameters, outcome.effects

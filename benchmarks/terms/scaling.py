@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import vbglmm
 
-STEPS, GENERATIONS, OFFSPRING_A_SIRE = 50, 10, 50
+STEPS = 50
 
 
 def series(size, generator, steps=None):
@@ -29,12 +29,12 @@ def panel(size, generator):
     return series(size * STEPS, generator, STEPS)
 
 
-def pedigree(size, generator):
+def pedigree(size, generator, generations=10, offspring_a_sire=50):
     """Discrete generations, with few sires and random dams, as in livestock. Each animal has one record."""
-    count, parents, values = size // GENERATIONS, np.zeros((size, 2), int), generator.normal(size=size)
+    count, parents, values = size // generations, np.zeros((size, 2), int), generator.normal(size=size)
     for start in range(count, size, count):
         own = slice(start, start + count)
-        parents[own, 0] = start - count + 1 + generator.integers(count // OFFSPRING_A_SIRE, size=count)
+        parents[own, 0] = start - count + 1 + generator.integers(count // offspring_a_sire, size=count)
         parents[own, 1] = start - generator.integers(count // 2, size=count)
         values[own] = values[parents[own] - 1].mean(axis=1) + values[own] * 0.5**0.5
     table = pd.DataFrame({"id": np.arange(1, size + 1), "sire": parents[:, 0], "dam": parents[:, 1]})

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal, special, stats
+from scipy import signal, sparse, special, stats
 
 import vbglmm
 from vbglmm.inference.conditional.iterated import make_conditional
@@ -71,3 +71,15 @@ def test_one_binary_row_a_level_does_not_shrink_the_sd():
 def test_an_sd_that_the_data_cannot_limit_is_noted():
     with pytest.warns(vbglmm.VbglmmWarning, match=r"hardly limit sd\(ar1\(t\|g\)\)"):
         vbglmm.fit("binary ~ x + ar1(t | g)", panel(20, 10, 12.0), "binomial")
+
+
+def test_the_warning_has_about_the_size_of_the_error():
+    """Unrelated levels can also be fitted free-form, which is nearly exact."""
+    generator, groups = np.random.default_rng(0), np.arange(4000) // 4
+    data = {"y": 2.0 * generator.normal(size=1000)[groups] + generator.logistic(size=4000) > 1.0, "g": groups}
+    exact = vbglmm.fit("y ~ (1 | g)", data, "binomial").varcorr().iloc[0]
+    with pytest.warns(vbglmm.VbglmmWarning, match="may be too low"):
+        context = {"P": (sparse.eye_array(1000), np.arange(1000))}
+        fit = vbglmm.fit("y ~ (1 | gr(g, precision = P))", data, "binomial", context=context)
+    error = (exact["mean"] - fit.varcorr().iloc[0]["mean"]) / exact["sd"]
+    assert fit.diagnostics["sd_shrinkage"] == pytest.approx(error, rel=0.4)

@@ -1,7 +1,7 @@
 """q(α | θ) by expectation propagation over the rows, for related levels under a response that is not Gaussian.
 
 Related levels cannot be free-form, and the Gaussian that maximises the bound shrinks their SD badly where each has one
-binary row. Matching each row's moments does not. docs/internals.md derives it.
+binary row. Matching each row's moments does not. docs/terms.md gives the value.
 """
 
 import math

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import warn
 from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
 from vbglmm.inference.conditional.prior import hyperparameters_at
@@ -15,6 +16,9 @@ from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.model import Model
 
 _BIAS = 0.04  # tools/fit_quadrature.py measures about this for binary data, and about twice this for counts
+# An SD's relative error under expectation propagation for each unit of its levels' posterior variance, as measured
+# against free-form groups; the part of that for a level with one row; and the most that was seen.
+_PROPAGATED, _LONE_ROW, _MOST_LOST = 0.03, 0.25, 0.08
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
 _UNRESOLVED = 4.0  # times the SD of a binary row's latent noise, which then makes up a seventeenth of the variance
 _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
@@ -28,14 +32,14 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
     of its precision to the data, lowers the slope of log q in its log SD by about _BIAS (s h)².
     """
     parameters, pattern = model.parameters, effects.pattern
-    if parameters.variance.has_related_levels:  # expectation propagation has no such bias
-        return Counter()
     sharpness = parameters.family.sharpness(
         parameters.variance.auxiliary_values(population.theta_moments()[0][None])[:, 0]
     )
     cell = effects.central
     precisions = hyperparameters_at(parameters.variance, effects.support.theta[cell][None])[0].precisions
     spread = np.sqrt(population.theta_moments()[1].diagonal())
+    if parameters.variance.has_related_levels:
+        return _propagated_shrinkage(model, effects, sharpness * parameters.family.support.is_discrete, spread)
     shifts: dict[str, Any] = Counter()
     for number, places in enumerate(parameters.variance.sd_places):
         is_lead = number == pattern.lead
@@ -50,6 +54,21 @@ def shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -
         slopes = _BIAS * sharpness**2 * squares @ shares**2
         for place, slope in zip(places, slopes, strict=True):
             shifts[parameters.variance.names[place]] += slope * spread[place] * (place not in parameters.variance.known)
+    return Counter(shifts)
+
+
+def _propagated_shrinkage(model: Model, effects: Effects, sharpness: float, spread: Floats) -> Counter[str]:
+    """The far smaller pull under expectation propagation, which is exact for one row and errs where rows are alike."""
+    variance, shifts = model.parameters.variance, dict[str, Any]()
+    for factor, term, places, own in zip(
+        model.factors, variance.terms, variance.sd_places, effects.moments, strict=True
+    ):
+        rows = np.bincount(factor.codes, minlength=factor.levels)
+        shares = np.where(rows > 1, 1.0, _LONE_ROW * rows) / np.count_nonzero(rows)
+        squares = shares @ own.sd**2 * np.mean(factor.values**2, axis=0)
+        for place, square in zip(places, squares, strict=True) if not term.is_smooth else ():
+            if place not in variance.known:
+                shifts[variance.names[place]] = min(_PROPAGATED * sharpness**2 * square, _MOST_LOST) / spread[place]
     return Counter(shifts)
 
 
