@@ -20,7 +20,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.families import all_families
 from vbglmm.fitting import fit
 from vbglmm.formula.data.pedigree import pedigree
-from vbglmm.linalg.solvers import SOLVERS
+from vbglmm.linalg.solvers import ITERATIVE, SOLVERS
 from vbglmm.results.comparison import compare
 from vbglmm.sampling import mcmc
 
@@ -70,6 +70,11 @@ def run_examples() -> Iterator[str]:
                 fitted.predict(large.assign(g=large["g"].to_numpy()[::-1]))
                 fitted.simulate()
         compare({terms: _fit(f"count ~ {terms} + (1 | g)", small, family) for terms in ("1", "x")})
+
+    yield "the iterative solver"
+    for terms in ("(1 | g) + (1 | h)", "(x | g) + (1 | h)"):
+        fitted = _fit(f"count ~ x + {terms}", large, "poisson", solver=ITERATIVE)
+        fitted.predict(large)
 
     yield "related levels"
     parents = pd.DataFrame({"animal": np.arange(3, 21), "sire": 1, "dam": 2})

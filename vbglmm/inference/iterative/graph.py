@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
-from vbglmm.inference.sweep.layout import _sort_by_group, factor_order
+from vbglmm.inference.sweep.layout import factor_order, sort_by_group
 from vbglmm.linalg.belief_propagation import Chain
 from vbglmm.linalg.cells import RowCells, find_pattern, place_cells
 from vbglmm.linalg.pattern import Pattern
@@ -119,7 +119,9 @@ def arrange_graph(model: Model) -> Graph:
     sorting = np.arange(model.rows)
     for chain in reversed(chains):
         inner = factors[chain.factors[0]]
-        sorting = sorting[_sort_by_group(for_kernel(inner.codes[sorting], np.int32), inner.levels)[1]]
+        ranks = np.empty(model.rows, np.int64)
+        sort_by_group(for_kernel(inner.codes[sorting], np.int32), np.zeros(inner.levels + 2, np.int64), ranks)
+        sorting = sorting[ranks]
     is_first = np.arange(model.rows) == 0
     for chain in chains:
         is_first[1:] |= np.diff(factors[chain.factors[0]].codes[sorting]) != 0

@@ -78,7 +78,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
         batch = 1 if model.parameters.variance.has_related_levels else _BATCH
         codes, groups = np.arange(count) // batch, -(-count // batch)
     starts, sorting = np.zeros(groups + 2, np.int64), np.empty(count, np.int64)
-    in_order, group_start = _sort_by_group(for_kernel(codes, np.int32), starts, sorting), starts[:-1]
+    in_order, group_start = sort_by_group(for_kernel(codes, np.int32), starts, sorting), starts[:-1]
     take: slice | Integers = slice(None) if in_order else sorting
 
     columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
@@ -116,7 +116,7 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
 
 
 @bare_kernel
-def _sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
+def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
     """A stable counting sort, which says whether the rows were in order. `starts` is groups + 2 zeros at first."""
     for row in range(len(codes)):
         starts[codes[row] + 2] += 1
