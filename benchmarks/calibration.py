@@ -26,6 +26,11 @@ FAMILIES = {
     "beta": {"kappa": LogNormal(3.4, 0.3)},
     "nbinom1": {"phi": LogNormal(0.0, 0.6)},
     "betabinomial": {"kappa": LogNormal(1.5, 0.6)},
+    "student": {"sigma": LogNormal(0.0, 0.4), "nu": LogNormal(1.8, 0.4)},
+    "lognormal": {"sigma": LogNormal(-0.5, 0.4)},
+    "weibull": {"alpha": LogNormal(0.4, 0.3)},
+    "weibull, Surv": {"alpha": LogNormal(0.4, 0.3)},
+    "ordinal": {"threshold(2|3)": Normal(1.0, 0.3)},
     "poisson, zero=": {"zero(x)": Normal(0.0, 0.5), "zero(Intercept)": Normal(-1.0, 0.5)},
     "poisson, hurdle=": {"zero(x)": Normal(0.0, 0.5), "zero(Intercept)": Normal(-0.5, 0.5)},
     "gamma, hurdle=": {"zero(x)": Normal(0.0, 0.5), "alpha": LogNormal(1.0, 0.6), "zero(Intercept)": Normal(-0.5, 0.5)},
@@ -35,6 +40,7 @@ FAMILIES = {
 TRIALS = 10.0  # of the beta-binomial
 KINDS = ["intercept", "slope", "SD", "scale", "effects"]
 SD = "sd(Intercept|g)"
+FIRST = "threshold(1|2)"  # is counted as the intercept, and the second threshold as the scale
 
 
 def draw(prior, generator):
@@ -47,6 +53,8 @@ def draw(prior, generator):
 def simulate(label, generator, eta, x, truth):
     """The response, and the arguments of `fit` beyond the formula. A formula among them is ~ x."""
     name, *arguments = label.removesuffix("=").split(", ")
+    if name == "ordinal":
+        return 1 + np.digitize(generator.logistic(eta), [truth[FIRST], truth["threshold(2|3)"]]), {"family": name}
     family = with_arguments(get_family(name), arguments)
     if "se" in arguments:
         return generator.normal(eta, se := np.exp(x / 2)), {"family": name, "se": se}
@@ -60,6 +68,9 @@ def simulate(label, generator, eta, x, truth):
 
     family = family.inner if arguments else family
     values = [by_row(parameter.name) for parameter in family.parameters(1.0)]
+    if "Surv" in arguments:  # each row's limit is drawn apart from its value
+        y, limit = family.sample(generator, eta, values), generator.lognormal(0.5, 1.0, len(x))
+        return np.minimum(y, limit), {"family": name, "context": {"event": y < limit}}
     if name == "betabinomial":
         return family.sample(generator, eta, values, TRIALS) / TRIALS, {
             "family": name,
@@ -68,8 +79,12 @@ def simulate(label, generator, eta, x, truth):
     return family.sample(generator, eta, values), {"family": name} | dict.fromkeys(arguments, "~ x")
 
 
-def is_refused(label, y):
+def is_refused(label, y, arguments):
     """Selecting on the data alone leaves coverage as it was."""
+    if label == "ordinal":
+        return len(set(y)) < 3
+    if label.endswith("Surv"):
+        return not np.any(arguments.get("context", {}).get("event"))
     lacks_zeros = label.endswith(("zero=", "hurdle=")) and y.all()
     return np.ptp(y) == 0.0 or lacks_zeros or (label.endswith("hurdle=") and np.ptp(y[y > 0.0]) == 0.0)
 
@@ -81,24 +96,25 @@ def replicate(task):
     # With a larger SD, beta observations round to exactly 1, and no longer come from the model.
     large = LogNormal(np.log(1.0 if name == "beta" else 2.0), 0.25)
     priors = {
-        "Intercept": Normal(0.0, 0.7),
+        **({FIRST: Normal(-1.0, 0.3)} if name == "ordinal" else {"Intercept": Normal(0.0, 0.7)}),
         "x": Normal(0.0, 0.5),
         SD: large if variance == "large" else HalfNormal(0.1),
     }
     priors |= FAMILIES[name]
     group = np.repeat(np.arange(groups), rows)
-    y = np.zeros(1)
-    while is_refused(name, y):
+    y, arguments = np.zeros(1), {}
+    while is_refused(name, y, arguments):
         truth = {parameter: draw(prior, generator) for parameter, prior in priors.items()}
         x, effects = generator.normal(size=len(group)), generator.normal(0.0, truth[SD], groups)
-        eta = truth["Intercept"] + truth["x"] * x + effects[group]
+        eta = truth.get("Intercept", 0.0) + truth["x"] * x + effects[group]
         y, arguments = simulate(name, generator, eta, x, truth)
     result = {"family": name, "design": f"{groups:3d} groups of {rows:2d}, {variance} SD", "seed": seed}
     started = time.process_time()
     try:
         with warnings.catch_warnings(), serial():
             warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
-            fit = vbglmm.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}, priors=priors, **arguments)
+            left = "Surv(y, event)" if name.endswith("Surv") else "y"
+            fit = vbglmm.fit(f"{left} ~ x + (1 | g)", {"y": y, "x": x, "g": group}, priors=priors, **arguments)
             table, ranef = pd.concat([fit.fixef(), fit.varcorr()]), fit.ranef()
     except Exception as error:
         return result | {"failure": f"{type(error).__name__}: {error}"}

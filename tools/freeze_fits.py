@@ -63,6 +63,10 @@ CASES = {
     "unequal": ("real ~ x + (1 | pupil)", "gaussian", {"dispersion": "~ arm + offset(-log(trials) / 2)"}),
     "beta_binomial": ("cbind(hits, trials - hits) ~ x + (1 | pupil)", "betabinomial", {}),
     "known": ("real ~ x + (1 | school/pupil)", "gaussian", {"se": "share", "priors": KNOWN}),
+    "student": ("real ~ x + (1 | pupil)", "student", {}),
+    "lognormal": ("positive ~ x + (1 | pupil)", "lognormal", {}),
+    "censored": ("Surv(pmin(positive, 3), positive < 3) ~ x + (1 | pupil)", "weibull", {}),
+    "ordinal": ("pmin(count, 4) ~ x + arm + (1 | pupil)", "ordinal", {"link": "probit"}),
     "no_groups": ("count ~ x * sex", "poisson", {}),
     "without_rows": ("real ~ scale(x) * arm + (1 | school) + (1 | rater)", "gaussian", {}),
 }

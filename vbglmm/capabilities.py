@@ -6,6 +6,7 @@ from enum import Enum
 
 from vbglmm.covariance import Unstructured
 from vbglmm.errors import VbglmmError
+from vbglmm.families.support import SURV
 from vbglmm.formula import Bar
 from vbglmm.model import Parameters
 
@@ -103,9 +104,14 @@ def _unknown_scale(route: Route, case: Case) -> str | None:
 def _wrapped_family(route: Route, case: Case) -> str | None:
     if not (arguments := case.parameters.family.arguments):
         return None
-    return (
-        f'{route.value} cannot take {" or ".join(f"{name}=" for name in arguments)}. Use method="structured", or NUTS.'
-    )
+    listed = " or ".join("a Surv() response" if name == SURV else f"{name}=" for name in arguments)
+    return f'{route.value} cannot take {listed}. Use method="structured", or NUTS.'
+
+
+def _other_family(route: Route, case: Case) -> str | None:
+    if (family := case.parameters.family).suits_paper_methods:
+        return None
+    return f'{route.value} cannot take the {family.name} family. Use method="structured", or NUTS.'
 
 
 def _held_parameter(route: Route, case: Case) -> str | None:
@@ -135,6 +141,7 @@ def _prior_not_conjugate(route: Route, case: Case) -> str | None:
 _LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
     _special_term: set(Route),
     _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
+    _other_family: {Route.PAPER, Route.SAMPLER},
     _not_one_factor: {Route.SAMPLER},
     _wrapped_family: {Route.PAPER, Route.SAMPLER},
     _held_parameter: {Route.PAPER, Route.SAMPLER},

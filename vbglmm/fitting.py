@@ -43,8 +43,8 @@ def fit(
         formula: In lme4's notation, such as "y ~ age + (1 + year | id)".
         data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
         family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "nbinom1", "betabinomial",
-            "gamma" or "beta".
-        link: The family's first by default. A binomial takes "logit", "probit" or "cloglog".
+            "gamma", "beta", "student", "lognormal", "weibull" or "ordinal".
+        link: The family's first by default. A binomial or an ordinal takes "logit", "probit" or "cloglog".
         weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
             otherwise multipliers of the log-likelihood.
         offset: A column name or an array, added to the linear predictor.

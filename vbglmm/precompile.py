@@ -61,6 +61,8 @@ def run_examples() -> Iterator[str]:
                     raise VbglmmError(f"No example could be fitted in the {name} family with the {link.name} link.")
                 for options in _VARIANTS:
                     _fit_family(small, name, link=link.name, **options)
+                with suppress(VbglmmError):
+                    _fit("Surv(share, count > 1) ~ x + (1 | g)", small, name, link=link.name)
 
     yield "solvers, prediction and comparison"
     for family in ("gaussian", "poisson"):

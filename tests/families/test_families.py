@@ -10,6 +10,7 @@ import vbglmm
 from vbglmm.families import Response, all_families, get_family
 
 CASES = [(name, link.name) for name, kind in all_families().items() if name == kind.name for link in kind.links]
+CASES = [case for case in CASES if case[0] != "ordinal"]  # its parameters come from the data: see test_ordinal.py
 SCALE = 2.7
 each_family = pytest.mark.parametrize(("name", "link"), CASES)
 
@@ -45,6 +46,9 @@ def test_log_likelihood_is_scipys(name, link):
         "negativebinomial": lambda: stats.nbinom.logpmf(y, SCALE, SCALE / (SCALE + mean)),
         "nbinom1": lambda: stats.nbinom.logpmf(y, mean / SCALE, 1 / (1 + SCALE)),
         "betabinomial": lambda: stats.betabinom.logpmf(y, response.trials, SCALE * mean, SCALE * (1 - mean)),
+        "student": lambda: stats.t.logpdf(y, SCALE, mean, SCALE),
+        "lognormal": lambda: stats.lognorm.logpdf(y, SCALE, scale=mean),
+        "weibull": lambda: stats.weibull_min.logpdf(y, SCALE, scale=mean),
         "gamma": lambda: stats.gamma.logpdf(y, SCALE, scale=mean / SCALE),
         "beta": lambda: stats.beta.logpdf(y, SCALE * mean, SCALE * (1 - mean)),
     }[name]()
@@ -68,7 +72,7 @@ def test_kernel_matches_finite_differences(name, link):
             response, eta, [one.natural(x) for one, x in zip(parameters, point, strict=True)]
         ).sum()
 
-    differences = [(total(theta + move) - total(theta - move)) / (2 * step) for move in step * np.eye(len(theta))]
+    differences = [(total(theta + move) - total(theta - move)) / step for move in step / 2 * np.eye(len(theta))]
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 
@@ -115,11 +119,12 @@ def test_the_beta_binomial_with_many_trials_is_scipys():
 @each_family
 def test_samples_have_the_stated_mean_variance_and_distribution(name, link):
     family, eta = get_family(name, link), np.full(200_000, 0.3)
-    draws = family.sample(np.random.default_rng(1), eta, values(family))
-    assert draws.mean() == pytest.approx(family.mean(eta[0]), abs=0.02)
-    assert draws.var() == pytest.approx(family.variance(family.mean(eta[:1]), values(family))[0], rel=0.03)
+    own = {"student": [SCALE, 9.0], "lognormal": [0.5]}.get(name, values(family))  # tails that a sample can measure
+    draws = family.sample(np.random.default_rng(1), eta, own)
+    assert draws.mean() == pytest.approx(family.overall_mean(family.mean(eta[0]), own), abs=0.02)
+    assert draws.var() == pytest.approx(family.variance(family.mean(eta[:1]), own)[0], rel=0.03)
     ends = np.quantile(draws, [0.1, 0.5, 0.9], method="lower")
-    below = family.distribution(ends, family.mean(eta[:3]), values(family))
+    below = family.distribution(ends, family.mean(eta[:3]), own)
     np.testing.assert_allclose(below, np.mean(draws[:, None] <= ends, axis=0), atol=0.005)
     assert family.predictor(family.mean(eta[0])) == pytest.approx(0.3)
 

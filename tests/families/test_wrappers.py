@@ -58,8 +58,8 @@ def test_kernel_matches_finite_differences_in_each_row(family):
     np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(curvature, (2 * at - above - below) / step**2, rtol=1e-4, atol=1e-4)
     for found, move in zip(gradient, step * np.eye(len(theta))[:, :, None], strict=True):
-        below, above = (family.log_likelihood(response, eta, natural(family, theta + side * move)) for side in (-1, 1))
-        np.testing.assert_allclose(found, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
+        values = [family.log_likelihood(response, eta, natural(family, theta + k * move)) for k in (-2, -1, 1, 2)]
+        np.testing.assert_allclose(found, np.dot([1, -8, 8, -1], values) / (12 * step), rtol=1e-6, atol=1e-7)
 
 
 @with_zeros

@@ -16,7 +16,7 @@ from vbglmm.cluster.store import refit_frames
 from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
 from vbglmm.crossval.scores import Scoring
 from vbglmm.errors import VbglmmError
-from vbglmm.formula import Specification, Table, is_lazy
+from vbglmm.formula import Specification, Table, is_lazy, scores_of
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects
@@ -24,6 +24,7 @@ from vbglmm.pieces.partition import count_pieces
 from vbglmm.results.comparison import LPDS
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import tail_probabilities
+from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.chosen_terms import read_effects
 from vbglmm.results.state import AbsentRows
 
@@ -170,7 +171,13 @@ class DaskFit(Fit):
 
     def fitted(self) -> Any:
         """Each fitted row's posterior mean of μ, as a Dask Series."""
-        return self.predict()["mean"].rename("fitted")
+        predicted, levels = self.predict(), levels_of(self._rows.specification)
+        if levels is None:
+            return predicted["mean"].rename("fitted")
+        terms: Any = sum(
+            predicted[f"mean({level})"] * score for level, score in zip(levels, scores_of(levels), strict=True)
+        )
+        return terms.rename("fitted")
 
 
 def _piece_ranef(outline: Fit, prob: float, groups: Groups, effects: Effects) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from vbglmm.inference.posterior import Effects
 from vbglmm.pieces.engine import Handle
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import COLUMNS
+from vbglmm.results.predict.categories import levels_of, probability_columns
 
 _PARTITION, _PLACE = "(partition)", "(place)"
 
@@ -30,9 +31,13 @@ class Question:
     arguments: dict[str, Any]
 
     def ask(self, fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
+        """Dask's columns have one level, so an ordinal level's probability is named as in "mean(3)"."""
+        levels, names = levels_of(fit._specification), list(COLUMNS)
+        if levels is not None and self.arguments["kind"] == "mean":
+            names = [f"{name}({level})" for name, level in probability_columns(levels)]
         if not len(rows):
-            return pd.DataFrame(np.empty((0, len(COLUMNS))), rows.index, list(COLUMNS))
-        return fit.predict(rows, **self.arguments)
+            return pd.DataFrame(np.empty((0, len(names))), rows.index, names)
+        return fit.predict(rows, **self.arguments).set_axis(names, axis=1)
 
 
 def as_frame(engine: DaskEngine, tables: Sequence[Handle]) -> Any:
@@ -81,4 +86,4 @@ def _answer(outline: Fit, question: Question, rows: pd.DataFrame, groups: Groups
 
 
 def _restore(answers: pd.DataFrame) -> pd.DataFrame:
-    return answers.take(np.argsort(answers[_PLACE].to_numpy()))[list(COLUMNS)]
+    return answers.take(np.argsort(answers[_PLACE].to_numpy())).drop(columns=[PIECE, _PLACE], errors="ignore")

@@ -50,6 +50,7 @@ def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle],
     if parameters.family.is_quadratic or not len(job.reach):
         return posterior
     root = parameters.fixed.to_user @ effects.factorizations[cell].fixed_root()
+    root *= parameters.family.per_unit(parameters.variance.auxiliary_values(effects.support.theta[cell, None])[:, 0])
     if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:
         return posterior
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)

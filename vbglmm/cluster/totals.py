@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from vbglmm._util.arrays import Floats
 from vbglmm.formula import Design, Frame, Specification
 from vbglmm.model.scales import Scales
-from vbglmm.results.folds import likelihood_multipliers
+from vbglmm.results.folds import bounds_of, likelihood_multipliers
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def checksum(table: pd.DataFrame) -> int:
 
 def response_table(design: Design) -> pd.DataFrame:
     """All of each row that two models must share for their scores to be comparable."""
-    parts = design.y, design.trials, likelihood_multipliers(design)
+    parts = design.y, design.trials, likelihood_multipliers(design), bounds_of(design)
     return pd.DataFrame(np.column_stack([np.ones(design.X.shape[0]) if part is None else part for part in parts]))
 
 

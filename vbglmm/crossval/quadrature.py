@@ -14,7 +14,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.crossval.innermost import Integral, integrate_groups
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.rules import RuleTable, make_rule_table
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 
 _MAX_STEPS = 500  # far out under a log link, Newton's method gains only one unit of η a step
 # Squared distances from the mode, in SDs. A rule of a few nodes depends on its centre, and a full one hardly does.
@@ -122,7 +122,7 @@ class Quadrature:
                 continue
             modes, best, fraction = trial, value, np.ones(len(value))
             right, pulls = group_sums(levels[-1].starts, joined, slope[:, None]), [-mode[:, :, None] for mode in modes]
-            stages = eliminate(levels, loadings, np.maximum(curvature, 0.0), right, pulls)
+            stages = eliminate(levels, loadings, newton_curvatures(curvature), right, pulls)
             if not max(np.abs(reduced * solved[:, :, -1:]).max() for _, reduced, solved in stages) > self.tolerance:
                 break
             steps, outer = [], np.empty((len(top.sizes), 0))

@@ -36,14 +36,24 @@ class RuleTable(NamedTuple):
         return self.table[:, self.starts[number] : self.starts[number] + self.sizes[number]].T
 
 
-@functools.lru_cache(64)
 def make_rule_table(sharpness: float, width: int, nodes: int | None, digits: int, budget: int) -> RuleTable:
     """Gauss-Hermite with `nodes` a dimension, or else rules that suit each group and have at most `budget` points.
 
     Those are right to about 10^-(digits / 2) if the budget allows.
     """
     if not sharpness:
-        return _join([_axes(width)])
+        return _axes_table(width)
+    table = _standard_table(width, nodes, digits, budget)
+    return table._replace(step=table.step / sharpness)
+
+
+@functools.cache
+def _axes_table(width: int) -> RuleTable:
+    return _join([_axes(width)])
+
+
+@functools.lru_cache(64)
+def _standard_table(width: int, nodes: int | None, digits: int, budget: int) -> RuleTable:
     if nodes is not None:
         if nodes**width > _MAX_REQUESTED:
             raise VbglmmError(
@@ -56,7 +66,7 @@ def make_rule_table(sharpness: float, width: int, nodes: int | None, digits: int
     most = int(budget ** (1.0 / width) + 1e-9)
     if most < _COUNTS[0]:
         return _join([_scattered(width, budget)])
-    rules = make_rules(sharpness, digits)
+    rules = make_rules(1.0, digits)
     wanted = _COUNTS[np.minimum(np.searchsorted(_COUNTS, rules.effect_counts), len(_COUNTS) - 1)]
     counts, choice = np.unique(np.minimum(wanted, most), return_inverse=True)
     products = [_product(rules.effect_nodes[n, :n], rules.effect_log_weights[n, :n], width) for n in counts]

@@ -11,7 +11,7 @@ from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.nesting import Level, eliminate, group_sums
 from vbglmm.crossval.quadrature import ROUGH, Accuracy, Expectations, Quadrature
 from vbglmm.families.base import Gradient
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.model import Factor, Model, linear_predictor
 
@@ -88,7 +88,7 @@ class Shard:
         of_rows = self.parameters.family.chain(self.response, hyper.auxiliary, slopes)
         variance = self.parameters.variance
         by_theta[variance.auxiliary_span] += variance.auxiliary_gradient(hyper.theta, np.add(of_constant, of_rows))
-        return np.append(slopes[:, 0] @ self.X, by_theta), loadings, np.maximum(curvatures, 0.0)
+        return np.append(slopes[:, 0] @ self.X, by_theta), loadings, newton_curvatures(curvatures)
 
     def measure(
         self, beta: Floats, hyper: Hyperparameters, roots: list[Floats], reference: Floats | None

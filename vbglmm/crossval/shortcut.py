@@ -104,7 +104,8 @@ class _Search:
             found = self.rows.measure(points, self.start[:columns], np.flatnonzero(active))
             own[active] = ((found.gradient - self.bias) @ basis)[active]
             reach = found.displacement[:, 1] / np.maximum(found.displacement[:, 0], 1e-300)
-            reach *= not self.parameters.family.is_quadratic
+            auxiliary = self.parameters.variance.auxiliary_values(self.start[None, columns:])[:, 0]
+            reach *= self.parameters.family.per_unit(auxiliary)
             active &= self._allow(active & ~(reach < _MAX_PREDICTOR_MOVE), "the fixed effects")
             exact |= self._quadratic_error(moves, reach) > _QUADRATIC_ERROR
             whole = moves.copy()

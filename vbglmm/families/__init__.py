@@ -18,10 +18,9 @@ _NOT_BUILT = {
         " For overdispersed counts there are 'nbinom1' and 'negativebinomial'.",
     ),
     "quasibinomial": " For overdispersion there is 'betabinomial'.",
-    "lognormal": " Model log(y) with the 'gaussian' family.",
-    **dict.fromkeys(("inversegaussian", "exponential", "weibull"), " For positive values there is 'gamma'."),
+    **dict.fromkeys(("inversegaussian", "exponential"), " For positive values there are 'gamma' and 'weibull'."),
     **dict.fromkeys(("tweedie", "tw", "quasi", "ordbeta", "skewnormal", "bell", "geometric", "vonmises"), ""),
-    **dict.fromkeys(("multinomial", "categorical", "cumulative", "student", "studentt", "tfamily", "t"), ""),
+    **dict.fromkeys(("multinomial", "categorical"), " For levels that have an order there is 'ordinal'."),
 }
 _MIXTURES = ("truncated", "zeroinflated", "zeroone", "hurdle", "zi")
 _R_LINKS = ("identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2")

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -67,6 +67,14 @@ class ResponseSummary(NamedTuple):
     offset_mean: float
 
 
+class NormalRows(NamedTuple):
+    """A quadratic family's log-likelihood is constant - count log(sigma √2π) - Σ weight (targets - η)² / 2 sigma²."""
+
+    targets: Floats
+    count: float  # type: ignore[assignment]
+    constant: float
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """A distribution for the response, with its link. A subclass that sets `name` registers itself.
@@ -81,10 +89,12 @@ class Family(ABC):
     support: ClassVar[Support]
     ratio_names: ClassVar[tuple[tuple[Link, str], ...]] = ()  # what exp(β) is called, under the links that give ratios
     is_location: ClassVar[bool] = False  # y is η plus noise, so η has the units of y
-    is_quadratic: ClassVar[bool] = False  # y ~ N(η, sigma(auxiliary)² / weight), for which q(α | θ) is exact
+    is_quadratic: ClassVar[bool] = False  # it has `normal_rows`, for which q(α | θ) is exact
     weights_are_precisions: ClassVar[bool] = False  # and otherwise they multiply the log-likelihood
     is_predicted_by_draws: ClassVar[bool] = False  # its `distribution` is too slow to be searched for quantiles
     has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
+    has_shifted_mean: ClassVar[bool] = False  # even with no extra zeros, `overall_mean` is not the mean
+    suits_paper_methods: ClassVar[bool] = True
     link: Link
 
     def __init_subclass__(cls) -> None:
@@ -114,7 +124,7 @@ class Family(ABC):
         return self, auxiliary
 
     def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
-        """The mean with any extra zeros, from that which the link gives."""
+        """E[y] a trial, with any extra zeros. The `mean` that this and other methods take is the inverse link of η."""
         return mean
 
     def residual_scale(self, auxiliary: Auxiliary) -> Values:
@@ -124,6 +134,22 @@ class Family(ABC):
     def sigma(self, auxiliary: Auxiliary) -> Any:
         """The SD of a quadratic family's noise, at unit weight."""
         return auxiliary[0]
+
+    def normal_rows(self, response: Response) -> NormalRows:
+        """The rows of a quadratic family. By default y ~ N(η, sigma² / weight)."""
+        return NormalRows(response.y, len(response.y), 0.5 * float(np.log(response.weight).sum()))
+
+    def measured(self, y: Floats) -> Floats:
+        """What `ResponseSummary` takes the mean and the SD of. Values that are not finite are passed over."""
+        return y
+
+    def thresholds(self, auxiliary: Auxiliary) -> Floats:
+        """For ordered levels, the (K - 1, ...) values that part them, each of which broadcasts against η."""
+        raise NotImplementedError
+
+    def bound_to(self, owned: Iterable[Parameter | ParameterBlock]) -> Self:
+        """The family with whatever it needs from its part of θ, once that is known."""
+        return self
 
     def predictor(self, mean: Floats) -> Floats:
         """The link function."""
@@ -167,6 +193,10 @@ class Family(ABC):
     @abstractmethod
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         """The factor on η's SD at which it needs as many quadrature nodes as the logistic. Zero if it is quadratic."""
+
+    def per_unit(self, auxiliary: Auxiliary) -> float:
+        """The factor that frees a move of η from the units of y, so that it can be held against a fixed limit."""
+        return self.sharpness(auxiliary) if self.is_location or self.is_quadratic else 1.0
 
     @abstractmethod
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
@@ -226,6 +256,11 @@ def dispersion(name: str, power: float = -2.0, typical: float = 0.6, prior_scale
     A search starts from a `typical` d: about what the effects leave of the response's spread.
     """
     return Parameter(name, Logarithm(), HalfT(3, prior_scale), math.log(typical), power)
+
+
+def sigma_parameter(spread: float) -> Parameter:
+    """The scale of noise that is added to η, for a response of that spread."""
+    return dispersion("sigma", power=1.0, typical=0.6 * spread, prior_scale=2.5 * spread)
 
 
 def lognormal_variance(family: Family, response: Response, auxiliary: Auxiliary) -> Floats:

@@ -7,12 +7,12 @@ from scipy import special
 
 from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
 from vbglmm._jit.compiling import subroutine
-from vbglmm._jit.lanes import Lanes, add_up, if_above, spread
+from vbglmm._jit.lanes import Lanes, add_up, spread
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
 from vbglmm.families.kernels import RowLikelihood, logistic
 from vbglmm.families.links import CLOGLOG, LOGIT, PROBIT
-from vbglmm.families.special import exp, log, log_normal_cdf
+from vbglmm.families.special import exp, log_gumbel_cdf, log_normal_cdf
 from vbglmm.families.support import Successes
 
 
@@ -38,12 +38,8 @@ def _cloglog(eta: Lanes, rows: Rows) -> Terms:
     """a log(1 - exp(-exp η)) - b exp η, with the fields a and b."""
     a, b, zero = read(rows, 0), read(rows, 1), spread(0.0)
     rate = exp(eta)
-    survival = exp(-rate)
-    series = 1.0 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120 - rate * (1 / 720)))))
-    per_rate = if_above(rate, 0.02, (1.0 - survival) / rate, series)  # the probability over the rate
-    ratio = if_above(rate, 100.0, 0.0, survival / per_rate)
-    success = if_above(rate, 100.0, 0.0, eta + log(per_rate))
-    return a * success - b * rate, a * ratio - b * rate, a * ratio * (ratio + rate - 1.0) + b * rate, zero, zero, zero
+    success, slope, curvature = log_gumbel_cdf(eta, rate)
+    return a * success - b * rate, a * slope - b * rate, a * curvature + b * rate, zero, zero, zero
 
 
 class Binomial(Family):

@@ -4,24 +4,27 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion
+from vbglmm.families.base import Auxiliary, Gradient, Response, Values, sigma_parameter
 from vbglmm.families.kernels import RowLikelihood, quadratic
 from vbglmm.families.links import IDENTITY
+from vbglmm.families.location_scale import LocationScale
+from vbglmm.families.noise import NORMAL
 from vbglmm.families.support import Support
 from vbglmm.priors.parameter import Parameter
 
 
-class GaussianFamily(Family):
+class GaussianFamily(LocationScale):
     """Normal errors with variance sigma² / weight."""
 
     name = "gaussian"
     synonyms = ("normal",)
     links = (IDENTITY,)
     support = Support()
+    noise = NORMAL
     is_location = is_quadratic = weights_are_precisions = True
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
-        return (dispersion("sigma", power=1.0, typical=0.6 * spread, prior_scale=2.5 * spread),)
+        return (sigma_parameter(spread),)
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         sigma = self.sigma(auxiliary)

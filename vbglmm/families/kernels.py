@@ -5,6 +5,7 @@ derivative in η, minus its second derivative, and its derivatives in up to thre
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -90,10 +91,15 @@ def terms(address: int, eta: Lanes, rows: Rows) -> Terms:
     return call(address, eta, rows)
 
 
-@subroutine
-def newton_curvature(curvature: float) -> float:
-    """What a Newton step takes for a row's -ℓ″, which is negative where a likelihood is not log-concave."""
+def newton_curvatures(curvature: Any) -> Any:
+    """What a Newton step takes for a row's -ℓ″, which is negative where a likelihood is not log-concave.
+
+    Its size keeps the step uphill and no longer than the likelihood's own scale, in any units.
+    """
     return abs(curvature)
+
+
+newton_curvature = subroutine(newton_curvatures)  # the same for one row, in compiled code
 
 
 @kernel

@@ -84,6 +84,16 @@ def log_normal_cdf(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @subroutine
+def log_gumbel_cdf(x: Lanes, rate: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log(1 - exp(-rate)) for rate = exp(x), its derivative in x, and minus its second derivative."""
+    survival = exp(-rate)
+    series = 1.0 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120 - rate * (1 / 720)))))
+    per_rate = if_above(rate, 0.02, (1.0 - survival) / rate, series)  # the probability over the rate
+    ratio = if_above(rate, 100.0, 0.0, survival / per_rate)
+    return if_above(rate, 100.0, 0.0, x + log(per_rate)), ratio, ratio * (ratio + rate - 1.0)
+
+
+@subroutine
 def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log Γ(x), x ψ(x) and x² ψ′(x), which stay finite near zero: eight steps of recurrence, then Stirling's series."""
     product, slope, bend = spread(1.0), spread(0.0), spread(0.0)  # Π (x + k), and its two derivatives

@@ -11,6 +11,10 @@ STAND_IN = 0.5  # for a zero, where a family that excludes it needs some value
 _FOR_ZEROS = 'To model zeros too, pass hurdle="~ 1".'
 
 
+SURV = "Surv"  # stands among a family's `arguments` for a censored response
+BOUNDS, CATEGORY = "bounds", "category"  # among a response's `columns`: (n, 2) limits, and an ordinal level's number
+
+
 class Refuse(Protocol):
     """Raises an error that names the problem and the rows, if any row is `bad`."""
 
@@ -41,6 +45,7 @@ class Support:
     has_trials = False
     counts_from_zero = excludes_zero = has_zero_mass = False  # the last is for a density with a mass at zero
     extremes: tuple[str, ...] = ()
+    is_ordered = False
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
         """The response called `name`, checked."""
@@ -65,6 +70,13 @@ class Successes(Support):
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
         refuse((y < 0.0) | (y > 1.0), f"{name} is outside 0 to 1", y, AS_COUNTS)
         return y
+
+
+class Categories(Support):
+    """Ordered levels, which the formula reads."""
+
+    is_discrete = is_ordered = True
+    extremes = ("the lowest level", "the highest level")
 
 
 class PositiveValues(Support):

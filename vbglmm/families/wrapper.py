@@ -9,7 +9,7 @@ from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Parameter
 
-_TRAITS = ("name", "links", "support", "ratio_names", "is_location", "weights_are_precisions")
+_TRAITS = ("name", "links", "support", "ratio_names", "is_location", "weights_are_precisions", "has_shifted_mean")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,9 @@ class Wrapper(Family):
     @property
     def arguments(self) -> tuple[str, ...]:
         return self.inner.arguments
+
+    def measured(self, y: Floats) -> Floats:
+        return self.inner.measured(y)
 
     def link_scale(self, summary: ResponseSummary) -> tuple[float, float]:
         return self.inner.link_scale(summary)

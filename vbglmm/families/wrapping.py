@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from vbglmm.errors import VbglmmError
 from vbglmm.families.base import Family
 from vbglmm.families.modelled import DISPERSION, Modelled
+from vbglmm.families.support import SURV
 from vbglmm.priors.block import elements_of
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Logarithm
@@ -20,9 +21,11 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
     from vbglmm.families.known_errors import KnownErrors  # brings in Numba, which `import vbglmm` should not wait for
 
     if "se" in arguments:
-        if not family.is_quadratic:
+        if not (family.is_quadratic and family.is_location):
             raise VbglmmError(f"se= needs the gaussian family, and this one is {family.name}.")
         family = KnownErrors(family.link)
+    if SURV in arguments:
+        family = _censored(family)
     if DISPERSION in arguments:
         _check_scale(family)
     family = _with_zeros(family, arguments)
@@ -36,6 +39,19 @@ def has_scale(family: Family) -> bool:
     return any(first.transform == Logarithm() for first in elements_of(family.parameters(1.0))[:1])
 
 
+def _censored(family: Family) -> Family:
+    from vbglmm.families.censored import Censored
+    from vbglmm.families.location_scale import LocationScale
+
+    if "se" in family.arguments:
+        raise VbglmmError("A Surv() response cannot have se=.")
+    if not isinstance(family, LocationScale):
+        raise VbglmmError(
+            f"A Surv() response needs the weibull, lognormal, gaussian or student family, not {family.name}."
+        )
+    return Censored(family.link, family)
+
+
 def _check_scale(family: Family) -> None:
     if "se" in family.arguments:
         raise VbglmmError("Give se= or dispersion=, not both: known standard errors leave no sigma to model.")
@@ -43,7 +59,7 @@ def _check_scale(family: Family) -> None:
         advice = " Use 'betabinomial'." if family.support.has_trials else " Use 'negativebinomial' or 'nbinom1'."
         raise VbglmmError(
             f"dispersion= needs a family with a scale, and the {family.name} family has none."
-            + advice * bool(family.support.extremes)
+            + advice * family.support.counts_from_zero
         )
 
 

@@ -38,13 +38,14 @@ class _Zeros(Wrapper):
         return self.inner.sharpness(auxiliary[:-1])
 
     def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
-        return np.asarray(special.expit(-auxiliary[-1]) * mean)
+        return np.asarray(special.expit(-auxiliary[-1]) * self.inner.overall_mean(mean, auxiliary[:-1]))
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return self.total_variance(mean, auxiliary, 1.0)
 
     def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
-        within, between = self.inner.total_variance(mean, auxiliary[:-1], trials), (trials * mean) ** 2
+        within = self.inner.total_variance(mean, auxiliary[:-1], trials)
+        between = (trials * self.inner.overall_mean(mean, auxiliary[:-1])) ** 2
         return np.asarray(special.expit(-auxiliary[-1]) * (within + special.expit(auxiliary[-1]) * between))
 
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
@@ -74,7 +75,9 @@ class _Zeros(Wrapper):
 
     def _inner_mean(self, overall: Floats, auxiliary: Auxiliary) -> Floats:
         """The inverse of `overall_mean`."""
-        return np.clip(overall / np.maximum(special.expit(-auxiliary[-1]), 1e-300), *self.link.limits)
+        return np.clip(
+            overall / np.maximum(_Zeros.overall_mean(self, np.ones(()), auxiliary), 1e-300), *self.link.limits
+        )
 
     def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
         """About the overall mean. The saturated model has π = 1 for a zero, and π = 0 for any other row."""
@@ -83,7 +86,8 @@ class _Zeros(Wrapper):
             precision = response.weight * response.size**2 / self.total_variance(inner, auxiliary, response.size)
             return np.asarray((observed - mean) * np.sqrt(precision))
         certain = [*auxiliary[:-1], -np.inf]
-        best = self.predictor(self._inner_mean(np.where(observed > 0.0, observed, STAND_IN), certain))
+        best = np.where(observed > 0.0, observed, STAND_IN)
+        best = self.predictor(best if self.has_shifted_mean else self._inner_mean(best, certain))
         saturated = np.where(observed > 0.0, self.log_likelihood(response, best, certain), 0.0)
         loss = np.maximum(saturated - self.log_likelihood(response, self.predictor(inner), auxiliary), 0.0)
         return np.asarray(np.sign(observed - mean) * np.sqrt(2.0 * loss))

@@ -16,6 +16,7 @@ from vbglmm.formula.data.values import Labels, cross, match, texts
 from vbglmm.formula.design.frame import SHOWN_ROWS, Frame, list_rows
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnLayout, Term
+from vbglmm.formula.design.ordered import scores_of
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.response import trials_nodes
 from vbglmm.formula.design.special import RelatedSpecification, SeriesSpecification
@@ -59,6 +60,7 @@ __all__ = [
     "read_formula",
     "resolve",
     "respell",
+    "scores_of",
     "texts",
     "trials_nodes",
     "twin_warnings",

@@ -86,7 +86,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     covariates = bound_formula.as_spelt.covariates
     nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
-    encoding = learn_encoding(bound_formula, map_partitions)
+    encoding = learn_encoding(bound_formula, map_partitions, warnings)
     check_zeros(bound_formula, encoding, map_partitions)
     warnings += check_labels(map_partitions, structure, rows)
     outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)

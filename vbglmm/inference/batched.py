@@ -45,12 +45,12 @@ class BatchedObjective(Objective):
         self._variance, self._pattern, self._report = parameters.variance, layout.pattern, report
         prior, response = parameters.fixed.prior, layout.response
         self._origin = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])
-        weights = response.weight * np.ones(len(response.y))
-        precision, gradient, self._squares = cross_products(layout, weights, response.y, prior.mean)
+        weights, rows = response.weight * np.ones(len(response.y)), parameters.family.normal_rows(response)
+        precision, gradient, self._squares = cross_products(layout, weights, rows.targets, prior.mean)
         related = related_entries(self._pattern, self._variance)
         self._batch = BorderedBatch(self._pattern, precision, gradient, self._squares, prior.precision, related)
-        self._freedom, size = len(weights) - self._pattern.size, len(self._variance.names)
-        self._constant = 0.5 * (float(np.log(weights).sum()) + (len(prior.mean) - len(weights)) * LOG_TWO_PI)
+        self._freedom, size = rows.count - self._pattern.size, len(self._variance.names)
+        self._constant = rows.constant + 0.5 * (len(prior.mean) - rows.count) * LOG_TWO_PI
         self._constant += prior.constant
         self._pairs = np.triu_indices(size, 1)
         axes = _STEP * np.eye(size)

@@ -22,10 +22,18 @@ from vbglmm.covariance import (
 from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
-from vbglmm.formula import Design, GroupingSpecification, RelatedSpecification, SeriesSpecification, Specification
+from vbglmm.formula import (
+    Design,
+    GroupingSpecification,
+    RelatedSpecification,
+    SeriesSpecification,
+    Specification,
+    scores_of,
+    texts,
+)
 from vbglmm.model.coefficients import with_coefficients
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
-from vbglmm.model.fixed_priors import by_column_prior, invariant_prior
+from vbglmm.model.fixed_priors import LEVEL_SCALE, by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
@@ -34,6 +42,7 @@ from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.choice import held_values, named_prior
 from vbglmm.priors.distributions import Positive
 from vbglmm.priors.parameter import Parameter
+from vbglmm.priors.thresholds import Thresholds
 
 MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
@@ -77,6 +86,8 @@ def _make_parameters(
     priors: Priors,
     widening: Floats | None,
 ) -> Parameters:
+    thresholds = _thresholds(specification, scales, family, priors)
+    family = family if thresholds is None else family.bound_to([thresholds])
     spread, centre = response_scale(family, scales)
     terms = tuple(
         _term(number, grouping, among[number], moments, spread, priors)
@@ -84,11 +95,18 @@ def _make_parameters(
     )
     family = with_coefficients(family, specification, scales, spread)
     of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
-    fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening)
+    fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening, thresholds)
     parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
     _check_names(parameters, priors)
     _check_held(parameters.variance)
     return parameters
+
+
+def _thresholds(specification: Specification, scales: Scales, family: Family, priors: Priors) -> Thresholds | None:
+    if (levels := specification.encoding.levels) is None or not family.support.is_ordered:
+        return None
+    shares = np.cumsum(scales.categories)[:-1] / scales.categories.sum()
+    return Thresholds(tuple(texts(levels)), scores_of(levels), family.link.forward(shares)).with_priors(priors)
 
 
 def _with_priors(own: Parameter | ParameterBlock, priors: Priors) -> Parameter | ParameterBlock:
@@ -137,13 +155,17 @@ def _fixed(
     centre: float,
     priors: Priors,
     widening: Floats | None,
+    thresholds: Thresholds | None,
 ) -> FixedEffects:
     names = tuple(specification.fixed_names)
     columns = WorkingColumns.of(moments, specification.intercept)
     named = {place: prior for place, name in enumerate(names) if (prior := named_prior(priors, name, Normal))}
+    level = LEVEL_SCALE * spread if thresholds is None else thresholds.intercept_prior.sd
+    if thresholds is not None and thresholds.named:
+        named[0] = thresholds.intercept_prior
     if priors.is_by_column:
-        return by_column_prior(names, columns, moments, spread, centre, named, priors.tau)
-    return invariant_prior(names, columns, moments, spread, centre, named, widening)
+        return by_column_prior(names, columns, moments, spread, centre, named, priors.tau, level)
+    return invariant_prior(names, columns, moments, spread, centre, named, widening, level)
 
 
 def _term(

@@ -25,19 +25,20 @@ def invariant_prior(
     centre: float,
     named: Mapping[int, Normal],
     widening: Floats | None,
+    level_sd: float,
 ) -> FixedEffects:
     """The default, which depends on X only through its span.
 
-    On an orthonormal basis it is N(c, (5 s)²) along the constant and N(0, (2.5 s)²) across it, or N(0, 2.5² (s² + c²))
-    in every direction if the constant is not in the span. `widening`, (p, k), adds its outer product to the covariance
-    of the working β. The coefficients numbered in `named` then take those priors.
+    On an orthonormal basis it is N(c, level_sd²) along the constant and N(0, (2.5 s)²) across it, or
+    N(0, 2.5² (s² + c²)) in every direction if the constant is not in the span. `widening`, (p, k), adds its outer
+    product to the covariance of the working β. The coefficients numbered in `named` then take those priors.
     """
     coordinates = moments.coordinates @ columns.to_user
     if (constant := constant_in_span(coordinates, columns.intercept)) is None:
         mean, scales = np.zeros(len(names)), np.full(len(coordinates), SLOPE_SCALE * math.hypot(spread, centre))
     else:
         mean, scales = centre * constant, np.full(len(coordinates), SLOPE_SCALE * spread)
-        scales[0] = LEVEL_SCALE * spread
+        scales[0] = level_sd
     root = triangular_root(coordinates / scales[:, None])
     if widening is not None and widening.size:
         directions, lengths, _ = np.linalg.svd(root @ widening)
@@ -75,6 +76,7 @@ def by_column_prior(
     centre: float,
     named: Mapping[int, Normal],
     variance: float | None,
+    level_sd: float,
 ) -> FixedEffects:
     """Independent priors, scaled by each column's own spread, or all N(0, variance)."""
     mean, origin = np.zeros((2, len(names)))
@@ -84,7 +86,7 @@ def by_column_prior(
         sd = SLOPE_SCALE * math.hypot(spread, centre) / moments.rms
     else:
         sd = SLOPE_SCALE * spread / moments.sd
-        mean[columns.intercept], sd[columns.intercept] = centre, LEVEL_SCALE * spread
+        mean[columns.intercept], sd[columns.intercept] = centre, level_sd
         if columns.intercept not in named:
             origin = np.where(np.arange(len(names)) == columns.intercept, 0.0, moments.mean)
     for position, prior in named.items():

@@ -12,6 +12,7 @@ from vbglmm._util.matrices import Matrix
 from vbglmm.families import Family, Response
 from vbglmm.model.fixed import FixedEffects
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.priors.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,46 @@ class Parameters:
     variance: VarianceParameters
 
     @cached_property
+    def thresholds(self) -> Thresholds | None:
+        """Those of an ordinal response. They take the places of its intercept and of its family's part of θ."""
+        return next((each for each in self.variance.of_family if isinstance(each, Thresholds)), None)
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
-        return self.fixed.names + self.variance.names
+        """Those of what `report` gives."""
+        names = self.fixed.names + self.variance.names
+        if self.thresholds is None:
+            return names
+        first, *others = self.thresholds.names
+        return first, *names[1 : len(names) - len(others)], *others
+
+    @property
+    def shown(self) -> slice:
+        """The part of β that users see."""
+        return slice(int(self.thresholds is not None), None)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The places in `names`, in the order of tables, where the thresholds are together."""
+        places = list(range(len(self.names)))
+        if self.thresholds is not None:
+            places.insert(len(places) - len(self.thresholds.names), places.pop(0))
+        return places
+
+    def report(self, beta: Floats, natural: Floats) -> Floats:
+        """The parameters as users see them, (..., p + d), from the user's β and from θ on its natural scale."""
+        values = np.concatenate([beta, natural], axis=-1)
+        if self.thresholds is not None:
+            places = self.order[-len(self.thresholds.names) :]
+            values[..., places] = self.thresholds.reported(values[..., 0], values[..., places[1:]])
+        return values
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
-        return dict(zip(self.fixed.names, self.fixed.prior_texts, strict=True)) | self.variance.describe_priors()
+        return (
+            dict(list(zip(self.fixed.names, self.fixed.prior_texts, strict=True))[self.shown])
+            | self.variance.describe_priors()
+        )
 
 
 @dataclass(frozen=True)

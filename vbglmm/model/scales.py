@@ -1,7 +1,7 @@
 """The summaries of the data that set the default priors. Those of two sets of rows add up to those of both."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Floats, totals_by
 from vbglmm._util.matrices import triangular_root
+from vbglmm.families.support import CATEGORY
 from vbglmm.formula import Design
 
 _ROWS_AT_ONCE = 1 << 12  # a few columns of this length stay in the processor's cache
@@ -111,7 +112,7 @@ class Moments:
 class Scales:
     """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset.
 
-    `others` has those of the columns of `zero=` and the like.
+    `others` has those of the columns of `zero=` and the like. `categories` counts each ordinal level's rows.
     """
 
     fixed: Moments
@@ -121,6 +122,7 @@ class Scales:
     total: float
     trials: float
     others: dict[str, Moments]
+    categories: Floats
 
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(
@@ -131,6 +133,7 @@ class Scales:
             self.total + other.total,
             self.trials + other.trials,
             {argument: own + other.others[argument] for argument, own in self.others.items()},
+            self.categories + other.categories,
         )
 
     @classmethod
@@ -139,12 +142,18 @@ class Scales:
         assert design.y is not None
         y, offset, count = design.y, design.offset, len(design.y)
         no_offset = Moments(count, np.zeros(1), np.zeros((1, 1)), np.zeros(1))
+        measured = design.specification.bound_formula.family.measured(y) - (0.0 if offset is None else offset)
+        measured = measured[~np.isnan(measured)] if np.isnan(measured).any() else measured
+        levels, categories = design.specification.encoding.levels, np.zeros(0)
+        if CATEGORY in design.columns and levels is not None:
+            categories = totals_by(design.columns[CATEGORY].astype(np.intp), np.ones(count), len(levels))
         return cls(
             Moments.of(design.X),
             tuple(Moments.of(grouping.values) for grouping in design.groupings),
-            Moments.of((y if offset is None else y - offset)[:, None]),
+            Moments.of(measured[:, None]) if len(measured) else replace(no_offset, count=0),
             no_offset if offset is None else Moments.of(offset[:, None]),
             float(y.sum()),
             float(count if design.trials is None else design.trials.sum()),
             {argument: Moments.of(design.columns[argument]) for argument in design.specification.others},
+            categories,
         )

@@ -13,6 +13,7 @@ from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated, reference_draws
 from vbglmm.results.fit import Fit
+from vbglmm.results.folds import bounds_of
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.marginals import typical_auxiliary
 from vbglmm.results.predict.chosen_terms import KEYWORDS
@@ -76,6 +77,8 @@ def predictive(
     check_choice("value of effects", effects, KEYWORDS)
     design, tails = fit.design, tail_probabilities(prob)
     assert design.y is not None
+    if bounds_of(design).any():
+        raise VbglmmError("This plot needs every value of the response, and some are censored. Plot the residuals.")
     observed = as_given(design, design.y)
     low, high = np.quantile(observed, [0.002, 0.99], method="nearest")
     low, high = (low, high) if high > low else (observed.min(), observed.max())

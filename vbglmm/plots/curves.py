@@ -12,7 +12,9 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
 from vbglmm.results.fit import Fit
+from vbglmm.results.folds import bounds_of
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
+from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.tables.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
 
 if TYPE_CHECKING:
@@ -63,20 +65,29 @@ def curve(
     ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None
     if observed is not None and scale == "original":
         observed = fit._retransformation()(observed)
-    reference = ReferenceGrid(design, design)
-    for number, level in enumerate(shown):
+    reference, labels = ReferenceGrid(design, design), []
+    categories = levels_of(design.specification) if kind == "mean" else None
+    for level in shown:
         own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)
         typical = _typical(fit, data[own] if by in groups and own.any() else data, set(groups) - set(covariates))
         given = at | ({} if by is None else {by: level})
         new = pd.DataFrame([typical | reference.with_nested(given | {x: value}) for value in grid])
-        predicted, colour = fit.predict(new, kind=kind, effects=effects, scale=scale, prob=prob), f"C{number % 10}"
-        if continuous:
-            ax.fill_between(grid, predicted["lower"], predicted["upper"], color=colour, alpha=0.18, linewidth=0)
-            handles += ax.plot(grid, predicted["mean"].to_numpy(), color=colour)
-        else:
-            places = np.arange(len(grid)) + 0.5 * ((number + 0.5) / len(shown) - 0.5)
-            ax.vlines(places, predicted["lower"], predicted["upper"], color=colour)
-            handles += ax.plot(places, predicted["mean"].to_numpy(), "o", color=colour)
+        predicted = fit.predict(new, kind=kind, effects=effects, scale=scale, prob=prob)
+        curves = {level: predicted}
+        if categories is not None:
+            curves = {
+                each if by is None else f"{level}, {each}": predicted.xs(each, axis=1, level=1) for each in categories
+            }
+        for label, one in curves.items():
+            colour, place = f"C{len(labels) % 10}", (len(labels) + 0.5) / (len(shown) * len(curves))
+            labels.append(label)
+            if continuous:
+                ax.fill_between(grid, one["lower"], one["upper"], color=colour, alpha=0.18, linewidth=0)
+                handles += ax.plot(grid, one["mean"].to_numpy(), color=colour)
+            else:
+                places = np.arange(len(grid)) + 0.5 * (place - 0.5)
+                ax.vlines(places, one["lower"], one["upper"], color=colour)
+                handles += ax.plot(places, one["mean"].to_numpy(), "o", color=colour)
         if observed is not None:
             rows = np.flatnonzero(own)[some_rows(int(own.sum()))]
             alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
@@ -94,11 +105,15 @@ def curve(
             {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
         )
         ax.set_xticks(list(ticks), [plain(grid[each], 25) for each in ticks], **slant)
-    if by is not None:
-        add_legend(ax, handles, shown, title=plain(by, 24) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
-    response = plain(design.specification.response, 36)
-    if scale == "original":
-        columns = bound_formula.columns_of([bound_formula.structure.response])
+    if titles := [
+        plain(name, 24) for name in (by, None if categories is None else categories.name) if name is not None
+    ]:
+        add_legend(ax, handles, labels, title=", ".join(titles) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
+    response = plain(bound_formula.measurement.name, 36)
+    if categories is not None:
+        response = "Probability"
+    elif scale == "original":
+        columns = bound_formula.columns_of([bound_formula.measurement])
         response = plain(columns[0], 36) if len(columns) == 1 else f"{response}, original scale"
     elif kind == "link":
         response += f" ({fit.link} scale)"
@@ -109,9 +124,11 @@ def curve(
 
 
 def _observed(fit: Fit, kind: str) -> Floats | None:
-    """The response on the scale of a prediction, or None if rows differ in their offsets or in counted trials."""
+    """The response on the scale of a prediction, or None if rows are censored, or differ in offsets or trials."""
     design = fit.design
     assert design.y is not None
+    if bounds_of(design).any() or (kind == "mean" and levels_of(design.specification) is not None):
+        return None
     counted = kind == "response" and not design.specification.encoding.weights_are_trials
     if kind not in ("mean", "response") or any(
         part is not None and np.ptp(part) for part in (design.offset, design.trials if counted else None)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from vbglmm.priors.distributions import HalfT, Positive
 @dataclass(frozen=True)
 class Transform(ABC):
     """A rising map from the real line onto a parameter's range."""
+
+    origin: ClassVar[float] = 0.0  # if not zero, θ is the log of the distance from it, which has any default prior
 
     @abstractmethod
     def constrain(self, theta: Floats) -> Floats:
@@ -65,6 +68,40 @@ class Identity(Transform):
         return start - 100.0, start + 100.0
 
 
+class AboveOne(Transform):
+    """For degrees of freedom."""
+
+    origin = 1.0
+
+    def constrain(self, theta: Floats) -> Floats:
+        return 1.0 + np.exp(theta)
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return np.log(value - 1.0)
+
+    def log_slope(self, theta: Floats) -> Floats:
+        return theta
+
+    def limits(self, start: float) -> tuple[float, float]:
+        return -30.0, 20.0
+
+
+class Softplus(Transform):
+    """For a positive distance with no units. θ is like its log where it is small, and like itself where large."""
+
+    def constrain(self, theta: Floats) -> Floats:
+        return softplus(theta)
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return value + np.log(-np.expm1(-value))
+
+    def log_slope(self, theta: Floats) -> Floats:
+        return theta - softplus(theta)
+
+    def limits(self, start: float) -> tuple[float, float]:
+        return -30.0, 200.0
+
+
 class FisherZ(Transform):
     """For a correlation."""
 
@@ -110,6 +147,8 @@ class Parameter:
         value, jacobian = self.transform.constrain(theta), self.transform.log_slope(theta)
         if self.prior_on_power:
             value, jacobian = value**self.power, jacobian + (self.power - 1.0) * np.log(value)
+        elif self.transform.origin:
+            value = np.exp(theta)  # the distance, with all its digits
         return self.prior._log_density(value) + jacobian + self.prior_on_power * math.log(abs(self.power))
 
     @cached_property
@@ -126,10 +165,12 @@ class Parameter:
         """The prior distribution function of the parameter as users see it."""
         assert self.prior is not None
         power = 1.0 if self.prior_on_power else self.power
-        below = self.prior._distribution(natural ** (1.0 / power))
+        below = self.prior._distribution(natural ** (1.0 / power) - self.transform.origin * (not self.prior_on_power))
         return below if power > 0.0 else 1.0 - below
 
     def describe_prior(self) -> str:
+        if self.transform.origin and not self.prior_on_power:
+            return f"{self.name} - {self.transform.origin:g} ~ {self.prior!r}"
         if self.prior_on_power or self.power == 1.0:
             return repr(self.prior)
         subject = {-2.0: "1/sqrt({})", 2.0: "sqrt({})"}.get(self.power, f"{{}}^{1.0 / self.power:g}")

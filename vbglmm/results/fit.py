@@ -13,7 +13,7 @@ import pandas as pd
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.formula import Design, Table
+from vbglmm.formula import Design, Table, scores_of
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.export import against_mcmc, arviz_data
@@ -21,6 +21,7 @@ from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.predict import residuals, simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
+from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
@@ -103,10 +104,10 @@ class Fit(FitState):
             counts += f", groups: {groups}"
         kind = "" if self._posterior.parameters.family.plain.is_quadratic else "generalized "
         model = f"{kind}linear {'mixed ' if groups else ''}model"
-        variances = Estimates(posterior.parameters.variance.names, marginals.variance_summary(posterior, tails))
+        variances, shown = Estimates(*marginals.other_parameters(posterior, tails)), posterior.parameters.shown
         return Summary(
             variances,
-            Estimates(names, np.column_stack([mixture.mean, mixture.sd, *ends[1:]])),
+            Estimates(names[shown], np.column_stack([mixture.mean, mixture.sd, *ends[1:]])[shown]),
             ratios,
             f"Bayesian {model}, fitted by variational inference",
             facts,
@@ -122,12 +123,12 @@ class Fit(FitState):
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:
         """The fixed effects."""
         summary = marginals.fixed_mixture(self._posterior).summary(tail_probabilities(prob))
-        return table(summary, pd.Index(self._specification.fixed_names))
+        return table(summary, pd.Index(self._specification.fixed_names)).iloc[self._posterior.parameters.shown]
 
     def varcorr(self, prob: float = 0.95) -> pd.DataFrame:
         """The SDs and correlations of the random effects, and the family's parameters, such as `sigma` or `zero(x)`."""
-        summary = marginals.variance_summary(self._posterior, tail_probabilities(prob))
-        return table(summary, pd.Index(self._posterior.parameters.variance.names))
+        names, summary = marginals.other_parameters(self._posterior, tail_probabilities(prob))
+        return table(summary, pd.Index(names))
 
     def ranef(self, prob: float = 0.95) -> pd.DataFrame:
         """The random effects, with a row for each `group`, `term` and `level`."""
@@ -140,14 +141,15 @@ class Fit(FitState):
 
     def vcov(self) -> pd.DataFrame:
         """The posterior covariance of the fixed effects."""
-        names = list(self._specification.fixed_names)
-        return pd.DataFrame(marginals.fixed_covariance(self._posterior), names, names)
+        names, shown = list(self._specification.fixed_names), self._posterior.parameters.shown
+        return pd.DataFrame(marginals.fixed_covariance(self._posterior)[shown, shown], names[shown], names[shown])
 
     def draws(self, n: int = 4000, seed: int = 0) -> pd.DataFrame:
         """Joint draws, with a column for each fixed effect and variance parameter."""
         parameters = self._posterior.parameters
         beta, theta = self._posterior.draw_population(check_count("n", n), make_generator(seed))
-        return pd.DataFrame(np.hstack([beta, parameters.variance.natural(theta)]), columns=list(parameters.names))
+        values = parameters.report(beta, parameters.variance.natural(theta))
+        return pd.DataFrame(values[:, parameters.order], columns=[parameters.names[k] for k in parameters.order])
 
     def predict(
         self,
@@ -169,6 +171,8 @@ class Fit(FitState):
         every group as unseen; "zero" sets the effects to zero. Random terms, as in "~(1 | school)", or a list of
         grouping factors, use those effects and set the others to zero. `scale="original"` undoes a transformation of
         the response, such as log(y). `offset` and `weights` stand in for the arguments of `fit` when those were arrays.
+
+        For an ordinal response, "mean" gives each level's probability: every column becomes a table, by level.
         """
         check_choice("kind", kind, ("link", "mean", "response", *PARAMETER_KINDS))
         check_choice("scale", scale, ("model", "original"))
@@ -189,11 +193,16 @@ class Fit(FitState):
 
     def fitted(self) -> pd.Series:
         """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
-        return self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"].rename("fitted")
+        mean, levels = (
+            self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"],
+            levels_of(self._specification),
+        )
+        return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
 
     def residuals(self, kind: str | None = None) -> pd.Series:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
-        kind = ("response" if self._posterior.parameters.family.is_location else "deviance") if kind is None else kind
+        is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
+        kind = ("response" if is_plain else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, residuals.KINDS)
         design = self.design
         values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
@@ -224,7 +233,8 @@ class Fit(FitState):
         values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed))
         values = self._retransformation()(values) if scale == "original" else values
         names = [f"sim_{number + 1}" for number in range(n)]
-        return pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
+        simulated = pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
+        return simulated if (levels := levels_of(self._specification)) is None else as_labels(simulated, levels)
 
     def contrast(self, weights: Any, prob: float = 0.95) -> pd.DataFrame:
         """Weighted sums of the fixed effects, with `p_positive`, the probability that each is above zero.

@@ -12,6 +12,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.families import Family
+from vbglmm.families.support import BOUNDS
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
@@ -57,6 +58,8 @@ def design_difference(one: Design, two: Design) -> str | None:
                 f"their values of the response {responses[0]!r} differ. Fit both to the same rows, in the same order."
             )
         return f"their responses differ ({responses[0]!r} and {responses[1]!r})."
+    if not np.array_equal(*map(bounds_of, (one, two))):
+        return "their responses are censored in different ways."
     if (cause := family_difference(*families)) is not None:
         return cause
     if all(family.support.has_trials for family in families) and not _all_equal(one.trials, two.trials):
@@ -64,6 +67,12 @@ def design_difference(one: Design, two: Design) -> str | None:
     if not _all_equal(likelihood_multipliers(one), likelihood_multipliers(two)):
         return "their weights multiply the rows' log-likelihoods by different amounts."
     return None
+
+
+def bounds_of(design: Design) -> Floats:
+    """(n, 2): how far below and above its recorded value each row's response may be."""
+    bounds, y = design.columns.get(BOUNDS), design.response.y
+    return np.zeros((len(y), 2)) if bounds is None else bounds - y[:, None]
 
 
 def likelihood_multipliers(design: Design) -> Floats | None:

@@ -1,4 +1,7 @@
-"""Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws."""
+"""Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws.
+
+Ordinal thresholds, which depend on both, are the exception.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +12,11 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
+from vbglmm.results.intervals import make_generator, summarise
 
 GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
 _MAX_STEPS = 60
+_THRESHOLD_DRAWS = 40_000  # which put the end of an interval within about a hundredth of an SD
 
 
 @dataclass(frozen=True)
@@ -145,6 +150,17 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
         row[:2] = mean, math.sqrt((weights * (values - mean) ** 2).sum())
         row[2:] = np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))
     return summary
+
+
+def other_parameters(posterior: Posterior, tails: Floats) -> tuple[tuple[str, ...], Floats]:
+    """The names and summaries of all that users see besides the fixed effects."""
+    parameters, summary = posterior.parameters, variance_summary(posterior, tails)
+    places = parameters.order[len(parameters.fixed.names[parameters.shown]) :]
+    if (thresholds := parameters.thresholds) is not None:
+        beta, theta = posterior.draw_population(_THRESHOLD_DRAWS, make_generator(0))
+        draws = thresholds.reported(beta[:, 0], parameters.variance.auxiliary_values(theta).T)
+        summary = np.vstack([summary[: len(summary) - len(thresholds.parameters)], summarise(draws.T.copy(), tails)])
+    return tuple(parameters.names[place] for place in places), summary
 
 
 def typical_auxiliary(posterior: Posterior) -> Floats:

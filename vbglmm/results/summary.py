@@ -14,10 +14,16 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.priors.coefficients import Coefficients
+from vbglmm.priors.thresholds import Thresholds
 from vbglmm.results.intervals import table
 
 _WIDTH = 100
-_MODELS = {"zero": "Zero inflation (logit)", "hurdle": "Hurdle (logit of a zero)", "dispersion": "Dispersion (log)"}
+_MODELS = {
+    "zero": "Zero inflation (logit)",
+    "hurdle": "Hurdle (logit of a zero)",
+    "dispersion": "Dispersion (log)",
+    "ordered": "Thresholds",
+}
 _Cells = list[list[str]]
 
 
@@ -123,11 +129,13 @@ class Summary:
 
 
 def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
-    """For each element of θ, the caption of its table."""
+    """For each row of `varcorr`, the caption of its table."""
     captions = ["Random effects" if variance.terms else "Dispersion"] * len(variance.names)
     for block, part in variance.family_blocks:
         if isinstance(block, Coefficients):
             captions[part] = [_MODELS[block.argument]] * len(block.names)
+        elif isinstance(block, Thresholds):
+            captions[part] = [_MODELS["ordered"]] * len(block.names)
     return tuple(captions)
 
 

@@ -91,7 +91,9 @@ def check_counts(
             "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
             "covariate, follows the bar. If the rows have known standard errors, give them as se=."
         )
-    if groups == rows and (not family.support.is_discrete or (family.support.has_trials and not has_trials)):
+    if groups == rows and (
+        not family.support.is_discrete or family.support.is_ordered or (family.support.has_trials and not has_trials)
+    ):
         return [
             f"{name!r} has one row in each group. The data say little about its variance, so the prior sets its size."
         ]

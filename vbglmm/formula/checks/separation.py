@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
+from vbglmm.families.support import CATEGORY
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import texts
 from vbglmm.formula.design.covariates import Covariate
@@ -79,6 +80,8 @@ def _summarise(
     y, trials = response.y, response.trials
     binomial = frame.bound_formula.family.support.has_trials
     sides = (y > 0.0, y < (1.0 if trials is None else trials) if binomial else np.ones(len(y), dtype=bool))
+    if CATEGORY in response.columns and encoding.levels is not None:
+        sides = response.columns[CATEGORY] > 0, response.columns[CATEGORY] < len(encoding.levels) - 1
     rows = {
         node: variables[node].read(frame).ravel() for node in dict.fromkeys(node for term in terms for node in term)
     }

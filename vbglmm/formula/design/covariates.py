@@ -94,9 +94,9 @@ class Covariate:
         return columns
 
 
-def code_rows(frame: Frame, node: Node, levels: pd.Index) -> Codes:
-    """Each row's position among the known levels of a factor."""
-    factor = frame.labels(node).used()
+def code_rows(frame: Frame, node: Node, levels: pd.Index, factor: Labels | None = None) -> Codes:
+    """Each row's position among the known levels of a factor, which may have been read already."""
+    factor = (factor or frame.labels(node)).used()
     positions = match(factor.levels, levels)
     if positions.min(initial=0) < 0:
         unseen = factor.levels[positions < 0]

@@ -39,7 +39,8 @@ class Frame:
     """The rows of `source` that have no missing value in the columns `required`, by default all of them.
 
     With `observed`, the rows are data to fit, and those with no weight or no trials go too: `weightless` counts them.
-    `gaps` counts each column's missing values.
+    `gaps` counts each column's missing values. Those in the columns `open_ended` are kept as NaN, since they are
+    the open ends of a censored response.
     """
 
     def __init__(
@@ -60,8 +61,12 @@ class Frame:
         self._values: dict[Node, Value] = {}
         complete = self.kept.copy()
         given = dict(source.items())  # a label's first look-up in a new frame costs more than all of these
+        self.open_ended = _open_ended(bound_formula) if observed else set()
         for name in given if required is None else required:
             self._columns[name], absent = read_column(given[name], name)
+            if absent is not None and name in self.open_ended:
+                self._columns[name] = np.where(absent, np.nan, 0.0 if absent.all() else numbers(self._columns[name]))
+                absent = _no_bounds(bound_formula, source)
             if absent is not None:
                 if missing == "raise":
                     raise DataError(f"{name!r} is missing in {self.rows(absent)}. Fill them, or use missing='drop'.")
@@ -216,6 +221,24 @@ class Frame:
         if absent is not None:
             self.refuse(absent, "The result is missing")
         return value
+
+
+def _open_ended(bound_formula: BoundFormula) -> set[str]:
+    """The columns that only the bounds of an interval read."""
+    if bound_formula.survival is None:
+        return set()
+    structure = bound_formula.structure
+    others = bound_formula.columns_of(
+        (*structure.covariates, *structure.groups, *structure.other_offsets, *bound_formula.offsets)
+    )
+    return set(bound_formula.columns_of(bound_formula.survival.bounds)) - {*others, bound_formula.weights}
+
+
+def _no_bounds(bound_formula: BoundFormula, source: pd.DataFrame) -> Booleans | None:
+    """The rows in which both bounds are missing, if there are any."""
+    assert bound_formula.survival is not None
+    low, high = (source[bound_formula.columns_of([node])].isna().any(axis=1) for node in bound_formula.survival.bounds)
+    return both if (both := low.to_numpy() & high.to_numpy()).any() else None
 
 
 class MapPartitions(Protocol):

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families import Family, Response
-from vbglmm.families.support import AS_COUNTS, is_fractional, read_counts
+from vbglmm.families.support import AS_COUNTS, BOUNDS, CATEGORY, is_fractional, read_counts
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
+from vbglmm.formula.design.censoring import read_censored
 from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.design.ordered import learn_levels, ordered_labels, scores_of
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
 from vbglmm.priors.block import elements_of
@@ -20,7 +22,7 @@ from vbglmm.priors.block import elements_of
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """How a binomial response is written: its `levels` if it is labels, failure first, and what weights mean."""
+    """How a response is written: its `levels` if it is labels, failure or lowest first, and what weights mean."""
 
     levels: pd.Index | None = None
     weights_are_trials: bool = False
@@ -30,7 +32,14 @@ class Encoding:
         node, family = frame.bound_formula.structure.response, frame.bound_formula.family
         name, weights = f"The response {brief(node.name)!r}", read_weights(frame)
         if not frame.count:
-            return Response(np.zeros(0), None, None)
+            return Response(
+                np.zeros(0), columns={} if frame.bound_formula.survival is None else {BOUNDS: np.zeros((0, 2))}
+            )
+        if (survival := frame.bound_formula.survival) is not None:
+            return read_censored(frame, survival, weights)
+        if family.support.is_ordered and self.levels is not None:
+            codes = code_rows(frame, node, self.levels, ordered_labels(frame, node))
+            return Response(scores_of(self.levels)[codes], None, weights, {CATEGORY: codes.astype(np.intp)})
         if isinstance(value := frame.variable(node), Basis):
             return Response(*_read_columns(frame, value), weights)
         y = np.array(frame.numbers(node) if self.levels is None else code_rows(frame, node, self.levels), dtype=float)
@@ -103,10 +112,14 @@ def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tup
     return np.rint(successes), trials
 
 
-def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions) -> Encoding:
+def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions, warnings: list[str]) -> Encoding:
     """Decide how the response is written, and check it."""
     node = bound_formula.structure.response
-    outlines = map_partitions(lambda frame: Outline.of(frame, node))
+    if bound_formula.family.support.is_ordered:
+        return Encoding(learn_levels(node, map_partitions, warnings))
+    if bound_formula.survival is not None:
+        _check_limits(node, np.any(map_partitions(_limits), axis=0))
+    outlines = [Outline()] if bound_formula.survival else map_partitions(lambda frame: Outline.of(frame, node))
     factor, levels, as_trials = merge_levels(node, outlines), None, False
     if bound_formula.family.support.has_trials and outlines[0].width is None:
         if factor is not None:
@@ -140,6 +153,19 @@ def _check_trials(family: Family, encoding: Encoding, map_partitions: MapPartiti
         raise DataError(
             f"Every row has one trial, which says nothing about {own[0].name!r}. Use the plain binomial family, or add "
             "up the trials that belong together, as cbind(successes, failures)."
+        )
+
+
+def _limits(frame: Frame) -> Booleans:
+    """Whether any row of a censored response has a lower bound, and whether any has an upper one."""
+    return np.asarray(np.isfinite(Encoding().read(frame).columns[BOUNDS]).any(axis=0))
+
+
+def _check_limits(node: Node, has_limit: Booleans) -> None:
+    if not has_limit.all():
+        raise DataError(
+            f"Every row of {brief(node.name)} is censored on the {'right' if has_limit[0] else 'left'}, so the data "
+            "set no limit on that side. Check which value marks an event."
         )
 
 

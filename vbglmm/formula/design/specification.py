@@ -63,7 +63,8 @@ class Specification:
     @property
     def success(self) -> str | None:
         """The label that counts as a success, if a binomial response is written as labels or booleans."""
-        return None if self.encoding.levels is None else texts(self.encoding.levels)[1]
+        levels = self.encoding.levels
+        return texts(levels)[1] if levels is not None and self.bound_formula.family.support.has_trials else None
 
     @property
     def fixed_names(self) -> tuple[str, ...]:

@@ -243,6 +243,10 @@ def _cbind(first: Value, *others: Value) -> Value:
     return Basis(np.stack(columns, axis=1))
 
 
+def _surv(*arguments: Value, **named: Value) -> Value:
+    raise FormulaError("Surv() must be the whole response. Transform the time inside it, as in Surv(log(time), event).")
+
+
 def combine(*items: Value) -> Value:
     """R's c(): constants as one vector."""
     flat = tuple(part for item in items for part in (item if isinstance(item, tuple) else (item,)))
@@ -329,6 +333,7 @@ FUNCTIONS: dict[str, Function] = {
     "C": _categorical,
     "c": combine,
     "cbind": _cbind,
+    "Surv": _surv,
     "cut": _cut,
     "droplevels": lambda x: _factor(x),
     "dummy": _dummy,

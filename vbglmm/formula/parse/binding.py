@@ -1,7 +1,7 @@
 """A formula with every name in it resolved: to a column, a constant or a function."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import FORMULAS, Family, get_family, with_arguments
+from vbglmm.families.support import SURV
 from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
@@ -17,6 +18,7 @@ from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
 from vbglmm.formula.parse.others import right_side, with_others
 from vbglmm.formula.parse.special import BARRED, Matrix
 from vbglmm.formula.parse.spelling import Scope
+from vbglmm.formula.parse.survival import Survival
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
 from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
 
@@ -69,7 +71,20 @@ class BoundFormula:
         factors = frozenset(name for name, factor in self.is_factor.items() if factor)
         values = frozenset((*self.columns, *self.constants))
         scope = Scope(values, frozenset(self.functions), factors, frozenset(self.is_factor) - factors)
-        return self._expand(scope)
+        structure = self._expand(scope)
+        if self.family.support.is_ordered and () not in structure.fixed:  # the thresholds always span the constant
+            return replace(structure, fixed=((), *structure.fixed))
+        return structure
+
+    @cached_property
+    def survival(self) -> Survival | None:
+        """The parts of a censored response."""
+        return Survival.of(self.structure.response) if SURV in self.family.arguments else None
+
+    @property
+    def measurement(self) -> Node:
+        """What is modelled: the response, or the time in a censored one."""
+        return self.structure.response if self.survival is None else self.survival.first
 
     @property
     def as_spelt(self) -> Structure:
@@ -119,7 +134,8 @@ def resolve(
     if se is not None and weights is not None:
         raise VbglmmError("Give se= or weights=, not both: known standard errors already set each row's weight.")
     family = get_family(family) if isinstance(family, str) else family
-    family = with_arguments(family, [*formulas, *["se"] * (se is not None)])
+    given = ["se"] * (se is not None) + [SURV] * (response.calls(SURV) and not callable(context.get(SURV)))
+    family = with_arguments(family, [*formulas, *given])
     arguments = ({"(weights)": weights} if se is None else {"(se)": se}) | {"(offset)": offset}
     arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
     weights, offset = (name if name in arrays else value for name, value in arguments.items())

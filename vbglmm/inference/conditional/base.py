@@ -148,13 +148,13 @@ class ExactConditional(Conditional):
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
         pattern, response, precisions = self.pattern, self.layout.response, hyper.precisions
-        count, variance = len(response.y), float(self.parameters.family.sigma(hyper.auxiliary)) ** 2
+        variance = float(self.parameters.family.sigma(hyper.auxiliary)) ** 2
         if self._reference is None:
-            self._weights = response.weight * np.ones(count)
-            self._log_weights = float(np.log(self._weights).sum())
+            self._weights = response.weight * np.ones(len(response.y))
+            self._rows = self.parameters.family.normal_rows(response)
             point = np.concatenate([np.zeros(pattern.fixed_span.start), self.parameters.fixed.prior.mean])
-            self._reference = self.least_squares(self._weights, response.y, point)
-        unit, unit_value = self._reference
+            self._reference = self.least_squares(self._weights, self._rows.targets, point)
+        (unit, unit_value), count = self._reference, self._rows.count
         quadratic = Quadratic(unit.point, unit.gradient / variance, unit.precision / variance)
         factorization, step, _ = self.newton_step(quadratic, precisions, fixed)
         mean = unit.point + step
@@ -162,13 +162,13 @@ class ExactConditional(Conditional):
         # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.
         squares = -2.0 * unit_value - float(step @ (unit.gradient + variance * penalty))
         if squares < -2.0 * _CANCELLED * unit_value:  # measure the residuals from here instead
-            self._reference = self.least_squares(self._weights, response.y, mean)
+            self._reference = self.least_squares(self._weights, self._rows.targets, mean)
             squares = -2.0 * self._reference[1]
 
         inverse, effects = factorization.inverse(), pattern.fixed_span.start
         marginals = [self.pattern.level_blocks(inverse, number) for number in range(len(precisions))]
         moments = [self.prior.second_moment(number, mean, own, inverse) for number, own in enumerate(marginals)]
-        value = 0.5 * (self._log_weights - count * (LOG_TWO_PI + math.log(variance)) - squares / variance)
+        value = self._rows.constant - 0.5 * (count * (LOG_TWO_PI + math.log(variance)) + squares / variance)
         value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ penalty[:effects])
         value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - factorization.log_determinant())
         value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, hyper.log_determinants, strict=True))

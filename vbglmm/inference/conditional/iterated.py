@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
 from vbglmm.inference.conditional.prior import Hyperparameters
@@ -123,10 +123,11 @@ class IteratedConditional(Conditional):
         best, quadratic = expand_at(constant + self.newton_step(regression, precisions, fixed)[1])
         if not best > -_POOR_START * len(eta):
             best, quadratic = max(expand_at(constant), (best, quadratic), key=lambda pair: pair[0])
+        per_unit = family.per_unit(hyper.auxiliary)
         for _ in range(_MAX_ITERATIONS):
             factorization, step, distance = self.newton_step(quadratic, precisions, fixed)
             is_near = distance < 0.5 + 0.1 * pattern.size  # a third of an SD for each unknown, which is start enough
-            if is_near and np.abs(step[: pattern.lead_size]).max(initial=0.0) < _MAX_START_STEP:
+            if is_near and np.abs(step[: pattern.lead_size]).max(initial=0.0) * per_unit < _MAX_START_STEP:
                 return _State(quadratic.point + step, quadratic.precision, factorization)
             length = 1.0
             while not (trial := expand_at(quadratic.point + length * step))[0] > best:
@@ -274,9 +275,11 @@ def _between(start: _State, end: _State, length: float) -> list[Floats]:
 
 
 def _curvatures(rows: RowLikelihood, eta: Floats) -> Floats:
-    """Each row's |ℓ″| at a shifted η."""
+    """Each row's weight in a Newton step, at a shifted η."""
     starts = range(0, len(eta), _ROWS_AT_ONCE)
-    return np.concatenate([np.abs(rows.at(eta[start : start + _ROWS_AT_ONCE], start)[2]) for start in starts])
+    return np.concatenate(
+        [newton_curvatures(rows.at(eta[start : start + _ROWS_AT_ONCE], start)[2]) for start in starts]
+    )
 
 
 def make_conditional(

@@ -90,7 +90,8 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
 def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
     """Binary outcomes that hardly vary within groups put the SD where no quadrature rule can follow."""
     parameters, population = posterior.parameters, posterior.population
-    for block, part in parameters.variance.parts if parameters.family.support.has_trials else ():
+    support = parameters.family.support
+    for block, part in parameters.variance.parts if support.has_trials or support.is_ordered else ():
         working = block.root((population.weights @ population.theta)[None, part])[0]
         if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
             note = (

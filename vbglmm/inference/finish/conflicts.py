@@ -60,6 +60,7 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
         special.ndtr((mean - fixed.prior_mean) / np.hypot(sd, fixed.prior_sd)),
         variance.prior_probabilities(natural).mean(axis=0),
     )
+    below[: parameters.shown.start] = 0.5  # an ordinal intercept is not a parameter that users see
     for block, part in variance.parts:
         if not block.has_priors_as_reported:  # then they are the defaults, which both fits have
             below[len(mean) :][part] = 0.5

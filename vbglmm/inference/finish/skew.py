@@ -88,6 +88,8 @@ class _Centre:
         self.root = self.factorization.fixed_root()
         self.user_root = model.parameters.fixed.to_user @ self.root
         self.user_sd = np.sqrt(np.einsum("ij,ij->i", self.user_root, self.user_root))
+        self._auxiliary = model.parameters.variance.auxiliary_values(self.theta[None])[:, 0]
+        self._per_unit = model.parameters.family.per_unit(self._auxiliary)
         self._eta: Floats | None = None
 
     def functional(self, direction: Floats) -> Floats:
@@ -113,14 +115,13 @@ class _Centre:
     def _skewness(self, movement: Floats) -> float:
         """From the log-likelihood's third difference. A movement above 1 counts whatever that says, since the wall
         can then lie beyond the points tried."""
-        if (largest := float(np.abs(movement).max())) > 1.0:
+        if (largest := float(np.abs(movement).max()) * self._per_unit) > 1.0:
             return largest
-        model, rows = self.model, np.flatnonzero(np.abs(movement) > _NEGLIGIBLE)
+        model, rows = self.model, np.flatnonzero(np.abs(movement) * self._per_unit > _NEGLIGIBLE)
         if self._eta is None:
             self._eta = self._predictor(self.mean, model.offset)
         eta = self._eta[rows] + np.outer([2.0, 1.0, -1.0, -2.0], movement[rows])
-        auxiliary = model.parameters.variance.auxiliary_values(self.theta[None])[:, 0]
-        values = model.parameters.family.log_likelihood(model.response.take(rows), eta, auxiliary).sum(axis=1)
+        values = model.parameters.family.log_likelihood(model.response.take(rows), eta, self._auxiliary).sum(axis=1)
         return abs(float(values @ [0.5, -1.0, 1.0, -0.5]))
 
     def skewed_directions(self) -> Floats:
@@ -130,7 +131,7 @@ class _Centre:
         _raise_to_largest(reach, X.indices, X.data, centre)
         candidates = []
         # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
-        for column in np.flatnonzero(self.user_sd * reach > _SKEWNESS):
+        for column in np.flatnonzero(self.user_sd * reach * self._per_unit > _SKEWNESS):
             direction = self.user_root[column] / self.user_sd[column]
             movement = self._movement(direction)
             if (skewness := self._skewness(movement)) > 1.0:  # the wall faces some row's η, not the coefficient

@@ -13,6 +13,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, weighted_gram
+from vbglmm.families.kernels import newton_curvatures
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
 from vbglmm.model.fixed import FixedEffects
@@ -132,7 +133,7 @@ def _likelihood_terms(auxiliary: Floats, least: float, model: Model, eta: Floats
     """Each row's log-likelihood, its derivative, and its curvature if that is above `least`."""
     eta = eta + _STEP * np.arange(-1, 2)[:, None] + (0.0 if model.offset is None else model.offset)
     behind, here, ahead = model.parameters.family.log_likelihood(model.response, eta, auxiliary)
-    curvatures = np.abs(behind + ahead - 2.0 * here)
+    curvatures = newton_curvatures(2.0 * here - behind - ahead)
     resolved = curvatures > np.maximum(least * _STEP**2, 1e-15 * np.abs(here))
     return here, (ahead - behind) / (2.0 * _STEP), resolved * curvatures / _STEP**2
 

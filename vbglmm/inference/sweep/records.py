@@ -45,7 +45,7 @@ class Rules(NamedTuple):
     The effect's rules are alike.
 
     A direction in which η has SD s gets effect_counts[s / step] nodes if it is one of b's, and
-    epsilon_counts[√s / step] if it is a row's own ε. A group's product rule has at most `max_nodes`.
+    epsilon_counts[√s / epsilon_step] if it is a row's own ε. A group's product rule has at most `max_nodes`.
     """
 
     nodes: Floats
@@ -55,6 +55,7 @@ class Rules(NamedTuple):
     effect_counts: Integers
     epsilon_counts: Integers
     step: float
+    epsilon_step: float
     max_nodes: int
 
 

@@ -69,9 +69,18 @@ def epsilon_nodes_needed(sd: Floats, decades: float) -> Floats:
     return np.asarray(np.ceil(1.0 + decades * (0.8 * sd + 0.3 * sd**2)))
 
 
-@functools.lru_cache(64)  # a sharpness may depend on θ
 def make_rules(sharpness: float, digits: int, is_exponential: bool = False) -> Rules:
-    """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2)."""
+    """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2).
+
+    SDs are looked up in units of 1 / sharpness, so the rules are the same whatever the units of η.
+    """
+    unit = 1.0 / (sharpness or 1.0)
+    rules = _standard_rules(float(sharpness > 0.0), digits, is_exponential)
+    return rules._replace(step=_STEP * unit, epsilon_step=_STEP * unit**0.5)
+
+
+@functools.cache
+def _standard_rules(sharpness: float, digits: int, is_exponential: bool) -> Rules:
     effect_counts = effect_nodes_needed(sharpness * _STEP * np.arange(1, _EFFECT_STEPS + 1, dtype=float), digits / 2)
     epsilon_sd = sharpness * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
     epsilon_counts = epsilon_nodes_needed(epsilon_sd, digits / 2)
@@ -83,6 +92,7 @@ def make_rules(sharpness: float, digits: int, is_exponential: bool = False) -> R
         *_effect_rules(),
         np.minimum(effect_counts, _MAX_EFFECT_NODES).astype(np.int64),
         np.minimum(epsilon_counts, _MAX_EPSILON_NODES).astype(np.int64),
+        _STEP,
         _STEP,
         MAX_GROUP_NODES,
     )

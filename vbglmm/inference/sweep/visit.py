@@ -68,7 +68,8 @@ def visit_groups(
         outer_nodes = OUTER_NODES if choose_outer_direction(averaging, scratch) else 1
         variance = describe_rows(group, averaging, outer_nodes > 1, rows, gaussian.mean, likelihood.offset, scratch)
         epsilon_nodes = look_up(
-            rules.epsilon_counts, math.sqrt(with_hysteresis(groups.memory, group, 0, math.sqrt(variance))) / rules.step
+            rules.epsilon_counts,
+            math.sqrt(with_hysteresis(groups.memory, group, 0, math.sqrt(variance))) / rules.epsilon_step,
         )
         size = responses = 0
         if averaging < FREE:

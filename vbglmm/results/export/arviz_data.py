@@ -43,6 +43,7 @@ def _effect_variables(specification: Specification, number: int) -> Iterator[Bam
 def population_variables(specification: Specification, parameters: Parameters) -> list[BambiVariable]:
     """The variables that hold `parameters.names`. Those that Bambi lacks, such as correlations, keep their names."""
     variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
+    variables = variables[parameters.shown]
     for number, places in enumerate(parameters.variance.sd_places):
         if (grouping := specification.groupings[number]).is_smooth or isinstance(grouping, SeriesSpecification):
             continue
@@ -50,7 +51,7 @@ def population_variables(specification: Specification, parameters: Parameters) -
             own = tuple(len(parameters.fixed.names) + places[column] for column in effect.positions)
             variables.append(BambiVariable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))
     taken = {number for variable in variables for number in variable.positions}
-    return variables + [BambiVariable(name, (k,)) for k, name in enumerate(parameters.names) if k not in taken]
+    return variables + [BambiVariable(parameters.names[k], (k,)) for k in parameters.order if k not in taken]
 
 
 def storable(name: str) -> str:
@@ -124,7 +125,7 @@ def to_inference_data(
     factor. `groups` adds others as they are, such as "sample_stats". `by_row` gives the response's array for groups
     such as "log_likelihood", with a last axis for the rows at `positions` in the data.
     """
-    variables, population = population_variables(specification, parameters), np.concatenate([beta, natural], axis=-1)
+    variables, population = population_variables(specification, parameters), parameters.report(beta, natural)
     builder = _Builder({storable(variable.name) for variable in variables})
     for variable in variables:
         builder.add(variable, population)

@@ -62,7 +62,7 @@ def exact_draws(
         found = (sampler or sample)(model, fit._posterior, settings, generator, report)
     theta = found.theta.reshape(settings.chains * settings.draws, -1)
     natural = parameters.variance.natural(theta).reshape(settings.chains, settings.draws, -1)
-    _check_mixing(parameters.names, np.concatenate([found.beta, natural], axis=2))
+    _check_mixing(parameters.names, parameters.report(found.beta, natural))
     if divergences := int(np.sum(found.statistics.get("diverging", 0))):
         warn(
             f"{divergences:,} of {len(theta):,} draws had a divergence, so the chains may have missed part of the "

@@ -47,7 +47,7 @@ def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
     for rows, nodes, weights in hermite_rules(sd):
         middle, spread, used = centre[rows], sd[rows], np.abs(nodes) < 6.0
         average[rows] = sum(
-            w * family.mean(middle + x * spread) for x, w in zip(nodes[used], weights[used], strict=True)
+            w * family.link.inverse(middle + x * spread) for x, w in zip(nodes[used], weights[used], strict=True)
         )
     return average.reshape(eta.shape)
 

@@ -67,7 +67,8 @@ class PredictorMoments:
         """The parts of each row's η, less the effects of unseen groups. `others` adds factors' codes and values."""
         centre, known = self.parameters.fixed.columns.centre, np.zeros(len(rows), dtype=bool)
         centred = np.tile(np.flatnonzero(centre), (len(rows), 1))
-        fixed = self.parameters.fixed.columns.uncentred(rows.X) - _equal_rows(centre[centred], centred, len(centre))
+        shifts = centre[centred] * (1.0 if self.parameters.thresholds is None else rows.X[:, :1].toarray())
+        fixed = self.parameters.fixed.columns.uncentred(rows.X) - _equal_rows(shifts, centred, len(centre))
         for codes in rows.codes:
             known |= codes >= 0
         for _, _, values in others:

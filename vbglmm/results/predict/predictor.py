@@ -13,6 +13,7 @@ from vbglmm.formula import Design
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, skewed, table
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, EffectSlopes, RowParameters
+from vbglmm.results.predict.categories import levels_of, probability_columns, probability_summary, without_intercept
 from vbglmm.results.predict.distributions import (
     FAR_SCORE,
     FAR_TAIL,
@@ -81,6 +82,11 @@ class Predictor:
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
         differs = self.family.has_zeros if kind == "mean" else kind == "response" and design.specification.others
+        differs = differs or (self.family.has_shifted_mean and kind != "link")
+        if (levels := levels_of(design.specification)) is not None and kind == "mean":
+            return self._probabilities(design, rows, levels, tails)
+        if levels is not None and kind == "link":
+            rows = without_intercept(rows)
         if back is not None and curved:
             summary, unstable = self._retransform(rows, kind, np.where(lacking, 1.0, sizes), tails, back)
         elif differs or kind in PARAMETER_KINDS:
@@ -101,6 +107,22 @@ class Predictor:
                 f'{FAR_TAIL:.1%} pulled in. Rely on lower and upper, or use kind="link".'
             )
         return table(on_all_rows(design, summary), design.index)
+
+    def _probabilities(self, design: Design, rows: PredictorRows, levels: pd.Index, tails: Floats) -> pd.DataFrame:
+        """Those of each level of an ordinal response."""
+        summary, own = np.empty((len(rows), 4 * len(levels))), RowParameters.of(self.family, self.auxiliary, {})
+
+        def fill(start: int) -> None:
+            span = slice(start, start + _SAMPLED_ROWS)
+            summary[span] = probability_summary(own, self._with_theta(rows.take(span)).eta, tails)
+
+        parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS))
+        blank_inestimable(design, summary)
+        return pd.DataFrame(on_all_rows(design, summary), design.index, probability_columns(levels), copy=False)
+
+    def _with_theta(self, rows: PredictorRows) -> SampledDistribution:
+        """Draws of η that are joint with those of the family's parameters."""
+        return self._by_draws(rows) if self.moments is None else self.slopes.tie(self._by_draws(rows), rows)
 
     def _retransform(
         self, rows: PredictorRows, kind: str, weights: Floats, tails: Floats, back: Retransformation
@@ -162,7 +184,7 @@ class Predictor:
             if kind in PARAMETER_KINDS:
                 summary[span] = own.parameter_summary(kind, tails)
                 return 0
-            drawn = self._by_draws(part) if self.moments is None else self.slopes.tie(self._by_draws(part), part)
+            drawn = self._with_theta(part)
             summary[span], unstable = own.mean_summary(drawn, tails)
             if kind == "response":
                 summary[span] = own.response_summary(drawn.eta, summary[span], sizes[span], tails, self.seed)

@@ -67,15 +67,17 @@ class Retransformation:
     def of(cls, specification: Specification, data: pd.DataFrame | None) -> "Retransformation":
         """Raises an error that names what cannot be inverted. `data`, the fitted rows, settle an even power's sign."""
         bound_formula = specification.bound_formula
-        if bound_formula.family.support.has_trials:  # an expression there defines the event, and is no change of scale
-            return cls()
+        if (support := bound_formula.family.support).has_trials or support.is_ordered:
+            return cls()  # an expression there defines the outcomes, and is no change of scale
+        if bound_formula.survival and any(bound.kind != "name" for bound in bound_formula.survival.bounds):
+            _refuse(bound_formula, "its two bounds are transformed separately")
         merged: list[Any] = [Affine()]
-        for step in _Inverter(bound_formula, data).invert(bound_formula.structure.response):
+        for step in _Inverter(bound_formula, data).invert(bound_formula.measurement):
             if isinstance(step, Affine):
                 merged[-1] = Affine(step.slope * merged[-1].slope, step.slope * merged[-1].shift + step.shift)
             else:
                 merged += [step, Affine()]
-        if len(merged) > 1 and not bound_formula.family.plain.is_quadratic:
+        if len(merged) > 1 and not (bound_formula.family.plain.is_quadratic and bound_formula.family.is_location):
             _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family.name}")
         return cls(tuple(merged))
 
@@ -143,14 +145,14 @@ def _take(step: Step, z: Floats, centre: Floats | None) -> Floats:
 
 def keeps_units(specification: Specification) -> bool:
     """Whether the response's own ratios mean something: it is a column, an event, or a rounded or clipped quantity."""
-    node = specification.bound_formula.structure.response
+    node = specification.bound_formula.measurement
     while node.kind == "call" and node.value in ("I", "as.numeric", "as.double", "as.integer") and node.children:
         node = node.children[0].bare
     if node.kind == "name" or node.joins("<", "<=", ">", ">=", "==", "!=", "%in%", "&", "|"):
         return True
     calls = {
         str(part.value).removeprefix("np.")
-        for part in specification.bound_formula.structure.response.walk()
+        for part in specification.bound_formula.measurement.walk()
         if part.kind == "call"
     }
     return bool(calls - {"I"}) and calls <= _KEEP_UNITS and not any(part.joins("^") for part in node.walk())

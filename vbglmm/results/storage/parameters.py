@@ -140,4 +140,4 @@ def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
     owned = _read_owned(stored["auxiliary"])
     family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"], owned)
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(family, fixed, VarianceParameters(terms, owned, stored["held"]))
+    return Parameters(family.bound_to(owned), fixed, VarianceParameters(terms, owned, stored["held"]))

@@ -14,7 +14,8 @@ from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
 from vbglmm.results.predict.by_row import RowParameters
-from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, is_unstable, warn_of_pole
+from vbglmm.results.predict.categories import levels_of, without_intercept
+from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, warn_inestimable
 from vbglmm.results.predict.related import with_curves
 from vbglmm.results.predict.retransformation import Retransformation
@@ -35,7 +36,8 @@ _WEIGHTS = "(weights)"  # the column of rows whose noise moves their mean, as on
 class Averages:
     """Means over a reference grid: of η if `back` is None, and otherwise of the response, taken through `back`.
 
-    `effects` is "marginal" or "zero".
+    `effects` is "marginal" or "zero". An ordinal response has a probability for each level, and those are differences
+    between the means of being below each `threshold`.
     """
 
     posterior: Posterior
@@ -43,16 +45,16 @@ class Averages:
     back: Retransformation | None
     effects: str
     seed: int
+    threshold: int | None = None
 
     def means(self, by: By, tails: Floats) -> pd.DataFrame:
         """The average at each setting."""
-        cells = settings(self.grid.design, by)
-        draws, departures = self._draws(cells)
-        return self._table(draws, departs(departures), tails, cells, "means")
+        draws, departures = self._by_level(cells := settings(self.grid.design, by))
+        return self._table(draws, departs(departures), tails, self._with_levels(cells), "means")
 
     def differences(self, by: By, ratio: bool, tails: Floats) -> pd.DataFrame:
         """Each later value of the first covariate against each earlier one, at every setting of the others."""
-        cells = settings(self.grid.design, by)
+        cells = self._with_levels(chosen := settings(self.grid.design, by))
         frame, name = cells.to_frame(index=False), cells.names[0]
         others = list(cells.names[1:])
         strata = frame.groupby(others, sort=False).indices.values() if others else [np.arange(len(cells))]
@@ -60,7 +62,7 @@ class Averages:
             raise VbglmmError(f"by= makes over {MAX_CELLS:,} pairs. Choose fewer values.")
         if not (pairs := [pair for stratum in strata for pair in combinations(stratum, 2)]):
             raise VbglmmError("A difference needs at least two values of the first covariate in by=.")
-        (earlier, later), (draws, departures) = np.transpose(pairs), self._draws(cells)
+        (earlier, later), (draws, departures) = np.transpose(pairs), self._by_level(chosen)
         compared = draws[later] / draws[earlier] if ratio else draws[later] - draws[earlier]
         if self._is_linear and not ratio:  # what the two means lack may cancel
             lost = departs(departures[later] - departures[earlier])
@@ -70,6 +72,28 @@ class Averages:
         labels = frame.iloc[later].assign(**{name: [f"{values[two]} {sign} {values[one]}" for one, two in pairs]})
         summary = self._table(compared, lost, tails, labels.set_index(list(cells.names)).index, "comparisons")
         return summary.assign(p_positive=np.where(lost, np.nan, np.mean(draws[later] > draws[earlier], axis=1)))
+
+    @property
+    def _levels(self) -> pd.Index | None:
+        return None if self.back is None else levels_of(self.grid.design.specification)
+
+    def _with_levels(self, cells: pd.Index) -> pd.Index:
+        """The settings, each repeated for every level of an ordinal response."""
+        if (levels := self._levels) is None:
+            return cells
+        if cells.names[0] is None:
+            return levels
+        return pd.MultiIndex.from_frame(cells.to_frame(index=False).merge(levels.to_frame(index=False), how="cross"))
+
+    def _by_level(self, cells: pd.Index) -> tuple[Floats, Floats]:
+        """As `_draws`, for the settings of `_with_levels`."""
+        if (levels := self._levels) is None:
+            return self._draws(cells)
+        below, departures = zip(
+            *(replace(self, threshold=k)._draws(cells) for k in range(len(levels) - 1)), strict=True
+        )
+        draws = np.maximum(np.diff(np.stack(below, axis=1), axis=1, prepend=0.0, append=1.0), 1e-300)
+        return draws.reshape(-1, SAMPLE_SIZE), departures[0].repeat(len(levels), axis=0)
 
     @property
     def _is_curved(self) -> bool:
@@ -110,6 +134,8 @@ class Averages:
     def _rows(self, design: Design) -> PredictorRows:
         rows = PredictorRows.of(design, "marginal").curves_as_fixed()
         rows = rows if self.effects == "marginal" else replace(rows, codes=(), values=())
+        if self.back is None and self.posterior.parameters.thresholds is not None:
+            return without_intercept(rows)
         if not self._is_curved:
             return rows
         weights = design.specification.bound_formula.weights
@@ -122,6 +148,8 @@ class Averages:
     def _mean(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
         if self.back is None:
             return eta
+        if self.threshold is not None:
+            return average_mean(own.family, own.family.thresholds(own.values)[self.threshold] - eta, variance)
         if self._is_curved:
             return self.back.mean(eta, variance)
         return self.back(own.average_mean(eta, variance))

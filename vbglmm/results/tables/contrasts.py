@@ -52,7 +52,9 @@ def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tai
     A dropped column counts as an effect like the others, so that no result depends on which column was dropped.
     """
     names = ColumnLayout(layout.blocks).names
-    labels, whole = _read(weights, names, layout.names)
+    shown = posterior.parameters.shown
+    labels, whole = _read(weights, names[shown], layout.names[shown])
+    whole = np.pad(whole, ((0, 0), (shown.start, 0)))
     lost, values = np.zeros(len(whole), dtype=bool), np.full((len(whole), 5), np.nan)
     if layout.null_space is not None:
         # Each departure is measured against the terms that make it up, since a contrast has no units of its own.

@@ -9,11 +9,10 @@ from vbglmm.formula import Design, Specification
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
 from vbglmm.results.marginals import fixed_mixture, typical_auxiliary
-from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.rows import JOINT_DRAWS, PredictorRows, centred_effects, centred_population
 from vbglmm.results.skewness import effect_moments
 
-_SCORING_STEPS = 25
+_NEWTON_STEPS = 60
 
 
 def effects_table(specification: Specification, posterior: Posterior, by_draws: bool, tails: Floats) -> pd.DataFrame:
@@ -41,10 +40,11 @@ def effects_table(specification: Specification, posterior: Posterior, by_draws: 
 
 def group_coefficients(specification: Specification, posterior: Posterior, beta: Floats) -> dict[str, pd.DataFrame]:
     """By factor, each level's coefficients: the fixed effects plus its own. A term that is only random comes first."""
-    tables = {}
+    tables, shown = {}, posterior.parameters.shown
+    names, beta = specification.fixed_names[shown], beta[shown]
     for grouping, moments in zip(specification.groupings, effect_moments(posterior), strict=True):
-        extra = [name for name in grouping.columns if name not in specification.fixed_names]
-        columns = pd.Index([*extra, *specification.fixed_names])
+        extra = [name for name in grouping.columns if name not in names]
+        columns = pd.Index([*extra, *names])
         values = np.tile(np.concatenate([np.zeros(len(extra)), beta]), (len(grouping.levels), 1))
         values[:, columns.get_indexer(list(grouping.columns))] += moments.mean
         tables[grouping.name] = pd.DataFrame(values, grouping.levels.rename(grouping.name), columns, copy=False)
@@ -52,14 +52,15 @@ def group_coefficients(specification: Specification, posterior: Posterior, beta:
 
 
 def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Floats:
-    """Each level's maximum-likelihood effects, (levels, u), with all else at its posterior mean, by Fisher scoring.
+    """Each level's maximum-likelihood effects, (levels, u), with all else at its posterior mean, by Newton's method.
 
     A level gets NaN if its rows do not determine them, as when its outcomes are all zero.
     """
-    assert design.y is not None
+    from vbglmm.families.kernels import newton_curvatures  # keeps Numba out of `import vbglmm`
+
     family, grouping = posterior.parameters.family, design.groupings[number]
-    response, auxiliary = design.response, typical_auxiliary(posterior)
-    family, auxiliary = family.at_rows(auxiliary, design.columns)
+    rows = family.rows(design.response, auxiliary := typical_auxiliary(posterior))
+    per_unit = family.per_unit(auxiliary)  # 0 for a quadratic likelihood, whose steps need no limit
     means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
     eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
@@ -68,20 +69,20 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     values, (levels, width) = grouping.values @ root.T, means[number].shape[:2]
     total = sparse.csc_array((np.ones(len(eta)), grouping.codes, np.arange(len(eta) + 1)), shape=(levels, len(eta)))
     products, moved = (values[:, :, None] * values[:, None, :]).reshape(len(eta), -1), np.zeros((levels, width))
-    for _ in range(_SCORING_STEPS):
-        mean, ahead = (family.overall_mean(inverse_link(family, eta + move), auxiliary) for move in (0.0, 1e-5))
-        slope = np.ones(len(eta)) if family.link.is_linear else (ahead - mean) / 1e-5
-        noise = family.total_variance(inverse_link(family, eta), auxiliary, response.size)
-        weight = response.weight * response.size**2 * slope / np.maximum(noise, 1e-300)
-        information = (total @ (products * (weight * slope)[:, None])).reshape(levels, width, width)
-        score = total @ (values * (weight * (response.y / response.size - mean))[:, None])
-        step = np.einsum("lij,lj->li", np.linalg.pinv(information, 1e-10, hermitian=True), score)
-        size = np.linalg.norm(step, axis=1) * (not family.link.is_linear)
-        step /= np.maximum(size, 1.0)[:, None]
+    longest, before = np.ones(levels), np.full(levels, -np.inf)
+    for _ in range(_NEWTON_STEPS):
+        value, slope, curvature = rows.at(eta + rows.shift)[:3]
+        information = (total @ (products * newton_curvatures(curvature)[:, None])).reshape(levels, width, width)
+        step = np.einsum(
+            "lij,lj->li", np.linalg.pinv(information, 1e-10, hermitian=True), total @ (values * slope[:, None])
+        )
+        size, now = np.linalg.norm(step, axis=1) * per_unit, total @ value
+        longest, before = longest * np.where(now < before - 1e-9, 0.5, 1.0), now
+        step /= np.maximum(size / longest, 1.0)[:, None]
         moved, eta = moved + step, eta + np.einsum("ni,ni->n", values, step[grouping.codes])
         if size.max() < 1e-4:
             break
     spectrum = np.linalg.eigvalsh(information)
     settled = (size < 1e-2) & (spectrum[:, 0] > 1e-9 * (spectrum[:, -1] + np.median(spectrum[:, -1])))
-    settled &= spectrum[:, 0] > 1e-6 * (not family.link.is_linear)
+    settled &= spectrum[:, 0] > 1e-6 * per_unit**2
     return np.where(settled[:, None], means[number][:, :, 0] + moved @ root, np.nan)

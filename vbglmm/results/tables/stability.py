@@ -34,8 +34,9 @@ def across_pieces(fit_in: Callable[[int], Posterior], counts: Sequence[int], tai
         posterior = fit_in(count)
         if not posterior.converged:
             warn(f"The fit in {count} pieces did not converge. {' '.join(posterior.problems)}", ConvergenceWarning)
-        rows = marginals.fixed_mixture(posterior).summary(tails), marginals.variance_summary(posterior, tails)
-        tables[count] = table(np.vstack(rows), pd.Index(posterior.parameters.names))
+        shown, (names, others) = posterior.parameters.shown, marginals.other_parameters(posterior, tails)
+        rows = np.vstack([marginals.fixed_mixture(posterior).summary(tails)[shown], others])
+        tables[count] = table(rows, pd.Index([*posterior.parameters.fixed.names[shown], *names]))
     base = tables[min(checked)]
     for own in tables.values():
         own["shift"] = (own["mean"] - base["mean"]) / base["sd"]
