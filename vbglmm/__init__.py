@@ -10,7 +10,7 @@ from vbglmm.results.comparison import compare
 from vbglmm.results.fit import Fit, load
 from vbglmm.sampling import mcmc
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
