@@ -26,7 +26,10 @@ from vbglmm.sampling import mcmc
 
 # Each family takes one of these responses, and some of the arguments that wrap its kernel in another.
 _RESPONSES = ("share_or_zero", "share", "count", "positive_count", "cbind(count, failures)", "grade")
-_VARIANTS = (*({name: "~ 1", "weights": by} for name in ("zero", "hurdle") for by in (None, "k")), {"se": "share"})
+_VARIANTS: list[dict[str, Any]] = [
+    *({name: "~ 1", "weights": weights} for name in ("zero", "hurdle") for weights in (None, "k")),
+    {"se": "share"},
+]
 _fit = partial(fit, progress=False)
 
 
@@ -80,7 +83,8 @@ def run_examples() -> Iterator[str]:
 
     yield "related levels"
     parents = pd.DataFrame({"animal": np.arange(3, 21), "sire": 1, "dam": 2})
-    _fit("count ~ (1 | gr(g, precision = P))", small, context={"P": pedigree(parents)})
+    for family in ("gaussian", "poisson"):
+        _fit("count ~ (1 | gr(g, precision = P))", small, family, context={"P": pedigree(parents)})
 
     yield "the samplers"
     short: dict[str, Any] = {"draws": 10, "warmup": 50, "chains": 1, "thin": 1, "progress": False}
