@@ -10,6 +10,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
+from vbglmm.inference.conditional.gap import gaps
 from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.sweep import Averaging
@@ -91,6 +92,10 @@ class Objective(ABC):
     def use_outer_quadrature(self) -> None:
         """In place of the linear response, from now on. Later values cannot be compared with earlier ones."""
         raise NotImplementedError
+
+    def gaps(self, points: list[Point], rough: bool = False) -> Floats:
+        """How far the effects that stay Gaussian leave each value below the truth. A `rough` answer errs upwards."""
+        return np.zeros(len(points))
 
 
 def as_information(curvature: Floats, gradient: Floats, is_logarithm: Booleans) -> Floats:
@@ -175,6 +180,10 @@ class LocalObjective(Objective):
     def use_outer_quadrature(self) -> None:
         self.conditional = self.conditional.with_averaging(Averaging.NESTED)
         self.cost = self.conditional.cost
+
+    def gaps(self, points: list[Point], rough: bool = False) -> Floats:
+        states = ((p.theta, p.detail.mean, p.detail.factorization or self.refactorize(p.theta)) for p in points)
+        return np.zeros(len(points)) + gaps(self.conditional, states, rough)
 
     def _summarise(self, solution: Solution) -> ConditionalSummary:
         summary, floats = ConditionalSummary.of(solution), self.evaluations * len(solution.factorization.state())

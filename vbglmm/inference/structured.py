@@ -13,6 +13,7 @@ from vbglmm.inference.batched import BatchedObjective, is_batchable
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
+from vbglmm.inference.finish.shrinkage import correct_shrinkage
 from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
@@ -93,6 +94,7 @@ def integrate_over_theta(
         history = history + mode.history
     space = Reparameterisation(variance, mode.point.theta)
     found = explore(objective, [mode, *lesser], space, np.random.default_rng(seed), thorough)
+    found = correct_shrinkage(objective, variance, mode.point, space, found)
     return replace(
         found, problems=(*found.problems, *_unsteady(variance, found), *_unbounded(variance, found))
     ), history

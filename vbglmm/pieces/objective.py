@@ -14,7 +14,7 @@ from vbglmm.inference.objective import TOLERANCE, Objective, Point
 from vbglmm.inference.pilot import Pilot
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.pieces.engine import Engine, Handle
-from vbglmm.pieces.propagation import Request, Setting, SiteSums, solve_piece
+from vbglmm.pieces.propagation import Request, Setting, SiteSums, piece_gaps, solve_piece
 
 _MAX_ROUNDS = 60  # for one batch: three times what a level with no events takes
 _MIN_DAMPING = 0.02  # with shorter steps, that many rounds would get nowhere
@@ -95,6 +95,14 @@ class PiecesObjective(Objective):
 
     def use_outer_quadrature(self) -> None:
         self.setting = replace(self.setting, outer_quadrature=True)
+
+    def gaps(self, points: list[Point], rough: bool = False) -> Floats:
+        if self._pilot.free and len(self.setting.parameters.variance.terms) == 1:  # which saves a round
+            return np.zeros(len(points))
+        rounds = {point.detail.round: point.detail.solved for point in points}
+        places = [(point.theta, list(rounds).index(point.detail.round), point.detail.place) for point in points]
+        task = partial(piece_gaps, self.setting, places, rough)
+        return np.zeros(len(points)) + self._engine.total(task, self._layouts, *rounds.values())[1]
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         """Repeat rounds, which are Newton steps in β, until β has settled at every θ of the batch."""

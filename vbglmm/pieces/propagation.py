@@ -14,7 +14,9 @@ from typing import Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Values
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.gap import gaps
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.objective import ConditionalSummary
@@ -121,6 +123,19 @@ def solve_piece(
             site_sums.failed[place] = 1.0
         site_sums.sweeps[place] = conditional.sweeps - before
     return kept, site_sums
+
+
+def piece_gaps(
+    setting: Setting,
+    places: Sequence[tuple[Floats, int, int]],
+    rough: bool,
+    layout: Layout,
+    *rounds: Sequence[SiteState],
+) -> tuple[None, Values]:
+    """One piece's `gaps`. Each of `places` is a θ, its round, and its place in that round's batch."""
+    summaries = ((theta, rounds[number][place].summary) for theta, number, place in places)
+    states = ((theta, own.mean, own.factorization) for theta, own in summaries if own.factorization is not None)
+    return None, gaps(setting.conditional(layout), states, rough)
 
 
 def _cavity(request: Request, parent: SiteState | None) -> GaussianPrior:

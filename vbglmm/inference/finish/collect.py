@@ -47,8 +47,8 @@ class Interpolator:
             return cls(cells, centres, np.ones(1), None, np.ones(1), np.zeros_like(slope))
         if points is None or space is None:
             return cls(cells, centres, shares, None, shares, slope)
-        matrix = _interpolation_weights(
-            space.coordinates(points), space.coordinates(centres.theta), shares / shares.sum()
+        matrix = interpolate(
+            space.coordinates(points), np.eye(len(points)), space.coordinates(centres.theta), shares / shares.sum()
         )
         return cls(cells, SupportPoints(points, centres.whitening), shares, matrix, shares @ matrix, slope @ matrix)
 
@@ -60,8 +60,8 @@ class Interpolator:
         return np.asarray(np.einsum("kn,kn->n", (self.matrix.T * self.shares) @ self.matrix @ deviation, deviation))
 
 
-def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Floats:
-    """The weights, (wanted, known), of interpolation by cubic radial basis functions and a linear trend.
+def interpolate(known: Floats, values: Floats, wanted: Floats, shares: Floats) -> Floats:
+    """`values`, (K, ...), carried from `known` places to `wanted` ones by cubic radial functions and a linear trend.
 
     Distances are in SDs of the wanted places, which have these `shares`.
     """
@@ -77,7 +77,7 @@ def _interpolation_weights(known: Floats, wanted: Floats, shares: Floats) -> Flo
     count, extra = len(known), rows.shape[1] - len(known)
     matrix = np.vstack([rows, np.hstack([rows[:, count:].T, np.zeros((extra, extra))])])
     matrix[np.diag_indices(count)] += 1e-3  # a little smoothing, for points that nearly coincide
-    return np.asarray(np.linalg.solve(matrix, features(wanted).T)[:count].T)
+    return np.asarray(features(wanted) @ (np.linalg.solve(matrix, np.eye(count + extra, count)) @ values))
 
 
 def collect_population(interpolator: Interpolator, means: Floats, precision_roots: Floats) -> PopulationPosterior:

@@ -44,7 +44,8 @@ class Exploration:
     """A weighted sample of θ, and by element the standard error of its interval's ends, over that interval's width.
 
     Effects are interpolated between `points`, in the coordinates of `space`. With no points, the objective was sampled
-    itself, and can be asked for the effects wherever they are wanted.
+    itself, and can be asked for the effects wherever they are wanted. `sd_shrinkage` is the most that a later
+    correction moved a log SD, in posterior SDs.
     """
 
     sample: Sample
@@ -54,11 +55,13 @@ class Exploration:
     space: Reparameterisation | None = None
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    sd_shrinkage: float = 0.0
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         error = float(self.errors.max(initial=0.0))
-        return {"theta_route": self.route, "theta_ess": self.sample.effective_size, "interval_error": error}
+        figures = {"theta_ess": self.sample.effective_size, "interval_error": error, "sd_shrinkage": self.sd_shrinkage}
+        return {"theta_route": self.route, **figures}
 
 
 def explore(

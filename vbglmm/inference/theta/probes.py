@@ -78,7 +78,9 @@ def _gaussian(centre: Point, axes: Floats, curvature: Floats, third: Floats, gen
     normal = np.vstack([half, -half])
     normal = normal @ np.linalg.inv(np.linalg.cholesky(normal.T @ normal / len(normal))).T
     deviation = normal @ np.linalg.cholesky(covariance).T
-    skewed = deviation + np.diag(third) * variances * (deviation**2 - variances) / 6.0
+    # A sum of the axes, such as one SD among correlated effects, owes much of its skewness to the mixed derivatives.
+    mixed = 2.0 * deviation * (deviation @ (third - np.diag(third.diagonal())).T)
+    skewed = deviation + variances * ((deviation**2 - variances) @ third + mixed) / 6.0
     theta = centre.theta + (covariance @ (slope + 0.5 * variances @ third) + skewed) @ axes.T
     top = centre.value + 0.5 * float(slope @ covariance @ slope)
     log_integral = top + 0.5 * float(np.linalg.slogdet(2.0 * math.pi * axes @ covariance @ axes.T)[1])
