@@ -2,9 +2,9 @@
 
     python tools/fit_quadrature.py [--groups N] [FAMILY[:LINK] ...]
 
-It prints the node counts and each likelihood's sharpness, which are in inference/sweep/rules.py, and the bias of a
-Gaussian effect, which is in inference/finish/caveats.py. It needs only a family's sampler and its log-likelihood in
-NumPy. So for a new family, enter any sharpness, run this with its name, and enter the fitted one.
+It prints the node counts and each likelihood's sharpness, which are in inference/sweep/rules.py. It needs only a
+family's sampler and its log-likelihood in NumPy. So for a new family, enter any sharpness, run this with its name, and
+enter the fitted one.
 """
 
 import argparse
@@ -17,7 +17,6 @@ from scipy import optimize, special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Family, Response, get_family
-from vbglmm.inference.finish import caveats
 from vbglmm.inference.sweep import rules
 
 FAMILIES = ["binomial:probit", "binomial:cloglog", "poisson", "negativebinomial", "gamma", "beta"]
@@ -135,28 +134,12 @@ def fit_counts(features: list[Floats], errors: Floats) -> Floats:
     return np.asarray(-dual.eqlin.marginals)
 
 
-def gaussian_bias(cell: Cell) -> float:
-    """How far a Gaussian q(b) lowers the bound's derivative in the log SD, E b² / SD² - 1, for each unit of (s h)².
-
-    The Gaussian has SD s, and owes a share h of its precision to the data.
-    """
-    _, mean, sd = moments(*cell.brute_force())
-    exact, (nodes, weights) = mean**2 + sd**2, (table[24, :24] for table in rules._hermite())
-    for _ in range(30):  # damped Newton steps, with the expected derivatives from Stein's identity
-        values = cell.log_density(mean[:, None] + sd[:, None] * nodes)
-        gradient, information = values @ (weights * nodes) / sd, values @ (weights * (1.0 - nodes**2)) / sd**2
-        sd = (0.5 * information + 0.5 / sd**2) ** -0.5
-        mean = mean + 0.5 * gradient * sd**2
-    return float(np.sum(exact - mean**2 - sd**2) / cell.sd**2 / np.sum((sd * (1.0 - (sd / cell.sd) ** 2)) ** 2))
-
-
-def measure(name: str, groups: int) -> tuple[Family, Floats, Floats, list[float]]:
-    """A family, `effect_errors` over all the cells, and `gaussian_bias` in the sparse ones, where it matters."""
+def measure(name: str, groups: int) -> tuple[Family, Floats, Floats]:
+    """A family, and `effect_errors` over all the cells."""
     family, generator = get_family(*name.split(":")), np.random.default_rng(0)
     cells = [Cell.simulate(family, rows, sd, groups, generator) for rows, sd in itertools.product(ROWS, SDS)]
     spread, errors = (np.concatenate(parts) for parts in zip(*map(effect_errors, cells), strict=True))
-    biases = [gaussian_bias(cell) for cell in cells if cell.y.shape[1] <= 5 and 0.5 < cell.sd <= 2.0]
-    return family, spread, errors, biases
+    return family, spread, errors
 
 
 def report_counts(family: Family, spread: Floats, errors: Floats) -> None:
@@ -191,9 +174,9 @@ def main() -> None:
     with np.errstate(all="ignore"):
         measured = {name: measure(name, arguments.groups) for name in ["binomial:logit", *arguments.families]}
     logistic = measured["binomial:logit"]
-    report_counts(*logistic[:3])
+    report_counts(*logistic)
     share, table = share_served(*logistic[1:3], 1.0), {}
-    for name, (family, spread, errors, biases) in measured.items():
+    for name, (family, spread, errors) in measured.items():
         sharpness = family.sharpness(auxiliary(family))
         given = rules.effect_nodes_needed(sharpness * spread, DECADES[0])
         made = errors[np.arange(len(errors)), np.searchsorted(COUNTS, given, side="right") - 1]
@@ -203,9 +186,8 @@ def main() -> None:
             "served": share_served(spread, errors, sharpness),
             "median error": np.median(made),
             "99% error": np.quantile(made, 0.99),
-            **dict(zip(["bias min", "median", "max"], np.quantile(biases, [0, 0.5, 1]) / sharpness**2, strict=True)),
         }
-    print(f"Errors are for a target of {10.0 ** -DECADES[0]:g}. The bias in use is {caveats._BIAS}.")
+    print(f"Errors are for a target of {10.0 ** -DECADES[0]:g}.")
     print(pd.DataFrame(table).T.to_string(float_format="{:.3g}".format))
 
 

@@ -251,5 +251,5 @@ def test_sparse_crossed_binary_data_get_a_caveat():
     g = np.repeat(np.arange(900), 3)
     h = generator.permutation(g) % 800
     y = generator.binomial(1, special.expit(generator.normal(0, 0.7, 900)[g] + generator.normal(0, 2, 800)[h]))
-    with pytest.warns(vbglmm.VbglmmWarning, match=r"sd\(Intercept\|h\) may be too low"):
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"sd\(Intercept\|h\).* needed a correction"):
         vbglmm.fit("y ~ (1 | g) + (1 | h)", {"y": y, "g": g, "h": h}, "binomial")

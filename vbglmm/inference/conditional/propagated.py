@@ -21,6 +21,7 @@ from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.inference.sweep.cross_products import cross_products
+from vbglmm.inference.sweep.matrices import design_matrix
 from vbglmm.linalg import row_variances
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 from vbglmm.model.fixed import GaussianPrior
@@ -58,15 +59,7 @@ class PropagatedConditional(Conditional):
 
     @cached_property
     def _columns(self) -> sparse.csr_array:
-        """C, in the layout's order."""
-        rows, pattern, (count, width) = self.layout.rows, self.pattern, self.layout.rows.lead.shape
-        groups = np.repeat(np.arange(len(rows.group_start) - 1), np.diff(rows.group_start))
-        members = rows.members[np.repeat(rows.member_start[groups], np.diff(rows.row_start)) + rows.local]
-        own, shape = (groups[:, None] * width + np.arange(width)).ravel(), (count, pattern.size)
-        lead = sparse.csr_array((rows.lead.ravel(), own, width * np.arange(count + 1)), shape)
-        return sparse.csr_array(
-            lead + sparse.csr_array((rows.value, pattern.lead_size + members, rows.row_start), shape)
-        )
+        return design_matrix(self.layout)
 
     def _gaussian(self, terms: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> _Gaussian:
         precision = cross_products(self.layout, terms[0], terms[0], np.zeros(len(fixed.mean)))[0]
