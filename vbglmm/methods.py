@@ -12,8 +12,7 @@ import numpy as np
 from vbglmm._jit.threads import blas_threads
 from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.inference.conditional.iterated import MAX_FREE_EFFECTS
-from vbglmm.inference.finish.caveats import add_caveats, shrinkage
+from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.finish.widening import WIDENED, propose_widening
@@ -175,7 +174,7 @@ def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects,
 def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     """Make every finishing check, over all the groups' effects. Give its warning, and add its note."""
     posterior, marginals = outcome.posterior, outcome.marginals
-    parameters, population, shapes = posterior.parameters, posterior.population, posterior.effects.pattern.shapes
+    parameters, population = posterior.parameters, posterior.population
     if marginals is not None:
         measure = partial(approximation.variance_information, parameters, marginals)
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
@@ -183,10 +182,8 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     shifts = Counter[str]()
     if posterior.diagnostics["solver"] == ITERATIVE:  # matching moments shrinks no SD
         return add_caveats(add_error_note(posterior), shifts)
-    has_gaussian_effects = len(shapes) > 1 or any(width > MAX_FREE_EFFECTS for _, width in shapes)
-    has_gaussian_effects |= parameters.variance.has_related_levels
-    if has_gaussian_effects and not parameters.family.is_quadratic:  # for which that is exact
+    if parameters.variance.has_related_levels and not parameters.family.is_quadratic:
         _, shifts = rows.total(
-            lambda model, own: (None, shrinkage(model, population, own)), parameters, outcome.effects
+            lambda model, own: (None, propagated_shrinkage(model, population, own)), parameters, outcome.effects
         )
     return add_caveats(posterior, shifts)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import vbglmm
 from vbglmm import datasets
@@ -20,10 +20,10 @@ REFERENCES = Path(__file__).parent.parent / "reference"
 NESTED = "y ~ 0 + offset(base) + (1 | inner) + (1 | outer)"
 
 
-def nested(family):
-    """Two rows in each inner group, and two of those in each of 120 outer ones."""
-    generator, inner = np.random.default_rng(1), np.repeat(np.arange(240), 2)
-    eta = -1.5 + generator.normal(0, 0.8, 240)[inner] + generator.normal(0, 1.5, 120)[inner // 2]
+def nested(family, levels=120):
+    """Two rows in each inner group, and two of those in each outer level."""
+    generator, inner = np.random.default_rng(1), np.repeat(np.arange(2 * levels), 2)
+    eta = -1.5 + generator.normal(0, 0.8, 2 * levels)[inner] + generator.normal(0, 1.5, levels)[inner // 2]
     y = generator.poisson(np.exp(eta)) if family == "poisson" else generator.binomial(1, special.expit(eta))
     return pd.DataFrame({"y": y, "inner": inner, "outer": inner // 2, "base": -1.5})
 
@@ -34,7 +34,7 @@ def log_evidence(data, family, inner_sd, outer_sd):
     totals, which = np.unique(data.groupby("inner")["y"].sum(), return_inverse=True)
     cumulant = np.exp(eta) if family == "poisson" else np.logaddexp(0.0, eta)
     groups = special.logsumexp(totals[:, None, None] * eta - 2.0 * cumulant + log_weights, axis=2)[which]
-    levels = special.logsumexp(groups.reshape(120, 2, -1).sum(axis=1) + log_weights, axis=1)
+    levels = special.logsumexp(groups.reshape(-1, 2, len(grid)).sum(axis=1) + log_weights, axis=1)
     return levels.sum() - special.gammaln(data["y"] + 1).sum()
 
 
@@ -65,6 +65,15 @@ def test_pieces_are_corrected_as_the_whole_is():
     whole, divided = (vbglmm.fit(NESTED, nested("poisson"), "poisson", pieces=pieces) for pieces in (None, 3))
     assert whole.diagnostics["sd_shrinkage"] > 0.15
     assert divided.diagnostics["sd_shrinkage"] == pytest.approx(whole.diagnostics["sd_shrinkage"], rel=0.1)
+
+
+def test_a_large_correction_is_mostly_right_and_warns():
+    data = nested("poisson", 3000)
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"needed a correction.*fit\.mcmc"):
+        fit = vbglmm.fit(NESTED, data, "poisson")
+    draws = fit.draws(20_000, seed=1)[["sd(Intercept|inner)", "sd(Intercept|outer)"]]
+    best = optimize.minimize(lambda sds: -log_evidence(data, "poisson", *sds), draws.median(), method="SLSQP", tol=1e-4)
+    assert (np.abs(draws.median() - best.x) / draws.std()).max() < fit.diagnostics["sd_shrinkage"] / 3
 
 
 def test_effects_with_many_rows_cost_no_further_pass(monkeypatch):

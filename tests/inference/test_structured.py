@@ -244,12 +244,3 @@ def test_an_unfinished_iteration_is_reported(monkeypatch):
         )
     assert not fit.converged
     assert "did not converge" in str(fit.summary())
-
-
-def test_sparse_crossed_binary_data_get_a_caveat():
-    generator = np.random.default_rng(0)
-    g = np.repeat(np.arange(900), 3)
-    h = generator.permutation(g) % 800
-    y = generator.binomial(1, special.expit(generator.normal(0, 0.7, 900)[g] + generator.normal(0, 2, 800)[h]))
-    with pytest.warns(vbglmm.VbglmmWarning, match=r"sd\(Intercept\|h\).* needed a correction"):
-        vbglmm.fit("y ~ (1 | g) + (1 | h)", {"y": y, "g": g, "h": h}, "binomial")
