@@ -45,7 +45,7 @@ class BeliefPropagation:
         self._nodes = np.empty((len(cells.unknowns), len(chains)), np.int32)  # where each one's precision is kept
         for k, chain in enumerate(chains):
             self._nodes[:, k] = self._offsets[k] + chain.levels * self._widths[k] ** 2
-        self._is_scalar = bool((self._widths == 1).all() and (cells.values == 1.0).all())
+        self._is_scalar = bool(self._widths.tolist() == [1, 1] and (cells.values == 1.0).all())
         self.forget()
 
     def forget(self) -> None:
@@ -91,7 +91,7 @@ class BeliefPropagation:
         self._received = np.zeros(len(flat))
         arrays = self._cells, self._nodes, weights, flat, self._messages, self._received, variances
         if self._is_scalar and not len(inverse):
-            total += _pass_scalars(*arrays, np.empty((2, len(beliefs))))
+            total += _pass_scalars(*arrays)
         else:
             total += _pass_blocks(*arrays, self._slots, self._bounds, self._pattern.indptr, inverse)
         change = 0.0
@@ -186,27 +186,28 @@ def _pass_scalars(
     messages: Floats,
     received: Floats,
     variances: Floats,
-    work: Floats,
 ) -> float:
-    """`_pass_blocks` for intercepts alone, where a cell's precision has rank one."""
-    total, product = 0.0, 1.0
+    """`_pass_blocks` for two factors with intercepts alone, where a cell's precision has rank one."""
+    total, product, starts = 0.0, 1.0, cells.starts
     for cell in range(len(nodes)):
-        first, last, weight, variance = cells.starts[cell], cells.starts[cell + 1], 0.0, 0.0
-        for row in range(first, last):
+        first, last, one, other = starts[at(cell)], starts[at(cell + 1)], at(nodes[at(cell), 0]), at(nodes[at(cell), 1])
+        weight = weights[at(first)]
+        for row in range(first + 1, last):
             weight += weights[at(row)]
-        for k in range(nodes.shape[1]):
-            cavity = beliefs[at(nodes[cell, k])] - messages[cell, k]
-            work[0, k] = 1.0 / cavity
-            variance, product = variance + work[0, k], product * cavity if cavity > 0.0 else np.nan
-        for k in range(nodes.shape[1]):
-            messages[cell, k] = message = weight / (1.0 + weight * (variance - work[0, k]))
-            received[at(nodes[cell, k])] += message
-        gain = 1.0 + weight * variance
-        product = product * gain if gain > 0.0 else np.nan
+        cavity, opposite = beliefs[one] - messages[at(cell), 0], beliefs[other] - messages[at(cell), 1]
+        determinant = cavity * opposite + weight * (cavity + opposite)
+        if not (determinant > 0.0 and cavity + weight > 0.0):
+            return np.nan
+        messages[at(cell), 0] = message = weight * opposite / (opposite + weight)
+        received[one] += message
+        messages[at(cell), 1] = message = weight * cavity / (cavity + weight)
+        received[other] += message
+        product *= determinant
         if not 1.0 / _HUGE < product < _HUGE:
             total, product = total + math.log(product), 1.0
-        for row in range(first, last):
-            variances[at(row)] = variance / gain
+        variances[at(first)] = variance = (cavity + opposite) / determinant
+        for row in range(first + 1, last):
+            variances[at(row)] = variance
     return total + math.log(product)
 
 

@@ -34,7 +34,7 @@ from vbglmm.model.fixed import GaussianPrior
 _MAX_STEPS, _MAX_NEWTON_STEPS = 150, 60  # safeguards: a handful of each is usual
 _MAX_WARM_STEPS = 30  # by then the start was too far away, and a fresh one is quicker
 _MIN_DAMPING = 0.05
-_DIGITS = 7  # as in `make_rules`. The integrand is nearly the Gaussian itself, so its errors are far below their aim
+_DIGITS = 6  # as in `make_rules`. The integrand is nearly the Gaussian itself, so its errors are far below their aim
 _ROWS_A_TASK, _MAX_TASKS = 20_000, 32
 _ROWS_AT_ONCE = 16_400  # few enough for the cache, and not a power of two, whose strides would collide there
 _COLUMN_RESIDUAL = 1e-8  # squared, as a share of the dense unknown's precision given the others

@@ -99,7 +99,7 @@ def match_moments(
     its mean and variance, and then its third and fourth Hermite moments. `derivatives` gets the tilted means of ℓ′ and
     of the extras, if there are any.
     """
-    total, sharpness = 0.0, likelihood.sharpness
+    total, product, sharpness = 0.0, 1.0, likelihood.sharpness
     for row in range(first, last):
         sd = max(math.sqrt(variances[row]), _MIN_SD / sharpness if sharpness else 1e-150)
         if not sd < np.inf:
@@ -127,7 +127,9 @@ def match_moments(
             fourths += mass * (node * node * (node * node - 6.0) + 3.0)
             store(work, 0, k, mass)
         share = 1.0 / add_up(masses)
-        total += top - math.log(share)
+        total, product = total + top, product * share
+        if row & 63 == 0:  # a logarithm for each row would be a tenth of the work
+            total, product = total - math.log(product), 1.0
         move = share * add_up(moments)
         narrowing = 1.0 / min(max(share * add_up(squares) - move * move, 1.0 / _WIDEST_RATIO), _WIDEST_RATIO)
         changes[0, row] = (narrowing - 1.0) / (sd * sd)
@@ -138,4 +140,4 @@ def match_moments(
             for k in range(0, count, LANES):
                 masses += load(work, 0, k) * load(work, 1 + column, k)
             derivatives[row, column] = share * add_up(masses)
-    return total
+    return total - math.log(product)
