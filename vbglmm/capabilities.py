@@ -23,15 +23,20 @@ class Route(Enum):
     PAPER = "A meanfield or stochastic fit"
     SAMPLER = "The pseudo-marginal sampler"
     SHORTCUT = "The cross-validation shortcut"
+    ITERATIVE = 'solver="iterative"'
 
 
 @dataclass(frozen=True)
 class Case:
-    """A model. `crossed` names a factor and the groups that it is not nested in, and `scale` is a known one's value."""
+    """A model. `crossed` names a factor and the groups that it is not nested in, and `scale` is a known one's value.
+
+    `gigabytes` is about what a fit in memory would need.
+    """
 
     parameters: Parameters
     crossed: tuple[str, str] | None = None
     scale: float | None = None
+    gigabytes: float = 0.0
 
 
 def _special_term(route: Route, case: Case) -> str | None:
@@ -50,6 +55,7 @@ def _undividable(route: Route, names: Sequence[str]) -> str | None:
         Route.DASK: "Fit it in memory, on data.compute() or on a sample, and with no client=.",
         Route.PAPER: 'Use method="structured".',
         Route.SAMPLER: 'Use sampler="nuts".',
+        Route.ITERATIVE: "Leave out solver=.",
     }.get(route, "Leave out pieces= and client= to fit the model whole.")
     return f"{route.value} needs independent groups, but {cause}. {remedy}"
 
@@ -67,8 +73,8 @@ def _crossed_factors(route: Route, case: Case) -> str | None:
     if route is Route.SHORTCUT:
         return f"the groups of {inner!r} are not nested in {outer}"
     remedy = (
-        "Fit it in memory, on data.compute() or on a sample of the groups and with no client=, or make the factor with "
-        "fewer levels a fixed effect."
+        "Fit it in memory, on data.compute() and with no client=. Crossed factors of any size fit there in time that "
+        f"is linear in the rows, and these need about {max(case.gigabytes, 0.5):,.1f} GB."
         if route is Route.DASK
         else "Leave out pieces= and client= to fit the model whole."
     )
@@ -85,6 +91,12 @@ def _not_one_factor(route: Route, case: Case) -> str | None:
         return None
     listed = ", ".join(names) or "none"
     return f"{route.value} needs exactly one grouping factor, and this formula has {listed}. NUTS takes any."
+
+
+def _no_factor(route: Route, case: Case) -> str | None:
+    if case.parameters.variance.terms:
+        return None
+    return f"{route.value} needs a grouping factor, and this formula has none. Leave out solver=."
 
 
 def _unknown_scale(route: Route, case: Case) -> str | None:
@@ -143,6 +155,7 @@ _LIMITS: dict[Callable[[Route, Case], str | None], set[Route]] = {
     _crossed_factors: {Route.PIECES, Route.DASK, Route.PILOT, Route.SHORTCUT},
     _other_family: {Route.PAPER, Route.SAMPLER},
     _not_one_factor: {Route.SAMPLER},
+    _no_factor: {Route.ITERATIVE},
     _wrapped_family: {Route.PAPER, Route.SAMPLER},
     _held_parameter: {Route.PAPER, Route.SAMPLER},
     _unknown_scale: {Route.PAPER},

@@ -56,7 +56,7 @@ def fit(
         method: "structured", "meanfield" or "stochastic", or a `Structured`, `MeanField` or `Stochastic`.
         pieces: The number of pieces to divide the groups into, or "auto".
         client: A `dask.distributed.Client` to fit the pieces on.
-        solver: "cholmod", "blocks", or "auto" for CHOLMOD wherever it is installed.
+        solver: "cholmod" or "blocks", which are exact, or "iterative", for large crossed factors. "auto" chooses.
         missing: "drop" leaves out rows with a missing value in a column that the model uses. "raise" refuses them.
         context: Further functions and constants that the formula may use, by name.
         progress: "auto" shows a progress line in a terminal or notebook once a fit has taken two seconds.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._jit.threads import blas_threads
-from vbglmm.capabilities import Case, Route, require
+from vbglmm.capabilities import Case, Route, obstacle, require
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
@@ -85,23 +85,15 @@ def run(
 
 def _resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> str:
     is_plain = isinstance(options.method, Structured) and isinstance(rows, InMemory) and rows.is_whole
-    special = [term.name for term in parameters.variance.terms if not term.can_lead]
     if options.solver == ITERATIVE:
-        if special:
-            raise VbglmmError(f'solver="iterative" cannot take the term {special[0]}. Leave out solver=.')
         if not is_plain:
             raise VbglmmError(
                 'solver="iterative" needs method="structured", and rows that are in memory and not in pieces. Leave '
                 "out solver=, or else method=, pieces= and client=."
             )
-        if not parameters.variance.terms:
-            raise VbglmmError('solver="iterative" needs a grouping factor, and this formula has none. Leave it out.')
-    elif (
-        options.solver == "auto"
-        and is_plain
-        and not special
-        and rows.total(lambda model: (None, is_quicker(model)), parameters)[1]
-    ):
+        require(Route.ITERATIVE, Case(parameters))
+    may_iterate = options.solver == "auto" and is_plain and obstacle(Route.ITERATIVE, Case(parameters)) is None
+    if may_iterate and rows.total(lambda model: (None, is_quicker(model)), parameters)[1]:
         return ITERATIVE
     # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
     return choose_solver("auto" if options.solver == "cholmod" else options.solver)

@@ -163,7 +163,7 @@ def test_crossed_factors_are_refused_even_when_no_partition_shows_it(awkward):
     second = first.assign(site=lambda rows: rows["site"] + 1)
     hidden = dd.concat([dd.from_pandas(part, npartitions=1) for part in (first, second)])
     for formula, data in [("real ~ (1 | id) + (1 | arm)", awkward[1]), ("real ~ (1 | id) + (1 | site)", hidden)]:
-        with pytest.raises(vbglmm.VbglmmError, match=r"'id' is crossed with .* Fit it in memory"):
+        with pytest.raises(vbglmm.VbglmmError, match=r"'id' is crossed with .* Fit it in memory.* need about 0.5 GB"):
             vbglmm.fit(formula, data)
 
 

@@ -52,6 +52,10 @@ def ratings(kind="mixed", family="gaussian", rows=8000, more=False):
         "binomial": lambda: generator.binomial(1, special.expit(eta)),
         "poisson": lambda: generator.poisson(np.exp(eta + 1.0)),
         "negativebinomial": lambda: generator.poisson(generator.gamma(3.0, np.exp(eta + 1.0) / 3.0)),
+        "student": lambda: 50.0 * (eta + generator.standard_t(4, size=rows)),
+        "lognormal": lambda: np.exp(eta + generator.normal(size=rows)),
+        "weibull": lambda: np.exp(eta) * generator.weibull(1.5, rows),
+        "ordinal": lambda: pd.Categorical(np.digitize(eta + generator.logistic(size=rows), [-1, 0, 1]), ordered=True),
         "gamma": lambda: generator.gamma(3.0, np.exp(eta) / 3.0),
         "beta": lambda: generator.beta(9 * special.expit(eta), 9 * special.expit(-eta)).clip(1e-9, 1 - 1e-9),
     }
@@ -87,7 +91,9 @@ def test_insteval_agrees_with_the_exact_solver():
     assert_agrees("y ~ service + (1 | s) + (1 | d)", vbglmm.datasets.load("insteval"))
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson", "negativebinomial", "gamma", "beta"])
+@pytest.mark.parametrize(
+    "family", ["binomial", "poisson", "negativebinomial", "gamma", "beta", "student", "lognormal", "weibull", "ordinal"]
+)
 def test_families_agree_with_the_exact_solver(family):
     assert_agrees(CROSSED, ratings(family=family), family)
 
@@ -104,6 +110,14 @@ def test_families_agree_with_the_exact_solver(family):
 )
 def test_structures_agree_with_the_exact_solver(formula):
     assert_agrees(formula, ratings(more=True))
+
+
+@pytest.mark.parametrize("part", ["zero", "hurdle"])
+def test_extra_zeros_agree_with_the_exact_solver(part):
+    data = ratings(family="poisson").assign(y=lambda d: d["y"] * (d.index % 5 > 0))
+    fits = [vbglmm.fit(CROSSED, data, "poisson", solver=name, **{part: "~ 1"}) for name in ("iterative", "blocks")]
+    assert fits[0].converged
+    assert_close(*(pd.concat([fit.fixef(), fit.varcorr()]) for fit in fits))
 
 
 def test_weights_and_offsets_agree_with_the_exact_solver():

@@ -21,6 +21,7 @@ from vbglmm.cluster.totals import Totals, count_partition
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
 from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
+from vbglmm.inference.iterative.graph import memory_needed
 from vbglmm.methods import run
 from vbglmm.model.build import parameter_maker
 from vbglmm.options import Options, Structured
@@ -59,7 +60,8 @@ def fit_lazy(
         make = parameter_maker(specification, totals.scales, source.bound_formula.family)
         parameters = make(options.priors, None)
     outer, crossed = find_outermost(source, specification.groupings, totals.levels)
-    require(Route.DASK, Case(parameters, crossed))
+    entries = totals.entries + totals.rows * sum(len(matrix) for matrix in parameters.variance.to_user)
+    require(Route.DASK, Case(parameters, crossed, gigabytes=memory_needed(totals.rows, entries) / 1e9))
     division = Division(specification, outer, _count_pieces(options, totals, outer), options.seed, source.categories)
     report()
 

@@ -13,7 +13,7 @@ from scipy import linalg
 from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
 from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
 from vbglmm.inference.iterative import rows as passes
@@ -135,7 +135,7 @@ class IterativeConditional(Conditional):
         def expand(first: int) -> float:
             own = slice(first, first + _ROWS_AT_ONCE)
             values, slopes[own], curvatures, *_ = rows.at(shifted[own], first)
-            weights[own] = np.abs(curvatures)
+            weights[own] = newton_curvatures(curvatures)
             return float(values.sum())
 
         value = sum(parallel_map(expand, range(0, len(shifted), _ROWS_AT_ONCE)))

@@ -19,6 +19,7 @@ _MAX_SMALL = 40  # effects. Each costs a solve, and beyond this a factor's own l
 # Seconds for an exact factor and its inverse: for each cubed unknown that fills in, and each squared size of a group.
 _DENSE_SECONDS, _SPARSE_SECONDS = 3.3e-11, 3e-9
 _ROW_SECONDS, _COLUMN_SECONDS = 1.5e-7, 2.5e-8  # for a row in one iterative step, and for each dense unknown in that
+_ROW_BYTES, _ENTRY_BYTES = 200.0, 40.0  # measured on two crossed factors
 _AFFORDABLE = 0.2  # seconds for a factorization, at which a whole exact fit still takes only a few
 
 
@@ -58,6 +59,11 @@ class _Nest(NamedTuple):
 
 def _step_cost(rows: int, dense: int) -> float:
     return rows * (_ROW_SECONDS + _COLUMN_SECONDS * dense)
+
+
+def memory_needed(rows: int, entries: int) -> float:
+    """Roughly the peak bytes of a fit and its table, given the entries of the model matrices."""
+    return _ROW_BYTES * rows + _ENTRY_BYTES * entries
 
 
 def _parents(inner: Factor, outer: Factor) -> Integers | None:
