@@ -32,7 +32,7 @@ from vbglmm.formula import Design, Grouping
 
 HERE = Path(__file__).parent
 DATASETS = Path(vbglmm.__file__).parent / "datasets" / "data"
-JOB_FIELDS = ("data", "formula", "family", "link", "weights", "offset", "nodes")
+JOB_FIELDS = ("data", "formula", "family", "link", "weights", "offset", "nodes", "call")
 
 Model = dict[str, Any]
 

@@ -1,5 +1,5 @@
 # Fit the models listed in a folder's jobs.csv, and write each one's data, matrices and estimates to its own folder.
-# compare.py runs this. It needs lme4, mlmRev and glmmTMB.
+# compare.py and extensions.py run this. It needs lme4, mlmRev and glmmTMB. A job with a `call` goes to extensions.R.
 suppressMessages({library(lme4); library(mlmRev); library(glmmTMB); library(splines); library(Matrix)})
 
 orthodont <- transform(as.data.frame(nlme::Orthodont), nsex = as.numeric(Sex == "Male"), nsexage = (Sex == "Male") * age)
@@ -45,6 +45,7 @@ export <- function(job, folder) {
   factors <- Filter(is.factor, data)
   put(data.frame(column = as.character(rep(names(factors), sapply(factors, nlevels))),
                  level = as.character(unlist(lapply(factors, levels)))), "levels.csv")
+  if (nzchar(job$call)) return(put(run_call(job$call, data), "estimates.csv"))
   arguments <- list(formula = as.formula(job$formula), data = data)
   for (name in c("weights", "offset")) if (nzchar(job[[name]])) arguments[[name]] <- data[[job[[name]]]]
   fit <- estimate(job, data, arguments)
@@ -77,6 +78,7 @@ export <- function(job, folder) {
 cache <- commandArgs(trailingOnly = TRUE)[1]
 toenail <- read.csv(file.path(commandArgs(trailingOnly = TRUE)[2], "toenail.csv"), stringsAsFactors = TRUE)
 jobs <- read.csv(file.path(cache, "jobs.csv"), colClasses = "character")
+if (any(nzchar(jobs$call))) source(file.path(dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "extensions.R"))
 for (row in seq_len(nrow(jobs))) {
   message("R: ", jobs$folder[row])
   dir.create(folder <- file.path(cache, jobs$folder[row]), showWarnings = FALSE)

@@ -137,3 +137,14 @@ def test_awkward_names_and_many_groups_render_as_text(awkward, draw):
 def test_bad_arguments(sleep, draw, message):
     with pytest.raises(vbglmm.VbglmmError, match=message):
         draw(sleep[0])
+
+
+def test_the_quantile_plot_shows_the_residuals_of_its_seed(sleep, awkward):
+    uniform, ranked = plots.quantile_residuals(sleep[0], seed=3)
+    residuals = np.sort(sleep[0].residuals("quantile", seed=3))
+    np.testing.assert_array_equal(uniform.lines[-1].get_ydata(), residuals)
+    np.testing.assert_array_equal(np.sort(ranked.lines[0].get_ydata()), residuals)
+    medians = plots.quantile_residuals(awkward)[1].lines[4].get_ydata()
+    np.testing.assert_allclose(medians, 0.5, atol=0.1)  # level, though the groups have four rows each
+    with pytest.raises(vbglmm.VbglmmError, match="two axes"):
+        plots.quantile_residuals(sleep[0], axes=uniform)

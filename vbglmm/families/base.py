@@ -210,6 +210,16 @@ class Family(ABC):
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
         """P(Y ≤ y), at unit weight."""
 
+    def probability_range(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> tuple[Floats, Floats]:
+        """The chance of an outcome below the one that each row records, and of one that is not above it."""
+        y, mean, trials = response.y, self.mean(eta), response.size
+        if self.weights_are_precisions:
+            y = eta + (y - eta) * np.sqrt(response.weight)
+        up_to = self.distribution(y, mean, auxiliary, trials)
+        if not self.support.is_discrete:
+            return up_to * (y != 0.0) if self.support.has_zero_mass else up_to, up_to
+        return up_to - np.exp(self.log_likelihood(Response(y, response.trials), eta, auxiliary)), up_to
+
     @abstractmethod
     def sample(
         self,

@@ -4,6 +4,7 @@ from vbglmm.plots.checks import against_mcmc, bound, predictive, residuals
 from vbglmm.plots.curves import curve
 from vbglmm.plots.estimates import caterpillar, coefficients, comparison
 from vbglmm.plots.pooling import shrinkage
+from vbglmm.plots.quantiles import quantile_residuals
 
 __all__ = [
     "against_mcmc",
@@ -13,6 +14,7 @@ __all__ = [
     "comparison",
     "curve",
     "predictive",
+    "quantile_residuals",
     "residuals",
     "shrinkage",
 ]

@@ -35,6 +35,8 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     posterior, where a correct model leaves it level.
     """
     check_fit(fit)
+    if kind == "quantile":
+        raise VbglmmError("Quantile residuals have a plot of their own: plots.quantile_residuals(fit).")
     design, posterior, generator = fit.design, fit._posterior, make_generator(seed)
     residual, fitted = fit.residuals(kind).to_numpy()[design.kept], fit.fitted().to_numpy()[design.kept]
     ax, shown = axes_or_new(ax), some_rows(len(fitted))

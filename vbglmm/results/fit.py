@@ -15,7 +15,7 @@ from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Table, scores_of
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import comparison, marginals, storage
+from vbglmm.results import checks, comparison, marginals, storage
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
@@ -23,6 +23,7 @@ from vbglmm.results.predict import residuals, simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.quantile_residuals import quantile_residuals
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.state import FitState
@@ -199,14 +200,24 @@ class Fit(FitState):
         )
         return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
 
-    def residuals(self, kind: str | None = None) -> pd.Series:
-        """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others)."""
+    def residuals(self, kind: str | None = None, *, seed: int = 0) -> pd.Series:
+        """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others).
+
+        The kind "quantile" is random, with this `seed`. Under a right model of any family, it is uniform from 0 to 1.
+        """
         is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
         kind = ("response" if is_plain else "deviance") if kind is None else kind
-        check_choice("kind of residual", kind, residuals.KINDS)
+        check_choice("kind of residual", kind, (*residuals.KINDS, "quantile"))
         design = self.design
-        values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
+        if kind == "quantile":
+            values = quantile_residuals(self._posterior, design, make_generator(seed))[0]
+        else:
+            values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
+
+    def check(self, *, seed: int = 0) -> checks.Checks:
+        """Posterior predictive checks of dispersion, zeros and outliers, in words, with what to try next."""
+        return checks.check(self._posterior, self.design, make_generator(seed))
 
     def simulate(
         self,

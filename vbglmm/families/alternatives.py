@@ -1,0 +1,45 @@
+"""What to try when a family fails a check."""
+
+from collections.abc import Collection
+
+from vbglmm.families.base import Family
+
+_WIDER = {
+    "poisson": 'family="negativebinomial" or "nbinom1"',
+    "binomial": 'family="betabinomial"',
+    "negativebinomial": 'family="nbinom1", or dispersion="~ x"',
+    "nbinom1": 'family="negativebinomial", or dispersion="~ x"',
+}
+_HEAVIER = _WIDER | {
+    "gaussian": 'family="student", a transformed response, or dispersion="~ x"',
+    "gamma": 'family="lognormal", or dispersion="~ x"',
+    "weibull": 'family="lognormal", or dispersion="~ x"',
+    "lognormal": 'family="student" for the log of the response, or dispersion="~ x"',
+}
+_MORE_TERMS = "a covariate or a random slope that the model lacks"
+
+
+def what_to_try(family: Family, faults: Collection[str]) -> str:
+    """One step, since one fault often trips several checks. The `faults` are as `Fit.check` words them."""
+    name, arguments = family.name, family.arguments
+    can_hurdle = not family.support.has_trials and "hurdle" not in arguments
+    zeros = 'zero="~ 1"' + ' or hurdle="~ 1"' * can_hurdle
+    if {"zero", "hurdle"}.intersection(arguments):
+        zeros = "covariates in the formula for the zeros"
+    if "se" in arguments and "too little spread" in faults:
+        return "Make sure that se= holds standard errors, and that no two rows share their subjects."
+    if "se" in arguments:
+        return f"Look at the farthest rows and their standard errors. Try an effect for each row, or {_MORE_TERMS}."
+    if "too much spread" in faults:
+        step = f"Try {_WIDER.get(name, _MORE_TERMS)}, and check again."
+        return step + f" If there are still too many zeros, add {zeros}." * ("too many zeros" in faults)
+    if "too many zeros" in faults:
+        return f"Add {zeros}, and check again."
+    if "too few zeros" in faults and "too little spread" not in faults and can_hurdle:
+        return 'Try hurdle="~ 1". If a zero could never have been recorded, model the count less one.'
+    if "too little spread" in faults or "too few zeros" in faults:
+        step = "The intervals are likely to be too wide."
+        if family.support.is_discrete and name != "ordinal":
+            step += ' For a few distinct counts try family="ordinal", and for large ones "gaussian".'
+        return step + ' If zeros are few, try hurdle="~ 1".' * ("too few zeros" in faults and can_hurdle)
+    return f"Look for errors in the farthest rows. If they are right, try {_HEAVIER.get(name, _MORE_TERMS)}."

@@ -1,0 +1,63 @@
+"""Randomised quantile residuals (Dunn and Smyth, 1996), at joint draws from the posterior.
+
+A posterior draw and the data have the same joint distribution as the true values and the data (Johnson, 2007). So at
+one draw, a right model's residuals are independent and uniform, however few rows a group has. At the posterior mean
+they are not: the effects have moved towards their own rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families.base import Auxiliary, Family, Response
+from vbglmm.formula import Design
+from vbglmm.inference.posterior import Posterior
+from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.predict.simulation import batches
+
+_CELLS_AT_ONCE = 1 << 17
+_EDGE = 1e-15  # the nearest to 1 that a distribution function can be trusted. It keeps normal scores finite
+
+
+@dataclass(frozen=True)
+class DrawnRows:
+    """Some of the fitted `rows` at some of the `draws`, with their η, (draws, rows), and the family there."""
+
+    draws: slice
+    rows: slice
+    response: Response
+    eta: Floats
+    family: Family
+    auxiliary: Auxiliary
+
+    def residuals(self, generator: np.random.Generator) -> Floats:
+        """For each row and draw, a uniform number between P(Y < y) and P(Y ≤ y)."""
+        below, up_to = self.family.probability_range(self.response, self.eta, self.auxiliary)
+        return np.clip(below + generator.random(self.eta.shape) * (up_to - below), _EDGE, 1.0 - _EDGE)
+
+    def chances_of_zero(self) -> Floats:
+        """P(Y = 0) for each row and draw, in a family of counts."""
+        zeros = replace(self.response, y=np.zeros_like(self.response.y), weights=None)
+        return np.exp(self.family.log_likelihood(zeros, self.eta, self.auxiliary))
+
+
+def drawn_rows(posterior: Posterior, design: Design, count: int, generator: np.random.Generator) -> Iterator[DrawnRows]:
+    """The fitted rows at `count` joint draws, in parts of a bounded size."""
+    family, response = posterior.parameters.family, design.response
+    beta, theta = posterior.draw_population(count, generator)
+    for batch in batches(posterior, PredictorRows.of(design), beta, theta, generator):
+        auxiliary = posterior.parameters.variance.auxiliary_values(theta[batch.span])[:, :, None]
+        step = max(_CELLS_AT_ONCE // len(batch.eta), 1)
+        for start in range(0, len(response.y), step):
+            rows = slice(start, start + step)
+            part, eta = response.take(rows), family.link.bounded(batch.eta[:, rows])
+            yield DrawnRows(batch.span, rows, part, eta, *family.at_rows(auxiliary, part.columns))
+
+
+def quantile_residuals(posterior: Posterior, design: Design, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    """The fitted rows' residuals at one draw, and their η at that draw, of which a right model's are independent."""
+    parts = [(part.residuals(generator)[0], part.eta[0]) for part in drawn_rows(posterior, design, 1, generator)]
+    residuals, eta = map(np.concatenate, zip(*parts, strict=True))
+    return residuals, eta
