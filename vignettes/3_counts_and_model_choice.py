@@ -29,23 +29,49 @@ print(poisson.summary())
 
 # %% [markdown]
 # The interaction is the drug's effect on the trend, and it looks small and well measured. But that rests on the
-# Poisson's claim that, within a patient, a count's variance is its mean. If so, Pearson residuals have an SD near 1:
+# Poisson's claim that, within a patient, a count's variance is its mean.
+#
+# ## Checking the fit
+#
+# A quantile residual says where a count falls in its own fitted distribution. Under a right model these are uniform, so
+# the points on the left would follow the diagonal, and the three lines on the right would stay in their grey bands.
 
 # %%
-print(f"{poisson.residuals('pearson').std():.2f}")
+plots.quantile_residuals(poisson)
+plt.show()
+print(poisson.check())
+
+# %% [markdown]
+# Too many residuals are near 0 and 1, and more so where the counts are large. All three checks fail, but one fault can
+# cause that: counts that vary too much also give extra zeros and outliers. So mend the dispersion first.
+
+# %%
+wider = vbglmm.fit(f"{fixed} + (1 | id)", epilepsy, "negativebinomial")
+print(wider.check())
+
+# %% [markdown]
+# The spread and the outliers are now as expected. The zeros are on the edge of being too many. `zero="~ 1"` gives
+# every spell one small chance of a zero that has nothing to do with the patient's rate.
+
+# %%
+inflated = vbglmm.fit(f"{fixed} + (1 | id)", epilepsy, "negativebinomial", zero="~ 1")
+plots.quantile_residuals(inflated)
+plt.show()
+print(inflated.check())
 
 # %% [markdown]
 # ## Choosing a model
 #
-# The counts vary more than that. Patients might have trends of their own, or the counts might just be noisier, as a
-# negative binomial allows. `compare` scores each model by how well it predicts patients that it has not seen.
+# That model passes. But there were other ways to mend the Poisson: extra zeros alone, or a trend for each patient.
+# `compare` scores each model by how well it predicts patients that it has not seen.
 
 # %%
 fits = {
     "Poisson": poisson,
+    "Poisson, zeros": vbglmm.fit(f"{fixed} + (1 | id)", epilepsy, "poisson", zero="~ 1"),
     "Poisson, slopes": vbglmm.fit(f"{fixed} + (time | id)", epilepsy, "poisson"),
-    "negative binomial": vbglmm.fit(f"{fixed} + (1 | id)", epilepsy, "negativebinomial"),
-    "negative binomial, slopes": vbglmm.fit(f"{fixed} + (time | id)", epilepsy, "negativebinomial"),
+    "negative binomial": wider,
+    "negative binomial, zeros": inflated,
 }
 scores = vbglmm.compare(fits)
 print(scores.round(1))
@@ -54,8 +80,8 @@ plt.show()
 
 # %% [markdown]
 # `diff` is the loss in log predictive density against the best model, and `se_diff` its standard error. The negative
-# binomial wins, and what slopes add to it is within two standard errors. The choice matters, because the better models
-# give the drug's effect an interval twice as wide:
+# binomial wins. What the extra zeros add to it is within one standard error, so they matter only if spells without
+# seizures are of interest. The family does matter, since it gives the drug's effect an interval twice as wide:
 
 # %%
 effect = poisson.fixef().index[-1]
