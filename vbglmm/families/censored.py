@@ -111,12 +111,6 @@ class Censored(Wrapper):
         low, high = (self.distribution(bound, self.mean(eta), auxiliary) for bound in response.columns[BOUNDS].T)
         return low, high
 
-    def probability_range(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> tuple[Floats, Floats]:
-        noise, scale = self.inner.noise, self.inner.scale(auxiliary)
-        scores = (np.clip((bound - eta) / scale, -OPEN, OPEN) for bound in self._bounds(response)[:2])
-        below, up_to = (np.exp(noise.log_tail(z, 1.0, *auxiliary[1:])) for z in scores)
-        return below, up_to
-
     def sample(
         self,
         generator: np.random.Generator,
