@@ -59,7 +59,9 @@ def test_kernel_matches_finite_differences_in_each_row(family):
     np.testing.assert_allclose(curvature, (2 * at - above - below) / step**2, rtol=1e-4, atol=1e-4)
     for found, move in zip(gradient, step * np.eye(len(theta))[:, :, None], strict=True):
         values = [family.log_likelihood(response, eta, natural(family, theta + k * move)) for k in (-2, -1, 1, 2)]
-        np.testing.assert_allclose(found, np.dot([1, -8, 8, -1], values) / (12 * step), rtol=1e-6, atol=1e-7)
+        rounding = 1e-15 * np.abs(at) / step  # a row far in a Weibull's tail leaves the differences few digits
+        expected = np.dot([1, -8, 8, -1], values) / (12 * step)
+        np.testing.assert_array_less(np.abs(found - expected), 1e-6 * np.abs(expected) + 1e-7 + rounding)
 
 
 @with_zeros

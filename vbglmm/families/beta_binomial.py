@@ -58,9 +58,10 @@ class BetaBinomial(Binomial):
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         return (dispersion("kappa", typical=0.3),)
 
-    def _shapes(self, eta: Floats, kappa: Values) -> list[Floats]:
+    def _shapes(self, eta: Floats, kappa: Values) -> tuple[Floats, Floats]:
         logs = (Binomial(self.link).log_likelihood(Response(np.array(outcome)), eta) for outcome in (1.0, 0.0))
-        return [np.maximum(kappa * np.exp(own), 1e-300) for own in logs]
+        one, two = (np.maximum(kappa * np.exp(own), 1e-300) for own in logs)
+        return one, two
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return response.weight * _log_probability(response.y, response.size, *self._shapes(eta, auxiliary[0]))

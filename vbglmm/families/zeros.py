@@ -178,7 +178,7 @@ class Hurdle(_Zeros):
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
         positive, weight = self._split(response)
         inner = self.inner.rows(positive, auxiliary[:-1])
-        fields = weight * (response.y > 0.0), *inner.data
+        fields = np.where(response.y > 0.0, weight, 0.0), *inner.data
         return RowLikelihood.of(zero_kernels.weighted(inner.kernel), *fields, shift=inner.shift, extras=inner.extras)
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
@@ -212,7 +212,7 @@ class CountHurdle(Hurdle):
             self.inner.rows(zeros, own),
             self.inner.constant(zeros, own)[0],
         )
-        fields = weight * (response.y > 0.0), none.shift - inner.shift, level, *inner.data, *none.data
+        fields = np.where(response.y > 0.0, weight, 0.0), none.shift - inner.shift, level, *inner.data, *none.data
         kernel = zero_kernels.truncated(inner.kernel, len(inner.data))
         return RowLikelihood.of(kernel, *fields, shift=inner.shift, extras=3 * bool(len(own)))
 

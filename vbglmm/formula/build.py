@@ -125,8 +125,8 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
                 f"{argument}= has {len(others[argument].names):,} columns that are not zero, and takes from 1 to "
                 f"{_MAX_OTHER_COLUMNS}."
             )
-    covariates, distinct = tuple(variables.values()), tuple(dict.fromkeys(warnings))
-    return Specification(bound_formula, encoding, covariates, fixed, tuple(groupings), distinct, others)
+    learned, distinct = tuple(variables.values()), tuple(dict.fromkeys(warnings))
+    return Specification(bound_formula, encoding, learned, fixed, tuple(groupings), distinct, others)
 
 
 def _count_rows(parts: MapPartitions, warnings: list[str]) -> int:

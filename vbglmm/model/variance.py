@@ -157,7 +157,7 @@ class VarianceParameters:
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        starts = [*(block.start for block in self.blocks), [one.start for one in self.auxiliary]]
+        starts = [*(block.start for block in self.blocks), np.array([one.start for one in self.auxiliary])]
         return self.hold(np.concatenate(starts))
 
     def second_start(self, mode: Floats) -> Floats:
@@ -266,8 +266,10 @@ class VarianceParameters:
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, at values (N, d) like those of `natural`."""
         below = np.empty_like(natural)
-        for block, part in (*self.parts, *self.family_blocks):
+        for block, part in self.parts:
             below[:, part] = block.prior_probabilities(natural[:, part])
+        for own, part in self.family_blocks:
+            below[:, part] = own.prior_probabilities(natural[:, part])
         for place, parameter in self._lone_auxiliary:
             below[:, place] = parameter.prior_probability(natural[:, place])
         below[:, list(self.known)] = 0.5
