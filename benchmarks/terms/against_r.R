@@ -11,7 +11,7 @@ example <- function(name, data, family, formula, fit, read, matrix = NULL) {
     model <- suppressWarnings(fit(data))
     summary(if (is.list(model) && !is.null(model$gam)) model$gam else model)
     seconds <- min(seconds, as.numeric(Sys.time() - start, units = "secs"))
-    if (seconds > 1) break
+    if (seconds > 0.5) break
   }
   found <- read(model)
   data$eta <- found$eta
@@ -40,7 +40,7 @@ tmb <- function(m, sd, rho = NULL) {
 }
 sleep <- transform(lme4::sleepstudy, stage = c("a", "b", "c")[1 + Days %/% 3.4])
 example("glmmTMB_ar1", sleep, "gaussian", "Reaction ~ Days + ar1(Days | Subject)",
-  function(d) glmmTMB(Reaction ~ Days + ar1(0 + factor(Days) | Subject), d),
+  function(d) glmmTMB(Reaction ~ Days + ar1(0 + factor(Days) | Subject), d, start = list(theta = c(log(40), 1))),  # its own start fails
   function(m) tmb(m, "sd(ar1(Days|Subject))", "rho(ar1(Days|Subject))"))
 example("glmmTMB_diag", sleep, "gaussian", "Reaction ~ Days + diag(Days | Subject)",
   function(d) glmmTMB(Reaction ~ Days + diag(Days | Subject), d),

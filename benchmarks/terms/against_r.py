@@ -2,9 +2,10 @@
 
     python benchmarks/terms/against_r.py [FOLDER]
 
-R's results are kept in FOLDER, so only the first run waits for them. A time is the best of three, from a table to a
+R's results are kept in FOLDER, so only the first run waits for them. A time is the best of up to three, from a table to a
 summary. A model agrees if it converges, each of R's estimates is inside the 95% interval, and R's linear predictor,
-where it gives one, is within half a posterior SD in root mean square.
+where it gives one, is within half a posterior SD in root mean square. A correlation that R puts on the boundary,
+where no interval can reach, is listed and not compared.
 """
 
 import json
@@ -35,6 +36,9 @@ def compare(example, folder):
         fit = vbglmm.fit(example["formula"], data, example["family"], progress=False, **arguments)
         str(fit.summary())
         seconds.append(time.perf_counter() - start)
+    if on_boundary := [key for key, value in estimates.items() if key.startswith("rho(") and abs(value) > 0.9999]:
+        name += f", but for R's {on_boundary[0].partition('(')[0]} of 1"
+        del estimates[on_boundary[0]]
     table, theirs = pd.concat([fit.fixef(), fit.varcorr()]).loc[list(estimates)], pd.Series(estimates)
     outside = list(table.index[(theirs < table["lower"]) | (theirs > table["upper"])])
     largest, misfit = ((theirs - table["mean"]) / table["sd"]).abs().max(), np.nan
