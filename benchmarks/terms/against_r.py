@@ -2,10 +2,10 @@
 
     python benchmarks/terms/against_r.py [FOLDER]
 
-R's results are kept in FOLDER, so only the first run waits for them. A time is the best of up to three, from a table to a
-summary. A model agrees if it converges, each of R's estimates is inside the 95% interval, and R's linear predictor,
-where it gives one, is within half a posterior SD in root mean square. A correlation that R puts on the boundary,
-where no interval can reach, is listed and not compared.
+R's results are kept in FOLDER, so only the first run waits for them. A time is the best of up to three, from a table
+to a summary. A model agrees if it converges, each of R's estimates is inside the 95% interval, and R's linear
+predictor, where it gives one, is within half a posterior SD in root mean square. A correlation that R puts on the
+boundary, where no interval can reach, is listed and not compared.
 """
 
 import json
