@@ -40,7 +40,7 @@ RIGHT = {
     "gamma": (lambda r, d, eta: r.gamma(4.0, np.exp(eta)), "y", "gamma", {}),
     "lognormal": (lambda r, d, eta: r.lognormal(eta, 0.5), "y", "lognormal", {}),
     "student": (lambda r, d, eta: eta + r.standard_t(4, ROWS), "y", "student", {}),
-    "ordinal": (lambda r, d, eta: np.array([1, 2, 5, 9])[np.digitize(r.logistic(eta), [-1, 0, 1])], "y", "ordinal", {}),
+    "ordinal": (lambda r, d, eta: np.digitize(r.logistic(eta), [-1, 0, 1]), "y", "ordinal", {}),
     "dispersion": (lambda r, d, eta: r.normal(eta, np.exp(d["x"] / 2)), "y", "gaussian", {"dispersion": "~ x"}),
     "zero": (lambda r, d, eta: r.poisson(4 * np.exp(eta)) * zeros(r), "y", "poisson", {"zero": "~ x"}),
     "hurdle": (lambda r, d, eta: r.poisson(9 * np.exp(eta)) * zeros(r), "y", "poisson", {"hurdle": "~ 1"}),
