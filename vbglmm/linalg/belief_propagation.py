@@ -63,7 +63,8 @@ class BeliefPropagation:
         """
         beliefs, log_determinant = [], 0.0
         for chain, received in zip(self._chains, self._by_chain(self._received), strict=True):
-            own, sent = [], []
+            own: list[Floats] = []
+            sent: list[Floats] = []
             for depth, number in enumerate(chain.factors):
                 levels, u = self._pattern.shapes[number]
                 if depth:
@@ -130,7 +131,9 @@ class BeliefPropagation:
     def node_roots(self, precisions: Sequence[Floats]) -> list[Floats]:
         """By chain, the lower root of each node's precision."""
         beliefs = (own[0] for own in self._beliefs(precisions)[0])
-        return [np.sqrt(each) if each.shape[1] == 1 else np.linalg.cholesky(each) for each in beliefs]
+        return [
+            np.sqrt(each) if each.shape[1] == 1 else np.asarray(np.linalg.cholesky(each), float) for each in beliefs
+        ]
 
     def inverse(self, weights: Floats, precisions: Sequence[Floats]) -> Floats:
         """The covariances on the pattern."""

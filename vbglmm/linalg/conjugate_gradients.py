@@ -92,7 +92,7 @@ class ReducedSystem:
 
     def _iterate(self, residual: Floats, targets: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         solution, history = np.zeros_like(residual), np.empty((2 * _MAX_ITERATIONS, LANES))
-        work = [np.empty_like(residual) for _ in range(3)]
+        work = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
         count = _iterate(self._system, residual, solution, *work, targets.reshape(1, LANES), history, coefficients)
         if count < 0:
             raise NotPositiveDefiniteError
@@ -149,7 +149,7 @@ def _whitener(blocks: Floats) -> Floats:
     if blocks.shape[1] == 1:
         return 1.0 / np.sqrt(blocks)
     try:
-        return np.ascontiguousarray(invert_lower_batch(np.linalg.cholesky(blocks)).swapaxes(1, 2))
+        return np.ascontiguousarray(invert_lower_batch(np.asarray(np.linalg.cholesky(blocks), float)).swapaxes(1, 2))
     except np.linalg.LinAlgError:
         raise NotPositiveDefiniteError from None
 

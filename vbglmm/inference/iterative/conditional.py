@@ -175,7 +175,7 @@ class IterativeConditional(Conditional):
         columns = np.zeros((len(step), 1 + -(-loadings.shape[1] // LANES) * LANES))
         columns[:, 0], columns[:, 1 : 1 + loadings.shape[1]] = step, loadings
         arrays = graph.count, columns, moves, variances
-        parallel_map(lambda cells: passes.project(graph.cells, graph.dense, *cells, *arrays), self._tasks)
+        parallel_map(lambda cells: passes.project(graph.cells, graph.dense, cells[0], cells[1], *arrays), self._tasks)
         return moves
 
     def _assemble(self, state: _RowSites, hyper: Hyperparameters, fixed: GaussianPrior) -> tuple[Floats, Floats]:
@@ -293,7 +293,7 @@ class IterativeConditional(Conditional):
         for _ in range(steps):
             if converged:
                 break
-            state, before = found.state, _variances(marginals, found.factorization)
+            state, earlier = found.state, _variances(marginals, found.factorization)
             state = replace(
                 state, weights=state.weights + damping * changes[0], slopes=state.slopes + damping * changes[1]
             )
@@ -310,7 +310,7 @@ class IterativeConditional(Conditional):
                 damping, previous = max(damping / 4.0, _MIN_DAMPING), None
                 continue
             found, after = trial, _variances(marginals, trial.factorization)
-            widening = np.log(after / before) / math.sqrt(2.0)
+            widening = np.log(after / earlier) / math.sqrt(2.0)
             converged = 0.5 * (found.length + float(widening @ widening)) < tolerance * damping**2
             step = np.concatenate([*(found.step[span] for span in pattern.spans), found.step[pattern.fixed_span]])
             residual, used = np.concatenate([step / np.sqrt(after), widening]) / damping, damping
