@@ -19,7 +19,7 @@ _MAX_SMALL = 40  # effects. Each costs a solve, and beyond this a factor's own l
 # Seconds for an exact factor and its inverse: for each cubed unknown that fills in, and each squared size of a group.
 _DENSE_SECONDS, _SPARSE_SECONDS = 3.3e-11, 3e-9
 _ROW_SECONDS, _COLUMN_SECONDS = 1.5e-7, 2.5e-8  # for a row in one iterative step, and for each dense unknown in that
-_ROW_BYTES, _ENTRY_BYTES = 200.0, 40.0  # measured on two crossed factors
+_ROW_BYTES, _ENTRY_BYTES = 250.0, 40.0  # measured on two crossed factors
 _AFFORDABLE = 0.2  # seconds for a factorization, at which a whole exact fit still takes only a few
 
 
