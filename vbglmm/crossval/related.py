@@ -19,6 +19,7 @@ from vbglmm.crossval.estimates import Estimate
 from vbglmm.crossval.scores import Scores, Scoring
 from vbglmm.errors import VbglmmError, collected_warnings
 from vbglmm.families import Family, Response
+from vbglmm.families.kernels import newton_curvatures
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.objective import TOLERANCE
@@ -138,7 +139,7 @@ def _log_integral(
     with np.errstate(all="ignore"):  # a long step may overflow
         for _ in range(_MAX_STEPS):
             _, slope, curvature = rows.at(mean + loadings @ point + rows.shift)[:3]
-            root = np.linalg.cholesky(np.eye(len(point)) + (loadings.T * np.maximum(curvature, 0.0)) @ loadings)
+            root = np.linalg.cholesky(np.eye(len(point)) + (loadings.T * newton_curvatures(curvature)) @ loadings)
             step = linalg.cho_solve((root, True), gradient := loadings.T @ slope - point)
             if step @ gradient < _SETTLED:
                 break

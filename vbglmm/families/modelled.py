@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood
 from vbglmm.families.wrapper import Wrapper
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Parameter
+
+if TYPE_CHECKING:  # it imports Numba
+    from vbglmm.families.kernels import RowLikelihood
 
 DISPERSION = "dispersion"
 _LARGEST_LOG = 200.0  # of a scale, whose square must stay finite in a wild trial step
@@ -80,7 +82,7 @@ class Modelled(Wrapper):
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return self.inner.log_likelihood(response, eta, self._by_row(auxiliary, response.columns))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> "RowLikelihood":
         return self.inner.rows(response, self._by_row(auxiliary, response.columns))
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:

@@ -14,7 +14,7 @@ from scipy import sparse
 from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional import tilted
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
@@ -90,7 +90,7 @@ class PropagatedConditional(Conditional):
 
         def expand(alpha: Floats) -> tuple[float, Floats]:
             value, slope, curvature = rows.at((f := self._columns @ alpha) + self.layout.offset + rows.shift)[:3]
-            terms = np.array([np.abs(curvature), slope + np.abs(curvature) * f])
+            terms = np.array([newton_curvatures(curvature), slope + newton_curvatures(curvature) * f])
             return float(value.sum()) + self._log_prior(alpha, hyper, fixed), terms
 
         point = np.concatenate([np.zeros(self.pattern.fixed_span.start), self.parameters.fixed.prior.mean])
