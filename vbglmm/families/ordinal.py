@@ -107,6 +107,7 @@ class Ordinal(Family):
         """η is measured from the bottom of each row's level, or from the top of the first level."""
         codes, thresholds = self._codes(response), self.thresholds(auxiliary)
         is_first = np.arange(len(thresholds) + 1) == 0
+        kernel: RowKernel
         if self.link == LOGIT:
             kernel, tables = _logit, (1.0 - 2.0 * is_first, np.pad(np.exp(-np.asarray(auxiliary, dtype=float)), 1))
         else:

@@ -65,7 +65,8 @@ def curve(
     ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None
     if observed is not None and scale == "original":
         observed = fit._retransformation()(observed)
-    reference, labels = ReferenceGrid(design, design), []
+    reference = ReferenceGrid(design, design)
+    labels: list[Any] = []
     categories = levels_of(design.specification) if kind == "mean" else None
     for level in shown:
         own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)

@@ -58,7 +58,7 @@ def design_difference(one: Design, two: Design) -> str | None:
                 f"their values of the response {responses[0]!r} differ. Fit both to the same rows, in the same order."
             )
         return f"their responses differ ({responses[0]!r} and {responses[1]!r})."
-    if not np.array_equal(*map(bounds_of, (one, two))):
+    if not np.array_equal(bounds_of(one), bounds_of(two)):
         return "their responses are censored in different ways."
     if (cause := family_difference(*families)) is not None:
         return cause
