@@ -29,7 +29,7 @@ def probability_columns(levels: pd.Index) -> pd.MultiIndex:
 def probability_summary(own: RowParameters, eta: Floats, tails: Floats) -> Floats:
     """(n, 4 K) summaries in the order of `probability_columns`, from draws of η, (n, draws)."""
     below: list[Any] = [own.family.link.inverse(threshold - eta) for threshold in own.family.thresholds(own.values)]
-    levels = (summarise(high - low, tails) for low, high in zip([0.0, *below], [*below, 1.0], strict=True))
+    levels = (summarise(np.subtract(high, low), tails) for low, high in zip([0.0, *below], [*below, 1.0], strict=True))
     return np.stack(list(levels), axis=2).reshape(len(eta), -1)
 
 
