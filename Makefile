@@ -11,7 +11,7 @@ demo: setup
 # The tests need every kernel, so a second core compiles them while the first runs the checks.
 test: setup
 	@$(MAKE) --no-print-directory --jobs=2 --old-file=setup kernels lint types
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 	@$(MAKE) --no-print-directory test-arviz
 
 setup:

@@ -68,7 +68,7 @@ def fit(
     Warns:
         ConvergenceWarning: The result should not be reported. Its `converged` is then False.
     """
-    from vbglmm.methods import infer  # brings in Numba, which `import vbglmm` should not wait for
+    from vbglmm.driver.run import infer  # brings in Numba, which `import vbglmm` should not wait for
 
     distribution = get_family(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, Literal
 
 from vbglmm._util.checks import check_count
-from vbglmm.capabilities import Case, Route, require
 from vbglmm.errors import ConvergenceWarning, VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.fitting import fit
 from vbglmm.formula import is_lazy
+from vbglmm.model.capabilities import Case, Route, require
 from vbglmm.priors import Priors
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings

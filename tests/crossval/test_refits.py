@@ -28,7 +28,7 @@ def test_a_refit_runs_under_the_users_filters(monkeypatch):
 
     def watched(*arguments):
         seen.append(list(warnings.filters))
-        return vbglmm.methods.infer(*arguments)
+        return vbglmm.driver.run.infer(*arguments)
 
     monkeypatch.setattr("vbglmm.crossval.scores.infer", watched)
     fit.lpds(2, refit=True)

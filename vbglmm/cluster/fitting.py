@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from vbglmm.capabilities import Case, Route, require, require_plain
 from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
@@ -18,12 +17,13 @@ from vbglmm.cluster.source import Source
 from vbglmm.cluster.store import OnDask, occupied
 from vbglmm.cluster.stored import Origin, StoredEffects
 from vbglmm.cluster.totals import Totals, count_partition
+from vbglmm.driver.run import run
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
 from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
 from vbglmm.inference.iterative.graph import memory_needed
-from vbglmm.methods import run
 from vbglmm.model.build import parameter_maker
+from vbglmm.model.capabilities import Case, Route, require, require_plain
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
 from vbglmm.results.state import AbsentRows

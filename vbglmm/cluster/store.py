@@ -10,8 +10,8 @@ import pandas as pd
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.skew import correct_skew_on_dask
+from vbglmm.driver.run import run
 from vbglmm.inference.posterior import Posterior
-from vbglmm.methods import run
 from vbglmm.model import Parameters
 from vbglmm.options import Structured
 from vbglmm.pieces.engine import Handle, Task

@@ -13,10 +13,10 @@ from scipy import linalg, sparse, special
 
 from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.capabilities import Case, Route, obstacle
 from vbglmm.covariance import Series
 from vbglmm.crossval.estimates import Estimate
 from vbglmm.crossval.scores import Scores, Scoring
+from vbglmm.driver.run import infer
 from vbglmm.errors import VbglmmError, collected_warnings
 from vbglmm.families import Family, Response
 from vbglmm.families.kernels import newton_curvatures
@@ -26,8 +26,8 @@ from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg.base import Factorization
-from vbglmm.methods import infer
 from vbglmm.model import Factor, Model, linear_predictor
+from vbglmm.model.capabilities import Case, Route, obstacle
 from vbglmm.options import Options
 from vbglmm.pieces.partition import is_nested, rows_by_piece
 

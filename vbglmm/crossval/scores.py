@@ -9,13 +9,13 @@ import numpy as np
 
 from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
-from vbglmm.capabilities import Case, Route, obstacle
 from vbglmm.crossval.estimates import Draws, Estimate, LeftOut, draw_parameters
 from vbglmm.crossval.holdout import Holdout
 from vbglmm.crossval.shortcut import Measurer, leave_out
+from vbglmm.driver.run import infer
 from vbglmm.errors import collected_warnings
 from vbglmm.inference.posterior import Posterior
-from vbglmm.methods import infer
+from vbglmm.model.capabilities import Case, Route, obstacle
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.partition import assign, outermost
 

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from vbglmm._util.arrays import Integers
-from vbglmm.capabilities import Case, Route, obstacle, require
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
+from vbglmm.model.capabilities import Case, Route, obstacle, require
 
 GROUPS_A_PIECE = 200  # the paper's choice
 _MAX_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out

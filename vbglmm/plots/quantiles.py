@@ -36,7 +36,7 @@ def quantile_residuals(fit: Fit, *, seed: int = 0, axes: Any = None) -> Any:
     return axes
 
 
-def _band(ranks: Floats, count: int | Floats) -> Floats:
+def _band(ranks: Floats, count: float | Floats) -> Floats:
     """The 95% intervals of some order statistics, counted from 1, of `count` uniform numbers, (2, len(ranks))."""
     return np.asarray(special.betaincinv(ranks, count + 1.0 - ranks, np.array([[0.025], [0.975]])))
 
@@ -45,7 +45,7 @@ def _against_uniform(ax: Axes, residuals: Floats) -> None:
     count = len(residuals)
     places = np.linspace(0, count - 1, min(count, MAX_POINTS)).round().astype(np.int64)
     expected = (places + 1.0) / (count + 1.0)
-    ax.fill_between(expected, *_band(places + 1.0, count), **_BAND)
+    ax.fill_between(expected, *_band(np.asarray(places + 1, float), count), **_BAND)
     ax.plot([0.0, 1.0], [0.0, 1.0], **GUIDE)
     ax.plot(expected, np.sort(residuals)[places], ".", color="C0", markersize=3.5, markeredgewidth=0)
     ax.set(xlabel="Uniform quantile", ylabel="Quantile residual")

@@ -114,8 +114,8 @@ class _Gap:
     def _derivatives(self, theta: Floats, eta: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """Each row's E ℓ‴ and E ℓ⁗, from its curvatures by Stein's identity. The first is damped by _SATURATION."""
         rows, likelihood, *_ = self.conditional.likelihood(self.variance.auxiliary_values(theta[None])[:, 0])
-        count = min(epsilon_nodes_needed(likelihood.sharpness * sd.max(), 2.0) + 2, _MAX_NODES)
-        nodes, weights = special.roots_hermitenorm(int(count))
+        count = min(int(epsilon_nodes_needed(likelihood.sharpness * sd.max(), 2.0)) + 2, _MAX_NODES)
+        nodes, weights = special.roots_hermitenorm(count)
         sizes, thirds, fourths = np.full((3, len(eta)), 1e-300)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             curvatures = weight * rows.at(eta + likelihood.offset + node * sd)[2]
@@ -129,7 +129,7 @@ class _Gap:
     ) -> tuple[Floats, Floats]:
         """The outer quadrature's t = d · E[b | γ], as each group's d, (m, u), and each row's Cov(η, t), (n,)."""
         marginals = inverse[self.pattern.lead_positions]
-        whiteners = invert_lower_batch(np.linalg.cholesky(covariances))
+        whiteners = invert_lower_batch(np.asarray(np.linalg.cholesky(covariances), float))
         values, vectors = np.linalg.eigh(whiteners @ (marginals - covariances) @ whiteners.transpose(0, 2, 1))
         directions = np.einsum("iu,iuv->iv", vectors[:, :, -1], whiteners) / np.sqrt(np.maximum(values[:, -1:], _TINY))
         # Var(η + d · b) holds Cov(η, d · b), of which b's own spread given γ is no part of t.

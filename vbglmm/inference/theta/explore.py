@@ -35,6 +35,7 @@ _MAX_POINTS = 400  # through which the effects are interpolated: their cost is c
 # on its points, these bound the cost of every fit.
 _AIM_SECONDS, _LAST_SECONDS = 0.6, 40.0
 _MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
+_MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
 _MIN_DRAWS = 500  # fewer could not even adapt the proposal
 _PROBE_FIRST = 3e-6  # seconds for a θ, above which it pays to see whether a few gradients are enough
 
@@ -105,7 +106,9 @@ def explore(
 def _sample(
     objective: Objective, proposal: Proposal, space: Reparameterisation, generator: np.random.Generator
 ) -> Exploration:
-    sampled = sample_adaptively(objective.log_density, proposal, space.reported, _budgets(objective.cost), generator)
+    aim, last = _budgets(objective.cost)
+    budgets = aim, last if objective.batched else min(last, _MAX_SOLVED)
+    sampled = sample_adaptively(objective.log_density, proposal, space.reported, budgets, generator)
     return Exploration(sampled.sample, sampled.errors, "sampled")
 
 

@@ -20,7 +20,7 @@ from vbglmm.results.intervals import table
 
 def refit(design: Design, parameters: Parameters, options: Options, count: int) -> Posterior:
     """The same model in `count` pieces."""
-    from vbglmm.methods import infer  # keeps Numba out of `import vbglmm`
+    from vbglmm.driver.run import infer  # keeps Numba out of `import vbglmm`
 
     return infer(build_model(design, parameters), replace(options, pieces=count))
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from vbglmm._jit.threads import blas_threads
-from vbglmm.capabilities import Case, Route, obstacle, require
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
@@ -23,6 +22,7 @@ from vbglmm.inference.structured import fit_structured
 from vbglmm.linalg.solvers import ITERATIVE, choose_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters
+from vbglmm.model.capabilities import Case, Route, obstacle, require
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
 from vbglmm.paper.factorised import Marginals
