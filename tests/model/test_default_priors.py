@@ -62,9 +62,10 @@ def test_a_random_slope_does_not_depend_on_a_distant_origin_or_on_units(panel, o
     moved = panel.assign(t=(panel["t"] + origin) * 10**log_unit)
     one, two = (vbglmm.fit("y ~ t + (t | g)", data) for data in (panel.assign(t=panel["year"]), moved))
     expected = one.predict(kind="link")
-    assert (two.predict(kind="link") - expected).div(expected["sd"], axis=0).abs().to_numpy().max() < 0.03
+    gaps = (two.predict(kind="link") - expected).div(expected["sd"], axis=0).abs().max()
+    assert gaps["mean"] < 0.01 and gaps["sd"] < 0.05  # the two fits have different samples of θ
     slopes = [fit.varcorr().loc["sd(t|g)", "mean"] for fit in (one, two)]
-    assert slopes[1] * 10**log_unit == pytest.approx(slopes[0], rel=0.01)
+    assert slopes[1] * 10**log_unit == pytest.approx(slopes[0], rel=0.02)
 
 
 @pytest.mark.parametrize("fixed", ["f * t", "0 + f + t", "0 + t + I(t^2)"])

@@ -29,18 +29,23 @@ _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
 
 def is_batchable(parameters: Parameters, layout: Layout) -> bool:
-    """Whether `BatchedObjective` is the quickest way to fit a model. Separate peaks lie on ridges too thin for it."""
-    is_plain = parameters.family.is_quadratic and not any(block.may_have_peaks for block in parameters.variance.blocks)
-    return is_plain and batch_cost(layout.pattern) < _MAX_SECONDS
+    """Whether `BatchedObjective` is the quickest way to fit a model."""
+    return parameters.family.is_quadratic and batch_cost(layout.pattern) < _MAX_SECONDS
 
 
 class BatchedObjective(Objective):
-    """An `Objective` whose gradients and Hessians are differences, since a stencil costs hardly more than one θ."""
+    """An `Objective` whose gradients and Hessians are differences, since a stencil costs hardly more than one θ.
+
+    Separate peaks lie on ridges too thin for differences. There another objective gives the `derivatives`.
+    """
 
     exact = batched = True
     sweeps = 1
 
-    def __init__(self, parameters: Parameters, layout: Layout, report: Callable[[], None]) -> None:
+    def __init__(
+        self, parameters: Parameters, layout: Layout, report: Callable[[], None], derivatives: Objective | None = None
+    ) -> None:
+        self._derivatives = derivatives
         self._family = parameters.family
         self._variance, self._pattern, self._report = parameters.variance, layout.pattern, report
         prior, response = parameters.fixed.prior, layout.response
@@ -86,6 +91,8 @@ class BatchedObjective(Objective):
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         """The points have no effects. Their `detail` is minus the Hessian."""
+        if self._derivatives is not None:
+            return self._derivatives.evaluate(thetas, tolerance)
         size, points = thetas.shape[1], []
         stencils = (thetas[:, None] + self._stencil).reshape(len(thetas) * len(self._stencil), size)
         for theta, values in zip(thetas, self.log_density(stencils).reshape(len(thetas), -1), strict=True):

@@ -55,7 +55,9 @@ def fit_structured(
     objective: BatchedObjective | LocalObjective
     mode = None
     if is_batchable(parameters, layout):
-        objective = BatchedObjective(parameters, layout, report)
+        has_ridges = any(block.may_have_peaks for block in variance.blocks)
+        derivatives = LocalObjective(make_conditional(parameters, layout, solver)) if has_ridges else None
+        objective = BatchedObjective(parameters, layout, report, derivatives)
         mode = objective.mode()
     if mode is None:
         objective, mode = _search(parameters, layout, solver, report, sample)

@@ -8,6 +8,7 @@ from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm.inference.posterior import SupportPoints
 
 _MAX_FLOATS = 1_500_000  # in the roots of β, so that a fit stays small to hold and to save
+_FEWEST_CELLS = 6  # however many coefficients there are: each is then known mostly from its own rows
 _CELLS = (1, 32, 48, 64, 96, 160, 256, 512)  # by the length of θ. With more, β's intervals move by under 1%
 _MAX_COMPONENTS, _MIN_CELLS = 3000, 48  # cells times coefficients, which sets the time of a summary
 
@@ -37,7 +38,11 @@ class Cells:
         """
         size, fixed, masses = theta.shape[1], max(fixed, 1), weights + 1e-300
         count = _CELLS[min(size, len(_CELLS) - 1)]
-        count = min(count, max(_MAX_COMPONENTS * max(size - 3, 1) // fixed, _MIN_CELLS), _MAX_FLOATS // fixed**2 + 8)
+        count = min(
+            count,
+            max(_MAX_COMPONENTS * max(size - 3, 1) // fixed, _MIN_CELLS),
+            max(_MAX_FLOATS // fixed**2, _FEWEST_CELLS),
+        )
         seeds = cls.about(theta, weights, theta[representatives(np.sqrt(masses / len(masses)) + masses, count)])
         shares = totals_by(seeds.cell, masses)
         cell, shares = (np.cumsum(shares > 0.0) - 1)[seeds.cell], shares[shares > 0.0]

@@ -28,18 +28,16 @@ from vbglmm.inference.sweep.records import (
     Scratch,
 )
 
-_TAIL = 4.0  # SDs of ε, beyond which lie three draws in 100,000
-
 
 @subroutine
-def _lognormal_shift(variance: float) -> float:
-    """log E exp(ε), which is var(ε) / 2, but without the part that comes from beyond _TAIL SDs.
+def _lognormal_shift(variance: float, tail: float) -> float:
+    """log E exp(ε), which is var(ε) / 2, but without the part that comes from beyond `tail` SDs.
 
     That part belongs to the Gaussian and not to the posterior, and one row with an outlying covariate would let it set
     a coefficient's width. Shifting η also adds a surplus to the log-likelihood's linear term, which callers take off
     the value and its extra derivative.
     """
-    return 0.5 * variance if variance < _TAIL**2 else _TAIL * (math.sqrt(variance) - 0.5 * _TAIL)
+    return 0.5 * variance if variance < tail**2 else tail * (math.sqrt(variance) - 0.5 * tail)
 
 
 @subroutine
@@ -58,7 +56,7 @@ def average_rows(
     value, surplus = spread(0.0), 0.0
     for place in range(count):
         row, variance = at(first + place), described[EPSILON_VARIANCE, place]
-        shift = sign * _lognormal_shift(variance)
+        shift = sign * _lognormal_shift(variance, rules.tail)
         centre, sd = described[ETA, place] + shift, 0.0 if sign else math.sqrt(variance)
         own_surplus = abs(shift) * data[0, row]
         surplus += own_surplus
@@ -92,7 +90,7 @@ def evaluate_rows(
     sign, surplus, standard = exponent_sign(address), 0.0, DEVIATIONS + width
     for place in range(count):
         row, variance = at(first + place), described[EPSILON_VARIANCE, place]
-        shift = sign * _lognormal_shift(variance)
+        shift = sign * _lognormal_shift(variance, rules.tail)
         centre, sd = described[ETA, place] + shift, math.sqrt(variance) if epsilon_nodes > 1 else 0.0
         rows, own_surplus = select(likelihood.data, row, 1), abs(shift) * likelihood.data[0, row]
         surplus += own_surplus

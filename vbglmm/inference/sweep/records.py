@@ -57,6 +57,7 @@ class Rules(NamedTuple):
     step: float
     epsilon_step: float
     max_nodes: int
+    tail: float  # in SDs of ε: where the closed form for an exponential mean is cut off
 
 
 class GroupResults(NamedTuple):

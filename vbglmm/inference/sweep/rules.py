@@ -15,6 +15,8 @@ MAX_GROUP_NODES = 1200  # about ten a direction for three effects. It bounds a g
 _MAX_EFFECT_NODES = 160  # a logistic group asks for this many only when its η has a posterior SD of 10 or more
 _MAX_EPSILON_NODES = 48  # likewise at an SD of about 6, which only an unidentified coefficient gives
 _MAX_HERMITE_NODES = 13  # a group that needs more is skewed, and the trapezoid rule then does better
+_TAIL = 4.0  # SDs of ε, beyond which lie three draws in 100,000
+_EXACT_DIGITS = 12  # the paper's methods ask for these, and get the Gaussian's own expectations
 _STEP = 1 / 32  # of the tables of counts: fine enough that neighbours differ by under a node at ordinary SDs
 _EFFECT_STEPS, _EPSILON_STEPS = 480, 160  # the tables end at SDs of 15 and 25, where the counts are at their limits
 _NEGLIGIBLE_SD = 0.012  # the second-order term then serves for ε: the next is of order SD⁴, or 10⁻⁸
@@ -95,4 +97,5 @@ def _standard_rules(sharpness: float, digits: int, is_exponential: bool) -> Rule
         _STEP,
         _STEP,
         MAX_GROUP_NODES,
+        _TAIL if digits < _EXACT_DIGITS else np.inf,
     )
