@@ -45,7 +45,7 @@ class BatchedObjective(Objective):
     def __init__(
         self, parameters: Parameters, layout: Layout, report: Callable[[], None], derivatives: Objective | None = None
     ) -> None:
-        self._derivatives = derivatives
+        self._derivatives, self.has_hessians = derivatives, derivatives is None
         self._family = parameters.family
         self._variance, self._pattern, self._report = parameters.variance, layout.pattern, report
         prior, response = parameters.fixed.prior, layout.response
@@ -108,6 +108,8 @@ class BatchedObjective(Objective):
         return points
 
     def information(self, point: Point) -> Floats:
+        if self._derivatives is not None:
+            return self._derivatives.information(point)
         return as_information(point.detail, point.gradient, self._variance.is_logarithm)
 
     def describe(self, thetas: Floats) -> list[Point]:

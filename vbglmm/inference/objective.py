@@ -58,11 +58,12 @@ class Objective(ABC):
 
     `cost` is roughly the seconds for each θ of `log_density`, from sizes alone so that results never depend on a clock.
     `exact` values are free of quadrature error, so that their small differences can be trusted. A `batched` objective
-    is cheap enough to be sampled itself, and only its `describe` gives the effects.
+    is cheap enough to be sampled itself, and only its `describe` gives the effects. Where it `has_hessians`,
+    `information` is better than anything that a search could learn.
     """
 
     cost: float
-    exact = batched = False
+    exact = batched = has_hessians = False
 
     @abstractmethod
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:

@@ -11,8 +11,8 @@ from vbglmm._util.matrices import invert_upper
 from vbglmm.inference.finish.cells import Cells, representatives, whitening_of
 from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.inference.posterior import WARP_GRID, EffectMoments, Effects, PopulationPosterior, SupportPoints
-from vbglmm.inference.theta.interpolant import squared_distances
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.stand_in.interpolant import squared_distances
 from vbglmm.linalg.base import Factorization, lead_covariances
 from vbglmm.linalg.pattern import Pattern
 

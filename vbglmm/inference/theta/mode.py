@@ -70,7 +70,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
         moved = trial.theta - point.theta
         if scoring:
             hessian = objective.information(trial) + np.eye(size)
-            scoring = objective.batched or (np.abs(moved).max() > _NEAR and decrement > 10.0)
+            scoring = objective.has_hessians or (np.abs(moved).max() > _NEAR and decrement > 10.0)
         if not scoring:
             hessian = update_curvature(hessian, moved, point.gradient - trial.gradient)
         point = trial

@@ -18,8 +18,8 @@ from vbglmm._util.matrices import invert_lower_batch, triangular_root
 from vbglmm.inference.objective import LevelMoments, Objective, Point
 from vbglmm.inference.theta.importance import Proposal, adapt, first_round
 from vbglmm.inference.theta.mode import Mode
-from vbglmm.inference.theta.refinement import MAX_ERROR, Refinement, unvisited_tails
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.stand_in.refinement import MAX_ERROR, Refinement, unvisited_tails
 
 _MIN_EXPLAINED = 1e-3  # of a variance. A direction of which the data explain less is treated as if they explained this
 _GRADIENT_NOISE = 0.02  # in θ, as for the interpolant

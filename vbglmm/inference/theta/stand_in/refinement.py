@@ -10,11 +10,11 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import Proposal, adapt, first_round
-from vbglmm.inference.theta.interpolant import Interpolant, Known
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.profile import follow_ridges
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.stand_in.interpolant import Interpolant, Known
 
 MAX_ERROR = 0.1  # in log density. It moves quantiles by a few hundredths of an SD
 _MAX_EQUATIONS, _MORE_EQUATIONS = 1000, 40  # the second is for each element of θ. Solving more outweighs a correction
