@@ -69,12 +69,12 @@ def run(objective):
         ([2, 3, 2, 8, 5], "interpolated", 0.02),
         ([2, 3] * 5, "corrected", 0.03),
         ([1, 3, 2], "sampled", 0.015),
-        ([2, 3] * 5, "chain", 0.04),
+        ([2, 3] * 5, "sampled", 0.02),
     ],
 )
 def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance, monkeypatch):
     routes, objective = sys.modules[explore.__module__], LogGammas(shapes)
-    if route in ("sampled", "chain"):  # for a costly objective these are the fallbacks, so the others must fail
+    if route == "sampled":  # for a costly objective it is the fallback, so the others must fail
         monkeypatch.setattr(routes, "MAX_ERROR", 0.0)
         monkeypatch.setattr(routes, "correct", lambda *_: None)
     found = run(objective)

@@ -1,7 +1,7 @@
 """From the mode of q(θ) to a sample of it.
 
 There is one sampler, `sample_adaptively`. It is given q(θ) itself where that is cheap, and otherwise an interpolant.
-Only a posterior so narrow that it is Gaussian needs neither, and only one too irregular for both needs a Markov chain.
+Only a posterior so narrow that it is Gaussian needs neither.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,6 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.hamiltonian import run_chain
 from vbglmm.inference.theta.importance import ALARM, Proposal, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
@@ -37,8 +36,6 @@ _MAX_POINTS = 400  # through which the effects are interpolated: their cost is c
 _AIM_SECONDS, _LAST_SECONDS = 0.6, 40.0
 _MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
 _MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
-_MAX_LEAPFROGS = 12_000  # likewise, for a chain, which stays where each starts from a near neighbour
-_NORMAL_END = 0.68  # the standard error of the end of a normal's 95% interval from one draw, over its width
 _MIN_DRAWS = 500  # fewer could not even adapt the proposal
 _PROBE_FIRST = 3e-6  # seconds for a θ, above which it pays to see whether a few gradients are enough
 
@@ -103,12 +100,6 @@ def explore(
                 proposal = found.proposal if found.error < _USABLE else proposal
                 if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
                     return rough
-        if size >= _MIN_REGRESSED and (budget := min(_budgets(objective.cost)[1], _MAX_LEAPFROGS)) >= _MAX_SOLVED:
-            sample, effective = run_chain(objective, mode.point, covariance, budget, generator)
-            errors = sample.interval_errors(space.reported(sample.theta)) * np.sqrt(
-                len(sample.theta) / max(effective, 1.0)
-            )
-            return Exploration(sample, np.maximum(errors, _NORMAL_END / np.sqrt(max(effective, 1.0))), "chain")
         return _sample(objective, proposal, space, generator)
 
 
