@@ -2,6 +2,7 @@
 
 import _thread
 import json
+import signal
 import threading
 from pathlib import Path
 
@@ -124,7 +125,9 @@ def test_a_loaded_fit_is_sampled_if_it_has_its_rows(herds, tmp_path):
         vbglmm.load(tmp_path / "False.vbglmm").mcmc()
 
 
-def test_ctrl_c_stops_every_chain(herds, monkeypatch):
+def test_ctrl_c_stops_every_chain(herds, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts by ignoring it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     advance, once = chains_module.advance, threading.Lock()
 
     def interrupt(*arguments):
@@ -134,7 +137,7 @@ def test_ctrl_c_stops_every_chain(herds, monkeypatch):
 
     monkeypatch.setattr(chains_module, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        herds.mcmc(warmup=1_000_000)
+        herds.mcmc(warmup=100_000)
     for thread in threading.enumerate():
         if thread.name.startswith("vbglmm-sampler"):
             thread.join(5.0)
