@@ -78,7 +78,7 @@ def test_importing_leaves_the_heavy_dependencies_alone():
 
 def test_common_slips_get_their_remedy():
     data = vbglmm.datasets.load("epilepsy")
-    with pytest.raises(vbglmm.VbglmmError, match='link="probit"'):
+    with pytest.raises(vbglmm.VbglmmError, match="Give counts as cbind"):
         vbglmm.fit("seizures ~ (1 | id)", data, 'binomial(link="probit")')
     with pytest.warns(vbglmm.VbglmmWarning, match="take its log"):
         fit = vbglmm.fit("seizures ~ offset(3 * weeks) + (1 | id)", data, "negativebinomial")

@@ -6,6 +6,7 @@ import sys
 import numba
 import numpy as np
 import pytest
+from numba.core.caching import NullCache
 
 from vbglmm._jit.compiling import at, bare_kernel, kernel, subroutine
 
@@ -71,7 +72,9 @@ def test_a_subroutine_is_compiled_once_for_all_its_constants():
     def shifted(x, by):
         return x + by
 
-    assert bare_kernel(lambda x: shifted(x, 1) * shifted(x, 2))(3.0) == 20.0
+    caller = bare_kernel(lambda x: shifted(x, 1) * shifted(x, 2))
+    caller._cache = NullCache()  # or a second run would compile nothing
+    assert caller(3.0) == 20.0
     assert len(shifted.signatures) == 1
 
 

@@ -145,7 +145,7 @@ class Noise:
         return np.asarray(near + np.log(np.maximum(-np.expm1(far - near), 1e-15)))
 
 
-class _Normal(Noise):
+class _NormalNoise(Noise):
     sharpness = 1.8
 
     def log_kernel(self, z: Floats, *shape: Any) -> Floats:
@@ -192,7 +192,7 @@ class _Logistic(Noise):
         return generator.logistic(size=size)
 
 
-class _Student(Noise):
+class _StudentNoise(Noise):
     shapes, sharpness = 1, 1.8
 
     def log_kernel(self, z: Floats, *shape: Any) -> Floats:
@@ -215,7 +215,7 @@ class _Student(Noise):
         return generator.standard_t(shape[0], size)
 
 
-NORMAL = _Normal(_normal_density, _normal_tail)
+NORMAL = _NormalNoise(_normal_density, _normal_tail)
 GUMBEL = _Gumbel(_gumbel_density, _gumbel_tail)
-STUDENT = _Student(_student_density, _student_tail)
+STUDENT = _StudentNoise(_student_density, _student_tail)
 LOGISTIC = _Logistic()

@@ -67,7 +67,7 @@ class _Finding(NamedTuple):
     excuse: str = "off, but by too little to matter"  # for a small p with no fault
 
 
-class _Sums:
+class _CheckSums:
     """By draw, the weighted sums that the checks need; and by row, the mean over the draws of its residual."""
 
     def __init__(
@@ -114,7 +114,7 @@ def _fault(p: float, ratio: float, too_low: str, too_high: str) -> str:
     return too_high if ratio > 1.0 else too_low
 
 
-def _dispersion(sums: _Sums, size: float) -> _Finding:
+def _dispersion(sums: _CheckSums, size: float) -> _Finding:
     """The mean square of the residuals' normal scores, against a scaled chi-square."""
     ratio, shape = float(sums.squares.mean()) / size, size / 2.0 / _share_left(sums.squares, 2.0 * size)
     p = 2.0 * float(min(special.gammainc(shape, shape * ratio), special.gammaincc(shape, shape * ratio)))
@@ -122,7 +122,7 @@ def _dispersion(sums: _Sums, size: float) -> _Finding:
     return _Finding(ratio, 1.0, p, _fault(p, ratio, "too little spread", "too much spread"), evidence)
 
 
-def _zeros(sums: _Sums, observed: float, size: float, unit: float) -> _Finding:
+def _zeros(sums: _CheckSums, observed: float, size: float, unit: float) -> _Finding:
     """The number of zeros. One of the `size` effective rows stands for `unit` of the user's."""
     expected = float(sums.zeros.mean())
     p = min(2.0 * min(_count_tails(observed, expected, float(sums.zeros_variance.mean()), sums.zeros)), 1.0)
@@ -132,7 +132,7 @@ def _zeros(sums: _Sums, observed: float, size: float, unit: float) -> _Finding:
     return _Finding(observed, expected, p, _fault(p, odds_ratio, "too few zeros", "too many zeros"), evidence)
 
 
-def _outliers(sums: _Sums, worst: pd.Series, size: float, unit: float) -> _Finding:
+def _outliers(sums: _CheckSums, worst: pd.Series, size: float, unit: float) -> _Finding:
     """Two tests, each at half the level: of the number of outliers, and of the farthest, by Bonferroni's bound."""
     observed, expected = float(sums.outliers.mean()), _OUTLYING * size
     of_number = _count_tails(observed, expected, expected * (1.0 - _OUTLYING), sums.outliers)[1]
@@ -163,7 +163,7 @@ def check(posterior: Posterior, design: Design, generator: np.random.Generator) 
     weights, size = weights / unit, float(weights.sum()) / unit
     is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
     has_zeros = family.support.counts_from_zero and not is_binary
-    sums = _Sums(posterior, design, weights, has_zeros, generator)
+    sums = _CheckSums(posterior, design, weights, has_zeros, generator)
     tails = pd.Series(_tails(sums.residuals), design.index[design.kept], name="p")
     worst = tails[tails < _OUTLYING].sort_values(kind="stable")
 

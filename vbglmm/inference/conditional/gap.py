@@ -128,7 +128,7 @@ class _Gap:
         self, factorization: Factorization, inverse: Floats, covariances: Floats, variances: Floats
     ) -> tuple[Floats, Floats]:
         """The outer quadrature's t = d · E[b | γ], as each group's d, (m, u), and each row's Cov(η, t), (n,)."""
-        marginals = inverse[self.pattern.lead_positions]
+        marginals = self.pattern.level_blocks(inverse, self.pattern.order[0])
         whiteners = invert_lower_batch(np.asarray(np.linalg.cholesky(covariances), float))
         values, vectors = np.linalg.eigh(whiteners @ (marginals - covariances) @ whiteners.transpose(0, 2, 1))
         directions = np.einsum("iu,iuv->iv", vectors[:, :, -1], whiteners) / np.sqrt(np.maximum(values[:, -1:], _TINY))

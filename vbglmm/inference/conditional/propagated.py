@@ -42,7 +42,7 @@ class Sites(Quadratic):
 
 
 @dataclass(frozen=True)
-class _Gaussian:
+class _Approximation:
     """The prior times some sites."""
 
     sites: Sites
@@ -61,11 +61,11 @@ class PropagatedConditional(Conditional):
     def _columns(self) -> sparse.csr_array:
         return design_matrix(self.layout)
 
-    def _gaussian(self, terms: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> _Gaussian:
+    def _gaussian(self, terms: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> _Approximation:
         precision = cross_products(self.layout, terms[0], terms[0], np.zeros(len(fixed.mean)))[0]
         sites = Sites(np.zeros(self.pattern.size), self._columns.T @ terms[1], precision, terms)
         factorization, mean, _ = self.newton_step(sites, hyper.precisions, fixed)
-        return _Gaussian(sites, mean, factorization)
+        return _Approximation(sites, mean, factorization)
 
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
@@ -85,7 +85,7 @@ class PropagatedConditional(Conditional):
         penalty = self.prior.penalty_gradient(alpha, hyper.precisions, None)
         return float(fixed.log_density(alpha[self.pattern.fixed_span])) - 0.5 * float(alpha @ penalty)
 
-    def _laplace(self, rows: RowLikelihood, hyper: Hyperparameters, fixed: GaussianPrior) -> _Gaussian:
+    def _laplace(self, rows: RowLikelihood, hyper: Hyperparameters, fixed: GaussianPrior) -> _Approximation:
         """Sites from the likelihood's expansion near the joint mode, found by damped Newton steps."""
 
         def expand(alpha: Floats) -> tuple[float, Floats]:
@@ -107,7 +107,7 @@ class PropagatedConditional(Conditional):
         return gaussian
 
     def _tilt(
-        self, gaussian: _Gaussian, inverse: Floats, rows: RowLikelihood, sharpness: float
+        self, gaussian: _Approximation, inverse: Floats, rows: RowLikelihood, sharpness: float
     ) -> tuple[Floats, Floats]:
         """What `tilted.tilt` finds, and the terms of the sites that match it. No site's precision may be negative."""
         precision, linear = gaussian.sites.terms
@@ -129,7 +129,12 @@ class PropagatedConditional(Conditional):
         return found, np.array([precision + change, linear + change * mean + pull])
 
     def _iterate(
-        self, gaussian: _Gaussian, rows: RowLikelihood, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float
+        self,
+        gaussian: _Approximation,
+        rows: RowLikelihood,
+        hyper: Hyperparameters,
+        fixed: GaussianPrior,
+        tolerance: float,
     ) -> Solution:
         sharpness = float(self.parameters.family.sharpness(hyper.auxiliary))
         history, length, before = Anderson(), 1.0, math.inf
@@ -164,13 +169,13 @@ class PropagatedConditional(Conditional):
 
     def _solution(
         self,
-        gaussian: _Gaussian,
+        gaussian: _Approximation,
         inverse: Floats,
         found: Floats,
         rows: RowLikelihood,
         hyper: Hyperparameters,
         fixed: GaussianPrior,
-        proposal: _Gaussian,
+        proposal: _Approximation,
         converged: bool,
     ) -> Solution:
         """At a fixed point the value is stationary in the sites, so its gradient in θ has the bound's form."""
