@@ -15,13 +15,13 @@ def found(expression, *allowed):
 
 
 def test_only_linalg_knows_how_a_factorization_is_held():
-    modules = r"vbglmm\.linalg(\.| import )(cholesky|cholmod|blocks)\b"
+    modules = r"vbglmm\.linalg\.direct(\.| import )(cholesky|cholmod|blocks)\b"
     assert found(rf"{modules}|factorizations?(\[\w+\])?\.values", "linalg/") == []
 
 
 def test_only_linalg_and_the_sweep_know_where_a_pattern_keeps_its_entries():
     """`hybrid` and the sampler take sparse matrices of their own, which have no pattern, to the same kernels."""
-    layout = r"pattern\.(indptr|indices|tail|\w*positions\w*)\b|linalg(\.| import )kernels"
+    layout = r"pattern\.(indptr|indices|tail|\w*positions\w*)\b|linalg\.direct(\.| import )kernels"
     assert found(layout, "linalg/", "inference/sweep/", "hybrid/roots.py", "sampler/") == []
     assert found(layout, "linalg/", "hybrid/roots.py") != []
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import vbglmm
-from vbglmm.cluster import keys
+from vbglmm.cluster.reading import keys
 
 ORDERS = {"y": ["ill", "cured"], "dose": ["low", "medium", "high"], "ward": [f"w{k}" for k in range(40)][::-1]}
 FORMULA = "y ~ x + dose + (1 | ward)"

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import vbglmm
-from vbglmm.cluster import keys, shuffle
 from vbglmm.cluster.engines import OnDisk
+from vbglmm.cluster.reading import keys, shuffle
 
 FORMULA = "binary ~ x + arm + (1 | id)"
 

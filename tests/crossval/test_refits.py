@@ -9,7 +9,7 @@ import pytest
 import vbglmm
 from vbglmm._jit.threads import parallel_map
 from vbglmm.errors import collected_warnings, warn
-from vbglmm.linalg import cholmod
+from vbglmm.linalg.direct import cholmod
 
 ARGUMENTS = "Reaction ~ Days + (1 | Subject)", vbglmm.datasets.load("sleepstudy")
 

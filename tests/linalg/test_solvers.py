@@ -8,10 +8,11 @@ from scipy import sparse
 
 import vbglmm
 from vbglmm.inference.sweep.layout import arrange
-from vbglmm.linalg import cholmod, solvers
+from vbglmm.linalg import solvers
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.dense import is_dense
+from vbglmm.linalg.direct import cholmod
+from vbglmm.linalg.direct.dense import is_dense
 from vbglmm.linalg.solvers import SOLVERS
 
 # Each factor's (levels, effects a level), the number of fixed effects, and whether the factors are nested.

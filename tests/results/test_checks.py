@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import vbglmm
-from vbglmm.results import checks
+from vbglmm.results.adequacy import checks
 
 ROWS = 1200
 COUNTS = "cbind(y, 10 - y)"

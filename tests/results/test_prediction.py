@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import vbglmm
-from vbglmm.linalg import row_variances
+from vbglmm.linalg.direct import row_variances
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.predictor import Predictor
 

@@ -7,7 +7,7 @@ from scipy import integrate, interpolate, stats
 
 import vbglmm
 from vbglmm.inference import structured
-from vbglmm.linalg import cholmod
+from vbglmm.linalg.direct import cholmod
 from vbglmm.priors import Fixed, Normal
 
 SIGMA = 0.5

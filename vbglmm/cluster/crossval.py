@@ -10,13 +10,13 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.progress import reporter
-from vbglmm.cluster.division import KEY, Division, Groups, all_levels
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.keys import Keys, level_keys
+from vbglmm.cluster.reading.division import KEY, Division, Groups, all_levels
+from vbglmm.cluster.reading.keys import Keys, level_keys
+from vbglmm.cluster.reading.totals import checksum, response_table
 from vbglmm.cluster.store import occupied, refit_frames
 from vbglmm.cluster.stored import Origin
-from vbglmm.cluster.totals import checksum, response_table
 from vbglmm.crossval.estimates import Draws
 from vbglmm.crossval.holdout import Holdout, Measure
 from vbglmm.crossval.scores import Scoring, cross_validate, refitted_draws

@@ -9,9 +9,9 @@ import dask.dataframe as dd
 import pandas as pd
 
 from vbglmm.cluster.crossval import score_on_dask
-from vbglmm.cluster.division import Groups, all_levels
 from vbglmm.cluster.prediction import Question, as_frame, predict_by_piece, predict_in_place
-from vbglmm.cluster.source import partitions
+from vbglmm.cluster.reading.division import Groups, all_levels
+from vbglmm.cluster.reading.source import partitions
 from vbglmm.cluster.store import refit_frames
 from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
 from vbglmm.crossval.scores import Scoring

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.fit import DaskFit
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.nesting import find_outermost
-from vbglmm.cluster.source import Source
+from vbglmm.cluster.reading.division import Division, Groups
+from vbglmm.cluster.reading.nesting import find_outermost
+from vbglmm.cluster.reading.source import Source
+from vbglmm.cluster.reading.totals import Totals, count_partition
 from vbglmm.cluster.store import OnDask, occupied
 from vbglmm.cluster.stored import Origin, StoredEffects
-from vbglmm.cluster.totals import Totals, count_partition
 from vbglmm.driver.run import run
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
-from vbglmm.cluster.division import Division
+from vbglmm.cluster.reading.division import Division
 from vbglmm.inference.sweep.layout import Layout, arrange, factor_order
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import build_model

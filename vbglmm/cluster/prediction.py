@@ -10,9 +10,9 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
-from vbglmm.cluster.shuffle import PIECE, shuffle
+from vbglmm.cluster.reading.division import Division, Groups
+from vbglmm.cluster.reading.shuffle import PIECE, shuffle
 from vbglmm.cluster.stored import StoredEffects, piece_fit
 from vbglmm.errors import collected_warnings, warn
 from vbglmm.inference.posterior import Effects

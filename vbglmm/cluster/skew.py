@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.cluster.division import KEY
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.shuffle import join
+from vbglmm.cluster.reading.division import KEY
+from vbglmm.cluster.reading.shuffle import join
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects

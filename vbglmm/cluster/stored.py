@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from vbglmm.cluster.division import Division, Groups
 from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
-from vbglmm.cluster.source import Source
-from vbglmm.cluster.totals import contents
+from vbglmm.cluster.reading.division import Division, Groups
+from vbglmm.cluster.reading.source import Source
+from vbglmm.cluster.reading.totals import contents
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification
 from vbglmm.inference.posterior import Effects

@@ -145,10 +145,10 @@ class Covariance(ABC):
         """Where else to search from, (k,), given the first mode."""
         return mode
 
-    def chart(self, mode: Floats, cushion: float) -> Callable[[Floats], Floats] | None:
+    def coordinate_map(self, mode: Floats, regulariser: float) -> Callable[[Floats], Floats] | None:
         """A map from `theta` to k coordinates in which the bound is easy to interpolate, if it needs one of its own.
 
-        They should be linear in a covariance below `cushion` times the mode's, and logarithmic above.
+        They should be linear in a covariance below `regulariser` times the mode's, and logarithmic above.
         """
         return None
 

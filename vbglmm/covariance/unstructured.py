@@ -133,15 +133,15 @@ class Unstructured(Covariance):
         sd = np.divide(self.typical_sd[0], np.abs(self.centre), self.typical_sd.copy(), where=self.centre != 0.0)
         return np.concatenate([np.log(sd), np.zeros(len(self.pairs))])
 
-    def chart(self, mode: Floats, cushion: float) -> Callable[[Floats], Floats] | None:
-        """The log-Cholesky coordinates of Σ + cushion Σ̂, relative to the mode's Σ̂."""
-        return partial(self._places, np.linalg.inv(self.root(mode[None])[0]), cushion) if self.size > 1 else None
+    def coordinate_map(self, mode: Floats, regulariser: float) -> Callable[[Floats], Floats] | None:
+        """The log-Cholesky coordinates of Σ + regulariser Σ̂, relative to the mode's Σ̂."""
+        return partial(self._places, np.linalg.inv(self.root(mode[None])[0]), regulariser) if self.size > 1 else None
 
-    def _places(self, whitening: Floats, cushion: float, theta: Floats) -> Floats:
+    def _places(self, whitening: Floats, regulariser: float, theta: Floats) -> Floats:
         root = whitening @ self.root(theta)
         matrix = root @ root.transpose(0, 2, 1)
         diagonal = np.einsum("nii->ni", matrix)
-        diagonal += cushion + 1e-12 * diagonal  # which rounding cannot lose
+        diagonal += regulariser + 1e-12 * diagonal  # which rounding cannot lose
         lower = np.linalg.cholesky(matrix)
         scales, (columns, rows) = np.einsum("nii->ni", lower), np.array(self.pairs).T
         return np.hstack([np.log(scales), np.arcsinh(lower[:, rows, columns] / scales[:, rows])])

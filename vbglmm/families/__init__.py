@@ -1,4 +1,4 @@
-"""The response distributions, one a file."""
+"""What a family provides, and how one is looked up by name."""
 
 import functools
 import importlib
@@ -7,7 +7,7 @@ import re
 
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families.base import FAMILIES, Family, Response
-from vbglmm.families.wrapping import FORMULAS, with_arguments
+from vbglmm.families.wrappers.arguments import FORMULAS, with_arguments
 
 __all__ = ["FORMULAS", "Family", "Response", "all_families", "get_family", "with_arguments"]
 
@@ -37,8 +37,8 @@ def all_families() -> dict[str, type[Family]]:
 @functools.cache
 def _import_families() -> None:
     """This waits until a family is wanted, since their kernels import Numba."""
-    for module in pkgutil.iter_modules(__path__):
-        importlib.import_module(f"{__name__}.{module.name}")
+    for module in pkgutil.walk_packages(__path__, f"{__name__}."):
+        importlib.import_module(module.name)
 
 
 def get_family(name: str, link: str | None = None) -> Family:

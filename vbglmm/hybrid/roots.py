@@ -55,7 +55,7 @@ class SparseRoot:
 
     def selected_inverse(self) -> sparse.csc_array:
         """A⁻¹ where A has stored entries, by Takahashi's recursion."""
-        from vbglmm.linalg import kernels  # keeps Numba out of `import vbglmm`
+        from vbglmm.linalg.direct import kernels  # keeps Numba out of `import vbglmm`
 
         size, entries = len(self._place), self._precision.tocoo()
         one, two = self._place[entries.row], self._place[entries.col]

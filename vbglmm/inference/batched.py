@@ -19,7 +19,7 @@ from vbglmm.inference.objective import TOLERANCE, ConditionalSummary, Objective,
 from vbglmm.inference.sweep.cross_products import cross_products
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Mode, find_mode
-from vbglmm.linalg.batched import BorderedBatch, batch_cost
+from vbglmm.linalg.direct.batched import BorderedBatch, batch_cost
 from vbglmm.model import Parameters
 
 _MAX_SECONDS = 1.5e-4  # for one θ. Beyond this, interpolating between a few gradients is much quicker

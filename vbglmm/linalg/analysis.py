@@ -8,7 +8,7 @@ from scipy import sparse
 from vbglmm._jit.compiling import bare_kernel
 from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
-from vbglmm.linalg.kernels import fill
+from vbglmm.linalg.direct.kernels import fill
 from vbglmm.linalg.pattern import Pattern
 
 _DENSE = 0.2  # from the first column this full, dense BLAS beats sparse loops

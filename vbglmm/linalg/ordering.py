@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Integers
-from vbglmm.linalg import cholmod
+from vbglmm.linalg.direct import cholmod
 
 _CROWDED = 10.0  # times √nodes. As in AMD, a node with more neighbours goes last, since it would only slow the search
 

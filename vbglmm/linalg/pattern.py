@@ -79,7 +79,7 @@ class Pattern:
 
     def locate(self, rows: Integers, columns: Integers) -> Integers:
         """Where some entries of the lower triangle are stored. They must be on the pattern."""
-        from vbglmm.linalg.kernels import locate_all  # keeps Numba out of `import vbglmm`
+        from vbglmm.linalg.direct.kernels import locate_all  # keeps Numba out of `import vbglmm`
 
         return locate_all(self.indptr, self.indices, rows.astype(np.int64), columns.astype(np.int64))
 

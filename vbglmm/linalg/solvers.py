@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from vbglmm.errors import VbglmmError, check_choice, warn
-from vbglmm.linalg import cholmod
 from vbglmm.linalg.base import Factorization, Solver
-from vbglmm.linalg.blocks import Blocks
-from vbglmm.linalg.cholesky import Cholesky
-from vbglmm.linalg.iterative import Unfilled
+from vbglmm.linalg.direct import cholmod
+from vbglmm.linalg.direct.blocks import Blocks
+from vbglmm.linalg.direct.cholesky import Cholesky
+from vbglmm.linalg.indirect.iterative import Unfilled
 from vbglmm.linalg.pattern import Pattern
 
 SOLVERS: dict[str, Callable[[Pattern], Solver]] = {"cholmod": cholmod.Cholmod, "blocks": Blocks}

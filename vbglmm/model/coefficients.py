@@ -8,7 +8,7 @@ from scipy import special
 
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
-from vbglmm.families.modelled import Modelled
+from vbglmm.families.wrappers.modelled import Modelled
 from vbglmm.formula import Specification
 from vbglmm.model.fixed_priors import constant_in_span
 from vbglmm.model.scales import Moments, Scales

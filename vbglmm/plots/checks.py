@@ -11,6 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.results.adequacy.residuals import residuals_about
 from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated, reference_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
@@ -18,7 +19,6 @@ from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.marginals import typical_auxiliary
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
-from vbglmm.results.predict.residuals import residuals_about
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 

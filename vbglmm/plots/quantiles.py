@@ -10,9 +10,9 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.plots.canvas import GUIDE, MAX_POINTS, check_fit, new_grid, some_rows
+from vbglmm.results.adequacy import quantile_residuals as computing
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator
-from vbglmm.results.predict import quantile_residuals as computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,15 +15,16 @@ from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Table, scores_of
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results import checks, comparison, marginals, storage
+from vbglmm.results import comparison, marginals, storage
+from vbglmm.results.adequacy import checks, residuals
+from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
-from vbglmm.results.predict import residuals, simulation
+from vbglmm.results.predict import simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
-from vbglmm.results.predict.quantile_residuals import quantile_residuals
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.state import FitState

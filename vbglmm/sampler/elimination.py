@@ -14,7 +14,7 @@ import math
 
 from vbglmm._jit.compiling import at, called, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.linalg.kernels import locate
+from vbglmm.linalg.direct.kernels import locate
 
 _LONG = 12  # a loop this long repays the start of vector instructions
 PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and ∂/∂α

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers, for_kernel, totals_by
 from vbglmm.errors import VbglmmError
-from vbglmm.linalg.kernels import fill
+from vbglmm.linalg.direct.kernels import fill
 from vbglmm.model import Model
 from vbglmm.sampler.density import Density, Metric, Precision, Work
 from vbglmm.sampler.elimination import UNKNOWN, apply_updates

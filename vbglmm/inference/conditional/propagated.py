@@ -22,8 +22,8 @@ from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.inference.sweep.cross_products import cross_products
 from vbglmm.inference.sweep.matrices import design_matrix
-from vbglmm.linalg import row_variances
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
+from vbglmm.linalg.direct import row_variances
 from vbglmm.model.fixed import GaussianPrior
 
 _MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these

@@ -24,10 +24,10 @@ from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.inference.sweep.rules import make_rules
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.belief_propagation import BeliefPropagation
-from vbglmm.linalg.cells import add_rows
-from vbglmm.linalg.conjugate_gradients import ReducedSystem, eliminate_lead, in_lanes
-from vbglmm.linalg.iterative import Unfilled
+from vbglmm.linalg.indirect.belief_propagation import BeliefPropagation
+from vbglmm.linalg.indirect.cells import add_rows
+from vbglmm.linalg.indirect.conjugate_gradients import ReducedSystem, eliminate_lead, in_lanes
+from vbglmm.linalg.indirect.iterative import Unfilled
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 

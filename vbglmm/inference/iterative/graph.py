@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
 from vbglmm.inference.sweep.layout import factor_order, sort_by_group
-from vbglmm.linalg.belief_propagation import Chain
-from vbglmm.linalg.cells import RowCells, find_pattern, place_cells
+from vbglmm.linalg.indirect.belief_propagation import Chain
+from vbglmm.linalg.indirect.cells import RowCells, find_pattern, place_cells
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Factor, Model
 

@@ -13,8 +13,8 @@ from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.prior import Hyperparameters
-from vbglmm.linalg.belief_propagation import invert_blocks
-from vbglmm.linalg.iterative import Unfilled
+from vbglmm.linalg.indirect.belief_propagation import invert_blocks
+from vbglmm.linalg.indirect.iterative import Unfilled
 
 _MIN_DRAWS, _MAX_DRAWS = 16, 512
 _FREE, _AFFORDABLE = 1e7, 3e8  # draws times entries: a fraction of a second, and a few seconds

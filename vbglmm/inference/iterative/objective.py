@@ -14,7 +14,7 @@ from vbglmm.inference.iterative.skewness import Skewness
 from vbglmm.inference.objective import TOLERANCE, ConditionalSummary, LocalObjective, Point
 from vbglmm.inference.theta import Mode, find_mode
 from vbglmm.linalg.base import lead_covariances
-from vbglmm.linalg.iterative import Unfilled
+from vbglmm.linalg.indirect.iterative import Unfilled
 
 _STEP = 1e-3  # in θ, for the slope of the rows' curvature
 _LONGEST_STEP, _STEP_SDS = 0.05, 2.0  # for the slope of the pairs' term, which must show above the sites' own error

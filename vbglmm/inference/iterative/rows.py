@@ -15,7 +15,7 @@ from vbglmm.families.kernels import MAX_EXTRAS, terms
 from vbglmm.families.special import exp
 from vbglmm.inference.iterative.graph import DenseRows
 from vbglmm.inference.sweep.records import Likelihood, Rules
-from vbglmm.linalg.cells import RowCells
+from vbglmm.linalg.indirect.cells import RowCells
 
 WORK_ROWS = 2 + MAX_EXTRAS
 _LONGEST_MOVE, _WIDEST_RATIO = 1.5, 3.0  # in SDs and in variance: nodes placed for one Gaussian see no further

@@ -16,7 +16,7 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, totals_by
 from vbglmm.inference.iterative.graph import Graph
-from vbglmm.linalg.cells import cell_blocks
+from vbglmm.linalg.indirect.cells import cell_blocks
 
 _ORDERS = (3, 4)
 _CELLS_AT_ONCE, _TASKS = 1 << 16, 4

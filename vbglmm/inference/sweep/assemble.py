@@ -14,7 +14,7 @@ from vbglmm.inference.sweep.records import (
     Scratch,
     Sums,
 )
-from vbglmm.linalg.kernels import locate
+from vbglmm.linalg.direct.kernels import locate
 
 
 @subroutine

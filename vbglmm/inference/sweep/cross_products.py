@@ -5,7 +5,7 @@ import numpy as np
 from vbglmm._jit.compiling import at, bare_kernel
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.sweep.layout import GroupedRows, Layout
-from vbglmm.linalg.kernels import locate
+from vbglmm.linalg.direct.kernels import locate
 
 
 def cross_products(layout: Layout, weights: Floats, targets: Floats, beta: Floats) -> tuple[Floats, Floats, float]:

@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
 from vbglmm.inference.sweep.ties import find_ties
 from vbglmm.linalg.analysis import analyse
-from vbglmm.linalg.kernels import sort_range
+from vbglmm.linalg.direct.kernels import sort_range
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Model, Parameters
 

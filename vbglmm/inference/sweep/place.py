@@ -37,7 +37,7 @@ from vbglmm.inference.sweep.records import (
     SparseGaussian,
 )
 from vbglmm.inference.sweep.small import dot, gram, invert_lower, multiply
-from vbglmm.linalg.kernels import locate
+from vbglmm.linalg.direct.kernels import locate
 
 # In squared ξ. A normal's density beyond the first is under 10⁻⁶ of its peak. Within the second of the first axis, or
 # of the plane across it, nodes are kept all the same, since a skewed group's long tail lies there.

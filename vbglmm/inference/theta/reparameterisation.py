@@ -30,7 +30,7 @@ class Reparameterisation:
     def _joint(self) -> list[tuple[slice, Callable[[Floats], Floats]]]:
         """The covariances whose coordinates are not element by element."""
         parts = self._variance.parts
-        maps = ((part, block.chart(self._mode[part], self._regularisers[part].min())) for block, part in parts)
+        maps = ((part, block.coordinate_map(self._mode[part], self._regularisers[part].min())) for block, part in parts)
         return [(part, own) for part, own in maps if own is not None]
 
     def resolving(self, points: list[Point]) -> "Reparameterisation":

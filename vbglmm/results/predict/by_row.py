@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.families import Family
 from vbglmm.families.base import Auxiliary
-from vbglmm.families.wrapping import has_scale
+from vbglmm.families.wrappers.arguments import has_scale
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import quantiles, summarise
 from vbglmm.results.predict.distributions import (

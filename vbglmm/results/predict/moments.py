@@ -9,8 +9,8 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.posterior import Posterior
-from vbglmm.linalg import row_variances
 from vbglmm.linalg.base import lead_covariances
+from vbglmm.linalg.direct import row_variances
 from vbglmm.results.marginals import fixed_mixture, linear_covariance
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.skewness import SkewCorrection, effect_moments

@@ -43,7 +43,7 @@ class Interpolant:
 
     def __init__(self, known: Known, space: Reparameterisation, covariance: Floats, length: float) -> None:
         root, best = np.linalg.cholesky(covariance), int(np.argmax(known.totals))
-        self._chart, self._length = space, length
+        self._space, self._length = space, length
         self._origin, self._whitening = known.coordinates[best], np.linalg.inv(root).T / length
         self._offset = 3.0 + len(root)
         self._ceiling = known.bounds.max() + self._offset
@@ -87,7 +87,7 @@ class Interpolant:
         self.log_likelihood += count * size * math.log(length) - float(np.log(factor[0].diagonal()).sum())
 
     def whiten(self, theta: Floats) -> Floats:
-        return (self._chart.coordinates(theta) - self._origin) @ self._whitening
+        return (self._space.coordinates(theta) - self._origin) @ self._whitening
 
     def _gaussian_depth(self, whitened: Floats) -> Floats:
         return np.asarray(self._offset + 0.5 * self._length**2 * np.einsum("ij,ij->i", whitened, whitened))
@@ -112,7 +112,7 @@ class Interpolant:
             depth = self._gaussian_depth(whitened) * np.exp(np.clip(residual, self._least, 50.0))
             beyond = np.maximum(self._length * distances.min(axis=1) - _TRUSTED - 0.2 * whitened.shape[1], 0.0)
             values.append(self._ceiling - np.maximum(depth, self._offset - 2.0) - beyond**2)
-        return np.concatenate(values) + self._chart.log_prior(theta)
+        return np.concatenate(values) + self._space.log_prior(theta)
 
     def least_known(self, sample: Sample, tried: Floats, count: int) -> Floats:
         """Points of the sample that are far from those tried and from each other, yet not far down the tails."""

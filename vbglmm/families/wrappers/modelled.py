@@ -8,7 +8,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
-from vbglmm.families.wrapper import Wrapper
+from vbglmm.families.wrappers.base import Wrapper
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Parameter

@@ -15,8 +15,8 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_upper
 from vbglmm.linalg.base import Factorization
-from vbglmm.linalg.conjugate_gradients import ReducedSystem, in_lanes
-from vbglmm.linalg.kernels import locate
+from vbglmm.linalg.direct.kernels import locate
+from vbglmm.linalg.indirect.conjugate_gradients import ReducedSystem, in_lanes
 from vbglmm.linalg.pattern import Pattern
 
 _FLOATS_AT_ONCE = 1 << 22

@@ -10,8 +10,14 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.cluster.categories import MAX_CATEGORIES, Listing, list_categories, merge_categories, with_categories
 from vbglmm.cluster.engines import DaskEngine, check_held
+from vbglmm.cluster.reading.categories import (
+    MAX_CATEGORIES,
+    Listing,
+    list_categories,
+    merge_categories,
+    with_categories,
+)
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import MAX_COLUMNS, SHOWN_ROWS, BoundFormula, Frame, Table, list_rows
 from vbglmm.pieces.engine import Handle

@@ -14,7 +14,7 @@ from vbglmm.families.kernels import RowLikelihood, skip
 from vbglmm.families.location_scale import LocationScale, density_kernel
 from vbglmm.families.noise import OPEN, Noise
 from vbglmm.families.support import BOUNDS, SURV
-from vbglmm.families.wrapper import Wrapper
+from vbglmm.families.wrappers.base import Wrapper
 
 
 @functools.cache

@@ -5,9 +5,9 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.distributions.poisson import LARGEST_RATE
 from vbglmm.families.kernels import RowLikelihood, logistic
 from vbglmm.families.links import LOG
-from vbglmm.families.poisson import LARGEST_RATE
 from vbglmm.families.special import log_rising_slope
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter

@@ -8,9 +8,9 @@ from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.distributions.poisson import LARGEST_RATE
 from vbglmm.families.kernels import RowLikelihood
 from vbglmm.families.links import LOG
-from vbglmm.families.poisson import LARGEST_RATE
 from vbglmm.families.special import exp, log_rising, log_rising_factorial
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable
 
 from vbglmm.errors import VbglmmError
 from vbglmm.families.base import Family
-from vbglmm.families.modelled import DISPERSION, Modelled
 from vbglmm.families.support import SURV
+from vbglmm.families.wrappers.modelled import DISPERSION, Modelled
 from vbglmm.priors.block import elements_of
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Logarithm
@@ -18,7 +18,9 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
 
     `owned` is its part of θ, if that is known already.
     """
-    from vbglmm.families.known_errors import KnownErrors  # brings in Numba, which `import vbglmm` should not wait for
+    from vbglmm.families.wrappers.known_errors import (
+        KnownErrors,  # brings in Numba, which `import vbglmm` should not wait for
+    )
 
     if "se" in arguments:
         if not (family.is_quadratic and family.is_location):
@@ -40,8 +42,8 @@ def has_scale(family: Family) -> bool:
 
 
 def _censored(family: Family) -> Family:
-    from vbglmm.families.censored import Censored
     from vbglmm.families.location_scale import LocationScale
+    from vbglmm.families.wrappers.censored import Censored
 
     if "se" in family.arguments:
         raise VbglmmError("A Surv() response cannot have se=.")
@@ -64,7 +66,7 @@ def _check_scale(family: Family) -> None:
 
 
 def _with_zeros(family: Family, arguments: Collection[str]) -> Family:
-    from vbglmm.families.zeros import CountHurdle, Hurdle, Inflated
+    from vbglmm.families.wrappers.zeros import CountHurdle, Hurdle, Inflated
 
     support = family.support
     if "zero" in arguments and "hurdle" in arguments:

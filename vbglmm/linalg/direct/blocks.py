@@ -3,9 +3,9 @@
 from scipy.linalg import lapack
 
 from vbglmm._util.arrays import Floats
-from vbglmm.linalg import kernels
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.cholesky import (
+from vbglmm.linalg.direct import kernels
+from vbglmm.linalg.direct.cholesky import (
     CholeskySolver,
     lapack_start,
     pack_tail,

@@ -14,7 +14,7 @@ import numpy as np
 from vbglmm._jit.compiling import at, bare_kernel, called, kernel
 from vbglmm._util.arrays import Floats, Integers, totals_by
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.cells import RowCells
+from vbglmm.linalg.indirect.cells import RowCells
 from vbglmm.linalg.pattern import Pattern
 
 _MAX_PASSES = 500  # a well-mixed graph takes under ten

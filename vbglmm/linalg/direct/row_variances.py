@@ -8,7 +8,7 @@ from scipy import sparse
 
 from vbglmm._jit.compiling import at, kernel, subroutine
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.linalg.kernels import locate, sort_range
+from vbglmm.linalg.direct.kernels import locate, sort_range
 from vbglmm.linalg.pattern import Pattern
 
 _wide = cast(Callable[[Any], int], np.int64)

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import zero_kernels
 from vbglmm.families.base import Auxiliary, Gradient, Response, Values
 from vbglmm.families.kernels import RowLikelihood
 from vbglmm.families.support import STAND_IN, OrZero
-from vbglmm.families.wrapper import Wrapper, by_row
+from vbglmm.families.wrappers import zero_kernels
+from vbglmm.families.wrappers.base import Wrapper, by_row
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Identity, Parameter
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Integers
-from vbglmm.cluster.categories import with_categories
-from vbglmm.cluster.keys import Keys, group_labels, row_keys, spread
-from vbglmm.cluster.shuffle import PIECE, join, shuffle
-from vbglmm.cluster.source import Source
-from vbglmm.cluster.totals import hash_rows
+from vbglmm.cluster.reading.categories import with_categories
+from vbglmm.cluster.reading.keys import Keys, group_labels, row_keys, spread
+from vbglmm.cluster.reading.shuffle import PIECE, join, shuffle
+from vbglmm.cluster.reading.source import Source
+from vbglmm.cluster.reading.totals import hash_rows
 from vbglmm.formula import BoundFormula, Design, Frame, Specification, Table, match
 from vbglmm.pieces.engine import Handle
 

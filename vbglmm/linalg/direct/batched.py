@@ -16,7 +16,7 @@ from vbglmm._jit.lanes import LANES, if_above, load, spread, store
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.special import log
-from vbglmm.linalg.cholesky import Cholesky, lower_triangle
+from vbglmm.linalg.direct.cholesky import Cholesky, lower_triangle
 from vbglmm.linalg.pattern import Pattern
 
 _TINY = 2.0**-300  # stands for the last diagonal entry of the inverse, which leaves A⁻¹ itself above it

@@ -6,7 +6,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Gradient, Response, Values
-from vbglmm.families.gaussian import GaussianFamily
+from vbglmm.families.distributions.gaussian import GaussianFamily
 from vbglmm.priors.parameter import Parameter
 
 

@@ -22,7 +22,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.alternatives import what_to_try
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.predict.quantile_residuals import drawn_rows
+from vbglmm.results.adequacy.quantile_residuals import drawn_rows
 
 _LEVEL = 0.01  # for each check, so that the three together flag at most about 3% of right models
 _OUTLYING = 0.002  # the share of a right model's rows that count as outliers

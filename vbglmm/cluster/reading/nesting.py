@@ -5,9 +5,9 @@ from functools import partial
 
 import pandas as pd
 
-from vbglmm.cluster.keys import row_keys, spread
-from vbglmm.cluster.shuffle import PIECE, shuffle
-from vbglmm.cluster.source import Source
+from vbglmm.cluster.reading.keys import row_keys, spread
+from vbglmm.cluster.reading.shuffle import PIECE, shuffle
+from vbglmm.cluster.reading.source import Source
 from vbglmm.formula import BoundFormula, Frame, GroupingSpecification
 
 

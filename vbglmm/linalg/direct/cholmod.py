@@ -11,7 +11,7 @@ from vbglmm._jit.threads import without_openmp
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.cholesky import (
+from vbglmm.linalg.direct.cholesky import (
     CholeskySolver,
     tail_threads,
 )

@@ -10,7 +10,7 @@ from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Gradient, Response, Values, dispersion
-from vbglmm.families.binomial import Binomial
+from vbglmm.families.distributions.binomial import Binomial
 from vbglmm.families.kernels import RowLikelihood, skip
 from vbglmm.families.special import exp, log_rising, log_rising_factorial, log_rising_slope
 from vbglmm.priors.parameter import Parameter

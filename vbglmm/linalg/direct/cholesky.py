@@ -14,9 +14,9 @@ from scipy.linalg import lapack
 
 from vbglmm._jit.threads import blas_threads, parallel_map, thread_count
 from vbglmm._util.arrays import Booleans, Floats, Integers
-from vbglmm.linalg import kernels, row_variances
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError, Solver
-from vbglmm.linalg.dense import DenseBlocks, is_dense
+from vbglmm.linalg.direct import kernels, row_variances
+from vbglmm.linalg.direct.dense import DenseBlocks, is_dense
 from vbglmm.linalg.pattern import Pattern
 
 _MIN_LAPACK_COLUMNS = 40  # on a shorter dense tail, unpacking it costs more than LAPACK saves

@@ -1,0 +1,1 @@
+"""From the partitions of a Dask DataFrame to pieces that hold whole groups."""

@@ -1,0 +1,1 @@
+"""The response distributions, one a file."""

@@ -1,0 +1,1 @@
+"""Exact factorizations, by Cholesky's method."""

@@ -1,0 +1,1 @@
+"""Algebra without fill, by conjugate gradients and belief propagation."""
