@@ -82,7 +82,8 @@ class DaskFit(Fit):
     formula, family, link = map(_from_outline, (Fit.formula, Fit.family, Fit.link))
     converged, elbo, priors, diagnostics = map(_from_outline, (Fit.converged, Fit.elbo, Fit.priors, Fit.diagnostics))
     summary, fixef, varcorr, vcov = map(_from_outline, (Fit.summary, Fit.fixef, Fit.varcorr, Fit.vcov))
-    draws, contrast, against_mcmc = map(_from_outline, (Fit.draws, Fit.contrast, Fit.against_mcmc))
+    draws, contrast, ratios = map(_from_outline, (Fit.draws, Fit.contrast, Fit.ratios))
+    against_mcmc = _from_outline(Fit.against_mcmc)
 
     def ranef(self, prob: float = 0.95, *, lazy: bool = False) -> Any:
         """The random effects, with a row for each `group`, `term` and `level`. `lazy` gives a Dask DataFrame."""

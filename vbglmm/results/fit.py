@@ -28,7 +28,7 @@ from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
 from vbglmm.results.state import FitState
-from vbglmm.results.summary import Estimates, Summary, unbounded_notes, variance_sections
+from vbglmm.results.summary import Summary, ratio_table, summarise_fit
 from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
 from vbglmm.results.tables.explained import VarianceParts
@@ -80,47 +80,7 @@ class Fit(FitState):
 
     def summary(self, prob: float = 0.95, *, priors: bool = False) -> Summary:
         """The estimates in lme4's order, for printing or for a notebook. `priors=True` lists every prior too."""
-        posterior, specification, tails = self._posterior, self._specification, tail_probabilities(prob)
-        mixture, ratio_name, ratios = marginals.fixed_mixture(posterior), "", None
-        ends, names = mixture.quantiles(np.append(0.5, tails)), specification.fixed_names
-        with contextlib.suppress(VbglmmError):
-            ratio_name, unit = contrasts.ratio_scale(specification)
-            ratios = contrasts.ratios_of(
-                unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]], names, specification.intercept
-            )
-        success = "" if specification.success is None else f", success is {specification.success!r}"
-        facts = {
-            "Family": f"{self.family} ({self.link}){success}",
-            "Formula": self.formula,
-            **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
-            "Method": "{method}, solver {solver}".format(**posterior.diagnostics),
-            "ELBO": f"{self.elbo:.2f}",
-        }
-        counts = f"Number of obs: {self.nobs:,}"
-        if dropped := self._rows.dropped:
-            counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
-        shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
-        if groups := "; ".join(
-            f"{grouping.name}, {levels:,}" for grouping, (levels, _) in shapes if not grouping.is_smooth
-        ):
-            counts += f", groups: {groups}"
-        kind = "" if self._posterior.parameters.family.plain.is_quadratic else "generalized "
-        model = f"{kind}linear {'mixed ' if groups else ''}model"
-        variances, shown = Estimates(*marginals.other_parameters(posterior, tails)), posterior.parameters.shown
-        return Summary(
-            variances,
-            Estimates(names[shown], np.column_stack([mixture.mean, mixture.sd, *ends[1:]])[shown]),
-            ratios,
-            f"Bayesian {model}, fitted by variational inference",
-            facts,
-            counts,
-            ratio_name,
-            prob,
-            self.priors if priors else {},
-            posterior.problems,
-            (*posterior.notes, *unbounded_notes(variances), *specification.warnings),
-            variance_sections(posterior.parameters.variance),
-        )
+        return summarise_fit(self, prob, priors)
 
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:
         """The fixed effects."""
@@ -262,8 +222,8 @@ class Fit(FitState):
         These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog. For
         a response such as log(y), they are ratios of y.
         """
-        contrasts.ratio_scale(self._specification)
-        return self.summary(prob).ratios
+        ends = marginals.fixed_mixture(self._posterior).quantiles(np.append(0.5, tail_probabilities(prob)))
+        return ratio_table(*contrasts.ratios_of(self._specification, ends)[1:])
 
     def marginal_means(
         self,

@@ -4,6 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,10 +13,14 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
+from vbglmm.errors import VbglmmError
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.thresholds import Thresholds
-from vbglmm.results.intervals import table
+from vbglmm.results import marginals
+from vbglmm.results.intervals import table, tail_probabilities
+from vbglmm.results.state import FitState
+from vbglmm.results.tables.contrasts import ratios_of
 
 _WIDTH = 100
 _MODELS = {
@@ -64,9 +69,7 @@ class Summary:
     @cached_property
     def ratios(self) -> pd.DataFrame | None:
         """The table that `Fit.ratios` returns, or None for a link that has none."""
-        if self._ratios is None:
-            return None
-        return pd.DataFrame(self._ratios.values, self._ratios.names, ["median", "lower", "upper"])
+        return None if self._ratios is None else ratio_table(*self._ratios)
 
     def _sections(self) -> Iterator[str | tuple[str, _Cells]]:
         """In lme4's order: paragraphs, and tables with their captions."""
@@ -128,7 +131,52 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
+def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
+    """What `Fit.summary` returns."""
+    posterior, specification, tails = fit._posterior, fit._specification, tail_probabilities(prob)
+    mixture, shown = marginals.fixed_mixture(posterior), posterior.parameters.shown
+    ends, ratio_name, ratios = mixture.quantiles(np.append(0.5, tails)), "", None
+    with suppress(VbglmmError):
+        ratio_name, names, values = ratios_of(specification, ends)
+        ratios = Estimates(names, values)
+    success = "" if specification.success is None else f", success is {specification.success!r}"
+    facts = {
+        "Family": f"{fit.family} ({fit.link}){success}",
+        "Formula": fit.formula,
+        **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
+        "Method": "{method}, solver {solver}".format(**posterior.diagnostics),
+        "ELBO": f"{fit.elbo:.2f}",
+    }
+    counts = f"Number of obs: {fit.nobs:,}"
+    if dropped := fit._rows.dropped:
+        counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
+    shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
+    if groups := "; ".join(f"{own.name}, {levels:,}" for own, (levels, _) in shapes if not own.is_smooth):
+        counts += f", groups: {groups}"
+    kind = "" if posterior.parameters.family.plain.is_quadratic else "generalized "
+    variances = Estimates(*marginals.other_parameters(posterior, tails))
+    return Summary(
+        variances,
+        Estimates(specification.fixed_names[shown], np.column_stack([mixture.mean, mixture.sd, *ends[1:]])[shown]),
+        ratios,
+        f"Bayesian {kind}linear {'mixed ' if groups else ''}model, fitted by variational inference",
+        facts,
+        counts,
+        ratio_name,
+        prob,
+        fit.priors if with_priors else {},
+        posterior.problems,
+        (*posterior.notes, *_unbounded_notes(variances), *specification.warnings),
+        _variance_sections(posterior.parameters.variance),
+    )
+
+
+def ratio_table(names: Sequence[str], values: Floats) -> pd.DataFrame:
+    """What `Fit.ratios` returns."""
+    return pd.DataFrame(values, list(names), ["median", "lower", "upper"])
+
+
+def _variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
     """For each row of `varcorr`, the caption of its table."""
     captions = ["Random effects" if variance.terms else "Dispersion"] * len(variance.names)
     for block, part in variance.family_blocks:
@@ -139,7 +187,7 @@ def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
     return tuple(captions)
 
 
-def unbounded_notes(variances: Estimates) -> list[str]:
+def _unbounded_notes(variances: Estimates) -> list[str]:
     """A note if `alpha` or `kappa` has so long a tail that its mean and SD are accidents of the sample."""
     if (name := next((name for name in ("alpha", "kappa") if name in variances.names), None)) is None:
         return []

@@ -15,12 +15,11 @@ from vbglmm.results.marginals import MarginalMixture, linear_mixture
 from vbglmm.results.predict.estimability import departs, warn_inestimable
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
 from vbglmm.results.predict.rows import centred_population
-from vbglmm.results.summary import Estimates
 
 _DRAWS = 20_000
 
 
-def ratio_scale(specification: Specification) -> tuple[str, float]:
+def _ratio_scale(specification: Specification) -> tuple[str, float]:
     """What the coefficients' ratios are called, and the k that makes exp(k β) one. An error says why there are none."""
     family, response = specification.bound_formula.family, specification.response
     name, link = dict(family.ratio_names).get(family.link), family.link
@@ -39,11 +38,16 @@ def ratio_scale(specification: Specification) -> tuple[str, float]:
     return "Ratios of geometric means", back.log_unit
 
 
-def ratios_of(ends: Floats, names: tuple[str, ...], intercept: int | None) -> Estimates:
-    """From each coefficient's median, lower and upper end, (3, p). The intercept is not a ratio, so it is left out."""
-    kept = [position for position in range(len(names)) if position != intercept]
+def ratios_of(specification: Specification, ends: Floats) -> tuple[str, list[str], Floats]:
+    """The ratios' caption, names and values, from each coefficient's median, lower and upper end, (3, p).
+
+    The intercept is not a ratio, so it is left out.
+    """
+    (caption, unit), names = _ratio_scale(specification), specification.fixed_names
+    kept = [position for position in range(len(names)) if position != specification.intercept]
     with np.errstate(over="ignore"):
-        return Estimates([names[position] for position in kept], np.exp(ends.T[kept]))
+        values = np.exp(unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]].T[kept])
+    return caption, [names[position] for position in kept], values
 
 
 def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tails: Floats) -> pd.DataFrame:
