@@ -24,6 +24,7 @@ from vbglmm.model import Parameters
 
 _MAX_SECONDS = 1.5e-4  # for one θ. Beyond this, interpolating between a few gradients is much quicker
 _NUMPY_SECONDS = 1.5e-7  # for each element of θ, to draw it, weigh it and form its precision
+_DRAWS = 450  # times the squared length of θ: about what sampling takes on documented models
 _STEP = 2e-3  # for differences in θ: long enough for second ones to survive the rounding error below
 _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
@@ -53,15 +54,18 @@ class BatchedObjective(Objective):
         weights, rows = response.weight * np.ones(len(response.y)), parameters.family.normal_rows(response)
         precision, gradient, self._squares = cross_products(layout, weights, rows.targets, prior.mean)
         related = related_entries(self._pattern, self._variance)
-        self._batch = BorderedBatch(self._pattern, precision, gradient, self._squares, prior.precision, related)
+        self._batch = BorderedBatch(
+            self._pattern, precision, np.append(gradient, self._squares), prior.precision, related
+        )
         self._freedom, size = rows.count - self._pattern.size, len(self._variance.names)
+        self._quickest = self._batch.quickest(_DRAWS * max(size**2, 5))
         self._constant = rows.constant + 0.5 * (len(prior.mean) - rows.count) * LOG_TWO_PI
         self._constant += prior.constant
         self._pairs = np.triu_indices(size, 1)
         axes = _STEP * np.eye(size)
         steps = np.vstack([axes, axes[self._pairs[0]] + axes[self._pairs[1]]])
         self._stencil = np.vstack([np.zeros((1, size)), steps, -steps])
-        self.cost, self.evaluations = self._batch.cost + _NUMPY_SECONDS * size, 0
+        self.cost, self.evaluations = self._quickest.cost + _NUMPY_SECONDS * size, 0
 
     def mode(self) -> Mode | None:
         """None if the model fits so nearly exactly that the cross-products keep too few digits there."""
@@ -86,7 +90,7 @@ class BatchedObjective(Objective):
 
     def log_density(self, thetas: Floats) -> Floats:
         variance, precisions, known = self._prepare(thetas)
-        log_determinants, squares = self._batch.determinants(variance, precisions)
+        log_determinants, squares = self._quickest.determinants(variance, precisions)
         return np.asarray(np.fmax(known - 0.5 * (log_determinants + squares / variance), -np.inf))
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:

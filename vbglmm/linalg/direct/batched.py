@@ -5,9 +5,9 @@ its last pivot is r - gᵀ A⁻¹ g.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.special import log
 from vbglmm.linalg.direct.cholesky import Cholesky, lower_triangle
+from vbglmm.linalg.direct.strata import find_strata, strata_cost
 from vbglmm.linalg.pattern import Pattern
 
 _TINY = 2.0**-300  # stands for the last diagonal entry of the inverse, which leaves A⁻¹ itself above it
 _MIN_PIVOT = 1e-13  # as a share of the data's diagonal entry. A smaller one is mostly rounding error
 _TASK_SECONDS, _MAX_TASKS = 2e-4, 8  # enough to repay a hand-over to a thread, and to even out their loads
 _SOLVE_COST = 6.0  # of `solve`, over that of `determinants`
+_STRATA_GAIN = 2.0  # strata are sought if they could save this many times what the search costs
+_STRATUM = 3  # the length of a typical column then
+_Terms = tuple[Integers, Integers, Floats]  # positions, sources and amounts
 
 
 @dataclass(frozen=True)
@@ -35,45 +39,23 @@ class BatchSolution:
     fixed_precision_roots: Floats
 
 
-class BorderedBatch:
-    """The matrices σ² A = `data` + σ² `fixed_precision` on β + σ² Q on each level of each factor.
+class BorderedMatrices:
+    """The matrices σ² A = `data` + the prior's part, bordered. `indptr` and `indices` are as in a `Pattern`.
 
-    Methods take σ², (N,), and each factor's σ² Q, flattened, (entries, N). A factor with `related` levels has its
-    rows, columns, sources and amounts given, in place of a block for each level.
+    Each of the prior's `terms` adds an amount of one coefficient at one position. The coefficients are σ², (N,), and
+    then each factor's σ² Q, flattened, (entries, N). `shift` is added to every log determinant.
     """
 
     def __init__(
-        self,
-        pattern: Pattern,
-        data: Floats,
-        border: Floats,
-        corner: float,
-        fixed_precision: Floats,
-        related: Mapping[int, tuple[Integers, Integers, Integers, Floats]],
+        self, indptr: Integers, indices: Integers, data: Floats, border: Floats, terms: _Terms, shift: float = 0.0
     ) -> None:
-        size, self._pattern, self.cost = pattern.size, pattern, batch_cost(pattern)
-        self._columns = np.repeat(np.arange(size), np.diff(pattern.indptr))
-        self._inner = np.arange(len(data)) + self._columns
-        self._indptr = np.append(pattern.indptr + np.arange(size + 1), len(data) + size + 1).astype(np.int64)
+        size, lengths, self._shift = len(indptr) - 1, np.diff(indptr), shift
+        self.cost = _cost(lengths)
+        self._inner = np.arange(len(data)) + np.repeat(np.arange(size), lengths)
+        self._indptr = np.append(indptr + np.arange(size + 1), len(data) + size + 1).astype(np.int64)
         self._indices, self._base = np.full(self._indptr[-1], size), np.empty(self._indptr[-1])
-        self._indices[self._inner], self._base[self._inner] = pattern.indices, data
-        self._base[self._indptr[1:] - 1] = np.append(border, corner)
-        # Each term of the prior adds an amount of one coefficient at one position.
-        lower = lower_triangle(len(fixed_precision))
-        amounts, positions, first = [fixed_precision[lower]], [pattern.fixed_positions[lower]], 1
-        sources = [np.zeros(len(amounts[0]), np.int64)]
-        for number, (levels, width) in enumerate(pattern.shapes):
-            if number in related:
-                row, column, source, amount = related[number]
-                positions.append(pattern.locate(row, column))
-            else:
-                positions.append(pattern.level_positions[number][:, lower_triangle(width)].ravel())
-                source = np.tile(np.flatnonzero(lower_triangle(width)), levels)
-                amount = np.ones(len(source))
-            sources.append(first + source)
-            amounts.append(amount)
-            first += int(source.max()) + 1
-        self._terms = self._inner[np.concatenate(positions)], np.concatenate(sources), np.concatenate(amounts)
+        self._indices[self._inner], self._base[self._inner], self._base[self._indptr[1:] - 1] = indices, data, border
+        self._terms = self._inner[terms[0]], terms[1], terms[2]
 
     def _coefficients(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, Floats]:
         """Padded to whole lanes, with room for the results."""
@@ -91,11 +73,59 @@ class BorderedBatch:
             _factorize(*arrays, *lanes, _aligned(len(self._base)))
 
         parallel_map(run, self._tasks(len(variance), self.cost))
+        results[0] += self._shift
         return results[:, : len(variance)]
 
     def _tasks(self, count: int, cost: float) -> list[tuple[int, int]]:
         tasks, sets = min(max(int(count * cost / _TASK_SECONDS), 1), _MAX_TASKS), -(-count // LANES)
         return list(pairwise(sets * task // tasks * LANES for task in range(tasks + 1)))
+
+
+class BorderedBatch(BorderedMatrices):
+    """Those on a pattern, whose prior is σ² `fixed_precision` on β and σ² Q on each level of each factor.
+
+    `border` ends with the corner. A factor with `related` levels has its rows, columns, sources and amounts given, in
+    place of a block for each level.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        data: Floats,
+        border: Floats,
+        fixed_precision: Floats,
+        related: Mapping[int, tuple[Integers, Integers, Integers, Floats]],
+    ) -> None:
+        self._pattern, self._parts, self._is_related = pattern, (data, border, fixed_precision), bool(related)
+        lower = lower_triangle(len(fixed_precision))
+        fixed = pattern.fixed_positions[lower], np.zeros(np.count_nonzero(lower), np.int64), fixed_precision[lower]
+        factors = [
+            (pattern.locate(*related[number][:2]), *related[number][2:]) if number in related else _by_level(positions)
+            for number, positions in enumerate(pattern.level_positions)
+        ]
+        super().__init__(pattern.indptr, pattern.indices, data, border, _joined([fixed, *factors]))
+
+    def quickest(self, count: int) -> BorderedMatrices:
+        """The quickest way to `count` `determinants`: by strata if the design is balanced, and otherwise as it is."""
+        pattern, (data, border, fixed_precision) = self._pattern, self._parts
+        saving = count * (self.cost - _cost(np.full(pattern.size, _STRATUM)))
+        if self._is_related or not pattern.shapes or saving < _STRATA_GAIN * strata_cost(pattern):
+            return self
+        if (strata := find_strata(pattern, data, border[:-1], fixed_precision)) is None:
+            return self
+        order = np.argsort(strata.blocks, kind="stable")
+        blocks, places = strata.blocks[order], np.argsort(order)
+        lengths = np.searchsorted(blocks, blocks, side="right") - np.arange(len(order))
+        if _cost(lengths) > self.cost:
+            return self
+        indptr, columns = np.append(0, np.cumsum(lengths)), np.repeat(np.arange(len(order)), lengths)
+        indices, diagonal = np.arange(indptr[-1]) - indptr[columns] + columns, indptr[places[pattern.fixed_span]]
+        terms = [(diagonal, np.zeros(len(diagonal), np.int64), np.ones(len(diagonal)))]
+        for number in range(len(pattern.shapes)):
+            own = places[pattern.unknowns(number)]
+            terms.append(_by_level(indptr[own][:, None] + own[:, :, None] - own[:, None]))
+        values, border = strata.matrix[order[indices], order[columns]], np.append(strata.border[order], border[-1])
+        return BorderedMatrices(indptr, indices, values, border, _joined(terms), strata.log_determinant)
 
     def solve(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, BatchSolution]:
         """`determinants`, and all the rest."""
@@ -122,11 +152,30 @@ class BorderedBatch:
         return results[:, :count], BatchSolution(means / -_TINY, marginals, factorizations, fixed)
 
 
+def _by_level(positions: Integers) -> _Terms:
+    """The terms that add one (u, u) block for every level, from the `positions` of its entries, (levels, u, u)."""
+    lower = lower_triangle(positions.shape[1])
+    sources = np.tile(np.flatnonzero(lower), len(positions))
+    return positions[:, lower].ravel(), sources, np.ones(len(sources))
+
+
+def _joined(terms: Sequence[_Terms]) -> _Terms:
+    """β's terms and then each factor's, whose sources are numbered on from one to the next."""
+    positions, sources, amounts = zip(*terms, strict=True)
+    firsts = accumulate((int(own.max(initial=0)) + 1 for own in sources), initial=0)
+    numbered = [first + own for first, own in zip(firsts, sources, strict=False)]
+    return np.concatenate(positions), np.concatenate(numbered), np.concatenate(amounts)
+
+
 def batch_cost(pattern: Pattern) -> float:
-    """Roughly the seconds that one matrix of a batch takes: so much a column, an entry and a multiplication."""
-    products = np.diff(pattern.indptr).astype(float) ** 2 / 2
-    sparse, dense = float(products[: pattern.tail].sum()), float(products[pattern.tail :].sum())
-    return 4e-9 * pattern.size + 3e-10 * len(pattern.indices) + 2.5e-10 * sparse + 1e-10 * dense
+    """Roughly the seconds that one matrix of a batch takes."""
+    return _cost(np.diff(pattern.indptr))
+
+
+def _cost(lengths: Integers) -> float:
+    """So much a column, an entry and a multiplication. Those in the full columns at the end need no search."""
+    products, is_full = lengths.astype(float) ** 2 / 2, lengths == np.arange(len(lengths), 0, -1)
+    return 4e-9 * len(lengths) + 3e-10 * float(lengths.sum()) + float(products @ np.where(is_full, 1e-10, 2.5e-10))
 
 
 def _aligned(rows: int) -> Floats:
