@@ -59,6 +59,11 @@ def if_above(value: Lanes, limit: Lanes | float, then: Lanes | float, otherwise:
     raise NotImplementedError("only compiled code can call this")
 
 
+def square_root(value: Lanes) -> Lanes:
+    """Lane by lane."""
+    raise NotImplementedError("only compiled code can call this")
+
+
 def shift_bits(value: Lanes, left: int) -> Lanes:
     """The floats whose bits are those of `value`, shifted left, or right if `left` is negative."""
     raise NotImplementedError("only compiled code can call this")
@@ -126,6 +131,11 @@ def _add_up(builder: Any, value: Any) -> Any:
     return builder.fadd(builder.fadd(one, three), builder.fadd(two, four))
 
 
+def _square_root(builder: Any, value: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), [value])
+
+
 def _shift_bits(builder: Any, value: Any, left: Any) -> Any:
     bits = builder.bitcast(value, _BITS)
     leftwards = builder.shl(bits, _repeat(builder, left))
@@ -151,5 +161,6 @@ _define(add_up, "v", types.float64, _add_up)
 _define(
     if_above, "vvvv", _lanes, lambda builder, a, b, *choices: builder.select(builder.fcmp_ordered(">", a, b), *choices)
 )
+_define(square_root, "v", _lanes, _square_root)
 _define(shift_bits, "vi", _lanes, _shift_bits)
 _define(add_bits, "vvi", _lanes, _add_bits)

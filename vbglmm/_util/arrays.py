@@ -21,8 +21,25 @@ def for_kernel(array: Any, dtype: Any = None) -> NDArray[Any]:
 
 
 def softplus(values: Floats) -> Floats:
-    """log(1 + exp(x)). `logaddexp` does not take the object arrays with which the sampler records functions of θ."""
-    return np.log1p(np.exp(values)) if values.dtype == object else np.logaddexp(0.0, values)
+    """log(1 + exp(x)). The sampler records functions of θ on object arrays, which cannot be compared."""
+    if values.dtype == object:
+        return np.log1p(np.exp(values))
+    return np.asarray(np.maximum(values, 0.0) + np.log1p(np.exp(-np.abs(values))))
+
+
+def ordering(values: Floats) -> Integers:
+    """`argsort` along the last axis in a third of the time, for values that differ within their first ten digits.
+
+    Each value's last bits are replaced by its position, which a plain sort then carries along.
+    """
+    count = values.shape[-1]
+    mask, keys = (1 << count.bit_length()) - 1, np.array(values, order="C").view(np.int64)
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max  # as integers, negative floats run backwards
+    keys &= ~mask
+    keys |= np.arange(count)
+    keys.sort()
+    keys &= mask
+    return keys
 
 
 def pair_keys(pairs: Floats) -> NDArray[np.complex128]:

@@ -24,13 +24,13 @@ def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
 
 def invert_lower_batch(roots: Floats) -> Floats:
     """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
-    inverse = np.zeros_like(roots)
-    for row in range(roots.shape[1]):
-        inverse[:, row, row] = 1.0
+    lower = np.ascontiguousarray(roots.transpose(1, 2, 0))  # a product of tiny matrices is slow, and of long rows quick
+    inverse = np.zeros_like(lower)
+    for row in range(len(lower)):
+        inverse[row, row] = reciprocal = 1.0 / lower[row, row]
         if row:
-            inverse[:, row, :row] = -(roots[:, row : row + 1, :row] @ inverse[:, :row, :row])[:, 0]
-        inverse[:, row] /= roots[:, row, row, None]
-    return inverse
+            inverse[row, :row] = (lower[row, :row, None] * inverse[:row, :row]).sum(axis=0) * -reciprocal
+    return inverse.transpose(2, 0, 1)
 
 
 def triangular_root(matrix: Floats) -> Floats:

@@ -152,18 +152,22 @@ class Unstructured(Covariance):
 
     def user_root(self, theta: Floats) -> Floats:
         root = self._described_root(theta)
-        return root if self.wishart_tau is None and not self.orthonormal else self.to_user @ root
+        if self.wishart_tau is None and not self.orthonormal:
+            return root
+        return np.tensordot(self.to_user, root.transpose(1, 2, 0), 1).transpose(2, 0, 1)
 
     def _described_root(self, theta: Floats) -> Floats:
         if self.size == 1:
             return np.exp(theta)[:, :, None]
-        root = np.zeros((len(theta), self.size, self.size), theta.dtype)
-        remaining = np.exp(theta[:, : self.size])
-        for position, (column, row) in enumerate(self.pairs, self.size):
-            root[:, row, column] = remaining[:, row] * np.tanh(theta[:, position])
-            remaining[:, row] /= np.cosh(theta[:, position])
-        root.reshape(len(theta), -1)[:, :: self.size + 1] = remaining
-        return root
+        size, elements = self.size, np.exp(theta.T)  # with θ last, every step below runs over contiguous memory
+        root, reciprocals = np.zeros((size, size, len(theta)), theta.dtype), 1.0 / elements[size:]
+        remaining, sums = elements[:size], elements[size:] + reciprocals
+        tangents, secants = (elements[size:] - reciprocals) / sums, 2.0 / sums
+        for position, (column, row) in enumerate(self.pairs):
+            root[row, column] = remaining[row] * tangents[position]
+            remaining[row] *= secants[position]
+        root.reshape(size * size, -1)[:: size + 1] = remaining
+        return root.transpose(2, 0, 1)
 
     def unconstrain(self, covariance: Floats) -> Floats:
         """This block's part of θ, from working covariances (N, size, size)."""
@@ -177,10 +181,10 @@ class Unstructured(Covariance):
     def natural(self, theta: Floats) -> Floats:
         if self.size == 1:
             return np.exp(theta)
-        root = self.user_root(theta)
-        sd = np.sqrt(np.einsum("nij,nij->ni", root, root))
-        root /= sd[:, :, None]
-        return np.column_stack([sd, *(np.einsum("nj,nj->n", root[:, i], root[:, j]) for i, j in self.pairs)])
+        root = self.user_root(theta).transpose(1, 2, 0)
+        products, (earlier, later) = np.einsum("ikn,jkn->ijn", root, root), np.array(self.pairs).T
+        sd = np.sqrt(products.diagonal().T)
+        return np.concatenate([sd, products[earlier, later] / (sd[earlier] * sd[later])]).T
 
     @cached_property
     def _jacobian_powers(self) -> Floats:

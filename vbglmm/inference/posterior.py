@@ -34,10 +34,11 @@ class SupportPoints:
             order = np.argsort(support[:, 0])
             return order[np.searchsorted((support[order[1:], 0] + support[order[:-1], 0]) / 2, points[:, 0])]
         # The nearest support point a has the largest x·a - |a|²/2. Short chunks keep those scores in the cache.
-        lifted = np.vstack([support.T, -0.5 * np.sum(support**2, axis=1)])
-        points, step = np.column_stack([points, np.ones(len(points))]), max((1 << 15) // len(support), 1)
-        chunks = (points[start : start + step] for start in range(0, max(len(points), 1), step))
-        return np.concatenate([np.argmax(chunk @ lifted, axis=1) for chunk in chunks])
+        lifted = np.vstack([support.T, -0.5 * np.sum(support**2, axis=1)]).astype(np.float32)
+        padded, step = np.ones((len(points), len(lifted)), np.float32), max((1 << 16) // len(support), 1)
+        padded[:, :-1] = points
+        chunks = (padded[start : start + step] for start in range(0, max(len(points), 1), step))
+        return np.concatenate([(chunk @ lifted).argmax(axis=1) for chunk in chunks])
 
 
 @dataclass(frozen=True)

@@ -95,11 +95,11 @@ class Factorization(ABC):
 def lead_covariances(factorizations: Sequence[Factorization]) -> Floats:
     """Each lead level's covariance given the trailing unknowns, (K, levels, u, u), under K Gaussians on one pattern."""
     positions = factorizations[0].pattern.lead_positions
-    blocks = np.array([each.lead_roots[positions] for each in factorizations])
+    blocks = np.array([each.lead_roots.take(positions) for each in factorizations])
     if blocks.shape[-1] <= 1:
-        return blocks**-2.0
-    inverses = invert_lower_batch(blocks.reshape(-1, *blocks.shape[2:]))
-    return np.asarray(np.einsum("nki,nkj->nij", inverses, inverses).reshape(blocks.shape))
+        return 1.0 / np.square(blocks)
+    inverses = invert_lower_batch(blocks.reshape(-1, *blocks.shape[2:])).transpose(1, 2, 0)
+    return np.ascontiguousarray(np.einsum("kin,kjn->ijn", inverses, inverses).transpose(2, 0, 1)).reshape(blocks.shape)
 
 
 class Solver(ABC):

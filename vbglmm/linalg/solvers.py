@@ -10,7 +10,7 @@ from vbglmm.linalg.direct.cholesky import Cholesky
 from vbglmm.linalg.indirect.iterative import Unfilled
 from vbglmm.linalg.pattern import Pattern
 
-SOLVERS: dict[str, Callable[[Pattern], Solver]] = {"cholmod": cholmod.Cholmod, "blocks": Blocks}
+SOLVERS: dict[str, Callable[[Pattern], Solver]] = {"cholmod": cholmod.make_solver, "blocks": Blocks}
 FACTORIZATIONS: dict[str, type[Factorization]] = {Cholesky.kind: Cholesky, Unfilled.kind: Unfilled}
 ITERATIVE = "iterative"  # it factorises nothing, and has a conditional of its own
 

@@ -219,9 +219,9 @@ class VarianceParameters:
 
     def auxiliary_values(self, theta: Floats) -> Floats:
         """The family's k parameters as its methods take them, (k, N)."""
-        values = self.hold(theta).T.copy()
+        held, values = self.hold(theta), np.empty(theta.shape[::-1], theta.dtype)
         for place, parameter in self._lone_auxiliary:
-            values[place] = parameter.natural(values[place])
+            values[place] = parameter.natural(held[:, place])
         for block, part in self.family_blocks:
             values[part] = block.natural(theta[:, part]).T
         return values[self.auxiliary_span]
@@ -239,8 +239,8 @@ class VarianceParameters:
     def natural(self, theta: Floats) -> Floats:
         """The parameters as users see them, (N, d), in the order of `names`."""
         theta = self.hold(theta)
-        blocks = (block.natural(theta[:, part]) for block, part in self.parts)
-        natural = np.hstack([*blocks, self.auxiliary_values(theta).T])
+        blocks = (block.natural(theta[:, part]).T for block, part in self.parts)
+        natural = np.concatenate([*blocks, self.auxiliary_values(theta)]).T
         for place in self.known:  # free of rounding error
             natural[:, place] = self.held[self.names[place]]
         return natural

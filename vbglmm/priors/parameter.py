@@ -135,7 +135,8 @@ class Parameter:
 
     def natural(self, theta: Floats) -> Floats:
         """The parameter as users see it."""
-        return self.transform.constrain(theta) ** self.power
+        value = self.transform.constrain(theta)
+        return value if self.power == 1.0 else value**self.power
 
     def unconstrain(self, natural: float) -> float:
         """The θ at which it has this value."""

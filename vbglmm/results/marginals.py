@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.arrays import Floats, ordering, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.results.intervals import make_generator, summarise
 
@@ -145,7 +145,7 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
     natural = np.ascontiguousarray(posterior.parameters.variance.natural(posterior.population.theta).T)
     summary = np.empty((len(natural), 4))
     for row, values in zip(summary, natural, strict=True):
-        order = values.argsort()
+        order = ordering(values)
         ordered, mean = weights.take(order), (weights * values).sum()  # a dot product would wake BLAS's threads
         row[:2] = mean, math.sqrt((weights * (values - mean) ** 2).sum())
         row[2:] = np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
+from vbglmm._util.arrays import Booleans, Floats, Integers, ordering, totals_by
 from vbglmm.inference.posterior import SupportPoints
 
 _MAX_FLOATS = 1_500_000  # in the roots of β, so that a fit stays small to hold and to save
@@ -46,15 +46,17 @@ class Cells:
         seeds = cls.about(theta, weights, theta[representatives(np.sqrt(masses / len(masses)) + masses, count)])
         shares = totals_by(seeds.cell, masses)
         cell, shares = (np.cumsum(shares > 0.0) - 1)[seeds.cell], shares[shares > 0.0]
-        centres = np.empty((len(shares), size))
-        for k, column in enumerate((theta - theta[0]).T):
-            order, ranks = np.argsort(column), np.argsort(totals_by(cell, masses * column) / shares)
-            values = np.exp(2.0 * column[order]) if is_logarithm[k] else column[order]
-            below, sums = (np.append(0.0, np.cumsum(part)) for part in (masses[order], masses[order] * values))
-            ends = np.append(0.0, np.cumsum(shares[ranks]))
+        centres, sums = np.empty((len(shares), size)), np.zeros((2, len(theta) + 1))
+        for k, column in enumerate(np.ascontiguousarray(theta.T) - theta[0, :, None]):
+            order, ranks = ordering(column), np.argsort(totals_by(cell, masses * column) / shares)
+            values, ordered = column.take(order), masses.take(order)
+            values = np.exp(2.0 * values) if is_logarithm[k] else values
+            ordered.cumsum(out=sums[0, 1:])
+            (ordered * values).cumsum(out=sums[1, 1:])
+            ends = np.append(0.0, shares.take(ranks).cumsum())
             # Rounding in the sums could put the mean of a very light share outside it.
-            limits = values[np.minimum(np.searchsorted(below[1:], ends), len(values) - 1)]
-            means = np.clip(np.diff(np.interp(ends, below, sums)) / shares[ranks], limits[:-1], limits[1:])
+            limits, totals = values.take(sums[0, 1:].searchsorted(ends), mode="clip"), np.interp(ends, *sums)
+            means = np.minimum(np.maximum((totals[1:] - totals[:-1]) / shares.take(ranks), limits[:-1]), limits[1:])
             centres[ranks, k] = theta[0, k] + (0.5 * np.log(means) if is_logarithm[k] else means)
         return cls(theta, weights, cell, SupportPoints(centres, seeds.centres.whitening))
 

@@ -136,7 +136,7 @@ def sample_adaptively(
         fresh, log_fresh = proposal.draw(count, generator)
         earlier = [each.log_density(fresh) + math.log(own) for each, own in retired]
         log_total = np.append(log_total, np.logaddexp.reduce([np.full(count, -np.inf), *earlier]))
-        theta, values = np.vstack([theta, fresh]), np.append(values, log_density(fresh))
+        theta, values = np.hstack([theta.T, fresh.T]).T if len(theta) else fresh, np.append(values, log_density(fresh))
         log_current, drawn, spent = np.append(log_current, log_fresh), drawn + count, spent + count
         log_mixture = (
             np.logaddexp(log_total, log_current + math.log(drawn)) if retired else log_current + math.log(drawn)

@@ -1,11 +1,12 @@
 """A weighted sample of θ."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers, ordering
 
 _TAIL = 0.025
 
@@ -40,25 +41,26 @@ class Sample:
 
         These are the errors of independent draws. Evenly spread ones have less.
         """
-        errors = np.empty(values.shape[1])
+        errors, shared = np.empty(values.shape[1]), _TAIL**2 / self.effective_size
         for column, own in enumerate(np.ascontiguousarray(values.T)):
-            order = np.argsort(own)
-            weights = self.weights[order]
-            below, squares = np.cumsum(weights) - weights / 2, np.square(weights)
-            low, high = np.searchsorted(below, [_TAIL, 1.0 - _TAIL])
-            tails = np.array([squares[: low + 1].sum(), squares[max(high - 1, 0) :].sum()])
-            spread = np.sqrt((1.0 - 2.0 * _TAIL) * tails + _TAIL**2 / self.effective_size)
+            order = ordering(own)
+            weights = self.weights.take(order)
+            below = weights.cumsum() - weights / 2
+            low, high = below.searchsorted([_TAIL, 1.0 - _TAIL]).tolist()
+            tails = weights[: low + 1], weights[max(high - 1, 0) :]
+            spreads = [math.sqrt((1.0 - 2.0 * _TAIL) * float(tail @ tail) + shared) for tail in tails]
             # The density at an end is read from a stretch that is wide enough to hold many points.
-            reach = np.maximum(spread, 0.4 * _TAIL)
-            places = np.array([_TAIL, 1.0 - _TAIL]) + np.array([[-1.0], [0.0], [1.0]]) * reach
-            before, ends, after = np.interp(places, below, own[order])
-            errors[column] = ((after - before) * spread / reach).max() / (2.0 * (ends[1] - ends[0]) + 1e-300)
+            lower, upper = (max(spread, 0.4 * _TAIL) for spread in spreads)
+            places = [_TAIL - lower, _TAIL, _TAIL + lower, 1.0 - _TAIL - upper, 1.0 - _TAIL, 1.0 - _TAIL + upper]
+            ends = np.interp(places, below, own.take(order)).tolist()
+            worst = max((ends[2] - ends[0]) * spreads[0] / lower, (ends[5] - ends[3]) * spreads[1] / upper)
+            errors[column] = worst / (2.0 * (ends[4] - ends[1]) + 1e-300)
         return errors
 
     def tails(self, values: Floats) -> tuple[Floats, Floats]:
         """For both tails of each column of (N, k): the mean θ there, (2k, d), and how far the interval's end moves
         for an error in the tail's probability, relative to its width, (2k,)."""
-        order = np.argsort(values.T, axis=1)
+        order = ordering(values.T)
         weights = self.weights[order]
         below = np.cumsum(weights, axis=1) - weights / 2
         levels = np.array([0.015, 0.07, 0.93, 0.985])
@@ -88,5 +90,5 @@ class Sample:
     def without_negligible(self) -> "Sample":
         """Without the points that have next to no weight, some of which may be beyond floating point."""
         kept = np.flatnonzero(self.weights > 1e-6 / len(self.weights))
-        weights = self.weights[kept]
-        return Sample(self.theta[kept], self.log_density[kept], weights / weights.sum(), self.log_integral)
+        weights, theta = self.weights.take(kept), self.theta.T.take(kept, axis=1).T  # each element stays contiguous
+        return Sample(theta, self.log_density.take(kept), weights / weights.sum(), self.log_integral)

@@ -8,15 +8,17 @@ posterior of variances does: bend, where two terms explain the same variation, a
 import functools
 import math
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 from scipy import linalg, special
 
-from vbglmm._util.arrays import Floats
+from vbglmm._jit.lanes import LANES
+from vbglmm._util.arrays import Floats, ordering
 from vbglmm._util.quasi_random import normal_points
+from vbglmm.inference.theta.transport_kernels import FIRST_SCORE, STEP, carry, look_up
 
-_STEP = 0.25
-_GRID = np.arange(-12.0, 12.1, _STEP)  # of z, on which g is tabulated
+_GRID = np.arange(FIRST_SCORE, STEP - FIRST_SCORE, STEP)  # of z, on which g is tabulated
 _SCORES = np.array([-2.4, -1.8, -1.0, 0.0, 1.0, 1.8, 2.4])  # at which it is fitted
 _MAX_LOG_SCALE = 1.5  # how far s may stray from its central value, since it is extrapolated
 # These gave the steadiest intervals over seeds, on documented models with two to seven variance parameters.
@@ -53,19 +55,18 @@ class BaseMixture:
         return cls(shares, np.vstack([np.zeros((2, size)), centres]), scales)
 
     def draw(self, count: int, generator: np.random.Generator) -> Floats:
-        """Evenly spread points, (d, count). Each component takes a run of them."""
-        counts = np.diff(np.round(count * np.cumsum(self.shares)), prepend=0.0).astype(int)
-        normal = normal_points(count, self.centres.shape[1], generator).T
-        return np.asarray(np.repeat(self.centres.T, counts, axis=1) + np.repeat(self.scales, counts) * normal)
+        """Evenly spread points, (d, count), padded. Each component takes a run of them."""
+        points = normal_points(-(-count // LANES) * LANES, self.centres.shape[1], generator).T
+        ends = [round(count * share) for share in accumulate(self.shares.tolist())]
+        for start, stop, centre, scale in zip(ends, ends[1:], self.centres[1:], self.scales[1:], strict=False):
+            points[:, start:stop] = centre[:, None] + scale * points[:, start:stop]
+        return points
 
-    def log_density(self, points: Floats) -> Floats:
-        """At (d, N) points."""
-        size, precisions, squares = len(points), self.scales**-2.0, np.einsum("kn,kn->n", points, points)
-        constants = np.log(self.shares * self.scales**-size) - 0.5 * precisions * np.square(self.centres).sum(axis=1)
-        # Relative to the widest component, no term overflows.
-        slopes = np.column_stack([self.centres * precisions[:, None], 0.5 * (precisions[1] - precisions), constants])
-        terms = np.exp(slopes @ np.vstack([points, squares, np.ones(len(squares))]))
-        return np.asarray(np.log(terms.sum(axis=0)) - 0.5 * (precisions[1] * squares + size * math.log(2.0 * math.pi)))
+    @functools.cached_property
+    def table(self) -> Floats:
+        """As `carry` takes it."""
+        constants = np.log(self.shares) - self.centres.shape[1] * np.log(self.scales * math.sqrt(2.0 * math.pi))
+        return np.column_stack([constants, 0.5 / self.scales**2, self.centres])[np.argsort(-self.scales)]
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Transport:
         """To a weighted sample, (N, d): each margin by its quantiles, and then the scores by weighted regressions."""
         size, weights = theta.shape[1], _evened(weights, _EFFECTIVE_POINTS * (theta.shape[1] + 1))
         theta, effective = np.ascontiguousarray(theta.T), 1.0 / float(weights @ weights)
-        order = np.argsort(theta, axis=1)
+        order = ordering(theta)
         below, levels = np.cumsum(weights[order], axis=1) - weights[order] / 2, special.ndtr(_SCORES)
         quantiles = np.array([np.interp(levels, below[k], theta[k, order[k]]) for k in range(size)])
         shapes, width = quantiles @ _FROM_QUANTILES, np.maximum(quantiles[:, 4] - quantiles[:, 2], 1e-9)[:, None] / 2
@@ -121,39 +122,36 @@ class Transport:
         """The same map, with these `shares` of its points round some values of θ, (C, d)."""
         return replace(self, base=BaseMixture.with_tails(self._inverse(tails)[0].T * _TAIL_REACH, shares))
 
-    def _limited(self, log_scales: Floats, typical: Floats) -> Floats:
-        return np.minimum(np.maximum(log_scales, typical - _MAX_LOG_SCALE), typical + _MAX_LOG_SCALE)
-
     @functools.cached_property
-    def _typical_log_scales(self) -> Floats:
-        return np.asarray(self.coefficients[:, 1] @ _features(np.zeros((len(self.margins), 1))))
+    def _limits(self) -> Floats:
+        """The least and the greatest of each s, (d, 2)."""
+        typical = self.coefficients[:, 1, ::2].sum(axis=1, keepdims=True)
+        return np.asarray(typical + np.array([-_MAX_LOG_SCALE, _MAX_LOG_SCALE]))
+
+    def _carry(self, points: Floats, is_forward: bool) -> Floats:
+        work, out = np.empty((1 + 3 * len(points), LANES)), np.empty((1, points.shape[1]))
+        carry(self.coefficients, self._limits, self.base.table, points, is_forward, work, out)
+        return np.asarray(out[0])
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Evenly spread points, (count, d), and the log density at each."""
-        size = len(self.margins)
-        base = self.base.draw(count, generator)
-        features, log_jacobian = np.ones((1 + 2 * size, count)), np.zeros(count)
-        for k in range(size):
-            mean, log_scale = self.coefficients[k, :, : 1 + 2 * k] @ features[: 1 + 2 * k]
-            log_jacobian += (log_scale := self._limited(log_scale, self._typical_log_scales[k]))
-            features[1 + 2 * k] = score = mean + np.exp(log_scale) * base[k]
-            features[2 + 2 * k] = np.sqrt(1.0 + score * score)
-        theta, slopes = _look_up(self.margins, features[1::2])
-        return theta.T, self.base.log_density(base) - log_jacobian - np.log(slopes.prod(axis=0))
+        points = self.base.draw(count, generator)
+        log_density, slopes = self._carry(points, True), np.ones(points.shape[1])
+        look_up(self.margins, points, slopes)
+        return points.T[:count], (log_density - np.log(slopes))[:count]
 
     def log_density(self, theta: Floats) -> Floats:
         """At (N, d) points."""
-        base, log_jacobian = self._inverse(theta)
-        return self.base.log_density(base) - log_jacobian
+        return self._inverse(theta)[1]
 
     def _inverse(self, theta: Floats) -> tuple[Floats, Floats]:
-        """ε, (d, N), and log |∂θ/∂ε|."""
-        scores, slopes = _scores(self.margins, np.ascontiguousarray(theta.T))
-        means, log_scales = self.coefficients.transpose(1, 0, 2) @ _features(scores)
-        log_scales = self._limited(log_scales, self._typical_log_scales)
-        return (scores - means) * np.exp(-log_scales), log_scales.sum(axis=0) + np.log(slopes.prod(axis=0))
+        """ε, (d, N), and the log density of θ."""
+        count, points = len(theta), np.zeros((theta.shape[1], -(-len(theta) // LANES) * LANES))
+        points[:, :count], slopes = _scores(self.margins, np.ascontiguousarray(theta.T))
+        return points[:, :count], self._carry(points, False)[:count] - np.log(slopes.prod(axis=0))
 
 
+@functools.cache
 def _plain(size: int) -> BaseMixture:
     return BaseMixture.with_tails(np.empty((0, size)), np.empty(0))
 
@@ -164,22 +162,12 @@ def _features(scores: Floats) -> Floats:
     return features
 
 
-def _look_up(tables: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """Each row of `tables` at that row of `scores`, and its slope there. It runs straight on beyond the grid."""
-    places = (scores - _GRID[0]) / _STEP
-    cells = np.fmin(np.fmax(places, 0.0), len(_GRID) - 2).astype(np.intp)
-    places -= cells
-    cells += len(_GRID) * np.arange(len(tables))[:, None]
-    rises = np.diff(tables.ravel()).take(cells)
-    return tables.take(cells) + places * rises, rises / _STEP
-
-
 def _scores(margins: Floats, theta: Floats) -> tuple[Floats, Floats]:
-    """The inverse of `_look_up`, for θ of shape (d, N)."""
+    """z and ∂θ/∂z, for θ of shape (d, N)."""
     cells = np.array([np.searchsorted(table[1:-1], own) for table, own in zip(margins, theta, strict=True)])
     entries = cells + len(_GRID) * np.arange(len(margins))[:, None]
     rises = np.diff(margins.ravel()).take(entries)
-    return _GRID[0] + _STEP * (cells + (theta - margins.take(entries)) / rises), rises / _STEP
+    return _GRID[0] + STEP * (cells + (theta - margins.take(entries)) / rises), rises / STEP
 
 
 def _shrunk(coefficients: Floats, variance: Floats | float) -> Floats:

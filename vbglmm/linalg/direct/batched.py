@@ -181,7 +181,7 @@ def _cost(lengths: Integers) -> float:
 def _aligned(rows: int) -> Floats:
     """An empty (rows, LANES) array, none of whose rows straddles two cache lines."""
     memory = np.empty((rows + 1) * LANES)
-    skip = -memory.ctypes.data // 8 % LANES
+    skip = -memory.__array_interface__["data"][0] // 8 % LANES
     return memory[skip : skip + rows * LANES].reshape(rows, LANES)
 
 

@@ -5,13 +5,7 @@ from scipy.linalg import lapack
 from vbglmm._util.arrays import Floats
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.direct import kernels
-from vbglmm.linalg.direct.cholesky import (
-    CholeskySolver,
-    lapack_start,
-    pack_tail,
-    tail_threads,
-    unpack_tail,
-)
+from vbglmm.linalg.direct.cholesky import CholeskySolver, lapack_start, pack_tail, tail_threads, unpack_tail
 
 
 class Blocks(CholeskySolver):

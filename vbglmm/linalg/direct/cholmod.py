@@ -11,14 +11,17 @@ from vbglmm._jit.threads import without_openmp
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.direct.cholesky import (
-    CholeskySolver,
-    tail_threads,
-)
+from vbglmm.linalg.direct.blocks import Blocks
+from vbglmm.linalg.direct.cholesky import CholeskySolver, tail_threads
 from vbglmm.linalg.pattern import Pattern
 
 # CHOLMOD has a BLAS of its own, whose idle threads spin while SciPy's work. Only a tail this large makes up for that.
 _MIN_THREADED_COLUMNS = 3000
+
+
+def make_solver(pattern: Pattern) -> CholeskySolver:
+    """CHOLMOD, unless all that follows the lead levels is dense. That leaves it only its overheads to add."""
+    return Blocks(pattern) if pattern.tail == pattern.lead_size else Cholmod(pattern)
 
 
 class Cholmod(CholeskySolver):
