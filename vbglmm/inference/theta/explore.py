@@ -17,7 +17,7 @@ from vbglmm.inference.theta.importance import ALARM, Proposal, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.inference.theta.probes import probe
-from vbglmm.inference.theta.profile import FIRM_SD, follow_ridges, proposal_along
+from vbglmm.inference.theta.profile import FIRM_SD, first_proposal
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
 from vbglmm.inference.theta.stand_in.correction import correct
@@ -90,8 +90,7 @@ def explore(
                 problems = () if mode.converged else (_UNFINISHED,)
                 return Exploration(probed.sample, np.zeros(size), "gaussian", points, space, problems)
         if objective.batched:
-            ridges = follow_ridges(objective, mode, covariance)
-            return _sample(objective, proposal_along(objective, mode.point, covariance, ridges), space, generator)
+            return _sample(objective, first_proposal(objective, mode, covariance), space, generator)
         proposal = Proposal.gaussian([mode.point.theta], [covariance], False)
         for make in _stand_ins(objective, mode):
             with suppress(np.linalg.LinAlgError):

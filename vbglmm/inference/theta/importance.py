@@ -7,21 +7,23 @@ against the average of all the kept rounds' proposals, so a poor round cannot le
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import MAX_POINTS
-from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.sample import BATCHES, Sample
 from vbglmm.inference.theta.transport import RUNS, Transport
 
 LogDensity = Callable[[Floats], Floats]
 
 # Standard errors of an interval's end, over its width. At AIM, two seeds seldom differ by 3% of the width.
-AIM, ALARM = 0.008, 0.04
+AIM, ALARM = 0.01, 0.04
 _MIN_COUNT = 2048  # so that a fit's draws are varied, however easy its intervals
-_LONG_RUN = 12  # times the last short round. A run this long repays a better proposal, from an eighth as many points
+_RATE = 0.7  # errors fall about as this power of the number of points
+_MARGIN, _MAX_GROWTH = 1.8, 4.0  # a round's points over the need, before rounding down, and over all so far
 _MAX_FITTED = 1000  # points for each element of θ, beyond which a fit gains too little to pay for itself
 _MAX_REFITS = 4  # each makes every later point dearer to weigh
 _GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
@@ -106,6 +108,41 @@ def adapt(
         best = max(best, efficiency)
 
 
+class _Rounds:
+    """All the points of the long rounds. Each is weighed against the average of the rounds' proposals."""
+
+    def __init__(self, log_density: LogDensity, proposal: Proposal) -> None:
+        self._target, self.proposal, self._drawn = log_density, proposal, 0
+        self.retired: list[tuple[Proposal, int]] = []
+        self._theta = np.empty((len(proposal.components[0].margins), 0))
+        # At each point: the target, the present proposal, and the retired ones times their numbers of points.
+        self._logs, self.batches = np.empty((3, 0)), np.empty(0, int)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def draw(self, count: int, generator: np.random.Generator) -> None:
+        theta, log_proposal = self.proposal.draw(count, generator)
+        earlier = (each.log_density(theta) + math.log(drawn) for each, drawn in self.retired)
+        logs = self._target(theta), log_proposal, reduce(_log_sum, earlier) if self.retired else np.full(count, -np.inf)
+        self._theta, self._logs = np.hstack([self._theta, theta.T]), np.hstack([self._logs, logs])
+        first = (int(self.batches[-1]) // BATCHES + 1) * BATCHES if len(self) else 0
+        self.batches = np.append(self.batches, first + np.arange(count) * min(RUNS * BATCHES, count) // count)
+        self._drawn += count
+
+    def _log_total(self) -> Floats:
+        present = self._logs[1] + math.log(self._drawn)
+        return _log_sum(self._logs[2], present) if self.retired else present
+
+    def sample(self) -> Sample:
+        return Sample.weighed(self._theta.T, self._logs[0], self._log_total() - math.log(len(self)))
+
+    def change(self, proposal: Proposal) -> None:
+        self._logs[1:] = proposal.log_density(self._theta.T), self._log_total()
+        self.retired.append((self.proposal, self._drawn))
+        self.proposal, self._drawn = proposal, 0
+
+
 def sample_adaptively(
     log_density: LogDensity,
     proposal: Proposal,
@@ -122,50 +159,36 @@ def sample_adaptively(
     size, spent = len(proposal.components[0].margins), 0
     if sample is None:
         proposal, sample, spent = adapt(log_density, proposal, budgets[1] // 2, generator)
-    places, sensitivities = sample.tails(reported(sample.theta))
-    count = _likely_count(size, sensitivities, max(budgets[0] - spent, min(_MIN_COUNT, budgets[1] - spent), 16))
-    if count >= _LONG_RUN * len(sample.theta):
-        sample = proposal.sample(log_density, count // 8, generator).without_negligible()
-        proposal, spent = proposal.refitted(sample), spent + count // 8
-        places, sensitivities = sample.tails(reported(sample.theta))
-    proposal = proposal.aimed(places, sensitivities)
-    theta, values, log_total = np.empty((0, size)), np.empty(0), np.empty(0)
-    retired: list[tuple[Proposal, int]] = []
-    log_current, drawn = np.empty(0), 0  # of the present proposal: its density at every point, and its points
+    rounds = _Rounds(log_density, proposal.aimed(*sample.tails(reported(sample.theta))))
+    wanted: float = max(_MIN_COUNT, 4 * first_round(size)) if size > 1 else _MIN_COUNT // 2
+    left = max(min(max(budgets[0] - spent, _MIN_COUNT), budgets[1] - spent), 16)
     while True:
-        fresh, log_fresh = proposal.draw(count, generator)
-        earlier = [each.log_density(fresh) + math.log(own) for each, own in retired]
-        log_total = np.append(log_total, np.logaddexp.reduce([np.full(count, -np.inf), *earlier]))
-        theta, values = np.hstack([theta.T, fresh.T]).T if len(theta) else fresh, np.append(values, log_density(fresh))
-        log_current, drawn, spent = np.append(log_current, log_fresh), drawn + count, spent + count
-        log_mixture = (
-            np.logaddexp(log_total, log_current + math.log(drawn)) if retired else log_current + math.log(drawn)
-        )
-        sample = Sample.weighed(theta, values, log_mixture - math.log(len(theta))).without_negligible()
-        natural = reported(sample.theta)
-        errors = sample.interval_errors(natural) / _evenness(size, sample.effective_size / len(theta))
-        left = budgets[bool(errors.max() > ALARM)] - spent
-        if errors.max() <= AIM or left < len(theta) / 4:
-            return Sampled(sample, errors)
-        wanted = len(theta) * min(max((errors.max() / AIM) ** 2 - 1.0, 0.5), 2.0)
-        count = min(1 << math.ceil(math.log2(wanted)), 1 << (left.bit_length() - 1), MAX_POINTS)
-        if sample.effective_size < _GOOD_EFFICIENCY * len(theta) and len(retired) < _MAX_REFITS:
-            retired, log_total, drawn = [*retired, (proposal, drawn)], log_mixture, 0
+        rounds.draw(_power_of_two(min(wanted, left, MAX_POINTS)), generator)
+        sample = (whole := rounds.sample()).without_negligible()
+        errors = sample.interval_errors(reported(sample.theta), rounds.batches.take(whole.notable)) * _evenness(size)
+        left = budgets[bool(errors.max() > ALARM)] - spent - len(rounds)
+        if errors.max() <= AIM or left < len(rounds) / 4:
+            return Sampled(sample, errors.max(axis=0))
+        wanted = len(rounds) * min(max(_MARGIN * ((errors.max() / AIM) ** (1.0 / _RATE) - 1.0), 0.5), _MAX_GROWTH)
+        if wanted >= len(rounds) and len(rounds.retired) < _MAX_REFITS:
             some = sample.thinned(_MAX_FITTED * size, generator)
-            proposal = proposal.refitted(some).aimed(*some.tails(reported(some.theta)))
-            log_current = proposal.log_density(theta)
+            places = some.tails(reported(some.theta))[0]
+            rounds.change(rounds.proposal.refitted(some).aimed(places, errors.ravel() + 1e-9))
 
 
-def _likely_count(size: int, sensitivities: Floats, budget: int) -> int:
-    """The power of 2 that should reach AIM in one run, by a power law fitted to the spread over seeds."""
-    wanted = 2048 * (0.0016 * size**1.7 * float(np.linalg.norm(sensitivities)) / AIM) ** 1.35
-    wanted = max(min(1.8 * wanted, MAX_POINTS), _MIN_COUNT if size > 1 else _MIN_COUNT // 2)
-    return 1 << int(math.log2(min(wanted, budget)))
+def _log_sum(one: Floats, two: Floats) -> Floats:
+    """`logaddexp`, in half the time."""
+    return np.asarray(np.maximum(one, two) + np.log(1.0 + np.exp(np.fmin(-np.abs(one - two), 0.0))))
 
 
-def _evenness(size: int, efficiency: float) -> float:
-    """How many times smaller the errors of evenly spread points are than those of independent ones.
+def _power_of_two(limit: float) -> int:
+    """The largest up to a limit. Such numbers of points are the most evenly spread."""
+    return 1 << int(math.log2(limit))
 
-    It was measured over seeds, as benchmarks/accuracy/seeds.py does. Uneven weights spoil the gain.
+
+def _evenness(size: int) -> float:
+    """A run's error over what its batches imply, since it is more evenly spread than they are.
+
+    It was measured over seeds on documented models, as benchmarks/accuracy/seeds.py does.
     """
-    return max(12.0 / size * min(efficiency / _GOOD_EFFICIENCY, 1.0), 1.0)
+    return min(0.45 + 0.075 * size, 1.0)

@@ -16,6 +16,7 @@ from vbglmm.inference.theta.mode import Mode, update_curvature
 FIRM_SD = 0.08  # a log SD that is known this well has no ridge towards zero
 _NARROW = 2.5  # a variance over the conditional variance. Ridges that sampling missed all had more
 _DEPTH = 5.0  # nats below the mode at which a profile ends
+_FAR, _UNSEEN = 2.0, 8.0  # a fall in a log SD, and the number of its SDs beyond which the first draws seldom go
 _MAX_STEPS, _MAX_CORRECTIONS = 8, 4  # which reach an SD a thousandth of the mode's
 
 
@@ -28,10 +29,35 @@ def follow_ridges(objective: Objective, mode: Mode, covariance: Floats) -> list[
     return [point for index in indices for point in _profile(objective, mode.point, covariance, index)]
 
 
-def proposal_along(objective: Objective, mode: Point, covariance: Floats, ridges: list[Point]) -> Proposal:
-    """A Gaussian at the mode and at each point of the ridges. Away from the mode, a log SD has an SD of at most 1."""
-    local = (np.linalg.inv(objective.information(point) + np.eye(len(covariance))) for point in ridges)
-    return Proposal.gaussian([point.theta for point in (mode, *ridges)], [covariance, *local], False)  # type: ignore[list-item]
+def first_proposal(objective: Objective, mode: Mode, covariance: Floats) -> Proposal:
+    """For a batched objective: a Gaussian at the mode, at each point of the ridges, and on each distant arm.
+
+    Away from the mode, a log SD has an SD of at most 1.
+    """
+    means, covariances = [mode.point.theta], [covariance]
+    for point in follow_ridges(objective, mode, covariance):
+        means.append(point.theta)
+        covariances.append(np.linalg.inv(objective.information(point) + np.eye(len(covariance))))
+    for index, theta in _distant_arms(objective, mode, covariance):
+        means.append(theta)
+        covariances.append(covariance - np.outer(covariance[index], covariance[index]) / covariance[index, index])
+        covariances[-1][index, index] = 1.0
+    return Proposal.gaussian(means, covariances, False)
+
+
+def _distant_arms(objective: Objective, mode: Mode, covariance: Floats) -> list[tuple[int, Floats]]:
+    """Each log SD that keeps some mass far below a sharp peak, with a point there.
+
+    The other elements are tried at several distances along their regression on it.
+    """
+    sd, peak = np.sqrt(covariance.diagonal()), mode.point
+    if not len(indices := np.flatnonzero(mode.is_logarithm & (sd > FIRM_SD) & (_UNSEEN * sd < _FAR))):
+        return []
+    thetas = peak.theta - np.arange(5.0)[:, None] * (covariance[indices] / sd[indices, None])[:, None]
+    thetas[np.arange(len(indices)), :, indices] = peak.theta[indices, None] - _FAR
+    values = objective.log_density(thetas.reshape(-1, len(sd))).reshape(len(indices), -1)
+    found = zip(indices.tolist(), thetas, values, strict=True)
+    return [(index, line[own.argmax()]) for index, line, own in found if own.max() > peak.value - _DEPTH]
 
 
 def _profile(objective: Objective, mode: Point, covariance: Floats, index: int) -> list[Point]:

@@ -1,14 +1,15 @@
 """A weighted sample of θ."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers, ordering
+from vbglmm._util.arrays import Floats, Integers, ordering, totals_by
 
 _TAIL = 0.025
+BATCHES = 4  # fewer would give too noisy an error, and more would each be too small to be evenly spread
+_CENTRING = np.eye(BATCHES) - 1.0 / BATCHES
 
 
 @dataclass(frozen=True)
@@ -36,25 +37,29 @@ class Sample:
         deviation = self.theta - mean
         return mean, (deviation.T * self.weights) @ deviation
 
-    def interval_errors(self, values: Floats) -> Floats:
-        """For each column of (N, k): the larger standard error of its 95% interval's ends, over the interval's width.
+    def interval_errors(self, values: Floats, batches: Integers) -> Floats:
+        """For each column of (N, k): the standard errors of its 95% interval's ends, over its width, (2, k).
 
-        These are the errors of independent draws. Evenly spread ones have less.
+        Each point is in one of the `batches`, which are numbered in sets of BATCHES that were drawn alike. The errors
+        come from the scatter of the tails' weights within those sets.
         """
-        errors, shared = np.empty(values.shape[1]), _TAIL**2 / self.effective_size
+        count = (int(batches[-1]) // BATCHES + 1) * BATCHES
+        errors, expected = np.empty((2, values.shape[1])), _TAIL * totals_by(batches, self.weights, count)
         for column, own in enumerate(np.ascontiguousarray(values.T)):
             order = ordering(own)
             weights = self.weights.take(order)
             below = weights.cumsum() - weights / 2
             low, high = below.searchsorted([_TAIL, 1.0 - _TAIL]).tolist()
-            tails = weights[: low + 1], weights[max(high - 1, 0) :]
-            spreads = [math.sqrt((1.0 - 2.0 * _TAIL) * float(tail @ tail) + shared) for tail in tails]
+            parts = slice(low + 1), slice(max(high - 1, 0), None)
+            tails = np.array([totals_by(batches.take(order[part]), weights[part], count) for part in parts]) - expected
+            scatter = np.square(tails.reshape(2, -1, BATCHES) @ _CENTRING).sum(axis=(1, 2))
+            spreads = np.sqrt(scatter * (BATCHES / (BATCHES - 1))).tolist()
             # The density at an end is read from a stretch that is wide enough to hold many points.
             lower, upper = (max(spread, 0.4 * _TAIL) for spread in spreads)
             places = [_TAIL - lower, _TAIL, _TAIL + lower, 1.0 - _TAIL - upper, 1.0 - _TAIL, 1.0 - _TAIL + upper]
             ends = np.interp(places, below, own.take(order)).tolist()
-            worst = max((ends[2] - ends[0]) * spreads[0] / lower, (ends[5] - ends[3]) * spreads[1] / upper)
-            errors[column] = worst / (2.0 * (ends[4] - ends[1]) + 1e-300)
+            errors[:, column] = (ends[2] - ends[0]) * spreads[0] / lower, (ends[5] - ends[3]) * spreads[1] / upper
+            errors[:, column] /= 2.0 * (ends[4] - ends[1]) + 1e-300
         return errors
 
     def tails(self, values: Floats) -> tuple[Floats, Floats]:
@@ -87,8 +92,12 @@ class Sample:
         weights = self.weights[chosen] / chances[chosen]
         return Sample(self.theta[chosen], self.log_density[chosen], weights / weights.sum(), self.log_integral)
 
+    @cached_property
+    def notable(self) -> Integers:
+        """The points that have more than next to no weight. Some of the others may be beyond floating point."""
+        return np.flatnonzero(self.weights > 1e-6 / len(self.weights))
+
     def without_negligible(self) -> "Sample":
-        """Without the points that have next to no weight, some of which may be beyond floating point."""
-        kept = np.flatnonzero(self.weights > 1e-6 / len(self.weights))
+        kept = self.notable
         weights, theta = self.weights.take(kept), self.theta.T.take(kept, axis=1).T  # each element stays contiguous
         return Sample(theta, self.log_density.take(kept), weights / weights.sum(), self.log_integral)
