@@ -184,20 +184,22 @@ class IndependentPrior:
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self._others: list[tuple[int, Parameter]] = []
         self._constant = 0.0
-        self._counted, self._exponents, self._log_knees = np.zeros((3, len(parameters)))
+        halves = []
         for place, parameter in enumerate(parameters):
             prior = parameter.prior
             if isinstance(prior, HalfT) and parameter.transform == Logarithm() and not parameter.prior_on_power:
                 self._constant += float(prior._log_density(np.zeros(())))
-                self._counted[place], self._exponents[place] = 1.0, (prior.df + 1.0) / 2
-                self._log_knees[place] = math.log(prior.scale * math.sqrt(prior.df))
+                halves.append((place, (prior.df + 1.0) / 2, math.log(prior.scale * math.sqrt(prior.df))))
             elif prior is not None:
                 self._others.append((place, parameter))
+        places, self._exponents, self._log_knees = np.reshape(halves, (-1, 3)).T
+        self._places = places.astype(int)
 
     def log_density(self, theta: Floats) -> Floats:
         """(N,), for θ of shape (N, d)."""
-        tails = softplus(2.0 * (theta - self._log_knees))
-        total = np.dot(theta, self._counted) - np.dot(tails, self._exponents) + self._constant
+        halves = theta.T[self._places]
+        tails = softplus(2.0 * (halves - self._log_knees[:, None]))
+        total = halves.sum(axis=0) - np.dot(self._exponents, tails) + self._constant
         for place, parameter in self._others:
             total += parameter.log_prior(theta[:, place])
         return np.asarray(total)

@@ -102,8 +102,8 @@ def linear_mixture(posterior: Posterior, matrix: Floats, warps: dict[int, Floats
     population, rows = posterior.population, matrix @ posterior.parameters.fixed.to_user
     weights, shifts, average = _conditional_means(posterior, rows)
     shift = average @ shifts
-    roots = rows @ population.beta_root
-    variances = np.einsum("kij,kij->ki", roots, roots) + np.maximum(average @ shifts**2 - shift**2, 0.0)
+    roots = np.tensordot(population.beta_root, rows, (1, 1))  # one large product, and not many small ones
+    variances = np.einsum("kji,kji->ki", roots, roots) + np.maximum(average @ shifts**2 - shift**2, 0.0)
     return MarginalMixture(weights, population.beta_mean @ rows.T + shift, np.sqrt(variances), warps)
 
 

@@ -20,6 +20,7 @@ from vbglmm.inference.theta.transport_kernels import FIRST_SCORE, STEP, carry, l
 
 _GRID = np.arange(FIRST_SCORE, STEP - FIRST_SCORE, STEP)  # of z, on which g is tabulated
 _SCORES = np.array([-2.4, -1.8, -1.0, 0.0, 1.0, 1.8, 2.4])  # at which it is fitted
+_LEVELS = special.ndtr(_SCORES)
 _MAX_LOG_SCALE = 1.5  # how far s may stray from its central value, since it is extrapolated
 # These gave the steadiest intervals over seeds, on documented models with two to seven variance parameters.
 _WIDENING, _WIDE, _TAIL_SCALE, _TAIL_REACH = 0.1, 2.5, 1.1, 1.1
@@ -95,11 +96,12 @@ class Transport:
         size, weights = theta.shape[1], _evened(weights, _EFFECTIVE_POINTS * (theta.shape[1] + 1))
         theta, effective = np.ascontiguousarray(theta.T), 1.0 / float(weights @ weights)
         order = ordering(theta)
-        below, levels = np.cumsum(weights[order], axis=1) - weights[order] / 2, special.ndtr(_SCORES)
-        quantiles = np.array([np.interp(levels, below[k], theta[k, order[k]]) for k in range(size)])
+        below = (ordered := weights.take(order)).cumsum(axis=1) - ordered / 2
+        quantiles = np.array([np.interp(_LEVELS, below[k], theta[k].take(order[k])) for k in range(size)])
         shapes, width = quantiles @ _FROM_QUANTILES, np.maximum(quantiles[:, 4] - quantiles[:, 2], 1e-9)[:, None] / 2
         shapes[:, 1:] = np.maximum(shapes[:, 1:], width * [0.3, 0.0, 0.0])
-        features = _features(_scores(shapes @ _ON_GRID, theta)[0].clip(-4.0, 4.0))
+        look_up(shapes @ _ON_GRID, scores := theta.copy(), False, np.ones(len(weights)))
+        features = _features(scores.clip(-4.0, 4.0))
         # Widening each margin after the fit leaves the dependence as it is, and puts more points where intervals end.
         shapes[:, 1:] += _WIDENING * width / math.sqrt(size + 4.0)
 
@@ -137,7 +139,7 @@ class Transport:
         """Evenly spread points, (count, d), and the log density at each."""
         points = self.base.draw(count, generator)
         log_density, slopes = self._carry(points, True), np.ones(points.shape[1])
-        look_up(self.margins, points, slopes)
+        look_up(self.margins, points, True, slopes)
         return points.T[:count], (log_density - np.log(slopes))[:count]
 
     def log_density(self, theta: Floats) -> Floats:
@@ -147,8 +149,9 @@ class Transport:
     def _inverse(self, theta: Floats) -> tuple[Floats, Floats]:
         """ε, (d, N), and the log density of θ."""
         count, points = len(theta), np.zeros((theta.shape[1], -(-len(theta) // LANES) * LANES))
-        points[:, :count], slopes = _scores(self.margins, np.ascontiguousarray(theta.T))
-        return points[:, :count], self._carry(points, False)[:count] - np.log(slopes.prod(axis=0))
+        points[:, :count], slopes = theta.T, np.ones(points.shape[1])
+        look_up(self.margins, points, False, slopes)
+        return points[:, :count], (self._carry(points, False) - np.log(slopes))[:count]
 
 
 @functools.cache
@@ -160,14 +163,6 @@ def _features(scores: Floats) -> Floats:
     features = np.ones((1 + 2 * len(scores), scores.shape[1]))
     features[1::2], features[2::2] = scores, np.sqrt(1.0 + scores * scores)
     return features
-
-
-def _scores(margins: Floats, theta: Floats) -> tuple[Floats, Floats]:
-    """z and ∂θ/∂z, for θ of shape (d, N)."""
-    cells = np.array([np.searchsorted(table[1:-1], own) for table, own in zip(margins, theta, strict=True)])
-    entries = cells + len(_GRID) * np.arange(len(margins))[:, None]
-    rises = np.diff(margins.ravel()).take(entries)
-    return _GRID[0] + STEP * (cells + (theta - margins.take(entries)) / rises), rises / STEP
 
 
 def _shrunk(coefficients: Floats, variance: Floats | float) -> Floats:

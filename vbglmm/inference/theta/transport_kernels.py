@@ -6,6 +6,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.special import exp, log
 
 FIRST_SCORE, STEP = -12.0, 0.25  # of the grid of z on which each margin is tabulated
+_HALVINGS = int(-2.0 * FIRST_SCORE / STEP).bit_length()
 
 
 @bare_kernel
@@ -46,14 +47,24 @@ def carry(
 
 
 @bare_kernel
-def look_up(margins: Floats, points: Floats, slopes: Floats) -> None:
-    """Turn `points` from z into θ, and multiply `slopes`, (N,), by each ∂θ/∂z. Margins run straight off the grid."""
-    last = margins.shape[1] - 2.0
+def look_up(margins: Floats, points: Floats, is_forward: bool, slopes: Floats) -> None:
+    """Turn `points` from z into θ, or from θ into z, and multiply `slopes`, (N,), by each ∂θ/∂z.
+
+    A margin runs straight on beyond its grid.
+    """
+    last = margins.shape[1] - 2
     for k in range(len(points)):
         for point in range(points.shape[1]):
-            place = (points[at(k), at(point)] - FIRST_SCORE) / STEP
-            cell = int((place if place < last else last) if place > 0.0 else 0.0)
+            given, cell = points[at(k), at(point)], 0
+            place = (given - FIRST_SCORE) / STEP
+            if is_forward:
+                cell = int(min(place, last) if place > 0.0 else 0.0)
+            else:
+                for power in range(_HALVINGS - 1, -1, -1):  # a bisection with no branch to mispredict
+                    later = min(cell + (1 << power), last)
+                    cell += (later - cell) * (margins[at(k), at(later)] < given)
             low = margins[at(k), at(cell)]
             rise = margins[at(k), at(cell + 1)] - low
-            points[at(k), at(point)] = low + (place - cell) * rise
+            forward, backward = low + (place - cell) * rise, FIRST_SCORE + STEP * (cell + (given - low) / rise)
+            points[at(k), at(point)] = forward if is_forward else backward
             slopes[at(point)] *= rise / STEP
