@@ -1,7 +1,7 @@
 """The driver: from rows, parameters and options to a posterior, in memory, in pieces and on Dask."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._jit.threads import blas_threads
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
@@ -156,11 +157,18 @@ def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects,
             posterior = fit_iteratively(model, method.thorough, seed, report)
         else:
             sample = None if method.thorough else pilot_sample(model, seed)
-            posterior = fit_structured(model, solver, method.thorough, seed, report, sample)
+            chains = partial(_sample_theta, model, seed, report)
+            posterior = fit_structured(model, solver, method.thorough, seed, report, sample, chains)
         posterior, marginals = correct_skew(model, posterior, solver, report), None
     else:
         posterior, marginals = approximation.fit_paper(model, method, solver, seed, report)
     return posterior.effects, Outcome(posterior, [], marginals)
+
+
+def _sample_theta(model: Model, seed: int, report: Report, guide: Posterior, gradients: float) -> Iterator[Floats]:
+    from vbglmm.sampler.chains import sample_theta  # few fits need it, and all would wait for it
+
+    return sample_theta(model, seed, report, guide, gradients)
 
 
 def finish(rows: RowStore, outcome: Outcome) -> Posterior:

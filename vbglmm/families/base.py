@@ -43,6 +43,9 @@ class Response:
         trials, weights = (None if part is None else part[rows] for part in (self.trials, self.weights))
         return Response(self.y[rows], trials, weights, {name: part[rows] for name, part in self.columns.items()})
 
+    def unweighted(self) -> "Response":
+        return self if self.weights is None else Response(self.y, self.trials, None, self.columns)
+
     @property
     def size(self) -> Values:
         """The trials, as something to multiply by."""

@@ -1,6 +1,7 @@
 """Special functions on `Lanes`, free of branches."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -159,3 +160,10 @@ def log_rising_slope(x: float | Floats, count: float | Floats) -> Floats:
     if np.all(x < 1e4):
         return exact
     return np.where(x < 1e4, exact, x * np.log1p(count / x) + 0.5 * count / (count + x))
+
+
+def by_count(function: Callable[..., Floats], counts: Floats, *parameters: float | Floats) -> Floats:
+    """function(*parameters, counts), from a table of it where the rows share the parameters and repeat their counts."""
+    if any(map(np.ndim, parameters)) or not (top := counts.max(initial=0.0)) < counts.size / 2:
+        return function(*parameters, counts)
+    return function(*parameters, np.arange(top + 1.0)).take(counts.astype(np.intp))

@@ -1,7 +1,7 @@
 """The `structured` method: q(θ) q(α | θ), with each lead group's posterior free-form."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from vbglmm.inference.pilot import run_pilot
 from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.sweep.layout import Layout, arrange
 from vbglmm.inference.theta import Exploration, Mode, explore, find_mode
+from vbglmm.inference.theta.explore import EXACT_ROUTE, RunChains
 from vbglmm.inference.theta.importance import ALARM
 from vbglmm.inference.theta.peaks import find_peaks
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
@@ -44,11 +45,18 @@ def needs_outer_quadrature(objective: Objective, point: Point, thorough: bool) -
 
 
 def fit_structured(
-    model: Model, solver: str, thorough: bool, seed: int, report: Callable[[], None], sample: Model | None = None
+    model: Model,
+    solver: str,
+    thorough: bool,
+    seed: int,
+    report: Callable[[], None],
+    sample: Model | None = None,
+    sample_theta: Callable[[Posterior, float], Iterable[Floats]] = lambda *_: (),
 ) -> Posterior:
     """Fit a model whose rows are all in memory. `report` is called now and then, to show progress.
 
-    A `sample` of its groups, if given, is fitted first to shorten the search.
+    A `sample` of its groups, if given, is fitted first to shorten the search. `sample_theta` is a `RunChains` that
+    starts from a posterior.
     """
     parameters, variance = model.parameters, model.parameters.variance
     layout = arrange(model)
@@ -61,13 +69,19 @@ def fit_structured(
         mode = objective.mode()
     if mode is None:
         objective, mode = _search(parameters, layout, solver, report, sample)
-    found, history = integrate_over_theta(objective, variance, mode, thorough, seed)
-    found, interpolator = locate_effects(objective, parameters, found)
-    summaries = [point.detail for point in found.points]
-    refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
-    effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
-    counts = {"evaluations": objective.evaluations, "sweeps": objective.sweeps}
-    return assemble(parameters, found, interpolator, effects, history, {"solver": solver, **counts})
+
+    def describe(found: Exploration, history: list[float]) -> Posterior:
+        found, interpolator = locate_effects(objective, parameters, found)
+        summaries = [point.detail for point in found.points]
+        refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
+        effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
+        counts = {"evaluations": objective.evaluations, "sweeps": objective.sweeps}
+        return assemble(parameters, found, interpolator, effects, history, {"solver": solver, **counts})
+
+    def run_chains(rough: Exploration, gradients: float) -> Iterable[Floats]:
+        return sample_theta(describe(rough, []), gradients)
+
+    return describe(*integrate_over_theta(objective, variance, mode, thorough, seed, run_chains))
 
 
 def _search(
@@ -84,7 +98,12 @@ def _search(
 
 
 def integrate_over_theta(
-    objective: Objective, variance: VarianceParameters, mode: Mode, thorough: bool, seed: int
+    objective: Objective,
+    variance: VarianceParameters,
+    mode: Mode,
+    thorough: bool,
+    seed: int,
+    run_chains: RunChains = lambda *_: (),
 ) -> tuple[Exploration, list[float]]:
     """From a first peak to a sample of θ, and the bound on the way, whether the rows are whole or in pieces."""
     _check_residual(objective, variance, mode.point.theta)
@@ -95,8 +114,9 @@ def integrate_over_theta(
         mode = find_mode(objective, mode.point.theta, variance.is_logarithm, mode.curvature)
         history = history + mode.history
     space = Reparameterisation(variance, mode.point.theta)
-    found = explore(objective, [mode, *lesser], space, np.random.default_rng(seed), thorough)
-    found = correct_shrinkage(objective, variance, mode.point, space, found)
+    found = explore(objective, [mode, *lesser], space, np.random.default_rng(seed), thorough, run_chains)
+    if found.route != EXACT_ROUTE:
+        found = correct_shrinkage(objective, variance, mode.point, space, found)
     return replace(
         found, problems=(*found.problems, *_unsteady(variance, found), *_unbounded(variance, found))
     ), history

@@ -8,7 +8,7 @@ from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, 
 from vbglmm.families.distributions.poisson import LARGEST_RATE
 from vbglmm.families.kernels import RowLikelihood, logistic
 from vbglmm.families.links import LOG
-from vbglmm.families.special import log_rising_slope
+from vbglmm.families.special import by_count, log_rising_slope
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter
 
@@ -29,7 +29,7 @@ class NegativeBinomial(Family):
         (alpha,) = auxiliary
         odds = eta - np.log(alpha)
         kernel = response.y * special.log_expit(odds) + alpha * special.log_expit(-odds)
-        return response.weight * (kernel + _log_rising_ratio(response.y, alpha))
+        return response.weight * (kernel + _log_rising_ratio(alpha, response.y))
 
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
         (alpha,), weight = auxiliary, response.weight
@@ -43,7 +43,7 @@ class NegativeBinomial(Family):
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
         (alpha,), y, weight = auxiliary, response.y, response.weight
-        return weight * _log_rising_ratio(y, alpha), [-2.0 * weight * log_rising_slope(alpha, y)]
+        return weight * by_count(_log_rising_ratio, y, alpha), [-2.0 * weight * by_count(log_rising_slope, y, alpha)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (alpha,) = auxiliary
@@ -75,6 +75,6 @@ class NegativeBinomial(Family):
         return 2.0 * float(np.sum(response.weight * (response.y / (response.y + auxiliary[0])) ** 2))
 
 
-def _log_rising_ratio(y: Floats, alpha: Values) -> Floats:
+def _log_rising_ratio(alpha: Values, y: Floats) -> Floats:
     """log Γ(y + alpha) - log Γ(alpha) - log Γ(y + 1), in a form that survives a huge alpha."""
     return np.where(y > 0.0, -special.betaln(y + 1.0, alpha) - np.log(y + alpha), 0.0)

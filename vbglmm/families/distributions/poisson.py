@@ -7,6 +7,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, lognormal_variance
 from vbglmm.families.kernels import RowLikelihood, exponential
 from vbglmm.families.links import LOG
+from vbglmm.families.special import by_count
 from vbglmm.families.support import Counts
 
 LARGEST_RATE = 1e18  # NumPy's Poisson sampler refuses more
@@ -32,8 +33,7 @@ class Poisson(Family):
         return 1.25
 
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        level = np.maximum(response.y, 1.0)
-        return response.weight * (response.y * np.log(level) - level - special.gammaln(response.y + 1.0)), []
+        return response.weight * by_count(_constant, response.y), []
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return mean
@@ -56,3 +56,8 @@ class Poisson(Family):
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         return lognormal_variance(self, response, auxiliary)
+
+
+def _constant(y: Floats) -> Floats:
+    level = np.maximum(y, 1.0)
+    return np.asarray(y * np.log(level) - level - special.gammaln(y + 1.0))

@@ -1,7 +1,8 @@
 """A family in which some parameters have formulas of their own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,16 +47,25 @@ class Modelled(Wrapper):
             own[0 if block.argument == DISPERSION else -1] = block
         return tuple(own)
 
-    def _parts(self, auxiliary: Auxiliary) -> Iterator[tuple[Coefficients | None, Any]]:
-        """For each of the inner family's parameters, its block and the coefficients, or else None and its value."""
+    @cached_property
+    def _ends(self) -> tuple[Coefficients | None, Coefficients | None]:
+        """The blocks of the inner family's first parameter and of its last."""
         blocks = {block.argument == DISPERSION: block for block in self.blocks}
-        start = len(blocks[True].names) if True in blocks else 0
-        stop = len(auxiliary) - (len(blocks[False].names) if False in blocks else 0)
-        if True in blocks:
-            yield blocks[True], np.asarray(auxiliary[:start])
-        yield from ((None, value) for value in auxiliary[start:stop])
-        if False in blocks:
-            yield blocks[False], np.asarray(auxiliary[stop:])
+        return blocks.get(True), blocks.get(False)
+
+    @cached_property
+    def _powers(self) -> dict[str, float]:
+        return {formula: self.replaced(formula, 1.0).power for formula in self.formulas}
+
+    def _parts(self, auxiliary: Auxiliary) -> list[tuple[Coefficients | None, Any]]:
+        """For each of the inner family's parameters, its block and the coefficients, or else None and its value."""
+        first, last = self._ends
+        start, stop = len(first.names) if first else 0, len(auxiliary) - (len(last.names) if last else 0)
+        return [
+            *([(first, np.asarray(auxiliary[:start]))] if first else ()),
+            *((None, value) for value in auxiliary[start:stop]),
+            *([(last, np.asarray(auxiliary[stop:]))] if last else ()),
+        ]
 
     def _by_row(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> list[Any]:
         values = []
@@ -76,7 +86,7 @@ class Modelled(Wrapper):
             if block is None:
                 sums.append([own.sum()])
             else:
-                sums.append((own @ response.columns[block.argument])[:-1] / self.replaced(block.argument, 1.0).power)
+                sums.append((own @ response.columns[block.argument])[:-1] / self._powers[block.argument])
         return np.concatenate(sums)
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:

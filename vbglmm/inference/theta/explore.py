@@ -1,10 +1,10 @@
 """From the mode of q(θ) to a sample of it.
 
-There is one sampler, `sample_adaptively`. It is given q(θ) itself where that is cheap, and otherwise an interpolant.
-Only a posterior so narrow that it is Gaussian needs neither.
+The sampler, `sample_adaptively`, is given q(θ) itself where that is cheap, and otherwise a stand-in. A posterior so
+narrow that it is Gaussian needs neither. One that no stand-in can follow is left to Markov chains, if there are any.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import ALARM, Proposal, sample_adaptively
+from vbglmm.inference.theta.markov import follow_chains
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.inference.theta.probes import probe
@@ -24,6 +25,7 @@ from vbglmm.inference.theta.stand_in.correction import correct
 from vbglmm.inference.theta.stand_in.refinement import MAX_ERROR, Refinement, refine
 from vbglmm.inference.theta.stand_in.regression import regress
 
+EXACT_ROUTE = "chains"
 _UNFINISHED = "The search for the most probable variance parameters did not finish."
 _IRREGULAR = "The posterior of the variance parameters has too irregular a shape for the time that a fit may take."
 _ROUNDING = "Rounding error hides the posterior at some probable values of the variances."
@@ -37,6 +39,9 @@ _AIM_SECONDS, _LAST_SECONDS = 0.6, 40.0
 _MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
 _MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
 _MIN_DRAWS = 500  # fewer could not even adapt the proposal
+# Markov chains may take half of those last seconds. So many of their gradients cost as much as one θ does, and with
+# under so many in all they would not get far past their warm-up.
+_CHAIN_SECONDS, _GRADIENTS_A_SOLVE, _MIN_GRADIENTS = 20.0, 10, 30_000
 _PROBE_FIRST = 3e-6  # seconds for a θ, above which it pays to see whether a few gradients are enough
 
 
@@ -65,12 +70,17 @@ class Exploration:
         return {"theta_route": self.route, **figures}
 
 
+# Ever longer chains of θ, (4, draws, d), from a rough exploration and within so many gradients of the joint density.
+RunChains = Callable[[Exploration, float], Iterable[Floats]]
+
+
 def explore(
     objective: Objective,
     modes: Sequence[Mode],
     space: Reparameterisation,
     generator: np.random.Generator,
     thorough: bool = False,
+    run_chains: RunChains = lambda *_: (),
 ) -> Exploration:
     """Sample q(θ), given its peaks, largest first. `thorough` refuses the Gaussian shortcut."""
     mode, size = modes[0], len(modes[0].point.theta)
@@ -91,7 +101,7 @@ def explore(
                 return Exploration(probed.sample, np.zeros(size), "gaussian", points, space, problems)
         if objective.batched:
             return _sample(objective, first_proposal(objective, mode, covariance), space, generator)
-        proposal = Proposal.gaussian([mode.point.theta], [covariance], False)
+        proposal, rough = Proposal.gaussian([mode.point.theta], [covariance], False), None
         for make in _stand_ins(objective, mode):
             with suppress(np.linalg.LinAlgError):
                 found = make(objective, mode, space, points, covariance, proposal, generator)
@@ -99,6 +109,10 @@ def explore(
                 proposal = found.proposal if found.error < _USABLE else proposal
                 if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
                     return rough
+        gradients = _GRADIENTS_A_SOLVE * _CHAIN_SECONDS / objective.cost
+        chains = run_chains(rough, gradients) if rough and gradients > _MIN_GRADIENTS else ()
+        if (sampled := follow_chains(chains, objective, space, generator)) is not None:
+            return Exploration(sampled.sample, sampled.errors, EXACT_ROUTE)
         return _sample(objective, proposal, space, generator)
 
 
