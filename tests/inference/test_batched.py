@@ -1,13 +1,17 @@
 """The batched Gaussian objective against dense algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import vbglmm
 from vbglmm.inference import batched
 from vbglmm.inference.batched import BatchedObjective
+from vbglmm.inference.objective import Point
 from vbglmm.inference.sweep.layout import arrange
+from vbglmm.inference.theta import Mode
+from vbglmm.inference.theta.profile import first_proposal
 
 FORMULAS = [
     "real ~ x",
@@ -72,3 +76,36 @@ def test_a_regression_for_many_variances_agrees_with_sampling_the_density_itself
     for table in (vbglmm.Fit.varcorr, vbglmm.Fit.fixef):
         expected = table(direct)
         assert (table(regressed) - expected).div(expected["upper"] - expected["lower"], axis=0).abs().max().max() < 0.04
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.parametrize("terms", ["(1 | block/plot) + (1 | block:strip)", "(strip_number | block) + (1 | block:plot)"])
+def test_strata_give_the_density_of_the_unrotated_design(terms, lost, make_model, monkeypatch):
+    data = pd.MultiIndex.from_product([range(6), list("abcd"), list("uvwxy")], names=["block", "plot", "strip"])
+    data = data.to_frame(index=False).assign(strip_number=lambda table: table["strip"].map(ord) - 119)
+    data["y"] = np.random.default_rng(0).normal(size=len(data))
+    model = make_model(f"y ~ plot * strip + {terms}", data.iloc[lost:])
+    variance, layout, densities = model.parameters.variance, arrange(model), []
+    thetas = variance.typical() + np.random.default_rng(1).normal(size=(9, len(variance.names)))
+    for draws in (0, 10**9):  # too few to pay for a search, and plenty
+        monkeypatch.setattr(batched, "_DRAWS", draws)
+        objective = BatchedObjective(model.parameters, layout, lambda: None)
+        densities.append((objective.log_density(thetas), objective.cost))
+    np.testing.assert_allclose(densities[1][0], densities[0][0], rtol=1e-8)
+    assert densities[1][1] < densities[0][1] or lost
+
+
+def test_a_sharp_peak_hides_no_mass_near_zero():
+    class PeakAndArm:
+        batched = True
+
+        def log_density(self, thetas):
+            return np.logaddexp(-0.5 * (thetas[:, 0] / 0.15) ** 2, np.minimum(thetas[:, 0], -thetas[:, 0]) - 2.0)
+
+    peak = Mode(
+        Point(np.zeros(1), 0.0, np.zeros(1), True, None, None, None), np.eye(1) / 0.15**2, np.ones(1, bool), [], True
+    )
+    proposal = first_proposal(PeakAndArm(), peak, peak.covariance)
+    sample = proposal.sample(PeakAndArm().log_density, 1024, np.random.default_rng(0))
+    total = 0.15 * np.sqrt(2.0 * np.pi) + 2.0 * np.exp(-2.0)
+    assert sample.weights @ (sample.theta[:, 0] < -2.0) == pytest.approx(np.exp(-4.0) / total, rel=0.15)

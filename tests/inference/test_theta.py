@@ -19,6 +19,7 @@ class Unchanged:
     """A reparameterisation that is θ itself, with no prior to set apart."""
 
     coordinates = reported = staticmethod(lambda theta: theta)
+    sections = ()
 
     def log_prior(self, theta):
         return np.zeros(len(theta))
@@ -28,6 +29,9 @@ class Unchanged:
 
     def resolving(self, points):
         return self
+
+    def with_sections(self, objective, mode, sds):
+        return self, []
 
 
 class LogGammas(Objective):

@@ -53,7 +53,7 @@ def make_problem(name):
 @pytest.mark.parametrize("name", list(STRUCTURES)[:-1])
 def test_solver_matches_dense_algebra(name, solver):
     pattern, matrix, places = make_problem(name)
-    dense, factoriser = matrix.toarray(), SOLVERS[solver](pattern)
+    dense, factoriser = matrix.toarray(), (cholmod.Cholmod if solver == "cholmod" else SOLVERS[solver])(pattern)
     factoriser.factorize(2.0 * dense[places])  # the second factorisation is the one done in place
     cholesky, inverse = factoriser.factorize(dense[places]), np.linalg.inv(dense)
     root = np.zeros_like(dense)

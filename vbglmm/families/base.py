@@ -259,7 +259,7 @@ class Family(ABC):
         return response.y
 
     def information(self, response: Response, auxiliary: Auxiliary) -> Values:
-        """A rough Fisher information for each of its elements of θ. It only sizes the optimiser's first steps."""
+        """A rough Fisher information for each of its elements of θ, or its matrix. It only sizes the first steps."""
         return 2.0 * response.total_weight
 
 

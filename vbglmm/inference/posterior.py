@@ -17,6 +17,9 @@ from vbglmm.model import Parameters
 
 WARP_GRID = np.linspace(-6.0, 6.0, 97)
 _NEIGHBOURS, _JITTER = 3, 0.06  # enough that no two draws repeat, too little to blur the shape
+# In more dimensions a tree visits nearly every point, and the nearest of a few is about as near as the nearest of all.
+# That is far, so the step towards it must be shorter.
+_TREE_DIMENSIONS, _FEW_POINTS, _FAR_JITTER = 10, 32, 0.005
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,11 @@ class PopulationPosterior:
             return theta
         whitened = (self.theta - self.theta[0]) @ self.support.whitening
         distinct, places = np.unique(chosen, return_inverse=True)
-        tree = KDTree(whitened, balanced_tree=False)
-        neighbours = tree.query(whitened[distinct], list(range(2, count + 2)), eps=1.0)[1][places]
-        steps = _JITTER * generator.standard_normal(neighbours.shape)
+        is_long = theta.shape[1] > _TREE_DIMENSIONS
+        stride, jitter = (max(len(whitened) // _FEW_POINTS, 1), _FAR_JITTER) if is_long else (1, _JITTER)
+        tree = KDTree(whitened[::stride], balanced_tree=False)
+        neighbours = stride * tree.query(whitened[distinct], list(range(2, count + 2)), eps=1.0)[1][places]
+        steps = jitter * generator.standard_normal(neighbours.shape)
         return np.asarray(theta + np.einsum("nk,nkd->nd", steps, self.theta[neighbours] - theta[:, None]))
 
 

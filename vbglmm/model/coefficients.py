@@ -1,4 +1,4 @@
-"""The default priors of the formulas `zero=`, `hurdle=` and `dispersion=`."""
+"""The default priors and the coordinates of the formulas `zero=`, `hurdle=` and `dispersion=`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
 from vbglmm.families.wrappers.modelled import Modelled
@@ -16,6 +17,7 @@ from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Logarithm, Parameter
 
 _LOGIT_SD, _LOG_SCALE_SD = 2.5, 1.0  # in each orthonormal direction
+_ROUNDING = 1e-7  # far above the error in a moment, and below one row in a million
 
 
 def with_coefficients(family: Family, specification: Specification, scales: Scales, spread: float) -> Family:
@@ -46,5 +48,32 @@ def _coefficients(argument: str, parameter: Parameter, columns: Sequence[str], m
         weights = special.softmax(parameter.log_prior(grid))
         mean[0] = weights @ grid
         sd[0] = np.sqrt(weights @ (grid - mean[0]) ** 2)
-    to_user = parameter.power * to_user
-    return Coefficients(argument, names, moments.coordinates, origin, to_user, mean, np.diag(1.0 / sd), level)
+    cells = _cells(coordinates, constant)
+    basis = None if len(cells) < 2 else _completed(cells @ coordinates @ to_user)
+    prior = mean, np.diag(1.0 / sd), level
+    return Coefficients(
+        argument, names, moments.coordinates, origin, parameter.power * to_user, *prior, (), basis, len(cells)
+    )
+
+
+def _cells(coordinates: Floats, constant: Floats | None) -> Floats:
+    """The smallest sets of rows that the columns of 0 and 1 mark out, as indicators in `coordinates`, (cells, k + 1).
+
+    The posterior is far from Gaussian along just these: a cell with no extra zeros can have any very negative logit.
+    """
+    columns = coordinates.T if constant is None else np.vstack([coordinates.T, coordinates @ constant])
+    shares = columns[:, 0]  # the first coordinate is the mean
+    indicators = columns[np.isclose(np.square(columns).sum(axis=1), shares, rtol=_ROUNDING, atol=0.0)]
+    cells: list[Floats] = []
+    for indicator in indicators[np.argsort(indicators[:, 0], kind="stable")]:
+        for cell in cells:
+            if np.isclose(cell @ indicator, cell[0], rtol=_ROUNDING, atol=0.0):  # it lies within this one
+                indicator = indicator - cell
+        if np.linalg.matrix_rank(np.array([*cells, indicator]), _ROUNDING) > len(cells):
+            cells.append(indicator)
+    return np.reshape(cells, (-1, len(coordinates)))
+
+
+def _completed(vectors: Floats) -> Floats:
+    """A square matrix whose first columns are these rows, and whose others are orthonormal and orthogonal to them."""
+    return np.column_stack([vectors.T, np.linalg.qr(vectors.T, mode="complete")[0][:, len(vectors) :]])

@@ -18,11 +18,13 @@ from vbglmm.priors.parameter import Identity, Parameter
 
 @dataclass(frozen=True, eq=False)
 class Coefficients(ParameterBlock):
-    """γ = origin + to_user @ θ, with θ on orthonormal columns. The first is the constant, if that is spanned.
+    """γ = origin + to_user @ φ, with φ on orthonormal columns. The first is the constant, if that is spanned.
 
-    A priori, prior_root (θ - prior_mean) is standard normal. But if there is a `level`, it is the first element of θ
+    A priori, prior_root (φ - prior_mean) is standard normal. But if there is a `level`, it is the first element of φ
     and has its own prior, of which the normal's first row is only the mean and the SD. `coordinates` has the columns,
     and then the offset, as in `Moments`. `argument` is the formula's name in `fit`.
+
+    φ is basis @ θ, or with no `basis` θ itself. Each of the first `cells` elements of θ moves one set of rows alone.
     """
 
     kind = "coefficients"
@@ -35,12 +37,24 @@ class Coefficients(ParameterBlock):
     prior_root: Floats
     level: Parameter | None
     named: tuple[str, ...] = ()
+    basis: Floats | None = None
+    cells: int = 0
+
+    @cached_property
+    def from_theta(self) -> Floats:
+        """The matrix that gives φ."""
+        return np.eye(len(self.names)) if self.basis is None else self.basis
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        pairs = zip(self.names, self.prior_mean.tolist(), strict=True)
-        first, *others = (Parameter(name, Identity(), None, mean) for name, mean in pairs)
-        return first if self.level is None else replace(self.level, name=first.name), *others
+        starts = self.prior_mean if self.level is None else np.append(self.level.start, self.prior_mean[1:])
+        pairs = zip(self.names, np.linalg.solve(self.from_theta, starts).tolist(), strict=True)
+        first, *others = (Parameter(name, Identity(), None, start) for name, start in pairs)
+        return first if self.level is None or self.basis is not None else replace(self.level, name=first.name), *others
+
+    @property
+    def may_level_off(self) -> range:
+        return range(self.cells)
 
     def with_priors(self, priors: Priors) -> Self:
         """The others keep their default given those. A level that is involved gives up its own prior for the normal."""
@@ -53,22 +67,36 @@ class Coefficients(ParameterBlock):
         level = None if (np.abs(rows[:, 0]) > 1e-9 * np.linalg.norm(rows, axis=1)).any() else self.level
         return replace(self, prior_mean=mean, prior_root=root, level=level, named=tuple(self.names[k] for k in named))
 
+    @cached_property
+    def _theta_to_user(self) -> Floats:
+        return self.to_user @ self.from_theta
+
     def natural(self, theta: Floats) -> Floats:
-        return self.origin + theta @ self.to_user.T
+        return self.origin + theta @ self._theta_to_user.T
 
     def pull_back(self, theta: Floats, gradient: Floats) -> Floats:
-        return gradient @ self.to_user
+        return gradient @ self._theta_to_user
+
+    @cached_property
+    def _scores(self) -> tuple[Floats, Floats, float]:
+        """A and c, such that A θ - c is standard normal a priori, and the log of the density's constant."""
+        first = self.level is not None
+        root, constant = self.prior_root[first:], np.log(self.prior_root.diagonal()[first:] / math.sqrt(2.0 * math.pi))
+        return root @ self.from_theta, root @ self.prior_mean, constant.sum() + np.linalg.slogdet(self.from_theta)[1]
 
     def log_prior(self, theta: Floats) -> Floats:
-        root = self.prior_root[self.level is not None :]
-        constant = np.log(self.prior_root.diagonal()[self.level is not None :] / math.sqrt(2.0 * math.pi)).sum()
-        scores = (theta - self.prior_mean) @ root.T
-        return np.asarray(constant - 0.5 * (scores * scores).sum(axis=1))
+        matrix, centre, constant = self._scores
+        scores = theta @ matrix.T - centre
+        total = np.asarray(constant - 0.5 * (scores * scores).sum(axis=1))
+        return (
+            total if self.level is None or self.basis is None else total + self.level.log_prior(theta @ self.basis[0])
+        )
 
     @cached_property
     def _marginals(self) -> tuple[Floats, Floats]:
         """Each coefficient's prior mean and SD."""
-        return self.natural(self.prior_mean), np.linalg.norm(self.to_user @ invert_upper(self.prior_root), axis=1)
+        sds = np.linalg.norm(self.to_user @ invert_upper(self.prior_root), axis=1)
+        return self.origin + self.to_user @ self.prior_mean, sds
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         return np.asarray(special.ndtr((natural - self._marginals[0]) / self._marginals[1]))

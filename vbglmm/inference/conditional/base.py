@@ -134,8 +134,9 @@ class Conditional(ABC):
             products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
             derivative = hyper.derivatives[number].reshape(len(information), -1)
             information += 0.5 * derivative @ products @ derivative.T
-        own = np.arange(len(information))[self.parameters.variance.auxiliary_span]
-        information[own, own] += self.parameters.family.information(self.layout.response, hyper.auxiliary)
+        span = self.parameters.variance.auxiliary_span
+        own = self.parameters.family.information(self.layout.response, hyper.auxiliary)
+        information[span, span] += own if np.ndim(own) == 2 else own * np.eye(span.stop - span.start)
         return information
 
 

@@ -24,6 +24,7 @@ from vbglmm.inference.theta.sample import Sample
 from vbglmm.inference.theta.stand_in.correction import correct
 from vbglmm.inference.theta.stand_in.refinement import MAX_ERROR, Refinement, refine
 from vbglmm.inference.theta.stand_in.regression import regress
+from vbglmm.inference.theta.transport import Transport
 
 EXACT_ROUTE = "chains"
 _UNFINISHED = "The search for the most probable variance parameters did not finish."
@@ -101,8 +102,12 @@ def explore(
                 return Exploration(probed.sample, np.zeros(size), "gaussian", points, space, problems)
         if objective.batched:
             return _sample(objective, first_proposal(objective, mode, covariance), space, generator)
-        proposal, rough = Proposal.gaussian([mode.point.theta], [covariance], False), None
-        for make in _stand_ins(objective, mode):
+        centre, sds = mode.point.theta, np.linalg.inv(covariance).diagonal() ** -0.5
+        space, walked = space.with_sections(objective, mode.point, sds)
+        shapes = {each.axis: each.margin(centre, sds[each.axis], space.log_prior) for each in space.sections}
+        proposal, rough = Proposal(np.ones(1), [Transport.gaussian(centre, covariance, shapes)]), None
+        points = points + walked * (size < _MIN_REGRESSED)
+        for make in _stand_ins(objective, mode, bool(shapes)):
             with suppress(np.linalg.LinAlgError):
                 found = make(objective, mode, space, points, covariance, proposal, generator)
                 rough = _sample_stand_in(objective, found, generator)
@@ -130,7 +135,7 @@ def _budgets(cost: float, seconds: float = _AIM_SECONDS) -> tuple[int, int]:
     return min(int(seconds / cost), _MAX_DRAWS), max(min(int(_LAST_SECONDS / cost), _MAX_DRAWS), 64)
 
 
-def _stand_ins(objective: Objective, mode: Mode) -> list[Callable[..., Refinement]]:
+def _stand_ins(objective: Objective, mode: Mode, has_sections: bool) -> list[Callable[..., Refinement]]:
     """The ways to make one, best first. A regression misses the long tails of a covariance from few levels."""
     size, shapes = len(mode.point.theta), [each.means.shape for each in objective.level_moments(mode.point)]
     if size < _MIN_REGRESSED:
@@ -138,7 +143,7 @@ def _stand_ins(objective: Objective, mode: Mode) -> list[Callable[..., Refinemen
     if size > _MAX_INTERPOLATED:
         return [regress]
     has_many_levels = all(levels >= 4 * width + 12 for levels, width in shapes)
-    return [regress, refine] if has_many_levels or size >= _LONG else [refine, regress]
+    return [regress, refine] if has_many_levels or has_sections or size >= _LONG else [refine, regress]
 
 
 def _sample_stand_in(objective: Objective, found: Refinement, generator: np.random.Generator) -> Exploration:

@@ -71,7 +71,7 @@ class Proposal:
     def refitted(self, sample: Sample) -> "Proposal":
         """One step of the EM algorithm. Every component keeps a share, so that no peak is forgotten."""
         if not self.separate:
-            return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights)])
+            return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights, self.components[0].outer)])
         masses = special.softmax(self._log_terms(sample.theta), axis=0) * sample.weights + 1e-300
         shares = 0.9 * masses.sum(axis=1) + 0.1 / len(masses)
         return Proposal(shares, [Transport.fitted(sample.theta, own / own.sum()) for own in masses], True)
