@@ -1,7 +1,4 @@
-"""Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws.
-
-Ordinal thresholds, which depend on both, are the exception.
-"""
+"""Marginal posteriors of the fixed effects and the variance parameters, computed with no random draws."""
 
 import math
 from dataclasses import dataclass
@@ -12,11 +9,11 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, ordering, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
-from vbglmm.results.intervals import make_generator, summarise
+from vbglmm.priors.thresholds import Thresholds
 
 GRID_WEIGHTS = special.softmax(-0.5 * WARP_GRID**2)
 _MAX_STEPS = 60
-_THRESHOLD_DRAWS = 40_000  # which put the end of an interval within about a hundredth of an SD
+_THRESHOLD_POINTS = 8192  # of θ, which put the end of an interval within about a fiftieth of an SD
 
 
 @dataclass(frozen=True)
@@ -152,14 +149,30 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
     return summary
 
 
+def _threshold_summary(posterior: Posterior, thresholds: Thresholds, tails: Floats) -> Floats:
+    """Given θ, minus each threshold is the hidden intercept plus a constant. So each point of θ is a component."""
+    population, row = posterior.population, posterior.parameters.fixed.to_user[0]
+    places = (np.arange(_THRESHOLD_POINTS) + 0.5) / _THRESHOLD_POINTS
+    chosen, weights = np.arange(len(population.weights)), population.weights
+    if len(chosen) > _THRESHOLD_POINTS:
+        chosen, weights = np.searchsorted(weights.cumsum()[:-1], places), np.full(len(places), 1.0 / len(places))
+    theta, cell = population.theta[chosen], population.cell[chosen]
+    intercept = (population.beta_mean @ row)[cell] + (theta - population.support.theta[cell]) @ (
+        row @ population.beta_slope
+    )
+    centres = -thresholds.reported(intercept, posterior.parameters.variance.auxiliary_values(theta).T)
+    spreads = np.broadcast_to(np.linalg.norm(row @ population.beta_root, axis=1)[cell, None], centres.shape)
+    warps = {k: warp for warp in population.warps[population.warped == 0] for k in range(centres.shape[1])}
+    return MarginalMixture(weights, centres, spreads, warps).summary(1.0 - tails) * [-1.0, 1.0, -1.0, -1.0]
+
+
 def other_parameters(posterior: Posterior, tails: Floats) -> tuple[tuple[str, ...], Floats]:
     """The names and summaries of all that users see besides the fixed effects."""
     parameters, summary = posterior.parameters, variance_summary(posterior, tails)
     places = parameters.order[len(parameters.fixed.names[parameters.shown]) :]
     if (thresholds := parameters.thresholds) is not None:
-        beta, theta = posterior.draw_population(_THRESHOLD_DRAWS, make_generator(0))
-        draws = thresholds.reported(beta[:, 0], parameters.variance.auxiliary_values(theta).T)
-        summary = np.vstack([summary[: len(summary) - len(thresholds.parameters)], summarise(draws.T.copy(), tails)])
+        own = _threshold_summary(posterior, thresholds, tails)
+        summary = np.vstack([summary[: len(summary) - len(thresholds.parameters)], own])
     return tuple(parameters.names[place] for place in places), summary
 
 

@@ -37,7 +37,7 @@ def first_proposal(objective: Objective, mode: Mode, covariance: Floats) -> Prop
     means, covariances = [mode.point.theta], [covariance]
     for point in follow_ridges(objective, mode, covariance):
         means.append(point.theta)
-        covariances.append(np.linalg.inv(objective.information(point) + np.eye(len(covariance))))
+        covariances.append(np.asarray(np.linalg.inv(objective.information(point) + np.eye(len(covariance))), float))
     for index, theta in _distant_arms(objective, mode, covariance):
         means.append(theta)
         covariances.append(covariance - np.outer(covariance[index], covariance[index]) / covariance[index, index])

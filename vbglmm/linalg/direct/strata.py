@@ -41,7 +41,7 @@ def find_strata(pattern: Pattern, data: Floats, border: Floats, fixed_precision:
     columns, matrix = np.repeat(np.arange(size), np.diff(pattern.indptr)), np.zeros((size + 1, size + 1))
     matrix[pattern.indices, columns] = matrix[columns, pattern.indices] = data
     matrix[size, :size] = matrix[:size, size] = border
-    root = np.linalg.cholesky(fixed_precision)
+    root = np.asarray(np.linalg.cholesky(fixed_precision), float)
     matrix = _rotated(matrix, fixed, invert_upper(root.T))
     spaces = sorted([*zip(pattern.spans, pattern.shapes, strict=True), (fixed, (len(root), 1))], key=lambda s: -s[1][0])
     generator, scales, weights = np.random.default_rng(0), np.ones(size + 1), np.zeros(size + 1)
