@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
+from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.families import get_family
@@ -80,9 +81,12 @@ def fit(
 
             result: Fit = fit_lazy(engine, formula, data, distribution, options, report, **reading)
         else:
-            design = build_design(formula, data, family=distribution, **reading)
-            make = parameter_maker(design.specification, Scales.of(design), design.specification.bound_formula.family)
-            posterior = infer(build_model(design, make(options.priors, None)), options, report, engine, make)
+            with blas_threads(1):
+                design = build_design(formula, data, family=distribution, **reading)
+                family_of_rows = design.specification.bound_formula.family
+                make = parameter_maker(design.specification, Scales.of(design), family_of_rows)
+                model = build_model(design, make(options.priors, None))
+            posterior = infer(model, options, report, engine, make)
             result = Fit(design=design, posterior=posterior, options=options)
     if not result.converged:
         warn(f"The fit did not converge. {' '.join(result.diagnostics['problems'])}", ConvergenceWarning)

@@ -22,7 +22,8 @@ import dask
 import dask.threaded
 from dask.delayed import delayed
 
-from vbglmm._jit.threads import blas_threads, serial
+from vbglmm._jit.threads import serial
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError, VbglmmWarning, collected_warnings, warn
 from vbglmm.pieces.engine import Engine, Handle, Task
 

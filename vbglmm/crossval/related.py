@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse, special
 
-from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.covariance import Series
 from vbglmm.crossval.estimates import Estimate
 from vbglmm.crossval.scores import Scores, Scoring

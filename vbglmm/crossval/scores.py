@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.crossval.estimates import Draws, Estimate, LeftOut, draw_parameters
 from vbglmm.crossval.holdout import Holdout
 from vbglmm.crossval.shortcut import Measurer, leave_out

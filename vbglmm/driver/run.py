@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm._jit.threads import blas_threads
 from vbglmm._util.arrays import Floats
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by

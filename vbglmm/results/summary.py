@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.priors.coefficients import Coefficients
@@ -131,6 +132,7 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+@blas_threads(1)
 def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
     """What `Fit.summary` returns."""
     posterior, specification, tails = fit._posterior, fit._specification, tail_probabilities(prob)

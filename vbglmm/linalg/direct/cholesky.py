@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from vbglmm._jit.threads import blas_threads, parallel_map, thread_count
+from vbglmm._jit.threads import parallel_map, thread_count
 from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError, Solver
 from vbglmm.linalg.direct import kernels, row_variances
 from vbglmm.linalg.direct.dense import DenseBlocks, is_dense

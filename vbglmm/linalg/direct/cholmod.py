@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from vbglmm._jit.threads import without_openmp
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.native_threads import without_openmp
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.direct.blocks import Blocks

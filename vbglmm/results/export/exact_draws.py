@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.model.build import build_model
@@ -26,8 +27,7 @@ def exact_draws(
     """Run NUTS, or another `sampler` with the arguments of `chains.sample`."""
     from tqdm import tqdm
 
-    from vbglmm._jit.threads import blas_threads  # brings in Numba, which `import vbglmm` should not wait for
-    from vbglmm.sampler.chains import sample
+    from vbglmm.sampler.chains import sample  # brings in Numba, which `import vbglmm` should not wait for
 
     if isinstance(fit._rows, AbsentRows):
         raise VbglmmError(
