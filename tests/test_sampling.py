@@ -102,16 +102,11 @@ def test_the_matrix_logarithm_has_the_right_inverse_and_jacobian(bar):
     variance = build_parameters(design, get_family("binomial"), Priors()).variance
     theta = np.random.default_rng(0).normal(0, 0.6, (1, len(variance.names)))
     logarithms = to_logarithms(variance, theta)
-    back, precision, log_prior = from_logarithms(variance, logarithms)
-    root, steps = variance.roots(theta)[0][0], 1e-5 * np.eye(theta.size)
+    back, log_prior = from_logarithms(variance, logarithms)
+    steps = 1e-5 * np.eye(theta.size)
     np.testing.assert_allclose(back, theta, atol=1e-10)
-    np.testing.assert_allclose(precision[0] @ root @ root.T, np.eye(3), atol=1e-10)
-    stencil = {
-        -2: 1 / 12,
-        -1: -2 / 3,
-        1: 2 / 3,
-        2: -1 / 12,
-    }  # of fourth order, as a far covariate bends the map sharply
+    # Of fourth order, as a far covariate bends the map sharply.
+    stencil = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
     jacobian = (
         sum(weight * from_logarithms(variance, logarithms + k * steps)[0] for k, weight in stencil.items()) / 1e-5
     )

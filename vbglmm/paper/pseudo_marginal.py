@@ -17,7 +17,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
-from vbglmm.paper.pseudo_marginal_kernels import Data, find_modes, weigh_samples
+from vbglmm.paper.pseudo_marginal_kernels import Data, weigh_samples
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
 from vbglmm.sampler.settings import Chains, Settings
 
@@ -31,66 +31,60 @@ class _ChainState(NamedTuple):
 
     position: Floats
     theta: Floats
-    precision: Floats
+    root: Floats
     rest: float
     data: Data
-    modes: Floats
-    roots: Floats
 
 
 class _Target:
-    """The model's rows, as the kernels take them."""
+    """The model's rows, sorted by group as the kernel takes them."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.parameters = model, model.parameters
-        self.codes = np.require(model.factors[0].codes, np.int32, ["C", "W"])
-        self.values = np.require(model.working_values(0), float, ["C", "W"])
-        self.X = model.X.toarray() if model.X.nnz > 0.3 * math.prod(model.X.shape) else model.X
+        self.parameters, factor = model.parameters, model.factors[0]
+        order, sizes = np.argsort(factor.codes, kind="stable"), np.bincount(factor.codes, minlength=factor.levels)
+        self.groups = np.append(0, sizes.cumsum()), int(sizes.max())
+        self.response, self.values, X = model.response.take(order), model.working_values(0)[order], model.X[order]
+        self.offset = np.zeros(model.rows) if model.offset is None else model.offset[order]
+        self.X = X.toarray() if X.nnz > 0.3 * math.prod(X.shape) else X
         self._known = None if self.parameters.variance.auxiliary else self._at(np.empty(0))
 
     def _at(self, auxiliary: Floats) -> tuple[Data, float]:
-        family, response = self.parameters.family, self.model.response
-        rows = family.rows(response, auxiliary)
-        eta = np.zeros(self.model.rows) + rows.shift + (0.0 if self.model.offset is None else self.model.offset)
-        data = Data(rows.address, rows.data, eta, self.codes, self.values)
-        return data, float(np.sum(family.constant(response, auxiliary)[0]))
+        family = self.parameters.family
+        rows = family.rows(self.response, auxiliary)
+        data = Data(rows.address, rows.data, self.offset + rows.shift, self.values, *self.groups)
+        return data, float(np.sum(family.constant(self.response, auxiliary)[0]))
 
-    def prepare(self, positions: Floats) -> list[tuple[Floats, Floats, Floats, float, Data]]:
-        """The first five fields of a `_ChainState`, for every chain at once."""
-        fixed, variance, levels = self.parameters.fixed, self.parameters.variance, self.model.factors[0].levels
+    def prepare(self, positions: Floats) -> list[_ChainState]:
+        """For every chain at once."""
+        fixed, variance = self.parameters.fixed, self.parameters.variance
         beta = positions[:, : len(fixed.names)]
-        theta, precision, rest = from_logarithms(variance, positions[:, len(fixed.names) :])
-        rest += fixed.prior.log_density(beta) + 0.5 * levels * np.linalg.slogdet(precision / (2.0 * math.pi))[1]
-        prepared, auxiliary = [], variance.auxiliary_values(theta)
+        theta, rest = from_logarithms(variance, positions[:, len(fixed.names) :])
+        rest += fixed.prior.log_density(beta)
+        prepared, auxiliary, roots = [], variance.auxiliary_values(theta), variance.roots(theta)[0]
         for k, coefficients in enumerate(beta @ fixed.to_user.T):
             data, constant = self._known or self._at(auxiliary[:, k])
-            data = data._replace(eta=data.eta + self.X @ coefficients)
-            prepared.append((positions[k], theta[k], precision[k], rest[k] + constant, data))
+            data = data._replace(eta=data.eta + self.X @ coefficients, loadings=np.dot(self.values, roots[k]))
+            prepared.append(_ChainState(positions[k], theta[k], roots[k], rest[k] + constant, data))
         return prepared
 
 
 class _MarkovChain:
-    """One chain's state. Modes are always sought from `anchor`, so that the estimate depends on the state alone."""
+    """One chain's state."""
 
     point: _ChainState
 
     def __init__(self, shape: tuple[int, int, int], generator: np.random.Generator) -> None:
         self.shape, self.generator = shape, generator
-        self.anchor, self.log_density = np.zeros(shape[1:]), -math.inf
-        self.noise = self._new_noise()
+        self.log_density, self.noise = -math.inf, self._new_noise()
 
     def _new_noise(self) -> tuple[Floats, Floats]:
         uniform = self.generator.uniform(1e-300, 1.0, self.shape)
         log_lower, log_upper = np.log(uniform), np.log1p(-uniform)
         return _NOISE_SCALE * (log_lower - log_upper), np.sum(log_lower + log_upper - math.log(_NOISE_SCALE), axis=2)
 
-    def _weigh(self, point: _ChainState, noise: tuple[Floats, Floats]) -> tuple[Floats, Floats, Floats]:
-        return weigh_samples(point.data, point.precision, point.modes, point.roots, *noise)
-
-    def step(self, proposal: tuple[Floats, Floats, Floats, float, Data]) -> bool:
+    def step(self, point: _ChainState) -> bool:
         """A Metropolis step with the random numbers held fixed. A NaN is rejected."""
-        point = _ChainState(*proposal, *find_modes(proposal[4], proposal[2], self.anchor))
-        weighed = self._weigh(point, self.noise)
+        weighed = weigh_samples(point.data, *self.noise)
         log_density = point.rest + float(weighed[0].sum())
         accepted = math.isfinite(log_density) and log_density - self.log_density > -self.generator.exponential()
         if accepted:
@@ -100,7 +94,7 @@ class _MarkovChain:
     def refresh(self) -> float:
         """Each group's own Metropolis step to new random numbers. Returns the share of groups that took it."""
         noise = self._new_noise()
-        weighed = self._weigh(self.point, noise)
+        weighed = weigh_samples(self.point.data, *noise)
         taken = weighed[0] - self.weighed[0] > -self.generator.exponential(size=self.shape[1])
         for old, new in zip((*self.noise, *self.weighed), (*noise, *weighed), strict=True):
             np.copyto(old, new, where=taken[:, None] if old.ndim == 3 else taken)
@@ -111,7 +105,8 @@ class _MarkovChain:
         """One importance sample a group, chosen by weight, is an exact draw of its working effect."""
         _, samples, weights = self.weighed
         cumulative = np.cumsum(weights, axis=0)
-        return np.asarray(samples[np.sum(cumulative < uniform * cumulative[-1], axis=0), np.arange(self.shape[1])])
+        chosen = np.sum(cumulative < uniform * cumulative[-1], axis=0)
+        return np.asarray(samples[chosen, np.arange(self.shape[1])] @ self.point.root.T)
 
 
 class _RandomWalk:
@@ -182,10 +177,6 @@ def sample(
         refreshed = each(lambda k: chains[k].refresh())
         if number < 0:
             proposal.adapt(positions(), float(acceptance.mean()))
-            if number % 20 == 0:
-                for chain in chains:
-                    chain.anchor, chain.log_density = chain.point.modes, -math.inf
-                step(positions())
         else:
             beta[:, number] = positions()[:, : len(fixed.names)] @ fixed.to_user.T
             theta[:, number] = [chain.point.theta for chain in chains]

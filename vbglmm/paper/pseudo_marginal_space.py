@@ -23,39 +23,36 @@ def to_logarithms(variance: VarianceParameters, theta: Floats) -> Floats:
     return logarithms
 
 
-def from_logarithms(variance: VarianceParameters, logarithms: Floats) -> tuple[Floats, Floats, Floats]:
-    """θ, (N, d), the working precision of the one grouping factor, (N, u, u), and the log prior, (N,).
+def from_logarithms(variance: VarianceParameters, logarithms: Floats) -> tuple[Floats, Floats]:
+    """θ, (N, d), and the log prior, (N,).
 
     The prior is a density in the chain's coordinates. It is -∞ where a covariance is too near singular.
     """
-    theta, width = logarithms.copy(), sum(term.width for term in variance.terms)
-    precision, log_jacobian = np.zeros((len(theta), width, width)), np.zeros(len(theta))
+    theta, log_jacobian = logarithms.copy(), np.zeros(len(logarithms))
     for block, part in variance.parts:
         if block.size == 1:
             theta[:, part] = math.log(block.typical_sd[0]) - 0.5 * logarithms[:, part]
-            precision[:, block.first, block.first] = np.exp(-2.0 * theta[:, part.start])
             log_jacobian -= math.log(2.0)
         else:
             assert isinstance(block, Unstructured)
-            theta[:, part], precision[:, block.span, block.span], term = _exponentiate(block, logarithms[:, part])
+            theta[:, part], term = _exponentiate(block, logarithms[:, part])
             log_jacobian += term
-    return theta, precision, variance.log_prior(theta) + log_jacobian
+    return theta, variance.log_prior(theta) + log_jacobian
 
 
-def _exponentiate(block: Unstructured, triangle: Floats) -> tuple[Floats, Floats, Floats]:
-    """A block's θ and precision, and log |∂θ/∂S| = log |∂Σ/∂S| - log |∂Σ/∂θ|."""
+def _exponentiate(block: Unstructured, triangle: Floats) -> tuple[Floats, Floats]:
+    """A block's θ, and log |∂θ/∂S| = log |∂Σ/∂S| - log |∂Σ/∂θ|."""
     size, (first, second) = block.size, np.array(block.pairs).T
     matrix = np.zeros((len(triangle), size, size))
     matrix[:, *np.tril_indices(size)] = triangle
     values, vectors = np.linalg.eigh(-matrix)
     singular = values[:, -1] - values[:, 0] > 30.0
     values[singular] = 0.0
-    stretched, shrunk = vectors * block.typical_sd[:, None], vectors / block.typical_sd[:, None]
+    stretched = vectors * block.typical_sd[:, None]
     theta = block.unconstrain((stretched * np.exp(values)[:, None, :]) @ stretched.transpose(0, 2, 1))
-    precision = (shrunk * np.exp(-values)[:, None, :]) @ shrunk.transpose(0, 2, 1)
     # The exponential stretches each pair of eigenvectors by the divided difference of exp at their eigenvalues.
     gaps = np.maximum(values[:, second] - values[:, first], 1e-300)
     log_jacobian = values.sum(axis=1) + np.sum(values[:, first] + np.log(np.expm1(gaps) / gaps), axis=1)
     log_jacobian += (size + 1) * (np.log(block.typical_sd).sum() - theta[:, :size].sum(axis=1)) - size * math.log(2.0)
     log_jacobian += np.log(np.cosh(theta[:, size:])) @ (size - first)
-    return theta, precision, np.where(singular, -np.inf, log_jacobian)
+    return theta, np.where(singular, -np.inf, log_jacobian)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
+from vbglmm.inference.conditional.line_search import backtrack, is_start_enough
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.conditional.propagated import PropagatedConditional
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
@@ -114,25 +116,23 @@ class IteratedConditional(Conditional):
         constant = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
         regression, _ = self.least_squares(weights, eta, constant)
 
-        def expand_at(point: Floats) -> tuple[float, Quadratic]:
-            sweep = self.sweeper.at_point(likelihood, point)
+        def expand_at(start: Floats, step: Floats | float = 0.0, length: float = 1.0) -> tuple[float, Quadratic]:
+            sweep = self.sweeper.at_point(likelihood, point := start + length * step)
             self.sweeps += 1
             value = sweep.value + float(fixed.log_density(point[pattern.fixed_span]))
             return value - 0.5 * float(point @ self.prior.penalty_gradient(point, precisions, None)), sweep.quadratic
 
-        best, quadratic = expand_at(constant + self.newton_step(regression, precisions, fixed)[1])
+        best, quadratic = expand_at(constant, self.newton_step(regression, precisions, fixed)[1])
         if not best > -_POOR_START * len(eta):
             best, quadratic = max(expand_at(constant), (best, quadratic), key=lambda pair: pair[0])
         per_unit = family.per_unit(hyper.auxiliary)
         for _ in range(_MAX_ITERATIONS):
             factorization, step, distance = self.newton_step(quadratic, precisions, fixed)
-            is_near = distance < 0.5 + 0.1 * pattern.size  # a third of an SD for each unknown, which is start enough
+            is_near = is_start_enough(distance, pattern.size)
             if is_near and np.abs(step[: pattern.lead_size]).max(initial=0.0) * per_unit < _MAX_START_STEP:
                 return _State(quadratic.point + step, quadratic.precision, factorization)
-            length = 1.0
-            while not (trial := expand_at(quadratic.point + length * step))[0] > best:
-                if (length := length / 3) < _SHORTEST_STEP**2:
-                    return _State(quadratic.point, quadratic.precision, factorization)
+            if (trial := backtrack(partial(expand_at, quadratic.point, step), best)) is None:
+                break
             best, quadratic = trial
         return _State(quadratic.point, quadratic.precision, factorization)
 

@@ -6,7 +6,7 @@ binary row. Matching each row's moments does not. docs/terms.md gives the value.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional import tilted
 from vbglmm.inference.conditional.acceleration import Anderson
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.line_search import backtrack
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.inference.sweep.cross_products import cross_products
@@ -88,20 +89,22 @@ class PropagatedConditional(Conditional):
     def _laplace(self, rows: RowLikelihood, hyper: Hyperparameters, fixed: GaussianPrior) -> _Approximation:
         """Sites from the likelihood's expansion near the joint mode, found by damped Newton steps."""
 
-        def expand(alpha: Floats) -> tuple[float, Floats]:
+        def expand(
+            start: Floats, step: Floats | float = 0.0, length: float = 1.0
+        ) -> tuple[float, tuple[Floats, Floats]]:
+            alpha = start + length * step
             value, slope, curvature = rows.at((f := self._columns @ alpha) + self.layout.offset + rows.shift)[:3]
             terms = np.array([newton_curvatures(curvature), slope + newton_curvatures(curvature) * f])
-            return float(value.sum()) + self._log_prior(alpha, hyper, fixed), terms
+            return float(value.sum()) + self._log_prior(alpha, hyper, fixed), (alpha, terms)
 
-        point = np.concatenate([np.zeros(self.pattern.fixed_span.start), self.parameters.fixed.prior.mean])
-        best, terms = expand(point)
+        best, (point, terms) = expand(
+            np.concatenate([np.zeros(self.pattern.fixed_span.start), self.parameters.fixed.prior.mean])
+        )
         for _ in range(_MAX_ITERATIONS):
-            gaussian = self._gaussian(terms, hyper, fixed)
-            step, before = gaussian.mean - point, best
-            while not (trial := expand(point + step))[0] > best:
-                if np.abs(step := step / 3.0).max() < _SHORTEST_STEP**3:
-                    return gaussian
-            point, (best, terms) = point + step, trial
+            gaussian, before = self._gaussian(terms, hyper, fixed), best
+            if (trial := backtrack(partial(expand, point, gaussian.mean - point), best)) is None:
+                break
+            best, (point, terms) = trial
             if best - before < 0.5 and np.allclose(point, gaussian.mean):
                 break
         return gaussian

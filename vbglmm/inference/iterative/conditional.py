@@ -15,6 +15,7 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.line_search import backtrack, is_start_enough
 from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
 from vbglmm.inference.iterative import rows as passes
 from vbglmm.inference.iterative.graph import Graph
@@ -153,20 +154,20 @@ class IterativeConditional(Conditional):
         eta = self._project(mean, np.empty((pattern.size, 0)), np.zeros(len(self.response.y)))
         best, state = self._expanded(rows, _RowSites(mean, eta, eta, eta, np.zeros((count, pattern.size - count))))
         best += self._log_prior(mean, hyper, fixed)
+
+        def expand(start: _RowSites, end: _Update, length: float) -> tuple[float, _RowSites]:
+            mean, eta = start.mean + length * end.step, start.eta + length * (end.state.eta - start.eta)
+            value, trial = self._expanded(rows, replace(end.state, mean=mean, eta=eta))
+            return value + self._log_prior(mean, hyper, fixed), trial
+
         for _ in range(0 if self.parameters.family.is_quadratic else _MAX_NEWTON_STEPS):
             found = self._gaussian(state, hyper, fixed, 1.0, None)
-            moves = found.state.eta - state.eta
-            # A third of an SD for each unknown is start enough, if no row is out of its nodes' reach.
-            if found.length < 0.5 + 0.1 * pattern.size and np.max(state.weights * moves**2) < 1.0:
+            is_in_reach = np.max(state.weights * (found.state.eta - state.eta) ** 2) < 1.0  # of each row's nodes
+            if is_in_reach and is_start_enough(found.length, pattern.size):
                 break
-            for length in 3.0 ** -np.arange(20):
-                trial = replace(found.state, mean=state.mean + length * found.step, eta=state.eta + length * moves)
-                value, trial = self._expanded(rows, trial)
-                if (value := value + self._log_prior(trial.mean, hyper, fixed)) > best:
-                    best, state = value, trial
-                    break
-            else:
+            if (trial := backtrack(partial(expand, state, found), best)) is None:
                 break
+            best, state = trial
         return state
 
     def _project(self, step: Floats, loadings: Floats, variances: Floats) -> Floats:
