@@ -9,6 +9,8 @@ import sys
 import tempfile
 import time
 
+import numpy as np
+
 from benchmarks.speed.time_one import peak_megabytes
 from benchmarks.speed.workloads import WORKLOADS, logit_intercept, ratings
 
@@ -64,6 +66,21 @@ def crossed():
         print("{:,} rows of {:,} by {:,}: {:.3g} s, {:.0f} MB.".format(*sizes, *child(f"fit_ratings{sizes}")))
 
 
+def ordinal():
+    """Five levels against two, cut from one latent response."""
+    import vbglmm
+
+    data, generator = logit_intercept(), np.random.default_rng(5)
+    effects = generator.normal(size=data["id"].max() + 1)[data["id"]]
+    latent = generator.logistic(2.5 * data["t"] + 0.5 * data["x1"] - 0.3 * data["x2"] - 1.5 + 1.2 * effects)
+    seconds = {}
+    for family, cuts in (("binomial", [0.0]), ("ordinal", [-2.0, -0.7, 0.7, 2.0])) * 3:
+        arguments = WORKLOADS["logit_intercept"].formula, data.assign(y=np.digitize(latent, cuts)), family
+        fitted, fitting = timed(vbglmm.fit, *arguments)
+        seconds[family] = min(fitting + timed(fitted.summary)[1], seconds.get(family, np.inf))
+    print("10^6 rows: {binomial:.2f} s if binary, {ordinal:.2f} s if ordinal.".format(**seconds))
+
+
 def threads():
     for name in ("logit_intercept", "poisson_slope", "logit_crossed", "insteval"):
         seconds = [child(f"fit_alone({name!r})", NUMBA_NUM_THREADS=count)[0] for count in "121212"]
@@ -99,5 +116,5 @@ def startup():
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("startup", "rows", "crossed", "threads", "afterwards"):
+    for section in sys.argv[1:] or ("startup", "rows", "crossed", "ordinal", "threads", "afterwards"):
         globals()[section]()

@@ -22,13 +22,13 @@ def table():
         "event": wait < 2.5,
         "count": generator.poisson(np.exp(1.0 + eta)) * (generator.random(len(eta)) > 0.25),
     }
-    return pd.DataFrame({"g": [f"g{number}" for number in series], "t": time, "x": x} | columns)
+    return pd.DataFrame({"g": [f"g{number}" for number in series], "t": time, "pair": time // 2, "x": x} | columns)
 
 
 @pytest.mark.parametrize(
     ("formula", "arguments"),
     [
-        ("Surv(wait, event) ~ x + ar1(t | g)", {"family": "weibull"}),
+        ("Surv(wait, event) ~ x + ar1(pair | g)", {"family": "weibull"}),
         ("count ~ x + ar1(t | g)", {"family": "poisson", "zero": "~ 1"}),
         ("real ~ s(x) + (1 | g)", {"family": "student"}),
         ("real ~ x + (1 | gr(g, cov = A))", {"family": "student"}),
@@ -42,3 +42,10 @@ def test_the_fit_matches_the_sampler(formula, arguments, table):
     found = fit.against_mcmc(fit.mcmc(draws=400))
     assert fit.converged and (found["shift"].abs() < 0.1 + 3.0 * found["shift_error"]).all()
     assert found["width_ratio"].between(0.85, 1.15).all()
+
+
+def test_the_sampler_starts_where_the_series_can_absorb_all_the_noise(table):
+    fit = vbglmm.fit("Surv(wait, event) ~ x + ar1(t | g)", table, "weibull")
+    with pytest.warns(vbglmm.ConvergenceWarning):
+        chains = fit.mcmc(draws=10, warmup=20, chains=2)
+    assert abs(float(chains.posterior["x"].mean()) - fit.fixef().at["x", "mean"]) < 0.1

@@ -22,6 +22,7 @@ _FULL = 0.7  # from the first column this full, zeros cost less than searching f
 _PASSES_BY_LEVELS = 100
 _PASSES_TO_INTEGRATE = 30  # integrating α out saves about this many gradients for each one that it takes
 _PROBE, _CHECKED_DRAWS = 0.125, 8  # a step in θ, and how many draws must show a Gaussian likelihood
+_WILD = 10.0  # nats a row below the best rough draw. Such a draw is up a wall, whose curvature would swamp the rest
 _RIDGE = 0.01  # keeps a regression on θ finite where the draws hardly vary
 _FREE_UPDATES = 100_000  # so few take a tenth of a millisecond
 
@@ -47,6 +48,8 @@ class JointPosterior:
         self.likelihood = LogLikelihood(model, unknowns.columns, unknowns.offset, auxiliary)
         entries, rest = unknowns.prior(recorder)
         self._tape = recorder.tape()
+        values = np.nan_to_num([value for value, _ in self._row_terms(self.first_draws)], nan=-np.inf)
+        self.first_draws = self.first_draws[values >= values.max() - _WILD * (model.rows + 10)]
         self._analyse(entries[0], entries[1])
         self._powers = powers = self._weight_powers()
         self._choose_reach(self._is_quadratic(powers))

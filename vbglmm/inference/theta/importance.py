@@ -108,7 +108,7 @@ def adapt(
         best = max(best, efficiency)
 
 
-class _Rounds:
+class _WeighedPoints:
     """All the points of the long rounds. Each is weighed against the average of the rounds' proposals."""
 
     def __init__(self, log_density: LogDensity, proposal: Proposal) -> None:
@@ -159,7 +159,7 @@ def sample_adaptively(
     size, spent = len(proposal.components[0].margins), 0
     if sample is None:
         proposal, sample, spent = adapt(log_density, proposal, budgets[1] // 2, generator)
-    rounds = _Rounds(log_density, proposal.aimed(*sample.tails(reported(sample.theta))))
+    rounds = _WeighedPoints(log_density, proposal.aimed(*sample.tails(reported(sample.theta))))
     wanted: float = max(_MIN_COUNT, 4 * first_round(size)) if size > 1 else _MIN_COUNT // 2
     left = max(min(max(budgets[0] - spent, _MIN_COUNT), budgets[1] - spent), 16)
     while True:

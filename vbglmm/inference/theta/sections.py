@@ -18,11 +18,12 @@ from vbglmm.inference.theta.transport import margin_of
 _DEPTH = 10.0  # nats. A plateau this low holds a quarter of a percent, if it is 50 times as wide as the peak
 _FIRST_STEP, _LONGEST_STEP = 2.2, 1.2  # in SDs, so that two steps end a Gaussian; and in θ, where exp θ is nearly cubic
 _LEVEL, _MAX_STEPS = 0.03, 12  # nats for each unit of θ, which is about all that L has still to change
+_CRAWL = 1e-3  # the least distance for each unit of θ, which keeps the coordinates one to one
 _GRID = np.sinh(np.linspace(-6.5, 6.5, 521))  # in SDs: fine at the peak, and as wide as any prior
 
 
 class Section:
-    """L through the `centre` along one axis, less its value there: a cubic between `points`, and level beyond."""
+    """L through the `centre` along one axis, less its value there: a cubic between `points`, and straight beyond."""
 
     def __init__(self, axis: int, points: list[Point], centre: Point, log_prior: Callable[[Floats], Floats]) -> None:
         from scipy import interpolate  # slow to import, so not at the top
@@ -34,9 +35,10 @@ class Section:
         slopes = np.array([point.gradient[axis] for point in points]) - differentiate(log_prior, theta)[:, axis]
         self._knots, self._cubic = theta[:, axis], interpolate.CubicHermiteSpline(theta[:, axis], values, slopes)
         self._ends = [slope if abs(slope) > _LEVEL else 0.0 for slope in (max(slopes[0], 0.0), min(slopes[-1], 0.0))]
-        lengths = np.sqrt(np.abs(np.diff(slopes)) * np.diff(self._knots)) + 1e-3 * np.diff(self._knots)
+        steps, roots = np.diff(self._knots), np.sqrt(2.0 * (values.max() - values))
+        lengths = np.maximum(np.sqrt(np.abs(np.diff(slopes)) * steps), np.abs(np.diff(roots))) + _CRAWL * steps
         self._distance = interpolate.PchipInterpolator(self._knots, np.append(0.0, lengths.cumsum()))
-        self._paces = [self._distance(self._knots[end], 1) * bool(self._ends[end]) + 1e-3 for end in (0, -1)]
+        self._paces = [lengths[end] / steps[end] if self._ends[end] else _CRAWL for end in (0, -1)]
 
     def _extended(self, function: Callable[[Floats], Floats], slopes: Sequence[float], places: Floats) -> Floats:
         within = places.clip(self._knots[0], self._knots[-1])
@@ -47,7 +49,10 @@ class Section:
         return self._extended(self._cubic, self._ends, theta[:, self.axis])
 
     def distance(self, theta: Floats) -> Floats:
-        """∫ √|L″| along the axis. It hardly moves on a plateau, and nor does anything else that the data decide."""
+        """The way along the axis in the likelihood's SDs: ∫ √|L″|, or where L is straight, the root of twice its fall.
+
+        It hardly moves on a plateau, and nor does anything else that the data decide.
+        """
         return self._extended(self._distance, self._paces, theta[:, self.axis])
 
     def margin(self, centre: Floats, sd: float, log_prior: Callable[[Floats], Floats]) -> Floats:
