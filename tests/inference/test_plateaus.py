@@ -44,6 +44,7 @@ def exact_logits(data, argument):
         (24, "zero", "~ f"),
         (24, "zero", "~ 0 + f"),
         (8, "zero", "~ C(a) * C(b)"),
+        (8, "zero", "~ C(a, contr.sum) * C(b, contr.helmert)"),
         (24, "hurdle", "~ f"),
     ],
 )
@@ -53,7 +54,7 @@ def test_each_cells_logit_has_its_exact_posterior(cells, argument, formula):
         data["y"] += data["f"] == 4  # a cell with no zeros at all
     fit = vbglmm.fit("y ~ 1 + (1 | g)", data, "poisson", priors=KNOWN_RATE, **{argument: formula})
     matrix = formulaic.model_matrix(formula, data.drop_duplicates("f"))
-    logits = fit.draws(20_000)[[f"zero({name})" for name in matrix.columns]].to_numpy() @ matrix.to_numpy().T
+    logits = fit.draws(20_000).filter(like="zero(").to_numpy() @ matrix.to_numpy().T
     # An interval's end is loose on a plateau, so compare the probabilities below the exact quantiles.
     below = (logits <= exact_logits(data, argument).to_numpy()[:, None]).mean(axis=1)
     assert fit.converged and fit.diagnostics["theta_route"] != "chains"
@@ -62,7 +63,7 @@ def test_each_cells_logit_has_its_exact_posterior(cells, argument, formula):
 
 def test_the_dispersions_prior_is_the_same_in_any_coding(assert_same):
     data = counts(4, 12).assign(y=lambda table: np.random.default_rng(0).normal(0.0, 1.0 + table["b"]))
-    fits = [vbglmm.fit("y ~ 1 + (1 | g)", data, dispersion=formula) for formula in ("~ f", "~ C(f, contr.sum)")]
+    fits = [vbglmm.fit("y ~ 1 + (1 | g)", data, dispersion=formula) for formula in ("~ C(b)", "~ I(2 * b - 1)")]
     assert fits[0].elbo == pytest.approx(fits[1].elbo, abs=0.05)
     assert_same(*(fit.predict(data.drop_duplicates("f"), kind="dispersion") for fit in fits))
 

@@ -1,6 +1,5 @@
 """The default priors and the coordinates of the formulas `zero=`, `hurdle=` and `dispersion=`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
 from vbglmm.families.wrappers.modelled import Modelled
 from vbglmm.formula import Specification
+from vbglmm.formula.design.layout import ColumnLayout
 from vbglmm.model.fixed_priors import constant_in_span
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.priors.coefficients import Coefficients
@@ -25,16 +25,16 @@ def with_coefficients(family: Family, specification: Specification, scales: Scal
     if not isinstance(family, Modelled):
         return family
     blocks = (
-        _coefficients(argument, family.replaced(argument, spread), layout.names, scales.others[argument])
+        _coefficients(argument, family.replaced(argument, spread), layout, scales.others[argument])
         for argument, layout in specification.others.items()
     )
     return replace(family, blocks=tuple(blocks))
 
 
-def _coefficients(argument: str, parameter: Parameter, columns: Sequence[str], moments: Moments) -> Coefficients:
+def _coefficients(argument: str, parameter: Parameter, layout: ColumnLayout, moments: Moments) -> Coefficients:
     """Those that take a parameter's place: of its log, if it is a scale. `moments` ends with the formula's offset."""
-    size, is_scale = len(columns), parameter.transform == Logarithm()
-    names = tuple(f"{'log_' * is_scale}{parameter.name}({column})" for column in columns)
+    size, is_scale = len(layout.names), parameter.transform == Logarithm()
+    names = tuple(f"{'log_' * is_scale}{parameter.name}({column})" for column in layout.names)
     coordinates = moments.coordinates[:, :size]
     root, constant = triangular_root(coordinates), constant_in_span(coordinates, None)
     to_user, (origin, mean) = invert_upper(root), np.zeros((2, size))
@@ -48,7 +48,7 @@ def _coefficients(argument: str, parameter: Parameter, columns: Sequence[str], m
         weights = special.softmax(parameter.log_prior(grid))
         mean[0] = weights @ grid
         sd[0] = np.sqrt(weights @ (grid - mean[0]) ** 2)
-    cells = _cells(coordinates, constant)
+    cells = _cells(coordinates, layout, constant)
     basis = None if len(cells) < 2 else _completed(cells @ coordinates @ to_user)
     prior = mean, np.diag(1.0 / sd), level
     return Coefficients(
@@ -56,21 +56,23 @@ def _coefficients(argument: str, parameter: Parameter, columns: Sequence[str], m
     )
 
 
-def _cells(coordinates: Floats, constant: Floats | None) -> Floats:
-    """The smallest sets of rows that the columns of 0 and 1 mark out, as indicators in `coordinates`, (cells, k + 1).
+def _cells(coordinates: Floats, layout: ColumnLayout, constant: Floats | None) -> Floats:
+    """The smallest sets of rows that factors and columns of 0 and 1 mark out, as indicators in `coordinates`.
 
     The posterior is far from Gaussian along just these: a cell with no extra zeros can have any very negative logit.
     """
-    columns = coordinates.T if constant is None else np.vstack([coordinates.T, coordinates @ constant])
+    combinations = [np.eye(len(layout.names)), layout.cell_coefficients(), *([] if constant is None else [constant])]
+    columns = (coordinates @ np.column_stack(combinations)).T
     shares = columns[:, 0]  # the first coordinate is the mean
     indicators = columns[np.isclose(np.square(columns).sum(axis=1), shares, rtol=_ROUNDING, atol=0.0)]
-    cells: list[Floats] = []
+    cells, spanned = list[Floats](), np.empty((len(coordinates), 0))
     for indicator in indicators[np.argsort(indicators[:, 0], kind="stable")]:
         for cell in cells:
-            if np.isclose(cell @ indicator, cell[0], rtol=_ROUNDING, atol=0.0):  # it lies within this one
+            if abs(cell @ indicator - cell[0]) < _ROUNDING * cell[0]:  # it lies within this one
                 indicator = indicator - cell
-        if np.linalg.matrix_rank(np.array([*cells, indicator]), _ROUNDING) > len(cells):
+        if np.linalg.norm(new := indicator - spanned @ (indicator @ spanned)) > _ROUNDING:
             cells.append(indicator)
+            spanned = np.column_stack([spanned, new / np.linalg.norm(new)])
     return np.reshape(cells, (-1, len(coordinates)))
 
 

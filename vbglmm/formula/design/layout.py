@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations, count, product
 
+import numpy as np
 from scipy import sparse
 
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import FormulaError
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.syntax import Node, Product, brief
@@ -40,6 +42,16 @@ class ColumnBlock:
         """Each column's levels, without the variables' names."""
         fields = _products([part.fields(reduced) for part, reduced in self.parts])
         return [", ".join(filter(None, each)) for each in fields]
+
+    def at(self, levels: Mapping[Covariate, Integers], count: int) -> Floats:
+        """The columns of a block of factors alone, in `count` rows that have these levels."""
+        columns = np.ones((count, 1))
+        for variable, reduced in self.parts:
+            places, values = variable.coding(reduced)
+            if values is None:
+                values = (places == np.arange(variable.size(reduced))).astype(float)
+            columns = (values[levels[variable], :, None] * columns[:, None]).reshape(count, -1)
+        return columns
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,24 @@ class ColumnLayout:
         """The names of the columns that stay."""
         every = [name for block in self.blocks for name in block.names()]
         return tuple(every[position] for position in self.kept)
+
+    def cell_coefficients(self) -> Floats:
+        """(columns, cells): coefficients that give the indicator of each cell of each term that has only factors.
+
+        A cell whose indicator needs a column that is dropped or absent gets some other combination.
+        """
+        ends, found = np.cumsum([block.size for block in self.blocks]), [np.empty((self.size, 0))]
+        for block in self.blocks:
+            factors = [variable for variable, _ in block.parts]
+            if factors and all(variable.levels is not None for variable in factors):
+                sizes = [variable.size(False) for variable in factors]
+                grid = dict(zip(factors, np.indices(sizes).reshape(len(sizes), -1), strict=True))
+                at_cells = np.zeros((math.prod(sizes), self.size))
+                for other, end in zip(self.blocks, ends, strict=True):
+                    if all(variable in grid for variable, _ in other.parts):
+                        at_cells[:, end - other.size : end] = other.at(grid, len(at_cells))
+                found.append(np.linalg.pinv(at_cells))
+        return np.hstack(found)[self.kept]
 
 
 def terms_of(layouts: Sequence[ColumnLayout]) -> dict[str, Term]:
