@@ -96,7 +96,8 @@ class ColumnLayout:
 
         A cell whose indicator needs a column that is dropped or absent gets some other combination.
         """
-        ends, found = np.cumsum([block.size for block in self.blocks]), [np.empty((self.size, 0))]
+        ends = np.cumsum([block.size for block in self.blocks])
+        found: list[Floats] = [np.empty((self.size, 0))]
         for block in self.blocks:
             factors = [variable for variable, _ in block.parts]
             if factors and all(variable.levels is not None for variable in factors):
@@ -106,7 +107,7 @@ class ColumnLayout:
                 for other, end in zip(self.blocks, ends, strict=True):
                     if all(variable in grid for variable, _ in other.parts):
                         at_cells[:, end - other.size : end] = other.at(grid, len(at_cells))
-                found.append(np.linalg.pinv(at_cells))
+                found.append(np.asarray(np.linalg.pinv(at_cells), float))
         return np.hstack(found)[self.kept]
 
 
