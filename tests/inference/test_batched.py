@@ -79,7 +79,14 @@ def test_a_regression_for_many_variances_agrees_with_sampling_the_density_itself
 
 
 @pytest.mark.parametrize("lost", [0, 1])
-@pytest.mark.parametrize("terms", ["(1 | block/plot) + (1 | block:strip)", "(strip_number | block) + (1 | block:plot)"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(1 | block/plot) + (1 | block:strip)",
+        "(strip_number | block) + (1 | block:plot)",
+        "s(block, k = 4) + (1 | block:plot) + (1 | block:strip)",  # a smooth's unknowns are ordered one by one
+    ],
+)
 def test_strata_give_the_density_of_the_unrotated_design(terms, lost, make_model, monkeypatch):
     data = pd.MultiIndex.from_product([range(6), list("abcd"), list("uvwxy")], names=["block", "plot", "strip"])
     data = data.to_frame(index=False).assign(strip_number=lambda table: table["strip"].map(ord) - 119)

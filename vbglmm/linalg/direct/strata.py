@@ -50,7 +50,8 @@ def find_strata(pattern: Pattern, data: Floats, border: Floats, fixed_precision:
         scales[span] = np.tile(matrix.diagonal()[span].reshape(levels, width).mean(axis=0) + 1e-300, levels) ** 0.5
         weights[span] = np.tile(generator.uniform(1.0, 2.0, width), levels)
     matrix /= scales * scales[:, None]
-    if not _has_like_levels(matrix[:-1, : fixed.start], *max(spaces, key=lambda space: (space[0] != fixed, space[1]))):
+    largest = max(range(len(pattern.shapes)), key=pattern.shapes.__getitem__)
+    if not _has_like_levels(matrix[:-1, : fixed.start], pattern.spans[largest], pattern.shapes[largest]):
         return None
     for span, (levels, width) in spaces:
         rows = generator.uniform(1.0, 2.0, width) @ matrix[span].reshape(levels, width, -1)
