@@ -77,3 +77,14 @@ def test_chains_take_over_where_the_stand_ins_fail(make_panel, assert_same, monk
     assert fit.converged and fit.diagnostics["theta_route"] == "chains"
     assert fit.elbo == pytest.approx(usual.elbo, abs=0.5)
     assert_same(fit, usual)
+
+
+@pytest.mark.parametrize("pieces", [None, 2])
+@pytest.mark.parametrize(("mean", "is_flat"), [(0.1, True), (6.0, False)])
+def test_a_truncated_nbinom1_says_when_it_cannot_tell_low_means_apart(mean, is_flat, pieces, recwarn):
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"y": generator.poisson(generator.gamma(mean, size=400)), "g": np.arange(400) % 4})
+    priors = vbglmm.Priors({"sd(Intercept|g)": Fixed(0.05), "phi": Fixed(1.0)})
+    fit = vbglmm.fit("y ~ 1 + (1 | g)", data, "nbinom1", hurdle="~ 1", priors=priors, pieces=pieces)
+    assert any("one low mean from another" in str(each.message) for each in recwarn) == is_flat
+    assert ("one low mean from another" in " ".join(str(fit.summary()).split())) == is_flat

@@ -12,7 +12,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.inference.finish.caveats import add_caveats, propagated_shrinkage
+from vbglmm.inference.finish.caveats import add_caveats, add_plateau_note, count_vague_rows, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.finish.widening import WIDENED, propose_widening
@@ -179,6 +179,9 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
         measure = partial(approximation.variance_information, parameters, marginals)
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
         return approximation.add_cautions(posterior, marginals, information)
+    if "hurdle" in parameters.family.arguments and parameters.family.plain.truncates_to_plateau:
+        _, vague = rows.total(lambda model: (None, count_vague_rows(model, population)), parameters)
+        posterior = add_plateau_note(posterior) if vague else posterior
     shifts = Counter[str]()
     if posterior.diagnostics["solver"] == ITERATIVE:  # matching moments shrinks no SD
         return add_caveats(add_error_note(posterior), shifts)

@@ -18,6 +18,7 @@ from vbglmm.model import Model
 _PROPAGATED, _LONE_ROW, _MOST_LOST = 0.03, 0.25, 0.08
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
 _UNRESOLVED = 4.0  # times the SD of a binary row's latent noise, which then makes up a seventeenth of the variance
+_VAGUE = 0.8  # the largest SD of a row's fixed part. Against NUTS, fits were right up to 0.55, and off from 1
 _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
 
 
@@ -37,6 +38,23 @@ def propagated_shrinkage(model: Model, population: PopulationPosterior, effects:
             if place not in variance.known:
                 shifts[variance.names[place]] = min(_PROPAGATED * sharpness**2 * square, _MOST_LOST) / spread[place]
     return Counter(shifts)
+
+
+def count_vague_rows(model: Model, population: PopulationPosterior) -> int:
+    """The rows whose xᵀβ has a large posterior SD."""
+    to_user = model.parameters.fixed.to_user
+    covariance = to_user @ population.beta_moments()[1] @ to_user.T
+    return int(np.count_nonzero(model.X.multiply(model.X @ covariance).sum(axis=1) > _VAGUE**2))
+
+
+def add_plateau_note(posterior: Posterior) -> Posterior:
+    """For a hurdle whose likelihood is flat at low means. A Gaussian follows that plateau only roughly."""
+    note = (
+        f"Without their zeros, {posterior.parameters.family.name} counts hardly tell one low mean from another, so "
+        "the coefficients rest on their prior and are approximate. Use nbinom2 or zero=, or check fit.mcmc()."
+    )
+    warn(note)
+    return replace(posterior, notes=(*posterior.notes, note))
 
 
 def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
