@@ -88,3 +88,11 @@ def test_a_truncated_nbinom1_says_when_it_cannot_tell_low_means_apart(mean, is_f
     fit = vbglmm.fit("y ~ 1 + (1 | g)", data, "nbinom1", hurdle="~ 1", priors=priors, pieces=pieces)
     assert any("one low mean from another" in str(each.message) for each in recwarn) == is_flat
     assert ("one low mean from another" in " ".join(str(fit.summary()).split())) == is_flat
+
+
+@pytest.mark.parametrize(("formula", "is_doubtful"), [("~ a + C(b)", True), ("~ a * C(b)", False)])
+def test_plateaus_that_share_rows_get_a_warning(formula, is_doubtful, recwarn):
+    data = counts(10)
+    data["y"] += data["b"] == 1  # no zeros at either level of a
+    assert vbglmm.fit("y ~ 1 + (1 | g)", data, "poisson", priors=KNOWN_RATE, hurdle=formula).converged
+    assert any("long ends of their intervals" in str(each.message) for each in recwarn) == is_doubtful

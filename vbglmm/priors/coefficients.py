@@ -15,6 +15,8 @@ from vbglmm.priors.choice import Priors, named_prior
 from vbglmm.priors.distributions import Normal
 from vbglmm.priors.parameter import Identity, Parameter
 
+_NO_ROWS = 1e-9  # a share of the rows that is only rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Coefficients(ParameterBlock):
@@ -55,6 +57,11 @@ class Coefficients(ParameterBlock):
     @property
     def may_level_off(self) -> range:
         return range(self.cells)
+
+    @property
+    def entangled(self) -> list[int]:
+        indicators = self.from_theta[:, : self.cells]
+        return np.flatnonzero((indicators.T @ indicators > _NO_ROWS).sum(axis=0) > 1).tolist()
 
     def with_priors(self, priors: Priors) -> Self:
         """The others keep their default given those. A level that is involved gives up its own prior for the normal."""

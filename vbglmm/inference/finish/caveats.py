@@ -19,6 +19,7 @@ _PROPAGATED, _LONE_ROW, _MOST_LOST = 0.03, 0.25, 0.08
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
 _UNRESOLVED = 4.0  # times the SD of a binary row's latent noise, which then makes up a seventeenth of the variance
 _VAGUE = 0.8  # the largest SD of a row's fixed part. Against NUTS, fits were right up to 0.55, and off from 1
+_ON_PLATEAU = 2.0  # the posterior SD of a cell's logit. A single zero among its rows would leave 1.3
 _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
 
 
@@ -66,7 +67,7 @@ def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
             "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact.",
         )
         warn(notes[-1])
-    notes += (*_huge_sd_notes(posterior), *_unresolved_notes(posterior))
+    notes += (*_huge_sd_notes(posterior), *_unresolved_notes(posterior), *_entangled_notes(posterior))
     for note in posterior.notes:
         if note.endswith((SEPARATE_PEAKS, ROUGHLY_CORRECTED)):
             warn(note)
@@ -99,6 +100,19 @@ def _unresolved_notes(posterior: Posterior) -> Iterator[str]:
             note = (
                 f"The data hardly limit {term.within[0].names[0]} from above, and the fixed effects grow with it. Its "
                 "upper end rests on its prior, and is approximate. Give it a prior of your own, or check fit.mcmc()."
+            )
+            warn(note)
+            yield note
+
+
+def _entangled_notes(posterior: Posterior) -> Iterator[str]:
+    """Sections follow one cell's plateau at a time. Where cells share rows, either can do the other's work."""
+    for block, part in posterior.parameters.variance.family_blocks if posterior.converged else ():
+        cells = block.entangled
+        if cells and posterior.population.theta_moments()[1].diagonal()[part][cells].max() > _ON_PLATEAU**2:
+            note = (
+                f"The data hardly limit some of {block.parameters[0].name} to {block.parameters[-1].name}, and the "
+                "long ends of their intervals are approximate. Shorten that formula, or check fit.mcmc()."
             )
             warn(note)
             yield note
