@@ -89,12 +89,13 @@ def main() -> int:
     models, failed, ratios = {name: every[name] for name in arguments.models or every}, [], {}
     warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
     with tempfile.TemporaryDirectory() as scratch:
-        folders = run_r(models, arguments.cache or Path(scratch))
         print("| Model | Rows | Worst coefficient (SDs) | Variance parameters inside | Seconds | R | Ratio | Notes |")
         print("|---" * 8 + "|")
         for name, model in models.items():
+            # R and we take turns, since a machine's speed drifts.
+            folder = run_r({name: model}, arguments.cache or Path(scratch))[name]
             try:
-                passed, ratios[name], cells = compare(model, folders[name], arguments.limit)
+                passed, ratios[name], cells = compare(model, folder, arguments.limit)
             except Exception as error:  # one broken model must not hide the others
                 passed, ratios[name], cells = False, np.inf, [""] * 6 + [f"{type(error).__name__}: {error}"]
             failed += [name] * (not passed)
