@@ -9,6 +9,7 @@ import numpy as np
 from scaling import pedigree, series
 
 import vbglmm
+from vbglmm.inference import objective
 from vbglmm.inference.conditional import iterated
 
 generator = np.random.default_rng(1)
@@ -28,7 +29,10 @@ if __name__ == "__main__":
         arguments = f"y ~ x + {term}", table.assign(x=x, y=y), family
         context = None if parents is None else {"P": vbglmm.pedigree(parents)}
         fit = vbglmm.fit(*arguments, context=context)
-        with mock.patch.object(iterated, "PropagatedConditional", iterated.IteratedConditional):
+        with (
+            mock.patch.object(iterated, "PropagatedConditional", iterated.IteratedConditional),
+            mock.patch.object(objective, "gaps", return_value=0.0),  # that correction is for independent levels
+        ):
             bound = vbglmm.fit(*arguments, context=context)
         draws = fit.mcmc(chains=2, effects=False)
         found = [each.against_mcmc(draws).iloc[2] for each in (bound, fit)]
