@@ -68,9 +68,10 @@ def test_one_binary_row_a_level_does_not_shrink_the_sd():
     assert (table["width_ratio"] - 1.0).abs().max() < 0.15
 
 
-def test_an_sd_that_the_data_cannot_limit_is_noted():
+@pytest.mark.parametrize(("groups", "sd"), [(20, 12.0), (100, 3.5)])
+def test_an_sd_that_the_data_cannot_limit_is_noted(groups, sd):
     with pytest.warns(vbglmm.VbglmmWarning, match=r"hardly limit sd\(ar1\(t\|g\)\)"):
-        vbglmm.fit("binary ~ x + ar1(t | g)", panel(20, 10, 12.0), "binomial")
+        vbglmm.fit("binary ~ x + ar1(t | g)", panel(groups, 10, sd), "binomial")
 
 
 def test_the_warning_has_about_the_size_of_the_error():

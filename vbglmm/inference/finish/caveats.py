@@ -17,7 +17,7 @@ from vbglmm.model import Model
 # against free-form groups; the part of that for a level with one row; and the most that was seen.
 _PROPAGATED, _LONE_ROW, _MOST_LOST = 0.03, 0.25, 0.08
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
-_UNRESOLVED = 4.0  # times the SD of a binary row's latent noise, which then makes up a seventeenth of the variance
+_UNRESOLVED = 2.5  # times the SD of a binary row's latent noise. Upper ends below that were within a sixth of NUTS's
 _VAGUE = 0.8  # the largest SD of a row's fixed part. Against NUTS, fits were right up to 0.55, and off from 1
 _ON_PLATEAU = 2.0  # the posterior SD of a cell's logit. A single zero among its rows would leave 1.3
 _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
