@@ -56,7 +56,7 @@ def test_pieces_and_dask_agree(case, data, assert_same):
 def test_predictions_summarise_the_simulations(case, data):
     fit, rows = case[0], data.head(12)
     for effects in ("conditional", "marginal"):
-        simulated = fit.simulate(20_000, rows, effects=effects).to_numpy()
+        simulated = fit.simulate(200_000, rows, effects=effects).to_numpy()  # a heavy tail's SD needs so many
         predicted = fit.predict(rows, kind="response", effects=effects)
         assert (np.abs(simulated.mean(axis=1) - predicted["mean"]) < 0.03 * predicted["sd"]).all()
         np.testing.assert_allclose(simulated.std(axis=1), predicted["sd"], rtol=0.08)
