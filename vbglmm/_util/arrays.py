@@ -45,3 +45,8 @@ def ordering(values: Floats) -> Integers:
 def pair_keys(pairs: Floats) -> NDArray[np.complex128]:
     """One key for each row of an (n, 2) array. NumPy sorts and searches complex numbers by their real parts first."""
     return np.ascontiguousarray(pairs, dtype=float).view(np.complex128)[:, 0]
+
+
+def systematic_sample(weights: Floats, count: int) -> Integers:
+    """`count` positions that stand for weights which sum to 1, at evenly spaced quantiles."""
+    return np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats, Integers, systematic_sample
 from vbglmm.linalg.base import Factorization
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Parameters
@@ -84,7 +84,7 @@ class PopulationPosterior:
 
     def representatives(self, count: int) -> Floats:
         """Equally weighted values of θ, (count, d), by systematic resampling."""
-        return self.theta[np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)]
+        return self.theta[systematic_sample(self.weights, count)]
 
     def near(self, chosen: Integers, generator: np.random.Generator) -> Floats:
         """The chosen points of θ, each moved a little towards or away from its neighbours.

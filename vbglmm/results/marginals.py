@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from vbglmm._util.arrays import Floats, ordering, totals_by
+from vbglmm._util.arrays import Floats, ordering, systematic_sample, totals_by
 from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.priors.thresholds import Thresholds
 
@@ -152,10 +152,10 @@ def variance_summary(posterior: Posterior, tails: Floats) -> Floats:
 def _threshold_summary(posterior: Posterior, thresholds: Thresholds, tails: Floats) -> Floats:
     """Given θ, minus each threshold is the hidden intercept plus a constant. So each point of θ is a component."""
     population, row = posterior.population, posterior.parameters.fixed.to_user[0]
-    places = (np.arange(_THRESHOLD_POINTS) + 0.5) / _THRESHOLD_POINTS
     chosen, weights = np.arange(len(population.weights)), population.weights
     if len(chosen) > _THRESHOLD_POINTS:
-        chosen, weights = np.searchsorted(weights.cumsum()[:-1], places), np.full(len(places), 1.0 / len(places))
+        chosen = systematic_sample(weights, _THRESHOLD_POINTS)
+        weights = np.full(len(chosen), 1.0 / len(chosen))
     theta, cell = population.theta[chosen], population.cell[chosen]
     intercept = (population.beta_mean @ row)[cell] + (theta - population.support.theta[cell]) @ (
         row @ population.beta_slope

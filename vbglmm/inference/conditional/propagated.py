@@ -28,7 +28,6 @@ from vbglmm.linalg.direct import row_variances
 from vbglmm.model.fixed import GaussianPrior
 
 _MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these
-_SHORTEST_STEP = 1e-3  # the iterations left could not add such steps up to anything
 _MAX_RESCALING = 10.0  # of a row's variance in one step. A larger change is beyond what its nodes can measure
 _SLOW_SHARE = 0.05  # extrapolation pays for its factorization if a step leaves more of the gain than this
 _ROWS_A_TASK = 1 << 12

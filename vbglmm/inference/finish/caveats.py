@@ -60,18 +60,20 @@ def add_plateau_note(posterior: Posterior) -> Posterior:
 
 def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
     """Note whatever a reader of the estimates should know. `shifts` are those of `propagated_shrinkage`."""
-    largest, notes = float(max(shifts.values(), default=posterior.diagnostics["sd_shrinkage"])), posterior.notes
+    largest, notes = float(max(shifts.values(), default=posterior.diagnostics["sd_shrinkage"])), []
     if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
-        notes += (
+        notes.append(
             f"{', '.join(names)} may be too low, by very roughly {largest:.1f} posterior SDs. "
-            "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact.",
+            "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact."
         )
-        warn(notes[-1])
-    notes += (*_huge_sd_notes(posterior), *_unresolved_notes(posterior), *_entangled_notes(posterior))
+    notes += [*_huge_sd_notes(posterior), *_unresolved_notes(posterior), *_entangled_notes(posterior)]
+    for note in notes:
+        warn(note)
     for note in posterior.notes:
         if note.endswith((SEPARATE_PEAKS, ROUGHLY_CORRECTED)):
             warn(note)
-    return replace(posterior, notes=notes, diagnostics=posterior.diagnostics | {"sd_shrinkage": largest})
+    diagnostics = posterior.diagnostics | {"sd_shrinkage": largest}
+    return replace(posterior, notes=(*posterior.notes, *notes), diagnostics=diagnostics)
 
 
 def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
@@ -81,12 +83,10 @@ def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
     for block, part in parameters.variance.parts if support.has_trials or support.is_ordered else ():
         working = block.root((population.weights @ population.theta)[None, part])[0]
         if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
-            note = (
+            yield (
                 f"{block.names[block.sd_places[0]]} is huge, as nearly every group has just one outcome. Its upper "
                 "end is unreliable. If the outcome belongs to the group and not to its rows, keep one row a group."
             )
-            warn(note)
-            yield note
 
 
 def _unresolved_notes(posterior: Posterior) -> Iterator[str]:
@@ -97,12 +97,10 @@ def _unresolved_notes(posterior: Posterior) -> Iterator[str]:
     roots = variance.user_roots(population.representatives(200))
     for term, root in zip(variance.terms, roots, strict=True):
         if term.among is not None and np.quantile(root[:, 0, 0], 0.975) > _UNRESOLVED * noise**0.5:
-            note = (
+            yield (
                 f"The data hardly limit {term.within[0].names[0]} from above, and the fixed effects grow with it. Its "
                 "upper end rests on its prior, and is approximate. Give it a prior of your own, or check fit.mcmc()."
             )
-            warn(note)
-            yield note
 
 
 def _entangled_notes(posterior: Posterior) -> Iterator[str]:
@@ -110,9 +108,7 @@ def _entangled_notes(posterior: Posterior) -> Iterator[str]:
     for block, part in posterior.parameters.variance.family_blocks if posterior.converged else ():
         cells = block.entangled
         if cells and posterior.population.theta_moments()[1].diagonal()[part][cells].max() > _ON_PLATEAU**2:
-            note = (
+            yield (
                 f"The data hardly limit some of {block.parameters[0].name} to {block.parameters[-1].name}, and the "
                 "long ends of their intervals are approximate. Shorten that formula, or check fit.mcmc()."
             )
-            warn(note)
-            yield note

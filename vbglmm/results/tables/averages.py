@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Booleans, Floats, totals_by
+from vbglmm._util.arrays import Booleans, Floats, systematic_sample, totals_by
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families import Family
 from vbglmm.formula import Design
@@ -230,7 +230,7 @@ def _average(
     chance = shares * (np.abs(slope) + 1e-3 * (shares @ np.abs(slope)) + 1e-300)  # the rows that move the average most
     chance /= chance.sum()
     order = np.argsort(level)
-    picks = order[np.searchsorted(np.cumsum(chance[order])[:-1], (np.arange(_FOLLOWED_ROWS) + 0.5) / _FOLLOWED_ROWS)]
+    picks = order[systematic_sample(chance[order], _FOLLOWED_ROWS)]
     weights = shares[picks] / chance[picks] / _FOLLOWED_ROWS
     missed = shares - np.bincount(picks, weights, len(rows))
     return np.asarray(
