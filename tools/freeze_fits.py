@@ -1,8 +1,9 @@
 """Saves a spread of fits, with the answers that they give, as the fixtures of one format version.
 
-    python tools/freeze_fits.py tests/results/files/version_2
+    python tools/freeze_fits.py tests/results/files/NEW_FOLDER
 
-Run it with the release that introduces the version. A released version's files are never written again.
+Run it with the commit that releases the version. A released version's files are never written again, so it refuses a
+folder that exists. The cases cover every family, wrapper, term, solver and method.
 """
 
 import json
@@ -29,6 +30,7 @@ def table() -> pd.DataFrame:
     arm = np.array(list("abc"))[wave % 3]
     columns = {
         "pupil": pupil,
+        "animal": pupil + 1,
         "school": [f"s{number}" for number in school],
         "rater": rater,
         "x": x,
@@ -43,6 +45,20 @@ def table() -> pd.DataFrame:
     }
     data = pd.DataFrame(columns)
     return data.assign(hits=generator.binomial(data["trials"], special.expit(eta)), rare=data["count"] * (arm != "c"))
+
+
+def pedigree() -> object:
+    """Eight founders, and two generations of eight that descend from them."""
+    pupil = np.arange(1, 25)
+    mother = np.where(pupil > 8, pupil - 8, 0)
+    father = np.where(pupil > 8, (pupil - 9) // 8 * 8 + pupil % 8 + 1, 0)
+    return vbglmm.pedigree(pd.DataFrame({"animal": pupil, "sire": father, "dam": mother}))
+
+
+def likeness() -> pd.DataFrame:
+    """A covariance among the five raters."""
+    raters = np.arange(5)
+    return pd.DataFrame(0.6 ** np.abs(raters[:, None] - raters), raters, raters)
 
 
 OWN = {"x": Normal(0, 1), "sd(x|pupil)": HalfNormal(1), "cor(Intercept,x|pupil)": LKJ(2)}
@@ -69,6 +85,25 @@ CASES = {
     "ordinal": ("pmin(count, 4) ~ x + arm + (1 | pupil)", "ordinal", {"link": "probit"}),
     "no_groups": ("count ~ x * sex", "poisson", {}),
     "without_rows": ("real ~ scale(x) * arm + (1 | school) + (1 | rater)", "gaussian", {}),
+    "bernoulli": ("count > 1 ~ x + (1 | pupil)", "bernoulli", {"link": "cloglog"}),
+    "ordinal_logit": ("pmin(count, 2) ~ x + (1 | school)", "ordinal", {}),
+    "left_censored": ('Surv(pmax(real, 0), real > 0, type = "left") ~ x + (1 | pupil)', "gaussian", {}),
+    "interval": ('Surv(floor(real), floor(real) + 1, type = "interval2") ~ x + (1 | pupil)', "student", {}),
+    "gamma_hurdle": ("I(positive * (count > 0)) ~ x + (1 | pupil)", "gamma", {"hurdle": "~ sex"}),
+    "inflated_trials": ("cbind(hits, trials - hits) ~ x + (1 | pupil)", "binomial", {"zero": "~ 1"}),
+    "series": ("real ~ x + ar1(year | pupil)", "gaussian", {}),
+    "series_without_rows": ("count ~ x + ar1(year | pupil) + (1 | rater)", "poisson", {}),
+    "pedigree": ("real ~ x + (1 | gr(animal, precision = P))", "gaussian", {"context": {"P": pedigree()}}),
+    "matrix": ("count ~ x + (1 | gr(rater, cov = A)) + (1 | pupil)", "poisson", {"context": {"A": likeness()}}),
+    "smooth": ("real ~ s(x, k = 6) + (1 | pupil)", "gaussian", {}),
+    "smooths": ("count ~ s(x, k = 5, by = sex)", "poisson", {}),
+    "compound": ("real ~ x + cs(0 + arm | pupil)", "gaussian", {}),
+    "named_structures": ("real ~ x + us(x | pupil) + diag(1 | school)", "gaussian", {}),
+    "cholmod": ("count ~ x + (1 | school/pupil) + (1 | rater)", "poisson", {"solver": "cholmod"}),
+    "iterative": ("real ~ x + (1 | pupil) + (1 | rater)", "gaussian", {"solver": "iterative"}),
+    "iterative_counts": ("count ~ x + (1 | pupil) + (1 | rater)", "poisson", {"solver": "iterative"}),
+    "stochastic": ("count ~ x + (1 | pupil)", "poisson", {"method": "stochastic"}),
+    "by_column": ("real ~ x * sex + (1 | pupil)", "gaussian", {"priors": vbglmm.Priors.by_column()}),
 }
 
 
@@ -91,12 +126,13 @@ def answers(fit: vbglmm.Fit, new: pd.DataFrame, has_rows: bool) -> dict[str, obj
 
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True)
     data = table()
     new = data.iloc[[0, 31, 64, 143]].assign(pupil=[0, 5, 10, 99])
     for name, (formula, family, arguments) in CASES.items():
-        path, has_rows = folder / f"{name}.vbglmm", name != "without_rows"
-        vbglmm.fit(formula, data, family, solver="blocks", **arguments).save(path, rows=has_rows)
+        path = folder / f"{name}.vbglmm"
+        has_rows = not name.endswith("without_rows")
+        vbglmm.fit(formula, data, family, **{"solver": "blocks", **arguments}).save(path, rows=has_rows)
         path.with_suffix(".json").write_text(json.dumps(answers(vbglmm.load(path), new, has_rows)) + "\n")
 
 
