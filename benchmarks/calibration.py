@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import vbglmm
 from vbglmm._jit.threads import serial
@@ -25,6 +26,9 @@ FAMILIES = {
     "gamma": {"alpha": LogNormal(1.0, 0.6)},
     "beta": {"kappa": LogNormal(3.4, 0.3)},
     "nbinom1": {"phi": LogNormal(0.0, 0.6)},
+    "truncated_poisson": {},
+    "truncated_nbinom1": {"phi": LogNormal(0.0, 0.6)},
+    "truncated_nbinom2": {"alpha": LogNormal(1.0, 0.6)},
     "betabinomial": {"kappa": LogNormal(1.5, 0.6)},
     "student": {"sigma": LogNormal(0.0, 0.4), "nu": LogNormal(1.8, 0.4)},
     "lognormal": {"sigma": LogNormal(-0.5, 0.4)},
@@ -38,7 +42,9 @@ FAMILIES = {
     "gaussian, se=": {},
 }
 TRIALS = 10.0  # of the beta-binomial
-KINDS = ["intercept", "slope", "SD", "scale", "effects"]
+PARAMETERS = ["intercept", "slope", "SD", "scale"]
+KINDS = [*PARAMETERS, "effects", "effects / SD", "likelihood"]
+JOINT_DRAWS, TAIL = 199, 5  # the truth has one of 200 ranks among exact draws, and the middle 190 of those are 95%
 SD = "sd(Intercept|g)"
 FIRST = "threshold(1|2)"  # is counted as the intercept, and the second threshold as the scale
 
@@ -89,6 +95,28 @@ def is_refused(label, y, arguments):
     return np.ptp(y) == 0.0 or lacks_zeros or (label.endswith("hurdle=") and np.ptp(y[y > 0.0]) == 0.0)
 
 
+def true_log_likelihood(fit, eta, truth):
+    y, parameters = fit.design.response.y, fit._posterior.parameters
+    if fit.family == "ordinal":
+        edges = np.array([-np.inf, truth[FIRST], truth["threshold(2|3)"], np.inf])
+        level = np.unique(y, return_inverse=True)[1]
+        return np.log(special.expit(edges[level + 1] - eta) - special.expit(edges[level] - eta)).sum()
+    auxiliary = np.array([truth[one.name] for one in parameters.variance.auxiliary])
+    return parameters.family.log_likelihood(fit.design.response, eta, auxiliary).sum()
+
+
+def joint_coverage(fit, effects, eta, truth):
+    """For two quantities that are right only if each draw of the effects suits its own draw of the parameters."""
+    drawn = fit.to_arviz(draws=JOINT_DRAWS, chains=1, posterior_predictive=False)
+    ratios = (drawn.posterior["1|g"] / drawn.posterior["1|g_sigma"]).to_numpy()[0]
+    by_row = next(iter(drawn.log_likelihood.data_vars.values())).to_numpy()[0]
+    ranks = {
+        "effects / SD": np.sum(np.mean(ratios**2, axis=1) < np.mean((effects / truth[SD]) ** 2)),
+        "likelihood": np.sum(by_row.sum(axis=1) < true_log_likelihood(fit, eta, truth)),
+    }
+    return {kind: float(TAIL <= rank <= JOINT_DRAWS - TAIL) for kind, rank in ranks.items()}
+
+
 def replicate(task):
     """Whether each kind of interval covered, in one simulated data set."""
     seed, (name, groups, rows, variance) = task
@@ -116,21 +144,24 @@ def replicate(task):
             left = "Surv(y, event)" if name.endswith("Surv") else "y"
             fit = vbglmm.fit(f"{left} ~ x + (1 | g)", {"y": y, "x": x, "g": group}, priors=priors, **arguments)
             table, ranef = pd.concat([fit.fixef(), fit.varcorr()]), fit.ranef()
+            result["seconds"] = time.process_time() - started
+            result |= joint_coverage(fit, effects, eta, truth)
     except Exception as error:
         return result | {"failure": f"{type(error).__name__}: {error}"}
     if not (
         fit.converged and np.isfinite(table.to_numpy()).all() and np.isfinite(ranef[table.columns].to_numpy()).all()
     ):
         result["failure"] = str(fit.diagnostics["problems"] or "not finite")
-    for kind, (parameter, value) in zip(KINDS[:-1], truth.items(), strict=False):
+    for kind, (parameter, value) in zip(PARAMETERS, truth.items(), strict=False):
         result[kind] = float(table.loc[parameter, "lower"] <= value <= table.loc[parameter, "upper"])
     covered = (ranef["lower"] <= effects) & (effects <= ranef["upper"])
-    return result | {"effects": covered.mean(), "seconds": time.process_time() - started}
+    return result | {"effects": covered.mean()}
 
 
 def report(results, by):
     grouped = results.groupby(by, sort=False)
-    print(f"\n| {by.capitalize()} | Fits | {' | '.join(kind[0].upper() + kind[1:] for kind in KINDS)} |\n|{'---|' * 7}")
+    heads = [by.capitalize(), "Fits", *(kind[0].upper() + kind[1:] for kind in KINDS)]
+    print(f"\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
     for label, part in [*grouped, ("All", results)]:
         cells = [f"{100 * part[kind].mean():.1f}" if part[kind].notna().any() else "" for kind in KINDS]
         print(f"| {' '.join(label.split())} | {len(part)} | {' | '.join(cells)} |")

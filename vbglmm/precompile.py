@@ -73,13 +73,14 @@ def run_examples() -> Iterator[str]:
             for other in ("h", "k"):
                 fitted = _fit(f"count ~ x + (1 | g) + (1 | {other})", large, family, solver=solver)
                 fitted.predict(large.assign(g=large["g"].to_numpy()[::-1]))
-                fitted.simulate()
+                fitted.simulate(effects="conditional")
         compare({terms: _fit(f"count ~ {terms} + (1 | g)", small, family) for terms in ("1", "x")})
 
     yield "the iterative solver"
     for terms in ("(1 | g) + (1 | h)", "(x | g) + (1 | h)"):
         fitted = _fit(f"count ~ x + {terms}", large, "poisson", solver=ITERATIVE)
         fitted.predict(large)
+        fitted.simulate(effects="conditional")
 
     yield "related levels"
     parents = pd.DataFrame({"animal": np.arange(3, 21), "sire": 1, "dam": 2})

@@ -67,6 +67,8 @@ def test_solver_matches_dense_algebra(name, solver):
     step, length = cholesky.step(vector, fixed.start)
     assert length == pytest.approx(step[fixed] @ np.linalg.solve(inverse[fixed, fixed], step[fixed]))
     np.testing.assert_allclose(draws @ draws.T, inverse, atol=1e-10)
+    effects = slice(fixed.start)
+    np.testing.assert_allclose(cholesky.solve_given_fixed(dense[effects, effects]), np.eye(fixed.start), atol=1e-10)
     np.testing.assert_allclose(cholesky.fixed_root() @ cholesky.fixed_root().T, inverse[fixed, fixed], atol=1e-10)
 
 

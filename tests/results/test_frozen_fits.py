@@ -7,8 +7,22 @@ import numpy as np
 import pytest
 
 import vbglmm
+from vbglmm.results.predict.rows import uses_joint_draws
 
 FILES = sorted((Path(__file__).parent / "files").glob("version_*/*.vbglmm"))
+FROM_EFFECTS = ("ranef", "link", "mean", "fitted")
+
+
+def assert_within_the_old_error(found, expected, name):
+    """Up to 0.2.0, joint draws put an end of an effect's interval up to 0.32 SDs from that of NUTS.
+
+    A prediction sums effects whose errors largely cancel. The columns are mean, sd, lower and upper, once or more.
+    """
+    if name == "fitted":
+        np.testing.assert_allclose(found, expected, rtol=0.01, atol=0.005, err_msg=name)
+    else:
+        sds = np.repeat(expected[:, 1::4], 4, axis=1)
+        np.testing.assert_allclose(found / sds, expected / sds, atol=0.32 if name == "ranef" else 0.05, err_msg=name)
 
 
 def assert_gives_its_answers(fit, recorded):
@@ -25,7 +39,11 @@ def assert_gives_its_answers(fit, recorded):
     }
     for name, expected in recorded["tables"].items():
         found = calls[name]().to_numpy(float)
-        np.testing.assert_allclose(found, np.reshape(expected, found.shape), rtol=1e-6, atol=1e-9, err_msg=name)
+        expected = np.reshape(expected, found.shape)
+        if name in FROM_EFFECTS and uses_joint_draws(fit._posterior, fit.nobs):
+            assert_within_the_old_error(found, expected, name)
+        else:
+            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=name)
 
 
 @pytest.mark.filterwarnings("ignore::vbglmm.VbglmmWarning")

@@ -133,7 +133,7 @@ def _refit(
 
     beta, theta = draws.beta, draws.theta
     # A group that only the held-out rows have keeps its prior.
-    known = posterior.effects.draw(beta, theta, generator) if scoring.average else None
+    known = posterior.draw_working_effects(beta, theta, generator) if scoring.average else None
     effects: list[Floats] = [np.empty(0)] * len(model.factors)
     for number in holdout.crossing:
         factor, mean = model.factors[number], posterior.effects.moments[number].mean

@@ -139,6 +139,13 @@ class Family(ABC):
         """The SD of a quadratic family's noise, at unit weight."""
         return auxiliary[0]
 
+    def precision(self, auxiliary: Auxiliary) -> Values:
+        """The factor by which its parameters scale a row's curvature in η, such as 1 / sigma².
+
+        It is 1 for counts, whose information about η stays bounded whatever their dispersion.
+        """
+        return 1.0
+
     def normal_rows(self, response: Response) -> NormalRows:
         """The rows of a quadratic family. By default y ~ N(η, sigma² / weight)."""
         return NormalRows(response.y, len(response.y), 0.5 * float(np.log(response.weight).sum()))

@@ -41,6 +41,9 @@ class LocationScale(Family):
     def scale(self, auxiliary: Auxiliary) -> Any:
         return self.sigma(auxiliary)
 
+    def precision(self, auxiliary: Auxiliary) -> Values:
+        return np.asarray(self.scale(auxiliary) ** -2.0)
+
     def theta_slopes(self, auxiliary: Auxiliary) -> tuple[Any, ...]:
         """The derivatives of the scale's log, and of any shape, each in its own element of θ."""
         return (1.0,)

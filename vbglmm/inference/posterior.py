@@ -1,8 +1,8 @@
 """What every method returns: q(β, θ) q(b | β, θ), which holds no rows.
 
 θ is held as a weighted sample. The rest is known at a few values of θ, the support points. Each θ is in the cell of the
-nearest, and borrows its conditional distribution, with the mean moved along a regression on θ. All arrays are in
-working coordinates unless they say otherwise.
+nearest. β borrows that point's conditional distribution, with the mean moved along a regression on θ. The effects are
+drawn there, and `transfer` carries them to their own θ. Arrays are in working coordinates unless they say otherwise.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers, systematic_sample
+from vbglmm.inference.transfer import SolvedPoint, Transfer
 from vbglmm.linalg.base import Factorization
 from vbglmm.linalg.pattern import Pattern
-from vbglmm.model import Parameters
+from vbglmm.model import Model, Parameters
 
 WARP_GRID = np.linspace(-6.0, 6.0, 97)
 _NEIGHBOURS, _JITTER = 3, 0.06  # enough that no two draws repeat, too little to blur the shape
@@ -119,8 +120,8 @@ class EffectMoments:
 class Effects:
     """q(b | β, θ), with support points of its own, since fewer fit in memory. The unknowns are those of `pattern`.
 
-    In cell k, α = (b, β) has mean `mean[k] + slope (θ - support.theta[k])`, with shapes (K, size) and (size, d), and
-    the precision of `factorizations[k]`. `weights` (K,) are the cells' shares of the posterior.
+    At support point k, α = (b, β) has the mean `mean[k]`, (K, size), and the precision of `factorizations[k]`.
+    `weights` (K,) are the cells' shares of the posterior, and `slope` (size, d) is the regression of α on θ.
 
     One thing is not Gaussian. Given the trailing unknowns, lead level i keeps its Gaussian conditional mean, but
     its residual is skew-normal: δ (|z₀| - √(2/π)) + R z, with δ = lead_skew[k, i], (K, levels, u), and with R such
@@ -142,26 +143,42 @@ class Effects:
         """The cell with the largest share."""
         return int(np.argmax(self.weights))
 
-    def draw(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
+    def draw(self, beta: Floats, theta: Floats, transfer: Transfer, generator: np.random.Generator) -> list[Floats]:
         """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
-        pattern, (levels, width) = self.pattern, self.pattern.lead_shape
-        lead, fixed = pattern.lead_size, pattern.fixed_span
+        pattern = self.pattern
         nearest = self.support.nearest(theta)
-        effects = np.empty((len(theta), fixed.start))
+        effects = np.empty((len(theta), pattern.fixed_span.start))
         for k in np.unique(nearest):
             draws = np.flatnonzero(nearest == k)
-            mean = self.mean[k][:, None] + self.slope @ (theta[draws] - self.support.theta[k]).T
-            deviation = np.zeros((pattern.size, len(draws)))
-            deviation[lead : fixed.start] = generator.standard_normal((fixed.start - lead, len(draws)))
-            deviation[fixed] = beta[draws].T - mean[fixed]
-            deviation = self.factorizations[k].sample(deviation, given_fixed=True)
-            skew = self.lead_skew[k]
-            root = np.linalg.cholesky(self.lead_covariance[k] - (1 - 2 / np.pi) * skew[:, :, None] * skew[:, None, :])
-            half_normal = np.abs(generator.standard_normal((levels, 1, len(draws)))) - np.sqrt(2 / np.pi)
-            residual = root @ generator.standard_normal((levels, width, len(draws))) + skew[:, :, None] * half_normal
-            deviation[:lead] += residual.reshape(lead, len(draws))
-            effects[draws] = (mean + deviation)[: fixed.start].T
+            point = SolvedPoint(self.support.theta[k], self.mean[k], self.factorizations[k])
+            mean = self._mean_given(k, beta[draws])
+            deviation = self._deviations(k, len(draws), generator)
+            effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
         return [effects[:, span].reshape(-1, *shape) for span, shape in zip(pattern.spans, pattern.shapes, strict=True)]
+
+    def _mean_given(self, k: int, beta: Floats) -> Floats:
+        """The mean of α at support point k, (size, n), given each of n values of β, (n, p)."""
+        fixed = self.pattern.fixed_span
+        shift = np.zeros((self.pattern.size, len(beta)))
+        shift[fixed] = (beta - self.mean[k, fixed]).T
+        return np.asarray(self.mean[k][:, None] + self.factorizations[k].sample(shift, given_fixed=True))
+
+    def _deviations(self, k: int, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of the effects about their mean given β at support point k, (effects, count)."""
+        levels, width = self.pattern.lead_shape
+        lead = self.pattern.lead_size
+        effects = self.pattern.fixed_span.start
+        deviation = np.zeros((self.pattern.size, count))
+        if effects > lead:
+            deviation[lead:effects] = generator.standard_normal((effects - lead, count))
+            deviation = self.factorizations[k].sample(deviation, given_fixed=True)
+
+        skew = self.lead_skew[k]
+        root = np.linalg.cholesky(self.lead_covariance[k] - (1 - 2 / np.pi) * skew[:, :, None] * skew[:, None, :])
+        half_normal = np.abs(generator.standard_normal((levels, 1, count))) - np.sqrt(2 / np.pi)
+        residual = root @ generator.standard_normal((levels, width, count)) + skew[:, :, None] * half_normal
+        deviation[:lead] += residual.reshape(lead, count)
+        return deviation[:effects]
 
 
 @dataclass(frozen=True)
@@ -217,7 +234,18 @@ class Posterior:
             beta[draws] += standard @ root.T @ fixed.to_user.T
         return beta, theta
 
-    def draw_effects(self, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
-        """By factor, the user's effects (n, levels, u), joint with draws from `draw_population`."""
-        working = self.effects.draw(beta @ self.parameters.fixed.to_working.T, theta, generator)
+    def draw_effects(
+        self, beta: Floats, theta: Floats, generator: np.random.Generator, model: Model | None = None
+    ) -> list[Floats]:
+        """By factor, the user's effects (n, levels, u), joint with draws from `draw_population`.
+
+        Give the fitted `model` where the draws will be held against its rows, as in a residual.
+        """
+        working = self.draw_working_effects(beta @ self.parameters.fixed.to_working.T, theta, generator, model)
         return [effects @ to_user.T for effects, to_user in zip(working, self.parameters.variance.to_user, strict=True)]
+
+    def draw_working_effects(
+        self, beta: Floats, theta: Floats, generator: np.random.Generator, model: Model | None = None
+    ) -> list[Floats]:
+        """As `draw_effects`, with both β and the effects in working coordinates."""
+        return self.effects.draw(beta, theta, Transfer(self.effects.pattern, self.parameters, model), generator)

@@ -45,6 +45,10 @@ class Factorization(ABC):
         return self.step(vector)[0]
 
     @abstractmethod
+    def solve_given_fixed(self, matrix: Floats) -> Floats:
+        """The effects' covariance given β, which is the inverse of their block of A, times a matrix (effects, n)."""
+
+    @abstractmethod
     def sample(self, normal: Floats, given_fixed: bool = False) -> Floats:
         """Draws of N(0, A⁻¹), from standard normals of shape (size,) or (size, n).
 

@@ -141,7 +141,8 @@ def _warm_up(
     guide_draws = int(np.clip(_GUIDE_VALUES // max(size, model.rows), _FEWEST_GUIDE_DRAWS, _GUIDE_DRAWS))
     beta, theta = guide.draw_population(max(guide_draws, settings.chains), generator)
     working = beta @ model.parameters.fixed.to_working.T
-    joint = JointPosterior(model, working, theta, guide.effects.draw(working, theta, generator), settings.known)
+    effects = guide.draw_working_effects(working, theta, generator)
+    joint = JointPosterior(model, working, theta, effects, settings.known)
     target, draws = adapt(joint, joint.first_draws, first_metric(joint))
     starts = draws[np.arange(settings.chains) % len(draws)]
     allowance = np.full(settings.chains, gradients / settings.chains)

@@ -61,6 +61,9 @@ class Beta(Family):
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
         return [-2.0 * slopes[:, 1]]
 
+    def precision(self, auxiliary: Auxiliary) -> Floats:
+        return np.asarray(1.0 + auxiliary[0])
+
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
 

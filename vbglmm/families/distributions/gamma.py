@@ -35,6 +35,9 @@ class GammaFamily(Family):
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
         return [-2.0 * slopes[:, 1]]
 
+    def precision(self, auxiliary: Auxiliary) -> Floats:
+        return np.asarray(auxiliary[0])
+
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary
+from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Parameter
 
@@ -41,6 +41,9 @@ class Wrapper(Family):
 
     def starting_mean(self, response: Response) -> Floats:
         return self.inner.starting_mean(response)
+
+    def precision(self, auxiliary: Auxiliary) -> Values:
+        return self.inner.precision(auxiliary)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return self.inner.sharpness(auxiliary)

@@ -111,6 +111,14 @@ class Modelled(Wrapper):
             for block, part in self._parts(auxiliary)
         ]
 
+    def precision(self, auxiliary: Auxiliary) -> Values:
+        """The precision of a typical row, whose predictors are at their means."""
+        typical = [
+            part if block is None else _natural(block, block.coordinates[0, :-1] @ part + block.coordinates[0, -1])
+            for block, part in self._parts(auxiliary)
+        ]
+        return self.inner.precision(typical)
+
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return max(self.inner.sharpness(self._typical(auxiliary, sds)) for sds in (-1.5, 1.5))
 

@@ -68,6 +68,13 @@ class Cholesky(Factorization):
         solution = np.array(gradient, dtype=float)
         return solution, kernels.solve(self.pattern.indptr, self.pattern.indices, self.values, solution, start)
 
+    def solve_given_fixed(self, matrix: Floats) -> Floats:
+        root = self.pattern.indptr, self.pattern.indices, self.values
+        solution = np.array(matrix, dtype=float, order="C")
+        kernels.forward_substitute(*root, solution)
+        kernels.back_substitute(*root, solution, len(solution))
+        return solution
+
     def sample(self, normal: Floats, given_fixed: bool = False) -> Floats:
         pattern, draws = self.pattern, np.array(normal, dtype=float, order="C")
         matrix = draws[:, None] if draws.ndim == 1 else draws

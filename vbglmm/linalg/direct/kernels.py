@@ -165,13 +165,55 @@ def solve(indptr: Integers, indices: Integers, root: Floats, vector: Floats, sta
 def back_substitute(indptr: Integers, indices: Integers, root: Floats, matrix: Floats, stop: int) -> None:
     """Overwrite the rows before `stop` of a (size, n) matrix z with x such that Lᵀx = z there, given x in the rest.
 
-    With standard normal z, that draws those unknowns from N(0, A⁻¹) conditional on the rest.
+    With standard normal z, that draws those unknowns from N(0, A⁻¹) conditional on the rest. Any last rows that the
+    matrix lacks count as zero.
     """
     for column in range(stop - 1, -1, -1):
         for position in range(indptr[column] + 1, indptr[column + 1]):
             row, multiplier = indices[position], root[position]
+            if row >= len(matrix):
+                break
             for draw in range(matrix.shape[1]):
                 matrix[column, draw] -= multiplier * matrix[row, draw]
         reciprocal = 1.0 / root[indptr[column]]
         for draw in range(matrix.shape[1]):
             matrix[column, draw] *= reciprocal
+
+
+@bare_kernel
+def forward_substitute(indptr: Integers, indices: Integers, root: Floats, matrix: Floats) -> None:
+    """Overwrite a matrix z, (m, n), with x such that L x = z, for the first m rows and columns of L."""
+    for column in range(len(matrix)):
+        reciprocal = 1.0 / root[indptr[column]]
+        for draw in range(matrix.shape[1]):
+            matrix[column, draw] *= reciprocal
+        for position in range(indptr[column] + 1, indptr[column + 1]):
+            row, multiplier = indices[position], root[position]
+            if row >= len(matrix):
+                break
+            for draw in range(matrix.shape[1]):
+                matrix[row, draw] -= multiplier * matrix[column, draw]
+
+
+@bare_kernel
+def add_symmetric_products(
+    rows: Integers,
+    columns: Integers,
+    sources: Integers,
+    amounts: Floats,
+    weights: Floats,
+    vectors: Floats,
+    products: Floats,
+) -> None:
+    """Add to `products` each column of `vectors`, (size, n), times a symmetric matrix of its own.
+
+    The lower triangle of the k-th matrix has amounts[e] weights[sources[e], k] at (rows[e], columns[e]).
+    """
+    for entry in range(len(rows)):
+        row, column = rows[entry], columns[entry]
+        source, amount = sources[entry], amounts[entry]
+        for draw in range(vectors.shape[1]):
+            products[row, draw] += amount * weights[source, draw] * vectors[column, draw]
+        if row != column:
+            for draw in range(vectors.shape[1]):
+                products[column, draw] += amount * weights[source, draw] * vectors[row, draw]

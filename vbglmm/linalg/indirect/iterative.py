@@ -21,6 +21,7 @@ from vbglmm.linalg.pattern import Pattern
 
 _FLOATS_AT_ONCE = 1 << 22
 _RESIDUAL = 1e-16  # squared, as a share of a right-hand side's own
+_ROUGH_RESIDUAL = 1e-8  # the same, for corrections to a draw, which are small beside the draw
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,25 @@ class Unfilled(Factorization):
         target = _RESIDUAL * np.sum(np.square(gradient[:count] / self.scales[:count]))
         step[:count] += self.system.solve(lanes, np.zeros_like(lanes), np.full(LANES, target))[0][:, 0]
         return step, float(step @ gradient)
+
+    def solve_given_fixed(self, matrix: Floats) -> Floats:
+        count = len(self.regression)
+        small = len(matrix) - count
+        regression = self.regression[:, :small]
+        solution = np.empty(matrix.shape)
+        if small:
+            reduced = matrix[count:] - regression.T @ matrix[:count]
+            solution[count:] = linalg.cho_solve((self.root[:small, :small], True), reduced)
+
+        def solve(first: int) -> None:
+            lanes = in_lanes(matrix[:count], first)
+            targets = _ROUGH_RESIDUAL * np.sum(np.square(lanes / self.scales[:count, None]), axis=0)
+            own = solution[:count, first : first + LANES]
+            own[:] = self.system.solve(lanes, np.zeros_like(lanes), targets)[0][:, : own.shape[1]]
+
+        parallel_map(solve, range(0, matrix.shape[1], LANES))
+        solution[:count] -= regression @ solution[count:]
+        return solution
 
     def sample(self, normal: Floats, given_fixed: bool = False) -> Floats:
         draws, count, system = np.array(normal, dtype=float, order="C"), len(self.regression), self.system

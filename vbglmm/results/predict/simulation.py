@@ -9,6 +9,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.inference.posterior import Posterior
+from vbglmm.model.build import build_model
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes
@@ -26,16 +27,25 @@ class Batch:
 
 
 def batches(
-    posterior: Posterior, rows: PredictorRows | None, beta: Floats, theta: Floats, generator: np.random.Generator
+    posterior: Posterior,
+    rows: PredictorRows | None,
+    beta: Floats,
+    theta: Floats,
+    generator: np.random.Generator,
+    fitted_design: Design | None = None,
 ) -> Iterator[Batch]:
-    """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw."""
+    """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw.
+
+    Give the `fitted_design` where the draws will be held against its response. See `inference/transfer.py`.
+    """
+    model = None if fitted_design is None else build_model(fitted_design, posterior.parameters)
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
     needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
     needs_fitted |= rows is not None and any(number not in rows.marginal for number in rows.times)
     step = max(_CELLS_AT_ONCE // max(count, posterior.effects.pattern.size, 1), 1)
     for start in range(0, len(beta), step):
         span = slice(start, start + step)
-        effects = posterior.draw_effects(beta[span], theta[span], generator) if needs_fitted else []
+        effects = posterior.draw_effects(beta[span], theta[span], generator, model) if needs_fitted else []
         if rows is None:
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
