@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vbglmm._jit import internals
 from vbglmm._jit.caching import writable_folder
 from vbglmm.errors import VbglmmError
 from vbglmm.families import all_families
@@ -95,6 +96,8 @@ def run_examples() -> Iterator[str]:
 
 def main() -> None:
     argparse.ArgumentParser("python -m vbglmm.precompile", description=__doc__).parse_args()
+    if not internals.CAN_STORE_KERNELS:
+        sys.exit(f"The kernels cannot be stored. {internals.ADVICE}")
     if (folder := writable_folder()) is None:
         sys.exit("There is nowhere to store the kernels. Set NUMBA_CACHE_DIR to a folder that can be written.")
     with warnings.catch_warnings():

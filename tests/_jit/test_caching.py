@@ -12,7 +12,7 @@ import numba
 import pytest
 
 import vbglmm
-from vbglmm._jit import caching, fingerprint
+from vbglmm._jit import caching, fingerprint, internals
 
 SOURCES = {
     "constants": """
@@ -82,7 +82,7 @@ def tiny(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(caching, "_PACKAGE", tmp_path / "tiny")
-    monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path / "user"))
+    monkeypatch.setattr(internals, "user_cache_folder", lambda: str(tmp_path / "user"))
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     return Tiny(tmp_path)
 

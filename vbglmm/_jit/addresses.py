@@ -10,13 +10,14 @@ from typing import Any, NewType
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
+from vbglmm._jit import internals
 from vbglmm._jit.compiling import kernel
 from vbglmm._jit.fingerprint import fingerprint
 from vbglmm._jit.lanes import _FLOATS, LANES, Lanes, _address, _lanes
 from vbglmm._util.arrays import Floats
+from vbglmm.errors import VbglmmError
 
 Rows = NewType("Rows", tuple[int, int, int])  # an address, the distance between fields, and the last lane in use
 Terms = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
@@ -47,12 +48,16 @@ def address_of(subroutine: Any) -> int:
         source = getattr(subroutine, "py_func", subroutine)
         function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
         function.__qualname__ += fingerprint(subroutine)[:16]  # kernels from one factory must not share a symbol
-        dispatcher: Any = kernel(function, no_cpython_wrapper=True, _nrt=False)
+        dispatcher: Any = kernel(function, allocates=False, called_from_python=False)
         if not hasattr(dispatcher, "compile"):
             dispatcher()  # says that compilation is switched off
         dispatcher.compile(_TERMS(_lanes, _ROWS))
-        result = dispatcher.overloads[_lanes, _ROWS]
-        _compiled.setdefault(subroutine, (result.library.get_pointer_to_function(result.fndesc.llvm_func_name), result))
+        try:
+            result = dispatcher.overloads[_lanes, _ROWS]
+            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        except AttributeError as error:
+            raise VbglmmError(f"A likelihood cannot be compiled. {internals.ADVICE}") from error
+        _compiled.setdefault(subroutine, (address, result))
     return _compiled[subroutine][0]
 
 
@@ -61,13 +66,13 @@ def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     first, count = (context.cast(builder, values[k], signature.args[k], types.intp) for k in (1, 2))
     address = builder.ptrtoint(_address(builder, array, first.type(0), first), first.type)
-    length = cgutils.unpack_tuple(builder, array.shape)[1]
+    length = builder.extract_value(array.shape, 1)
     return context.make_tuple(builder, _ROWS, [address, length, builder.sub(count, count.type(1))])
 
 
 @lower_builtin(read, _ROWS, types.Integer)
 def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, length, last = cgutils.unpack_tuple(builder, values[0])
+    address, length, last = (builder.extract_value(values[0], place) for place in range(3))
     offset = builder.mul(context.cast(builder, values[1], signature.args[1], types.intp), length)
     start = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
     lanes = ir.Constant(_FLOATS, ir.Undefined)

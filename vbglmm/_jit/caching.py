@@ -20,9 +20,8 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize, sigutils
-from numba.misc.appdirs import AppDirs
 
+from vbglmm._jit import internals
 from vbglmm._jit.fingerprint import code_fingerprint, fingerprint
 
 _PACKAGE = Path(__file__).absolute().parent.parent
@@ -36,7 +35,10 @@ def cache_folders() -> list[Path]:
     name = f"vbglmm-{fingerprint(str(_PACKAGE))[:16]}"
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
         return [Path(chosen, name)]
-    return [_PACKAGE / "__pycache__" / "kernels", Path(AppDirs("numba", appauthor=False).user_cache_dir, name)]
+    folders = [_PACKAGE / "__pycache__" / "kernels"]
+    if users_own := internals.user_cache_folder():
+        folders.append(Path(users_own, name))
+    return folders
 
 
 def writable_folder() -> Path | None:
@@ -49,13 +51,17 @@ def writable_folder() -> Path | None:
     return None
 
 
-class KernelCache(caching.NullCache):
-    """What a Numba dispatcher asks before it compiles, and tells afterwards."""
+class KernelCache:
+    """What a Numba dispatcher asks before it compiles, and tells afterwards. It needs `internals.CAN_STORE_KERNELS`."""
+
+    cache_path = None  # the dispatcher reads this for its statistics
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         target_context.refresh()
         name = self._file_name(sig, target_context.codegen())
         for folder in cache_folders():
@@ -65,25 +71,33 @@ class KernelCache(caching.NullCache):
                     with suppress(OSError):
                         os.utime(folder / name)  # marks it as in use
                     with suppress(ImportError, AttributeError):  # it names a class that has since moved
-                        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+                        return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
+        from numba.core.serialize import dumps
+
         if cres.library.has_dynamic_globals:  # it holds addresses that only this process can use
             return
-        name, payload = self._file_name(sig, cres.codegen), serialize.dumps(cres._reduce())
+        name = self._file_name(sig, cres.codegen)
+        payload = dumps(cres._reduce())
         for folder in cache_folders():
             with suppress(OSError):
                 _remove_unused(folder)
                 _write(folder / name, self._checksum(name, payload) + payload)
                 return
 
+    def flush(self) -> None:
+        """The dispatcher calls this before it recompiles. A stale file is never served, so none need go."""
+
     def _file_name(self, signature: Any, codegen: Any) -> str:
+        from numba.core.sigutils import normalize_signature
+
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(numba.config, name) for name in _SETTINGS]
         function, platform = self._kernel.py_func, (codegen.magic_tuple(), versions, settings)
         enclosed = [cell.cell_contents for cell in function.__closure__ or ()]  # tells apart one factory's kernels
-        digest = fingerprint(function, enclosed, sigutils.normalize_signature(signature), platform)
+        digest = fingerprint(function, enclosed, normalize_signature(signature), platform)
         return f"{function.__name__}-{digest[:24]}.nbc"
 
     def _checksum(self, name: str, payload: bytes) -> bytes:

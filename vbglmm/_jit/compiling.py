@@ -7,27 +7,40 @@ from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.compiler import Compiler
 
+from vbglmm._jit import internals
 from vbglmm._jit.caching import KernelCache
-from vbglmm._jit.pipeline import KernelCompiler, SubroutineCompiler, ignore_literals
 from vbglmm.errors import VbglmmError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
-# The shorter pipeline builds on Numba's inner classes. A later Numba runs its own, until ours is tested with it.
-_IS_TESTED = numba.version_info.short <= (0, 68)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def kernel(function: Function, **options: Any) -> Function:
+def _omissions(*, allocates: bool, called_from_python: bool) -> dict[str, Any]:
+    """The options that leave out needless reference counts and entry points, as far as this Numba takes them."""
+    options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not called_from_python, "_nrt": allocates}
+    return {name: value for name, value in options.items() if internals.accepts_option(name)}
+
+
+def _pipeline(*, is_subroutine: bool) -> dict[str, Any]:
+    """The option that chooses our shorter pipeline, where it can be used."""
+    if not internals.CAN_SHORTEN_PIPELINE:
+        return {}
+    from vbglmm._jit.pipeline import KernelCompiler, SubroutineCompiler
+
+    return {"pipeline_class": SubroutineCompiler if is_subroutine else KernelCompiler}
+
+
+def kernel(function: Function, *, allocates: bool = True, called_from_python: bool = True) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, _refuse_to_interpret)
-    dispatcher = numba.njit(**_OPTIONS, **options, pipeline_class=KernelCompiler if _IS_TESTED else Compiler)(function)
-    dispatcher._cache = KernelCache(dispatcher)
+    omissions = _omissions(allocates=allocates, called_from_python=called_from_python)
+    dispatcher = numba.njit(**_OPTIONS, **omissions, **_pipeline(is_subroutine=False))(function)
+    if internals.CAN_STORE_KERNELS:
+        dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -40,7 +53,7 @@ def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> NoReturn:
 
 def bare_kernel(function: Function) -> Function:
     """As `kernel`, for code that allocates nothing and so needs no reference counts."""
-    return kernel(function, _nrt=False)
+    return kernel(function, allocates=False)
 
 
 def subroutine(function: Function) -> Function:
@@ -59,9 +72,23 @@ def called(function: Function) -> Function:
 def _inner(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    pipeline = SubroutineCompiler if _IS_TESTED else Compiler
-    dispatcher = numba.njit(**_INNER_OPTIONS, **options, pipeline_class=pipeline)(function)
-    return cast(Function, ignore_literals(dispatcher))
+    omissions = _omissions(allocates=False, called_from_python=False)
+    dispatcher = numba.njit(**_OPTIONS, **omissions, **options, **_pipeline(is_subroutine=True))(function)
+    if internals.CAN_IGNORE_LITERALS:
+        _ignore_literals(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def _ignore_literals(dispatcher: Any) -> None:
+    """Have a subroutine compiled once for `int`, and not again for each constant that it is called with."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+
+
+def _notice() -> str:
+    if internals.CAN_STORE_KERNELS:
+        return "vbglmm is compiling its kernels; later runs load them from disk."
+    return f"vbglmm is compiling its kernels, as every run will. {internals.ADVICE}"
 
 
 class _Compiling(event.Listener):
@@ -74,7 +101,7 @@ class _Compiling(event.Listener):
             return
         if not self.told:
             self.told = True
-            print("vbglmm is compiling its kernels; later runs load them from disk.", file=sys.stderr, flush=True)
+            print(_notice(), file=sys.stderr, flush=True)
         if not self.depth:
             self.was_collecting = gc.isenabled()
             gc.disable()

@@ -9,12 +9,12 @@ import enum
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 # Read at import, since an upgrade may replace the files under a running process.
 _EXTENSIONS = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
@@ -32,7 +32,7 @@ def code_fingerprint(kernel: Any) -> str:
 
 def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int]) -> Iterator[str]:
     """`names` are the attributes that may be read from a module. `seen` numbers what has been described already."""
-    if isinstance(value, Dispatcher | ModuleType):
+    if is_jitted(value) or isinstance(value, ModuleType):
         key = (value, names) if isinstance(value, ModuleType) else value
         is_new = key not in seen
         yield f"#{seen.setdefault(key, len(seen))}"
@@ -64,7 +64,7 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int]) -> Itera
         yield repr(value)
 
 
-def _describe_function(function: FunctionType, seen: dict[Any, int]) -> Iterator[str]:
+def _describe_function(function: Any, seen: dict[Any, int]) -> Iterator[str]:
     names = tuple(_names(function.__code__))
     read = {name: function.__globals__[name] for name in names if name in function.__globals__}
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]

@@ -11,7 +11,6 @@ from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from vbglmm._util.arrays import Floats
@@ -120,7 +119,7 @@ def _define(function: Callable[..., Any], kinds: str, result: Any, generate: Cal
 
 
 def _address(builder: Any, array: Any, row: Any, column: Any) -> Any:
-    length = cgutils.unpack_tuple(builder, array.shape)[1]
+    length = builder.extract_value(array.shape, 1)
     return builder.bitcast(
         builder.gep(array.data, [builder.add(builder.mul(row, length), column)]), _FLOATS.as_pointer()
     )
@@ -133,7 +132,7 @@ def _add_up(builder: Any, value: Any) -> Any:
 
 def _square_root(builder: Any, value: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), [value])
+    return builder.call(builder.module.declare_intrinsic(f"llvm.sqrt.v{LANES}f64", fnty=kind), [value])
 
 
 def _shift_bits(builder: Any, value: Any, left: Any) -> Any:

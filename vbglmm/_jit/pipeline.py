@@ -134,10 +134,3 @@ class SubroutineCompiler(KernelCompiler):
     """The `pipeline_class` of a subroutine."""
 
     library = _Fragment
-
-
-def ignore_literals(dispatcher: Any) -> Any:
-    """Have a subroutine compiled once for `int`, and not again for each constant that it is called with."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
-    return dispatcher

@@ -7,10 +7,19 @@ loops are short, so unrolling them would only slow down both the compiler and th
 
 from typing import Any, TypeVar
 
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, lower_builtin, lower_getattr_generic, models, register_model, type_callable
+from numba.extending import (
+    infer_getattr,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
+
+from vbglmm._jit import internals
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -32,23 +41,35 @@ class _ReferenceModel(models.PrimitiveModel):
         super().__init__(manager, kind, manager.lookup(kind.record).get_value_type().as_pointer())
 
 
-@infer_getattr
-class _Fields(AttributeTemplate):
-    key = _Reference
+def _define_fields() -> None:
+    """Give a reference the fields of its record."""
+    from numba.core.typing.templates import AttributeTemplate
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
-        return kind.record[kind.record.fields.index(name)] if name in kind.record.fields else None
+    @infer_getattr
+    class Fields(AttributeTemplate):
+        key = _Reference
+
+        def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
+            return kind.record[kind.record.fields.index(name)] if name in kind.record.fields else None
 
 
 @lower_getattr_generic(_Reference)
 def _load_field(context: Any, builder: Any, kind: _Reference, address: Any, name: str) -> Any:
     builder.function.attributes.add("optsize")
-    return builder.load(cgutils.gep_inbounds(builder, address, 0, kind.record.fields.index(name)))
+    index = ir.IntType(32)
+    return builder.load(builder.gep(address, [index(0), index(kind.record.fields.index(name))], inbounds=True))
 
 
-@lower_builtin(by_reference, types.BaseNamedTuple)
 def _take_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return cgutils.alloca_once_value(builder, arguments[0])
+    with builder.goto_entry_block():
+        address = builder.alloca(arguments[0].type)
+    builder.store(arguments[0], address)
+    return address
 
 
-type_callable(by_reference)(lambda context: lambda record: _Reference(record))
+if internals.CAN_PASS_REFERENCES:
+    _define_fields()
+    type_callable(by_reference)(lambda context: lambda record: _Reference(record))
+    lower_builtin(by_reference, types.BaseNamedTuple)(_take_address)
+else:
+    register_jitable(by_reference)  # its own body, which returns the record itself
