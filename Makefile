@@ -1,9 +1,10 @@
 # `make demo` and `make test` do all their own set-up. Set PYTHON to choose the interpreter.
 VENV ?= .venv
 ARVIZ_VENV ?= .venv-arviz
+CONDA_ENV ?= .venv-conda
 BIN := $(VENV)/bin
 
-.PHONY: demo test setup kernels lint types test-arviz vignettes clean
+.PHONY: demo test setup kernels lint types test-arviz test-conda vignettes clean
 
 demo: setup
 	$(BIN)/python tools/demo.py
@@ -31,10 +32,14 @@ types: setup
 test-arviz: setup
 	@sh tools/test-arviz.sh "$(VENV)" "$(ARVIZ_VENV)"
 
+# pip builds scikit-sparse 0.4 and conda-forge ships 0.5, whose interface differs. Needs micromamba, mamba or conda.
+test-conda:
+	@sh tools/test-conda.sh "$(CONDA_ENV)"
+
 # Rewrites the vignettes' pages, with their output and figures.
 vignettes: setup
 	$(BIN)/python -m pip install --quiet ipykernel nbconvert
 	$(BIN)/python tools/render_vignettes.py
 
 clean:
-	rm -rf "$(VENV)" "$(ARVIZ_VENV)" build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf "$(VENV)" "$(ARVIZ_VENV)" "$(CONDA_ENV)" build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

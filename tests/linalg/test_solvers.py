@@ -124,9 +124,9 @@ def test_without_scikit_sparse_auto_is_blocks(replace_scikit_sparse):
         solvers.choose_solver("cholmod")
 
 
-def test_a_later_scikit_sparse_is_announced_and_not_used(replace_scikit_sparse):
+def test_an_unknown_scikit_sparse_is_announced_and_not_used(replace_scikit_sparse):
     replace_scikit_sparse(types.SimpleNamespace(cholmod=types.SimpleNamespace(CholeskyFactor=object)))
-    with pytest.warns(vbglmm.VbglmmWarning, match=r"0\.5"):
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"neither 0\.4 nor 0\.5"):
         assert solvers.choose_solver("auto") == "blocks"
 
 

@@ -75,6 +75,7 @@ def test_arviz_functions_work(classic):
 
 
 def test_awkward_names_survive_netcdf(classic, tmp_path):
+    pytest.importorskip("h5py")
     data = classic("sleepstudy")[1].rename(columns={"Days": "draw", "Subject": "chain"})
     data = data.assign(f=np.resize(["a", "b/c", "é"], 180), f_dim=np.sin(np.arange(180)))
     fit = vbglmm.fit("I(Reaction / 10) ~ draw + I(draw^2 / 9) + f + f_dim + (draw | chain)", data)

@@ -24,7 +24,10 @@ def choose_solver(name: str) -> str:
         return "cholmod"
     reason, surprising = obstacle
     if name == "cholmod":
-        raise VbglmmError(f'CHOLMOD is not available: {reason}. Install the extra [cholmod], or use solver="blocks".')
+        raise VbglmmError(
+            f"CHOLMOD is not available: {reason}. Install the extra [cholmod], or scikit-sparse 0.4 or 0.5 from "
+            'conda-forge, or use solver="blocks".'
+        )
     if surprising:
         warn(f'Using the "blocks" solver, because {reason}.')
     return "blocks"

@@ -1,4 +1,4 @@
-"""The solver that calls CHOLMOD. The only home of scikit-sparse."""
+"""The solver that calls CHOLMOD."""
 
 import functools
 from contextlib import nullcontext
@@ -10,9 +10,9 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.native_threads import without_openmp
 from vbglmm.errors import VbglmmError
-from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.direct.blocks import Blocks
 from vbglmm.linalg.direct.cholesky import CholeskySolver, tail_threads
+from vbglmm.linalg.direct.scikit_sparse import analyse_pattern, find_adapter
 from vbglmm.linalg.pattern import Pattern
 
 # CHOLMOD has a BLAS of its own, whose idle threads spin while SciPy's work. Only a tail this large makes up for that.
@@ -25,13 +25,10 @@ def make_solver(pattern: Pattern) -> CholeskySolver:
 
 
 class Cholmod(CholeskySolver):
-    """CHOLMOD on the whole precision, in the pattern's own order, analysed once and updated in place."""
+    """CHOLMOD on the whole precision, in the pattern's own order, which is analysed once."""
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
-        from sksparse import cholmod
-
-        self._failure = cholmod.CholmodNotPositiveDefiniteError
         self._matrix = sparse.csc_matrix(
             (np.empty(len(pattern.indices)), pattern.indices, pattern.indptr), shape=(pattern.size, pattern.size)
         )
@@ -39,23 +36,18 @@ class Cholmod(CholeskySolver):
         # Supernodes pay only when the dense tail is most of the work; on a block arrow they are 20 times slower.
         tail_work = (pattern.size - pattern.tail) ** 3 / 3
         self._supernodal = tail_work > 2e6 + 2000 * pattern.tail
-        mode = "supernodal" if self._supernodal else "simplicial"
-        self._state = cholmod.analyze(self._matrix, mode=mode, ordering_method="natural")
-        if not np.array_equal(self._state.P(), np.arange(pattern.size)):
+        self._analysis = analyse_pattern(self._matrix, "supernodal" if self._supernodal else "simplicial", "natural")
+        if not np.array_equal(self._analysis.order, np.arange(pattern.size)):
             raise VbglmmError('This CHOLMOD reorders a matrix when told not to. Use solver="blocks".')
         self._wanted: Integers | None = None
 
     def _eliminate(self, values: Floats) -> Floats:
         self._matrix.data = values
-        try:
-            with (
-                tail_threads(self.pattern, _MIN_THREADED_COLUMNS),
-                without_openmp() if self._supernodal else nullcontext(),
-            ):
-                self._state.cholesky_inplace(self._matrix)
-            root = self._state.L()
-        except self._failure:
-            raise NotPositiveDefiniteError from None
+        with (
+            tail_threads(self.pattern, _MIN_THREADED_COLUMNS),
+            without_openmp() if self._supernodal else nullcontext(),
+        ):
+            root = self._analysis.root(self._matrix)
         if len(root.data) == len(values):
             values[:] = root.data
             return values
@@ -69,9 +61,7 @@ class Cholmod(CholeskySolver):
 
 def minimum_degree(matrix: sparse.csc_matrix) -> Integers:
     """The approximate minimum degree order of a symmetric pattern."""
-    from sksparse import cholmod
-
-    return np.array(cholmod.analyze(matrix, mode="simplicial", ordering_method="amd").P())
+    return analyse_pattern(matrix, "simplicial", "amd").order
 
 
 def _keys(matrix: Any, stop: int) -> Integers:
@@ -84,11 +74,11 @@ def _keys(matrix: Any, stop: int) -> Integers:
 def obstacle() -> tuple[str, bool] | None:
     """Why CHOLMOD cannot be used, if it cannot, and whether that would surprise the user."""
     try:
-        from sksparse import cholmod
+        adapter = find_adapter()
     except ModuleNotFoundError:
         return "scikit-sparse is not installed", False
     except Exception as error:  # a broken build can fail in any way
         return f"scikit-sparse does not load ({error})", True
-    if not (hasattr(cholmod, "analyze") and hasattr(getattr(cholmod, "Factor", None), "cholesky_inplace")):
-        return "the installed scikit-sparse has the interface of 0.5 or later, and vbglmm needs 0.4", True
+    if adapter is None:
+        return "the installed scikit-sparse has the interface of neither 0.4 nor 0.5", True
     return None
