@@ -1,6 +1,6 @@
 """Where the iteration for q(α | θ) starts, given the solutions at other values of θ."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from vbglmm.inference.sweep import Quadratic
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 
-_KEPT_FLOATS, _MAX_KEPT = 4_000_000, 64  # 32 MB, and few enough to search at every solve
+_BUDGET_BYTES = 32_000_000  # for all the starts together
+_MIN_KEPT = 2  # whatever their size: the start that is in use, and the newest
+_MAX_KEPT = 64  # few enough to search at every solve
 _LINEAR = 0.5  # in θ: over a longer step the Jacobian is no guide
 _NEGLIGIBLE = 1e-3  # in θ: over a shorter step the Jacobian is mostly the iteration's own error
 
@@ -21,6 +23,12 @@ class _Kept(NamedTuple):
     place: Floats
     quadratic: Quadratic
     beta_precision_root: Floats
+
+    @property
+    def size_in_bytes(self) -> int:
+        """Of every array, including those that a subclass of `Quadratic` adds."""
+        arrays = [getattr(self.quadratic, field.name) for field in fields(self.quadratic)]
+        return sum(array.nbytes for array in (self.place, self.beta_precision_root, *arrays))
 
 
 class WarmStarts:
@@ -32,7 +40,6 @@ class WarmStarts:
 
     def __init__(self, pattern: Pattern, jacobian: Floats | None = None) -> None:
         self._pattern, self.jacobian = pattern, jacobian
-        self._capacity = min(max(_KEPT_FLOATS // max(pattern.entries, 1), 2), _MAX_KEPT)
         self._kept: list[_Kept] = []
 
     def solve(
@@ -48,7 +55,8 @@ class WarmStarts:
             if self.jacobian is not None and step is not None and solution.beta_moved is not None:
                 self.jacobian = self.jacobian + np.outer(solution.beta_moved, step) / (step @ step + _NEGLIGIBLE**2)
             kept = _Kept(place, solution.quadratic, solution.factorization.fixed_precision_root())
-            self._kept = [*self._kept[1 - self._capacity :], kept]
+            capacity = min(max(_BUDGET_BYTES // max(kept.size_in_bytes, 1), _MIN_KEPT), _MAX_KEPT)
+            self._kept = [*self._kept[1 - capacity :], kept]
         return solution
 
     def start(self, place: Floats) -> Quadratic | None:
