@@ -12,7 +12,8 @@ import vbglmm
 
 FOLDER = Path(__file__).parent / "reference"
 NEEDS_SKIN = pytest.mark.skipif("VBGLMM_SKIN" not in os.environ, reason="VBGLMM_SKIN does not name the trial's data")
-CASES = [pytest.param(path.stem, marks=[NEEDS_SKIN] * ("skin" in path.stem)) for path in sorted(FOLDER.glob("*.json"))]
+NAMES = sorted(path.relative_to(FOLDER).with_suffix("").as_posix() for path in FOLDER.rglob("*.json"))
+CASES = [pytest.param(name, marks=NEEDS_SKIN if name.startswith("skin") else ()) for name in NAMES]
 
 
 def read(name):
@@ -25,14 +26,20 @@ def read(name):
     )
 
 
+def arguments_of(case):
+    """What `fit` needs for a reference's model and priors, beside the formula, data and family."""
+    priors = vbglmm.Priors() if case["priors"] == "default" else getattr(vbglmm.Priors, case["priors"])()
+    arguments = {"link": case.get("link"), "priors": priors, **case.get("arguments", {})}
+    if matrices := case.get("matrices"):
+        arguments["context"] = {key: pd.read_csv(FOLDER / "data" / file, index_col=0) for key, file in matrices.items()}
+    return arguments
+
+
 @pytest.mark.filterwarnings("ignore:Every outcome", "ignore:The prior conflicts")
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_matches_nuts(name, solver):
     case = json.loads((FOLDER / f"{name}.json").read_text())
-    priors = getattr(vbglmm.Priors, case["priors"], vbglmm.Priors)()
-    fit = vbglmm.fit(
-        case["formula"], read(case["data"]), case["family"], link=case.get("link"), priors=priors, solver=solver
-    )
+    fit = vbglmm.fit(case["formula"], read(case["data"]), case["family"], solver=solver, **arguments_of(case))
     assert fit.converged
     assert fit.diagnostics["solver"] == solver
 
@@ -56,7 +63,7 @@ def test_posterior_matches_nuts(name, solver):
     assert spread < 0.12
     assert tail < 0.2
 
-    if "rows" in case:  # the effects themselves are at a distant zero, so each row's predictor stands for them
+    if "rows" in case:  # a row's predictor stands for effects that are at a distant zero, or in a series or a curve
         expected = pd.DataFrame(case["rows"])
         found = fit.predict(kind="link").iloc[expected["row"]]
     else:

@@ -32,7 +32,7 @@ def assert_matches(draws, reference, reference_size):
 def test_the_pseudo_marginal_chains_match_nuts(name):
     case = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
     data = pd.read_csv(os.environ["VBGLMM_SKIN"]) if name in SKIN else datasets.load(Path(case["data"]).stem)
-    priors = Priors.wishart() if case["priors"] == "wishart" else None
+    priors = getattr(Priors, case["priors"])()
     posterior = mcmc(case["formula"], data, case["family"], priors=priors, draws=130, warmup=20, samples=4).posterior
     for parameter, reference in case["parameters"].items():
         if parameter.startswith("sd("):

@@ -171,7 +171,8 @@ def test_draws_and_solves_are_those_of_the_dense_precision(make_model):
 def test_sparse_binary_data_match_nuts():
     folder = Path(__file__).parents[1] / "reference"
     case = json.loads((folder / "hard_crossed_binary.json").read_text())
-    fit = vbglmm.fit(case["formula"], pd.read_csv(folder / "data" / case["data"]), "binomial", solver="iterative")
+    data = pd.read_csv(folder / "data" / case["data"])
+    fit = vbglmm.fit(case["formula"], data, "binomial", priors=vbglmm.Priors.by_column(), solver="iterative")
     found = pd.concat([fit.fixef(), fit.varcorr()])
     assert_close(found, pd.DataFrame(case["parameters"]).T.loc[found.index].astype(float))
 

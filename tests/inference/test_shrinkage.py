@@ -54,7 +54,8 @@ def test_the_gap_is_what_the_bound_lacks(family, monkeypatch):
 
 def test_four_slopes_on_binary_rows_match_nuts():
     case = json.loads((REFERENCES / "hard_four_slopes.json").read_text())
-    fit = vbglmm.fit(case["formula"], pd.read_csv(REFERENCES / "data" / case["data"]), case["family"])
+    data = pd.read_csv(REFERENCES / "data" / case["data"])
+    fit = vbglmm.fit(case["formula"], data, case["family"], priors=vbglmm.Priors.by_column())
     theirs = pd.DataFrame(case["parameters"]).filter(like="sd(")
     shifts = (fit.draws(100_000, seed=1)[theirs.columns].median() - theirs.loc["q50"]) / theirs.loc["sd"]
     assert shifts.abs().max() < 0.06  # the reference's standard errors are 0.02

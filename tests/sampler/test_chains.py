@@ -49,7 +49,9 @@ def assert_matches(draws, reference):
 )
 def test_the_chains_match_numpyro(name, method):
     case = json.loads((FOLDER / f"{name}.json").read_text())
-    fit = vbglmm.fit(case["formula"], datasets.load(Path(case["data"]).stem), case["family"], method=method)
+    priors = getattr(vbglmm.Priors, case["priors"])()
+    data = datasets.load(Path(case["data"]).stem)
+    fit = vbglmm.fit(case["formula"], data, case["family"], priors=priors, method=method)
     chains = fit.mcmc(500 if method == "meanfield" else 1000)
     for parameter, draws in reference_draws(fit._specification, fit._posterior.parameters, chains, None).items():
         assert_matches(draws.reshape(4, -1), case["parameters"][parameter])
