@@ -11,6 +11,7 @@ from vbglmm.fitting import fit
 from vbglmm.formula import is_lazy
 from vbglmm.model.capabilities import Case, Route, require
 from vbglmm.priors import Priors
+from vbglmm.results.export.arviz_data import Contents
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
@@ -32,6 +33,8 @@ def mcmc(
     target_accept: float = TARGET_ACCEPT,
     samples: int | None = None,
     effects: bool | None = None,
+    log_likelihood: bool | None = None,
+    posterior_predictive: bool | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | Literal["auto"] = "auto",
@@ -52,7 +55,8 @@ def mcmc(
         ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
     """
     check_choice("sampler", sampler, ("auto", "nuts", "pseudo_marginal"))
-    settings = Settings(draws, chains, warmup, 1 if thin is None else thin, target_accept, effects)
+    settings = Settings(draws, chains, warmup, 1 if thin is None else thin, target_accept)
+    contents = Contents(effects, log_likelihood, posterior_predictive)
     if samples is not None:
         check_count("samples", samples)
         if sampler == "nuts":
@@ -66,11 +70,11 @@ def mcmc(
         if category is not ConvergenceWarning and "fit.mcmc()" not in message:  # those are of the approximation alone
             warn(message, category)
     if sampler != "pseudo_marginal" and samples is None:
-        return exact_draws(guide, settings, progress, seed)
+        return exact_draws(guide, settings, contents, progress, seed)
 
     from vbglmm.paper.pseudo_marginal import sample  # brings in Numba, which `import vbglmm` should not wait for
 
     parameters = guide._posterior.parameters
     require(Route.SAMPLER, Case(parameters))
     settings = replace(settings, thin=thin or max(2 * len(parameters.names), 10))
-    return exact_draws(guide, settings, progress, seed, partial(sample, samples or 4))
+    return exact_draws(guide, settings, contents, progress, seed, partial(sample, samples or 4))

@@ -12,7 +12,7 @@ from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.adequacy.residuals import residuals_about
-from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated, reference_draws
+from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
 from vbglmm.results.intervals import make_generator, tail_probabilities
@@ -137,8 +137,8 @@ def against_mcmc(
 ) -> Any:
     """Each parameter's density over a sampler's, on an array of axes. The inputs are as in `Fit.against_mcmc`."""
     check_fit(fit)
-    reference = fit.mcmc(effects=False) if reference is None else reference
-    theirs, own = reference_draws(fit._specification, fit._posterior.parameters, reference, names), fit.draws(OWN_DRAWS)
+    theirs = fit._reference_draws(reference, names)
+    own = fit.draws(OWN_DRAWS)
     if parameters is None and len(theirs) > _MAX_PANELS and axes is None:
         raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
     if not (

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design, Table, scores_of
@@ -312,10 +313,10 @@ class Fit(FitState):
         The random effects, each row's log-likelihood and the predictive draws are each included if they take at most
         256 MB. True or False overrides that.
         """
-        wanted = {"effects": effects, "log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-        design = self.design if log_likelihood or posterior_predictive or isinstance(self._rows, Design) else None
+        contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
+        design = self.design if contents.needs_rows or isinstance(self._rows, Design) else None
         shape = check_count("chains", chains), check_count("draws", draws)
-        return arviz_data.export(self._specification, self._posterior, design, shape, wanted, make_generator(seed))
+        return arviz_data.export(self._specification, self._posterior, design, shape, contents, make_generator(seed))
 
     def mcmc(
         self,
@@ -327,6 +328,8 @@ class Fit(FitState):
         thin: int = 1,
         target_accept: float = TARGET_ACCEPT,
         effects: bool | None = None,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
         progress: bool | Literal["auto"] = "auto",
     ) -> Any:
         """Draws by NUTS from the exact posterior of this model and its priors, as ArviZ data like `to_arviz`'s.
@@ -341,12 +344,16 @@ class Fit(FitState):
             thin: The transitions for each draw that is kept.
             target_accept: The mean acceptance rate to tune the step size to. Nearer 1 gives fewer divergences.
             effects: Whether to keep draws of the random effects. By default they are kept unless they exceed 256 MB.
+            log_likelihood: The same choice for each row's log-likelihood, which `az.loo` needs.
+            posterior_predictive: The same choice for a new response in each row at each draw.
             progress: "auto" shows a progress bar in a terminal or notebook.
 
         Warns:
             ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
         """
-        return exact_draws(self, Settings(draws, chains, warmup, thin, target_accept, effects), progress, seed)
+        settings = Settings(draws, chains, warmup, thin, target_accept)
+        contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
+        return exact_draws(self, settings, contents, progress, seed)
 
     def against_mcmc(self, reference: Any = None, names: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Each parameter's `shift` from a sampler's median, in the sampler's SDs, and the `width_ratio` of the two.
@@ -355,9 +362,15 @@ class Fit(FitState):
         ArviZ data from `mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers, `names` maps this fit's
         names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
         """
-        reference = self.mcmc(effects=False) if reference is None else reference
-        theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
-        return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)
+        return against_mcmc.shifts_and_widths(
+            self.draws(against_mcmc.OWN_DRAWS), self._reference_draws(reference, names)
+        )
+
+    def _reference_draws(self, reference: Any, names: Mapping[str, Any] | None) -> dict[str, Floats]:
+        """A sampler's draws by parameter. With no `reference`, NUTS is run for the parameters alone."""
+        if reference is None:
+            reference = self.mcmc(effects=False, log_likelihood=False, posterior_predictive=False)
+        return against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
 
     def across_pieces(self, counts: Sequence[int] = (1, 5, 10, 20), prob: float = 0.95) -> pd.DataFrame:
         """How the estimates move with the number of pieces: a refit for each of `counts`, by `pieces` and `parameter`.

@@ -180,7 +180,8 @@ def ratio_table(names: Sequence[str], values: Floats) -> pd.DataFrame:
 
 def _variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
     """For each row of `varcorr`, the caption of its table."""
-    captions = ["Random effects" if variance.terms else "Dispersion"] * len(variance.names)
+    captions = ["Random effects"] * len(variance.names)
+    captions[variance.auxiliary_span] = ["Family parameters"] * len(variance.auxiliary)
     for block, part in variance.family_blocks:
         if isinstance(block, Coefficients):
             captions[part] = [_MODELS[block.argument]] * len(block.names)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count, check_positive
-from vbglmm.errors import VbglmmError
 
 TARGET_ACCEPT = 0.85
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Fit.mcmc`, checked. `effects` is None until the model's size has decided it.
+    """The arguments of `Fit.mcmc` that steer the sampler, checked.
 
-    `known` holds some elements of θ, by position, at given values.
+    With `effects`, it keeps its draws of the random effects. `known` holds some elements of θ, by position, at given
+    values.
     """
 
     draws: int
@@ -22,15 +22,13 @@ class Settings:
     warmup: int
     thin: int
     target_accept: float
-    effects: bool | None
+    effects: bool = False
     known: Mapping[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 4, "chains": 1, "warmup": 0, "thin": 1}.items():
             check_count(name, getattr(self, name), least)
         check_positive("target_accept", self.target_accept, 0.999)
-        if not isinstance(self.effects, bool | None):
-            raise VbglmmError(f"effects must be True, False or None, not {self.effects!r}.")
 
 
 @dataclass(frozen=True)

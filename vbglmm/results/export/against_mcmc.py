@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.formula import Specification, listing
 from vbglmm.model import Parameters
-from vbglmm.results.export.arviz_data import population_variables, storable
+from vbglmm.results.export.bambi_names import population_variables, storable
 
 OWN_DRAWS = 40_000  # enough that the sampler's Monte Carlo error is the only one that shows
 _BATCHES = 40  # enough to know an error to about a tenth, and few enough to outlast a chain's memory
@@ -23,7 +23,7 @@ def reference_draws(
     """A sampler's draws of each parameter that it has, under the fit's names and in the fit's order."""
     variables = _variables(reference)
     by_key = {_key(name): name for name in variables}
-    found = {}
+    found = _thresholds(parameters, variables)
     for variable in population_variables(specification, parameters):
         theirs = by_key.get(_key(variable.name))
         for position, label in zip(variable.positions, variable.labels or ("",), strict=True):
@@ -51,6 +51,19 @@ def reference_draws(
     if absent := [name for name in parameters.names if name not in found]:
         warn(f"The sampler has no draws of {listing(absent, 8)}. If it has them under other names, pass names=.")
     return {name: found[name] for name in parameters.names if name in found}
+
+
+def _thresholds(parameters: Parameters, variables: Mapping[str, Any]) -> dict[str, Floats]:
+    """An ordinal model's thresholds from Bambi's one vector of them, which is numbered from 0.
+
+    A vector of another length belongs to other levels, so none of it is used.
+    """
+    if parameters.thresholds is None or "threshold" not in variables:
+        return {}
+    vector, names = variables["threshold"], parameters.thresholds.names
+    elements = (_element(vector, str(position)) for position in range(len(names) + 1))
+    present = [draws for draws in elements if draws is not None]
+    return dict(zip(names, present, strict=True)) if len(present) == len(names) else {}
 
 
 def _key(name: str) -> str:

@@ -1,62 +1,108 @@
 """Draws as ArviZ data, under the names that Bambi gives to the same model."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import warn
-from vbglmm.formula import Design, SeriesSpecification, Specification, Term, texts
+from vbglmm.errors import VbglmmError, warn
+from vbglmm.formula import Design, Specification, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
+from vbglmm.results.export.bambi_names import (
+    OBSERVATIONS,
+    BambiVariable,
+    effect_variables,
+    population_variables,
+    storable,
+)
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
 MOST_VALUES = 32_000_000  # in each optional array, unless it is asked for: 256 MB
-_OBSERVATIONS = "__obs__"
 
 
 @dataclass(frozen=True)
-class BambiVariable:
-    """One of Bambi's variables: its positions on an array's last axis, and its dimension if it is a vector."""
+class Contents:
+    """Which of the large arrays the ArviZ data hold. None leaves the choice to `within_limits`."""
 
-    name: str
-    positions: tuple[int, ...]
-    dimension: str | None = None
-    labels: tuple[str | int, ...] = ()
+    effects: bool | None
+    log_likelihood: bool | None
+    posterior_predictive: bool | None
 
-    @classmethod
-    def of(cls, name: str, term: Term, dimension: str) -> "BambiVariable":
-        is_vector = term.categorical or len(term.columns) > 1
-        labels = term.labels if term.categorical else tuple(range(len(term.columns)))
-        return cls(name, term.columns, dimension if is_vector else None, labels)
+    def __post_init__(self) -> None:
+        for name, choice in asdict(self).items():
+            if choice is not None and not (np.isscalar(choice) and choice in (True, False)):
+                raise VbglmmError(f"{name} must be True, False or None, not {choice!r}.")
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether any array has a value for each row."""
+        return bool(self.log_likelihood or self.posterior_predictive)
+
+    def within_limits(self, caller: str, effect_values: int, row_values: int) -> "Contents":
+        """Settle every choice, from how many numbers the effects take, and how many an array by row takes.
+
+        An array that was neither asked for nor refused is included if it is small enough. If not, a warning that names
+        the `caller` says so.
+        """
+        chosen, too_large = {}, []
+        for name, choice in asdict(self).items():
+            size = effect_values if name == "effects" else row_values
+            if choice is None and size > MOST_VALUES:
+                too_large.append(f"{name} ({8e-9 * size:.2g} GB)")
+            chosen[name] = size > 0 and (size <= MOST_VALUES if choice is None else bool(choice))
+        if too_large:
+            warn(
+                f"{caller}() left out {', '.join(too_large)}. Ask for fewer draws, or pass True for each that you "
+                "need, or False."
+            )
+        return Contents(**chosen)
 
 
-def _effect_variables(specification: Specification, number: int) -> Iterator[BambiVariable]:
-    grouping = specification.groupings[number]
-    for name, term in grouping.terms.items():
-        yield BambiVariable.of(f"{'1' if name == 'Intercept' else name}|{grouping.name}", term, f"{name}__expr_dim")
+class RowGroups:
+    """ArviZ's groups that have a value for each fitted row, filled a few draws at a time.
 
+    `theta`, (chains, draws, d), has the draws of θ, from the approximation or from a sampler.
+    """
 
-def population_variables(specification: Specification, parameters: Parameters) -> list[BambiVariable]:
-    """The variables that hold `parameters.names`. Those that Bambi lacks, such as correlations, keep their names."""
-    variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
-    variables = variables[parameters.shown]
-    for number, places in enumerate(parameters.variance.sd_places):
-        if (grouping := specification.groupings[number]).is_smooth or isinstance(grouping, SeriesSpecification):
-            continue
-        for effect in _effect_variables(specification, number):
-            own = tuple(len(parameters.fixed.names) + places[column] for column in effect.positions)
-            variables.append(BambiVariable(f"{effect.name}_sigma", own, effect.dimension, effect.labels))
-    taken = {number for variable in variables for number in variable.positions}
-    return variables + [BambiVariable(parameters.names[k], (k,)) for k in parameters.order if k not in taken]
+    def __init__(
+        self, posterior: Posterior, design: Design, contents: Contents, theta: Floats, generator: np.random.Generator
+    ) -> None:
+        self.positions = np.flatnonzero(design.kept)
+        self._posterior = posterior
+        self._design = design
+        self._generator = generator.spawn(1)[0]  # so that asking for predictive draws changes no other draw
+        chains, draws, width = theta.shape
+        self._shape = (chains, draws, len(self.positions))
+        self._theta = theta.reshape(chains * draws, width)
+        flat = (chains * draws, len(self.positions))
+        self._log_likelihood = np.empty(flat) if contents.log_likelihood else None
+        self._predictive = np.empty(flat) if contents.posterior_predictive else None
 
+    def fill(self, span: slice, eta: Floats) -> None:
+        """Take the rows' η, (draws, n), at a `span` of the draws, which are counted chain after chain."""
+        parameters, theta = self._posterior.parameters, self._theta[span]
+        if self._log_likelihood is not None:
+            auxiliary = parameters.variance.auxiliary_values(theta)[:, :, None]
+            self._log_likelihood[span] = parameters.family.log_likelihood(self._design.response, eta, auxiliary)
+        if self._predictive is not None:
+            self._predictive[span] = sample_response(self._posterior, self._design, eta, theta, self._generator)
 
-def storable(name: str) -> str:
-    """A name that xarray and netCDF take: they reserve the slash, and drop a variable named like a dimension."""
-    return f"{name}_" if name in ("chain", "draw", "sample", _OBSERVATIONS) else name.replace("/", "÷")
+    def arrays(self) -> dict[str, Any]:
+        """The response's array for each group: (chains, draws, n), or (n,) for the observed data."""
+        design = self._design
+        # ArviZ chooses between histograms and densities by the type.
+        is_whole = self._posterior.parameters.family.support.is_discrete
+        kind = np.int64 if is_whole and not design.specification.encoding.weights_are_trials else np.float64
+        groups: dict[str, Any] = {"observed_data": as_given(design, design.response.y).astype(kind)}
+        if self._log_likelihood is not None:
+            groups["log_likelihood"] = self._log_likelihood.reshape(self._shape)
+        if self._predictive is not None:
+            groups["posterior_predictive"] = self._predictive.reshape(self._shape).astype(kind, copy=False)
+        return groups
 
 
 class _Builder:
@@ -70,7 +116,8 @@ class _Builder:
 
     def dimension(self, name: str, labels: Any) -> str:
         """Register a dimension. Its name grows if a variable or different labels already have it."""
-        name = storable(name)
+        if name != OBSERVATIONS:  # `storable` keeps the variables off this name, which is the rows' own
+            name = storable(name)
         while (
             name in self.reserved
             or name in self.dims
@@ -111,35 +158,41 @@ def to_inference_data(
     specification: Specification,
     parameters: Parameters,
     beta: Floats,
-    natural: Floats,
-    effects: list[Floats] | None = None,
-    *,
-    groups: Mapping[str, Mapping[str, Any]] | None = None,
-    by_row: Mapping[str, Floats] | None = None,
-    positions: Any = None,
-    attrs: Mapping[str, Any] | None = None,
+    theta: Floats,
+    effects: list[Floats],
+    by_row: RowGroups | None,
+    method: str,
+    statistics: Mapping[str, Floats] | None = None,
 ) -> Any:
     """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
-    `beta` is (chains, draws, p), `natural` (chains, draws, d), and `effects` has (chains, draws, levels, u) for each
-    factor. `groups` adds others as they are, such as "sample_stats". `by_row` gives the response's array for groups
-    such as "log_likelihood", with a last axis for the rows at `positions` in the data.
+    `beta` is (chains, draws, p) and `theta` (chains, draws, d). `effects` has (chains, draws, levels, u) for each
+    factor, or is empty. `statistics` are a sampler's own, (chains, draws) each.
     """
-    variables, population = population_variables(specification, parameters), parameters.report(beta, natural)
+    variables = population_variables(specification, parameters)
+    population = reported_draws(parameters, beta, theta)
     builder = _Builder({storable(variable.name) for variable in variables})
     for variable in variables:
         builder.add(variable, population)
-    for number, draws in enumerate(effects or []):
+    for number, draws in enumerate(effects):
         grouping = specification.groupings[number]
         levels = builder.dimension(f"{grouping.name}__factor_dim", texts(grouping.levels))
-        for variable in _effect_variables(specification, number):
+        for variable in effect_variables(specification, number):
             builder.add(variable, draws, (levels,))
-    builder.groups.update({name: dict(group) for name, group in (groups or {}).items()})
-    if by_row:
+    if statistics is not None:
+        builder.groups["sample_stats"] = dict(statistics)
+    if by_row is not None:
         response = builder.unused(specification.response)
-        builder.dims[response] = [builder.dimension(_OBSERVATIONS, positions)]
-        builder.groups.update({group: {response: values} for group, values in by_row.items()})
-    return builder.build({"inference_library": "vbglmm", "formula": specification.formula, **(attrs or {})})
+        builder.dims[response] = [builder.dimension(OBSERVATIONS, by_row.positions)]
+        builder.groups.update({group: {response: values} for group, values in by_row.arrays().items()})
+    return builder.build({"inference_library": "vbglmm", "formula": specification.formula, "method": method})
+
+
+def reported_draws(parameters: Parameters, beta: Floats, theta: Floats) -> Floats:
+    """The parameters as users see them, (chains, draws, p + d), from draws of β and θ by chain."""
+    chains, draws, width = theta.shape
+    natural = parameters.variance.natural(theta.reshape(chains * draws, width))
+    return parameters.report(beta, natural.reshape(theta.shape))
 
 
 def export(
@@ -147,53 +200,33 @@ def export(
     posterior: Posterior,
     design: Design | None,
     shape: tuple[int, int],
-    wanted: Mapping[str, bool | None],
+    contents: Contents,
     generator: np.random.Generator,
 ) -> Any:
-    """Independent draws in the `shape` (chains, draws). A part that is `wanted` as None is included if it fits."""
-    count, pattern, variance = shape[0] * shape[1], posterior.effects.pattern, posterior.parameters.variance
-    rows = 0 if design is None else design.X.shape[0]
-    sizes = {name: count * (pattern.fixed_span.start if name == "effects" else rows) for name in wanted}
-    if large := [name for name, choice in wanted.items() if choice is None and sizes[name] > MOST_VALUES]:
-        needs = ", ".join(f"{name} ({8e-9 * sizes[name]:.2g} GB)" for name in large)
-        warn(f"to_arviz() left out {needs}. Ask for fewer draws, or pass True for each that you need, or False.")
-    chosen = [
-        name for name, choice in wanted.items() if sizes[name] and (name not in large if choice is None else choice)
-    ]
-
-    beta, theta = posterior.draw_population(count, generator)
-    effects = [np.empty((count, *each)) for each in pattern.shapes] if "effects" in chosen else []
-    by_row = {name: np.empty((count, rows)) for name in chosen if name != "effects"}
-    noise = generator.spawn(1)[0]
-    applied = PredictorRows.of(design) if by_row and design is not None else None
-    for batch in batches(posterior, applied, beta, theta, generator) if chosen else ():
-        for whole, part in zip(effects, batch.effects, strict=False):
-            whole[batch.span] = part
-        for name, whole in by_row.items():
-            assert design is not None and design.y is not None
-            if name == "log_likelihood":
-                response = design.response
-                auxiliary = variance.auxiliary_values(theta[batch.span])[:, :, None]
-                whole[batch.span] = posterior.parameters.family.log_likelihood(response, batch.eta, auxiliary)
-            else:
-                whole[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], noise)
+    """Independent draws from the approximate posterior, in the `shape` (chains, draws)."""
+    count, pattern = shape[0] * shape[1], posterior.effects.pattern
+    row_count = 0 if design is None else design.X.shape[0]
+    contents = contents.within_limits("to_arviz", count * pattern.fixed_span.start, count * row_count)
 
     def by_chain(values: Floats) -> Floats:
         return values.reshape(*shape, *values.shape[1:])
 
-    by_row = {name: by_chain(values) for name, values in by_row.items()}
-    if design is not None and design.y is not None:
-        by_row["observed_data"] = as_given(design, design.y).copy()
-    if posterior.parameters.family.support.is_discrete and not specification.encoding.weights_are_trials:
-        # ArviZ chooses between histograms and densities by the type.
-        by_row |= {name: values.astype(np.int64) for name, values in by_row.items() if name != "log_likelihood"}
+    beta, theta = posterior.draw_population(count, generator)
+    effects = [np.empty((count, *each)) for each in pattern.shapes] if contents.effects else []
+    by_row = None if design is None else RowGroups(posterior, design, contents, by_chain(theta), generator)
+    if contents.effects or contents.needs_rows:
+        rows = PredictorRows.of(design) if design is not None and contents.needs_rows else None
+        for batch in batches(posterior, rows, beta, theta, generator):
+            for whole, part in zip(effects, batch.effects, strict=False):
+                whole[batch.span] = part
+            if by_row is not None:
+                by_row.fill(batch.span, batch.eta)
     return to_inference_data(
         specification,
         posterior.parameters,
         by_chain(beta),
-        by_chain(variance.natural(theta)),
+        by_chain(theta),
         [by_chain(draws) for draws in effects],
-        by_row=by_row,
-        positions=None if design is None else np.flatnonzero(design.kept),
-        attrs={"method": posterior.diagnostics["method"]},
+        by_row,
+        posterior.diagnostics["method"],
     )

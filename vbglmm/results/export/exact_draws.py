@@ -11,18 +11,26 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.formula import Design
 from vbglmm.model.build import build_model
-from vbglmm.results.export.arviz_data import MOST_VALUES, to_inference_data
+from vbglmm.results.export.arviz_data import Contents, RowGroups, reported_draws, to_inference_data
 from vbglmm.results.intervals import make_generator
+from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.state import AbsentRows, FitState
 from vbglmm.sampler.settings import Chains, Settings
 
 _LARGEST_RHAT = 1.05
 _LEAST_ESS = 100
+_CELLS_AT_ONCE = 1 << 20  # of η, so that the likelihood's temporary arrays stay small beside the result
 
 
 def exact_draws(
-    fit: FitState, settings: Settings, progress: object, seed: int, sampler: Callable[..., Chains] | None = None
+    fit: FitState,
+    settings: Settings,
+    contents: Contents,
+    progress: object,
+    seed: int,
+    sampler: Callable[..., Chains] | None = None,
 ) -> Any:
     """Run NUTS, or another `sampler` with the arguments of `chains.sample`."""
     from tqdm import tqdm
@@ -42,12 +50,11 @@ def exact_draws(
         known[variance.auxiliary_span.start] = variance.auxiliary[0].unconstrain(scale)
     if known and sampler is not None:
         raise VbglmmError(f"Only NUTS can hold {variance.names[min(known)]} at a known value.")
-    settings = replace(settings, known=known)
-    if settings.effects is None:
-        values = settings.chains * settings.draws * sum(factor.levels * factor.width for factor in model.factors)
-        settings = replace(settings, effects=values <= MOST_VALUES)
-        if not settings.effects:
-            warn("mcmc() left out the draws of the random effects, for their size. Pass effects=True, or False.")
+    count = settings.chains * settings.draws
+    effect_count = sum(factor.levels * factor.width for factor in model.factors)
+    # The arrays by row are computed from the effects, so they take the memory of those too, until they are done.
+    contents = contents.within_limits("mcmc", count * effect_count, count * max(model.rows, effect_count))
+    settings = replace(settings, known=known, effects=bool(contents.effects) or contents.needs_rows)
 
     total, lock = settings.warmup + settings.draws, threading.Lock()
     with blas_threads(1), tqdm(total=total, desc="Sampling", unit="draw", disable=not shown) as bar:
@@ -60,19 +67,32 @@ def exact_draws(
                 bar.update(round(made[0]) - bar.n)
 
         found = (sampler or sample)(model, fit._posterior, settings, generator, report)
-    theta = found.theta.reshape(settings.chains * settings.draws, -1)
-    natural = parameters.variance.natural(theta).reshape(settings.chains, settings.draws, -1)
-    _check_mixing(parameters.names, parameters.report(found.beta, natural))
+    _check_mixing(parameters.names, reported_draws(parameters, found.beta, found.theta))
     if divergences := int(np.sum(found.statistics.get("diverging", 0))):
         warn(
-            f"{divergences:,} of {len(theta):,} draws had a divergence, so the chains may have missed part of the "
+            f"{divergences:,} of {count:,} draws had a divergence, so the chains may have missed part of the "
             f"posterior. Raise target_accept from {settings.target_accept:g} towards 1.",
             ConvergenceWarning,
         )
-    groups, attrs = {"sample_stats": found.statistics}, {"method": "mcmc"}
+    by_row = RowGroups(fit._posterior, design, contents, found.theta, generator)
+    if contents.needs_rows:
+        _fill_rows(by_row, design, found)
+    effects = found.effects if contents.effects and found.effects is not None else []
     return to_inference_data(
-        design.specification, parameters, found.beta, natural, found.effects, groups=groups, attrs=attrs
+        design.specification, parameters, found.beta, found.theta, effects, by_row, "mcmc", found.statistics
     )
+
+
+def _fill_rows(by_row: RowGroups, design: Design, found: Chains) -> None:
+    """Give `by_row` the fitted rows' η at each of the sampler's draws."""
+    rows = PredictorRows.of(design)
+    count = found.beta.shape[0] * found.beta.shape[1]
+    beta, *effects = (draws.reshape(count, *draws.shape[2:]) for draws in (found.beta, *(found.effects or ())))
+    step = max(_CELLS_AT_ONCE // len(rows), 1)
+    for start in range(0, count, step):
+        span = slice(start, start + step)
+        by_level = [np.ascontiguousarray(np.moveaxis(draws[span], 0, -1)) for draws in effects]
+        by_row.fill(span, rows.predictor(beta[span].T, by_level).T)
 
 
 def _check_mixing(names: tuple[str, ...], draws: Floats) -> None:
