@@ -148,3 +148,18 @@ def test_the_quantile_plot_shows_the_residuals_of_its_seed(sleep, awkward):
     np.testing.assert_allclose(medians, 0.5, atol=0.1)  # level, though the groups have four rows each
     with pytest.raises(vbglmm.VbglmmError, match="two axes"):
         plots.quantile_residuals(sleep[0], axes=uniform)
+
+
+def test_a_curve_says_what_it_holds_fixed():
+    generator = np.random.default_rng(0)
+    g = np.repeat(np.arange(5), 9)
+    data = pd.DataFrame({"g": g, "x": generator.normal(size=45), "age": 30 + g, "arm": np.resize(list("ppq"), 45)})
+    fit = vbglmm.fit("y ~ x + age + arm + (1 | g)", data.assign(y=generator.normal(data["x"] + g % 2)))
+
+    def notes(fit, *arguments, **options):
+        return [text.get_text() for text in plots.curve(fit, *arguments, **options).texts]
+
+    assert notes(fit, "x") == ["Held fixed: age = 32, arm = p"]
+    assert notes(fit, "x", "arm", at={"age": 40.5, "g": 2}) == ["Held fixed: age = 40.5, g = 2"]
+    assert notes(fit, "x", "g") == ["Held fixed: age typical of each g, arm = p"]
+    assert notes(vbglmm.fit("x ~ age", data), "age") == []

@@ -8,7 +8,7 @@ import pytest
 from scipy import signal, stats
 
 import vbglmm
-from vbglmm.results.export import arviz_data
+from vbglmm.results.export import arviz_data, exact_draws
 from vbglmm.results.export.against_mcmc import shifts_and_widths
 
 matplotlib.use("agg")
@@ -41,9 +41,17 @@ def test_names_and_dimensions_are_bambis(simulated):
     )
 
 
-def test_the_log_likelihood_belongs_to_the_same_draws(classic):
+@pytest.mark.filterwarnings("ignore::vbglmm.ConvergenceWarning")
+@pytest.mark.parametrize("source", ["to_arviz", "mcmc", "vbglmm.mcmc", "pseudo_marginal"])
+def test_the_log_likelihood_belongs_to_the_same_draws(classic, source, monkeypatch):
     fit, data = classic("epilepsy")
-    exported = fit.to_arviz(50, 2)
+    monkeypatch.setattr(exact_draws, "_CELLS_AT_ONCE", 30 * len(data))  # parts that straddle the chains
+    if source in ("to_arviz", "mcmc"):
+        exported = getattr(fit, source)(50, 2)
+    else:
+        options = {"sampler": source, "thin": 1, "warmup": 5} if source == "pseudo_marginal" else {}
+        exported = vbglmm.mcmc(fit.formula, data, "poisson", draws=50, chains=2, **options)
+    assert exported.log_likelihood["seizures"].dims == ("chain", "draw", "__obs__")
     draws = {name: values.values.reshape(100, -1) for name, values in exported.posterior.data_vars.items()}
     time, treated, weeks = data[["time", "treatment", "weeks"]].to_numpy().T
     eta = (
@@ -96,6 +104,60 @@ def test_large_parts_are_left_out_unless_asked_for(classic, monkeypatch):
     assert groups(exported) == {"posterior", "observed_data"} and "1|Subject" in exported.posterior
     exported = fit.to_arviz(10, effects=False, log_likelihood=True, posterior_predictive=False)
     assert "log_likelihood" in groups(exported) and "1|Subject" not in exported.posterior
+
+
+@pytest.mark.filterwarnings("ignore::vbglmm.ConvergenceWarning")
+def test_exact_draws_have_the_parts_that_are_asked_for(classic, monkeypatch):
+    data = classic("sleepstudy")[1]
+    fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", data.assign(Days=data["Days"].where(data.index != 3)))
+    whole = fit.mcmc(20)
+    assert groups(whole) == {"posterior", "sample_stats", "log_likelihood", "posterior_predictive", "observed_data"}
+    assert whole.observed_data["__obs__"].values.tolist() == [row for row in range(180) if row != 3]
+    last = whole.posterior.sel(Subject__factor_dim=str(data["Subject"].iloc[-1]))
+    mean = last["Intercept"] + last["1|Subject"] + 9 * (last["Days"] + last["Days|Subject"])
+    expected = stats.norm.logpdf(data["Reaction"].iloc[-1], mean, last["sigma"])
+    np.testing.assert_allclose(whole.log_likelihood["Reaction"].sel(__obs__=179), expected)
+
+    monkeypatch.setattr(arviz_data, "MOST_VALUES", 80 * 100)
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"mcmc\(\) left out log_likelihood.*posterior_predictive"):
+        assert groups(fit.mcmc(20)) == {"posterior", "sample_stats", "observed_data"}
+    scored = fit.mcmc(20, effects=False, log_likelihood=True, posterior_predictive=False)
+    assert "1|Subject" not in scored.posterior
+    np.testing.assert_allclose(scored.log_likelihood["Reaction"], whole.log_likelihood["Reaction"])
+    with pytest.raises(vbglmm.VbglmmError, match="log_likelihood must be True, False or None"):
+        fit.mcmc(log_likelihood="yes")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_frequency_table_is_exported_by_case(tmp_path):
+    cases = pd.DataFrame(
+        {"x": np.repeat([0, 0, 1, 1], [30, 10, 15, 25]), "y": np.repeat([0, 1, 0, 1], [30, 10, 15, 25])}
+    )
+    table = cases.value_counts(sort=False).rename("n").reset_index()
+    fit = vbglmm.fit("y ~ x", table, "binomial", weights="n")
+    elpd = "elpd_loo" if OLD else "elpd"
+    expected = getattr(az.loo(vbglmm.fit("y ~ x", cases, "binomial").to_arviz(500)), elpd)
+    for exported in (fit.to_arviz(500), fit.mcmc(500)):
+        assert getattr(az.loo(exported), elpd) == pytest.approx(expected, abs=0.3)
+        np.testing.assert_array_equal(exported.observed_data["y"], cases["y"])
+        np.testing.assert_array_equal(exported.constant_data["row"], table.index.repeat(table["n"]))
+        assert np.unique(exported.posterior_predictive["y"]).tolist() == [0, 1]
+    exported.to_netcdf(str(tmp_path / "table.nc"))
+    assert az.from_netcdf(str(tmp_path / "table.nc")).constant_data["row"].dims == ("__obs__",)
+
+
+def test_bambis_vector_of_thresholds_is_read():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=200)
+    fit = vbglmm.fit("y ~ x", {"x": x, "y": np.digitize(generator.logistic(x), [-1, 0, 1])}, "ordinal")
+    draws = fit.draws(4000, seed=3)
+    thresholds = draws.filter(like="threshold").to_numpy().reshape(4, 1000, 3)
+    variables = {"x": draws["x"].to_numpy().reshape(4, 1000), "threshold": thresholds}
+    table = fit.against_mcmc(az.from_dict(posterior=variables) if OLD else az.from_dict({"posterior": variables}))
+    assert list(table.index) == list(draws.columns)
+    assert table["shift"].abs().max() < 0.1
+    with pytest.warns(vbglmm.VbglmmWarning, match="no draws of.*threshold"):
+        fit.against_mcmc({"x": draws["x"], "threshold": thresholds[..., :2]})
 
 
 def test_a_fit_without_rows_exports_its_posterior(classic, tmp_path):

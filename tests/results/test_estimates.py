@@ -69,6 +69,15 @@ def test_models_without_one_of_the_parts(classic, formula, tmp_path):
         assert np.isfinite(table.to_numpy()).all()
 
 
+@pytest.mark.parametrize(("family", "name"), [("gaussian", "sigma"), ("negativebinomial", "alpha"), ("beta", "kappa")])
+def test_a_familys_parameters_are_not_printed_as_random_effects(simulated, family, name):
+    fit = simulated(family)[0]
+    sections = {text.split(":")[0]: text for text in str(fit.summary()).split("\n\n")}
+    assert name in sections["Family parameters"]
+    assert name not in sections["Random effects"]
+    assert name in fit.varcorr().index
+
+
 def test_summary_is_in_lme4s_order_and_shows_the_numbers(classic):
     fit = classic("epilepsy")[0]
     text = str(fit.summary(0.9, priors=True))

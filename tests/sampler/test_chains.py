@@ -16,7 +16,7 @@ from scipy import stats
 import vbglmm
 from vbglmm import datasets
 from vbglmm._jit import threads
-from vbglmm.results.export import exact_draws
+from vbglmm.results.export import arviz_data
 from vbglmm.results.export.against_mcmc import reference_draws
 from vbglmm.sampler import chains as chains_module
 
@@ -109,10 +109,10 @@ def test_divergences_give_a_warning(herds, monkeypatch):
 
 
 def test_many_effects_are_left_out(herds, monkeypatch):
-    monkeypatch.setattr(exact_draws, "MOST_VALUES", 1000)
+    monkeypatch.setattr(arviz_data, "MOST_VALUES", 1000)
     with pytest.warns(vbglmm.VbglmmWarning, match="left out"):
         small = herds.mcmc(200).posterior
-    whole = herds.mcmc(200, effects=True).posterior
+    whole = herds.mcmc(200, effects=True, log_likelihood=False, posterior_predictive=False).posterior
     assert set(whole.data_vars) - set(small.data_vars) == {"1|herd"}
     np.testing.assert_allclose(small["Intercept"], whole["Intercept"])
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_LABELS = 50
 MAX_POINTS = 5000
+MAX_CASES = 200_000  # of a frequency table. More would not change a figure that the eye can see
 _MAX_ROWS = 200  # with a label each, in a tall figure
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}

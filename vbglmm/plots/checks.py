@@ -10,8 +10,9 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import ABOVE, GUIDE, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
-from vbglmm.results.adequacy.residuals import residuals_about
+from vbglmm.plots.canvas import ABOVE, GUIDE, MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.results.adequacy.residuals import KINDS, residuals_about
+from vbglmm.results.cases import Cases, likelihood_multipliers
 from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
@@ -32,13 +33,17 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     """Residuals against fitted means, with a line of binned averages that shows a trend even in binary data.
 
     Shrinkage tilts the residuals of a correct model upwards. The line is therefore computed at one joint draw from the
-    posterior, where a correct model leaves it level.
+    posterior, where a correct model leaves it level. A frequency table has a point for each case.
     """
     check_fit(fit)
     if kind == "quantile":
         raise VbglmmError("Quantile residuals have a plot of their own: plots.quantile_residuals(fit).")
-    design, posterior, generator = fit.design, fit._posterior, make_generator(seed)
-    residual, fitted = fit.residuals(kind).to_numpy()[design.kept], fit.fitted().to_numpy()[design.kept]
+    check_choice("kind of residual", kind, KINDS)
+    posterior, generator = fit._posterior, make_generator(seed)
+    cases = Cases.of(fit.design)
+    design = cases.listed(MAX_CASES)
+    fitted = fit.fitted().to_numpy()[fit.design.kept][cases.row_numbers(MAX_CASES)]
+    residual = residuals_about(posterior, design, fitted, kind)
     ax, shown = axes_or_new(ax), some_rows(len(fitted))
     ax.axhline(0.0, **GUIDE)
     alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
@@ -52,10 +57,15 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     )
     if posterior.parameters.family.link.is_logarithmic and fitted.max() > 30.0 * fitted.min():
         ax.set_xscale("log")
-    rows = "Rows" if len(shown) == len(fitted) else f"{len(shown):,} of {len(fitted):,} rows"
-    add_legend(ax, [points, line], [rows, "Bins at a posterior draw ± 2 SE"], **ABOVE)
+    add_legend(ax, [points, line], [_counted(cases, len(shown)), "Bins at a posterior draw ± 2 SE"], **ABOVE)
     ax.set(xlabel="Fitted mean", ylabel=f"{kind.capitalize()} residual")
     return ax
+
+
+def _counted(cases: Cases, shown: int) -> str:
+    """What a figure counts, and how many of them it leaves out."""
+    noun = "cases" if cases.is_table else "rows"
+    return noun.capitalize() if shown == cases.count else f"{shown:,} of {cases.count:,} {noun}"
 
 
 def _binned(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
@@ -73,11 +83,15 @@ def predictive(
 ) -> Axes:
     """The response's histogram, with the median and interval of each bar over `n` simulated data sets.
 
-    The outer bars also hold all that lies beyond them. `effects="marginal"` gives the groups new effects.
+    The outer bars also hold all that lies beyond them. `effects="marginal"` gives the groups new effects. Rows count
+    by any weights that multiply their log-likelihood.
     """
     check_fit(fit)
     check_choice("value of effects", effects, KEYWORDS)
-    design, tails = fit.design, tail_probabilities(prob)
+    tails = tail_probabilities(prob)
+    cases = Cases.of(fit.design)
+    design = cases.listed(MAX_CASES)
+    weights = likelihood_multipliers(design)  # only sampling weights are left, once the cases are listed
     assert design.y is not None
     if bounds_of(design).any():
         raise VbglmmError("This plot needs every value of the response, and some are censored. Plot the residuals.")
@@ -91,7 +105,7 @@ def predictive(
         edges = np.linspace(low, high, int(np.clip(np.sqrt(len(observed)), 5, _MAX_BINS)) + 1)
 
     def count(values: Floats) -> Floats:
-        return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+        return np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]
 
     generator, rows = make_generator(seed), PredictorRows.of(design, effects)
     counts: list[Floats] = []
@@ -112,7 +126,8 @@ def predictive(
         ax.locator_params(axis="x", integer=True)
     labels = ["Observed", f"Simulated, {100 * prob:g}% interval"]
     add_legend(ax, [bars, simulated], labels, **ABOVE)
-    ax.set(xlabel=plain(design.specification.response, 60), ylabel="Rows")
+    counted = _counted(cases, len(observed)) if weights is None else "Total weight"
+    ax.set(xlabel=plain(design.specification.response, 60), ylabel=counted)
     return ax
 
 

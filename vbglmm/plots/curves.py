@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import add_legend, axes_or_new, check_fit, plain, some_rows
+from vbglmm.formula import Design
+from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_fit, plain, some_rows
+from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS, _MAX_STEPS, _MAX_CURVES = 60, 1000, 6
+_NOTE_WIDTH, _NOTE_LINES = 80, 4  # what fits under the default axes
 
 
 def curve(
@@ -39,9 +42,10 @@ def curve(
 ) -> Axes:
     """The prediction and its band along the column `x`, with a curve for each of the `levels` of the column `by`.
 
-    Other covariates take their values from `at`, or else their median or commonest value. When `by` is a grouping
-    column, those are the group's own, and its curve has its own effects. Otherwise `effects` defaults to "zero".
-    `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
+    Other covariates take their values from `at`, or else their median or commonest value, and a note under the axes
+    lists them. When `by` is a grouping column, those are the group's own, and its curve has its own effects. Otherwise
+    `effects` defaults to "zero". `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if
+    they are on the curve's scale.
     """
     check_fit(fit)
     design, at = fit.design, dict(at or {})
@@ -62,17 +66,23 @@ def curve(
         grid = steps[:: -(-len(steps) // _MAX_STEPS)]
     shown, caption = ([None], "") if by is None else _levels(data[by], levels)
 
-    ax, handles, observed = axes_or_new(ax), [], _observed(fit, kind) if points and continuous else None
+    ax, handles = axes_or_new(ax), []
+    cases = Cases.of(design)
+    listed = cases.listed(MAX_CASES)
+    observed = _observed(listed, kind) if points and continuous else None
     if observed is not None and scale == "original":
         observed = fit._retransformation()(observed)
     reference = ReferenceGrid(design, design)
     labels: list[Any] = []
+    predicted_rows = []
     categories = levels_of(design.specification) if kind == "mean" else None
     for level in shown:
-        own = np.ones(len(data), dtype=bool) if by is None else (data[by] == level).to_numpy(dtype=bool)
-        typical = _typical(fit, data[own] if by in groups and own.any() else data, set(groups) - set(covariates))
+        own = _rows_at(data, by if by in groups else None, level)
+        own = own if len(own) else np.arange(len(data))
+        typical = _typical(fit, data.iloc[own], cases.weights[own], set(groups) - set(covariates))
         given = at | ({} if by is None else {by: level})
         new = pd.DataFrame([typical | reference.with_nested(given | {x: value}) for value in grid])
+        predicted_rows.append(new)
         predicted = fit.predict(new, kind=kind, effects=effects, scale=scale, prob=prob)
         curves = {level: predicted}
         if categories is not None:
@@ -90,10 +100,11 @@ def curve(
                 ax.vlines(places, one["lower"], one["upper"], color=colour)
                 handles += ax.plot(places, one["mean"].to_numpy(), "o", color=colour)
         if observed is not None:
-            rows = np.flatnonzero(own)[some_rows(int(own.sum()))]
+            rows = _rows_at(listed.data, by, level)
+            rows = rows[some_rows(len(rows))]
             alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
             ax.plot(
-                data[x].iloc[rows].to_numpy(dtype=float),
+                listed.data[x].iloc[rows].to_numpy(dtype=float),
                 observed[rows],
                 ".",
                 color=colour,
@@ -121,12 +132,35 @@ def curve(
     elif kind in PARAMETER_KINDS:
         response = {"zero": "Zero probability", "dispersion": "Dispersion"}[kind] + f" of {response}"
     ax.set(xlabel=plain(x, 60), ylabel=response)
+    held = [name for name in dict.fromkeys([*covariates, *at]) if name in data and name not in (x, by)]
+    _note_held(ax, [new[held] for new in predicted_rows], x, by)
     return ax
 
 
-def _observed(fit: Fit, kind: str) -> Floats | None:
+def _rows_at(data: pd.DataFrame, column: str | None, level: Any) -> Integers:
+    """The positions of the rows that have this level, or with no column, of them all."""
+    return np.arange(len(data)) if column is None else np.flatnonzero((data[column] == level).to_numpy(dtype=bool))
+
+
+def _note_held(ax: Axes, curves: list[pd.DataFrame], x: str, by: str | None) -> None:
+    """Say under the axes what the other covariates are set to. `curves` has their values along each curve."""
+    parts = []
+    for name in curves[0]:
+        if any(own[name].nunique() > 1 for own in curves):
+            parts.append(f"{name} as it goes with {x}")
+        elif len({own[name].iloc[0] for own in curves}) > 1:
+            parts.append(f"{name} typical of each {by}")
+        else:
+            value = curves[0][name].iloc[0]
+            parts.append(f"{name} = {value:.6g}" if isinstance(value, float | np.floating) else f"{name} = {value}")
+    if parts:
+        note = plain(f"Held fixed: {', '.join(parts)}", _NOTE_WIDTH, _NOTE_LINES)
+        below_label = {"xy": (0.5, 0.0), "xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
+        ax.annotate(note, **below_label, ha="center", va="top", fontsize="small", color="0.35")
+
+
+def _observed(design: Design, kind: str) -> Floats | None:
     """The response on the scale of a prediction, or None if rows are censored, or differ in offsets or trials."""
-    design = fit.design
     assert design.y is not None
     if bounds_of(design).any() or (kind == "mean" and levels_of(design.specification) is not None):
         return None
@@ -151,14 +185,23 @@ def _levels(column: pd.Series, levels: Sequence[Any] | None) -> tuple[list[Any],
     return [every[position] for position in spaced], f"\n({_MAX_CURVES} of {len(every):,})"
 
 
-def _typical(fit: Fit, data: pd.DataFrame, groups: set[str]) -> dict[str, Any]:
-    """A value that occurs, for each column. A grouping column that varies over these rows gets an unseen level."""
+def _typical(fit: Fit, data: pd.DataFrame, weights: Floats, groups: set[str]) -> dict[str, Any]:
+    """For each column, its lower median or its commonest value, over rows that count by their `weights`.
+
+    A grouping column that varies over these rows gets an unseen level.
+    """
     typical = {}
     for name, column in data.items():
         if name in groups:
             typical[name] = column.iloc[0] if column.nunique() == 1 else "(a new group)"
-        elif column.dtype.kind in "iuf" and not is_factor(fit._specification, fit.design.data[name]):
-            typical[name] = column.quantile(0.5, interpolation="lower")
+            continue
+        is_number = column.dtype.kind in "iuf" and not is_factor(fit._specification, fit.design.data[name])
+        is_sorted = is_number or isinstance(column.dtype, pd.CategoricalDtype)
+        totals = pd.Series(weights, column.index).groupby(column, observed=True, sort=is_sorted).sum()
+        if totals.empty:  # an open bound of a censored response can be missing in every row
+            typical[name] = np.nan
+        elif is_number:
+            typical[name] = totals.index[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
         else:
-            typical[name] = column.value_counts().index[0]
+            typical[name] = totals.idxmax()
     return typical

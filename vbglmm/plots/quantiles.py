@@ -9,8 +9,9 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.plots.canvas import GUIDE, MAX_POINTS, check_fit, new_grid, some_rows
+from vbglmm.plots.canvas import GUIDE, MAX_CASES, MAX_POINTS, check_fit, new_grid, some_rows
 from vbglmm.results.adequacy import quantile_residuals as computing
+from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator
 
@@ -25,10 +26,11 @@ def quantile_residuals(fit: Fit, *, seed: int = 0, axes: Any = None) -> Any:
     """Two panels of `fit.residuals("quantile", seed=seed)`: against uniform quantiles, and against ranked predictions.
 
     Under a right model, the points of the first follow the diagonal, and the quartiles in the second stay level. The
-    grey bands hold 95% of a right model's values, point by point.
+    grey bands hold 95% of a right model's values, point by point. A frequency table has a point for each case.
     """
     check_fit(fit)
-    residuals, eta = computing.quantile_residuals(fit._posterior, fit.design, make_generator(seed))
+    design = Cases.of(fit.design).listed(MAX_CASES)
+    residuals, eta = computing.quantile_residuals(fit._posterior, design, make_generator(seed))
     if len(axes := np.ravel(new_grid(1, 2, (8.4, 4.0)) if axes is None else axes)) != 2:
         raise VbglmmError(f"This plot needs two axes, not {len(axes)}.")
     _against_uniform(axes[0], residuals)

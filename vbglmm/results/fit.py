@@ -13,12 +13,13 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
-from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.formula import Design, Table, scores_of
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.adequacy import checks, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
+from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
@@ -162,19 +163,32 @@ class Fit(FitState):
         )
         return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
 
-    def residuals(self, kind: str | None = None, *, seed: int = 0) -> pd.Series:
+    def residuals(self, kind: str | None = None, *, by_case: bool | None = None, seed: int = 0) -> pd.Series:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others).
 
         The kind "quantile" is random, with this `seed`. Under a right model of any family, it is uniform from 0 to 1.
+        For a frequency table that holds over its cases, and not over its rows. `by_case=True` gives each case a
+        residual of any kind, under its row's label.
         """
         is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
         kind = ("response" if is_plain else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, (*residuals.KINDS, "quantile"))
-        design = self.design
+        cases = Cases.of(self.design)
+        if by_case and cases.is_table and cases.count > MOST_LISTED:
+            raise VbglmmError(f"The weights add up to {cases.count:,} cases, too many to list. Use check().")
+        if by_case is None and cases.is_table and kind == "quantile":
+            warn(
+                "The rows are a frequency table, whose quantile residuals are uniform only over its cases. Pass "
+                "by_case=True for those, or by_case=False for one case of each row."
+            )
         if kind == "quantile":
+            design = cases.listed() if by_case else cases.rows
             values = quantile_residuals(self._posterior, design, make_generator(seed))[0]
         else:
-            values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
+            design = cases.listed() if by_case else self.design
+            means = self.fitted().to_numpy()[self.design.kept]
+            means = means[cases.row_numbers()] if by_case else means
+            values = residuals.residuals_about(self._posterior, design, means, kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
 
     def check(self, *, seed: int = 0) -> checks.Checks:
@@ -243,10 +257,11 @@ class Fit(FitState):
         Args:
             by: A column, a list of columns, or a dict from columns to values.
             newdata: The rows to average over, in place of the fitted ones.
-            weights: "rows" counts each row once. "equal", as in emmeans, counts each combination of the other factors'
-                levels once, and holds numeric covariates at their means.
+            weights: "rows" counts each row once, or by a weight that multiplies its log-likelihood. "equal", as in
+                emmeans, counts each combination of the other factors' levels once, and holds numeric covariates at
+                their means.
             scale: "model" is the response as the formula writes it, "original" undoes a transformation such as log(y),
-                and "link" averages the linear predictor.
+                and "link" averages the linear predictor, less the mean of any thresholds.
             effects: "marginal" integrates over the random effects, and "zero" sets them to zero.
             offset: Stands in for that argument of `fit`: one number, a value for each row, or a column's name.
             prob: The intervals' probability.
@@ -291,7 +306,7 @@ class Fit(FitState):
         return averages.Averages(self._posterior, grid, back, effects, seed)
 
     def icc(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
-        """Each factor's share of the variance left by the fixed effects, on the link's scale."""
+        """Each factor's share of the variance left by the fixed effects, on the link's scale. Under `se=` it is I²."""
         return VarianceParts.of(self._posterior, self.design, seed).icc(tail_probabilities(prob))
 
     def r2(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
@@ -311,7 +326,7 @@ class Fit(FitState):
         """Joint draws under Bambi's names: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         The random effects, each row's log-likelihood and the predictive draws are each included if they take at most
-        256 MB. True or False overrides that.
+        256 MB. True or False overrides that. A frequency table has a value for each case.
         """
         contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
         design = self.design if contents.needs_rows or isinstance(self._rows, Design) else None

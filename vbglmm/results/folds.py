@@ -16,6 +16,7 @@ from vbglmm.families.support import BOUNDS
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
+from vbglmm.results.cases import likelihood_multipliers
 
 Compared = TypeVar("Compared")
 
@@ -73,11 +74,6 @@ def bounds_of(design: Design) -> Floats:
     """(n, 2): how far below and above its recorded value each row's response may be."""
     bounds, y = design.columns.get(BOUNDS), design.response.y
     return np.zeros((len(y), 2)) if bounds is None else bounds - y[:, None]
-
-
-def likelihood_multipliers(design: Design) -> Floats | None:
-    """The weights, unless they are precisions."""
-    return None if design.specification.bound_formula.family.weights_are_precisions else design.weights
 
 
 def family_difference(one: Family, two: Family) -> str | None:

@@ -15,10 +15,12 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError
+from vbglmm.formula import Design
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.thresholds import Thresholds
 from vbglmm.results import marginals
+from vbglmm.results.cases import Cases
 from vbglmm.results.intervals import table, tail_probabilities
 from vbglmm.results.state import FitState
 from vbglmm.results.tables.contrasts import ratios_of
@@ -150,6 +152,8 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         "ELBO": f"{fit.elbo:.2f}",
     }
     counts = f"Number of obs: {fit.nobs:,}"
+    if isinstance(fit._rows, Design) and (cases := Cases.of(fit._rows)).is_table:
+        counts += f" rows of {cases.count:,} cases"
     if dropped := fit._rows.dropped:
         counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
     shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)

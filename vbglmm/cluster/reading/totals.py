@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from vbglmm._util.arrays import Floats
 from vbglmm.formula import Design, Frame, Specification
 from vbglmm.model.scales import Scales
-from vbglmm.results.folds import bounds_of, likelihood_multipliers
+from vbglmm.results.cases import likelihood_multipliers
+from vbglmm.results.folds import bounds_of
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import linalg
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, systematic_sample
 from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
 from vbglmm.families.wrappers.base import Wrapper
 from vbglmm.priors.block import ParameterBlock, elements_of
@@ -123,7 +123,11 @@ class Modelled(Wrapper):
         """The mean over the rows, for which some that are evenly spread over the dispersion's range stand."""
         draws, count = np.asarray(auxiliary).reshape(len(auxiliary), -1, 1), min(len(response.y), _AVERAGED_ROWS)
         order = np.argsort(self._by_row(draws.mean(axis=(1, 2)), response.columns)[0] * np.ones(len(response.y)))
-        some = response.take(order[((np.arange(count) + 0.5) * len(order) / count).astype(np.int64)])
+        places = ((np.arange(count) + 0.5) * len(order) / count).astype(np.int64)
+        if response.weights is not None and not self.weights_are_precisions:
+            count = _AVERAGED_ROWS
+            places = systematic_sample(response.weights[order] / response.total_weight, count)
+        some = response.take(order[places])
         variance = self.inner.latent_variance(response, self._by_row(draws, some.columns))
         return np.asarray(np.broadcast_to(variance, (draws.shape[1], count)).mean(axis=1))
 

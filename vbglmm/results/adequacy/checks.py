@@ -7,6 +7,8 @@ posterior mean varies less from one data set to the next than T does, by as much
 
 The usual predictive p-value ignores that, and so loses its power where groups are small or a parameter can absorb the
 fault. Here the posterior mean of T is judged by that smaller variance, which the draws estimate with no refit.
+
+In a frequency table the sums are over the cases, at the cost of a sum over the rows.
 """
 
 import html
@@ -23,6 +25,7 @@ from vbglmm.families.alternatives import what_to_try
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.adequacy.quantile_residuals import drawn_rows
+from vbglmm.results.cases import Cases
 
 _LEVEL = 0.01  # for each check, so that the three together flag at most about 3% of right models
 _OUTLYING = 0.002  # the share of a right model's rows that count as outliers
@@ -30,6 +33,7 @@ _OUTLYING = 0.002  # the share of a right model's rows that count as outliers
 _NEGLIGIBLE, _NEGLIGIBLE_OUTLIERS = 1.05, 1.5
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 4, 400
 _NAMED_ROWS = 5
+_NARROW = 1e-4  # a range of normal scores that is as good as a point, and over which a difference would lose its digits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,23 +72,58 @@ class _Finding(NamedTuple):
 
 
 class _CheckSums:
-    """By draw, the weighted sums that the checks need; and by row, the mean over the draws of its residual."""
+    """By draw, the weighted sums that the checks need; and by row, the mean over the draws of its residual.
 
-    def __init__(
-        self, posterior: Posterior, design: Design, weights: Floats, has_zeros: bool, generator: np.random.Generator
-    ) -> None:
+    The rows' `weights` add up to `size`, the effective number of independent terms, each of which stands for `unit` of
+    the user's. Sampling weights are scaled down to that number. A frequency table's cases are independent already.
+    """
+
+    def __init__(self, posterior: Posterior, cases: Cases, has_zeros: bool, generator: np.random.Generator) -> None:
+        self.unit = 1.0 if cases.is_table else float(cases.weights @ cases.weights / cases.weights.sum())
+        self.weights = weights = cases.weights / self.unit
+        self.size = float(weights.sum())
+        # What multiplies the variance of a row's term: w independent cases add w of it, and one of weight w adds w².
+        variances = weights if cases.is_table else weights**2
         count = int(np.clip(_CELLS // len(weights), _FEWEST_DRAWS, _MOST_DRAWS))
         self.squares, self.outliers, self.zeros, self.zeros_variance = np.zeros((4, count))
         self.residuals = np.zeros(len(weights))
-        for part in drawn_rows(posterior, design, count, generator):
+        for part in drawn_rows(posterior, cases.rows, count, generator):
             residuals, own = part.residuals(generator), weights[part.rows]
             self.residuals[part.rows] += residuals.sum(axis=0) / count
-            self.squares[part.draws] += special.ndtri(residuals) ** 2 @ own
-            self.outliers[part.draws] += (_tails(residuals) < _OUTLYING) @ own
+            squares = special.ndtri(residuals) ** 2
+            outlying = (_tails(residuals) < _OUTLYING).astype(float)
+            if cases.is_table:
+                low, high = part.residual_range()
+                squares = _mean_of_cases(squares, _expected_square(low, high), own)
+                outlying = _mean_of_cases(outlying, _chance_of_outlier(low, high), own)
+            self.squares[part.draws] += squares @ own
+            self.outliers[part.draws] += outlying @ own
             if has_zeros:
                 chances = part.chances_of_zero()
                 self.zeros[part.draws] += chances @ own
-                self.zeros_variance[part.draws] += chances * (1.0 - chances) @ own**2
+                self.zeros_variance[part.draws] += chances * (1.0 - chances) @ variances[part.rows]
+
+
+def _mean_of_cases(of_one: Floats, expected: Floats, counts: Floats) -> Floats:
+    """A stand-in, with the right mean and variance, for the mean of `counts` independent values like `of_one`."""
+    return np.asarray(expected + (of_one - expected) / np.sqrt(counts))
+
+
+def _expected_square(low: Floats, high: Floats) -> Floats:
+    """E z² for the normal score z of a number that is uniform from `low` to `high`: 1 - [z φ(z)] / (high - low)."""
+    scores = special.ndtri(np.stack([low, high]))
+    products = scores * np.exp(-0.5 * scores**2) / np.sqrt(2.0 * np.pi)
+    is_wide = scores[1] - scores[0] > _NARROW
+    over_range = 1.0 - (products[1] - products[0]) / np.where(is_wide, high - low, 1.0)
+    return np.where(is_wide, over_range, scores[0] * scores[1])
+
+
+def _chance_of_outlier(low: Floats, high: Floats) -> Floats:
+    """The chance that a number which is uniform from `low` to `high` is in either outer tail."""
+    inner_low, inner_high = np.clip([low, high], _OUTLYING / 2, 1.0 - _OUTLYING / 2)
+    is_wide = high > low
+    over_range = 1.0 - (inner_high - inner_low) / np.where(is_wide, high - low, 1.0)
+    return np.where(is_wide, over_range, _tails(low) < _OUTLYING)
 
 
 def _tails(residuals: Floats) -> Floats:
@@ -114,34 +153,36 @@ def _fault(p: float, ratio: float, too_low: str, too_high: str) -> str:
     return too_high if ratio > 1.0 else too_low
 
 
-def _dispersion(sums: _CheckSums, size: float) -> _Finding:
+def _dispersion(sums: _CheckSums) -> _Finding:
     """The mean square of the residuals' normal scores, against a scaled chi-square."""
+    size = sums.size
     ratio, shape = float(sums.squares.mean()) / size, size / 2.0 / _share_left(sums.squares, 2.0 * size)
     p = 2.0 * float(min(special.gammainc(shape, shape * ratio), special.gammaincc(shape, shape * ratio)))
     evidence = f"The residuals have {ratio:.2f} times the variance that the model expects"
     return _Finding(ratio, 1.0, p, _fault(p, ratio, "too little spread", "too much spread"), evidence)
 
 
-def _zeros(sums: _CheckSums, observed: float, size: float, unit: float) -> _Finding:
-    """The number of zeros. One of the `size` effective rows stands for `unit` of the user's."""
+def _zeros(sums: _CheckSums, y: Floats) -> _Finding:
+    """The number of zeros in the response `y`."""
+    observed = float(sums.weights @ (y == 0.0))
     expected = float(sums.zeros.mean())
     p = min(2.0 * min(_count_tails(observed, expected, float(sums.zeros_variance.mean()), sums.zeros)), 1.0)
-    odds_ratio = observed * (size - expected) / max(expected * (size - observed), 1e-100)
-    observed, expected = unit * observed, unit * expected
+    odds_ratio = observed * (sums.size - expected) / max(expected * (sums.size - observed), 1e-100)
+    observed, expected = sums.unit * observed, sums.unit * expected
     evidence = f"The data have {observed:,.0f}, and the model expects {expected:,.1f}"
     return _Finding(observed, expected, p, _fault(p, odds_ratio, "too few zeros", "too many zeros"), evidence)
 
 
-def _outliers(sums: _CheckSums, worst: pd.Series, size: float, unit: float) -> _Finding:
+def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
     """Two tests, each at half the level: of the number of outliers, and of the farthest, by Bonferroni's bound."""
-    observed, expected = float(sums.outliers.mean()), _OUTLYING * size
+    observed, expected = max(float(sums.outliers.mean()), 0.0), _OUTLYING * sums.size
     of_number = _count_tails(observed, expected, expected * (1.0 - _OUTLYING), sums.outliers)[1]
-    of_farthest = float(_tails(sums.residuals).min()) * max(len(sums.residuals), unit * size)
+    of_farthest = float(_tails(sums.residuals).min()) * max(len(sums.residuals), sums.unit * sums.size)
     is_many = of_number < _LEVEL / 2 and observed > _NEGLIGIBLE_OUTLIERS * expected
     fault = "heavy tails" if is_many else "an extreme row" if of_farthest < _LEVEL / 2 else ""
-    observed, expected = unit * observed, unit * expected
+    observed, expected = sums.unit * observed, sums.unit * expected
     evidence = (
-        f"On average {observed:,.1f} rows are in the outer {_OUTLYING:.1%}, and the model expects {expected:,.1f}"
+        f"On average {observed:,.1f} {counted} are in the outer {_OUTLYING:.1%}, and the model expects {expected:,.1f}"
     )
     if fault and len(worst):
         evidence += f". The farthest, by the data's index: {', '.join(map(str, worst.index[:_NAMED_ROWS]))}"
@@ -156,21 +197,18 @@ def _in_words(name: str, finding: _Finding) -> str:
 
 def check(posterior: Posterior, design: Design, generator: np.random.Generator) -> Checks:
     """Run every check that applies to the family."""
-    family, response = posterior.parameters.family, design.response
-    # Scaled to sum to the effective number of rows, which is right for sampling weights and cautious for frequencies.
-    weights = np.ones(len(response.y)) * (1.0 if family.weights_are_precisions else response.weight)
-    unit = float(weights @ weights / weights.sum())
-    weights, size = weights / unit, float(weights.sum()) / unit
+    cases = Cases.of(design)
+    family, response = posterior.parameters.family, cases.rows.response
     is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
     has_zeros = family.support.counts_from_zero and not is_binary
-    sums = _CheckSums(posterior, design, weights, has_zeros, generator)
+    sums = _CheckSums(posterior, cases, has_zeros, generator)
     tails = pd.Series(_tails(sums.residuals), design.index[design.kept], name="p")
     worst = tails[tails < _OUTLYING].sort_values(kind="stable")
 
-    findings = {} if is_binary else {"dispersion": _dispersion(sums, size)}
+    findings = {} if is_binary else {"dispersion": _dispersion(sums)}
     if has_zeros:
-        findings["zeros"] = _zeros(sums, float(weights @ (response.y == 0.0)), size, unit)
-    findings["outliers"] = _outliers(sums, worst, size, unit)
+        findings["zeros"] = _zeros(sums, response.y)
+    findings["outliers"] = _outliers(sums, worst, "cases" if cases.is_table else "rows")
     if findings["outliers"].fault and not is_binary and findings["dispersion"].fault == "too little spread":
         # They inflate a fitted scale, and the other rows then look too close to their means.
         findings["dispersion"] = findings["dispersion"]._replace(fault="", excuse="distorted by the outliers")

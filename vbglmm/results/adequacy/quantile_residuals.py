@@ -7,6 +7,7 @@ they are not: the effects have moved towards their own rows.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,9 +33,18 @@ class DrawnRows:
     family: Family
     auxiliary: Auxiliary
 
+    @cached_property
+    def _jump(self) -> tuple[Floats, Floats]:
+        return self.family.probability_range(self.response, self.eta, self.auxiliary)
+
+    def residual_range(self) -> tuple[Floats, Floats]:
+        """For each row and draw, the ends of the range that `residuals` are drawn from."""
+        below, up_to = self._jump
+        return np.clip(below, _EDGE, 1.0 - _EDGE), np.clip(up_to, _EDGE, 1.0 - _EDGE)
+
     def residuals(self, generator: np.random.Generator) -> Floats:
         """For each row and draw, a uniform number between P(Y < y) and P(Y ≤ y)."""
-        below, up_to = self.family.probability_range(self.response, self.eta, self.auxiliary)
+        below, up_to = self._jump
         return np.clip(below + generator.random(self.eta.shape) * (up_to - below), _EDGE, 1.0 - _EDGE)
 
     def chances_of_zero(self) -> Floats:

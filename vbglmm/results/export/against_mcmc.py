@@ -50,7 +50,8 @@ def reference_draws(
             raise VbglmmError(f"The sampler's draws of {name!r} must be at least two, and all finite.")
     if absent := [name for name in parameters.names if name not in found]:
         warn(f"The sampler has no draws of {listing(absent, 8)}. If it has them under other names, pass names=.")
-    return {name: found[name] for name in parameters.names if name in found}
+    in_order = (parameters.names[place] for place in parameters.order)
+    return {name: found[name] for name in in_order if name in found}
 
 
 def _thresholds(parameters: Parameters, variables: Mapping[str, Any]) -> dict[str, Floats]:

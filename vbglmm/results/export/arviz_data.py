@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from vbglmm.errors import VbglmmError, warn
 from vbglmm.formula import Design, Specification, texts
 from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
+from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export.bambi_names import (
     OBSERVATIONS,
     BambiVariable,
@@ -63,17 +65,19 @@ class Contents:
 
 
 class RowGroups:
-    """ArviZ's groups that have a value for each fitted row, filled a few draws at a time.
+    """ArviZ's groups that have a value for each observation, filled a few draws at a time.
 
+    A frequency table's observations are its cases, since `az.loo` must leave out one case, and not all that are alike.
     `theta`, (chains, draws, d), has the draws of θ, from the approximation or from a sampler.
     """
 
     def __init__(
-        self, posterior: Posterior, design: Design, contents: Contents, theta: Floats, generator: np.random.Generator
+        self, posterior: Posterior, cases: Cases, contents: Contents, theta: Floats, generator: np.random.Generator
     ) -> None:
-        self.positions = np.flatnonzero(design.kept)
+        self.positions = np.flatnonzero(cases.rows.kept)[cases.row_numbers()]
+        self.is_table = cases.is_table
         self._posterior = posterior
-        self._design = design
+        self._design = cases.listed()
         self._generator = generator.spawn(1)[0]  # so that asking for predictive draws changes no other draw
         chains, draws, width = theta.shape
         self._shape = (chains, draws, len(self.positions))
@@ -81,6 +85,11 @@ class RowGroups:
         flat = (chains * draws, len(self.positions))
         self._log_likelihood = np.empty(flat) if contents.log_likelihood else None
         self._predictive = np.empty(flat) if contents.posterior_predictive else None
+
+    @cached_property
+    def rows(self) -> PredictorRows:
+        """The observations whose η `fill` takes."""
+        return PredictorRows.of(self._design)
 
     def fill(self, span: slice, eta: Floats) -> None:
         """Take the rows' η, (draws, n), at a `span` of the draws, which are counted chain after chain."""
@@ -95,14 +104,23 @@ class RowGroups:
         """The response's array for each group: (chains, draws, n), or (n,) for the observed data."""
         design = self._design
         # ArviZ chooses between histograms and densities by the type.
-        is_whole = self._posterior.parameters.family.support.is_discrete
-        kind = np.int64 if is_whole and not design.specification.encoding.weights_are_trials else np.float64
+        is_proportion = design.specification.encoding.weights_are_trials and design.trials is not None
+        kind = np.int64 if self._posterior.parameters.family.support.is_discrete and not is_proportion else np.float64
         groups: dict[str, Any] = {"observed_data": as_given(design, design.response.y).astype(kind)}
         if self._log_likelihood is not None:
             groups["log_likelihood"] = self._log_likelihood.reshape(self._shape)
         if self._predictive is not None:
             groups["posterior_predictive"] = self._predictive.reshape(self._shape).astype(kind, copy=False)
         return groups
+
+
+def exported_cases(design: Design, caller: str) -> Cases | None:
+    """The cases of the fitted rows, or None, with a warning, if a frequency table has too many to list."""
+    cases = Cases.of(design)
+    if cases.is_table and cases.count > MOST_LISTED:
+        warn(f"{caller}() left out every array by observation, since the weights add up to {cases.count:,} cases.")
+        return None
+    return cases
 
 
 class _Builder:
@@ -183,7 +201,13 @@ def to_inference_data(
         builder.groups["sample_stats"] = dict(statistics)
     if by_row is not None:
         response = builder.unused(specification.response)
-        builder.dims[response] = [builder.dimension(OBSERVATIONS, by_row.positions)]
+        # Coordinates must be unique, so a table's cases are numbered, and a variable says which row each is from.
+        labels = np.arange(len(by_row.positions)) if by_row.is_table else by_row.positions
+        builder.dims[response] = [builder.dimension(OBSERVATIONS, labels)]
+        if by_row.is_table:
+            row = builder.unused("row")
+            builder.dims[row] = builder.dims[response]
+            builder.groups["constant_data"] = {row: by_row.positions}
         builder.groups.update({group: {response: values} for group, values in by_row.arrays().items()})
     return builder.build({"inference_library": "vbglmm", "formula": specification.formula, "method": method})
 
@@ -205,7 +229,8 @@ def export(
 ) -> Any:
     """Independent draws from the approximate posterior, in the `shape` (chains, draws)."""
     count, pattern = shape[0] * shape[1], posterior.effects.pattern
-    row_count = 0 if design is None else design.X.shape[0]
+    cases = None if design is None else exported_cases(design, "to_arviz")
+    row_count = 0 if cases is None else cases.count
     contents = contents.within_limits("to_arviz", count * pattern.fixed_span.start, count * row_count)
 
     def by_chain(values: Floats) -> Floats:
@@ -213,9 +238,9 @@ def export(
 
     beta, theta = posterior.draw_population(count, generator)
     effects = [np.empty((count, *each)) for each in pattern.shapes] if contents.effects else []
-    by_row = None if design is None else RowGroups(posterior, design, contents, by_chain(theta), generator)
+    by_row = None if cases is None else RowGroups(posterior, cases, contents, by_chain(theta), generator)
     if contents.effects or contents.needs_rows:
-        rows = PredictorRows.of(design) if design is not None and contents.needs_rows else None
+        rows = by_row.rows if by_row is not None and contents.needs_rows else None
         for batch in batches(posterior, rows, beta, theta, generator):
             for whole, part in zip(effects, batch.effects, strict=False):
                 whole[batch.span] = part

@@ -11,11 +11,9 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
-from vbglmm.formula import Design
 from vbglmm.model.build import build_model
-from vbglmm.results.export.arviz_data import Contents, RowGroups, reported_draws, to_inference_data
+from vbglmm.results.export.arviz_data import Contents, RowGroups, exported_cases, reported_draws, to_inference_data
 from vbglmm.results.intervals import make_generator
-from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.state import AbsentRows, FitState
 from vbglmm.sampler.settings import Chains, Settings
 
@@ -53,7 +51,9 @@ def exact_draws(
     count = settings.chains * settings.draws
     effect_count = sum(factor.levels * factor.width for factor in model.factors)
     # The arrays by row are computed from the effects, so they take the memory of those too, until they are done.
-    contents = contents.within_limits("mcmc", count * effect_count, count * max(model.rows, effect_count))
+    cases = exported_cases(design, "mcmc")
+    row_values = 0 if cases is None else count * max(cases.count, effect_count)
+    contents = contents.within_limits("mcmc", count * effect_count, row_values)
     settings = replace(settings, known=known, effects=bool(contents.effects) or contents.needs_rows)
 
     total, lock = settings.warmup + settings.draws, threading.Lock()
@@ -74,18 +74,18 @@ def exact_draws(
             f"posterior. Raise target_accept from {settings.target_accept:g} towards 1.",
             ConvergenceWarning,
         )
-    by_row = RowGroups(fit._posterior, design, contents, found.theta, generator)
-    if contents.needs_rows:
-        _fill_rows(by_row, design, found)
+    by_row = None if cases is None else RowGroups(fit._posterior, cases, contents, found.theta, generator)
+    if by_row is not None and contents.needs_rows:
+        _fill_rows(by_row, found)
     effects = found.effects if contents.effects and found.effects is not None else []
     return to_inference_data(
         design.specification, parameters, found.beta, found.theta, effects, by_row, "mcmc", found.statistics
     )
 
 
-def _fill_rows(by_row: RowGroups, design: Design, found: Chains) -> None:
+def _fill_rows(by_row: RowGroups, found: Chains) -> None:
     """Give `by_row` the fitted rows' η at each of the sampler's draws."""
-    rows = PredictorRows.of(design)
+    rows = by_row.rows
     count = found.beta.shape[0] * found.beta.shape[1]
     beta, *effects = (draws.reshape(count, *draws.shape[2:]) for draws in (found.beta, *(found.effects or ())))
     step = max(_CELLS_AT_ONCE // len(rows), 1)

@@ -14,7 +14,7 @@ from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
 from vbglmm.results.predict.by_row import RowParameters
-from vbglmm.results.predict.categories import levels_of, without_intercept
+from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, warn_inestimable
 from vbglmm.results.predict.related import with_curves
@@ -37,7 +37,8 @@ class Averages:
     """Means over a reference grid: of η if `back` is None, and otherwise of the response, taken through `back`.
 
     `effects` is "marginal" or "zero". An ordinal response has a probability for each level, and those are differences
-    between the means of being below each `threshold`.
+    between the means of being below each `threshold`. Its η has no origin of its own, so as in emmeans it is measured
+    from the mean of the thresholds.
     """
 
     posterior: Posterior
@@ -134,8 +135,6 @@ class Averages:
     def _rows(self, design: Design) -> PredictorRows:
         rows = PredictorRows.of(design, "marginal").curves_as_fixed()
         rows = rows if self.effects == "marginal" else replace(rows, codes=(), values=())
-        if self.back is None and self.posterior.parameters.thresholds is not None:
-            return without_intercept(rows)
         if not self._is_curved:
             return rows
         weights = design.specification.bound_formula.weights
@@ -147,7 +146,8 @@ class Averages:
 
     def _mean(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
         if self.back is None:
-            return eta
+            is_ordinal = self.posterior.parameters.thresholds is not None
+            return eta - own.family.thresholds(own.values).mean(axis=0) if is_ordinal else eta
         if self.threshold is not None:
             return average_mean(own.family, own.family.thresholds(own.values)[self.threshold] - eta, variance)
         if self._is_curved:

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import VbglmmError, suggestion
+from vbglmm.errors import DataError, VbglmmError, suggestion, warn
 from vbglmm.formula import Design, Specification, Table
+from vbglmm.results.cases import Cases, likelihood_multipliers, trials_are_cases
 from vbglmm.results.predict.estimability import departs, fixed_departure
 
 By = str | Sequence[str] | Mapping[str, Any] | None
@@ -80,7 +81,7 @@ class ReferenceGrid:
     """The rows of `design`, or with `equal` the combinations of its factors' levels, under any setting of covariates.
 
     `observed` has the rows that show which factors are nested: the fitted ones, if the fit holds them. `offset` is the
-    column that stands in for the fit's argument of that name.
+    column that stands in for the fit's argument of that name. Rows count by any weights that multiply the likelihood.
     """
 
     design: Design
@@ -113,9 +114,9 @@ class ReferenceGrid:
             grid = self._equal_grid({*nested, *setting}, len(choices)).merge(choices, how="cross")
             yield self._replay(grid, setting), grid[_SHARE].to_numpy() / grid[_SHARE].sum()
             return
-        count = len(self.design.data)
+        shares = self._weights / self._weights.sum()
         for choice in choices.to_dict("records"):
-            yield self._replay(self.design.data, choice | setting), np.full(count, choice[_SHARE] / count)
+            yield self._replay(self.design.data, choice | setting), choice[_SHARE] * shares
 
     def with_nested(self, setting: dict[str, Any]) -> dict[str, Any]:
         """A setting that has, for each factor that nesting ties to it, the commonest level that goes with it."""
@@ -123,6 +124,34 @@ class ReferenceGrid:
             return setting
         choices = self._combinations(nested, setting)
         return dict(choices.nlargest(1, _SHARE)[nested].to_dict("records")[0]) | setting
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """How many times each row of `design` counts."""
+        if self.design.y is not None:
+            return Cases.of(self.design).weights
+        weights = likelihood_multipliers(self.design)
+        if self.design.specification.encoding.weights_are_trials and self.design.trials is not None:
+            weights = self.design.trials if self._is_binary_table else None
+        if weights is None:
+            return np.ones(self.design.X.shape[0])
+        if not weights.sum() > 0.0:
+            raise DataError(
+                f"The rows of newdata count by their weights, {self.design.specification.bound_formula.weights!r}, and "
+                "some are missing or all are zero. Fill them in, or drop that column to count each row once."
+            )
+        return weights
+
+    @property
+    def _is_binary_table(self) -> bool:
+        """Whether weights that the fit read as trials were the frequencies of a binary response."""
+        if self.observed.y is not None:
+            return trials_are_cases(self.observed)
+        warn(
+            "This fit has no rows to show whether its weights count cases or a proportion's trials, so each row of "
+            "newdata counts once. To count cases, repeat each row by its weight, and drop that column."
+        )
+        return False
 
     def _replay(self, data: pd.DataFrame, setting: Mapping[str, Any]) -> Design:
         data = data.copy(deep=False)
@@ -141,15 +170,23 @@ class ReferenceGrid:
         for name, column in self.design.data.items():
             if name not in covariates:
                 if name in offsets or (name == bound_formula.weights and bound_formula.family.weights_are_precisions):
-                    values[name] = [column.mean()] if column.dtype.kind in "iufb" else distinct_values(column).tolist()
+                    is_number = column.dtype.kind in "iufb"
+                    values[name] = [self._mean(column)] if is_number else distinct_values(column).tolist()
             elif is_factor(self.design.specification, column) or column.nunique() == 2 or name in groups:
                 values[name] = distinct_values(column).tolist()
             else:
-                values[name] = [column.mean()]
+                values[name] = [self._mean(column)]
         values = {name: own for name, own in values.items() if name not in given}
         if copies * np.prod([len(own) for own in values.values()], dtype=float) > _MAX_GRID_ROWS:
             raise VbglmmError(f'The factors make over {_MAX_GRID_ROWS:,} combinations. Use weights="rows".')
         return pd.DataFrame(list(product(*values.values())), columns=list(values))
+
+    def _mean(self, column: pd.Series) -> Any:
+        """A column's mean over the cases. It is taken as a move from that over the rows, which dates allow too."""
+        centre = column.mean()
+        if not np.ptp(self._weights):
+            return centre
+        return centre + ((column - centre) * (self._weights / self._weights.sum())).sum()
 
     @cached_property
     def _parents(self) -> dict[str, list[str]]:
@@ -186,7 +223,9 @@ class ReferenceGrid:
 
     @cached_property
     def _estimable_data(self) -> pd.DataFrame:
-        return self.observed.data[~departs(fixed_departure(self.observed))]
+        """The observed rows that are estimable, with a column of their weights."""
+        weights = self._weights if self.observed is self.design else Cases.of(self.observed).weights
+        return self.observed.data.assign(**{_SHARE: weights})[~departs(fixed_departure(self.observed))]
 
     def _nested_with(self, names: list[str]) -> list[str]:
         """The factors that are joined to any of these by a chain of nestings, parents first."""
@@ -203,7 +242,7 @@ class ReferenceGrid:
         table = pd.DataFrame({_SHARE: [1.0]})
         for name in nested:
             parents = self._parents.get(name, [])
-            own = self._estimable_data.groupby([*parents, name], observed=True, sort=False).size().astype(float)
+            own = self._estimable_data.groupby([*parents, name], observed=True, sort=False)[_SHARE].sum()
             own = own * 0.0 + 1.0 if self.equal else own
             own /= own.groupby(parents, observed=True).transform("sum") if parents else own.sum()
             rows = own.rename("(own)").reset_index()
