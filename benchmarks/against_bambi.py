@@ -33,7 +33,16 @@ def prepare(name: str, draws: int, chains: int, tune: int) -> dict[str, Callable
     free = [variable.name for variable in model.backend.model.free_RVs]
     compiled = nutpie.compile_pymc_model(model.backend.model, var_names=free)  # which stores no row's mean
     samplers = {
-        "vbglmm": lambda: vbglmm.mcmc(formula, data, family, draws=draws, chains=chains, progress=False),
+        "vbglmm": lambda: vbglmm.mcmc(
+            formula,
+            data,
+            family,
+            draws=draws,
+            chains=chains,
+            progress=False,
+            log_likelihood=False,
+            posterior_predictive=False,
+        ),
         "bambi": lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=chains, seed=0, progress_bar=False),
     }
     samplers["vbglmm"]()

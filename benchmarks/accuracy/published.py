@@ -26,7 +26,7 @@ def measure(model: dict[str, Any], folder: Path, draws: int) -> tuple[pd.DataFra
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit, started = vbglmm.fit(model["formula"], data, model["family"], progress=False), time.perf_counter()
-        chains = fit.mcmc(draws, effects=False, progress=False)
+        chains = fit.mcmc(draws, effects=False, log_likelihood=False, posterior_predictive=False, progress=False)
         seconds, table = time.perf_counter() - started, fit.against_mcmc(chains)
     worst = table["shift"].abs().idxmax()
     return table, {

@@ -24,6 +24,7 @@ def sample(formula: str, data: pd.DataFrame, family: str, draws: int, chains: in
     """The MCMC posterior, with the variational names, and its CPU seconds."""
     started = time.process_time()
     options = {"draws": draws, "warmup": draws // 5, "chains": chains, "effects": False, "progress": False}
+    options |= {"log_likelihood": False, "posterior_predictive": False}
     posterior = vbglmm.mcmc(
         formula, data, family, priors=vbglmm.Priors.wishart(), sampler="pseudo_marginal", **options
     ).posterior

@@ -34,6 +34,6 @@ if __name__ == "__main__":
             mock.patch.object(objective, "gaps", return_value=0.0),  # that correction is for independent levels
         ):
             bound = vbglmm.fit(*arguments, context=context)
-        draws = fit.mcmc(chains=2, effects=False)
+        draws = fit.mcmc(chains=2, effects=False, log_likelihood=False, posterior_predictive=False)
         found = [each.against_mcmc(draws).iloc[2] for each in (bound, fit)]
         print(f"| {name} |", *(f"{own[column]:.2f} |" for column in ("shift", "width_ratio") for own in found))

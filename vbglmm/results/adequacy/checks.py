@@ -24,7 +24,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.alternatives import what_to_try
 from vbglmm.formula import Design
 from vbglmm.inference.posterior import Posterior
-from vbglmm.results.adequacy.quantile_residuals import drawn_rows
+from vbglmm.results.adequacy.quantile_residuals import DrawnRows, drawn_rows
 from vbglmm.results.cases import Cases
 
 _LEVEL = 0.01  # for each check, so that the three together flag at most about 3% of right models
@@ -90,32 +90,42 @@ class _CheckSums:
         for part in drawn_rows(posterior, cases.rows, count, generator):
             residuals, own = part.residuals(generator), weights[part.rows]
             self.residuals[part.rows] += residuals.sum(axis=0) / count
-            squares = special.ndtri(residuals) ** 2
-            outlying = (_tails(residuals) < _OUTLYING).astype(float)
             if cases.is_table:
-                low, high = part.residual_range()
-                squares = _mean_of_cases(squares, _expected_square(low, high), own)
-                outlying = _mean_of_cases(outlying, _chance_of_outlier(low, high), own)
-            self.squares[part.draws] += squares @ own
-            self.outliers[part.draws] += outlying @ own
+                squares, outliers = _sums_over_cases(part, own, generator)
+            else:
+                squares = special.ndtri(residuals) ** 2 @ own
+                outliers = (_tails(residuals) < _OUTLYING) @ own
+            self.squares[part.draws] += squares
+            self.outliers[part.draws] += outliers
             if has_zeros:
                 chances = part.chances_of_zero()
                 self.zeros[part.draws] += chances @ own
                 self.zeros_variance[part.draws] += chances * (1.0 - chances) @ variances[part.rows]
 
 
-def _mean_of_cases(of_one: Floats, expected: Floats, counts: Floats) -> Floats:
-    """A stand-in, with the right mean and variance, for the mean of `counts` independent values like `of_one`."""
-    return np.asarray(expected + (of_one - expected) / np.sqrt(counts))
+def _sums_over_cases(part: DrawnRows, counts: Floats, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    """By draw, the sum of squared normal scores and the number of outliers among `counts` cases in each row.
+
+    The second is exact. The first is normal, with the exact mean and variance, which are all that a check reads.
+    """
+    low, high = part.residual_range()
+    mean, variance = _moments_of_square(low, high)
+    outliers = generator.binomial(counts.astype(np.int64), _chance_of_outlier(low, high))
+    return generator.normal(mean @ counts, np.sqrt(variance @ counts)), outliers.sum(axis=1)
 
 
-def _expected_square(low: Floats, high: Floats) -> Floats:
-    """E z² for the normal score z of a number that is uniform from `low` to `high`: 1 - [z φ(z)] / (high - low)."""
+def _moments_of_square(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of z², for the normal score z of a number that is uniform from `low` to `high`.
+
+    By parts, E z² = 1 - [z φ(z)] / (high - low), and E z⁴ = 3 E z² - [z³ φ(z)] / (high - low).
+    """
     scores = special.ndtri(np.stack([low, high]))
-    products = scores * np.exp(-0.5 * scores**2) / np.sqrt(2.0 * np.pi)
     is_wide = scores[1] - scores[0] > _NARROW
-    over_range = 1.0 - (products[1] - products[0]) / np.where(is_wide, high - low, 1.0)
-    return np.where(is_wide, over_range, scores[0] * scores[1])
+    densities = np.exp(-0.5 * scores**2) / np.sqrt(2.0 * np.pi) / np.where(is_wide, high - low, 1.0)
+    second = 1.0 - np.diff(scores * densities, axis=0)[0]
+    fourth = 3.0 * second - np.diff(scores**3 * densities, axis=0)[0]
+    variance = np.maximum(fourth - second**2, 0.0)
+    return np.where(is_wide, second, scores[0] * scores[1]), np.where(is_wide, variance, 0.0)
 
 
 def _chance_of_outlier(low: Floats, high: Floats) -> Floats:
@@ -123,7 +133,7 @@ def _chance_of_outlier(low: Floats, high: Floats) -> Floats:
     inner_low, inner_high = np.clip([low, high], _OUTLYING / 2, 1.0 - _OUTLYING / 2)
     is_wide = high > low
     over_range = 1.0 - (inner_high - inner_low) / np.where(is_wide, high - low, 1.0)
-    return np.where(is_wide, over_range, _tails(low) < _OUTLYING)
+    return np.where(is_wide, np.clip(over_range, 0.0, 1.0), _tails(low) < _OUTLYING)
 
 
 def _tails(residuals: Floats) -> Floats:
@@ -175,7 +185,7 @@ def _zeros(sums: _CheckSums, y: Floats) -> _Finding:
 
 def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
     """Two tests, each at half the level: of the number of outliers, and of the farthest, by Bonferroni's bound."""
-    observed, expected = max(float(sums.outliers.mean()), 0.0), _OUTLYING * sums.size
+    observed, expected = float(sums.outliers.mean()), _OUTLYING * sums.size
     of_number = _count_tails(observed, expected, expected * (1.0 - _OUTLYING), sums.outliers)[1]
     of_farthest = float(_tails(sums.residuals).min()) * max(len(sums.residuals), sums.unit * sums.size)
     is_many = of_number < _LEVEL / 2 and observed > _NEGLIGIBLE_OUTLIERS * expected
