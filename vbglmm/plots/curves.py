@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _POINTS, _MAX_STEPS, _MAX_CURVES = 60, 1000, 6
 _NOTE_WIDTH, _NOTE_LINES = 80, 4  # what fits under the default axes
+_NOTE_STYLE: dict[str, Any] = {"fontsize": "small", "color": "0.35"}
 
 
 def curve(
@@ -155,8 +156,7 @@ def _note_held(ax: Axes, curves: list[pd.DataFrame], x: str, by: str | None) -> 
             parts.append(f"{name} = {value:.6g}" if isinstance(value, float | np.floating) else f"{name} = {value}")
     if parts:
         note = plain(f"Held fixed: {', '.join(parts)}", _NOTE_WIDTH, _NOTE_LINES)
-        below_label = {"xy": (0.5, 0.0), "xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
-        ax.annotate(note, **below_label, ha="center", va="top", fontsize="small", color="0.35")
+        ax.annotate(note, (0.5, 0.0), (0, -4), ax.xaxis.label, "offset points", ha="center", va="top", **_NOTE_STYLE)
 
 
 def _observed(design: Design, kind: str) -> Floats | None:

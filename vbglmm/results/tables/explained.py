@@ -91,7 +91,7 @@ def _typical_precision(X: sparse.csr_array, precisions: Floats) -> float:
     parts = [weighted[start : start + _DENSE_ROWS] for start in range(0, rows, _DENSE_ROWS)]
     root = np.empty((0, columns))
     for part in parts:
-        root = np.linalg.qr(np.vstack([root, part.toarray()]), mode="r")
+        root = linalg.qr(np.vstack([root, part.toarray()]), mode="r")[0][:columns]
     inverse = linalg.solve_triangular(root, np.eye(columns))
     leverages = np.concatenate([np.sum((part @ inverse) ** 2, axis=1) for part in parts])
     return float(precisions @ (1.0 - leverages)) / (rows - columns)
