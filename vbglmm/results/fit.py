@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
-from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.formula import Design, Table, scores_of
 from vbglmm.inference.posterior import Posterior
 from vbglmm.results import comparison, marginals, storage
 from vbglmm.results.adequacy import checks, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
+from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
@@ -161,19 +163,32 @@ class Fit(FitState):
         )
         return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
 
-    def residuals(self, kind: str | None = None, *, seed: int = 0) -> pd.Series:
+    def residuals(self, kind: str | None = None, *, by_case: bool | None = None, seed: int = 0) -> pd.Series:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others).
 
         The kind "quantile" is random, with this `seed`. Under a right model of any family, it is uniform from 0 to 1.
+        For a frequency table that holds over its cases, and not over its rows. `by_case=True` gives each case a
+        residual of any kind, under its row's label.
         """
         is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
         kind = ("response" if is_plain else "deviance") if kind is None else kind
         check_choice("kind of residual", kind, (*residuals.KINDS, "quantile"))
-        design = self.design
+        cases = Cases.of(self.design)
+        if by_case and cases.is_table and cases.count > MOST_LISTED:
+            raise VbglmmError(f"The weights add up to {cases.count:,} cases, too many to list. Use check().")
+        if by_case is None and cases.is_table and kind == "quantile":
+            warn(
+                "The rows are a frequency table, whose quantile residuals are uniform only over its cases. Pass "
+                "by_case=True for those, or by_case=False for one case of each row."
+            )
         if kind == "quantile":
+            design = cases.listed() if by_case else cases.rows
             values = quantile_residuals(self._posterior, design, make_generator(seed))[0]
         else:
-            values = residuals.residuals_about(self._posterior, design, self.fitted().to_numpy()[design.kept], kind)
+            design = cases.listed() if by_case else self.design
+            means = self.fitted().to_numpy()[self.design.kept]
+            means = means[cases.row_numbers()] if by_case else means
+            values = residuals.residuals_about(self._posterior, design, means, kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
 
     def check(self, *, seed: int = 0) -> checks.Checks:
@@ -242,10 +257,11 @@ class Fit(FitState):
         Args:
             by: A column, a list of columns, or a dict from columns to values.
             newdata: The rows to average over, in place of the fitted ones.
-            weights: "rows" counts each row once. "equal", as in emmeans, counts each combination of the other factors'
-                levels once, and holds numeric covariates at their means.
+            weights: "rows" counts each row once, or by a weight that multiplies its log-likelihood. "equal", as in
+                emmeans, counts each combination of the other factors' levels once, and holds numeric covariates at
+                their means.
             scale: "model" is the response as the formula writes it, "original" undoes a transformation such as log(y),
-                and "link" averages the linear predictor.
+                and "link" averages the linear predictor, less the mean of any thresholds.
             effects: "marginal" integrates over the random effects, and "zero" sets them to zero.
             offset: Stands in for that argument of `fit`: one number, a value for each row, or a column's name.
             prob: The intervals' probability.
@@ -290,7 +306,7 @@ class Fit(FitState):
         return averages.Averages(self._posterior, grid, back, effects, seed)
 
     def icc(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
-        """Each factor's share of the variance left by the fixed effects, on the link's scale."""
+        """Each factor's share of the variance left by the fixed effects, on the link's scale. Under `se=` it is I²."""
         return VarianceParts.of(self._posterior, self.design, seed).icc(tail_probabilities(prob))
 
     def r2(self, prob: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
@@ -310,12 +326,12 @@ class Fit(FitState):
         """Joint draws under Bambi's names: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         The random effects, each row's log-likelihood and the predictive draws are each included if they take at most
-        256 MB. True or False overrides that.
+        256 MB. True or False overrides that. A frequency table has a value for each case.
         """
-        wanted = {"effects": effects, "log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-        design = self.design if log_likelihood or posterior_predictive or isinstance(self._rows, Design) else None
+        contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
+        design = self.design if contents.needs_rows or isinstance(self._rows, Design) else None
         shape = check_count("chains", chains), check_count("draws", draws)
-        return arviz_data.export(self._specification, self._posterior, design, shape, wanted, make_generator(seed))
+        return arviz_data.export(self._specification, self._posterior, design, shape, contents, make_generator(seed))
 
     def mcmc(
         self,
@@ -327,6 +343,8 @@ class Fit(FitState):
         thin: int = 1,
         target_accept: float = TARGET_ACCEPT,
         effects: bool | None = None,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
         progress: bool | Literal["auto"] = "auto",
     ) -> Any:
         """Draws by NUTS from the exact posterior of this model and its priors, as ArviZ data like `to_arviz`'s.
@@ -341,12 +359,16 @@ class Fit(FitState):
             thin: The transitions for each draw that is kept.
             target_accept: The mean acceptance rate to tune the step size to. Nearer 1 gives fewer divergences.
             effects: Whether to keep draws of the random effects. By default they are kept unless they exceed 256 MB.
+            log_likelihood: The same choice for each row's log-likelihood, which `az.loo` needs.
+            posterior_predictive: The same choice for a new response in each row at each draw.
             progress: "auto" shows a progress bar in a terminal or notebook.
 
         Warns:
             ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
         """
-        return exact_draws(self, Settings(draws, chains, warmup, thin, target_accept, effects), progress, seed)
+        settings = Settings(draws, chains, warmup, thin, target_accept)
+        contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
+        return exact_draws(self, settings, contents, progress, seed)
 
     def against_mcmc(self, reference: Any = None, names: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Each parameter's `shift` from a sampler's median, in the sampler's SDs, and the `width_ratio` of the two.
@@ -355,9 +377,15 @@ class Fit(FitState):
         ArviZ data from `mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers, `names` maps this fit's
         names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
         """
-        reference = self.mcmc(effects=False) if reference is None else reference
-        theirs = against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
-        return against_mcmc.shifts_and_widths(self.draws(against_mcmc.OWN_DRAWS), theirs)
+        return against_mcmc.shifts_and_widths(
+            self.draws(against_mcmc.OWN_DRAWS), self._reference_draws(reference, names)
+        )
+
+    def _reference_draws(self, reference: Any, names: Mapping[str, Any] | None) -> dict[str, Floats]:
+        """A sampler's draws by parameter. With no `reference`, NUTS is run for the parameters alone."""
+        if reference is None:
+            reference = self.mcmc(effects=False, log_likelihood=False, posterior_predictive=False)
+        return against_mcmc.reference_draws(self._specification, self._posterior.parameters, reference, names)
 
     def across_pieces(self, counts: Sequence[int] = (1, 5, 10, 20), prob: float = 0.95) -> pd.DataFrame:
         """How the estimates move with the number of pieces: a refit for each of `counts`, by `pieces` and `parameter`.
