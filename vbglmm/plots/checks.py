@@ -49,7 +49,8 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
     (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
 
-    (batch,) = batches(posterior, PredictorRows.of(design), *posterior.draw_population(1, generator), generator)
+    beta, theta = posterior.draw_population(1, generator)
+    (batch,) = batches(posterior, PredictorRows.of(design), beta, theta, generator, fit.design)
     family, auxiliary = posterior.parameters.family.at_rows(typical_auxiliary(posterior), design.columns)
     drawn = family.overall_mean(inverse_link(family, batch.eta[0]), auxiliary)
     line = ax.errorbar(
@@ -111,7 +112,7 @@ def predictive(
     counts: list[Floats] = []
     beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
     # Only the counts of a large fit's simulations fit in memory.
-    for batch in batches(fit._posterior, rows, beta, theta, generator):
+    for batch in batches(fit._posterior, rows, beta, theta, generator, fit.design):
         counts += map(count, sample_response(fit._posterior, design, batch.eta, theta[batch.span], generator))
     middles, (lower, median, upper) = (
         (edges[1:] + edges[:-1]) / 2,

@@ -30,7 +30,7 @@ def quantile_residuals(fit: Fit, *, seed: int = 0, axes: Any = None) -> Any:
     """
     check_fit(fit)
     design = Cases.of(fit.design).listed(MAX_CASES)
-    residuals, eta = computing.quantile_residuals(fit._posterior, design, make_generator(seed))
+    residuals, eta = computing.quantile_residuals(fit._posterior, fit.design, design, make_generator(seed))
     if len(axes := np.ravel(new_grid(1, 2, (8.4, 4.0)) if axes is None else axes)) != 2:
         raise VbglmmError(f"This plot needs two axes, not {len(axes)}.")
     _against_uniform(axes[0], residuals)

@@ -183,7 +183,7 @@ class Fit(FitState):
             )
         if kind == "quantile":
             design = cases.listed() if by_case else cases.rows
-            values = quantile_residuals(self._posterior, design, make_generator(seed))[0]
+            values = quantile_residuals(self._posterior, self.design, design, make_generator(seed))[0]
         else:
             design = cases.listed() if by_case else self.design
             means = self.fitted().to_numpy()[self.design.kept]
@@ -217,7 +217,8 @@ class Fit(FitState):
             simulation.check_groups(self._specification, Table(newdata))
         design = self._design_of(newdata, chosen != "zero", offset, weights)
         each = chosen if isinstance(chosen, str) else chosen.by_factor()
-        values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed))
+        fitted = self.design if newdata is None else None
+        values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed), fitted)
         values = self._retransformation()(values) if scale == "original" else values
         names = [f"sim_{number + 1}" for number in range(n)]
         simulated = pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)

@@ -78,7 +78,9 @@ class _CheckSums:
     the user's. Sampling weights are scaled down to that number. A frequency table's cases are independent already.
     """
 
-    def __init__(self, posterior: Posterior, cases: Cases, has_zeros: bool, generator: np.random.Generator) -> None:
+    def __init__(
+        self, posterior: Posterior, fitted: Design, cases: Cases, has_zeros: bool, generator: np.random.Generator
+    ) -> None:
         self.unit = 1.0 if cases.is_table else float(cases.weights @ cases.weights / cases.weights.sum())
         self.weights = weights = cases.weights / self.unit
         self.size = float(weights.sum())
@@ -87,7 +89,7 @@ class _CheckSums:
         count = int(np.clip(_CELLS // len(weights), _FEWEST_DRAWS, _MOST_DRAWS))
         self.squares, self.outliers, self.zeros, self.zeros_variance = np.zeros((4, count))
         self.residuals = np.zeros(len(weights))
-        for part in drawn_rows(posterior, cases.rows, count, generator):
+        for part in drawn_rows(posterior, fitted, cases.rows, count, generator):
             residuals, own = part.residuals(generator), weights[part.rows]
             self.residuals[part.rows] += residuals.sum(axis=0) / count
             if cases.is_table:
@@ -211,7 +213,7 @@ def check(posterior: Posterior, design: Design, generator: np.random.Generator) 
     family, response = posterior.parameters.family, cases.rows.response
     is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
     has_zeros = family.support.counts_from_zero and not is_binary
-    sums = _CheckSums(posterior, cases, has_zeros, generator)
+    sums = _CheckSums(posterior, design, cases, has_zeros, generator)
     tails = pd.Series(_tails(sums.residuals), design.index[design.kept], name="p")
     worst = tails[tails < _OUTLYING].sort_values(kind="stable")
 

@@ -53,11 +53,13 @@ class DrawnRows:
         return np.exp(self.family.log_likelihood(zeros, self.eta, self.auxiliary))
 
 
-def drawn_rows(posterior: Posterior, design: Design, count: int, generator: np.random.Generator) -> Iterator[DrawnRows]:
-    """The fitted rows at `count` joint draws, in parts of a bounded size."""
+def drawn_rows(
+    posterior: Posterior, fitted: Design, design: Design, count: int, generator: np.random.Generator
+) -> Iterator[DrawnRows]:
+    """The rows of `design`, which are the `fitted` ones or their cases, at `count` joint draws, a few at a time."""
     family, response = posterior.parameters.family, design.response
     beta, theta = posterior.draw_population(count, generator)
-    for batch in batches(posterior, PredictorRows.of(design), beta, theta, generator):
+    for batch in batches(posterior, PredictorRows.of(design), beta, theta, generator, fitted):
         auxiliary = posterior.parameters.variance.auxiliary_values(theta[batch.span])[:, :, None]
         step = max(_CELLS_AT_ONCE // len(batch.eta), 1)
         for start in range(0, len(response.y), step):
@@ -66,8 +68,11 @@ def drawn_rows(posterior: Posterior, design: Design, count: int, generator: np.r
             yield DrawnRows(batch.span, rows, part, eta, *family.at_rows(auxiliary, part.columns))
 
 
-def quantile_residuals(posterior: Posterior, design: Design, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    """The fitted rows' residuals at one draw, and their η at that draw, of which a right model's are independent."""
-    parts = [(part.residuals(generator)[0], part.eta[0]) for part in drawn_rows(posterior, design, 1, generator)]
+def quantile_residuals(
+    posterior: Posterior, fitted: Design, design: Design, generator: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The residuals of `drawn_rows` at one draw, and their η at that draw, of which a right model's are independent."""
+    drawn = drawn_rows(posterior, fitted, design, 1, generator)
+    parts = [(part.residuals(generator)[0], part.eta[0]) for part in drawn]
     residuals, eta = map(np.concatenate, zip(*parts, strict=True))
     return residuals, eta

@@ -241,7 +241,7 @@ def export(
     by_row = None if cases is None else RowGroups(posterior, cases, contents, by_chain(theta), generator)
     if contents.effects or contents.needs_rows:
         rows = by_row.rows if by_row is not None and contents.needs_rows else None
-        for batch in batches(posterior, rows, beta, theta, generator):
+        for batch in batches(posterior, rows, beta, theta, generator, design):
             for whole, part in zip(effects, batch.effects, strict=False):
                 whole[batch.span] = part
             if by_row is not None:

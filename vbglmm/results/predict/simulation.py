@@ -90,12 +90,17 @@ def check_groups(specification: Specification, table: Table) -> None:
 
 
 def simulate(
-    posterior: Posterior, design: Design, effects: str | Sequence[str], count: int, generator: np.random.Generator
+    posterior: Posterior,
+    design: Design,
+    effects: str | Sequence[str],
+    count: int,
+    generator: np.random.Generator,
+    fitted_design: Design | None = None,
 ) -> Floats:
     """(n, count) new responses, each column from its own draw of the parameters."""
     beta, theta = posterior.draw_population(count, generator)
     simulated = np.empty((count, design.X.shape[0]))
-    for batch in batches(posterior, PredictorRows.of(design, effects), beta, theta, generator):
+    for batch in batches(posterior, PredictorRows.of(design, effects), beta, theta, generator, fitted_design):
         simulated[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], generator)
     blank_inestimable(design, simulated.T)
     return simulated.T
