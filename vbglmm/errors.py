@@ -35,11 +35,12 @@ class ConvergenceWarning(VbglmmWarning):
 
 Caught = list[tuple[str, type[VbglmmWarning]]]
 _collector: ContextVar[Caught | None] = ContextVar("vbglmm_warnings", default=None)
+_given: ContextVar[Caught | None] = ContextVar("vbglmm_given_warnings", default=None)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[Caught]:
-    """Put the arguments of each `warn` in a list, and give no warning.
+    """Put the arguments of each distinct `warn` in a list, and give no warning.
 
     Unlike `warnings.catch_warnings`, it leaves the process's filters, and so every other thread, alone.
     """
@@ -51,10 +52,25 @@ def collected_warnings() -> Iterator[Caught]:
         _collector.reset(token)
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Pass over a `warn` that repeats an earlier one of this block."""
+    token = _given.set([])
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
 def warn(message: str, category: type[VbglmmWarning] = VbglmmWarning) -> None:
     """Warn, pointing at the caller's own line and not at one inside the package."""
-    if (caught := _collector.get()) is not None:
-        caught.append((message, category))
+    caught = _collector.get()
+    earlier = _given.get() if caught is None else caught
+    if earlier is not None:
+        if (message, category) in earlier:
+            return
+        earlier.append((message, category))
+    if caught is not None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import reporter
-from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.errors import ConvergenceWarning, VbglmmError, each_warning_once, warn
 from vbglmm.families import get_family
 from vbglmm.formula import build_design, is_lazy
 from vbglmm.model.build import build_model, parameter_maker
@@ -44,7 +44,8 @@ def fit(
         formula: In lme4's notation, such as "y ~ age + (1 + year | id)".
         data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
         family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "nbinom1", "betabinomial",
-            "gamma", "beta", "student", "lognormal", "weibull" or "ordinal".
+            "gamma", "beta", "student", "lognormal", "weibull" or "ordinal". For counts that cannot be zero,
+            "truncated_poisson", "truncated_nbinom1" or "truncated_nbinom2".
         link: The family's first by default. A binomial or an ordinal takes "logit", "probit" or "cloglog".
         weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
             otherwise multipliers of the log-likelihood.
@@ -75,7 +76,7 @@ def fit(
     options = Options.checked(priors, method, solver, pieces, seed)
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
     reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}
-    with reporter(progress) as report, _engine(data, client) as engine:
+    with each_warning_once(), reporter(progress) as report, _engine(data, client) as engine:
         if is_lazy(data):
             from vbglmm.cluster.fitting import fit_lazy
 

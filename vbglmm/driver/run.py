@@ -179,7 +179,7 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
         measure = partial(approximation.variance_information, parameters, marginals)
         _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
         return approximation.add_cautions(posterior, marginals, information)
-    if "hurdle" in parameters.family.arguments and parameters.family.plain.truncates_to_plateau:
+    if parameters.family.is_truncated and parameters.family.plain.truncates_to_plateau:
         _, vague = rows.total(lambda model: (None, count_vague_rows(model, population)), parameters)
         posterior = add_plateau_note(posterior) if vague else posterior
     shifts = Counter[str]()

@@ -65,6 +65,8 @@ def _own_name(typed: str) -> str:
             return name
     if key in _NOT_BUILT or key.startswith(_MIXTURES):
         advice = _NOT_BUILT.get(key, ' For extra zeros, add zero="~ 1" or hurdle="~ 1" to a plain family.')
+        if key.startswith("truncated"):
+            advice = " Only counts can be truncated, and only of their zeros."
         raise VbglmmError(
             f"vbglmm does not have the family {typed!r}.{advice} Its families are: {', '.join(all_families())}."
         )

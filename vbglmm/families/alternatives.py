@@ -9,7 +9,11 @@ _WIDER = {
     "binomial": 'family="betabinomial"',
     "negativebinomial": 'family="nbinom1", or dispersion="~ x"',
     "nbinom1": 'family="negativebinomial", or dispersion="~ x"',
+    "truncated_poisson": 'family="truncated_nbinom2" or "truncated_nbinom1"',
+    "truncated_nbinom2": 'family="truncated_nbinom1", or dispersion="~ x"',
+    "truncated_nbinom1": 'family="truncated_nbinom2", or dispersion="~ x"',
 }
+_TRUNCATED = {"poisson": "truncated_poisson", "negativebinomial": "truncated_nbinom2", "nbinom1": "truncated_nbinom1"}
 _HEAVIER = _WIDER | {
     "gaussian": 'family="student", a transformed response, or dispersion="~ x"',
     "gamma": 'family="lognormal", or dispersion="~ x"',
@@ -19,10 +23,14 @@ _HEAVIER = _WIDER | {
 _MORE_TERMS = "a covariate or a random slope that the model lacks"
 
 
-def what_to_try(family: Family, faults: Collection[str]) -> str:
-    """One step, since one fault often trips several checks. The `faults` are as `Fit.check` words them."""
+def what_to_try(family: Family, faults: Collection[str], *, has_any_zero: bool = True) -> str:
+    """One step, since one fault often trips several checks.
+
+    The `faults` are as `Fit.check` words them. `has_any_zero` is of the response, without which no hurdle can be fitted.
+    """
     name, arguments = family.name, family.arguments
-    can_hurdle = not family.support.has_trials and "hurdle" not in arguments
+    can_hurdle = not family.support.has_trials and "hurdle" not in arguments and has_any_zero
+    hurdle = 'hurdle="~ 1" in place of zero=' if "zero" in arguments else 'hurdle="~ 1"'
     zeros = 'zero="~ 1"' + ' or hurdle="~ 1"' * can_hurdle
     if {"zero", "hurdle"}.intersection(arguments):
         zeros = "covariates in the formula for the zeros"
@@ -30,16 +38,18 @@ def what_to_try(family: Family, faults: Collection[str]) -> str:
         return "Make sure that se= holds standard errors, and that no two rows share their subjects."
     if "se" in arguments:
         return f"Look at the farthest rows and their standard errors. Try an effect for each row, or {_MORE_TERMS}."
+    if "too few zeros" in faults and not has_any_zero and name in _TRUNCATED:
+        return f'No count is zero. If a zero could never have been recorded, use family="{_TRUNCATED[name]}".'
     if "too much spread" in faults:
         step = f"Try {_WIDER.get(name, _MORE_TERMS)}, and check again."
         return step + f" If there are still too many zeros, add {zeros}." * ("too many zeros" in faults)
     if "too many zeros" in faults:
         return f"Add {zeros}, and check again."
     if "too few zeros" in faults and "too little spread" not in faults and can_hurdle:
-        return 'Try hurdle="~ 1". If a zero could never have been recorded, model the count less one.'
+        return f"Try {hurdle}."
     if "too little spread" in faults or "too few zeros" in faults:
         step = "The intervals are likely to be too wide."
         if family.support.is_discrete and name != "ordinal":
             step += ' For a few distinct counts try family="ordinal", and for large ones "gaussian".'
-        return step + ' If zeros are few, try hurdle="~ 1".' * ("too few zeros" in faults and can_hurdle)
+        return step + f" If zeros are few, try {hurdle}." * ("too few zeros" in faults and can_hurdle)
     return f"Look for errors in the farthest rows. If they are right, try {_HEAVIER.get(name, _MORE_TERMS)}."

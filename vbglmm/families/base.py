@@ -120,6 +120,11 @@ class Family(ABC):
         """Whether it has zero inflation or a hurdle."""
         return not {"zero", "hurdle"}.isdisjoint(self.arguments)
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether η is that of counts whose own zeros are left out, as they are beyond a hurdle."""
+        return False
+
     def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple["Family", Auxiliary]:
         """The family and the parameters for those methods that take no `Response`, in rows that have these columns.
 

@@ -34,6 +34,11 @@ def read_counts(refuse: Refuse, values: Floats, name: str, advice: str = "") -> 
     return whole
 
 
+def _hurdle_advice(refused: Floats) -> str:
+    """A hurdle helps only if zeros are all that a family refuses."""
+    return "" if refused.any() else f" {_FOR_ZEROS}"
+
+
 class Support:
     """The real line. Subclasses narrow it.
 
@@ -61,6 +66,15 @@ class Counts(Support):
         return read_counts(refuse, y, name, advice)
 
 
+class PositiveCounts(Support):
+    is_discrete = excludes_zero = True
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        counts = Counts().read(y, name, family, refuse)
+        refuse(counts == 0.0, f"{name} is zero", y, f"The {family} family needs counts from 1. {_FOR_ZEROS}")
+        return counts
+
+
 class Successes(Support):
     """Written as two labels, as 0 and 1, as cbind(successes, failures), or as a proportion with its trials."""
 
@@ -83,8 +97,9 @@ class PositiveValues(Support):
     excludes_zero = True
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
-        advice = f"The {family} family needs positive values." + f" {_FOR_ZEROS}" * (0.0 in y)
-        refuse(y <= 0.0, f"{name} is zero or negative", y, advice)
+        is_outside = y <= 0.0
+        advice = f"The {family} family needs positive values.{_hurdle_advice(y[is_outside])}"
+        refuse(is_outside, f"{name} is zero or negative", y, advice)
         return y
 
 
@@ -95,7 +110,8 @@ class Proportions(Support):
         advice = (
             f"The {family} family needs values strictly between them. For successes out of trials, use the binomial."
         )
-        refuse((y <= 0.0) | (y >= 1.0), f"{name} is at or beyond 0 or 1", y, advice + f" {_FOR_ZEROS}" * (0.0 in y))
+        is_outside = (y <= 0.0) | (y >= 1.0)
+        refuse(is_outside, f"{name} is at or beyond 0 or 1", y, advice + _hurdle_advice(y[is_outside]))
         return y
 
 

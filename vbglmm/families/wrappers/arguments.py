@@ -22,6 +22,8 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
         KnownErrors,  # brings in Numba, which `import vbglmm` should not wait for
     )
 
+    if "hurdle" in arguments and family.is_truncated:  # a hurdle truncates the counts by itself
+        family = family.plain
     if "se" in arguments:
         if not (family.is_quadratic and family.is_location):
             raise VbglmmError(f"se= needs the gaussian family, and this one is {family.name}.")
@@ -57,12 +59,14 @@ def _censored(family: Family) -> Family:
 def _check_scale(family: Family) -> None:
     if "se" in family.arguments:
         raise VbglmmError("Give se= or dispersion=, not both: known standard errors leave no sigma to model.")
-    if not has_scale(family):
+    if has_scale(family):
+        return
+    advice = ""
+    if family.is_truncated:
+        advice = " Use 'truncated_nbinom2' or 'truncated_nbinom1'."
+    elif family.support.counts_from_zero:
         advice = " Use 'betabinomial'." if family.support.has_trials else " Use 'negativebinomial' or 'nbinom1'."
-        raise VbglmmError(
-            f"dispersion= needs a family with a scale, and the {family.name} family has none."
-            + advice * family.support.counts_from_zero
-        )
+    raise VbglmmError(f"dispersion= needs a family with a scale, and the {family.name} family has none.{advice}")
 
 
 def _with_zeros(family: Family, arguments: Collection[str]) -> Family:
@@ -73,8 +77,8 @@ def _with_zeros(family: Family, arguments: Collection[str]) -> Family:
         raise VbglmmError("Give zero= or hurdle=, not both: a hurdle already sets the probability of every zero.")
     if "zero" in arguments:
         if not support.counts_from_zero:
-            advice = " It has no zeros of its own, so use hurdle=." * support.excludes_zero
-            raise VbglmmError(f"zero= needs a family of counts, and this one is {family.name}.{advice}")
+            advice = " It has no zeros of its own, so use hurdle=." * (support.excludes_zero and not family.arguments)
+            raise VbglmmError(f"zero= needs a family of counts from 0, and this one is {family.name}.{advice}")
         return Inflated(family.link, family)
     if "hurdle" not in arguments:
         return family

@@ -30,6 +30,10 @@ class Wrapper(Family):
     def arguments(self) -> tuple[str, ...]:
         return self.inner.arguments
 
+    @property
+    def is_truncated(self) -> bool:
+        return self.inner.is_truncated
+
     def measured(self, y: Floats) -> Floats:
         return self.inner.measured(y)
 

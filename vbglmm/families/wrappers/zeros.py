@@ -5,6 +5,7 @@ The last parameter is the logit of a probability π. A `mean` is always that of 
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -15,11 +16,9 @@ from vbglmm.families.kernels import RowLikelihood
 from vbglmm.families.support import STAND_IN, OrZero
 from vbglmm.families.wrappers import zero_kernels
 from vbglmm.families.wrappers.base import Wrapper, by_row
+from vbglmm.families.wrappers.truncated import Truncated
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Identity, Parameter
-
-_TINY_MEAN = 1e-9  # below this, a count that is known to be positive has reached its limiting distribution
-_HALVINGS = 62  # enough for any count, and for all of a float's digits
 
 
 @dataclass(frozen=True)
@@ -200,70 +199,40 @@ class CountHurdle(Hurdle):
 
     has_proportional_mean = False
 
-    def _chance_of_positive(self, eta: Floats, own: Auxiliary) -> Floats:
-        return np.maximum(-np.expm1(self.inner.log_likelihood(Response(np.zeros(())), eta, own)), 1e-300)
+    @cached_property
+    def _positive(self) -> Truncated:
+        return Truncated(self.link, self.inner)
+
+    @property
+    def is_truncated(self) -> bool:
+        return True
 
     def _log_likelihood_of_rest(self, positive: Response, eta: Floats, own: Auxiliary) -> Floats:
-        eta = np.maximum(eta, -250.0)
-        return self.inner.log_likelihood(positive, eta, own) - np.log(self._chance_of_positive(eta, own))
+        return self._positive.log_likelihood(positive, eta, own)
 
     def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        (positive, weight), zeros, own = self._split(response), Response(np.zeros(len(response.y))), auxiliary[:-1]
-        inner, none, level = (
-            self.inner.rows(positive, own),
-            self.inner.rows(zeros, own),
-            self.inner.constant(zeros, own)[0],
-        )
-        fields = np.where(response.y > 0.0, weight, 0.0), none.shift - inner.shift, level, *inner.data, *none.data
-        kernel = zero_kernels.truncated(inner.kernel, len(inner.data))
-        return RowLikelihood.of(kernel, *fields, shift=inner.shift, extras=3 * bool(len(own)))
+        positive, weight = self._split(response)
+        return self._positive.rows(replace(positive, weights=np.where(response.y > 0.0, weight, 0.0)), auxiliary[:-1])
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        zeros = np.zeros(len(response.y))
-        if len(auxiliary) == 1:
-            return [zeros]
-        at_y = super().chain(response, auxiliary, np.column_stack([slopes[:, 0] - slopes[:, 2], slopes[:, 1]]))
-        return [at_y[0] + self.inner.chain(Response(zeros), auxiliary[:-1], slopes[:, 2:])[0], zeros]
-
-    def _share(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
-        """What multiplies each of the inner family's moments about zero."""
-        return np.asarray(special.expit(-auxiliary[-1]) / self._chance_of_positive(np.log(mean), auxiliary[:-1]))
+        return [*self._positive.chain(self._split(response)[0], auxiliary[:-1], slopes), np.zeros(len(response.y))]
 
     def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
-        mean = np.maximum(mean, _TINY_MEAN)
-        return np.asarray(self._share(mean, auxiliary) * mean)
+        return np.asarray(special.expit(-auxiliary[-1]) * self._positive.overall_mean(mean, auxiliary[:-1]))
 
     def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
-        share = self._share(mean := np.maximum(mean, _TINY_MEAN), auxiliary)
-        return np.maximum(share * (self.inner.variance(mean, auxiliary[:-1]) + (1.0 - share) * mean**2), 1e-300)
+        own, logit = auxiliary[:-1], auxiliary[-1]
+        between = special.expit(logit) * self._positive.overall_mean(mean, own) ** 2
+        return np.maximum(special.expit(-logit) * (self._positive.variance(mean, own) + between), 1e-300)
 
     def _inner_mean(self, overall: Floats, auxiliary: Auxiliary) -> Floats:
-        high = np.log(np.maximum(super()._inner_mean(overall, auxiliary), 1.0))
-        low = np.full_like(high, np.log(_TINY_MEAN))
-        for _ in range(_HALVINGS // 2):
-            middle = (low + high) / 2
-            is_below = self.overall_mean(np.exp(middle), auxiliary) < overall
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        return np.asarray(np.exp(high))
+        return self._positive.inner_mean(super()._inner_mean(overall, auxiliary), auxiliary[:-1])
 
     def _distribution_of_rest(self, y: Floats, mean: Floats, own: Auxiliary, trials: Values) -> Floats:
-        mean = np.maximum(mean, _TINY_MEAN)
-        above = (1.0 - self.inner.distribution(y, mean, own)) / self._chance_of_positive(np.log(mean), own)
-        return np.where(y < 1.0, 0.0, np.maximum(1.0 - above, 0.0))
+        return self._positive.distribution(y, mean, own)
 
     def _lift_zeros(self, generator: np.random.Generator, sample: Floats, eta: Floats, own: Auxiliary) -> Floats:
-        """Draw each zero again by inverting the distribution function, since drawing until positive may never end."""
-        chosen = sample == 0.0
-        mean, *own = (np.broadcast_to(part, sample.shape)[chosen] for part in (self.mean(eta), *own))
-        target, low, high = generator.random(len(mean)), np.zeros(len(mean)), np.full(len(mean), np.inf)
-        for _ in range(2 * _HALVINGS):
-            if not len(left := np.flatnonzero(high - low > 1.0)):
-                break
-            y = np.where(np.isinf(high[left]), 2.0 * low[left] + 1.0, np.floor((low[left] + high[left]) / 2))
-            reached = self._distribution_of_rest(y, mean[left], [part[left] for part in own], 1.0) >= target[left]
-            high[left[reached]], low[left[~reached]] = y[reached], y[~reached]
-        sample[chosen] = low + 1.0
-        return sample
+        return self._positive.lift_zeros(generator, sample, eta, own)
 
 
 def _log_complement(logit: Values) -> Floats:

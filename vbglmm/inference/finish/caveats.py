@@ -52,7 +52,7 @@ def add_plateau_note(posterior: Posterior) -> Posterior:
     """For a hurdle whose likelihood is flat at low means. A Gaussian follows that plateau only roughly."""
     note = (
         f"Without their zeros, {posterior.parameters.family.name} counts hardly tell one low mean from another, so "
-        "the coefficients rest on their prior and are approximate. Use nbinom2 or zero=, or check fit.mcmc()."
+        "the coefficients rest on their prior and are approximate. Use truncated_nbinom2, or check fit.mcmc()."
     )
     warn(note)
     return replace(posterior, notes=(*posterior.notes, note))

@@ -179,7 +179,7 @@ def check(posterior: Posterior, design: Design, generator: np.random.Generator) 
     paragraphs += ["Dispersion and zeros: not checked, since a binary row's mean settles both."] * is_binary
     paragraphs += [_in_words(name, finding) for name, finding in findings.items()]
     if faults := [finding.fault for finding in findings.values() if finding.fault]:
-        paragraphs.append(f"Next: {what_to_try(family, faults)}")
+        paragraphs.append(f"Next: {what_to_try(family, faults, has_any_zero=not response.y.all())}")
     rows = [(one.observed, one.expected, one.p, bool(one.fault)) for one in findings.values()]
     table = pd.DataFrame(rows, list(findings), ["observed", "expected", "p", "flagged"])
     return Checks(table, worst, tuple(paragraphs))
