@@ -39,6 +39,10 @@ def test_log_likelihood_is_scipys(name, link):
     family = get_family(name, link)
     response, eta = observe(family, weighted=False)
     y, mean = response.y, family.mean(eta)
+
+    def positive(counts):
+        return counts.logpmf(y) - counts.logsf(0)
+
     expected = {
         "gaussian": lambda: stats.norm.logpdf(y, mean, SCALE),
         "binomial": lambda: stats.binom.logpmf(y, response.trials, mean),
@@ -51,6 +55,9 @@ def test_log_likelihood_is_scipys(name, link):
         "weibull": lambda: stats.weibull_min.logpdf(y, SCALE, scale=mean),
         "gamma": lambda: stats.gamma.logpdf(y, SCALE, scale=mean / SCALE),
         "beta": lambda: stats.beta.logpdf(y, SCALE * mean, SCALE * (1 - mean)),
+        "truncated_poisson": lambda: positive(stats.poisson(mean)),
+        "truncated_nbinom1": lambda: positive(stats.nbinom(mean / SCALE, 1 / (1 + SCALE))),
+        "truncated_nbinom2": lambda: positive(stats.nbinom(SCALE, SCALE / (SCALE + mean))),
     }[name]()
     np.testing.assert_allclose(family.log_likelihood(response, eta, values(family)), expected, rtol=1e-7, atol=1e-13)
 

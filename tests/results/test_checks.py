@@ -78,7 +78,7 @@ WRONG = {
         "wide",
     ),
     "inflated": (lambda r, m: r.poisson(2 * m) * zeros(r), "y", "negativebinomial", "MANY ZEROS", "zero="),
-    "truncated": (lambda r, m: np.maximum(r.poisson(m), 1), "y", "poisson", "FEW ZEROS", "hurdle="),
+    "truncated": (lambda r, m: np.maximum(r.poisson(m), 1), "y", "poisson", "FEW ZEROS", "truncated_poisson"),
     "heavy": (lambda r, m: np.log(m) + r.standard_t(3, ROWS), "y", "gaussian", "HEAVY TAILS", "student"),
     "clustered": (lambda r, m: r.binomial(10, r.beta(m, 4)), COUNTS, "binomial", "MUCH SPREAD", "betabinomial"),
 }

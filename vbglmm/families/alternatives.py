@@ -26,7 +26,7 @@ _MORE_TERMS = "a covariate or a random slope that the model lacks"
 def what_to_try(family: Family, faults: Collection[str], *, has_any_zero: bool = True) -> str:
     """One step, since one fault often trips several checks.
 
-    The `faults` are as `Fit.check` words them. `has_any_zero` is of the response, without which no hurdle can be fitted.
+    The `faults` are as `Fit.check` words them. A hurdle can be fitted only if the response `has_any_zero`.
     """
     name, arguments = family.name, family.arguments
     can_hurdle = not family.support.has_trials and "hurdle" not in arguments and has_any_zero

@@ -8,8 +8,10 @@ from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
 from vbglmm.families import Family
+from vbglmm.formula.checks.bars import check_inner_bars
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
 from vbglmm.formula.checks.separation import separation_warnings
+from vbglmm.formula.checks.weights import weight_warnings
 from vbglmm.formula.checks.zeros import check_zeros
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
@@ -85,10 +87,12 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     # Spellings that merge later may leave any of them in use, so each is learned.
     covariates = bound_formula.as_spelt.covariates
     nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    check_inner_bars(nodes, map_partitions)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
     encoding = learn_encoding(bound_formula, map_partitions, warnings)
     check_zeros(bound_formula, encoding, map_partitions)
     warnings += check_labels(map_partitions, structure, rows)
+    warnings += weight_warnings(bound_formula, encoding, map_partitions)
     outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
         node: learn_variable(node, own, rows, warnings) for node, own in zip(covariates, outlines, strict=True)

@@ -168,7 +168,7 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         prob,
         fit.priors if with_priors else {},
         posterior.problems,
-        (*posterior.notes, *_unbounded_notes(variances), *specification.warnings),
+        (*dict.fromkeys(posterior.notes), *_unbounded_notes(variances), *specification.warnings),
         _variance_sections(posterior.parameters.variance),
     )
 

@@ -1,6 +1,6 @@
 """The families of counts that cannot be zero, under glmmTMB's names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from vbglmm.families.base import Family
 from vbglmm.families.distributions.nbinom1 import LinearNegativeBinomial
@@ -15,7 +15,7 @@ class TruncatedPoisson(Truncated):
     """A Poisson count, given that it is positive."""
 
     name = "truncated_poisson"
-    inner: Family = Poisson(LOG)
+    inner: Family = field(default=Poisson(LOG))
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class TruncatedLinearNegativeBinomial(Truncated):
     """An nbinom1 count, given that it is positive."""
 
     name = "truncated_nbinom1"
-    inner: Family = LinearNegativeBinomial(LOG)
+    inner: Family = field(default=LinearNegativeBinomial(LOG))
 
 
 @dataclass(frozen=True)
@@ -32,4 +32,4 @@ class TruncatedNegativeBinomial(Truncated):
 
     name = "truncated_nbinom2"
     synonyms = ("truncatednegativebinomial", "truncatednegbinomial")
-    inner: Family = NegativeBinomial(LOG)
+    inner: Family = field(default=NegativeBinomial(LOG))

@@ -86,10 +86,12 @@ def check_counts(
     if "se" in family.arguments:
         return []
     if groups == rows and family.is_quadratic:
+        takes_errors = family.is_location and not family.arguments
+        advice = " If the rows have known standard errors, give them as se=." if takes_errors else ""
         raise DataError(
             f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
             "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
-            "covariate, follows the bar. If the rows have known standard errors, give them as se=."
+            f"covariate, follows the bar.{advice}"
         )
     if groups == rows and (
         not family.support.is_discrete or family.support.is_ordered or (family.support.has_trials and not has_trials)

@@ -12,41 +12,36 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Integers
 from vbglmm.errors import DataError
-from vbglmm.formula.data.columns import read_column
-from vbglmm.formula.data.relatedness import Relatedness, distinct_labels
+from vbglmm.formula.data.parentage import read_parentage
+from vbglmm.formula.data.pedigree_columns import choose_columns
+from vbglmm.formula.data.relatedness import Relatedness
 from vbglmm.formula.data.table import Table
-from vbglmm.formula.data.values import labels, match, text_levels, texts
-
-_UNKNOWN = ("0", "NA", ".", "*")  # how pedigree files mark a parent that is not known
-_PARENTS = ("sire", "dam", "father", "mother")
+from vbglmm.formula.data.values import texts
 
 
-def pedigree(table: Any, individual: str | None = None, sire: str | None = None, dam: str | None = None) -> Relatedness:
+def pedigree(
+    table: Any, individual: str | None = None, sire: str | None = None, dam: str | None = None, *, unknown: Any = None
+) -> Relatedness:
     """The inverse of a pedigree's relationship matrix, allowing for inbreeding, for `gr(id, precision = P)`.
 
     Args:
-        table: A row for each individual, in any order. An unknown parent is missing, or 0. A parent with no row of its
-            own is added as a founder.
-        individual, sire, dam: The names of the three columns. By default they are the first three, with those named
-            sire and dam, or father and mother, taken as the parents.
+        table: A row for each individual, in any order. An unknown parent is missing, 0, or a mark such as "NA" or ".".
+            A parent with no row of its own is added as a founder. Spaces round an id do not count.
+        individual, sire, dam: The names of the three columns. By default they are those with usual names, such as
+            "id", "sire_id" or "Mother", and otherwise the first.
+        unknown: A further code for an unknown parent, such as -999, or a list of them.
 
     Raises:
-        DataError: An individual is listed twice, or is its own ancestor.
+        DataError: An individual is listed twice or is its own ancestor, a parent looks like a code that `unknown`
+            lacks, or it is not clear which columns to use.
     """
     from vbglmm.formula.data.inbreeding import mendelian_variances  # brings in Numba
 
     source = Table(table)
-    names = _columns(source.names, (individual, sire, dam))
-    frame = source.select(names, {})
-    if not len(frame):
-        raise DataError("The pedigree has no rows.")
-    levels = distinct_labels(frame[names[0]], f"The pedigree's column {names[0]!r}")
-    found = []
-    for name in names[1:]:
-        levels, codes = _read_parents(frame[name], name, levels)
-        found.append(codes)
-    count, parents = len(levels), np.full((len(levels), 2), -1)
-    parents[: len(frame)] = np.column_stack(found)
+    source.warn_if_shifted()
+    names = choose_columns(source, (individual, sire, dam))
+    levels, parents = read_parentage(source.select(names, {}), unknown)
+    count = len(levels)
 
     generations = _generations(parents, levels)
     sires = np.append(generations, -1)[parents[:, 0]]
@@ -58,43 +53,16 @@ def pedigree(table: Any, individual: str | None = None, sire: str | None = None,
     return Relatedness(precision, levels, (1.0 + inbreeding, -float(np.log(variances).sum())))
 
 
-def _columns(names: list[str], given: tuple[str | None, ...]) -> list[str]:
-    spare = [name for name in names if name not in given]
-    parents = [name for name in spare if name.lower() in _PARENTS]
-    others = [name for name in spare if name not in parents]
-    if len(names) < 3 or not (given[0] or others):
-        raise DataError(f"A pedigree needs columns for the individual, its sire and its dam, and this has {names}.")
-    first = given[0] or others.pop(0)
-    remaining = iter([*parents, *others])
-    return [first, *(name or next(remaining) for name in given[1:])]
-
-
-def _read_parents(series: pd.Series, name: str, levels: pd.Index) -> tuple[pd.Index, Integers]:
-    """The levels, followed by any parents that they lack, and each row's parent among them, or -1."""
-    column, missing = read_column(series, name)
-    codes = np.full(len(series), -1)
-    if missing is not None:
-        if missing.all():
-            return levels, codes
-        column = read_column(series[~missing], name)[0]
-    factor = labels(column).used()
-    positions = match(factor.levels, levels)
-    is_new = (positions < 0) & ~np.isin(texts(factor.levels), _UNKNOWN)
-    positions[is_new], new = len(levels) + np.arange(is_new.sum()), factor.levels[is_new]
-    codes[slice(None) if missing is None else ~missing] = positions[factor.codes]
-    if len(new):
-        levels = levels.append(new) if new.dtype == levels.dtype else text_levels([*texts(levels), *texts(new)])
-    return levels, codes
-
-
 def _generations(parents: Integers, levels: pd.Index) -> Integers:
     """The length of each individual's longest line of ancestors."""
     generations, is_done = np.zeros(len(parents), np.int64), np.arange(len(parents) + 1) == len(parents)
     waiting = np.arange(len(parents))
     while len(waiting):
         if not (is_ready := is_done[parents[waiting]].all(axis=1)).any():
-            line = " -> ".join(texts(levels[_cycle(parents, is_done, int(waiting[0]))[:12]]))
-            raise DataError(f"The pedigree has a cycle, in which an individual is its own ancestor: {line}.")
+            cycle = texts(levels[_cycle(parents, is_done, int(waiting[0]))[:12]])
+            advice = " If that id marks an unknown parent, pass it as unknown=." if len(cycle) == 2 else ""
+            line = " -> ".join(cycle)
+            raise DataError(f"The pedigree has a cycle, in which an individual is its own ancestor: {line}.{advice}")
         is_done[waiting[is_ready]], waiting = True, waiting[~is_ready]
         generations[waiting] += 1
     return generations

@@ -15,7 +15,9 @@ from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import labels, match
 
 _ASYMMETRY = 1e-6  # as a correlation. More than a file's rounding would leave
-_SINGULAR = 1e-10  # a level with so little of its variance to itself is a combination of the others
+_SINGULAR = 1e-8  # a level with so little of its variance to itself is a combination of the others
+_FLOOR = 1e-6  # on a singular matrix's eigenvalues, as correlations: no data can see it, and it leaves ten digits
+_ROUNDING = 0.01  # the most that a correlation may move to mend negative eigenvalues, which a file's rounding makes
 _NEGLIGIBLE = 1e-11  # as a partial correlation: what rounding leaves in an inverse where it should be zero
 
 
@@ -90,7 +92,7 @@ def _labelled(value: Any, what: str) -> tuple[sparse.csr_array, pd.Index]:
             f"{what} has only pandas' default labels, and levels are never matched by position. Give it the levels as "
             "its index and columns, as in pd.DataFrame(matrix, index=list(ids), columns=list(ids))."
         )
-    rows, columns = (distinct_labels(axis, what) for axis in axes)
+    rows, columns = (_distinct_labels(axis, what) for axis in axes)
     if ((positions := match(rows, columns)) < 0).any():
         raise DataError(f"{what} needs the same labels on both axes, but has no column {listing(rows[positions < 0])}.")
     try:
@@ -100,7 +102,7 @@ def _labelled(value: Any, what: str) -> tuple[sparse.csr_array, pd.Index]:
     return matrix[:, positions], rows
 
 
-def distinct_labels(values: Any, what: str) -> pd.Index:
+def _distinct_labels(values: Any, what: str) -> pd.Index:
     """Labels in their given order, spelt as those of a grouping factor are."""
     column, missing = read_column(pd.Series(list(values) if isinstance(values, pd.MultiIndex) else values), what)
     if missing is not None:
@@ -114,13 +116,37 @@ def distinct_labels(values: Any, what: str) -> pd.Index:
 def _inverted(covariance: Floats, levels: pd.Index, what: str) -> Relatedness:
     variances = covariance.diagonal().copy()
     root, failed = lapack.dpotrf(covariance, lower=1)
-    if failed or (shares := root.diagonal() ** 2 / variances).min() < _SINGULAR:
-        level = levels[[failed - 1 if failed else shares.argmin()]]
-        raise DataError(
-            f"{what} is not positive definite: given the levels before it, {listing(level)} has no variance left. "
-            "Merge levels that are identical. A genomic matrix usually needs a little added to its diagonal."
-        )
+    if failed or (root.diagonal() ** 2 / variances).min() < _SINGULAR:
+        return _inverted_singular(covariance, levels, what)
     inverse = lapack.dpotri(root, lower=1)[0]
-    inverse, scale = inverse + np.tril(inverse, -1).T, np.sqrt(inverse.diagonal())
+    return Relatedness(
+        _without_rounding(inverse + np.tril(inverse, -1).T),
+        levels,
+        (variances, -2.0 * float(np.log(root.diagonal()).sum())),
+    )
+
+
+def _inverted_singular(covariance: Floats, levels: pd.Index, what: str) -> Relatedness:
+    """The inverse once each direction with no variance has a negligible one, which holds the effects near zero there.
+
+    A genomic matrix has such directions if its markers are centred or fewer than its individuals, or if it has clones.
+    """
+    variances = covariance.diagonal().copy()
+    scale = np.sqrt(variances)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    moves = vectors**2 @ np.maximum(-values, 0.0)  # of the diagonal, which bound those of the other entries
+    if moves.max() > _ROUNDING:
+        raise DataError(
+            f"{what} is not positive definite, nor merely singular: as correlations, it has the eigenvalue "
+            f"{values[0]:.2g}. Check its entries for {listing(levels[np.argsort(-moves)[:3]])}, which add most to that."
+        )
+    values = np.maximum(values, _FLOOR)
+    root = vectors / np.sqrt(values) / scale[:, None]
+    log_determinant = -float(np.log(values).sum() + np.log(variances).sum())
+    return Relatedness(_without_rounding(root @ root.T), levels, (variances, log_determinant))
+
+
+def _without_rounding(inverse: Floats) -> sparse.csr_array:
+    scale = np.sqrt(inverse.diagonal())
     inverse[np.abs(inverse) < _NEGLIGIBLE * np.outer(scale, scale)] = 0.0
-    return Relatedness(sparse.csr_array(inverse), levels, (variances, -2.0 * float(np.log(root.diagonal()).sum())))
+    return sparse.csr_array(inverse)

@@ -187,7 +187,7 @@ def _from_polars(series: Any) -> pd.Series:
     kind = series.dtype.base_type().__name__
     if kind == "Enum":
         codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, series.dtype.categories.to_list()))
+        return pd.Series(pd.Categorical.from_codes(codes, series.dtype.categories.to_list(), ordered=True))
     if kind == "Categorical":
         return pd.Series(series.cast(str).to_numpy(), dtype="category")
     if kind in ("Int128", "UInt128", "List", "Array", "Struct") or getattr(series.dtype, "time_zone", None):

@@ -22,7 +22,7 @@ _DATE = re.compile(
     r"([ T]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
-_MISSING = frozenset(
+MISSING = frozenset(
     r"na n/a n.a. n.a nan null <na> missing . .. - -- ? – — #n/a #value! #div/0! #ref! #num! #null! #name? \n".split()  # noqa: SIM905
 )
 _CLUTTER = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|\*\*|[\x00-\x08\u200b-\u200d\ufeff]|(?<=\w)[.,;]\s*$")
@@ -74,9 +74,7 @@ def check_covariate(name: str, typed: str, levels: pd.Index, every: pd.Index, ro
     words = [level.strip() for level in levels]
     override = f"If its {len(words):,} values are categories, write factor({typed})."
     numeric = [word for word in words if _NUMBER.fullmatch(word)]
-    others = [
-        word for word in words if not _NUMBER.fullmatch(word) and word.casefold() not in _MISSING and word != name
-    ]
+    others = [word for word in words if not _NUMBER.fullmatch(word) and word.casefold() not in MISSING and word != name]
     if len(words) <= _FEW_CODES and all(level.isdecimal() for level in levels):
         return [
             f"{name!r} holds numbers as text ({listing(words)}), and is used as a factor. {override[:-1]} to say so."
@@ -121,7 +119,7 @@ def label_warnings(name: str, labels: Iterable[str]) -> list[str]:
             f"{name!r} has labels that differ only by case, spaces or stray marks, and they count as different "
             f"levels: {shown}. To merge them, clean the column with .str.strip().str.lower(), or .replace() a label."
         )
-    for suspects, meaning in (_MISSING, "a missing value, replace it with None"), (_TOTALS, "a sum, remove its rows"):
+    for suspects, meaning in (MISSING, "a missing value, replace it with None"), (_TOTALS, "a sum, remove its rows"):
         if distinct & suspects:
             shown = listing(word for key, word in zip(keys, words, strict=True) if key in suspects)
             warnings.append(f"{name!r} has the label {shown}, which counts as a level. If it marks {meaning}.")

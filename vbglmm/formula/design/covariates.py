@@ -13,6 +13,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError, suggestion
+from vbglmm.formula.data.order import meant_order
 from vbglmm.formula.data.partitioned import merge_orders
 from vbglmm.formula.data.text import check_covariate, label_warnings, listing
 from vbglmm.formula.data.values import (
@@ -28,9 +29,11 @@ from vbglmm.formula.data.values import (
     texts,
 )
 from vbglmm.formula.design.frame import Frame
+from vbglmm.formula.parse.levels import lists_levels
 from vbglmm.formula.syntax import Node, brief
 
 _MAX_LEVELS = {"treatment": np.inf, "poly": 25}  # other contrasts are held as a dense table, and get 2,000
+_ORDERED_CONTRASTS = ("poly", "diff")  # these take the levels for a scale
 _SMALLEST = 1e-140
 _CODINGS = {kind: getattr(ContrastsRegistry, kind) for kind in CONTRAST_KINDS}
 
@@ -192,4 +195,6 @@ def learn_variable(node: Node, parts: Sequence[Outline], rows: int, warnings: li
         raise FormulaError(f"{brief(node.name)} has too many levels, {len(levels):,}, for these contrasts.")
     if levels.dtype.kind == "O":
         warnings += label_warnings(factor.name, levels.tolist())
+    if contrast.kind in _ORDERED_CONTRASTS and not lists_levels(node):
+        levels = meant_order(levels, node, f"The factor {brief(node.name)!r}", warnings)
     return Covariate(node, levels, contrast.kind, 0 if contrast.base is None else _find(node, contrast.base, levels))

@@ -9,10 +9,12 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families.support import is_fractional
 from vbglmm.formula.data.columns import from_arrow
+from vbglmm.formula.data.order import meant_order, ordering_advice
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Basis, Labels, labels, texts
 from vbglmm.formula.design.covariates import Outline, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.parse.levels import lists_levels
 from vbglmm.formula.syntax import Node, brief
 
 MAX_LEVELS = 128  # a scale from 0 to 100 fits. Each level adds an element to θ
@@ -43,14 +45,18 @@ def learn_levels(node: Node, map_partitions: MapPartitions, warnings: list[str])
     factor, name = merge_levels(node, outlines), f"The response {brief(node.name)!r}"
     assert factor is not None
     levels, is_declared = factor.levels, all(orders)
-    if not is_declared and levels.dtype.kind == "O":
-        shown = ", ".join(map(repr, texts(levels)[:2]))
-        raise DataError(
-            f"{name} is text with no order ({listing(levels)}), and the ordinal family needs one. Give the levels from "
-            f"lowest to highest, as in ordered({brief(node.text)}, levels = c({shown}, ...)), or make the column a "
-            "pandas Categorical with ordered=True."
+    if levels.dtype.kind == "O":
+        if not is_declared:
+            raise DataError(
+                f"{name} is text with no order ({listing(levels)}), and the ordinal family needs one. "
+                f"{ordering_advice(levels, node)} A pandas Categorical needs both categories= and ordered=True."
+            )
+        levels = levels if lists_levels(node) else meant_order(levels, node, name, warnings)
+    elif not (is_declared or levels.is_monotonic_increasing or levels.is_monotonic_decreasing):
+        warnings.append(
+            f"{name} is a categorical whose numbers are out of order ({listing(levels)}), and they are ranked as they "
+            f"stand. To rank them by size, write as.numeric({brief(node.text)})."
         )
-    levels = levels if is_declared else levels.sort_values()
     if len(levels) < 2:
         raise DataError(f"{name} is constant ({listing(levels)}), so there is nothing to model.")
     if len(levels) > MAX_LEVELS:
@@ -64,7 +70,7 @@ def learn_levels(node: Node, map_partitions: MapPartitions, warnings: list[str])
 
 
 def _outline(frame: Frame, node: Node) -> tuple[Outline, bool]:
-    """With whether the order of the levels was declared. That of an unordered categorical is an accident."""
+    """With whether the order of the levels was declared. That of unordered text may be an accident."""
     factor = ordered_labels(frame, node)
     outline = Outline(
         Labels(factor.codes[:0].copy(), factor.levels, "factor", first=factor.first), factor.used().levels
@@ -84,7 +90,7 @@ def _empty_levels(outlines: Sequence[Outline], levels: pd.Index, is_declared: bo
     """Those that were declared, or that evenly spaced numbers pass over."""
     every = [word for outline in outlines if outline.labels is not None for word in texts(outline.labels.levels)]
     if not is_declared and levels.dtype.kind == "i":
-        numbers = range(levels[0], levels[-1], int(np.gcd.reduce(np.diff(levels))))
+        numbers = range(levels.min(), levels.max(), int(np.gcd.reduce(np.diff(levels.sort_values()))))
         every += map(str, numbers if len(numbers) <= MAX_LEVELS else ())
     used = set(texts(levels))
     return [word for word in dict.fromkeys(every) if word not in used]

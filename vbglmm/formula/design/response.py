@@ -178,7 +178,8 @@ def _check_two_levels(node: Node, levels: pd.Index) -> None:
             raise DataError(explain_text(node.name, levels))
         raise DataError(
             f"{name} has {len(levels):,} levels ({listing(levels)}), and a binomial needs two. Correct any "
-            f"slips, or say which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r})."
+            f"slips, or say which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r}). For levels "
+            "that have an order there is family='ordinal'."
         )
 
 

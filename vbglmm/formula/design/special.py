@@ -10,10 +10,11 @@ import pandas as pd
 from vbglmm._util.arrays import Floats, Integers, pair_keys
 from vbglmm.errors import DataError, FormulaError, suggestion, warn
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.data.values import Labels, Value, cross, labels, match, numbers, text_levels
+from vbglmm.formula.data.values import Labels, Value, cross, match, numbers, text_levels
 from vbglmm.formula.design.covariates import Covariate, code_rows
 from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
+from vbglmm.formula.design.steps import learn_steps
 from vbglmm.formula.syntax import Node, brief
 
 _MAX_TIME = 2.0**52  # beyond this a float cannot tell a whole number
@@ -41,9 +42,10 @@ class SeriesSpecification(GroupingSpecification):
             found = "text" if value.kind == "text" else "finer than a date"
             raise DataError(
                 f"The time {brief(node.name)!r} of {self.name} is {found}, so its steps are not known. Give it as "
-                "whole numbers, or as a categorical in the right order."
+                f"whole numbers, or list them in order, as in factor({brief(node.text)}, levels = c(...))."
             )
-        own = replace(self, series=self._groups(frame).levels, time_levels=labels(value).levels if is_factor else None)
+        time_levels = learn_steps(frame, self.bars[0], warnings) if is_factor else None
+        own = replace(self, series=self._groups(frame).levels, time_levels=time_levels)
         _, times, levels = own._read(frame)
         steps = np.diff(times, axis=0)
         if not len(gaps := steps[steps[:, 0] == 0.0, 1].astype(np.int64)):
@@ -116,6 +118,7 @@ class RelatedSpecification(GroupingSpecification):
     def learn(self, frame: Frame, warnings: list[str]) -> "RelatedSpecification":
         levels = frame.bound_formula.matrices[self.bars[0].matrix].labels
         factor = cross([frame.labels(node) for node in self.variables])
+        levels = _spaced_like(levels, factor.levels)
         positions = match(factor.levels, levels)
         if len(lacking := factor.levels[positions < 0]):
             raise DataError(
@@ -135,6 +138,14 @@ class RelatedSpecification(GroupingSpecification):
     def units(self, codes: Integers) -> tuple[Integers, pd.Index]:
         used, codes = np.unique(codes, return_inverse=True)
         return codes, self.levels[used].rename(self.name)
+
+
+def _spaced_like(levels: pd.Index, groups: pd.Index) -> pd.Index:
+    """A matrix's labels, with any spaces that the rows have round them, since `pedigree` takes those away."""
+    if levels.dtype.kind != "O" or groups.dtype.kind != "O":
+        return levels
+    spaced = {word.strip(): word for word in groups.difference(levels)}
+    return text_levels([spaced.get(word, word) for word in levels]) if spaced else levels
 
 
 @dataclass(frozen=True, eq=False)

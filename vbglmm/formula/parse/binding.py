@@ -16,7 +16,7 @@ from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
 from vbglmm.formula.parse.others import right_side, with_others
-from vbglmm.formula.parse.special import BARRED, Matrix
+from vbglmm.formula.parse.special import BARRED, STRUCTURES_ADVICE, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.survival import Survival
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
@@ -33,7 +33,6 @@ _ADVICE = {
     "is.na": "Rows with missing values are dropped first, so fill them in the data beforehand.",
     "Q": "Put a column's name in backticks.",
     **dict.fromkeys(("te", "ti", "t2", "cr", "cc", "rcs"), "For a smooth curve, use s(x), ns(x, df) or bs(x, df)."),
-    **dict.fromkeys(("toep", "ou", "rr", "homcs"), "The structures are us(), diag(), cs(), ar1() and gr()."),
 }
 
 
@@ -198,7 +197,8 @@ def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 def _functions(variables: Iterable[Node], context: Mapping[str, Any]) -> dict[str, Callable[..., Any] | None]:
     functions = {}
     known = [*FUNCTIONS, *TRANSFORMS, "ave"]
-    for node in (node for variable in variables for node in variable.walk() if node.kind == "call"):
+    calls = [node for variable in variables for node in variable.walk() if node.kind == "call"]
+    for node in sorted(calls, key=lambda call: not _has_bar(call)):  # an unknown structure explains all that is in it
         name = str(node.value)
         if callable(context.get(name)):
             functions[name] = context[name]
@@ -207,8 +207,14 @@ def _functions(variables: Iterable[Node], context: Mapping[str, Any]) -> dict[st
             if node.package:
                 nearest += f" R's packages, such as {node.package}, are not loaded."
             advice = f"{nearest} A formula runs only the functions listed in the manual and those passed in context=."
+            if _has_bar(node):
+                advice = f"{nearest} {STRUCTURES_ADVICE}"
             raise FormulaError(f"Unknown function {brief(name)!r}. {_ADVICE.get(name, advice.lstrip())}")
     return functions
+
+
+def _has_bar(call: Node) -> bool:
+    return any(child.bare.joins("|", "||") for child in call.children)
 
 
 def _is_column(value: Any, table: Table, *, lone: bool) -> bool:

@@ -8,6 +8,7 @@ from vbglmm.formula.syntax import Node, brief, parse
 
 BARRED = ("ar1", "cs", "diag", "us")
 SPECIAL = (*BARRED, "s", "gr")
+STRUCTURES_ADVICE = "The structures are us(), diag(), cs(), ar1() and gr()."
 
 
 class Matrix(NamedTuple):
