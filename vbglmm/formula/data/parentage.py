@@ -16,7 +16,7 @@ from vbglmm.formula.data.columns import read_column
 from vbglmm.formula.data.text import MISSING, label_warnings, listing
 from vbglmm.formula.data.values import Labels, label_text, labels, text_levels, texts
 
-_UNKNOWN = MISSING | {"0", "*", "unknown"}  # marks of an unknown parent, unless an individual has that id
+UNKNOWN = MISSING | {"0", "*", "unknown"}  # marks of an unknown parent, unless an individual has that id
 _LIKELY_CODE = re.compile(r"-\d+|9{2,}|unk.*|none|nil|no .*|not .*|founder|base|\W+")
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+)(?:\.0*)?")
 _MANY_WITH_ROWS = 5  # where this many parents have rows, a lone one with none is an exception
@@ -111,7 +111,7 @@ def _rows_of_individuals(frame: pd.DataFrame, own: Ids, others: list[Ids], codes
     if (is_nameless := (own.codes < 0) & ~is_empty).any():
         raise DataError(f"{name} has a missing label, at {listing(frame.index[is_nameless].tolist())} in its index.")
     if (is_code := own.rows_with(codes)).any():
-        has_parent = np.any([(ids.codes >= 0) & ~ids.rows_with({*codes, *_UNKNOWN}) for ids in others], axis=0)
+        has_parent = np.any([(ids.codes >= 0) & ~ids.rows_with({*codes, *UNKNOWN}) for ids in others], axis=0)
         if len(real := own.codes[is_code & has_parent]):
             raise DataError(f"unknown= has {own.words[real[0]]}, but that is an individual, with parents of its own.")
     if not len(rows := np.flatnonzero(~is_empty & ~is_code)):
@@ -154,7 +154,7 @@ class _Individuals:
                 "dtype=str, and spell each id in one way."
             )
         if key not in self.by_key:
-            if key.casefold() in _UNKNOWN:
+            if key.casefold() in UNKNOWN:
                 return -1
             self.by_key[key] = len(self.words)
             self.words.append(word)
@@ -200,7 +200,7 @@ def _warn_of_doubtful_ancestors(words: list[str], parents: Integers, listed: int
 def _is_marker(word: str) -> bool:
     """Whether an id that has a row may yet stand for all unknown parents."""
     key = _key(word).casefold()
-    return key in _UNKNOWN or bool(_LIKELY_CODE.fullmatch(key))
+    return key in UNKNOWN or bool(_LIKELY_CODE.fullmatch(key))
 
 
 def _argument(words: list[str]) -> str:

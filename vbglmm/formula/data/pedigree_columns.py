@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from vbglmm.errors import DataError
-from vbglmm.formula.data.parentage import Ids
+from vbglmm.formula.data.parentage import UNKNOWN, Ids
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.text import listing, loosely
 
@@ -52,8 +52,9 @@ def _bare(name: str) -> str:
 
 def _refuse_too_few(table: Table) -> None:
     problem = "A pedigree needs columns for the individual, its sire and its dam"
-    if len(table.names) == 1 and len(parts := re.split(r"[;,|\s]+", table.names[0].strip())) > 2:
-        raise DataError(f"{problem}. {table.explain_absence(parts[1].strip(chr(34)))}")
+    parts = re.findall(r'[^;,|\s"]+', table.names[0]) if len(table.names) == 1 else []
+    if len(parts) > 2:  # the header may not have been split
+        raise DataError(f"{problem}. {table.explain_absence(parts[1])}")
     raise DataError(f"{problem}, and this has {listing(table.names, 12)}. {_ADVICE}")
 
 
@@ -79,7 +80,7 @@ def _check_rivals(
     """Refuse a column that was not given, if a spare one does as well at linking parents to their own rows."""
     if not spare or not (guessed or given[0] is None):
         return
-    own, sires, dams = (set(_ids(table, name).keys) for name in columns)
+    own, sires, dams = (set(_ids(table, name).keys) - UNKNOWN for name in columns)
     for name in spare:
         try:
             rival = _ids(table, name)

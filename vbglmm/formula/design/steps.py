@@ -17,8 +17,8 @@ from vbglmm.formula.syntax import Node, brief
 def learn_steps(frame: Frame, bar: Bar, warnings: list[str]) -> pd.Index:
     """The levels of the time of `ar1()`, in order. Each is one step after the last."""
     # Elsewhere f and factor(f) are one term under its first spelling, but here they may differ in their levels.
-    bound_formula = frame.bound_formula
-    node = bound_formula.as_spelt.bars[bound_formula.structure.bars.index(bar)].group[-1]
+    as_spelt = frame.bound_formula.as_spelt.bars
+    node = next(own.group[-1] for own in as_spelt if own.kind == bar.kind and own.left == bar.left)
     levels = _levels_in_table(frame, node)
     if lists_levels(node):
         return levels
