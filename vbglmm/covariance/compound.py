@@ -69,9 +69,13 @@ class OneCorrelation(Covariance):
     def sd_places(self) -> list[int]:
         return list(range(self.size))
 
+    @property
+    def _transform(self) -> Transform:
+        return CommonCorrelation(self.correlated)
+
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        transform = CommonCorrelation(self.correlated)
+        transform = self._transform
         sds = zip(self.labels, self.sd_priors, self.typical_sd, strict=False)
         return (
             *(Parameter(name, Logarithm(), prior, math.log(sd)) for name, prior, sd in sds),
@@ -91,8 +95,12 @@ class OneCorrelation(Covariance):
         log_product = FisherZ().log_slope(z) - math.log(4.0)  # log t (1 - t)
         return np.asarray(log_product * ((a + b) / 2) + z * (a - b) + (math.log(2.0) - float(special.betaln(a, b))))
 
+    def _share_below(self, correlation: Floats) -> Floats:
+        """The share of its range that lies below a correlation, which is what has the beta distribution."""
+        return np.clip((1.0 + (self.correlated - 1) * correlation) / self.correlated, 0.0, 1.0)
+
     def prior_probabilities(self, natural: Floats) -> Floats:
-        share = np.clip((1.0 + (self.correlated - 1) * natural[:, -1]) / self.correlated, 0.0, 1.0)
+        share = self._share_below(natural[:, -1])
         sds = map(Parameter.prior_probability, self.parameters[:-1], natural.T)
         return np.column_stack([*sds, special.betainc(*self._beta_shapes, share)])
 

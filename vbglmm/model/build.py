@@ -75,7 +75,7 @@ def _among(specification: Specification, grouping: GroupingSpecification) -> Lev
     if isinstance(grouping, RelatedSpecification):
         matrix = specification.bound_formula.matrices[grouping.bars[0].matrix]
         return KnownPrecision.of(matrix, grouping.counts, grouping.matrix_name)
-    return Series(grouping.times) if isinstance(grouping, SeriesSpecification) else None
+    return Series.of(grouping.times) if isinstance(grouping, SeriesSpecification) else None
 
 
 def _make_parameters(
@@ -145,7 +145,10 @@ def _check_offset(family: Family, scales: Scales) -> None:
 def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
     """The spread s and the centre c of the response, on the scale of the link."""
     moments = scales.residual.mean[0], scales.residual.sd[0], scales.total / scales.trials, scales.offset.mean[0]
-    return family.link_scale(ResponseSummary(*map(float, moments)))
+    spread, centre = family.link_scale(ResponseSummary(*map(float, moments)))
+    if scales.errors is not None:  # estimates that agree by chance are no more precise than their standard errors
+        spread = max(spread, scales.errors.median)
+    return spread, centre
 
 
 def _fixed(
@@ -184,7 +187,7 @@ def _term(
         has_intercept = bool(mean[0] == 1.0 and moments.squares[first] == 0.0)
         columns = BlockColumns(factor, group, first, names[first:stop], mean, sd, rms, coordinates, has_intercept)
         if isinstance(among, Series):
-            within.append(Autoregressive.build(columns, spread, priors, among.typical_gap))
+            within.append(Autoregressive.build(columns, spread, priors, among.step, among.typical_gap))
         elif bar.kind == "cs":
             if stop - first == 1:
                 raise FormulaError(f"{bar.text} has one effect, and a correlation needs two. Leave out cs().")

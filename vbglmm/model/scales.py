@@ -11,6 +11,7 @@ from vbglmm._util.arrays import Floats, totals_by
 from vbglmm._util.matrices import triangular_root
 from vbglmm.families.support import CATEGORY
 from vbglmm.formula import Design
+from vbglmm.model.histogram import LogHistogram
 
 _ROWS_AT_ONCE = 1 << 12  # a few columns of this length stay in the processor's cache
 _MAX_DENSE_COLUMNS = 24  # beyond this, cross-products of a sparse matrix cost less than a dense QR decomposition
@@ -113,6 +114,7 @@ class Scales:
     """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset.
 
     `others` has those of the columns of `zero=` and the like. `categories` counts each ordinal level's rows.
+    `errors` has the known standard errors, if there are any.
     """
 
     fixed: Moments
@@ -123,6 +125,7 @@ class Scales:
     trials: float
     others: dict[str, Moments]
     categories: Floats
+    errors: LogHistogram | None
 
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(
@@ -134,6 +137,7 @@ class Scales:
             self.trials + other.trials,
             {argument: own + other.others[argument] for argument, own in self.others.items()},
             self.categories + other.categories,
+            None if self.errors is None or other.errors is None else self.errors + other.errors,
         )
 
     @classmethod
@@ -147,6 +151,9 @@ class Scales:
         levels, categories = design.specification.encoding.levels, np.zeros(0)
         if CATEGORY in design.columns and levels is not None:
             categories = totals_by(design.columns[CATEGORY].astype(np.intp), np.ones(count), len(levels))
+        errors = None
+        if design.specification.bound_formula.has_standard_errors:
+            errors = LogHistogram.of(np.broadcast_to(design.response.weight, count) ** -0.5)
         return cls(
             Moments.of(design.X),
             tuple(Moments.of(grouping.values) for grouping in design.groupings),
@@ -156,4 +163,5 @@ class Scales:
             float(count if design.trials is None else design.trials.sum()),
             {argument: Moments.of(design.columns[argument]) for argument in design.specification.others},
             categories,
+            errors,
         )

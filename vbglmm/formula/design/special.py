@@ -46,13 +46,8 @@ class SeriesSpecification(GroupingSpecification):
         own = replace(self, series=self._groups(frame).levels, time_levels=labels(value).levels if is_factor else None)
         _, times, levels = own._read(frame)
         steps = np.diff(times, axis=0)
-        if not len(gaps := steps[steps[:, 0] == 0.0, 1].astype(np.int64)):
+        if not (steps[:, 0] == 0.0).any():
             raise DataError(f"No series of {self.name} has two different times, so its correlation cannot be told.")
-        if (step := int(np.gcd.reduce(gaps))) % 2 == 0:
-            warnings.append(
-                f"The times of {self.name} are always a multiple of {step:,} apart, so the data cannot tell the sign "
-                f"of rho, which is for a step of 1. Divide the time by {step:,}."
-            )
         return replace(own, times=times, levels=levels)
 
     def _time(self, frame: Frame) -> Value:

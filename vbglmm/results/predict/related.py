@@ -62,7 +62,7 @@ def new_effects(
         is_used = (neighbours.gaps > 0.0) & (number not in rows.marginal)
         levels, places = np.unique(neighbours.levels[is_used], return_inverse=True)
         every = np.vstack([times, among.times[levels]])
-        drawn = sd * Series.draw(every, own, generator.standard_normal((len(every), len(theta))))
+        drawn = sd * among.draw(every, own, generator.standard_normal((len(every), len(theta))))
         effects = drawn[: len(times)]
         if len(levels):  # a draw from the prior, moved by its regression on what it missed at the fitted times
             missed = np.zeros((*is_used.shape, len(theta)))
