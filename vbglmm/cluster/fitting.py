@@ -71,7 +71,7 @@ def fit_lazy(
     if isinstance(options.pieces, int):
         count_pieces(options.pieces, totals.rows if outer is None else levels[outer])
     twins = [message for message in tally[0].twins if all(message in each.twins for each in tally)]
-    specification = check_groups(specification, totals.rows, levels, totals.has_trials, twins)
+    specification = check_groups(specification, totals.rows, levels, twins)
     for warning in later:
         warn(*warning)
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))

@@ -145,6 +145,14 @@ class Covariance(ABC):
         """Where else to search from, (k,), given the first mode."""
         return mode
 
+    def changes(self) -> list[Floats]:
+        """How each parameter changes the working covariance, (size, size), where that is the identity.
+
+        A structure tells least there, so parameters whose changes add up to nothing are at best barely identified.
+        """
+        places = np.array(self.sd_places)
+        return [np.diag((places == place).astype(float)) for place in np.unique(places)]
+
     def coordinate_map(self, mode: Floats, regulariser: float) -> Callable[[Floats], Floats] | None:
         """A map from `theta` to k coordinates in which the bound is easy to interpolate, if it needs one of its own.
 

@@ -121,6 +121,9 @@ class Compound(OneCorrelation):
         names = (*(f"sd({name}|{columns.group})" for name in columns.names), f"rho({columns.term})")
         return cls.named(columns, spread, priors, names, len(columns.names), 0.3)
 
+    def changes(self) -> list[Floats]:
+        return [*super().changes(), 1.0 - np.eye(self.size)]
+
     def root(self, theta: Floats) -> Floats:
         sd, correlation = np.exp(theta[:, :-1]), self.parameters[-1].transform.constrain(theta[:, -1])
         root = np.zeros((len(theta), self.size, self.size), theta.dtype)

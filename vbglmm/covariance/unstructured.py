@@ -133,6 +133,11 @@ class Unstructured(Covariance):
         sd = np.divide(self.typical_sd[0], np.abs(self.centre), self.typical_sd.copy(), where=self.centre != 0.0)
         return np.concatenate([np.log(sd), np.zeros(len(self.pairs))])
 
+    def changes(self) -> list[Floats]:
+        axes = np.eye(self.size)
+        products = (np.outer(axes[earlier], axes[later]) for earlier, later in self.pairs)
+        return [*super().changes(), *(product + product.T for product in products)]
+
     def coordinate_map(self, mode: Floats, regulariser: float) -> Callable[[Floats], Floats] | None:
         """The log-Cholesky coordinates of Σ + regulariser Σ̂, relative to the mode's Σ̂."""
         return partial(self._places, np.linalg.inv(self.root(mode[None])[0]), regulariser) if self.size > 1 else None

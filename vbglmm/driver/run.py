@@ -4,18 +4,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
-
-import numpy as np
+from functools import cached_property, partial
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
-from vbglmm.errors import VbglmmError, warn
+from vbglmm.driver.parts import StoredParts
+from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, add_plateau_note, count_vague_rows, propagated_shrinkage
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
+from vbglmm.inference.finish.identification import Unidentified, VanishingScaleError, describe, find_unidentified
+from vbglmm.inference.finish.predictors import PosteriorMoments
 from vbglmm.inference.finish.skew import correct_skew
-from vbglmm.inference.finish.widening import WIDENED, propose_widening
+from vbglmm.inference.finish.widening import MIN_GAIN, Proposals, subjects, widening_notes
 from vbglmm.inference.iterative.fit import add_error_note, fit_iteratively
 from vbglmm.inference.iterative.graph import is_quicker
 from vbglmm.inference.posterior import Effects, Posterior
@@ -24,6 +24,7 @@ from vbglmm.linalg.solvers import ITERATIVE, choose_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters
 from vbglmm.model.capabilities import Case, Route, obstacle, require
+from vbglmm.model.widening import FIXED, Widening
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
 from vbglmm.paper.factorised import Marginals
@@ -37,8 +38,7 @@ from vbglmm.priors import Priors
 Report = Callable[[], None]  # called now and then, to show progress
 Solve = Callable[[Parameters], "Outcome"]
 
-_MAX_WIDENINGS = 3  # one is nearly always enough
-_MIN_GAIN = 1.0  # nats of evidence
+_MAX_WIDENINGS = 3  # of each part. One is nearly always enough
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,16 @@ class Outcome:
     posterior: Posterior
     effects: list[Handle]
     marginals: Marginals | None = None
+
+    @cached_property
+    def moments(self) -> PosteriorMoments:
+        return PosteriorMoments.of(self.posterior)
+
+    def with_notes(self, *notes: str) -> "Outcome":
+        """The same outcome, with further notes for its summary."""
+        if not notes:
+            return self
+        return replace(self, posterior=replace(self.posterior, notes=(*self.posterior.notes, *notes)))
 
 
 def infer(
@@ -73,14 +83,13 @@ def run(
 ) -> Outcome:
     """Fit the rows, wherever they are, and give the warnings. Every fit and refit comes through here.
 
-    Given a way to `make` other parameters, it also holds the priors against the data. A refit keeps them as they are.
+    Given a way to `make` other parameters, it also holds the priors against the data, and says what those cannot
+    identify. A refit keeps the priors as they are.
     """
     options = replace(options, solver=_resolve_solver(rows, parameters, options))
     with blas_threads(1):
         solve = partial(approximate, rows, options=options, report=report)
-        outcome = solve(parameters)
-        if make is not None and isinstance(options.method, Structured):
-            outcome = _review_priors(rows, solve, make, options.priors, outcome)
+        outcome = solve(parameters) if make is None else _solve_and_review(rows, solve, parameters, options, make)
         return replace(outcome, posterior=finish(rows, outcome))
 
 
@@ -100,39 +109,64 @@ def _resolve_solver(rows: RowStore, parameters: Parameters, options: Options) ->
     return choose_solver("auto" if options.solver == "cholmod" else options.solver)
 
 
+def _solve_and_review(
+    rows: RowStore, solve: Solve, parameters: Parameters, options: Options, make: MakeParameters
+) -> Outcome:
+    """Fit, review the priors, and warn once of all that the data cannot identify."""
+    try:
+        outcome = solve(parameters)
+        if isinstance(options.method, Structured):
+            outcome = _review_priors(rows, solve, make, options.priors, outcome)
+    except VanishingScaleError as error:
+        if findings := _unidentified(rows, make, error.moments):
+            raise DataError(describe(findings)) from None
+        raise
+    if not (findings := _unidentified(rows, make, outcome.moments)):
+        return outcome
+    warn(message := describe(findings))
+    return outcome.with_notes(message)
+
+
+def _unidentified(rows: RowStore, make: MakeParameters, moments: PosteriorMoments) -> list[Unidentified]:
+    parts = StoredParts.of(rows, moments.parameters)
+    return find_unidentified(moments, parts, make.specification, make.scales.fixed.count, make.spread)
+
+
 def _review_priors(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, first: Outcome) -> Outcome:
-    """Widen the default prior where the data ask for that, and warn of any other prior that they conflict with."""
-    outcome = first if priors.is_by_column else _widen(rows, solve, make, priors, first)
+    """Widen the default priors where the data ask for that, and warn of any other prior that they conflict with."""
+    outcome, widening = (first, Widening()) if priors.is_by_column else _widen(rows, solve, make, priors, first)
     posterior, conflicts = outcome.posterior, []
     if is_shaped_by(priors, posterior):
         with suppress(VbglmmError):  # the user's priors may be all that makes the model computable
-            reference = _widen(rows, solve, make, Priors(), solve(make(Priors(), None)))
+            reference, _ = _widen(rows, solve, make, Priors(), solve(make(Priors(), None)))
             conflicts += conflicts_with(reference.posterior, posterior)
-    conflicts += default_conflicts(priors, posterior, outcome is not first)
+    conflicts += default_conflicts(priors, outcome.moments, FIXED in widening.predictors)
     for message in conflicts:
         warn(message)
-    notes = (*posterior.notes, *[WIDENED] * (outcome is not first), *conflicts)
-    return replace(outcome, posterior=replace(posterior, notes=notes))
+    return outcome.with_notes(*widening_notes(widening), *conflicts)
 
 
-def _widen(rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, outcome: Outcome) -> Outcome:
-    """Refit under a wider default prior for β, for as long as that raises the evidence."""
-    parameters = outcome.posterior.parameters
-    widening = np.empty((len(parameters.fixed.names), 0))
-
-    def total(task: Callable[[Model], Any]) -> Any:
-        return rows.total(lambda model: (None, task(model)), parameters)[1]
-
-    for _ in range(_MAX_WIDENINGS):
-        default = (make(Priors(), widening) if priors.overrides else outcome.posterior.parameters).fixed
-        if (further := propose_widening(outcome.posterior, default, total)) is None:
-            break
-        widening = np.hstack([widening, further])
-        wider = solve(make(priors, widening))
-        if not wider.posterior.elbo > outcome.posterior.elbo + _MIN_GAIN:
-            break
-        outcome = wider
-    return outcome
+def _widen(
+    rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, outcome: Outcome
+) -> tuple[Outcome, Widening]:
+    """Refit with one part of the default priors wider at a time, for as long as that raises the evidence."""
+    widening, tries = Widening(), Counter[str]()
+    while True:
+        parameters = outcome.posterior.parameters
+        default = make(Priors(), widening) if priors.overrides else parameters
+        parts = StoredParts.of(rows, parameters)
+        proposals = Proposals(outcome.posterior, outcome.moments, priors, widening, default, parts, make.spread)
+        for subject in subjects(parameters):
+            if tries[subject] == _MAX_WIDENINGS or (further := proposals.further(subject)) is None:
+                continue
+            wider = solve(make(priors, widening + further))
+            if wider.posterior.elbo > outcome.posterior.elbo + MIN_GAIN:
+                tries[subject] += 1
+                outcome, widening = wider, widening + further
+                break
+            tries[subject] = _MAX_WIDENINGS
+        else:
+            return outcome, widening
 
 
 def approximate(rows: RowStore, parameters: Parameters, options: Options, report: Report) -> Outcome:

@@ -9,8 +9,6 @@ from typing import Any
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
 from vbglmm.families import Family
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
-from vbglmm.formula.checks.separation import separation_warnings
-from vbglmm.formula.checks.zeros import check_zeros
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.design.covariates import Outline, learn_variable
@@ -48,20 +46,18 @@ def build_design(
     levels = [grouping.levels for grouping in design.groupings]
     plain = [rows for rows, own in zip(design.groupings, specification.groupings, strict=True) if own.is_plain]
     counts, twins = [len(own) for own in levels], twin_warnings(plain)
-    specification = check_groups(specification, frame.count, counts, design.trials is not None, twins)
+    specification = check_groups(specification, frame.count, counts, twins)
     groupings = (replace(each, levels=own) for each, own in zip(specification.groupings, levels, strict=True))
     return replace(design, specification=replace(specification, groupings=tuple(groupings)))
 
 
-def check_groups(
-    specification: Specification, rows: int, counts: Sequence[int], has_trials: bool, twins: Sequence[str]
-) -> Specification:
+def check_groups(specification: Specification, rows: int, counts: Sequence[int], twins: Sequence[str]) -> Specification:
     """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
     bound_formula, warnings = specification.bound_formula, [*specification.warnings, *twins]
     for grouping, count in zip(specification.groupings, counts, strict=True):
         matrix = bound_formula.matrices.get(grouping.bars[0].matrix)
         if grouping.is_plain or (matrix is not None and matrix.precision.nnz == count):  # which relates no two levels
-            warnings += check_counts(bound_formula.family, has_trials, grouping.bars, grouping, count, rows)
+            check_counts(bound_formula.family, grouping.bars, grouping, count, rows)
     for message in warnings:
         warn(message)
     return replace(specification, warnings=tuple(warnings))
@@ -87,7 +83,6 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
     encoding = learn_encoding(bound_formula, map_partitions, warnings)
-    check_zeros(bound_formula, encoding, map_partitions)
     warnings += check_labels(map_partitions, structure, rows)
     outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
     variables = {
@@ -115,7 +110,6 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     fixed = _full_rank(fixed, map_partitions, "fixed effects", warnings)
     if not fixed.names and not groupings:
         raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
-    warnings += separation_warnings(bound_formula, variables, encoding, map_partitions)
     others = {}
     for argument, own in structure.others:
         _check_columns(layout := lay_out(own.fixed, variables))

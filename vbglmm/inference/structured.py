@@ -13,6 +13,7 @@ from vbglmm.inference.batched import BatchedObjective, is_batchable
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
+from vbglmm.inference.finish.identification.vanishing import check_scales
 from vbglmm.inference.finish.shrinkage import correct_shrinkage
 from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
@@ -27,7 +28,6 @@ from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
 
 _MAX_RESPONSE = 0.02  # times √groups. It moves a log SD by a twenty-fifth of its posterior SD
-_TINY_DISPERSION, _PROBE = 8.0, 2.0  # in its log: 3,000 times below the start, and a step that rounding should survive
 # A share of the box of θ that no data can mean, and of the posterior that may be there.
 _EDGE, _MAX_AT_EDGE = 0.1, 0.005
 _MAX_UNSETTLED = 0.01  # of the posterior: too little to move an estimate
@@ -81,7 +81,7 @@ def fit_structured(
     def run_chains(rough: Exploration, gradients: float) -> Iterable[Floats]:
         return sample_theta(describe(rough, []), gradients)
 
-    return describe(*integrate_over_theta(objective, variance, mode, thorough, seed, run_chains))
+    return describe(*integrate_over_theta(objective, parameters, mode, thorough, seed, run_chains))
 
 
 def _search(
@@ -99,14 +99,15 @@ def _search(
 
 def integrate_over_theta(
     objective: Objective,
-    variance: VarianceParameters,
+    parameters: Parameters,
     mode: Mode,
     thorough: bool,
     seed: int,
     run_chains: RunChains = lambda *_: (),
 ) -> tuple[Exploration, list[float]]:
     """From a first peak to a sample of θ, and the bound on the way, whether the rows are whole or in pieces."""
-    _check_residual(objective, variance, mode.point.theta)
+    variance = parameters.variance
+    check_scales(objective, parameters, mode.point.theta)
     mode, *lesser = find_peaks(objective, variance, mode, thorough)
     history = mode.history
     if needs_outer_quadrature(objective, mode.point, thorough):
@@ -130,19 +131,6 @@ def _unsteady(variance: VarianceParameters, found: Exploration) -> list[str]:
         f"The interval of {', '.join(names[:5])}{more} would change with the seed. The data and the priors may say too "
         "little about the variance parameters: simplify the random effects, or check them with fit.mcmc()."
     ] * bool(names)
-
-
-def _check_residual(objective: Objective, variance: VarianceParameters, mode: Floats) -> None:
-    """Refuse data whose dispersion is so small that, a little below it, floating point gives out."""
-    for place, dispersion in enumerate(variance.auxiliary, variance.auxiliary_span.start):
-        if not variance.is_logarithm[place] or mode[place] > dispersion.start - _TINY_DISPERSION:
-            continue
-        if not math.isfinite(objective.evaluate(mode - _PROBE * np.eye(1, len(mode), place))[0].value):
-            raise DataError(
-                f"The model fits the response exactly, or to within rounding, so {dispersion.name} cannot be "
-                "estimated. The usual causes are duplicated rows, and a response that is constant within each group. "
-                "For the second, keep one row a group and drop its random effects."
-            )
 
 
 def _unbounded(variance: VarianceParameters, found: Exploration) -> list[str]:

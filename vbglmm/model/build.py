@@ -1,8 +1,7 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -37,14 +36,13 @@ from vbglmm.model.fixed_priors import LEVEL_SCALE, by_column_prior, invariant_pr
 from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import Normal, Priors
+from vbglmm.model.widening import FIXED, Widening
+from vbglmm.priors import HalfT, Normal, Priors
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.choice import held_values, named_prior
 from vbglmm.priors.distributions import Positive
 from vbglmm.priors.parameter import Parameter
 from vbglmm.priors.thresholds import Thresholds
-
-MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
 _WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 
@@ -64,11 +62,49 @@ def build_parameters(design: Design, family: Family, priors: Priors) -> Paramete
     return parameter_maker(design.specification, Scales.of(design), family)(priors, None)
 
 
+@dataclass(frozen=True)
+class MakeParameters:
+    """Makes a model's parameters under any choice of priors. `among` has each factor's precision among its levels."""
+
+    specification: Specification
+    scales: Scales
+    family: Family
+    among: tuple[LevelPrecision | None, ...]
+
+    @cached_property
+    def spread(self) -> float:
+        """The response's spread s, on the scale of the link."""
+        return 1.0 if self.family.support.is_ordered else response_scale(self.family, self.scales)[0]
+
+    def __call__(self, priors: Priors, widening: Widening | None) -> Parameters:
+        specification, scales, widening = self.specification, self.scales, widening or Widening()
+        thresholds = _thresholds(specification, scales, self.family, priors)
+        family = self.family if thresholds is None else self.family.bound_to([thresholds])
+        spread, centre = response_scale(family, scales)
+        of_terms = priors
+        if widening.scales:
+            of_terms = Priors(
+                {**{name: HalfT(3, scale) for name, scale in widening.scales.items()}, **priors.overrides}
+            )
+        terms = tuple(
+            _term(number, grouping, self.among[number], moments, spread, of_terms)
+            for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
+        )
+        family = with_coefficients(family, specification, scales, spread, widening)
+        of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
+        directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
+        fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)
+        parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
+        _check_names(parameters, priors)
+        _check_held(parameters.variance)
+        return parameters
+
+
 def parameter_maker(specification: Specification, scales: Scales, family: Family) -> MakeParameters:
-    """A function from a choice of priors, and any `widening` for `invariant_prior`, to the parameters."""
+    """A function from a choice of priors, and any widening of the defaults, to the parameters."""
     _check_offset(family, scales)
     among = tuple(_among(specification, grouping) for grouping in specification.groupings)
-    return partial(_make_parameters, specification, scales, family, among)
+    return MakeParameters(specification, scales, family, among)
 
 
 def _among(specification: Specification, grouping: GroupingSpecification) -> LevelPrecision | None:
@@ -76,30 +112,6 @@ def _among(specification: Specification, grouping: GroupingSpecification) -> Lev
         matrix = specification.bound_formula.matrices[grouping.bars[0].matrix]
         return KnownPrecision.of(matrix, grouping.counts, grouping.matrix_name)
     return Series.of(grouping.times) if isinstance(grouping, SeriesSpecification) else None
-
-
-def _make_parameters(
-    specification: Specification,
-    scales: Scales,
-    family: Family,
-    among: tuple[LevelPrecision | None, ...],
-    priors: Priors,
-    widening: Floats | None,
-) -> Parameters:
-    thresholds = _thresholds(specification, scales, family, priors)
-    family = family if thresholds is None else family.bound_to([thresholds])
-    spread, centre = response_scale(family, scales)
-    terms = tuple(
-        _term(number, grouping, among[number], moments, spread, priors)
-        for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
-    )
-    family = with_coefficients(family, specification, scales, spread)
-    of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
-    fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening, thresholds)
-    parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
-    _check_names(parameters, priors)
-    _check_held(parameters.variance)
-    return parameters
 
 
 def _thresholds(specification: Specification, scales: Scales, family: Family, priors: Priors) -> Thresholds | None:

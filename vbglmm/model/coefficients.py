@@ -13,14 +13,18 @@ from vbglmm.formula import Specification
 from vbglmm.formula.design.layout import ColumnLayout
 from vbglmm.model.fixed_priors import constant_in_span
 from vbglmm.model.scales import Moments, Scales
-from vbglmm.priors.coefficients import Coefficients
+from vbglmm.model.widening import Stretch, Widening
+from vbglmm.priors.coefficients import Coefficients, widened
 from vbglmm.priors.parameter import Logarithm, Parameter
 
 _LOGIT_SD, _LOG_SCALE_SD = 2.5, 1.0  # in each orthonormal direction
+_PRIOR_SHARE = 0.1  # of the prior's precision, added to the rows' mean curvature for directions that no row informs
 _ROUNDING = 1e-7  # far above the error in a moment, and below one row in a million
 
 
-def with_coefficients(family: Family, specification: Specification, scales: Scales, spread: float) -> Family:
+def with_coefficients(
+    family: Family, specification: Specification, scales: Scales, spread: float, widening: Widening
+) -> Family:
     """The family with a block of coefficients for each of its formulas."""
     if not isinstance(family, Modelled):
         return family
@@ -28,7 +32,24 @@ def with_coefficients(family: Family, specification: Specification, scales: Scal
         _coefficients(argument, family.replaced(argument, spread), layout, scales.others[argument])
         for argument, layout in specification.others.items()
     )
+    stretches = widening.predictors
+    blocks = (_stretched(own, stretches[own.argument]) if own.argument in stretches else own for own in blocks)
     return replace(family, blocks=tuple(blocks))
+
+
+def _stretched(block: Coefficients, stretch: Stretch) -> Coefficients:
+    """The block under a wider prior, in which any level is normal like the rest.
+
+    Orthonormal coefficients can then be in the thousands, and only the rows that are not saturated inform them. So θ
+    is made orthonormal over those rows, which keeps its steps and its limits on the scale of the link. Its first
+    elements still move one cell each.
+    """
+    root = widened(block.prior_root, stretch.directions)
+    curvature = stretch.curvature + _PRIOR_SHARE * root.T @ root
+    triangle = np.linalg.cholesky(block.from_theta.T @ curvature @ block.from_theta).T
+    basis = block.from_theta @ invert_upper(triangle)
+    basis[:, : block.cells] = block.from_theta[:, : block.cells]
+    return replace(block, prior_root=root, level=None, basis=basis, start=stretch.estimate, curvature=stretch.curvature)
 
 
 def _coefficients(argument: str, parameter: Parameter, layout: ColumnLayout, moments: Moments) -> Coefficients:

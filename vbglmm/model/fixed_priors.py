@@ -10,7 +10,7 @@ from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.scales import Moments
 from vbglmm.priors import Normal
-from vbglmm.priors.coefficients import given
+from vbglmm.priors.coefficients import given, widened
 
 SLOPE_SCALE, LEVEL_SCALE = 2.5, 5.0  # prior SDs, in units of s
 _IN_SPAN = 1e-8  # the constant's residual from X, which rounding leaves far below this if there is none
@@ -40,9 +40,8 @@ def invariant_prior(
         mean, scales = centre * constant, np.full(len(coordinates), SLOPE_SCALE * spread)
         scales[0] = level_sd
     root = triangular_root(coordinates / scales[:, None])
-    if widening is not None and widening.size:
-        directions, lengths, _ = np.linalg.svd(root @ widening)
-        root = triangular_root(directions.T @ root / np.hypot(1.0, np.pad(lengths, (0, len(root)))[: len(root), None]))
+    if widening is not None:
+        root = widened(root, widening)
     if named:
         mean, root = given(mean, root, columns.to_user[list(named)], list(named.values()))
 

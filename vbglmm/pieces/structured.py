@@ -81,7 +81,7 @@ def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int)
         del first  # it holds a solution in every piece
     variance = setting.parameters.variance
     mode = find_mode(objective, theta, variance.is_logarithm, curvature)
-    return integrate_over_theta(objective, variance, mode, thorough, seed)
+    return integrate_over_theta(objective, setting.parameters, mode, thorough, seed)
 
 
 def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:

@@ -27,6 +27,9 @@ class Coefficients(ParameterBlock):
     and then the offset, as in `Moments`. `argument` is the formula's name in `fit`.
 
     φ is basis @ θ, or with no `basis` θ itself. Each of the first `cells` elements of θ moves one set of rows alone.
+
+    A widened prior is no guide to φ. The search then begins at `start`, where the rows have the `curvature` of a
+    `Stretch`.
     """
 
     kind = "coefficients"
@@ -41,6 +44,8 @@ class Coefficients(ParameterBlock):
     named: tuple[str, ...] = ()
     basis: Floats | None = None
     cells: int = 0
+    start: Floats | None = None
+    curvature: Floats | None = None
 
     @cached_property
     def from_theta(self) -> Floats:
@@ -50,9 +55,16 @@ class Coefficients(ParameterBlock):
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         starts = self.prior_mean if self.level is None else np.append(self.level.start, self.prior_mean[1:])
+        starts = starts if self.start is None else self.start
         pairs = zip(self.names, np.linalg.solve(self.from_theta, starts).tolist(), strict=True)
         first, *others = (Parameter(name, Identity(), None, start) for name, start in pairs)
         return first if self.level is None or self.basis is not None else replace(self.level, name=first.name), *others
+
+    @cached_property
+    def gram(self) -> Floats:
+        """The mean products of the columns that θ multiplies, over the rows that inform it."""
+        basis = self.from_theta
+        return basis.T @ basis if self.curvature is None else basis.T @ self.curvature @ basis
 
     @property
     def may_level_off(self) -> range:
@@ -118,6 +130,11 @@ class Coefficients(ParameterBlock):
                 words[name] += ", jointly with the others"
         return words
 
+    def cell_means(self, phi: Floats) -> Floats:
+        """The mean of the orthonormal columns @ φ over the rows of each of the `cells`."""
+        indicators = self.from_theta[:, : self.cells]
+        return np.asarray(phi @ indicators / np.square(indicators).sum(axis=0))
+
     def over_rows(self, coefficients: Floats) -> tuple[float, float]:
         """The mean and the SD of the predictor over the fitted rows."""
         mean, *rest = self.coordinates @ np.append(coefficients, 1.0)
@@ -132,3 +149,9 @@ def given(mean: Floats, root: Floats, rows: Floats, priors: list[Normal]) -> tup
     mean = mean + covariance_root @ basis[:, :count] @ (gaps @ invert_upper(triangle[:count]))
     own = rows / np.array([[prior.sd] for prior in priors])
     return mean, triangular_root(np.vstack([own, basis[:, count:].T @ root]))
+
+
+def widened(root: Floats, directions: Floats) -> Floats:
+    """The triangular root of a precision, once the outer product of `directions`, (p, k), is added to its inverse."""
+    axes, lengths, _ = np.linalg.svd(root @ directions)
+    return triangular_root(axes.T @ root / np.hypot(1.0, np.pad(lengths, (0, len(root)))[: len(root), None]))

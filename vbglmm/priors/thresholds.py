@@ -21,7 +21,7 @@ from vbglmm.priors.choice import Priors, named_prior
 from vbglmm.priors.distributions import Normal
 from vbglmm.priors.parameter import Parameter, Softplus
 
-_PRIOR_SD = 5.0
+THRESHOLD_SD = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ class Thresholds(ParameterBlock):
     @cached_property
     def _normals(self) -> tuple[Floats, Floats, Floats]:
         """Each threshold's prior mean and SD, and its precision if it is among those that place the intercept."""
-        named = self.named or tuple(Normal(centre, _PRIOR_SD) for centre in self.centres)
-        means, sds = np.array([(prior.mean, prior.sd) if prior else (0.0, _PRIOR_SD) for prior in named]).T
+        named = self.named or tuple(Normal(centre, THRESHOLD_SD) for centre in self.centres)
+        means, sds = np.array([(prior.mean, prior.sd) if prior else (0.0, THRESHOLD_SD) for prior in named]).T
         precisions = np.array([prior is not None for prior in named]) / sds**2
         moved = self.centres + np.average(means - self.centres, weights=precisions)
         return np.where(precisions > 0.0, means, moved), sds, precisions

@@ -16,7 +16,7 @@ from vbglmm.results.folds import bounds_of, likelihood_multipliers
 class Totals:
     """Sums over partitions: the usable rows, their entries in X, each factor's levels, and the priors' scales.
 
-    `reach` is the largest size in each column of X, and `has_trials` tells a binomial response from a binary one.
+    `reach` is the largest size in each column of X.
     `responses` is a checksum of all that makes two models' scores comparable, and `contents` one of every column.
     """
 
@@ -25,7 +25,6 @@ class Totals:
     levels: tuple[int, ...]
     scales: Scales
     reach: Floats
-    has_trials: bool
     responses: int
     contents: int
 
@@ -36,7 +35,6 @@ class Totals:
             tuple(mine + theirs for mine, theirs in zip(self.levels, other.levels, strict=True)),
             self.scales + other.scales,
             np.maximum(self.reach, other.reach),
-            self.has_trials or other.has_trials,
             self.responses + other.responses,
             self.contents + other.contents,
         )
@@ -73,7 +71,7 @@ def count_partition(specification: Specification, frame: Frame) -> tuple[Totals 
     reach = np.zeros(design.X.shape[1])
     np.maximum.at(reach, design.X.indices, np.abs(design.X.data))
     sizes, checksums = (frame.count, design.X.nnz, levels), (checksum(response_table(design)), contents(frame))
-    return Totals(*sizes, Scales.of(design), reach, design.trials is not None, *checksums), dropped
+    return Totals(*sizes, Scales.of(design), reach, *checksums), dropped
 
 
 def contents(frame: Frame) -> int:

@@ -115,9 +115,9 @@ class Modelled(Wrapper):
         return max(self.inner.sharpness(self._typical(auxiliary, sds)) for sds in (-1.5, 1.5))
 
     def information(self, response: Response, auxiliary: Auxiliary) -> Values:
-        bases = [np.ones((1, 1)) if block is None else block.from_theta for block, _ in self._parts(auxiliary)]
-        own = np.broadcast_to(self.inner.information(response, self._by_row(auxiliary, response.columns)), len(bases))
-        return np.asarray(linalg.block_diag(*(each * basis.T @ basis for each, basis in zip(own, bases, strict=True))))
+        grams = [np.ones((1, 1)) if block is None else block.gram for block, _ in self._parts(auxiliary)]
+        own = np.broadcast_to(self.inner.information(response, self._by_row(auxiliary, response.columns)), len(grams))
+        return np.asarray(linalg.block_diag(*(each * gram for each, gram in zip(own, grams, strict=True))))
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         """The mean over the rows, for which some that are evenly spread over the dispersion's range stand."""

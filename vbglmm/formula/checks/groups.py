@@ -68,10 +68,8 @@ def _check_fractional(node: Node, values: Floats, rows: int, bars: Sequence[Bar]
         )
 
 
-def check_counts(
-    family: Family, has_trials: bool, bars: Sequence[Bar], grouping: GroupingSpecification, groups: int, rows: int
-) -> list[str]:
-    """Refuse a factor whose variance the data cannot tell, and return warnings about one that they barely can."""
+def check_counts(family: Family, bars: Sequence[Bar], grouping: GroupingSpecification, groups: int, rows: int) -> None:
+    """Refuse a factor whose variance the data cannot tell."""
     name, size = grouping.name, len(grouping.columns)
     if groups == 1:
         raise DataError(
@@ -84,20 +82,13 @@ def check_counts(
             f"{swap_advice(bar)}"
         )
     if "se" in family.arguments:
-        return []
+        return
     if groups == rows and family.is_quadratic:
         raise DataError(
             f"The grouping factor {name!r} has one row in each of its {groups:,} groups, so its variance "
             "cannot be told from the residual variance. Remove its term, or check that the group, and not a "
             "covariate, follows the bar. If the rows have known standard errors, give them as se=."
         )
-    if groups == rows and (
-        not family.support.is_discrete or family.support.is_ordered or (family.support.has_trials and not has_trials)
-    ):
-        return [
-            f"{name!r} has one row in each group. The data say little about its variance, so the prior sets its size."
-        ]
-    return []
 
 
 def twin_warnings(groupings: Sequence[Grouping]) -> list[str]:

@@ -81,6 +81,8 @@ def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
     parameters, population = posterior.parameters, posterior.population
     support = parameters.family.support
     for block, part in parameters.variance.parts if support.has_trials or support.is_ordered else ():
+        if block.columns[0] != "Intercept" and len(set(block.sd_places)) == 1:
+            continue  # the SD of a smooth or of a lone slope is huge wherever its covariate is skewed
         working = block.root((population.weights @ population.theta)[None, part])[0]
         if np.linalg.norm(working[0]) > _HUGE * block.typical_sd[0]:
             yield (

@@ -4,15 +4,20 @@ A fit cannot show this by itself: under a tight prior, another parameter quietly
 chosen prior shapes the posterior, the model is fitted again under the defaults, and that fit stands for the data.
 """
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
+from vbglmm.covariance import Covariance
+from vbglmm.inference.finish.predictors import PosteriorMoments
 from vbglmm.inference.posterior import Posterior
 from vbglmm.priors import Priors
+from vbglmm.priors.parameter import Parameter
 
 _INFLUENTIAL = 0.3  # posterior SDs. A prior that moves an estimate less is not worth a second fit
 _RARE = 0.003  # the prior's chance of a value as extreme as the data's, which is three normal SDs
@@ -80,26 +85,46 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
     ]
 
 
-def default_conflicts(priors: Priors, posterior: Posterior, widened: bool) -> Iterator[str]:
-    """A sentence on each SD whose default prior is on too small a scale, if that is felt or may be hidden.
+class StrainedSd(NamedTuple):
+    """The SD called `name`, of a `column` of a `block`, and the `size` of that effect in the data."""
+
+    block: Covariance
+    name: str
+    column: str
+    size: float
+
+
+def is_rare(sd: Parameter, size: float) -> bool:
+    """Whether an SD's own prior all but rules out values of this size or more."""
+    return sd.prior is not None and bool(sd.prior_probability(np.array(size)) > 1.0 - _RARE)
+
+
+def strained_sds(priors: Priors, moments: PosteriorMoments, widened: bool) -> Iterator[StrainedSd]:
+    """Each SD whose default prior is on too small a scale, if that is felt or may be hidden.
 
     It is hidden for slopes on a covariate so skewed that the prior of β was `widened`: their SD then collapses.
     """
-    fixed, variance, population = posterior.parameters.fixed, posterior.parameters.variance, posterior.population
-    slopes = dict(zip(fixed.names, np.abs(_fixed_moments(posterior)[0]), strict=True)) if widened else {}
-    mean, covariance = population.theta_moments()
+    fixed, variance = moments.parameters.fixed, moments.parameters.variance
+    slopes = dict(zip(fixed.names, np.abs(fixed.to_user @ moments.beta), strict=True)) if widened else {}
+    # Far out, the half-t's log density falls by 3 for each unit of a log SD.
+    is_felt = 3.0 * np.sqrt(moments.theta_covariance.diagonal()) > _MOVED
     for block, part in variance.parts if priors.tau is None else ():
-        # Far out, the half-t's log density falls by 3 for each unit of a log SD.
-        felt = np.exp(mean[part]) * (3.0 * np.sqrt(covariance.diagonal()[part]) > _MOVED)
-        for column, place in zip(block.columns, block.sd_places, strict=True):
-            name, prior, size = block.names[place], block.parameters[place].prior, felt[place]
+        for place, column in dict(zip(block.sd_places, block.columns, strict=True)).items():
+            name, size = block.names[place], math.exp(moments.theta[part][place]) * is_felt[part][place]
             if column != "Intercept" and block.has_priors_as_reported:
                 size = max(size, slopes.get(column, 0.0))
-            if prior and name not in priors.overrides and prior._distribution(np.array(size)) > 1.0 - _RARE:
-                yield (
-                    f"The default prior of {name}, {prior!r}, conflicts with data in which that effect is as large "
-                    f"as {size:.2g}, and may pull its SD down. Give it a prior of your own."
-                )
+            if name not in priors.overrides and is_rare(block.parameters[place], size):
+                yield StrainedSd(block, name, column, float(size))
+
+
+def default_conflicts(priors: Priors, moments: PosteriorMoments, widened: bool) -> Iterator[str]:
+    """A sentence on each of the `strained_sds`."""
+    for block, name, _, size in strained_sds(priors, moments, widened):
+        prior = block.parameters[block.names.index(name)].prior
+        yield (
+            f"The default prior of {name}, {prior!r}, conflicts with data in which that effect is as large "
+            f"as {size:.2g}, and may pull its SD down. Give it a prior of your own."
+        )
 
 
 def _fixed_moments(posterior: Posterior) -> tuple[Floats, Floats]:

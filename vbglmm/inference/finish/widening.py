@@ -1,143 +1,171 @@
-"""Finds the directions in which the default prior of β is too narrow for the data.
+"""Proposes wider default priors where they are too narrow for the data. The driver keeps those that raise the evidence.
 
-A skewed covariate, such as doses from 0.1 to 1,000, needs a predictor whose SD is in the hundreds, and a fit under the
-default may not even lean that way. So the directions come from maximum likelihood without the random effects, which
-has no prior to hold it back. Everything here is in coordinates z that make the default prior standard normal.
+A skewed covariate, such as doses from 0.1 to 1,000, needs a predictor whose SD is in the hundreds, or a smooth whose
+SD is, and a fit under the default may not even lean that way. So the sizes come from the likelihood alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from vbglmm._util.arrays import Floats
-from vbglmm._util.matrices import invert_upper, weighted_gram
-from vbglmm.families.kernels import newton_curvatures
+from vbglmm._util.matrices import Matrix, invert_upper, weighted_gram
+from vbglmm.families.wrappers.arguments import FORMULAS
+from vbglmm.families.wrappers.modelled import DISPERSION
+from vbglmm.inference.finish.conflicts import is_rare, strained_sds
+from vbglmm.inference.finish.identification.cone import Limits, unlimited_directions
+from vbglmm.inference.finish.identification.separation import open_sides
+from vbglmm.inference.finish.identification.vanishing import has_vanished
+from vbglmm.inference.finish.pooled import FAR, STEP, PooledRegression, expand_rows
+from vbglmm.inference.finish.predictors import Parts, PosteriorMoments, Predictor
 from vbglmm.inference.posterior import Posterior
-from vbglmm.model import Model
-from vbglmm.model.fixed import FixedEffects
+from vbglmm.model import Model, Parameters, linear_predictor
+from vbglmm.model.widening import FIXED, Stretch, Widening
+from vbglmm.priors import Priors
 
-Total = Callable[[Callable[[Model], Floats]], Floats]  # adds up a function of the rows, wherever they are
+SMOOTHS, SLOPES = "smooths", "slopes"
+MIN_GAIN = 1.0  # nats of evidence
 
-WIDENED = (
-    "The default prior of the fixed effects was widened, since the data need a linear predictor that varies far more "
-    "than it allows. A skewed covariate is the usual cause."
-)
 _WIDENING = 5.0  # the widened prior's SD along a direction, over the distance that the data ask for
-_FAR = 2.0  # prior SDs. Nearer than this, no widening raises the evidence by a nat
+_HALF_T_WIDENING = 2.5  # the same for the scale of a half-t, whose tail is heavy
 _LOOSE, _LEANING = 0.03, 0.5  # a posterior variance in which the prior has a say, and a mean that strains against it
-_WEAK = 10.0  # the data's precision below which the prior narrows an interval by over 5%
-_SATURATED = 1e-7  # a row with less curvature has a certain outcome, and bounds nothing
-_STEP = 1e-3  # in η, for second differences of the log-likelihood, which keep about eight digits
-_REWEIGHTINGS = 12  # each about halves the distance to the least absolute values
-_MAX_STEPS, _TOLERANCE = 50, 1e-9  # an outlier makes a plateau on which steps gain very little
+_SMOOTH_SIZES = 2.0 ** np.arange(0.0, 40.0, 0.5)  # the SDs that are tried, in units of the typical one
 
 
-def propose_widening(posterior: Posterior, default: FixedEffects, total: Total) -> Floats | None:
-    """W, (p, k), whose outer product should be tried as an addition to the `default` prior's covariance."""
-    mean, covariance = posterior.population.beta_moments()
-    mean = default.prior_root @ (mean - default.prior_centre)
-    covariance = default.prior_root @ covariance @ default.prior_root.T
-    if np.linalg.norm(mean) < _LEANING:
-        return None
-    variances, axes = np.linalg.eigh(covariance)
-    if np.linalg.norm(mean) < _FAR and np.linalg.norm(mean @ axes[:, variances > _LOOSE]) < _LEANING:
-        return None
-    directions = mean[:, None]
-    if not posterior.parameters.family.is_location:
-        directions = _Regression(posterior, default, total).bounded_directions(mean)
-    if np.linalg.norm(directions[:, 0]) < _FAR:
-        return None
-    return np.asarray(_WIDENING * invert_upper(default.prior_root) @ directions)
+def subjects(parameters: Parameters) -> list[str]:
+    """The parts of the default prior, each of which is widened or not on its own evidence."""
+    return [FIXED, *(name for name in parameters.family.arguments if name in FORMULAS), SMOOTHS, SLOPES]
 
 
-class _Regression:
-    """The model without its random effects, at the posterior's typical θ."""
+def widening_notes(widening: Widening) -> Iterator[str]:
+    """A sentence for the summary on each part that was widened."""
+    cause = "far more than it allows. A skewed covariate is the usual cause."
+    for argument in widening.predictors:
+        subject = "the fixed effects" if argument == FIXED else f"the coefficients of {argument}="
+        yield f"The default prior of {subject} was widened, since the data need a linear predictor that varies {cause}"
+    if widening.scales:
+        names = ", ".join(widening.scales)
+        yield f"The default prior of {names} was widened, since the data need effects that vary {cause}"
 
-    def __init__(self, posterior: Posterior, default: FixedEffects, total: Total) -> None:
-        self._centre, self._root, self._total = default.prior_centre, invert_upper(default.prior_root), total
-        self._auxiliary = posterior.parameters.variance.auxiliary_values(posterior.population.theta_moments()[0][None])[
-            :, 0
-        ]
 
-    def _sums(self, terms: Callable[..., Any], z: Floats) -> tuple[float, Floats, Floats]:
-        """A value, its gradient and minus its Hessian at z, from each row's as functions of η."""
-        sums = self._total(partial(_add_up, terms, self._centre + self._root @ z))
-        return float(sums[0, 0]), sums[0, 1:] @ self._root, self._root.T @ sums[1:, 1:] @ self._root
+@dataclass(frozen=True)
+class Proposals:
+    """From a `posterior` under the user's `priors` and some `widening`. `default` has that widening and not those priors.
 
-    def _maximum(self, start: Floats, basis: Floats, ridge: float) -> Floats:
-        """The best start + basis @ t for the log-likelihood less ridge |t|² / 2, by Newton's method.
+    `spread` is the response's, on the scale of the link.
+    """
 
-        Steps lengthen while they gain more than they promise, as they do on the way to saturation.
+    posterior: Posterior
+    moments: PosteriorMoments
+    priors: Priors
+    widening: Widening
+    default: Parameters
+    rows: Parts
+    spread: float
+
+    def further(self, subject: str) -> Widening | None:
+        """What should be tried in addition for one of `subjects`, if anything."""
+        if subject in (SMOOTHS, SLOPES):
+            sizes = dict(self._smooth_sizes() if subject == SMOOTHS else self._slope_sizes())
+            return Widening(scales={name: _HALF_T_WIDENING * size for name, size in sizes.items()}) if sizes else None
+        predictor = self.moments.predictors.get(subject)
+        if predictor is None or (stretch := self._stretch(predictor)) is None:
+            return None
+        return Widening({subject: stretch})
+
+    def _stretch(self, predictor: Predictor) -> Stretch | None:
+        """Vectors here are in coordinates that make the default prior standard normal."""
+        mean, covariance = predictor.standardised(self.default)
+        # The level of a scale has a half-t prior, which lets it be as small as the data say.
+        judged = slice(int(predictor.block is not None and predictor.block.level is not None), None)
+        if not _is_strained(mean[judged], covariance[judged, judged]):
+            return None
+        if predictor.argument == DISPERSION and self.rows.total(
+            lambda model: int(has_vanished(predictor, self.spread, model).sum())
+        ):
+            return None  # a scale of zero would follow any prior down
+        centre, root = predictor.prior_in(self.default)
+        directions, curvature = mean[:, None], np.eye(len(mean))
+        if predictor.argument != FIXED or not self.default.family.is_location:
+            regression = PooledRegression(predictor, self.default, self.rows)
+            directions = regression.bounded_directions(mean)
+            curvature = regression.mean_curvature(directions[:, 0])
+        if np.linalg.norm(directions[judged, 0]) < FAR:
+            return None
+        directions = invert_upper(root) @ directions
+        return Stretch(_WIDENING * directions, centre + directions[:, 0], curvature)
+
+    def _slope_sizes(self) -> Iterator[tuple[str, float]]:
+        """An intercept's SD is left out. It is beyond its prior only where each group has one outcome, and is unlimited."""
+        for block, name, column, size in strained_sds(self.priors, self.moments, FIXED in self.widening.predictors):
+            is_smooth = self.default.variance.terms[block.factor].is_smooth
+            if column != "Intercept" and block.has_priors_as_reported and not is_smooth:
+                yield name, size
+
+    def _smooth_sizes(self) -> Iterator[tuple[str, float]]:
+        """The most likely SD of each smooth for which that is rare under the prior, and clearly better than its own."""
+        variance = self.posterior.parameters.variance
+        for number, term in enumerate(variance.terms):
+            if not term.is_smooth or (parameter := term.within[0].parameters[0]).name in self.priors.overrides:
+                continue
+            sizes = term.within[0].typical_sd[0] * _SMOOTH_SIZES
+            evidence = _smooth_evidence(self.rows.total(partial(self._smooth_sums, number)), self.default, sizes)
+            best = int(np.argmax(evidence))
+            ordinary = parameter.prior_probability(sizes) < 0.5
+            if not is_rare(parameter, sizes[best]) or evidence[best] < evidence[ordinary].max() + MIN_GAIN:
+                continue
+            if not unlimited_directions(self.rows.map(partial(self._smooth_limits, number))).size:
+                yield parameter.name, float(sizes[best])
+
+    def _smooth_sums(self, number: int, model: Model) -> Floats:
+        """[H, h], such that the log-likelihood is about hᵀ a - aᵀ H a / 2 in a = (β - its mean, the smooth).
+
+        A model with a smooth is never divided, so the posterior has all of its effects.
         """
-
-        def expand(t: Floats) -> tuple[float, Floats, Floats]:
-            value, gradient, hessian = self._sums(partial(_likelihood_terms, self._auxiliary, 0.0), start + basis @ t)
-            hessian = basis.T @ hessian @ basis + ridge * np.eye(len(t))
-            return value - 0.5 * ridge * float(t @ t), gradient @ basis - ridge * t, hessian
-
-        t, length = np.zeros(basis.shape[1]), 1.0
-        value, gradient, hessian = expand(t)
-        for _ in range(_MAX_STEPS if np.isfinite(hessian).all() else 0):
-            step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
-            if not (promised := 0.5 * float(step @ gradient)) > _TOLERANCE or length < 1e-6:
-                break
-            trial = expand(t + length * step)
-            if trial[0] > value and np.isfinite(trial[2]).all():
-                t, length = t + length * step, 2.0 * length if trial[0] - value > 1.1 * promised else 1.0
-                value, gradient, hessian = trial
-            else:
-                length = min(length / 4.0, 1.0)
-        return np.asarray(start + basis @ t)
-
-    def bounded_directions(self, mean: Floats) -> Floats:
-        """(p, 1 + k): the estimate, then the standard errors that are large, less any part that separates outcomes.
-
-        The likelihood rises for ever along a direction that moves only saturated rows, so widening there would run
-        away. Such parts are set to leave η as small as they can, by least absolute values, and then moved no
-        further than the outcomes demand.
-        """
-        estimate = self._maximum(mean, np.eye(len(mean)), 0.0)
-        precisions, axes = np.linalg.eigh(
-            self._sums(partial(_likelihood_terms, self._auxiliary, _SATURATED), estimate)[2]
+        means = [each.mean for each in self.posterior.effects.moments]
+        terms = [(factor.codes, factor.values, mean) for factor, mean in zip(model.factors, means, strict=True)]
+        eta = linear_predictor(model.X, self.default.fixed.to_user @ self.moments.beta, model.offset, terms)
+        log_likelihood = partial(
+            model.parameters.family.log_likelihood, model.response, auxiliary=self.moments.auxiliary
         )
-        bounded = precisions > 1e-13 * max(precisions[-1], 1.0)
-        weak, separating = bounded & (precisions < _WEAK), axes[:, ~bounded]
-        directions = np.column_stack([estimate, mean, axes[:, weak] / np.sqrt(precisions[weak])])
-        directions -= separating @ (separating.T @ directions)
-        if np.linalg.norm(directions[:, 1]) > np.linalg.norm(directions[:, 0]):  # random effects steepen the slopes
-            directions[:, 0] = directions[:, 1]
-        directions = np.delete(directions, 1, axis=1)
-        if not separating.size or np.linalg.norm(directions[:, 0]) < _FAR:
-            return directions
-        for _ in range(_REWEIGHTINGS):
-            _, _, hessian = self._sums(_absolute_terms, directions[:, 0])
-            along = separating.T @ hessian
-            directions -= separating @ np.linalg.lstsq(along @ separating, along @ directions, rcond=1e-14)[0]
-        directions[:, 0] = self._maximum(directions[:, 0], separating, 1.0)
-        return directions
+        _, slopes, curvatures = expand_rows(log_likelihood, eta, STEP * self.spread)
+        columns = self._with_smooth(number, model)
+        curve = model.factors[number].values @ means[number][0]
+        return np.column_stack([weighted_gram(columns, curvatures), (slopes + curvatures * curve) @ columns])
+
+    def _with_smooth(self, number: int, model: Model) -> Matrix:
+        fixed, basis = self.default.fixed.columns.matrix(model.X), model.factors[number].values
+        return (
+            np.hstack([fixed, basis])
+            if isinstance(fixed, np.ndarray)
+            else sparse.csr_array(sparse.hstack([fixed, basis]))
+        )
+
+    def _smooth_limits(self, number: int, model: Model) -> Limits:
+        sides = open_sides(self.moments.predictors[FIXED], self.spread, model)
+        return Limits.of(self._with_smooth(number, model), sides)
 
 
-def _add_up(terms: Callable[..., Any], beta: Floats, model: Model) -> Floats:
-    """[[value, gradientᵀ], [0, -Hessian]] in the working β."""
-    columns = model.parameters.fixed.columns.matrix(model.X)
-    with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-        values, slopes, weights = terms(model, columns @ beta)
-        sums = np.zeros((len(beta) + 1,) * 2)
-        sums[0, 0], sums[0, 1:], sums[1:, 1:] = values.sum(), slopes @ columns, weighted_gram(columns, weights)
-    return sums
+def _is_strained(mean: Floats, covariance: Floats) -> bool:
+    """Whether a posterior is far out in a standard normal prior, or leans away from it where the data say little."""
+    distance = np.linalg.norm(mean)
+    if not _LEANING <= distance < FAR:
+        return bool(distance >= FAR)
+    variances, axes = np.linalg.eigh(covariance)
+    return bool(np.linalg.norm(mean @ axes[:, variances > _LOOSE]) >= _LEANING)
 
 
-def _likelihood_terms(auxiliary: Floats, least: float, model: Model, eta: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's log-likelihood, its derivative, and its curvature if that is above `least`."""
-    eta = eta + _STEP * np.arange(-1, 2)[:, None] + (0.0 if model.offset is None else model.offset)
-    behind, here, ahead = model.parameters.family.log_likelihood(model.response, eta, auxiliary)
-    curvatures = newton_curvatures(2.0 * here - behind - ahead)
-    resolved = curvatures > np.maximum(least * _STEP**2, 1e-15 * np.abs(here))
-    return here, (ahead - behind) / (2.0 * _STEP), resolved * curvatures / _STEP**2
-
-
-def _absolute_terms(model: Model, eta: Floats) -> tuple[Floats, Floats, Floats]:
-    """The weights that turn least squares into least absolute values."""
-    return eta[:0], eta, 1.0 / np.hypot(1.0, eta)
+def _smooth_evidence(sums: Floats, parameters: Parameters, sds: Floats) -> Floats:
+    """The log of the marginal likelihood at each of a smooth's `sds`, up to a constant, with β integrated out."""
+    count = len(parameters.fixed.names)
+    precision = sums[:count, :count] + parameters.fixed.prior.precision
+    rest = sums[count:, count:] - sums[count:, :count] @ np.linalg.solve(precision, sums[:count, count:])
+    curvatures, axes = np.linalg.eigh(rest[:, :-1])
+    resolved = curvatures > 1e-14 * max(curvatures[-1], 0.0)
+    curvatures, scores = curvatures[resolved], rest[:, -1] @ axes[:, resolved]
+    variances = sds[:, None] ** 2
+    shrinkage = 1.0 + variances * curvatures
+    return np.asarray(0.5 * (scores**2 * variances / shrinkage - np.log(shrinkage)).sum(axis=1))

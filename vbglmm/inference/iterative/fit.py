@@ -20,7 +20,7 @@ def fit_iteratively(model: Model, thorough: bool, seed: int, report: Callable[[]
     """As `fit_structured`, in time that is linear in the rows however the factors cross."""
     parameters, variance, graph = model.parameters, model.parameters.variance, arrange_graph(model)
     objective = IterativeObjective(IterativeConditional(parameters, graph), report)
-    found, history = integrate_over_theta(objective, variance, objective.mode(seed), thorough, seed)
+    found, history = integrate_over_theta(objective, parameters, objective.mode(seed), thorough, seed)
     found, interpolator = locate_effects(objective, parameters, found)
     summaries, floats = [point.detail for point in found.points], objective.floats_a_cell
     effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)

@@ -1,0 +1,25 @@
+"""Finds what the data cannot identify: directions of (β, θ) in which only the prior holds the posterior.
+
+The test has two steps. The posterior's variances say where the prior may be at work, which for most fits is nowhere.
+There the likelihood is asked whether it sets any limit: by `separation` for the coefficients of each linear predictor,
+and by `confounding` for the variances. The findings are about the model, and so hold for any method of fitting it.
+"""
+
+from vbglmm.formula import Specification
+from vbglmm.inference.finish.identification.confounding import confounded_variances
+from vbglmm.inference.finish.identification.findings import Cause, Unidentified, describe
+from vbglmm.inference.finish.identification.separation import separated_coefficients
+from vbglmm.inference.finish.identification.vanishing import VanishingScaleError
+from vbglmm.inference.finish.predictors import Parts, PosteriorMoments
+
+__all__ = ["Cause", "Unidentified", "VanishingScaleError", "describe", "find_unidentified"]
+
+
+def find_unidentified(
+    moments: PosteriorMoments, rows: Parts, specification: Specification, count: int, spread: float
+) -> list[Unidentified]:
+    """For a model with `count` rows, whose response has this `spread` on the scale of the link."""
+    return [
+        *separated_coefficients(moments, rows, specification, spread),
+        *confounded_variances(moments, rows, specification, count),
+    ]

@@ -1,0 +1,162 @@
+"""Variance parameters that can change together, and leave the rows' covariance as it was.
+
+Each parameter of a term, or of the noise, changes the covariance of the rows by some n x n matrix M. The data cannot
+identify a combination whose matrices add up to zero, or to something that the fixed effects absorb. The matrices are
+never formed: a combination of them vanishes if it does on a few random vectors.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.matrices import weighted_gram
+from vbglmm.covariance import LevelPrecision
+from vbglmm.families import Family
+from vbglmm.families.wrappers.arguments import has_scale
+from vbglmm.families.wrappers.modelled import DISPERSION
+from vbglmm.formula import Specification
+from vbglmm.inference.finish.identification.findings import Cause, Unidentified
+from vbglmm.inference.finish.predictors import Parts, PosteriorMoments
+from vbglmm.model import Model
+
+# Posterior SDs of θ. Along a ridge, the log of an SD has one of about 0.9, and a correlation's z of over 0.5. The noise
+# has a lower limit, since any ten rows that did tell its scale would bring it below that.
+_LOOSE_TERM, _LOOSE_NOISE = 0.4, 0.25
+_VANISHING = 1e-9  # a combination's squared size, with each of its matrices at unit size
+_INVOLVED = 1e-3  # the least weight of a parameter in such combinations
+_LATENT = ""  # names the noise of binary and ordinal rows, which has no parameter
+
+
+def confounded_variances(
+    moments: PosteriorMoments, rows: Parts, specification: Specification, count: int
+) -> Iterator[Unidentified]:
+    """A finding for each term that has such parameters, and for `dispersion=`. There are `count` rows."""
+    variance, fixed = moments.parameters.variance, len(moments.beta)
+    sds = dict(zip(variance.names, np.sqrt(moments.theta_covariance.diagonal()).tolist(), strict=True))
+    noise = _noise_names(moments)
+    is_noise_loose = any(sds.get(name, 0.0) > _LOOSE_NOISE for name in noise)
+    for number, (term, part) in enumerate(zip(variance.terms, variance.term_parts, strict=True)):
+        levels = len(specification.groupings[number].levels)  # none if they are too many to gather
+        is_loose = is_noise_loose or any(sds[name] > _LOOSE_TERM for name in variance.names[part])
+        if term.among is not None:
+            is_suspect = is_loose and _patterns_among(term.among) is not None
+        else:
+            # A lone effect can be mistaken only for the noise, or for as many fixed effects as it has levels.
+            is_suspect = levels * term.width >= count or (is_loose and (term.width > 1 or levels <= fixed))
+        if term.is_smooth or not is_suspect:
+            continue
+        involved = _involved(moments, rows, number, (*variance.names[part], *noise))
+        if not set(involved) <= set(noise):
+            yield _finding(moments, number, involved, noise)
+    if DISPERSION in moments.predictors and is_noise_loose and (involved := _involved(moments, rows, None, noise)):
+        evidence = "Some rows have a fixed effect each, and so no residual that could tell their scale."
+        yield Unidentified(tuple(involved), Cause.REDUNDANT, (evidence,))
+
+
+def _involved(moments: PosteriorMoments, rows: Parts, number: int | None, names: tuple[str, ...]) -> list[str]:
+    """Those in a combination that vanishes, among the parameters of term `number`, if any, and then of the noise."""
+    free = [place for place, name in enumerate(names) if name not in moments.parameters.variance.held]
+    grams = rows.total(partial(_grams, number, free))
+    return [names[free[place]] for place in _vanishing(grams, len(moments.beta))]
+
+
+def _noise_names(moments: PosteriorMoments) -> tuple[str, ...]:
+    """The parameters of the noise that each row has to itself."""
+    family = moments.parameters.family
+    if DISPERSION in moments.predictors:
+        return moments.predictors[DISPERSION].names
+    if has_scale(family.plain):
+        return (moments.parameters.variance.auxiliary[0].name,)
+    return (_LATENT,) if _has_latent_noise(family) else ()
+
+
+def _has_latent_noise(family: Family) -> bool:
+    return family.support.has_trials or family.support.is_ordered
+
+
+def _patterns_among(among: LevelPrecision) -> list[sparse.csr_array] | None:
+    """Matrices whose combinations give every covariance of some related levels, if those are single or in like pairs.
+
+    Among more, the way in which the correlation falls off tells them from noise.
+    """
+    graph, identity = among.graph().astype(float), sparse.csr_array(sparse.identity(among.levels))
+    sources = int(among.entries.source.max()) + 1
+    if graph.nnz == among.levels and sources == 1:
+        return [identity]
+    is_paired = np.diff(graph.indptr).max() == 2 and sources == 3  # the identity, and the two weights of one gap
+    return [identity, graph - identity] if is_paired else None
+
+
+def _term_products(model: Model, number: int, vector: Floats) -> Iterator[Floats]:
+    """M @ vector, (n,), for each of a term's parameters."""
+    factor, term = model.factors[number], model.parameters.variance.terms[number]
+    values = model.working_values(number)
+    sums = np.column_stack([totals_by(factor.codes, column * vector, factor.levels) for column in values.T])
+    patterns = None if term.among is None else _patterns_among(term.among)
+    # The two patterns of a series are its two parameters, and its block has just one change.
+    for by_level in [sums] if patterns is None else [pattern @ sums for pattern in patterns]:
+        by_row = by_level[factor.codes]
+        for block in term.within:
+            for change in block.changes():
+                yield np.einsum("ni,ni->n", values[:, block.span] @ change, by_row[:, block.span])
+
+
+def _noise_variances(model: Model) -> Floats:
+    """The diagonal of M for each of `_noise_names`, (n, k)."""
+    family, response = model.parameters.family, model.response
+    if DISPERSION in response.columns:
+        variances = response.columns[DISPERSION][:, :-1]
+    elif has_scale(family.plain):
+        variances = np.ones((model.rows, 1))
+    elif not _has_latent_noise(family):
+        variances = np.empty((model.rows, 0))
+    else:  # several trials show how much of their variance is their own
+        variances = (np.ones(model.rows) * response.size * response.weight <= 1.0)[:, None].astype(float)
+    return variances / np.reshape(response.weight, (-1, 1)) if family.weights_are_precisions else variances
+
+
+def _grams(number: int | None, free: list[int], model: Model) -> Floats:
+    """For each of a few random vectors v, the Gram matrix of X's columns and of the `free` parameters' M @ v."""
+    fixed, noise = model.parameters.fixed.columns.matrix(model.X), _noise_variances(model)
+    of_fixed, grams = weighted_gram(fixed, np.ones(model.rows)), []
+    # With u + 1 vectors, even a single level shows all of a u x u change.
+    width = 1 if number is None else model.factors[number].width
+    for vector in np.random.default_rng(0).normal(size=(width + 1, model.rows)):
+        of_term = () if number is None else _term_products(model, number, vector)
+        products = np.column_stack([*of_term, noise * vector[:, None]])[:, free]
+        crossed = fixed.T @ products
+        grams.append(np.block([[of_fixed, crossed], [crossed.T, products.T @ products]]))
+    return np.array(grams)
+
+
+def _vanishing(grams: Floats, fixed: int) -> list[int]:
+    """The parameters in any combination that vanishes once the first `fixed` columns are projected out."""
+    sizes = np.sqrt(np.einsum("kii->i", grams))
+    sizes[sizes == 0.0] = 1.0
+    grams = grams / sizes / sizes[:, None]
+    explained = grams[:, fixed:, :fixed] @ np.linalg.solve(grams[:, :fixed, :fixed], grams[:, :fixed, fixed:])
+    squares, combinations = np.linalg.eigh((grams[:, fixed:, fixed:] - explained).sum(axis=0))
+    weights = np.linalg.norm(combinations[:, squares < _VANISHING], axis=1)
+    return np.flatnonzero(weights > _INVOLVED).tolist()
+
+
+def _finding(moments: PosteriorMoments, number: int, involved: list[str], noise: tuple[str, ...]) -> Unidentified:
+    variance = moments.parameters.variance
+    term = variance.terms[number]
+    # A block's correlations change with its SDs, and its working effects may mix the user's.
+    blocks = (block for block in term.within if not set(block.names).isdisjoint(involved))
+    names = dict.fromkeys([*(name for block in blocks for name in block.names), *involved])
+    reported = tuple(name for name in names if name != _LATENT and name not in variance.held)
+    if not set(noise).isdisjoint(involved):
+        evidence = (
+            f"{term.name!r} has one row for each of its effects, so they cannot be told from the rows' own noise."
+        )
+        return Unidentified(reported, Cause.LIKE_NOISE, (evidence,))
+    evidence = (
+        f"Some effects of {term.name!r} repeat the fixed effects, or belong to a covariate that does not vary within "
+        "its groups."
+    )
+    return Unidentified(reported, Cause.REDUNDANT, (evidence,))

@@ -1,0 +1,48 @@
+"""What is found, as data, and the one warning that tells of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+_MAX_NAMES = 8
+
+
+class Cause(Enum):
+    """Why the likelihood sets no limit."""
+
+    SEPARATION = auto()  # coefficients can grow without end, and fit no row worse
+    NO_VARIANCE = auto()  # some rows are fitted exactly, so their scale can fall to zero
+    LIKE_NOISE = auto()  # a term's effects do what the rows' own noise does
+    REDUNDANT = auto()  # a term's variances stand in for each other, or the fixed effects do their work
+
+
+@dataclass(frozen=True)
+class Unidentified:
+    """The `names` of parameters that only the prior holds, the `cause`, and sentences of `evidence` from the data."""
+
+    names: tuple[str, ...]
+    cause: Cause
+    evidence: tuple[str, ...]
+
+
+_CONSEQUENCES = {
+    Cause.SEPARATION: "They give at most the direction of that effect, and the prior sets its size.",
+    Cause.NO_VARIANCE: "A scale of zero fits best, and only the prior keeps it positive. Leave those rows out.",
+    Cause.LIKE_NOISE: (
+        "They tell only the total variance, and for each part the prior sets its size. Simplify that term, or hold "
+        "one of the parts with a Fixed prior."
+    ),
+    Cause.REDUNDANT: "Other values fit as well, so the prior decides. Simplify that term.",
+}
+
+
+def describe(findings: Sequence[Unidentified]) -> str:
+    """One message, in which each cause has its evidence, its parameters and what follows from it."""
+    sentences = []
+    for cause in dict.fromkeys(finding.cause for finding in findings):
+        own = [finding for finding in findings if finding.cause is cause]
+        names = list(dict.fromkeys(name for finding in own for name in finding.names))
+        more = f" and {len(names) - _MAX_NAMES:,} more" if len(names) > _MAX_NAMES else ""
+        sentences += dict.fromkeys(sentence for finding in own for sentence in finding.evidence)
+        sentences += [f"The data cannot identify {', '.join(names[:_MAX_NAMES])}{more}.", _CONSEQUENCES[cause]]
+    return " ".join(sentences)
