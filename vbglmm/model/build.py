@@ -1,8 +1,7 @@
 """From a design and a choice of priors to a model. The default priors are set here."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -37,14 +36,13 @@ from vbglmm.model.fixed_priors import LEVEL_SCALE, by_column_prior, invariant_pr
 from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import Normal, Priors
+from vbglmm.model.widening import FIXED, Widening
+from vbglmm.priors import HalfT, Normal, Priors
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.choice import held_values, named_prior
 from vbglmm.priors.distributions import Positive
 from vbglmm.priors.parameter import Parameter
 from vbglmm.priors.thresholds import Thresholds
-
-MakeParameters = Callable[[Priors, Floats | None], Parameters]
 
 _WIDEST_OFFSET = 6.0  # as an SD: exposures a hundred thousand times apart
 
@@ -64,42 +62,56 @@ def build_parameters(design: Design, family: Family, priors: Priors) -> Paramete
     return parameter_maker(design.specification, Scales.of(design), family)(priors, None)
 
 
+@dataclass(frozen=True)
+class MakeParameters:
+    """Makes a model's parameters under any choice of priors. `among` has each factor's precision among its levels."""
+
+    specification: Specification
+    scales: Scales
+    family: Family
+    among: tuple[LevelPrecision | None, ...]
+
+    @cached_property
+    def spread(self) -> float:
+        """The response's spread s, on the scale of the link."""
+        return 1.0 if self.family.support.is_ordered else response_scale(self.family, self.scales)[0]
+
+    def __call__(self, priors: Priors, widening: Widening | None) -> Parameters:
+        specification, scales, widening = self.specification, self.scales, widening or Widening()
+        thresholds = _thresholds(specification, scales, self.family, priors)
+        family = self.family if thresholds is None else self.family.bound_to([thresholds])
+        spread, centre = response_scale(family, scales)
+        of_terms = priors
+        if widening.scales:
+            of_terms = Priors(
+                {**{name: HalfT(3, scale) for name, scale in widening.scales.items()}, **priors.overrides}
+            )
+        terms = tuple(
+            _term(number, grouping, self.among[number], moments, spread, of_terms)
+            for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
+        )
+        family = with_coefficients(family, specification, scales, spread, widening)
+        of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
+        directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
+        fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)
+        parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
+        _check_names(parameters, priors)
+        _check_held(parameters.variance)
+        return parameters
+
+
 def parameter_maker(specification: Specification, scales: Scales, family: Family) -> MakeParameters:
-    """A function from a choice of priors, and any `widening` for `invariant_prior`, to the parameters."""
+    """A function from a choice of priors, and any widening of the defaults, to the parameters."""
     _check_offset(family, scales)
     among = tuple(_among(specification, grouping) for grouping in specification.groupings)
-    return partial(_make_parameters, specification, scales, family, among)
+    return MakeParameters(specification, scales, family, among)
 
 
 def _among(specification: Specification, grouping: GroupingSpecification) -> LevelPrecision | None:
     if isinstance(grouping, RelatedSpecification):
         matrix = specification.bound_formula.matrices[grouping.bars[0].matrix]
         return KnownPrecision.of(matrix, grouping.counts, grouping.matrix_name)
-    return Series(grouping.times) if isinstance(grouping, SeriesSpecification) else None
-
-
-def _make_parameters(
-    specification: Specification,
-    scales: Scales,
-    family: Family,
-    among: tuple[LevelPrecision | None, ...],
-    priors: Priors,
-    widening: Floats | None,
-) -> Parameters:
-    thresholds = _thresholds(specification, scales, family, priors)
-    family = family if thresholds is None else family.bound_to([thresholds])
-    spread, centre = response_scale(family, scales)
-    terms = tuple(
-        _term(number, grouping, among[number], moments, spread, priors)
-        for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
-    )
-    family = with_coefficients(family, specification, scales, spread)
-    of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
-    fixed = _fixed(specification, scales.fixed, spread, centre, priors, widening, thresholds)
-    parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
-    _check_names(parameters, priors)
-    _check_held(parameters.variance)
-    return parameters
+    return Series.of(grouping.times) if isinstance(grouping, SeriesSpecification) else None
 
 
 def _thresholds(specification: Specification, scales: Scales, family: Family, priors: Priors) -> Thresholds | None:
@@ -145,7 +157,10 @@ def _check_offset(family: Family, scales: Scales) -> None:
 def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
     """The spread s and the centre c of the response, on the scale of the link."""
     moments = scales.residual.mean[0], scales.residual.sd[0], scales.total / scales.trials, scales.offset.mean[0]
-    return family.link_scale(ResponseSummary(*map(float, moments)))
+    spread, centre = family.link_scale(ResponseSummary(*map(float, moments)))
+    if scales.errors is not None:  # estimates that agree by chance are no more precise than their standard errors
+        spread = max(spread, scales.errors.median)
+    return spread, centre
 
 
 def _fixed(
@@ -184,7 +199,7 @@ def _term(
         has_intercept = bool(mean[0] == 1.0 and moments.squares[first] == 0.0)
         columns = BlockColumns(factor, group, first, names[first:stop], mean, sd, rms, coordinates, has_intercept)
         if isinstance(among, Series):
-            within.append(Autoregressive.build(columns, spread, priors, among.typical_gap))
+            within.append(Autoregressive.build(columns, spread, priors, among.step, among.typical_gap))
         elif bar.kind == "cs":
             if stop - first == 1:
                 raise FormulaError(f"{bar.text} has one effect, and a correlation needs two. Leave out cs().")
