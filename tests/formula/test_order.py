@@ -52,7 +52,7 @@ def test_signs_fractions_and_codes(labels):
 @pytest.mark.parametrize("labels", [["baseline", "week 2", "week 12"], ["2 weeks", "6 months", "12 months"]])
 def test_an_order_that_the_numbers_contradict_is_refused(labels):
     for read in (times, ranked):
-        with pytest.raises(DataError, match="against that of their numbers.*levels = "):
+        with pytest.raises(DataError, match=r"against that of their numbers.*levels = "):
             read(rated(labels, ordered=True))
 
 

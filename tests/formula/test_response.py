@@ -33,7 +33,8 @@ def test_counts_and_proportions_are_one_model(build, data, assert_same):
 
 
 def test_fractional_weights_on_binary_rows_multiply(build, data):
-    design = build("hit ~ x", family="binomial", weights="z")
+    with pytest.warns(VbglmmWarning, match="like a survey"):  # their mean is 2
+        design = build("hit ~ x", family="binomial", weights="z")
     assert design.trials is None
     np.testing.assert_array_equal(design.weights, data.z)
 

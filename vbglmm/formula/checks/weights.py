@@ -19,7 +19,7 @@ _SHARE_COMPLETE = 2 / 3  # of the rows. A sample reaches a half at most, with tw
 _MAX_SENT_CELLS = 20_000  # by one part
 
 
-class _Totals(NamedTuple):
+class _WeightSums(NamedTuple):
     """Sums over the rows."""
 
     rows: float
@@ -33,7 +33,7 @@ def weight_warnings(bound_formula: BoundFormula, encoding: Encoding, map_partiti
     """A warning if the weights' size would set the width of the intervals, though they do not count cases."""
     if bound_formula.weights is None or bound_formula.family.weights_are_precisions:
         return []
-    totals = _Totals(*np.sum(map_partitions(partial(_add_up, encoding=encoding)), axis=0))
+    totals = _WeightSums(*np.sum(map_partitions(partial(_add_up, encoding=encoding)), axis=0))
     mean = totals.weight / totals.rows
     if totals.proportions:  # the weights are their trials
         return []
@@ -53,13 +53,12 @@ def weight_warnings(bound_formula: BoundFormula, encoding: Encoding, map_partiti
     ]
 
 
-def _add_up(frame: Frame, encoding: Encoding) -> _Totals:
+def _add_up(frame: Frame, encoding: Encoding) -> _WeightSums:
     weights, response = read_weights(frame), encoding.read(frame)
     assert weights is not None
     is_proportion = encoding.weights_are_trials & (response.y > 0.0) & (response.y < response.size)
-    return _Totals(
-        len(weights), weights.sum(), is_fractional(weights).sum(), np.sum(weights < _FEW_CASES), is_proportion.sum()
-    )
+    few_cases = int(np.count_nonzero(weights < _FEW_CASES))
+    return _WeightSums(len(weights), weights.sum(), is_fractional(weights).sum(), few_cases, is_proportion.sum())
 
 
 def _count_cells(frame: Frame, encoding: Encoding) -> pd.Series:
