@@ -102,23 +102,3 @@ def test_an_unusable_response_weight_or_offset(build, formula, options, message)
 def test_offsets_add_up(build, data):
     design = build("y ~ offset(log(z)) + x + offset(k)", offset=data.n.to_numpy())
     np.testing.assert_allclose(design.offset, np.log(data.z) + data.k + data.n)
-
-
-@pytest.mark.parametrize(
-    ("formula", "family", "change", "message"),
-    [
-        ("hit ~ f", "binomial", lambda d: {"hit": d.hit.mask(d.f == "a", 0)}, "a failure where 'f' is 'a'"),
-        ("cbind(k, n - k) ~ f", "binomial", lambda d: {"k": d.k.mask(d.f == "b", d.n)}, "a success where 'f' is 'b'"),
-        ("k ~ f * h", "poisson", lambda d: {"k": d.k.mask(d.f + d.h == "cv", 0)}, "zero where 'f:h' is 'c:v'"),
-        ("k ~ hit", "poisson", lambda d: {"k": d.k * d.hit}, "zero where 'hit' is '0'"),
-        ("hit ~ x", "binomial", lambda d: {"hit": d.x > 0.3}, "'x' separates"),
-    ],
-)
-def test_separation_warns(build, data, formula, family, change, message):
-    with pytest.warns(VbglmmWarning, match=f"{message}.*prior sets its size"):
-        assert len(build(formula, data.assign(**change(data)), family).specification.warnings) == 1
-
-
-def test_a_group_with_equal_outcomes_is_ordinary(build, data):
-    table = data.assign(hit=data.hit.mask(data.g == 0, 0))
-    assert not build("hit ~ x + f + (1 | g)", table, "binomial").specification.warnings

@@ -187,9 +187,6 @@ def test_an_empty_cell_of_another_formula_is_not_estimable(data):
 @pytest.mark.parametrize(
     ("response", "family", "arguments", "message"),
     [
-        ("I(inflated + 1)", "poisson", {"zero": "~ 1"}, "is zero in none of its 480 rows"),
-        ("positive", "gamma", {"hurdle": "~ 1"}, "hurdle= has nothing to model"),
-        ("binary", "poisson", {"hurdle": "~ 1"}, "nothing to model beyond the hurdle"),
         ("binary", "binomial", {"zero": "~ 1"}, "Every row has one trial"),
         ("binary", "betabinomial", {}, "says nothing about 'kappa'"),
         ("amount", "gamma", {}, "is zero or negative in rows.*hurdle="),

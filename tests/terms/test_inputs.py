@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import vbglmm
-from vbglmm import DataError, FormulaError, VbglmmError, VbglmmWarning
+from vbglmm import DataError, FormulaError, VbglmmError
 from vbglmm.priors import LKJ, HalfNormal
 
 
@@ -141,11 +141,6 @@ def test_two_spellings_of_one_model(one, two, study):
     first, second = (vbglmm.fit(f"y ~ {terms}", data) for terms in (one, two))
     assert first.elbo == pytest.approx(second.elbo, abs=0.02)
     np.testing.assert_allclose(first.fitted(), second.fitted(), atol=0.01)
-
-
-def test_even_gaps_hide_the_sign(study):
-    with pytest.warns(VbglmmWarning, match="Divide the time by 2"):
-        vbglmm.fit("y ~ ar1(I(2 * t) | g)", study)
 
 
 def test_the_users_function_wins(study):

@@ -44,6 +44,7 @@ def _stretched(block: Coefficients, stretch: Stretch) -> Coefficients:
     is made orthonormal over those rows, which keeps its steps and its limits on the scale of the link. Its first
     elements still move one cell each.
     """
+    assert stretch.curvature is not None
     root = widened(block.prior_root, stretch.directions)
     curvature = stretch.curvature + _PRIOR_SHARE * root.T @ root
     triangle = np.linalg.cholesky(block.from_theta.T @ curvature @ block.from_theta).T

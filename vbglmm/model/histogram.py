@@ -11,7 +11,7 @@ _BINS_AN_OCTAVE = 1024  # so values in one bin are within 0.07% of each other
 
 @dataclass(frozen=True)
 class LogHistogram:
-    """The occupied `bins` of the values' logarithms, in rising order, with the `counts` and the `sums` of the values."""
+    """The occupied `bins` of the values' logarithms, in rising order, with the values' `counts` and `sums`."""
 
     bins: Floats
     counts: Floats

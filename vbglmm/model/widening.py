@@ -14,18 +14,19 @@ FIXED = "fixed"  # stands for β among the arguments of `fit` that are formulas,
 class Stretch:
     """The outer product of `directions`, (p, k), is added to the prior covariance of one predictor's coefficients.
 
-    A rough fit put those at `estimate`, (p,). The rows' `curvature` there, (p, p), is the Gram matrix of the predictor's
-    columns, with each row weighted by its share of the information. All are in working coordinates.
+    Coefficients that are part of θ need more. A rough fit put them at `estimate`, (p,). The rows' `curvature` there,
+    (p, p), is the Gram matrix of the predictor's columns, with each row weighted by its share of the information. All
+    are in working coordinates.
     """
 
     directions: Floats
-    estimate: Floats
-    curvature: Floats
+    estimate: Floats | None = None
+    curvature: Floats | None = None
 
 
 @dataclass(frozen=True)
 class Widening:
-    """A `Stretch` for some `predictors`, by argument or `FIXED`, and the `scales` of some SDs' half-t priors, by name."""
+    """A `Stretch` of some `predictors`, by argument or `FIXED`, and the `scales` of some SDs' half-ts, by name."""
 
     predictors: Mapping[str, Stretch] = field(default_factory=dict)
     scales: Mapping[str, float] = field(default_factory=dict)

@@ -86,12 +86,13 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
 
 
 class StrainedSd(NamedTuple):
-    """The SD called `name`, of a `column` of a `block`, and the `size` of that effect in the data."""
+    """The SD of a `column` of a `block`, the `size` of that effect in the data, and whether its prior may move it."""
 
     block: Covariance
-    name: str
+    parameter: Parameter
     column: str
     size: float
+    is_felt: bool
 
 
 def is_rare(sd: Parameter, size: float) -> bool:
@@ -100,31 +101,33 @@ def is_rare(sd: Parameter, size: float) -> bool:
 
 
 def strained_sds(priors: Priors, moments: PosteriorMoments, widened: bool) -> Iterator[StrainedSd]:
-    """Each SD whose default prior is on too small a scale, if that is felt or may be hidden.
+    """Each SD whose default prior is on too small a scale.
 
-    It is hidden for slopes on a covariate so skewed that the prior of β was `widened`: their SD then collapses.
+    That can be hidden for slopes on a covariate so skewed that the prior of β was `widened`: their SD then collapses.
     """
     fixed, variance = moments.parameters.fixed, moments.parameters.variance
     slopes = dict(zip(fixed.names, np.abs(fixed.to_user @ moments.beta), strict=True)) if widened else {}
-    # Far out, the half-t's log density falls by 3 for each unit of a log SD.
-    is_felt = 3.0 * np.sqrt(moments.theta_covariance.diagonal()) > _MOVED
     for block, part in variance.parts if priors.tau is None else ():
         for place, column in dict(zip(block.sd_places, block.columns, strict=True)).items():
-            name, size = block.names[place], math.exp(moments.theta[part][place]) * is_felt[part][place]
-            if column != "Intercept" and block.has_priors_as_reported:
-                size = max(size, slopes.get(column, 0.0))
-            if name not in priors.overrides and is_rare(block.parameters[place], size):
-                yield StrainedSd(block, name, column, float(size))
+            parameter, position = block.parameters[place], part.start + place
+            own = math.exp(moments.theta[position])
+            slope = slopes.get(column, 0.0) if column != "Intercept" and block.has_priors_as_reported else 0.0
+            size = max(own, slope)
+            if parameter.name in priors.overrides or size <= block.typical_sd[place] or not is_rare(parameter, size):
+                continue
+            # Far out, the half-t's log density falls by 3 for each unit of a log SD.
+            is_moved = 3.0 * math.sqrt(moments.theta_covariance[position, position]) > _MOVED
+            yield StrainedSd(block, parameter, column, float(size), is_moved or is_rare(parameter, slope))
 
 
 def default_conflicts(priors: Priors, moments: PosteriorMoments, widened: bool) -> Iterator[str]:
-    """A sentence on each of the `strained_sds`."""
-    for block, name, _, size in strained_sds(priors, moments, widened):
-        prior = block.parameters[block.names.index(name)].prior
-        yield (
-            f"The default prior of {name}, {prior!r}, conflicts with data in which that effect is as large "
-            f"as {size:.2g}, and may pull its SD down. Give it a prior of your own."
-        )
+    """A sentence on each of the `strained_sds` that its prior may move."""
+    for _, parameter, _, size, is_felt in strained_sds(priors, moments, widened):
+        if is_felt:
+            yield (
+                f"The default prior of {parameter.name}, {parameter.prior!r}, conflicts with data in which that effect "
+                f"is as large as {size:.2g}, and may pull its SD down. Give it a prior of your own."
+            )
 
 
 def _fixed_moments(posterior: Posterior) -> tuple[Floats, Floats]:

@@ -117,7 +117,7 @@ def _likelihood_terms(predictor: Predictor, least: float, model: Model, values: 
 def expand_rows(
     log_likelihood: Callable[[Floats], Floats], values: Floats, step: float, least: float = 0.0
 ) -> RowTerms:
-    """Each row's log-likelihood at its predictor's value, its derivative, and its curvature if that is above `least`."""
+    """Each row's log-likelihood at its own value, its derivative, and its curvature if that is above `least`."""
     behind, here, ahead = log_likelihood(values + step * np.arange(-1, 2)[:, None])
     curvatures = newton_curvatures(2.0 * here - behind - ahead)
     resolved = curvatures > np.maximum(least * step**2, 1e-15 * np.abs(here))

@@ -4,9 +4,10 @@ A skewed covariate, such as doses from 0.1 to 1,000, needs a predictor whose SD 
 SD is, and a fit under the default may not even lean that way. So the sizes come from the likelihood alone.
 """
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -53,9 +54,9 @@ def widening_notes(widening: Widening) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Proposals:
-    """From a `posterior` under the user's `priors` and some `widening`. `default` has that widening and not those priors.
+    """What to widen next, given a `posterior` under the user's `priors` and the `widening` so far.
 
-    `spread` is the response's, on the scale of the link.
+    `default` has that widening and not those priors. `spread` is the response's, on the scale of the link.
     """
 
     posterior: Posterior
@@ -68,9 +69,10 @@ class Proposals:
 
     def further(self, subject: str) -> Widening | None:
         """What should be tried in addition for one of `subjects`, if anything."""
-        if subject in (SMOOTHS, SLOPES):
-            sizes = dict(self._smooth_sizes() if subject == SMOOTHS else self._slope_sizes())
-            return Widening(scales={name: _HALF_T_WIDENING * size for name, size in sizes.items()}) if sizes else None
+        if subject == SLOPES:
+            return reduce(operator.add, slopes) if (slopes := list(self._slopes())) else None
+        if subject == SMOOTHS:
+            return Widening(scales=scales) if (scales := dict(self._smooth_scales())) else None
         predictor = self.moments.predictors.get(subject)
         if predictor is None or (stretch := self._stretch(predictor)) is None:
             return None
@@ -88,7 +90,7 @@ class Proposals:
         ):
             return None  # a scale of zero would follow any prior down
         centre, root = predictor.prior_in(self.default)
-        directions, curvature = mean[:, None], np.eye(len(mean))
+        directions, curvature = mean[:, None], None
         if predictor.argument != FIXED or not self.default.family.is_location:
             regression = PooledRegression(predictor, self.default, self.rows)
             directions = regression.bounded_directions(mean)
@@ -98,15 +100,24 @@ class Proposals:
         directions = invert_upper(root) @ directions
         return Stretch(_WIDENING * directions, centre + directions[:, 0], curvature)
 
-    def _slope_sizes(self) -> Iterator[tuple[str, float]]:
-        """An intercept's SD is left out. It is beyond its prior only where each group has one outcome, and is unlimited."""
-        for block, name, column, size in strained_sds(self.priors, self.moments, FIXED in self.widening.predictors):
-            is_smooth = self.default.variance.terms[block.factor].is_smooth
-            if column != "Intercept" and block.has_priors_as_reported and not is_smooth:
-                yield name, size
+    def _slopes(self) -> Iterator[Widening]:
+        """For each random slope whose SD is beyond its prior: a wider one for that, and for the mean slope.
 
-    def _smooth_sizes(self) -> Iterator[tuple[str, float]]:
-        """The most likely SD of each smooth for which that is rare under the prior, and clearly better than its own."""
+        The prior of the mean is on the same small scale, and leaves the SD to do its work. An intercept is left out,
+        since its SD gets so far only where each group has one outcome, and nothing then limits it.
+        """
+        fixed, is_widened = self.default.fixed, FIXED in self.widening.predictors
+        for block, parameter, column, size, _ in strained_sds(self.priors, self.moments, is_widened):
+            is_smooth = self.default.variance.terms[block.factor].is_smooth
+            if column == "Intercept" or is_smooth or not block.has_priors_as_reported:
+                continue
+            scale = _HALF_T_WIDENING * size
+            yield Widening(scales={parameter.name: scale})
+            if column in fixed.names:
+                yield Widening({FIXED: Stretch(scale * fixed.to_working[:, [fixed.names.index(column)]])})
+
+    def _smooth_scales(self) -> Iterator[tuple[str, float]]:
+        """For each smooth whose most likely SD is rare under the prior, and clearly better than an ordinary one."""
         variance = self.posterior.parameters.variance
         for number, term in enumerate(variance.terms):
             if not term.is_smooth or (parameter := term.within[0].parameters[0]).name in self.priors.overrides:
@@ -118,7 +129,7 @@ class Proposals:
             if not is_rare(parameter, sizes[best]) or evidence[best] < evidence[ordinary].max() + MIN_GAIN:
                 continue
             if not unlimited_directions(self.rows.map(partial(self._smooth_limits, number))).size:
-                yield parameter.name, float(sizes[best])
+                yield parameter.name, _HALF_T_WIDENING * float(sizes[best])
 
     def _smooth_sums(self, number: int, model: Model) -> Floats:
         """[H, h], such that the log-likelihood is about hᵀ a - aᵀ H a / 2 in a = (β - its mean, the smooth).

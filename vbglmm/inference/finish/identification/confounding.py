@@ -155,8 +155,10 @@ def _finding(moments: PosteriorMoments, number: int, involved: list[str], noise:
             f"{term.name!r} has one row for each of its effects, so they cannot be told from the rows' own noise."
         )
         return Unidentified(reported, Cause.LIKE_NOISE, (evidence,))
-    evidence = (
-        f"Some effects of {term.name!r} repeat the fixed effects, or belong to a covariate that does not vary within "
-        "its groups."
-    )
+    evidence = f"The fixed effects already include the effects of {term.name!r}."
+    if term.width > 1:
+        evidence = (
+            f"Some effects of {term.name!r} belong to a covariate that does not vary within its groups, or are "
+            "fixed effects too."
+        )
     return Unidentified(reported, Cause.REDUNDANT, (evidence,))

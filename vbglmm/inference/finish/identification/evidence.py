@@ -45,7 +45,7 @@ class _Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class _Cells:
-    """The cells of a term of factors, with their `labels`. A row is in the cell whose key is its columns @ `weights`."""
+    """The cells of a term of factors, with their `labels`. A row's columns @ `weights` are its cell's key."""
 
     labels: list[str]
     keys: Floats
@@ -53,7 +53,7 @@ class _Cells:
 
     @classmethod
     def of(cls, layout: ColumnLayout, variables: list[Covariate]) -> "_Cells | None":
-        """A numeric column is taken for a factor with the levels 0 and 1. `tally` shows whether it is one."""
+        """A numeric column is taken for a factor with the levels 0 and 1, and `tally` shows whether it is one."""
         factors = {
             each: each if each.levels is not None else replace(each, levels=pd.Index([0, 1])) for each in variables
         }
@@ -75,7 +75,7 @@ class _Cells:
         return cls(labels, keys, weights[layout.kept])
 
     def tally(self, rows: Rows) -> Floats:
-        """A `_Tally` for each cell, and a last one for rows in none, (cells + 1, 4). Cells that share a key get no rows."""
+        """A `_Tally` for each cell, and a last one for rows in none, (cells + 1, 4). Cells with one key get no rows."""
         order, own = np.argsort(self.keys), rows.columns @ self.weights
         first, stop = (np.searchsorted(self.keys[order], own + margin) for margin in (-_SAME_KEY, _SAME_KEY))
         cells = np.where(stop > first, order[np.minimum(first, len(order) - 1)], len(order))

@@ -19,7 +19,7 @@ from vbglmm.model import Model
 from vbglmm.model.widening import FIXED
 from vbglmm.priors.thresholds import THRESHOLD_SD, Thresholds
 
-# A share of the prior's variance. Against a wall that stands w logits from the prior's centre, the posterior keeps about
+# A share of the prior's variance. Against a wall w logits from the prior's centre, the posterior keeps about
 # 1 / (1 + w) of it, and w is under 30 for any number of rows. Where n binary rows hold it, it keeps about 1 / n.
 _LOOSE = 0.015
 _FAR = 15.0  # on the scale of a link, where a row's likelihood has all but reached its limit
@@ -69,7 +69,7 @@ def _is_loose(predictor: Predictor, spread: float) -> bool:
 
 
 def open_sides(predictor: Predictor, spread: float, model: Model) -> Sides:
-    """Ask each row's likelihood whether it is as high at either extreme of the predictor as near the row's own outcome."""
+    """Whether each row's likelihood is as high at either extreme of the predictor as it is near its own outcome."""
     family = model.parameters.family
     own = family.predictor(family.starting_mean(model.response))
     if predictor.argument == FIXED:
@@ -100,7 +100,9 @@ def _read_rows(predictor: Predictor, spread: float, model: Model) -> Rows:
 
 
 def _ordinal_limits(predictor: Predictor, thresholds: Thresholds, model: Model) -> Limits:
-    """In β and the widths, which can grow with it. η must keep up with the threshold below it, and not pass that above."""
+    """In β and the widths, which can grow with it. η must move as far as the threshold below, and no further than
+    the one above.
+    """
     codes = model.response.columns[CATEGORY].astype(np.intp)
     columns = sparse.csr_array(predictor.columns(model))
     has_lower, has_upper = codes > 0, codes < len(thresholds.names)
