@@ -4,7 +4,7 @@ from vbglmm import datasets, hybrid, plots, priors
 from vbglmm.errors import ConvergenceWarning, DataError, FormulaError, VbglmmError, VbglmmWarning
 from vbglmm.fitting import fit
 from vbglmm.formula import pedigree
-from vbglmm.options import MeanField, Stochastic, Structured
+from vbglmm.options import NUTS, MeanField, Stochastic, Structured
 from vbglmm.priors import Priors
 from vbglmm.results.comparison import compare
 from vbglmm.results.fit import Fit, load
@@ -13,6 +13,7 @@ from vbglmm.sampling import mcmc
 __version__ = "0.2.0"
 
 __all__ = [
+    "NUTS",
     "ConvergenceWarning",
     "DataError",
     "Fit",

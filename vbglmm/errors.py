@@ -25,12 +25,20 @@ class DataError(VbglmmError):
     """The data do not suit the formula or the family."""
 
 
+class ApproximationError(VbglmmError):
+    """The variational method cannot fit the model at all, though the exact sampler may."""
+
+
 class VbglmmWarning(UserWarning):
     """Base of every warning that vbglmm gives."""
 
 
 class ConvergenceWarning(VbglmmWarning):
     """The posterior did not converge, and its numbers should not be reported."""
+
+
+class ApproximationWarning(VbglmmWarning):
+    """The variational posterior may be off, and was not replaced by exact draws."""
 
 
 Caught = list[tuple[str, type[VbglmmWarning]]]

@@ -55,7 +55,8 @@ def fit(
         hurdle: The same for the probability of any zero. The rest of the response is then the family without zeros.
         dispersion: A formula for the log of the family's `sigma`, `alpha`, `kappa` or `phi`.
         priors: A `Priors`. The default follows the data's scale, or is `Priors.wishart()` for the paper's methods.
-        method: "structured", "meanfield" or "stochastic", or a `Structured`, `MeanField` or `Stochastic`.
+        method: "structured", which is variational unless it cannot vouch for itself, "nuts", "meanfield" or
+            "stochastic". A `Structured`, `NUTS`, `MeanField` or `Stochastic` gives one with its settings.
         pieces: The number of pieces to divide the groups into, or "auto".
         client: A `dask.distributed.Client` to fit the pieces on.
         solver: "cholmod" or "blocks", which are exact, or "iterative", for large crossed factors. "auto" chooses.

@@ -1,6 +1,6 @@
 """How a model is to be fitted: the checked form of `fit`'s arguments."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from vbglmm._util.checks import check_count, check_positive
@@ -15,13 +15,39 @@ class Structured:
 
     thorough: take none of the shortcuts that large data allow. It is several times slower there, and is meant as a
     check.
+    fallback: sample by NUTS where the variational fit cannot vouch for itself, if the rows are in memory and the cost
+    is within a budget. With False the fit stays variational, and warns.
     """
 
     thorough: bool = False
+    fallback: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.thorough, bool):
-            raise VbglmmError(f"thorough must be True or False, not {self.thorough!r}.")
+        for name, value in asdict(self).items():
+            if not isinstance(value, bool):
+                raise VbglmmError(f"{name} must be True or False, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS:
+    """Exact sampling by the no-U-turn sampler. It is what `method="nuts"` stands for.
+
+    draws: the draws that each chain makes at least. It goes on until the chains have mixed, up to 32 times as long.
+    chains: the number of chains, which run on threads.
+    warmup: each chain's transitions that tune it, and are discarded.
+    target_accept: the mean acceptance rate to tune the step size to. It is raised if there are divergences.
+    """
+
+    draws: int = 1000
+    chains: int = 4
+    warmup: int = 200
+    target_accept: float = 0.85
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 4)
+        check_count("chains", self.chains)
+        check_count("warmup", self.warmup, 0)
+        check_positive("target_accept", self.target_accept, 0.999)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,8 +86,13 @@ class Stochastic(Schedule):
             check_positive("scale", self.scale)
 
 
-Method = Structured | MeanField | Stochastic
-METHODS: dict[str, type[Method]] = {"structured": Structured, "meanfield": MeanField, "stochastic": Stochastic}
+Method = Structured | NUTS | MeanField | Stochastic
+METHODS: dict[str, type[Method]] = {
+    "structured": Structured,
+    "nuts": NUTS,
+    "meanfield": MeanField,
+    "stochastic": Stochastic,
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +105,11 @@ class Options:
     pieces: int | Literal["auto"] | None
     seed: int
 
+    @property
+    def is_paper_method(self) -> bool:
+        """Whether the method is one of the paper's two, which take the variances to be independent of the effects."""
+        return isinstance(self.method, MeanField | Stochastic)
+
     @classmethod
     def checked(cls, priors: Any, method: Any, solver: str, pieces: Any, seed: Any) -> "Options":
         """Options from a user's arguments."""
@@ -85,7 +121,7 @@ class Options:
             check_choice("method", method, METHODS)
             method = METHODS[method]()
         if priors is None:
-            priors = Priors() if isinstance(method, Structured) else Priors.wishart()
+            priors = Priors.wishart() if isinstance(method, MeanField | Stochastic) else Priors()
         elif not isinstance(priors, Priors):
             priors = Priors(priors)
         if pieces is not None and not (isinstance(pieces, str) and pieces == "auto"):

@@ -12,12 +12,12 @@ from scipy import linalg, optimize, special
 import vbglmm
 from vbglmm import datasets
 from vbglmm.driver.parts import StoredParts
-from vbglmm.inference.finish.identification import Cause, find_unidentified
-from vbglmm.inference.finish.identification.cone import Limits, Sides, unlimited_directions
-from vbglmm.inference.finish.predictors import PosteriorMoments
 from vbglmm.model.build import build_model
 from vbglmm.pieces.engine import Threads
 from vbglmm.priors import Fixed
+from vbglmm.review.identification import Cause, find_unidentified
+from vbglmm.review.identification.cone import Limits, Sides, unlimited_directions
+from vbglmm.review.predictors import PosteriorMoments
 
 ROWS = 240
 

@@ -22,8 +22,8 @@ from vbglmm.crossval.holdout import Holdout, Measure
 from vbglmm.crossval.scores import Scoring, cross_validate, refitted_draws
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Table
-from vbglmm.inference.posterior import Posterior
 from vbglmm.pieces.engine import Handle
+from vbglmm.posterior import Posterior
 from vbglmm.results.comparison import LPDS, labelled
 from vbglmm.results.folds import check_comparable, deal, family_difference
 

@@ -17,16 +17,17 @@ from vbglmm.cluster.stored import Origin, StoredEffects, piece_fit, with_effects
 from vbglmm.crossval.scores import Scoring
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification, Table, is_lazy, scores_of
-from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.options import Options
 from vbglmm.pieces.effects import merge_effects
 from vbglmm.pieces.partition import count_pieces
+from vbglmm.posterior import MixturePosterior, Posterior
+from vbglmm.posterior.effects import Effects
 from vbglmm.results.comparison import LPDS
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import tail_probabilities
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.chosen_terms import read_effects
-from vbglmm.results.state import AbsentRows
+from vbglmm.results.state import AbsentRows, FitState
 
 GATHERED_EFFECTS = 200_000  # up to this many come here when the fit ends, and nothing stays on the cluster
 
@@ -46,7 +47,7 @@ class DaskFit(Fit):
     """
 
     def __init__(
-        self, rows: AbsentRows, posterior: Posterior, options: Options, stored: StoredEffects, origin: Origin
+        self, rows: AbsentRows, posterior: MixturePosterior, options: Options, stored: StoredEffects, origin: Origin
     ) -> None:
         """`posterior` has the effects of one piece."""
         self._rows, self._options, self._origin = rows, options, origin
@@ -80,7 +81,8 @@ class DaskFit(Fit):
         return partial(Fit, design=fit._rows, posterior=fit._posterior, options=fit._options), ()
 
     formula, family, link = map(_from_outline, (Fit.formula, Fit.family, Fit.link))
-    converged, elbo, priors, diagnostics = map(_from_outline, (Fit.converged, Fit.elbo, Fit.priors, Fit.diagnostics))
+    converged, priors, diagnostics = map(_from_outline, (Fit.converged, Fit.priors, Fit.diagnostics))
+    log_evidence = _from_outline(Fit.log_evidence)
     summary, fixef, varcorr, vcov = map(_from_outline, (Fit.summary, Fit.fixef, Fit.varcorr, Fit.vcov))
     draws, contrast, ratios = map(_from_outline, (Fit.draws, Fit.contrast, Fit.ratios))
     against_mcmc = _from_outline(Fit.against_mcmc)
@@ -166,7 +168,7 @@ class DaskFit(Fit):
             return refit_frames(engine, job, job.division.divide(origin.read(engine)), lambda: None)
 
     @staticmethod
-    def _score(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+    def _score(fits: dict[Any, FitState], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
         lazy = {name: (fit._origin, fit._outline._posterior) for name, fit in fits.items() if isinstance(fit, DaskFit)}
         return score_on_dask(lazy, folds, by, scoring)
 

@@ -24,8 +24,9 @@ from vbglmm.formula import check_groups, learn_specification, resolve, twin_warn
 from vbglmm.inference.iterative.graph import memory_needed
 from vbglmm.model.build import parameter_maker
 from vbglmm.model.capabilities import Case, Route, require, require_plain
-from vbglmm.options import Options, Structured
+from vbglmm.options import Options
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
+from vbglmm.posterior import MixturePosterior
 from vbglmm.results.state import AbsentRows
 
 _NO_ROWS = "it was fitted on a Dask DataFrame. Give some rows as newdata where that is possible."
@@ -78,11 +79,12 @@ def fit_lazy(
     job = Job(division, parameters, shapes, totals.reach, options)
     report()
 
-    outcome = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)
-    posterior, effects = outcome.posterior, outcome.effects
+    result = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)
+    posterior = result.posterior
+    assert isinstance(posterior, MixturePosterior)  # rows on Dask are never sampled
     job = replace(job, parameters=posterior.parameters)
     rows = AbsentRows(specification, totals.rows, sum(dropped), _NO_ROWS)
-    stored = StoredEffects(engine, division, shapes, numbers, groups, effects)
+    stored = StoredEffects(engine, division, shapes, numbers, groups, result.effects)
     return DaskFit(rows, posterior, options, stored, Origin(engine, data, job, totals.responses, totals.contents))
 
 
@@ -90,7 +92,7 @@ def _count_pieces(options: Options, totals: Totals, outer: int | None) -> int:
     most = totals.rows if outer is None else totals.levels[outer]
     if isinstance(options.pieces, int):
         return min(options.pieces, most)  # too many are refused once the groups have been counted exactly
-    return min(pieces_for_rows(totals.rows, totals.entries / totals.rows, isinstance(options.method, Structured)), most)
+    return min(pieces_for_rows(totals.rows, totals.entries / totals.rows, not options.is_paper_method), most)
 
 
 @dataclass(frozen=True)

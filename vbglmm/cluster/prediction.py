@@ -15,8 +15,8 @@ from vbglmm.cluster.reading.division import Division, Groups
 from vbglmm.cluster.reading.shuffle import PIECE, shuffle
 from vbglmm.cluster.stored import StoredEffects, piece_fit
 from vbglmm.errors import collected_warnings, warn
-from vbglmm.inference.posterior import Effects
 from vbglmm.pieces.engine import Handle
+from vbglmm.posterior.effects import Effects
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import COLUMNS
 from vbglmm.results.predict.categories import levels_of, probability_columns

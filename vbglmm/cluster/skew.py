@@ -16,16 +16,18 @@ from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.reading.division import KEY
 from vbglmm.cluster.reading.shuffle import join
+from vbglmm.findings import doubt
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.objective import TOLERANCE, ConditionalSummary
-from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.model.fixed import FixedEffects, GaussianPrior
 from vbglmm.pieces.engine import Handle
 from vbglmm.pieces.propagation import Request, SiteSums, solve_piece
+from vbglmm.policy import Effort
+from vbglmm.posterior import MixturePosterior
 
 _UNCERTAIN = 0.1  # the SD of a row's x · β, which bounds the skewness that such rows can cause
 _MAX_ROWS = 500_000  # they go to one task, so about as many as a piece has
@@ -43,7 +45,9 @@ class _Informed(FixedEffects):
         return self.informed
 
 
-def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: Posterior) -> Posterior:
+def correct_skew_on_dask(
+    engine: DaskEngine, job: Job, frames: Sequence[Handle], posterior: MixturePosterior
+) -> MixturePosterior:
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
     cell, pattern = effects.central, effects.pattern
@@ -63,8 +67,8 @@ def correct_skew_on_dask(engine: DaskEngine, job: Job, frames: Sequence[Handle],
         chosen, others = engine.total(partial(_split_off, job, request, TOLERANCE / len(frames)), frames, flags)
         [corrected] = engine.settle([], engine.lazily(partial(_correct, job, request, others, posterior), [chosen]))[1]
         if corrected is not None:
-            return replace(posterior, population=corrected.population, notes=corrected.notes)
-    return replace(posterior, notes=(*posterior.notes, _SYMMETRIC))
+            return replace(posterior, population=corrected.population, findings=corrected.findings)
+    return posterior.with_findings(doubt(_SYMMETRIC))
 
 
 def _uncertain_groups(job: Job, root: Floats, rows: pd.DataFrame) -> tuple[Booleans, int]:
@@ -85,8 +89,8 @@ def _split_off(
 
 
 def _correct(
-    job: Job, request: Request, others: SiteSums, posterior: Posterior, *chosen: pd.DataFrame
-) -> Posterior | None:
+    job: Job, request: Request, others: SiteSums, posterior: MixturePosterior, *chosen: pd.DataFrame
+) -> MixturePosterior | None:
     """The posterior with its warps, or None if the chosen groups cannot be solved."""
     fixed, centre, theta = job.parameters.fixed, request.centre, request.hyper.theta[None]
     precision = fixed.prior.precision + others.curvature[0]
@@ -105,5 +109,7 @@ def _correct(
     effects = collect_effects(
         interpolator, [ConditionalSummary.of(solution)], conditional.pattern, job.parameters.variance.to_user
     )
-    corrected = correct_skew(job.model(rows), replace(posterior, effects=effects), job.options.solver, lambda: None)
+    corrected = correct_skew(
+        job.model(rows), replace(posterior, effects=effects), job.options.solver, Effort(), lambda: None
+    )
     return replace(corrected, effects=posterior.effects)

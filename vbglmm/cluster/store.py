@@ -11,13 +11,13 @@ from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.job import Job
 from vbglmm.cluster.skew import correct_skew_on_dask
 from vbglmm.driver.run import run
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
-from vbglmm.options import Structured
 from vbglmm.pieces.engine import Handle, Task
 from vbglmm.pieces.partition import count_pieces, partition
 from vbglmm.pieces.store import RowStore
 from vbglmm.pieces.structured import Pieces
+from vbglmm.policy import Effort
+from vbglmm.posterior import MixturePosterior, Posterior
 
 
 def occupied(engine: DaskEngine, frames: Sequence[Handle]) -> tuple[list[int], list[Handle], list[int]]:
@@ -35,7 +35,7 @@ class OnDask(RowStore):
     def __init__(self, engine: DaskEngine, job: Job, frames: Sequence[Handle], sizes: Sequence[int]) -> None:
         self.home, self._job, self._frames, self._sizes = engine, job, frames, sizes
         # The paper's own pieces are far too small for a task each, so each frame is divided again.
-        self._subdivided = job.options.pieces == "auto" and not isinstance(job.options.method, Structured)
+        self._subdivided = job.options.pieces == "auto" and job.options.is_paper_method
         groups = min((levels for levels, _ in job.shapes), default=sum(sizes))
         self.is_whole = len(frames) == 1 and not (self._subdivided and count_pieces("auto", groups) > 1)
 
@@ -57,7 +57,9 @@ class OnDask(RowStore):
         layouts = self.home.keep(replace(self._job, parameters=parameters).lay_out, self._frames)
         return Pieces(self.home, layouts, layouts[int(np.argmax(self._sizes))], sum(self._sizes), self._job.shapes)
 
-    def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
+    def correct_skew(
+        self, posterior: MixturePosterior, solver: str, effort: Effort, report: Callable[[], None]
+    ) -> MixturePosterior:
         job = replace(self._job, parameters=posterior.parameters, options=replace(self._job.options, solver=solver))
         return correct_skew_on_dask(self.home, job, self._frames, posterior)
 

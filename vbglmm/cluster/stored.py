@@ -13,8 +13,9 @@ from vbglmm.cluster.reading.source import Source
 from vbglmm.cluster.reading.totals import contents
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Specification
-from vbglmm.inference.posterior import Effects
 from vbglmm.pieces.engine import Handle
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.effects import Effects
 from vbglmm.results.fit import Fit
 from vbglmm.results.state import AbsentRows
 
@@ -22,6 +23,7 @@ from vbglmm.results.state import AbsentRows
 def with_effects(fit: Fit, levels: list[pd.Index] | tuple[pd.Index, ...], effects: Effects) -> Fit:
     """The same fit of β and θ, as an ordinary `Fit` that knows these groups."""
     assert isinstance(fit._rows, AbsentRows)
+    assert isinstance(fit._posterior, MixturePosterior)
     groupings = (replace(each, levels=own) for each, own in zip(fit._specification.groupings, levels, strict=True))
     specification: Specification = replace(fit._specification, groupings=tuple(groupings))
     rows = replace(fit._rows, specification=specification)

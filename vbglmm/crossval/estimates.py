@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.posterior import WARP_GRID, Posterior
+from vbglmm.posterior import Posterior
 
 DRAWS = 200  # each costs a pass over the rows. They are centred, so few are needed
 
@@ -40,35 +39,23 @@ class Estimate:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Estimate":
-        population, fixed = posterior.population, posterior.parameters.fixed
-        weights, deviation = population.weights, np.empty_like(population.theta)
+        sample, weights = posterior.theta_sample
+        deviation = np.empty_like(sample)
         theta = np.empty(deviation.shape[1])
         for place, parameter in enumerate(posterior.parameters.variance.elements):
             transform = parameter.transform
-            values = transform.constrain(population.theta[:, place])
+            values = transform.constrain(sample[:, place])
             theta[place] = transform.unconstrain(mean := weights @ values)
             deviation[:, place] = (values - mean) / np.exp(transform.log_slope(theta[place]))
         theta_covariance = (deviation.T * weights) @ deviation
 
-        # Given θ, the mean of β is its support point's intercept plus a slope times θ.
-        cells = len(population.beta_mean)
-        shares = np.bincount(population.cell, weights, cells)
-        offsets = population.theta - population.support.theta[population.cell]
-        means = population.beta_mean[population.cell] + offsets @ population.beta_slope.T
+        means, conditional_covariance = posterior.working_beta_given_theta()
         beta = weights @ means
         scale = np.sqrt(theta_covariance.diagonal())
         crossed = (deviation.T * weights) @ (means - beta) / scale[:, None]
         slope = np.linalg.solve(theta_covariance / np.outer(scale, scale), crossed).T / scale
         residual = means - beta - deviation @ slope.T
-        roots = population.beta_root
-        covariance = (residual.T * weights) @ residual + np.tensordot(
-            roots * shares[:, None, None], roots, ((0, 2), (0, 2))
-        )
-
-        skewed = shares @ np.linalg.norm(fixed.to_user[population.warped] @ roots, axis=2)
-        beta += fixed.to_working[:, population.warped] @ (
-            skewed * (population.warps @ special.softmax(-0.5 * WARP_GRID**2))
-        )
+        covariance = (residual.T * weights) @ residual + conditional_covariance
         return cls(np.append(beta, theta), theta_covariance, slope, covariance)
 
 
@@ -112,7 +99,11 @@ class LeftOut:
 
 def draw_parameters(posterior: Posterior, point: Floats, generator: np.random.Generator) -> tuple[Floats, Floats]:
     """Draws of working β and of θ, moved by their Monte Carlo error so that they have the posterior's means."""
-    beta, theta = posterior.draw_population(DRAWS, generator)
+    return centred(posterior, point, *posterior.draw_population(DRAWS, generator))
+
+
+def centred(posterior: Posterior, point: Floats, beta: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    """Those of `draw_parameters`, from draws of the user's β and of θ."""
     beta = beta @ posterior.parameters.fixed.to_working.T
-    theta += posterior.population.theta_moments()[0] - theta.mean(axis=0)
+    theta = theta + (posterior.theta_sample.moments()[0] - theta.mean(axis=0))
     return beta + (point[: beta.shape[1]] - beta.mean(axis=0)), theta

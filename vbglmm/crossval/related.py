@@ -23,13 +23,13 @@ from vbglmm.families.kernels import newton_curvatures
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.objective import TOLERANCE
-from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg.base import Factorization
 from vbglmm.model import Factor, Model, linear_predictor
 from vbglmm.model.capabilities import Case, Route, obstacle
 from vbglmm.options import Options
 from vbglmm.pieces.partition import is_nested, rows_by_piece
+from vbglmm.posterior import Posterior
 
 _MAX_ROWS = 2000  # of a unit, whose predictors' covariance is dense
 _PAIRS = 500  # of antithetic importance samples, which leave an error of about 0.01 nats in a unit's score
@@ -74,7 +74,7 @@ class _Predictive:
         parameters, variance = model.parameters, model.parameters.variance
         beta, theta = np.split(Estimate.of(posterior).point, [model.X.shape[1]])
         hyper, roots = hyperparameters_at(variance, theta[None])[0], variance.roots(theta[None])
-        conditional = make_conditional(parameters, arrange(training), posterior.diagnostics["solver"])
+        conditional = make_conditional(parameters, arrange(training), str(posterior.diagnostics["solver"]))
         solution, pattern = conditional.solve(hyper, parameters.fixed.prior, None, TOLERANCE), conditional.pattern
         self.auxiliary, self._factorization = hyper.auxiliary, solution.factorization
         alpha = solution.mean + _following(solution.factorization, beta - solution.mean[pattern.fixed_span])

@@ -7,17 +7,17 @@ from typing import Protocol
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.native_threads import blas_threads
-from vbglmm.crossval.estimates import Draws, Estimate, LeftOut, draw_parameters
+from vbglmm.crossval.estimates import DRAWS, Draws, Estimate, LeftOut, centred, draw_parameters
 from vbglmm.crossval.holdout import Holdout
 from vbglmm.crossval.shortcut import Measurer, leave_out
 from vbglmm.driver.run import infer
 from vbglmm.errors import collected_warnings
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model.capabilities import Case, Route, obstacle
-from vbglmm.options import Options, Structured
+from vbglmm.options import Options
 from vbglmm.pieces.partition import assign, outermost
+from vbglmm.posterior import MixturePosterior, Posterior
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def cross_validate(
     with blas_threads(1):
         if not reason:
             if known is None:
-                left = leave_out(posterior, rows, count, not isinstance(options.method, Structured))
+                left = leave_out(posterior, rows, count, options.is_paper_method)
             else:
                 left = LeftOut.evenly(Estimate.of(posterior), known, {})
             reasons, draws = left.reasons, left.draws(posterior, scoring.average, scoring.seed)
@@ -93,7 +93,8 @@ def cross_validate_holdout(
 
 def _without_pieces(holdout: Holdout, posterior: Posterior, seed: int) -> Floats | None:
     """The estimates from all pieces but each, if the fit recombined pieces once and those are the folds."""
-    points, model = posterior.without_piece, holdout.model
+    points = posterior.without_piece if isinstance(posterior, MixturePosterior) else None
+    model = holdout.model
     if points is None or len(points) != holdout.count or (number := outermost(model.factors)) is None:
         return None
     factor = model.factors[number]
@@ -119,29 +120,39 @@ def _refit(
     generator: np.random.Generator,
 ) -> tuple[Draws, bool]:
     """Fit the other folds' rows, with the whole fit's columns and priors. Also says whether that converged."""
-    model, variance = holdout.model, holdout.model.parameters.variance
-    training, seen = model.take(np.flatnonzero(holdout.folds[holdout.units] != fold))
+    training, seen = holdout.model.take(np.flatnonzero(holdout.folds[holdout.units] != fold))
     pieces = options.pieces
-    if isinstance(options.method, Structured):  # it has the same answer without them
+    if not options.is_paper_method:  # it has the same answer without them
         pieces = None
     elif isinstance(pieces, int):  # pieces of the same size
         pieces = max(round(pieces * np.mean(holdout.folds != fold)), 1)
     posterior = infer(training, replace(options, pieces=pieces), report)
-    draws = refitted_draws(posterior, scoring, generator)
     if not holdout.crossing:
-        return draws, posterior.converged
+        return refitted_draws(posterior, scoring, generator), posterior.converged
+    return _with_crossing_effects(holdout, seen, posterior, scoring, generator), posterior.converged
 
-    beta, theta = draws.beta, draws.theta
-    # A group that only the held-out rows have keeps its prior.
-    known = posterior.draw_working_effects(beta, theta, generator) if scoring.average else None
-    effects: list[Floats] = [np.empty(0)] * len(model.factors)
+
+def _with_crossing_effects(
+    holdout: Holdout, seen: list[Integers], posterior: Posterior, scoring: Scoring, generator: np.random.Generator
+) -> Draws:
+    """As `refitted_draws`, with the effects of the factors that cross the units. The refit had the levels `seen`."""
+    variance = posterior.parameters.variance
+    if scoring.average:
+        joint = posterior.draw_joint(DRAWS, generator)
+        draws = Draws(*centred(posterior, Estimate.of(posterior).point, joint.beta, joint.theta))
+        drawn_effects = joint.effects(slice(None))
+    else:
+        draws = refitted_draws(posterior, scoring, generator)
+
+    effects: list[Floats] = [np.empty(0)] * len(holdout.model.factors)
     for number in holdout.crossing:
-        factor, mean = model.factors[number], posterior.effects.moments[number].mean
-        own = np.zeros((len(theta), factor.levels, factor.width))
-        if known is not None:
-            own = generator.standard_normal(own.shape) @ variance.roots(theta)[number].transpose(0, 2, 1)
-            own[:, seen[number]] = known[number]
+        factor = holdout.model.factors[number]
+        to_working = np.linalg.inv(variance.to_user[number])
+        own = np.zeros((len(draws.theta), factor.levels, factor.width))
+        if scoring.average:  # a group that only the held-out rows have keeps its prior
+            own = generator.standard_normal(own.shape) @ variance.roots(draws.theta)[number].transpose(0, 2, 1)
+            own[:, seen[number]] = drawn_effects[number] @ to_working.T
             own -= own.mean(axis=0)
-        own[:, seen[number]] += np.linalg.solve(variance.to_user[number], mean.T).T
+        own[:, seen[number]] += posterior.effect_moments()[number].mean @ to_working.T
         effects[number] = own
-    return Draws(beta, theta, effects), posterior.converged
+    return replace(draws, effects=effects)

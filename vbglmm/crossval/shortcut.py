@@ -15,8 +15,8 @@ from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.crossval.estimates import Estimate, LeftOut
 from vbglmm.crossval.holdout import Measure
 from vbglmm.inference.conditional.prior import hyperparameters_at
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
+from vbglmm.posterior import Posterior
 
 _MIN_GROUPS, _GROUPS_A_PARAMETER = 25, 8  # with fewer, a log SD's posterior is far from Gaussian
 _ROWS_A_COEFFICIENT = 20  # the relative error in the cost of leaving a fold out is about coefficients / rows

@@ -97,7 +97,6 @@ class Family(ABC):
     is_predicted_by_draws: ClassVar[bool] = False  # its `distribution` is too slow to be searched for quantiles
     has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
     has_shifted_mean: ClassVar[bool] = False  # even with no extra zeros, `overall_mean` is not the mean
-    truncates_to_plateau: ClassVar[bool] = False  # given y > 0, every y keeps some probability as the mean falls to 0
     suits_paper_methods: ClassVar[bool] = True
     link: Link
 

@@ -1,35 +1,34 @@
 """The `structured` method: q(θ) q(α | θ), with each lead group's posterior free-form."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
-from vbglmm.errors import DataError
+from vbglmm.errors import ApproximationError
+from vbglmm.findings import Finding, Severity, Subject, failure, some_of
 from vbglmm.inference.batched import BatchedObjective, is_batchable
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
-from vbglmm.inference.finish.identification.vanishing import check_scales
 from vbglmm.inference.finish.shrinkage import correct_shrinkage
 from vbglmm.inference.objective import LocalObjective, Objective, Point
 from vbglmm.inference.pilot import run_pilot
-from vbglmm.inference.posterior import Effects, Posterior
+from vbglmm.inference.scales import check_row_scales, check_scale
 from vbglmm.inference.sweep.layout import Layout, arrange
 from vbglmm.inference.theta import Exploration, Mode, explore, find_mode
-from vbglmm.inference.theta.explore import EXACT_ROUTE, RunChains
-from vbglmm.inference.theta.importance import ALARM
 from vbglmm.inference.theta.peaks import find_peaks
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.policy import CORRECTIONS, DOUBTS, Effort
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.base import Diagnostics
+from vbglmm.posterior.effects import Effects
 
-_MAX_RESPONSE = 0.02  # times √groups. It moves a log SD by a twenty-fifth of its posterior SD
-# A share of the box of θ that no data can mean, and of the posterior that may be there.
-_EDGE, _MAX_AT_EDGE = 0.1, 0.005
+_EDGE = 0.1  # the share of the box of θ, at its low end, that no data can mean
+_MAX_AT_EDGE = 0.005  # the share of the posterior that may be there, which is a fifth of an interval's tail
 _MAX_UNSETTLED = 0.01  # of the posterior: too little to move an estimate
 
 
@@ -41,22 +40,15 @@ def needs_outer_quadrature(objective: Objective, point: Point, thorough: bool) -
     if (response := objective.linear_response(point)) is None:
         return False
     correction, groups = response
-    return thorough or correction > _MAX_RESPONSE * math.sqrt(groups)
+    return thorough or correction > CORRECTIONS.outer_quadrature_response * math.sqrt(groups)
 
 
 def fit_structured(
-    model: Model,
-    solver: str,
-    thorough: bool,
-    seed: int,
-    report: Callable[[], None],
-    sample: Model | None = None,
-    sample_theta: Callable[[Posterior, float], Iterable[Floats]] = lambda *_: (),
-) -> Posterior:
+    model: Model, solver: str, effort: Effort, report: Callable[[], None], pilot: Model | None = None
+) -> MixturePosterior:
     """Fit a model whose rows are all in memory. `report` is called now and then, to show progress.
 
-    A `sample` of its groups, if given, is fitted first to shorten the search. `sample_theta` is a `RunChains` that
-    starts from a posterior.
+    A `pilot` sample of its groups, if given, is fitted first to shorten the search.
     """
     parameters, variance = model.parameters, model.parameters.variance
     layout = arrange(model)
@@ -68,20 +60,16 @@ def fit_structured(
         objective = BatchedObjective(parameters, layout, report, derivatives)
         mode = objective.mode()
     if mode is None:
-        objective, mode = _search(parameters, layout, solver, report, sample)
+        objective, mode = _search(parameters, layout, solver, report, pilot)
+    check_row_scales(model, mode.point.theta)
 
-    def describe(found: Exploration, history: list[float]) -> Posterior:
-        found, interpolator = locate_effects(objective, parameters, found)
-        summaries = [point.detail for point in found.points]
-        refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
-        effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
-        counts = {"evaluations": objective.evaluations, "sweeps": objective.sweeps}
-        return assemble(parameters, found, interpolator, effects, history, {"solver": solver, **counts})
-
-    def run_chains(rough: Exploration, gradients: float) -> Iterable[Floats]:
-        return sample_theta(describe(rough, []), gradients)
-
-    return describe(*integrate_over_theta(objective, parameters, mode, thorough, seed, run_chains))
+    found, history = integrate_over_theta(objective, variance, mode, effort)
+    found, interpolator = locate_effects(objective, parameters, found)
+    summaries = [point.detail for point in found.points]
+    refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
+    effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
+    figures: Diagnostics = {"solver": solver, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
+    return assemble(parameters, found, interpolator, effects, history, figures)
 
 
 def _search(
@@ -98,50 +86,41 @@ def _search(
 
 
 def integrate_over_theta(
-    objective: Objective,
-    parameters: Parameters,
-    mode: Mode,
-    thorough: bool,
-    seed: int,
-    run_chains: RunChains = lambda *_: (),
+    objective: Objective, variance: VarianceParameters, mode: Mode, effort: Effort
 ) -> tuple[Exploration, list[float]]:
     """From a first peak to a sample of θ, and the bound on the way, whether the rows are whole or in pieces."""
-    variance = parameters.variance
-    check_scales(objective, parameters, mode.point.theta)
-    mode, *lesser = find_peaks(objective, variance, mode, thorough)
+    check_scale(objective, variance, mode.point.theta)
+    mode, *lesser = find_peaks(objective, variance, mode, effort.thorough)
     history = mode.history
-    if needs_outer_quadrature(objective, mode.point, thorough):
+    if needs_outer_quadrature(objective, mode.point, effort.thorough):
         objective.use_outer_quadrature()
         mode = find_mode(objective, mode.point.theta, variance.is_logarithm, mode.curvature)
         history = history + mode.history
     space = Reparameterisation(variance, mode.point.theta)
-    found = explore(objective, [mode, *lesser], space, np.random.default_rng(seed), thorough, run_chains)
-    if found.route != EXACT_ROUTE:
-        found = correct_shrinkage(objective, variance, mode.point, space, found)
-    return replace(
-        found, problems=(*found.problems, *_unsteady(variance, found), *_unbounded(variance, found))
-    ), history
+    found = explore(objective, [mode, *lesser], space, effort)
+    found = correct_shrinkage(objective, variance, mode.point, space, found)
+    findings = *found.findings, *_unsteady(variance, found), *_unbounded(variance, found)
+    return replace(found, findings=findings), history
 
 
-def _unsteady(variance: VarianceParameters, found: Exploration) -> list[str]:
-    """A problem if the sample leaves the ends of some interval to chance."""
-    names = [name for name, error in zip(variance.names, found.errors, strict=True) if not error <= ALARM]
-    more = f" and {len(names) - 5} more" * (len(names) > 5)
-    return [
-        f"The interval of {', '.join(names[:5])}{more} would change with the seed. The data and the priors may say too "
-        "little about the variance parameters: simplify the random effects, or check them with fit.mcmc()."
-    ] * bool(names)
+def _unsteady(variance: VarianceParameters, found: Exploration) -> Iterator[Finding]:
+    """A failure if the sample leaves the ends of some interval to chance."""
+    errors = zip(variance.names, found.errors, strict=True)
+    if names := [name for name, error in errors if not error <= DOUBTS.interval_error]:
+        yield failure(f"The interval of {some_of(names)} would change with the seed.")
 
 
-def _unbounded(variance: VarianceParameters, found: Exploration) -> list[str]:
-    """A problem for each parameter whose posterior runs into the limits of floating point."""
-    (lower, upper), sample = variance.limits, found.sample
-    shares = sample.weights @ ((sample.theta < lower + _EDGE * (upper - lower)) & variance.is_logarithm)
-    return [
-        f"The posterior of {name} has no lower bound on the log scale. Give it a prior with less weight next to zero."
-        for name, share in zip(variance.names, shares, strict=True)
-        if share > _MAX_AT_EDGE
-    ]
+def _unbounded(variance: VarianceParameters, found: Exploration) -> Iterator[Finding]:
+    """A failure for each parameter whose posterior runs into the limits of floating point, under any method."""
+    lower, upper = variance.limits
+    is_at_edge = (found.sample.theta < lower + _EDGE * (upper - lower)) & variance.is_logarithm
+    for name, share in zip(variance.names, found.sample.weights @ is_at_edge, strict=True):
+        if share > _MAX_AT_EDGE:
+            message = (
+                f"The posterior of {name} has no lower bound on the log scale. Give it a prior with less weight next "
+                "to zero."
+            )
+            yield Finding(Subject.MODEL, Severity.FAILURE, message)
 
 
 def locate_effects(
@@ -156,7 +135,7 @@ def locate_effects(
         return found, Interpolator.of(cells, np.array([point.theta for point in found.points]), found.space)
     points = [point for point in objective.describe(cells.centres.theta) if math.isfinite(point.value)]
     if not points:
-        raise DataError(
+        raise ApproximationError(
             "The posterior cannot be computed at its most probable values, as they overflow floating point."
         )
     if len(points) < len(cells.centres.theta):
@@ -170,17 +149,22 @@ def assemble(
     interpolator: Interpolator,
     effects: Effects,
     history: list[float],
-    figures: dict[str, Any],
-) -> Posterior:
+    figures: Diagnostics,
+) -> MixturePosterior:
     """The posterior, whether the rows were whole or in pieces. `figures` join its diagnostics."""
     points = found.points
     means = np.array([point.beta_mean for point in points])
     population = collect_population(interpolator, means, np.array([point.beta_precision_root for point in points]))
-    problems = list(found.problems)
+    findings = list(found.findings)
     unsettled = float(np.abs(interpolator.weights) @ [not point.converged for point in points])
     if unsettled > _MAX_UNSETTLED:
-        problems.append("The effects did not converge at some probable values of the variance parameters.")
-    elbo, diagnostics = found.sample.log_integral, {"method": "structured", **figures, **found.diagnostics}
-    return Posterior(
-        parameters, population, effects, elbo, np.array(history), tuple(problems), found.notes, diagnostics
+        findings.append(failure("The effects did not converge at some probable values of the variance parameters."))
+    return MixturePosterior(
+        parameters=parameters,
+        log_evidence=found.sample.log_integral,
+        history=np.array(history),
+        findings=tuple(findings),
+        diagnostics={"method": "structured", **figures, **found.diagnostics},
+        population=population,
+        effects=effects,
     )

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
 from vbglmm.families.wrappers.modelled import Modelled
@@ -19,7 +18,6 @@ from vbglmm.priors.parameter import Logarithm, Parameter
 
 _LOGIT_SD, _LOG_SCALE_SD = 2.5, 1.0  # in each orthonormal direction
 _PRIOR_SHARE = 0.1  # of the prior's precision, added to the rows' mean curvature for directions that no row informs
-_ROUNDING = 1e-7  # far above the error in a moment, and below one row in a million
 
 
 def with_coefficients(
@@ -41,15 +39,12 @@ def _stretched(block: Coefficients, stretch: Stretch) -> Coefficients:
     """The block under a wider prior, in which any level is normal like the rest.
 
     Orthonormal coefficients can then be in the thousands, and only the rows that are not saturated inform them. So θ
-    is made orthonormal over those rows, which keeps its steps and its limits on the scale of the link. Its first
-    elements still move one cell each.
+    is made orthonormal over those rows, which keeps its steps and its limits on the scale of the link.
     """
     assert stretch.curvature is not None
     root = widened(block.prior_root, stretch.directions)
     curvature = stretch.curvature + _PRIOR_SHARE * root.T @ root
-    triangle = np.linalg.cholesky(block.from_theta.T @ curvature @ block.from_theta).T
-    basis = block.from_theta @ invert_upper(triangle)
-    basis[:, : block.cells] = block.from_theta[:, : block.cells]
+    basis = invert_upper(np.linalg.cholesky(curvature).T)
     return replace(block, prior_root=root, level=None, basis=basis, start=stretch.estimate, curvature=stretch.curvature)
 
 
@@ -70,34 +65,6 @@ def _coefficients(argument: str, parameter: Parameter, layout: ColumnLayout, mom
         weights = special.softmax(parameter.log_prior(grid))
         mean[0] = weights @ grid
         sd[0] = np.sqrt(weights @ (grid - mean[0]) ** 2)
-    cells = _cells(coordinates, layout, constant)
-    basis = None if len(cells) < 2 else _completed(cells @ coordinates @ to_user)
-    prior = mean, np.diag(1.0 / sd), level
     return Coefficients(
-        argument, names, moments.coordinates, origin, parameter.power * to_user, *prior, (), basis, len(cells)
+        argument, names, moments.coordinates, origin, parameter.power * to_user, mean, np.diag(1.0 / sd), level
     )
-
-
-def _cells(coordinates: Floats, layout: ColumnLayout, constant: Floats | None) -> Floats:
-    """The smallest sets of rows that factors and columns of 0 and 1 mark out, as indicators in `coordinates`.
-
-    The posterior is far from Gaussian along just these: a cell with no extra zeros can have any very negative logit.
-    """
-    combinations = [np.eye(len(layout.names)), layout.cell_coefficients(), *([] if constant is None else [constant])]
-    columns = (coordinates @ np.column_stack(combinations)).T
-    shares = columns[:, 0]  # the first coordinate is the mean
-    indicators = columns[np.isclose(np.square(columns).sum(axis=1), shares, rtol=_ROUNDING, atol=0.0)]
-    cells, spanned = list[Floats](), np.empty((len(coordinates), 0))
-    for indicator in indicators[np.argsort(indicators[:, 0], kind="stable")]:
-        for cell in cells:
-            if abs(cell @ indicator - cell[0]) < _ROUNDING * cell[0]:  # it lies within this one
-                indicator = indicator - cell
-        if np.linalg.norm(new := indicator - spanned @ (indicator @ spanned)) > _ROUNDING:
-            cells.append(indicator)
-            spanned = np.column_stack([spanned, new / np.linalg.norm(new)])
-    return np.reshape(cells, (-1, len(coordinates)))
-
-
-def _completed(vectors: Floats) -> Floats:
-    """A square matrix whose first columns are these rows, and whose others are orthonormal and orthogonal to them."""
-    return np.column_stack([vectors.T, np.linalg.qr(vectors.T, mode="complete")[0][:, len(vectors) :]])

@@ -155,11 +155,6 @@ class VarianceParameters:
         """Which elements of θ are logs of an SD or of a dispersion."""
         return np.array([parameter.transform == Logarithm() for parameter in self.elements], dtype=bool)
 
-    @cached_property
-    def may_level_off(self) -> list[int]:
-        """Those of the family's blocks, as places in θ."""
-        return [part.start + place for block, part in self.family_blocks for place in block.may_level_off]
-
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
         starts = [*(block.start for block in self.blocks), np.array([one.start for one in self.auxiliary])]

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import warn
+from vbglmm.findings import Finding, Severity, Subject, caution, doubt, failure, note
 from vbglmm.inference.finish.cells import Cells
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
 from vbglmm.inference.objective import ConditionalSummary
-from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.options import MeanField, Stochastic
 from vbglmm.paper.factorised import Alpha, Factorised, Marginals, to_theta, unstructured_blocks, wishart_priors
 from vbglmm.paper.meanfield import solve_meanfield
 from vbglmm.paper.stochastic import solve_stochastic
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.effects import Effects
 from vbglmm.priors import Priors
 
 _POINTS = 4096  # a power of two, as Sobol points need, with 100 beyond each end of a 95% interval
@@ -37,7 +38,7 @@ def solve(
 
 def fit_paper(
     model: Model, settings: MeanField | Stochastic, solver: str, seed: int, report: Callable[[], None] = lambda: None
-) -> tuple[Posterior, Marginals]:
+) -> tuple[MixturePosterior, Marginals]:
     """Fit a whole model."""
     problem = Factorised(model, settings.scale, solver, report)
     marginals, alpha = solve(problem, settings, seed)
@@ -70,23 +71,29 @@ def make_effects(problem: Factorised, alpha: Alpha, interpolator: Interpolator) 
 
 def make_posterior(
     parameters: Parameters, marginals: Marginals, interpolator: Interpolator, effects: Effects, solver: str
-) -> Posterior:
+) -> MixturePosterior:
     """Put the parts together. The last of `marginals.history` is the bound."""
     lower = np.asarray(np.linalg.cholesky(marginals.beta_precision))
     population = collect_population(interpolator, marginals.beta_mean[None], lower[None])
-    notes = tuple(f"{parameter.name} was given, not estimated." for parameter in parameters.variance.auxiliary)
-    diagnostics = marginals.diagnostics | {"solver": solver}
-    elbo = float(marginals.history[-1])
-    return Posterior(parameters, population, effects, elbo, marginals.history, marginals.problems, notes, diagnostics)
+    given = [note(f"{parameter.name} was given, not estimated.") for parameter in parameters.variance.auxiliary]
+    return MixturePosterior(
+        parameters=parameters,
+        log_evidence=float(marginals.history[-1]),
+        history=marginals.history,
+        findings=(*map(failure, marginals.problems), *given),
+        diagnostics=marginals.diagnostics | {"solver": solver},
+        population=population,
+        effects=effects,
+    )
 
 
-def add_cautions(posterior: Posterior, marginals: Marginals, information: Floats) -> Posterior:
-    """Warn of the marginals' own notes and of priors that conflict with the data, and add those to the notes."""
+def add_cautions(posterior: MixturePosterior, marginals: Marginals, information: Floats) -> MixturePosterior:
+    """The posterior, with the method's own limits, and with any priors that conflict with the data."""
     parameters = posterior.parameters
     conflicts = *_fixed_conflicts(parameters, marginals), *_variance_conflicts(parameters, marginals, information)
-    for caution in (cautions := (*marginals.notes, *conflicts)):
-        warn(caution)
-    return replace(posterior, notes=(_NARROW,) * bool(marginals.precisions) + cautions + posterior.notes)
+    narrow = [Finding(Subject.APPROXIMATION, Severity.NOTE, _NARROW)] if marginals.precisions else []
+    findings = *narrow, *map(doubt, marginals.notes), *map(caution, conflicts), *posterior.findings
+    return replace(posterior, findings=findings)
 
 
 def _conflict(names: list[str], prior: str) -> list[str]:

@@ -15,10 +15,10 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
 from vbglmm.paper.pseudo_marginal_kernels import Data, weigh_samples
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
+from vbglmm.posterior import Posterior
 from vbglmm.sampler.settings import Chains, Settings
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights

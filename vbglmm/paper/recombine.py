@@ -14,11 +14,11 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
+from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.finish.collect import Interpolator
-from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.options import MeanField, Stochastic
@@ -27,6 +27,8 @@ from vbglmm.paper.factorised import Alpha, Factorised, Marginals, divergence, to
 from vbglmm.pieces.effects import with_beta
 from vbglmm.pieces.engine import Handle
 from vbglmm.pieces.store import RowStore
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.effects import Effects
 
 _RECOMBINED = (
     "The {count} pieces' posteriors were multiplied once. Their small-sample bias does not average out, so check that "
@@ -152,7 +154,7 @@ def fit_recombined(
     solver: str,
     seed: int,
     report: Callable[[], None],
-) -> tuple[Posterior, list[Handle], Marginals]:
+) -> tuple[MixturePosterior, list[Handle], Marginals]:
     """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
     pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
     marginals, without = recombine_pieces(parameters, pieces, settings.scale)
@@ -169,5 +171,5 @@ def fit_recombined(
     posterior = approximation.make_posterior(
         parameters, marginals, interpolator, rows.home.fetch(effects[:1])[0], solver
     )
-    notes = (*posterior.notes, _RECOMBINED.format(count=len(pieces)))
-    return replace(posterior, notes=notes, without_piece=without), effects, marginals
+    recombined = Finding(Subject.APPROXIMATION, Severity.NOTE, _RECOMBINED.format(count=len(pieces)))
+    return replace(posterior.with_findings(recombined), without_piece=without), effects, marginals

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.posterior import EffectMoments, Effects
 from vbglmm.linalg.base import Factorization
 from vbglmm.linalg.pattern import Pattern
+from vbglmm.posterior import EffectMoments
+from vbglmm.posterior.effects import Effects
 
 
 def with_beta(

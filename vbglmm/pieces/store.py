@@ -11,13 +11,14 @@ import numpy as np
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm.inference.finish.skew import correct_skew
-from vbglmm.inference.posterior import Posterior
 from vbglmm.inference.sweep.layout import arrange, factor_order
 from vbglmm.model import Model, Parameters
-from vbglmm.options import Options, Structured
+from vbglmm.options import Options
 from vbglmm.pieces.engine import Engine, Handle, Task, Threads
 from vbglmm.pieces.partition import partition, pieces_for_model, units
 from vbglmm.pieces.structured import Pieces
+from vbglmm.policy import Effort
+from vbglmm.posterior import MixturePosterior
 
 _PILOT_GROUPS = 500  # which find each log SD to within about 0.1
 
@@ -26,10 +27,12 @@ class RowStore(ABC):
     """All that a method may ask of the rows.
 
     `home` keeps the random effects of a finished fit, in one part or several. `is_whole` says that there is one piece.
+    `model` has all the rows, if they are in memory.
     """
 
     home: Engine
     is_whole: bool
+    model: Model | None = None
 
     @abstractmethod
     def total(self, task: Task, parameters: Parameters, *columns: Sequence[Handle]) -> tuple[list[Handle], Any]:
@@ -44,7 +47,9 @@ class RowStore(ABC):
         """The pieces, arranged for the structured method."""
 
     @abstractmethod
-    def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
+    def correct_skew(
+        self, posterior: MixturePosterior, solver: str, effort: Effort, report: Callable[[], None]
+    ) -> MixturePosterior:
         """The same posterior, with warps for any skewed directions of β."""
 
 
@@ -52,10 +57,12 @@ class InMemory(RowStore):
     """The rows of one model. With an `engine`, they are divided whatever the options say, and the pieces go there."""
 
     def __init__(self, model: Model, options: Options, engine: Engine | None = None) -> None:
-        count, exact = options.pieces, isinstance(options.method, Structured)
+        count = options.pieces
+        exact = not options.is_paper_method
         if (count is None and engine is not None) or (count == "auto" and exact):
             count = pieces_for_model(model, exact)
-        self._model, self._parts = model, [] if count is None else partition(model, count, options.seed)
+        self.model = self._model = model
+        self._parts = [] if count is None else partition(model, count, options.seed)
         self.home, self.is_whole = Threads(), len(self._parts) < 2
         self._engine = engine or self.home
 
@@ -84,5 +91,7 @@ class InMemory(RowStore):
         layouts = engine.keep(partial(arrange, order=factor_order(parameters, shapes)), engine.put(models))
         return Pieces(engine, layouts[: len(parts)], layouts[-1], model.rows, shapes, levels[: len(parts)])
 
-    def correct_skew(self, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
-        return correct_skew(replace(self._model, parameters=posterior.parameters), posterior, solver, report)
+    def correct_skew(
+        self, posterior: MixturePosterior, solver: str, effort: Effort, report: Callable[[], None]
+    ) -> MixturePosterior:
+        return correct_skew(replace(self._model, parameters=posterior.parameters), posterior, solver, effort, report)

@@ -4,14 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.finish.collect import Interpolator, collect_effects, floats_a_cell
 from vbglmm.inference.pilot import Pilot, run_pilot
-from vbglmm.inference.posterior import Effects, Posterior
 from vbglmm.inference.structured import assemble, integrate_over_theta, locate_effects, needs_outer_quadrature
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Exploration, find_mode
@@ -20,6 +18,10 @@ from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.objective import PiecesObjective
 from vbglmm.pieces.propagation import Setting, SiteState
+from vbglmm.policy import Effort
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.base import Diagnostics
+from vbglmm.posterior.effects import Effects
 
 _FIRST_STEP = 0.5  # in θ: a longer one is left to the search, which checks its steps
 
@@ -40,15 +42,15 @@ class Pieces:
 
 
 def fit_pieces(
-    pieces: Pieces, parameters: Parameters, solver: str, thorough: bool, seed: int, report: Callable[[], None]
-) -> tuple[Posterior, list[Handle]]:
+    pieces: Pieces, parameters: Parameters, solver: str, effort: Effort, report: Callable[[], None]
+) -> tuple[MixturePosterior, list[Handle]]:
     """The posterior, which has the first part of the `Effects`, and all the parts: one, if they were merged."""
     engine, setting = pieces.engine, Setting(parameters, solver, max(pieces.shapes, default=(0, 0))[0])
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
-    found, history = _search(objective, pilot, thorough, seed)
+    found, history = _search(objective, pilot, effort)
     found, interpolator = locate_effects(objective, parameters, found)
-    figures: dict[str, Any] = {
+    figures: Diagnostics = {
         "solver": setting.solver,
         "pieces": len(pieces.layouts),
         "rounds": objective.rounds,
@@ -69,19 +71,19 @@ def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
     return pilot
 
 
-def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int) -> tuple[Exploration, list[float]]:
+def _search(objective: PiecesObjective, pilot: Pilot, effort: Effort) -> tuple[Exploration, list[float]]:
     setting, theta, curvature = objective.setting, pilot.theta, pilot.curvature
 
     # One round tells about where the mode is, so β need not settle at the pilot's θ.
     if curvature is not None and math.isfinite((first := objective.evaluate(theta[None], math.inf)[0]).value):
         step = np.linalg.solve(curvature, first.gradient)
         theta = theta + step * _FIRST_STEP / np.abs(step).max(initial=_FIRST_STEP)
-        if needs_outer_quadrature(objective, first, thorough):
+        if needs_outer_quadrature(objective, first, effort.thorough):
             objective.use_outer_quadrature()
         del first  # it holds a solution in every piece
     variance = setting.parameters.variance
     mode = find_mode(objective, theta, variance.is_logarithm, curvature)
-    return integrate_over_theta(objective, setting.parameters, mode, thorough, seed)
+    return integrate_over_theta(objective, variance, mode, effort)
 
 
 def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:

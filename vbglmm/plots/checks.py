@@ -17,11 +17,10 @@ from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
 from vbglmm.results.intervals import make_generator, tail_probabilities
-from vbglmm.results.marginals import typical_auxiliary
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.rows import PredictorRows
-from vbglmm.results.predict.simulation import as_given, batches, sample_response
+from vbglmm.results.predict.simulation import as_given, batches, draw_for_rows, sample_response
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,9 +48,9 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     alpha = float(np.clip(12.0 / np.sqrt(len(shown)), 0.15, 0.8))
     (points,) = ax.plot(fitted[shown], residual[shown], ".", color="C0", alpha=alpha, markeredgewidth=0)
 
-    beta, theta = posterior.draw_population(1, generator)
-    (batch,) = batches(posterior, PredictorRows.of(design), beta, theta, generator, fit.design)
-    family, auxiliary = posterior.parameters.family.at_rows(typical_auxiliary(posterior), design.columns)
+    draws = draw_for_rows(posterior, 1, generator, fit.design)
+    (batch,) = batches(posterior, PredictorRows.of(design), draws, generator)
+    family, auxiliary = posterior.parameters.family.at_rows(posterior.typical_auxiliary(), design.columns)
     drawn = family.overall_mean(inverse_link(family, batch.eta[0]), auxiliary)
     line = ax.errorbar(
         *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
@@ -110,10 +109,10 @@ def predictive(
 
     generator, rows = make_generator(seed), PredictorRows.of(design, effects)
     counts: list[Floats] = []
-    beta, theta = fit._posterior.draw_population(check_count("n", n), generator)
+    draws = draw_for_rows(fit._posterior, check_count("n", n), generator, fit.design)
     # Only the counts of a large fit's simulations fit in memory.
-    for batch in batches(fit._posterior, rows, beta, theta, generator, fit.design):
-        counts += map(count, sample_response(fit._posterior, design, batch.eta, theta[batch.span], generator))
+    for batch in batches(fit._posterior, rows, draws, generator):
+        counts += map(count, sample_response(fit._posterior, design, batch.eta, draws.theta[batch.span], generator))
     middles, (lower, median, upper) = (
         (edges[1:] + edges[:-1]) / 2,
         np.quantile(counts, [tails[0], 0.5, tails[1]], axis=0),
@@ -133,9 +132,12 @@ def predictive(
 
 
 def bound(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The bound that the method climbs, by iteration."""
+    """The estimate of the log evidence that the variational search climbs, by iteration."""
     check_fit(fit)
-    history, ax = fit._posterior.history, axes_or_new(ax, 3.4)
+    history = fit._posterior.history
+    if not len(history):
+        raise VbglmmError("This fit was sampled with no variational search before it, so it has no bound to plot.")
+    ax = axes_or_new(ax, 3.4)
     ax.plot(np.arange(1, len(history) + 1), history, "o-" if len(history) <= 60 else "-", markersize=3.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.ticklabel_format(axis="y", useOffset=False)

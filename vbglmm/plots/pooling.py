@@ -20,7 +20,6 @@ from vbglmm.plots.canvas import (
     rows_height,
 )
 from vbglmm.results.fit import Fit
-from vbglmm.results.skewness import effect_moments
 from vbglmm.results.tables.effects import unpooled_effects
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ def shrinkage(
     columns = [grouping.columns.index(term) for term in terms]
     population = fit.fixef()["mean"].reindex(terms, fill_value=0.0).to_numpy()
     alone = population + unpooled_effects(fit._posterior, fit.design, number)[:, columns]
-    pooled = population + effect_moments(fit._posterior)[number].mean[:, columns]
+    pooled = population + fit._posterior.effect_moments()[number].mean[:, columns]
     shown = np.random.default_rng(0).permutation(len(pooled))[:_MAX_LEVELS]
     shown = shown[np.argsort(-pooled[shown, 0], kind="stable")]
     alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MAX_LABELS

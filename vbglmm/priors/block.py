@@ -56,16 +56,6 @@ class ParameterBlock(ABC):
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
 
-    @property
-    def may_level_off(self) -> range:
-        """The elements along which the likelihood can tend to a constant, and leave a wide prior with much mass."""
-        return range(0)
-
-    @property
-    def entangled(self) -> list[int]:
-        """Those of `may_level_off` that move some of the same rows as another, so that their plateaus interact."""
-        return []
-
     def pull_back(self, theta: Floats, gradient: Floats) -> Floats:
         """The gradient at one θ, (k,), from the family's, which is in the `natural` values."""
         return np.asarray(differentiate(self.natural, theta[None])[0] @ gradient)

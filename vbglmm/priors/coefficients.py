@@ -15,8 +15,6 @@ from vbglmm.priors.choice import Priors, named_prior
 from vbglmm.priors.distributions import Normal
 from vbglmm.priors.parameter import Identity, Parameter
 
-_NO_ROWS = 1e-9  # a share of the rows that is only rounding
-
 
 @dataclass(frozen=True, eq=False)
 class Coefficients(ParameterBlock):
@@ -26,7 +24,7 @@ class Coefficients(ParameterBlock):
     and has its own prior, of which the normal's first row is only the mean and the SD. `coordinates` has the columns,
     and then the offset, as in `Moments`. `argument` is the formula's name in `fit`.
 
-    φ is basis @ θ, or with no `basis` θ itself. Each of the first `cells` elements of θ moves one set of rows alone.
+    φ is basis @ θ, or with no `basis` θ itself.
 
     A widened prior is no guide to φ. The search then begins at `start`, where the rows have the `curvature` of a
     `Stretch`.
@@ -43,7 +41,6 @@ class Coefficients(ParameterBlock):
     level: Parameter | None
     named: tuple[str, ...] = ()
     basis: Floats | None = None
-    cells: int = 0
     start: Floats | None = None
     curvature: Floats | None = None
 
@@ -65,15 +62,6 @@ class Coefficients(ParameterBlock):
         """The mean products of the columns that θ multiplies, over the rows that inform it."""
         basis = self.from_theta
         return basis.T @ basis if self.curvature is None else basis.T @ self.curvature @ basis
-
-    @property
-    def may_level_off(self) -> range:
-        return range(self.cells)
-
-    @property
-    def entangled(self) -> list[int]:
-        indicators = self.from_theta[:, : self.cells]
-        return np.flatnonzero((indicators.T @ indicators > _NO_ROWS).sum(axis=0) > 1).tolist()
 
     def with_priors(self, priors: Priors) -> Self:
         """The others keep their default given those. A level that is involved gives up its own prior for the normal."""
@@ -129,11 +117,6 @@ class Coefficients(ParameterBlock):
             elif name not in self.named and len(self.names) > 1:
                 words[name] += ", jointly with the others"
         return words
-
-    def cell_means(self, phi: Floats) -> Floats:
-        """The mean of the orthonormal columns @ φ over the rows of each of the `cells`."""
-        indicators = self.from_theta[:, : self.cells]
-        return np.asarray(phi @ indicators / np.square(indicators).sum(axis=0))
 
     def over_rows(self, coefficients: Floats) -> tuple[float, float]:
         """The mean and the SD of the predictor over the fitted rows."""

@@ -18,7 +18,6 @@ from vbglmm.results.state import FitState
 
 if TYPE_CHECKING:
     from vbglmm.crossval.scores import Scores, Scoring
-    from vbglmm.results.fit import Fit
 
 _MAX_NODES = 200
 
@@ -73,7 +72,7 @@ def _standard_error(terms: Floats) -> float:
 
 
 def compare(
-    fits: Mapping[Any, Fit] | Sequence[Fit],
+    fits: Mapping[Any, FitState] | Sequence[FitState],
     folds: Any = None,
     seed: int = 0,
     *,
@@ -116,7 +115,7 @@ def compare(
     return table
 
 
-def _named(fits: Any) -> dict[Any, Fit]:
+def _named(fits: Any) -> dict[Any, FitState]:
     listed = list(fits.values()) if isinstance(fits, Mapping) else fits
     if not (isinstance(listed, list | tuple) and listed and all(isinstance(fit, FitState) for fit in listed)):
         raise VbglmmError('compare() takes fitted models, as in compare({"simple": fit_one, "full": fit_two}).')
@@ -132,7 +131,7 @@ def _named(fits: Any) -> dict[Any, Fit]:
 
 
 def score_fits(
-    fits: dict[Any, Fit], folds: Any, by: Any, refit: bool, average: bool, nodes: int | None, seed: int
+    fits: dict[Any, FitState], folds: Any, by: Any, refit: bool, average: bool, nodes: int | None, seed: int
 ) -> dict[Any, LPDS]:
     """Each fit's score on shared folds. The arguments are as in `compare`."""
     from vbglmm.crossval.scores import Scoring  # keeps Numba out of `import vbglmm`
@@ -146,13 +145,14 @@ def score_fits(
     for name, fit in fits.items():
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its score should not be reported.", ConvergenceWarning)
-    score, *others = {fit._score for fit in fits.values()}
+    # A fit on Dask brings its own way to score.
+    score, *others = {getattr(fit, "_score", score_in_memory) for fit in fits.values()}
     if others:
         raise VbglmmError("A fit of a Dask DataFrame can be compared only with other fits of that Dask DataFrame.")
     return score(fits, folds, by, scoring)
 
 
-def score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
+def score_in_memory(fits: dict[Any, FitState], folds: Any, by: Any, scoring: Scoring) -> dict[Any, LPDS]:
     """`score_fits` for fits that hold their rows."""
     from vbglmm.crossval.holdout import Holdout
     from vbglmm.crossval.related import cross_validate_related
@@ -177,7 +177,7 @@ def score_in_memory(fits: dict[Any, Fit], folds: Any, by: Any, scoring: Scoring)
     return results
 
 
-def _shared_pieces(fits: list[Fit], units: int) -> tuple[int, int] | None:
+def _shared_pieces(fits: list[FitState], units: int) -> tuple[int, int] | None:
     """The number of pieces and their seed, if every fit that was split was split alike."""
     splits = {(fit._posterior.diagnostics.get("pieces") or 1, fit._options.seed) for fit in fits}
     splits = {split for split in splits if 2 <= split[0] <= units}

@@ -15,8 +15,8 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.formula import Design, Table, scores_of
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results import comparison, marginals, storage
+from vbglmm.posterior import MixturePosterior, Posterior
+from vbglmm.results import comparison, storage
 from vbglmm.results.adequacy import checks, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
 from vbglmm.results.cases import MOST_LISTED, Cases
@@ -27,14 +27,16 @@ from vbglmm.results.predict import simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.joint import uses_joint_draws
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
-from vbglmm.results.predict.rows import on_all_rows, uses_joint_draws
+from vbglmm.results.predict.rows import on_all_rows
 from vbglmm.results.state import FitState
 from vbglmm.results.summary import Summary, ratio_table, summarise_fit
 from vbglmm.results.tables import averages, contrasts, stability
 from vbglmm.results.tables.effects import effects_table, group_coefficients
 from vbglmm.results.tables.explained import VarianceParts
 from vbglmm.results.tables.reference_grid import By, ReferenceGrid
+from vbglmm.results.tables.variances import other_parameters
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
 if TYPE_CHECKING:
@@ -55,7 +57,10 @@ class Fit(FitState):
     def _moments(self) -> PredictorMoments | None:
         from vbglmm.results.predict.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
 
-        return None if uses_joint_draws(self._posterior, self.nobs) else PredictorMoments(self._posterior)
+        if uses_joint_draws(self._posterior, self.nobs):
+            return None
+        assert isinstance(self._posterior, MixturePosterior)
+        return PredictorMoments(self._posterior)
 
     def _predict(
         self, design: Design, kind: str, effects: str, prob: float, seed: int, back: Retransformation | None = None
@@ -86,12 +91,12 @@ class Fit(FitState):
 
     def fixef(self, prob: float = 0.95) -> pd.DataFrame:
         """The fixed effects."""
-        summary = marginals.fixed_mixture(self._posterior).summary(tail_probabilities(prob))
+        summary = self._posterior.fixed_marginals().summary(tail_probabilities(prob))
         return table(summary, pd.Index(self._specification.fixed_names)).iloc[self._posterior.parameters.shown]
 
     def varcorr(self, prob: float = 0.95) -> pd.DataFrame:
         """The SDs and correlations of the random effects, and the family's parameters, such as `sigma` or `zero(x)`."""
-        names, summary = marginals.other_parameters(self._posterior, tail_probabilities(prob))
+        names, summary = other_parameters(self._posterior, tail_probabilities(prob))
         return table(summary, pd.Index(names))
 
     def ranef(self, prob: float = 0.95) -> pd.DataFrame:
@@ -101,12 +106,12 @@ class Fit(FitState):
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """By grouping factor, each level's posterior mean coefficients: the fixed effects plus its own."""
-        return group_coefficients(self._specification, self._posterior, marginals.fixed_mixture(self._posterior).mean)
+        return group_coefficients(self._specification, self._posterior, self._posterior.fixed_marginals().mean)
 
     def vcov(self) -> pd.DataFrame:
         """The posterior covariance of the fixed effects."""
         names, shown = list(self._specification.fixed_names), self._posterior.parameters.shown
-        return pd.DataFrame(marginals.fixed_covariance(self._posterior)[shown, shown], names[shown], names[shown])
+        return pd.DataFrame(self._posterior.fixed_covariance()[shown, shown], names[shown], names[shown])
 
     def draws(self, n: int = 4000, seed: int = 0) -> pd.DataFrame:
         """Joint draws, with a column for each fixed effect and variance parameter."""
@@ -238,7 +243,7 @@ class Fit(FitState):
         These are odds ratios under a logit link, rate ratios under a log link, and hazard ratios under cloglog. For
         a response such as log(y), they are ratios of y.
         """
-        ends = marginals.fixed_mixture(self._posterior).quantiles(np.append(0.5, tail_probabilities(prob)))
+        ends = self._posterior.fixed_marginals().quantiles(np.append(0.5, tail_probabilities(prob)))
         return ratio_table(*contrasts.ratios_of(self._specification, ends)[1:])
 
     def marginal_means(
@@ -418,8 +423,6 @@ class Fit(FitState):
         The arguments are those of `vbglmm.compare`.
         """
         return comparison.score_fits({self.formula: self}, folds, by, refit, average, nodes, seed)[self.formula]
-
-    _score = staticmethod(comparison.score_in_memory)
 
     def compare(self, *others: Fit, **arguments: Any) -> pd.DataFrame:
         """`vbglmm.compare` of this fit and the others, which are named by their formulas."""

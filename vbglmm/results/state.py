@@ -5,8 +5,8 @@ from typing import Any
 
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Design, Specification
-from vbglmm.inference.posterior import Posterior
 from vbglmm.options import Options
+from vbglmm.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,17 @@ class FitState:
         return self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
 
     @property
+    def log_evidence(self) -> float:
+        """The variational estimate of the log of the marginal likelihood, also for a fit that was then sampled.
+
+        It is NaN for a sampled fit whose variational fit failed.
+        """
+        return self._posterior.log_evidence
+
+    @property
     def elbo(self) -> float:
-        """The lower bound on the log of the marginal likelihood."""
-        return self._posterior.elbo
+        """Another name for `log_evidence`. It is a lower bound only under the paper's methods."""
+        return self.log_evidence
 
     @property
     def priors(self) -> dict[str, str]:
@@ -68,8 +76,7 @@ class FitState:
     @property
     def diagnostics(self) -> dict[str, Any]:
         """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
-        shown = {name: value for name, value in self._posterior.diagnostics.items() if name != "without_piece"}
-        return shown | {"problems": list(self._posterior.problems)}
+        return {**self._posterior.diagnostics, "problems": self._posterior.problems}
 
     @property
     def design(self) -> Design:

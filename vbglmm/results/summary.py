@@ -15,15 +15,17 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError
+from vbglmm.findings import Severity
 from vbglmm.formula import Design
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.posterior import DrawsPosterior, Posterior
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.thresholds import Thresholds
-from vbglmm.results import marginals
 from vbglmm.results.cases import Cases
 from vbglmm.results.intervals import table, tail_probabilities
 from vbglmm.results.state import FitState
 from vbglmm.results.tables.contrasts import ratios_of
+from vbglmm.results.tables.variances import other_parameters
 
 _WIDTH = 100
 _MODELS = {
@@ -138,7 +140,7 @@ class Summary:
 def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
     """What `Fit.summary` returns."""
     posterior, specification, tails = fit._posterior, fit._specification, tail_probabilities(prob)
-    mixture, shown = marginals.fixed_mixture(posterior), posterior.parameters.shown
+    mixture, shown = posterior.fixed_marginals(), posterior.parameters.shown
     ends, ratio_name, ratios = mixture.quantiles(np.append(0.5, tails)), "", None
     with suppress(VbglmmError):
         ratio_name, names, values = ratios_of(specification, ends)
@@ -148,33 +150,45 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         "Family": f"{fit.family} ({fit.link}){success}",
         "Formula": fit.formula,
         **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
-        "Method": "{method}, solver {solver}".format(**posterior.diagnostics),
-        "ELBO": f"{fit.elbo:.2f}",
+        "Method": _method(posterior),
     }
+    if math.isfinite(fit.log_evidence):
+        facts["ELBO" if fit._options.is_paper_method else "Log evidence"] = f"{fit.log_evidence:.2f}"
     counts = f"Number of obs: {fit.nobs:,}"
     if isinstance(fit._rows, Design) and (cases := Cases.of(fit._rows)).is_table:
         counts += f" rows of {cases.count:,} cases"
     if dropped := fit._rows.dropped:
         counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
-    shapes = zip(specification.groupings, posterior.effects.pattern.shapes, strict=True)
+    shapes = zip(specification.groupings, posterior.effect_shapes, strict=True)
     if groups := "; ".join(f"{own.name}, {levels:,}" for own, (levels, _) in shapes if not own.is_smooth):
         counts += f", groups: {groups}"
     kind = "" if posterior.parameters.family.plain.is_quadratic else "generalized "
-    variances = Estimates(*marginals.other_parameters(posterior, tails))
+    variances = Estimates(*other_parameters(posterior, tails))
+    how = "sampled by NUTS" if isinstance(posterior, DrawsPosterior) else "fitted by variational inference"
+    notes = dict.fromkeys(each.message for each in posterior.findings if each.severity is not Severity.FAILURE)
     return Summary(
         variances,
         Estimates(specification.fixed_names[shown], np.column_stack([mixture.mean, mixture.sd, *ends[1:]])[shown]),
         ratios,
-        f"Bayesian {kind}linear {'mixed ' if groups else ''}model, fitted by variational inference",
+        f"Bayesian {kind}linear {'mixed ' if groups else ''}model, {how}",
         facts,
         counts,
         ratio_name,
         prob,
         fit.priors if with_priors else {},
-        posterior.problems,
-        (*dict.fromkeys(posterior.notes), *_unbounded_notes(variances), *specification.warnings),
+        tuple(posterior.problems),
+        (*notes, *_unbounded_notes(variances), *specification.warnings),
         _variance_sections(posterior.parameters.variance),
     )
+
+
+def _method(posterior: Posterior) -> str:
+    """The method, with its solver or its chains."""
+    if isinstance(posterior, DrawsPosterior):
+        length = len(posterior.beta) // posterior.chains
+        least = posterior.diagnostics["effective_size"]
+        return f"nuts, {posterior.chains} chains of {length:,} draws, effective size at least {least:,.0f}"
+    return "{method}, solver {solver}".format(**posterior.diagnostics)
 
 
 def ratio_table(names: Sequence[str], values: Floats) -> pd.DataFrame:
@@ -199,9 +213,9 @@ def _unbounded_notes(variances: Estimates) -> list[str]:
     if (name := next((name for name in ("alpha", "kappa") if name in variances.names), None)) is None:
         return []
     mean, sd = variances.values[variances.names.index(name), :2]
-    return [f"The data set no upper limit on {name}, so read only the lower end of its interval."] * bool(
-        sd > 3.0 * mean
-    )
+    if sd <= 3.0 * mean:
+        return []
+    return [f"The data set no upper limit on {name}, so read only the lower end of its interval."]
 
 
 def _escape(text: str) -> str:

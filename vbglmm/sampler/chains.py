@@ -11,8 +11,8 @@ import numpy as np
 from vbglmm._jit.threads import parallel_map, serial
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
+from vbglmm.posterior import Posterior
 from vbglmm.sampler.adaptation import adapt, evaluate, first_metric
 from vbglmm.sampler.density import Density
 from vbglmm.sampler.joint import JointPosterior

@@ -45,7 +45,6 @@ class LinearNegativeBinomial(Family):
     links = (LOG,)
     support = Counts()
     ratio_names = ((LOG, "Rate ratios"),)
-    truncates_to_plateau = True  # the limit is Fisher's logarithmic series
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         return (dispersion("phi", power=2.0, typical=1.0),)

@@ -91,25 +91,6 @@ class ColumnLayout:
         every = [name for block in self.blocks for name in block.names()]
         return tuple(every[position] for position in self.kept)
 
-    def cell_coefficients(self) -> Floats:
-        """(columns, cells): coefficients that give the indicator of each cell of each term that has only factors.
-
-        A cell whose indicator needs a column that is dropped or absent gets some other combination.
-        """
-        ends = np.cumsum([block.size for block in self.blocks])
-        found: list[Floats] = [np.empty((self.size, 0))]
-        for block in self.blocks:
-            factors = [variable for variable, _ in block.parts]
-            if factors and all(variable.levels is not None for variable in factors):
-                sizes = [variable.size(False) for variable in factors]
-                grid = dict(zip(factors, np.indices(sizes).reshape(len(sizes), -1), strict=True))
-                at_cells = np.zeros((math.prod(sizes), self.size))
-                for other, end in zip(self.blocks, ends, strict=True):
-                    if all(variable in grid for variable, _ in other.parts):
-                        at_cells[:, end - other.size : end] = other.at(grid, len(at_cells))
-                found.append(np.asarray(np.linalg.pinv(at_cells), float))
-        return np.hstack(found)[self.kept]
-
 
 def terms_of(layouts: Sequence[ColumnLayout]) -> dict[str, Term]:
     """The terms that have columns, by name, in the matrix that has the layouts side by side."""

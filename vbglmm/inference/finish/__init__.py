@@ -1,1 +1,1 @@
-"""From a sample of θ to a `Posterior`, with its corrections and its warnings."""
+"""From a sample of θ to a `MixturePosterior`, with its corrections and its warnings."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats, Integers, ordering, totals_by
-from vbglmm.inference.posterior import SupportPoints
+from vbglmm.posterior.support import SupportPoints
 
 _MAX_FLOATS = 1_500_000  # in the roots of β, so that a fit stays small to hold and to save
 _FEWEST_CELLS = 6  # however many coefficients there are: each is then known mostly from its own rows

@@ -1,4 +1,4 @@
-"""Turns a sample of θ and the solutions at a few points into the arrays of a `Posterior`."""
+"""Turns a sample of θ and the solutions at a few points into the arrays of a `MixturePosterior`."""
 
 import math
 from collections.abc import Callable
@@ -10,11 +10,15 @@ from vbglmm._util.arrays import Floats, totals_by
 from vbglmm._util.matrices import invert_upper
 from vbglmm.inference.finish.cells import Cells, representatives, whitening_of
 from vbglmm.inference.objective import ConditionalSummary
-from vbglmm.inference.posterior import WARP_GRID, EffectMoments, Effects, PopulationPosterior, SupportPoints
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.stand_in.interpolant import squared_distances
 from vbglmm.linalg.base import Factorization, lead_covariances
 from vbglmm.linalg.pattern import Pattern
+from vbglmm.posterior import EffectMoments
+from vbglmm.posterior.effects import Effects
+from vbglmm.posterior.marginals import WARP_GRID
+from vbglmm.posterior.population import PopulationPosterior
+from vbglmm.posterior.support import SupportPoints
 
 _EFFECTS_BUDGET = 3_000_000  # floats, so that a fit stays small to hold and to save
 _THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|

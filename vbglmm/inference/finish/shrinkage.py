@@ -17,11 +17,9 @@ from vbglmm.inference.theta import Exploration
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.policy import CORRECTIONS
 
-ROUGHLY_CORRECTED = "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact."
-_NEGLIGIBLE = 0.015  # the gap times the posterior SD of a log SD, which is about the move in posterior SDs
 _MAX_TILT = 0.5  # the SD of the change in the log weights, which costs a fifth of the sample's effective size
-_DOUBTFUL = 1.0  # posterior SDs. A third of it may be wrong, which takes a 95% interval's coverage down to 94%
 
 
 def correct_shrinkage(
@@ -32,7 +30,7 @@ def correct_shrinkage(
         return found
     sample, (mean, covariance) = found.sample, found.sample.moments()
     sd = np.sqrt(covariance.diagonal())
-    if not all(objective.gaps([mode], rough)[0] * sd[places].max() > _NEGLIGIBLE for rough in (True, False)):
+    if not all(objective.gaps([mode], rough)[0] * sd[places].max() > CORRECTIONS.gap for rough in (True, False)):
         return found
     candidates = found.points or objective.describe(sample.theta[representatives(sample.weights, 8 * len(sd) + 8)])
     wanted = space.coordinates(sample.theta)
@@ -44,13 +42,7 @@ def correct_shrinkage(
     sample = _tilted(sample, np.clip(values, 0.0, gaps.max() + 2.0 * np.ptp(gaps)))
     moves = np.abs(sample.weights @ sample.theta - mean) / sd
     moves[list(variance.known)] = 0.0
-    largest, notes = float(moves[places].max()), found.notes
-    if names := [variance.names[place] for place in places if moves[place] > _DOUBTFUL]:
-        notes += (
-            f"{', '.join(names)} needed a correction of up to {largest:.1f} posterior SDs, and may still be off by a "
-            f"third of that. {ROUGHLY_CORRECTED}",
-        )
-    return replace(found, sample=sample, notes=notes, sd_shrinkage=largest)
+    return replace(found, sample=sample, sd_shrinkage=float(moves[places].max()))
 
 
 def _spread_out(points: list[Point], space: Reparameterisation, sample: Floats, weights: Floats) -> list[Point]:

@@ -15,6 +15,7 @@ from scipy import interpolate, special
 from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.quasi_random import normal_points
+from vbglmm.findings import doubt, some_of
 from vbglmm.inference.conditional.base import Conditional
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
@@ -22,23 +23,25 @@ from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph
 from vbglmm.inference.objective import TOLERANCE
-from vbglmm.inference.posterior import WARP_GRID, Posterior
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model, linear_predictor
 from vbglmm.model.fixed import GaussianPrior
+from vbglmm.policy import BUDGETS, CORRECTIONS, Effort
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.marginals import WARP_GRID
 
-_SKEWNESS = 0.2  # less moves the median by 0.03 SDs, and the ends of a 95% interval by 0.1
 _PIN = 0.01  # the SD of the prior that holds a direction, in its own SDs: too narrow to blur a wall
 _DEPTH = 9.0  # nats below the top at which a profile ends, which for a normal is past four SDs
 _SOLVES, _MIN_PROFILES = 15, 4  # in a typical profile, and the profiles that are traced whatever they cost
 _FIRST_STEP, _MAX_PLACES = 0.75, 100  # in SDs, so that a normal's side takes four steps; and a safeguard
 _NEGLIGIBLE = 0.02  # a row that moves less, in η, adds under 10⁻⁵ of its third derivative
-_SECONDS = 20.0  # what all the profiles together may cost, by the conditional's estimate
 
 
-def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callable[[], None]) -> Posterior:
+def correct_skew(
+    model: Model, posterior: MixturePosterior, solver: str, effort: Effort, report: Callable[[], None]
+) -> MixturePosterior:
     """The same posterior, with warps for any skewed directions of β."""
     fixed, effects = model.parameters.fixed, posterior.effects
     if model.parameters.family.is_quadratic or not fixed.names:
@@ -52,20 +55,19 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
         conditional = IterativeConditional(model.parameters, arrange_graph(model))
     else:
         conditional = make_conditional(model.parameters, arrange(model, effects.pattern.order), solver)
-    affordable = max(int(_SECONDS / (_SOLVES * conditional.cost)), _MIN_PROFILES)
+    affordable = max(int(effort.allowance(BUDGETS.tracing) / (_SOLVES * conditional.cost)), _MIN_PROFILES)
     starts, traced, warps = WarmStarts(effects.pattern), [], []
     for number, direction in enumerate(directions[:affordable]):
         if (warp := _trace(conditional, centre, centre.functional(direction), starts)) is not None:
             traced.append(number)
             warps.append(warp)
         report()
-    notes = posterior.notes
     if len(left := np.delete(directions, traced, axis=0)):
         names = [fixed.names[column] for column in np.unique(np.abs(centre.loadings(left)).argmax(axis=0))]
-        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-        notes += (f"The posteriors of {', '.join(names[:8])}{more} are skewed, but are shown as symmetric.",)
+        message = f"The posteriors of {some_of(names)} are skewed, and the approximation shows them as symmetric."
+        posterior = posterior.with_findings(doubt(message))
     if not traced:
-        return replace(posterior, notes=notes)
+        return posterior
     tables = np.array(warps)
     warped, marginal_warps = _marginal_warps(centre.loadings(directions[traced]), tables)
     population = replace(
@@ -75,13 +77,13 @@ def correct_skew(model: Model, posterior: Posterior, solver: str, report: Callab
         warped=warped,
         warps=marginal_warps,
     )
-    return replace(posterior, population=population, notes=notes)
+    return replace(posterior, population=population)
 
 
 class _Centre:
     """The Gaussian of α at one support point. A direction is a unit vector in the coordinates that whiten its β."""
 
-    def __init__(self, model: Model, posterior: Posterior, cell: int) -> None:
+    def __init__(self, model: Model, posterior: MixturePosterior, cell: int) -> None:
         effects = posterior.effects
         self.model, self.mean, self.theta = model, effects.mean[cell], effects.support.theta[cell]
         self.factorization = effects.factorizations[cell]
@@ -131,19 +133,21 @@ class _Centre:
         _raise_to_largest(reach, X.indices, X.data, centre)
         candidates = []
         # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
-        for column in np.flatnonzero(self.user_sd * reach * self._per_unit > _SKEWNESS):
+        for column in np.flatnonzero(self.user_sd * reach * self._per_unit > CORRECTIONS.skewness):
             direction = self.user_root[column] / self.user_sd[column]
             movement = self._movement(direction)
             if (skewness := self._skewness(movement)) > 1.0:  # the wall faces some row's η, not the coefficient
                 direction = (X[[int(np.abs(movement).argmax())]] @ self.user_root)[0]
-            if skewness > _SKEWNESS and direction.any():
+            if skewness > CORRECTIONS.skewness and direction.any():
                 candidates.append((skewness, direction / np.linalg.norm(direction)))
         chosen = np.empty((0, len(reach)))
         for _, direction in sorted(candidates, key=lambda candidate: -candidate[0]):
             rest = direction - (chosen @ direction) @ chosen
             length = float(np.linalg.norm(rest))
             # A direction that is nearly new stays skewed, and one that is nearly covered leaves only noise.
-            if length > 0.99 or (length > 0.05 and self._skewness(self._movement(rest / length)) > _SKEWNESS):
+            if length > 0.99 or (
+                length > 0.05 and self._skewness(self._movement(rest / length)) > CORRECTIONS.skewness
+            ):
                 chosen = np.vstack([chosen, rest / length])
         return chosen
 

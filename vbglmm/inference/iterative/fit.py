@@ -1,41 +1,28 @@
 """The `structured` method under the iterative solver."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
-from vbglmm.errors import warn
 from vbglmm.inference.finish.collect import collect_effects
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph
 from vbglmm.inference.iterative.objective import IterativeObjective
-from vbglmm.inference.posterior import Posterior
+from vbglmm.inference.scales import check_row_scales
 from vbglmm.inference.structured import assemble, integrate_over_theta, locate_effects
 from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model
+from vbglmm.policy import Effort
+from vbglmm.posterior import MixturePosterior
 
-_NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
 
-
-def fit_iteratively(model: Model, thorough: bool, seed: int, report: Callable[[], None]) -> Posterior:
+def fit_iteratively(model: Model, effort: Effort, report: Callable[[], None]) -> MixturePosterior:
     """As `fit_structured`, in time that is linear in the rows however the factors cross."""
     parameters, variance, graph = model.parameters, model.parameters.variance, arrange_graph(model)
     objective = IterativeObjective(IterativeConditional(parameters, graph), report)
-    found, history = integrate_over_theta(objective, parameters, objective.mode(seed), thorough, seed)
+    mode = objective.mode(effort.seed)
+    check_row_scales(model, mode.point.theta)
+    found, history = integrate_over_theta(objective, variance, mode, effort)
     found, interpolator = locate_effects(objective, parameters, found)
     summaries, floats = [point.detail for point in found.points], objective.floats_a_cell
     effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
     figures = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)
-
-
-def add_error_note(posterior: Posterior) -> Posterior:
-    """Warn if the solver's estimate of its own error is large enough to matter."""
-    if (error := posterior.diagnostics["solver_error"]) <= _NOTICEABLE:
-        return posterior
-    note = (
-        f"The iterative solver may have left a variance parameter off by about {error:.1f} posterior SDs, as the "
-        "crossed factors form tight loops or their levels rest on little data. To check it, fit some of the groups "
-        "and call fit.mcmc()."
-    )
-    warn(note)
-    return replace(posterior, notes=(*posterior.notes, note))

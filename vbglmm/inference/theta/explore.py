@@ -1,49 +1,59 @@
 """From the mode of q(θ) to a sample of it.
 
-The sampler, `sample_adaptively`, is given q(θ) itself where that is cheap, and otherwise a stand-in. A posterior so
-narrow that it is Gaussian needs neither. One that no stand-in can follow is left to Markov chains, if there are any.
+There are three ways. A posterior so narrow that it is Gaussian needs only a few *probes* round its mode. Otherwise
+it is sampled by importance: directly where each θ is cheap, and through a *stand-in* where it is not. `policy.ROUTES`
+has the limits between them.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from enum import Enum
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm.findings import Finding, caution, failure
 from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.importance import ALARM, Proposal, sample_adaptively
-from vbglmm.inference.theta.markov import follow_chains
+from vbglmm.inference.theta.importance import Allowance, Proposal, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
-from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.inference.theta.probes import probe
-from vbglmm.inference.theta.profile import FIRM_SD, first_proposal
+from vbglmm.inference.theta.profile import first_proposal
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
 from vbglmm.inference.theta.stand_in.correction import correct
 from vbglmm.inference.theta.stand_in.refinement import MAX_ERROR, Refinement, refine
 from vbglmm.inference.theta.stand_in.regression import regress
-from vbglmm.inference.theta.transport import Transport
+from vbglmm.policy import BUDGETS, DOUBTS, ROUTES, Effort
+from vbglmm.posterior.base import Diagnostics
 
-EXACT_ROUTE = "chains"
-_UNFINISHED = "The search for the most probable variance parameters did not finish."
-_IRREGULAR = "The posterior of the variance parameters has too irregular a shape for the time that a fit may take."
-_ROUNDING = "Rounding error hides the posterior at some probable values of the variances."
-# Lengths of θ: from which a regression is tried, from which it is tried first, and up to which an interpolant is.
-_MIN_REGRESSED, _LONG, _MAX_INTERPOLATED = 6, 24, 36
-_USABLE = 3.0  # the error in log density up to which a stand-in is a better guide than the mode's curvature
-_MAX_POINTS = 400  # through which the effects are interpolated: their cost is cubic in this
-# Estimated seconds that sampling may spend to reach its aim, and to avoid failing. With the interpolant's own limit
-# on its points, these bound the cost of every fit.
-_AIM_SECONDS, _LAST_SECONDS = 0.6, 40.0
+_UNFINISHED = failure("The search for the most probable variance parameters did not finish.")
+_IRREGULAR = failure("The posterior of the variance parameters has too irregular a shape to approximate.")
+_ROUNDING = failure("Rounding error hides the posterior at some probable values of the variances.")
+_SEPARATE_PEAKS = caution(
+    "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, and the "
+    "priors resist what that implies where the slopes' covariates are 0. The default priors do not."
+)
+_UNWEIGHED_PEAKS = failure("The approximation cannot weigh one peak of the variance parameters against another.")
+
+_USABLE_ERROR = 3.0  # in log density, up to which a stand-in is a better guide than the mode's curvature
+_MAX_LOST = 0.01  # the share of a sample at which the objective may fail, which is too little to move an estimate
+_MAX_POINTS = 400  # through which the effects are interpolated. Their cost is cubic in this
 _MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
+_FEWEST_DRAWS = 64  # that are made, whatever they cost
 _MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
-_MIN_DRAWS = 500  # fewer could not even adapt the proposal
-# Markov chains may take half of those last seconds. So many of their gradients cost as much as one θ does, and with
-# under so many in all they would not get far past their warm-up.
-_CHAIN_SECONDS, _GRADIENTS_A_SOLVE, _MIN_GRADIENTS = 20.0, 10, 30_000
-_PROBE_FIRST = 3e-6  # seconds for a θ, above which it pays to see whether a few gradients are enough
+_ADAPTING_DRAWS = 500  # fewer could not even adapt a proposal
+_DRAWS_A_PEAK = 64  # enough to start chains from
+
+
+class ThetaRoute(Enum):
+    """How a sample of θ was made. Its value is `diagnostics["theta_route"]`."""
+
+    NONE = "none"
+    GAUSSIAN = "gaussian"
+    SAMPLED = "sampled"
+    INTERPOLATED = "interpolated"
+    CORRECTED = "corrected"
 
 
 @dataclass(frozen=True)
@@ -57,105 +67,156 @@ class Exploration:
 
     sample: Sample
     errors: Floats
-    route: str
+    route: ThetaRoute
     points: list[Point] = field(default_factory=list)
     space: Reparameterisation | None = None
-    problems: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     sd_shrinkage: float = 0.0
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
-        error = float(self.errors.max(initial=0.0))
-        figures = {"theta_ess": self.sample.effective_size, "interval_error": error, "sd_shrinkage": self.sd_shrinkage}
-        return {"theta_route": self.route, **figures}
+    def diagnostics(self) -> Diagnostics:
+        return {
+            "theta_route": self.route.value,
+            "theta_ess": self.sample.effective_size,
+            "interval_error": float(self.errors.max(initial=0.0)),
+            "sd_shrinkage": self.sd_shrinkage,
+        }
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.findings and bool(self.errors.max(initial=0.0) <= DOUBTS.interval_error)
 
 
-# Ever longer chains of θ, (4, draws, d), from a rough exploration and within so many gradients of the joint density.
-RunChains = Callable[[Exploration, float], Iterable[Floats]]
-
-
-def explore(
-    objective: Objective,
-    modes: Sequence[Mode],
-    space: Reparameterisation,
-    generator: np.random.Generator,
-    thorough: bool = False,
-    run_chains: RunChains = lambda *_: (),
-) -> Exploration:
-    """Sample q(θ), given its peaks, largest first. `thorough` refuses the Gaussian shortcut."""
-    mode, size = modes[0], len(modes[0].point.theta)
-    if size == 0:
-        sample = Sample(np.empty((1, 0)), np.array([mode.point.value]), np.ones(1), mode.point.value)
-        return Exploration(sample, np.zeros(0), "none", [] if objective.batched else [mode.point], space)
+def explore(objective: Objective, peaks: Sequence[Mode], space: Reparameterisation, effort: Effort) -> Exploration:
+    """Sample q(θ), given its peaks, largest first."""
+    explorer = _Explorer(objective, peaks[0], space, effort, np.random.default_rng(effort.seed))
     # A posterior that is all but improper can overflow anything. Each step checks its own result.
     with np.errstate(all="ignore"):
-        if len(modes) > 1:
-            peaks = Proposal.gaussian([each.point.theta for each in modes], [each.covariance for each in modes], True)
-            return replace(_sample(objective, peaks, space, generator), notes=(SEPARATE_PEAKS,))
-        covariance, points = mode.covariance, []
-        if not objective.batched or (covariance.diagonal().max() < 2.0 * FIRM_SD**2 and objective.cost > _PROBE_FIRST):
-            probed = probe(objective, mode, generator, thorough)
-            covariance, points = probed.covariance, [] if objective.batched else probed.points
-            if probed.sample is not None:  # unlike the sampler, it relies on the search
-                problems = () if mode.converged else (_UNFINISHED,)
-                return Exploration(probed.sample, np.zeros(size), "gaussian", points, space, problems)
-        if objective.batched:
-            return _sample(objective, first_proposal(objective, mode, covariance), space, generator)
-        centre, sds = mode.point.theta, np.linalg.inv(covariance).diagonal() ** -0.5
-        space, walked = space.with_sections(objective, mode.point, sds)
-        shapes = {each.axis: each.margin(centre, sds[each.axis], space.log_prior) for each in space.sections}
-        proposal, rough = Proposal(np.ones(1), [Transport.gaussian(centre, covariance, shapes)]), None
-        points = points + walked * (size < _MIN_REGRESSED)
-        for make in _stand_ins(objective, mode, bool(shapes)):
+        if not len(peaks[0].point.theta):
+            return explorer.without_parameters()
+        if len(peaks) > 1:
+            return explorer.round_each_peak(peaks)
+        return explorer.round_one_peak()
+
+
+@dataclass(frozen=True)
+class _Explorer:
+    """One exploration of an objective from its `mode`, with a method for each route."""
+
+    objective: Objective
+    mode: Mode
+    space: Reparameterisation
+    effort: Effort
+    generator: np.random.Generator
+
+    def without_parameters(self) -> Exploration:
+        """For a model whose θ is empty."""
+        point = self.mode.point
+        sample = Sample(np.empty((1, 0)), np.array([point.value]), np.ones(1), point.value)
+        return Exploration(sample, np.zeros(0), ThetaRoute.NONE, self._kept([point]), self.space)
+
+    def round_each_peak(self, peaks: Sequence[Mode]) -> Exploration:
+        """A rough sample that has each peak in proportion to its mass, which serves only to start chains."""
+        proposal = Proposal.gaussian([peak.point.theta for peak in peaks], [peak.covariance for peak in peaks])
+        sample = proposal.sample(self.objective.log_density, _DRAWS_A_PEAK * len(peaks), self.generator)
+        errors = np.zeros(sample.theta.shape[1])
+        findings = _SEPARATE_PEAKS, _UNWEIGHED_PEAKS
+        return Exploration(sample.flattened(), errors, ThetaRoute.SAMPLED, findings=findings)
+
+    def round_one_peak(self) -> Exploration:
+        """By the first route that applies: the Gaussian, direct sampling, or a stand-in."""
+        covariance = self.mode.covariance
+        points: list[Point] = []
+        if self._may_be_gaussian():
+            probed = probe(self.objective, self.mode, self.generator, self.effort.thorough)
+            covariance = probed.covariance
+            points = self._kept(probed.points)
+            if probed.sample is not None:
+                findings = () if self.mode.converged else (_UNFINISHED,)  # the other routes do not rely on the search
+                errors = np.zeros(len(covariance))
+                return Exploration(probed.sample, errors, ThetaRoute.GAUSSIAN, points, self.space, findings)
+        if self.objective.batched:
+            return self._sample_directly(first_proposal(self.objective, self.mode, covariance))
+        return self._through_stand_ins(points, covariance)
+
+    def _kept(self, points: list[Point]) -> list[Point]:
+        """The points between which to interpolate the effects. A batched objective can give those anywhere."""
+        return [] if self.objective.batched else points
+
+    def _may_be_gaussian(self) -> bool:
+        """Whether to probe. A stand-in needs the probes in any case."""
+        if not self.objective.batched:
+            return True
+        is_narrow = self.mode.covariance.diagonal().max() < 2.0 * ROUTES.firm_sd**2
+        return bool(is_narrow and self.objective.cost > ROUTES.probing_seconds)
+
+    def _allowance(self, cost: float, polishing: float = BUDGETS.polishing) -> Allowance:
+        """How many values of a density may be spent, if each costs so many seconds."""
+        last_resort = self.effort.allowance(BUDGETS.last_resort)
+        return Allowance(
+            to_aim=min(int(polishing / cost), _MAX_DRAWS),
+            to_avoid_failing=max(min(int(last_resort / cost), _MAX_DRAWS), _FEWEST_DRAWS),
+        )
+
+    def _sample_directly(self, proposal: Proposal) -> Exploration:
+        """Importance sampling of the objective itself."""
+        allowance = self._allowance(self.objective.cost)
+        if not self.objective.batched:
+            allowance = allowance._replace(to_avoid_failing=min(allowance.to_avoid_failing, _MAX_SOLVED))
+        sampled = sample_adaptively(
+            self.objective.log_density, proposal, self.space.reported, allowance, self.generator
+        )
+        return Exploration(sampled.sample, sampled.errors, ThetaRoute.SAMPLED)
+
+    def _through_stand_ins(self, points: list[Point], covariance: Floats) -> Exploration:
+        """Try each stand-in, and then the objective itself. If NUTS can take over, it does so after the first."""
+        proposal = Proposal.gaussian([self.mode.point.theta], [covariance])
+        is_too_dear = self._allowance(self.objective.cost).to_avoid_failing < _ADAPTING_DRAWS
+        for make in self._stand_ins():
             with suppress(np.linalg.LinAlgError):
-                found = make(objective, mode, space, points, covariance, proposal, generator)
-                rough = _sample_stand_in(objective, found, generator)
-                proposal = found.proposal if found.error < _USABLE else proposal
-                if (not rough.problems and rough.errors.max() <= ALARM) or _budgets(objective.cost)[1] < _MIN_DRAWS:
-                    return rough
-        gradients = _GRADIENTS_A_SOLVE * _CHAIN_SECONDS / objective.cost
-        chains = run_chains(rough, gradients) if rough and gradients > _MIN_GRADIENTS else ()
-        if (sampled := follow_chains(chains, objective, space, generator)) is not None:
-            return Exploration(sampled.sample, sampled.errors, EXACT_ROUTE)
-        return _sample(objective, proposal, space, generator)
+                stand_in = make(self.objective, self.mode, self.space, points, covariance, proposal, self.generator)
+                found = self._sample_stand_in(stand_in)
+                if found.is_sound or is_too_dear or self.effort.sampling_seconds is not None:
+                    return found
+                if stand_in.error < _USABLE_ERROR:
+                    proposal = stand_in.proposal
+        return self._sample_directly(proposal)
 
+    def _stand_ins(self) -> list[Callable[..., Refinement]]:
+        """The ways to make a stand-in, best first: `refine` makes an interpolant, and `regress` a regression."""
+        size = len(self.mode.point.theta)
+        if size < ROUTES.least_regressed:
+            return [refine]
+        if size > ROUTES.most_interpolated:
+            return [regress]
+        shapes = [each.means.shape for each in self.objective.level_moments(self.mode.point)]
+        has_many_levels = all(
+            levels >= ROUTES.levels_an_effect * width + ROUTES.spare_levels for levels, width in shapes
+        )
+        return [regress, refine] if has_many_levels or size >= ROUTES.regression_first else [refine, regress]
 
-def _sample(
-    objective: Objective, proposal: Proposal, space: Reparameterisation, generator: np.random.Generator
-) -> Exploration:
-    aim, last = _budgets(objective.cost)
-    budgets = aim, last if objective.batched else min(last, _MAX_SOLVED)
-    sampled = sample_adaptively(objective.log_density, proposal, space.reported, budgets, generator)
-    return Exploration(sampled.sample, sampled.errors, "sampled")
+    def _sample_stand_in(self, made: Refinement) -> Exploration:
+        """Sample it, for up to as long as it took to make, and correct that sample if it is only roughly right."""
+        polishing = max(BUDGETS.polishing, len(made.points) * self.objective.cost)
+        allowance = self._allowance(made.interpolant.cost, polishing)
+        sampled = sample_adaptively(
+            made.interpolant, made.proposal, made.space.reported, allowance, self.generator, made.sample
+        )
+        found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, made.points, made.space)
+        return found if made.error < MAX_ERROR else self._corrected(found)
 
-
-def _budgets(cost: float, seconds: float = _AIM_SECONDS) -> tuple[int, int]:
-    """Those of `sample_adaptively`, for a density of this cost."""
-    return min(int(seconds / cost), _MAX_DRAWS), max(min(int(_LAST_SECONDS / cost), _MAX_DRAWS), 64)
-
-
-def _stand_ins(objective: Objective, mode: Mode, has_sections: bool) -> list[Callable[..., Refinement]]:
-    """The ways to make one, best first. A regression misses the long tails of a covariance from few levels."""
-    size, shapes = len(mode.point.theta), [each.means.shape for each in objective.level_moments(mode.point)]
-    if size < _MIN_REGRESSED:
-        return [refine]
-    if size > _MAX_INTERPOLATED:
-        return [regress]
-    has_many_levels = all(levels >= 4 * width + 12 for levels, width in shapes)
-    return [regress, refine] if has_many_levels or has_sections or size >= _LONG else [refine, regress]
-
-
-def _sample_stand_in(objective: Objective, found: Refinement, generator: np.random.Generator) -> Exploration:
-    """Sample it, for up to as long as it took to make, and correct that sample if it is only roughly right."""
-    space = found.space
-    budgets = _budgets(found.interpolant.cost, max(_AIM_SECONDS, len(found.points) * objective.cost))
-    sampled = sample_adaptively(found.interpolant, found.proposal, space.reported, budgets, generator, found.sample)
-    result = Exploration(sampled.sample, sampled.errors, "interpolated", found.points, space)
-    if found.error < MAX_ERROR:
-        return result
-    if (corrected := correct(objective, sampled.sample, _budgets(objective.cost)[1], generator)) is None:
-        return replace(result, problems=(_IRREGULAR,))
-    # An error of one posterior SD in a mean is about a quarter of an interval's width at its ends.
-    errors, points = np.hypot(sampled.errors, corrected.error / 4.0), (found.points + corrected.points)[:_MAX_POINTS]
-    return Exploration(corrected.sample, errors, "corrected", points, space, (_ROUNDING,) * (corrected.lost > 0.01))
+    def _corrected(self, rough: Exploration) -> Exploration:
+        """A stand-in's sample, reweighted by the objective at some of its draws."""
+        affordable = self._allowance(self.objective.cost).to_avoid_failing
+        corrected = correct(self.objective, rough.sample, affordable, self.generator)
+        if corrected is None:
+            return replace(rough, findings=(_IRREGULAR,))
+        return replace(
+            rough,
+            sample=corrected.sample,
+            # An error of one posterior SD in a mean is about a quarter of an interval's width at its ends.
+            errors=np.hypot(rough.errors, corrected.error / 4.0),
+            route=ThetaRoute.CORRECTED,
+            points=(rough.points + corrected.points)[:_MAX_POINTS],
+            findings=(_ROUNDING,) if corrected.lost > _MAX_LOST else (),
+        )

@@ -1,6 +1,6 @@
 """Adaptive importance sampling, in rounds, until the ends of every interval are known well enough.
 
-Each round draws from transport maps, one for each peak, that were fitted to the rounds before. A point is weighed
+Each round draws from a transport map that was fitted to the rounds before. A point is weighed
 against the average of all the kept rounds' proposals, so a poor round cannot leave a huge weight behind.
 """
 
@@ -8,19 +8,19 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import MAX_POINTS
 from vbglmm.inference.theta.sample import BATCHES, Sample
 from vbglmm.inference.theta.transport import RUNS, Transport
+from vbglmm.policy import DOUBTS
 
 LogDensity = Callable[[Floats], Floats]
 
-# Standard errors of an interval's end, over its width. At AIM, two seeds seldom differ by 3% of the width.
-AIM, ALARM = 0.01, 0.04
+_AIM = 0.01  # the standard error of an interval's end, over its width. Two seeds then seldom differ by 3% of the width
 _MIN_COUNT = 2048  # so that a fit's draws are varied, however easy its intervals
 _RATE = 0.7  # errors fall about as this power of the number of points
 _MARGIN, _MAX_GROWTH = 1.8, 4.0  # a round's points over the need, before rounding down, and over all so far
@@ -31,22 +31,21 @@ _GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal i
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of transport maps. Unless they are on `separate` peaks, the first fit to a sample makes them one."""
+    """A mixture of transport maps, with these `shares`. The first fit to a sample makes them one."""
 
     shares: Floats
     components: Sequence[Transport]
-    separate: bool = False
 
     @classmethod
-    def gaussian(cls, means: Sequence[Floats], covariances: Sequence[Floats], separate: bool) -> "Proposal":
+    def gaussian(cls, means: Sequence[Floats], covariances: Sequence[Floats]) -> "Proposal":
+        """An equal mixture of Gaussians."""
         components = [Transport.gaussian(*pair) for pair in zip(means, covariances, strict=True)]
-        return cls(np.full(len(means), 1.0 / len(means)), components, separate)
-
-    def _log_terms(self, theta: Floats) -> Floats:
-        return np.log(self.shares)[:, None] + np.array([each.log_density(theta) for each in self.components])
+        return cls(np.full(len(means), 1.0 / len(means)), components)
 
     def log_density(self, theta: Floats) -> Floats:
-        return np.asarray(np.logaddexp.reduce(self._log_terms(theta), axis=0))
+        """At (N, d) points."""
+        terms = np.log(self.shares)[:, None] + np.array([each.log_density(theta) for each in self.components])
+        return np.asarray(np.logaddexp.reduce(terms, axis=0))
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Points (count, d), and the log density at each."""
@@ -69,12 +68,15 @@ class Proposal:
         return Proposal(self.shares, [self.components[0].aimed(places[chosen], shares[chosen])])
 
     def refitted(self, sample: Sample) -> "Proposal":
-        """One step of the EM algorithm. Every component keeps a share, so that no peak is forgotten."""
-        if not self.separate:
-            return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights, self.components[0].outer)])
-        masses = special.softmax(self._log_terms(sample.theta), axis=0) * sample.weights + 1e-300
-        shares = 0.9 * masses.sum(axis=1) + 0.1 / len(masses)
-        return Proposal(shares, [Transport.fitted(sample.theta, own / own.sum()) for own in masses], True)
+        """One transport map, fitted to a sample."""
+        return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights)])
+
+
+class Allowance(NamedTuple):
+    """The points that sampling may spend to reach its aim, and those that it may spend to avoid failing."""
+
+    to_aim: int
+    to_avoid_failing: int
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ def adapt(
     count, best, spent = max(min(first_round(size), budget // 2), 16), 0.0, 0
     while True:
         sample = proposal.sample(log_density, count, generator)
-        efficiency = sample.effective_size / count * (proposal.separate or len(proposal.components) == 1)
+        efficiency = sample.effective_size / count * (len(proposal.components) == 1)
         proposal, spent = proposal.refitted(sample), spent + count
         is_stuck = sample.effective_size > 20 * size and efficiency < 1.3 * best
         if efficiency > _GOOD_EFFICIENCY or is_stuck or spent + count > budget:
@@ -147,29 +149,29 @@ def sample_adaptively(
     log_density: LogDensity,
     proposal: Proposal,
     reported: Callable[[Floats], Floats],
-    budgets: tuple[int, int],
+    allowance: Allowance,
     generator: np.random.Generator,
     sample: Sample | None = None,
 ) -> Sampled:
     """Sample until the intervals of the `reported` functions of θ are steady.
 
-    The first of the `budgets` is the points that may be spent to reach AIM, and the second to get under ALARM. Give a
-    `sample` if the proposal has been fitted to it already.
+    Give a `sample` if the proposal has been fitted to it already.
     """
     size, spent = len(proposal.components[0].margins), 0
     if sample is None:
-        proposal, sample, spent = adapt(log_density, proposal, budgets[1] // 2, generator)
+        proposal, sample, spent = adapt(log_density, proposal, allowance.to_avoid_failing // 2, generator)
     rounds = _WeighedPoints(log_density, proposal.aimed(*sample.tails(reported(sample.theta))))
     wanted: float = max(_MIN_COUNT, 4 * first_round(size)) if size > 1 else _MIN_COUNT // 2
-    left = max(min(max(budgets[0] - spent, _MIN_COUNT), budgets[1] - spent), 16)
+    left = max(min(max(allowance.to_aim - spent, _MIN_COUNT), allowance.to_avoid_failing - spent), 16)
     while True:
         rounds.draw(_power_of_two(min(wanted, left, MAX_POINTS)), generator)
         sample = (whole := rounds.sample()).without_negligible()
         errors = sample.interval_errors(reported(sample.theta), rounds.batches.take(whole.notable)) * _evenness(size)
-        left = budgets[bool(errors.max() > ALARM)] - spent - len(rounds)
-        if errors.max() <= AIM or left < len(rounds) / 4:
+        is_failing = errors.max() > DOUBTS.interval_error
+        left = (allowance.to_avoid_failing if is_failing else allowance.to_aim) - spent - len(rounds)
+        if errors.max() <= _AIM or left < len(rounds) / 4:
             return Sampled(sample, errors.max(axis=0))
-        wanted = len(rounds) * min(max(_MARGIN * ((errors.max() / AIM) ** (1.0 / _RATE) - 1.0), 0.5), _MAX_GROWTH)
+        wanted = len(rounds) * min(max(_MARGIN * ((errors.max() / _AIM) ** (1.0 / _RATE) - 1.0), 0.5), _MAX_GROWTH)
         if wanted >= len(rounds) and len(rounds.retired) < _MAX_REFITS:
             some = sample.thinned(_MAX_FITTED * size, generator)
             places = some.tails(reported(some.theta))[0]

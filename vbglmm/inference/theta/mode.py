@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.errors import VbglmmError
+from vbglmm.errors import ApproximationError
 from vbglmm.inference.objective import TOLERANCE, Objective, Point
 
 _MAX_STEPS = 150  # ten times what the slowest documented model takes
@@ -42,7 +42,7 @@ def find_mode(objective: Objective, start: Floats, is_logarithm: Booleans, curva
     tolerance = 0.5 if scoring and size and not objective.exact else TOLERANCE
     point = objective.evaluate(start[None], tolerance)[0]
     if not math.isfinite(point.value):
-        raise VbglmmError(
+        raise ApproximationError(
             "The posterior cannot be computed at its starting values. The usual causes are a prior far from the data's "
             "scale, and covariates or offsets so large that the linear predictor overflows."
         )

@@ -14,12 +14,8 @@ from vbglmm.inference.objective import TOLERANCE, Objective, Point
 from vbglmm.inference.theta.mode import Mode, find_mode
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.policy import CORRECTIONS
 
-SEPARATE_PEAKS = (
-    "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, and the "
-    "priors resist what that implies where the slopes' covariates are 0. The default priors do not."
-)
-_SURE_SD = 0.03  # a log SD known this well is over 100 nats from zero, which no prior's second peak makes up
 _NEGLIGIBLE = 0.001  # relative to the largest peak's mass
 _LOOSENING = 0.8  # the share of the log prior that is set aside to find the data's peak
 
@@ -43,7 +39,7 @@ def find_peaks(objective: Objective, variance: VarianceParameters, first: Mode, 
     """The peaks that have mass that matters, largest first."""
     peaks, theta = [first], first.point.theta
     is_strained = any(block.may_have_peaks for block in variance.blocks)
-    if not is_strained or not (thorough or first.covariance.diagonal().max() > _SURE_SD**2):
+    if not is_strained or not (thorough or first.covariance.diagonal().max() > CORRECTIONS.one_peak_sd**2):
         return peaks
     log_prior = Reparameterisation(variance, theta).log_prior
     loosened = find_mode(_Tilted(objective, lambda at: -_LOOSENING * log_prior(at)), theta, variance.is_logarithm)

@@ -10,11 +10,9 @@ from vbglmm._util.quasi_random import normal_points
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.sample import Sample
+from vbglmm.policy import ROUTES
 
 _PROBE = 1.5  # in posterior SDs
-_GAUSSIAN_SD = 0.02  # the skewness of a log SD is a few times its own SD, so below this it moves nothing
-_CUBIC_SD = 0.04  # below this only the skewness along each axis matters
-_NEARLY_GAUSSIAN_SD, _NEARLY_GAUSSIAN_SKEW = 0.1, 0.3  # the first correction for skewness holds up to these
 
 
 @dataclass(frozen=True)
@@ -36,12 +34,15 @@ def probe(objective: Objective, mode: Mode, generator: np.random.Generator, thor
     # In the coordinates of `axes`, minus the Hessian would be the identity if the search had it right.
     slope, ahead = centre.gradient @ axes, np.array([point.gradient for point in forward]) @ axes
     curvature = _symmetric((slope - ahead) / _PROBE)
-    third, limit = np.zeros((size, size)), _GAUSSIAN_SD
+    third, limit = np.zeros((size, size)), ROUTES.gaussian_sd
     if objective.exact and all(point.converged for point in forward):  # a cubic through two values and two slopes
         rises = np.array([point.value for point in forward]) - centre.value
-        third, limit = np.diag(6.0 * (slope + ahead.diagonal()) / _PROBE**2 - 12.0 * rises / _PROBE**3), _CUBIC_SD
+        third, limit = (
+            np.diag(6.0 * (slope + ahead.diagonal()) / _PROBE**2 - 12.0 * rises / _PROBE**3),
+            ROUTES.axis_skew_sd,
+        )
         curvature += third * _PROBE / 2
-    mild = np.abs(third).max() < _NEARLY_GAUSSIAN_SKEW
+    mild = np.abs(third).max() < ROUTES.corrected_gaussian_skew
     if not thorough and mild and _is_narrow(points, axes, curvature, slope, limit):
         return Probed(points, axes @ axes.T, _gaussian(centre, axes, curvature, third, generator))
 
@@ -49,8 +50,8 @@ def probe(objective: Objective, mode: Mode, generator: np.random.Generator, thor
     points += backward
     behind = np.array([point.gradient for point in backward]) @ axes
     curvature, third = _symmetric((behind - ahead) / (2 * _PROBE)), (ahead + behind - 2.0 * slope) / _PROBE**2
-    mild = np.abs(third).max() < _NEARLY_GAUSSIAN_SKEW
-    if not thorough and mild and _is_narrow(points, axes, curvature, slope, _NEARLY_GAUSSIAN_SD):
+    mild = np.abs(third).max() < ROUTES.corrected_gaussian_skew
+    if not thorough and mild and _is_narrow(points, axes, curvature, slope, ROUTES.corrected_gaussian_sd):
         return Probed(points, axes @ axes.T, _gaussian(centre, axes, curvature, third, generator))
 
     values, vectors = np.linalg.eigh(curvature)

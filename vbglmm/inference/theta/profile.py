@@ -12,8 +12,8 @@ from vbglmm._util.arrays import Floats
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.importance import Proposal
 from vbglmm.inference.theta.mode import Mode, update_curvature
+from vbglmm.policy import ROUTES
 
-FIRM_SD = 0.08  # a log SD that is known this well has no ridge towards zero
 _NARROW = 2.5  # a variance over the conditional variance. Ridges that sampling missed all had more
 _DEPTH = 5.0  # nats below the mode at which a profile ends
 _FAR, _UNSEEN = 2.0, 8.0  # a fall in a log SD, and the number of its SDs beyond which the first draws seldom go
@@ -22,7 +22,7 @@ _MAX_STEPS, _MAX_CORRECTIONS = 8, 4  # which reach an SD a thousandth of the mod
 
 def follow_ridges(objective: Objective, mode: Mode, covariance: Floats) -> list[Point]:
     """The profile of each log SD that may have a ridge. A sampler of the objective itself finds the broad ones."""
-    is_loose = mode.is_logarithm & (covariance.diagonal() > FIRM_SD**2)
+    is_loose = mode.is_logarithm & (covariance.diagonal() > ROUTES.firm_sd**2)
     if objective.batched:
         is_loose &= covariance.diagonal() * mode.curvature.diagonal() > _NARROW
     indices = np.flatnonzero(is_loose).tolist()
@@ -42,7 +42,7 @@ def first_proposal(objective: Objective, mode: Mode, covariance: Floats) -> Prop
         means.append(theta)
         covariances.append(covariance - np.outer(covariance[index], covariance[index]) / covariance[index, index])
         covariances[-1][index, index] = 1.0
-    return Proposal.gaussian(means, covariances, False)
+    return Proposal.gaussian(means, covariances)
 
 
 def _distant_arms(objective: Objective, mode: Mode, covariance: Floats) -> list[tuple[int, Floats]]:
@@ -51,7 +51,7 @@ def _distant_arms(objective: Objective, mode: Mode, covariance: Floats) -> list[
     The other elements are tried at several distances along their regression on it.
     """
     sd, peak = np.sqrt(covariance.diagonal()), mode.point
-    if not len(indices := np.flatnonzero(mode.is_logarithm & (sd > FIRM_SD) & (_UNSEEN * sd < _FAR))):
+    if not len(indices := np.flatnonzero(mode.is_logarithm & (sd > ROUTES.firm_sd) & (_UNSEEN * sd < _FAR))):
         return []
     thetas = peak.theta - np.arange(5.0)[:, None] * (covariance[indices] / sd[indices, None])[:, None]
     thetas[np.arange(len(indices)), :, indices] = peak.theta[indices, None] - _FAR

@@ -5,16 +5,14 @@ As an SD falls to zero, its log runs to minus infinity and its correlations ceas
 the log-Cholesky coordinates of Σ + κ Σ̂, where Σ̂ is the mode. Those are linear in a small Σ and logarithmic in a large.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
-from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.profile import FIRM_SD
-from vbglmm.inference.theta.sections import Section, walk
+from vbglmm.inference.objective import Point
 from vbglmm.model.variance import VarianceParameters
 
 _REGULARISER = 0.3  # κ: a typical level's sampling variance, relative to Σ, where the posterior reaches zero at all
@@ -22,19 +20,11 @@ _STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towar
 
 
 class Reparameterisation:
-    """The coordinates above, about a `mode` (d,), with a κ for each element. A dispersion is treated like an SD.
+    """The coordinates above, about a `mode` (d,), with a κ for each element. A dispersion is treated like an SD."""
 
-    Along an axis that has one of the `sections`, the coordinate is its distance.
-    """
-
-    def __init__(
-        self,
-        variance: VarianceParameters,
-        mode: Floats,
-        regularisers: Floats | None = None,
-        sections: Sequence[Section] = (),
-    ) -> None:
-        self._variance, self._mode, self.sections = variance, mode, sections
+    def __init__(self, variance: VarianceParameters, mode: Floats, regularisers: Floats | None = None) -> None:
+        self._variance = variance
+        self._mode = mode
         self._regularisers = np.full(len(mode), _REGULARISER) if regularisers is None else regularisers
 
     @cached_property
@@ -49,30 +39,15 @@ class Reparameterisation:
         theta = np.array([point.theta for point in points])
         is_steep = np.array([point.gradient for point in points]) - differentiate(self.log_prior, theta) > _STEEP
         depths = np.where(is_steep & self._variance.is_logarithm, theta - self._mode, 0.0).min(axis=0)
-        return Reparameterisation(
-            self._variance, self._mode, np.minimum(self._regularisers, np.exp(2.0 * depths)), self.sections
-        )
-
-    def with_sections(self, objective: Objective, mode: Point, sds: Floats) -> tuple["Reparameterisation", list[Point]]:
-        """With a section along each axis on which L may level off, and the points that those took.
-
-        `sds` are the elements' SDs given the others. So narrow a peak as FIRM_SD stands high above any plateau.
-        """
-        axes = [axis for axis in self._variance.may_level_off if sds[axis] > FIRM_SD]
-        walks = {axis: walk(objective, mode, axis, sds[axis], self.log_prior) for axis in axes}
-        sections = [Section(axis, points, mode, self.log_prior) for axis, points in walks.items() if points]
-        points = [point for points in walks.values() for point in points]
-        return Reparameterisation(self._variance, self._mode, self._regularisers, sections), points
+        return Reparameterisation(self._variance, self._mode, np.minimum(self._regularisers, np.exp(2.0 * depths)))
 
     def coordinates(self, theta: Floats) -> Floats:
-        """Those, (N, d), of θ, (N, d)."""
+        """Map N values of θ, (N, d), to the stand-in's coordinates."""
         theta = np.clip(theta, *self._variance.limits)
         places = theta - self._mode
         places = np.where(self._variance.is_logarithm, 0.5 * np.log(self._regularisers + np.exp(2.0 * places)), places)
         for part, own in self._joint:
             places[:, part] = own(theta[:, part])
-        for section in self.sections:
-            places[:, section.axis] = section.distance(theta)
         return places
 
     def log_prior(self, theta: Floats) -> Floats:

@@ -92,6 +92,11 @@ class Sample:
         weights = self.weights[chosen] / chances[chosen]
         return Sample(self.theta[chosen], self.log_density[chosen], weights / weights.sum(), self.log_integral)
 
+    def flattened(self) -> "Sample":
+        """A rough sample with weights that are less uneven, so that more of its points count."""
+        weights = np.sqrt(self.weights)
+        return Sample(self.theta, self.log_density, weights / weights.sum(), self.log_integral)
+
     @cached_property
     def notable(self) -> Integers:
         """The points that have more than next to no weight. Some of the others may be beyond floating point."""

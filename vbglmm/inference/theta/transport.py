@@ -7,7 +7,6 @@ posterior of variances does: bend, where two terms explain the same variation, a
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -26,7 +25,6 @@ _MAX_LOG_SCALE = 1.5  # how far s may stray from its central value, since it is 
 # These gave the steadiest intervals over seeds, on documented models with two to seven variance parameters.
 _WIDENING, _WIDE, _TAIL_SCALE, _TAIL_REACH = 0.1, 2.5, 1.1, 1.1
 RUNS = 8  # components take whole eighths of the points, as runs of a power of 2 are the most evenly spread
-_KNOWN_SCORE = 3.5  # beyond which a tabulated density is not believed
 _EFFECTIVE_POINTS = 12  # for each element of θ, that a fit needs
 
 
@@ -74,36 +72,28 @@ class BaseMixture:
 
 @dataclass(frozen=True)
 class Transport:
-    """`margins` (d, grid) tabulates each g. `coefficients` (d, 2, 1 + 2d) gives each m and s from the features.
-
-    Where a margin's rough shape is known, that is in `outer`, (d, grid), and only what comes before it is fitted.
-    """
+    """`margins` (d, grid) tabulates each g. `coefficients` (d, 2, 1 + 2d) gives each m and s from the features."""
 
     margins: Floats
     coefficients: Floats
     base: BaseMixture
-    outer: Floats | None = None
 
     @classmethod
-    def gaussian(cls, mean: Floats, covariance: Floats, shapes: Mapping[int, Floats] = {}) -> "Transport":
-        """Like a Gaussian, with heavier tails. Some margins may have `shapes` of their own, from `margin_of`."""
+    def gaussian(cls, mean: Floats, covariance: Floats) -> "Transport":
+        """Like a Gaussian, with heavier tails."""
         sd = np.sqrt(covariance.diagonal())
         root = np.linalg.cholesky(covariance / np.outer(sd, sd))
         coefficients = np.zeros((len(sd), 2, 1 + 2 * len(sd)))
         coefficients[:, 0, 1::2] = -np.tril(root.diagonal()[:, None] * np.linalg.inv(root), -1)
         coefficients[:, 1, 0] = np.log(root.diagonal())
         scores = np.array([0.0, 0.9, 0.15, 0.15]) @ _ON_GRID
-        if not shapes:
-            return cls(mean[:, None] + np.outer(sd, scores), coefficients, _plain(len(sd)))
-        outer = np.array([shapes.get(k, mean[k] + sd[k] * _GRID) for k in range(len(sd))])
-        scores = np.array([_GRID if k in shapes else scores for k in range(len(sd))])
-        return cls(_through(outer, scores, True), coefficients, _plain(len(sd)), outer)
+        return cls(mean[:, None] + np.outer(sd, scores), coefficients, _plain(len(sd)))
 
     @classmethod
-    def fitted(cls, theta: Floats, weights: Floats, outer: Floats | None = None) -> "Transport":
+    def fitted(cls, theta: Floats, weights: Floats) -> "Transport":
         """To a weighted sample, (N, d): each margin by its quantiles, and then the scores by weighted regressions."""
         size, weights = theta.shape[1], _evened(weights, _EFFECTIVE_POINTS * (theta.shape[1] + 1))
-        theta, effective = _through(outer, np.ascontiguousarray(theta.T), False), 1.0 / float(weights @ weights)
+        theta, effective = np.ascontiguousarray(theta.T), 1.0 / float(weights @ weights)
         order = ordering(theta)
         below = (ordered := weights.take(order)).cumsum(axis=1) - ordered / 2
         quantiles = np.array([np.interp(_LEVELS, below[k], theta[k].take(order[k])) for k in range(size)])
@@ -126,7 +116,7 @@ class Transport:
             excess = np.minimum(squares * np.exp(-2.0 * (log_scales @ orthonormal)), 16.0) - 1.0
             log_scales += 0.5 * earlier * (excess * weights @ orthonormal.T)
         coefficients = np.stack([means, _shrunk(log_scales, 0.5 / effective)], axis=1) @ whitening
-        return cls(_through(outer, shapes @ _ON_GRID, True), coefficients, _plain(size), outer)
+        return cls(shapes @ _ON_GRID, coefficients, _plain(size))
 
     def aimed(self, tails: Floats, shares: Floats) -> "Transport":
         """The same map, with these `shares` of its points round some values of θ, (C, d)."""
@@ -160,25 +150,6 @@ class Transport:
         points[:, :count], slopes = theta.T, np.ones(points.shape[1])
         look_up(self.margins, points, False, slopes)
         return points[:, :count], (self._carry(points, False) - np.log(slopes))[:count]
-
-
-def margin_of(places: Floats, log_density: Floats) -> Floats:
-    """The g, on its grid, that takes a standard normal to a density which is known at some rising places."""
-    masses = np.exp(log_density - log_density.max()) * np.gradient(places) + 1e-300
-    below, above = masses.cumsum() - masses / 2, masses[::-1].cumsum()[::-1] - masses / 2
-    scores = np.where(below < above, 1.0, -1.0) * special.ndtri(np.minimum(below, above) / masses.sum())
-    inner = np.interp(_GRID[np.abs(_GRID) <= _KNOWN_SCORE], scores, places)
-    steps = np.arange(1.0, 1 + (len(_GRID) - len(inner)) // 2)
-    return np.concatenate(
-        [inner[0] - steps[::-1] * (inner[1] - inner[0]), inner, inner[-1] + steps * (inner[-1] - inner[-2])]
-    )
-
-
-def _through(outer: Floats | None, points: Floats, is_forward: bool) -> Floats:
-    """Points (d, N) taken through the margins `outer`, if there are any."""
-    if outer is not None:
-        look_up(outer, points := points.copy(), is_forward, np.ones(points.shape[1]))
-    return points
 
 
 @functools.cache

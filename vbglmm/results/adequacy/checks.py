@@ -23,7 +23,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.families.alternatives import what_to_try
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
+from vbglmm.posterior import Posterior
 from vbglmm.results.adequacy.quantile_residuals import DrawnRows, drawn_rows
 from vbglmm.results.cases import Cases
 

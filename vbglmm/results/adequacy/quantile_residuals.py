@@ -14,9 +14,9 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Response
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
+from vbglmm.posterior import Posterior
 from vbglmm.results.predict.rows import PredictorRows
-from vbglmm.results.predict.simulation import batches
+from vbglmm.results.predict.simulation import batches, draw_for_rows
 
 _CELLS_AT_ONCE = 1 << 17
 _EDGE = 1e-15  # the nearest to 1 that a distribution function can be trusted. It keeps normal scores finite
@@ -58,9 +58,9 @@ def drawn_rows(
 ) -> Iterator[DrawnRows]:
     """The rows of `design`, which are the `fitted` ones or their cases, at `count` joint draws, a few at a time."""
     family, response = posterior.parameters.family, design.response
-    beta, theta = posterior.draw_population(count, generator)
-    for batch in batches(posterior, PredictorRows.of(design), beta, theta, generator, fitted):
-        auxiliary = posterior.parameters.variance.auxiliary_values(theta[batch.span])[:, :, None]
+    draws = draw_for_rows(posterior, count, generator, fitted)
+    for batch in batches(posterior, PredictorRows.of(design), draws, generator):
+        auxiliary = posterior.parameters.variance.auxiliary_values(draws.theta[batch.span])[:, :, None]
         step = max(_CELLS_AT_ONCE // len(batch.eta), 1)
         for start in range(0, len(response.y), step):
             rows = slice(start, start + step)

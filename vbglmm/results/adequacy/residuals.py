@@ -4,8 +4,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results.marginals import typical_auxiliary
+from vbglmm.posterior import Posterior
 
 KINDS = ("response", "pearson", "deviance")
 
@@ -19,4 +18,4 @@ def residuals_about(posterior: Posterior, design: Design, mean: Floats, kind: st
     family, response = posterior.parameters.family, design.response
     if kind == "response":
         return np.asarray(response.y / response.size - mean)
-    return family.residuals(response, mean, typical_auxiliary(posterior), kind)
+    return family.residuals(response, mean, posterior.typical_auxiliary(), kind)

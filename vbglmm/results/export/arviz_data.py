@@ -10,8 +10,9 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.formula import Design, Specification, texts
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
+from vbglmm.model.build import build_model
+from vbglmm.posterior import Posterior
 from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export.bambi_names import (
     OBSERVATIONS,
@@ -227,21 +228,23 @@ def export(
     contents: Contents,
     generator: np.random.Generator,
 ) -> Any:
-    """Independent draws from the approximate posterior, in the `shape` (chains, draws)."""
-    count, pattern = shape[0] * shape[1], posterior.effects.pattern
+    """Draws from a fit's posterior, in the `shape` (chains, draws)."""
+    count = shape[0] * shape[1]
     cases = None if design is None else exported_cases(design, "to_arviz")
     row_count = 0 if cases is None else cases.count
-    contents = contents.within_limits("to_arviz", count * pattern.fixed_span.start, count * row_count)
+    contents = contents.within_limits("to_arviz", count * posterior.effect_count, count * row_count)
 
     def by_chain(values: Floats) -> Floats:
         return values.reshape(*shape, *values.shape[1:])
 
-    beta, theta = posterior.draw_population(count, generator)
-    effects = [np.empty((count, *each)) for each in pattern.shapes] if contents.effects else []
+    model = None if design is None else build_model(design, posterior.parameters)
+    joint = posterior.draw_chains(shape, generator, model)
+    beta, theta = joint.beta, joint.theta
+    effects = [np.empty((count, *each)) for each in posterior.effect_shapes] if contents.effects else []
     by_row = None if cases is None else RowGroups(posterior, cases, contents, by_chain(theta), generator)
     if contents.effects or contents.needs_rows:
         rows = by_row.rows if by_row is not None and contents.needs_rows else None
-        for batch in batches(posterior, rows, beta, theta, generator, design):
+        for batch in batches(posterior, rows, joint, generator):
             for whole, part in zip(effects, batch.effects, strict=False):
                 whole[batch.span] = part
             if by_row is not None:
@@ -253,5 +256,5 @@ def export(
         by_chain(theta),
         [by_chain(draws) for draws in effects],
         by_row,
-        posterior.diagnostics["method"],
+        str(posterior.diagnostics["method"]),
     )

@@ -12,8 +12,9 @@ from vbglmm.errors import VbglmmError
 from vbglmm.families import Family
 from vbglmm.families.base import Auxiliary
 from vbglmm.families.wrappers.arguments import has_scale
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import quantiles, summarise
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.marginals import quantiles
+from vbglmm.results.intervals import summarise
 from vbglmm.results.predict.distributions import (
     FAR_TAIL,
     SampledDistribution,
@@ -109,7 +110,7 @@ class RowParameters:
 class EffectSlopes:
     """The regression of the effects on θ, at some draws of θ, (draws, d)."""
 
-    posterior: Posterior
+    posterior: MixturePosterior
     theta: Floats
 
     @cached_property

@@ -10,7 +10,8 @@ from scipy import special
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.families import Family
-from vbglmm.results.intervals import quantiles, skewed, summarise, summarise_moments
+from vbglmm.posterior.marginals import quantiles, skewed
+from vbglmm.results.intervals import summarise, summarise_moments
 from vbglmm.results.predict.retransformation import Retransformation
 
 _SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.posterior import Posterior
 from vbglmm.linalg.base import lead_covariances
 from vbglmm.linalg.direct import row_variances
-from vbglmm.results.marginals import fixed_mixture, linear_covariance
+from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.skewness import SkewCorrection
 from vbglmm.results.predict.rows import PredictorRows
-from vbglmm.results.skewness import SkewCorrection, effect_moments
 
 _HALF_NORMAL_THIRD_MOMENT = np.sqrt(2.0 / np.pi) * (4.0 / np.pi - 1.0)
 _WELL_KNOWN = 0.04  # a posterior SD of θ
@@ -36,8 +35,10 @@ class PredictorMoments:
     the lead effects' skew-normal residual, plus 3 Cov(E[η | θ], Var[η | θ]).
     """
 
-    def __init__(self, posterior: Posterior) -> None:
-        self.parameters, self.effects = posterior.parameters, posterior.effects
+    def __init__(self, posterior: MixturePosterior) -> None:
+        self.posterior = posterior
+        self.parameters = posterior.parameters
+        self.effects = posterior.effects
         effects, pattern, count = self.effects, self.effects.pattern, len(posterior.parameters.fixed.names)
         self.mean_slopes, gradients = _slopes_in_theta(posterior)
         self.inverse, self.inverse_slopes = np.zeros(pattern.entries), np.zeros((len(gradients), pattern.entries))
@@ -45,17 +46,18 @@ class PredictorMoments:
             inverse = effects.factorizations[cell].inverse()
             self.inverse += weight * inverse
             self.inverse_slopes += gradients[:, cell, None] * inverse
-        self.directions, self.skew_correction = _mean_directions(posterior), SkewCorrection.of(posterior)
+        self.directions = _mean_directions(posterior)
+        self.skew_correction = SkewCorrection.of(posterior.population, effects)
         self.means = (
-            fixed_mixture(posterior).mean[:, None],
-            [each.mean[:, :, None] for each in effect_moments(posterior)],
+            posterior.fixed_marginals().mean[:, None],
+            [each.mean[:, :, None] for each in posterior.effect_moments()],
         )
         # The lead effects' free-form residual replaces the Gaussian one.
         excess = effects.lead_covariance - lead_covariances(effects.factorizations)
         self.lead_excess = np.tensordot(effects.weights, excess, 1)
         self.lead_skew = np.tensordot(effects.weights, effects.lead_skew, 1)
         # Cov(β) by itself draws on more values of θ than the effects' support points do.
-        self.fixed_covariance = linear_covariance(posterior, np.eye(count))
+        self.fixed_covariance = posterior.population.linear_covariance(np.eye(count))
 
     @cached_property
     def _inverses(self) -> list[Floats]:
@@ -121,11 +123,11 @@ class PredictorMoments:
         return variance
 
 
-def _slopes_in_theta(posterior: Posterior) -> tuple[Floats, Floats]:
+def _slopes_in_theta(posterior: MixturePosterior) -> tuple[Floats, Floats]:
     """Along the r principal axes of θ that are uncertain enough to skew η, per SD: the slope of E[α | θ], (r, size),
     and the weights (r, K) that give the slope of anything known at the support points."""
     effects = posterior.effects
-    spreads, axes = np.linalg.eigh(posterior.population.theta_moments()[1])
+    spreads, axes = np.linalg.eigh(posterior.theta_sample.moments()[1])
     kept = spreads > _WELL_KNOWN**2
     sds, axes = np.sqrt(spreads[kept]), axes[:, kept]
     places = (effects.support.theta - effects.weights @ effects.support.theta) @ axes / sds
@@ -135,7 +137,7 @@ def _slopes_in_theta(posterior: Posterior) -> tuple[Floats, Floats]:
     return np.ascontiguousarray((effects.slope @ axes * sds).T), gradients
 
 
-def _mean_directions(posterior: Posterior) -> Floats:
+def _mean_directions(posterior: MixturePosterior) -> Floats:
     """D, (size, r), such that D Dᵀ is the covariance of E[α | θ] over θ."""
     population, effects = posterior.population, posterior.effects
     nearest, cells = effects.support.nearest(population.theta), len(effects.weights)

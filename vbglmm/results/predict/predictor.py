@@ -10,8 +10,9 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import warn
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import WARP_GRID, Posterior
-from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, skewed, table
+from vbglmm.posterior import Posterior
+from vbglmm.posterior.marginals import WARP_GRID, skewed
+from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, table
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, EffectSlopes, RowParameters
 from vbglmm.results.predict.categories import levels_of, probability_columns, probability_summary, without_intercept
 from vbglmm.results.predict.distributions import (
@@ -22,15 +23,13 @@ from vbglmm.results.predict.distributions import (
     warn_of_pole,
 )
 from vbglmm.results.predict.estimability import blank_inestimable
+from vbglmm.results.predict.joint import CentredDraws
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.observations import needs_draws, response_summary
 from vbglmm.results.predict.related import Forecast
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
-    JOINT_DRAWS,
     PredictorRows,
-    centred_effects,
-    centred_population,
     effect_covariances,
     even_normals,
     observation_sizes,
@@ -55,8 +54,8 @@ class Predictor:
         self.moments, self.seed, self.family = moments, seed, posterior.parameters.family
         generator, variance = make_generator(seed), posterior.parameters.variance
         if moments is None:
-            beta, theta = centred_population(posterior, JOINT_DRAWS, generator)
-            self.joint = np.ascontiguousarray(beta.T), centred_effects(posterior, beta, theta, generator)
+            beta, theta, effects = CentredDraws.of(posterior, generator)
+            self.joint = beta, effects
         else:
             theta = posterior.draw_population(SAMPLE_SIZE, generator)[1]
             self.normal, *scores = even_normals(generator, 1 + len(moments.skew_correction.tables), SAMPLE_SIZE)
@@ -64,14 +63,14 @@ class Predictor:
                 np.interp(z, WARP_GRID, each) for z, each in zip(scores, moments.skew_correction.tables, strict=True)
             ]
             self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
+            self.slopes = EffectSlopes(moments.posterior, theta)
         self.auxiliary, self.covariances = variance.auxiliary_values(theta), effect_covariances(posterior, theta)
         self.variance, self.theta = variance, variance.hold(theta)
-        self.slopes = EffectSlopes(posterior, theta)
         # One new group stands for all: a row's summary does not depend on which other rows share its effect.
         self.new_effects = []
         for root in variance.user_roots(theta):
-            effects = np.einsum("sij,js->is", root, even_normals(generator, root.shape[1], len(theta)))
-            self.new_effects.append(effects - effects.mean(axis=1, keepdims=True))
+            new = np.einsum("sij,js->is", root, even_normals(generator, root.shape[1], len(theta)))
+            self.new_effects.append(new - new.mean(axis=1, keepdims=True))
 
     def predict(
         self, design: Design, kind: str, effects: str, tails: Floats, back: Retransformation | None = None

@@ -7,12 +7,8 @@ import numpy as np
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.covariance import KnownPrecision, Series
 from vbglmm.covariance.autoregressive import Neighbours
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.results.predict.rows import PredictorRows
-from vbglmm.results.skewness import effect_moments
-
-_VALUES_AT_ONCE = 1 << 22
 
 
 class Forecast(NamedTuple):
@@ -75,16 +71,3 @@ def new_effects(
         drawn = among.draw(normal[:related].reshape(related, -1)) / among.variance**0.5
         normal[:related] = drawn.reshape(related, *normal.shape[1:])
     return np.asarray(np.einsum("sij,gjs->gis", root, normal))
-
-
-def with_curves(posterior: Posterior, beta: Floats, theta: Floats, generator: np.random.Generator) -> Floats:
-    """Draws of β (N, p), followed by the smooths' coefficients: those of `PredictorRows.curves_as_fixed`."""
-    numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
-    if not numbers:
-        return beta
-    step, parts = max(_VALUES_AT_ONCE // posterior.effects.pattern.size, 1), []
-    for start in range(0, len(beta), step):
-        effects = posterior.draw_effects(beta[start : start + step], theta[start : start + step], generator)
-        parts.append(np.hstack([effects[number][:, 0] for number in numbers]))
-    curves, moments = np.vstack(parts), effect_moments(posterior)
-    return np.hstack([beta, curves - curves.mean(axis=0) + np.hstack([moments[number].mean[0] for number in numbers])])

@@ -1,4 +1,4 @@
-"""Rows to predict, as arrays, and the joint draws that are applied to them."""
+"""Rows to predict, as arrays."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,24 +10,8 @@ from scipy import sparse, special
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, SeriesSpecification, trials_nodes
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import linear_predictor
-from vbglmm.results.marginals import fixed_mixture
-from vbglmm.results.skewness import effect_moments
-
-JOINT_DRAWS = 16_000
-_SMALL_ROWS, _SMALL_UNKNOWNS = 1000, 600
-_POORLY_KNOWN = 0.3  # the posterior SD of a log SD, as from about six groups
-
-
-def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
-    """Whether a fit's effects are summarised by draws, which follow any shape, or by moments, which have no noise.
-
-    Three moments do as well as thousands of draws unless a poorly known variance makes the tails heavy.
-    """
-    spread = np.diag(posterior.population.theta_moments()[1])[posterior.parameters.variance.is_logarithm]
-    small = nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
-    return small and bool(spread.max(initial=0.0) > _POORLY_KNOWN**2)
+from vbglmm.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -154,19 +138,3 @@ def effect_covariances(posterior: Posterior, theta: Floats) -> list[Floats]:
 def even_normals(generator: np.random.Generator, columns: int, count: int) -> Floats:
     """(columns, count) standard normals, each row a shuffle of evenly spaced quantiles, which has less noise."""
     return generator.permuted(np.tile(special.ndtri((np.arange(count) + 0.5) / count), (columns, 1)), axis=1)
-
-
-def centred_population(posterior: Posterior, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draws of β and θ, with β moved by its Monte Carlo error so that its mean is that of `fixef()`."""
-    beta, theta = posterior.draw_population(count, generator)
-    return beta + (fixed_mixture(posterior).mean - beta.mean(axis=0)), theta
-
-
-def centred_effects(posterior: Posterior, beta: Floats, theta: Floats, generator: np.random.Generator) -> list[Floats]:
-    """By factor, draws (levels, u, draws) joint with β and θ, and moved so that their means are those of `ranef()`."""
-    return [
-        np.ascontiguousarray(np.moveaxis(draws + (moments.mean - draws.mean(axis=0)), 0, -1))
-        for draws, moments in zip(
-            posterior.draw_effects(beta, theta, generator), effect_moments(posterior), strict=True
-        )
-    ]

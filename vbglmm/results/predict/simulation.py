@@ -8,8 +8,8 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification, Table
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model.build import build_model
+from vbglmm.posterior import JointDraws, Posterior
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes
@@ -26,31 +26,30 @@ class Batch:
     eta: Floats
 
 
-def batches(
-    posterior: Posterior,
-    rows: PredictorRows | None,
-    beta: Floats,
-    theta: Floats,
-    generator: np.random.Generator,
-    fitted_design: Design | None = None,
-) -> Iterator[Batch]:
-    """Complete draws of β and θ, a few at a time to bound memory. An unseen group gets one effect a draw.
+def draw_for_rows(
+    posterior: Posterior, count: int, generator: np.random.Generator, fitted: Design | None
+) -> JointDraws:
+    """Joint draws that can be held against the response of the `fitted` rows, if those are given."""
+    return posterior.draw_joint(count, generator, None if fitted is None else build_model(fitted, posterior.parameters))
 
-    Give the `fitted_design` where the draws will be held against its response. See `inference/transfer.py`.
-    """
-    model = None if fitted_design is None else build_model(fitted_design, posterior.parameters)
+
+def batches(
+    posterior: Posterior, rows: PredictorRows | None, draws: JointDraws, generator: np.random.Generator
+) -> Iterator[Batch]:
+    """The effects and the rows' η, a few draws at a time to bound memory. An unseen group gets one effect a draw."""
+    beta, theta = draws.beta, draws.theta
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
     needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
     needs_fitted |= rows is not None and any(number not in rows.marginal for number in rows.times)
-    step = max(_CELLS_AT_ONCE // max(count, posterior.effects.pattern.size, 1), 1)
+    step = max(_CELLS_AT_ONCE // max(count, posterior.effect_count + beta.shape[1], 1), 1)
     for start in range(0, len(beta), step):
         span = slice(start, start + step)
-        effects = posterior.draw_effects(beta[span], theta[span], generator, model) if needs_fitted else []
+        effects = draws.effects(span) if needs_fitted else []
         if rows is None:
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
         fitted = rows if needs_fitted else PredictorRows(rows.X, rows.offset, (), ())
-        known, others = [np.ascontiguousarray(np.moveaxis(draws, 0, -1)) for draws in effects], []
+        known, others = [np.ascontiguousarray(np.moveaxis(own, 0, -1)) for own in effects], []
         for number, values in unseen:
             new = new_effects(posterior.parameters.variance, rows, number, theta[span], known, generator)
             others.append((np.maximum(-1 - rows.codes[number], 0), values, new))
@@ -98,9 +97,9 @@ def simulate(
     fitted_design: Design | None = None,
 ) -> Floats:
     """(n, count) new responses, each column from its own draw of the parameters."""
-    beta, theta = posterior.draw_population(count, generator)
+    draws = draw_for_rows(posterior, count, generator, fitted_design)
     simulated = np.empty((count, design.X.shape[0]))
-    for batch in batches(posterior, PredictorRows.of(design, effects), beta, theta, generator, fitted_design):
-        simulated[batch.span] = sample_response(posterior, design, batch.eta, theta[batch.span], generator)
+    for batch in batches(posterior, PredictorRows.of(design, effects), draws, generator):
+        simulated[batch.span] = sample_response(posterior, design, batch.eta, draws.theta[batch.span], generator)
     blank_inestimable(design, simulated.T)
     return simulated.T

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from vbglmm.errors import VbglmmError
 
-VERSION = 2
+VERSION = 3
 _FORMAT, _HEADER = "vbglmm fit", "header.json"
 
 

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from vbglmm.findings import failure, note
 from vbglmm.model.fixed import WorkingColumns
 from vbglmm.model.fixed_priors import independent_prior
 from vbglmm.results.storage.archive import Archive
 from vbglmm.results.storage.parameters import write_fixed
+from vbglmm.results.storage.posterior import write_finding
 
 
 def migrate(header: dict[str, Any], archive: Archive) -> None:
     """Change a file's header and arrays in place."""
-    for step in (_from_version_1,)[header["version"] - 1 :]:
+    for step in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
         step(header, archive)
 
 
@@ -40,3 +42,18 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> None:
     if scale := parameters.pop("dispersion"):
         scale["prior_on_power"] = scale.pop("prior_on_scale")
         parameters["auxiliary"].append(scale | {"transform": "Logarithm", "typical": math.log(scale["typical"])})
+
+
+def _from_version_2(header: dict[str, Any], archive: Archive) -> None:
+    """Its posteriors were all variational, and had sentences in place of findings. Formulas' coefficients had cells."""
+    posterior = header["posterior"]
+    posterior["kind"] = "mixture"
+    posterior["log_evidence"] = posterior.pop("elbo")
+    findings = [*map(failure, posterior.pop("problems")), *map(note, posterior.pop("notes"))]
+    posterior["findings"] = [write_finding(finding) for finding in findings]
+    without_piece = posterior["diagnostics"].pop("without_piece", None)
+    posterior["without_piece"] = archive.put(
+        "without_piece", None if without_piece is None else np.array(without_piece)
+    )
+    for owned in header["parameters"]["auxiliary"]:
+        owned.pop("cells", None)

@@ -11,17 +11,17 @@ from vbglmm._util.arrays import Booleans, Floats, systematic_sample, totals_by
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families import Family
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, quantiles, summarise, table
+from vbglmm.posterior import Posterior
+from vbglmm.posterior.marginals import quantiles
+from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
 from vbglmm.results.predict.by_row import RowParameters
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.distributions import FAR_SCORE, FAR_TAIL, average_mean, is_unstable, warn_of_pole
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, warn_inestimable
-from vbglmm.results.predict.related import with_curves
+from vbglmm.results.predict.joint import draw_with_curves
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
     PredictorRows,
-    centred_population,
     effect_covariances,
     observation_sizes,
     quadratic_forms,
@@ -108,8 +108,8 @@ class Averages:
         """Joint draws of the average at each setting, (cells, draws), and its departures from being estimable."""
         if not self.grid.design.X.shape[0]:
             raise DataError("There are no complete rows to average over.")
-        beta, theta = centred_population(self.posterior, SAMPLE_SIZE, generator := make_generator(self.seed))
-        beta, terms = with_curves(self.posterior, beta, theta, generator), self.posterior.parameters.variance.terms
+        beta, theta = draw_with_curves(self.posterior, SAMPLE_SIZE, make_generator(self.seed))
+        terms = self.posterior.parameters.variance.terms
         pairs = zip(terms, effect_covariances(self.posterior, theta), strict=True) if self.effects == "marginal" else ()
         covariances = [covariance for term, covariance in pairs if not term.is_smooth]
         parameters = self.posterior.parameters

@@ -9,14 +9,10 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.formula import ColumnLayout, Specification, listing, respell
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import make_generator, summarise, table
-from vbglmm.results.marginals import MarginalMixture, linear_mixture
+from vbglmm.posterior import Posterior
+from vbglmm.results.intervals import table
 from vbglmm.results.predict.estimability import departs, warn_inestimable
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
-from vbglmm.results.predict.rows import centred_population
-
-_DRAWS = 20_000
 
 
 def _ratio_scale(specification: Specification) -> tuple[str, float]:
@@ -69,17 +65,8 @@ def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tai
     dropped = listing([names[position] for position in layout.dropped])
     warn_inestimable(int(lost.sum()), len(lost), "contrasts", f" A contrast may name the dropped columns: {dropped}.")
     if not lost.all():
-        values[~lost] = _summarise(posterior, whole[~lost][:, layout.kept], tails)
+        values[~lost] = posterior.contrast_summary(whole[~lost][:, layout.kept], tails)
     return table(values[:, :4], pd.Index(labels)).assign(p_positive=values[:, 4])
-
-
-def _summarise(posterior: Posterior, matrix: Floats, tails: Floats) -> Floats:
-    mixture: MarginalMixture = linear_mixture(posterior, matrix, {})
-    summary, positive = mixture.summary(tails), 1.0 - mixture.distribution(np.zeros((1, len(matrix))))[0][0]
-    if (skewed := matrix[:, posterior.population.warped].any(axis=1)).any():
-        sample = matrix[skewed] @ centred_population(posterior, _DRAWS, make_generator(0))[0].T
-        summary[skewed], positive[skewed] = summarise(sample, tails), np.mean(sample > 0.0, axis=1)
-    return np.column_stack([summary, np.clip(positive, 0.0, 1.0)])
 
 
 def _read(weights: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> tuple[list[Any], Floats]:

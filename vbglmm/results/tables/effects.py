@@ -6,11 +6,11 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats
 from vbglmm.formula import Design, Specification
-from vbglmm.inference.posterior import Posterior
-from vbglmm.results.intervals import COLUMNS, make_generator, quantiles, summarise_moments
-from vbglmm.results.marginals import fixed_mixture, typical_auxiliary
-from vbglmm.results.predict.rows import JOINT_DRAWS, PredictorRows, centred_effects, centred_population
-from vbglmm.results.skewness import effect_moments
+from vbglmm.posterior import Posterior
+from vbglmm.posterior.marginals import quantiles
+from vbglmm.results.intervals import COLUMNS, make_generator, summarise_moments
+from vbglmm.results.predict.joint import CentredDraws
+from vbglmm.results.predict.rows import PredictorRows
 
 _NEWTON_STEPS = 60
 
@@ -19,12 +19,10 @@ def effects_table(specification: Specification, posterior: Posterior, by_draws: 
     """A row for each factor, term and level, in that order. The intervals come from moments, or from draws."""
     summaries = [
         summarise_moments(each.mean.T.ravel(), each.sd.T.ravel(), each.skewness.T.ravel(), tails)
-        for each in effect_moments(posterior)
+        for each in posterior.effect_moments()
     ]
     if by_draws and summaries:
-        generator = make_generator(0)
-        beta, theta = centred_population(posterior, JOINT_DRAWS, generator)
-        for summary, draws in zip(summaries, centred_effects(posterior, beta, theta, generator), strict=True):
+        for summary, draws in zip(summaries, CentredDraws.of(posterior, make_generator(0)).effects, strict=True):
             summary[:, 2:] = quantiles(draws.transpose(1, 0, 2).reshape(len(summary), -1), tails)
     frames = []
     for grouping, summary in zip(specification.groupings, summaries, strict=True):
@@ -42,7 +40,7 @@ def group_coefficients(specification: Specification, posterior: Posterior, beta:
     """By factor, each level's coefficients: the fixed effects plus its own. A term that is only random comes first."""
     tables, shown = {}, posterior.parameters.shown
     names, beta = specification.fixed_names[shown], beta[shown]
-    for grouping, moments in zip(specification.groupings, effect_moments(posterior), strict=True):
+    for grouping, moments in zip(specification.groupings, posterior.effect_moments(), strict=True):
         extra = [name for name in grouping.columns if name not in names]
         columns = pd.Index([*extra, *names])
         values = np.tile(np.concatenate([np.zeros(len(extra)), beta]), (len(grouping.levels), 1))
@@ -59,10 +57,10 @@ def unpooled_effects(posterior: Posterior, design: Design, number: int) -> Float
     from vbglmm.families.kernels import newton_curvatures  # keeps Numba out of `import vbglmm`
 
     family, grouping = posterior.parameters.family, design.groupings[number]
-    rows = family.rows(design.response, auxiliary := typical_auxiliary(posterior))
+    rows = family.rows(design.response, auxiliary := posterior.typical_auxiliary())
     per_unit = family.per_unit(auxiliary)  # 0 for a quadratic likelihood, whose steps need no limit
-    means = [moments.mean[:, :, None] for moments in effect_moments(posterior)]
-    eta = PredictorRows.of(design).predictor(fixed_mixture(posterior).mean[:, None], means)[:, 0]
+    means = [moments.mean[:, :, None] for moments in posterior.effect_moments()]
+    eta = PredictorRows.of(design).predictor(posterior.fixed_marginals().mean[:, None], means)[:, 0]
     # Whitened columns make the tests of rank and of convergence free of units.
     squares = grouping.values.T @ grouping.values / len(eta)
     root = np.linalg.inv(np.linalg.cholesky(squares + np.diag(1e-14 * np.diag(squares) + 1e-300)))

@@ -10,10 +10,10 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import weighted_gram
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
+from vbglmm.posterior import Posterior
 from vbglmm.results.cases import Cases
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, summarise, table
-from vbglmm.results.predict.related import with_curves
+from vbglmm.results.predict.joint import draw_with_curves
 from vbglmm.results.predict.rows import PredictorRows, effect_covariances
 
 _DRAWS = 20_000
@@ -38,8 +38,7 @@ class VarianceParts:
         terms, X = posterior.parameters.variance.terms, PredictorRows.of(design).curves_as_fixed().X
         is_smooth = np.array([term.is_smooth for term in terms], dtype=bool)
         count = _DRAWS if X.shape[1] <= 100 and not is_smooth.any() else SAMPLE_SIZE
-        beta, theta = posterior.draw_population(count, generator := make_generator(seed))
-        beta = with_curves(posterior, beta, theta, generator)
+        beta, theta = draw_with_curves(posterior, count, make_generator(seed))
         cases = Cases.of(design)
         shares = cases.weights / cases.weights.sum()
         random = np.zeros((len(design.groupings), count))

@@ -10,12 +10,12 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.formula import Design
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_model
 from vbglmm.options import Options
-from vbglmm.results import marginals
+from vbglmm.posterior import Posterior
 from vbglmm.results.intervals import table
+from vbglmm.results.tables.variances import other_parameters
 
 
 def refit(design: Design, parameters: Parameters, options: Options, count: int) -> Posterior:
@@ -34,8 +34,8 @@ def across_pieces(fit_in: Callable[[int], Posterior], counts: Sequence[int], tai
         posterior = fit_in(count)
         if not posterior.converged:
             warn(f"The fit in {count} pieces did not converge. {' '.join(posterior.problems)}", ConvergenceWarning)
-        shown, (names, others) = posterior.parameters.shown, marginals.other_parameters(posterior, tails)
-        rows = np.vstack([marginals.fixed_mixture(posterior).summary(tails)[shown], others])
+        shown, (names, others) = posterior.parameters.shown, other_parameters(posterior, tails)
+        rows = np.vstack([posterior.fixed_marginals().summary(tails)[shown], others])
         tables[count] = table(rows, pd.Index([*posterior.parameters.fixed.names[shown], *names]))
     base = tables[min(checked)]
     for own in tables.values():

@@ -61,7 +61,7 @@ class IndependentLevels:
 
 
 class TrendAndQuadratic:
-    """The prior, the `trend` and any sections, plus the function of `space`'s coordinates that best fits the rest."""
+    """The prior and the `trend`, plus the function of `space`'s coordinates that best fits the rest."""
 
     def __init__(self, points: list[Point], space: Reparameterisation, trend: IndependentLevels) -> None:
         self._space, self._trend = space, trend
@@ -94,7 +94,7 @@ class TrendAndQuadratic:
         self._level = float(np.median(np.array([point.value for point in points]) - self(theta)))
 
     def _known(self, theta: Floats) -> Floats:
-        return self._space.log_prior(theta) + self._trend(theta) + sum(each(theta) for each in self._space.sections)
+        return self._space.log_prior(theta) + self._trend(theta)
 
     def __call__(self, theta: Floats) -> Floats:
         """The log density at (N, d) points."""

@@ -18,9 +18,9 @@ from vbglmm.families import Family
 from vbglmm.families.wrappers.arguments import has_scale
 from vbglmm.families.wrappers.modelled import DISPERSION
 from vbglmm.formula import Specification
-from vbglmm.inference.finish.identification.findings import Cause, Unidentified
-from vbglmm.inference.finish.predictors import Parts, PosteriorMoments
 from vbglmm.model import Model
+from vbglmm.review.identification.findings import Cause, Unidentified
+from vbglmm.review.predictors import Parts, PosteriorMoments
 
 # Posterior SDs of θ. Along a ridge, the log of an SD has one of about 0.9, and a correlation's z of over 0.5. The noise
 # has a lower limit, since any ten rows that did tell its scale would bring it below that.

@@ -9,9 +9,9 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import Matrix
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model, Parameters
 from vbglmm.model.widening import FIXED
+from vbglmm.posterior import Posterior
 from vbglmm.priors.coefficients import Coefficients
 
 
@@ -37,8 +37,7 @@ class PosteriorMoments:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "PosteriorMoments":
-        population = posterior.population
-        return cls(posterior.parameters, *population.beta_moments(), *population.theta_moments())
+        return cls(posterior.parameters, *posterior.working_beta_moments(), *posterior.theta_sample.moments())
 
     @classmethod
     def at(cls, parameters: Parameters, theta: Floats) -> "PosteriorMoments":

@@ -11,8 +11,8 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, weighted_gram
 from vbglmm.families.kernels import newton_curvatures
-from vbglmm.inference.finish.predictors import Parts, Predictor
 from vbglmm.model import Model, Parameters
+from vbglmm.review.predictors import Parts, Predictor
 
 RowTerms = tuple[Floats, Floats, Floats]  # each row's value, its derivative, and minus its second derivative
 

@@ -16,16 +16,16 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import Matrix, invert_upper, weighted_gram
 from vbglmm.families.wrappers.arguments import FORMULAS
 from vbglmm.families.wrappers.modelled import DISPERSION
-from vbglmm.inference.finish.conflicts import is_rare, strained_sds
-from vbglmm.inference.finish.identification.cone import Limits, unlimited_directions
-from vbglmm.inference.finish.identification.separation import open_sides
-from vbglmm.inference.finish.identification.vanishing import has_vanished
-from vbglmm.inference.finish.pooled import FAR, STEP, PooledRegression, expand_rows
-from vbglmm.inference.finish.predictors import Parts, PosteriorMoments, Predictor
-from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model, Parameters, linear_predictor
 from vbglmm.model.widening import FIXED, Stretch, Widening
+from vbglmm.posterior import Posterior
 from vbglmm.priors import Priors
+from vbglmm.review.conflicts import is_rare, strained_sds
+from vbglmm.review.identification.cone import Limits, unlimited_directions
+from vbglmm.review.identification.separation import open_sides
+from vbglmm.review.identification.vanishing import has_vanished
+from vbglmm.review.pooled import FAR, STEP, PooledRegression, expand_rows
+from vbglmm.review.predictors import Parts, PosteriorMoments, Predictor
 
 SMOOTHS, SLOPES = "smooths", "slopes"
 MIN_GAIN = 1.0  # nats of evidence
@@ -136,7 +136,7 @@ class Proposals:
 
         A model with a smooth is never divided, so the posterior has all of its effects.
         """
-        means = [each.mean for each in self.posterior.effects.moments]
+        means = [each.mean for each in self.posterior.effect_moments()]
         terms = [(factor.codes, factor.values, mean) for factor, mean in zip(model.factors, means, strict=True)]
         eta = linear_predictor(model.X, self.default.fixed.to_user @ self.moments.beta, model.offset, terms)
         log_likelihood = partial(

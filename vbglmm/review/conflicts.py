@@ -14,10 +14,10 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
 from vbglmm.covariance import Covariance
-from vbglmm.inference.finish.predictors import PosteriorMoments
-from vbglmm.inference.posterior import Posterior
+from vbglmm.posterior import Posterior
 from vbglmm.priors import Priors
 from vbglmm.priors.parameter import Parameter
+from vbglmm.review.predictors import PosteriorMoments
 
 _INFLUENTIAL = 0.3  # posterior SDs. A prior that moves an estimate less is not worth a second fit
 _RARE = 0.003  # the prior's chance of a value as extreme as the data's, which is three normal SDs
@@ -35,7 +35,7 @@ def influence(posterior: Posterior) -> Floats:
     on_fixed = sd * np.hypot(sd, mean - fixed.prior_mean) / fixed.prior_sd**2
     if not variance.names:
         return on_fixed
-    theta = posterior.population.representatives(_POINTS)
+    theta = posterior.theta_sample.representatives(_POINTS)
     slopes = differentiate(variance.log_prior, theta)
     return np.concatenate([on_fixed, theta.std(axis=0) * np.sqrt(np.mean(slopes**2, axis=0))])
 
@@ -58,7 +58,7 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
     fixed, variance = parameters.fixed, parameters.variance
     (mean, sd), own = _fixed_moments(reference), _fixed_moments(posterior)[0]
     natural, own_natural = (
-        each.parameters.variance.natural(each.population.representatives(_POINTS)) for each in (reference, posterior)
+        each.parameters.variance.natural(each.theta_sample.representatives(_POINTS)) for each in (reference, posterior)
     )
     low, middle, high = np.quantile(natural, [0.16, 0.5, 0.84], axis=0)
     below = np.append(
@@ -132,5 +132,5 @@ def default_conflicts(priors: Priors, moments: PosteriorMoments, widened: bool) 
 
 def _fixed_moments(posterior: Posterior) -> tuple[Floats, Floats]:
     """The mean and SD of the user's β."""
-    to_user, (mean, covariance) = posterior.parameters.fixed.to_user, posterior.population.beta_moments()
+    to_user, (mean, covariance) = posterior.parameters.fixed.to_user, posterior.working_beta_moments()
     return to_user @ mean, np.sqrt(np.einsum("ij,ij->i", to_user @ covariance, to_user))

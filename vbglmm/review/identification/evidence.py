@@ -16,9 +16,9 @@ from vbglmm.families.wrappers.modelled import DISPERSION
 from vbglmm.formula import ColumnLayout, brief, listing, texts
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.layout import ColumnBlock, terms_of
-from vbglmm.inference.finish.identification.cone import Limits, Sides, orthonormal_basis, unlimited_directions
-from vbglmm.inference.finish.predictors import Parts, Predictor
 from vbglmm.model.widening import FIXED
+from vbglmm.review.identification.cone import Limits, Sides, orthonormal_basis, unlimited_directions
+from vbglmm.review.predictors import Parts, Predictor
 
 _MAX_CELLS = 1 << 12  # of one term. Their columns are held as a dense matrix
 _SAME_KEY = 1e-11  # keys are sums of a few numbers near 1

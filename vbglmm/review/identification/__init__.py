@@ -6,13 +6,12 @@ and by `confounding` for the variances. The findings are about the model, and so
 """
 
 from vbglmm.formula import Specification
-from vbglmm.inference.finish.identification.confounding import confounded_variances
-from vbglmm.inference.finish.identification.findings import Cause, Unidentified, describe
-from vbglmm.inference.finish.identification.separation import separated_coefficients
-from vbglmm.inference.finish.identification.vanishing import VanishingScaleError
-from vbglmm.inference.finish.predictors import Parts, PosteriorMoments
+from vbglmm.review.identification.confounding import confounded_variances
+from vbglmm.review.identification.findings import Cause, Unidentified, describe
+from vbglmm.review.identification.separation import separated_coefficients
+from vbglmm.review.predictors import Parts, PosteriorMoments
 
-__all__ = ["Cause", "Unidentified", "VanishingScaleError", "describe", "find_unidentified"]
+__all__ = ["Cause", "Unidentified", "describe", "find_unidentified"]
 
 
 def find_unidentified(

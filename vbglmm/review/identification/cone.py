@@ -14,8 +14,8 @@ from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm._util.matrices import Matrix, invert_upper, triangular_root
-from vbglmm.inference.finish.predictors import Parts
 from vbglmm.model.scales import Moments
+from vbglmm.review.predictors import Parts
 
 # Rows that move less than this, relative to all the rows, do not move. It is far above rounding error, and below what
 # ordinary rows keep beside an outlier that is ten million times their size.

@@ -10,14 +10,14 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.support import CATEGORY
 from vbglmm.families.wrappers.modelled import DISPERSION
 from vbglmm.formula import Specification
-from vbglmm.inference.finish.identification.cone import Limits, Sides, orthonormal_basis, unlimited_directions
-from vbglmm.inference.finish.identification.evidence import Rows, explain_separation
-from vbglmm.inference.finish.identification.findings import Cause, Unidentified
-from vbglmm.inference.finish.identification.vanishing import has_vanished, modelled_scale
-from vbglmm.inference.finish.predictors import Parts, PosteriorMoments, Predictor
 from vbglmm.model import Model
 from vbglmm.model.widening import FIXED
 from vbglmm.priors.thresholds import THRESHOLD_SD, Thresholds
+from vbglmm.review.identification.cone import Limits, Sides, orthonormal_basis, unlimited_directions
+from vbglmm.review.identification.evidence import Rows, explain_separation
+from vbglmm.review.identification.findings import Cause, Unidentified
+from vbglmm.review.identification.vanishing import has_vanished, modelled_scale
+from vbglmm.review.predictors import Parts, PosteriorMoments, Predictor
 
 # A share of the prior's variance. Against a wall w logits from the prior's centre, the posterior keeps about
 # 1 / (1 + w) of it, and w is under 30 for any number of rows. Where n binary rows hold it, it keeps about 1 / n.

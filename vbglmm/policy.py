@@ -1,0 +1,128 @@
+"""Every choice of route, budget and threshold that decides how a model is fitted, each with its reason.
+
+Constants that only tune one algorithm stay beside it. Seconds here are estimates from a model's sizes, as on one core
+of a 2 GHz processor. They are never read from a clock, so no result depends on the machine or its load.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Routes:
+    """Which way θ is explored. `inference/theta/explore.py` applies these."""
+
+    # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
+    # interpolating between a few gradients is much quicker.
+    batched_seconds: float = 1.5e-4
+    # Even then, above this many seconds for a θ it pays to see first whether a few gradients are enough.
+    probing_seconds: float = 3e-6
+
+    # The posterior of θ counts as Gaussian if no element has a larger SD than one of these. The skewness of a log SD
+    # is a few times its own SD, so below the first it moves nothing.
+    gaussian_sd: float = 0.02
+    # Below this only the skewness along each axis matters, which exact values give from one probe an axis.
+    axis_skew_sd: float = 0.04
+    # Up to this SD and this third derivative, the first correction for skewness holds, from two probes an axis.
+    corrected_gaussian_sd: float = 0.1
+    corrected_gaussian_skew: float = 0.3
+    # A log SD that is known this well has no ridge towards zero.
+    firm_sd: float = 0.08
+
+    # Lengths of θ. Below the first, a regression was no quicker than an interpolant, and less accurate.
+    least_regressed: int = 6
+    # From this length an interpolant's equations cost more than the solves that it saves, so a regression goes first.
+    regression_first: int = 24
+    # Beyond this an interpolant has too many equations to solve at all.
+    most_interpolated: int = 36
+    # A regression misses the long tails of a covariance from few levels. It goes first only if every factor has this
+    # many levels for each effect, and this many more.
+    levels_an_effect: int = 4
+    spare_levels: int = 12
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """When a correction of the variational posterior is worth its cost. `benchmarks/ablation.py` shows what each buys."""
+
+    # The outer quadrature replaces the linear response once that exceeds this times √groups, which moves a log SD by
+    # a twenty-fifth of its posterior SD.
+    outer_quadrature_response: float = 0.02
+    # The gap is corrected once it exceeds this over the posterior SD of a log SD. That product is about the move that
+    # the correction makes, in posterior SDs.
+    gap: float = 0.015
+    # A direction of β is traced once it has this skewness, which moves its median by 0.03 SDs, and the ends of a 95%
+    # interval by 0.1.
+    skewness: float = 0.2
+    # A second peak is looked for unless every log SD is known this well. It is then over 100 nats from zero, which no
+    # prior's own peak makes up.
+    one_peak_sd: float = 0.03
+
+
+@dataclass(frozen=True)
+class Budgets:
+    """What a fit may spend, in estimated seconds."""
+
+    # On making the intervals of θ steadier than they need to be.
+    polishing: float = 0.6
+    # On avoiding a failure to converge, where sampling is no way out. Otherwise the limit is what sampling would cost.
+    last_resort: float = 40.0
+    # On tracing skewed directions of β, with the same proviso.
+    tracing: float = 20.0
+    # On a hand-over to NUTS, over all chains. One is begun only if a typical run would take at most a third of this.
+    hand_over: float = 60.0
+    # The gradients of a typical run of four chains, with its warm-up.
+    typical_gradients: float = 60_000.0
+    # The floats in which a sampled fit keeps draws of its random effects, which is 128 MB.
+    effect_values: int = 16_000_000
+    # However many the effects, they are kept at so many draws. Fewer could not give a prediction its interval.
+    fewest_joint_draws: int = 200
+
+
+@dataclass(frozen=True)
+class Chains:
+    """How long NUTS runs for a `Fit`."""
+
+    # The effective sample size, in the bulk and in the tails, at which it stops. A median then has a standard error
+    # of 0.03 posterior SDs, and the end of a 95% interval one of 0.07.
+    aim: float = 1500.0
+    # Below this size, or above this R-hat, the fit has not converged. They are the limits of Vehtari et al. (2021).
+    least_effective_size: float = 400.0
+    largest_rhat: float = 1.01
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """When a variational fit cannot vouch for itself. `benchmarks/doubts.py` chose these, and tests them."""
+
+    # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
+    interval_error: float = 0.04
+    # The largest move that the gap correction made, in posterior SDs. Up to a third of it may be wrong.
+    gap_correction: float = 1.0
+    # The iterative solver's own estimate of its error, in posterior SDs.
+    solver_error: float = 0.3
+
+
+ROUTES = Routes()
+CORRECTIONS = Corrections()
+BUDGETS = Budgets()
+CHAINS = Chains()
+DOUBTS = Doubts()
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard one variational fit tries.
+
+    If `thorough`, it takes none of the shortcuts that large data allow. `sampling_seconds` is what a hand-over to NUTS
+    would cost, or None if there can be none.
+    """
+
+    thorough: bool = False
+    seed: int = 0
+    sampling_seconds: float | None = None
+
+    def allowance(self, seconds: float) -> float:
+        """A budget, cut to the cost of sampling. Past that, giving up is the quicker way to a right answer."""
+        if self.sampling_seconds is None:
+            return seconds
+        return min(seconds, max(self.sampling_seconds, BUDGETS.polishing))

@@ -1,0 +1,106 @@
+"""A posterior that is held as plain draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm.errors import warn
+from vbglmm.model import Model
+from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
+from vbglmm.posterior.marginals import SampledMarginals
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawsPosterior(Posterior):
+    """N draws of β, (N, p), and of θ, (N, d), from so many `chains` of equal length, one after another.
+
+    Effects can be too many to keep at every draw. They are kept at the M draws numbered in `complete`, equally many from
+    each chain, as an array (M, levels, u) for each factor. Their `moments` are over all N.
+    """
+
+    beta: Floats
+    theta: Floats
+    chains: int
+    complete: Integers
+    effects: tuple[Floats, ...]
+    moments: tuple[EffectMoments, ...]
+
+    @property
+    def theta_sample(self) -> ThetaSample:
+        return ThetaSample(self.theta, np.full(len(self.theta), 1.0 / len(self.theta)))
+
+    @property
+    def effect_shapes(self) -> tuple[tuple[int, int], ...]:
+        return tuple((draws.shape[1], draws.shape[2]) for draws in self.effects)
+
+    def effect_moments(self) -> tuple[EffectMoments, ...]:
+        return self.moments
+
+    def fixed_marginals(self) -> SampledMarginals:
+        return SampledMarginals(self.beta.T)
+
+    def fixed_covariance(self) -> Floats:
+        return _covariance(self.beta)
+
+    def contrast_summary(self, matrix: Floats, tails: Floats) -> Floats:
+        contrasts = SampledMarginals(matrix @ self.beta.T)
+        return np.column_stack([contrasts.summary(tails), contrasts.chances_of_positive()])
+
+    def threshold_summary(self, tails: Floats) -> Floats:
+        thresholds = self.parameters.thresholds
+        assert thresholds is not None
+        widths = self.parameters.variance.auxiliary_values(self.theta).T
+        return SampledMarginals(thresholds.reported(self.beta[:, 0], widths).T).summary(tails)
+
+    def working_beta_moments(self) -> tuple[Floats, Floats]:
+        working = self.beta @ self.parameters.fixed.to_working.T
+        return working.mean(axis=0), _covariance(working)
+
+    def working_beta_given_theta(self) -> tuple[Floats, Floats]:
+        working = self.beta @ self.parameters.fixed.to_working.T
+        return working, np.zeros((working.shape[1],) * 2)
+
+    def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+        chosen = _choose_evenly(len(self.beta), count, generator)
+        return self.beta[chosen], self.theta[chosen]
+
+    def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
+        return self._complete_draws(_choose_evenly(len(self.complete), count, generator))
+
+    def draw_chains(self, shape: tuple[int, int], generator: np.random.Generator, model: Model | None) -> JointDraws:
+        """The sampler's own chains, evenly thinned, if they are that many and that long."""
+        chains, draws = shape
+        length = len(self.complete) // self.chains
+        if chains <= self.chains and draws <= length:
+            within = np.arange(draws) * length // draws
+            return self._complete_draws((length * np.arange(chains)[:, None] + within).ravel())
+        if chains * draws > len(self.complete):
+            warn(
+                f"This fit holds {len(self.complete):,} joint draws, so the {chains * draws:,} that were asked for "
+                f"repeat some, and overstate the effective sample size. Ask for chains={self.chains}, draws={length}."
+            )
+        return self.draw_joint(chains * draws, generator)
+
+    @property
+    def distinct_joint_draws(self) -> float:
+        return len(self.complete)
+
+    def _complete_draws(self, places: Integers) -> JointDraws:
+        """The draws at these places in `complete`."""
+        chosen = self.complete[places]
+        return JointDraws(
+            self.beta[chosen], self.theta[chosen], lambda span: [draws[places[span]] for draws in self.effects]
+        )
+
+
+def _choose_evenly(available: int, count: int, generator: np.random.Generator) -> Integers:
+    """`count` numbers below `available`, in random order, of which none comes again before all have come."""
+    rounds = -(-count // available)
+    return np.concatenate([generator.permutation(available) for _ in range(rounds)])[:count]
+
+
+def _covariance(draws: Floats) -> Floats:
+    """The covariance (p, p) of the rows of (N, p)."""
+    deviation = draws - draws.mean(axis=0)
+    return np.asarray(deviation.T @ deviation / len(draws))

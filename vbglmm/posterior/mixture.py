@@ -1,0 +1,120 @@
+"""A variational posterior, q(β, θ) q(b | β, θ): a mixture over θ of distributions that are nearly Gaussian.
+
+θ is held as a weighted sample. The rest is known at a few values of θ, the support points. Given θ, β borrows the
+distribution at the nearest of them, with its mean moved along a regression on θ. The effects are drawn there, and
+`transfer` carries them to their own θ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats, systematic_sample
+from vbglmm.model import Model
+from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
+from vbglmm.posterior.effects import Effects
+from vbglmm.posterior.marginals import GRID_WEIGHTS, MarginalMixture, SampledMarginals
+from vbglmm.posterior.population import PopulationPosterior
+from vbglmm.posterior.skewness import SkewCorrection
+from vbglmm.posterior.transfer import Transfer
+
+_THRESHOLD_POINTS = 8192  # of θ, which put the end of an interval within about a fiftieth of an SD
+_CONTRAST_DRAWS = 20_000  # which do the same for a contrast of skewed coefficients
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixturePosterior(Posterior):
+    """A fit that multiplied M pieces' posteriors may have `without_piece`, (M, p + d): (β, θ) without each piece."""
+
+    population: PopulationPosterior
+    effects: Effects
+    without_piece: Floats | None = None
+
+    @property
+    def theta_sample(self) -> ThetaSample:
+        return ThetaSample(self.population.theta, self.population.weights)
+
+    @property
+    def effect_shapes(self) -> tuple[tuple[int, int], ...]:
+        return self.effects.pattern.shapes
+
+    def effect_moments(self) -> tuple[EffectMoments, ...]:
+        """The effects follow β along its skewed directions, as they do in joint draws."""
+        effects = self.effects
+        if not len(self.population.directions):
+            return effects.moments
+        correction = SkewCorrection.of(self.population, effects)
+        followed = []
+        for own, span, to_user in zip(
+            effects.moments, effects.pattern.spans, self.parameters.variance.to_user, strict=True
+        ):
+            movements = correction.movements[span].reshape(*own.mean.shape, len(correction.mean))
+            followed.append(correction.applied(own, to_user @ movements))
+        return tuple(followed)
+
+    def fixed_marginals(self) -> MarginalMixture:
+        warps = dict(zip(self.population.warped.tolist(), self.population.warps, strict=True))
+        return self.population.linear_mixture(self.parameters.fixed.to_user, warps)
+
+    def fixed_covariance(self) -> Floats:
+        to_user = self.parameters.fixed.to_user
+        covariance = self.population.linear_covariance(to_user) + self.population.warp_covariance(to_user)
+        scale = self.fixed_marginals().sd / np.sqrt(covariance.diagonal())  # so that its SDs are those of the tables
+        return np.asarray((covariance + covariance.T) / 2 * np.outer(scale, scale))
+
+    def contrast_summary(self, matrix: Floats, tails: Floats) -> Floats:
+        mixture = self.population.linear_mixture(matrix @ self.parameters.fixed.to_user, {})
+        below_zero = mixture.distribution(np.zeros((1, len(matrix))))[0][0]
+        summary = np.column_stack([mixture.summary(tails), np.clip(1.0 - below_zero, 0.0, 1.0)])
+        is_skewed = matrix[:, self.population.warped].any(axis=1)
+        if is_skewed.any():
+            beta = self.draw_population(_CONTRAST_DRAWS, np.random.default_rng(0))[0]
+            beta += self.fixed_marginals().mean - beta.mean(axis=0)
+            sampled = SampledMarginals(matrix[is_skewed] @ beta.T)
+            summary[is_skewed] = np.column_stack([sampled.summary(tails), sampled.chances_of_positive()])
+        return summary
+
+    def threshold_summary(self, tails: Floats) -> Floats:
+        """Given θ, minus each threshold is the hidden intercept plus a constant. So each point of θ is a component."""
+        population = self.population
+        thresholds = self.parameters.thresholds
+        assert thresholds is not None
+        chosen = np.arange(len(population.weights))
+        weights = population.weights
+        if len(chosen) > _THRESHOLD_POINTS:
+            chosen = systematic_sample(weights, _THRESHOLD_POINTS)
+            weights = np.full(len(chosen), 1.0 / len(chosen))
+
+        row = self.parameters.fixed.to_user[0]
+        intercept = population.linear_means(row[None])[chosen, 0]
+        widths = self.parameters.variance.auxiliary_values(population.theta[chosen]).T
+        centres = -thresholds.reported(intercept, widths)
+        sds = np.linalg.norm(row @ population.beta_root, axis=1)[population.cell[chosen]]
+        warps = {k: warp for warp in population.warps[population.warped == 0] for k in range(centres.shape[1])}
+        negated = MarginalMixture(weights, centres, np.broadcast_to(sds[:, None], centres.shape), warps)
+        return negated.summary(1.0 - tails) * [-1.0, 1.0, -1.0, -1.0]
+
+    def working_beta_moments(self) -> tuple[Floats, Floats]:
+        return self.population.beta_moments()
+
+    def working_beta_given_theta(self) -> tuple[Floats, Floats]:
+        population = self.population
+        fixed = self.parameters.fixed
+        sds = population.cell_shares() @ np.linalg.norm(fixed.to_user[population.warped] @ population.beta_root, axis=2)
+        moved_by_warps = fixed.to_working[:, population.warped] @ (sds * (population.warps @ GRID_WEIGHTS))
+        means = population.linear_means(np.eye(len(fixed.names))) + moved_by_warps
+        return means, population.mean_covariance(population.beta_root)
+
+    def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+        beta, theta = self.population.draw(count, generator)
+        return beta @ self.parameters.fixed.to_user.T, theta
+
+    def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
+        beta, theta = self.population.draw(count, generator)
+        transfer = Transfer(self.effects.pattern, self.parameters, model)
+
+        def effects(span: slice) -> list[Floats]:
+            working = self.effects.draw(beta[span], theta[span], transfer, generator)
+            return [own @ to_user.T for own, to_user in zip(working, self.parameters.variance.to_user, strict=True)]
+
+        return JointDraws(beta @ self.parameters.fixed.to_user.T, theta, effects)

@@ -1,0 +1,74 @@
+"""Joint draws for summaries: when a fit is summarised by them, and how they are freed of their error in the mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.posterior import MixturePosterior, Posterior
+
+_JOINT_DRAWS = 16_000  # which put the end of a 95% interval within about a fiftieth of an SD
+# With more rows or unknowns than these, so many draws would take longer than the fit did.
+_SMALL_ROWS = 1000
+_SMALL_UNKNOWNS = 600
+_POORLY_KNOWN = 0.3  # the posterior SD of a log SD, as from about six groups
+_VALUES_AT_ONCE = 1 << 22
+
+
+def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
+    """Whether a fit's effects are summarised by draws, which follow any shape, or by moments, which have no noise.
+
+    For a variational posterior, three moments do as well as thousands of draws, unless a poorly known variance makes
+    the tails heavy.
+    """
+    if not isinstance(posterior, MixturePosterior):
+        return True
+    spread = np.diag(posterior.theta_sample.moments()[1])[posterior.parameters.variance.is_logarithm]
+    is_small = nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
+    return is_small and bool(spread.max(initial=0.0) > _POORLY_KNOWN**2)
+
+
+class CentredDraws(NamedTuple):
+    """Joint draws of β (p, N), of θ (N, d), and of each factor's effects (levels, u, N).
+
+    β and the effects are moved by their Monte Carlo error, so that their means are those of `fixef()` and `ranef()`.
+    """
+
+    beta: Floats
+    theta: Floats
+    effects: list[Floats]
+
+    @classmethod
+    def of(cls, posterior: Posterior, generator: np.random.Generator) -> "CentredDraws":
+        """As many as a summary needs, or as the posterior has."""
+        draws = posterior.draw_joint(int(min(_JOINT_DRAWS, posterior.distinct_joint_draws)), generator)
+        beta = _centred(draws.beta, posterior.fixed_marginals().mean)
+        effects = [
+            np.ascontiguousarray(np.moveaxis(_centred(own, moments.mean), 0, -1))
+            for own, moments in zip(draws.effects(slice(None)), posterior.effect_moments(), strict=True)
+        ]
+        return cls(np.ascontiguousarray(beta.T), draws.theta, effects)
+
+
+def draw_with_curves(posterior: Posterior, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    """Centred draws of β followed by the smooths' coefficients, as for `PredictorRows.curves_as_fixed`, and of θ."""
+    numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
+    mean = posterior.fixed_marginals().mean
+    if not numbers:
+        beta, theta = posterior.draw_population(count, generator)
+        return _centred(beta, mean), theta
+
+    draws = posterior.draw_joint(count, generator)
+    step = max(_VALUES_AT_ONCE // posterior.effect_count, 1)
+    curves = []
+    for start in range(0, count, step):
+        effects = draws.effects(slice(start, start + step))
+        curves.append(np.hstack([effects[number][:, 0] for number in numbers]))
+    moments = posterior.effect_moments()
+    mean = np.hstack([mean, *(moments[number].mean[0] for number in numbers)])
+    return _centred(np.hstack([draws.beta, np.vstack(curves)]), mean), draws.theta
+
+
+def _centred(draws: Floats, mean: Floats) -> Floats:
+    """Draws along the first axis, moved to have this mean."""
+    return np.asarray(draws + (mean - draws.mean(axis=0)))
