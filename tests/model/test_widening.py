@@ -67,6 +67,14 @@ def test_the_dispersion_follows_a_skewed_covariate(doses):
     np.testing.assert_allclose((found - estimate) / error, 0.0, atol=1.0)  # the means here are fitted, and not known
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("family", "argument"), [("poisson", "zero"), ("nbinom2", "dispersion")])
+def test_a_plateau_is_not_widened(seed, family, argument):
+    generator, row = np.random.default_rng(seed), np.arange(6000)
+    data = {"y": generator.poisson(5.0, len(row)), "f": np.array(list("abc"))[row % 3]}
+    assert "widened" not in str(vbglmm.fit("y ~ 1", data, family, **{argument: "~ f"}).summary())
+
+
 def test_scales_that_are_far_apart_are_not_pulled_together():
     y = np.random.default_rng(1).normal(size=(2, 15)) * [[1.0], [1e-4]]
     fit = vbglmm.fit("y ~ f", {"y": y.ravel(), "f": np.repeat(["coarse", "fine"], 15)}, dispersion="~ f")

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers, pair_keys
 from vbglmm.covariance.base import BlockColumns
@@ -176,6 +177,13 @@ class Series(LevelPrecision):
         reciprocal = 1.0 / ((1.0 - correlation) * (1.0 + correlation))
         ratio = correlation * reciprocal
         return np.hstack([np.ones((len(theta), 1)), ratio * correlation, -ratio]), np.log(reciprocal) @ counts
+
+    def patterns(self) -> list[sparse.csr_array] | None:
+        later, gaps, _, _ = self._steps
+        if len(gaps) > 1 or (np.diff(later) == 1).any():
+            return None
+        identity = sparse.csr_array(sparse.identity(self.levels))  # the series are like pairs
+        return [identity, self.graph().astype(float) - identity]
 
     def neighbours(self, times: Floats) -> Neighbours:
         """Of times that are not levels, in any order."""

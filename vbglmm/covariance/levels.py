@@ -58,6 +58,14 @@ class LevelPrecision(ABC):
         lower = sparse.csr_array((np.ones(len(row), dtype=bool), (row, column)), (self.levels,) * 2)
         return sparse.csr_array(lower + lower.T)
 
+    def patterns(self) -> list[sparse.csr_array] | None:
+        """A matrix for each parameter, whose combinations give every K⁻¹, if the levels are too few to be unlike noise.
+
+        Among more related levels, the way in which their correlation falls off tells them from noise.
+        """
+        row, column = self.entries[:2]
+        return [sparse.csr_array(sparse.identity(self.levels))] if np.array_equal(row, column) else None
+
     def matrices(self) -> list[sparse.coo_array]:
         """Every M, with both of its triangles."""
         (row, column, source, amount), matrices = self.entries, []

@@ -47,7 +47,7 @@ def _stretched(block: Coefficients, stretch: Stretch) -> Coefficients:
     assert stretch.curvature is not None
     root = widened(block.prior_root, stretch.directions)
     curvature = stretch.curvature + _PRIOR_SHARE * root.T @ root
-    triangle = np.linalg.cholesky(block.from_theta.T @ curvature @ block.from_theta).T
+    triangle = np.asarray(np.linalg.cholesky(block.from_theta.T @ curvature @ block.from_theta).T, float)
     basis = block.from_theta @ invert_upper(triangle)
     basis[:, : block.cells] = block.from_theta[:, : block.cells]
     return replace(block, prior_root=root, level=None, basis=basis, start=stretch.estimate, curvature=stretch.curvature)

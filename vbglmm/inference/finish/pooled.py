@@ -20,6 +20,7 @@ FAR = 2.0  # prior SDs. Nearer than this, no widening raises the evidence by a n
 STEP = 1e-3  # in a predictor, for second differences of the log-likelihood, which keep about eight digits
 _WEAK = 10.0  # the data's precision below which the prior narrows an interval by over 5%
 _SATURATED = 1e-7  # a row with less curvature has a certain outcome, and bounds nothing
+_PUSH, _LEAST_FALL = 5.0, 3.0  # standard errors, and nats. A normal likelihood would fall by 12, and one event's by 4
 _REWEIGHTINGS = 12  # each about halves the distance to the least absolute values
 _MAX_STEPS, _TOLERANCE = 50, 1e-9  # an outlier makes a plateau on which steps gain very little
 
@@ -32,6 +33,9 @@ class PooledRegression:
         self._rows = rows
         self._centre, prior_root = predictor.prior_in(default)
         self._root = invert_upper(prior_root)
+        # Counts may have no extra zeros or no overdispersion. The likelihood is then flat beyond an estimate, which
+        # chance may leave finite, and a wider prior would only spread the posterior over that plateau.
+        self._may_level_off = predictor.block is not None and default.family.support.is_discrete
 
     def _sums(self, terms: Callable[[Model, Floats], RowTerms], z: Floats) -> tuple[float, Floats, Floats]:
         """A value, its gradient and minus its Hessian at z, from each row's as functions of the predictor."""
@@ -69,6 +73,13 @@ class PooledRegression:
                 length = min(length / 4.0, 1.0)
         return np.asarray(start + basis @ t)
 
+    def _are_walled(self, estimate: Floats, errors: Floats) -> list[bool]:
+        """Whether the likelihood falls well on both sides of the estimate, along each column of standard `errors`."""
+        terms = partial(_likelihood_terms, self._predictor, 0.0)
+        floor = self._sums(terms, estimate)[0] - _LEAST_FALL
+        sides = ([estimate - _PUSH * error, estimate + _PUSH * error] for error in errors.T)
+        return [not any(self._sums(terms, z)[0] > floor for z in pair) for pair in sides]
+
     def bounded_directions(self, mean: Floats) -> Floats:
         """(p, 1 + k): the estimate, then the standard errors that are large, less any part that separates outcomes.
 
@@ -81,10 +92,13 @@ class PooledRegression:
             self._sums(partial(_likelihood_terms, self._predictor, _SATURATED), estimate)[2]
         )
         bounded = precisions > 1e-13 * max(precisions[-1], 1.0)
+        if self._may_level_off and np.linalg.norm(estimate) >= FAR:
+            bounded[bounded] = self._are_walled(estimate, axes[:, bounded] / np.sqrt(precisions[bounded]))
         weak, separating = bounded & (precisions < _WEAK), axes[:, ~bounded]
         directions = np.column_stack([estimate, mean, axes[:, weak] / np.sqrt(precisions[weak])])
         directions -= separating @ (separating.T @ directions)
-        if np.linalg.norm(directions[:, 1]) > np.linalg.norm(directions[:, 0]):  # random effects steepen the slopes
+        # Random effects steepen the slopes. But a posterior mean on a plateau says only how wide the prior is.
+        if not self._may_level_off and np.linalg.norm(directions[:, 1]) > np.linalg.norm(directions[:, 0]):
             directions[:, 0] = directions[:, 1]
         directions = np.delete(directions, 1, axis=1)
         if not separating.size or np.linalg.norm(directions[:, 0]) < FAR:

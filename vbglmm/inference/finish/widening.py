@@ -125,8 +125,9 @@ class Proposals:
             sizes = term.within[0].typical_sd[0] * _SMOOTH_SIZES
             evidence = _smooth_evidence(self.rows.total(partial(self._smooth_sums, number)), self.default, sizes)
             best = int(np.argmax(evidence))
-            ordinary = parameter.prior_probability(sizes) < 0.5
-            if not is_rare(parameter, sizes[best]) or evidence[best] < evidence[ordinary].max() + MIN_GAIN:
+            if not is_rare(parameter, sizes[best]):
+                continue
+            if evidence[best] < evidence[parameter.prior_probability(sizes) < 0.5].max() + MIN_GAIN:
                 continue
             if not unlimited_directions(self.rows.map(partial(self._smooth_limits, number))).size:
                 yield parameter.name, _HALF_T_WIDENING * float(sizes[best])

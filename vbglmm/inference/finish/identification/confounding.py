@@ -9,11 +9,9 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from vbglmm._util.arrays import Floats, totals_by
 from vbglmm._util.matrices import weighted_gram
-from vbglmm.covariance import LevelPrecision
 from vbglmm.families import Family
 from vbglmm.families.wrappers.arguments import has_scale
 from vbglmm.families.wrappers.modelled import DISPERSION
@@ -42,7 +40,7 @@ def confounded_variances(
         levels = len(specification.groupings[number].levels)  # none if they are too many to gather
         is_loose = is_noise_loose or any(sds[name] > _LOOSE_TERM for name in variance.names[part])
         if term.among is not None:
-            is_suspect = is_loose and _patterns_among(term.among) is not None
+            is_suspect = is_loose and term.among.patterns() is not None
         else:
             # A lone effect can be mistaken only for the noise, or for as many fixed effects as it has levels.
             is_suspect = levels * term.width >= count or (is_loose and (term.width > 1 or levels <= fixed))
@@ -77,25 +75,12 @@ def _has_latent_noise(family: Family) -> bool:
     return family.support.has_trials or family.support.is_ordered
 
 
-def _patterns_among(among: LevelPrecision) -> list[sparse.csr_array] | None:
-    """Matrices whose combinations give every covariance of some related levels, if those are single or in like pairs.
-
-    Among more, the way in which the correlation falls off tells them from noise.
-    """
-    graph, identity = among.graph().astype(float), sparse.csr_array(sparse.identity(among.levels))
-    sources = int(among.entries.source.max()) + 1
-    if graph.nnz == among.levels and sources == 1:
-        return [identity]
-    is_paired = np.diff(graph.indptr).max() == 2 and sources == 3  # the identity, and the two weights of one gap
-    return [identity, graph - identity] if is_paired else None
-
-
 def _term_products(model: Model, number: int, vector: Floats) -> Iterator[Floats]:
     """M @ vector, (n,), for each of a term's parameters."""
     factor, term = model.factors[number], model.parameters.variance.terms[number]
     values = model.working_values(number)
     sums = np.column_stack([totals_by(factor.codes, column * vector, factor.levels) for column in values.T])
-    patterns = None if term.among is None else _patterns_among(term.among)
+    patterns = None if term.among is None else term.among.patterns()
     # The two patterns of a series are its two parameters, and its block has just one change.
     for by_level in [sums] if patterns is None else [pattern @ sums for pattern in patterns]:
         by_row = by_level[factor.codes]

@@ -173,7 +173,7 @@ def _separates(predictor: Predictor, layout: ColumnLayout, columns: tuple[int, .
     """Whether a term's coefficients can go to infinity with no help but the intercept's, or the thresholds'."""
     thresholds = predictor.moments.parameters.thresholds
     chosen = [place for place, name in enumerate(layout.names) if name == "Intercept" or place in columns]
-    span = np.linalg.inv(predictor.to_user)[:, chosen]
+    span = np.asarray(np.linalg.inv(predictor.to_user)[:, chosen], float)
     if thresholds is not None:
         span = linalg.block_diag(span, np.eye(len(thresholds.parameters)))
     limits = rows.map(lambda part: part.limits)

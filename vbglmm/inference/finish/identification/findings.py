@@ -38,7 +38,7 @@ _CONSEQUENCES = {
 
 def describe(findings: Sequence[Unidentified]) -> str:
     """One message, in which each cause has its evidence, its parameters and what follows from it."""
-    sentences = []
+    sentences = list[str]()
     for cause in dict.fromkeys(finding.cause for finding in findings):
         own = [finding for finding in findings if finding.cause is cause]
         names = list(dict.fromkeys(name for finding in own for name in finding.names))

@@ -65,7 +65,7 @@ def _is_loose(predictor: Predictor, spread: float) -> bool:
     if predictor.argument == FIXED:  # a sharper likelihood is a steeper wall
         least /= max(moments.parameters.family.sharpness(moments.auxiliary) * spread, 1.0)
     _, covariance = predictor.standardised(moments.parameters)
-    return not np.trace(covariance) <= least and not np.linalg.norm(covariance, 2) <= least
+    return bool(np.linalg.norm(covariance) > least and np.linalg.eigvalsh(covariance)[-1] > least)
 
 
 def open_sides(predictor: Predictor, spread: float, model: Model) -> Sides:
