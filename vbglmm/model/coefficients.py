@@ -44,7 +44,7 @@ def _stretched(block: Coefficients, stretch: Stretch) -> Coefficients:
     assert stretch.curvature is not None
     root = widened(block.prior_root, stretch.directions)
     curvature = stretch.curvature + _PRIOR_SHARE * root.T @ root
-    basis = invert_upper(np.linalg.cholesky(curvature).T)
+    basis = invert_upper(np.asarray(np.linalg.cholesky(curvature).T, float))
     return replace(block, prior_root=root, level=None, basis=basis, start=stretch.estimate, curvature=stretch.curvature)
 
 
