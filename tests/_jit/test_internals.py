@@ -66,7 +66,6 @@ def test_pip_installs_no_numba_that_is_untested():
 @pytest.mark.parametrize(
     ("removed", "lost"),
     [
-        ("core.typed_passes:NativeLowering", "CAN_SHORTEN_PIPELINE"),
         ("core.serialize:dumps", "CAN_STORE_KERNELS"),
         ("core.typing.templates:AttributeTemplate", "CAN_PASS_REFERENCES"),
     ],
@@ -83,7 +82,6 @@ def test_a_later_numba_without_the_internals_gives_the_same_fit(tmp_path):
     removed = [
         "core.caching:NullCache",
         "core.codegen:CodeLibrary",
-        "core.typed_passes:NativeLowering",
         "core.typing.templates:AttributeTemplate",
         "misc.appdirs:AppDirs",
     ]

@@ -24,21 +24,12 @@ def _omissions(*, allocates: bool, called_from_python: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if internals.accepts_option(name)}
 
 
-def _pipeline(*, is_subroutine: bool) -> dict[str, Any]:
-    """The option that chooses our shorter pipeline, where it can be used."""
-    if not internals.CAN_SHORTEN_PIPELINE:
-        return {}
-    from vbglmm._jit.pipeline import KernelCompiler, SubroutineCompiler
-
-    return {"pipeline_class": SubroutineCompiler if is_subroutine else KernelCompiler}
-
-
 def kernel(function: Function, *, allocates: bool = True, called_from_python: bool = True) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, _refuse_to_interpret)
     omissions = _omissions(allocates=allocates, called_from_python=called_from_python)
-    dispatcher = numba.njit(**_OPTIONS, **omissions, **_pipeline(is_subroutine=False))(function)
+    dispatcher = numba.njit(**_OPTIONS, **omissions)(function)
     if internals.CAN_STORE_KERNELS:
         dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
@@ -73,7 +64,7 @@ def _inner(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     omissions = _omissions(allocates=False, called_from_python=False)
-    dispatcher = numba.njit(**_OPTIONS, **omissions, **options, **_pipeline(is_subroutine=True))(function)
+    dispatcher = numba.njit(**_OPTIONS, **omissions, **options)(function)
     if internals.CAN_IGNORE_LITERALS:
         _ignore_literals(dispatcher)
     return cast(Function, dispatcher)

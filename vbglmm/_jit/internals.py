@@ -60,25 +60,3 @@ CAN_IGNORE_LITERALS = _are_usable("core.dispatcher:Dispatcher.get_call_template"
 
 # Otherwise records are passed by value. A reference holds no count of its arrays, so counts must be switched off.
 CAN_PASS_REFERENCES = _are_usable("core.typing.templates:AttributeTemplate") and accepts_option("_nrt")
-
-# Otherwise Numba's own pipeline runs.
-CAN_SHORTEN_PIPELINE = _are_usable(
-    "_dynfunc:make_function",
-    "core.cgutils:alloca_once",
-    "core.cgutils:alloca_once_value",
-    "core.cgutils:if_unlikely",
-    "core.cgutils:make_anonymous_struct",
-    "core.codegen:JITCodeLibrary._finalize_dynamic_globals",
-    "core.codegen:JITCodeLibrary._optimize_functions",
-    "core.codegen:JITCPUCodegen._module_pass_manager",
-    "core.compiler:CompilerBase",
-    "core.compiler:DefaultPassBuilder.define_nopython_pipeline",
-    "core.compiler_machinery:register_pass",
-    "core.ir:Del",
-    "core.lowering:Lower",
-    "core.typed_passes:IRLegalization",
-    "core.typed_passes:NativeLowering",
-    "core.typed_passes:NopythonRewrites",
-    "core.typed_passes:NopythonTypeInference",
-    "core.untyped_passes:InlineClosureLikes",
-)
