@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vbglmm._jit.compiling import bare_kernel
 from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.direct.kernels import fill
@@ -75,30 +74,24 @@ def analyse(
             f"{size:,} fixed and crossed effects are tied to one another. Drop or coarsen a crossed grouping factor."
         )
     indices = np.empty(indptr[-1], np.int32)
-    _write_rows(indptr, indices, starts, members, levels, width, head_indices, head)
-    return Pattern(indptr.astype(np.int32), indices, levels * width + head, order, shapes, has_lead, places)
+    lead = levels * width
+    if lead:
+        _write_lead_rows(indptr[: lead + 1], indices, starts, members, width)
+    indices[indptr[lead] : indptr[lead + head]] = lead + head_indices[: head_indptr[head]]
+    unknowns = np.arange(lead + head, lead + size, dtype=np.int32)
+    for column, start in enumerate(indptr[lead + head : -1].tolist()):
+        indices[start : start + dense - column] = unknowns[column:]
+    return Pattern(indptr.astype(np.int32), indices, lead + head, order, shapes, has_lead, places)
 
 
-@bare_kernel
-def _write_rows(
-    indptr: Integers,
-    indices: Integers,
-    starts: Integers,
-    members: Integers,
-    levels: int,
-    width: int,
-    head: Integers,
-    done: int,
-) -> None:
-    lead, position = levels * width, 0
-    for column in range(lead):
-        level = column // width
-        for row in range(column, (level + 1) * width):
-            indices[position], position = row, position + 1
-        for member in range(starts[level], starts[level + 1]):
-            indices[position], position = lead + members[member], position + 1
-    for entry in range(indptr[lead + done] - indptr[lead]):
-        indices[position], position = lead + head[entry], position + 1
-    for column in range(lead + done, len(indptr) - 1):
-        for row in range(column, len(indptr) - 1):
-            indices[position], position = row, position + 1
+def _write_lead_rows(indptr: Integers, indices: Integers, starts: Integers, members: Integers, width: int) -> None:
+    """Write the rows of the lead columns, which `indptr` bounds: the rest of a level's effects, then its members."""
+    lead = len(indptr) - 1
+    member_counts = np.diff(starts)
+    for effect in range(width):
+        diagonal = indptr[effect:lead:width]
+        for later in range(effect, width):
+            indices[diagonal + (later - effect)] = np.arange(later, lead, width)
+        positions = np.repeat(diagonal + (width - effect) - starts[:-1], member_counts)
+        positions += np.arange(len(members))
+        indices[positions] = lead + members
