@@ -4,9 +4,11 @@ The callee takes `Lanes` of η and some `Rows`, and returns `Terms`. It is compi
 address is first asked for. An address holds only in the process that looked it up, so it must never be pickled.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from types import FunctionType
-from typing import Any, NewType
+from typing import TYPE_CHECKING, Any, NewType
 
 from llvmlite import ir
 from numba import types
@@ -15,16 +17,24 @@ from numba.extending import lower_builtin, type_callable
 from vbglmm._jit import internals
 from vbglmm._jit.compiling import kernel
 from vbglmm._jit.fingerprint import fingerprint
-from vbglmm._jit.lanes import _FLOATS, LANES, Lanes, _address, _lanes
+from vbglmm._jit.lanes import LANES, LANES_TYPE, LLVM_LANES, Lanes, lanes_pointer
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
+
+if TYPE_CHECKING:  # these are Numba's internals, so nothing that runs may depend on them
+    from numba.core.base import BaseContext
+    from numba.core.compiler import CompileResult
+    from numba.core.cpu import CPUContext
+    from numba.core.typing import Signature
 
 Rows = NewType("Rows", tuple[int, int, int])  # an address, the distance between fields, and the last lane in use
 Terms = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 RowKernel = Callable[[Lanes, Rows], Terms]
 
-_ROWS, _TERMS = types.UniTuple(types.intp, 3), types.UniTuple(_lanes, 6)
-_compiled: dict[RowKernel, tuple[int, Any]] = {}
+_ROWS = types.UniTuple(types.intp, 3)  # Numba's type for `Rows`
+_TERMS = types.UniTuple(LANES_TYPE, 6)  # Numba's type for `Terms`
+# Each kernel's address, with the result of its compilation, which keeps the code at that address alive.
+_compiled: dict[RowKernel, tuple[int, CompileResult]] = {}
 
 
 def select(data: Floats, first: int, count: int) -> Rows:
@@ -33,62 +43,79 @@ def select(data: Floats, first: int, count: int) -> Rows:
 
 
 def read(rows: Rows, field: int) -> Lanes:
-    """One field of those rows."""
+    """One field of the selected rows, with a row in each lane."""
     raise NotImplementedError("only compiled code can call this")
 
 
 def call(address: int, eta: Lanes, rows: Rows) -> Terms:
-    """The result of the kernel at that address."""
+    """Call the `RowKernel` whose code is at an address from `address_of`."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def address_of(subroutine: Any) -> int:
+def address_of(subroutine: RowKernel) -> int:
     """Compile a `RowKernel` that is a `subroutine`, or load it from disk, and say where it is."""
     if subroutine not in _compiled:
-        source = getattr(subroutine, "py_func", subroutine)
-        function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
-        function.__qualname__ += fingerprint(subroutine)[:16]  # kernels from one factory must not share a symbol
-        dispatcher: Any = kernel(function, allocates=False, called_from_python=False)
-        if not hasattr(dispatcher, "compile"):
-            dispatcher()  # says that compilation is switched off
-        dispatcher.compile(_TERMS(_lanes, _ROWS))
-        try:
-            result = dispatcher.overloads[_lanes, _ROWS]
-            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        except AttributeError as error:
-            raise VbglmmError(f"A likelihood cannot be compiled. {internals.ADVICE}") from error
-        _compiled.setdefault(subroutine, (address, result))
-    return _compiled[subroutine][0]
+        _compiled.setdefault(subroutine, _compile(subroutine))  # another thread may have got there first
+    address, _ = _compiled[subroutine]
+    return address
+
+
+def _compile(subroutine: RowKernel) -> tuple[int, CompileResult]:
+    """Compile a copy of a subroutine as a kernel, which has code of its own and is cached."""
+    source = getattr(subroutine, "py_func", subroutine)
+    function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+    function.__qualname__ += fingerprint(subroutine)[:16]  # kernels from one factory must not share a symbol
+    # A dispatcher's `overloads` and their libraries are internals, which declare no types.
+    dispatcher: Any = kernel(function, allocates=False, called_from_python=False)
+    if not hasattr(dispatcher, "compile"):
+        dispatcher()  # raises the error that says that compilation is switched off
+    dispatcher.compile(_TERMS(LANES_TYPE, _ROWS))
+    try:
+        result = dispatcher.overloads[LANES_TYPE, _ROWS]
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    except AttributeError as error:
+        raise VbglmmError(f"A likelihood cannot be compiled. {internals.ADVICE}") from error
+    return address, result
 
 
 @lower_builtin(select, types.Array, types.Integer, types.Integer)
-def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _select(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+    """Generate the code of `select`."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    first, count = (context.cast(builder, values[k], signature.args[k], types.intp) for k in (1, 2))
-    address = builder.ptrtoint(_address(builder, array, first.type(0), first), first.type)
-    length = builder.extract_value(array.shape, 1)
-    return context.make_tuple(builder, _ROWS, [address, length, builder.sub(count, count.type(1))])
+    first = context.cast(builder, values[1], signature.args[1], types.intp)
+    count = context.cast(builder, values[2], signature.args[2], types.intp)
+    address = builder.ptrtoint(lanes_pointer(builder, array, first.type(0), first), first.type)
+    stride = builder.extract_value(array.shape, 1)
+    last_lane = builder.sub(count, count.type(1))
+    return context.make_tuple(builder, _ROWS, [address, stride, last_lane])
 
 
 @lower_builtin(read, _ROWS, types.Integer)
-def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, length, last = (builder.extract_value(values[0], place) for place in range(3))
-    offset = builder.mul(context.cast(builder, values[1], signature.args[1], types.intp), length)
-    start = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
-    lanes = ir.Constant(_FLOATS, ir.Undefined)
-    for lane in range(LANES):
-        place = builder.select(builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane))
-        lanes = builder.insert_element(lanes, builder.load(builder.gep(start, [place])), ir.IntType(32)(lane))
+def _read(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+    """Generate the code of `read`."""
+    address, stride, last_lane = (builder.extract_value(values[0], place) for place in range(3))
+    field = context.cast(builder, values[1], signature.args[1], types.intp)
+    start = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [builder.mul(field, stride)])
+    lanes = ir.Constant(LLVM_LANES, ir.Undefined)
+    for number in range(LANES):
+        lane = last_lane.type(number)
+        is_spare = builder.icmp_signed("<", last_lane, lane)
+        value = builder.load(builder.gep(start, [builder.select(is_spare, last_lane, lane)]))
+        lanes = builder.insert_element(lanes, value, ir.IntType(32)(number))
     return lanes
 
 
 @lower_builtin(call, types.Integer, types.Any, _ROWS)
-def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    convention, arguments = context.call_conv, (_lanes, _ROWS)
-    function = builder.inttoptr(values[0], convention.get_function_type(_TERMS, arguments).as_pointer())
-    return convention.call_function(builder, function, _TERMS, arguments, values[1:])[1]
+def _call(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+    """Generate the code of `call`."""
+    address, *arguments = values
+    argument_types = (LANES_TYPE, _ROWS)
+    function_type = context.call_conv.get_function_type(_TERMS, argument_types)
+    function = builder.inttoptr(address, function_type.as_pointer())
+    _status, terms = context.call_conv.call_function(builder, function, _TERMS, argument_types, arguments)
+    return terms
 
 
 type_callable(select)(lambda context: lambda data, first, count: _ROWS if data.layout == "C" else None)
-type_callable(read)(lambda context: lambda rows, field: _lanes)
+type_callable(read)(lambda context: lambda rows, field: LANES_TYPE)
 type_callable(call)(lambda context: lambda address, eta, rows: _TERMS)

@@ -6,6 +6,8 @@ signature and platform, and no index. The file is replaced atomically. It begins
 and the kernel's fingerprint, so a stale file and a damaged one are alike ignored, and then overwritten.
 """
 
+from __future__ import annotations
+
 import hashlib
 import os
 import pickle
@@ -15,7 +17,7 @@ import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import llvmlite
 import numba
@@ -24,6 +26,15 @@ import numpy as np
 from vbglmm._jit import internals
 from vbglmm._jit.fingerprint import code_fingerprint, fingerprint
 
+if TYPE_CHECKING:  # these are Numba's internals, so nothing that runs may depend on them
+    from numba.core.codegen import CPUCodegen
+    from numba.core.compiler import CompileResult
+    from numba.core.cpu import CPUContext
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.typing import Signature
+
+    Arguments = Signature | tuple[numba.types.Type, ...]  # a dispatcher gives either
+
 _PACKAGE = Path(__file__).absolute().parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _MAX_IDLE_SECONDS = 30 * 24 * 3600  # long enough to keep the kernels of a family that is fitted now and then
@@ -31,7 +42,7 @@ _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "OPT")  # those of Numba's that
 
 
 def cache_folders() -> list[Path]:
-    """Kernels are read from any of these, even if it is read-only, and written to the first that takes them."""
+    """The folders for kernels. All are read, even if they are read-only, and the first that allows it is written."""
     name = f"vbglmm-{fingerprint(str(_PACKAGE))[:16]}"
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
         return [Path(chosen, name)]
@@ -56,31 +67,43 @@ class KernelCache:
 
     cache_path = None  # the dispatcher reads this for its statistics
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Dispatcher) -> None:
         self._kernel = kernel
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, signature: Arguments, target_context: CPUContext) -> CompileResult | None:
+        """The stored kernel for these types of argument, or None if no folder has a sound and current one."""
         from numba.core.compiler import CompileResult
 
         target_context.refresh()
-        name = self._file_name(sig, target_context.codegen())
+        name = self._file_name(signature, target_context.codegen())
         for folder in cache_folders():
-            with suppress(OSError):
-                stored = (folder / name).read_bytes()
-                if stored[:_CHECKSUM_BYTES] == self._checksum(name, payload := stored[_CHECKSUM_BYTES:]):
-                    with suppress(OSError):
-                        os.utime(folder / name)  # marks it as in use
-                    with suppress(ImportError, AttributeError):  # it names a class that has since moved
-                        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+            if (payload := self._read(folder / name)) is not None:
+                with suppress(ImportError, AttributeError, OSError):  # it may name a class that has since moved
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def _read(self, path: Path) -> bytes | None:
+        """A file's contents after its checksum, or None if it is missing, stale or damaged."""
+        try:
+            stored = path.read_bytes()
+        except OSError:
+            return None
+        checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if checksum != self._checksum(path.name, payload):
+            return None
+        with suppress(OSError):
+            os.utime(path)  # marks it as in use
+        return payload
+
+    def save_overload(self, signature: Arguments, compiled: CompileResult) -> None:
+        """Store a newly compiled kernel, if any folder will take it."""
         from numba.core.serialize import dumps
 
-        if cres.library.has_dynamic_globals:  # it holds addresses that only this process can use
+        # Dynamic globals are addresses that only this process can use.
+        if compiled.library.has_dynamic_globals:  # type: ignore[attr-defined]
             return
-        name = self._file_name(sig, cres.codegen)
-        payload = dumps(cres._reduce())
+        name = self._file_name(signature, compiled.codegen)
+        payload = dumps(compiled._reduce())
         for folder in cache_folders():
             with suppress(OSError):
                 _remove_unused(folder)
@@ -90,21 +113,25 @@ class KernelCache:
     def flush(self) -> None:
         """The dispatcher calls this before it recompiles. A stale file is never served, so none need go."""
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Arguments, codegen: CPUCodegen) -> str:
+        """The name of this kernel's file for some types of argument, on this processor and with these libraries."""
         from numba.core.sigutils import normalize_signature
 
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(numba.config, name) for name in _SETTINGS]
-        function, platform = self._kernel.py_func, (codegen.magic_tuple(), versions, settings)
+        platform = codegen.magic_tuple(), versions, settings
+        function = self._kernel.py_func
         enclosed = [cell.cell_contents for cell in function.__closure__ or ()]  # tells apart one factory's kernels
         digest = fingerprint(function, enclosed, normalize_signature(signature), platform)
         return f"{function.__name__}-{digest[:24]}.nbc"
 
     def _checksum(self, name: str, payload: bytes) -> bytes:
+        """A digest that changes with the file's contents, and with any code that goes into the kernel."""
         return hashlib.sha256((name + code_fingerprint(self._kernel)).encode() + payload).digest()
 
 
 def _write(path: Path, contents: bytes) -> None:
+    """Write a file atomically, so that no other process can read half of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:

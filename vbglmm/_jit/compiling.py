@@ -1,41 +1,52 @@
-"""How kernels are compiled."""
+"""The decorators that compile kernels and their subroutines."""
 
 import gc
 import sys
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
+from numba.core import config, event
+from numba.core.dispatcher import Dispatcher
 
 from vbglmm._jit import internals
 from vbglmm._jit.caching import KernelCache
 from vbglmm.errors import VbglmmError
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Only fused multiply-adds are allowed: NaN keeps its meaning, and sums their order.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# The decorators return a Numba dispatcher, but declare the function's own type, so that its callers are still checked.
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def _omissions(*, allocates: bool, called_from_python: bool) -> dict[str, Any]:
-    """The options that leave out needless reference counts and entry points, as far as this Numba takes them."""
-    options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not called_from_python, "_nrt": allocates}
-    return {name: value for name, value in options.items() if internals.accepts_option(name)}
+def _dispatcher(
+    function: Callable[..., object], *, allocates: bool, called_from_python: bool, inlined: bool
+) -> Dispatcher:
+    """A function that Numba will compile on first use, without reference counts or entry points that nothing needs."""
+    omissions = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not called_from_python, "_nrt": allocates}
+    options = {name: value for name, value in omissions.items() if internals.accepts_option(name)}
+    if inlined:
+        options["forceinline"] = True
+    return numba.njit(  # type: ignore[call-overload]
+        function,
+        nogil=True,
+        error_model="numpy",  # a division by zero gives an infinity or NaN, and needs no check
+        fastmath={"contract"},  # only fused multiply-adds: NaN keeps its meaning, and sums their order
+        **options,
+    )
 
 
 def kernel(function: Function, *, allocates: bool = True, called_from_python: bool = True) -> Function:
-    """Compile on first use, cache on disk, and release the GIL."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    """Make a function a kernel, which is compiled on first use, is cached on disk, and releases the GIL."""
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, _refuse_to_interpret)
-    omissions = _omissions(allocates=allocates, called_from_python=called_from_python)
-    dispatcher = numba.njit(**_OPTIONS, **omissions)(function)
+    dispatcher = _dispatcher(function, allocates=allocates, called_from_python=called_from_python, inlined=False)
     if internals.CAN_STORE_KERNELS:
-        dispatcher._cache = KernelCache(dispatcher)
+        dispatcher._cache = KernelCache(dispatcher)  # type: ignore[attr-defined]
     return cast(Function, dispatcher)
 
 
-def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> NoReturn:
+def _refuse_to_interpret(*arguments: object, **keywords: object) -> NoReturn:
+    """Stand in for a kernel where compilation is switched off."""
     raise VbglmmError(
         "NUMBA_DISABLE_JIT is set, and vbglmm's kernels run only when compiled. "
         "Unset that environment variable, or set it to 0, and start Python again."
@@ -43,73 +54,86 @@ def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> NoReturn:
 
 
 def bare_kernel(function: Function) -> Function:
-    """As `kernel`, for code that allocates nothing and so needs no reference counts."""
+    """Make a kernel of a function that allocates nothing, and so needs no reference counts."""
     return kernel(function, allocates=False)
 
 
 def subroutine(function: Function) -> Function:
-    """As `kernel`, for code that only kernels call and that allocates nothing. It is compiled into its callers.
+    """Compile a function that only kernels call, and that allocates nothing, inline in each of its callers.
 
     Leaving out the Python entry point shortens compilation, and leaving out reference counts speeds up the code.
     """
-    return _inner(function, forceinline=True)
+    return _subroutine(function, inlined=True)
 
 
 def called(function: Function) -> Function:
-    """As `subroutine`, for code too long to be worth a copy in every caller."""
-    return _inner(function)
+    """Make a subroutine of a function that is too long to be worth a copy at every call."""
+    return _subroutine(function, inlined=False)
 
 
-def _inner(function: Function, **options: Any) -> Function:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+def _subroutine(function: Function, *, inlined: bool) -> Function:
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    omissions = _omissions(allocates=False, called_from_python=False)
-    dispatcher = numba.njit(**_OPTIONS, **omissions, **options)(function)
+    dispatcher = _dispatcher(function, allocates=False, called_from_python=False, inlined=inlined)
     if internals.CAN_IGNORE_LITERALS:
         _ignore_literals(dispatcher)
     return cast(Function, dispatcher)
 
 
-def _ignore_literals(dispatcher: Any) -> None:
+def _ignore_literals(dispatcher: Dispatcher) -> None:
     """Have a subroutine compiled once for `int`, and not again for each constant that it is called with."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    template_for = dispatcher.get_call_template
+
+    def template_without_literals(arguments: tuple[numba.types.Type, ...], keywords: dict[str, object]) -> object:
+        return template_for(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    dispatcher.get_call_template = template_without_literals  # type: ignore[method-assign, assignment]
 
 
 def _notice() -> str:
+    """What the user is told when a process first compiles."""
     if internals.CAN_STORE_KERNELS:
         return "vbglmm is compiling its kernels; later runs load them from disk."
     return f"vbglmm is compiling its kernels, as every run will. {internals.ADVICE}"
 
 
-class _Compiling(event.Listener):
+class _CompilationListener(event.Listener):
     """Says once a process why the first fit is slow. Pauses garbage collection, which is a fifth of compilation."""
 
-    told, depth, was_collecting = False, 0, False
+    def __init__(self) -> None:
+        self._has_told_user = False
+        self._depth = 0  # a kernel's compilation contains those of its subroutines
+        self._was_collecting = False
 
-    def on_start(self, event: Any) -> None:
-        if not self._is_ours(event):
+    def on_start(self, compilation: event.Event) -> None:
+        if not _is_ours(compilation):
             return
-        if not self.told:
-            self.told = True
+        if not self._has_told_user:
+            self._has_told_user = True
             print(_notice(), file=sys.stderr, flush=True)
-        if not self.depth:
-            self.was_collecting = gc.isenabled()
+        if self._depth == 0:
+            self._was_collecting = gc.isenabled()
             gc.disable()
-        self.depth += 1
+        self._depth += 1
 
-    def on_end(self, event: Any) -> None:
-        if self._is_ours(event):
-            self.depth -= 1
-            if not self.depth and self.was_collecting:
-                gc.enable()
-
-    @staticmethod
-    def _is_ours(event: Any) -> bool:
-        return str(getattr(event.data["dispatcher"].py_func, "__module__", "")).startswith("vbglmm.")
+    def on_end(self, compilation: event.Event) -> None:
+        if not _is_ours(compilation):
+            return
+        self._depth -= 1
+        if self._depth == 0 and self._was_collecting:
+            gc.enable()
 
 
-event.register("numba:compile", _Compiling())
+def _is_ours(compilation: event.Event) -> bool:
+    """Whether the function being compiled is this package's. The listener hears of every other user of Numba too."""
+    function = compilation.data["dispatcher"].py_func
+    return str(getattr(function, "__module__", "")).startswith("vbglmm.")
 
-# Numba lets a signed index be negative, and that check keeps a loop from vectorising. An unsigned one has none.
-at = cast(Callable[[Any], int], numba.uint64)
+
+event.register("numba:compile", _CompilationListener())
+
+# Makes an index unsigned. Numba lets a signed index be negative, and that check keeps a loop from vectorising.
+at = cast(Callable[[float | np.integer], int], numba.uint64)
+
+# Makes an index 64 bits wide, so that a subroutine is not compiled a second time for 32-bit ones.
+wide = cast(Callable[[int | np.integer], int], numba.int64)

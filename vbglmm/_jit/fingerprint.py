@@ -9,37 +9,42 @@ import enum
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, ModuleType
 
 import numpy as np
 from numba import types
-from numba.extending import is_jitted
+from numba.core.dispatcher import Dispatcher
 
 # Read at import, since an upgrade may replace the files under a running process.
-_EXTENSIONS = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+_EXTENSIONS = hashlib.sha256(b"".join(_SOURCES)).hexdigest()
+
+# Numbers the modules and compiled functions that have been described, so that each is described once.
+_Seen = dict[object, int]
 
 
-def fingerprint(*values: Any) -> str:
+def fingerprint(*values: object) -> str:
     """The digest of some kernels, Numba types and constants. It is the same in every process."""
     return hashlib.sha256("\n".join(_describe(values, (), {})).encode()).hexdigest()
 
 
-def code_fingerprint(kernel: Any) -> str:
+def code_fingerprint(kernel: object) -> str:
     """The digest of a kernel with the extensions that compile it."""
     return fingerprint(_EXTENSIONS, kernel)
 
 
-def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int]) -> Iterator[str]:
-    """`names` are the attributes that may be read from a module. `seen` numbers what has been described already."""
-    if is_jitted(value) or isinstance(value, ModuleType):
-        key = (value, names) if isinstance(value, ModuleType) else value
-        is_new = key not in seen
-        yield f"#{seen.setdefault(key, len(seen))}"
-        if is_new and isinstance(value, ModuleType):
+def _describe(value: object, names: tuple[str, ...], seen: _Seen) -> Iterator[str]:
+    """Lines of text that change whenever a value does. `names` are the attributes that may be read from a module."""
+    if isinstance(value, ModuleType):
+        is_new = (value, names) not in seen
+        yield f"#{seen.setdefault((value, names), len(seen))}"
+        if is_new:
             yield value.__name__
             yield from _describe({name: vars(value)[name] for name in names if name in vars(value)}, names, seen)
-        elif is_new:
+    elif isinstance(value, Dispatcher):
+        is_new = value not in seen
+        yield f"#{seen.setdefault(value, len(seen))}"
+        if is_new:
             yield from _describe((value.targetoptions, value.locals), (), seen)
             yield from _describe_function(value.py_func, seen)
     elif isinstance(value, tuple | list):
@@ -64,7 +69,8 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int]) -> Itera
         yield repr(value)
 
 
-def _describe_function(function: Any, seen: dict[Any, int]) -> Iterator[str]:
+def _describe_function(function: FunctionType, seen: _Seen) -> Iterator[str]:
+    """Lines of text for a function's code and defaults, and for the globals and enclosed values that it reads."""
     names = tuple(_names(function.__code__))
     read = {name: function.__globals__[name] for name in names if name in function.__globals__}
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]

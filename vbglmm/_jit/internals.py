@@ -32,7 +32,7 @@ def _are_usable(*names: str) -> bool:
 
 
 def accepts_option(name: str) -> bool:
-    """Whether `numba.njit` takes this undocumented option. Ours only leave out code that nothing needs."""
+    """Whether `numba.njit` takes this undocumented option. We use such options only to leave out code."""
     return _are_usable(f"core.cpu:CPUTargetOptions.{name}")
 
 

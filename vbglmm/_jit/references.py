@@ -5,7 +5,10 @@ but generating and removing them is slow. Code that reads a record this way is a
 loops are short, so unrolling them would only slow down both the compiler and the code.
 """
 
-from typing import Any, TypeVar
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 from llvmlite import ir
 from numba import types
@@ -21,23 +24,32 @@ from numba.extending import (
 
 from vbglmm._jit import internals
 
-Record = TypeVar("Record", bound=tuple[Any, ...])
+if TYPE_CHECKING:  # these are Numba's internals, so nothing that runs may depend on them
+    from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
+    from numba.core.typing import Signature
+
+Record = TypeVar("Record", bound=tuple[object, ...])
 
 
 def by_reference(record: Record) -> Record:
-    """Something with the same fields, valid until the calling kernel returns. Only `bare_kernel`s may use it."""
+    """A reference with the record's fields, valid until the calling kernel returns. Only `bare_kernel`s may use it."""
     return record
 
 
 class _Reference(types.Type):
-    def __init__(self, record: Any) -> None:
+    """Numba's type for a reference to one type of named tuple."""
+
+    def __init__(self, record: types.NamedTuple) -> None:
         self.record = record
         super().__init__(name=f"Reference({record})")
 
 
 @register_model(_Reference)
 class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Reference) -> None:
+    """In machine code, a reference is a pointer to its record."""
+
+    def __init__(self, manager: DataModelManager, kind: _Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.record).get_value_type().as_pointer())
 
 
@@ -49,18 +61,25 @@ def _define_fields() -> None:
     class Fields(AttributeTemplate):
         key = _Reference
 
-        def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
+        def generic_resolve(self, kind: _Reference, name: str) -> types.Type | None:  # type: ignore[override]
             return kind.record[kind.record.fields.index(name)] if name in kind.record.fields else None
 
 
 @lower_getattr_generic(_Reference)
-def _load_field(context: Any, builder: Any, kind: _Reference, address: Any, name: str) -> Any:
+def _load_field(
+    context: BaseContext, builder: ir.IRBuilder, kind: _Reference, address: ir.Value, name: str
+) -> ir.Value:
+    """Generate the code that reads one field through a reference."""
     builder.function.attributes.add("optsize")
     index = ir.IntType(32)
-    return builder.load(builder.gep(address, [index(0), index(kind.record.fields.index(name))], inbounds=True))
+    field = kind.record.fields.index(name)
+    return builder.load(builder.gep(address, [index(0), index(field)], inbounds=True))
 
 
-def _take_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _take_address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
+    """Generate the code of `by_reference`, which puts the record on the calling kernel's stack."""
     with builder.goto_entry_block():
         address = builder.alloca(arguments[0].type)
     builder.store(arguments[0], address)

@@ -25,16 +25,17 @@ def thread_count() -> int:
 @contextmanager
 def serial() -> Iterator[None]:
     """Keep kernels on the calling thread, for callers that are themselves run in parallel."""
-    before, _local.serial = getattr(_local, "serial", False), True
+    was_serial = getattr(_local, "serial", False)
+    _local.serial = True
     try:
         yield
     finally:
-        _local.serial = before
+        _local.serial = was_serial
 
 
 @functools.cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """One pool a process: a forked child inherits no threads, so it needs its own."""
+    """The pool of threads for one process. A forked child inherits no threads, so it needs its own."""
     return ThreadPoolExecutor(threads, thread_name_prefix="vbglmm")
 
 
@@ -50,11 +51,13 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     queue = enumerate(items)
 
     def work() -> None:
+        """Take items from the queue, which all the threads share, until it is empty."""
         with serial():
             for position, item in queue:
                 results[position] = function(item)
 
-    pool = _pool(os.getpid(), threads - 1)  # the caller's context says where warnings go
+    pool = _pool(os.getpid(), threads - 1)
+    # The calling thread works too. The others run in copies of its context, which says where warnings go.
     others = [pool.submit(copy_context().run, work) for _ in range(min(threads, len(items)) - 1)]
     try:
         work()

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vbglmm._jit.compiling import at, bare_kernel, kernel, subroutine
+from vbglmm._jit.compiling import at, bare_kernel, kernel, subroutine, wide
 from vbglmm._util.arrays import Floats, Integers
 
 
@@ -26,11 +26,15 @@ def sort_range(values: Integers, start: int, stop: int) -> None:
 
 @subroutine
 def locate(indptr: Integers, indices: Integers, column: int, row: int, after: int) -> int:
-    """The position of (row, column), which is known to be in the pattern at position `after` or later."""
+    """The position of (row, column), which is known to be in the pattern at position `after` or later.
+
+    Give it 64-bit integers. Numba would compile it again for each mixture of widths.
+    """
     # A full column is indexed directly. In any other the row is at least as near the end as it would be there.
-    low = max(after, indptr[column + 1] - (len(indptr) - 1 - row))
+    earliest = indptr[column + 1] - (len(indptr) - 1 - row)
+    low = earliest if earliest > after else after
     if indices[low] == row:
-        return int(low)
+        return low
     high = indptr[column + 1] - 1
     while low < high:
         middle = (low + high) >> 1
@@ -38,7 +42,7 @@ def locate(indptr: Integers, indices: Integers, column: int, row: int, after: in
             low = middle + 1
         else:
             high = middle
-    return int(low)
+    return low
 
 
 @kernel
@@ -46,7 +50,8 @@ def locate_all(indptr: Integers, indices: Integers, rows: Integers, columns: Int
     """`locate` for many entries."""
     positions = np.empty(len(rows), np.int64)
     for entry in range(len(rows)):
-        positions[entry] = locate(indptr, indices, columns[entry], rows[entry], indptr[columns[entry]] + 0)
+        column = wide(columns[entry])
+        positions[entry] = locate(indptr, indices, column, wide(rows[entry]), wide(indptr[column]))
     return positions
 
 
@@ -105,14 +110,15 @@ def eliminate(indptr: Integers, indices: Integers, values: Floats, stop: int) ->
         for position in range(first + 1, last):
             values[at(position)] *= reciprocal
         for position in range(first + 1, last):
-            other, multiplier = indices[at(position)], values[at(position)]
-            target = indptr[other] + 0  # adding makes it 64 bits wide, as `locate` returns it
+            other = wide(indices[at(position)])
+            multiplier = values[at(position)]
+            target = wide(indptr[other])
             if indptr[other + 1] - target == size - other:
                 for below in range(position, last):
                     values[at(target - other + indices[at(below)])] -= multiplier * values[at(below)]
             else:
                 for below in range(position, last):
-                    target = locate(indptr, indices, other, indices[below], target)
+                    target = locate(indptr, indices, other, wide(indices[below]), target)
                     values[target] -= multiplier * values[below]
     return True
 
@@ -130,12 +136,13 @@ def invert(indptr: Integers, indices: Integers, root: Floats, inverse: Floats, s
             inverse[at(position)] = 0.0
         reciprocal, diagonal = 1.0 / root[first], 0.0
         for position in range(first + 1, last):
-            other, multiplier = indices[at(position)], root[at(position)]
-            source = indptr[other] + 0
+            other = wide(indices[at(position)])
+            multiplier = root[at(position)]
+            source = wide(indptr[other])
             total = inverse[at(position)] + inverse[source] * multiplier
             full, base = indptr[other + 1] - source == size - other, source - other
             for below in range(position + 1, last):
-                row = indices[at(below)]
+                row = wide(indices[at(below)])
                 source = base + row if full else locate(indptr, indices, other, row, source)
                 total += inverse[at(source)] * root[at(below)]
                 inverse[at(below)] += inverse[at(source)] * multiplier

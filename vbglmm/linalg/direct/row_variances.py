@@ -1,17 +1,12 @@
 """The variance cᵀA⁻¹c of each row's linear predictor, from the selected inverse of A."""
 
-from collections.abc import Callable
-from typing import Any, cast
-
 import numpy as np
 from scipy import sparse
 
-from vbglmm._jit.compiling import at, kernel, subroutine
+from vbglmm._jit.compiling import at, kernel, subroutine, wide
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.direct.kernels import locate, sort_range
 from vbglmm.linalg.pattern import Pattern
-
-_wide = cast(Callable[[Any], int], np.int64)
 
 
 def on_pattern(pattern: Pattern, inverse: Floats, rows: sparse.csr_array) -> Floats:
@@ -45,7 +40,7 @@ def _quadratic_form(
     size, total = len(indptr) - 1, 0.0
     for entry in range(start, stop):
         column = unknowns[at(entry)]
-        position, end = _wide(indptr[at(column)]), indptr[at(column + 1)]
+        position, end = wide(indptr[at(column)]), indptr[at(column + 1)]
         partial, full, base = 0.5 * inverse[at(position)] * values[at(entry)], end - position == size - column, position
         for other in range(entry + 1, stop):
             row = unknowns[at(other)]
@@ -106,6 +101,6 @@ def _by_substitution(
             sort_range(support, first, count)
             for entry in range(first, count):
                 packed[entry] = dense[support[entry]]
-            rest = _quadratic_form(indptr, indices, inverse, support, packed, _wide(first), _wide(count))
+            rest = _quadratic_form(indptr, indices, inverse, support, packed, wide(first), wide(count))
         variances[row] = total + rest
     return variances
