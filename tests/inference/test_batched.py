@@ -44,9 +44,9 @@ def test_the_density_and_the_effects_are_those_of_dense_algebra(formula, make_mo
         for number, (factor, block) in enumerate(zip(model.factors, blocks, strict=True)):
             loadings = model.working_values(number) * (factor.codes == 1)[:, None] @ block
             gain = np.linalg.solve(covariance, loadings).T
-            means = point.detail.mean[layout.pattern.spans[number]].reshape(factor.levels, -1)
+            means = point.effects.mean[layout.pattern.spans[number]].reshape(factor.levels, -1)
             np.testing.assert_allclose(means[1], gain @ residual, atol=1e-8)
-            np.testing.assert_allclose(point.detail.marginals[number][1], block - gain @ loadings, atol=1e-8)
+            np.testing.assert_allclose(point.effects.marginals[number][1], block - gain @ loadings, atol=1e-8)
 
 
 def test_a_nearly_exact_fit_leaves_the_batch(make_panel):

@@ -8,6 +8,7 @@ A = CᵀWC + σ² P, and S = rᵀWr - rᵀWC A⁻¹ CᵀWr,
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from vbglmm.model import Parameters
 _MAX_SECONDS = 1.5e-4  # for one θ. Beyond this, interpolating between a few gradients is much quicker
 _NUMPY_SECONDS = 1.5e-7  # for each element of θ, to draw it, weigh it and form its precision
 _DRAWS = 450  # times the squared length of θ: about what sampling takes on documented models
-_STEP = 2e-3  # for differences in θ: long enough for second ones to survive the rounding error below
+_MIN_SQUARED_LENGTH = 5  # a shorter θ takes no fewer draws
+_STEP = 2e-3  # for differences in θ: long enough that second differences survive the rounding error at _MAX_SIGNAL
 _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
 
@@ -34,96 +36,164 @@ def is_batchable(parameters: Parameters, layout: Layout) -> bool:
     return parameters.family.is_quadratic and batch_cost(layout.pattern) < _MAX_SECONDS
 
 
+class _Prepared(NamedTuple):
+    """The parts of the log density at N values of θ that need no factorization."""
+
+    noise_variance: Floats  # σ², (N,)
+    precisions: list[Floats]  # each factor's σ² Q, flattened, (entries, N)
+    known_terms: Floats  # all but those in A and S, (N,). Minus infinity where θ is beyond its limits
+
+    def log_density(self, log_determinants: Floats, squares: Floats) -> Floats:
+        """Complete the log density with log|A| and S, each (N,)."""
+        return self.known_terms - 0.5 * (log_determinants + squares / self.noise_variance)
+
+
+class _Stencil:
+    """The offsets in θ from which central differences give a gradient and a Hessian.
+
+    They are zero, then a step forwards along each axis and along each pair of axes, and then the same steps backwards.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._first, self._second = np.triu_indices(size, 1)
+        axes = _STEP * np.eye(size)
+        steps = np.vstack([axes, axes[self._first] + axes[self._second]])
+        self.offsets = np.vstack([np.zeros((1, size)), steps, -steps])
+
+    def derivatives(self, values: Floats) -> tuple[Floats, Floats]:
+        """The gradient, (d,), and minus the Hessian, (d, d), of a function that has these values at the offsets."""
+        ahead, behind = (values[1:] - values[0]).reshape(2, -1)
+        gradient = (ahead - behind)[: self._size] / (2.0 * _STEP)
+        along_axes, along_pairs = np.split(-(ahead + behind), [self._size])
+        mixed = (along_pairs - along_axes[self._first] - along_axes[self._second]) / 2
+        curvature = np.diag(along_axes)
+        curvature[self._first, self._second] = mixed
+        curvature[self._second, self._first] = mixed
+        return gradient, curvature / _STEP**2
+
+
 class BatchedObjective(Objective):
     """An `Objective` whose gradients and Hessians are differences, since a stencil costs hardly more than one θ.
 
     Separate peaks lie on ridges too thin for differences. There another objective gives the `derivatives`.
     """
 
-    exact = batched = True
-    sweeps = 1
+    exact = True
+    batched = True
+    sweeps = 1  # the rows are read once, for their cross-products
 
     def __init__(
         self, parameters: Parameters, layout: Layout, report: Callable[[], None], derivatives: Objective | None = None
     ) -> None:
-        self._derivatives, self.has_hessians = derivatives, derivatives is None
+        self.has_hessians = derivatives is None
+        self.evaluations = 0
+        self._derivatives = derivatives
+        self._report = report
         self._family = parameters.family
-        self._variance, self._pattern, self._report = parameters.variance, layout.pattern, report
-        prior, response = parameters.fixed.prior, layout.response
-        self._origin = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])
-        weights, rows = response.weight * np.ones(len(response.y)), parameters.family.normal_rows(response)
-        precision, gradient, self._squares = cross_products(layout, weights, rows.targets, prior.mean)
+        self._variance = parameters.variance
+        self._pattern = layout.pattern
+
+        prior = parameters.fixed.prior
+        rows = parameters.family.normal_rows(layout.response)
+        self._prior_mean = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])  # of α
+        self._degrees_of_freedom = rows.count - self._pattern.size
+        self._constant = rows.constant + 0.5 * (len(prior.mean) - rows.count) * LOG_TWO_PI + prior.constant
+
+        weights = layout.response.weight * np.ones(len(layout.response.y))
+        precision, gradient, self._total_squares = cross_products(layout, weights, rows.targets, prior.mean)
+        border = np.append(gradient, self._total_squares)
         related = related_entries(self._pattern, self._variance)
-        self._batch = BorderedBatch(
-            self._pattern, precision, np.append(gradient, self._squares), prior.precision, related
-        )
-        self._freedom, size = rows.count - self._pattern.size, len(self._variance.names)
-        self._quickest = self._batch.quickest(_DRAWS * max(size**2, 5))
-        self._constant = rows.constant + 0.5 * (len(prior.mean) - rows.count) * LOG_TWO_PI
-        self._constant += prior.constant
-        self._pairs = np.triu_indices(size, 1)
-        axes = _STEP * np.eye(size)
-        steps = np.vstack([axes, axes[self._pairs[0]] + axes[self._pairs[1]]])
-        self._stencil = np.vstack([np.zeros((1, size)), steps, -steps])
-        self.cost, self.evaluations = self._quickest.cost + _NUMPY_SECONDS * size, 0
+        self._batch = BorderedBatch(self._pattern, precision, border, prior.precision, related)
+
+        size = len(self._variance.names)
+        self._stencil = _Stencil(size)
+        self._quickest = self._batch.quickest(_DRAWS * max(size**2, _MIN_SQUARED_LENGTH))
+        self.cost = self._quickest.cost + _NUMPY_SECONDS * size
 
     def mode(self) -> Mode | None:
-        """None if the model fits so nearly exactly that the cross-products keep too few digits there."""
+        """The mode of θ, or None if the model fits so nearly exactly that the cross-products keep too few digits."""
         try:
             mode = find_mode(self, self._variance.typical(), self._variance.is_logarithm)
         except VbglmmError:
             return None
         sigma = self._family.sigma(self._variance.auxiliary_values(mode.point.theta[None])[:, 0])
-        return mode if self._squares < _MAX_SIGNAL * sigma**2 else None
+        return mode if self._total_squares < _MAX_SIGNAL * sigma**2 else None
 
-    def _prepare(self, thetas: Floats) -> tuple[Floats, list[Floats], Floats]:
-        """σ² (N,), each factor's σ² Q as (entries, N), and the terms of the log density that need no factorization."""
-        safe = np.minimum(np.maximum(thetas, self._variance.limits[0]), self._variance.limits[1])
-        variance = self._family.sigma(self._variance.auxiliary_values(safe)) ** 2
-        known = self._constant + self._variance.log_prior(safe) - 0.5 * self._freedom * np.log(variance)
-        precisions, determinants = self._variance.precisions(safe)
-        precisions = [each.reshape(len(each), -1).T * variance for each in precisions]
-        known += 0.5 * np.array([levels for levels, _ in self._pattern.shapes]) @ determinants
+    def _prepare(self, thetas: Floats) -> _Prepared:
+        """Begin the evaluation of a batch, (N, d), and count it."""
+        lower, upper = self._variance.limits
+        clipped = np.minimum(np.maximum(thetas, lower), upper)
+        noise_variance = self._family.sigma(self._variance.auxiliary_values(clipped)) ** 2
+        precisions, log_determinants = self._variance.precisions(clipped)
+        level_counts = np.array([levels for levels, _ in self._pattern.shapes])
+        known_terms = self._constant + self._variance.log_prior(clipped)
+        known_terms -= 0.5 * self._degrees_of_freedom * np.log(noise_variance)
+        known_terms += 0.5 * level_counts @ log_determinants
         self.evaluations += len(thetas)
         self._report()
-        return variance, precisions, np.where((safe == thetas).all(axis=1), known, -np.inf)
+        return _Prepared(
+            noise_variance=noise_variance,
+            precisions=[precision.reshape(len(precision), -1).T * noise_variance for precision in precisions],
+            known_terms=np.where((clipped == thetas).all(axis=1), known_terms, -np.inf),
+        )
 
     def log_density(self, thetas: Floats) -> Floats:
-        variance, precisions, known = self._prepare(thetas)
-        log_determinants, squares = self._quickest.determinants(variance, precisions)
-        return np.asarray(np.fmax(known - 0.5 * (log_determinants + squares / variance), -np.inf))
+        prepared = self._prepare(thetas)
+        log_determinants, squares = self._quickest.determinants(prepared.noise_variance, prepared.precisions)
+        values = prepared.log_density(log_determinants, squares)
+        return np.asarray(np.fmax(values, -np.inf))  # a failed factorization's NaN becomes minus infinity
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
-        """The points have no effects. Their `detail` is minus the Hessian."""
+        """A point for each θ, which has its `curvature`, but neither q(β | θ) nor the effects."""
         if self._derivatives is not None:
             return self._derivatives.evaluate(thetas, tolerance)
-        size, points = thetas.shape[1], []
-        stencils = (thetas[:, None] + self._stencil).reshape(len(thetas) * len(self._stencil), size)
-        for theta, values in zip(thetas, self.log_density(stencils).reshape(len(thetas), -1), strict=True):
+        count, size = thetas.shape
+        offsets = self._stencil.offsets
+        around = (thetas[:, None] + offsets).reshape(count * len(offsets), size)
+        points = []
+        for theta, values in zip(thetas, self.log_density(around).reshape(count, -1), strict=True):
             if not math.isfinite(values.sum()):
                 points.append(Point.failed(theta))
                 continue
-            ahead, behind = (values[1:] - values[0]).reshape(2, -1)
-            (own, both), (one, two) = np.split(-(ahead + behind), [size]), self._pairs
-            curvature = np.diag(own)
-            curvature[one, two] = curvature[two, one] = (both - own[one] - own[two]) / 2
-            gradient, no_beta = (ahead - behind)[:size] / (2.0 * _STEP), (np.empty(0), np.empty((0, 0)))
-            points.append(Point(theta, float(values[0]), gradient, True, *no_beta, curvature / _STEP**2))
+            gradient, curvature = self._stencil.derivatives(values)
+            point = Point(
+                theta=theta,
+                value=float(values[0]),
+                gradient=gradient,
+                converged=True,
+                beta_mean=np.empty(0),
+                beta_precision_root=np.empty((0, 0)),
+                curvature=curvature,
+            )
+            points.append(point)
         return points
 
     def information(self, point: Point) -> Floats:
         if self._derivatives is not None:
             return self._derivatives.information(point)
-        return as_information(point.detail, point.gradient, self._variance.is_logarithm)
+        assert point.curvature is not None, "the point must be one that `evaluate` found"
+        return as_information(point.curvature, point.gradient, self._variance.is_logarithm)
 
     def describe(self, thetas: Floats) -> list[Point]:
-        pattern, (variance, precisions, known) = self._pattern, self._prepare(thetas)
-        (log_determinants, squares), solved = self._batch.solve(variance, precisions)
-        values, means = known - 0.5 * (log_determinants + squares / variance), self._origin + solved.means
+        prepared = self._prepare(thetas)
+        solved = self._batch.solve(prepared.noise_variance, prepared.precisions)
+        values = prepared.log_density(solved.log_determinants, solved.last_pivots)
+        means = self._prior_mean + solved.means
         points = []
-        for k, (theta, value) in enumerate(zip(thetas, values.tolist(), strict=True)):
-            summary = ConditionalSummary(means[k], [own[k] for own in solved.marginals], solved.factorizations[k])
-            beta = means[k, pattern.fixed_span], solved.fixed_precision_roots[k]
-            is_valid = math.isfinite(value)
-            points.append(Point(theta, value, theta[:0], True, *beta, summary) if is_valid else Point.failed(theta))
+        for number, (theta, value) in enumerate(zip(thetas, values.tolist(), strict=True)):
+            if not math.isfinite(value):
+                points.append(Point.failed(theta))
+                continue
+            marginals = [of_factor[number] for of_factor in solved.marginals]
+            point = Point(
+                theta=theta,
+                value=value,
+                gradient=np.empty(0),
+                converged=True,
+                beta_mean=means[number, self._pattern.fixed_span],
+                beta_precision_root=solved.fixed_precision_roots[number],
+                effects=ConditionalSummary(means[number], marginals, solved.factorizations[number]),
+            )
+            points.append(point)
         return points

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,22 +12,50 @@ from vbglmm.inference.conditional.base import Conditional, ExactConditional, Sol
 from vbglmm.inference.conditional.gap import gaps
 from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
-from vbglmm.inference.sweep import Averaging
+from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
-_KEPT_FLOATS = 25_000_000  # in factorizations, which is 200 MB
-_EXACT_STEP, _STEP, _STEP_TOLERANCE = 0.01, 0.1, 2e-4  # in θ, and in nats: a gradient's change then exceeds its error
-_CHUNK = 64  # points whose solutions are held at once
+_KEPT_FLOATS = 25_000_000  # the room for the factorizations of earlier points, which is 200 MB
 _ALWAYS_KEPT = 16  # the search for the mode and the probes around it, which are all that a large fit evaluates
+_CHUNK = 64  # points whose solutions are held at once, to bound their memory
+_EXACT_STEP = 0.01  # in θ, for differences of exact gradients, which have only rounding error
+_STEP = 0.1  # in θ, for differences of iterated gradients, whose change must exceed their error
+_STEP_TOLERANCE = 2e-4  # nats left in q(α | θ) at either end of that step, which keeps the error small enough
+
+
+@dataclass(frozen=True)
+class ConditionalSummary:
+    """What is kept of a `Solution` to describe the effects. `factorization` is None where there was no room for it."""
+
+    mean: Floats
+    marginals: list[Floats]
+    factorization: Factorization | None
+    lead_covariance: Floats | None = None
+    lead_third: Floats | None = None
+    correction: float = 0.0
+
+    @classmethod
+    def of(cls, solution: Solution) -> "ConditionalSummary":
+        """Summarise a solution, with a copy of its factorization that leaves the caches behind."""
+        factorization = solution.factorization
+        return cls(
+            mean=solution.mean,
+            marginals=solution.marginals,
+            factorization=factorization.restore(factorization.pattern, factorization.state()),
+            lead_covariance=solution.lead_covariance,
+            lead_third=solution.lead_third,
+            correction=solution.correction,
+        )
 
 
 @dataclass(frozen=True)
 class Point:
-    """One evaluation. `value` is minus infinity where it failed, and then only `theta` means anything.
+    """The objective at one θ. `value` is minus infinity where it failed, and then only `theta` means anything.
 
-    `beta_mean` (p,) and `beta_precision_root` (p, p), which is lower triangular, give q(β | θ).
-    `detail` is whatever the objective needs later to describe the random effects.
+    `beta_mean` (p,) and `beta_precision_root` (p, p), which is lower triangular, give q(β | θ). `effects` gives all of
+    q(α | θ), where the objective solved for it in this process. `curvature` (d, d) is minus the Hessian of the value,
+    where the objective `has_hessians`.
     """
 
     theta: Floats
@@ -37,11 +64,18 @@ class Point:
     converged: bool
     beta_mean: Floats
     beta_precision_root: Floats
-    detail: Any
+    effects: ConditionalSummary | None = None
+    curvature: Floats | None = None
 
     @classmethod
     def failed(cls, theta: Floats) -> "Point":
-        return cls(theta, -math.inf, np.zeros(len(theta)), False, np.empty(0), np.empty((0, 0)), None)
+        """The point at a θ where the objective could not be computed."""
+        return cls(theta, -math.inf, np.zeros(len(theta)), False, np.empty(0), np.empty((0, 0)))
+
+    def known_effects(self) -> ConditionalSummary:
+        """The `effects` of a point that must have them."""
+        assert self.effects is not None, "this point failed, or its objective did not solve for the effects"
+        return self.effects
 
 
 @dataclass(frozen=True)
@@ -54,44 +88,50 @@ class LevelMoments:
 
 
 class Objective(ABC):
-    """What exploring θ needs, whether the rows are in one place or in pieces.
+    """The log posterior of θ, as exploring θ needs it, whether the rows are in one place or in pieces."""
 
-    `cost` is roughly the seconds for each θ of `log_density`, from sizes alone so that results never depend on a clock.
-    `exact` values are free of quadrature error, so that their small differences can be trusted. A `batched` objective
-    is cheap enough to be sampled itself, and only its `describe` gives the effects. Where it `has_hessians`,
-    `information` is better than anything that a search could learn.
-    """
-
+    # Roughly the seconds for each θ of `log_density`. It comes from sizes alone, so that no result depends on a clock.
     cost: float
-    exact = batched = has_hessians = False
+    # Whether the values are free of quadrature error, so that their small differences can be trusted.
+    exact = False
+    # Whether the objective is cheap enough to be sampled itself. Only `describe` then gives the effects.
+    batched = False
+    # Whether `information` comes from the Hessian, and so is better than anything that a search could learn.
+    has_hessians = False
 
     @abstractmethod
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
-        """Values and gradients at a batch (N, d)."""
+        """The value and the gradient at each θ of a batch, (N, d), with q(α | θ) solved to `tolerance` nats."""
 
     @abstractmethod
     def information(self, point: Point) -> Floats:
-        """Roughly minus the Hessian of L at a point."""
+        """Roughly minus the Hessian of L at a point, (d, d)."""
 
     def log_density(self, thetas: Floats) -> Floats:
-        """The values alone, (N,)."""
+        """The value alone at each θ of a batch, (N,)."""
         chunks = (self.evaluate(thetas[start : start + _CHUNK]) for start in range(0, len(thetas), _CHUNK))
         return np.array([point.value for chunk in chunks for point in chunk])
 
     def describe(self, thetas: Floats) -> list[Point]:
-        """Points that have q(β | θ) and the effects, though perhaps no gradient."""
+        """A point for each θ that has q(β | θ) and the effects, though perhaps no gradient."""
         return self.evaluate(thetas)
 
     def level_moments(self, point: Point) -> list[LevelMoments]:
-        """Those that are at hand. They only shape a guess at L."""
+        """The moments of the factors' effects at a point, or none if the point does not hold them.
+
+        They only shape a first guess at L, so leaving them out costs evaluations and no accuracy.
+        """
         return []
 
     def linear_response(self, point: Point) -> tuple[float, int] | None:
-        """What the lead effects' changes of shape add at a point, and their number of levels, if that is in use."""
+        """The nats that the lead effects' changes of shape add to a point's value, and the number of lead levels.
+
+        None if the linear response is not in use.
+        """
         return None
 
     def use_outer_quadrature(self) -> None:
-        """In place of the linear response, from now on. Later values cannot be compared with earlier ones."""
+        """Replace the linear response by the outer quadrature. Later values cannot be compared with earlier ones."""
         raise NotImplementedError
 
     def gaps(self, points: list[Point], rough: bool = False) -> Floats:
@@ -100,126 +140,141 @@ class Objective(ABC):
 
 
 def as_information(curvature: Floats, gradient: Floats, is_logarithm: Booleans) -> Floats:
-    """Minus a Hessian, with the term that makes it Fisher's information for a single variance, made positive."""
+    """Turn minus a Hessian in θ, (d, d), into a positive matrix that can scale a search's steps.
+
+    For a single log SD, taking away twice the gradient gives Fisher's information. Any eigenvalue that is still
+    negative changes its sign.
+    """
     values, vectors = np.linalg.eigh(curvature - 2.0 * np.diag(gradient * is_logarithm))
     return np.asarray(vectors * np.abs(values) @ vectors.T)
-
-
-@dataclass(frozen=True)
-class ConditionalSummary:
-    """What is kept of a `Solution`. `factorization` is None where there was no room for it."""
-
-    mean: Floats
-    marginals: list[Floats]
-    factorization: Factorization | None
-    lead_covariance: Floats | None = None
-    lead_third: Floats | None = None
-    correction: float = 0.0
-
-    @classmethod
-    def of(cls, solution: Solution) -> "ConditionalSummary":
-        lead = solution.lead_covariance, solution.lead_third
-        bare = solution.factorization.restore(
-            solution.factorization.pattern, solution.factorization.state()
-        )  # without its caches
-        return cls(solution.mean, solution.marginals, bare, *lead, solution.correction)
 
 
 class LocalObjective(Objective):
     """The objective for rows that are all in one layout. `report` is called after each evaluation.
 
-    `jacobian` is a first guess at that of `WarmStarts`.
+    `jacobian`, (p, d), is a first guess at the slope in θ that `WarmStarts` learns for β's mean.
     """
 
     def __init__(
         self, conditional: Conditional, report: Callable[[], None] = lambda: None, jacobian: Floats | None = None
     ) -> None:
-        self.conditional, self._report = conditional, report
-        shape = len(conditional.parameters.fixed.names), len(conditional.parameters.variance.names)
-        self.starts = WarmStarts(conditional.pattern, np.zeros(shape) if jacobian is None else jacobian)
-        self.evaluations, self.exact = 0, isinstance(conditional, ExactConditional)
-        self._latest: Hyperparameters | None = None
+        self.conditional = conditional
         self.cost = conditional.cost
-
-    def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
-        conditional, pattern, points = self.conditional, self.conditional.pattern, []
-        variance, prior = conditional.parameters.variance, conditional.parameters.fixed.prior
-        safe = np.clip(thetas, *variance.limits)
-        for hyper, is_safe in zip(hyperparameters_at(variance, safe), (safe == thetas).all(axis=1), strict=True):
-            self.evaluations, self._latest = self.evaluations + 1, hyper
-            try:
-                if not is_safe:
-                    raise NotPositiveDefiniteError
-                solution = self.starts.solve(conditional, hyper, prior, hyper.theta, tolerance)
-            except NotPositiveDefiniteError:
-                points.append(Point.failed(hyper.theta))
-                continue
-            value, gradient = solution.value + hyper.log_prior, solution.gradient + hyper.log_prior_slope
-            if not math.isfinite(value + gradient.sum()):
-                points.append(Point.failed(hyper.theta))
-                continue
-            beta = solution.mean[pattern.fixed_span], solution.factorization.fixed_precision_root()
-            points.append(Point(hyper.theta, value, gradient, solution.converged, *beta, self._summarise(solution)))
-            self._report()
-        return points
-
-    def level_moments(self, point: Point) -> list[LevelMoments]:
-        pattern, summary = self.conditional.pattern, point.detail
-        return [
-            LevelMoments(number, summary.mean[span].reshape(shape), summary.marginals[number].mean(axis=0))
-            for number, (span, shape) in enumerate(zip(pattern.spans, pattern.shapes, strict=True))
-        ]
+        self.exact = isinstance(conditional, ExactConditional)
+        self.evaluations = 0
+        self._report = report
+        self._variance = conditional.parameters.variance
+        self._fixed_prior = conditional.parameters.fixed.prior
+        self._latest: Hyperparameters | None = None
+        if jacobian is None:
+            jacobian = np.zeros((len(conditional.parameters.fixed.names), len(self._variance.names)))
+        self.starts = WarmStarts(conditional.pattern, jacobian)
 
     @property
     def sweeps(self) -> int:
+        """The number of passes over the rows so far."""
         return self.conditional.sweeps
 
+    def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
+        clipped = np.clip(thetas, *self._variance.limits)
+        are_within_limits = (clipped == thetas).all(axis=1)
+        points = []
+        for hyper, is_within_limits in zip(hyperparameters_at(self._variance, clipped), are_within_limits, strict=True):
+            self.evaluations += 1
+            self._latest = hyper
+            points.append(self._point_at(hyper, tolerance) if is_within_limits else Point.failed(hyper.theta))
+        return points
+
+    def _point_at(self, hyper: Hyperparameters, tolerance: float) -> Point:
+        """Solve for q(α | θ) from the nearest earlier solution, and add the prior of θ to its bound."""
+        try:
+            solution = self.starts.solve(self.conditional, hyper, self._fixed_prior, hyper.theta, tolerance)
+        except NotPositiveDefiniteError:
+            return Point.failed(hyper.theta)
+        value = solution.value + hyper.log_prior
+        gradient = solution.gradient + hyper.log_prior_slope
+        if not math.isfinite(value + gradient.sum()):
+            return Point.failed(hyper.theta)
+        point = Point(
+            theta=hyper.theta,
+            value=value,
+            gradient=gradient,
+            converged=solution.converged,
+            beta_mean=solution.mean[self.conditional.pattern.fixed_span],
+            beta_precision_root=solution.factorization.fixed_precision_root(),
+            effects=self._summarise(solution),
+        )
+        self._report()
+        return point
+
+    def _summarise(self, solution: Solution) -> ConditionalSummary:
+        """Summarise a solution, and keep its factorization while there is room."""
+        summary = ConditionalSummary.of(solution)
+        floats_so_far = self.evaluations * len(solution.factorization.state())
+        has_room = self.evaluations <= _ALWAYS_KEPT or floats_so_far <= _KEPT_FLOATS
+        return summary if has_room else replace(summary, factorization=None)
+
+    def refactorize(self, theta: Floats) -> Factorization:
+        """The factorization at a θ whose summary had no room for it."""
+        hyper = hyperparameters_at(self._variance, theta[None])[0]
+        return self.conditional.solve(hyper, self._fixed_prior, self.starts.start(theta), TOLERANCE).factorization
+
+    def level_moments(self, point: Point) -> list[LevelMoments]:
+        pattern = self.conditional.pattern
+        effects = point.known_effects()
+        return [
+            LevelMoments(number, effects.mean[span].reshape(shape), effects.marginals[number].mean(axis=0))
+            for number, (span, shape) in enumerate(zip(pattern.spans, pattern.shapes, strict=True))
+        ]
+
     def linear_response(self, point: Point) -> tuple[float, int] | None:
-        is_free = self.conditional.averaging == Averaging.FREE
-        return (point.detail.correction, self.conditional.pattern.lead_shape[0]) if is_free else None
+        if self.conditional.averaging != Averaging.FREE:
+            return None
+        return point.known_effects().correction, self.conditional.pattern.lead_shape[0]
 
     def use_outer_quadrature(self) -> None:
         self.conditional = self.conditional.with_averaging(Averaging.NESTED)
         self.cost = self.conditional.cost
 
     def gaps(self, points: list[Point], rough: bool = False) -> Floats:
-        states = ((p.theta, p.detail.mean, p.detail.factorization or self.refactorize(p.theta)) for p in points)
-        return np.zeros(len(points)) + gaps(self.conditional, states, rough)
+        def state_at(point: Point) -> tuple[Floats, Floats, Factorization]:
+            effects = point.known_effects()
+            return point.theta, effects.mean, effects.factorization or self.refactorize(point.theta)
 
-    def _summarise(self, solution: Solution) -> ConditionalSummary:
-        summary, floats = ConditionalSummary.of(solution), self.evaluations * len(solution.factorization.state())
-        has_room = self.evaluations <= _ALWAYS_KEPT or floats <= _KEPT_FLOATS
-        return summary if has_room else replace(summary, factorization=None)
-
-    def refactorize(self, theta: Floats) -> Factorization:
-        """The factorization at a θ whose summary had no room for it."""
-        parameters = self.conditional.parameters
-        hyper, start = hyperparameters_at(parameters.variance, theta[None])[0], self.starts.start(theta)
-        return self.conditional.solve(hyper, parameters.fixed.prior, start, TOLERANCE).factorization
-
-    def _observed_information(self, point: Point) -> Floats:
-        """By differences of the gradient, since no simple formula holds for related levels."""
-        conditional, size = self.conditional, len(point.theta)
-        variance, prior = conditional.parameters.variance, conditional.parameters.fixed.prior
-        step = _EXACT_STEP if self.exact else _STEP
-        stencil = hyperparameters_at(variance, point.theta + step * np.eye(size + 1, size, -1))
-        start, gradients = self.starts.start(point.theta), [point.gradient - stencil[0].log_prior_slope] * self.exact
-        try:
-            for hyper in stencil[self.exact :]:
-                solution = conditional.solve(hyper, prior, start, _STEP_TOLERANCE)
-                start = solution.quadratic if hyper is stencil[0] else start
-                gradients.append(solution.gradient)
-                self._report()
-        except NotPositiveDefiniteError:
-            return np.zeros((size, size))
-        slopes = (gradients[0] - np.array(gradients[1:])) / step
-        return as_information((slopes + slopes.T) / 2, gradients[0], variance.is_logarithm)
+        # The states are made one at a time, since there may be no room for all their factorizations.
+        return np.zeros(len(points)) + gaps(self.conditional, map(state_at, points), rough)
 
     def information(self, point: Point) -> Floats:
-        if self.conditional.parameters.variance.has_related_levels:
-            return self.conditional.parameters.variance.with_held_curvature(self._observed_information(point))
+        if self._variance.has_related_levels:
+            return self._variance.with_held_curvature(self._observed_information(point))
         hyper = self._latest
         if hyper is None or hyper.theta is not point.theta:
-            hyper = hyperparameters_at(self.conditional.parameters.variance, point.theta[None])[0]
-        information = self.conditional.information(hyper, point.detail.marginals)
-        return self.conditional.parameters.variance.with_held_curvature(information)
+            hyper = hyperparameters_at(self._variance, point.theta[None])[0]
+        information = self.conditional.information(hyper, point.known_effects().marginals)
+        return self._variance.with_held_curvature(information)
+
+    def _observed_information(self, point: Point) -> Floats:
+        """The information by forward differences of L's gradient, since no simple formula holds for related levels."""
+        size = len(point.theta)
+        step = _EXACT_STEP if self.exact else _STEP
+        offsets = np.vstack([np.zeros(size), step * np.eye(size)])
+        centre, *neighbours = hyperparameters_at(self._variance, point.theta + offsets)
+        start = self.starts.start(point.theta)
+
+        def solve(hyper: Hyperparameters, start: Quadratic | None) -> Solution:
+            solution = self.conditional.solve(hyper, self._fixed_prior, start, _STEP_TOLERANCE)
+            self._report()
+            return solution
+
+        try:
+            if self.exact:
+                gradient = point.gradient - centre.log_prior_slope
+            else:  # the point itself was solved too loosely to be one end of a difference
+                solution = solve(centre, start)
+                gradient = solution.gradient
+                start = solution.quadratic
+            gradients_ahead = np.array([solve(hyper, start).gradient for hyper in neighbours])
+        except NotPositiveDefiniteError:
+            return np.zeros((size, size))
+        slopes = (gradient - gradients_ahead) / step
+        return as_information((slopes + slopes.T) / 2, gradient, self._variance.is_logarithm)

@@ -72,7 +72,7 @@ def fit_structured(
 
     def describe(found: Exploration, history: list[float]) -> Posterior:
         found, interpolator = locate_effects(objective, parameters, found)
-        summaries = [point.detail for point in found.points]
+        summaries = [point.known_effects() for point in found.points]
         refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
         effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
         counts = {"evaluations": objective.evaluations, "sweeps": objective.sweeps}

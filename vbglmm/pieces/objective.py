@@ -57,6 +57,19 @@ class EPState:
         return np.concatenate([(self.beta.mean - self.given.mean) @ (before + after) / 2.0, math.sqrt(2.0) * narrowing])
 
 
+@dataclass(frozen=True, kw_only=True)
+class _PiecesPoint(Point):
+    """A point whose effects stay with the pieces, where its `state` finds them."""
+
+    state: EPState
+
+
+def state_of(point: Point) -> EPState:
+    """The state of expectation propagation at a point of a `PiecesObjective` that did not fail."""
+    assert isinstance(point, _PiecesPoint)
+    return point.state
+
+
 @dataclass(frozen=True)
 class _Step:
     """The next round at one θ: the fraction `damping` of the way from its `parent`, with β moved by `shift`."""
@@ -87,11 +100,11 @@ class PiecesObjective(Objective):
         self.cost = 2.0 * (pilot.cost + _ROUND_SECONDS * len(layouts))
 
     def information(self, point: Point) -> Floats:
-        return self.setting.parameters.variance.with_held_curvature(point.detail.information)
+        return self.setting.parameters.variance.with_held_curvature(state_of(point).information)
 
     def linear_response(self, point: Point) -> tuple[float, int] | None:
         is_in_use = self._pilot.free and not self.setting.outer_quadrature
-        return (point.detail.correction, self.setting.groups) if is_in_use else None
+        return (state_of(point).correction, self.setting.groups) if is_in_use else None
 
     def use_outer_quadrature(self) -> None:
         self.setting = replace(self.setting, outer_quadrature=True)
@@ -99,8 +112,9 @@ class PiecesObjective(Objective):
     def gaps(self, points: list[Point], rough: bool = False) -> Floats:
         if self._pilot.free and len(self.setting.parameters.variance.terms) == 1:  # which saves a round
             return np.zeros(len(points))
-        rounds = {point.detail.round: point.detail.solved for point in points}
-        places = [(point.theta, list(rounds).index(point.detail.round), point.detail.place) for point in points]
+        states = [state_of(point) for point in points]
+        rounds = {state.round: state.solved for state in states}
+        places = [(state.theta, list(rounds).index(state.round), state.place) for state in states]
         task = partial(piece_gaps, self.setting, places, rough)
         return np.zeros(len(points)) + self._engine.total(task, self._layouts, *rounds.values())[1]
 
@@ -118,17 +132,18 @@ class PiecesObjective(Objective):
             steps, pending = pending, {}
             found = self._round([(batch[number], step) for number, step in steps.items()], tolerance)
             for (number, step), point in zip(steps.items(), found, strict=True):
-                last = points[number].detail
+                before = points[number]
+                last = before.state if isinstance(before, _PiecesPoint) else None
                 if point is None:
                     if last is not None and step.damping > _MIN_DAMPING:
                         pending[number] = _Step(last, step.damping / 4.0)
-                elif point.detail.error < tolerance:
+                elif point.state.error < tolerance:
                     points[number] = point
                     settled = [start for start in self._starts if start.error < max(tolerance, TOLERANCE)]
-                    self._starts = [*settled[1 - self._capacity :], point.detail]
+                    self._starts = [*settled[1 - self._capacity :], point.state]
                 else:
                     points[number] = replace(point, converged=False)
-                    pending[number] = _Step(point.detail, _next_damping(last, point.detail) if last else step.damping)
+                    pending[number] = _Step(point.state, _next_damping(last, point.state) if last else step.damping)
         return points
 
     def _start(self, theta: Floats) -> _Step:
@@ -140,7 +155,7 @@ class PiecesObjective(Objective):
         self._starts.append(start := self._starts.pop(int(np.argmin(distances))))  # one in use is dropped last
         return _Step(start, start.damping, slope @ (theta - start.theta))
 
-    def _round(self, wanted: list[tuple[Hyperparameters, _Step]], tolerance: float) -> list[Point | None]:
+    def _round(self, wanted: list[tuple[Hyperparameters, _Step]], tolerance: float) -> list[_PiecesPoint | None]:
         earlier = {step.parent.round: step.parent.solved for _, step in wanted if step.parent is not None}
         requests = []
         for hyper, step in wanted:
@@ -156,7 +171,7 @@ class PiecesObjective(Objective):
         self._report()
         return [self._combine(request, site_sums, solved, place) for place, request in enumerate(requests)]
 
-    def _combine(self, request: Request, site_sums: SiteSums, solved: list[Handle], place: int) -> Point | None:
+    def _combine(self, request: Request, site_sums: SiteSums, solved: list[Handle], place: int) -> _PiecesPoint | None:
         """Integrate the prior times the pieces' sites over β."""
         prior, hyper, centre = self.setting.parameters.fixed.prior, request.hyper, request.centre
         curvature, moment = site_sums.curvature[place], site_sums.moment[place]
@@ -185,5 +200,6 @@ class PiecesObjective(Objective):
 
         given, beta = GaussianPrior(centre, request.beta.precision, 0.0), GaussianPrior(centre + step, precision, 0.0)
         sums = site_sums.information[place], float(site_sums.correction[place])
-        detail = EPState(hyper.theta, given, beta, error, request.damping, self.rounds, solved, place, *sums)
-        return Point(hyper.theta, float(value), gradient, not site_sums.unconverged[place], beta.mean, root, detail)
+        state = EPState(hyper.theta, given, beta, error, request.damping, self.rounds, solved, place, *sums)
+        converged = not site_sums.unconverged[place]
+        return _PiecesPoint(hyper.theta, float(value), gradient, converged, beta.mean, root, state=state)

@@ -18,7 +18,7 @@ from vbglmm.inference.theta import Exploration, find_mode
 from vbglmm.model import Parameters
 from vbglmm.pieces.effects import merge_effects, with_beta
 from vbglmm.pieces.engine import Engine, Handle
-from vbglmm.pieces.objective import PiecesObjective
+from vbglmm.pieces.objective import PiecesObjective, state_of
 from vbglmm.pieces.propagation import Setting, SiteState
 
 _FIRST_STEP = 0.5  # in θ: a longer one is left to the search, which checks its steps
@@ -85,11 +85,12 @@ def _search(objective: PiecesObjective, pilot: Pilot, thorough: bool, seed: int)
 
 
 def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:
-    rounds = {point.detail.round: point.detail.solved for point in found.points}
+    states = [state_of(point) for point in found.points]
+    rounds = {state.round: state.solved for state in states}
     numbers = {key: number for number, key in enumerate(rounds)}
     points = [
-        (numbers[point.detail.round], point.detail.place, point.beta_mean, point.beta_precision_root)
-        for point in found.points
+        (numbers[state.round], state.place, point.beta_mean, point.beta_precision_root)
+        for point, state in zip(found.points, states, strict=True)
     ]
     floats = sum(pieces.engine.gather(lambda layout: floats_a_cell(layout.pattern), pieces.layouts))
     return pieces.engine.keep(

@@ -22,7 +22,7 @@ def fit_iteratively(model: Model, thorough: bool, seed: int, report: Callable[[]
     objective = IterativeObjective(IterativeConditional(parameters, graph), report)
     found, history = integrate_over_theta(objective, variance, objective.mode(seed), thorough, seed)
     found, interpolator = locate_effects(objective, parameters, found)
-    summaries, floats = [point.detail for point in found.points], objective.floats_a_cell
+    summaries, floats = [point.known_effects() for point in found.points], objective.floats_a_cell
     effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
     figures = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)

@@ -1,13 +1,14 @@
 """Factorises many small precisions that share a pattern, four at a time with one in each SIMD lane.
 
-Each is A = the data's precision + a prior's. It is bordered by a vector g and a number r, as [[A, g], [gᵀ, r]], so that
-its last pivot is r - gᵀ A⁻¹ g.
+Each is A = the data's precision + σ² times a prior's, so that A / σ² is a posterior precision. It is bordered by a
+vector g and a number r, as [[A, g], [gᵀ, r]], so that its last pivot is r - gᵀ A⁻¹ g.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,75 +18,95 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.special import log
 from vbglmm.linalg.direct.cholesky import Cholesky, lower_triangle
-from vbglmm.linalg.direct.strata import find_strata, strata_cost
+from vbglmm.linalg.direct.strata import Strata, find_strata, strata_cost
 from vbglmm.linalg.pattern import Pattern
 
 _TINY = 2.0**-300  # stands for the last diagonal entry of the inverse, which leaves A⁻¹ itself above it
 _MIN_PIVOT = 1e-13  # as a share of the data's diagonal entry. A smaller one is mostly rounding error
-_TASK_SECONDS, _MAX_TASKS = 2e-4, 8  # enough to repay a hand-over to a thread, and to even out their loads
-_SOLVE_COST = 6.0  # of `solve`, over that of `determinants`
+_PIVOTS_A_LOGARITHM = 4  # multiplied together first, which saves logarithms and is too few to overflow
+_PANEL = 4  # the most columns that update the later ones together. `_factorize` has a variable for each
+_TASK_SECONDS = 2e-4  # enough work to repay a hand-over to a thread
+_MAX_TASKS = 8  # enough to even out the threads' loads
 _STRATA_GAIN = 2.0  # strata are sought if they could save this many times what the search costs
-_STRATUM = 3  # the length of a typical column then
-_Terms = tuple[Integers, Integers, Floats]  # positions, sources and amounts
+_STRATUM = 3  # the length of a typical column within strata
+
+# The seconds that the parts of one factorization take, roughly.
+_COLUMN_SECONDS = 4e-9
+_ENTRY_SECONDS = 3e-10
+_FULL_PRODUCT_SECONDS = 1e-10  # a multiplication in the full columns at the end, whose target needs no search
+_SPARSE_PRODUCT_SECONDS = 2.5e-10  # a multiplication in any other column
+_SOLVE_COST = 6.0  # the time of `solve`, over that of `determinants`
+
+
+class _PriorTerms(NamedTuple):
+    """A prior's part of a matrix: the entry at `positions[k]` gains `amounts[k]` times coefficient `sources[k]`."""
+
+    positions: Integers
+    sources: Integers
+    amounts: Floats
 
 
 @dataclass(frozen=True)
 class BatchSolution:
-    """For N precisions: A⁻¹ g (N, size), each factor's blocks of A⁻¹ (N, levels, u, u), and A's factorization."""
+    """What `BorderedBatch.solve` finds for N matrices."""
 
-    means: Floats
-    marginals: list[Floats]
-    factorizations: list[Cholesky]
-    fixed_precision_roots: Floats
+    log_determinants: Floats  # log|A|, (N,)
+    last_pivots: Floats  # r - gᵀ A⁻¹ g, (N,)
+    means: Floats  # A⁻¹ g, (N, size)
+    marginals: list[Floats]  # each factor's blocks of σ² A⁻¹, (N, levels, u, u)
+    factorizations: list[Cholesky]  # of A / σ²
+    fixed_precision_roots: Floats  # the last block of each Cholesky root, which is β's, (N, p, p)
 
 
 class BorderedMatrices:
-    """The matrices σ² A = `data` + the prior's part, bordered. `indptr` and `indices` are as in a `Pattern`.
+    """The matrices A = `data` + the prior's `terms`, bordered. `indptr` and `indices` are as in a `Pattern`.
 
-    Each of the prior's `terms` adds an amount of one coefficient at one position. The coefficients are σ², (N,), and
-    then each factor's σ² Q, flattened, (entries, N). `shift` is added to every log determinant.
+    `border` is g and then r. The terms' coefficients are σ², (N,), and then each factor's σ² Q, flattened,
+    (entries, N). `shift` is added to every log determinant.
     """
 
     def __init__(
-        self, indptr: Integers, indices: Integers, data: Floats, border: Floats, terms: _Terms, shift: float = 0.0
+        self, indptr: Integers, indices: Integers, data: Floats, border: Floats, terms: _PriorTerms, shift: float = 0.0
     ) -> None:
-        size, lengths, self._shift = len(indptr) - 1, np.diff(indptr), shift
+        size = len(indptr) - 1
+        lengths = np.diff(indptr)
         self.cost = _cost(lengths)
+        self._shift = shift
+        # The border adds an entry to the end of every column, and a last column. `_inner` is where A's entries move to.
+        entries = len(data) + size + 1
+        self._indptr = np.append(indptr + np.arange(size + 1), entries).astype(np.int64)
         self._inner = np.arange(len(data)) + np.repeat(np.arange(size), lengths)
-        self._indptr = np.append(indptr + np.arange(size + 1), len(data) + size + 1).astype(np.int64)
-        self._indices, self._base = np.full(self._indptr[-1], size), np.empty(self._indptr[-1])
-        self._indices[self._inner], self._base[self._inner], self._base[self._indptr[1:] - 1] = indices, data, border
-        self._terms = self._inner[terms[0]], terms[1], terms[2]
+        self._indices = np.full(entries, size)
+        self._indices[self._inner] = indices
+        self._base = np.empty(entries)
+        self._base[self._inner] = data
+        self._base[self._indptr[1:] - 1] = border
+        self._terms = _PriorTerms(self._inner[terms.positions], terms.sources, terms.amounts)
 
-    def _coefficients(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, Floats]:
-        """Padded to whole lanes, with room for the results."""
+    def determinants(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, Floats]:
+        """The log determinant of each A, and its last pivot. Both are (N,), and NaN where there is no factorization."""
         count = len(variance)
-        coefficients = np.ones((1 + sum(map(len, precisions)), -(-count // LANES) * LANES))
-        np.concatenate([variance[None], *precisions], out=coefficients[:, :count])
-        return coefficients, np.empty((2, coefficients.shape[1]))
+        coefficients = _padded_coefficients(variance, precisions)
+        results = np.empty((2, coefficients.shape[1]))
 
-    def determinants(self, variance: Floats, precisions: list[Floats]) -> Floats:
-        """(2, N): the log determinant of σ² A, and the last pivot. Both are NaN where there is no factorization."""
-        coefficients, results = self._coefficients(variance, precisions)
-        arrays = self._indptr, self._indices, self._base, *self._terms, coefficients, results
+        def run(lanes: range) -> None:
+            self._factorize_lanes(coefficients, results, lanes, _aligned(len(self._base)))
 
-        def run(lanes: tuple[int, int]) -> None:
-            _factorize(*arrays, *lanes, _aligned(len(self._base)))
+        parallel_map(run, _tasks(count, self.cost))
+        return results[0, :count] + self._shift, results[1, :count]
 
-        parallel_map(run, self._tasks(len(variance), self.cost))
-        results[0] += self._shift
-        return results[:, : len(variance)]
-
-    def _tasks(self, count: int, cost: float) -> list[tuple[int, int]]:
-        tasks, sets = min(max(int(count * cost / _TASK_SECONDS), 1), _MAX_TASKS), -(-count // LANES)
-        return list(pairwise(sets * task // tasks * LANES for task in range(tasks + 1)))
+    def _factorize_lanes(self, coefficients: Floats, results: Floats, lanes: range, work: Floats) -> None:
+        """Run `_factorize` on the matrices whose numbers are in `lanes`."""
+        _factorize(
+            self._indptr, self._indices, self._base, *self._terms, coefficients, results, lanes.start, lanes.stop, work
+        )
 
 
 class BorderedBatch(BorderedMatrices):
-    """Those on a pattern, whose prior is σ² `fixed_precision` on β and σ² Q on each level of each factor.
+    """Bordered matrices on a model's pattern. The prior is σ² `fixed_precision` on β, and σ² Q on each factor's levels.
 
-    `border` ends with the corner. A factor with `related` levels has its rows, columns, sources and amounts given, in
-    place of a block for each level.
+    `related` has, by the number of each factor with related levels, the rows, columns, sources and amounts of its
+    prior. They take the place of a block for each level.
     """
 
     def __init__(
@@ -96,75 +117,126 @@ class BorderedBatch(BorderedMatrices):
         fixed_precision: Floats,
         related: Mapping[int, tuple[Integers, Integers, Integers, Floats]],
     ) -> None:
-        self._pattern, self._parts, self._is_related = pattern, (data, border, fixed_precision), bool(related)
+        self._pattern = pattern
+        self._data = data
+        self._border = border
+        self._fixed_precision = fixed_precision
+        self._has_related_levels = bool(related)
         lower = lower_triangle(len(fixed_precision))
-        fixed = pattern.fixed_positions[lower], np.zeros(np.count_nonzero(lower), np.int64), fixed_precision[lower]
-        factors = [
-            (pattern.locate(*related[number][:2]), *related[number][2:]) if number in related else _by_level(positions)
-            for number, positions in enumerate(pattern.level_positions)
-        ]
-        super().__init__(pattern.indptr, pattern.indices, data, border, _joined([fixed, *factors]))
+        terms = [_constant_terms(pattern.fixed_positions[lower], fixed_precision[lower])]
+        for number, positions in enumerate(pattern.level_positions):
+            if number in related:
+                rows, columns, sources, amounts = related[number]
+                terms.append(_PriorTerms(pattern.locate(rows, columns), sources, amounts))
+            else:
+                terms.append(_terms_by_level(positions))
+        super().__init__(pattern.indptr, pattern.indices, data, border, _joined(terms))
 
     def quickest(self, count: int) -> BorderedMatrices:
-        """The quickest way to `count` `determinants`: by strata if the design is balanced, and otherwise as it is."""
-        pattern, (data, border, fixed_precision) = self._pattern, self._parts
+        """The matrices that give `count` `determinants` soonest: those of the strata if the design is balanced."""
+        pattern = self._pattern
         saving = count * (self.cost - _cost(np.full(pattern.size, _STRATUM)))
-        if self._is_related or not pattern.shapes or saving < _STRATA_GAIN * strata_cost(pattern):
+        if self._has_related_levels or not pattern.shapes or saving < _STRATA_GAIN * strata_cost(pattern):
             return self
-        if (strata := find_strata(pattern, data, border[:-1], fixed_precision)) is None:
-            return self
+        strata = find_strata(pattern, self._data, self._border[:-1], self._fixed_precision)
+        return self if strata is None else self._in_strata(strata)
+
+    def _in_strata(self, strata: Strata) -> BorderedMatrices:
+        """The same determinants from one dense block for each stratum, unless those would cost more."""
+        pattern = self._pattern
         order = np.argsort(strata.blocks, kind="stable")
-        blocks, places = strata.blocks[order], np.argsort(order)
+        blocks = strata.blocks[order]
         lengths = np.searchsorted(blocks, blocks, side="right") - np.arange(len(order))
         if _cost(lengths) > self.cost:
             return self
-        indptr, columns = np.append(0, np.cumsum(lengths)), np.repeat(np.arange(len(order)), lengths)
-        indices, diagonal = np.arange(indptr[-1]) - indptr[columns] + columns, indptr[places[pattern.fixed_span]]
-        terms = [(diagonal, np.zeros(len(diagonal), np.int64), np.ones(len(diagonal)))]
+        indptr = np.append(0, np.cumsum(lengths))
+        columns = np.repeat(np.arange(len(order)), lengths)
+        rows = np.arange(indptr[-1]) - indptr[columns] + columns
+        places = np.argsort(order)
+        fixed_diagonal = indptr[places[pattern.fixed_span]]
+        terms = [_constant_terms(fixed_diagonal, np.ones(len(fixed_diagonal)))]
         for number in range(len(pattern.shapes)):
-            own = places[pattern.unknowns(number)]
-            terms.append(_by_level(indptr[own][:, None] + own[:, :, None] - own[:, None]))
-        values, border = strata.matrix[order[indices], order[columns]], np.append(strata.border[order], border[-1])
-        return BorderedMatrices(indptr, indices, values, border, _joined(terms), strata.log_determinant)
+            unknowns = places[pattern.unknowns(number)]
+            terms.append(_terms_by_level(indptr[unknowns][:, None] + unknowns[:, :, None] - unknowns[:, None]))
+        data = strata.matrix[order[rows], order[columns]]
+        border = np.append(strata.border[order], self._border[-1])
+        return BorderedMatrices(indptr, rows, data, border, _joined(terms), strata.log_determinant)
 
-    def solve(self, variance: Floats, precisions: list[Floats]) -> tuple[Floats, BatchSolution]:
-        """`determinants`, and all the rest."""
-        (coefficients, results), pattern, count = self._coefficients(variance, precisions), self._pattern, len(variance)
-        arrays = self._indptr, self._indices, self._base, *self._terms, coefficients, results
-        wanted = [self._indptr[1:-1] - 1, *(self._inner[own.ravel()] for own in pattern.level_positions)]
-        chosen, padded = np.concatenate(wanted), coefficients.shape[1]
-        roots, selected = np.empty((padded, pattern.entries)), np.empty((padded, len(chosen)))
+    def solve(self, variance: Floats, precisions: list[Floats]) -> BatchSolution:
+        """Factorise each matrix, and find the mean and the marginal covariances of the unknowns."""
+        pattern = self._pattern
+        count = len(variance)
+        coefficients = _padded_coefficients(variance, precisions)
+        padded = coefficients.shape[1]
+        # The entries of the inverse that are wanted are its border, and then each factor's blocks.
+        wanted = [self._indptr[1:-1] - 1, *(self._inner[positions.ravel()] for positions in pattern.level_positions)]
+        chosen = np.concatenate(wanted)
+        results = np.empty((2, padded))
+        roots = np.empty((padded, pattern.entries))
+        selected = np.empty((padded, len(chosen)))
 
-        def run(lanes: tuple[int, int]) -> None:
-            factor, inverse = _aligned(len(self._base)), _aligned(len(self._base))
-            for lane in range(*lanes, LANES):
-                _factorize(*arrays, lane, lane + LANES, factor)
+        def run(lanes: range) -> None:
+            factor = _aligned(len(self._base))
+            inverse = _aligned(len(self._base))
+            for lane in lanes[::LANES]:
+                self._factorize_lanes(coefficients, results, range(lane, lane + LANES), factor)
                 _invert(self._indptr, self._indices, factor, inverse, chosen, coefficients[0], lane, roots, selected)
 
-        parallel_map(run, self._tasks(count, _SOLVE_COST * self.cost))
-        means, *blocks = np.split(selected[:count], np.cumsum([len(each) for each in wanted[:-1]]), axis=1)
+        parallel_map(run, _tasks(count, _SOLVE_COST * self.cost))
+        border, *blocks = np.split(selected[:count], np.cumsum([len(part) for part in wanted[:-1]]), axis=1)
         marginals = [
-            (block * variance[:, None]).reshape(count, *own.shape)
-            for block, own in zip(blocks, pattern.level_positions, strict=True)
+            (block * variance[:, None]).reshape(count, *positions.shape)
+            for block, positions in zip(blocks, pattern.level_positions, strict=True)
         ]
-        fixed = roots[:count].take(pattern.fixed_positions, axis=1) * lower_triangle(len(pattern.fixed_positions))
-        factorizations = [Cholesky(pattern, root) for root in roots[:count]]
-        return results[:, :count], BatchSolution(means / -_TINY, marginals, factorizations, fixed)
+        fixed_blocks = roots[:count].take(pattern.fixed_positions, axis=1)
+        return BatchSolution(
+            log_determinants=results[0, :count],
+            last_pivots=results[1, :count],
+            means=border / -_TINY,
+            marginals=marginals,
+            factorizations=[Cholesky(pattern, root) for root in roots[:count]],
+            fixed_precision_roots=fixed_blocks * lower_triangle(len(pattern.fixed_positions)),
+        )
 
 
-def _by_level(positions: Integers) -> _Terms:
+def _constant_terms(positions: Integers, precision: Floats) -> _PriorTerms:
+    """The terms of a precision that does not depend on θ, so that its one coefficient is σ²."""
+    return _PriorTerms(positions, np.zeros(len(positions), np.int64), precision)
+
+
+def _terms_by_level(positions: Integers) -> _PriorTerms:
     """The terms that add one (u, u) block for every level, from the `positions` of its entries, (levels, u, u)."""
     lower = lower_triangle(positions.shape[1])
     sources = np.tile(np.flatnonzero(lower), len(positions))
-    return positions[:, lower].ravel(), sources, np.ones(len(sources))
+    return _PriorTerms(positions[:, lower].ravel(), sources, np.ones(len(sources)))
 
 
-def _joined(terms: Sequence[_Terms]) -> _Terms:
-    """β's terms and then each factor's, whose sources are numbered on from one to the next."""
-    positions, sources, amounts = zip(*terms, strict=True)
-    firsts = accumulate((int(own.max(initial=0)) + 1 for own in sources), initial=0)
-    numbered = [first + own for first, own in zip(firsts, sources, strict=False)]
-    return np.concatenate(positions), np.concatenate(numbered), np.concatenate(amounts)
+def _joined(parts: Sequence[_PriorTerms]) -> _PriorTerms:
+    """Join β's terms and each factor's, and number their coefficients on from one part to the next."""
+    sources = []
+    first_source = 0
+    for part in parts:
+        sources.append(first_source + part.sources)
+        first_source += int(part.sources.max(initial=0)) + 1
+    positions = np.concatenate([part.positions for part in parts])
+    amounts = np.concatenate([part.amounts for part in parts])
+    return _PriorTerms(positions, np.concatenate(sources), amounts)
+
+
+def _padded_coefficients(variance: Floats, precisions: list[Floats]) -> Floats:
+    """Stack σ² on each factor's σ² Q, with a column for each matrix. Columns of ones fill the last set of lanes."""
+    count = len(variance)
+    coefficients = np.ones((1 + sum(map(len, precisions)), math.ceil(count / LANES) * LANES))
+    np.concatenate([variance[None], *precisions], out=coefficients[:, :count])
+    return coefficients
+
+
+def _tasks(count: int, seconds_each: float) -> list[range]:
+    """Divide `count` matrices among the threads' tasks, in whole sets of lanes."""
+    tasks = min(max(int(count * seconds_each / _TASK_SECONDS), 1), _MAX_TASKS)
+    sets = math.ceil(count / LANES)
+    bounds = [sets * task // tasks * LANES for task in range(tasks + 1)]
+    return [range(start, stop) for start, stop in pairwise(bounds)]
 
 
 def batch_cost(pattern: Pattern) -> float:
@@ -173,15 +245,18 @@ def batch_cost(pattern: Pattern) -> float:
 
 
 def _cost(lengths: Integers) -> float:
-    """So much a column, an entry and a multiplication. Those in the full columns at the end need no search."""
-    products, is_full = lengths.astype(float) ** 2 / 2, lengths == np.arange(len(lengths), 0, -1)
-    return 4e-9 * len(lengths) + 3e-10 * float(lengths.sum()) + float(products @ np.where(is_full, 1e-10, 2.5e-10))
+    """Roughly the seconds to factorise one matrix whose columns have these lengths."""
+    products = lengths.astype(float) ** 2 / 2
+    is_full = lengths == np.arange(len(lengths), 0, -1)
+    product_seconds = float(products @ np.where(is_full, _FULL_PRODUCT_SECONDS, _SPARSE_PRODUCT_SECONDS))
+    return _COLUMN_SECONDS * len(lengths) + _ENTRY_SECONDS * float(lengths.sum()) + product_seconds
 
 
 def _aligned(rows: int) -> Floats:
     """An empty (rows, LANES) array, none of whose rows straddles two cache lines."""
     memory = np.empty((rows + 1) * LANES)
-    skip = -memory.__array_interface__["data"][0] // 8 % LANES
+    address = memory.__array_interface__["data"][0]
+    skip = -address // memory.itemsize % LANES
     return memory[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
@@ -199,9 +274,11 @@ def _factorize(
     last_lane: int,
     work: Floats,
 ) -> None:
-    """Fill the `results` of some lanes. `work` is left with the last set's L D, for A = L D Lᵀ.
+    """Write some matrices' log determinants and last pivots in the two rows of `results`.
 
-    Up to four columns with the same rows update the later ones together, which quarters the traffic with memory.
+    `work`, (entries, LANES), is left with L D for the last set of lanes, where A = L D Lᵀ. Up to four neighbouring
+    columns with the same rows form a panel, and update the later columns together, which quarters the traffic with
+    memory.
     """
     size = len(indptr) - 1
     for lane in range(first_lane, last_lane, LANES):
@@ -209,51 +286,67 @@ def _factorize(
             store(work, entry, 0, base[at(entry)])
         for term in range(len(positions)):
             entry = positions[at(term)]
-            store(
-                work, entry, 0, load(work, entry, 0) + amounts[at(term)] * load(coefficients, sources[at(term)], lane)
-            )
-        total, product, width = spread(0.0), spread(1.0), 0
-        pivot = first = second = third = fourth = spread(0.0)  # the last four are reciprocals of the panel's pivots
+            addition = amounts[at(term)] * load(coefficients, sources[at(term)], lane)
+            store(work, entry, 0, load(work, entry, 0) + addition)
+        log_determinant = spread(0.0)
+        pending_pivots = spread(1.0)  # the product of those that are not yet in the log determinant
+        pivot = spread(0.0)
+        width = 0  # of the panel
+        # The reciprocals of the panel's pivots, from the latest back. They are zero for columns that it lacks.
+        first = second = third = fourth = spread(0.0)
         for column in range(size):
             start, stop = indptr[at(column)], indptr[at(column + 1)]
             pivot = load(work, start, 0)
             pivot = if_above(pivot, _MIN_PIVOT * base[at(start)], pivot, np.nan)
-            if column & 3 == 0 or column == size - 1:
-                total, product = total + log(product) + 0.0 * product, spread(1.0)
-            if column == size - 1:
+            is_corner = column == size - 1
+            if column % _PIVOTS_A_LOGARITHM == 0 or is_corner:
+                # Adding zero times a number passes on its NaN, which `log` would lose.
+                log_determinant = log_determinant + log(pending_pivots) + 0.0 * pending_pivots
+                pending_pivots = spread(1.0)
+            if is_corner:
                 break
-            product *= pivot
-            first, second, third, fourth, width = 1.0 / pivot, first, second, third, width + 1
-            # Rows are counted back from each column's end, which lines up those of a panel.
-            two = indptr[at(column - min(width - 1, 1) + 1)] - stop
-            three, four = indptr[at(column - min(width - 1, 2) + 1)] - stop, indptr[at(column - width + 2)] - stop
+            pending_pivots *= pivot
+            first, second, third, fourth = 1.0 / pivot, first, second, third
+            width += 1
             if width == 1:
                 second = third = fourth = spread(0.0)
-            follows = indices[at(start + 1)] == column + 1 and indptr[at(column + 2)] - stop == stop - start - 1
-            grows = follows and width < 4
-            for position in range(start + 1, start + 2 if grows else stop):
+            # A panel's columns end with the same rows, so the distances between their ends line up their entries.
+            to_second = indptr[at(column - min(width - 1, 1) + 1)] - stop
+            to_third = indptr[at(column - min(width - 1, 2) + 1)] - stop
+            to_fourth = indptr[at(column - width + 2)] - stop
+            next_length = indptr[at(column + 2)] - stop
+            next_has_same_rows = indices[at(start + 1)] == column + 1 and next_length == stop - start - 1
+            panel_grows = next_has_same_rows and width < _PANEL
+            # A growing panel updates only the column that joins it.
+            for position in range(start + 1, start + 2 if panel_grows else stop):
+                first_multiplier = load(work, position, 0) * first
+                second_multiplier = load(work, position + to_second, 0) * second
+                third_multiplier = load(work, position + to_third, 0) * third
+                fourth_multiplier = load(work, position + to_fourth, 0) * fourth
                 other = indices[at(position)]
                 target = indptr[at(other)]
-                a, b = load(work, position, 0) * first, load(work, position + two, 0) * second
-                c, d = load(work, position + three, 0) * third, load(work, position + four, 0) * fourth
-                is_full, shift = indptr[at(other + 1)] - target == size - other, target - other
+                is_full = indptr[at(other + 1)] - target == size - other
+                row_to_entry = target - other
                 for below in range(position, stop):
                     row = indices[at(below)]
                     if is_full:
-                        entry = shift + row
+                        entry = row_to_entry + row
                     else:
                         while indices[at(target)] < row:
                             target += 1
                         entry = target
-                    change = a * load(work, below, 0)
+                    change = first_multiplier * load(work, below, 0)
                     if width > 1:
-                        change += b * load(work, below + two, 0)
-                        change += c * load(work, below + three, 0) + d * load(work, below + four, 0)
+                        change += second_multiplier * load(work, below + to_second, 0)
+                        third_change = third_multiplier * load(work, below + to_third, 0)
+                        change += third_change + fourth_multiplier * load(work, below + to_fourth, 0)
                     store(work, entry, 0, load(work, entry, 0) - change)
-            if not grows:
-                width, first, second, third = 0, spread(0.0), spread(0.0), spread(0.0)
-        store(results, 0, lane, total + 0.0 * pivot)
-        store(results, 1, lane, pivot + 0.0 * total)
+            if not panel_grows:
+                width = 0
+                first = second = third = spread(0.0)
+        # If either result is NaN, both are.
+        store(results, 0, lane, log_determinant + 0.0 * pivot)
+        store(results, 1, lane, pivot + 0.0 * log_determinant)
 
 
 @bare_kernel
@@ -268,25 +361,29 @@ def _invert(
     roots: Floats,
     selected: Floats,
 ) -> None:
-    """Takahashi's recursion on one set of lanes, whose border comes out as -_TINY A⁻¹ g.
+    """Invert one set of lanes on their pattern, by Takahashi's recursion. The border comes out as -_TINY A⁻¹ g.
 
-    Each lane's row of `selected` gets the `chosen` entries, and that of `roots` the Cholesky factor of A itself.
+    Each lane's row of `selected` gets the `chosen` entries of the inverse. Its row of `roots` gets the Cholesky root
+    of A / σ², without the border.
     """
-    size, entries = len(indptr) - 1, indptr[len(indptr) - 1]
-    store(inverses, entries - 1, 0, _TINY)
+    size = len(indptr) - 1
+    store(inverses, indptr[size] - 1, 0, _TINY)
     for column in range(size - 2, -1, -1):
         start, stop = indptr[at(column)], indptr[at(column + 1)]
         for position in range(start + 1, stop):
             store(inverses, position, 0, 0.0)
-        reciprocal, diagonal = 1.0 / load(factors, start, 0), spread(0.0)
+        reciprocal = 1.0 / load(factors, start, 0)
+        diagonal = spread(0.0)
         for position in range(start + 1, stop):
-            other, multiplier = indices[at(position)], load(factors, position, 0)
+            other = indices[at(position)]
+            multiplier = load(factors, position, 0)
             source = indptr[at(other)]
             total = load(inverses, position, 0) + load(inverses, source, 0) * multiplier
-            is_full, shift = indptr[at(other + 1)] - source == size - other, source - other
+            is_full = indptr[at(other + 1)] - source == size - other
+            row_to_entry = source - other
             for below in range(position + 1, stop):
                 row = indices[at(below)]
-                source = shift + row if is_full else source
+                source = row_to_entry + row if is_full else source
                 while indices[at(source)] < row:
                     source += 1
                 known = load(inverses, source, 0)
