@@ -65,7 +65,7 @@ def fit_structured(
 
     found, history = integrate_over_theta(objective, variance, mode, effort)
     found, interpolator = locate_effects(objective, parameters, found)
-    summaries = [point.detail for point in found.points]
+    summaries = [point.known_effects() for point in found.points]
     refactorize = objective.refactorize if isinstance(objective, LocalObjective) else None
     effects = collect_effects(interpolator, summaries, layout.pattern, variance.to_user, refactorize=refactorize)
     figures: Diagnostics = {"solver": solver, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
