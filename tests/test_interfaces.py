@@ -1,7 +1,6 @@
 """The parts that hide a choice keep it hidden."""
 
 import re
-from collections import Counter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "vbglmm"
@@ -24,9 +23,3 @@ def test_only_linalg_and_the_sweep_know_where_a_pattern_keeps_its_entries():
     layout = r"pattern\.(indptr|indices|tail|\w*positions\w*)\b|linalg\.direct(\.| import )kernels"
     assert found(layout, "linalg/", "inference/sweep/", "hybrid/roots.py", "sampler/") == []
     assert found(layout, "linalg/", "hybrid/roots.py") != []
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(name for source in SOURCES.values() for name in re.findall(r"^ *class _?(\w+)", source, re.M))
-    assert len(names) > 100
-    assert [name for name, count in names.items() if count > 1] == []

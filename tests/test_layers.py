@@ -65,10 +65,8 @@ def test_each_part_imports_only_from_those_above_it():
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    """Imports inside functions and for annotations count too. The exception is `compare`'s annotation, `Fit`."""
-    comparison = "vbglmm.results.comparison"
-    graph = GRAPH | {comparison: GRAPH[comparison] - {"vbglmm.results.fit"}}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(PATHS)
+    """Imports inside functions and for annotations count too."""
+    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(PATHS)
 
 
 def test_numba_is_extended_and_cached_only_in_jit():

@@ -22,8 +22,8 @@ from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.theta import Mode, find_mode
 from vbglmm.linalg.direct.batched import BorderedBatch, batch_cost
 from vbglmm.model import Parameters
+from vbglmm.policy import ROUTES
 
-_MAX_SECONDS = 1.5e-4  # for one θ. Beyond this, interpolating between a few gradients is much quicker
 _NUMPY_SECONDS = 1.5e-7  # for each element of θ, to draw it, weigh it and form its precision
 _DRAWS = 450  # times the squared length of θ: about what sampling takes on documented models
 _MIN_SQUARED_LENGTH = 5  # a shorter θ takes no fewer draws
@@ -33,7 +33,7 @@ _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
 def is_batchable(parameters: Parameters, layout: Layout) -> bool:
     """Whether `BatchedObjective` is the quickest way to fit a model."""
-    return parameters.family.is_quadratic and batch_cost(layout.pattern) < _MAX_SECONDS
+    return parameters.family.is_quadratic and batch_cost(layout.pattern) < ROUTES.batched_seconds
 
 
 class _Prepared(NamedTuple):
