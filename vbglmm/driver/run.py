@@ -1,7 +1,7 @@
 """The driver: from rows, parameters and options to a posterior, in memory, in pieces and on Dask."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError, warn
 from vbglmm.inference.finish.caveats import add_caveats, add_plateau_note, count_vague_rows, propagated_shrinkage
@@ -157,18 +156,11 @@ def _fit_whole(options: Options, report: Report, model: Model) -> tuple[Effects,
             posterior = fit_iteratively(model, method.thorough, seed, report)
         else:
             sample = None if method.thorough else pilot_sample(model, seed)
-            chains = partial(_sample_theta, model, seed, report)
-            posterior = fit_structured(model, solver, method.thorough, seed, report, sample, chains)
+            posterior = fit_structured(model, solver, method.thorough, seed, report, sample)
         posterior, marginals = correct_skew(model, posterior, solver, report), None
     else:
         posterior, marginals = approximation.fit_paper(model, method, solver, seed, report)
     return posterior.effects, Outcome(posterior, [], marginals)
-
-
-def _sample_theta(model: Model, seed: int, report: Report, guide: Posterior, gradients: float) -> Iterator[Floats]:
-    from vbglmm.sampler.chains import sample_theta  # few fits need it, and all would wait for it
-
-    return sample_theta(model, seed, report, guide, gradients)
 
 
 def finish(rows: RowStore, outcome: Outcome) -> Posterior:

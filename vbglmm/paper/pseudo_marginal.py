@@ -19,7 +19,7 @@ from vbglmm.inference.posterior import Posterior
 from vbglmm.model import Model
 from vbglmm.paper.pseudo_marginal_kernels import Data, weigh_samples
 from vbglmm.paper.pseudo_marginal_space import from_logarithms, to_logarithms
-from vbglmm.sampler.settings import Chains, Settings
+from vbglmm.sampler.settings import PlainChains, Settings
 
 _NOISE_SCALE = 0.6  # a logistic distribution this wide is nearest to N(0, 1), and its tails bound the weights
 _ACCEPTANCE = 0.25  # near the best rate for a random walk in several dimensions
@@ -137,7 +137,7 @@ def sample(
     settings: Settings,
     generator: np.random.Generator,
     report: Callable[[float], object],
-) -> Chains:
+) -> PlainChains:
     """Run the chains in step, with `samples` importance samples a group. A draw follows `thin` Metropolis steps.
 
     The `guide` gives the first proposal, and starts twice as spread out as it is.
@@ -186,7 +186,7 @@ def sample(
                 effects[:, number] = working @ variance.to_user[0].T
         report(len(chains))
     statistics = {"acceptance_rate": acceptance_rate, "refresh_rate": refresh_rate}
-    return Chains(beta, theta, None if effects is None else [effects], statistics)
+    return PlainChains(beta, theta, None if effects is None else [effects], statistics)
 
 
 def _map(function: Callable[[int], float], items: range) -> list[float]:

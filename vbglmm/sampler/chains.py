@@ -1,189 +1,141 @@
-"""Runs the chains: in stages, on threads, and a few transitions at a time, so that they can report and be stopped."""
+"""Runs the chains: on threads, and a batch of transitions at a time, so that they can report and keep memory small."""
 
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from vbglmm._jit.threads import parallel_map, serial
-from vbglmm._util.arrays import Floats, Integers
-from vbglmm.errors import VbglmmError
-from vbglmm.inference.posterior import Posterior
-from vbglmm.model import Model
-from vbglmm.sampler.adaptation import adapt, evaluate, first_metric
-from vbglmm.sampler.density import Density
-from vbglmm.sampler.joint import JointPosterior
-from vbglmm.sampler.nuts import STATISTICS, advance, new_state
-from vbglmm.sampler.settings import TARGET_ACCEPT, Chains, Settings
+from vbglmm._jit.threads import parallel_map
+from vbglmm._util.arrays import Floats
+from vbglmm.sampler.adaptation import adapt
+from vbglmm.sampler.beginning import Beginning, fitting_draws
+from vbglmm.sampler.interruption import StopSignal
+from vbglmm.sampler.nuts import GRADIENTS, GRADIENTS_LEFT, STATISTICS, STEP_SIZE, Steering, advance, new_state
+from vbglmm.sampler.settings import Report
 
-_STAGES = (0.15, 0.4, 0.75)  # the shares of the warm-up after which the coordinates are fitted again
-_SHORTEST_STAGE, _FIRST_STEP = 5, 0.3
-_CALLBACK_COST = 50_000  # a call to Python, as arithmetic. Chains that compute less in between only queue for the GIL
-_PATIENCE = 0.1  # seconds. On Windows, Ctrl-C does not interrupt a wait
-_GUIDE_DRAWS, _FEWEST_GUIDE_DRAWS, _GUIDE_VALUES = 240, 8, 4_000_000  # draws to fit coordinates to, and their size
-_SHORT_WARMUP, _BLOCK = 120, 400  # draws a chain. One block is enough for an interval with Gaussian tails
-_FEW_DIVERGENCES = 0.005  # a fifth of the share that lies beyond either end of an interval
-_BATCH_COST = 2_000_000  # arithmetic in one gradient for each transition of a batch: about a tenth of a second
+# Takes a chain's number, and the statistics (n, 8) and draws (n, d + size) of its next batch.
+Receiver = Callable[[int, Floats, Floats], None]
 
-
-@dataclass
-class _ChainSet:
-    """The chains between stages. `latest` has each one's (θ, α), and `allowance` the gradients left to it."""
-
-    joint: JointPosterior
-    target: Density
-    latest: Floats
-    generators: list[np.random.Generator]
-    step_size: float
-    allowance: Floats
-    report: Callable[[float], object]
-
-    def advance(self, count: int, stride: int, kept: Integers, acceptance: float) -> tuple[Floats, Floats]:
-        """Make `count` transitions, and tune the step size to any `acceptance` rate but 0.
-
-        Returns the statistics of them all, (chains, count, ·), and the `kept` elements of every `stride`th draw.
-        """
-        joint, chains, first = self.joint, len(self.latest), len(STATISTICS)
-        statistics, draws = np.empty((chains, count, first)), np.empty((chains, count // stride, len(kept)))
-        positions = evaluate(joint, self.target, self.latest)[0]
-        calls_back, width = len(joint.likelihood.rows.auxiliary) > 0 and not joint.is_marginal, self.latest.shape[1]
-        batch = int(np.clip(_BATCH_COST // (joint.cost + calls_back * _CALLBACK_COST), 1, 250))
-
-        def run(chain: int) -> None:
-            generator, state, work = self.generators[chain], new_state(positions[chain]), joint.new_work()
-            tuning = np.array([self.step_size, acceptance, 0.0])
-            for start in range(0, count, batch):
-                numbers = np.arange(start, min(start + batch, count))
-                normals, output = (
-                    generator.standard_normal((len(numbers), width)),
-                    np.empty((len(numbers), first + width)),
-                )
-                seeds = generator.integers(0, 2**64, len(numbers), np.uint64)
-                advance(self.target, work, state, tuning, normals, seeds, output)  # type: ignore[arg-type]
-                if joint.likelihood.errors:
-                    raise joint.likelihood.errors[0]
-                self.allowance[chain] -= output[:, STATISTICS.index("n_steps")].sum()
-                if self.allowance[chain] < 0.0:
-                    raise VbglmmError("The sampler has used up its gradients.")
-                chosen = (numbers + 1) % stride == 0
-                statistics[chain, numbers] = output[:, :first]
-                draws[chain, numbers[chosen] // stride] = output[chosen][:, first + kept]
-                self.latest[chain] = output[-1, first:]
-                self.report(len(numbers) / (stride if acceptance == 0.0 else 1))
-
-        with serial() if calls_back and joint.cost < _CALLBACK_COST else nullcontext():
-            parallel_map(run, range(chains))
-        if acceptance and count:
-            self.step_size = float(np.exp(np.log(statistics[:, count // 2 :, STATISTICS.index("step_size")]).mean()))
-        return statistics, draws
+FEWEST_GRADIENTS = 3.0  # in the average transition of any chain
+_FIRST_STEP = 0.3  # short enough for nearly any rough draws. Tuning can double it within twenty transitions
+_LONGEST_MARGINAL_STEP = 1.1  # three of these make just over half a turn, which is as far as a trajectory goes
+_LONGEST_JOINT_STEP = 0.55  # seven of these do. Longer ones would come most of the way back
+_TOLERANCE = 2.0  # nats of energy within a step. A tuned step exceeds it only at a wall
+_MOST_HALVINGS = 10  # resolves a wall that is a thousand times as steep as the bulk
+_UNLIMITED = 2.0**52  # gradients: the most that a float can still count down by ones
+_BATCH_SECONDS = 0.005  # of one gradient for each transition, so that a batch takes about a twentieth of a second
+_LONGEST_BATCH = 250  # transitions, over which the call from Python is a small share
 
 
-def sample(
-    model: Model,
-    guide: Posterior,
-    settings: Settings,
-    generator: np.random.Generator,
-    report: Callable[[float], object],
-) -> Chains:
-    """Sample the model's posterior. The `guide` only starts the chains and sets their first coordinates.
+class ChainSet:
+    """The chains between batches. They share a `target` and a `step_size`, and `latest` has each one's last draw.
 
-    `report` is told of every few draws, from any thread. The calling thread only waits, so it hears Ctrl-C at once.
+    Each has an equal share of the `gradients` allowed, so that no result depends on which thread is ahead.
     """
-    stopped, pool = threading.Event(), ThreadPoolExecutor(1, thread_name_prefix="vbglmm-sampler")
 
-    def report_or_stop(draws: float) -> None:
-        if stopped.is_set():
-            raise CancelledError
-        report(draws)
+    def __init__(
+        self, beginning: Beginning, gradients: float, generator: np.random.Generator, report: Report, stop: StopSignal
+    ) -> None:
+        self.joint = beginning.joint
+        self.target = beginning.target
+        self.latest = beginning.draws.copy()
+        self.step_size = _FIRST_STEP
+        self.longest_step = _LONGEST_MARGINAL_STEP if self.joint.is_marginal else _LONGEST_JOINT_STEP
+        self.gradients_per_transition = FEWEST_GRADIENTS  # lately
+        chains = len(self.latest)
+        self._allowance = np.floor(min(gradients / chains, _UNLIMITED))
+        self._gradients_left = np.full(chains, self._allowance)
+        self._generators = generator.spawn(chains)
+        self._report = report
+        self._stop = stop
 
-    try:
-        future = pool.submit(_sample, model, guide, settings, generator, report_or_stop)
-        while not wait([future], _PATIENCE).done:
-            pass
-        return future.result()
-    finally:
-        stopped.set()
-        pool.shutdown(wait=False)
+    @property
+    def gradients_used(self) -> int:
+        return int(np.sum(self._allowance - self._gradients_left))
 
+    @property
+    def transitions_left(self) -> float:
+        """How many more transitions every chain can afford, at their recent cost."""
+        return float(self._gradients_left.min()) / self.gradients_per_transition
 
-def sample_theta(
-    model: Model, seed: int, report: Callable[[], None], guide: Posterior, gradients: float
-) -> Iterator[Floats]:
-    """Ever longer chains of θ, (4, draws, d), for a fit that has no other way to sample it.
+    def tune(self, count: int, target_accept: float, *, refits: bool) -> None:
+        """Make one stage of a warm-up. It tunes the step size, and if it `refits` also the coordinates."""
+        chains, width = self.latest.shape
+        stride = int(np.clip(count * chains // fitting_draws(self.joint.model), 1, count))
+        draws = np.empty((chains, count // stride if refits else 0, width))
+        settled = count // 2  # the first transition that the tuning has had time to reach
+        made = np.zeros(chains, np.int64)
+        log_step_totals = np.zeros(chains)
+        gradient_totals = np.zeros(chains)
 
-    They end once they have used so many `gradients` in all, or if they diverge too often.
-    """
-    settings = Settings(_BLOCK, 4, _SHORT_WARMUP, 1, TARGET_ACCEPT, False, model.parameters.variance.known)
-    blocks, divergences = [], []
-    with suppress(VbglmmError):
-        run = _warm_up(model, guide, settings, np.random.default_rng(seed), lambda _: report(), gradients)
-        while True:
-            statistics, draws = run.advance(_BLOCK, 1, np.arange(run.joint.count), 0.0)
-            blocks.append(run.joint.whole_theta(draws))
-            divergences.append(statistics[..., STATISTICS.index("diverging")].mean())
-            if np.mean(divergences) > _FEW_DIVERGENCES:
-                return
-            yield np.concatenate(blocks, axis=1)
+        def receive(chain: int, statistics: Floats, batch: Floats) -> None:
+            numbers = made[chain] + np.arange(len(batch))
+            made[chain] += len(batch)
+            log_step_totals[chain] += np.log(statistics[numbers >= settled, STEP_SIZE]).sum()
+            gradient_totals[chain] += statistics[numbers >= settled, GRADIENTS].sum()
+            if refits:
+                is_kept = (numbers + 1) % stride == 0
+                draws[chain, numbers[is_kept] // stride] = batch[is_kept]
+            self._report(len(batch))
 
+        if not self._advance(count, target_accept, receive):
+            return
+        self.step_size = float(np.exp(log_step_totals.mean() / (count - settled)))
+        self.gradients_per_transition = float(gradient_totals.mean() / (count - settled))
+        if refits:
+            self.target = adapt(self.joint, draws.reshape(-1, width), self.target.metric) or self.target
 
-def _warm_up(
-    model: Model,
-    guide: Posterior,
-    settings: Settings,
-    generator: np.random.Generator,
-    report: Callable[[float], object],
-    gradients: float = np.inf,
-) -> _ChainSet:
-    size = len(model.parameters.names) + sum(factor.levels * factor.width for factor in model.factors)
-    guide_draws = int(np.clip(_GUIDE_VALUES // max(size, model.rows), _FEWEST_GUIDE_DRAWS, _GUIDE_DRAWS))
-    beta, theta = guide.draw_population(max(guide_draws, settings.chains), generator)
-    working = beta @ model.parameters.fixed.to_working.T
-    effects = guide.draw_working_effects(working, theta, generator)
-    joint = JointPosterior(model, working, theta, effects, settings.known)
-    target, draws = adapt(joint, joint.first_draws, first_metric(joint))
-    starts = draws[np.arange(settings.chains) % len(draws)]
-    allowance = np.full(settings.chains, gradients / settings.chains)
-    run = _ChainSet(joint, target, starts, generator.spawn(settings.chains), _FIRST_STEP, allowance, report)
+    def sample(self, count: int, thin: int, receive: Receiver) -> bool:
+        """Make `count` transitions a chain, with nothing tuned. False if the gradients ran out first."""
 
-    done, everything = 0, np.arange(joint.count + joint.size)
-    for share in _STAGES:
-        if (count := int(share * settings.warmup) - done) >= _SHORTEST_STAGE:
-            stride = int(np.clip(count * settings.chains // guide_draws, 1, count))
-            draws = run.advance(count, stride, everything, settings.target_accept)[1]
-            run.target, done = adapt(joint, np.concatenate(list(draws)), run.target.metric)[0], done + count
-    run.advance(settings.warmup - done, 1, everything[:0], settings.target_accept)
-    return run
+        def receive_and_report(chain: int, statistics: Floats, draws: Floats) -> None:
+            receive(chain, statistics, draws)
+            self._report(len(draws) / thin)
 
+        gradients_before = self.gradients_used
+        is_finished = self._advance(count, 0.0, receive_and_report)
+        if is_finished:
+            self.gradients_per_transition = (self.gradients_used - gradients_before) / (count * len(self.latest))
+        return is_finished
 
-def _sample(
-    model: Model,
-    guide: Posterior,
-    settings: Settings,
-    generator: np.random.Generator,
-    report: Callable[[float], object],
-) -> Chains:
-    run = _warm_up(model, guide, settings, generator, report)
-    joint, kept = run.joint, np.arange(run.joint.count + run.joint.size)
-    if not settings.effects:
-        kept = np.delete(kept, joint.count + np.arange(joint.unknowns.fixed.start))
-    by_transition, draws = run.advance(settings.draws * settings.thin, settings.thin, kept, 0.0)
-    theta, unknowns = joint.whole_theta(draws[..., : joint.count]), draws[..., joint.count :]
-    effects = joint.unknowns.user_effects(unknowns) if settings.effects else None
-    return Chains(joint.unknowns.user_beta(unknowns), theta, effects, _by_draw(by_transition, settings.thin))
+    def _advance(self, count: int, target_accept: float, receive: Receiver) -> bool:
+        """Make `count` transitions a chain. False if the gradients ran out first."""
+        positions = self.joint.at_draws(self.target, self.latest).positions
 
+        def run(chain: int) -> bool:
+            try:
+                return self._advance_chain(chain, positions[chain], count, target_accept, receive)
+            except BaseException:
+                self._stop.set()  # or else the error would wait for the other chains to finish
+                raise
 
-def _by_draw(statistics: Floats, thin: int) -> dict[str, Floats]:
-    """Each statistic over the transitions that led to a draw, so that thinning hides no divergence."""
-    grouped = dict(
-        zip(STATISTICS, np.moveaxis(statistics.reshape(len(statistics), -1, thin, len(STATISTICS)), 3, 0), strict=True)
-    )
-    return {name: values[..., -1] for name, values in grouped.items()} | {
-        "acceptance_rate": grouped["acceptance_rate"].mean(axis=2),
-        "refresh_rate": grouped["refresh_rate"].mean(axis=2),
-        "n_steps": grouped["n_steps"].sum(axis=2).astype(np.int64),
-        "tree_depth": grouped["tree_depth"].max(axis=2).astype(np.int64),
-        "diverging": grouped["diverging"].any(axis=2),
-    }
+        are_finished = parallel_map(run, range(len(positions)))
+        self._stop.check()
+        return all(are_finished)
+
+    def _advance_chain(self, chain: int, position: Floats, count: int, target_accept: float, receive: Receiver) -> bool:
+        generator = self._generators[chain]
+        state = new_state(position)
+        work = self.joint.new_work()
+        steering = Steering(
+            target_accept=float(target_accept),
+            longest_step=self.longest_step,
+            tolerance=_TOLERANCE,
+            most_halvings=_MOST_HALVINGS,
+            progress=np.array([self.step_size, 0.0, self._gradients_left[chain]]),
+            stream=generator.integers(0, 2**64, 1, np.uint64),
+            stop=self._stop.flag,
+        )
+        width = self.latest.shape[1]
+        batch = int(np.clip(_BATCH_SECONDS / self.joint.workload.seconds, 1, _LONGEST_BATCH))
+        for first in range(0, count, batch):
+            normals = generator.standard_normal((min(batch, count - first), width))
+            output = np.empty((len(normals), len(STATISTICS) + width))
+            made = advance(self.target, work, steering, state, normals, output)
+            self._gradients_left[chain] = steering.progress[GRADIENTS_LEFT]
+            if made:
+                statistics, draws = np.split(output[:made], [len(STATISTICS)], axis=1)
+                self.latest[chain] = draws[-1]
+                receive(chain, statistics, draws)
+            if made < len(normals):
+                return False
+        return True

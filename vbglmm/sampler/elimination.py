@@ -6,30 +6,51 @@ lower triangle in compressed columns. Elimination leaves in column j a pivot d�
     αⱼ = (zⱼ √dⱼ - Σₖ Sₖⱼ αₖ) / dⱼ
 
 has that density when z is standard normal. The map is triangular, so its log Jacobian is -Σ log dⱼ / 2 whatever the
-entries are. That allows a cheap approximation: column j updates only the columns of its entries before `reach[j]`, and
-its other updates are made once, at a typical θ.
+entries are. That allows a cheap approximation: some updates are *frozen*, that is, made only once, at a typical θ.
+
+An *adjoint* is the derivative of the log density in some quantity.
 """
 
 import math
+from typing import NamedTuple
 
 from vbglmm._jit.compiling import at, called, kernel, subroutine
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._jit.lanes import LANES, Lanes, add_up, load, spread, store
+from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.linalg.direct.kernels import locate
 
+PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and α's adjoint
+ENTRY, ENTRY_ADJOINT = range(2)  # the rows of `matrix`
+PANEL = 4  # full columns that update a later one together, so that it is read and written only once
 _LONG = 12  # a loop this long repays the start of vector instructions
-PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and ∂/∂α
+_SAFE_PRODUCT = 1e100  # one more factor can hardly make it overflow
+
+
+class Elimination(NamedTuple):
+    """The pattern of the lower triangle, and the updates that are made at each θ.
+
+    Column j updates the columns named by its entries before position `reach[j]`. If it `ends_panel`, then it and the
+    full columns just before it update all the later ones.
+    """
+
+    indptr: Integers
+    indices: Integers
+    reach: Integers
+    ends_panel: Booleans
 
 
 @called
 def inner_product(one: Floats, other: Floats) -> float:
-    """Four sums, so that no addition waits for the one before."""
-    a = b = c = d = 0.0
+    """The inner product, as four sums, so that no addition waits for the one before."""
+    first = second = third = fourth = 0.0
     for k in range(0, len(one) - 3, 4):
-        a, b = a + one[at(k)] * other[at(k)], b + one[at(k + 1)] * other[at(k + 1)]
-        c, d = c + one[at(k + 2)] * other[at(k + 2)], d + one[at(k + 3)] * other[at(k + 3)]
+        first += one[at(k)] * other[at(k)]
+        second += one[at(k + 1)] * other[at(k + 1)]
+        third += one[at(k + 2)] * other[at(k + 2)]
+        fourth += one[at(k + 3)] * other[at(k + 3)]
     for k in range(len(one) - len(one) % 4, len(one)):
-        a += one[k] * other[k]
-    return (a + b) + (c + d)
+        first += one[k] * other[k]
+    return (first + second) + (third + fourth)
 
 
 @called
@@ -41,17 +62,117 @@ def _subtract(target: Floats, multiplier: float, source: Floats) -> None:
 @subroutine
 def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats, column: int, entry: int) -> None:
     """Subtract a column's share of the Schur complement from the column that one of its entries names."""
-    other, last = indices[at(entry)], indptr[at(column + 1)]
-    multiplier, place = source[at(entry)] / source[at(indptr[at(column)])], indptr[at(other)]
-    offset = indptr[at(other + 1)] - last
-    if place - entry == offset and last - entry > _LONG:
-        _subtract(target[place : last + offset], multiplier, source[entry:last])
+    other = indices[at(entry)]
+    end = indptr[at(column + 1)]
+    multiplier = source[at(entry)] / source[at(indptr[at(column)])]
+    place = indptr[at(other)]
+    offset = indptr[at(other + 1)] - end  # between the columns' entries, wherever they have the same rows left
+    if place - entry == offset and end - entry > _LONG:
+        _subtract(target[place : end + offset], multiplier, source[entry:end])
         return
-    for below in range(entry, last):
-        if place - below != offset:  # or else the two columns have the same rows from here on
+    for below in range(entry, end):
+        if place - below != offset:
             place = locate(indptr, indices, other, indices[at(below)], place)
         target[at(place)] -= multiplier * source[at(below)]
         place += 1
+
+
+@subroutine
+def _update_adjoint(
+    indptr: Integers, indices: Integers, values: Floats, adjoints: Floats, column: int, entry: int
+) -> None:
+    """Carry the adjoints back through `_update`."""
+    other = indices[at(entry)]
+    pivot = at(indptr[at(column)])
+    end = indptr[at(column + 1)]
+    reciprocal = 1.0 / values[pivot]
+    multiplier = values[at(entry)] * reciprocal
+    place = indptr[at(other)]
+    offset = indptr[at(other + 1)] - end
+    total = 0.0
+    for below in range(entry, end):
+        if place - below != offset:
+            place = locate(indptr, indices, other, indices[at(below)], place)
+        total += adjoints[at(place)] * values[at(below)]
+        adjoints[at(below)] -= adjoints[at(place)] * multiplier
+        place += 1
+    adjoints[at(entry)] -= total * reciprocal
+    adjoints[pivot] += total * multiplier * reciprocal
+
+
+@subroutine
+def _panel_source(indptr: Integers, matrix: Floats, vectors: Floats, column: int, other: int) -> tuple[int, float]:
+    """The position of a full column's entry in row `other`, and that entry over its pivot."""
+    entry = indptr[at(column)] + other - column
+    root = vectors[PIVOT_ROOT, at(column)]
+    return entry, matrix[ENTRY, at(entry)] * root * root
+
+
+@called
+def _update_by_panel(indptr: Integers, matrix: Floats, vectors: Floats, first: int) -> None:
+    """Subtract from every later column the share of the `PANEL` full columns from `first` on."""
+    for other in range(first + PANEL, len(indptr) - 1):
+        place = indptr[at(other)]
+        length = indptr[at(other + 1)] - place
+        one, by_one = _panel_source(indptr, matrix, vectors, first, other)
+        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, other)
+        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, other)
+        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, other)
+        in_lanes = length - length % LANES
+        for k in range(0, in_lanes, LANES):
+            share = by_one * load(matrix, ENTRY, one + k) + by_two * load(matrix, ENTRY, two + k)
+            share = share + by_three * load(matrix, ENTRY, three + k) + by_four * load(matrix, ENTRY, four + k)
+            store(matrix, ENTRY, place + k, load(matrix, ENTRY, place + k) - share)
+        for k in range(in_lanes, length):
+            rest = by_one * matrix[ENTRY, at(one + k)] + by_two * matrix[ENTRY, at(two + k)]
+            rest += by_three * matrix[ENTRY, at(three + k)] + by_four * matrix[ENTRY, at(four + k)]
+            matrix[ENTRY, at(place + k)] -= rest
+
+
+@subroutine
+def _pull_lanes(matrix: Floats, entry: int, multiplier: float, adjoints: Lanes) -> Lanes:
+    """Carry some updated entries' adjoints back to their sources, and return them times those sources."""
+    store(matrix, ENTRY_ADJOINT, entry, load(matrix, ENTRY_ADJOINT, entry) - multiplier * adjoints)
+    return adjoints * load(matrix, ENTRY, entry)
+
+
+@subroutine
+def _pull_rest(indptr: Integers, matrix: Floats, vectors: Floats, column: int, other: int, lanes: Lanes) -> None:
+    """Finish what `_pull_lanes` began for one column: the entries left over, and then the multiplier."""
+    entry, multiplier = _panel_source(indptr, matrix, vectors, column, other)
+    place = indptr[at(other)]
+    length = indptr[at(other + 1)] - place
+    total = add_up(lanes)
+    for k in range(length - length % LANES, length):
+        adjoint = matrix[ENTRY_ADJOINT, at(place + k)]
+        total += adjoint * matrix[ENTRY, at(entry + k)]
+        matrix[ENTRY_ADJOINT, at(entry + k)] -= multiplier * adjoint
+    total *= vectors[PIVOT_ROOT, at(column)] * vectors[PIVOT_ROOT, at(column)]
+    matrix[ENTRY_ADJOINT, at(entry)] -= total
+    matrix[ENTRY_ADJOINT, at(indptr[at(column)])] += total * multiplier
+
+
+@called
+def _update_by_panel_adjoint(indptr: Integers, matrix: Floats, vectors: Floats, first: int) -> None:
+    """Carry the adjoints back through `_update_by_panel`."""
+    for other in range(first + PANEL, len(indptr) - 1):
+        place = indptr[at(other)]
+        length = indptr[at(other + 1)] - place
+        one, by_one = _panel_source(indptr, matrix, vectors, first, other)
+        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, other)
+        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, other)
+        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, other)
+        total_one = total_two = total_three = total_four = spread(0.0)
+        for k in range(0, length - length % LANES, LANES):
+            adjoints = load(matrix, ENTRY_ADJOINT, place + k)
+            total_one = total_one + _pull_lanes(matrix, one + k, by_one, adjoints)
+            total_two = total_two + _pull_lanes(matrix, two + k, by_two, adjoints)
+            total_three = total_three + _pull_lanes(matrix, three + k, by_three, adjoints)
+            total_four = total_four + _pull_lanes(matrix, four + k, by_four, adjoints)
+        _pull_rest(indptr, matrix, vectors, first, other, total_one)
+        _pull_rest(indptr, matrix, vectors, first + 1, other, total_two)
+        _pull_rest(indptr, matrix, vectors, first + 2, other, total_three)
+        _pull_rest(indptr, matrix, vectors, first + 3, other, total_four)
 
 
 @kernel
@@ -65,73 +186,72 @@ def apply_updates(
 
 
 @called
-def eliminate(indptr: Integers, indices: Integers, reach: Integers, values: Floats, vectors: Floats) -> float:
+def eliminate(elimination: Elimination, matrix: Floats, vectors: Floats) -> float:
     """Eliminate in place, and return the log Jacobian. It is NaN unless every pivot is positive."""
-    logarithm, product = 0.0, 1.0
+    indptr, indices, reach, ends_panel = elimination
+    values = matrix[ENTRY]
+    logarithm = 0.0
+    product = 1.0  # one logarithm serves many columns
     for column in range(len(reach)):
-        first = indptr[column]
-        root = vectors[PIVOT_ROOT, column] = 1.0 / math.sqrt(values[at(first)])
+        pivot = indptr[column]
+        root = 1.0 / math.sqrt(values[at(pivot)])
+        vectors[PIVOT_ROOT, column] = root
         product *= root
-        if not 1e-100 < product < 1e100:  # one logarithm serves many columns
-            logarithm, product = logarithm + math.log(product), 1.0
-        for entry in range(first + 1, reach[column]):
+        if not 1.0 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
+            logarithm += math.log(product)
+            product = 1.0
+        for entry in range(pivot + 1, reach[column]):
             _update(indptr, indices, values, values, column, entry)
+        if ends_panel[column]:
+            _update_by_panel(indptr, matrix, vectors, column + 1 - PANEL)
     return logarithm + math.log(product)
 
 
 @called
-def eliminate_adjoint(indptr: Integers, indices: Integers, reach: Integers, values: Floats, adjoints: Floats) -> None:
-    """Turn derivatives in the eliminated entries into derivatives in the entries as they were before."""
+def eliminate_adjoint(elimination: Elimination, matrix: Floats, vectors: Floats) -> None:
+    """Turn the adjoints of the eliminated entries into those of the entries as they were before."""
+    indptr, indices, reach, ends_panel = elimination
+    values = matrix[ENTRY]
+    adjoints = matrix[ENTRY_ADJOINT]
     for column in range(len(reach) - 1, -1, -1):
-        first, last = indptr[at(column)], indptr[at(column + 1)]
-        for entry in range(first + 1, reach[at(column)]):
-            other, reciprocal = indices[at(entry)], 1.0 / values[at(first)]
-            multiplier, place, total = values[at(entry)] * reciprocal, indptr[at(other)], 0.0
-            offset = indptr[at(other + 1)] - last
-            if place - entry == offset and last - entry > _LONG:
-                total = inner_product(adjoints[place : last + offset], values[entry:last])
-                _subtract(adjoints[entry:last], multiplier, adjoints[place : last + offset])
-            else:
-                for below in range(entry, last):
-                    if place - below != offset:
-                        place = locate(indptr, indices, other, indices[at(below)], place)
-                    total += adjoints[at(place)] * values[at(below)]
-                    adjoints[at(below)] -= adjoints[at(place)] * multiplier
-                    place += 1
-            adjoints[at(entry)] -= total * reciprocal
-            adjoints[at(first)] += total * multiplier * reciprocal
+        if ends_panel[at(column)]:
+            _update_by_panel_adjoint(indptr, matrix, vectors, column + 1 - PANEL)
+        for entry in range(indptr[at(column)] + 1, reach[at(column)]):
+            _update_adjoint(indptr, indices, values, adjoints, column, entry)
 
 
 @called
-def substitute(indptr: Integers, indices: Integers, values: Floats, vectors: Floats) -> None:
-    """α from z."""
+def substitute(indptr: Integers, indices: Integers, matrix: Floats, vectors: Floats) -> None:
+    """Compute α from z."""
     for column in range(len(indptr) - 3, -1, -1):
-        total, root = 0.0, vectors[PIVOT_ROOT, at(column)]
+        total = 0.0
         for entry in range(indptr[at(column)] + 1, indptr[at(column + 1)]):
-            total += values[at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
+            total += matrix[ENTRY, at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
+        root = vectors[PIVOT_ROOT, at(column)]
         vectors[UNKNOWN, at(column)] = root * (vectors[STANDARD, at(column)] - root * total)
 
 
 @called
-def substitute_adjoint(indptr: Integers, indices: Integers, values: Floats, adjoints: Floats, vectors: Floats) -> None:
-    """Turn the derivative in α into that in z, and find those in the eliminated entries, Jacobian included."""
+def substitute_adjoint(indptr: Integers, indices: Integers, matrix: Floats, vectors: Floats) -> None:
+    """Turn α's adjoint into z's, in place, and find those of the eliminated entries, with the Jacobian's share."""
     for column in range(len(indptr) - 2):
-        first, root = indptr[column], vectors[PIVOT_ROOT, column]
+        pivot = indptr[column]
+        root = vectors[PIVOT_ROOT, column]
         vectors[UNKNOWN_ADJOINT, column] *= root
         share = vectors[UNKNOWN_ADJOINT, column] * root
-        for entry in range(first + 1, indptr[column + 1]):
+        for entry in range(pivot + 1, indptr[column + 1]):
             row = at(indices[at(entry)])
-            vectors[UNKNOWN_ADJOINT, row] -= share * values[at(entry)]
-            adjoints[at(entry)] = -share * vectors[UNKNOWN, row]
+            vectors[UNKNOWN_ADJOINT, row] -= share * matrix[ENTRY, at(entry)]
+            matrix[ENTRY_ADJOINT, at(entry)] = -share * vectors[UNKNOWN, row]
         deviation = vectors[UNKNOWN, column] - 0.5 * root * vectors[STANDARD, column]
-        adjoints[at(first)] = -share * deviation - 0.5 * root * root
+        matrix[ENTRY_ADJOINT, at(pivot)] = -share * deviation - 0.5 * root * root
 
 
 @called
-def standardise(indptr: Integers, indices: Integers, values: Floats, vectors: Floats) -> None:
-    """z from α."""
+def standardise(indptr: Integers, indices: Integers, matrix: Floats, vectors: Floats) -> None:
+    """Compute z from α."""
     for column in range(len(indptr) - 2):
         total = 0.0
         for entry in range(indptr[column], indptr[column + 1]):
-            total += values[at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
+            total += matrix[ENTRY, at(entry)] * vectors[UNKNOWN, at(indices[at(entry)])]
         vectors[STANDARD, column] = total * vectors[PIVOT_ROOT, column]

@@ -4,42 +4,54 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Model
-from vbglmm.sampler.tape import Recorder
+from vbglmm.sampler.tape import Recorder, Symbol
 
-Entries = tuple[Integers, Integers, Integers, Floats]
+Symbols = NDArray[Any]  # an object array of the tape's `Symbol`s, which the model's code takes in place of floats
+
+
+class PriorEntries(NamedTuple):
+    """Entries of the lower triangle of α's prior precision: each is a coefficient times the tape's value `source`."""
+
+    row: Integers
+    column: Integers
+    source: Integers
+    coefficient: Floats
 
 
 class AmongLevels(NamedTuple):
     """A term's precision among levels, Σ weights[k] matrices[k]. The term's whole precision is that ⊗ the one within.
 
-    The matrices are symmetric and constant. The weights and the log determinant may be symbols of θ.
+    The matrices are symmetric and constant.
     """
 
-    weights: list[Any]
+    weights: list[Symbol | float]
     matrices: list[sparse.coo_array]
-    log_determinant: Any
+    log_determinant: Symbol | float
 
     @property
     def is_diagonal(self) -> bool:
         return all((matrix.row == matrix.col).all() for matrix in self.matrices)
 
-    def places(self) -> Integers:
-        """Each level's place in an order of elimination that causes little fill."""
-        levels = self.matrices[0].shape[0]
-        if self.is_diagonal:
-            return np.arange(levels)
-        return np.argsort(elimination_order(sparse.csr_array(sum(map(abs, self.matrices)))))
+
+class IndependentTerm(NamedTuple):
+    """A term whose levels are independent a priori. They lie in a `span` of α, in blocks of `width`."""
+
+    span: slice
+    levels: int
+    width: int
 
 
-def among_levels(model: Model, theta: Any) -> list[AmongLevels]:
-    """By factor, at the symbols `theta`, (1, d)."""
-    variance, found = model.parameters.variance, []
+def among_levels(model: Model, theta: Symbols) -> list[AmongLevels]:
+    """Each factor's precision among levels, at `theta`, (1, d)."""
+    variance = model.parameters.variance
+    found = []
     for factor, term, part in zip(model.factors, variance.terms, variance.term_parts, strict=True):
         if term.among is None:
             found.append(AmongLevels([1.0], [sparse.eye_array(factor.levels, format="coo")], 0.0))
@@ -50,71 +62,138 @@ def among_levels(model: Model, theta: Any) -> list[AmongLevels]:
 
 
 class Unknowns:
-    """α is the working effects, factor by factor from the one with most levels, and then working β less `beta`.
+    """α is the working effects, and then working β less a `centre`, so that η = offset + columns @ α.
 
-    η = offset + columns @ α. `theta`, (1, d), holds a recorder's symbols.
+    The effects are in their order of elimination. Factors come from the one with most levels, for as long as their
+    levels are independent. The levels of all the others are then ordered together, so as to cause little fill.
+    `theta`, (1, d), holds a recorder's symbols.
     """
 
-    def __init__(self, model: Model, beta: Floats, theta: Any) -> None:
-        self._model, self._beta, self._theta, self._among = model, beta, theta, among_levels(model, theta)
-        self._places: dict[int, Integers] = {}  # by factor, in the order of α: its effects' places, (levels, u)
-        start, parts = 0, []
-        for number in sorted(range(len(model.factors)), key=lambda number: -model.factors[number].levels):
-            factor = model.factors[number]
-            own = factor.width * self._among[number].places()[:, None].astype(np.int64) + np.arange(factor.width)
-            entries = model.working_values(number).ravel(), own[factor.codes].ravel()
-            parts.append(sparse.csr_array((*entries, factor.width * np.arange(model.rows + 1)), (model.rows, own.size)))
-            self._places[number], start = start + own, start + own.size
-        self.size = start + len(beta)
-        self.fixed = slice(start, self.size)
+    def __init__(self, model: Model, centre: Floats, theta: Symbols) -> None:
+        self._model = model
+        self._centre = centre
+        self._theta = theta
+        self._among = among_levels(model, theta)
+
+        by_levels = sorted(range(len(model.factors)), key=lambda number: -model.factors[number].levels)
+        related = [rank for rank, number in enumerate(by_levels) if not self._among[number].is_diagonal]
+        first_related = min(related, default=len(by_levels))
+        self._leading = by_levels[:first_related]
+        self._places = self._place_effects(by_levels[first_related:])
+
+        effect_count = sum(places.size for places in self._places)
+        self.size = effect_count + len(centre)
+        self.fixed = slice(effect_count, self.size)
         X = sparse.csr_array(model.parameters.fixed.columns.matrix(model.X))
-        self.columns = sparse.csr_array(sparse.hstack([*parts, X], format="csr", dtype=float), copy=True)
+        self.columns = sparse.csr_array(
+            sparse.hstack([self._effect_columns(), X], format="csr", dtype=float), copy=True
+        )
         self.columns.eliminate_zeros()
-        self.offset = X @ beta + (0.0 if model.offset is None else model.offset)
+        self.offset = X @ centre + (0.0 if model.offset is None else model.offset)
 
-    def independent_blocks(self) -> Iterator[tuple[slice, int]]:
-        """The span and the block size of each term in turn, for as long as their levels are independent a priori."""
-        for number, places in self._places.items():
-            if not self._among[number].is_diagonal:
-                return
-            yield slice(places.min(), places.max() + 1), places.shape[1]
-        yield self.fixed, 1
+    def _place_effects(self, trailing: list[int]) -> list[Integers]:
+        """By factor, the places of its effects in α, (levels, u). The `trailing` factors follow the leading ones."""
+        factors = self._model.factors
+        numbers = self._leading + trailing
+        level_counts = [factors[number].levels for number in numbers]
+        widths = np.repeat([factors[number].width for number in numbers], level_counts).astype(np.int64)
+        order = np.arange(len(widths))
+        if trailing:
+            first = sum(level_counts[: len(self._leading)])
+            order[first:] = first + elimination_order(self._level_graph(trailing))
+        starts = np.empty_like(widths)
+        starts[order] = np.cumsum(widths[order]) - widths[order]
+        by_factor = dict(zip(numbers, np.split(starts, np.cumsum(level_counts, dtype=int)), strict=False))
+        return [by_factor[number][:, None] + np.arange(factor.width) for number, factor in enumerate(factors)]
 
-    def prior(self, recorder: Recorder) -> tuple[Entries, Any]:
-        """The first four fields of a `Precision`, with β's entries last, and log p(θ) + log |precision| / 2."""
-        variance, fixed = self._model.parameters.variance, self._model.parameters.fixed.prior
-        rest, entries = variance.log_prior(self._theta)[0], []
+    def _level_graph(self, trailing: list[int]) -> sparse.csr_array:
+        """Which levels of the `trailing` factors are joined: by a prior, a row, or a level of the first factor."""
+        incidence = sparse.hstack([self._incidence(number) for number in trailing], format="csr")
+        if self._leading:
+            incidence = self._incidence(self._leading[0]).T @ incidence
+        priors = [sum(map(abs, self._among[number].matrices)) for number in trailing]
+        return sparse.csr_array(incidence.T @ incidence + sparse.block_diag(priors))
+
+    def _incidence(self, number: int) -> sparse.csr_array:
+        """A one in each row, at its level of a factor: (n, levels)."""
+        factor = self._model.factors[number]
+        rows = self._model.rows
+        return sparse.csr_array((np.ones(rows), factor.codes, np.arange(rows + 1)), (rows, factor.levels))
+
+    def _effect_columns(self) -> sparse.csr_array:
+        model = self._model
+        shape = model.rows, self.fixed.start
+        if not model.factors:
+            return sparse.csr_array(shape)
+        numbers = sorted(range(len(model.factors)), key=lambda number: self._places[number].min())
+        values = np.hstack([model.working_values(number) for number in numbers])
+        places = np.hstack([self._places[number][model.factors[number].codes] for number in numbers])
+        return sparse.csr_array((values.ravel(), places.ravel(), values.shape[1] * np.arange(model.rows + 1)), shape)
+
+    def leading_terms(self) -> Iterator[IndependentTerm]:
+        """The terms at the start of α whose levels are independent a priori."""
+        for number in self._leading:
+            places = self._places[number]
+            yield IndependentTerm(slice(places.min(), places.max() + 1), *places.shape)
+
+    def prior(self, recorder: Recorder) -> tuple[PriorEntries, Symbol | float]:
+        """The entries of α's prior precision Q, with β's last, and log p(θ) + log det Q / 2."""
+        variance = self._model.parameters.variance
+        theta_term = variance.log_prior(self._theta)[0]
+        parts: list[PriorEntries] = []
         for number, root in enumerate(variance.roots(self._theta)):
-            among, places, inverse = self._among[number], self._places[number], invert_lower_batch(root)[0]
-            rest += sum(len(places) * np.log(entry) + among.log_determinant / 2 for entry in inverse.diagonal())
-            for (one, two), within in np.ndenumerate(inverse.T @ inverse):
-                for weight, matrix in zip(among.weights, among.matrices, strict=True) if within != 0 else ():
-                    row, column = places[matrix.row, one], places[matrix.col, two]
-                    if (below := row >= column).any():
-                        entries.append(
-                            (row[below], column[below], recorder.column(weight * within), matrix.data[below])
-                        )
-        lifted = np.column_stack([np.eye(len(self._beta)), fixed.mean - self._beta])  # α ends with a constant -1
-        lower = sparse.coo_array(np.tril(lifted.T @ fixed.precision @ lifted))
-        entries.append((self.fixed.start + lower.row, self.fixed.start + lower.col, recorder.column(1.0), lower.data))
-        rows, columns, sources, coefficients = zip(*(np.broadcast_arrays(*entry) for entry in entries), strict=True)
+            inverse = invert_lower_batch(root)[0]
+            levels, width = self._places[number].shape
+            theta_term += levels * np.log(inverse.diagonal()).sum() + width * self._among[number].log_determinant / 2
+            parts.extend(self._term_entries(recorder, number, inverse.T @ inverse))
+        parts.append(self._fixed_entries(recorder))
+        rows, columns, sources, coefficients = zip(*parts, strict=True)
         row, column, source = (np.concatenate(each, dtype=np.int64) for each in (rows, columns, sources))
-        return (row, column, source, np.concatenate(coefficients)), rest
+        return PriorEntries(row, column, source, np.concatenate(coefficients)), theta_term
+
+    def _term_entries(self, recorder: Recorder, number: int, within: Symbols) -> Iterator[PriorEntries]:
+        """The entries of one factor's effects, whose precision `within` a level is (u, u)."""
+        among = self._among[number]
+        places = self._places[number]
+        for (one, two), entry in np.ndenumerate(within):
+            if entry == 0:
+                continue
+            for weight, matrix in zip(among.weights, among.matrices, strict=True):
+                row = places[matrix.row, one]
+                column = places[matrix.col, two]
+                if (is_lower := row >= column).any():
+                    source = np.full(is_lower.sum(), recorder.column(weight * entry))
+                    yield PriorEntries(row[is_lower], column[is_lower], source, matrix.data[is_lower])
+
+    def _fixed_entries(self, recorder: Recorder) -> PriorEntries:
+        """The entries of β, and of the constant -1 that follows it and carries the prior's mean."""
+        prior = self._model.parameters.fixed.prior
+        to_deviation = np.column_stack([np.eye(len(self._centre)), prior.mean - self._centre])
+        lower = sparse.coo_array(np.tril(to_deviation.T @ prior.precision @ to_deviation))
+        source = np.full(lower.nnz, recorder.column(1.0))
+        return PriorEntries(self.fixed.start + lower.row, self.fixed.start + lower.col, source, lower.data)
 
     def join(self, beta: Floats, effects: list[Floats]) -> Floats:
         """α, (n, size), from working β (n, p) and each factor's working effects (n, levels, u)."""
         unknowns = np.empty((len(beta), self.size))
-        unknowns[:, self.fixed] = beta - self._beta
-        for number, places in self._places.items():
-            unknowns[:, places] = effects[number]
+        unknowns[:, self.fixed] = beta - self._centre
+        for places, values in zip(self._places, effects, strict=True):
+            unknowns[:, places] = values
         return unknowns
 
+    def working_beta(self, unknowns: Floats) -> Floats:
+        """Working β, (n, p), from α (n, size)."""
+        return unknowns[:, self.fixed] + self._centre
+
+    def working_effects(self, unknowns: Floats) -> list[Floats]:
+        """By factor, the working effects (n, levels, u), from α (n, size)."""
+        return [np.take(unknowns, places, axis=1) for places in self._places]
+
     def user_beta(self, unknowns: Floats) -> Floats:
-        """The user's β from the last p elements of α."""
-        own = unknowns[..., unknowns.shape[-1] - len(self._beta) :]
-        return np.asarray((own + self._beta) @ self._model.parameters.fixed.to_user.T)
+        """The user's β, (n, p), from α (n, size)."""
+        return self.working_beta(unknowns) @ self._model.parameters.fixed.to_user.T
 
     def user_effects(self, unknowns: Floats) -> list[Floats]:
-        """By factor, the user's effects (..., levels, u) from α (..., size)."""
-        to_user = self._model.parameters.variance.to_user
-        return [np.tensordot(unknowns[..., self._places[number]], each.T, 1) for number, each in enumerate(to_user)]
+        """By factor, the user's effects (n, levels, u), from α (n, size)."""
+        pairs = zip(self.working_effects(unknowns), self._model.parameters.variance.to_user, strict=True)
+        return [np.tensordot(effects, to_user.T, 1) for effects, to_user in pairs]

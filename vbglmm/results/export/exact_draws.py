@@ -1,53 +1,84 @@
 """A sampler's draws of a fit's exact posterior, checked and returned as ArviZ data."""
 
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.inference.posterior import Posterior
+from vbglmm.model import Model, Parameters
 from vbglmm.model.build import build_model
-from vbglmm.results.export.arviz_data import Contents, RowGroups, exported_cases, reported_draws, to_inference_data
+from vbglmm.results.export.arviz_data import Contents, RowGroups, exported_cases, to_inference_data
 from vbglmm.results.intervals import make_generator
 from vbglmm.results.state import AbsentRows, FitState
-from vbglmm.sampler.settings import Chains, Settings
+from vbglmm.sampler.mixing import diagnose_parameters
+from vbglmm.sampler.settings import PlainChains, Plan, Report, RoughDraws, Settings
 
-_LARGEST_RHAT = 1.05
-_LEAST_ESS = 100
+Sampler = Callable[[Model, Posterior, Settings, np.random.Generator, Report], PlainChains]
+
+_LARGEST_RHAT = 1.05  # above this, the chains disagree by a third of an SD
+_LEAST_EFFECTIVE_SIZE = 100  # below this, a mean's Monte Carlo error exceeds a tenth of an SD
+_MOST_NAMED = 5  # parameters in a warning
+_MOST_RETUNING_SECONDS = 30.0  # of one core. A user who would wait longer should choose to
 _CELLS_AT_ONCE = 1 << 20  # of η, so that the likelihood's temporary arrays stay small beside the result
 
 
+def rough_draws(posterior: Posterior, count: int, generator: np.random.Generator) -> RoughDraws:
+    """Draws from a fit's posterior, for the sampler to start from."""
+    beta, theta = posterior.draw_population(count, generator)
+    working = beta @ posterior.parameters.fixed.to_working.T
+    return RoughDraws(working, theta, posterior.draw_working_effects(working, theta, generator))
+
+
+def _nuts(
+    model: Model, posterior: Posterior, settings: Settings, generator: np.random.Generator, report: Report
+) -> PlainChains:
+    """Make exactly the draws that the settings ask for, and keep them all."""
+    from vbglmm.sampler.run import sample_until_mixed  # brings in Numba, which `import vbglmm` should not wait for
+
+    plan = Plan(
+        chains=settings.chains,
+        warmup=settings.warmup,
+        draws=settings.draws,
+        thin=settings.thin,
+        target_accept=settings.target_accept,
+        most_retuning_seconds=_MOST_RETUNING_SECONDS,
+        effect_values=math.inf if settings.effects else 0,
+        most_draws=settings.chains * settings.draws,
+        known=settings.known,
+    )
+    chains = sample_until_mixed(model, partial(rough_draws, posterior), plan, generator, report)
+    effects = None
+    if settings.effects:
+        effects = [draws.reshape(settings.chains, settings.draws, *draws.shape[1:]) for draws in chains.effects]
+    return PlainChains(chains.beta, chains.theta, effects, chains.statistics, chains.mixing.target_accept)
+
+
 def exact_draws(
-    fit: FitState,
-    settings: Settings,
-    contents: Contents,
-    progress: object,
-    seed: int,
-    sampler: Callable[..., Chains] | None = None,
+    fit: FitState, settings: Settings, contents: Contents, progress: object, seed: int, sampler: Sampler = _nuts
 ) -> Any:
-    """Run NUTS, or another `sampler` with the arguments of `chains.sample`."""
-    from tqdm import tqdm
-
-    from vbglmm.sampler.chains import sample  # brings in Numba, which `import vbglmm` should not wait for
-
+    """Sample a fit's model, and return an `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x."""
     if isinstance(fit._rows, AbsentRows):
         raise VbglmmError(
             "mcmc needs the fitted rows in memory, and this fit was made on a Dask DataFrame or saved with rows=False. "
             "Fit the same model to the rows in memory, or to a sample of the groups, and check that fit."
         )
-    design, shown, generator = fit.design, is_wanted(progress), make_generator(seed)
+    design = fit.design
+    is_shown = is_wanted(progress)
+    generator = make_generator(seed)
     parameters = fit._posterior.parameters
     model = build_model(design, parameters)
-    variance, known = parameters.variance, dict(parameters.variance.known)
-    if (scale := getattr(fit._options.method, "scale", None)) is not None:  # the paper's methods take it as known
-        known[variance.auxiliary_span.start] = variance.auxiliary[0].unconstrain(scale)
-    if known and sampler is not None:
-        raise VbglmmError(f"Only NUTS can hold {variance.names[min(known)]} at a known value.")
+    known = _known_theta(fit)
+    if known and sampler is not _nuts:
+        raise VbglmmError(f"Only NUTS can hold {parameters.variance.names[min(known)]} at a known value.")
     count = settings.chains * settings.draws
     effect_count = sum(factor.levels * factor.width for factor in model.factors)
     # The arrays by row are computed from the effects, so they take the memory of those too, until they are done.
@@ -56,24 +87,10 @@ def exact_draws(
     contents = contents.within_limits("mcmc", count * effect_count, row_values)
     settings = replace(settings, known=known, effects=bool(contents.effects) or contents.needs_rows)
 
-    total, lock = settings.warmup + settings.draws, threading.Lock()
-    with blas_threads(1), tqdm(total=total, desc="Sampling", unit="draw", disable=not shown) as bar:
-        made = [0.0]
-
-        def report(draws: float) -> None:
-            """The bar counts the draws of the average chain."""
-            with lock:
-                made[0] += draws / settings.chains
-                bar.update(round(made[0]) - bar.n)
-
-        found = (sampler or sample)(model, fit._posterior, settings, generator, report)
-    _check_mixing(parameters.names, reported_draws(parameters, found.beta, found.theta))
-    if divergences := int(np.sum(found.statistics.get("diverging", 0))):
-        warn(
-            f"{divergences:,} of {count:,} draws had a divergence, so the chains may have missed part of the "
-            f"posterior. Raise target_accept from {settings.target_accept:g} towards 1.",
-            ConvergenceWarning,
-        )
+    with blas_threads(1), _progress_bar(settings, is_shown) as report:
+        found = sampler(model, fit._posterior, settings, generator, report)
+    _warn_if_unmixed(parameters, found)
+    _warn_of_divergences(found)
     by_row = None if cases is None else RowGroups(fit._posterior, cases, contents, found.theta, generator)
     if by_row is not None and contents.needs_rows:
         _fill_rows(by_row, found)
@@ -83,7 +100,38 @@ def exact_draws(
     )
 
 
-def _fill_rows(by_row: RowGroups, found: Chains) -> None:
+def _known_theta(fit: FitState) -> dict[int, float]:
+    """The elements of θ that a fit holds at known values, by position."""
+    variance = fit._posterior.parameters.variance
+    known = dict(variance.known)
+    if (scale := getattr(fit._options.method, "scale", None)) is not None:  # the paper's methods take it as known
+        known[variance.auxiliary_span.start] = variance.auxiliary[0].unconstrain(scale)
+    return known
+
+
+@contextmanager
+def _progress_bar(settings: Settings, is_shown: bool) -> Iterator[Report]:
+    """A bar that counts the draws of the average chain. It grows if the sampler needs more than were planned."""
+    from tqdm import tqdm
+
+    planned = settings.warmup + settings.draws
+    lock = threading.Lock()
+    made = 0.0
+    with tqdm(total=planned, desc="Sampling", unit="draw", disable=not is_shown) as bar:
+
+        def report(draws: float) -> None:
+            nonlocal made
+            with lock:
+                made += draws / settings.chains
+                if round(made) > bar.total:
+                    bar.total += planned
+                bar.update(round(made) - bar.n)
+
+        yield report
+        bar.total = bar.n
+
+
+def _fill_rows(by_row: RowGroups, found: PlainChains) -> None:
     """Give `by_row` the fitted rows' η at each of the sampler's draws."""
     rows = by_row.rows
     count = found.beta.shape[0] * found.beta.shape[1]
@@ -95,15 +143,22 @@ def _fill_rows(by_row: RowGroups, found: Chains) -> None:
         by_row.fill(span, rows.predictor(beta[span].T, by_level).T)
 
 
-def _check_mixing(names: tuple[str, ...], draws: Floats) -> None:
-    import arviz  # slow to import, so not at the top
-
-    poor, varies = [], np.ptp(draws, axis=(0, 1)) > 0.0
-    with np.errstate(all="ignore"):  # a chain that never moved divides by zero
-        for number in np.flatnonzero(varies | ~varies.any()):  # a known parameter has nothing to mix
-            values = draws[:, :, number]
-            rhat, ess = float(arviz.rhat(values)) if len(values) > 1 else 1.0, float(arviz.ess(values))
-            if not (rhat <= _LARGEST_RHAT and ess >= _LEAST_ESS and varies[number]):
-                poor.append(f"{names[number]} (R-hat {rhat:.2f}, effective sample size {ess:.0f})")
+def _warn_if_unmixed(parameters: Parameters, found: PlainChains) -> None:
+    poor = [
+        f"{name} (R-hat {rhat:.2f}, effective sample size {size:.0f})"
+        for name, (rhat, size, _) in diagnose_parameters(parameters, found.beta, found.theta).items()
+        if not (rhat <= _LARGEST_RHAT and size >= _LEAST_EFFECTIVE_SIZE)
+    ]
     if poor:
-        warn(f"The chains have not mixed for {', '.join(poor[:5])}. Raise draws, thin or warmup.", ConvergenceWarning)
+        listed = ", ".join(poor[:_MOST_NAMED])
+        warn(f"The chains have not mixed for {listed}. Raise draws, thin or warmup.", ConvergenceWarning)
+
+
+def _warn_of_divergences(found: PlainChains) -> None:
+    diverging = found.statistics.get("diverging")
+    if diverging is not None and diverging.any():
+        warn(
+            f"{diverging.sum():,} of {diverging.size:,} draws had a divergence, so the chains may have missed part of "
+            f"the posterior. Raise target_accept from {found.target_accept:.3g} towards 1.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,137 @@
+"""What a gradient costs, from sizes alone. The unit is a second of one core of the machine in docs/speed.md."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm.covariance.known import KnownPrecision
+from vbglmm.model import Factor, Model
+from vbglmm.model.variance import RandomTerm
+
+# `python benchmarks/sampler_cost.py` fits these seconds, and shows how far the estimates are from the times.
+_OVERHEAD = 1.0e-6  # of any gradient
+_ROW = 8e-9  # of the likelihood of a row, in a family with no parameters
+_ROW_WITH_PARAMETERS = 40e-9  # most such families need a log-gamma function or two
+_DESIGN_ENTRY = 1.0e-9  # of multiplying by one entry of the design, and by its transpose
+_UNKNOWN = 20e-9  # of a pivot's square root, and of the trajectory's bookkeeping
+_ENTRY = 3e-9  # of one entry of the eliminated matrix, in the substitutions
+_SPARSE_UPDATE = 3e-9  # of one multiplication in the elimination, with its derivatives
+_DENSE_UPDATE = 0.3e-9  # the same, where whole panels of columns are full
+
+# A term's updates move with θ if they cost under this many passes over the rows, divided by its levels. Few levels
+# leave an SD uncertain, and so make a funnel.
+_PASSES_BY_LEVELS = 100
+_GRADIENTS_SAVED = 5.0  # integrating α out saves about this many gradients for each one that it takes
+_CHEAP_GRADIENT = 1e-4  # seconds. Under this, the better mixing of integrating α out is always worth having
+_CORE_BY_TIE = 0.08  # levels left fully joined by the elimination of a pedigree, for each tie beyond those of a tree
+_NESTING_ROWS = 20_000  # enough for some levels to occur twice, in any data small enough to sample
+
+
+class Workload(NamedTuple):
+    """The sizes that set the cost of a gradient. An update is one multiplication and subtraction in the elimination."""
+
+    rows: int
+    has_family_parameters: bool
+    design_entries: float
+    unknowns: int
+    entries: float
+    sparse_updates: float
+    dense_updates: float
+
+    @property
+    def seconds(self) -> float:
+        row = _ROW_WITH_PARAMETERS if self.has_family_parameters else _ROW
+        likelihood = self.rows * row + self.design_entries * _DESIGN_ENTRY
+        substitution = self.unknowns * _UNKNOWN + self.entries * _ENTRY
+        elimination = self.sparse_updates * _SPARSE_UPDATE + self.dense_updates * _DENSE_UPDATE
+        return _OVERHEAD + likelihood + substitution + elimination
+
+    def without_rows(self) -> "Workload":
+        """The workload where α is integrated out."""
+        return self._replace(rows=0, design_entries=0.0)
+
+    def without_updates(self) -> "Workload":
+        """The workload where every update is made once, beforehand."""
+        return self._replace(sparse_updates=0.0, dense_updates=0.0)
+
+
+def should_freeze(levels: int, moving: Workload) -> bool:
+    """Whether a term's updates should be made once, given the workload if they and all later ones move with θ."""
+    one_pass = moving.without_updates().seconds
+    return (moving.seconds - one_pass) * levels > _PASSES_BY_LEVELS * one_pass
+
+
+def should_integrate(whole: Workload, joint: Workload) -> bool:
+    """Whether to integrate α out of a Gaussian model, which takes the `whole` elimination, or to sample it jointly."""
+    return whole.without_rows().seconds <= _CHEAP_GRADIENT + _GRADIENTS_SAVED * joint.seconds
+
+
+def seconds_per_gradient(model: Model) -> float:
+    """Estimate the seconds of one gradient, usually to within a factor of two, without building anything.
+
+    A transition takes about 5 gradients for a Gaussian response, and 10 to 30 for others.
+    """
+    terms = model.parameters.variance.terms
+    ordered = sorted(zip(model.factors, terms, strict=True), key=lambda pair: -pair[0].levels)
+    whole = _workload(model, ordered, 0)
+    joint = whole
+    for number, (factor, term) in enumerate(ordered):
+        if term.among is not None or not should_freeze(factor.levels, joint):
+            break
+        joint = _workload(model, ordered, number + 1)
+    if model.parameters.family.is_quadratic and should_integrate(whole, joint):
+        return whole.without_rows().seconds
+    return joint.seconds
+
+
+def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: int) -> Workload:
+    """Guess the pattern of the elimination, in which the first `frozen` factors make no updates.
+
+    A column reaches one level of each later factor in which its own is nested. The first factor's also reach a level
+    of each crossed factor for each of their rows. Those crossed factors end up fully joined, like the fixed effects.
+    """
+    fixed = model.X.shape[1]
+    entries = sparse_updates = 0.0
+    dense_size = moving_dense_size = fixed + 1.0
+    is_crossed = [False] * len(ordered)
+    for number, (factor, term) in enumerate(ordered):
+        full_levels = factor.levels if is_crossed[number] else _core_levels(term)
+        dense_size += full_levels * factor.width
+        if number >= frozen:
+            moving_dense_size += full_levels * factor.width
+        if is_crossed[number]:
+            continue
+        length = fixed + 1.0 + factor.width * (1 if term.among is None else 3)
+        for later, (other, _) in enumerate(ordered[number + 1 :], number + 1):
+            is_crossed[later] = is_crossed[later] or not _is_nested(factor, other)
+            length += other.width * (min(model.rows / factor.levels, other.levels) if is_crossed[later] else 1)
+        columns = (factor.levels - full_levels) * factor.width
+        entries += columns * length
+        if number >= frozen:
+            sparse_updates += columns * length**2 / 2
+    return Workload(
+        rows=model.rows,
+        has_family_parameters=bool(model.parameters.variance.auxiliary),
+        design_entries=model.X.nnz + model.rows * sum(factor.width for factor in model.factors),
+        unknowns=fixed + sum(factor.levels * factor.width for factor in model.factors),
+        entries=entries + dense_size**2 / 2,
+        sparse_updates=sparse_updates,
+        dense_updates=moving_dense_size**3 / 6,
+    )
+
+
+def _core_levels(term: RandomTerm) -> float:
+    """How many levels a term's own prior leaves fully joined. A series or a tree leaves none."""
+    if not isinstance(term.among, KnownPrecision):
+        return 0.0
+    extra_ties = max(term.among.lower.nnz - 2 * term.among.levels, 0)
+    return min(_CORE_BY_TIE * extra_ties, term.among.levels)
+
+
+def _is_nested(inner: Factor, outer: Factor) -> bool:
+    """Whether each level of `inner` lies in one level of `outer`, as far as the first rows show."""
+    inner_codes = inner.codes[:_NESTING_ROWS]
+    outer_codes = outer.codes[:_NESTING_ROWS]
+    owners = np.empty(inner.levels, outer_codes.dtype)
+    owners[inner_codes] = outer_codes
+    return bool((owners[inner_codes] == outer_codes).all())

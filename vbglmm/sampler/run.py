@@ -1,0 +1,188 @@
+"""The sampler's entry point: it warms the chains up, and then retunes and extends them until they have mixed."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from vbglmm._util.native_threads import blas_threads
+from vbglmm.model import Model
+from vbglmm.sampler.beginning import begin
+from vbglmm.sampler.chains import FEWEST_GRADIENTS, ChainSet
+from vbglmm.sampler.cost import seconds_per_gradient
+from vbglmm.sampler.interruption import StopSignal, run_interruptibly
+from vbglmm.sampler.kept import KeptDraws
+from vbglmm.sampler.mixing import Diagnosis, diagnose_parameters
+from vbglmm.sampler.settings import HIGHEST_TARGET_ACCEPT, Chains, Mixing, Plan, Report, Start
+
+__all__ = ["sample_until_mixed", "seconds_per_gradient"]
+
+_REFIT_SHARES = (0.15, 0.4, 0.75)  # of the warm-up, after which the coordinates are fitted again
+_SHORTEST_STAGE = 5  # transitions. Fewer would fit the coordinates to little but the starting points
+_STAGES_ALONE = (20, 30, 50, 100)  # transitions before the usual warm-up, for chains that start from the model alone
+
+_LARGEST_RHAT = 1.01  # as Vehtari and others (2021) advise
+_SIZE_FOR_RHAT = 1000.0  # the effective size at which R-hat is reliably under that
+_MOST_TRANSITIONS_PER_DRAW = 250.0  # for each effective draw. Slower chains are stuck, and not worth even a free budget
+_SPARE = 1.2  # times the length that should just suffice, so that one extension is usually the last
+_LEAST_GROWTH = 1.3  # of the chains in one extension. Less could hardly change the diagnostics
+_MOST_GROWTH = 4.0  # the diagnostics of short chains are too noisy to plan further
+_HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
+
+_MOST_RETUNINGS = 3  # they take the default target_accept to 0.994. What still diverges then is no matter of step size
+_REJECTIONS_LEFT = 1 / 3  # the share of the rejection rate that a retuning leaves
+_STEP_LEFT = 0.6  # the most of the step size that it leaves. The rejection rate goes about as the step's square
+
+
+def sample_until_mixed(
+    model: Model, start: Start | None, plan: Plan, generator: np.random.Generator, report: Report = lambda draws: None
+) -> Chains:
+    """Sample a model's exact posterior by NUTS. The result's `mixing` says whether its draws can be trusted.
+
+    Args:
+        model: The model, with its rows in memory.
+        start: Makes rough draws, which only set the first coordinates. With None, or if they are far from the
+            posterior, the chains start from the model alone.
+        plan: How long to run, and how much to keep. A run that is given up during its warm-up has no draws.
+        generator: Fixes the draws, whatever the number of threads.
+        report: Is told of every few draws, from any thread. The calling thread only waits, so it hears Ctrl-C at once.
+    """
+    with blas_threads(1):
+        return run_interruptibly(partial(_sample, model, start, plan, generator, report))
+
+
+def _sample(
+    model: Model, start: Start | None, plan: Plan, generator: np.random.Generator, report: Report, stop: StopSignal
+) -> Chains:
+    with np.errstate(all="ignore"):  # wild draws overflow, and are then dropped for not being finite
+        beginning = begin(model, start, plan, generator, stop)
+        gradients = plan.most_seconds / beginning.joint.workload.seconds
+        run = _Run(ChainSet(beginning, gradients, generator, report, stop), plan, beginning.is_alone)
+        run.sample()
+        return run.result()
+
+
+class _Run:
+    """The decisions of one run: when to retune, when to extend, and when to give up."""
+
+    def __init__(self, chains: ChainSet, plan: Plan, is_alone: bool) -> None:
+        self._chains = chains
+        self._plan = plan
+        self._is_alone = is_alone
+        self._least_transitions = plan.draws * plan.thin
+        self._target_accept = plan.target_accept
+        self._retunings = 0
+        self._is_out_of_budget = False
+        self._kept = KeptDraws(chains.joint, plan, chains.latest)
+        self._diagnoses = self._diagnose()
+
+    def sample(self) -> None:
+        """Run until the chains have mixed, or there is no hope that they will."""
+        stages = [*(_STAGES_ALONE if self._is_alone else ()), *_stages(self._plan.warmup)]
+        self._start_afresh(stages, self._target_accept)
+        while not self._is_out_of_budget:
+            if self._kept.divergences:
+                if not self._can_retune():
+                    return
+                self._retune()
+            elif self._plan.least_effective_size and self._shortfall() > 1.0:
+                self._extend()
+            else:
+                return
+
+    def _start_afresh(self, stages: list[int], target_accept: float) -> None:
+        """Warm up, and then replace any kept draws by new ones."""
+        chains = self._chains
+        for number, count in enumerate(stages):
+            to_come = sum(stages[number:]) + self._least_transitions
+            # Transitions are dearest while the coordinates are young, so only the later stages are taken at their word.
+            is_settled = number >= len(stages) - 2
+            cheapening = 1.0 if is_settled else math.sqrt(chains.gradients_per_transition / FEWEST_GRADIENTS)
+            if to_come > _HOPELESS * cheapening * chains.transitions_left:
+                self._is_out_of_budget = True
+                return
+            chains.tune(count, target_accept, refits=number < len(stages) - 1)
+        self._target_accept = target_accept
+        self._kept = KeptDraws(chains.joint, self._plan, chains.latest)
+        self._lengthen_to(self._least_transitions)
+
+    def _lengthen_to(self, transitions: int) -> None:
+        kept = self._kept
+        count = kept.reserve(transitions)
+        self._is_out_of_budget = not self._chains.sample(count, self._plan.thin, kept.receive)
+        self._diagnoses = self._diagnose()
+
+    def _diagnose(self) -> dict[str, Diagnosis]:
+        return diagnose_parameters(self._chains.joint.model.parameters, self._kept.beta(), self._kept.theta())
+
+    def _can_retune(self) -> bool:
+        """Whether a fresh start is allowed. If only the budget forbids it, that is recorded."""
+        chains = self._chains
+        if self._retunings == _MOST_RETUNINGS:
+            return False
+        transitions = (self._plan.warmup + self._least_transitions) / _STEP_LEFT
+        seconds = transitions * self._plan.chains * chains.gradients_per_transition * chains.joint.workload.seconds
+        self._is_out_of_budget = transitions > chains.transitions_left or seconds > self._plan.most_retuning_seconds
+        return not self._is_out_of_budget
+
+    def _retune(self) -> None:
+        self._retunings += 1
+        self._chains.step_size *= _STEP_LEFT
+        self._chains.longest_step = self._chains.step_size
+        target_accept = min(1.0 - _REJECTIONS_LEFT * (1.0 - self._target_accept), HIGHEST_TARGET_ACCEPT)
+        self._start_afresh(_stages(self._plan.warmup), target_accept)
+
+    def _shortfall(self) -> float:
+        """How many times as long the chains should be. The excess of R-hat falls in proportion to their length."""
+        shortfall = 0.0
+        for rhat, bulk, tail in self._diagnoses.values():
+            size = min(bulk, tail)
+            by_size = self._plan.least_effective_size / size if size > 0.0 else math.inf
+            shortfall = max(shortfall, by_size, (rhat - 1.0) / (_LARGEST_RHAT - 1.0))
+        return shortfall
+
+    def _extend(self) -> None:
+        plan = self._plan
+        made = self._kept.transitions
+        worthwhile = _MOST_TRANSITIONS_PER_DRAW * max(plan.least_effective_size, _SIZE_FOR_RHAT) / plan.chains
+        most_growth = min(made + self._chains.transitions_left, worthwhile) / made
+        shortfall = self._shortfall()
+        if shortfall > _HOPELESS * most_growth or most_growth < min(shortfall, _LEAST_GROWTH):
+            self._is_out_of_budget = True
+            return
+        growth = min(max(_SPARE * shortfall, _LEAST_GROWTH), _MOST_GROWTH, most_growth)
+        self._lengthen_to(math.ceil(growth * made))
+
+    def result(self) -> Chains:
+        kept = self._kept
+        beta = kept.beta()
+        mixing = Mixing(
+            rhat={name: each.rhat for name, each in self._diagnoses.items()},
+            bulk_effective_size={name: each.bulk_effective_size for name, each in self._diagnoses.items()},
+            tail_effective_size={name: each.tail_effective_size for name, each in self._diagnoses.items()},
+            divergences=kept.divergences,
+            draws=beta.shape[0] * beta.shape[1],
+            target_accept=self._target_accept,
+            gradients=self._chains.gradients_used,
+            is_mixed=not kept.divergences and self._shortfall() <= 1.0,
+            is_out_of_budget=self._is_out_of_budget,
+            started_alone=self._is_alone,
+        )
+        return Chains(
+            beta=beta,
+            theta=kept.theta(),
+            effects=kept.effects(),
+            effect_draws=kept.effect_draws(),
+            effect_moments=kept.effect_moments(),
+            statistics=kept.statistics(),
+            mixing=mixing,
+        )
+
+
+def _stages(warmup: int) -> list[int]:
+    """The lengths of a warm-up's stages. The coordinates are fitted again after each but the last."""
+    stages: list[int] = []
+    for share in _REFIT_SHARES:
+        if (count := int(share * warmup) - sum(stages)) >= _SHORTEST_STAGE:
+            stages.append(count)
+    return [*stages, warmup - sum(stages)] if warmup else []
