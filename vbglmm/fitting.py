@@ -11,7 +11,7 @@ from vbglmm.families import get_family
 from vbglmm.formula import build_design, is_lazy
 from vbglmm.model.build import build_model, parameter_maker
 from vbglmm.model.scales import Scales
-from vbglmm.options import Method, Options
+from vbglmm.options import NUTS, Method, Options
 from vbglmm.priors import Priors
 from vbglmm.results.fit import Fit
 
@@ -75,6 +75,10 @@ def fit(
 
     distribution = get_family(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)
+    if isinstance(options.method, NUTS) and (client is not None or is_lazy(data)):
+        raise VbglmmError(
+            'method="nuts" needs the rows in memory, and no client=. Call .compute() on a Dask DataFrame, or on a sample.'
+        )
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
     reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}
     with each_warning_once(), reporter(progress) as report, _engine(data, client) as engine:

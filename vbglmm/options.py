@@ -32,7 +32,7 @@ class Structured:
 class NUTS:
     """Exact sampling by the no-U-turn sampler. It is what `method="nuts"` stands for.
 
-    draws: the draws that each chain makes at least. It goes on until the chains have mixed, up to 32 times as long.
+    draws: the draws that each chain makes at least. It goes on until the chains have mixed, or are plainly stuck.
     chains: the number of chains, which run on threads.
     warmup: each chain's transitions that tune it, and are discarded.
     target_accept: the mean acceptance rate to tune the step size to. It is raised if there are divergences.
@@ -126,4 +126,6 @@ class Options:
             priors = Priors(priors)
         if pieces is not None and not (isinstance(pieces, str) and pieces == "auto"):
             pieces = check_count('pieces, unless it is "auto",', pieces)
+        if isinstance(method, NUTS) and pieces not in (None, 1):
+            raise VbglmmError('method="nuts" samples the rows whole. Leave out pieces=.')
         return cls(priors, method, solver, pieces, check_count("seed", seed, 0))

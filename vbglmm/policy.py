@@ -68,10 +68,14 @@ class Budgets:
     last_resort: float = 40.0
     # On tracing skewed directions of β, with the same proviso.
     tracing: float = 20.0
-    # On a hand-over to NUTS, over all chains. One is begun only if a typical run would take at most a third of this.
+    # On a hand-over to NUTS, over all its chains. A user who would wait longer should choose to.
     hand_over: float = 60.0
+    # One is begun only if a typical run would take at most this share of that, since hard models take longer.
+    typical_share: float = 1 / 3
     # The gradients of a typical run of four chains, with its warm-up.
     typical_gradients: float = 60_000.0
+    # The most draws of β and θ that a sampled fit keeps. Longer chains are thinned.
+    population_draws: int = 20_000
     # The floats in which a sampled fit keeps draws of its random effects, which is 128 MB.
     effect_values: int = 16_000_000
     # However many the effects, they are kept at so many draws. Fewer could not give a prediction its interval.

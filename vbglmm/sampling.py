@@ -6,13 +6,23 @@ from functools import partial
 from typing import Any, Literal
 
 from vbglmm._util.checks import check_count
-from vbglmm.errors import ConvergenceWarning, VbglmmError, check_choice, collected_warnings, warn
+from vbglmm.errors import (
+    ApproximationError,
+    ApproximationWarning,
+    ConvergenceWarning,
+    VbglmmError,
+    check_choice,
+    collected_warnings,
+    warn,
+)
 from vbglmm.fitting import fit
 from vbglmm.formula import is_lazy
 from vbglmm.model.capabilities import Case, Route, require
+from vbglmm.options import Structured
 from vbglmm.priors import Priors
 from vbglmm.results.export.arviz_data import Contents
 from vbglmm.results.export.exact_draws import exact_draws
+from vbglmm.results.fit import Fit
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
 
@@ -64,11 +74,7 @@ def mcmc(
     if is_lazy(data):
         raise VbglmmError("mcmc needs the rows in memory, not a Dask DataFrame. Call .compute() on it, or on a sample.")
     reading = {"link": link, "weights": weights, "offset": offset, "missing": missing, "context": context}
-    with collected_warnings() as caught:
-        guide = fit(formula, data, family, priors=priors, progress=False, seed=seed, **reading, **others)
-    for message, category in caught:
-        if category is not ConvergenceWarning and "fit.mcmc()" not in message:  # those are of the approximation alone
-            warn(message, category)
+    guide = _guide(formula, data, family, priors=priors, progress=False, seed=seed, **reading, **others)
     if sampler != "pseudo_marginal" and samples is None:
         return exact_draws(guide, settings, contents, progress, seed)
 
@@ -78,3 +84,17 @@ def mcmc(
     require(Route.SAMPLER, Case(parameters))
     settings = replace(settings, thin=thin or max(2 * len(parameters.names), 10))
     return exact_draws(guide, settings, contents, progress, seed, partial(sample, samples or 4))
+
+
+def _guide(formula: str, data: Any, family: str, **arguments: Any) -> Fit:
+    """A fit to start the chains from. It gives the warnings about the model, and none about its own accuracy."""
+    arguments.setdefault("method", Structured(fallback=False))
+    with collected_warnings() as caught:
+        try:
+            guide = fit(formula, data, family, **arguments)
+        except ApproximationError:
+            guide = fit(formula, data, family, **(arguments | {"method": "nuts"}))
+    for message, category in caught:
+        if category not in (ConvergenceWarning, ApproximationWarning):
+            warn(message, category)
+    return guide

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.finish.skew import correct_skew
@@ -23,7 +23,6 @@ from vbglmm.pieces.structured import fit_pieces
 from vbglmm.policy import Effort
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.effects import Effects
-from vbglmm.review.predictors import PosteriorMoments
 
 Report = Callable[[], None]  # called now and then, to show progress
 
@@ -38,10 +37,6 @@ class Outcome:
     posterior: MixturePosterior
     effects: list[Handle]
     marginals: Marginals | None = None
-
-    @cached_property
-    def moments(self) -> PosteriorMoments:
-        return PosteriorMoments.of(self.posterior)
 
 
 def resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> str:

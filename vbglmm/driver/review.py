@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from vbglmm.driver.approximate import Outcome
 from vbglmm.driver.parts import StoredParts
-from vbglmm.errors import DataError, VbglmmError
+from vbglmm.errors import ApproximationError, DataError, VbglmmError
 from vbglmm.findings import Finding, caution, note
 from vbglmm.inference.scales import VanishingScaleError
 from vbglmm.model import Parameters
@@ -48,15 +48,18 @@ class Review:
         posterior = outcome.posterior
         default = self.make(Priors(), widening) if priors.overrides else posterior.parameters
         parts = StoredParts.of(self.rows, posterior.parameters)
-        proposals = Proposals(posterior, outcome.moments, priors, widening, default, parts, self.make.spread)
+        proposals = Proposals(
+            posterior, PosteriorMoments.of(posterior), priors, widening, default, parts, self.make.spread
+        )
         for subject in subjects(posterior.parameters):
             if tries[subject] == _MAX_WIDENINGS or (further := proposals.further(subject)) is None:
                 continue
-            wider = self.solve(self.make(priors, widening + further))
-            needed = MIN_GAIN if posterior.converged and wider.posterior.converged else _ROUGH_GAIN
-            if wider.posterior.log_evidence > posterior.log_evidence + needed:
-                tries[subject] += 1
-                return wider, widening + further
+            with suppress(ApproximationError):
+                wider = self.solve(self.make(priors, widening + further))
+                needed = MIN_GAIN if posterior.converged and wider.posterior.converged else _ROUGH_GAIN
+                if wider.posterior.log_evidence > posterior.log_evidence + needed:
+                    tries[subject] += 1
+                    return wider, widening + further
             tries[subject] = _MAX_WIDENINGS
         return None
 

@@ -8,6 +8,7 @@ A fit takes up to four steps:
 4. Review the priors and the model in the light of the result, and give the warnings.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -68,28 +69,34 @@ def run(
     review = None if make is None else Review(rows, make, solve)
 
     with blas_threads(1):
-        outcome: Outcome | None = None
-        widening = Widening()
         try:
-            outcome = solve(parameters)
-            if review is not None and not options.is_paper_method:
-                outcome, widening = review.widen(options.priors, outcome)
-        except VanishingScaleError as error:
-            raise (error if review is None else review.explain(error, parameters)) from None
+            outcome, widening = _approximate(solve, parameters, options, review)
         except ApproximationError as error:
-            if outcome is None:
-                posterior: Posterior = hand_over.after_error(parameters, error)
-        if outcome is not None:
-            posterior = hand_over.if_needed(_with_doubts(rows, outcome))
-
+            result = Result(hand_over.after_error(parameters, error), [])
+            widening = Widening()
+        else:
+            result = Result(hand_over.if_needed(_with_doubts(rows, outcome)), outcome.effects)
+        posterior = result.posterior
         if review is not None:
-            is_sampled = outcome is None or not isinstance(posterior, MixturePosterior)
-            moments = PosteriorMoments.of(posterior) if is_sampled or outcome is None else outcome.moments
+            moments = PosteriorMoments.of(posterior)
             if not options.is_paper_method:
                 posterior = posterior.with_findings(*review.of_priors(options.priors, posterior, moments, widening))
             posterior = posterior.with_findings(*review.of_identification(moments))
     give_warnings(posterior.findings)
-    return Result(posterior, [] if outcome is None else outcome.effects)
+    return replace(result, posterior=posterior)
+
+
+def _approximate(
+    solve: Callable[[Parameters], Outcome], parameters: Parameters, options: Options, review: Review | None
+) -> tuple[Outcome, Widening]:
+    """The variational fit, under default priors that are as much wider as a review finds that they must be."""
+    if review is None:
+        return solve(parameters), Widening()
+    try:
+        outcome = solve(parameters)
+        return (outcome, Widening()) if options.is_paper_method else review.widen(options.priors, outcome)
+    except VanishingScaleError as error:
+        raise review.explain(error, parameters) from None
 
 
 def _with_doubts(rows: RowStore, outcome: Outcome) -> MixturePosterior:

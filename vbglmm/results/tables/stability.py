@@ -12,7 +12,7 @@ from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.formula import Design
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_model
-from vbglmm.options import Options
+from vbglmm.options import NUTS, Options, Structured
 from vbglmm.posterior import Posterior
 from vbglmm.results.intervals import table
 from vbglmm.results.tables.variances import other_parameters
@@ -22,6 +22,10 @@ def refit(design: Design, parameters: Parameters, options: Options, count: int) 
     """The same model in `count` pieces."""
     from vbglmm.driver.run import infer  # keeps Numba out of `import vbglmm`
 
+    if isinstance(options.method, NUTS):
+        raise VbglmmError('method="nuts" samples the rows whole, so across_pieces has nothing to compare.')
+    if isinstance(options.method, Structured):  # a hand-over would sample the rows whole, whatever the pieces
+        options = replace(options, method=replace(options.method, fallback=False))
     return infer(build_model(design, parameters), replace(options, pieces=count))
 
 

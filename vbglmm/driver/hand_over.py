@@ -1,0 +1,211 @@
+"""The one way out: a fit that cannot vouch for itself is sampled by NUTS, as is any fit that asks to be."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from vbglmm.driver.approximate import Report
+from vbglmm.errors import ApproximationError, VbglmmError
+from vbglmm.findings import Finding, Severity, Subject, note, some_of
+from vbglmm.model import Model, Parameters
+from vbglmm.options import NUTS, Options, Structured
+from vbglmm.pieces.store import RowStore
+from vbglmm.policy import BUDGETS, CHAINS
+from vbglmm.posterior import DrawsPosterior, EffectMoments, MixturePosterior, Posterior
+from vbglmm.posterior.base import Diagnostics
+from vbglmm.sampler.cost import seconds_per_gradient
+from vbglmm.sampler.guide import rough_draws
+from vbglmm.sampler.settings import Chains, Mixing, Plan
+
+
+@dataclass(frozen=True)
+class HandOver:
+    """Whether the fit of some `rows` under these `options` may be sampled, and the sampling of it."""
+
+    rows: RowStore
+    options: Options
+    report: Report
+
+    @property
+    def _is_asked_for(self) -> bool:
+        return isinstance(self.options.method, NUTS)
+
+    @cached_property
+    def _typical_seconds(self) -> float:
+        """The estimated cost of a typical run."""
+        return (
+            math.inf if self.rows.model is None else BUDGETS.typical_gradients * seconds_per_gradient(self.rows.model)
+        )
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        """Why the fit is not to be sampled, in words that say what the user can do, or None if it may be."""
+        method = self.options.method
+        if self._is_asked_for:
+            return None
+        if self.rows.model is None:
+            return 'To check it, fit some of the groups in memory, with method="nuts".'
+        if not (isinstance(method, Structured) and method.fallback):
+            return 'method="nuts" and fit.mcmc() are exact.'
+        if self._typical_seconds > BUDGETS.hand_over * BUDGETS.typical_share:
+            return (
+                f'method="nuts" and fit.mcmc() are exact, but would take very roughly {self._typical_seconds:,.0f} s '
+                "of computing."
+            )
+        return None
+
+    @property
+    def seconds(self) -> float | None:
+        """What a hand-over would cost, or None if there can be none."""
+        return self._typical_seconds if self._obstacle is None else None
+
+    def if_needed(self, approximation: MixturePosterior) -> Posterior:
+        """The exact posterior if it is wanted and can be had, and otherwise the approximation, with advice."""
+        reasons = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
+        if self.options.is_paper_method or not (reasons or self._is_asked_for):
+            return approximation
+        if self._obstacle is not None:
+            return _advised(approximation, self._obstacle)
+        chains = self._sample(approximation.parameters, approximation)
+        if not self._is_asked_for and _was_cut_short(chains.mixing):
+            return _advised(approximation, 'NUTS did not mix within the budget. Try method="nuts", which has none.')
+        posterior = _as_posterior(chains, approximation.parameters, approximation, self.options.solver)
+        return self._with_reasons(posterior, [finding.message for finding in reasons])
+
+    def after_error(self, parameters: Parameters, error: ApproximationError) -> Posterior:
+        """The exact posterior of a model that has no approximation at all. If it cannot be had, the error stands."""
+        if self._obstacle is not None:
+            raise error
+        try:
+            chains = self._sample(parameters, None)
+        except VbglmmError:
+            raise error from None
+        if not chains.mixing.draws:
+            raise error
+        return self._with_reasons(_as_posterior(chains, parameters, None, self.options.solver), [str(error)])
+
+    def _with_reasons(self, posterior: DrawsPosterior, reasons: list[str]) -> DrawsPosterior:
+        """With a note of why it was sampled, unless the user asked for that."""
+        if self._is_asked_for:
+            return posterior
+        opening = "The posterior was sampled by NUTS, since the variational fit could not vouch for itself."
+        return posterior.with_findings(note(" ".join([opening, *reasons])))
+
+    def _sample(self, parameters: Parameters, guide: Posterior | None) -> Chains:
+        from vbglmm.sampler.run import sample_until_mixed  # few fits need its kernels, and all would wait for them
+
+        assert self.rows.model is not None
+        model = replace(self.rows.model, parameters=parameters)
+        start = None if guide is None else partial(rough_draws, guide)
+        generator = np.random.default_rng([self.options.seed, _STREAM])
+        return sample_until_mixed(model, start, self._plan(model), generator, lambda draws: self.report())
+
+    def _plan(self, model: Model) -> Plan:
+        method = self.options.method
+        settings = method if isinstance(method, NUTS) else NUTS()
+        effects = sum(factor.levels * factor.width for factor in model.factors)
+        return Plan(
+            chains=settings.chains,
+            warmup=settings.warmup,
+            draws=settings.draws,
+            target_accept=settings.target_accept,
+            least_effective_size=CHAINS.aim,
+            most_seconds=math.inf if self._is_asked_for else BUDGETS.hand_over,
+            effect_values=max(BUDGETS.effect_values, BUDGETS.fewest_joint_draws * effects),
+            most_draws=max(BUDGETS.population_draws, settings.chains * settings.draws),
+        )
+
+
+_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
+
+
+def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
+    """The approximation with its doubts as one warning and its failures as one problem, each followed by the advice."""
+    findings = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    for severity, opening in ((Severity.FAILURE, []), (Severity.WARNING, ["The variational posterior may be off."])):
+        messages = [
+            finding.message
+            for finding in approximation.findings
+            if finding.subject is Subject.APPROXIMATION and finding.severity is severity
+        ]
+        if messages:
+            findings.append(Finding(Subject.APPROXIMATION, severity, " ".join([*opening, *messages, advice])))
+    return replace(approximation, findings=tuple(findings))
+
+
+def _was_cut_short(mixing: Mixing) -> bool:
+    """Whether the budget ended a run before its draws were of any use."""
+    return mixing.is_out_of_budget and (not mixing.draws or bool(_unmixed(mixing)))
+
+
+def _unmixed(mixing: Mixing) -> list[str]:
+    """The parameters whose chains have not mixed well enough to report."""
+    return [
+        name
+        for name, rhat in mixing.rhat.items()
+        if not (rhat <= CHAINS.largest_rhat and _effective_size(mixing, name) >= CHAINS.least_effective_size)
+    ]
+
+
+def _effective_size(mixing: Mixing, name: str) -> float:
+    return min(mixing.bulk_effective_size[name], mixing.tail_effective_size[name])
+
+
+def _chain_findings(chains: Chains) -> Iterator[Finding]:
+    """Any divergence is a failure, and so are chains that have not mixed."""
+    mixing = chains.mixing
+    if mixing.divergences:
+        yield Finding(
+            Subject.CHAINS,
+            Severity.FAILURE,
+            f"The chains had {mixing.divergences:,} divergences even at a target_accept of {mixing.target_accept:.3g}, "
+            "so they may have missed part of the posterior. Simplify the model, or give it firmer priors.",
+        )
+    if names := _unmixed(mixing):
+        figures = [
+            f"{name} (R-hat {mixing.rhat[name]:.3f}, effective size {_effective_size(mixing, name):.0f})"
+            for name in names
+        ]
+        message = f"The chains have not mixed for {some_of(figures)}. Simplify the model, or give it firmer priors."
+        yield Finding(Subject.CHAINS, Severity.FAILURE, message)
+    if len(chains.effect_draws) < min(mixing.draws, CHAINS.aim):
+        yield Finding(
+            Subject.CHAINS,
+            Severity.NOTE,
+            f"The random effects are so many that only {len(chains.effect_draws):,} draws of them were kept. Their "
+            "means and SDs rest on all the draws, but their intervals and those of predictions on those few.",
+        )
+
+
+def _as_posterior(
+    chains: Chains, parameters: Parameters, approximation: MixturePosterior | None, solver: str
+) -> DrawsPosterior:
+    """The draws, with whatever the approximation before them found that still holds."""
+    mixing = chains.mixing
+    diagnostics: Diagnostics = {
+        **({"solver": solver} if approximation is None else approximation.diagnostics),
+        "method": "nuts",
+        "effective_size": min((_effective_size(mixing, name) for name in mixing.rhat), default=mixing.draws),
+        "rhat": max(mixing.rhat.values(), default=1.0),
+        "divergences": mixing.divergences,
+        "target_accept": mixing.target_accept,
+        "gradients": mixing.gradients,
+    }
+    earlier = () if approximation is None else approximation.findings
+    has_evidence = approximation is not None and approximation.converged and not mixing.started_alone
+    return DrawsPosterior(
+        parameters=parameters,
+        log_evidence=approximation.log_evidence if approximation is not None and has_evidence else math.nan,
+        history=np.empty(0) if approximation is None else approximation.history,
+        findings=(*(finding for finding in earlier if finding.subject is Subject.MODEL), *_chain_findings(chains)),
+        diagnostics=diagnostics,
+        beta=chains.beta.reshape(mixing.draws, chains.beta.shape[2]),
+        theta=chains.theta.reshape(mixing.draws, chains.theta.shape[2]),
+        chains=len(chains.beta),
+        complete=chains.effect_draws,
+        effects=tuple(chains.effects),
+        moments=tuple(EffectMoments(*own) for own in chains.effect_moments),
+    )
