@@ -77,7 +77,7 @@ def fit(
     options = Options.checked(priors, method, solver, pieces, seed)
     if isinstance(options.method, NUTS) and (client is not None or is_lazy(data)):
         raise VbglmmError(
-            'method="nuts" needs the rows in memory, and no client=. Call .compute() on a Dask DataFrame, or on a sample.'
+            'method="nuts" needs the rows in memory, and no client=. Call .compute() on a Dask DataFrame first.'
         )
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
     reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}

@@ -42,7 +42,7 @@ class Routes:
 
 @dataclass(frozen=True)
 class Corrections:
-    """When a correction of the variational posterior is worth its cost. `benchmarks/ablation.py` shows what each buys."""
+    """When a correction of the approximation is worth its cost. `benchmarks/ablation.py` shows what each buys."""
 
     # The outer quadrature replaces the linear response once that exceeds this times √groups, which moves a log SD by
     # a twenty-fifth of its posterior SD.

@@ -93,7 +93,8 @@ def _guide(formula: str, data: Any, family: str, **arguments: Any) -> Fit:
         try:
             guide = fit(formula, data, family, **arguments)
         except ApproximationError:
-            guide = fit(formula, data, family, **(arguments | {"method": "nuts"}))
+            arguments["method"] = "nuts"
+            guide = fit(formula, data, family, **arguments)
     for message, category in caught:
         if category not in (ConvergenceWarning, ApproximationWarning):
             warn(message, category)

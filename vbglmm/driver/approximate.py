@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from vbglmm.errors import VbglmmError
+import numpy as np
+
+from vbglmm.errors import ApproximationError, VbglmmError
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.iterative.fit import fit_iteratively
 from vbglmm.inference.iterative.graph import is_quicker
@@ -59,6 +61,13 @@ def resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> 
 
 def approximate(rows: RowStore, options: Options, effort: Effort, report: Report, parameters: Parameters) -> Outcome:
     """The variational posterior. It warns of nothing, and can be called again with other parameters."""
+    try:
+        return _approximate(rows, options, effort, report, parameters)
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise ApproximationError(f"The variational fit broke down in floating point ({error!r}).") from error
+
+
+def _approximate(rows: RowStore, options: Options, effort: Effort, report: Report, parameters: Parameters) -> Outcome:
     method, solver = options.method, options.solver
     if isinstance(method, MeanField | Stochastic):
         require(Route.PAPER, Case(parameters, scale=method.scale))

@@ -15,8 +15,8 @@ from vbglmm.posterior.marginals import SampledMarginals
 class DrawsPosterior(Posterior):
     """N draws of β, (N, p), and of θ, (N, d), from so many `chains` of equal length, one after another.
 
-    Effects can be too many to keep at every draw. They are kept at the M draws numbered in `complete`, equally many from
-    each chain, as an array (M, levels, u) for each factor. Their `moments` are over all N.
+    Effects can be too many to keep at every draw. They are kept at the M draws numbered in `complete`, equally many
+    from each chain, as an array (M, levels, u) for each factor. Their `moments` are over all N.
     """
 
     beta: Floats

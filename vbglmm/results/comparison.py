@@ -179,7 +179,7 @@ def score_in_memory(fits: dict[Any, FitState], folds: Any, by: Any, scoring: Sco
 
 def _shared_pieces(fits: list[FitState], units: int) -> tuple[int, int] | None:
     """The number of pieces and their seed, if every fit that was split was split alike."""
-    splits = {(fit._posterior.diagnostics.get("pieces") or 1, fit._options.seed) for fit in fits}
+    splits = {(int(fit._posterior.diagnostics.get("pieces") or 1), fit._options.seed) for fit in fits}
     splits = {split for split in splits if 2 <= split[0] <= units}
     return splits.pop() if len(splits) == 1 else None
 
