@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.inference.conditional.base import Conditional, ExactConditional, Solution
+from vbglmm.inference.conditional.base import Conditional, Solution
+from vbglmm.inference.conditional.exact import ExactConditional
 from vbglmm.inference.conditional.gap import gaps
 from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts

@@ -39,9 +39,9 @@ class Pilot:
 
 
 def run_pilot(conditional: Conditional, rows: int) -> Pilot:
-    """Fit the conditional's layout, a sample of data that have `rows` rows."""
-    variance, prior, layout = conditional.parameters.variance, conditional.parameters.fixed.prior, conditional.layout
-    growth = rows / len(layout.response.y)
+    """Fit the conditional's rows, a sample of data that have `rows` rows."""
+    variance, prior = conditional.parameters.variance, conditional.parameters.fixed.prior
+    growth = rows / len(conditional.response.y)
     objective, theta = LocalObjective(conditional), variance.typical()
     traits = growth * conditional.cost, conditional.averaging == Averaging.FREE
     blind = Pilot(theta, None, prior.mean, prior.precision, np.zeros((len(prior.mean), len(theta))), 1.0, *traits)
@@ -63,13 +63,14 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     curvature = -0.5 * (hessian + hessian.T)
     informative = np.linalg.eigvalsh(curvature).min(initial=math.inf) > _MIN_CURVATURE
     root = centre.beta_precision_root
+    shapes = conditional.pattern.shapes
     return Pilot(
         centre.theta,
         variance.with_held_curvature(growth * curvature) if informative else None,
         centre.beta_mean,
         prior.precision + growth * (root @ root.T - prior.precision),
         slope([point.beta_mean for point in probes], len(prior.mean)),
-        _MIN_SLOPE_ERROR + 2.0 / math.sqrt(min((levels for levels, _ in layout.pattern.shapes), default=math.inf)),
+        _MIN_SLOPE_ERROR + 2.0 / math.sqrt(min((levels for levels, _ in shapes), default=math.inf)),
         *traits,
         objective.starts.jacobian,
     )

@@ -7,11 +7,11 @@ from vbglmm.linalg.base import Factorization, Solver
 from vbglmm.linalg.direct import cholmod
 from vbglmm.linalg.direct.blocks import Blocks
 from vbglmm.linalg.direct.cholesky import Cholesky
-from vbglmm.linalg.indirect.iterative import Unfilled
+from vbglmm.linalg.indirect.iterative import IterativeFactorization
 from vbglmm.linalg.pattern import Pattern
 
 SOLVERS: dict[str, Callable[[Pattern], Solver]] = {"cholmod": cholmod.make_solver, "blocks": Blocks}
-FACTORIZATIONS: dict[str, type[Factorization]] = {Cholesky.kind: Cholesky, Unfilled.kind: Unfilled}
+FACTORIZATIONS: dict[str, type[Factorization]] = {form.kind: form for form in (Cholesky, IterativeFactorization)}
 ITERATIVE = "iterative"  # it factorises nothing, and has a conditional of its own
 
 

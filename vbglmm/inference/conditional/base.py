@@ -1,4 +1,4 @@
-"""The posterior of α = (b, β) at one value of θ, and the bound L(θ) that it attains."""
+"""What every way of finding q(α | θ) returns, and the formulas that they all share."""
 
 import copy
 import math
@@ -9,29 +9,35 @@ from typing import Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families import kernels
+from vbglmm.families import Response
 from vbglmm.families.base import Gradient
 from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
-from vbglmm.inference.sweep import Averaging, Quadratic, Sweeper
-from vbglmm.inference.sweep.layout import Layout
+from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.linalg.base import Factorization
-from vbglmm.linalg.solvers import SOLVERS
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 LOG_TWO_PI = math.log(2.0 * math.pi)
-_CANCELLED = 1e-4  # a sum of squares this far below its reference has lost four digits, and no more can be spared
-_CALL_SECONDS = 4e-4  # what Python adds to each solve, however small the model
+CALL_SECONDS = 4e-4  # what Python adds to each factorization, however small the model
 
 
 @dataclass(frozen=True)
 class Solution:
     """The optimised q(α | θ).
 
-    `value` is L(θ), the bound on log p(y | θ), and `gradient` its derivative in θ. `marginals` are each factor's
-    covariances by level. The lead effects' `lead_covariance` and `lead_third` are as in `GroupResults`, and None when
-    they are Gaussian. `quadratic` starts the iteration at a nearby θ. `correction` is as in `Sweep`. `beta_moved` is
-    how far β ended from where a warm start first put it.
+    Attributes:
+        hyper: θ, and what it implies.
+        value: L(θ), which stands for log p(y | θ).
+        gradient: ∂L/∂θ, (d,).
+        mean: The mean of α.
+        factorization: The precision of α.
+        marginals: By factor, each level's covariance, (levels, u, u).
+        converged: Whether the iteration reached its tolerance.
+        quadratic: The likelihood's expansion, from which to start the iteration at a nearby θ.
+        lead_covariance: `GroupResults.covariance`, or None if the lead effects are Gaussian.
+        lead_third: `GroupResults.third`, or None likewise.
+        correction: The part of `value` that is the linear-response correction.
+        beta_moved: How far β ended from where a warm start first put it.
     """
 
     hyper: Hyperparameters
@@ -49,38 +55,30 @@ class Solution:
 
 
 class Conditional(ABC):
-    """Solves for q(α | θ) on one layout, at any θ and under any Gaussian prior for β.
+    """Solves for q(α | θ) on one set of rows, at any θ and under any Gaussian prior for β.
 
-    `averaging` says how the lead effects are treated. `total_groups` and `digits` are as in `Sweeper`.
+    `response` is in the order in which the rows are held. `averaging` says how the lead effects are treated, and
+    `sweeps` counts the passes over the rows.
     """
 
-    def __init__(
-        self,
-        parameters: Parameters,
-        layout: Layout,
-        solver: str,
-        total_groups: int | None = None,
-        digits: int | None = None,
-    ) -> None:
-        self.parameters, self.layout, self.pattern = parameters, layout, layout.pattern
-        self.solver = SOLVERS[solver](layout.pattern)
-        self.sweeper = Sweeper(layout, total_groups, digits)
-        self.prior = AlphaPrior(layout.pattern, parameters.variance)
-        self.averaging, self.sweeps = self._first_averaging(), 0
-
-    def _first_averaging(self) -> Averaging:
-        return Averaging.GAUSSIAN
+    def __init__(self, parameters: Parameters, response: Response, prior: AlphaPrior) -> None:
+        self.parameters = parameters
+        self.response = response
+        self.prior = prior
+        self.pattern = prior.pattern
+        self.averaging = Averaging.GAUSSIAN
+        self.sweeps = 0
 
     def with_averaging(self, averaging: Averaging) -> Self:
-        """A successor, which takes over the solver and the sweeper, and goes on counting the sweeps."""
+        """A successor that treats the lead effects otherwise. It takes over the solver and the count of sweeps."""
         successor = copy.copy(self)
         successor.averaging = averaging
         return successor
 
     @property
+    @abstractmethod
     def cost(self) -> float:
         """Roughly the seconds that a warm solve takes."""
-        return _CALL_SECONDS + self.solver.cost
 
     @abstractmethod
     def solve(
@@ -88,28 +86,28 @@ class Conditional(ABC):
     ) -> Solution:
         """Iterate from `start` until a step gains under about `tolerance` nats. Raises `NotPositiveDefiniteError`."""
 
-    def newton_step(
-        self, quadratic: Quadratic, precisions: list[Floats], fixed: GaussianPrior, start: int = 0
-    ) -> tuple[Factorization, Floats, float]:
-        """The Gaussian ∝ exp(quadratic) prior: its factorization, the step from `point` to its mean, its length².
+    def prior_mean(self, fixed: GaussianPrior) -> Floats:
+        """The prior mean of α: no random effects, and the mean of `fixed` for β."""
+        return np.concatenate([np.zeros(self.pattern.fixed_span.start), fixed.mean])
 
-        The length is in that Gaussian's SDs, and counts only the unknowns from `start` on.
+    def log_evidence(
+        self, log_likelihood: float, mean: Floats, log_determinant: float, hyper: Hyperparameters, fixed: GaussianPrior
+    ) -> float:
+        """log ∫ exp(f(α)) p(α | θ) dα, for a quadratic f that is `log_likelihood` at the integrand's `mean`.
+
+        The integrand is a Gaussian, and `log_determinant` is that of its precision A. The effects' factors of 2π cancel
+        those of their prior, which leaves f + log p(mean) + (p log 2π + Σ levels × log |Q| - log |A|) / 2.
         """
-        factorization = self.solver.factorize(
-            self.prior.precision(quadratic.precision, precisions, fixed), resolved=True
-        )
-        gradient = quadratic.gradient - self.prior.penalty_gradient(quadratic.point, precisions, fixed)
-        return factorization, *factorization.step(gradient, start)
-
-    def least_squares(self, weights: Floats, targets: Floats, point: Floats) -> tuple[Quadratic, float]:
-        """The quadratic of -Σ weights (η - targets)² / 2, and its value at `point`."""
-        likelihood = self.sweeper.likelihood(kernels.RowLikelihood.of(kernels.quadratic, weights, shift=-targets), 0.0)
-        sweep = self.sweeper.at_point(likelihood, point)
-        self.sweeps += 1
-        return sweep.quadratic, sweep.value
+        by_factor = zip(self.pattern.shapes, hyper.log_determinants, strict=True)
+        of_prior = sum(levels * each for (levels, _), each in by_factor)
+        log_volume = 0.5 * (len(fixed.mean) * LOG_TWO_PI + of_prior - log_determinant)
+        return log_likelihood + self.prior.log_density(mean, hyper.precisions, fixed) + log_volume
 
     def theta_gradient(self, hyper: Hyperparameters, second_moments: list[Floats], by_family: Gradient) -> Floats:
-        """∂L/∂θ. At the optimum q is held fixed, so it is Σ (m ∂log|Q| - tr(∂Q Σ E[b bᵀ])) / 2, and the family's."""
+        """∂L/∂θ, given each factor's S = Σ E[b bᵀ] and the likelihood's gradient in the family's parameters.
+
+        L is stationary in q, which can therefore be held fixed. A factor then adds (levels × ∂log|Q| - tr(∂Q S)) / 2.
+        """
         gradient = np.zeros(len(hyper.theta))
         for number, moment in enumerate(second_moments):
             gradient += 0.5 * self.pattern.shapes[number][0] * hyper.log_determinant_slopes[number]
@@ -119,63 +117,24 @@ class Conditional(ABC):
         return gradient
 
     def information(self, hyper: Hyperparameters, marginals: list[Floats]) -> Floats:
-        """Roughly -∂²L/∂θ²: the Fisher information if the levels were independent and Gaussian.
+        """Roughly -∂²L/∂θ², (d, d): the Fisher information if the levels were independent and Gaussian.
 
         For a level with posterior covariance V it is tr(K ∂Q K ∂Q) / 2, with K = Q⁻¹ - V.
         """
-        information = np.zeros((len(hyper.theta),) * 2)
+        size = len(hyper.theta)
+        information = np.zeros((size, size))
         for number, marginal in enumerate(marginals):
             levels, width = self.pattern.shapes[number]
             explained = (np.linalg.inv(hyper.precisions[number]) - marginal).reshape(levels, -1)
             if levels == 1:  # a smooth, whose width to the fourth power would be too many products
-                each = explained.reshape(width, width) @ hyper.derivatives[number]
-                information += 0.5 * np.einsum("aij,bji->ab", each, each)
-                continue
-            products = (explained.T @ explained).reshape((width,) * 4).transpose(1, 2, 3, 0).reshape(width**2, -1)
-            derivative = hyper.derivatives[number].reshape(len(information), -1)
-            information += 0.5 * derivative @ products @ derivative.T
+                by_parameter = explained.reshape(width, width) @ hyper.derivatives[number]
+                information += 0.5 * np.einsum("aij,bji->ab", by_parameter, by_parameter)
+            else:  # sum Kᵢⱼ Kₖₗ over the levels first, and arrange it as a matrix in (j, k) and (l, i)
+                products = (explained.T @ explained).reshape(width, width, width, width)
+                products = products.transpose(1, 2, 3, 0).reshape(width**2, -1)
+                derivative = hyper.derivatives[number].reshape(size, -1)
+                information += 0.5 * derivative @ products @ derivative.T
         span = self.parameters.variance.auxiliary_span
-        own = self.parameters.family.information(self.layout.response, hyper.auxiliary)
-        information[span, span] += own if np.ndim(own) == 2 else own * np.eye(span.stop - span.start)
+        of_family = self.parameters.family.information(self.response, hyper.auxiliary)
+        information[span, span] += of_family if np.ndim(of_family) == 2 else of_family * np.eye(span.stop - span.start)
         return information
-
-
-class ExactConditional(Conditional):
-    """A Gaussian response, for which q(α | θ) and L(θ) are exact, and the rows are needed only once."""
-
-    _reference: tuple[Quadratic, float] | None = None
-
-    def solve(
-        self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
-    ) -> Solution:
-        pattern, response, precisions = self.pattern, self.layout.response, hyper.precisions
-        variance = float(self.parameters.family.sigma(hyper.auxiliary)) ** 2
-        if self._reference is None:
-            self._weights = response.weight * np.ones(len(response.y))
-            self._rows = self.parameters.family.normal_rows(response)
-            point = np.concatenate([np.zeros(pattern.fixed_span.start), self.parameters.fixed.prior.mean])
-            self._reference = self.least_squares(self._weights, self._rows.targets, point)
-        (unit, unit_value), count = self._reference, self._rows.count
-        quadratic = Quadratic(unit.point, unit.gradient / variance, unit.precision / variance)
-        factorization, step, _ = self.newton_step(quadratic, precisions, fixed)
-        mean = unit.point + step
-        penalty = self.prior.penalty_gradient(mean, precisions, fixed)
-        # The likelihood's gradient falls linearly along the step, and at its end it balances the prior's.
-        squares = -2.0 * unit_value - float(step @ (unit.gradient + variance * penalty))
-        if squares < -2.0 * _CANCELLED * unit_value:  # measure the residuals from here instead
-            self._reference = self.least_squares(self._weights, self._rows.targets, mean)
-            squares = -2.0 * self._reference[1]
-
-        inverse, effects = factorization.inverse(), pattern.fixed_span.start
-        marginals = [self.pattern.level_blocks(inverse, number) for number in range(len(precisions))]
-        moments = [self.prior.second_moment(number, mean, own, inverse) for number, own in enumerate(marginals)]
-        value = self._rows.constant - 0.5 * (count * (LOG_TWO_PI + math.log(variance)) + squares / variance)
-        value += float(fixed.log_density(mean[effects:])) - 0.5 * float(mean[:effects] @ penalty[:effects])
-        value += 0.5 * ((pattern.size - effects) * LOG_TWO_PI - factorization.log_determinant())
-        value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, hyper.log_determinants, strict=True))
-        # tr(CᵀWC A⁻¹) / σ² is the number of unknowns less tr(P A⁻¹).
-        freedom = pattern.size - float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
-        freedom -= sum(float(np.vdot(Q, moment)) for Q, moment in zip(precisions, moments, strict=True))
-        freedom += float(mean[:effects] @ penalty[:effects])
-        gradient = self.theta_gradient(hyper, moments, [squares / variance + freedom - count] * len(hyper.auxiliary))
-        return Solution(hyper, value, gradient, mean, factorization, marginals)

@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
-from vbglmm.inference.conditional.acceleration import Anderson
-from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, ExactConditional, Solution
-from vbglmm.inference.conditional.line_search import backtrack, is_start_enough
+from vbglmm.inference.conditional.acceleration import Anderson, aitken_length
+from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.exact import ExactConditional
+from vbglmm.inference.conditional.factored import FactoredConditional, FactoredStep
+from vbglmm.inference.conditional.joint_mode import Trial, approach_mode
 from vbglmm.inference.conditional.prior import Hyperparameters
-from vbglmm.inference.conditional.propagated import PropagatedConditional
+from vbglmm.inference.conditional.related import RelatedConditional
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
@@ -23,18 +24,43 @@ from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 MAX_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
-_MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these
-_MAX_JOINT_STEPS = 25  # a handful is usual, so by then they are falling off a ridge, and `_alternate` takes over
+
+# The start.
 _ROWS_AT_ONCE = 4100  # few enough for the cache, and not a power of two, whose strides would collide there
+_POOR_START = 5.0  # nats a row. Kernels are measured from about their best value, and a fair start loses one or less
+_MAX_START_STEP = 1e3  # in a lead effect. It is short in SDs only because the likelihood is flat there
+
+# The steps in the mean and the covariance together.
+_MAX_JOINT_STEPS = 25  # a handful is usual, so by then they are falling off a ridge, and `_alternate` takes over
 _SHORTEST_STEP = 1e-4  # the iterations left could not add such steps up to anything
 _QUADRATURE_ERROR = 2e-5  # of a value of the bound, relative to it: each group's error adds up with one sign
-_SLOW_SHARE, _NEARLY_LINEAR = 0.02, 10.0  # extrapolation pays if a step leaves more of the gain, and fewer nats
-_MAX_OFF_CENTRE, _MAX_MISFIT = 0.3, 0.15  # of a group's nodes, in its SDs and its log SD: its rule still integrates it
-_MAX_START_STEP = 1e3  # in a lead effect. It is short in SDs only because the likelihood is flat there
+_SLOW_SHARE = 0.02  # extrapolation pays for its factorization if a step leaves more of the distance than this
+_NEARLY_LINEAR = 10.0  # nats from the optimum, within which the iteration is linear enough to extrapolate
+_MAX_OFF_CENTRE = 0.3  # of a group's nodes, in its SDs: its rule still integrates it
+_MAX_MISFIT = 0.15  # likewise, of the nodes' spread, in the log of its SD
+_TIE_BREAK = 1e-3  # the weight of misplaced nodes in a distance, where they should only break a tie
+
+# The steps in each by turns.
+_MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these
 _MIN_RELAXATION = 0.02  # Aitken's rule gives nearly zero when two steps are unrelated, which would stall it
-_ROW_SECONDS, _NODE_SECONDS = 2e-7, 1.5e-8  # a sweep's cost for each row, and for each of that row's nodes
-_TYPICAL_NODES, _TYPICAL_SWEEPS = 6, 3.0  # for each effect of a group, and for each warm solve
-_POOR_START = 5.0  # nats a row. Kernels are measured from about their best value, and a fair start loses one or less
+_MEAN_TOLERANCE = 1e-3  # as a share of the tolerance, so that the mean's error cannot mask the covariance's
+_SHORTEST_MEAN_STEP = 1e-3  # a Newton step that must be cut further is lost in quadrature error
+_MEAN_NOISE = 1e-3  # nats that such a step may seem to lose, if it halves what is left to gain
+
+# The estimate of a solve's cost.
+_ROW_SECONDS = 2e-7  # in a sweep
+_NODE_SECONDS = 1.5e-8  # for each node of each row
+_TYPICAL_NODES = 6  # for each effect of a group
+_TYPICAL_SWEEPS = 3.0  # in a warm solve
+
+
+class FamilyRows(NamedTuple):
+    """A family at one value of its parameters: its rows, the sweep's form of them, and its part that is free of η."""
+
+    rows: RowLikelihood
+    likelihood: Likelihood
+    constant: float
+    constant_gradient: Floats
 
 
 @dataclass(frozen=True)
@@ -47,48 +73,81 @@ class _State:
 
 
 @dataclass(frozen=True)
-class _Visit:
-    """A sweep at a state: the solution it gives, the state that it proposes, and how far away that is."""
+class _Evaluation:
+    """What one sweep at a `state` found.
+
+    Attributes:
+        bound: The bound at the state, without the family's constant.
+        solution: What to return if the iteration stops here.
+        proposal: The state after a whole step.
+        residual: That step in well-scaled coordinates: the means in SDs, and the log SDs.
+        distance: Roughly the nats that the whole step would gain.
+        mean_gain: The part of that which the mean's step gains.
+    """
 
     state: _State
-    value: float
+    bound: float
     solution: Solution
     proposal: _State
     residual: Floats
     distance: float
     mean_gain: float
 
-    def improves_on(self, other: "_Visit") -> bool:
+    def improves_on(self, other: "_Evaluation") -> bool:
         """Near the optimum quadrature error can hide a rise in the bound, and then a shorter step is the evidence."""
-        noise = 1.0 + _QUADRATURE_ERROR * abs(self.value)
-        return self.value > other.value or (self.value > other.value - noise and self.distance < other.distance)
+        noise = 1.0 + _QUADRATURE_ERROR * abs(self.bound)
+        return self.bound > other.bound or (self.bound > other.bound - noise and self.distance < other.distance)
+
+    def mean_after(self, length: float) -> Floats:
+        """The mean after a share `length` of the step."""
+        return self.state.mean + length * (self.proposal.mean - self.state.mean)
+
+    def precision_after(self, length: float) -> Floats:
+        """The likelihood's part of the precision after a share `length` of the step."""
+        return self.state.precision + length * (self.proposal.precision - self.state.precision)
 
 
-class IteratedConditional(Conditional):
-    """The lead effects are free-form if a level has few enough of them."""
+class IteratedConditional(FactoredConditional):
+    """Maximises the bound, with the lead effects free-form if a level has few enough of them."""
 
-    _latest: tuple[bytes, RowLikelihood, Likelihood, float, Floats] | None = None
+    def __init__(
+        self,
+        parameters: Parameters,
+        layout: Layout,
+        solver: str,
+        total_groups: int | None = None,
+        digits: int | None = None,
+    ) -> None:
+        super().__init__(parameters, layout, solver, total_groups, digits)
+        if 1 <= self.pattern.lead_shape[1] <= MAX_FREE_EFFECTS:
+            self.averaging = Averaging.FREE
+        self._latest: tuple[bytes, FamilyRows] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None}  # it holds an address in this process
 
-    def _first_averaging(self) -> Averaging:
-        return Averaging.FREE if 1 <= self.pattern.lead_shape[1] <= MAX_FREE_EFFECTS else Averaging.GAUSSIAN
+    @property
+    def free_size(self) -> int:
+        """The number of unknowns that are free-form. They come first in α."""
+        return self.pattern.lead_size if self.averaging >= Averaging.FREE else 0
 
     @property
     def cost(self) -> float:
         nodes = _TYPICAL_NODES ** self.pattern.lead_shape[1] if self.averaging >= Averaging.FREE else 1
-        nodes *= OUTER_NODES if self.averaging == Averaging.NESTED else 1
-        return _TYPICAL_SWEEPS * (super().cost + len(self.layout.response.y) * (_ROW_SECONDS + _NODE_SECONDS * nodes))
+        if self.averaging == Averaging.NESTED:
+            nodes *= OUTER_NODES
+        return _TYPICAL_SWEEPS * (super().cost + len(self.response.y) * (_ROW_SECONDS + _NODE_SECONDS * nodes))
 
-    def likelihood(self, auxiliary: Floats) -> tuple[RowLikelihood, Likelihood, float, Floats]:
-        """The family's rows at these parameters, the sweep's form of them, and the constant with its gradient."""
-        if self._latest is None or self._latest[0] != auxiliary.tobytes():
-            family, response = self.parameters.family, self.layout.response
-            rows, (constant, gradient) = family.rows(response, auxiliary), family.constant(response, auxiliary)
+    def likelihood(self, auxiliary: Floats) -> FamilyRows:
+        """The family at these values of its parameters. The latest is kept, since a solve asks at every sweep."""
+        key = auxiliary.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            family = self.parameters.family
+            rows = family.rows(self.response, auxiliary)
             likelihood = self.sweeper.likelihood(rows, family.sharpness(auxiliary))
-            self._latest = auxiliary.tobytes(), rows, likelihood, float(constant.sum()), np.array(gradient, float)
-        return self._latest[1:]
+            constant, gradient = family.constant(self.response, auxiliary)
+            self._latest = key, FamilyRows(rows, likelihood, float(constant.sum()), np.array(gradient, float))
+        return self._latest[1]
 
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
@@ -96,196 +155,229 @@ class IteratedConditional(Conditional):
         if start is not None:
             try:
                 factorization, step, _ = self.newton_step(start, hyper.precisions, fixed)
-                state, span = _State(start.point + step, start.precision, factorization), self.pattern.fixed_span
-                if (solution := self._iterate(state, hyper, fixed, tolerance)).converged:
-                    return replace(solution, beta_moved=solution.mean[span] - state.mean[span])
+                state = _State(start.point + step, start.precision, factorization)
+                solution = self._iterate(state, hyper, fixed, tolerance)
+                if solution.converged:
+                    beta = self.pattern.fixed_span
+                    return replace(solution, beta_moved=solution.mean[beta] - state.mean[beta])
             except NotPositiveDefiniteError:
                 pass  # the start was too far away
-        return self._iterate(self._near_mode(hyper, fixed), hyper, fixed, tolerance)
+        return self._iterate(self._cold_state(hyper, fixed), hyper, fixed, tolerance)
 
-    def _near_mode(self, hyper: Hyperparameters, fixed: GaussianPrior) -> _State:
-        """A state near the joint mode of α, by damped Newton steps from a weighted regression on the linked response.
+    def _cold_state(self, hyper: Hyperparameters, fixed: GaussianPrior) -> _State:
+        """A state near the joint mode of α, which is approached from a weighted regression on the linked response.
 
-        Where that regression extrapolates wildly, as with a long-tailed covariate or response, they start from the
-        constant predictor instead.
+        Where that regression extrapolates wildly, as with a long-tailed covariate or response, the approach is from the
+        prior mean instead.
         """
-        family, pattern, precisions = self.parameters.family, self.pattern, hyper.precisions
-        rows, likelihood, *_ = self.likelihood(hyper.auxiliary)
-        eta = family.predictor(family.starting_mean(self.layout.response))
-        weights = _curvatures(rows, eta - self.layout.offset + likelihood.offset)
-        constant = np.concatenate([np.zeros(pattern.fixed_span.start), fixed.mean])
-        regression, _ = self.least_squares(weights, eta, constant)
+        family = self.parameters.family
+        rows, likelihood, _, _ = self.likelihood(hyper.auxiliary)
 
-        def expand_at(start: Floats, step: Floats | float = 0.0, length: float = 1.0) -> tuple[float, Quadratic]:
-            sweep = self.sweeper.at_point(likelihood, point := start + length * step)
+        def expand(point: Floats) -> Trial[Quadratic]:
+            sweep = self.sweeper.at_point(likelihood, point)
             self.sweeps += 1
-            value = sweep.value + float(fixed.log_density(point[pattern.fixed_span]))
-            return value - 0.5 * float(point @ self.prior.penalty_gradient(point, precisions, None)), sweep.quadratic
+            return Trial(sweep.value + self.prior.log_density(point, hyper.precisions, fixed), sweep.quadratic)
 
-        best, quadratic = expand_at(constant, self.newton_step(regression, precisions, fixed)[1])
-        if not best > -_POOR_START * len(eta):
-            best, quadratic = max(expand_at(constant), (best, quadratic), key=lambda pair: pair[0])
-        per_unit = family.per_unit(hyper.auxiliary)
-        for _ in range(_MAX_ITERATIONS):
-            factorization, step, distance = self.newton_step(quadratic, precisions, fixed)
-            is_near = is_start_enough(distance, pattern.size)
-            if is_near and np.abs(step[: pattern.lead_size]).max(initial=0.0) * per_unit < _MAX_START_STEP:
-                return _State(quadratic.point + step, quadratic.precision, factorization)
-            if (trial := backtrack(partial(expand_at, quadratic.point, step), best)) is None:
-                break
-            best, quadratic = trial
-        return _State(quadratic.point, quadratic.precision, factorization)
+        def solve(quadratic: Quadratic) -> FactoredStep:
+            return self.newton_step(quadratic, hyper.precisions, fixed)
+
+        def advance(quadratic: Quadratic, newton: FactoredStep, length: float) -> Trial[Quadratic]:
+            return expand(quadratic.point + length * newton.step)
+
+        def is_in_reach(quadratic: Quadratic, newton: FactoredStep) -> bool:
+            longest = np.abs(newton.step[: self.pattern.lead_size]).max(initial=0.0)
+            return bool(longest * family.per_unit(hyper.auxiliary) < _MAX_START_STEP)
+
+        linked = family.predictor(family.starting_mean(self.response))
+        weights = _newton_weights(rows, linked - self.layout.offset + likelihood.offset)
+        prior_mean = self.prior_mean(fixed)
+        regression = self.least_squares(weights, linked, prior_mean).quadratic
+        first = expand(prior_mean + solve(regression).step)
+        if not first.log_density > -_POOR_START * len(linked):
+            first = max(expand(prior_mean), first, key=lambda trial: trial.log_density)
+        quadratic, newton, is_safe = approach_mode(first, solve, advance, is_in_reach)
+        mean = quadratic.point + newton.step if is_safe else quadratic.point
+        return _State(mean, quadratic.precision, newton.factorization)
+
+    def _state(self, mean: Floats, precision: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> _State:
+        """The state with this mean, and this part of its precision from the likelihood."""
+        return _State(mean, precision, self.solver.factorize(self.prior.precision(precision, hyper.precisions, fixed)))
 
     def _iterate(self, state: _State, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> Solution:
-        best = self._visit(state, hyper, fixed, tolerance)
-        history, length, slow = Anderson(), 1.0, False
+        """Step in the mean and the covariance together. Shorten a step that fails, and extrapolate slow ones."""
+        best = self._evaluate(state, hyper, fixed, tolerance)
+        history = Anderson()
+        length = 1.0
+        is_slow = False
         for _ in range(_MAX_JOINT_STEPS):
             if best.solution.converged or length < _SHORTEST_STEP:
                 break
             if length == 1.0:
                 history.add(best.residual, best.proposal.mean, best.proposal.precision)
-            extrapolated = slow and length == 1.0 and len(history) > 1
+            is_extrapolated = is_slow and length == 1.0 and len(history) > 1
             try:
-                state = best.proposal
-                if extrapolated or length < 1.0:
-                    mean, precision = history.extrapolate() if extrapolated else _between(best.state, state, length)
-                    total = self.prior.precision(precision, hyper.precisions, fixed)
-                    state = _State(mean, precision, self.solver.factorize(total))
-                visit = self._visit(state, hyper, fixed, tolerance)
-                better = visit.improves_on(best)
+                if is_extrapolated:
+                    mean, precision = history.extrapolate()
+                    state = self._state(mean, precision, hyper, fixed)
+                elif length < 1.0:
+                    state = self._state(best.mean_after(length), best.precision_after(length), hyper, fixed)
+                else:
+                    state = best.proposal
+                trial = self._evaluate(state, hyper, fixed, tolerance)
             except NotPositiveDefiniteError:
-                better = False
-            if better:
-                slow = visit.distance > _SLOW_SHARE * best.distance and visit.distance < _NEARLY_LINEAR
-                best, length = visit, min(1.0, 2.0 * length)
+                trial = None
+            if trial is not None and trial.improves_on(best):
+                is_slow = _SLOW_SHARE * best.distance < trial.distance < _NEARLY_LINEAR
+                best = trial
+                length = min(1.0, 2.0 * length)
             else:
                 history.clear()
-                length = length if extrapolated else length / (2.0 if length == 1.0 else 4.0)
-        return (best if best.solution.converged else self._alternate(best, hyper, fixed, tolerance)).solution
+                if not is_extrapolated:  # otherwise the plain step has yet to be tried
+                    length /= 2.0 if length == 1.0 else 4.0
+        if not best.solution.converged:
+            best = self._alternate(best, hyper, fixed, tolerance)
+        return best.solution
 
-    def _alternate(self, visit: _Visit, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> _Visit:
+    def _alternate(
+        self, start: _Evaluation, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float
+    ) -> _Evaluation:
         """The slow and sure iteration, for when only a vague prior bounds some coefficient.
 
         With all counts zero in a level, the bound has a long curved ridge on which mean + variance / 2 is constant.
         Moving both at once falls off it. Optimising the mean before each change of the covariance follows it.
         """
-        best, length, before = self._best_mean(visit, hyper, fixed, tolerance), 0.5, None
+        best = self._optimise_mean(start, hyper, fixed, tolerance)
+        length = 0.5
+        before: Floats | None = None  # the narrowing that the last step proposed, if that step was taken
         for _ in range(_MAX_ITERATIONS):
             if best.solution.converged or length < _SHORTEST_STEP:
                 break
-            widening = best.proposal.factorization.log_scales - best.state.factorization.log_scales
-            if before is not None:  # Aitken's rule, since whole steps would alternate about the optimum
-                change = widening - before
-                length = min(
-                    max(-length * float(before @ change) / float(change @ change + 1e-300), _MIN_RELAXATION), 1.0
-                )
+            narrowing = best.proposal.factorization.log_scales - best.state.factorization.log_scales
+            if before is not None:  # whole steps would alternate about the optimum
+                length = aitken_length(length, before, narrowing, _MIN_RELAXATION)
             try:
-                precision = _between(best.state, best.proposal, length)[1]
-                factorization = self.solver.factorize(self.prior.precision(precision, hyper.precisions, fixed))
-                trial = self._visit(_State(best.proposal.mean, precision, factorization), hyper, fixed, tolerance)
-                trial = self._best_mean(trial, hyper, fixed, tolerance)
+                state = self._state(best.proposal.mean, best.precision_after(length), hyper, fixed)
+                trial = self._optimise_mean(self._evaluate(state, hyper, fixed, tolerance), hyper, fixed, tolerance)
             except NotPositiveDefiniteError:
-                trial = best
-            if trial is not best and trial.improves_on(best):
-                best, before = trial, widening
+                trial = None
+            if trial is not None and trial.improves_on(best):
+                best = trial
+                before = narrowing
             else:
-                length, before = length / 4.0, None
+                length /= 4.0
+                before = None
         return best
 
-    def _best_mean(self, best: _Visit, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> _Visit:
-        """Newton's method on the mean alone, to a thousandth of the tolerance so that it cannot mask the covariance."""
+    def _optimise_mean(
+        self, best: _Evaluation, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float
+    ) -> _Evaluation:
+        """Newton's method on the mean alone, with the covariance held."""
         length = 1.0
         for _ in range(_MAX_ITERATIONS):
-            if best.mean_gain < 1e-3 * tolerance or length < 1e-3:
+            if best.mean_gain < _MEAN_TOLERANCE * tolerance or length < _SHORTEST_MEAN_STEP:
                 break
-            state = replace(best.state, mean=_between(best.state, best.proposal, length)[0])
-            trial = self._visit(state, hyper, fixed, tolerance)
-            if trial.value > best.value or (trial.value > best.value - 1e-3 and trial.mean_gain < 0.5 * best.mean_gain):
-                best, length = trial, 1.0
+            trial = self._evaluate(replace(best.state, mean=best.mean_after(length)), hyper, fixed, tolerance)
+            is_nearer = trial.bound > best.bound - _MEAN_NOISE and trial.mean_gain < 0.5 * best.mean_gain
+            if trial.bound > best.bound or is_nearer:
+                best = trial
+                length = 1.0
             else:
                 length /= 4.0
         return best
 
-    def _visit(self, state: _State, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> _Visit:
-        pattern, precisions = self.pattern, hyper.precisions
-        _, likelihood, constant, constant_gradient = self.likelihood(hyper.auxiliary)
+    def _evaluate(self, state: _State, hyper: Hyperparameters, fixed: GaussianPrior, tolerance: float) -> _Evaluation:
+        """Sweep the rows under a state, and find the step that they propose."""
+        lead = self.pattern.lead
+        family_rows = self.likelihood(hyper.auxiliary)
         inverse = state.factorization.inverse()
-        lead_precision = np.empty((0, 0)) if pattern.lead is None else precisions[pattern.lead]
+        lead_precision = np.empty((0, 0)) if lead is None else np.ascontiguousarray(hyper.precisions[lead])
         gaussian = SparseGaussian(state.mean, state.factorization.lead_roots, inverse)
-        sweep = self.sweeper.run(self.averaging, likelihood, gaussian, np.ascontiguousarray(lead_precision))
+        sweep = self.sweeper.run(self.averaging, family_rows.likelihood, gaussian, lead_precision)
         self.sweeps += 1
-        value, marginals, moments = self._bound(state, inverse, sweep, hyper, fixed)
-        if not math.isfinite(value):
+        marginals, moments = self._factor_moments(state, inverse, sweep)
+        bound = self._bound(state, inverse, sweep, moments, hyper, fixed)
+        if not math.isfinite(bound):
             raise NotPositiveDefiniteError
 
         # A free-form effect adapts within the sweep, so its Gaussian need only put the nodes in about the right place.
         # Its own gradient is then just quadrature error, which no step would remove.
-        free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
-        factorization, step, distance = self.newton_step(sweep.quadratic, precisions, fixed, free)
+        free = self.free_size
+        factorization, step, squared_length = self.newton_step(sweep.quadratic, hyper.precisions, fixed, free)
         proposal = _State(sweep.quadratic.point + step, sweep.quadratic.precision, factorization)
-        widening = factorization.log_scales - state.factorization.log_scales
-        residual = np.concatenate([step[free:] * factorization.scales[free:], math.sqrt(2.0) * widening[free:]])
-        misplaced = max(sweep.largest_move / _MAX_OFF_CENTRE, np.abs(widening[:free]).max(initial=0.0) / _MAX_MISFIT)
-        gain = 0.5 * distance + float(widening[free:] @ widening[free:])
-        by_family = self.parameters.family.chain(self.layout.response, hyper.auxiliary, sweep.groups.slopes)
+        narrowing = factorization.log_scales - state.factorization.log_scales
+        residual = np.concatenate([step[free:] * factorization.scales[free:], math.sqrt(2.0) * narrowing[free:]])
+        misplaced = max(sweep.largest_move / _MAX_OFF_CENTRE, np.abs(narrowing[:free]).max(initial=0.0) / _MAX_MISFIT)
+        mean_gain = 0.5 * squared_length
+        gain = mean_gain + float(narrowing[free:] @ narrowing[free:])
+
+        by_rows = self.parameters.family.chain(self.response, hyper.auxiliary, sweep.groups.slopes)
         solution = Solution(
             hyper,
-            value + constant + 0.5 * distance,
-            self.theta_gradient(hyper, moments, constant_gradient + np.asarray(by_family)),
-            proposal.mean,
-            factorization,
-            marginals,
-            gain < tolerance and misplaced < 1.0,
-            sweep.quadratic,
+            value=bound + family_rows.constant + mean_gain,
+            gradient=self.theta_gradient(hyper, moments, family_rows.constant_gradient + np.asarray(by_rows)),
+            mean=proposal.mean,
+            factorization=factorization,
+            marginals=marginals,
+            converged=gain < tolerance and misplaced < 1.0,
+            quadratic=sweep.quadratic,
+            lead_covariance=sweep.groups.covariance if free else None,
+            lead_third=sweep.groups.third if free else None,
+            correction=sweep.correction,
         )
-        if free:
-            covariance, third = sweep.groups.covariance, sweep.groups.third
-            solution = replace(solution, lead_covariance=covariance, lead_third=third, correction=sweep.correction)
-        # Misplaced nodes count towards the distance only enough to break a tie.
-        return _Visit(state, value, solution, proposal, residual, gain + 1e-3 * misplaced**2, 0.5 * distance)
+        return _Evaluation(state, bound, solution, proposal, residual, gain + _TIE_BREAK * misplaced**2, mean_gain)
+
+    def _factor_moments(self, state: _State, inverse: Floats, sweep: Sweep) -> tuple[list[Floats], list[Floats]]:
+        """By factor, each level's covariance, and Σ E[b bᵀ] over the levels. The lead factor's come from the sweep."""
+        marginals = []
+        moments = []
+        for number in range(len(self.pattern.shapes)):
+            if number == self.pattern.lead:
+                marginals.append(sweep.groups.marginal)
+                moments.append(sweep.second_moment)
+            else:
+                marginals.append(self.pattern.level_blocks(inverse, number))
+                moments.append(self.prior.second_moment(number, state.mean, marginals[-1], inverse))
+        return marginals, moments
 
     def _bound(
-        self, state: _State, inverse: Floats, sweep: Sweep, hyper: Hyperparameters, fixed: GaussianPrior
-    ) -> tuple[float, list[Floats], list[Floats]]:
-        """The bound less the family's constant, and each factor's covariances and Σ E[b bᵀ].
+        self,
+        state: _State,
+        inverse: Floats,
+        sweep: Sweep,
+        moments: list[Floats],
+        hyper: Hyperparameters,
+        fixed: GaussianPrior,
+    ) -> float:
+        """The bound, without the family's constant.
 
         The sweep has integrated free-form effects against their prior. The other unknowns add E log p - E log q here.
         """
-        pattern, span = self.pattern, self.pattern.fixed_span
-        free = pattern.lead_size if self.averaging >= Averaging.FREE else 0
-        value = sweep.value + sweep.correction + float(fixed.log_density(state.mean[span]))
-        value -= 0.5 * float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
-        value += 0.5 * (pattern.size - free + (pattern.size - span.start) * LOG_TWO_PI)
-        value -= 0.5 * state.factorization.log_determinant(slice(free, None))
-        marginals, moments = [], []
-        for number, precision in enumerate(hyper.precisions):
-            is_lead = number == pattern.lead
-            marginals.append(sweep.groups.marginal if is_lead else self.pattern.level_blocks(inverse, number))
-            moments.append(
-                sweep.second_moment if is_lead else self.prior.second_moment(number, state.mean, marginals[-1], inverse)
-            )
-            value += 0.5 * pattern.shapes[number][0] * hyper.log_determinants[number]
-            if not (is_lead and free):
-                value -= 0.5 * float(np.vdot(precision, moments[-1]))
-        return value, marginals, moments
+        pattern = self.pattern
+        free = self.free_size
+        bound = sweep.value + sweep.correction + float(fixed.log_density(state.mean[pattern.fixed_span]))
+        bound -= 0.5 * float(np.vdot(fixed.precision, pattern.fixed_block(inverse)))
+        bound += 0.5 * (pattern.size - free + len(fixed.mean) * LOG_TWO_PI)
+        bound -= 0.5 * state.factorization.log_determinant(slice(free, None))
+        for number, moment in enumerate(moments):
+            bound += 0.5 * pattern.shapes[number][0] * hyper.log_determinants[number]
+            if not (free and number == pattern.lead):
+                bound -= 0.5 * float(np.vdot(hyper.precisions[number], moment))
+        return bound
 
 
-def _between(start: _State, end: _State, length: float) -> list[Floats]:
-    return [start.mean + length * (end.mean - start.mean), start.precision + length * (end.precision - start.precision)]
-
-
-def _curvatures(rows: RowLikelihood, eta: Floats) -> Floats:
-    """Each row's weight in a Newton step, at a shifted η."""
-    starts = range(0, len(eta), _ROWS_AT_ONCE)
-    return np.concatenate(
-        [newton_curvatures(rows.at(eta[start : start + _ROWS_AT_ONCE], start)[2]) for start in starts]
-    )
+def _newton_weights(rows: RowLikelihood, shifted: Floats) -> Floats:
+    """Each row's weight in a Newton step, at predictors that include the family's shift."""
+    firsts = range(0, len(shifted), _ROWS_AT_ONCE)
+    curvatures = (rows.at(shifted[first : first + _ROWS_AT_ONCE], first)[2] for first in firsts)
+    return np.concatenate([newton_curvatures(each) for each in curvatures])
 
 
 def make_conditional(
     parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None
 ) -> Conditional:
-    """The conditional solver that suits the model."""
-    approximate = PropagatedConditional if parameters.variance.has_related_levels else IteratedConditional
-    kind = ExactConditional if parameters.family.is_quadratic else approximate
-    return kind(parameters, layout, solver, total_groups)
+    """The conditional that suits the model, under the exact `solver` of that name."""
+    if parameters.family.is_quadratic:
+        return ExactConditional(parameters, layout, solver, total_groups)
+    if parameters.variance.has_related_levels:
+        return RelatedConditional(parameters, layout, solver)
+    return IteratedConditional(parameters, layout, solver, total_groups)

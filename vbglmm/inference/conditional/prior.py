@@ -16,9 +16,17 @@ _STEP = 1e-6  # for central differences, whose rounding error is then 10⁻¹⁰
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """θ and what it implies. By factor: the precision Q (u, u), its log determinant, and ∂Q/∂θ (d, u, u).
+    """θ, (d,), and what it implies.
 
-    For related levels they are as in `VarianceParameters.precisions`, with one more axis.
+    Attributes:
+        auxiliary: The values of the family's parameters.
+        precisions: By factor, the precision Q of a level's effects, (u, u). For related levels it has one more axis, as
+            in `VarianceParameters.precisions`.
+        log_determinants: By factor, log |Q|.
+        derivatives: By factor, ∂Q/∂θ, (d, u, u).
+        log_determinant_slopes: By factor, ∂log|Q|/∂θ, (d,).
+        log_prior: log p(θ).
+        log_prior_slope: ∂log p(θ)/∂θ, (d,).
     """
 
     theta: Floats
@@ -41,19 +49,21 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
         values = values.reshape(count, len(steps), *values.shape[1:])
         return values[:, 0], (values[:, 1 : size + 1] - values[:, size + 1 :]) / (2 * _STEP)
 
-    precisions, determinants = ([value_and_slope(each) for each in part] for part in variance.precisions(stencil))
+    stencil_precisions, stencil_log_determinants = variance.precisions(stencil)
+    precisions = [value_and_slope(each) for each in stencil_precisions]
+    log_determinants = [value_and_slope(each) for each in stencil_log_determinants]
     log_prior, log_prior_slope = value_and_slope(variance.log_prior(stencil))
     auxiliary = variance.auxiliary_values(thetas).T
     return [
         Hyperparameters(
-            thetas[k],
-            auxiliary[k],
-            [value[k] for value, _ in precisions],
-            [float(value[k]) for value, _ in determinants],
-            [slope[k] for _, slope in precisions],
-            [slope[k] for _, slope in determinants],
-            float(log_prior[k]),
-            log_prior_slope[k],
+            theta=thetas[k],
+            auxiliary=auxiliary[k],
+            precisions=[value[k] for value, _ in precisions],
+            log_determinants=[float(value[k]) for value, _ in log_determinants],
+            derivatives=[slope[k] for _, slope in precisions],
+            log_determinant_slopes=[slope[k] for _, slope in log_determinants],
+            log_prior=float(log_prior[k]),
+            log_prior_slope=log_prior_slope[k],
         )
         for k in range(count)
     ]
@@ -66,40 +76,50 @@ def related_entries(pattern: Pattern, variance: VarianceParameters) -> dict[int,
 
 
 class _RelatedPrior:
-    """One term's precision, whose distinct entries are at `positions` on the pattern."""
+    """The precision of a term with related levels, which is linear in that term's `Hyperparameters.precisions`.
+
+    The distinct entries of its lower triangle are at `positions` on the pattern.
+    """
 
     def __init__(self, pattern: Pattern, entries: Entries) -> None:
         located = pattern.locate(entries.row, entries.column)
         self.positions, first, places = np.unique(located, return_index=True, return_inverse=True)
         self._amounts = sparse.csr_array((entries.amount, (places, entries.source)))
-        self._row, self._column = entries.row[first].astype(np.int32), entries.column[first].astype(np.int32)
-        self._starts = np.searchsorted(self._column, np.arange(pattern.size + 1)).astype(np.int32)
+        self._row = entries.row[first].astype(np.int32)
+        self._column = entries.column[first].astype(np.int32)
+        self._column_starts = np.searchsorted(self._column, np.arange(pattern.size + 1)).astype(np.int32)
         self._shares = np.where(self._row == self._column, 0.5, 1.0)  # so that the triangle and its mirror add up
 
     def values(self, precision: Floats) -> Floats:
+        """The entries at `positions`."""
         return np.asarray(self._amounts @ precision.ravel())
 
     def times(self, precision: Floats, alpha: Floats) -> Floats:
-        half = sparse.csc_array((self._shares * self.values(precision), self._row, self._starts), (len(alpha),) * 2)
+        """The whole symmetric matrix times α."""
+        entries = self._shares * self.values(precision)
+        half = sparse.csc_array((entries, self._row, self._column_starts), (len(alpha), len(alpha)))
         return np.asarray(half @ alpha + half.T @ alpha)
 
     def second_moment(self, mean: Floats, inverse: Floats) -> Floats:
+        """What multiplies each element of the flattened `precision` in E[αᵀPα], given α's selected `inverse`."""
         products = inverse[self.positions] + mean[self._row] * mean[self._column]
         return np.asarray(self._amounts.T @ (2.0 * self._shares * products))
 
 
 class AlphaPrior:
-    """Adds the prior of α to matrices and vectors on a pattern."""
+    """The prior N(α₀, P⁻¹), applied to matrices and vectors on a pattern.
+
+    Each method takes it as the factors' `precisions`, from `Hyperparameters`, and the prior of β, which is `fixed`.
+    """
 
     def __init__(self, pattern: Pattern, variance: VarianceParameters) -> None:
         self.pattern = pattern
         self._related = {
-            number: _RelatedPrior(pattern, own) for number, own in related_entries(pattern, variance).items()
+            number: _RelatedPrior(pattern, entries) for number, entries in related_entries(pattern, variance).items()
         }
-        self._blocks = list(zip(pattern.spans, pattern.shapes, strict=True))
 
     def precision(self, likelihood: Floats, precisions: list[Floats], fixed: GaussianPrior) -> Floats:
-        """A new array: a precision's values, plus the prior's."""
+        """A new array of values on the pattern: the likelihood's precision plus P."""
         blocks = [None if number in self._related else block for number, block in enumerate(precisions)]
         values = self.pattern.plus_blocks(likelihood, blocks, fixed.precision)
         for number, related in self._related.items():
@@ -107,25 +127,36 @@ class AlphaPrior:
         return values
 
     def penalty_gradient(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior | None) -> Floats:
-        """The gradient of minus the log prior at α. With no `fixed`, β's part is left zero."""
-        penalty, span = np.zeros(len(alpha)), self.pattern.fixed_span
-        for number, ((effects, shape), precision) in enumerate(zip(self._blocks, precisions, strict=True)):
+        """P (α - α₀), the gradient of minus the log prior. With no `fixed`, β's part is left zero."""
+        pattern = self.pattern
+        penalty = np.zeros(len(alpha))
+        for number, precision in enumerate(precisions):
             if number in self._related:
                 penalty += self._related[number].times(precision, alpha)
             else:
-                penalty[effects] = np.dot(alpha[effects].reshape(shape), precision).ravel()
+                span = pattern.spans[number]
+                penalty[span] = np.dot(alpha[span].reshape(pattern.shapes[number]), precision).ravel()
         if fixed is not None:
-            penalty[span] = fixed.precision @ (alpha[span] - fixed.mean)
+            penalty[pattern.fixed_span] = fixed.precision @ (alpha[pattern.fixed_span] - fixed.mean)
         return penalty
 
-    def second_moment(self, number: int, mean: Floats, marginal: Floats, inverse: Floats | None = None) -> Floats:
-        """Σ E[b bᵀ] over the levels of factor `number`: what multiplies its Q in the expected penalty.
+    def log_density(self, alpha: Floats, precisions: list[Floats], fixed: GaussianPrior) -> float:
+        """log p(α | θ), without the normalising constant of the random effects."""
+        penalty = self.penalty_gradient(alpha, precisions, None)
+        return float(fixed.log_density(alpha[self.pattern.fixed_span])) - 0.5 * float(alpha @ penalty)
 
-        Related levels need the selected `inverse`. They give a sum for each of K's matrices, flattened.
+    def second_moment(self, number: int, mean: Floats, marginal: Floats, inverse: Floats | None = None) -> Floats:
+        """Σ E[b bᵀ] over the levels of factor `number`, (u, u): what multiplies its Q in the expected penalty.
+
+        `marginal` has each level's covariance. Related levels need the selected `inverse` instead, and give a sum for
+        each element of their `Hyperparameters.precisions`, flattened.
         """
         if number in self._related:
             assert inverse is not None
             return self._related[number].second_moment(mean, inverse)
-        span, shape = self._blocks[number]
-        effects = mean[span].reshape(shape)
+        effects = mean[self.pattern.spans[number]].reshape(self.pattern.shapes[number])
         return np.asarray(effects.T @ effects + marginal.sum(axis=0))
+
+    def second_moments(self, mean: Floats, marginals: list[Floats], inverse: Floats | None) -> list[Floats]:
+        """The `second_moment` of every factor."""
+        return [self.second_moment(number, mean, marginal, inverse) for number, marginal in enumerate(marginals)]

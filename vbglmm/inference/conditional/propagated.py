@@ -1,198 +1,189 @@
-"""q(α | θ) by expectation propagation over the rows, for related levels under a response that is not Gaussian.
+"""q(α | θ) by expectation propagation over the rows, with either solver for its Gaussian.
 
-Related levels cannot be free-form, and the Gaussian that maximises the bound shrinks their SD badly where each has one
-binary row. Matching each row's moments does not. docs/terms.md gives the value.
+Each row's likelihood is replaced by a Gaussian site. At the fixed point, putting any one likelihood back changes
+neither the mean nor the variance of its row's predictor. docs/internals.md derives the value and its gradient.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 
-from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
-from vbglmm.inference.conditional import tilted
-from vbglmm.inference.conditional.acceleration import Anderson
-from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
-from vbglmm.inference.conditional.line_search import backtrack
+from vbglmm.inference.conditional.acceleration import aitken_length
+from vbglmm.inference.conditional.base import Conditional, Solution
+from vbglmm.inference.conditional.joint_mode import Trial, approach_mode
 from vbglmm.inference.conditional.prior import Hyperparameters
+from vbglmm.inference.conditional.sites import SiteGaussian, SiteQuadratic, Sites, SiteSolver, SiteStep
+from vbglmm.inference.conditional.tilted import Tilted, tilt
 from vbglmm.inference.sweep import Quadratic
-from vbglmm.inference.sweep.cross_products import cross_products
-from vbglmm.inference.sweep.matrices import design_matrix
-from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
-from vbglmm.linalg.direct import row_variances
+from vbglmm.inference.sweep.records import Likelihood
+from vbglmm.inference.sweep.rules import make_rules
+from vbglmm.linalg.base import NotPositiveDefiniteError
+from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
-_MAX_ITERATIONS = 60  # a safeguard: a loop that is getting anywhere ends in a fraction of these
-_MAX_RESCALING = 10.0  # of a row's variance in one step. A larger change is beyond what its nodes can measure
-_SLOW_SHARE = 0.05  # extrapolation pays for its factorization if a step leaves more of the gain than this
-_ROWS_A_TASK = 1 << 12
-_ROW_SECONDS, _TYPICAL_PASSES = 4e-7, 4.0  # of a pass, and for each warm solve
+_MAX_COLD_STEPS = 150  # a safeguard: a handful is usual
+_MAX_WARM_STEPS = 30  # by then the start was too far away, and a fresh one is quicker
+_SHORTEST_STEP = 0.05  # as a share of the sites' changes. The steps allowed could not add shorter ones up to much
+_ROWS_AT_ONCE = 16_400  # few enough for the cache, and not a power of two, whose strides would collide there
 
 
 @dataclass(frozen=True)
-class Sites(Quadratic):
-    """The quadratic with its terms, (2, n): row j has exp(-terms[0, j] f² / 2 + terms[1, j] f), for f = η - offset."""
+class Target:
+    """What one solve approximates: the likelihood of the `rows` and the priors, at one θ, to `tolerance` nats."""
 
-    terms: Floats
+    rows: RowLikelihood
+    hyper: Hyperparameters
+    fixed: GaussianPrior
+    tolerance: float
 
 
 @dataclass(frozen=True)
-class _Approximation:
-    """The prior times some sites."""
+class Match:
+    """A Gaussian, and the rows' tilted densities under it."""
 
-    sites: Sites
-    mean: Floats
-    factorization: Factorization
+    gaussian: SiteGaussian
+    tilted: Tilted
 
 
 class PropagatedConditional(Conditional):
-    """Updates all the sites at once. Its value is the approximation to log p(y | θ), which is not a bound."""
+    """Expectation propagation, whose L(θ) is an estimate of log p(y | θ) and not a bound.
+
+    `digits` sets the number of nodes for a row's tilted density, as in `make_rules`. A solve that is given no sites to
+    start from takes those of the solve before it.
+    """
+
+    def __init__(self, parameters: Parameters, solver: SiteSolver, digits: int) -> None:
+        super().__init__(parameters, solver.response, solver.prior)
+        self._solver = solver
+        self._rules = make_rules(1.0, digits)
+        self._latest: Match | None = None
 
     @property
-    def cost(self) -> float:
-        return _TYPICAL_PASSES * (super().cost + _ROW_SECONDS * len(self.layout.response.y))
-
-    @cached_property
-    def _columns(self) -> sparse.csr_array:
-        return design_matrix(self.layout)
-
-    def _gaussian(self, terms: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> _Approximation:
-        precision = cross_products(self.layout, terms[0], terms[0], np.zeros(len(fixed.mean)))[0]
-        sites = Sites(np.zeros(self.pattern.size), self._columns.T @ terms[1], precision, terms)
-        factorization, mean, _ = self.newton_step(sites, hyper.precisions, fixed)
-        return _Approximation(sites, mean, factorization)
+    def latest(self) -> Match:
+        """Where the last solve ended."""
+        assert self._latest is not None, "nothing has been solved yet"
+        return self._latest
 
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
-        rows = self.parameters.family.rows(self.layout.response, hyper.auxiliary)
-        if isinstance(start, Sites):
+        target = Target(self.parameters.family.rows(self.response, hyper.auxiliary), hyper, fixed, tolerance)
+        with np.errstate(all="ignore"):  # a wild step may overflow, and is then refused
+            sites = self._warm_sites(start)
+            if sites is not None:
+                try:
+                    solution = self._solution(*self._propagate(sites, target, _MAX_WARM_STEPS), target)
+                    if solution.converged:
+                        return solution
+                except NotPositiveDefiniteError:
+                    pass  # the start was too far away
+            self._solver.forget()
             try:
-                first = self._gaussian(start.terms, hyper, fixed)
-                if (solution := self._iterate(first, rows, hyper, fixed, tolerance)).converged:
-                    return solution
+                return self._solution(*self._propagate(self._cold_sites(target), target, _MAX_COLD_STEPS), target)
             except NotPositiveDefiniteError:
-                pass  # the start was too far away
-        return self._iterate(self._laplace(rows, hyper, fixed), rows, hyper, fixed, tolerance)
+                self._solver.forget()
+                raise
 
-    def _log_prior(self, alpha: Floats, hyper: Hyperparameters, fixed: GaussianPrior) -> float:
-        """Without the effects' constants."""
-        penalty = self.prior.penalty_gradient(alpha, hyper.precisions, None)
-        return float(fixed.log_density(alpha[self.pattern.fixed_span])) - 0.5 * float(alpha @ penalty)
+    def _warm_sites(self, start: Quadratic | None) -> Sites | None:
+        if isinstance(start, SiteQuadratic):
+            return Sites(start.point, self._solver.predictors(start.point), start.weights, start.slopes)
+        return None if self._latest is None else self._latest.gaussian.sites
 
-    def _laplace(self, rows: RowLikelihood, hyper: Hyperparameters, fixed: GaussianPrior) -> _Approximation:
-        """Sites from the likelihood's expansion near the joint mode, found by damped Newton steps."""
+    def _cold_sites(self, target: Target) -> Sites:
+        """The likelihood's expansion near the joint mode of α, which is approached from the prior mean."""
 
-        def expand(
-            start: Floats, step: Floats | float = 0.0, length: float = 1.0
-        ) -> tuple[float, tuple[Floats, Floats]]:
-            alpha = start + length * step
-            value, slope, curvature = rows.at((f := self._columns @ alpha) + self.layout.offset + rows.shift)[:3]
-            terms = np.array([newton_curvatures(curvature), slope + newton_curvatures(curvature) * f])
-            return float(value.sum()) + self._log_prior(alpha, hyper, fixed), (alpha, terms)
+        def solve(sites: Sites) -> SiteStep:
+            self.sweeps += 1
+            return self._solver.step(sites, target.hyper, target.fixed)
 
-        best, (point, terms) = expand(
-            np.concatenate([np.zeros(self.pattern.fixed_span.start), self.parameters.fixed.prior.mean])
-        )
-        for _ in range(_MAX_ITERATIONS):
-            gaussian, before = self._gaussian(terms, hyper, fixed), best
-            if (trial := backtrack(partial(expand, point, gaussian.mean - point), best)) is None:
-                break
-            best, (point, terms) = trial
-            if best - before < 0.5 and np.allclose(point, gaussian.mean):
-                break
+        def advance(sites: Sites, newton: SiteStep, length: float) -> Trial[Sites]:
+            eta = sites.eta + length * (newton.sites.eta - sites.eta)
+            return self._expand(sites.point + length * newton.step, eta, target)
+
+        def is_in_reach(sites: Sites, newton: SiteStep) -> bool:
+            """Whether every row moves by less than its own site's SD, within which its nodes can follow it."""
+            return bool(np.max(sites.weights * (newton.sites.eta - sites.eta) ** 2) < 1.0)
+
+        point = self.prior_mean(target.fixed)
+        first = self._expand(point, self._solver.predictors(point), target)
+        return approach_mode(first, solve, advance, is_in_reach)[0]
+
+    def _expand(self, point: Floats, eta: Floats, target: Target) -> Trial[Sites]:
+        """The log joint density at a `point` whose predictors are `eta`, and the sites of Newton's method there."""
+        shifted = eta + self._solver.offset + target.rows.shift
+        weights = np.empty(len(eta))
+        slopes = np.empty(len(eta))
+
+        def expand_rows(first: int) -> float:
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            values, slopes[rows], curvatures = target.rows.at(shifted[rows], first)[:3]
+            weights[rows] = newton_curvatures(curvatures)
+            return float(values.sum())
+
+        log_likelihood = sum(parallel_map(expand_rows, range(0, len(eta), _ROWS_AT_ONCE)))
+        log_prior = self.prior.log_density(point, target.hyper.precisions, target.fixed)
+        return Trial(log_likelihood + log_prior, Sites(point, eta, weights, slopes))
+
+    def _gaussian(self, sites: Sites, target: Target) -> SiteGaussian:
+        gaussian = self._solver.gaussian(sites, target.hyper, target.fixed, target.tolerance)
+        self.sweeps += 1
         return gaussian
 
-    def _tilt(
-        self, gaussian: _Approximation, inverse: Floats, rows: RowLikelihood, sharpness: float
-    ) -> tuple[Floats, Floats]:
-        """What `tilted.tilt` finds, and the terms of the sites that match it. No site's precision may be negative."""
-        precision, linear = gaussian.sites.terms
-        count, mean = len(precision), self._columns @ gaussian.mean
-        variance = np.maximum(row_variances.on_pattern(self.pattern, inverse, self._columns), 1e-12 / (precision + 1.0))
-        padded = -(-count // LANES) * LANES
-        given, found, sd = np.zeros((4, padded)), np.empty((tilted.SLOPES + 4, padded)), np.sqrt(variance)
-        given[:, :count] = mean + self.layout.offset + rows.shift, sd, linear - precision * mean, precision
-        arguments = rows.address, rows.data, sharpness
-        parallel_map(
-            lambda first: tilted.tilt(*arguments, first, min(first + _ROWS_A_TASK, count), given, found),
-            range(0, count, _ROWS_A_TASK),
-        )
-        self.sweeps += 1
-        found = found[:, :count]
-        ratio = np.clip(found[tilted.VARIANCE], 1.0 / _MAX_RESCALING, _MAX_RESCALING)
-        change = np.maximum((1.0 / ratio - 1.0) / variance, -precision)
-        pull = found[tilted.MEAN] * sd * (1.0 / variance + change)
-        return found, np.array([precision + change, linear + change * mean + pull])
+    def _match(self, gaussian: SiteGaussian, target: Target) -> Match:
+        sharpness = self.parameters.family.sharpness(target.hyper.auxiliary)
+        likelihood = Likelihood.of(target.rows, sharpness, self._solver.offset)
+        return Match(gaussian, tilt(gaussian, likelihood, self._rules))
 
-    def _iterate(
-        self,
-        gaussian: _Approximation,
-        rows: RowLikelihood,
-        hyper: Hyperparameters,
-        fixed: GaussianPrior,
-        tolerance: float,
-    ) -> Solution:
-        sharpness = float(self.parameters.family.sharpness(hyper.auxiliary))
-        history, length, before = Anderson(), 1.0, math.inf
-        for iteration in range(_MAX_ITERATIONS, 0, -1):
-            inverse = gaussian.factorization.inverse()
-            found, terms = self._tilt(gaussian, inverse, rows, sharpness)
-            proposal = self._gaussian(terms, hyper, fixed)
-            step, widening = (
-                proposal.mean - gaussian.mean,
-                proposal.factorization.log_scales - gaussian.factorization.log_scales,
-            )
-            moved = np.sqrt(terms[0]) * (self._columns @ step)
-            by_prior = step @ self.prior.penalty_gradient(step, hyper.precisions, None)
-            by_prior += step[self.pattern.fixed_span] @ fixed.precision @ step[self.pattern.fixed_span]
-            gain = 0.5 * float(moved @ moved + by_prior) + float(widening @ widening)
-            if not math.isfinite(gain):
-                raise NotPositiveDefiniteError
-            if gain < tolerance or iteration == 1:
-                break
-            if gain > before:
-                history.clear()
-                length = max(length / 2.0, 0.1)
-            damped = gaussian.sites.terms + length * (terms - gaussian.sites.terms)
-            history.add(np.concatenate([moved, math.sqrt(2.0) * widening]), damped)
-            if len(history) > 1 and gain > _SLOW_SHARE * before:
-                (damped,) = history.extrapolate()
-                damped[0] = np.maximum(damped[0], 0.0)
-            elif length == 1.0:
-                damped = terms
-            gaussian, before = proposal if damped is terms else self._gaussian(damped, hyper, fixed), gain
-        return self._solution(gaussian, inverse, found, rows, hyper, fixed, proposal, gain < tolerance)
+    def _propagate(self, sites: Sites, target: Target, max_steps: int) -> tuple[Match, bool]:
+        """Renew all the sites at once until the Gaussian stops moving, and say whether it did.
 
-    def _solution(
-        self,
-        gaussian: _Approximation,
-        inverse: Floats,
-        found: Floats,
-        rows: RowLikelihood,
-        hyper: Hyperparameters,
-        fixed: GaussianPrior,
-        proposal: _Approximation,
-        converged: bool,
-    ) -> Solution:
-        """At a fixed point the value is stationary in the sites, so its gradient in θ has the bound's form."""
-        pattern, family, response = self.pattern, self.parameters.family, self.layout.response
-        constant, constant_gradient = family.constant(response, hyper.auxiliary)
-        value = float(found[tilted.LOG_NORMALISER].sum() + constant.sum()) + self._log_prior(
-            gaussian.mean, hyper, fixed
-        )
-        value += 0.5 * (len(fixed.mean) * LOG_TWO_PI - gaussian.factorization.log_determinant())
-        value += 0.5 * sum(m * log for (m, _), log in zip(pattern.shapes, hyper.log_determinants, strict=True))
-        marginals = [pattern.level_blocks(inverse, number) for number in range(len(pattern.shapes))]
-        moments = [self.prior.second_moment(k, gaussian.mean, own, inverse) for k, own in enumerate(marginals)]
-        slopes = found[tilted.SLOPES : tilted.SLOPES + 1 + rows.extras].T
-        by_family = np.add(constant_gradient, family.chain(response, hyper.auxiliary, slopes))
+        Each step makes a share of the sites' changes, which Aitken's rule chooses so as to damp any oscillation.
+        """
+        current = self._match(self._gaussian(sites, target), target)
+        length = 1.0
+        previous: tuple[float, Floats] | None = None  # the length and the residual of the step before
+        for _ in range(max_steps):
+            before = current.gaussian
+            try:
+                current = self._match(self._gaussian(current.tilted.renew(before.sites, length), target), target)
+            except NotPositiveDefiniteError:
+                if length <= _SHORTEST_STEP:
+                    raise
+                self._solver.forget()
+                length = max(length / 4.0, _SHORTEST_STEP)
+                previous = None
+                continue
+            after = current.gaussian
+            widening = np.log(after.variances / before.variances) / math.sqrt(2.0)
+            divergence = 0.5 * (after.squared_length + float(widening @ widening))  # roughly Kullback and Leibler's
+            if divergence < target.tolerance * length**2:
+                return current, True
+            residual = np.concatenate([after.step / np.sqrt(after.variances), widening]) / length
+            next_length = length if previous is None else aitken_length(*previous, residual, _SHORTEST_STEP)
+            previous = length, residual
+            length = next_length
+        return current, False
+
+    def _solution(self, match: Match, converged: bool, target: Target) -> Solution:
+        """L = log ∫ prior × sites dα + Σ log E[likelihood / site], with its gradient. It keeps the match as `latest`.
+
+        At a fixed point L is stationary in the sites, so its gradient in θ has the same form as the bound's.
+        """
+        self._latest = match
+        family = self.parameters.family
+        gaussian = match.gaussian
+        hyper = target.hyper
+        mean = gaussian.sites.point
+        constant, constant_gradient = family.constant(self.response, hyper.auxiliary)
+        log_likelihood = match.tilted.log_normaliser + float(constant.sum())
+        value = self.log_evidence(log_likelihood, mean, gaussian.log_determinant, hyper, target.fixed)
+        by_family = np.add(constant_gradient, family.chain(self.response, hyper.auxiliary, match.tilted.derivatives))
+        moments = self.prior.second_moments(mean, gaussian.marginals, gaussian.inverse)
         gradient = self.theta_gradient(hyper, moments, by_family)
         return Solution(
-            hyper, value, gradient, proposal.mean, proposal.factorization, marginals, converged, proposal.sites
+            hyper, value, gradient, mean, gaussian.factorization, gaussian.marginals, converged, gaussian.quadratic
         )

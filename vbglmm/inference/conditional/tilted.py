@@ -1,50 +1,158 @@
-"""The moments of each row's tilted distribution: its predictor's Gaussian, with its site replaced by its likelihood."""
+"""The moments of each row's *tilted* density: its predictor's Gaussian, with its site replaced by its likelihood."""
 
 import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
 
 from vbglmm._jit.addresses import select
-from vbglmm._jit.compiling import bare_kernel
-from vbglmm._jit.lanes import LANES, load, spread, store
+from vbglmm._jit.compiling import at, bare_kernel
+from vbglmm._jit.lanes import LANES, add_up, load, spread, store
+from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
-from vbglmm.families.kernels import terms
-from vbglmm.families.special import exp, log
+from vbglmm.families.kernels import MAX_EXTRAS, terms
+from vbglmm.families.special import exp
+from vbglmm.inference.conditional.sites import SiteGaussian, Sites
+from vbglmm.inference.sweep.records import Likelihood, Rules
+from vbglmm.linalg.base import NotPositiveDefiniteError
 
-CENTRE, SD, SITE_SLOPE, SITE_PRECISION = range(4)  # the rows of `given`, with the site's slope taken at the centre
-LOG_NORMALISER, MEAN, VARIANCE, SLOPES = range(4)  # those of `found`. The last begins ℓ′ and its three extras
-_REACH = 6.4  # in SDs. On a likelihood's flat side the tilted tail is the cavity's, which is the longer
-_STEP, _STEP_IN_ETA = 0.8, 1.3  # in SDs, and over the sharpness: either leaves an error of about 10⁻⁵ in a row
-_NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
-_MAX_NODES = 100  # on each side, which is enough for an SD of 20
+_ROWS_A_TASK = 4096  # enough to repay a hand-over to a thread
+_MAX_TASKS = 32  # enough to even out the threads' loads
+_LONGEST_MOVE = 1.5  # of a row's mean in one update, in its SDs: nodes placed for one Gaussian see no further
+_WIDEST_RATIO = 3.0  # likewise, the most by which its variance is multiplied or divided
+_MIN_SD = 1e-5  # times the sharpness. Below it, rounding would hide the curvature
+_ROWS_A_LOGARITHM = 64  # a logarithm for each row would be a tenth of the work
+
+# The rows of the kernel's results.
+_WEIGHT_CHANGE = 0
+_SLOPE_CHANGE = 1
+_THIRD = 2
+_FOURTH = 3
+_RESULT_ROWS = 4
+
+# The rows of its scratch, which has a column for each node.
+_MASS = 0  # the node's share of the integral, first as a logarithm
+_DERIVATIVES = 1  # ℓ′, and after it the extras
+_SCRATCH_ROWS = 2 + MAX_EXTRAS
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """What the tilted densities of n rows say about a Gaussian. Here z is a row's predictor, standardised under it.
+
+    Attributes:
+        log_normaliser: Σ log E[likelihood / site] under the Gaussian, with each site 1 at its mean.
+        weight_changes: What each site's weight must gain for the Gaussian to have the tilted variance, (n,).
+        slope_changes: What its slope must gain for the Gaussian to have the tilted mean, (n,).
+        hermite_moments: The tilted means of z³ - 3z and of z⁴ - 6z² + 3, (2, n). They are zero for a Gaussian.
+        derivatives: The tilted means of ℓ′ and of the extras, (n, 1 + extras). It has no rows if there are no extras.
+    """
+
+    log_normaliser: float
+    weight_changes: Floats
+    slope_changes: Floats
+    hermite_moments: Floats
+    derivatives: Floats
+
+    def renew(self, sites: Sites, length: float) -> Sites:
+        """The sites after a share `length` of their changes."""
+        weights = sites.weights + length * self.weight_changes
+        return replace(sites, weights=weights, slopes=sites.slopes + length * self.slope_changes)
+
+
+def tilt(gaussian: SiteGaussian, likelihood: Likelihood, rules: Rules) -> Tilted:
+    """Integrate every row's tilted density. Raises `NotPositiveDefiniteError` if any overflows."""
+    sites = gaussian.sites
+    count = len(sites.eta)
+    results = np.empty((_RESULT_ROWS, count))
+    derivatives = np.empty((count if likelihood.extras else 0, 1 + likelihood.extras))
+    inputs = sites.eta, gaussian.row_variances, sites.weights, sites.slopes
+
+    def integrate(span: tuple[int, int]) -> float:
+        scratch = np.empty((_SCRATCH_ROWS, rules.effect_nodes.shape[1]))
+        return _tilt_rows(likelihood, rules, *span, *inputs, results, derivatives, scratch)
+
+    tasks = min(max(count // _ROWS_A_TASK, 1), _MAX_TASKS)
+    bounds = [count * task // tasks for task in range(tasks + 1)]
+    log_normaliser = sum(parallel_map(integrate, list(pairwise(bounds))))
+    if not math.isfinite(log_normaliser):
+        raise NotPositiveDefiniteError
+    return Tilted(log_normaliser, results[_WEIGHT_CHANGE], results[_SLOPE_CHANGE], results[_THIRD:], derivatives)
 
 
 @bare_kernel
-def tilt(address: int, data: Floats, sharpness: float, first: int, last: int, given: Floats, found: Floats) -> None:
-    """By the trapezoid rule, for the rows from `first` to `last`. The moments are in the Gaussian's SDs.
+def _tilt_rows(
+    likelihood: Likelihood,
+    rules: Rules,
+    first: int,
+    last: int,
+    means: Floats,
+    variances: Floats,
+    weights: Floats,
+    slopes: Floats,
+    results: Floats,
+    derivatives: Floats,
+    scratch: Floats,
+) -> float:
+    """Fill `results` and `derivatives` for the rows from `first` to `last`, and return their log normalisers' sum."""
+    sharpness = likelihood.sharpness
+    min_sd = _MIN_SD / sharpness if sharpness else 1e-150
+    total = 0.0
+    reciprocals = 1.0  # the product of 1 / normaliser over the rows whose logarithms are not yet in the total
+    for row in range(first, last):
+        sd = max(math.sqrt(variances[row]), min_sd)
+        if not sd < np.inf:
+            return np.nan
+        count = rules.effect_counts[int(min(sd * sharpness / rules.step, len(rules.effect_counts) - 1))]
+        count = (count + LANES - 1) // LANES * LANES
+        centre = means[row] + likelihood.offset[row]
+        fields = select(likelihood.data, row, 1)
 
-    The normaliser is E exp(ℓ - site), with the site taken as zero at the centre. Both arrays are in whole lanes.
-    """
-    for row in range(first, last, LANES):
-        widest = 0.0
-        for lane in range(LANES):
-            widest = max(widest, given[SD, row + lane])
-        nodes = _REACH * max(1.0 / _STEP, widest * sharpness / _STEP_IN_ETA)
-        count = int(nodes + 0.999) if nodes < _MAX_NODES else _MAX_NODES
-        fields, centre, sd = select(data, row, last - row), load(given, CENTRE, row), load(given, SD, row)
-        slope, bend = load(given, SITE_SLOPE, row) * sd, 0.5 * (load(given, SITE_PRECISION, row) * sd * sd - 1.0)
-        middle = terms(address, centre, fields)[0]
-        total = mean = square = one = two = three = four = spread(0.0)
-        for node in range(-count, count + 1):
-            z = node * _REACH / count
-            own = terms(address, centre + sd * z, fields)
-            weight = exp(own[0] - middle + z * (bend * z - slope))
-            total, mean, square = total + weight, mean + weight * z, square + weight * (z * z)
-            one, two = one + weight * own[1], two + weight * own[3]
-            three, four = three + weight * own[4], four + weight * own[5]
-        share = 1.0 / total
-        store(found, LOG_NORMALISER, row, middle + log(total * (_NORMAL_PEAK * _REACH / count)))
-        store(found, MEAN, row, mean * share)
-        store(found, VARIANCE, row, (square - mean * mean * share) * share)
-        store(found, SLOPES, row, one * share)
-        store(found, SLOPES + 1, row, two * share)
-        store(found, SLOPES + 2, row, three * share)
-        store(found, SLOPES + 3, row, four * share)
+        # The Gaussian over the site is exp(quadratic z² - linear z).
+        linear = slopes[row] * sd
+        quadratic = 0.5 * (weights[row] * sd * sd - 1.0)
+        for node in range(0, count, LANES):
+            z = load(rules.effect_nodes, count, node)
+            found = terms(likelihood.address, centre + sd * z, fields)
+            log_weight = load(rules.effect_log_weights, count, node)
+            store(scratch, _MASS, node, found[0] + z * (quadratic * z - linear) + log_weight)
+            if likelihood.extras:
+                store(scratch, _DERIVATIVES, node, found[1])
+                for extra in range(likelihood.extras):
+                    store(scratch, _DERIVATIVES + 1 + extra, node, found[3 + extra])
+
+        top = scratch[_MASS, 0]
+        for node in range(1, count):
+            top = max(top, scratch[_MASS, at(node)])
+        masses = firsts = seconds = thirds = fourths = spread(0.0)
+        for node in range(0, count, LANES):
+            z = load(rules.effect_nodes, count, node)
+            mass = exp(load(scratch, _MASS, node) - top)
+            masses += mass
+            firsts += mass * z
+            seconds += mass * z * z
+            thirds += mass * z * (z * z - 3.0)
+            fourths += mass * (z * z * (z * z - 6.0) + 3.0)
+            store(scratch, _MASS, node, mass)
+        reciprocal = 1.0 / add_up(masses)
+        total += top
+        reciprocals *= reciprocal
+        if row % _ROWS_A_LOGARITHM == 0:
+            total -= math.log(reciprocals)
+            reciprocals = 1.0
+
+        move = reciprocal * add_up(firsts)
+        variance_ratio = reciprocal * add_up(seconds) - move * move
+        narrowing = 1.0 / min(max(variance_ratio, 1.0 / _WIDEST_RATIO), _WIDEST_RATIO)
+        results[_WEIGHT_CHANGE, row] = (narrowing - 1.0) / (sd * sd)
+        results[_SLOPE_CHANGE, row] = min(max(move, -_LONGEST_MOVE), _LONGEST_MOVE) * narrowing / sd
+        results[_THIRD, row] = reciprocal * add_up(thirds)
+        results[_FOURTH, row] = reciprocal * add_up(fourths)
+        if likelihood.extras:
+            for column in range(1 + likelihood.extras):
+                weighted = spread(0.0)
+                for node in range(0, count, LANES):
+                    weighted += load(scratch, _MASS, node) * load(scratch, _DERIVATIVES + column, node)
+                derivatives[row, column] = reciprocal * add_up(weighted)
+    return total - math.log(reciprocals)

@@ -18,19 +18,22 @@ _NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to
 
 def fit_iteratively(model: Model, thorough: bool, seed: int, report: Callable[[], None]) -> Posterior:
     """As `fit_structured`, in time that is linear in the rows however the factors cross."""
-    parameters, variance, graph = model.parameters, model.parameters.variance, arrange_graph(model)
+    parameters = model.parameters
+    variance = parameters.variance
+    graph = arrange_graph(model)
     objective = IterativeObjective(IterativeConditional(parameters, graph), report)
     found, history = integrate_over_theta(objective, variance, objective.mode(seed), thorough, seed)
     found, interpolator = locate_effects(objective, parameters, found)
-    summaries, floats = [point.detail for point in found.points], objective.floats_a_cell
-    effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
+    summaries = [point.detail for point in found.points]
+    effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, objective.floats_a_cell, objective.refactorize)
     figures = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)
 
 
 def add_error_note(posterior: Posterior) -> Posterior:
     """Warn if the solver's estimate of its own error is large enough to matter."""
-    if (error := posterior.diagnostics["solver_error"]) <= _NOTICEABLE:
+    error = posterior.diagnostics["solver_error"]
+    if error <= _NOTICEABLE:
         return posterior
     note = (
         f"The iterative solver may have left a variance parameter off by about {error:.1f} posterior SDs, as the "

@@ -3,7 +3,10 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.families.kernels import RowLikelihood
 
 
 class Averaging(IntEnum):
@@ -30,6 +33,12 @@ class Likelihood(NamedTuple):
     extras: int
     sharpness: float
     offset: Floats
+
+    @classmethod
+    def of(cls, rows: RowLikelihood, sharpness: float, offset: Floats | float) -> "Likelihood":
+        """From a family's rows and sharpness, and the model's offset."""
+        shifts = np.add(offset, rows.shift, out=np.empty(rows.data.shape[1]))
+        return cls(rows.address, rows.data, rows.extras, float(sharpness), shifts)
 
 
 class SparseGaussian(NamedTuple):

@@ -1,8 +1,9 @@
 """The variances and the log determinant of a sparse precision Zᵀ diag(w) Z + Q, by Gaussian belief propagation.
 
 A *node* is a level, together with the levels that enclose it. A *cell* is all the rows that have the same nodes. Each
-cell tells each of its nodes what precision it adds, given what the other cells say of its other nodes. The result is
-exact if no chain of cells comes back to where it began, and close if such loops are long or weak.
+cell sends each of its nodes a *message*: the precision that it adds, given what the other cells say of its other nodes.
+A node's *belief* is its prior precision plus its messages. The result is exact if no path through the cells comes back
+to where it began, and close if such loops are long or weak.
 """
 
 import math
@@ -21,9 +22,15 @@ _MAX_PASSES = 500  # a well-mixed graph takes under ten
 _HUGE = 1e120  # a running product is turned into its logarithm before it can overflow
 
 
-class Chain(NamedTuple):
-    """The numbers of some nested `factors`, innermost first. parents[k] gives each level of the k-th its level of the
-    next. `levels` has each cell's innermost level, and `slots` the places of that node among the cell's unknowns."""
+class Hierarchy(NamedTuple):
+    """Factors that are nested in one another, so that each cell has one node among them.
+
+    Attributes:
+        factors: Their numbers, innermost first.
+        parents: For each but the last, its levels' levels of the next.
+        levels: Each cell's level of the innermost, which names its node.
+        slots: The places of that node's w effects among the cell's unknowns.
+    """
 
     factors: list[int]
     parents: list[Integers]
@@ -32,123 +39,156 @@ class Chain(NamedTuple):
 
 
 class BeliefPropagation:
-    """Keeps the messages from one precision to the next, which then needs few passes."""
+    """Keeps the messages from one precision to the next, which then needs few passes.
 
-    def __init__(self, pattern: Pattern, cells: RowCells, chains: Sequence[Chain]) -> None:
-        self._pattern, self._cells, self._chains = pattern, cells, chains
-        self._slots = np.concatenate([chain.slots for chain in chains])
-        self._widths = np.array([len(chain.slots) for chain in chains])
-        self._bounds = np.cumsum([0, *self._widths])
-        counts = [pattern.shapes[chain.factors[0]][0] for chain in chains]
-        self._offsets = np.cumsum([0, *(counts * self._widths**2)])
-        self._degrees = [np.bincount(c.levels, minlength=m).astype(float) for c, m in zip(chains, counts, strict=True)]
-        self._nodes = np.empty((len(cells.unknowns), len(chains)), np.int32)  # where each one's precision is kept
-        for k, chain in enumerate(chains):
-            self._nodes[:, k] = self._offsets[k] + chain.levels * self._widths[k] ** 2
+    Methods take the rows' `weights` w, (n,), and each factor's prior precision Q in `precisions`. They raise
+    `NotPositiveDefiniteError` if a belief is not.
+    """
+
+    def __init__(self, pattern: Pattern, cells: RowCells, hierarchies: Sequence[Hierarchy]) -> None:
+        self._pattern = pattern
+        self._cells = cells
+        self._hierarchies = hierarchies
+        self._slots = np.concatenate([hierarchy.slots for hierarchy in hierarchies])
+        self._widths = np.array([len(hierarchy.slots) for hierarchy in hierarchies])
+        self._slot_bounds = np.cumsum([0, *self._widths])
         self._is_scalar = bool(self._widths.tolist() == [1, 1] and (cells.values == 1.0).all())
+
+        # The nodes' (w, w) matrices are kept in one flat array, hierarchy after hierarchy.
+        counts = [pattern.shapes[hierarchy.factors[0]][0] for hierarchy in hierarchies]
+        self._offsets = np.cumsum([0, *(counts * self._widths**2)])
+        self._node_offsets = np.empty((len(cells.unknowns), len(hierarchies)), np.int32)
+        self._degrees = []
+        for number, hierarchy in enumerate(hierarchies):
+            self._node_offsets[:, number] = self._offsets[number] + hierarchy.levels * self._widths[number] ** 2
+            self._degrees.append(np.bincount(hierarchy.levels, minlength=counts[number]).astype(float))
         self.forget()
 
     def forget(self) -> None:
-        self._messages = np.zeros((len(self._nodes), int(np.sum(self._widths**2))))
-        self._received = np.zeros(self._offsets[-1])
+        """Start again from messages that say nothing."""
+        self._messages = np.zeros((len(self._node_offsets), int(np.sum(self._widths**2))))
+        self._received = np.zeros(self._offsets[-1])  # each node's sum of them
 
-    def _by_chain(self, flat: Floats) -> list[Floats]:
+    def settle(
+        self, weights: Floats, precisions: Sequence[Floats], tolerance: float, share: float, variances: Floats
+    ) -> float:
+        """Pass messages until they change by less than `tolerance`, or than that `share` of their first change.
+
+        Returns the log determinant, and fills `variances` with those of the rows' predictors.
+        """
+        for count in range(_MAX_PASSES):
+            log_determinant, change = self._pass(weights, precisions, variances, np.empty(0))
+            if count == 0:
+                tolerance = max(tolerance, share * change)
+            if change <= tolerance:
+                return log_determinant
+        raise NotPositiveDefiniteError
+
+    def covariances(self, precisions: Sequence[Floats]) -> dict[int, Floats]:
+        """By factor, each level's covariance, (levels, u, u)."""
+        covariances = {}
+        for hierarchy, beliefs in zip(self._hierarchies, self._beliefs(precisions)[0], strict=True):
+            for number, belief in zip(hierarchy.factors, beliefs, strict=True):
+                width = self._pattern.shapes[number][1]
+                covariances[number] = invert_blocks(belief)[0][:, :width, :width]
+        return covariances
+
+    def node_roots(self, precisions: Sequence[Floats]) -> list[Floats]:
+        """By hierarchy, the lower root of each node's precision, (nodes, w, w)."""
+        roots = []
+        for belief, *_ in self._beliefs(precisions)[0]:
+            roots.append(np.sqrt(belief) if belief.shape[1] == 1 else np.asarray(np.linalg.cholesky(belief), float))
+        return roots
+
+    def inverse(self, weights: Floats, precisions: Sequence[Floats]) -> Floats:
+        """The covariances on the pattern, from one more pass."""
+        inverse = np.zeros(self._pattern.entries)
+        self._pass(weights, precisions, np.empty(len(weights)), inverse)
+        return inverse
+
+    def _by_hierarchy(self, flat: Floats) -> list[Floats]:
+        """Views of a flat array of the nodes' matrices, each (nodes, w, w)."""
         parts = np.split(flat, self._offsets[1:-1])
         return [part.reshape(-1, width, width) for part, width in zip(parts, self._widths, strict=True)]
 
     def _beliefs(self, precisions: Sequence[Floats]) -> tuple[list[list[Floats]], float]:
-        """By chain and factor, the precision of each level with those round it. And the log determinant of them all.
+        """The `_hierarchy_beliefs` of every hierarchy, and the sum of their log determinants."""
+        beliefs = []
+        total = 0.0
+        for hierarchy, received in zip(self._hierarchies, self._by_hierarchy(self._received), strict=True):
+            by_factor, log_determinant = self._hierarchy_beliefs(hierarchy, received, precisions)
+            beliefs.append(by_factor)
+            total += log_determinant
+        return beliefs, total
 
-        Nested levels form trees, so one pass up and one down is exact.
+    def _hierarchy_beliefs(
+        self, hierarchy: Hierarchy, received: Floats, precisions: Sequence[Floats]
+    ) -> tuple[list[Floats], float]:
+        """By factor, the precision of each level with those that enclose it, and the log determinant of the whole.
+
+        Nested levels form trees, so one pass outwards and one back is exact.
         """
-        beliefs, log_determinant = [], 0.0
-        for chain, received in zip(self._chains, self._by_chain(self._received), strict=True):
-            own: list[Floats] = []
-            sent: list[Floats] = []
-            for depth, number in enumerate(chain.factors):
-                levels, u = self._pattern.shapes[number]
-                if depth:
-                    columns = sent[-1].reshape(len(sent[-1]), -1).T
-                    totals = [totals_by(chain.parents[depth - 1], column, levels) for column in columns]
-                    received = np.column_stack(totals).reshape(levels, *sent[-1].shape[1:])
-                own.append(belief := received.copy())
-                belief[:, :u, :u] += precisions[number]
-                inverse, logs = invert_blocks(belief[:, :u, :u])
-                log_determinant += float(logs.sum())
-                if depth < len(chain.parents):
-                    sent.append(belief[:, u:, u:] - belief[:, u:, :u] @ inverse @ belief[:, :u, u:])
-            for depth in reversed(range(len(sent))):
-                outer = sent[depth].shape[1]
-                own[depth][:, -outer:, -outer:] += own[depth + 1][chain.parents[depth]] - sent[depth]
-            beliefs.append(own)
+        beliefs = []
+        sent = []  # by factor, the precision that each level adds to those that enclose it
+        log_determinant = 0.0
+        for depth, number in enumerate(hierarchy.factors):
+            levels, u = self._pattern.shapes[number]
+            belief = _add_by_parent(sent[-1], hierarchy.parents[depth - 1], levels) if depth else received.copy()
+            belief[:, :u, :u] += precisions[number]
+            beliefs.append(belief)
+            inverse, logs = invert_blocks(belief[:, :u, :u])
+            log_determinant += float(logs.sum())
+            if depth < len(hierarchy.parents):
+                sent.append(belief[:, u:, u:] - belief[:, u:, :u] @ inverse @ belief[:, :u, u:])
+        for depth in reversed(range(len(sent))):
+            outer = sent[depth].shape[1]
+            beliefs[depth][:, -outer:, -outer:] += beliefs[depth + 1][hierarchy.parents[depth]] - sent[depth]
         return beliefs, log_determinant
 
     def _pass(
         self, weights: Floats, precisions: Sequence[Floats], variances: Floats, inverse: Floats
     ) -> tuple[float, float]:
-        """Renew every message. Returns Bethe's log determinant, and the sum of squared changes in log precisions."""
-        beliefs, total = self._beliefs(precisions)
-        flat, before = np.concatenate([own[0].ravel() for own in beliefs]), self._received
-        self._received = np.zeros(len(flat))
-        arrays = self._cells, self._nodes, weights, flat, self._messages, self._received, variances
-        if self._is_scalar and not len(inverse):
-            total += _pass_scalars(*arrays)
-        else:
-            total += _pass_blocks(*arrays, self._slots, self._bounds, self._pattern.indptr, inverse)
-        change = 0.0
-        for (own, *_), degrees, moved in zip(
-            beliefs, self._degrees, self._by_chain(self._received - before), strict=True
-        ):
-            total -= float(degrees @ invert_blocks(own)[1])
-            change += float(np.sum(np.square(np.einsum("lii->li", moved) / np.einsum("lii->li", own))))
-        if not math.isfinite(total + change):
-            raise NotPositiveDefiniteError
-        return total, change
+        """Renew every message. Returns Bethe's log determinant, and the sum of squared changes in log precisions.
 
-    def settle(
-        self, weights: Floats, precisions: Sequence[Floats], tolerance: float, share: float
-    ) -> tuple[float, Floats]:
-        """The log determinant and each row's variance, once a pass changes less than `tolerance`.
-
-        It also stops at that `share` of the first pass's change. Raises `NotPositiveDefiniteError`.
+        Bethe's is that of the hierarchies, plus each cell's belief's, less each node's for every cell that it is in.
+        This fills the rows' `variances`, and also `inverse` unless that is empty.
         """
-        variances = np.empty(len(weights))
-        for count in range(_MAX_PASSES):
-            log_determinant, change = self._pass(weights, precisions, variances, np.empty(0))
-            if change <= (tolerance := tolerance if count else max(tolerance, share * change)):
-                return log_determinant, variances
-        raise NotPositiveDefiniteError
+        beliefs, log_determinant = self._beliefs(precisions)
+        of_nodes = [by_factor[0] for by_factor in beliefs]
+        flat = np.concatenate([belief.ravel() for belief in of_nodes])
+        before = self._received
+        self._received = np.zeros(len(flat))
+        arrays = self._cells, self._node_offsets, weights, flat, self._messages, self._received, variances
+        if self._is_scalar and not len(inverse):
+            log_determinant += _pass_scalars(*arrays)
+        else:
+            log_determinant += _pass_blocks(*arrays, self._slots, self._slot_bounds, self._pattern.indptr, inverse)
+        change = 0.0
+        moves = self._by_hierarchy(self._received - before)
+        for belief, degrees, move in zip(of_nodes, self._degrees, moves, strict=True):
+            log_determinant -= float(degrees @ invert_blocks(belief)[1])
+            change += float(np.sum(np.square(np.einsum("lii->li", move) / np.einsum("lii->li", belief))))
+        if not math.isfinite(log_determinant + change):
+            raise NotPositiveDefiniteError
+        return log_determinant, change
 
-    def covariances(self, precisions: Sequence[Floats]) -> dict[int, Floats]:
-        """Each factor's covariances by level, (levels, u, u)."""
-        found = {}
-        for chain, own in zip(self._chains, self._beliefs(precisions)[0], strict=True):
-            for number, belief in zip(chain.factors, own, strict=True):
-                width = self._pattern.shapes[number][1]
-                found[number] = invert_blocks(belief)[0][:, :width, :width]
-        return found
 
-    def node_roots(self, precisions: Sequence[Floats]) -> list[Floats]:
-        """By chain, the lower root of each node's precision."""
-        beliefs = (own[0] for own in self._beliefs(precisions)[0])
-        return [
-            np.sqrt(each) if each.shape[1] == 1 else np.asarray(np.linalg.cholesky(each), float) for each in beliefs
-        ]
-
-    def inverse(self, weights: Floats, precisions: Sequence[Floats]) -> Floats:
-        """The covariances on the pattern."""
-        inverse = np.zeros(self._pattern.entries)
-        self._pass(weights, precisions, np.empty(len(weights)), inverse)
-        return inverse
+def _add_by_parent(blocks: Floats, parents: Integers, count: int) -> Floats:
+    """The sum of some matrices, (levels, w, w), over the levels of each of `count` parents."""
+    totals = [totals_by(parents, entries, count) for entries in blocks.reshape(len(blocks), -1).T]
+    return np.column_stack(totals).reshape(count, *blocks.shape[1:])
 
 
 def invert_blocks(blocks: Floats) -> tuple[Floats, Floats]:
     """The inverses of (N, u, u) positive definite matrices, and their log determinants."""
     if blocks.shape[1] == 1:
         with np.errstate(all="ignore"):
-            inverses, logs = 1.0 / blocks, np.log(blocks[:, 0, 0])
+            inverses = 1.0 / blocks
+            logs = np.log(blocks[:, 0, 0])
     else:
-        _invert_each(inverses := np.array(blocks, order="C"), logs := np.empty(len(blocks)))
+        inverses = np.array(blocks, order="C")
+        logs = np.empty(len(blocks))
+        _invert_each(inverses, logs)
     if not math.isfinite(logs.sum()):
         raise NotPositiveDefiniteError
     return inverses, logs
@@ -156,19 +196,25 @@ def invert_blocks(blocks: Floats) -> tuple[Floats, Floats]:
 
 @called
 def _invert(matrix: Floats, size: int) -> float:
-    """Gauss-Jordan, in place, on the first `size` rows and columns. Returns the log determinant, or NaN."""
-    total, product = 0.0, 1.0
+    """Invert the first `size` rows and columns in place, by Gauss-Jordan. Returns their log determinant, or NaN."""
+    total = 0.0
+    product = 1.0  # of the pivots whose logarithms are not yet in the total
     for k in range(size):
-        if not matrix[k, k] > 0.0:
+        pivot = matrix[k, k]
+        if not pivot > 0.0:
             return np.nan
-        product, reciprocal, matrix[k, k] = product * matrix[k, k], 1.0 / matrix[k, k], 1.0
+        product *= pivot
         if not 1.0 / _HUGE < product < _HUGE:
-            total, product = total + math.log(product), 1.0
+            total += math.log(product)
+            product = 1.0
+        reciprocal = 1.0 / pivot
+        matrix[k, k] = 1.0
         for b in range(size):
             matrix[k, b] *= reciprocal
         for a in range(size):
             if a != k:
-                multiplier, matrix[a, k] = matrix[a, k], 0.0
+                multiplier = matrix[a, k]
+                matrix[a, k] = 0.0
                 for b in range(size):
                     matrix[a, b] -= multiplier * matrix[k, b]
     return total + math.log(product)
@@ -183,32 +229,42 @@ def _invert_each(blocks: Floats, logs: Floats) -> None:
 @bare_kernel
 def _pass_scalars(
     cells: RowCells,
-    nodes: Integers,
+    node_offsets: Integers,
     weights: Floats,
     beliefs: Floats,
     messages: Floats,
     received: Floats,
     variances: Floats,
 ) -> float:
-    """`_pass_blocks` for two factors with intercepts alone, where a cell's precision has rank one."""
-    total, product, starts = 0.0, 1.0, cells.starts
-    for cell in range(len(nodes)):
-        first, last, one, other = starts[at(cell)], starts[at(cell + 1)], at(nodes[at(cell), 0]), at(nodes[at(cell), 1])
+    """`_pass_blocks` for two factors with intercepts alone, where the precision of a cell's rows has rank one."""
+    starts = cells.starts
+    total = 0.0
+    product = 1.0  # of the determinants whose logarithms are not yet in the total
+    for cell in range(len(node_offsets)):
+        first = starts[at(cell)]
+        last = starts[at(cell + 1)]
+        left = at(node_offsets[at(cell), 0])
+        right = at(node_offsets[at(cell), 1])
         weight = weights[at(first)]
         for row in range(first + 1, last):
             weight += weights[at(row)]
-        cavity, opposite = beliefs[one] - messages[at(cell), 0], beliefs[other] - messages[at(cell), 1]
-        determinant = cavity * opposite + weight * (cavity + opposite)
-        if not (determinant > 0.0 and cavity + weight > 0.0):
+        left_cavity = beliefs[left] - messages[at(cell), 0]
+        right_cavity = beliefs[right] - messages[at(cell), 1]
+        determinant = left_cavity * right_cavity + weight * (left_cavity + right_cavity)
+        if not (determinant > 0.0 and left_cavity + weight > 0.0):
             return np.nan
-        messages[at(cell), 0] = message = weight * opposite / (opposite + weight)
-        received[one] += message
-        messages[at(cell), 1] = message = weight * cavity / (cavity + weight)
-        received[other] += message
+        to_left = weight * right_cavity / (right_cavity + weight)
+        messages[at(cell), 0] = to_left
+        received[left] += to_left
+        to_right = weight * left_cavity / (left_cavity + weight)
+        messages[at(cell), 1] = to_right
+        received[right] += to_right
         product *= determinant
         if not 1.0 / _HUGE < product < _HUGE:
-            total, product = total + math.log(product), 1.0
-        variances[at(first)] = variance = (cavity + opposite) / determinant
+            total += math.log(product)
+            product = 1.0
+        variance = (left_cavity + right_cavity) / determinant
+        variances[at(first)] = variance
         for row in range(first + 1, last):
             variances[at(row)] = variance
     return total + math.log(product)
@@ -217,7 +273,7 @@ def _pass_scalars(
 @kernel
 def _pass_blocks(
     cells: RowCells,
-    nodes: Integers,
+    node_offsets: Integers,
     weights: Floats,
     beliefs: Floats,
     messages: Floats,
@@ -230,37 +286,48 @@ def _pass_blocks(
 ) -> float:
     """Renew the messages and add them up by node. Returns the sum of the log determinants of the cells' beliefs.
 
-    A cell's belief is its rows' precision plus its nodes' cavities, which are their beliefs less its own messages.
+    A cell's belief is its rows' precision plus its nodes' *cavities*, which are their beliefs less its own messages.
+    Its unknowns are taken in the order of `slots`, where the k-th node has those from bounds[k] to bounds[k + 1].
     """
-    size, total, values = len(slots), 0.0, cells.values
-    joint, block = np.empty((size, size)), np.empty((size, size))
-    for cell in range(len(nodes)):
-        first, last = cells.starts[cell], cells.starts[cell + 1]
+    size = len(slots)
+    values = cells.values
+    joint = np.empty((size, size))  # the cell's belief, and then its covariance
+    block = np.empty((size, size))  # one node's part of that
+    total = 0.0
+    for cell in range(len(node_offsets)):
+        first = cells.starts[cell]
+        last = cells.starts[cell + 1]
         for a in range(size):
             for b in range(a + 1):
                 entry = 0.0
                 for row in range(first, last):
                     entry += weights[at(row)] * values[at(row), at(slots[a])] * values[at(row), at(slots[b])]
                 joint[a, b] = joint[b, a] = entry
+
+        # Until they are renewed, the cell's messages hold its cavities.
         place = 0
-        for k in range(nodes.shape[1]):
-            shift = nodes[cell, k] - place
+        for k in range(node_offsets.shape[1]):
+            shift = node_offsets[cell, k] - place
             for a in range(bounds[k], bounds[k + 1]):
                 for b in range(bounds[k], bounds[k + 1]):
                     messages[cell, at(place)] = beliefs[at(shift + place)] - messages[cell, at(place)]
                     joint[at(a), at(b)] += messages[cell, at(place)]
                     place += 1
         total += _invert(joint, size)
+
+        # A new message is the node's marginal precision under the cell's belief, less its cavity.
         place = 0
-        for k in range(nodes.shape[1]):
-            shift, start, width = nodes[cell, k] - place, bounds[k], bounds[k + 1] - bounds[k]
+        for k in range(node_offsets.shape[1]):
+            shift = node_offsets[cell, k] - place
+            start = bounds[k]
+            width = bounds[k + 1] - start
             for a in range(width):
                 for b in range(width):
                     block[a, b] = joint[at(start + a), at(start + b)]
             if width == 1:
                 block[0, 0] = 1.0 / block[0, 0]
-            else:
-                total += 0.0 * _invert(block, width)
+            elif math.isnan(_invert(block, width)):
+                return np.nan
             for a in range(width):
                 for b in range(width):
                     # Rounding would otherwise leave an unsymmetric part, which no later pass removes.
@@ -271,12 +338,13 @@ def _pass_blocks(
                     messages[cell, at(place)] = 0.5 * (block[a, b] + block[b, a])
                     received[at(shift + place)] += messages[cell, at(place)]
                     place += 1
+
         for row in range(first, last):
-            entry = 0.0
+            variance = 0.0
             for a in range(size):
                 for b in range(size):
-                    entry += values[at(row), at(slots[a])] * joint[a, b] * values[at(row), at(slots[b])]
-            variances[at(row)] = entry
+                    variance += values[at(row), at(slots[a])] * joint[a, b] * values[at(row), at(slots[b])]
+            variances[at(row)] = variance
         if len(inverse):
             _record(cells, cell, slots, bounds, indptr, joint, inverse)
     return total
@@ -291,6 +359,10 @@ def _record(
         for a in range(bounds[k], bounds[k + 1]):
             inverse[indptr[cells.unknowns[cell, slots[a]]]] = joint[a, a]
             for b in range(a):
-                high, low = max(slots[a], slots[b]), min(slots[a], slots[b])
+                high = max(slots[a], slots[b])
+                low = min(slots[a], slots[b])
                 position = cells.positions[cell, high * (high - 1) // 2 + low]
-                inverse[position] = joint[a, b] + (inverse[position] if b < bounds[k] else 0.0)
+                if b < bounds[k]:
+                    inverse[position] += joint[a, b]
+                else:
+                    inverse[position] = joint[a, b]

@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.pattern import Pattern
 
-_MAX_ENTRIES = 2**31 - 1
+_MAX_ENTRIES = 2**31 - 1  # positions on a pattern are 32-bit
 
 
 class RowCells(NamedTuple):
@@ -29,15 +29,19 @@ class RowCells(NamedTuple):
 def find_pattern(
     unknowns: Integers, order: tuple[int, ...], shapes: tuple[tuple[int, int], ...], fixed: int
 ) -> Pattern:
-    """Each level's own block, that of β, and the pairs of unknowns that share a cell."""
+    """The pattern of each level's own block, that of the `fixed` elements of β, and the pairs that share a cell.
+
+    `unknowns` is that of `RowCells`, (cells, U). `order` and `shapes` are those of `Pattern`.
+    """
     blocks = np.concatenate([*(np.full(*shapes[number]) for number in order), [fixed]]).astype(np.int64)
-    size, lead = int(blocks.sum()), shapes[order[0]][1]
-    lengths = np.repeat(np.cumsum(blocks), blocks) - np.arange(size)
+    size = int(blocks.sum())
+    lengths = np.repeat(np.cumsum(blocks), blocks) - np.arange(size)  # of each column, to the end of its block
     starts = np.append(0, np.cumsum(lengths))
-    below = np.arange(starts[-1]) - np.repeat(starts[:-1] - np.arange(size), lengths)
-    matrix = sparse.csc_array((np.ones(len(below), bool), below, starts), shape=(size, size))
+    rows = np.arange(starts[-1]) - np.repeat(starts[:-1] - np.arange(size), lengths)
+    matrix = sparse.csc_array((np.ones(len(rows), bool), rows, starts), shape=(size, size))
+    lead_width = shapes[order[0]][1]
     for column, row in combinations(range(unknowns.shape[1]), 2):
-        if row >= lead:
+        if row >= lead_width:  # otherwise both are in the lead level's own block
             pairs = np.ones(len(unknowns), bool), (unknowns[:, row], unknowns[:, column])
             matrix = matrix + sparse.csc_array(pairs, shape=(size, size))
     if matrix.nnz > _MAX_ENTRIES:
@@ -47,7 +51,7 @@ def find_pattern(
 
 
 def place_cells(pattern: Pattern, starts: Integers, unknowns: Integers, values: Floats) -> RowCells:
-    """Cells with their `positions`."""
+    """The `RowCells` of these arrays, with their pairs located on the pattern."""
     rows, columns = np.tril_indices(unknowns.shape[1], -1)
     positions = np.empty((len(unknowns), len(rows)), np.int32)
     for pair, (row, column) in enumerate(zip(rows, columns, strict=True)):
@@ -55,12 +59,13 @@ def place_cells(pattern: Pattern, starts: Integers, unknowns: Integers, values: 
     return RowCells(starts, for_kernel(unknowns), for_kernel(values, float), positions)
 
 
-def cell_blocks(pattern: Pattern, cells: RowCells, own: slice, values: Floats) -> Floats:
-    """A symmetric matrix's block for the unknowns of each of some cells, (cells, U, U)."""
+def cell_blocks(pattern: Pattern, cells: RowCells, chosen: slice, values: Floats) -> Floats:
+    """A symmetric matrix's block for the unknowns of each of the `chosen` cells, (cells, U, U)."""
     size = cells.unknowns.shape[1]
-    blocks, (rows, columns) = np.empty((len(cells.unknowns[own]), size, size)), np.tril_indices(size, -1)
-    blocks[:, rows, columns] = blocks[:, columns, rows] = values[cells.positions[own]]
-    blocks[:, range(size), range(size)] = values[pattern.indptr[cells.unknowns[own]]]
+    blocks = np.empty((len(cells.unknowns[chosen]), size, size))
+    rows, columns = np.tril_indices(size, -1)
+    blocks[:, rows, columns] = blocks[:, columns, rows] = values[cells.positions[chosen]]
+    blocks[:, range(size), range(size)] = values[pattern.indptr[cells.unknowns[chosen]]]
     return blocks
 
 

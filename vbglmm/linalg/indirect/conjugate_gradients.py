@@ -5,7 +5,6 @@ entries, for four vectors at once. The iteration runs on B = Wᵀ S W, where W m
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +22,13 @@ _DRAW_RESIDUAL = 1e-4  # squared, over that of one unknown: no direction of a dr
 
 
 class _System(NamedTuple):
-    """A's entries, with L and H in its first `lead` columns, and W by rows."""
+    """What the kernels need: A's entries, with L and H in its first `lead_size` columns, and W in compressed rows."""
 
     indptr: Integers
     indices: Integers
     values: Floats
-    lead: int
-    width: int
+    lead_size: int
+    lead_width: int
     whitener_starts: Integers
     whitener_columns: Integers
     whitener_values: Floats
@@ -43,121 +42,150 @@ def eliminate_lead(pattern: Pattern, values: Floats) -> Floats:
 
 
 def in_lanes(matrix: Floats, first: int) -> Floats:
-    """A copy of four columns, padded with zeros."""
-    lanes, columns = np.zeros((len(matrix), LANES)), matrix[:, first : first + LANES]
+    """A copy of LANES columns of a matrix, from the `first` on, padded with zeros."""
+    columns = matrix[:, first : first + LANES]
+    lanes = np.zeros((len(matrix), LANES))
     lanes[:, : columns.shape[1]] = columns
     return lanes
 
 
 class ReducedSystem:
-    """The first `factors` factors of a pattern, given `values` from `eliminate_lead`. Vectors have four columns."""
+    """The precision of the first `factors` factors of a pattern, given its `values` from `eliminate_lead`.
+
+    Vectors have LANES columns, and threads may share the system. It raises `NotPositiveDefiniteError`.
+    """
 
     def __init__(self, pattern: Pattern, values: Floats, factors: int) -> None:
-        self._pattern, self._values, self._trailing = pattern, values, pattern.order[1:factors]
-        self._lead = pattern.lead_size
-
-    @cached_property
-    def _whiteners(self) -> list[Floats]:
-        """The blocks of W, by trailing factor."""
-        pattern, base = self._pattern, int(self._pattern.indptr[self._lead])
-        shapes = [pattern.shapes[number] for number in self._trailing]
-        following = np.concatenate([np.empty(0, int), *(np.tile(np.arange(u, 0, -1), m) for m, u in shapes)])
-        blocks = self._values[base:].copy()
-        arrays = pattern.indptr, pattern.indices, self._values
-        _subtract_within_levels(*arrays, self._lead, pattern.lead_shape[1], following, blocks)
-        return [_whitener(blocks[pattern.level_positions[number] - base]) for number in self._trailing]
-
-    @cached_property
-    def _whitener(self) -> sparse.csr_array:
-        parts = [sparse.bsr_array((w, np.arange(len(w)), np.arange(len(w) + 1))).tocsr() for w in self._whiteners]
-        if len(parts) < 2:
-            return parts[0] if parts else sparse.csr_array((0, 0))
-        return sparse.csr_array(sparse.block_diag(parts, format="csr"))
-
-    @cached_property
-    def _system(self) -> _System:
-        pattern, whitener = self._pattern, self._whitener
-        by_rows = whitener.indptr.astype(np.int32), whitener.indices.astype(np.int32), whitener.data
-        return _System(pattern.indptr, pattern.indices, self._values, self._lead, pattern.lead_shape[1], *by_rows)
-
-    def prepared(self) -> "ReducedSystem":
-        """Itself, ready to be shared by threads. Raises `NotPositiveDefiniteError`."""
-        _ = self._system
-        return self
-
-    def _times(self, vectors: Floats) -> Floats:
-        product = np.empty_like(vectors)
-        _multiply(self._system, vectors, product)
-        return product
-
-    def _iterate(self, residual: Floats, targets: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        solution, history = np.zeros_like(residual), np.empty((2 * _MAX_ITERATIONS, LANES))
-        work = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
-        count = _iterate(self._system, residual, solution, *work, targets.reshape(1, LANES), history, coefficients)
-        if count < 0:
-            raise NotPositiveDefiniteError
-        return solution, history[: 2 * count]
+        self._pattern = pattern
+        self._values = values
+        self._lead_size = pattern.lead_size
+        self._whitener_blocks = _whitener_blocks(pattern, values, pattern.order[1:factors])
+        self._whitener = _block_diagonal(self._whitener_blocks)
+        by_rows = self._whitener.indptr.astype(np.int32), self._whitener.indices.astype(np.int32), self._whitener.data
+        self._system = _System(
+            pattern.indptr, pattern.indices, values, pattern.lead_size, pattern.lead_shape[1], *by_rows
+        )
 
     def solve(self, vectors: Floats, start: Floats, targets: Floats) -> tuple[Floats, Floats]:
-        """x with A x = vectors, and the trailing part of its residual, whose whitened squares are below `targets`."""
-        lead, whitener, solution = self._lead, self._whitener, vectors.copy()
-        _forward(self._system, solution)
-        reduced = solution[lead:] - self._times(start[lead:]) if start.any() else solution[lead:].copy()
-        change = whitener @ self._iterate(whitener.T @ reduced, targets, np.empty((0, LANES)))[0]
-        solution[lead:] = start[lead:] + change
-        _backward(self._system, solution)
-        return solution, reduced - self._times(change)
+        """Solve A x = vectors from x = `start`, until each whitened residual's square is below its `targets`.
 
-    def _whitened_draws(self, normal: Floats) -> Floats:
-        """B^(-1/2) normal, by Lanczos's method. Its basis is the residuals, which a second run saves storing."""
-        targets = _DRAW_RESIDUAL * np.einsum("ij,ij->j", normal, normal) / max(len(normal), 1)
-        history = self._iterate(normal.copy(), targets, np.empty((0, LANES)))[1]
-        coefficients = np.zeros((len(history) // 2, LANES))
-        for lane, (squares, lengths) in enumerate(zip(history[::2].T, history[1::2].T, strict=True)):
-            squares, lengths = squares[lengths > 0.0], lengths[lengths > 0.0]
-            if len(lengths):
-                ratios = squares[1:] / squares[:-1]
-                diagonal = 1.0 / lengths + np.append(0.0, ratios / lengths[:-1])
-                values, axes = linalg.eigh_tridiagonal(diagonal, -np.sqrt(ratios) / lengths[:-1])
-                coefficients[: len(lengths), lane] = axes @ (axes[0] / np.sqrt(values)) * np.sqrt(squares[0] / squares)
-        return self._iterate(normal.copy(), targets, coefficients)[0]
+        Returns x, and the residual of S's equations.
+        """
+        trailing = slice(self._lead_size, None)
+        solution = vectors.copy()
+        _forward(self._system, solution)
+        residual = solution[trailing] - self._times(start[trailing]) if start.any() else solution[trailing].copy()
+        whitened_change, _ = self._iterate(self._whitener.T @ residual, targets)
+        change = self._whitener @ whitened_change
+        solution[trailing] = start[trailing] + change
+        _backward(self._system, solution)
+        return solution, residual - self._times(change)
 
     def sample(self, normal: Floats) -> Floats:
         """Draws of N(0, A⁻¹). Where the lead's normals are zero, it is at its mean given the rest."""
         draws = normal.copy()
-        draws[self._lead :] = self._whitener @ self._whitened_draws(normal[self._lead :])
+        draws[self._lead_size :] = self._trailing_draws(normal[self._lead_size :])
         _backward(self._system, draws)
         return draws
 
     def conditional_means(self, normal: Floats) -> Floats:
         """Each level's mean given all the other trailing levels, at draws of those from their `normal`s."""
-        whitener, means = self._whitener, np.zeros((self._lead + len(normal), LANES))
-        means[self._lead :] = draws = whitener @ self._whitened_draws(normal)
+        draws = self._trailing_draws(normal)
+        means = np.zeros((self._lead_size + len(draws), LANES))
+        means[self._lead_size :] = draws
         _backward(self._system, means)
-        means[self._lead :] -= whitener @ (whitener.T @ self._times(draws))
+        means[self._lead_size :] -= self._whitener @ (self._whitener.T @ self._times(draws))
         return means
 
     def conditional_covariances(self) -> list[Floats]:
         """The covariances that go with `conditional_means`, (levels, u, u), in the order of elimination."""
         lead = invert_lower_batch(np.tril(self._values[self._pattern.lead_positions])).swapaxes(1, 2)
-        return [np.einsum("lik,ljk->lij", root, root) for root in (lead, *self._whiteners)]
+        return [np.einsum("lik,ljk->lij", root, root) for root in (lead, *self._whitener_blocks)]
+
+    def _times(self, vectors: Floats) -> Floats:
+        """S vectors."""
+        product = np.empty_like(vectors)
+        _multiply(self._system, vectors, product)
+        return product
+
+    def _iterate(self, residual: Floats, targets: Floats, coefficients: Floats | None = None) -> tuple[Floats, Floats]:
+        """The solution and the history of `_conjugate_gradients`, which overwrites `residual`."""
+        if coefficients is None:
+            coefficients = np.empty((0, LANES))
+        solution = np.zeros_like(residual)
+        history = np.empty((2 * _MAX_ITERATIONS, LANES))
+        scratch = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
+        limits = targets.reshape(1, LANES)
+        steps = _conjugate_gradients(self._system, residual, solution, *scratch, limits, history, coefficients)
+        if steps < 0:
+            raise NotPositiveDefiniteError
+        return solution, history[: 2 * steps]
+
+    def _trailing_draws(self, normal: Floats) -> Floats:
+        """W B^(-1/2) normal, by Lanczos's method. Its basis is the residuals, which a second run saves storing."""
+        targets = _DRAW_RESIDUAL * np.einsum("ij,ij->j", normal, normal) / max(len(normal), 1)
+        _, history = self._iterate(normal.copy(), targets)
+        coefficients = np.zeros((len(history) // 2, LANES))
+        for lane in range(LANES):
+            squares = history[0::2, lane]
+            lengths = history[1::2, lane]
+            is_taken = lengths > 0.0  # a lane stops when it meets its own target
+            if is_taken.any():
+                coefficients[: is_taken.sum(), lane] = _inverse_root_coefficients(squares[is_taken], lengths[is_taken])
+        whitened, _ = self._iterate(normal.copy(), targets, coefficients)
+        return np.asarray(self._whitener @ whitened)
 
 
-def _whitener(blocks: Floats) -> Floats:
+def _inverse_root_coefficients(squares: Floats, lengths: Floats) -> Floats:
+    """The combination of a run's residuals that is B^(-1/2) times the first, from their squares and the steps' lengths.
+
+    Those give the tridiagonal matrix that B becomes in the basis of the normalised residuals.
+    """
+    ratios = squares[1:] / squares[:-1]
+    diagonal = 1.0 / lengths + np.append(0.0, ratios / lengths[:-1])
+    values, axes = linalg.eigh_tridiagonal(diagonal, -np.sqrt(ratios) / lengths[:-1])
+    return np.asarray(axes @ (axes[0] / np.sqrt(values)) * np.sqrt(squares[0] / squares))
+
+
+def _whitener_blocks(pattern: Pattern, values: Floats, numbers: tuple[int, ...]) -> list[Floats]:
+    """The blocks of W, (levels, u, u), for the trailing factors with these `numbers`."""
+    base = int(pattern.indptr[pattern.lead_size])
+    shapes = [pattern.shapes[number] for number in numbers]
+    following = np.concatenate([np.empty(0, int), *(np.tile(np.arange(u, 0, -1), levels) for levels, u in shapes)])
+    reduced = values[base:].copy()
+    _subtract_within_levels(
+        pattern.indptr, pattern.indices, values, pattern.lead_size, pattern.lead_shape[1], following, reduced
+    )
+    return [_inverse_roots(reduced[pattern.level_positions[number] - base]) for number in numbers]
+
+
+def _inverse_roots(blocks: Floats) -> Floats:
+    """L⁻ᵀ for each of some matrices L Lᵀ, (N, u, u)."""
     if not np.einsum("lii->li", blocks).min() > 0.0:
         raise NotPositiveDefiniteError
     if blocks.shape[1] == 1:
         return 1.0 / np.sqrt(blocks)
     try:
-        return np.ascontiguousarray(invert_lower_batch(np.asarray(np.linalg.cholesky(blocks), float)).swapaxes(1, 2))
+        roots = np.asarray(np.linalg.cholesky(blocks), float)
     except np.linalg.LinAlgError:
         raise NotPositiveDefiniteError from None
+    return np.ascontiguousarray(invert_lower_batch(roots).swapaxes(1, 2))
+
+
+def _block_diagonal(stacks: list[Floats]) -> sparse.csr_array:
+    """The matrix whose diagonal has the blocks of each (N, u, u) stack in turn."""
+    parts = [sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr() for stack in stacks]
+    if len(parts) < 2:
+        return parts[0] if parts else sparse.csr_array((0, 0))
+    return sparse.csr_array(sparse.block_diag(parts, format="csr"))
 
 
 @bare_kernel
-def _eliminate(indptr: Integers, values: Floats, lead: int, width: int) -> bool:
-    for column in range(lead):
-        first, last = indptr[column], indptr[column + 1]
+def _eliminate(indptr: Integers, values: Floats, lead_size: int, width: int) -> bool:
+    """Turn the lead columns into L and H, and leave T as it is. False if a pivot is not positive."""
+    for column in range(lead_size):
+        first = indptr[column]
+        last = indptr[column + 1]
         if not values[first] > 0.0:
             return False
         reciprocal = 1.0 / math.sqrt(values[first])
@@ -172,48 +200,55 @@ def _eliminate(indptr: Integers, values: Floats, lead: int, width: int) -> bool:
 
 @bare_kernel
 def _subtract_within_levels(
-    indptr: Integers, indices: Integers, values: Floats, lead: int, width: int, following: Integers, blocks: Floats
+    indptr: Integers, indices: Integers, values: Floats, lead_size: int, width: int, following: Integers, blocks: Floats
 ) -> None:
-    """Take H Hᵀ from each trailing level's own block. `following` counts a level's effects from each one on."""
-    base = indptr[lead]
-    for column in range(lead):
+    """Take H Hᵀ from each trailing level's own block of T. `following` counts a level's effects from each one on."""
+    base = indptr[lead_size]
+    for column in range(lead_size):
         for position in range(indptr[column] + width - column % width, indptr[column + 1]):
             row = indices[at(position)]
-            for later in range(following[at(row - lead)]):
+            for later in range(following[at(row - lead_size)]):
                 blocks[at(indptr[at(row)] - base + later)] -= values[at(position)] * values[at(position + later)]
 
 
 @called
 def _product(system: _System, vectors: Floats, product: Floats) -> None:
-    indptr, indices, values, lead, width = system.indptr, system.indices, system.values, system.lead, system.width
+    """Fill `product` with S vectors, as T vectors - H (Hᵀ vectors)."""
+    indptr, indices, values = system.indptr, system.indices, system.values
+    lead_size = system.lead_size
+    width = system.lead_width
     for row in range(len(vectors)):
         store(product, row, 0, 0.0)
-    for row in range(len(vectors)):
-        first, own = indptr[at(lead + row)], load(vectors, row, 0)
-        total = load(product, row, 0) + values[at(first)] * own
-        for position in range(first + 1, indptr[at(lead + row + 1)]):
-            other = indices[at(position)] - lead
+    for row in range(len(vectors)):  # each entry of T's lower triangle also serves for its mirror image
+        first = indptr[at(lead_size + row)]
+        element = load(vectors, row, 0)
+        total = load(product, row, 0) + values[at(first)] * element
+        for position in range(first + 1, indptr[at(lead_size + row + 1)]):
+            other = indices[at(position)] - lead_size
             total += values[at(position)] * load(vectors, other, 0)
-            store(product, other, 0, load(product, other, 0) + values[at(position)] * own)
+            store(product, other, 0, load(product, other, 0) + values[at(position)] * element)
         store(product, row, 0, total)
-    within = 0
-    for column in range(lead):
-        within = within - 1 if within > 1 else width
-        first, last, total = indptr[at(column)] + within, indptr[at(column + 1)], spread(0.0)
+    in_root = 0  # the column's entries that belong to L, counted down so as to avoid a division
+    for column in range(lead_size):
+        in_root = in_root - 1 if in_root > 1 else width
+        first = indptr[at(column)] + in_root
+        last = indptr[at(column + 1)]
+        total = spread(0.0)
         for position in range(first, last):
-            total += values[at(position)] * load(vectors, indices[at(position)] - lead, 0)
+            total += values[at(position)] * load(vectors, indices[at(position)] - lead_size, 0)
         for position in range(first, last):
-            other = indices[at(position)] - lead
+            other = indices[at(position)] - lead_size
             store(product, other, 0, load(product, other, 0) - values[at(position)] * total)
 
 
 @bare_kernel
 def _multiply(system: _System, vectors: Floats, product: Floats) -> None:
+    """`_product`, for Python to call."""
     _product(system, vectors, product)
 
 
 @bare_kernel
-def _iterate(
+def _conjugate_gradients(
     system: _System,
     residual: Floats,
     solution: Floats,
@@ -226,11 +261,14 @@ def _iterate(
 ) -> int:
     """Solve B x = residual, and return the number of steps, or -1 on failure.
 
-    `history` gets each step's squared residual and length. Given `coefficients`, the residuals are added up with those
-    in place of the solution.
+    Each lane stops once its squared residual is below its `targets`. `history` gets two rows a step: that square, and
+    the step's length. Given `coefficients`, a row a step, `solution` gets that combination of the residuals instead.
+    `direction`, `image` and `spare` are scratch.
     """
     starts, columns, whitener = system.whitener_starts, system.whitener_columns, system.whitener_values
-    size, target, squares = len(residual), load(targets, 0, 0), spread(0.0)
+    size = len(residual)
+    target = load(targets, 0, 0)
+    squares = spread(0.0)
     for row in range(size):
         store(direction, row, 0, load(residual, row, 0))
         squares += load(residual, row, 0) * load(residual, row, 0)
@@ -239,6 +277,8 @@ def _iterate(
             break
         if add_up(if_above(squares, target, 1.0, 0.0)) == 0.0:
             return step
+
+        # The image of the direction is B direction = Wᵀ S W direction.
         for row in range(size):
             total = spread(0.0)
             for entry in range(starts[at(row)], starts[at(row + 1)]):
@@ -253,19 +293,20 @@ def _iterate(
             for entry in range(starts[at(row)], starts[at(row + 1)]):
                 other = columns[at(entry)]
                 store(image, other, 0, load(image, other, 0) + whitener[at(entry)] * load(spare, row, 0))
-        length, after = (
-            if_above(squares, target, if_above(curvature, 0.0, squares / curvature, np.nan), 0.0),
-            spread(0.0),
-        )
+
+        length = if_above(curvature, 0.0, squares / curvature, np.nan)
+        length = if_above(squares, target, length, 0.0)
         store(history, 2 * step, 0, squares)
         store(history, 2 * step + 1, 0, length)
         source, amount = (residual, load(coefficients, step, 0)) if len(coefficients) else (direction, length)
+        next_squares = spread(0.0)
         for row in range(size):
             store(solution, row, 0, load(solution, row, 0) + amount * load(source, row, 0))
             left = load(residual, row, 0) - length * load(image, row, 0)
             store(residual, row, 0, left)
-            after += left * left
-        ratio, squares = if_above(squares, target, after / squares, 0.0), after
+            next_squares += left * left
+        ratio = if_above(squares, target, next_squares / squares, 0.0)
+        squares = next_squares
         for row in range(size):
             store(direction, row, 0, load(residual, row, 0) + ratio * load(direction, row, 0))
     return -1
@@ -273,8 +314,9 @@ def _iterate(
 
 @bare_kernel
 def _forward(system: _System, vectors: Floats) -> None:
+    """Substitute forwards through the lead columns, in place. The trailing rows become the right side for S."""
     indptr, indices, values = system.indptr, system.indices, system.values
-    for column in range(system.lead):
+    for column in range(system.lead_size):
         solved = load(vectors, column, 0) / values[at(indptr[at(column)])]
         store(vectors, column, 0, solved)
         for position in range(indptr[at(column)] + 1, indptr[at(column + 1)]):
@@ -284,8 +326,9 @@ def _forward(system: _System, vectors: Floats) -> None:
 
 @bare_kernel
 def _backward(system: _System, vectors: Floats) -> None:
+    """Substitute backwards through the lead columns, in place, given the trailing rows' solution."""
     indptr, indices, values = system.indptr, system.indices, system.values
-    for column in range(system.lead - 1, -1, -1):
+    for column in range(system.lead_size - 1, -1, -1):
         total = load(vectors, column, 0)
         for position in range(indptr[at(column)] + 1, indptr[at(column + 1)]):
             total -= values[at(position)] * load(vectors, indices[at(position)], 0)
