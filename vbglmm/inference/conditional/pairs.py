@@ -17,8 +17,9 @@ from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.sites import SiteGaussian
 
 ORDERS = (3, 4)  # of the rows of `Tilted.hermite_moments`
-_DRAWS = 32  # XX
-_BATCH = 16
+_BATCH = 8  # draws that are held at once. Each is multiplied by the two before it, in a circle
+_MAX_BATCHES = 4  # which leave a noise of 10% in the correction for 1,000 rows, falling as one over their square root
+_ROWS_IN_ALL = 40_000  # rows times batches. With more rows, the noise is far below the error of the expansion itself
 
 
 def estimate_pairs(design: sparse.csr_array, gaussian: SiteGaussian, hermite_moments: Floats) -> float:
@@ -31,8 +32,9 @@ def estimate_pairs(design: sparse.csr_array, gaussian: SiteGaussian, hermite_mom
     factorization = gaussian.factorization
     sds = np.sqrt(gaussian.row_variances + 1e-300)[:, None]
     generator = np.random.default_rng(0)
+    batches = min(max(_ROWS_IN_ALL // len(sds), 1), _MAX_BATCHES)
     total = 0.0
-    for _ in range(_DRAWS // _BATCH):
+    for _ in range(batches):
         signs = generator.choice([-1.0, 1.0], (factorization.pattern.size, _BATCH))
         draws = design @ factorization.sample(signs) / sds
         products = draws
@@ -42,4 +44,4 @@ def estimate_pairs(design: sparse.csr_array, gaussian: SiteGaussian, hermite_mom
             all_pairs = sum(factorization.step(gradient)[1] for gradient in (design.T @ (vectors / sds)).T)
             with_itself = float(np.vdot(vectors, vectors))
             total += (all_pairs - with_itself) / (2.0 * math.factorial(order))
-    return total / _DRAWS
+    return total / (batches * _BATCH)

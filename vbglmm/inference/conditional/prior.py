@@ -87,8 +87,11 @@ class _RelatedPrior:
         self._amounts = sparse.csr_array((entries.amount, (places, entries.source)))
         self._row = entries.row[first].astype(np.int32)
         self._column = entries.column[first].astype(np.int32)
-        self._column_starts = np.searchsorted(self._column, np.arange(pattern.size + 1)).astype(np.int32)
         self._shares = np.where(self._row == self._column, 0.5, 1.0)  # so that the triangle and its mirror add up
+        # Building a SciPy matrix takes longer than a small product does, so `times` only changes these two's values.
+        starts = np.searchsorted(self._column, np.arange(pattern.size + 1)).astype(np.int32)
+        self._triangle = sparse.csc_array((self._shares, self._row, starts), (pattern.size, pattern.size))
+        self._mirror = self._triangle.T
 
     def values(self, precision: Floats) -> Floats:
         """The entries at `positions`."""
@@ -96,9 +99,8 @@ class _RelatedPrior:
 
     def times(self, precision: Floats, alpha: Floats) -> Floats:
         """The whole symmetric matrix times α."""
-        entries = self._shares * self.values(precision)
-        half = sparse.csc_array((entries, self._row, self._column_starts), (len(alpha), len(alpha)))
-        return np.asarray(half @ alpha + half.T @ alpha)
+        self._triangle.data = self._mirror.data = self._shares * self.values(precision)
+        return np.asarray(self._triangle @ alpha + self._mirror @ alpha)
 
     def second_moment(self, mean: Floats, inverse: Floats) -> Floats:
         """What multiplies each element of the flattened `precision` in E[αᵀPα], given α's selected `inverse`."""
