@@ -75,14 +75,14 @@ class KnownPrecision(LevelPrecision):
 
 
 def _factorize(lower: sparse.coo_array) -> Factorization:
-    from vbglmm.linalg.analysis import Ties, analyse  # these bring in Numba, which `import vbglmm` should not wait for
+    from vbglmm.linalg.analysis import TrailingOrder, analyse  # `import vbglmm` should not wait for their Numba
     from vbglmm.linalg.ordering import elimination_order
     from vbglmm.linalg.solvers import SOLVERS
 
     places = np.argsort(elimination_order(lower + lower.T))
     ends = places[lower.row], places[lower.col]
-    ties = Ties(places, np.maximum(*ends), np.minimum(*ends), has_lead=False)
-    pattern = analyse(np.zeros(1, np.int64), np.empty(0, np.int32), (0,), ((len(places), 1),), 0, ties=ties)
+    order = TrailingOrder(places, np.maximum(*ends), np.minimum(*ends), has_lead=False)
+    pattern = analyse(np.zeros(1, np.int64), np.empty(0, np.int32), (0,), ((len(places), 1),), 0, trailing=order)
     values = np.zeros(pattern.entries)
-    values[pattern.locate(ties.row, ties.column)] = lower.data
+    values[pattern.locate(order.row, order.column)] = lower.data
     return SOLVERS["blocks"](pattern).factorize(values, resolved=True)

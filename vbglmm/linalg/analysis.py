@@ -17,7 +17,7 @@ _FULL, _MAX_BATCHED = 0.999, 200  # with more trailing unknowns, a model is seld
 _MAX_ENTRIES = 300_000_000  # a fit holds several arrays of this many floats
 
 
-class Ties(NamedTuple):
+class TrailingOrder(NamedTuple):
     """For a model with related levels: `places` and `has_lead` as in `Pattern`, and the prior's lower triangle.
 
     All count from the first trailing unknown.
@@ -36,7 +36,7 @@ def analyse(
     shapes: tuple[tuple[int, int], ...],
     fixed: int,
     batched: bool = False,
-    ties: Ties | None = None,
+    trailing: TrailingOrder | None = None,
 ) -> Pattern:
     """The pattern of a model whose lead level i touches the trailing unknowns members[starts[i] : starts[i + 1]].
 
@@ -44,7 +44,7 @@ def analyse(
     lead factor, the runs of `members` stand for any batches of rows. A small pattern that may be
     `batched` is not padded, as the batch's kernel gains nothing from a dense tail.
     """
-    has_lead = ties is None or ties.has_lead
+    has_lead = trailing is None or trailing.has_lead
     levels, width = shapes[order[0]] if order and has_lead else (0, 0)
     # The prior joins the effects of a level, and all of β, whether or not any row does.
     blocks = np.concatenate([*(np.full(*shapes[number]) for number in order[has_lead:]), [fixed]]).astype(np.int64)
@@ -52,14 +52,16 @@ def analyse(
     clique_starts = np.concatenate([starts, starts[-1] + np.cumsum(blocks)])
     cliques = np.concatenate([members, np.arange(size, dtype=np.int32)])
     places = None
-    if ties is not None:  # each column of the prior is a clique, as eliminating it would make it one
-        places = np.concatenate([np.arange(levels * width), levels * width + ties.places])
-        cliques[len(members) : len(members) + len(ties.places)] = ties.places
-        prior = sparse.csc_array((np.ones(len(ties.row), dtype=bool), (ties.row, ties.column)), (size, size))
+    if trailing is not None:  # each column of the prior is a clique, as eliminating it would make it one
+        places = np.concatenate([np.arange(levels * width), levels * width + trailing.places])
+        cliques[len(members) : len(members) + len(trailing.places)] = trailing.places
+        prior = sparse.csc_array(
+            (np.ones(len(trailing.row), dtype=bool), (trailing.row, trailing.column)), (size, size)
+        )
         clique_starts = np.concatenate([clique_starts, clique_starts[-1] + prior.indptr[1:]])
         cliques = np.concatenate([cliques, prior.indices], dtype=np.int32)
     density = _FULL if batched and size <= _MAX_BATCHED else _DENSE
-    density = density if ties is None else max(density, _DENSE_IF_ORDERED)
+    density = density if trailing is None else max(density, _DENSE_IF_ORDERED)
     if size == fixed:  # β alone is dense, so a model with one factor need not compile `fill`
         head_indptr, head_indices, head = np.zeros(1, np.int64), np.empty(0, np.int32), 0
     else:

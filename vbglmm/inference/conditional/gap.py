@@ -34,7 +34,7 @@ _TINY = 1e-8  # a variance of η, or a share of one, that counts as none
 
 
 def gaps(conditional: Conditional, states: Iterable[tuple[Floats, Floats, Factorization]], rough: bool) -> Values:
-    """The gap at each (θ, mean of α, factorization). A `rough` gap is usually too large, and costs no pass over the rows.
+    """The gap at each (θ, mean of α, factorization). A `rough` one errs upwards, and costs no pass over the rows.
 
     It is zero for an exact conditional, and for the iterative solver, whose objective includes its own corrections.
     """
@@ -183,4 +183,6 @@ class _Gap:
         of_sum = factorization.row_variances(summed, inverse)
         of_effect = np.einsum("iu,iuv,iv->i", directions, marginals, directions)[groups]
         given_trailing = np.einsum("iuv,iv->iu", covariances, directions)[groups]
-        return directions, (of_sum - variances - of_effect) / 2.0 - np.einsum("ju,ju->j", self._rows.lead, given_trailing)
+        return directions, (of_sum - variances - of_effect) / 2.0 - np.einsum(
+            "ju,ju->j", self._rows.lead, given_trailing
+        )

@@ -17,13 +17,11 @@ from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.conditional.related import RelatedConditional
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
 from vbglmm.inference.sweep.layout import Layout
-from vbglmm.inference.sweep.records import Likelihood, SparseGaussian
+from vbglmm.inference.sweep.records import MAX_FREE_EFFECTS, Likelihood, SparseGaussian
 from vbglmm.inference.sweep.visit import OUTER_NODES
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
-
-MAX_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
 
 # The start.
 _ROWS_AT_ONCE = 4100  # few enough for the cache, and not a power of two, whose strides would collide there

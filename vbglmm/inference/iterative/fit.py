@@ -25,7 +25,9 @@ def fit_iteratively(model: Model, thorough: bool, seed: int, report: Callable[[]
     found, history = integrate_over_theta(objective, variance, objective.mode(seed), thorough, seed)
     found, interpolator = locate_effects(objective, parameters, found)
     summaries = [point.detail for point in found.points]
-    effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, objective.floats_a_cell, objective.refactorize)
+    effects = collect_effects(
+        interpolator, summaries, graph.pattern, variance.to_user, objective.floats_a_cell, objective.refactorize
+    )
     figures = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)
 

@@ -49,7 +49,9 @@ class IterativeObjective(LocalObjective):
     def floats_a_cell(self) -> int:
         """Roughly the floats that `Effects` holds for each support point."""
         pattern = self.conditional.pattern
-        return 2 * pattern.entries + pattern.size * (self.conditional.graph.dense_size + 4) + self._loops.directions.size
+        return (
+            2 * pattern.entries + pattern.size * (self.conditional.graph.dense_size + 4) + self._loops.directions.size
+        )
 
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         constant = self._pairs.value if self._pairs else 0.0

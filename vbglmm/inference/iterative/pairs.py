@@ -47,7 +47,7 @@ class _NodeSums:
         self._within_cells = np.zeros((len(ORDERS), nodes))
 
     def add_cells(self, nodes: Integers, starts: Integers, correlations: Floats, moments: Floats) -> None:
-        """Add cells with these `nodes`, whose rows begin at `starts` in `correlations`, (w, n), and `moments`, (2, n)."""
+        """Add cells with these `nodes`. Their rows have r, (w, n), and h, (2, n), and begin at `starts`."""
         count = self._within_cells.shape[1]
         for place, order in enumerate(ORDERS):
             by_cell = np.add.reduceat(_monomials(correlations, moments[place], order), starts, axis=1)
@@ -93,7 +93,9 @@ def sum_pairs(
         counts = np.diff(starts)
         blocks = cell_blocks(pattern, cells, batch, covariance)
         scaled = cells.values[rows] / np.sqrt(variances[rows] + 1e-300)[:, None]
-        covariances = np.einsum("nab,nb->na", blocks.repeat(counts, axis=0), scaled)  # of standardised η with the effects
+        covariances = np.einsum(
+            "nab,nb->na", blocks.repeat(counts, axis=0), scaled
+        )  # of standardised η with the effects
         for number, (hierarchy, root) in enumerate(zip(graph.hierarchies, roots, strict=True)):
             nodes = hierarchy.levels[batch]
             row_nodes = nodes.repeat(counts)

@@ -3,9 +3,9 @@
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
+    DELTAS,
     GRADIENT,
     INFORMATION,
-    LOADINGS,
     MEMBER_GRADIENT,
     OUTER_LOADING,
     OUTER_SHIFT,
@@ -19,50 +19,56 @@ from vbglmm.linalg.direct.kernels import locate
 
 @subroutine
 def assemble_lead(group: int, rows: GroupedRows, scratch: Scratch, groups: GroupResults) -> None:
-    """Write the group's own columns of Cᵀ diag(E[-ℓ″]) C and of Cᵀ E[ℓ′]."""
-    width, first = rows.lead.shape[1], rows.group_start[group]
+    """Write the group's own columns of Cᵀ diag(E[-ℓ″]) C, and its own elements of Cᵀ E[ℓ′]."""
+    width = rows.lead.shape[1]
+    first = rows.group_start[group]
     for i in range(width):
         column = group * width + i
-        start, gradient = rows.indptr[column] - i, 0.0
+        block_start = rows.indptr[column] - i  # the column holds the rest of the group's block, and then its members
         for position in range(rows.indptr[column], rows.indptr[column + 1]):
             groups.precision[at(position)] = 0.0
+        gradient = 0.0
         for place in range(rows.group_start[group + 1] - first):
             row = at(first + place)
-            gradient += scratch.rows[GRADIENT, place] * rows.lead[row, i]
-            weight = scratch.rows[INFORMATION, place] * rows.lead[row, i]
+            gradient += scratch.by_row[GRADIENT, place] * rows.lead[row, i]
+            weight = scratch.by_row[INFORMATION, place] * rows.lead[row, i]
             for j in range(i, width):
-                groups.precision[at(start + j)] += weight * rows.lead[row, j]
+                groups.precision[at(block_start + j)] += weight * rows.lead[row, j]
             for entry in range(rows.row_start[row], rows.row_start[at(first + place + 1)]):
-                groups.precision[at(start + width + rows.local[at(entry)])] += weight * rows.value[at(entry)]
+                groups.precision[at(block_start + width + rows.local[at(entry)])] += weight * rows.value[at(entry)]
         groups.gradient[column] = gradient
 
 
 @subroutine
 def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
-    """Turn the rows' δ into vectors d = Σ δⱼ cⱼ on the members, and return what b's change of shape adds to the bound.
+    """Fill RESPONSES with the columns d of D = Σⱼ cⱼ δⱼᵀ, and return what b's change of shape adds to the bound.
 
-    That is ½ Var(d · γ), less the part along the outer direction, which the nodes have already counted.
+    Each adds ½ Var(d · γ), less the part along the outer variable, which the nodes have already counted.
     """
-    width, first, members, gain = rows.lead.shape[1], rows.group_start[group], scratch.members, 0.0
-    count = rows.member_start[group + 1] - rows.member_start[group]
-    covariance = scratch.square
+    width = rows.lead.shape[1]
+    first = rows.group_start[group]
+    members = rows.member_start[group + 1] - rows.member_start[group]
+    by_member = scratch.by_member
+    covariance = scratch.member_matrix
+    gain = 0.0
     for i in range(width):
-        for member in range(count):
-            members[RESPONSES + i, member] = 0.0
-        along = 0.0
+        for member in range(members):
+            by_member[RESPONSES + i, member] = 0.0
+        along_outer = 0.0  # Cov(d · γ, t)
         for place in range(rows.group_start[group + 1] - first):
-            row, delta = at(first + place), scratch.rows[LOADINGS + width + i, place]
+            row = at(first + place)
+            delta = scratch.by_row[DELTAS + i, place]
             for entry in range(rows.row_start[row], rows.row_start[at(first + place + 1)]):
-                members[RESPONSES + i, at(rows.local[at(entry)])] += delta * rows.value[at(entry)]
-            along += delta * scratch.rows[OUTER_LOADING, place]
+                by_member[RESPONSES + i, at(rows.local[at(entry)])] += delta * rows.value[at(entry)]
+            along_outer += delta * scratch.by_row[OUTER_LOADING, place]
             for j in range(width):
-                along -= delta * rows.lead[row, j] * scratch.vectors[OUTER_SHIFT, j]
-        gain -= 0.5 * along * along
-        for member in range(count):
-            total = 0.5 * covariance[member, member] * members[RESPONSES + i, member]
-            for later in range(member + 1, count):
-                total += covariance[member, at(later)] * members[RESPONSES + i, at(later)]
-            gain += total * members[RESPONSES + i, member]
+                along_outer -= delta * rows.lead[row, j] * scratch.vectors[OUTER_SHIFT, j]
+        gain -= 0.5 * along_outer * along_outer
+        for member in range(members):
+            total = 0.5 * covariance[member, member] * by_member[RESPONSES + i, member]
+            for later in range(member + 1, members):
+                total += covariance[member, at(later)] * by_member[RESPONSES + i, at(later)]
+            gain += total * by_member[RESPONSES + i, member]
     return gain
 
 
@@ -70,32 +76,42 @@ def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
 def assemble_trailing(
     group: int, responses: int, lead_size: int, rows: GroupedRows, scratch: Scratch, sums: Sums
 ) -> None:
-    """Add the group's share of the trailing gradient and precision, less d dᵀ for each of its `responses`."""
-    first, precision, members, indptr = rows.group_start[group], scratch.square, scratch.members, rows.indptr
-    start, count = rows.member_start[group], rows.member_start[group + 1] - rows.member_start[group]
-    for member in range(count):
-        members[MEMBER_GRADIENT, member] = 0.0
-        for later in range(member, count):
+    """Add the group's share of the trailing gradient and precision, less d dᵀ for each of its `responses`.
+
+    They are first added up over the group's members, so that the pattern is searched once a group and not once a row.
+    """
+    first = rows.group_start[group]
+    first_member = rows.member_start[group]
+    members = rows.member_start[group + 1] - first_member
+    by_member = scratch.by_member
+    precision = scratch.member_matrix
+    for member in range(members):
+        by_member[MEMBER_GRADIENT, member] = 0.0
+        for later in range(member, members):
             precision[member, at(later)] = 0.0
         for i in range(responses):
-            response = members[RESPONSES + i, member]
-            for later in range(member, count):
-                precision[member, at(later)] -= response * members[RESPONSES + i, at(later)]
+            response = by_member[RESPONSES + i, member]
+            for later in range(member, members):
+                precision[member, at(later)] -= response * by_member[RESPONSES + i, at(later)]
     for place in range(rows.group_start[group + 1] - first):
         stop = rows.row_start[at(first + place + 1)]
         for entry in range(rows.row_start[at(first + place)], stop):
-            member, value = at(rows.local[at(entry)]), rows.value[at(entry)]
-            members[MEMBER_GRADIENT, member] += scratch.rows[GRADIENT, place] * value
-            weight = scratch.rows[INFORMATION, place] * value
+            member = at(rows.local[at(entry)])
+            value = rows.value[at(entry)]
+            by_member[MEMBER_GRADIENT, member] += scratch.by_row[GRADIENT, place] * value
+            weight = scratch.by_row[INFORMATION, place] * value
             for later in range(entry, stop):
                 precision[member, at(rows.local[at(later)])] += weight * rows.value[at(later)]
-    size, skipped = len(indptr) - 1, indptr[lead_size]
-    for member in range(count):
-        sums.gradient[at(rows.members[at(start + member)])] += members[MEMBER_GRADIENT, member]
-        column = lead_size + rows.members[at(start + member)]
-        position = base = indptr[at(column)] + 0
-        full = indptr[at(column + 1)] - base == size - column
-        for later in range(member, count):
-            row = lead_size + rows.members[at(start + later)]
-            position = base + row - column if full else locate(indptr, rows.indices, column, row, position)
-            sums.precision[at(position - skipped)] += precision[member, at(later)]
+
+    indptr = rows.indptr
+    size = len(indptr) - 1
+    lead_entries = indptr[lead_size]
+    for member in range(members):
+        sums.gradient[at(rows.members[at(first_member + member)])] += by_member[MEMBER_GRADIENT, member]
+        column = lead_size + rows.members[at(first_member + member)]
+        position = diagonal = indptr[at(column)] + 0  # adding widens it to 64 bits, as `locate` returns it
+        is_full = indptr[at(column + 1)] - diagonal == size - column
+        for later in range(member, members):
+            row = lead_size + rows.members[at(first_member + later)]
+            position = diagonal + row - column if is_full else locate(indptr, rows.indices, column, row, position)
+            sums.precision[at(position - lead_entries)] += precision[member, at(later)]

@@ -11,8 +11,10 @@ from vbglmm.linalg.direct.kernels import locate
 def cross_products(layout: Layout, weights: Floats, targets: Floats, beta: Floats) -> tuple[Floats, Floats, float]:
     """CᵀWC on the pattern, CᵀWr and rᵀWr, for the residuals r of `targets` at this β with no random effects."""
     pattern = layout.pattern
-    precision, gradient, point = np.zeros(pattern.entries), np.zeros(pattern.size), np.zeros(pattern.size)
+    point = np.zeros(pattern.size)
     point[pattern.fixed_span] = beta
+    precision = np.zeros(pattern.entries)
+    gradient = np.zeros(pattern.size)
     squares = _add_rows(layout.rows, weights, targets - layout.offset, point, precision, gradient)
     return precision, gradient, squares
 
@@ -21,28 +23,37 @@ def cross_products(layout: Layout, weights: Floats, targets: Floats, beta: Float
 def _add_rows(
     rows: GroupedRows, weights: Floats, targets: Floats, point: Floats, precision: Floats, gradient: Floats
 ) -> float:
+    """Add CᵀWC to `precision` and CᵀWr to `gradient`, and return rᵀWr. The lead effects of `point` must be zero."""
     group_start, row_start, local, value, lead, member_start, members, indptr, indices = rows
-    groups, width, squares = len(group_start) - 1, lead.shape[1], 0.0
+    groups = len(group_start) - 1
+    width = lead.shape[1]
+    lead_size = groups * width
+    squares = 0.0
     for group in range(groups):
-        own = member_start[group]
+        first_member = member_start[group]
         for row in range(group_start[group], group_start[group + 1]):
-            start, stop, weight, residual = row_start[row], row_start[row + 1], weights[row], targets[row]
+            start = row_start[row]
+            stop = row_start[row + 1]
+            weight = weights[row]
+            residual = targets[row]
             for entry in range(start, stop):
-                residual -= value[at(entry)] * point[at(groups * width + members[at(own + local[at(entry)])])]
+                residual -= value[at(entry)] * point[at(lead_size + members[at(first_member + local[at(entry)])])]
             squares += weight * residual * residual
             for i in range(width):
-                first, weighted = indptr[group * width + i] - i, weight * lead[row, i]
+                block_start = indptr[group * width + i] - i
+                weighted = weight * lead[row, i]
                 gradient[group * width + i] += weighted * residual
                 for j in range(i, width):
-                    precision[at(first + j)] += weighted * lead[row, j]
+                    precision[at(block_start + j)] += weighted * lead[row, j]
                 for entry in range(start, stop):
-                    precision[at(first + width + local[at(entry)])] += weighted * value[at(entry)]
+                    precision[at(block_start + width + local[at(entry)])] += weighted * value[at(entry)]
             for entry in range(start, stop):
-                column, weighted = groups * width + members[at(own + local[at(entry)])], weight * value[at(entry)]
+                column = lead_size + members[at(first_member + local[at(entry)])]
+                weighted = weight * value[at(entry)]
                 gradient[at(column)] += weighted * residual
-                position = indptr[at(column)] + 0
+                position = indptr[at(column)] + 0  # adding widens it to 64 bits, as `locate` returns it
                 for later in range(entry, stop):
-                    other = groups * width + members[at(own + local[at(later)])]
+                    other = lead_size + members[at(first_member + local[at(later)])]
                     position = locate(indptr, indices, column, other, position)
                     precision[at(position)] += weighted * value[at(later)]
     return squares

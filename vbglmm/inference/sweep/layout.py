@@ -1,22 +1,26 @@
 """A model's rows, arranged for the sweep."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from vbglmm._jit.compiling import at, bare_kernel
 from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Floats, Integers, for_kernel
+from vbglmm._util.arrays import Booleans, Floats, Integers, for_kernel
 from vbglmm.families import Response
-from vbglmm.inference.sweep.ties import find_ties
-from vbglmm.linalg.analysis import analyse
+from vbglmm.inference.sweep.ordering import order_trailing
+from vbglmm.linalg.analysis import TrailingOrder, analyse
 from vbglmm.linalg.direct.kernels import sort_range
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Model, Parameters
 
 _BATCH = 256  # rows that stand in for a group when no factor leads
-_MAX_CHUNKS = 32
+_MAX_CHUNKS = 32  # enough to even out the threads' loads
+_MIN_CHUNK_WORK = 20_000  # evaluations, which repay a hand-over to a thread
+_FEW_CHUNKS = 8  # up to so many are merged into two, as each hand-over waits for the GIL
+_ROWS_A_TASK = 50_000  # enough to repay a hand-over, when the rows are first arranged
 
 
 class GroupedRows(NamedTuple):
@@ -24,7 +28,7 @@ class GroupedRows(NamedTuple):
 
     Row j's predictor is lead[j] · bᵢ + cⱼ · γ, where γ is the trailing unknowns. The entries of cⱼ are those of `value`
     from row_start[j] to row_start[j + 1]. Each one's `local` is its place in the group's list of the trailing unknowns
-    that it touches, members[member_start[i] : member_start[i + 1]].
+    that it touches, members[member_start[i] : member_start[i + 1]]. `indptr` and `indices` are the pattern's.
     """
 
     group_start: Integers
@@ -38,6 +42,19 @@ class GroupedRows(NamedTuple):
     indices: Integers
 
 
+class _Columns(NamedTuple):
+    """The trailing columns of the design, in the rows' first order, as the kernels that arrange them take them."""
+
+    effect_unknowns: Integers  # (n, k): each row's trailing effects, rising
+    effect_values: Floats  # (n, k)
+    effect_count: int  # the number of trailing effects, which come before β
+    indptr: Integers  # X in compressed rows, before it is centred
+    indices: Integers
+    data: Floats
+    centre: Floats  # (p,): what is taken from each column of X
+    centred: Integers  # the columns for which that is not zero, and which every row therefore has
+
+
 @dataclass(frozen=True)
 class Layout:
     """The arranged rows with their response and offset, and the pattern of their precision."""
@@ -49,11 +66,15 @@ class Layout:
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
         """Ranges of groups for threads, given the evaluations a row. They ignore the thread count, so sums do too."""
-        starts, pattern = self.rows.group_start, self.pattern
-        trailing = len(pattern.indices) - int(pattern.indptr[pattern.lead_size])
+        starts = self.rows.group_start
+        pattern = self.pattern
+        trailing_entries = pattern.entries - int(pattern.indptr[pattern.lead_size])
         # Each chunk has its own copy of the trailing block, which must not cost more than its rows do.
-        count = min(int(starts[-1] * work / max(20_000, 4 * trailing)), _MAX_CHUNKS)
-        count = max(count - count % 2, 1) if count > 8 else min(max(count, 1), 2)  # each hand-over waits for the GIL
+        count = min(int(starts[-1] * work / max(_MIN_CHUNK_WORK, 4 * trailing_entries)), _MAX_CHUNKS)
+        if count > _FEW_CHUNKS:
+            count -= count % 2
+        else:
+            count = min(max(count, 1), 2)
         bounds = sorted(set(starts.searchsorted(np.arange(count) * (starts[-1] / count)).tolist()))
         return list(zip(bounds, [*bounds[1:], len(starts) - 1], strict=True))
 
@@ -66,58 +87,94 @@ def factor_order(parameters: Parameters, shapes: tuple[tuple[int, int], ...]) ->
 
 def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     """Lay a model out in working coordinates. Pieces of one data set pass the `order` of the whole."""
-    working = model.parameters.fixed.columns
-    count, X, centre = model.rows, working.uncentred(model.X), working.centre
     shapes = tuple((factor.levels, factor.width) for factor in model.factors)
-    order = factor_order(model.parameters, shapes) if order is None else order
-    ties = find_ties(model, order)
-    has_lead = bool(order) if ties is None else ties.has_lead
-    if has_lead:
-        codes, groups = model.factors[order[0]].codes, shapes[order[0]][0]
-    else:  # a batch joins all the unknowns that it touches, which would fill in the precision of related levels
-        batch = 1 if model.parameters.variance.has_related_levels else _BATCH
-        codes, groups = np.arange(count) // batch, -(-count // batch)
-    starts, sorting = np.zeros(groups + 2, np.int64), np.empty(count, np.int64)
-    in_order, group_start = sort_by_group(for_kernel(codes, np.int32), starts, sorting), starts[:-1]
-    take: slice | Integers = slice(None) if in_order else sorting
+    if order is None:
+        order = factor_order(model.parameters, shapes)
+    trailing = order_trailing(model, order)
+    has_lead = bool(order) if trailing is None else trailing.has_lead
 
-    columns, values, trailing = [np.empty((count, 0), np.int32)], [np.empty((count, 0))], 0
-    for number in order[has_lead:]:
-        levels, width = shapes[number]
-        columns.append((trailing + model.factors[number].codes[:, None] * width + np.arange(width)).astype(np.int32))
-        values.append(model.working_values(number))
-        trailing += levels * width
-    effects = np.ascontiguousarray(np.hstack(columns)), np.ascontiguousarray(np.hstack(values))
-    if ties is not None:  # a row's entries must rise
-        placed = ties.places[effects[0]].astype(np.int32)
-        rising = np.argsort(placed, axis=1)
-        effects = np.take_along_axis(placed, rising, 1), np.take_along_axis(effects[1], rising, 1)
-    fixed = for_kernel(X.indptr), for_kernel(X.indices), for_kernel(X.data)
-    centred, row_start = np.flatnonzero(centre), np.zeros(count + 1, np.int64)
-    _count_entries(sorting, fixed[0], fixed[1], centre != 0.0, effects[0].shape[1] + len(centred), row_start)
-    local, value = np.empty(row_start[-1], np.int32), np.empty(row_start[-1])
-    member_counts = np.zeros(groups + 1, np.int64)
+    codes, groups = _groups(model, order[0] if has_lead else None)
+    starts = np.zeros(groups + 2, np.int64)
+    sorting = np.empty(model.rows, np.int64)
+    was_in_order = sort_by_group(for_kernel(codes, np.int32), starts, sorting)
+    group_start = starts[:-1]
+    chosen: slice | Integers = slice(None) if was_in_order else sorting  # a slice copies nothing
 
-    def write(span: Integers) -> Integers:
-        members = np.empty(row_start[group_start[span[1]]] - row_start[group_start[span[0]]], np.int32)
-        output = row_start, local, value, member_counts, members, np.full(trailing + len(centre), -1, np.int64)
-        used = _write_entries(span[0], span[1], group_start, sorting, effects, fixed, centre, centred, trailing, output)
-        return members[:used].copy()
-
-    bounds = np.linspace(0, groups, 2 + min(count // 50_000, _MAX_CHUNKS)).astype(np.int64)
-    members = np.concatenate(parallel_map(write, list(np.column_stack([bounds[:-1], bounds[1:]]))))
-    member_start = np.cumsum(member_counts)
-    pattern = analyse(member_start, members, order, shapes, X.shape[1], model.parameters.family.is_quadratic, ties)
-    lead = for_kernel(model.working_values(order[0])[take], float) if has_lead else np.empty((count, 0))
+    columns = _trailing_columns(model, order[1:] if has_lead else order, trailing)
+    row_start, local, value, member_start, members = _group_entries(columns, group_start, sorting)
+    may_be_batched = model.parameters.family.is_quadratic
+    pattern = analyse(member_start, members, order, shapes, model.X.shape[1], may_be_batched, trailing)
+    lead = for_kernel(model.working_values(order[0])[chosen], float) if has_lead else np.empty((model.rows, 0))
     rows = GroupedRows(
         group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices
     )
-    return Layout(rows, model.response.take(take), 0.0 if model.offset is None else model.offset[take], pattern)
+    return Layout(rows, model.response.take(chosen), 0.0 if model.offset is None else model.offset[chosen], pattern)
+
+
+def _groups(model: Model, lead: int | None) -> tuple[Integers, int]:
+    """Each row's group, and the number of groups. Without a `lead` factor, batches of rows stand in for them."""
+    if lead is not None:
+        return model.factors[lead].codes, model.factors[lead].levels
+    # A batch joins all the unknowns that it touches, which would fill in the precision of related levels.
+    batch = 1 if model.parameters.variance.has_related_levels else _BATCH
+    return np.arange(model.rows) // batch, -(-model.rows // batch)
+
+
+def _trailing_columns(model: Model, numbers: tuple[int, ...], trailing: TrailingOrder | None) -> _Columns:
+    """The columns of the factors with these `numbers`, and of β."""
+    unknowns_by_factor = [np.empty((model.rows, 0), np.int32)]
+    values_by_factor = [np.empty((model.rows, 0))]
+    count = 0
+    for number in numbers:
+        factor = model.factors[number]
+        firsts = count + factor.codes[:, None] * factor.width
+        unknowns_by_factor.append((firsts + np.arange(factor.width)).astype(np.int32))
+        values_by_factor.append(model.working_values(number))
+        count += factor.levels * factor.width
+    unknowns = np.ascontiguousarray(np.hstack(unknowns_by_factor))
+    values = np.ascontiguousarray(np.hstack(values_by_factor))
+    if trailing is not None:
+        unknowns = trailing.places[unknowns].astype(np.int32)
+        rising = np.argsort(unknowns, axis=1)
+        unknowns = np.take_along_axis(unknowns, rising, 1)
+        values = np.take_along_axis(values, rising, 1)
+    working = model.parameters.fixed.columns
+    X = working.uncentred(model.X)
+    compressed = for_kernel(X.indptr), for_kernel(X.indices), for_kernel(X.data)
+    return _Columns(unknowns, values, count, *compressed, working.centre, np.flatnonzero(working.centre))
+
+
+def _group_entries(
+    columns: _Columns, group_start: Integers, sorting: Integers
+) -> tuple[Integers, Integers, Floats, Integers, Integers]:
+    """The `row_start`, `local`, `value`, `member_start` and `members` of `GroupedRows`."""
+    groups = len(group_start) - 1
+    row_start = np.zeros(len(sorting) + 1, np.int64)
+    in_every_row = columns.effect_unknowns.shape[1] + len(columns.centred)
+    _count_entries(sorting, columns.indptr, columns.indices, columns.centre != 0.0, in_every_row, row_start)
+    local = np.empty(row_start[-1], np.int32)
+    value = np.empty(row_start[-1])
+    member_counts = np.zeros(groups + 1, np.int64)
+
+    def write(span: tuple[int, int]) -> Integers:
+        first, last = span
+        members = np.empty(row_start[group_start[last]] - row_start[group_start[first]], np.int32)
+        place_of = np.full(columns.effect_count + len(columns.centre), -1, np.int64)
+        output = local, value, member_counts, members
+        used = _write_entries(first, last, group_start, row_start, sorting, columns, place_of, *output)
+        return members[:used].copy()
+
+    bounds = np.linspace(0, groups, 2 + min(len(sorting) // _ROWS_A_TASK, _MAX_CHUNKS)).astype(np.int64)
+    members = np.concatenate(parallel_map(write, list(pairwise(bounds.tolist()))))
+    return row_start, local, value, np.cumsum(member_counts), members
 
 
 @bare_kernel
 def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
-    """A stable counting sort, which says whether the rows were in order. `starts` is groups + 2 zeros at first."""
+    """A stable counting sort, which fills `sorting` with the rows in order and says whether they were in order already.
+
+    `starts` is groups + 2 zeros at first. It ends with each group's first place, and then the number of rows twice.
+    """
     for row in range(len(codes)):
         starts[codes[row] + 2] += 1
     for group in range(len(starts) - 2):
@@ -125,21 +182,24 @@ def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
     in_order = True
     for row in range(len(codes)):
         place = starts[codes[row] + 1]
-        sorting[place], starts[codes[row] + 1] = row, place + 1
+        starts[codes[row] + 1] = place + 1
+        sorting[place] = row
         in_order &= place == row
     return in_order
 
 
 @bare_kernel
 def _count_entries(
-    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Integers, always: int, starts: Integers
+    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Booleans, in_every_row: int, row_start: Integers
 ) -> None:
-    """Where each sorted row's entries start: it has `always` of them, and one for each in an uncentred column of X."""
+    """Fill `row_start`. A row has the entries that are `in_every_row`, and its own in X's uncentred columns."""
     for place in range(len(sorting)):
-        row, stop = sorting[place], starts[place] + always
+        row = sorting[place]
+        stop = row_start[place] + in_every_row
         for entry in range(indptr[row], indptr[row + 1]):
-            stop += not is_centred[at(indices[at(entry)])]
-        starts[place + 1] = stop
+            if not is_centred[at(indices[at(entry)])]:
+                stop += 1
+        row_start[place + 1] = stop
 
 
 @bare_kernel
@@ -147,41 +207,60 @@ def _write_entries(
     first: int,
     last: int,
     group_start: Integers,
+    row_start: Integers,
     sorting: Integers,
-    effects: tuple[Integers, Floats],
-    fixed: tuple[Integers, Integers, Floats],
-    centre: Floats,
-    centred: Integers,
-    fixed_start: int,
-    output: tuple[Integers, Integers, Floats, Integers, Integers, Integers],
+    columns: _Columns,
+    place_of: Integers,
+    local: Integers,
+    value: Floats,
+    member_counts: Integers,
+    members: Integers,
 ) -> int:
-    """Write the entries and the members of some groups, and return how many members there are."""
-    indptr, indices, data = fixed
-    row_start, local, value, member_counts, members, place_of = output  # the last is scratch, and starts as -1
+    """Write the entries and the members of the groups from `first` to `last`, and return how many members there are.
+
+    `place_of` is scratch, with -1 for each trailing unknown.
+    """
+    effect_unknowns, effect_values, effect_count, indptr, indices, data, centre, centred = columns
     used = 0
     for group in range(first, last):
+        # At first `local` gets each entry's trailing unknown.
         for place in range(group_start[group], group_start[group + 1]):
-            row, entry = sorting[place], row_start[place]
-            for slot in range(effects[0].shape[1]):
-                local[entry], value[entry], entry = effects[0][row, slot], effects[1][row, slot], entry + 1
-            stored, slot = np.int64(indptr[row]), 0
+            row = sorting[place]
+            entry = row_start[place]
+            for slot in range(effect_unknowns.shape[1]):
+                local[entry] = effect_unknowns[row, slot]
+                value[entry] = effect_values[row, slot]
+                entry += 1
+            next_stored = np.int64(indptr[row])
+            next_centred = 0
             while entry < row_start[place + 1]:  # merge the row's stored columns with the centred ones
-                column = centred[slot] if slot < len(centred) else len(centre)
-                number = 0.0
-                if stored < indptr[row + 1] and indices[stored] <= column:
-                    column, number, stored = indices[stored], data[stored], stored + 1
-                slot += centre[column] != 0.0
-                local[entry], value[entry], entry = fixed_start + column, number - centre[column], entry + 1
-        start, begin, end = used, row_start[group_start[group]], row_start[group_start[group + 1]]
-        for entry in range(begin, end):
+                column = centred[next_centred] if next_centred < len(centred) else len(centre)
+                uncentred = 0.0
+                if next_stored < indptr[row + 1] and indices[next_stored] <= column:
+                    column = indices[next_stored]
+                    uncentred = data[next_stored]
+                    next_stored += 1
+                if centre[column] != 0.0:
+                    next_centred += 1
+                local[entry] = effect_count + column
+                value[entry] = uncentred - centre[column]
+                entry += 1
+
+        # The distinct unknowns, sorted, are the group's members. Each entry's is then replaced by its place among them.
+        start = row_start[group_start[group]]
+        stop = row_start[group_start[group + 1]]
+        first_member = used
+        for entry in range(start, stop):
             if place_of[local[entry]] < 0:
-                place_of[local[entry]], members[used], used = 0, local[entry], used + 1
-        sort_range(members, start, used)
-        for member in range(start, used):
-            place_of[members[member]] = member - start
-        for entry in range(begin, end):
+                place_of[local[entry]] = 0
+                members[used] = local[entry]
+                used += 1
+        sort_range(members, first_member, used)
+        for member in range(first_member, used):
+            place_of[members[member]] = member - first_member
+        for entry in range(start, stop):
             local[entry] = place_of[local[entry]]
-        for member in range(start, used):
+        for member in range(first_member, used):
             place_of[members[member]] = -1
-        member_counts[group + 1] = used - start
+        member_counts[group + 1] = used - first_member
     return used

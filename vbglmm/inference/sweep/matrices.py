@@ -20,8 +20,10 @@ def on_lead(layout: Layout, values: Floats) -> sparse.csr_array:
 
 
 def design_matrix(layout: Layout) -> sparse.csr_array:
-    """C, in the layout's order."""
-    rows, lead = layout.rows, on_lead(layout, layout.rows.lead)
-    members = rows.members[np.repeat(rows.member_start[groups_of(layout)], np.diff(rows.row_start)) + rows.local]
+    """The design C = [Z X], (n, size), in the layout's order."""
+    rows = layout.rows
+    lead = on_lead(layout, rows.lead)
+    first_members = np.repeat(rows.member_start[groups_of(layout)], np.diff(rows.row_start))  # by entry
+    members = rows.members[first_members + rows.local]
     trailing = sparse.csr_array((rows.value, layout.pattern.lead_size + members, rows.row_start), lead.shape)
     return sparse.csr_array(lead + trailing)

@@ -6,21 +6,23 @@ from vbglmm._util.arrays import Floats
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
     COVARIANCE_WHITENER,
+    DELTAS,
     DEVIATIONS,
     HALF_SOLVED,
     INFORMATION,
-    LOADINGS,
     MAHALANOBIS,
     MEAN_COVARIANCE,
+    NEW_PRECISION_WHITENER,
     NODE_GRADIENT,
     OUTER_COVARIANCE,
     OUTER_NODE,
     OUTER_SHIFT,
-    PRECISION_WHITENER,
     RESIDUAL_WHITENER,
     RESIDUALS,
     SCORE_COVARIANCE,
+    SCORES,
     SOLVED,
+    STANDARD_NODES,
     WEIGHT,
     WEIGHTED_RESIDUAL,
     GroupResults,
@@ -32,67 +34,79 @@ _RIDGE = 1e-9  # as a share of b's variance. A Gaussian b has Cov(e) = 0, and δ
 
 
 @subroutine
-def _mean(nodes: Floats, weights: int, row: int, start: int, stop: int) -> float:
+def _inner_product(by_node: Floats, one: int, other: int, start: int, stop: int) -> float:
+    """The sum of two fields' products, over the nodes from `start` to `stop`. With WEIGHT, that is a mean."""
     total = spread(0.0)
     for node in range(start, stop, LANES):
-        total += load(nodes, weights, node) * load(nodes, row, node)
+        total += load(by_node, one, node) * load(by_node, other, node)
     return add_up(total)
 
 
 @subroutine
-def _mean_product(nodes: Floats, i: int, j: int, stop: int) -> float:
+def _mean_product(by_node: Floats, one: int, other: int, node_count: int) -> float:
+    """The mean of two fields' product, under WEIGHT."""
     total = spread(0.0)
-    for node in range(0, stop, LANES):
-        total += load(nodes, WEIGHT, node) * load(nodes, i, node) * load(nodes, j, node)
+    for node in range(0, node_count, LANES):
+        total += load(by_node, WEIGHT, node) * load(by_node, one, node) * load(by_node, other, node)
     return add_up(total)
 
 
 @subroutine
-def _subtract(nodes: Floats, row: int, amount: float, start: int, stop: int) -> None:
+def _subtract(by_node: Floats, field: int, amount: float, start: int, stop: int) -> None:
+    """Take an `amount` from a field, at the nodes from `start` to `stop`."""
     for node in range(start, stop, LANES):
-        store(nodes, row, node, load(nodes, row, node) - amount)
+        store(by_node, field, node, load(by_node, field, node) - amount)
 
 
 @subroutine
 def free_moments(
-    group: int, total: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats
+    group: int, node_count: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats
 ) -> float:
-    """The moments of a free-form b. Returns the largest squared distance from its centre to its mean, in ξ."""
-    nodes, vectors, width, move = scratch.nodes, scratch.vectors, scratch.counts.shape[1], 0.0
+    """Write the moments of a free-form b to `groups`, and add its E[b bᵀ] to `second_moment`.
+
+    Returns how far its mean is from the nodes' centre, as the largest square of any element of E ξ.
+    """
+    by_node = scratch.by_node
+    matrices = scratch.matrices
+    vectors = scratch.vectors
+    width = vectors.shape[1]
+    largest_move = 0.0
     for i in range(width):
-        move = max(move, _mean(nodes, WEIGHT, DEVIATIONS + width + i, 0, total) ** 2)
-        deviation = _mean(nodes, WEIGHT, DEVIATIONS + i, 0, total)
-        groups.mean[group, i] = mean[at(group * width + i)] + deviation
-        _subtract(nodes, DEVIATIONS + i, deviation, 0, total)
-        vectors[OUTER_COVARIANCE, i] = _mean_product(nodes, DEVIATIONS + i, OUTER_NODE, total)
+        largest_move = max(largest_move, _inner_product(by_node, WEIGHT, STANDARD_NODES + i, 0, node_count) ** 2)
+        move = _inner_product(by_node, WEIGHT, DEVIATIONS + i, 0, node_count)
+        groups.mean[group, i] = mean[at(group * width + i)] + move
+        _subtract(by_node, DEVIATIONS + i, move, 0, node_count)
+        vectors[OUTER_COVARIANCE, i] = _mean_product(by_node, DEVIATIONS + i, OUTER_NODE, node_count)
         for j in range(i + 1):
-            covariance = _mean_product(nodes, DEVIATIONS + i, DEVIATIONS + j, total)
-            marginal = covariance + scratch.matrices[MEAN_COVARIANCE, i, j]
-            marginal += (
+            covariance = _mean_product(by_node, DEVIATIONS + i, DEVIATIONS + j, node_count)
+            marginal = covariance + matrices[MEAN_COVARIANCE, i, j]
+            marginal += (  # the deviation and the centre both depend on t
                 vectors[OUTER_COVARIANCE, i] * vectors[OUTER_SHIFT, j]
                 + vectors[OUTER_COVARIANCE, j] * vectors[OUTER_SHIFT, i]
             )
             groups.covariance[group, i, j] = groups.covariance[group, j, i] = covariance
             groups.marginal[group, i, j] = groups.marginal[group, j, i] = marginal
             second_moment[i, j] += marginal + groups.mean[group, i] * groups.mean[group, j]
-            scratch.matrices[COVARIANCE_WHITENER, i, j] = covariance
-    usable = inverse_root(scratch.matrices, COVARIANCE_WHITENER)
-    for node in range(0, total, LANES):  # rᵀV⁻¹r, for the deviation r
+            matrices[COVARIANCE_WHITENER, i, j] = covariance
+
+    is_definite = inverse_root(matrices, COVARIANCE_WHITENER)
+    for node in range(0, node_count, LANES):
         square = spread(0.0)
-        for i in range(width if usable else 0):
-            standard = spread(0.0)
-            for j in range(i + 1):
-                standard += scratch.matrices[COVARIANCE_WHITENER, i, j] * load(nodes, DEVIATIONS + j, node)
-            square += standard * standard
-        store(nodes, MAHALANOBIS, node, square)
+        if is_definite:  # otherwise the third moments are left at zero
+            for i in range(width):
+                whitened = spread(0.0)
+                for j in range(i + 1):
+                    whitened += matrices[COVARIANCE_WHITENER, i, j] * load(by_node, DEVIATIONS + j, node)
+                square += whitened * whitened
+        store(by_node, MAHALANOBIS, node, square)
     for i in range(width):
-        groups.third[group, i] = _mean_product(nodes, DEVIATIONS + i, MAHALANOBIS, total)
-    return move
+        groups.third[group, i] = _mean_product(by_node, DEVIATIONS + i, MAHALANOBIS, node_count)
+    return largest_move
 
 
 @subroutine
 def gaussian_moments(group: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats) -> None:
-    """The moments of a Gaussian b, straight from the inverse."""
+    """Write the marginal covariance of a Gaussian b to `groups`, and add its E[b bᵀ] to `second_moment`."""
     width = scratch.counts.shape[1]
     for i in range(width):
         for j in range(i + 1):
@@ -104,75 +118,86 @@ def gaussian_moments(group: int, mean: Floats, scratch: Scratch, groups: GroupRe
 @subroutine
 def linear_response(
     group: int,
-    size: int,
+    rule_size: int,
     outer_nodes: int,
     rows: GroupedRows,
     precision: Floats,
     groups: GroupResults,
     scratch: Scratch,
 ) -> bool:
-    """The information about γ that b absorbs by changing shape, beyond what it absorbs by moving.
+    """Fill DELTAS: the information about γ that b absorbs by changing shape, beyond what it absorbs by moving.
 
     The exact information is E[-ℓ″] - Cov(ℓ′). Eliminating b from the precision A removes the part of Cov(ℓ′) that is
     explained by b's score s. This finds the part explained by e = b + A⁻¹s, which is constant for a Gaussian b. It is
-    δ δᵀ, with δⱼ = Cov(ℓⱼ′ - E[-ℓⱼ″] zⱼᵀA⁻¹s, e) Cov(e)^(-1/2), and is exact for any shift of γ that b could
-    mimic. docs/internals.md derives it.
+    δ δᵀ, with δⱼ = Cov(ℓⱼ′ - E[-ℓⱼ″] zⱼᵀA⁻¹s, e) Cov(e)^(-1/2), and is exact for any shift of γ that b could mimic.
+    docs/internals.md derives it. `precision` is the prior's Q. Returns False if A or Cov(e) is not positive definite.
     """
-    nodes, matrices, vectors, width = scratch.nodes, scratch.matrices, scratch.vectors, scratch.counts.shape[1]
-    first, total, scores = rows.group_start[group], size * outer_nodes, DEVIATIONS + width
-    count = rows.group_start[group + 1] - first
+    by_node = scratch.by_node
+    matrices = scratch.matrices
+    vectors = scratch.vectors
+    width = vectors.shape[1]
+    first = rows.group_start[group]
+    row_count = rows.group_start[group + 1] - first
+    node_count = rule_size * outer_nodes
+
+    # The scores, and A. Terms that are constant at one value of t are left out, since e is centred there.
     for i in range(width):
-        for node in range(0, total, LANES):
+        for node in range(0, node_count, LANES):
             score = spread(0.0)
-            for j in range(width):  # constants at one outer node drop out when e is centred
-                score -= precision[i, j] * load(nodes, DEVIATIONS + j, node)
-            for place in range(count):
-                score += rows.lead[at(first + place), i] * load(
-                    scratch.derivatives, NODE_GRADIENT, place * total + node
-                )
-            store(nodes, scores + i, node, score)
+            for j in range(width):
+                score -= precision[i, j] * load(by_node, DEVIATIONS + j, node)
+            for place in range(row_count):
+                gradient = load(scratch.derivatives, NODE_GRADIENT, place * node_count + node)
+                score += rows.lead[at(first + place), i] * gradient
+            store(by_node, SCORES + i, node, score)
         for j in range(i + 1):
-            own = groups.precision[at(rows.indptr[at(group * width + j)] + i - j)]
-            matrices[PRECISION_WHITENER, i, j] = own + precision[i, j]
-    if not inverse_root(matrices, PRECISION_WHITENER):
+            of_rows = groups.precision[at(rows.indptr[at(group * width + j)] + i - j)]
+            matrices[NEW_PRECISION_WHITENER, i, j] = of_rows + precision[i, j]
+    if not inverse_root(matrices, NEW_PRECISION_WHITENER):
         return False
+
+    # The residuals, and their covariance.
     for i in range(width):
         for j in range(width):
-            inverse = gram(matrices, PRECISION_WHITENER, i, j)
-            for node in range(0, total, LANES):
-                moved = load(nodes, RESIDUALS + i, node) + inverse * load(nodes, scores + j, node)
-                store(nodes, RESIDUALS + i, node, moved)
-        for start in range(0, total, size):
+            inverse = gram(matrices, NEW_PRECISION_WHITENER, i, j)
+            so_far = DEVIATIONS + i if j == 0 else RESIDUALS + i
+            for node in range(0, node_count, LANES):
+                residual = load(by_node, so_far, node) + inverse * load(by_node, SCORES + j, node)
+                store(by_node, RESIDUALS + i, node, residual)
+        for start in range(0, node_count, rule_size):
+            stop = start + rule_size
             mass = spread(0.0)
-            for node in range(start, start + size, LANES):
-                mass += load(nodes, WEIGHT, node)
-            centre = _mean(nodes, WEIGHT, RESIDUALS + i, start, start + size) / add_up(mass)
-            _subtract(nodes, RESIDUALS + i, centre, start, start + size)
+            for node in range(start, stop, LANES):
+                mass += load(by_node, WEIGHT, node)
+            centre = _inner_product(by_node, WEIGHT, RESIDUALS + i, start, stop) / add_up(mass)
+            _subtract(by_node, RESIDUALS + i, centre, start, stop)
         for j in range(i + 1):
-            matrices[RESIDUAL_WHITENER, i, j] = _mean_product(nodes, RESIDUALS + i, RESIDUALS + j, total)
-        matrices[RESIDUAL_WHITENER, i, i] += _RIDGE * gram(matrices, PRECISION_WHITENER, i, i)
+            matrices[RESIDUAL_WHITENER, i, j] = _mean_product(by_node, RESIDUALS + i, RESIDUALS + j, node_count)
+        matrices[RESIDUAL_WHITENER, i, i] += _RIDGE * gram(matrices, NEW_PRECISION_WHITENER, i, i)
     if not inverse_root(matrices, RESIDUAL_WHITENER):
         return False
+
+    # Element i of each row's δ, from element i of the whitened residual.
     for i in range(width):
-        for node in range(0, total, LANES):  # the weights times direction i of e, standardised
-            standard = spread(0.0)
+        for node in range(0, node_count, LANES):
+            whitened = spread(0.0)
             for j in range(i + 1):
-                standard += matrices[RESIDUAL_WHITENER, i, j] * load(nodes, RESIDUALS + j, node)
-            store(nodes, WEIGHTED_RESIDUAL, node, standard * load(nodes, WEIGHT, node))
+                whitened += matrices[RESIDUAL_WHITENER, i, j] * load(by_node, RESIDUALS + j, node)
+            store(by_node, WEIGHTED_RESIDUAL, node, whitened * load(by_node, WEIGHT, node))
         for j in range(width):
-            vectors[SCORE_COVARIANCE, j] = _mean(nodes, WEIGHTED_RESIDUAL, scores + j, 0, total)
-        multiply(matrices, PRECISION_WHITENER, vectors, SCORE_COVARIANCE, HALF_SOLVED)
-        for j in range(width):  # A⁻¹ Cov(s, e)
+            vectors[SCORE_COVARIANCE, j] = _inner_product(by_node, WEIGHTED_RESIDUAL, SCORES + j, 0, node_count)
+        multiply(matrices, NEW_PRECISION_WHITENER, vectors, SCORE_COVARIANCE, HALF_SOLVED)
+        for j in range(width):
             vectors[SOLVED, j] = 0.0
-            for row in range(j, width):
-                vectors[SOLVED, j] += matrices[PRECISION_WHITENER, row, j] * vectors[HALF_SOLVED, row]
-        for place in range(count):
-            products, absorbed = spread(0.0), 0.0
-            for node in range(0, total, LANES):
-                products += load(nodes, WEIGHTED_RESIDUAL, node) * load(
-                    scratch.derivatives, NODE_GRADIENT, place * total + node
-                )
+            for later in range(j, width):
+                vectors[SOLVED, j] += matrices[NEW_PRECISION_WHITENER, later, j] * vectors[HALF_SOLVED, later]
+        for place in range(row_count):
+            covariance = spread(0.0)
+            for node in range(0, node_count, LANES):
+                gradient = load(scratch.derivatives, NODE_GRADIENT, place * node_count + node)
+                covariance += load(by_node, WEIGHTED_RESIDUAL, node) * gradient
+            absorbed = 0.0
             for j in range(width):
                 absorbed += rows.lead[at(first + place), j] * vectors[SOLVED, j]
-            scratch.rows[LOADINGS + width + i, place] = add_up(products) - scratch.rows[INFORMATION, place] * absorbed
+            scratch.by_row[DELTAS + i, place] = add_up(covariance) - scratch.by_row[INFORMATION, place] * absorbed
     return True

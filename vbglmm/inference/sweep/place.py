@@ -1,7 +1,8 @@
 """First part of a group's visit: the distribution of its rows' predictors, and where its nodes go.
 
 A row has η = ETA + LOADINGS · ξ + OUTER_LOADING t + ε. Here ξ is b standardised, the outer variable t is the standard
-normal combination of γ that moves b most, and ε, of variance EPSILON_VARIANCE, is what the rest of γ adds.
+normal combination of γ that moves b most, and ε, of variance EPSILON_VARIANCE, is what the rest of γ adds. A row's
+`place` is its number within its group, and `width` is the number of the group's effects.
 """
 
 import math
@@ -11,7 +12,6 @@ from vbglmm._jit.lanes import LANES, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
-    CHOLESKY,
     CONDITIONAL_PRECISION,
     CROSS_COVARIANCES,
     DEVIATIONS,
@@ -26,12 +26,15 @@ from vbglmm.inference.sweep.records import (
     MEMBER_MEAN,
     NESTED,
     NEXT_DIRECTION,
+    NODE_COUNT,
+    NODE_INDEX,
     OUTER_LOADING,
     OUTER_NODE,
     OUTER_SHIFT,
     POINT,
     PRECISION_WHITENER,
     ROOT,
+    STANDARD_NODES,
     Rules,
     Scratch,
     SparseGaussian,
@@ -39,52 +42,60 @@ from vbglmm.inference.sweep.records import (
 from vbglmm.inference.sweep.small import dot, gram, invert_lower, multiply
 from vbglmm.linalg.direct.kernels import locate
 
-# In squared ξ. A normal's density beyond the first is under 10⁻⁶ of its peak. Within the second of the first axis, or
-# of the plane across it, nodes are kept all the same, since a skewed group's long tail lies there.
-_CORNER, _OFF_AXIS = 30.0, 6.0
+_CORNER = 30.0  # in squared ξ. Beyond it a normal's density is under 10⁻⁶ of its peak, and nodes are left out
+_OFF_AXIS = 6.0  # but not those this near the first axis or the plane across it, where a skewed group's long tail lies
 _POWER_STEPS = 8  # any direction gives a valid bound, so a rough eigenvector will do
 _MIN_EIGENVALUE = 1e-8  # t then moves b by 10⁻⁴ of its SD, and its direction is mostly rounding error
-_HYSTERESIS_LOW, _HYSTERESIS_HIGH = 0.85, 1.18  # more than SDs move near convergence, and worth only a node or two
+_HYSTERESIS_LOW = 0.85  # a wider ratio than SDs move by near convergence, and worth only a node or two
+_HYSTERESIS_HIGH = 1.18  # the same ratio, the other way
 
 
 @subroutine
 def gather(
     group: int, averaging: int, rows: GroupedRows, gaussian: SparseGaussian, lead_size: int, scratch: Scratch
 ) -> None:
-    """Copy the moments of the group's effect and of its members out of the sparse arrays."""
-    width, indptr, inverse = rows.lead.shape[1], rows.indptr, gaussian.inverse
-    start, count = rows.member_start[group], rows.member_start[group + 1] - rows.member_start[group]
-    members, matrices, size = scratch.members, scratch.matrices, len(indptr) - 1
-    for i in range(count):
-        column = lead_size + rows.members[at(start + i)]
-        members[MEMBER_MEAN, i] = gaussian.mean[at(column)]
+    """Copy the moments of the group's effect and of its members out of the sparse arrays, and find ROOT."""
+    width = rows.lead.shape[1]
+    indptr = rows.indptr
+    size = len(indptr) - 1
+    inverse = gaussian.inverse
+    by_member = scratch.by_member
+    matrices = scratch.matrices
+    first_member = rows.member_start[group]
+    members = rows.member_start[group + 1] - first_member
+    for member in range(members):
+        column = lead_size + rows.members[at(first_member + member)]
+        by_member[MEMBER_MEAN, member] = gaussian.mean[at(column)]
         if averaging != POINT:
-            position = base = indptr[at(column)] + 0
-            full = indptr[at(column + 1)] - base == size - column
-            for j in range(i, count):
-                row = lead_size + rows.members[at(start + j)]
-                position = base + row - column if full else locate(indptr, rows.indices, column, row, position)
-                scratch.square[i, at(j)] = inverse[at(position)]
+            position = diagonal = indptr[at(column)] + 0  # adding widens it to 64 bits, as `locate` returns it
+            is_full = indptr[at(column + 1)] - diagonal == size - column
+            for later in range(member, members):
+                row = lead_size + rows.members[at(first_member + later)]
+                position = diagonal + row - column if is_full else locate(indptr, rows.indices, column, row, position)
+                scratch.member_matrix[member, at(later)] = inverse[at(position)]
     if averaging == POINT:
         return
+
+    # A lead column holds the rest of the group's own block, and then its members. The whitener starts as the root L.
     for i in range(width):
-        first = indptr[group * width + i] - i
+        block_start = indptr[group * width + i] - i
         for j in range(i, width):
-            matrices[CHOLESKY, j, i] = gaussian.cholesky[first + j]
-            matrices[MEAN_COVARIANCE, j, i] = matrices[MEAN_COVARIANCE, i, j] = inverse[first + j]
-        for member in range(count):
-            members[CROSS_COVARIANCES + i, member] = inverse[at(first + width + member)]
-    for i in range(width if averaging == NESTED else 0):
-        for j in range(i + 1):
-            total = 0.0
-            for column in range(j + 1):
-                total += matrices[CHOLESKY, i, column] * matrices[CHOLESKY, j, column]
-            matrices[CONDITIONAL_PRECISION, i, j] = matrices[CONDITIONAL_PRECISION, j, i] = total
-    invert_lower(matrices, CHOLESKY)
+            matrices[PRECISION_WHITENER, j, i] = gaussian.lead_roots[block_start + j]
+            matrices[MEAN_COVARIANCE, j, i] = matrices[MEAN_COVARIANCE, i, j] = inverse[block_start + j]
+        for member in range(members):
+            by_member[CROSS_COVARIANCES + i, member] = inverse[at(block_start + width + member)]
+    if averaging == NESTED:
+        for i in range(width):
+            for j in range(i + 1):
+                total = 0.0
+                for column in range(j + 1):
+                    total += matrices[PRECISION_WHITENER, i, column] * matrices[PRECISION_WHITENER, j, column]
+                matrices[CONDITIONAL_PRECISION, i, j] = matrices[CONDITIONAL_PRECISION, j, i] = total
+    invert_lower(matrices, PRECISION_WHITENER)
     for i in range(width):
         for j in range(width):
             matrices[ROOT, i, j] = matrices[PRECISION_WHITENER, j, i]
-            if averaging >= FREE:
+            if averaging >= FREE:  # the nodes carry b's own spread given γ
                 matrices[MEAN_COVARIANCE, i, j] -= gram(matrices, PRECISION_WHITENER, i, j)
 
 
@@ -92,125 +103,141 @@ def gather(
 def choose_outer_direction(averaging: int, scratch: Scratch) -> bool:
     """Find t: the combination of γ that moves b furthest, in b's own SDs. False if none is to be used.
 
-    That is the leading eigenvector of MEAN_COVARIANCE times CONDITIONAL_PRECISION, by power iteration.
+    DIRECTION is the leading eigenvector of CONDITIONAL_PRECISION times MEAN_COVARIANCE, by power iteration.
     """
-    matrices, vectors, width = scratch.matrices, scratch.vectors, scratch.matrices.shape[1]
-    eigenvalue = 0.0
-    for i in range(width if averaging == NESTED else 0):
-        vectors[DIRECTION, i] = math.sqrt(matrices[CONDITIONAL_PRECISION, i, i]) / (1 + i)
-    for remaining in range(0 if averaging != NESTED else 1 if width == 1 else _POWER_STEPS, 0, -1):
-        multiply(matrices, MEAN_COVARIANCE, vectors, DIRECTION, OUTER_SHIFT)
-        variance = dot(vectors, DIRECTION, OUTER_SHIFT)
-        scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
+    matrices = scratch.matrices
+    vectors = scratch.vectors
+    width = matrices.shape[1]
+    if averaging == NESTED:
         for i in range(width):
-            vectors[OUTER_SHIFT, i] *= scale
-            vectors[DIRECTION, i] *= scale
-        multiply(matrices, CONDITIONAL_PRECISION, vectors, OUTER_SHIFT, NEXT_DIRECTION)
-        eigenvalue = dot(vectors, NEXT_DIRECTION, OUTER_SHIFT)
-        for i in range(width if remaining > 1 else 0):
-            vectors[DIRECTION, i] = vectors[NEXT_DIRECTION, i]
-    for i in range(0 if eigenvalue > _MIN_EIGENVALUE else width):
+            vectors[NEXT_DIRECTION, i] = math.sqrt(matrices[CONDITIONAL_PRECISION, i, i]) / (1 + i)
+        for _ in range(1 if width == 1 else _POWER_STEPS):
+            multiply(matrices, MEAN_COVARIANCE, vectors, NEXT_DIRECTION, OUTER_SHIFT)
+            variance = dot(vectors, NEXT_DIRECTION, OUTER_SHIFT)
+            scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
+            for i in range(width):
+                vectors[OUTER_SHIFT, i] *= scale
+                vectors[DIRECTION, i] = vectors[NEXT_DIRECTION, i] * scale
+            multiply(matrices, CONDITIONAL_PRECISION, vectors, OUTER_SHIFT, NEXT_DIRECTION)
+        if dot(vectors, NEXT_DIRECTION, OUTER_SHIFT) > _MIN_EIGENVALUE:
+            return True
+    for i in range(width):
         vectors[OUTER_SHIFT, i] = 0.0
-    return eigenvalue > _MIN_EIGENVALUE
+    return False
 
 
 @subroutine
 def describe_rows(
-    group: int, averaging: int, nested: bool, rows: GroupedRows, mean: Floats, offset: Floats, scratch: Scratch
+    group: int, averaging: int, has_outer: bool, rows: GroupedRows, mean: Floats, offset: Floats, scratch: Scratch
 ) -> float:
     """Fill ETA, OUTER_LOADING and EPSILON_VARIANCE for each row, and return the largest EPSILON_VARIANCE."""
-    width, first, members, largest = rows.lead.shape[1], rows.group_start[group], scratch.members, 0.0
+    width = rows.lead.shape[1]
+    first = rows.group_start[group]
+    by_member = scratch.by_member
+    largest = 0.0
     for place in range(rows.group_start[group + 1] - first):
         row = at(first + place)
-        start, stop = rows.row_start[row], rows.row_start[at(first + place + 1)]
-        eta, variance, outer = offset[row], 0.0, 0.0
+        start = rows.row_start[row]
+        stop = rows.row_start[at(first + place + 1)]
+        eta = offset[row]
         for entry in range(start, stop):
-            eta += rows.value[at(entry)] * members[MEMBER_MEAN, at(rows.local[at(entry)])]
+            eta += rows.value[at(entry)] * by_member[MEMBER_MEAN, at(rows.local[at(entry)])]
         for i in range(width):
             eta += rows.lead[row, i] * mean[at(group * width + i)]
+        variance = outer_loading = 0.0
         if averaging != POINT:
             for entry in range(start, stop):  # a row's members rise, so the upper triangle serves
-                member, value = at(rows.local[at(entry)]), rows.value[at(entry)]
-                total = 0.5 * value * scratch.square[member, member]
+                member = at(rows.local[at(entry)])
+                value = rows.value[at(entry)]
+                total = 0.5 * value * scratch.member_matrix[member, member]
                 for later in range(entry + 1, stop):
-                    total += rows.value[at(later)] * scratch.square[member, at(rows.local[at(later)])]
+                    total += rows.value[at(later)] * scratch.member_matrix[member, at(rows.local[at(later)])]
                 variance += 2.0 * value * total
             for i in range(width):
-                cross = own = 0.0
+                with_trailing = with_lead = 0.0  # the covariances of effect i with the two parts of η
                 for entry in range(start, stop):
-                    cross += rows.value[at(entry)] * members[CROSS_COVARIANCES + i, at(rows.local[at(entry)])]
+                    with_trailing += rows.value[at(entry)] * by_member[CROSS_COVARIANCES + i, at(rows.local[at(entry)])]
                 for j in range(width):
-                    own += scratch.matrices[MEAN_COVARIANCE, i, j] * rows.lead[row, j]
-                variance += rows.lead[row, i] * (2.0 * cross + own)
-                if nested:
-                    outer += scratch.vectors[DIRECTION, i] * (cross + own)
-            variance = max(variance - outer * outer, 0.0)
+                    with_lead += scratch.matrices[MEAN_COVARIANCE, i, j] * rows.lead[row, j]
+                variance += rows.lead[row, i] * (2.0 * with_trailing + with_lead)
+                if has_outer:
+                    outer_loading += scratch.vectors[DIRECTION, i] * (with_trailing + with_lead)
+            variance = max(variance - outer_loading * outer_loading, 0.0)
             largest = max(largest, variance)
-        scratch.rows[ETA, place], scratch.rows[EPSILON_VARIANCE, place], scratch.rows[OUTER_LOADING, place] = (
-            eta,
-            variance,
-            outer,
-        )
+        scratch.by_row[ETA, place] = eta
+        scratch.by_row[EPSILON_VARIANCE, place] = variance
+        scratch.by_row[OUTER_LOADING, place] = outer_loading
     return largest
 
 
 @subroutine
-def count_nodes(group: int, rows: GroupedRows, rules: Rules, memory: Floats, scratch: Scratch) -> int:
-    """Fill the loadings and choose a product rule. Returns its size.
+def align_root(group: int, rows: GroupedRows, scratch: Scratch) -> None:
+    """Reflect ξ so that its first direction is the one that the rows load on. The others then need few nodes."""
+    width = rows.lead.shape[1]
+    matrices = scratch.matrices
+    vectors = scratch.vectors
+    squared_length = 0.0
+    for i in range(width):
+        total = 0.0
+        for row in range(rows.group_start[group], rows.group_start[group + 1]):
+            for j in range(i + 1):
+                total += rows.lead[at(row), j] * matrices[ROOT, j, i]
+        vectors[HOUSEHOLDER, i] = total
+        squared_length += total * total
+    if not squared_length > 0.0:
+        return
+    leading = abs(vectors[HOUSEHOLDER, 0])
+    vectors[HOUSEHOLDER, 0] += math.copysign(math.sqrt(squared_length), vectors[HOUSEHOLDER, 0])
+    for i in range(width):
+        total = 0.0
+        for j in range(width):
+            total += matrices[ROOT, i, j] * vectors[HOUSEHOLDER, j]
+        total /= squared_length + leading * math.sqrt(squared_length)
+        for j in range(width):
+            matrices[ROOT, i, j] -= total * vectors[HOUSEHOLDER, j]
 
-    ξ is first reflected so that its first direction is the one that the rows load on, which leaves few nodes needed in
-    the others.
+
+@subroutine
+def count_nodes(group: int, rows: GroupedRows, rules: Rules, rule_sds: Floats, scratch: Scratch) -> int:
+    """Fill LOADINGS, and choose the NODE_COUNT of each direction of ξ. Returns the size of their product rule.
+
+    The first direction runs along the lanes, so its count is a multiple of LANES.
     """
-    width, first = rows.lead.shape[1], rows.group_start[group]
-    count, matrices, vectors = rows.group_start[group + 1] - first, scratch.matrices, scratch.vectors
-    if width > 1:
-        length = 0.0
-        for i in range(width):
-            total = 0.0
-            for place in range(count):
-                for j in range(i + 1):
-                    total += rows.lead[at(first + place), j] * matrices[ROOT, j, i]
-            vectors[HOUSEHOLDER, i] = total
-            length += total * total
-        leading = abs(vectors[HOUSEHOLDER, 0])
-        vectors[HOUSEHOLDER, 0] += math.copysign(math.sqrt(length), vectors[HOUSEHOLDER, 0])
-        for i in range(width if length > 0.0 else 0):
-            total = 0.0
-            for j in range(width):
-                total += matrices[ROOT, i, j] * vectors[HOUSEHOLDER, j]
-            total /= length + leading * math.sqrt(length)
-            for j in range(width):
-                matrices[ROOT, i, j] -= total * vectors[HOUSEHOLDER, j]
-    size, counts = 1, scratch.counts
+    width = rows.lead.shape[1]
+    first = rows.group_start[group]
+    counts = scratch.counts
+    size = 1
     for i in range(width):
         largest = 0.0
-        for place in range(count):
+        for place in range(rows.group_start[group + 1] - first):
             loading = 0.0
             for j in range(width):
-                loading += rows.lead[at(first + place), j] * matrices[ROOT, j, i]
-            scratch.rows[LOADINGS + i, place] = loading
+                loading += rows.lead[at(first + place), j] * scratch.matrices[ROOT, j, i]
+            scratch.by_row[LOADINGS + i, place] = loading
             largest = max(largest, abs(loading))
-        wanted = look_up(rules.effect_counts, with_hysteresis(memory, group, 1 + i, largest) / rules.step)
-        counts[0, i] = wanted if i else whole_lanes(wanted)  # the first direction runs along the lanes
-        size *= counts[0, i]
+        wanted = look_up(rules.effect_counts, with_hysteresis(rule_sds, group, 1 + i, largest) / rules.step)
+        counts[NODE_COUNT, i] = whole_lanes(wanted) if i == 0 else wanted
+        size *= counts[NODE_COUNT, i]
     while size > rules.max_nodes:  # thin every direction by about an eighth
         size = 1
         for i in range(width):
-            fewer = counts[0, i] - counts[0, i] // 8 - (counts[0, i] > 4)
-            counts[0, i] = fewer if i else fewer & -LANES
-            size *= counts[0, i]
+            count = counts[NODE_COUNT, i]
+            if count > 4:
+                count -= count // 8 + 1
+            counts[NODE_COUNT, i] = count - count % LANES if i == 0 else count
+            size *= counts[NODE_COUNT, i]
     return size
 
 
 @subroutine
-def with_hysteresis(memory: Floats, group: int, slot: int, sd: float) -> float:
-    """The SD that last chose this rule, unless it has since changed by a sixth.
+def with_hysteresis(rule_sds: Floats, group: int, rule: int, sd: float) -> float:
+    """The SD that last chose one of a group's rules, unless it has since changed by a sixth.
 
     Many groups can be alike, and if they all switched rules to and fro the bound would jump and never settle.
     """
-    if not _HYSTERESIS_LOW * sd <= memory[group, slot] <= _HYSTERESIS_HIGH * sd:
-        memory[group, slot] = sd
-    return float(memory[group, slot])
+    if not _HYSTERESIS_LOW * sd <= rule_sds[group, rule] <= _HYSTERESIS_HIGH * sd:
+        rule_sds[group, rule] = sd
+    return float(rule_sds[group, rule])
 
 
 @subroutine
@@ -227,62 +254,66 @@ def whole_lanes(count: int) -> int:
 
 @subroutine
 def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
-    """Write the product rule's ξ and its log weights. Returns the number of nodes.
+    """Write the ξ and the log weights of a product rule of this `size`. Returns the number of nodes that it keeps.
 
     Corners that are far out in several directions at once hold nothing, and are left out.
     """
-    nodes, counts, width, used = scratch.nodes, scratch.counts, scratch.counts.shape[1], 0
-    standard = DEVIATIONS + width
+    by_node = scratch.by_node
+    counts = scratch.counts
+    width = counts.shape[1]
+    along_first = counts[NODE_COUNT, 0]
     for i in range(width):
-        counts[1, i] = 0
-    for _ in range(size // counts[0, 0]):
+        counts[NODE_INDEX, i] = 0
+    kept = 0
+    for _ in range(size // along_first):  # each line of nodes along the first direction
         log_weight = off_axis = 0.0
         for i in range(1, width):
-            log_weight += rules.effect_log_weights[at(counts[0, i]), at(counts[1, i])]
-            off_axis += rules.effect_nodes[at(counts[0, i]), at(counts[1, i])] ** 2
-        for index in range(0, counts[0, 0], LANES):
-            low, high = (
-                rules.effect_nodes[counts[0, 0], at(index)],
-                rules.effect_nodes[counts[0, 0], at(index + LANES - 1)],
-            )
-            nearest = max(low, -high, 0.0) ** 2
-            if off_axis + nearest > _CORNER and min(off_axis, nearest) > _OFF_AXIS:
+            log_weight += rules.effect_log_weights[at(counts[NODE_COUNT, i]), at(counts[NODE_INDEX, i])]
+            off_axis += rules.effect_nodes[at(counts[NODE_COUNT, i]), at(counts[NODE_INDEX, i])] ** 2
+        for index in range(0, along_first, LANES):
+            low = rules.effect_nodes[at(along_first), at(index)]
+            high = rules.effect_nodes[at(along_first), at(index + LANES - 1)]
+            on_axis = max(low, -high, 0.0) ** 2  # of the lane that is nearest to the centre
+            if off_axis + on_axis > _CORNER and min(off_axis, on_axis) > _OFF_AXIS:
                 continue
-            store(nodes, LOG_DENSITY, used, log_weight + load(rules.effect_log_weights, counts[0, 0], index))
-            store(nodes, standard, used, load(rules.effect_nodes, counts[0, 0], index))
+            store(by_node, LOG_DENSITY, kept, log_weight + load(rules.effect_log_weights, along_first, index))
+            store(by_node, STANDARD_NODES, kept, load(rules.effect_nodes, along_first, index))
             for i in range(1, width):
-                store(nodes, standard + i, used, rules.effect_nodes[at(counts[0, i]), at(counts[1, i])])
-            used += LANES
+                position = rules.effect_nodes[at(counts[NODE_COUNT, i]), at(counts[NODE_INDEX, i])]
+                store(by_node, STANDARD_NODES + i, kept, position)
+            kept += LANES
         for i in range(1, width):
-            counts[1, i] += 1
-            if counts[1, i] < counts[0, i]:
+            counts[NODE_INDEX, i] += 1
+            if counts[NODE_INDEX, i] < counts[NODE_COUNT, i]:
                 break
-            counts[1, i] = 0
-    return used
+            counts[NODE_INDEX, i] = 0
+    return kept
 
 
 @subroutine
 def place_nodes(
-    group: int, size: int, outer_nodes: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
+    group: int, rule_size: int, outer_nodes: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
 ) -> None:
-    """Repeat the rule for each value of t. Write b less its centre, and add the log of b's prior."""
-    nodes, width, vectors = scratch.nodes, scratch.counts.shape[1], scratch.vectors
-    standard = DEVIATIONS + width
+    """Repeat the rule for each value of t. Fill DEVIATIONS, and add -bᵀQb / 2 to LOG_DENSITY. Q is `precision`."""
+    by_node = scratch.by_node
+    vectors = scratch.vectors
+    width = vectors.shape[1]
     for outer in range(outer_nodes - 1, -1, -1):  # the first copy is the rule itself, so it is changed last
         t = rules.nodes[outer_nodes, outer]
-        for source in range(0, size, LANES):
-            node, log_density = outer * size + source, load(nodes, LOG_DENSITY, source)
+        for source in range(0, rule_size, LANES):
+            node = outer * rule_size + source
+            log_density = load(by_node, LOG_DENSITY, source)
             for i in range(width):
                 deviation = spread(0.0)
                 for j in range(width):
-                    deviation += scratch.matrices[ROOT, i, j] * load(nodes, standard + j, source)
-                store(nodes, DEVIATIONS + i, node, deviation)
-                store(nodes, standard + i, node, load(nodes, standard + i, source))
+                    deviation += scratch.matrices[ROOT, i, j] * load(by_node, STANDARD_NODES + j, source)
+                store(by_node, DEVIATIONS + i, node, deviation)
+                store(by_node, STANDARD_NODES + i, node, load(by_node, STANDARD_NODES + i, source))
                 effect = deviation + (mean[at(group * width + i)] + vectors[OUTER_SHIFT, i] * t)
                 prior_term = 0.5 * precision[i, i] * effect
                 for j in range(i):
                     centre = mean[at(group * width + j)] + vectors[OUTER_SHIFT, j] * t
-                    prior_term += precision[i, j] * (load(nodes, DEVIATIONS + j, node) + centre)
+                    prior_term += precision[i, j] * (load(by_node, DEVIATIONS + j, node) + centre)
                 log_density -= prior_term * effect
-            store(nodes, LOG_DENSITY, node, log_density)
-            store(nodes, OUTER_NODE, node, t)
+            store(by_node, LOG_DENSITY, node, log_density)
+            store(by_node, OUTER_NODE, node, t)

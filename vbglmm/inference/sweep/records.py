@@ -1,4 +1,7 @@
-"""What the sweep's kernels are given and what they fill in. Numba passes named tuples at no cost."""
+"""What the sweep's kernels are given and what they fill in. Numba passes named tuples at no cost.
+
+There are m groups with u effects each. A group's *members* are the trailing unknowns that its rows touch.
+"""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -6,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.kernels import MAX_EXTRAS, RowLikelihood
+
+MAX_FREE_EFFECTS = 3  # a product rule over more effects a group costs too much
 
 
 class Averaging(IntEnum):
@@ -18,11 +23,7 @@ class Averaging(IntEnum):
     NESTED = 3  # as FREE, inside an outer quadrature along the direction of γ that moves it most
 
 
-POINT, GAUSSIAN, FREE, NESTED = (int(averaging) for averaging in Averaging)
-
-# The elements of `Sums.totals`.
-BOUND, CORRECTION, EVALUATIONS, LARGEST_MOVE = range(4)
-TOTALS = 4
+POINT, GAUSSIAN, FREE, NESTED = (int(averaging) for averaging in Averaging)  # as the kernels take them
 
 
 class Likelihood(NamedTuple):
@@ -45,98 +46,129 @@ class SparseGaussian(NamedTuple):
     """The Gaussian that places the nodes: its mean, and its `Factorization`'s `lead_roots` and `inverse`."""
 
     mean: Floats
-    cholesky: Floats
+    lead_roots: Floats
     inverse: Floats
 
 
 class Rules(NamedTuple):
-    """Row K of `nodes` and `weights` is the K-point Gauss-Hermite rule for N(0, 1), padded with zeros.
-    The effect's rules are alike.
+    """Quadrature rules in one direction, and how many nodes a direction gets if it gives η an SD of s.
 
-    A direction in which η has SD s gets effect_counts[s / step] nodes if it is one of b's, and
-    epsilon_counts[√s / epsilon_step] if it is a row's own ε. A group's product rule has at most `max_nodes`.
+    Row K of each table of nodes or weights is the K-point rule, padded with zeros.
     """
 
-    nodes: Floats
+    nodes: Floats  # of Gauss-Hermite rules for N(0, 1), which serve ε and the outer variable
     weights: Floats
-    effect_nodes: Floats
+    effect_nodes: Floats  # of rules for ∫ f(ξ) dξ / √(2π), which serve the directions of b
     effect_log_weights: Floats
-    effect_counts: Integers
-    epsilon_counts: Integers
+    effect_counts: Integers  # a direction of b gets effect_counts[s / step] nodes
+    epsilon_counts: Integers  # and a row's ε gets epsilon_counts[√s / epsilon_step]
     step: float
     epsilon_step: float
-    max_nodes: int
+    max_nodes: int  # in a group's product rule
     tail: float  # in SDs of ε: where the closed form for an exponential mean is cut off
 
 
 class GroupResults(NamedTuple):
-    """Output that each group writes for itself.
+    """Output that each group writes for itself."""
 
-    `precision` and `gradient` are the lead columns of the expected log-likelihood's. The rest describe q(b): its mean
-    (m, u), its covariance V given γ and its marginal covariance (m, u, u), and E[r rᵀV⁻¹r] for its deviation r (m, u).
-    `memory` (m, 1 + u) lasts from sweep to sweep, and holds the SDs that chose the group's rules. `slopes`
-    (n, 1 + extras) has each row's E ℓ′ and expected extra derivatives, if the likelihood has any extras.
-    """
-
-    precision: Floats
-    gradient: Floats
-    mean: Floats
-    covariance: Floats
-    marginal: Floats
-    third: Floats
-    memory: Floats
-    slopes: Floats
+    precision: Floats  # the lead columns of Cᵀ diag(E[-ℓ″]) C, on the pattern
+    gradient: Floats  # the lead elements of Cᵀ E[ℓ′]
+    mean: Floats  # (m, u): of b
+    covariance: Floats  # (m, u, u): V, that of b given γ
+    marginal: Floats  # (m, u, u): the marginal covariance of b
+    third: Floats  # (m, u): E[r rᵀV⁻¹r], for the deviation r of b from its mean
+    rule_sds: Floats  # (m, 1 + u): the SDs that chose the rules for ε and for b, which last from sweep to sweep
+    slopes: Floats  # (n, 1 + extras): each row's E ℓ′ and expected extras. It has no rows if there are no extras
 
 
 class Sums(NamedTuple):
-    """Output added up over a range of groups: the trailing precision and gradient, Σ E[b bᵀ], and the totals."""
+    """Output that is added up over a range of groups."""
 
-    precision: Floats
-    gradient: Floats
-    second_moment: Floats
-    totals: Floats
+    precision: Floats  # the trailing columns of the precision, on the pattern
+    gradient: Floats  # the trailing elements of the gradient
+    second_moment: Floats  # (u, u): the lower triangle of Σ E[b bᵀ]
+    totals: Floats  # (TOTALS,)
+
+
+# The elements of `Sums.totals`.
+BOUND = 0  # as in `visit_groups`
+CORRECTION = 1  # the linear-response correction
+EVALUATIONS = 2  # of the likelihood, which size the threads' tasks
+LARGEST_MOVE = 3  # no sum, but the largest squared distance of a group's mean from its nodes' centre, in its SDs
+TOTALS = 4
 
 
 class Scratch(NamedTuple):
-    """One group's working storage, for n rows, k members, u effects and K nodes."""
+    """One group's working storage, for n rows, k members and K nodes. The constants below name its arrays' rows."""
 
-    square: Floats  # (k, k): the members' covariance, and later their precision
-    members: Floats  # (1 + u, k): the members' mean and covariance with b, and later gradients
-    rows: Floats  # (ROW_FIELDS + 2 u, n)
+    member_matrix: Floats  # (k, k), upper triangle: the members' covariance, until their precision overwrites it
+    by_member: Floats  # (CROSS_COVARIANCES + u, k)
+    by_row: Floats  # (ROW_FIELDS, n)
+    by_node: Floats  # (NODE_FIELDS, K)
+    derivatives: Floats  # (DERIVATIVE_FIELDS, n K): by row, and by node within it
     matrices: Floats  # (MATRIX_FIELDS, u, u)
     vectors: Floats  # (VECTOR_FIELDS, u)
-    nodes: Floats  # (NODE_FIELDS + 2 u, K)
-    derivatives: Floats  # (2 + MAX_EXTRAS, n K): each row's ℓ′, -ℓ″ and extra derivatives at each node
-    counts: Integers  # (2, u): the nodes in each direction, and a counter through them
+    counts: Integers  # (COUNT_FIELDS, u)
 
 
-# Names for the rows of the scratch arrays. Names that share a row are in the order in which a visit uses them.
+# A name in the plural begins a run of rows, with one for each of the group's effects.
 
-# `Scratch.rows`: the three parts of η in `place`, and E ℓ′ and E[-ℓ″]. Then u loadings on ξ, and the u elements of δ.
-ETA, EPSILON_VARIANCE, OUTER_LOADING, GRADIENT, INFORMATION = range(5)
-LOADINGS = ROW_FIELDS = 5
+# `Scratch.by_member`.
+MEMBER_MEAN = 0
+MEMBER_GRADIENT = 1
+RESPONSES = 2  # the columns of D, in the linear-response correction
+CROSS_COVARIANCES = RESPONSES + MAX_FREE_EFFECTS  # with b. They come last, as a Gaussian b may have any length
 
-# `Scratch.nodes`. Then u rows for b less its centre, and later for the residual e. Then u for ξ, and later b's score.
-WEIGHT, OUTER_NODE = 0, 2
-LOG_DENSITY = MAHALANOBIS = WEIGHTED_RESIDUAL = 1
-DEVIATIONS = RESIDUALS = NODE_FIELDS = 3
+# `Scratch.by_row`. A row has η = ETA + LOADINGS · ξ + OUTER_LOADING t + ε.
+ETA = 0
+EPSILON_VARIANCE = 1
+OUTER_LOADING = 2
+GRADIENT = 3  # E ℓ′
+INFORMATION = 4  # E[-ℓ″]
+LOADINGS = 5
+DELTAS = LOADINGS + MAX_FREE_EFFECTS  # δ, in the linear-response correction
+ROW_FIELDS = DELTAS + MAX_FREE_EFFECTS
 
-# `Scratch.derivatives`.
-NODE_GRADIENT, NODE_INFORMATION, NODE_EXTRAS = range(3)
+# `Scratch.by_node`.
+LOG_DENSITY = 0  # the log of the node's weight in its rule, times b's prior, times the likelihood
+WEIGHT = 1  # its probability under q
+OUTER_NODE = 2  # t
+MAHALANOBIS = 3  # rᵀV⁻¹r, for the deviation r
+WEIGHTED_RESIDUAL = 4  # WEIGHT times one element of the whitened residual
+STANDARD_NODES = 5  # ξ
+DEVIATIONS = STANDARD_NODES + MAX_FREE_EFFECTS  # of b from the nodes' centre, and from its mean once that is known
+SCORES = DEVIATIONS + MAX_FREE_EFFECTS  # s, the gradient of b's log density
+RESIDUALS = SCORES + MAX_FREE_EFFECTS  # e = b + A⁻¹s, centred
+NODE_FIELDS = RESIDUALS + MAX_FREE_EFFECTS
 
-# `Scratch.members`. The second name begins u rows.
-MEMBER_MEAN = MEMBER_GRADIENT = 0
-CROSS_COVARIANCES = RESPONSES = 1
+# `Scratch.derivatives`, each averaged over ε.
+NODE_GRADIENT = 0  # ℓ′
+NODE_INFORMATION = 1  # -ℓ″
+FIRST_EXTRA = 2
+DERIVATIVE_FIELDS = FIRST_EXTRA + MAX_EXTRAS
 
-# `Scratch.matrices`. ROOT takes ξ to b, and MEAN_COVARIANCE is that of b's mean given γ, or of a Gaussian b itself.
-# A WHITENER is L⁻¹, for the Cholesky factor L of the matrix that it names.
-ROOT, MEAN_COVARIANCE = range(2)
-CHOLESKY = COVARIANCE_WHITENER = PRECISION_WHITENER = 2
-CONDITIONAL_PRECISION = RESIDUAL_WHITENER = 3
-MATRIX_FIELDS = 4
+# `Scratch.matrices`. A *whitener* of a matrix L Lᵀ is the lower triangular L⁻¹.
+CONDITIONAL_PRECISION = 0  # of b given γ, under the Gaussian that places the nodes
+PRECISION_WHITENER = 1  # of that precision
+ROOT = 2  # takes ξ to b's deviation
+MEAN_COVARIANCE = 3  # that of b's mean given γ, or for a Gaussian b that of b itself
+COVARIANCE_WHITENER = 4  # of V
+NEW_PRECISION_WHITENER = 5  # of A, the precision of b given γ that this visit finds
+RESIDUAL_WHITENER = 6  # of Cov(e)
+MATRIX_FIELDS = 7
 
-# `Scratch.vectors`. The outer variable is t = DIRECTION · (E[b | γ] - E b), and b moves by OUTER_SHIFT t.
-OUTER_SHIFT = 0
-DIRECTION = HALF_SOLVED = 1
-NEXT_DIRECTION = HOUSEHOLDER = OUTER_COVARIANCE = SCORE_COVARIANCE = SOLVED = 2
-VECTOR_FIELDS = 3
+# `Scratch.vectors`.
+DIRECTION = 0  # the outer variable is t = DIRECTION · (E[b | γ] - E b)
+OUTER_SHIFT = 1  # b moves by OUTER_SHIFT t
+NEXT_DIRECTION = 2  # in the power iteration for DIRECTION
+HOUSEHOLDER = 3  # the normal of the mirror in which ξ is reflected
+OUTER_COVARIANCE = 4  # Cov(DEVIATIONS, t)
+SCORE_COVARIANCE = 5  # of s with one element of the whitened residual
+HALF_SOLVED = 6  # NEW_PRECISION_WHITENER times SCORE_COVARIANCE
+SOLVED = 7  # A⁻¹ times SCORE_COVARIANCE
+VECTOR_FIELDS = 8
+
+# `Scratch.counts`, by direction of ξ.
+NODE_COUNT = 0
+NODE_INDEX = 1  # an odometer through the product rule
+COUNT_FIELDS = 2

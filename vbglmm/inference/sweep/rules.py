@@ -18,11 +18,12 @@ _MAX_HERMITE_NODES = 13  # a group that needs more is skewed, and the trapezoid 
 _TAIL = 4.0  # SDs of ε, beyond which lie three draws in 100,000
 _EXACT_DIGITS = 12  # the paper's methods ask for these, and get the Gaussian's own expectations
 _STEP = 1 / 32  # of the tables of counts: fine enough that neighbours differ by under a node at ordinary SDs
-_EFFECT_STEPS, _EPSILON_STEPS = 480, 160  # the tables end at SDs of 15 and 25, where the counts are at their limits
+_EFFECT_STEPS = 480  # that table ends at an SD of 15, where the count is at its limit
+_EPSILON_STEPS = 160  # and that one, which is in the SD's square root, at 25
 _NEGLIGIBLE_SD = 0.012  # the second-order term then serves for ε: the next is of order SD⁴, or 10⁻⁸
-# The trapezoid rule is even in ξ out to about _SINH_SCALE, which holds a bell, and geometric beyond. Its last node is
-# at _REACH √K, near Gauss-Hermite's 2 √K, up to a limit that leaves the added nodes to refine the middle.
-_SINH_SCALE, _REACH, _MAX_REACH = 2.5, 1.75, 14.0
+_SINH_SCALE = 2.5  # the trapezoid rule is even in ξ out to about here, which holds a bell, and geometric beyond
+_REACH = 1.75  # times √K: where the last of its K nodes is, near Gauss-Hermite's 2 √K
+_MAX_REACH = 14.0  # in ξ. Any further nodes refine the middle instead
 
 
 @functools.cache
@@ -34,9 +35,14 @@ def _hermite() -> tuple[Floats, Floats]:
     for count in range(2, size + 1):
         values = np.linalg.eigvalsh(jacobi[:count, :count])
         nodes[count, :count] = (values - values[::-1]) / 2
-    before, polynomial, squares = np.zeros_like(nodes), np.ones_like(nodes), np.ones_like(nodes)
+    # A node's weight is 1 / Σ p², over the orthonormal polynomials p of lower degree than its rule's count.
+    before = np.zeros_like(nodes)
+    polynomial = np.ones_like(nodes)
+    squares = np.ones_like(nodes)
     for degree in range(1, size):
-        before, polynomial = polynomial, (nodes * polynomial - np.sqrt(degree - 1) * before) / np.sqrt(degree)
+        following = (nodes * polynomial - np.sqrt(degree - 1) * before) / np.sqrt(degree)
+        before = polynomial
+        polynomial = following
         squares[degree + 1 :] += polynomial[degree + 1 :] ** 2
     return nodes, np.tril(1.0 / squares, -1)
 
@@ -56,25 +62,28 @@ def _effect_rules() -> tuple[Floats, Floats]:
     nodes = _SINH_SCALE * np.sinh(argument)
     log_weights = np.log(_SINH_SCALE * spacing * np.cosh(argument) / np.sqrt(2 * np.pi))
     few = np.s_[: _MAX_HERMITE_NODES + 1, :_MAX_HERMITE_NODES]
-    nodes[few], weights = (table[few] for table in _hermite())
+    hermite_nodes, hermite_weights = _hermite()
+    nodes[few] = hermite_nodes[few]
+    weights = hermite_weights[few]
     log_weights[few] = np.log(np.where(weights > 0.0, weights, 1.0)) + 0.5 * nodes[few] ** 2
     return nodes, log_weights
 
 
 def effect_nodes_needed(sd: Floats, decades: float) -> Floats:
-    """For an error of 10^-decades in a logistic group whose effect gives η a posterior SD of `sd`."""
+    """The nodes for an error of 10^-decades in a logistic group whose effect gives η a posterior SD of `sd`."""
     return np.asarray(np.ceil(2.5 + (decades - 1.8) * (0.2 + 5.0 * sd) + 0.4 * sd**2))
 
 
 def epsilon_nodes_needed(sd: Floats, decades: float) -> Floats:
-    """For an error of 10^-decades in a logistic row's average over an ε of SD `sd`."""
+    """The nodes for an error of 10^-decades in a logistic row's average over an ε of SD `sd`."""
     return np.asarray(np.ceil(1.0 + decades * (0.8 * sd + 0.3 * sd**2)))
 
 
 def make_rules(sharpness: float, digits: int, is_exponential: bool = False) -> Rules:
     """Rules that get a group's log-likelihood and moments right to about 10^-(digits / 2).
 
-    SDs are looked up in units of 1 / sharpness, so the rules are the same whatever the units of η.
+    SDs are looked up in units of 1 / sharpness, so the rules are the same whatever the units of η. A kernel that
+    `is_exponential` needs no nodes for ε.
     """
     unit = 1.0 / (sharpness or 1.0)
     rules = _standard_rules(float(sharpness > 0.0), digits, is_exponential)
@@ -83,19 +92,24 @@ def make_rules(sharpness: float, digits: int, is_exponential: bool = False) -> R
 
 @functools.cache
 def _standard_rules(sharpness: float, digits: int, is_exponential: bool) -> Rules:
+    """The rules for a sharpness of 1, or of 0, which is a quadratic's."""
     effect_counts = effect_nodes_needed(sharpness * _STEP * np.arange(1, _EFFECT_STEPS + 1, dtype=float), digits / 2)
     epsilon_sd = sharpness * (_STEP * np.arange(1, _EPSILON_STEPS + 1)) ** 2
     epsilon_counts = epsilon_nodes_needed(epsilon_sd, digits / 2)
     epsilon_counts[epsilon_sd < _NEGLIGIBLE_SD] = 1 if sharpness else 2
     if is_exponential:  # the average over ε has a closed form
         epsilon_counts[:] = 1
+    nodes, weights = _hermite()
+    effect_nodes, effect_log_weights = _effect_rules()
     return Rules(
-        *_hermite(),
-        *_effect_rules(),
-        np.minimum(effect_counts, _MAX_EFFECT_NODES).astype(np.int64),
-        np.minimum(epsilon_counts, _MAX_EPSILON_NODES).astype(np.int64),
-        _STEP,
-        _STEP,
-        MAX_GROUP_NODES,
-        _TAIL if digits < _EXACT_DIGITS else np.inf,
+        nodes,
+        weights,
+        effect_nodes,
+        effect_log_weights,
+        effect_counts=np.minimum(effect_counts, _MAX_EFFECT_NODES).astype(np.int64),
+        epsilon_counts=np.minimum(epsilon_counts, _MAX_EPSILON_NODES).astype(np.int64),
+        step=_STEP,
+        epsilon_step=_STEP,
+        max_nodes=MAX_GROUP_NODES,
+        tail=_TAIL if digits < _EXACT_DIGITS else np.inf,
     )

@@ -1,4 +1,4 @@
-"""Algebra on the u x u matrices of one group, in place in a stack of them."""
+"""Algebra on one group's small matrices and vectors. `which` picks a matrix out of a `stack`, (N, u, u)."""
 
 import math
 
@@ -50,7 +50,7 @@ def gram(stack: Floats, which: int, i: int, j: int) -> float:
 
 @subroutine
 def multiply(stack: Floats, which: int, vectors: Floats, source: int, target: int) -> None:
-    """vectors[target] = matrix @ vectors[source]."""
+    """Set vectors[target] to the matrix times vectors[source]."""
     for row in range(stack.shape[1]):
         total = 0.0
         for column in range(stack.shape[1]):
@@ -60,7 +60,7 @@ def multiply(stack: Floats, which: int, vectors: Floats, source: int, target: in
 
 @subroutine
 def dot(vectors: Floats, i: int, j: int) -> float:
-    """The inner product of two rows."""
+    """The inner product of vectors[i] and vectors[j]."""
     total = 0.0
     for position in range(vectors.shape[1]):
         total += vectors[i, position] * vectors[j, position]

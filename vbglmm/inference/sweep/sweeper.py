@@ -7,7 +7,7 @@ import numpy as np
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
-from vbglmm.families.kernels import EXPONENTIAL, MAX_EXTRAS, MIRRORED_EXPONENTIAL, RowLikelihood
+from vbglmm.families.kernels import EXPONENTIAL, MIRRORED_EXPONENTIAL, RowLikelihood
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Averaging, GroupResults, Likelihood, Scratch, SparseGaussian, Sums
@@ -30,11 +30,15 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Sweep:
-    """What one pass found.
+    """What one pass over the rows found.
 
-    `value` is the BOUND of `visit_groups`, without the family's constant. `correction` is what the lead effects'
-    changes of shape add to it. `second_moment` is Σ E[b bᵀ] over the lead levels, and `groups` has their moments one by
-    one. `largest_move` is how far any group's nodes were off centre, in its SDs.
+    Attributes:
+        quadratic: The expected log-likelihood's expansion about the mean of α.
+        value: The BOUND of `visit_groups`, without the family's constant.
+        correction: What the lead effects' changes of shape add to it.
+        second_moment: Σ E[b bᵀ] over the groups, (u, u).
+        groups: Their moments one by one.
+        largest_move: How far any group's nodes were off centre, in its SDs.
     """
 
     quadratic: Quadratic
@@ -53,24 +57,24 @@ class Sweeper:
 
     def __init__(self, layout: Layout, total_groups: int | None = None, digits: int | None = None) -> None:
         self.layout = layout
-        rows, (self._levels, self._width) = layout.rows, layout.pattern.lead_shape
+        rows = layout.rows
+        self._levels, self._width = layout.pattern.lead_shape
         # Errors of one sign add up over m groups while posterior SDs shrink as 1 / √m. So each group's error, about
         # 10^-(digits / 2), must fall nearly as 1 / √m too.
         self._digits = digits or round(4.0 + 0.8 * np.log10(max(total_groups or self._levels, 100)))
         self._max_rows = int(np.diff(rows.group_start).max(initial=1))
         self._max_members = int(np.diff(rows.member_start).max(initial=1))
-        self._entries = 1 + len(rows.value) / max(len(rows.lead), 1)
-        self._memory = np.zeros((len(rows.group_start) - 1, 1 + self._width))
-        self._chunks: dict[Averaging, list[tuple[int, int]]] = {}
-        self._spare: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
+        self._entries_a_row = 1 + len(rows.value) / max(len(rows.lead), 1)
+        self._rule_sds = np.zeros((len(rows.group_start) - 1, 1 + self._width))
+        self._chunks: dict[Averaging, list[tuple[int, int]]] = {}  # sized by the work that the first sweep counted
+        self._spare_scratch: queue.SimpleQueue[Scratch] = queue.SimpleQueue()
 
     def __reduce__(self) -> tuple[type["Sweeper"], tuple[Layout, None, int]]:
         return Sweeper, (self.layout, None, self._digits)
 
     def likelihood(self, rows: RowLikelihood, sharpness: float) -> Likelihood:
         """The sweep's form of a family's rows, which are in the layout's order."""
-        offset = np.add(self.layout.offset, rows.shift, out=np.empty(rows.data.shape[1]))
-        return Likelihood(rows.address, rows.data, rows.extras, float(sharpness), offset)
+        return Likelihood.of(rows, sharpness, self.layout.offset)
 
     def at_point(self, likelihood: Likelihood, point: Floats) -> Sweep:
         """The log-likelihood at one α, with its gradient and minus its Hessian."""
@@ -80,65 +84,93 @@ class Sweeper:
         self, averaging: Averaging, likelihood: Likelihood, gaussian: SparseGaussian, lead_precision: Floats
     ) -> Sweep:
         """Average over `gaussian`, with the lead effects treated as `averaging` says, under `lead_precision`."""
-        rows, pattern, width = self.layout.rows, self.layout.pattern, self._width
-        lead, skipped = pattern.lead_size, int(pattern.indptr[pattern.lead_size])
-        levels = 0 if averaging == Averaging.POINT else self._levels
-        point, gradient, precision = gaussian.mean.copy(), np.empty(pattern.size), np.empty(pattern.entries)
-        matrices = np.empty((2, levels, width, width))
-        mean = point[: levels * width].reshape(levels, width)
-        slopes = np.empty((len(rows.lead) if likelihood.extras else 0, 1 + likelihood.extras))
-        groups = GroupResults(
-            precision, gradient, mean, matrices[0], matrices[1], np.empty((levels, width)), self._memory, slopes
-        )
-        rules = make_rules(
-            likelihood.sharpness, self._digits, likelihood.address in (EXPONENTIAL, MIRRORED_EXPONENTIAL)
-        )
+        if averaging >= Averaging.FREE and self._width > records.MAX_FREE_EFFECTS:
+            raise ValueError(f"At most {records.MAX_FREE_EFFECTS} effects a group can be free-form.")
+        rows = self.layout.rows
+        pattern = self.layout.pattern
+        lead_entries = int(pattern.indptr[pattern.lead_size])
+        point = gaussian.mean.copy()
+        groups = self._group_results(averaging, point, likelihood.extras)
+        is_exponential = likelihood.address in (EXPONENTIAL, MIRRORED_EXPONENTIAL)
+        rules = make_rules(likelihood.sharpness, self._digits, is_exponential)
+        inputs = int(averaging), rows, likelihood, gaussian, lead_precision, rules
 
-        def visit(span: tuple[int, int]) -> Sums:
+        def visit(chunk: tuple[int, int]) -> Sums:
             sums = Sums(
-                np.zeros(len(precision) - skipped),
-                np.zeros(pattern.size - lead),
-                np.zeros((width, width)),
-                np.zeros(records.TOTALS),
+                precision=np.zeros(pattern.entries - lead_entries),
+                gradient=np.zeros(pattern.size - pattern.lead_size),
+                second_moment=np.zeros((self._width, self._width)),
+                totals=np.zeros(records.TOTALS),
             )
-            first, last = span
             try:
-                scratch = self._spare.get_nowait()
+                scratch = self._spare_scratch.get_nowait()
             except queue.Empty:
                 scratch = self._scratch(_FIRST_NODES * self._max_rows)
-            arguments = (int(averaging), rows, likelihood, gaussian, lead_precision, rules)
-            while (first := visit_groups(first, last, *arguments, scratch, groups, sums)) < last:
+            first, last = chunk
+            reached = visit_groups(first, last, *inputs, scratch, groups, sums)
+            while reached < last:
                 scratch = self._scratch(2 * scratch.derivatives.shape[1])
-            self._spare.put(scratch)
+                reached = visit_groups(reached, last, *inputs, scratch, groups, sums)
+            self._spare_scratch.put(scratch)
             return sums
 
-        parts = parallel_map(visit, self._chunks.get(averaging) or self.layout.chunks(self._entries))
-        sums = parts[0]
-        largest_move = max(part.totals[records.LARGEST_MOVE] for part in parts)
-        for part in parts[1:]:
-            for total, addition in zip(sums, part, strict=True):
-                total += addition
+        sums = _combine(parallel_map(visit, self._chunks.get(averaging) or self.layout.chunks(self._entries_a_row)))
+        totals = sums.totals.tolist()
         if averaging not in self._chunks:
-            self._chunks[averaging] = self.layout.chunks(
-                self._entries + sums.totals[records.EVALUATIONS] / len(rows.lead)
-            )
-        precision[skipped:], gradient[lead:] = sums.precision, sums.gradient
+            work = self._entries_a_row + totals[records.EVALUATIONS] / len(rows.lead)
+            self._chunks[averaging] = self.layout.chunks(work)
+        groups.precision[lead_entries:] = sums.precision
+        groups.gradient[pattern.lead_size :] = sums.gradient
         second_moment = sums.second_moment
-        if width > 1:
+        if self._width > 1:
             second_moment = second_moment + second_moment.T - np.diag(second_moment.diagonal())
-        value, correction, *_ = sums.totals.tolist()
-        quadratic = Quadratic(point, gradient, precision)
-        return Sweep(quadratic, value, correction, second_moment, groups, largest_move**0.5)
-
-    def _scratch(self, storage: int) -> Scratch:
-        width, members = self._width, self._max_members
-        return Scratch(
-            np.empty((members, members)),
-            np.empty((1 + width, members)),
-            np.empty((records.ROW_FIELDS + 2 * width, self._max_rows)),
-            np.empty((records.MATRIX_FIELDS, width, width)),
-            np.empty((records.VECTOR_FIELDS, width)),
-            np.empty((records.NODE_FIELDS + 2 * width, OUTER_NODES * MAX_GROUP_NODES + _PADDING)),
-            np.empty((records.NODE_EXTRAS + MAX_EXTRAS, storage + _PADDING)),
-            np.empty((2, width), np.int64),
+        return Sweep(
+            Quadratic(point, groups.gradient, groups.precision),
+            value=totals[records.BOUND],
+            correction=totals[records.CORRECTION],
+            second_moment=second_moment,
+            groups=groups,
+            largest_move=totals[records.LARGEST_MOVE] ** 0.5,
         )
+
+    def _group_results(self, averaging: Averaging, point: Floats, extras: int) -> GroupResults:
+        """Room for the groups' output. Their means are a view of `point`, which free-form groups therefore move."""
+        pattern = self.layout.pattern
+        levels = 0 if averaging == Averaging.POINT else self._levels
+        width = self._width
+        return GroupResults(
+            precision=np.empty(pattern.entries),
+            gradient=np.empty(pattern.size),
+            mean=point[: levels * width].reshape(levels, width),
+            covariance=np.empty((levels, width, width)),
+            marginal=np.empty((levels, width, width)),
+            third=np.empty((levels, width)),
+            rule_sds=self._rule_sds,
+            slopes=np.empty((len(self.layout.rows.lead) if extras else 0, 1 + extras)),
+        )
+
+    def _scratch(self, evaluations: int) -> Scratch:
+        """Working storage for any group whose rows times its nodes are at most `evaluations`."""
+        width = self._width
+        members = self._max_members
+        return Scratch(
+            member_matrix=np.empty((members, members)),
+            by_member=np.empty((records.CROSS_COVARIANCES + width, members)),
+            by_row=np.empty((records.ROW_FIELDS, self._max_rows)),
+            by_node=np.empty((records.NODE_FIELDS, OUTER_NODES * MAX_GROUP_NODES + _PADDING)),
+            derivatives=np.empty((records.DERIVATIVE_FIELDS, evaluations + _PADDING)),
+            matrices=np.empty((records.MATRIX_FIELDS, width, width)),
+            vectors=np.empty((records.VECTOR_FIELDS, width)),
+            counts=np.empty((records.COUNT_FIELDS, width), np.int64),
+        )
+
+
+def _combine(parts: list[Sums]) -> Sums:
+    """Add the chunks' sums to the first, in order, so that threads cannot change the rounding."""
+    largest_move = max(part.totals[records.LARGEST_MOVE] for part in parts)
+    sums = parts[0]
+    for part in parts[1:]:
+        for total, addition in zip(sums, part, strict=True):
+            total += addition
+    sums.totals[records.LARGEST_MOVE] = largest_move
+    return sums

@@ -2,15 +2,15 @@
 
 import math
 
-from vbglmm._jit.compiling import bare_kernel
+from vbglmm._jit.compiling import bare_kernel, subroutine
 from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats
-from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.assemble import assemble_lead, assemble_trailing, response_gain
 from vbglmm.inference.sweep.integrate import average_rows, evaluate_rows, keep_slopes, weigh
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.moments import free_moments, gaussian_moments, linear_response
 from vbglmm.inference.sweep.place import (
+    align_root,
     choose_outer_direction,
     count_nodes,
     describe_rows,
@@ -22,8 +22,14 @@ from vbglmm.inference.sweep.place import (
     with_hysteresis,
 )
 from vbglmm.inference.sweep.records import (
+    BOUND,
+    CORRECTION,
+    EVALUATIONS,
     FREE,
     GAUSSIAN,
+    LARGEST_MOVE,
+    MEAN_COVARIANCE,
+    OUTER_SHIFT,
     GroupResults,
     Likelihood,
     Rules,
@@ -58,50 +64,69 @@ def visit_groups(
     where W is the covariance of the movement of b with γ that t does not carry. For a Gaussian b it gains Σⱼ E ℓⱼ.
     docs/internals.md derives this.
     """
-    rows, likelihood, gaussian = by_reference(rows), by_reference(likelihood), by_reference(gaussian)
-    rules, scratch, groups, sums = by_reference(rules), by_reference(scratch), by_reference(groups), by_reference(sums)
-    width, totals = rows.lead.shape[1], sums.totals
+    rows = by_reference(rows)
+    likelihood = by_reference(likelihood)
+    gaussian = by_reference(gaussian)
+    rules = by_reference(rules)
+    scratch = by_reference(scratch)
+    groups = by_reference(groups)
+    sums = by_reference(sums)
+    width = rows.lead.shape[1]
     lead_size = (len(rows.group_start) - 1) * width
+    totals = sums.totals
     for group in range(first, last):
-        start, count = rows.group_start[group], rows.group_start[group + 1] - rows.group_start[group]
+        start = rows.group_start[group]
+        row_count = rows.group_start[group + 1] - start
         gather(group, averaging, rows, gaussian, lead_size, scratch)
         outer_nodes = OUTER_NODES if choose_outer_direction(averaging, scratch) else 1
         variance = describe_rows(group, averaging, outer_nodes > 1, rows, gaussian.mean, likelihood.offset, scratch)
-        epsilon_nodes = look_up(
-            rules.epsilon_counts,
-            math.sqrt(with_hysteresis(groups.memory, group, 0, math.sqrt(variance))) / rules.epsilon_step,
-        )
-        size = responses = 0
+        epsilon_sd = with_hysteresis(groups.rule_sds, group, 0, math.sqrt(variance))
+        epsilon_nodes = look_up(rules.epsilon_counts, math.sqrt(epsilon_sd) / rules.epsilon_step)
+
         if averaging < FREE:
-            bound = average_rows(
-                start, count, whole_lanes(epsilon_nodes), averaging, likelihood, rules, scratch, groups.slopes
-            )
+            rule_size = node_count = 1
+            padded = whole_lanes(epsilon_nodes)
+            bound = average_rows(start, row_count, padded, averaging, likelihood, rules, scratch, groups.slopes)
             if averaging == GAUSSIAN:
                 gaussian_moments(group, gaussian.mean, scratch, groups, sums.second_moment)
         else:
-            size = count_nodes(group, rows, rules, groups.memory, scratch)
-            size = list_nodes(size, rules, scratch)
-            if count * size * outer_nodes > scratch.derivatives.shape[1]:
+            if width > 1:
+                align_root(group, rows, scratch)
+            rule_size = list_nodes(count_nodes(group, rows, rules, groups.rule_sds, scratch), rules, scratch)
+            node_count = rule_size * outer_nodes
+            if row_count * node_count > scratch.derivatives.shape[1]:
                 return group
-            place_nodes(group, size, outer_nodes, gaussian.mean, precision, rules, scratch)
-            bound = evaluate_rows(start, count, size * outer_nodes, epsilon_nodes, likelihood, rules, scratch)
-            integral = weigh(count, size, outer_nodes, epsilon_nodes, likelihood, rules, scratch)
-            move = free_moments(group, size * outer_nodes, gaussian.mean, scratch, groups, sums.second_moment)
-            totals[records.LARGEST_MOVE] = max(totals[records.LARGEST_MOVE], move)
+            place_nodes(group, rule_size, outer_nodes, gaussian.mean, precision, rules, scratch)
+            bound = evaluate_rows(start, row_count, node_count, epsilon_nodes, likelihood, rules, scratch)
+            bound += weigh(row_count, rule_size, outer_nodes, epsilon_nodes, likelihood, rules, scratch)
+            bound -= _outside_the_nodes(group, rows, gaussian, precision, scratch)
+            move = free_moments(group, node_count, gaussian.mean, scratch, groups, sums.second_moment)
+            totals[LARGEST_MOVE] = max(totals[LARGEST_MOVE], move)
             if likelihood.extras:
-                keep_slopes(start, count, size * outer_nodes, scratch, groups.slopes)
-            determinant = 1.0
-            for i in range(width):
-                determinant *= gaussian.cholesky[rows.indptr[group * width + i]]
-                for j in range(width):
-                    carried = scratch.vectors[records.OUTER_SHIFT, i] * scratch.vectors[records.OUTER_SHIFT, j]
-                    bound -= 0.5 * precision[i, j] * (scratch.matrices[records.MEAN_COVARIANCE, i, j] - carried)
-            bound += integral - math.log(determinant)
+                keep_slopes(start, row_count, node_count, scratch, groups.slopes)
+
         assemble_lead(group, rows, scratch, groups)
-        if averaging >= FREE and linear_response(group, size, outer_nodes, rows, precision, groups, scratch):
+        responses = 0
+        if averaging >= FREE and linear_response(group, rule_size, outer_nodes, rows, precision, groups, scratch):
             responses = width
-            totals[records.CORRECTION] += response_gain(group, rows, scratch)
+            totals[CORRECTION] += response_gain(group, rows, scratch)
         assemble_trailing(group, responses, lead_size, rows, scratch, sums)
-        totals[records.BOUND] += bound
-        totals[records.EVALUATIONS] += count * max(size * outer_nodes, 1) * epsilon_nodes
+        totals[BOUND] += bound
+        totals[EVALUATIONS] += row_count * node_count * epsilon_nodes
     return last
+
+
+@subroutine
+def _outside_the_nodes(
+    group: int, rows: GroupedRows, gaussian: SparseGaussian, precision: Floats, scratch: Scratch
+) -> float:
+    """What a free-form group's bound loses beside its sum over nodes: tr(Q W) / 2, and log |dξ / db|."""
+    width = rows.lead.shape[1]
+    trace = 0.0
+    determinant = 1.0
+    for i in range(width):
+        determinant *= gaussian.lead_roots[rows.indptr[group * width + i]]
+        for j in range(width):
+            carried = scratch.vectors[OUTER_SHIFT, i] * scratch.vectors[OUTER_SHIFT, j]
+            trace += precision[i, j] * (scratch.matrices[MEAN_COVARIANCE, i, j] - carried)
+    return 0.5 * trace + math.log(determinant)
