@@ -38,7 +38,7 @@ def run_pilot(conditional: Conditional, rows: int) -> Pilot:
     """Fit the conditional's rows, which are a sample, and scale the result up to data that have `rows` rows."""
     variance = conditional.parameters.variance
     prior = conditional.parameters.fixed.prior
-    growth = rows / len(conditional.layout.response.y)
+    growth = rows / len(conditional.response.y)
     # A sample that cannot be fitted is no error, since the whole data may be. The guesses are then the priors'.
     uninformed = Pilot(
         theta=variance.typical(),

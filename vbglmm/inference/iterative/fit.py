@@ -12,17 +12,21 @@ from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model
 from vbglmm.policy import Effort
 from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.base import Diagnostics
 
 
 def fit_iteratively(model: Model, effort: Effort, report: Callable[[], None]) -> MixturePosterior:
     """As `fit_structured`, in time that is linear in the rows however the factors cross."""
-    parameters, variance, graph = model.parameters, model.parameters.variance, arrange_graph(model)
+    parameters = model.parameters
+    variance = parameters.variance
+    graph = arrange_graph(model)
     objective = IterativeObjective(IterativeConditional(parameters, graph), report)
     mode = objective.mode(effort.seed)
     check_row_scales(model, mode.point.theta)
     found, history = integrate_over_theta(objective, variance, mode, effort)
     found, interpolator = locate_effects(objective, parameters, found)
-    summaries, floats = [point.known_effects() for point in found.points], objective.floats_a_cell
+    summaries = [point.known_effects() for point in found.points]
+    floats = objective.floats_a_cell
     effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
-    figures = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
+    figures: Diagnostics = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
     return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)
