@@ -113,6 +113,12 @@ def test_a_covariate_that_sorts_ordered_levels_is_named(data):
     assert "'x' separates the lower levels" in said("grade ~ x", graded, "ordinal")
 
 
+def test_a_narrow_gap_among_many_rows_is_found():
+    generator = np.random.default_rng(5)
+    table = {"x": generator.normal(size=30_000), "f": generator.choice(list("abcdefgh"), 30_000)}
+    assert "'x' separates" in said("I(x > 0) ~ x + f", table, "binomial")
+
+
 def test_levels_are_named_among_many_sparse_columns():
     generator, site = np.random.default_rng(2), np.arange(6000) % 60
     table = {"site": [f"s{number:02}" for number in site], "y": generator.binomial(1, 0.5 * ~np.isin(site, [7, 31]))}

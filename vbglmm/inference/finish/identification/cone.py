@@ -20,7 +20,8 @@ from vbglmm.model.scales import Moments
 # Rows that move less than this, relative to all the rows, do not move. It is far above rounding error, and below what
 # ordinary rows keep beside an outlier that is ten million times their size.
 _UNMOVED = 1e-9
-_MAX_STEPS = 100  # a step about halves the number of rows that fall short
+_MAX_STEPS = 200  # a step about halves the number of rows that fall short
+_LENGTHS = np.append(0.0, 2.0 ** np.arange(-20, 3))  # of a Newton step, which knows only the rows that are short now
 _LEAST_GAIN = 1e-6  # in the sum of the squared shortfalls
 
 
@@ -87,39 +88,43 @@ def _unmoving(rows: Moments, basis: Floats) -> Floats:
 
 def _least_shortfall(limits: Parts, basis: Floats) -> Floats:
     """The d in the span of `basis` that minimises Σ max(0, 1 - a · d)² over the one-sided rows, by Newton's method."""
-    direction, length = np.zeros(len(basis)), 1.0
-    current = limits.total(partial(_Shortfall.of, direction, 1.0))
+    direction, ridge = np.zeros(len(basis)), _UNMOVED * np.eye(basis.shape[1])
     for _ in range(_MAX_STEPS):
-        ridge = _UNMOVED * np.eye(basis.shape[1])
+        current = limits.total(partial(_Shortfall.of, direction, 1.0))
         root = triangular_root(np.vstack([current.moments.coordinates @ basis, ridge]))
         step = basis @ linalg.cho_solve((root, False), current.pull @ basis / current.moments.count)
-        if length * float(current.pull @ step) < _LEAST_GAIN:
+        squares = limits.total(partial(_squares_along, direction, step))
+        direction = direction + _LENGTHS[np.argmin(squares)] * step
+        if not squares.min() < squares[0] - _LEAST_GAIN:
             break
-        trial = limits.total(partial(_Shortfall.of, direction + length * step, 1.0))
-        if trial.squares < current.squares:
-            direction, current, length = direction + length * step, trial, 1.0
-        else:
-            length /= 4.0
     return direction
+
+
+def _squares_along(direction: Floats, step: Floats, limits: Limits) -> Floats:
+    """The sum of the squared shortfalls, at each of the `_LENGTHS` of a step."""
+    shortfalls = (1.0 - limits.columns @ direction)[limits.is_one_sided]
+    gains = (limits.columns @ step)[limits.is_one_sided]
+    matters = np.maximum(shortfalls, shortfalls - _LENGTHS[-1] * gains) > 0.0
+    shortfalls, gains = shortfalls[matters], gains[matters]
+    return np.array([np.square(np.maximum(shortfalls - length * gains, 0.0)).sum() for length in _LENGTHS])
 
 
 @dataclass(frozen=True)
 class _Shortfall:
     """Of the one-sided rows that a direction moves by less than a target.
 
-    `moments` are those of their columns, with zeros for the other rows. `squares` is the sum of their squared
-    shortfalls, and `pull`, (q,), that of their columns times their shortfalls.
+    `moments` are those of their columns, with zeros for the other rows. `pull`, (q,), is the sum of their columns
+    times their shortfalls.
     """
 
     moments: Moments
-    squares: float
     pull: Floats
 
     @classmethod
     def of(cls, direction: Floats, target: float, limits: Limits) -> "_Shortfall":
         shortfalls = np.maximum(target - limits.columns @ direction, 0.0) * limits.is_one_sided
         moments = Moments.of(_scale_rows(limits.columns, shortfalls > 0.0))
-        return cls(moments, float(shortfalls @ shortfalls), shortfalls @ limits.columns)
+        return cls(moments, shortfalls @ limits.columns)
 
     def __add__(self, other: "_Shortfall") -> "_Shortfall":
-        return _Shortfall(self.moments + other.moments, self.squares + other.squares, self.pull + other.pull)
+        return _Shortfall(self.moments + other.moments, self.pull + other.pull)
