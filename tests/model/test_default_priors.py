@@ -141,7 +141,6 @@ def test_widening_keeps_off_separated_outcomes(panel):
         ("y ~ t + (1 | g)", "gaussian", Priors({"sd(Intercept|g)": HalfNormal(0.01)}), r"sd\(Intercept\|g\)"),
         ("y ~ t + (1 | g)", "gaussian", Priors({"sigma": HalfNormal(0.05)}), "sigma"),
         ("I(y + 2000) ~ t + (1 | g)", "gaussian", Priors.wishart(), "Intercept"),
-        ("hit ~ dose + (dose || g)", "binomial", None, r"sd\(dose\|g\)"),
     ],
 )
 def test_a_prior_that_conflicts_with_the_data_is_named(panel, formula, family, priors, name):

@@ -105,13 +105,15 @@ def test_a_smooth_that_separates_the_outcomes_is_not_widened(curve):
     assert fit.priors["sd(s(x))"] == "HalfT(3, 2.5)"
 
 
-def test_slopes_on_a_skewed_covariate_keep_their_mean_and_spread():
+@pytest.mark.parametrize("spread", [0.0, 0.5])
+def test_slopes_on_a_skewed_covariate_keep_their_mean_and_spread(spread):
     generator, g = np.random.default_rng(4), np.arange(1200) // 40
     dose = generator.lognormal(0, 3, 1200)
-    hit = generator.binomial(1, special.expit(-2 + dose * generator.normal(1.5, 0.5, 30)[g]))
+    hit = generator.binomial(1, special.expit(-2 + dose * generator.normal(1.5, spread, 30)[g]))
     fit = vbglmm.fit("hit ~ dose + (0 + dose | g)", {"g": g, "dose": dose, "hit": hit}, "binomial")
     assert fit.fixef().loc["dose", "mean"] == pytest.approx(1.5, abs=0.4)
-    assert fit.varcorr().loc["sd(dose|g)", "mean"] == pytest.approx(0.5, abs=0.25)
+    assert fit.varcorr().loc["sd(dose|g)", "mean"] == pytest.approx(spread, abs=0.25)
+    assert fit.varcorr().loc["sd(dose|g)", "upper"] > 0.2  # 1,200 binary rows cannot rule that out
 
 
 @pytest.mark.parametrize("model", ["hurdle", "smooth"])

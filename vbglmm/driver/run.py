@@ -15,7 +15,7 @@ from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts,
 from vbglmm.inference.finish.identification import Unidentified, VanishingScaleError, describe, find_unidentified
 from vbglmm.inference.finish.predictors import PosteriorMoments
 from vbglmm.inference.finish.skew import correct_skew
-from vbglmm.inference.finish.widening import MIN_GAIN, Proposals, subjects, widening_notes
+from vbglmm.inference.finish.widening import Proposals, is_kept, subjects, widening_notes
 from vbglmm.inference.iterative.fit import add_error_note, fit_iteratively
 from vbglmm.inference.iterative.graph import is_quicker
 from vbglmm.inference.posterior import Effects, Posterior
@@ -149,7 +149,7 @@ def _review_priors(rows: RowStore, solve: Solve, make: MakeParameters, priors: P
 def _widen(
     rows: RowStore, solve: Solve, make: MakeParameters, priors: Priors, outcome: Outcome
 ) -> tuple[Outcome, Widening]:
-    """Refit with one part of the default priors wider at a time, for as long as that raises the evidence."""
+    """Refit with one part of the default priors wider at a time, for as long as the data ask for that."""
     widening, tries = Widening(), Counter[str]()
     while True:
         parameters = outcome.posterior.parameters
@@ -160,7 +160,7 @@ def _widen(
             if tries[subject] == _MAX_WIDENINGS or (further := proposals.further(subject)) is None:
                 continue
             wider = solve(make(priors, widening + further))
-            if wider.posterior.elbo > outcome.posterior.elbo + MIN_GAIN:
+            if is_kept(subject, wider.posterior, outcome.posterior):
                 tries[subject] += 1
                 outcome, widening = wider, widening + further
                 break

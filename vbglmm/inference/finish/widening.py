@@ -1,4 +1,4 @@
-"""Proposes wider default priors where they are too narrow for the data. The driver keeps those that raise the evidence.
+"""Proposes wider default priors where they are too narrow for the data. The driver tries each of them.
 
 A skewed covariate, such as doses from 0.1 to 1,000, needs a predictor whose SD is in the hundreds, or a smooth whose
 SD is, and a fit under the default may not even lean that way. So the sizes come from the likelihood alone.
@@ -28,7 +28,7 @@ from vbglmm.model.widening import FIXED, Stretch, Widening
 from vbglmm.priors import Priors
 
 SMOOTHS, SLOPES = "smooths", "slopes"
-MIN_GAIN = 1.0  # nats of evidence
+_MIN_GAIN = 1.0  # nats of evidence
 
 _WIDENING = 5.0  # the widened prior's SD along a direction, over the distance that the data ask for
 _HALF_T_WIDENING = 2.5  # the same for the scale of a half-t, whose tail is heavy
@@ -37,8 +37,17 @@ _SMOOTH_SIZES = 2.0 ** np.arange(0.0, 40.0, 0.5)  # the SDs that are tried, in u
 
 
 def subjects(parameters: Parameters) -> list[str]:
-    """The parts of the default prior, each of which is widened or not on its own evidence."""
+    """The parts of the default prior, each of which is widened or not by itself."""
     return [FIXED, *(name for name in parameters.family.arguments if name in FORMULAS), SMOOTHS, SLOPES]
+
+
+def is_kept(subject: str, wider: Posterior, narrower: Posterior) -> bool:
+    """Whether a fit under a wider prior should replace the one before it.
+
+    Slopes need no gain in evidence. Their prior is on the wrong scale, and would pin their SD to zero wherever the data
+    allow that, although they allow much more.
+    """
+    return wider.elbo > narrower.elbo + _MIN_GAIN or (subject == SLOPES and wider.converged)
 
 
 def widening_notes(widening: Widening) -> Iterator[str]:
@@ -89,16 +98,16 @@ class Proposals:
             lambda model: int(has_vanished(predictor, self.spread, model).sum())
         ):
             return None  # a scale of zero would follow any prior down
-        centre, root = predictor.prior_in(self.default)
-        directions, curvature = mean[:, None], None
-        if predictor.argument != FIXED or not self.default.family.is_location:
-            regression = PooledRegression(predictor, self.default, self.rows)
-            directions = regression.bounded_directions(mean)
-            curvature = regression.mean_curvature(directions[:, 0])
+        regression = PooledRegression(predictor, self.default, self.rows)
+        is_linear = predictor.argument == FIXED and self.default.family.is_location
+        directions = mean[:, None] if is_linear else regression.bounded_directions(mean)
         if np.linalg.norm(directions[judged, 0]) < FAR:
             return None
-        directions = invert_upper(root) @ directions
-        return Stretch(_WIDENING * directions, centre + directions[:, 0], curvature)
+        centre, root = predictor.prior_in(self.default)
+        working = invert_upper(root) @ directions
+        if predictor.argument == FIXED:
+            return Stretch(_WIDENING * working)
+        return Stretch(_WIDENING * working, centre + working[:, 0], regression.mean_curvature(directions[:, 0]))
 
     def _slopes(self) -> Iterator[Widening]:
         """For each random slope whose SD is beyond its prior: a wider one for that, and for the mean slope.
@@ -127,7 +136,7 @@ class Proposals:
             best = int(np.argmax(evidence))
             if not is_rare(parameter, sizes[best]):
                 continue
-            if evidence[best] < evidence[parameter.prior_probability(sizes) < 0.5].max() + MIN_GAIN:
+            if evidence[best] < evidence[parameter.prior_probability(sizes) < 0.5].max() + _MIN_GAIN:
                 continue
             if not unlimited_directions(self.rows.map(partial(self._smooth_limits, number))).size:
                 yield parameter.name, _HALF_T_WIDENING * float(sizes[best])
