@@ -89,7 +89,7 @@ class Transfer:
 
     def _prior_change(self, point: SolvedPoint, theta: Floats, ratio: Floats) -> Operator:
         """Multiplies each of n columns by its own P(θ) / c - P."""
-        from vbglmm.linalg.direct.kernels import add_symmetric_products  # keeps Numba out of `import vbglmm`
+        from vbglmm.linalg.products import add_symmetric_products  # keeps Numba out of `import vbglmm`
 
         precisions = self.parameters.variance.precisions(np.vstack([point.theta, theta]))[0]
         sources = np.hstack([each.reshape(len(each), -1) for each in precisions]).T
