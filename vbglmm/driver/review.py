@@ -19,10 +19,9 @@ from vbglmm.priors import Priors
 from vbglmm.review.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.review.identification import Unidentified, describe, find_unidentified
 from vbglmm.review.predictors import PosteriorMoments
-from vbglmm.review.widening import MIN_GAIN, Proposals, subjects, widening_notes
+from vbglmm.review.widening import Proposals, is_kept, subjects, widening_notes
 
 _MAX_WIDENINGS = 3  # of each part of the prior. One is nearly always enough
-_ROUGH_GAIN = 3.0  # nats. A fit that did not converge may have its evidence wrong by one or two
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Review:
     solve: Callable[[Parameters], Outcome]
 
     def widen(self, priors: Priors, outcome: Outcome) -> tuple[Outcome, Widening]:
-        """Refit with one part of the default priors wider at a time, for as long as that raises the evidence."""
+        """Refit with one part of the default priors wider at a time, for as long as the data ask for that."""
         widening = Widening()
         tries = Counter[str]()
         while not priors.is_by_column and (wider := self._widen_once(priors, outcome, widening, tries)) is not None:
@@ -44,7 +43,7 @@ class Review:
     def _widen_once(
         self, priors: Priors, outcome: Outcome, widening: Widening, tries: Counter[str]
     ) -> tuple[Outcome, Widening] | None:
-        """The first further widening that raises the evidence, if any does. `tries` counts them by part."""
+        """The first further widening that is worth keeping, if any is. `tries` counts them by part."""
         posterior = outcome.posterior
         default = self.make(Priors(), widening) if priors.overrides else posterior.parameters
         parts = StoredParts.of(self.rows, posterior.parameters)
@@ -56,8 +55,7 @@ class Review:
                 continue
             with suppress(ApproximationError):
                 wider = self.solve(self.make(priors, widening + further))
-                needed = MIN_GAIN if posterior.converged and wider.posterior.converged else _ROUGH_GAIN
-                if wider.posterior.log_evidence > posterior.log_evidence + needed:
+                if is_kept(subject, wider.posterior, posterior):
                     tries[subject] += 1
                     return wider, widening + further
             tries[subject] = _MAX_WIDENINGS
