@@ -144,12 +144,3 @@ def test_ctrl_c_stops_every_chain(herds, monkeypatch, request):
         if thread.name.startswith("vbglmm-sampler"):
             thread.join(5.0)
             assert not thread.is_alive()
-
-
-def test_an_error_in_a_family_is_passed_on(monkeypatch):
-    fit = vbglmm.fit("incidence ~ (1 | herd)", datasets.load("cbpp"), "negativebinomial")
-    family, calls = type(fit._posterior.parameters.family), iter(range(2000))
-    rows = family.rows
-    monkeypatch.setattr(family, "rows", lambda *arguments: rows(*arguments) if next(calls, None) is not None else 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        fit.mcmc()

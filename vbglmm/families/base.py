@@ -10,19 +10,20 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.families.links import Link
+from vbglmm.families.predictors import LinearPredictor, constant_predictor
 from vbglmm.families.support import Support
 from vbglmm.priors import HalfT
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.parameter import Logarithm, Parameter
 
-if TYPE_CHECKING:  # it imports Numba
+if TYPE_CHECKING:  # they import Numba
+    from vbglmm.families.compiled import CompiledLikelihood
     from vbglmm.families.kernels import RowLikelihood
+    from vbglmm.families.patterns import Patterns, PlainRows
 
 Values = float | Floats
 Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
-# An entry for each of a family's parameters: a derivative in its θ, or for a `ParameterBlock` in its natural value.
-# The entries are all by row, which the family's wrappers need, or else all are sums over the rows.
-Gradient = Sequence[Any] | Floats
+Gradient = Floats  # of a sum over the rows, in each of a family's coefficients, which `predictors.py` defines
 FAMILIES: dict[str, type["Family"]] = {}
 
 
@@ -37,6 +38,13 @@ class Response:
     trials: Floats | None = None
     weights: Floats | None = None
     columns: Mapping[str, Floats] = field(default_factory=dict)
+    # The last family that arranged these rows, with what it made of them. See `Family.arrange`.
+    arranged: "list[tuple[Family, Patterns | PlainRows]]" = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"arranged": []}  # it holds compiled code, and is quick to make again
 
     def take(self, rows: Integers | Booleans | slice) -> "Response":
         """The same response on some of its rows."""
@@ -190,21 +198,45 @@ class Family(ABC):
         """Each row's weighted log-likelihood, with every constant."""
 
     @abstractmethod
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> "RowLikelihood":
-        """The part of `log_likelihood` that depends on η, for compiled code."""
+    def compiled(self, response: Response) -> "CompiledLikelihood":
+        """The same likelihood as `log_likelihood`, for compiled code."""
 
-    @abstractmethod
+    def predictors(self, response: Response) -> list[LinearPredictor]:
+        """What its compiled steps read beside η. By default there is one for each parameter, the same in every row."""
+        parameters = elements_of(self.parameters(1.0))
+        return [constant_predictor(parameter, place, len(response.y)) for place, parameter in enumerate(parameters)]
+
+    def arrange(self, response: Response) -> "Patterns | PlainRows":
+        """The rows, ready for any value of the parameters. The response keeps them, as a fit asks at every θ."""
+        for family, arranged in response.arranged:
+            if family is self:
+                return arranged
+        from vbglmm.families.patterns import Patterns, PlainRows  # brings in Numba
+
+        likelihood = self.compiled(response)
+        constant_weights = None if self.weights_are_precisions else response.weights
+        common = likelihood, len(response.y), response.weights, constant_weights
+        if likelihood.steps is None:
+            arranged = PlainRows(*common)
+        else:
+            arranged = Patterns(*common, self.predictors(response), self.parameters(1.0))
+        response.arranged[:] = [(self, arranged)]
+        return arranged
+
+    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> "RowLikelihood":
+        """The part of `log_likelihood` that depends on η, at one value of each element of `auxiliary`."""
+        return self.arrange(response).rows(auxiliary)
+
     def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        """The rest of each row's `log_likelihood`, and its gradient. Terms that are free of η may be in either."""
+        """The rest of each row's `log_likelihood`, and its gradient. Terms that are free of η may be in either part."""
+        return self.arrange(response).constant(auxiliary)
 
     def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
         """The rest of the gradient, from the kernel's derivatives in η and its extras, (n, 1 + extras).
 
-        Those may be expectations, so this must be linear in them.
+        It is linear in those, so they may be expectations.
         """
-        if len(auxiliary):
-            raise NotImplementedError(f"The {self.name} family has parameters, so it needs `chain`.")
-        return []
+        return self.arrange(response).chain(auxiliary, slopes)
 
     @abstractmethod
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:

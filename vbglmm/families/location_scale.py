@@ -5,18 +5,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood, skip
+from vbglmm.families.base import Auxiliary, Family, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain
+from vbglmm.families.kernels import skip
 from vbglmm.families.noise import Noise
+from vbglmm.families.special import exp
 
 
 @functools.cache
 def density_kernel(noise: Noise) -> RowKernel:
-    """Its fields are the weight, 1 / scale and any shape. Its extras are the log of the scale, and the shape."""
+    """Its fields are the weight, 1 / scale and those of any shape. Its extras are the scale's log and the shape."""
     density = noise.density
 
     @subroutine
@@ -30,23 +32,38 @@ def density_kernel(noise: Noise) -> RowKernel:
     return kernel
 
 
+@functools.cache
+def density_steps(noise: Noise, scale_power: float) -> ParameterSteps:
+    """The steps for `density_kernel`, where the scale is the first parameter to the power `scale_power`."""
+    prepare_noise = noise.prepare
+
+    @subroutine
+    def prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+        log_scale = scale_power * read(predictors, 0)
+        write(fields, 0, spread(1.0))
+        write(fields, 1, exp(-log_scale))
+        write(gradient, 0, spread(-scale_power))
+        log_constant = prepare_noise(skip(predictors, 1), skip(fields, 2), skip(gradient, 1))
+        return spread(0.0), log_constant - log_scale
+
+    chain = linear_chain((0.0, scale_power, 0.0), (0.0, 0.0, 1.0)) if noise.shapes else linear_chain((0.0, scale_power))
+    return ParameterSteps(prepare, chain, fields=2 + noise.shape_fields, extras=1 + noise.shapes)
+
+
 class LocationScale(Family):
     """link(y) = η + scale z, where z has the distribution `noise`. The link is the identity or the log.
 
-    The first parameter gives the scale, and any other is the noise's shape.
+    The scale is the first parameter to the power `scale_power`, and any other is the noise's shape.
     """
 
     noise: ClassVar[Noise]
+    scale_power: ClassVar[float] = 1.0
 
     def scale(self, auxiliary: Auxiliary) -> Any:
-        return self.sigma(auxiliary)
+        return self.sigma(auxiliary) ** self.scale_power
 
     def precision(self, auxiliary: Auxiliary) -> Values:
         return np.asarray(self.scale(auxiliary) ** -2.0)
-
-    def theta_slopes(self, auxiliary: Auxiliary) -> tuple[Any, ...]:
-        """The derivatives of the scale's log, and of any shape, each in its own element of θ."""
-        return (1.0,)
 
     def mean_shift(self, auxiliary: Auxiliary) -> Values:
         """Under a log link, log E[y] - η."""
@@ -60,21 +77,20 @@ class LocationScale(Family):
         return response.weight * (self.noise.log_kernel(z, *auxiliary[1:]) + self._log_constant(response, auxiliary))
 
     def _log_constant(self, response: Response, auxiliary: Auxiliary) -> Floats:
-        jacobian = np.log(response.y) if self.link.is_logarithmic else np.zeros(response.y.shape)
-        return np.asarray(self.noise.log_constant(*auxiliary[1:])[0] - np.log(self.scale(auxiliary)) - jacobian)
+        log_scale = np.log(self.scale(auxiliary))
+        return np.asarray(self.noise.log_constant(*auxiliary[1:]) - log_scale + self.log_jacobian(response.y))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        fields = np.broadcast_to(response.weight, response.y.shape), 1.0 / self.scale(auxiliary), *auxiliary[1:]
-        shift = -self.predictor(response.y)
-        return RowLikelihood.of(density_kernel(self.noise), *fields, shift=shift, extras=len(auxiliary))
+    def log_jacobian(self, y: Floats) -> Values:
+        """The log of the link's derivative, which turns a density of link(y) into one of y."""
+        return -np.log(y) if self.link.is_logarithmic else 0.0
 
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [own * slopes[:, place] for place, own in enumerate(self.theta_slopes(auxiliary), 1)]
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        weight = np.broadcast_to(response.weight, response.y.shape)
-        pairs = zip(self.theta_slopes(auxiliary), (-1.0, *self.noise.log_constant(*auxiliary[1:])[1:]), strict=True)
-        return weight * self._log_constant(response, auxiliary), [weight * (own * slope) for own, slope in pairs]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        return CompiledLikelihood(
+            density_kernel(self.noise),
+            shift=-self.predictor(response.y),
+            constant=self.log_jacobian(response.y),
+            steps=density_steps(self.noise, self.scale_power),
+        )
 
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
         y, mean = (self.predictor(np.clip(each, *self.link.limits)) for each in (y, mean))

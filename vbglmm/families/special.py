@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, digamma, erfcx, gammaln
+from scipy.special import betaln, erfcx, gammaln
 
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, add_bits, if_above, shift_bits, spread
@@ -27,6 +27,13 @@ def _mills_series() -> Floats:
 
 
 _MILLS = _mills_series()
+
+
+@subroutine
+def within(x: Lanes, limit: float) -> Lanes:
+    """x, held within ±limit."""
+    x = if_above(x, limit, limit, x)
+    return if_above(spread(-limit), x, -limit, x)
 
 
 @subroutine
@@ -95,6 +102,16 @@ def log_gumbel_cdf(x: Lanes, rate: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @subroutine
+def stirling_series(r: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """What log Γ(x) has besides (x - ½) log x - x + log √2π, and its two derivatives, for r = 1 / x and x >= 8."""
+    s = r * r
+    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    first = -s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
+    second = s * r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66)))))
+    return value, first, second
+
+
+@subroutine
 def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log Γ(x), x ψ(x) and x² ψ′(x), which stay finite near zero: eight steps of recurrence, then Stirling's series."""
     product, slope, bend = spread(1.0), spread(0.0), spread(0.0)  # Π (x + k), and its two derivatives
@@ -103,11 +120,10 @@ def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         product, slope, bend = product * term, slope * term + product, bend * term + 2.0 * slope
     slope, bend, shifted = slope / product, bend / product, x + 8.0
     logarithm, r = log(shifted), 1.0 / shifted
-    s = r * r
-    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    value, first, second = stirling_series(r)
     value += (shifted - 0.5) * logarithm - shifted + _LOG_ROOT_TWO_PI - log(x * product)
-    first = logarithm - 0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
-    second = r + s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66))))))
+    first += logarithm - 0.5 * r
+    second += r + 0.5 * r * r
     return value, x * (first - slope) - 1.0, x * x * (second + slope * slope - bend) + 1.0
 
 
@@ -118,6 +134,21 @@ def log1p(x: Lanes) -> Lanes:
 
 
 @subroutine
+def softplus(x: Lanes) -> tuple[Lanes, Lanes]:
+    """log(1 + exp x), and its derivative, expit x."""
+    above = if_above(x, 0.0, x, 0.0)
+    small = exp(x - 2.0 * above)
+    return above + log_ratio(small / (2.0 + small)), if_above(x, 0.0, 1.0, small) / (1.0 + small)
+
+
+@subroutine
+def complement(x: Lanes, probability: Lanes) -> Lanes:
+    """1 - probability, for a probability of exp(-x), with all its digits where x is near zero."""
+    series = x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
+    return if_above(x, 0.02, 1.0 - probability, series)
+
+
+@subroutine
 def _rising_remainder(x: Lanes, unit: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Π unit (x + k) over k < 8, and what log Γ(x), ψ(x) and ψ′(x) have besides it and Stirling's leading terms."""
     product, slope, bend = spread(1.0), spread(0.0), spread(0.0)
@@ -125,27 +156,31 @@ def _rising_remainder(x: Lanes, unit: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes
         term = (x + float(k)) * unit
         product, slope, bend = product * term, slope * term + product, bend * term + 2.0 * slope
     per, r = unit / product, 1.0 / (x + 8.0)
-    slope, bend, s = slope * per, bend * per * unit, r * r
-    value = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
-    first = -0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
-    second = s * (0.5 + r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * (5 / 66))))))
-    return product, value, first - slope, second + slope * slope - bend
+    slope, bend = slope * per, bend * per * unit
+    value, first, second = stirling_series(r)
+    return product, value, first - 0.5 * r - slope, second + 0.5 * r * r + slope * slope - bend
+
+
+@subroutine
+def log_rising_rest(x: Lanes, count: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`log_rising`, with count (log(x + count + 8) - 1) taken off its value. What is left grows slowly with count."""
+    shifted = x + 8.0
+    unit = 1.0 / shifted
+    low = _rising_remainder(x, unit)
+    high = _rising_remainder(x + count, unit)
+    growth = log1p(count * unit)
+    value = (shifted - 0.5) * growth + (high[1] - low[1]) - log(high[0] / low[0])
+    first = x * (growth + (high[2] - low[2]))
+    second = first + x * x * ((high[3] - low[3]) - count * unit / (shifted + count))
+    has_terms = if_above(count, 0.0, 1.0, 0.0)
+    return has_terms * value, has_terms * first, has_terms * second
 
 
 @subroutine
 def log_rising(x: Lanes, count: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log Γ(x + count) - log Γ(x), and its first two derivatives in log x. It keeps its digits when x is huge."""
-    shifted = x + 8.0
-    unit = 1.0 / shifted
-    low, high, growth = _rising_remainder(x, unit), _rising_remainder(x + count, unit), log1p(count * unit)
-    value = (shifted + count - 0.5) * growth + count * (log(shifted) - 1.0) + (high[1] - low[1]) - log(high[0] / low[0])
-    first = x * (growth + (high[2] - low[2]))
-    has_terms = if_above(count, 0.0, 1.0, 0.0)
-    return (
-        has_terms * value,
-        has_terms * first,
-        has_terms * (first + x * x * ((high[3] - low[3]) - count * unit / (shifted + count))),
-    )
+    rest, first, second = log_rising_rest(x, count)
+    return rest + count * (log(x + count + 8.0) - 1.0), first, second
 
 
 def log_rising_factorial(x: float | Floats, count: float | Floats) -> Floats:
@@ -154,16 +189,9 @@ def log_rising_factorial(x: float | Floats, count: float | Floats) -> Floats:
     return np.where(count > 0.0, gammaln(some) - betaln(x, some), 0.0)
 
 
-def log_rising_slope(x: float | Floats, count: float | Floats) -> Floats:
-    """Its derivative in log x. Stirling's series takes over where the difference of digammas has lost its digits."""
-    exact = np.asarray(x * (digamma(count + x) - digamma(x)))
-    if np.all(x < 1e4):
-        return exact
-    return np.where(x < 1e4, exact, x * np.log1p(count / x) + 0.5 * count / (count + x))
-
-
-def by_count(function: Callable[..., Floats], counts: Floats, *parameters: float | Floats) -> Floats:
-    """function(*parameters, counts), from a table of it where the rows share the parameters and repeat their counts."""
-    if any(map(np.ndim, parameters)) or not (top := counts.max(initial=0.0)) < counts.size / 2:
-        return function(*parameters, counts)
-    return function(*parameters, np.arange(top + 1.0)).take(counts.astype(np.intp))
+def by_count(function: Callable[[Floats], Floats], counts: Floats) -> Floats:
+    """function(counts), from a table of it where the rows repeat their counts."""
+    top = counts.max(initial=0.0)
+    if not top < counts.size / 2:
+        return function(counts)
+    return function(np.arange(top + 1.0)).take(counts.astype(np.intp))

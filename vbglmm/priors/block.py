@@ -1,7 +1,7 @@
 """Several of a family's elements of θ that share a transform and a prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -39,14 +39,14 @@ class ParameterBlock(ABC):
 
     @abstractmethod
     def natural(self, theta: Floats) -> Floats:
-        """The parameters as users see them and as the family takes them, (N, k)."""
-
-    @abstractmethod
-    def log_prior(self, theta: Floats) -> Floats:
-        """The density, with its Jacobian, of the elements with no prior of their own, (N,).
+        """The parameters as users see them and as the family takes them, (N, k).
 
         The sampler records it on object arrays, so keep to arithmetic, exp and log.
         """
+
+    @abstractmethod
+    def log_prior(self, theta: Floats) -> Floats:
+        """The density, with its Jacobian, of the elements with no prior of their own, (N,). It is recorded too."""
 
     @abstractmethod
     def prior_probabilities(self, natural: Floats) -> Floats:
@@ -74,3 +74,11 @@ class ParameterBlock(ABC):
 def elements_of(owned: Iterable[Parameter | ParameterBlock]) -> tuple[Parameter, ...]:
     """A family's elements of θ, one by one."""
     return tuple(one for each in owned for one in (each.parameters if isinstance(each, ParameterBlock) else (each,)))
+
+
+def with_places(owned: Iterable[Parameter | ParameterBlock]) -> Iterator[tuple[int, Parameter | ParameterBlock]]:
+    """Each of a family's parameters and blocks, after the place of its first element in the family's part of θ."""
+    place = 0
+    for each in owned:
+        yield place, each
+        place += len(elements_of([each]))

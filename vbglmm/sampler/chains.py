@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._jit.threads import parallel_map, serial
+from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.posterior import Posterior
@@ -21,7 +21,6 @@ from vbglmm.sampler.settings import TARGET_ACCEPT, Chains, Settings
 
 _STAGES = (0.15, 0.4, 0.75)  # the shares of the warm-up after which the coordinates are fitted again
 _SHORTEST_STAGE, _FIRST_STEP = 5, 0.3
-_CALLBACK_COST = 50_000  # a call to Python, as arithmetic. Chains that compute less in between only queue for the GIL
 _PATIENCE = 0.1  # seconds. On Windows, Ctrl-C does not interrupt a wait
 _GUIDE_DRAWS, _FEWEST_GUIDE_DRAWS, _GUIDE_VALUES = 240, 8, 4_000_000  # draws to fit coordinates to, and their size
 _SHORT_WARMUP, _BLOCK = 120, 400  # draws a chain. One block is enough for an interval with Gaussian tails
@@ -49,8 +48,8 @@ class _ChainSet:
         joint, chains, first = self.joint, len(self.latest), len(STATISTICS)
         statistics, draws = np.empty((chains, count, first)), np.empty((chains, count // stride, len(kept)))
         positions = evaluate(joint, self.target, self.latest)[0]
-        calls_back, width = len(joint.likelihood.rows.auxiliary) > 0 and not joint.is_marginal, self.latest.shape[1]
-        batch = int(np.clip(_BATCH_COST // (joint.cost + calls_back * _CALLBACK_COST), 1, 250))
+        width = self.latest.shape[1]
+        batch = int(np.clip(_BATCH_COST // joint.cost, 1, 250))
 
         def run(chain: int) -> None:
             generator, state, work = self.generators[chain], new_state(positions[chain]), joint.new_work()
@@ -63,8 +62,6 @@ class _ChainSet:
                 )
                 seeds = generator.integers(0, 2**64, len(numbers), np.uint64)
                 advance(self.target, work, state, tuning, normals, seeds, output)  # type: ignore[arg-type]
-                if joint.likelihood.errors:
-                    raise joint.likelihood.errors[0]
                 self.allowance[chain] -= output[:, STATISTICS.index("n_steps")].sum()
                 if self.allowance[chain] < 0.0:
                     raise VbglmmError("The sampler has used up its gradients.")
@@ -74,8 +71,7 @@ class _ChainSet:
                 self.latest[chain] = output[-1, first:]
                 self.report(len(numbers) / (stride if acceptance == 0.0 else 1))
 
-        with serial() if calls_back and joint.cost < _CALLBACK_COST else nullcontext():
-            parallel_map(run, range(chains))
+        parallel_map(run, range(chains))
         if acceptance and count:
             self.step_size = float(np.exp(np.log(statistics[:, count // 2 :, STATISTICS.index("step_size")]).mean()))
         return statistics, draws

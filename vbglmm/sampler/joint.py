@@ -44,8 +44,7 @@ class JointPosterior:
         self.unknowns = unknowns = Unknowns(model, beta.mean(axis=0), symbols)
         self.size, self.first_draws = unknowns.size, np.hstack([theta[:, self._free], unknowns.join(beta, effects)])
 
-        auxiliary = [recorder.column(each) for each in symbols[0, model.parameters.variance.auxiliary_span]]
-        self.likelihood = LogLikelihood(model, unknowns.columns, unknowns.offset, auxiliary)
+        self.likelihood = LogLikelihood(model, unknowns.columns, unknowns.offset, recorder, symbols)
         entries, rest = unknowns.prior(recorder)
         self._tape = recorder.tape()
         values = np.nan_to_num([value for value, _ in self._row_terms(self.first_draws)], nan=-np.inf)

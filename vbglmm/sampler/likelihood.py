@@ -1,11 +1,10 @@
 """The log-likelihood of the rows, and its gradient in the unknowns α and in θ.
 
-A family with parameters of its own says in NumPy how its kernel's fields depend on them. The compiled density calls
-back for that, so the sampler needs to know no family. Without such parameters it never leaves compiled code.
+It runs the family's compiled kernel and steps by their addresses. So the sampler needs to know no family, and never
+leaves compiled code.
 """
 
-import ctypes
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,99 +14,105 @@ from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, terms
+from vbglmm.families.patterns import Patterns
 from vbglmm.model import Model
-from vbglmm.sampler import tape
 from vbglmm.sampler.elimination import UNKNOWN, UNKNOWN_ADJOINT
+from vbglmm.sampler.family_parameters import (
+    PackedPatterns,
+    PatternWork,
+    chain_rows,
+    new_pattern_work,
+    no_patterns,
+    pack_patterns,
+    prepare_rows,
+    record_coefficients,
+)
+from vbglmm.sampler.tape import Recorder, Symbols
 
 _DENSE = 0.2  # a column this full costs less with vector instructions than by index
-_Callback = ctypes.CFUNCTYPE(ctypes.c_double)
 
 
-class PackedRows(NamedTuple):
-    """η = offset + Σₖ dense[k] α[dense_index[k]] + Σₖ slots[k] α[slot_index[k]], with the first two in whole lanes.
+class PackedColumns(NamedTuple):
+    """η = offset + Σₖ dense[k] α[dense_index[k]] + Σₖ slots[k] α[slot_index[k]], for n rows.
 
-    The tape's values numbered `auxiliary` are the family's elements of θ. If there are none, its kernel is at
-    `address` and reads `fields`, and `offset` includes its shift.
+    `offset`, (1, ·), and `dense`, (·, ·), are padded to whole lanes. A row's other entries fill its first `slots`,
+    (·, n), and any slots that it has to spare are zero.
     """
 
-    length: int
     offset: Floats
     dense: Floats
     dense_index: Integers
     slots: Floats
     slot_index: Integers
-    auxiliary: Integers
+
+
+class PackedRows(NamedTuple):
+    """All that the log-likelihood reads.
+
+    Attributes:
+        length: The number of rows.
+        columns: The predictor η, plus the part of the kernel's shift that depends on no parameter.
+        address: That of the family's kernel.
+        constant: The sum of the terms that depend on neither η nor any parameter.
+        auxiliary: Where the tape holds the family's elements of θ.
+        patterns: How the family's parameters enter. It is empty for a family that has none.
+    """
+
+    length: int
+    columns: PackedColumns
     address: int
-    fields: Floats
+    constant: float
+    auxiliary: Integers
+    patterns: PackedPatterns
 
 
 class RowWork(NamedTuple):
-    """One chain's arrays. `call_family` returns the log-likelihood at the η in `by_row` and the θ in `auxiliary`.
+    """One chain's arrays. `by_row` has η and the kernel's outputs, as in `kernels.py`, and `fields` what it reads.
 
-    It fills in each row's slope and curvature, and replaces that θ with the gradient in it.
+    Both are padded to whole lanes, which load faster than any number of rows does.
     """
 
     by_row: Floats
-    auxiliary: Floats
-    call_family: Any
+    fields: Floats
+    patterns: PatternWork
 
 
 class LogLikelihood:
-    """That of a model's rows, whose predictor is offset + columns @ α. `auxiliary` is as in `PackedRows`."""
+    """The log-likelihood of a model's rows, whose predictor is offset + columns @ α.
 
-    def __init__(self, model: Model, columns: sparse.csr_array, offset: Floats, auxiliary: list[int]) -> None:
-        self._model, (count, size) = model, columns.shape
-        self.errors: list[Exception] = []  # those in a callback, which compiled code cannot pass on
-        is_dense = np.bincount(columns.indices, minlength=size) > _DENSE * count
-        dense = np.zeros((1 + is_dense.sum(), -(-count // LANES) * LANES))
-        dense[0, :count], dense[1:, :count] = offset, columns[:, is_dense].T.toarray()
-        rest = columns[:, ~is_dense]
-        row = np.repeat(np.arange(count), np.diff(rest.indptr))
-        slot = np.arange(rest.nnz) - rest.indptr[row]
-        slots = np.zeros((slot.max(initial=-1) + 1, count))
-        slot_index = np.zeros(slots.shape, np.int32)
-        slots[slot, row], slot_index[slot, row] = rest.data, np.flatnonzero(~is_dense)[rest.indices]
-        address, fields = -1, np.zeros((0, 0))
-        if not auxiliary:
-            rows = model.parameters.family.rows(model.response)
-            address, fields = rows.address, np.pad(rows.data, ((0, 0), (0, -count % LANES)), "edge")
-            dense[0, :count] += rows.shift
-        places = np.array(auxiliary, np.int64)
-        self.rows = PackedRows(
-            count, dense[:1], dense[1:], np.flatnonzero(is_dense), slots, slot_index, places, address, fields
-        )
+    `theta`, (1, d), holds the symbols of the `recorder`, on which the family's coefficients are recorded.
+    """
+
+    def __init__(
+        self, model: Model, columns: sparse.csr_array, offset: Floats, recorder: Recorder, theta: Symbols
+    ) -> None:
+        family, variance = model.parameters.family, model.parameters.variance
+        of_family = theta[:, variance.auxiliary_span]
+        auxiliary = np.array([recorder.column(element) for element in of_family[0]], np.intp)
+
+        # The rows at any θ give the kernel, and fields for the spare lanes at which it is finite.
+        typical = variance.auxiliary_values(variance.typical()[None])[:, 0]
+        rows = family.rows(model.response, typical)
+        self._fields = np.pad(rows.data, ((0, 0), (0, -model.rows % LANES)), "edge")
+        self._extras = rows.extras
+
+        arranged = family.arrange(model.response)
+        if isinstance(arranged, Patterns) and len(auxiliary):
+            patterns = pack_patterns(arranged, record_coefficients(variance.of_family, recorder, of_family))
+            shift = arranged.shift
+            constant = arranged.fixed_constant
+        else:
+            patterns = no_patterns()
+            shift = rows.shift
+            constant = float(family.constant(model.response)[0].sum())
+        packed = _pack_columns(columns, offset + shift)
+        self.rows = PackedRows(model.rows, packed, rows.address, constant, auxiliary, patterns)
 
     def new_work(self) -> RowWork:
-        by_row, auxiliary = np.zeros((EXTRAS, self.rows.offset.size)), np.zeros(len(self.rows.auxiliary))
-        used = by_row[:, : self.rows.length]
-
-        def call_family() -> float:
-            try:
-                with np.errstate(all="ignore"):  # a NaN is a divergence
-                    return self._ask_family(used, auxiliary)
-            except Exception as error:
-                self.errors.append(error)
-                return np.nan
-
-        return RowWork(by_row, auxiliary, _Callback(call_family))
-
-    def _ask_family(self, by_row: Floats, theta: Floats) -> float:
-        family, variance, response = (
-            self._model.parameters.family,
-            self._model.parameters.variance,
-            self._model.response,
-        )
-        whole = np.zeros((1, len(variance.names)))
-        whole[0, variance.auxiliary_span] = theta
-        auxiliary = variance.auxiliary_values(whole)[:, 0]
-        rows = family.rows(response, auxiliary)
-        results = rows.at(by_row[ETA] + rows.shift)
-        by_row[SLOPE], by_row[CURVATURE] = results[1], results[2]
-        constant, gradient = family.constant(response, auxiliary)
-        results[2] = results[1]  # puts the slope next to the extras
-        gradient = np.add(gradient, family.chain(response, auxiliary, results[2:].T))
-        theta[:] = variance.auxiliary_gradient(whole[0], gradient)
-        return float(results[0].sum() + constant.sum())
+        """The arrays for one chain. Chains share their fields if nothing rewrites them."""
+        by_row = np.zeros((EXTRAS + self._extras, self._fields.shape[1]))
+        fields = self._fields.copy() if len(self.rows.auxiliary) else self._fields
+        return RowWork(by_row, fields, new_pattern_work(self.rows.patterns, len(fields), self._extras))
 
     def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:
         """The log-likelihood at one α and the tape's θ, with each row's slope in η and its curvature, (2, n)."""
@@ -117,65 +122,89 @@ class LogLikelihood:
         return value, work.by_row[[SLOPE, CURVATURE], : self.rows.length]
 
 
-@called
-def _predict(rows: PackedRows, vectors: Floats, work: Floats) -> None:
-    for j in range(0, work.shape[1], LANES):
-        eta = load(rows.offset, 0, j)
-        for k in range(len(rows.dense)):
-            eta = eta + vectors[UNKNOWN, at(rows.dense_index[k])] * load(rows.dense, k, j)
-        store(work, ETA, j, eta)
-    for k in range(len(rows.slots)):
-        for j in range(rows.length):
-            work[ETA, j] += rows.slots[k, j] * vectors[UNKNOWN, at(rows.slot_index[k, j])]
+def _pack_columns(columns: sparse.csr_array, offset: Floats) -> PackedColumns:
+    count, size = columns.shape
+    padding = (0, 0), (0, -count % LANES)
+    is_dense = np.bincount(columns.indices, minlength=size) > _DENSE * count
+    dense = np.ascontiguousarray(np.pad(columns[:, is_dense].T.toarray(), padding))
+
+    rest = columns[:, ~is_dense]
+    row = np.repeat(np.arange(count), np.diff(rest.indptr))
+    slot = np.arange(rest.nnz) - rest.indptr[row]
+    slots = np.zeros((slot.max(initial=-1) + 1, count))
+    slots[slot, row] = rest.data
+    slot_index = np.zeros(slots.shape, np.int32)
+    slot_index[slot, row] = np.flatnonzero(~is_dense)[rest.indices]
+    return PackedColumns(np.pad(offset[None], padding), dense, np.flatnonzero(is_dense), slots, slot_index)
 
 
 @called
-def _gather_gradient(rows: PackedRows, vectors: Floats, work: Floats) -> None:
-    for k in range(vectors.shape[1]):
-        vectors[UNKNOWN_ADJOINT, k] = 0.0
-    for k in range(len(rows.dense)):
+def _predict(columns: PackedColumns, vectors: Floats, by_row: Floats) -> None:
+    """Fill in each row's η."""
+    offset, dense, dense_index, slots, slot_index = columns
+    for first in range(0, by_row.shape[1], LANES):
+        eta = load(offset, 0, first)
+        for column in range(len(dense)):
+            eta += vectors[UNKNOWN, at(dense_index[column])] * load(dense, column, first)
+        store(by_row, ETA, first, eta)
+    for slot in range(len(slots)):
+        for row in range(slots.shape[1]):
+            by_row[ETA, row] += slots[slot, row] * vectors[UNKNOWN, at(slot_index[slot, row])]
+
+
+@called
+def _gather_gradient(columns: PackedColumns, vectors: Floats, by_row: Floats) -> None:
+    """Fill in the gradient in α, from each row's slope in η."""
+    _, dense, dense_index, slots, slot_index = columns
+    for unknown in range(vectors.shape[1]):
+        vectors[UNKNOWN_ADJOINT, unknown] = 0.0
+    for column in range(len(dense)):
         total = spread(0.0)
-        for j in range(0, work.shape[1], LANES):
-            total = total + load(work, SLOPE, j) * load(rows.dense, k, j)
-        vectors[UNKNOWN_ADJOINT, rows.dense_index[k]] = add_up(total)
-    for k in range(len(rows.slots)):
-        index, run = rows.slot_index[k, 0], 0.0
-        for j in range(rows.length):  # sorted rows would each wait for the last one's store
-            if rows.slot_index[k, j] != index:
+        for first in range(0, by_row.shape[1], LANES):
+            total += load(by_row, SLOPE, first) * load(dense, column, first)
+        vectors[UNKNOWN_ADJOINT, dense_index[column]] = add_up(total)
+    for slot in range(len(slots)):
+        # A run of rows with one unknown is summed apart, or else each row would wait for the last one's store.
+        index = slot_index[slot, 0]
+        run = 0.0
+        for row in range(slots.shape[1]):
+            if slot_index[slot, row] != index:
                 vectors[UNKNOWN_ADJOINT, at(index)] += run
-                index, run = rows.slot_index[k, j], 0.0
-            run += rows.slots[k, j] * work[SLOPE, j]
+                index = slot_index[slot, row]
+                run = 0.0
+            run += slots[slot, row] * by_row[SLOPE, row]
         vectors[UNKNOWN_ADJOINT, at(index)] += run
 
 
 @called
-def _evaluate(rows: PackedRows, work: Floats) -> float:
-    """The kernel's sum. Its fields are padded, since whole lanes load faster than any number of rows does."""
+def _evaluate(address: int, length: int, fields: Floats, by_row: Floats) -> float:
+    """Fill in the kernel's outputs, and return the sum of its values over the first `length` rows."""
+    for first in range(0, by_row.shape[1], LANES):
+        results = terms(address, load(by_row, ETA, first), select(fields, first, LANES))
+        store(by_row, VALUE, first, results[0])
+        store(by_row, SLOPE, first, results[1])
+        store(by_row, CURVATURE, first, results[2])
+        for line in range(EXTRAS, len(by_row)):
+            store(by_row, line, first, results[line - VALUE])
+    for spare in range(length, by_row.shape[1]):
+        by_row[VALUE, spare] = 0.0
+        by_row[SLOPE, spare] = 0.0
     total = spread(0.0)
-    for j in range(0, work.shape[1], LANES):
-        results = terms(rows.address, load(work, ETA, j), select(rows.fields, j, LANES))
-        store(work, VALUE, j, results[0])
-        store(work, SLOPE, j, results[1])
-        store(work, CURVATURE, j, results[2])
-    for j in range(rows.length, work.shape[1]):
-        work[VALUE, j] = work[SLOPE, j] = 0.0
-    for j in range(0, work.shape[1], LANES):
-        total = total + load(work, VALUE, j)
+    for first in range(0, by_row.shape[1], LANES):
+        total += load(by_row, VALUE, first)
     return add_up(total)
 
 
 @bare_kernel
 def log_likelihood(rows: PackedRows, work: RowWork, registers: Floats, vectors: Floats) -> float:
-    """Up to a constant, at the α in `vectors`, where its gradient is left. That in θ joins the tape's adjoints."""
-    by_row = work.by_row
-    _predict(rows, vectors, by_row)
-    if len(rows.auxiliary):
-        for k in range(len(rows.auxiliary)):
-            work.auxiliary[k] = registers[tape.VALUE, rows.auxiliary[k]]
-        value = work.call_family()
-        for k in range(len(rows.auxiliary)):
-            registers[tape.ADJOINT, rows.auxiliary[k]] += work.auxiliary[k]
-    else:
-        value = _evaluate(rows, by_row)
-    _gather_gradient(rows, vectors, by_row)
-    return float(value)
+    """The log-likelihood at the α in `vectors`, where its gradient is left. That in θ joins the tape's adjoints."""
+    length, columns, address, value, auxiliary, patterns = rows
+    by_row, fields, by_pattern = work
+    _predict(columns, vectors, by_row)
+    if len(auxiliary):
+        value += prepare_rows(patterns, by_pattern, registers, by_row, fields)
+    value += _evaluate(address, length, fields, by_row)
+    if len(auxiliary):
+        chain_rows(patterns, by_pattern, registers, by_row)
+    _gather_gradient(columns, vectors, by_row)
+    return value

@@ -6,21 +6,27 @@ methods, and must give new arrays the dtype of its input. Anything else, such as
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._util.arrays import Floats, Integers
 
+# An object array of `Symbol`s. It is typed as the floats that it stands for, because the code that it is passed to is
+# written for floats, and must not be able to tell the difference.
+Symbols = Floats
+
 _ADD, _MULTIPLY, _POWER, _EXP, _LOG, _LOG1P, _TANH, _COSH = range(8)
+_OPERATION, _LEFT, _RIGHT, _RESULT = range(4)  # the columns of a tape's steps
 VALUE, ADJOINT, _BY_LEFT, _BY_RIGHT = range(4)  # the rows of a tape's registers
 
 
 class Tape(NamedTuple):
-    """Each row of `steps` is (operation, left, right, result), the last three being columns of `registers`.
+    """Recorded arithmetic, with the memory to replay it in.
 
-    θ is in the first columns. A constant's column already holds its value.
+    Each row of `steps` is (operation, left, right, result), the last three being columns of `registers`. θ is in the
+    first columns. A constant's column already holds its value.
     """
 
     steps: Integers
@@ -28,84 +34,102 @@ class Tape(NamedTuple):
 
 
 class Recorder:
-    """Records what is done to `theta`, a (1, d) array. A step that is repeated is recorded once."""
+    """Records what is done to `theta`, a (1, d) array of symbols. A step that is repeated is recorded once."""
 
     def __init__(self, size: int) -> None:
         self._values = [0.0] * size
         self._constants: dict[float, int] = {}
         self._steps: dict[tuple[int, int, int], int] = {}
-        self.theta: Any = np.array([[Symbol(self, column) for column in range(size)]], dtype=object)
+        self.theta: Symbols = np.array([[Symbol(self, column) for column in range(size)]], dtype=object)
 
     def column(self, value: "Symbol | float") -> int:
-        """Where the registers hold a value."""
+        """The column of the registers that holds a symbol or a constant."""
         if isinstance(value, Symbol):
             return value.column
         if value not in self._constants:
-            self._constants[value] = len(self._values)
-            self._values.append(float(value))
+            self._constants[value] = self._new_column(float(value))
         return self._constants[value]
 
-    def symbols(self, values: Any) -> Any:
-        """An object array with its numbers made symbols too, since NumPy's ufuncs fail on a bare number there."""
-        return np.frompyfunc(lambda value: Symbol(self, self.column(value)), 1, 1)(values)
+    def symbols(self, values: Symbols) -> Symbols:
+        """A copy of an object array in which the numbers are symbols too, as NumPy's ufuncs fail on a number there."""
+        symbols = [Symbol(self, self.column(value)) for value in values.flat]
+        return np.array(symbols, dtype=object).reshape(values.shape)
 
     def record(self, operation: int, left: "Symbol", right: "Symbol | float" = 0.0) -> "Symbol":
+        """The result of one operation. A function of one argument ignores `right`."""
         step = operation, left.column, self.column(right)
         if step not in self._steps:
-            self._steps[step] = len(self._values)
-            self._values.append(0.0)
+            self._steps[step] = self._new_column(0.0)
         return Symbol(self, self._steps[step])
 
     def tape(self) -> Tape:
-        """All that has been recorded so far."""
+        """The tape of all that has been recorded so far."""
         registers = np.zeros((4, len(self._values)))
         registers[VALUE] = self._values
         steps = np.array([(*step, result) for step, result in self._steps.items()], dtype=np.int32)
         return Tape(steps.reshape(-1, 4), registers)
 
+    def _new_column(self, value: float) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
+
 
 class Symbol:
-    """A number that depends on θ. NumPy's ufuncs call the method of their own name on each element."""
+    """A number that depends on θ. NumPy's ufuncs call the method of their own name on each element.
+
+    Arithmetic with an array is left to the array, which applies it to each element. Adding 0, and multiplying by 0 or
+    1, record nothing, so that the zeros of a sparse matrix cost no steps.
+    """
 
     __slots__ = ("column", "recorder")
 
     def __init__(self, recorder: Recorder, column: int) -> None:
-        self.recorder, self.column = recorder, column
+        self.recorder = recorder
+        self.column = column
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Symbol | float") -> "Symbol":
         if isinstance(other, np.ndarray):
             return NotImplemented
-        return self if other == 0 else self.recorder.record(_ADD, self, other)
+        if other == 0:
+            return self
+        return self.recorder.record(_ADD, self, other)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Symbol | float") -> "Symbol | float":
         if isinstance(other, np.ndarray):
             return NotImplemented
-        return 0.0 if other == 0 else self if other == 1 else self.recorder.record(_MULTIPLY, self, other)
+        if other == 0:
+            return 0.0
+        if other == 1:
+            return self
+        return self.recorder.record(_MULTIPLY, self, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
-    def __neg__(self) -> Any:
-        return self * -1.0
+    def __neg__(self) -> "Symbol":
+        return self.recorder.record(_MULTIPLY, self, -1.0)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Symbol | float") -> "Symbol":
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: float) -> "Symbol":
         return -self + other
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: "Symbol | float") -> "Symbol | float":
         return self * other**-1.0
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: float) -> "Symbol | float":
         return self**-1.0 * other
 
-    def __pow__(self, power: float) -> Any:
-        return self * self if power == 2 else self.recorder.record(_POWER, self, float(power))
+    def __pow__(self, power: float) -> "Symbol":
+        if power == 2:
+            return self.recorder.record(_MULTIPLY, self, self)
+        return self.recorder.record(_POWER, self, float(power))
 
     def __bool__(self) -> bool:
         raise TypeError("A tape cannot record a branch on θ.")
 
-    def sqrt(self) -> Any:
+    def sqrt(self) -> "Symbol":
         return self**0.5
 
     def exp(self) -> "Symbol":
@@ -128,41 +152,52 @@ class Symbol:
 def replay(steps: Integers, registers: Floats) -> None:
     """Compute every value from θ, with its derivatives in its two operands, and zero the adjoints."""
     for step in range(len(steps)):
-        operation, result = steps[step, 0], at(steps[step, 3])
-        left, right, by_right = registers[VALUE, at(steps[step, 1])], registers[VALUE, at(steps[step, 2])], 0.0
+        operation = steps[step, _OPERATION]
+        left = registers[VALUE, at(steps[step, _LEFT])]
+        right = registers[VALUE, at(steps[step, _RIGHT])]
+        by_right = 0.0
         if operation == _MULTIPLY:
-            value, by_left, by_right = left * right, right, left
+            value = left * right
+            by_left = right
+            by_right = left
         elif operation == _ADD:
-            value, by_left, by_right = left + right, 1.0, 1.0
+            value = left + right
+            by_left = by_right = 1.0
         elif operation == _POWER:
             value = 1.0 / left if right == -1.0 else left**right
             by_left = right * value / left
         elif operation == _EXP:
             value = by_left = math.exp(left)
         elif operation == _LOG:
-            value, by_left = math.log(left), 1.0 / left
+            value = math.log(left)
+            by_left = 1.0 / left
         elif operation == _LOG1P:
-            value, by_left = math.log1p(left), 1.0 / (1.0 + left)
+            value = math.log1p(left)
+            by_left = 1.0 / (1.0 + left)
         elif operation == _TANH:
             value = math.tanh(left)
             by_left = 1.0 - value * value
         else:
-            value, by_left = math.cosh(left), math.sinh(left)
-        registers[VALUE, result], registers[_BY_LEFT, result], registers[_BY_RIGHT, result] = value, by_left, by_right
+            value = math.cosh(left)
+            by_left = math.sinh(left)
+        result = at(steps[step, _RESULT])
+        registers[VALUE, result] = value
+        registers[_BY_LEFT, result] = by_left
+        registers[_BY_RIGHT, result] = by_right
     for column in range(registers.shape[1]):
         registers[ADJOINT, column] = 0.0
 
 
 @called
 def propagate(steps: Integers, registers: Floats) -> None:
-    """Carry the adjoints back to θ."""
+    """Carry the adjoints, which are the derivatives of the log density in each value, back to θ."""
     for step in range(len(steps) - 1, -1, -1):
-        result = at(steps[step, 3])
+        result = at(steps[step, _RESULT])
         adjoint = registers[ADJOINT, result]
         if adjoint == 0.0:  # an unused value may have overflowed
             continue
-        registers[ADJOINT, at(steps[step, 1])] += adjoint * registers[_BY_LEFT, result]
-        registers[ADJOINT, at(steps[step, 2])] += adjoint * registers[_BY_RIGHT, result]
+        registers[ADJOINT, at(steps[step, _LEFT])] += adjoint * registers[_BY_LEFT, result]
+        registers[ADJOINT, at(steps[step, _RIGHT])] += adjoint * registers[_BY_RIGHT, result]
 
 
 def evaluate(tape: Tape, theta: Floats) -> Floats:

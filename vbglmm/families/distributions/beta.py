@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
-from vbglmm._jit.addresses import Rows, Terms, read
+from vbglmm._jit.addresses import Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
 from vbglmm.families.links import LOGIT
 from vbglmm.families.special import exp, log_gamma
 from vbglmm.families.support import Proportions
@@ -37,6 +37,19 @@ def _beta(eta: Lanes, rows: Rows) -> Terms:
     )
 
 
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log κ, and the data are logit y and log(1 - y). The constant is log Γ(κ) + κ log(1 - y)."""
+    kappa = exp(read_logarithm(predictors, 0))
+    write(fields, 0, spread(1.0))
+    write(fields, 1, read(data, 0))
+    write(fields, 2, kappa)
+    value, by_log_kappa, _ = log_gamma(kappa)
+    linear = kappa * read(data, 1)
+    write(gradient, 0, by_log_kappa + linear)
+    return spread(0.0), value + linear
+
+
 class Beta(Family):
     """Proportions strictly between 0 and 1, with variance μ (1 - μ) / (1 + kappa)."""
 
@@ -55,23 +68,17 @@ class Beta(Family):
         kernel = (one - 1.0) * np.log(response.y) + (two - 1.0) * np.log1p(-response.y)
         return np.asarray(response.weight * (kernel - special.betaln(one, two)))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        return RowLikelihood.of(_beta, response.weight, special.logit(response.y), auxiliary[0], extras=1)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        y = response.y
+        log_rest = np.log1p(-y)
+        steps = ParameterSteps(_prepare, linear_chain((0.0, 1.0)), fields=3, extras=1)
+        return CompiledLikelihood(_beta, (special.logit(y), log_rest), constant=-log_rest - np.log(y), steps=steps)
 
     def precision(self, auxiliary: Auxiliary) -> Floats:
         return np.asarray(1.0 + auxiliary[0])
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        (kappa,) = auxiliary
-        log_rest = np.log1p(-response.y)
-        value = special.gammaln(kappa) + (kappa - 1.0) * log_rest - np.log(response.y)
-        return response.weight * value, [-2.0 * response.weight * kappa * (special.digamma(kappa) + log_rest)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (kappa,) = auxiliary

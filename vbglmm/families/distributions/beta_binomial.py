@@ -3,16 +3,16 @@
 import functools
 
 import numpy as np
-from scipy import special
 
-from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values, dispersion
-from vbglmm.families.distributions.binomial import Binomial
-from vbglmm.families.kernels import RowLikelihood, skip
-from vbglmm.families.special import exp, log_rising, log_rising_factorial, log_rising_slope
+from vbglmm.families.base import Auxiliary, Response, Values, dispersion
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
+from vbglmm.families.distributions.binomial import Binomial, log_ways
+from vbglmm.families.kernels import skip
+from vbglmm.families.special import exp, log_rising, log_rising_factorial
 from vbglmm.priors.parameter import Parameter
 
 _TERMS_AT_ONCE = 1 << 20
@@ -20,26 +20,51 @@ _TERMS_AT_ONCE = 1 << 20
 
 @functools.cache
 def _kernel_over(binomial: RowKernel) -> RowKernel:
-    """The first three fields are 1, 0 and 1, at which a binomial kernel gives log μ and then log(1 - μ)."""
+    """The kernel for the link of a binomial one. The extra is log kappa.
+
+    The fields are the weight; 1, 0 and 1, at which the binomial kernel gives log μ and then log(1 - μ); log kappa; the
+    successes and the failures; `_level`; and minus that level's derivative in log kappa.
+    """
 
     @subroutine
     def beta_binomial(eta: Lanes, rows: Rows) -> Terms:
-        weight, log_kappa, zero = read(rows, 3), read(rows, 4), spread(0.0)
-        value, slope, curvature, extra = read(rows, 7), zero, zero, -read(rows, 8)
+        weight = read(rows, 0)
+        value = read(rows, 7)
+        extra = -read(rows, 8)
+        slope = curvature = zero = spread(0.0)
         for side in range(2):
-            share = binomial(eta, skip(rows, side))
-            own, first, second = log_rising(exp(share[0] + log_kappa), read(rows, 5 + side))
-            value, slope, extra = value + own, slope + first * share[1], extra + first
+            share = binomial(eta, skip(rows, 1 + side))
+            own, first, second = log_rising(exp(share[0] + read(rows, 4)), read(rows, 5 + side))
+            value += own
+            slope += first * share[1]
             curvature += first * share[2] - (second * share[1]) * share[1]
+            extra += first
         return weight * value, weight * slope, weight * curvature, weight * extra, zero, zero
 
     return beta_binomial
 
 
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log kappa. The data are the successes, the failures and the log of the binomial coefficient."""
+    successes, failures = read(data, 0), read(data, 1)
+    log_kappa = read_logarithm(predictors, 0)
+    rising, by_log_kappa, _ = log_rising(exp(log_kappa), successes + failures)
+    write(fields, 0, spread(1.0))
+    write(fields, 1, spread(1.0))
+    write(fields, 2, spread(0.0))
+    write(fields, 3, spread(1.0))
+    write(fields, 4, log_kappa)
+    write(fields, 5, successes)
+    write(fields, 6, failures)
+    write(fields, 7, read(data, 2) - rising)
+    write(fields, 8, by_log_kappa)
+    return spread(0.0), spread(0.0)
+
+
 def _level(y: Floats, trials: Values, kappa: Values) -> Floats:
     """The terms of the log-likelihood that are free of μ."""
-    ways = -np.log1p(trials) - special.betaln(y + 1.0, trials - y + 1.0)
-    return np.asarray(np.where(y > 0.0, ways, 0.0) - log_rising_factorial(kappa, trials))
+    return np.asarray(np.where(y > 0.0, log_ways(y, trials), 0.0) - log_rising_factorial(kappa, trials))
 
 
 def _log_probability(y: Floats, trials: Values, one: Floats, two: Floats) -> Floats:
@@ -66,23 +91,11 @@ class BetaBinomial(Binomial):
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return response.weight * _log_probability(response.y, response.size, *self._shapes(eta, auxiliary[0]))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        (kappa,), y, trials = auxiliary, response.y, response.size
-        fields = (
-            response.weight,
-            np.log(kappa),
-            y,
-            trials - y,
-            _level(y, trials, kappa),
-            log_rising_slope(kappa, trials),
-        )
-        return RowLikelihood.of(_kernel_over(self.kernel), 1.0, 0.0, 1.0, *fields, extras=1)
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return np.zeros(len(response.y)), np.zeros((1, len(response.y)))
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        y, trials = response.y, response.size
+        data = y, trials - y, np.where(y > 0.0, log_ways(y, trials), 0.0)
+        steps = ParameterSteps(_prepare, linear_chain((0.0, 1.0)), fields=9, extras=1)
+        return CompiledLikelihood(_kernel_over(self.kernel), data, steps=steps)
 
     def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
         return np.asarray(trials * self.variance(mean) * (1.0 + (trials - 1.0) / (auxiliary[0] + 1.0)))

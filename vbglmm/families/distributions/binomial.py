@@ -9,8 +9,9 @@ from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, add_up, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood, logistic
+from vbglmm.families.base import Auxiliary, Family, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood
+from vbglmm.families.kernels import logistic
 from vbglmm.families.links import CLOGLOG, LOGIT, PROBIT
 from vbglmm.families.special import exp, log_gumbel_cdf, log_normal_cdf
 from vbglmm.families.support import Successes
@@ -42,6 +43,11 @@ def _cloglog(eta: Lanes, rows: Rows) -> Terms:
     return a * success - b * rate, a * slope - b * rate, a * curvature + b * rate, zero, zero, zero
 
 
+def log_ways(y: Floats, trials: Values | None) -> Values:
+    """The log of the binomial coefficient. None stands for single trials."""
+    return 0.0 if trials is None else -np.log1p(trials) - special.betaln(y + 1.0, trials - y + 1.0)
+
+
 class Binomial(Family):
     """Successes in a known number of trials."""
 
@@ -64,20 +70,15 @@ class Binomial(Family):
             log_probability = special.log_expit if self.link == LOGIT else special.log_ndtr
             success, failure = log_probability(eta), log_probability(-eta)
         kernel = response.y * success + (response.size - response.y) * failure
-        return response.weight * kernel + self.constant(response)[0]
+        return response.weight * (kernel + log_ways(response.y, response.trials))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        weight = response.weight
-        return RowLikelihood.of(self.kernel, weight * response.y, weight * (response.size - response.y))
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        y = response.y
+        constant = log_ways(y, response.trials)
+        return CompiledLikelihood(self.kernel, (y, response.size - y), constant=constant, weighted_fields=2)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return {LOGIT: 1.0, PROBIT: 1.8, CLOGLOG: 2.4}[self.link]
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        y, trials = response.y, response.trials
-        if trials is None:
-            return np.zeros(y.shape), []
-        return -response.weight * (np.log1p(trials) + special.betaln(y + 1.0, trials - y + 1.0)), []
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return mean * (1.0 - mean)

@@ -1,14 +1,40 @@
 """The gamma family."""
 
+import math
+
 import numpy as np
 from scipy import special
 
+from vbglmm._jit.addresses import Rows, write
+from vbglmm._jit.compiling import subroutine
+from vbglmm._jit.lanes import Lanes, if_above, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion, lognormal_variance
-from vbglmm.families.kernels import RowLikelihood, mirrored_exponential
+from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
+from vbglmm.families.kernels import mirrored_exponential
 from vbglmm.families.links import LOG
+from vbglmm.families.special import exp, log_gamma, stirling_series
 from vbglmm.families.support import PositiveValues
 from vbglmm.priors.parameter import Parameter
+
+_LOG_TWO_PI = math.log(2.0 * math.pi)
+
+
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log alpha. The constant is alpha (log alpha - 1) - log Γ(alpha).
+
+    For a large alpha that difference loses its digits, and Stirling's series gives it instead.
+    """
+    log_alpha = read_logarithm(predictors, 0)
+    alpha = exp(log_alpha)
+    write(fields, 0, alpha)
+    write(fields, 1, alpha)
+    value, by_log_alpha, _ = log_gamma(alpha)
+    series, by_alpha, _ = stirling_series(1.0 / alpha)
+    write(gradient, 0, if_above(alpha, 8.0, 0.5 - alpha * by_alpha, alpha * log_alpha - by_log_alpha))
+    for_large = 0.5 * (log_alpha - _LOG_TWO_PI) - series
+    return spread(0.0), if_above(alpha, 8.0, for_large, alpha * (log_alpha - 1.0) - value)
 
 
 class GammaFamily(Family):
@@ -28,27 +54,16 @@ class GammaFamily(Family):
         kernel = alpha * (np.log(alpha) + log_y - eta - np.exp(log_y - eta))
         return np.asarray(response.weight * (kernel - special.gammaln(alpha) - log_y))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        shape = response.weight * np.full(response.y.shape, auxiliary[0])
-        return RowLikelihood.of(mirrored_exponential, shape, shape, shift=-np.log(response.y), extras=1)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        shift = -np.log(response.y)
+        steps = ParameterSteps(_prepare, linear_chain((0.0, 1.0)), fields=2, extras=1)
+        return CompiledLikelihood(mirrored_exponential, shift=shift, constant=shift, weighted_fields=2, steps=steps)
 
     def precision(self, auxiliary: Auxiliary) -> Floats:
         return np.asarray(auxiliary[0])
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        (alpha,) = auxiliary
-        exact = alpha * (np.log(alpha) - 1.0) - special.gammaln(alpha), alpha * (np.log(alpha) - special.digamma(alpha))
-        series = 0.5 * np.log(alpha / (2.0 * np.pi)) - 1.0 / (12.0 * alpha), 0.5 + 1.0 / (12.0 * alpha)
-        value, slope = np.where(alpha < 1e4, exact, series)  # Stirling's, where the differences have lost their digits
-        return response.weight * (value - np.log(response.y)), [
-            np.full(len(response.y), -2.0 * slope * response.weight)
-        ]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (alpha,) = auxiliary

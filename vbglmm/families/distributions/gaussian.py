@@ -3,14 +3,29 @@
 import numpy as np
 from scipy import special
 
+from vbglmm._jit.addresses import Rows, read, write
+from vbglmm._jit.compiling import subroutine
+from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values, sigma_parameter
-from vbglmm.families.kernels import RowLikelihood, quadratic
+from vbglmm.families.base import Auxiliary, Response, Values, sigma_parameter
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain
+from vbglmm.families.kernels import quadratic
 from vbglmm.families.links import IDENTITY
 from vbglmm.families.location_scale import LocationScale
 from vbglmm.families.noise import NORMAL
+from vbglmm.families.special import exp
 from vbglmm.families.support import Support
 from vbglmm.priors.parameter import Parameter
+
+
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log sigma, and the one field is 1 / sigma²."""
+    log_sigma = read(predictors, 0)
+    root = exp(-log_sigma)
+    write(fields, 0, root * root)
+    write(gradient, 0, spread(-1.0))
+    return spread(0.0), -log_sigma
 
 
 class GaussianFamily(LocationScale):
@@ -31,18 +46,14 @@ class GaussianFamily(LocationScale):
         precision = response.weight / sigma**2
         return np.asarray(0.5 * (np.log(precision / (2.0 * np.pi)) - precision * (response.y - eta) ** 2))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        precision = response.weight * np.full(response.y.shape, self.sigma(auxiliary) ** -2.0)
-        return RowLikelihood.of(quadratic, precision, shift=-response.y, extras=1)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * slopes[:, 1]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        """A weight is a precision, so it does not multiply the constant, but has a term of its own there."""
+        constant = 0.5 * np.log(response.weight / (2.0 * np.pi))
+        steps = ParameterSteps(_prepare, linear_chain((0.0, -2.0)), fields=1, extras=1)
+        return CompiledLikelihood(quadratic, shift=-response.y, constant=constant, steps=steps)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 0.0
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return self.log_likelihood(response, response.y, auxiliary), [np.full(len(response.y), -1.0)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         sigma = self.sigma(auxiliary)

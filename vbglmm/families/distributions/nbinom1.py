@@ -3,33 +3,55 @@
 import numpy as np
 from scipy import special
 
-from vbglmm._jit.addresses import Rows, Terms, read
+from vbglmm._jit.addresses import Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, read_logarithm
 from vbglmm.families.distributions.poisson import LARGEST_RATE
-from vbglmm.families.kernels import RowLikelihood
 from vbglmm.families.links import LOG
-from vbglmm.families.special import exp, log_rising, log_rising_factorial
+from vbglmm.families.special import by_count, exp, log_rising, log_rising_factorial, softplus
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter
 
 
 @subroutine
 def _kernel(eta: Lanes, rows: Rows) -> Terms:
-    """At η = log(μ / phi), the log of the size. The extra is log log(1 + phi)."""
-    weight, y, size, zero = read(rows, 0), read(rows, 1), exp(eta), spread(0.0)
-    value, slope, bend = log_rising(size, y)
+    """At η = log(μ / phi), the log of the size. The extra is log log(1 + phi).
+
+    The fields are the weight, y, log(1 + phi) and `_level`.
+    """
+    weight = read(rows, 0)
+    size = exp(eta)
+    value, slope, bend = log_rising(size, read(rows, 1))
     loss = size * read(rows, 2)
-    return (
-        weight * (value - loss + read(rows, 3)),
-        weight * (slope - loss),
-        weight * (loss - bend),
-        -weight * loss,
-        zero,
-        zero,
-    )
+    value += read(rows, 3) - loss
+    return weight * value, weight * (slope - loss), weight * (loss - bend), -weight * loss, spread(0.0), spread(0.0)
+
+
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log phi, and the data are y and log y!.
+
+    The terms that are free of η are in the kernel, to keep its value near zero. Their derivative is given here.
+    """
+    y = read(data, 0)
+    log_phi = read_logarithm(predictors, 0)
+    log_inflation, _ = softplus(log_phi)
+    loss_a_count, chance = softplus(-log_phi)
+    write(fields, 0, spread(1.0))
+    write(fields, 1, y)
+    write(fields, 2, log_inflation)
+    write(fields, 3, -y * loss_a_count - read(data, 1))
+    write(gradient, 0, y * chance)
+    return -log_phi, spread(0.0)
+
+
+@subroutine
+def _chain(data: Rows, predictors: Rows, slope: Lanes, extras: Rows, gradient: Rows) -> None:
+    log_inflation, by_log_phi = softplus(read_logarithm(predictors, 0))
+    write(gradient, 0, read(extras, 0) * (by_log_phi / log_inflation) - slope)
 
 
 def _level(y: Floats, phi: Values) -> Floats:
@@ -55,18 +77,10 @@ class LinearNegativeBinomial(Family):
         size = np.exp(np.clip(eta - np.log(phi), -300.0, 300.0))
         return np.asarray(response.weight * (log_rising_factorial(size, y) - size * np.log1p(phi) + _level(y, phi)))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        (phi,), y = auxiliary, response.y
-        return RowLikelihood.of(
-            _kernel, response.weight, y, np.log1p(phi), _level(y, phi), shift=-np.log(phi), extras=1
-        )
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return np.zeros(len(response.y)), [2.0 * response.weight * response.y / (1.0 + auxiliary[0])]
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        (phi,) = auxiliary
-        return [2.0 * (slopes[:, 1] * phi / ((1.0 + phi) * np.log1p(phi)) - slopes[:, 0])]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        log_factorial = by_count(special.gammaln, response.y + 1.0)
+        steps = ParameterSteps(_prepare, _chain, fields=4, extras=1)
+        return CompiledLikelihood(_kernel, (response.y, log_factorial), steps=steps)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.5

@@ -3,14 +3,34 @@
 import numpy as np
 from scipy import special
 
+from vbglmm._jit.addresses import Rows, read, write
+from vbglmm._jit.compiling import subroutine
+from vbglmm._jit.lanes import Lanes
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion, lognormal_variance
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
 from vbglmm.families.distributions.poisson import LARGEST_RATE
-from vbglmm.families.kernels import RowLikelihood, logistic
+from vbglmm.families.kernels import logistic
 from vbglmm.families.links import LOG
-from vbglmm.families.special import by_count, log_rising_slope
+from vbglmm.families.special import by_count, exp, log1p, log_rising_rest
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter
+
+
+@subroutine
+def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The predictor is log alpha, and the one datum is y.
+
+    The constant is `_log_rising_ratio` less `_fixed_constant`, which leaves no large terms to cancel if y is huge.
+    """
+    y = read(data, 0)
+    log_alpha = read_logarithm(predictors, 0)
+    alpha = exp(log_alpha)
+    write(fields, 0, y)
+    write(fields, 1, alpha)
+    rest, by_log_alpha, _ = log_rising_rest(alpha, y)
+    write(gradient, 0, by_log_alpha)
+    return -log_alpha, rest + y * log1p((alpha + 7.0) / (y + 1.0))
 
 
 class NegativeBinomial(Family):
@@ -31,19 +51,13 @@ class NegativeBinomial(Family):
         kernel = response.y * special.log_expit(odds) + alpha * special.log_expit(-odds)
         return response.weight * (kernel + _log_rising_ratio(alpha, response.y))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        (alpha,), weight = auxiliary, response.weight
-        return RowLikelihood.of(logistic, weight * response.y, weight * alpha, shift=-np.log(alpha), extras=1)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [-2.0 * (slopes[:, 1] - slopes[:, 0])]  # log(alpha) is in the failures and the shift
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        steps = ParameterSteps(_prepare, linear_chain((-1.0, 1.0)), fields=2, extras=1)
+        constant = by_count(_fixed_constant, response.y)
+        return CompiledLikelihood(logistic, (response.y,), constant=constant, weighted_fields=2, steps=steps)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.0
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        (alpha,), y, weight = auxiliary, response.y, response.weight
-        return weight * by_count(_log_rising_ratio, y, alpha), [-2.0 * weight * by_count(log_rising_slope, y, alpha)]
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (alpha,) = auxiliary
@@ -78,3 +92,7 @@ class NegativeBinomial(Family):
 def _log_rising_ratio(alpha: Values, y: Floats) -> Floats:
     """log Γ(y + alpha) - log Γ(alpha) - log Γ(y + 1), in a form that survives a huge alpha."""
     return np.where(y > 0.0, -special.betaln(y + 1.0, alpha) - np.log(y + alpha), 0.0)
+
+
+def _fixed_constant(y: Floats) -> Floats:
+    return np.asarray(y * (np.log1p(y) - 1.0) - special.gammaln(y + 1.0))

@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, if_above, spread
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, ResponseSummary, Values
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain
 from vbglmm.families.links import CLOGLOG, LOGIT, PROBIT
 from vbglmm.families.noise import GUMBEL, LOGISTIC, NORMAL, OPEN, Noise
-from vbglmm.families.special import exp, log
+from vbglmm.families.predictors import LinearPredictor
+from vbglmm.families.special import complement, exp, log
 from vbglmm.families.support import CATEGORY, Categories
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Parameter
@@ -34,6 +35,29 @@ def _logit(eta: Lanes, rows: Rows) -> Terms:
     value = above - log(one * two) - if_above(narrowness, 0.0, 2.0 * excess, excess)
     curvature = below * below * odds + beyond * (one * shared)
     return weight * value, weight * sign * (below - beyond), weight * curvature, weight * beyond, zero, zero
+
+
+@subroutine
+def _prepare_logit(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The constant is log(1 - exp(-width)) for an inner level, and 0 for the first and the last."""
+    is_first, is_inner = read(data, 0), read(data, 1)
+    width = read(predictors, 1)
+    narrowness = is_inner * exp(-width)
+    rest = if_above(is_inner, 0.0, complement(width, narrowness), 1.0)
+    write(fields, 0, spread(1.0))
+    write(fields, 1, 1.0 - 2.0 * is_first)
+    write(fields, 2, narrowness)
+    write(gradient, 1, narrowness / rest)
+    return -read(predictors, 0), log(rest)
+
+
+@subroutine
+def _prepare_interval(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    is_first, is_inner = read(data, 0), read(data, 1)
+    write(fields, 0, spread(1.0))
+    write(fields, 1, -OPEN * is_first)
+    write(fields, 2, if_above(is_inner, 0.0, read(predictors, 1), OPEN * (1.0 - is_first)))
+    return -read(predictors, 0), spread(0.0)
 
 
 @functools.cache
@@ -103,37 +127,31 @@ class Ordinal(Family):
         low, high = (self._threshold(numbers, auxiliary) - eta for numbers in (codes - 1, codes))
         return response.weight * self._noise.log_interval(low, high)
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        """η is measured from the bottom of each row's level, or from the top of the first level."""
-        codes, thresholds = self._codes(response), self.thresholds(auxiliary)
-        is_first = np.arange(len(thresholds) + 1) == 0
-        kernel: RowKernel
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        """The data say whether a row's level is the first, and whether it is an inner one."""
+        codes = self._codes(response)
+        is_inner = (codes > 0) & (codes < len(self.block.scores) - 1)
+        data = (codes == 0).astype(float), is_inner.astype(float)
+        chain = linear_chain((-1.0, 0.0), (0.0, 1.0))
         if self.link == LOGIT:
-            kernel, tables = _logit, (1.0 - 2.0 * is_first, np.pad(np.exp(-np.asarray(auxiliary, dtype=float)), 1))
-        else:
-            kernel, tables = _interval_kernel(self._noise), (-OPEN * is_first, np.array([0.0, *auxiliary, OPEN]))
-        shift = -np.append(thresholds[0], thresholds)
-        fields = (table.take(codes) for table in tables)
-        return RowLikelihood.of(
-            kernel, response.weight, *fields, shift=shift.take(codes), extras=min(len(auxiliary), 1)
-        )
+            return CompiledLikelihood(_logit, data, steps=ParameterSteps(_prepare_logit, chain, fields=3, extras=1))
+        steps = ParameterSteps(_prepare_interval, chain, fields=3, extras=1)
+        return CompiledLikelihood(_interval_kernel(self._noise), data, steps=steps)
+
+    def predictors(self, response: Response) -> list[LinearPredictor]:
+        """A row's two thresholds, as the lower one and the width, which keeps its digits however narrow the level.
+
+        The first level has its top for a threshold. It and the last have no width, and read zero.
+        """
+        codes = self._codes(response)
+        from_widths = self.block.from_widths
+        levels = len(self.block.scores)
+        threshold = np.vstack([from_widths[:1], from_widths])
+        width = np.eye(levels, levels - 2, -1)
+        return [LinearPredictor(0, columns, np.zeros(levels), codes) for columns in (threshold, width)]
 
     def _totals(self, response: Response, values: Floats | None) -> Floats:
         return np.asarray(np.bincount(self._codes(response), values, len(self.block.scores)), dtype=float)
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        widths = np.asarray(auxiliary, dtype=float)
-        if self.link != LOGIT:
-            return np.zeros(response.y.shape), np.zeros(len(widths))
-        values = np.pad(np.log(-np.expm1(-widths)), 1).take(self._codes(response))
-        return response.weight * values, self._totals(response, response.weights)[1:-1] / np.expm1(widths)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        if not len(auxiliary):
-            return []
-        by_shift = self._totals(response, slopes[:, 0])
-        by_shift[1] += by_shift[0]
-        return np.asarray(self._totals(response, slopes[:, 1])[1:-1] - by_shift[1:] @ self.block.from_widths)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return self._noise.sharpness

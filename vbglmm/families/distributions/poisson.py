@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values, lognormal_variance
-from vbglmm.families.kernels import RowLikelihood, exponential
+from vbglmm.families.base import Auxiliary, Family, Response, Values, lognormal_variance
+from vbglmm.families.compiled import CompiledLikelihood
+from vbglmm.families.kernels import exponential
 from vbglmm.families.links import LOG
 from vbglmm.families.special import by_count
 from vbglmm.families.support import Counts
@@ -24,16 +25,15 @@ class Poisson(Family):
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return response.weight * (response.y * eta - np.exp(eta) - special.gammaln(response.y + 1.0))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
+    def compiled(self, response: Response) -> CompiledLikelihood:
         # Measuring η from log(y) keeps large counts from drowning the differences in rounding error.
-        weight, level = response.weight, np.maximum(response.y, 1.0)
-        return RowLikelihood.of(exponential, weight * response.y, weight * level, shift=-np.log(level))
+        y = response.y
+        level = np.maximum(y, 1.0)
+        constant = by_count(_constant, y)
+        return CompiledLikelihood(exponential, (y, level), -np.log(level), constant, weighted_fields=2)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return response.weight * by_count(_constant, response.y), []
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return mean

@@ -1,7 +1,6 @@
 """Student's family, for a measurement with outliers."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -28,9 +27,6 @@ class Student(LocationScale):
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         return sigma_parameter(spread), Parameter("nu", AboveOne(), Gamma(2, 0.1), math.log(9.0))
-
-    def theta_slopes(self, auxiliary: Auxiliary) -> tuple[Any, ...]:
-        return 1.0, auxiliary[1] - 1.0
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         """The density has poles at ±i sigma √nu, and the logistic's are at ±iπ."""

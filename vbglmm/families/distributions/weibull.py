@@ -1,7 +1,5 @@
 """The Weibull family, as an accelerated failure time model."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -22,16 +20,11 @@ class Weibull(LocationScale):
     support = PositiveValues()
     ratio_names = ((LOG, "Time ratios"),)
     noise = GUMBEL
+    scale_power = -1.0
     has_shifted_mean, suits_paper_methods = True, False
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         return (dispersion("alpha", typical=1.0),)
-
-    def scale(self, auxiliary: Auxiliary) -> Any:
-        return 1.0 / auxiliary[0]
-
-    def theta_slopes(self, auxiliary: Auxiliary) -> tuple[Any, ...]:
-        return (2.0,)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return 1.25 * float(np.max(auxiliary[0]))  # a gamma's, on the scale of alpha η

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values
 from vbglmm.priors.block import ParameterBlock
@@ -51,8 +49,3 @@ class Wrapper(Family):
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return self.inner.sharpness(auxiliary)
-
-
-def by_row(gradient: Auxiliary, rows: int) -> Floats:
-    """A family's gradient as an array, (k, rows), even if it has no parameters."""
-    return np.reshape(gradient, (-1, rows))

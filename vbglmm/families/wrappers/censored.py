@@ -5,42 +5,68 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm._jit.addresses import RowKernel, Rows, Terms, read
+from vbglmm._jit.addresses import RowKernel, Rows, Terms, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, add_up, if_above, spread
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood, skip
-from vbglmm.families.location_scale import LocationScale, density_kernel
+from vbglmm.families.base import Auxiliary, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps
+from vbglmm.families.kernels import skip
+from vbglmm.families.location_scale import LocationScale, density_kernel, density_steps
 from vbglmm.families.noise import OPEN, Noise
+from vbglmm.families.special import within
 from vbglmm.families.support import BOUNDS, SURV
 from vbglmm.families.wrappers.base import Wrapper
 
 
 @functools.cache
 def _kernel(noise: Noise) -> RowKernel:
-    """Its fields are the standardised bounds less the recorded value, then `density_kernel`'s and the tail's."""
-    density, interval = density_kernel(noise), noise.interval
+    """Its fields are `density_kernel`'s, and then the two bounds, less the recorded value and over the scale."""
+    density = density_kernel(noise)
+    interval = noise.interval
+    first_bound = 2 + noise.shape_fields
 
     @subroutine
     def kernel(eta: Lanes, rows: Rows) -> Terms:
-        low, high, zero = read(rows, 0), read(rows, 1), spread(0.0)
-        exact, hidden = density(eta, skip(rows, 2)), if_above(high, low, 1.0, 0.0)
+        low, high = read(rows, first_bound), read(rows, first_bound + 1)
+        exact = density(eta, rows)
+        hidden = if_above(high, low, 1.0, 0.0)
         if add_up(hidden) == 0.0:
             return exact
-        weight, precision = read(rows, 2), read(rows, 3)
-        low, high, scaled = low - eta * precision, high - eta * precision, weight * precision
-        value, by_low, by_high, curvature, by_shape = interval(low, high, skip(rows, 4))
+        weight, precision = read(rows, 0), read(rows, 1)
+        low, high = low - eta * precision, high - eta * precision
+        value, by_low, by_high, curvature, by_shape = interval(low, high, skip(rows, 2))
+        scaled = weight * precision
         return (
             if_above(hidden, 0.0, weight * value, exact[0]),
             if_above(hidden, 0.0, -scaled * (by_low + by_high), exact[1]),
             if_above(hidden, 0.0, scaled * precision * curvature, exact[2]),
             if_above(hidden, 0.0, -weight * (low * by_low + high * by_high), exact[3]),
             if_above(hidden, 0.0, weight * by_shape, exact[4]),
-            zero,
+            spread(0.0),
         )
 
     return kernel
+
+
+@functools.cache
+def _steps(of_density: ParameterSteps, count: int) -> ParameterSteps:
+    """The data are the bounds less the recorded value. Only an exact row has a constant, in `count` predictors."""
+    prepare_density = of_density.prepare
+    first_bound = of_density.fields
+
+    @subroutine
+    def prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+        shift, constant = prepare_density(data, predictors, fields, gradient)
+        low, high = read(data, 0), read(data, 1)
+        precision = read(fields, 1)
+        write(fields, first_bound, within(low * precision, OPEN))
+        write(fields, first_bound + 1, within(high * precision, OPEN))
+        for predictor in range(count):
+            write(gradient, predictor, if_above(high, low, 0.0, read(gradient, predictor)))
+        return shift, if_above(high, low, 0.0, constant)
+
+    return replace(of_density, prepare=prepare, fields=first_bound + 2)
 
 
 @dataclass(frozen=True)
@@ -74,20 +100,13 @@ class Censored(Wrapper):
         exact = self.inner.log_likelihood(replace(response, weights=None), eta, auxiliary)
         return response.weight * np.where(is_exact, exact, between)
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        noise, precision, shape = self.inner.noise, 1.0 / self.inner.scale(auxiliary), auxiliary[1:]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        noise = self.inner.noise
         recorded = self.predictor(response.y)
-        bounds = (np.clip((bound - recorded) * precision, -OPEN, OPEN) for bound in self._bounds(response)[:2])
-        fields = *bounds, response.weight, precision, *shape, *noise.tail_fields(*shape)
-        return RowLikelihood.of(_kernel(noise), *fields, shift=-recorded, extras=len(auxiliary))
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        value, gradient = self.inner.constant(replace(response, weights=None), auxiliary)
-        weight = response.weight * np.equal(*response.columns[BOUNDS].T)
-        return weight * value, [weight * own for own in gradient]
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return LocationScale.chain(self.inner, response, auxiliary, slopes)  # whatever quicker kernel it has
+        low, high = (bound - recorded for bound in self._bounds(response)[:2])
+        constant = np.where(high > low, 0.0, self.inner.log_jacobian(response.y))
+        steps = _steps(density_steps(noise, self.inner.scale_power), 1 + noise.shapes)
+        return CompiledLikelihood(_kernel(noise), (low, high), -recorded, constant, steps=steps)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         of_tails = self.inner.noise.sharpness / float(np.min(self.inner.scale(auxiliary)))

@@ -1,11 +1,11 @@
 """The Gaussian family with known standard errors, as in meta-analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values
+from vbglmm.families.base import Auxiliary, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood
 from vbglmm.families.distributions.gaussian import GaussianFamily
 from vbglmm.priors.parameter import Parameter
 
@@ -24,8 +24,5 @@ class KnownErrors(GaussianFamily):
     def sigma(self, auxiliary: Auxiliary) -> Values:
         return np.ones(np.shape(auxiliary)[1:])
 
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return []
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return super().constant(response, auxiliary)[0], []
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        return replace(super().compiled(response), data=(1.0,), steps=None)

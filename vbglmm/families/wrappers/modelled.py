@@ -9,23 +9,23 @@ import numpy as np
 from scipy import linalg
 
 from vbglmm._util.arrays import Floats, systematic_sample
-from vbglmm.families.base import Auxiliary, Family, Gradient, Response, Values
+from vbglmm.families.base import Auxiliary, Family, Response, Values
+from vbglmm.families.predictors import LARGEST_LOGARITHM, LinearPredictor, constant_predictor
 from vbglmm.families.wrappers.base import Wrapper
-from vbglmm.priors.block import ParameterBlock, elements_of
+from vbglmm.priors.block import ParameterBlock, elements_of, with_places
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Parameter
 
 if TYPE_CHECKING:  # it imports Numba
-    from vbglmm.families.kernels import RowLikelihood
+    from vbglmm.families.compiled import CompiledLikelihood
 
 DISPERSION = "dispersion"
-_LARGEST_LOG = 200.0  # of a scale, whose square must stay finite in a wild trial step
 _AVERAGED_ROWS = 100  # enough for the mean of a smooth function of one predictor
 
 
 @dataclass(frozen=True)
 class Modelled(Wrapper):
-    """The outermost wrapper. It turns coefficients into parameters by row, and gradients by row back.
+    """The outermost wrapper. It turns coefficients into parameters by row.
 
     `dispersion` models the log of the first parameter, and any other of the `formulas` the last parameter. Under each
     one's name, the response's `columns` have its matrix and then its offset. The `blocks` are known once the rows are.
@@ -54,10 +54,6 @@ class Modelled(Wrapper):
         blocks = {block.argument == DISPERSION: block for block in self.blocks}
         return blocks.get(True), blocks.get(False)
 
-    @cached_property
-    def _powers(self) -> dict[str, float]:
-        return {formula: self.replaced(formula, 1.0).power for formula in self.formulas}
-
     def _parts(self, auxiliary: Auxiliary) -> list[tuple[Coefficients | None, Any]]:
         """For each of the inner family's parameters, its block and the coefficients, or else None and its value."""
         first, last = self._ends
@@ -81,28 +77,22 @@ class Modelled(Wrapper):
     def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple[Family, Auxiliary]:
         return self.inner, self._by_row(auxiliary, columns)
 
-    def _in_coefficients(self, response: Response, auxiliary: Auxiliary, gradient: Gradient) -> Gradient:
-        sums = []
-        for (block, _), own in zip(self._parts(auxiliary), gradient, strict=True):
-            if block is None:
-                sums.append([own.sum()])
-            else:
-                sums.append((own @ response.columns[block.argument])[:-1] / self._powers[block.argument])
-        return np.concatenate(sums)
-
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return self.inner.log_likelihood(response, eta, self._by_row(auxiliary, response.columns))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> "RowLikelihood":
-        return self.inner.rows(response, self._by_row(auxiliary, response.columns))
+    def compiled(self, response: Response) -> "CompiledLikelihood":
+        return self.inner.compiled(response)
 
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        value, gradient = self.inner.constant(response, self._by_row(auxiliary, response.columns))
-        return value, self._in_coefficients(response, auxiliary, gradient)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        gradient = self.inner.chain(response, self._by_row(auxiliary, response.columns), slopes)
-        return self._in_coefficients(response, auxiliary, gradient)
+    def predictors(self, response: Response) -> list[LinearPredictor]:
+        predictors = []
+        for place, each in with_places(self.parameters(1.0)):
+            if isinstance(each, Parameter):
+                predictors.append(constant_predictor(each, place, len(response.y)))
+            else:
+                assert isinstance(each, Coefficients)
+                matrix = response.columns[each.argument]
+                predictors.append(LinearPredictor(place, matrix[:, :-1], matrix[:, -1]))
+        return predictors
 
     def _typical(self, auxiliary: Auxiliary, sds: float) -> list[Any]:
         """The inner family's parameters in a row whose predictors are this many SDs above their means."""
@@ -151,4 +141,6 @@ class Modelled(Wrapper):
 
 
 def _natural(block: Coefficients, predictor: Floats) -> Floats:
-    return np.exp(np.clip(predictor, -_LARGEST_LOG, _LARGEST_LOG)) if block.argument == DISPERSION else predictor
+    if block.argument != DISPERSION:
+        return predictor
+    return np.exp(np.clip(predictor, -LARGEST_LOGARITHM, LARGEST_LOGARITHM))

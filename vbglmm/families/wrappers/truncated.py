@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.base import Auxiliary, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood
 from vbglmm.families.links import LOG
 from vbglmm.families.support import PositiveCounts
 from vbglmm.families.wrappers import zero_kernels
@@ -42,25 +42,13 @@ class Truncated(Wrapper):
         whole = self.inner.log_likelihood(response.unweighted(), eta, auxiliary)
         return np.asarray(response.weight * (whole - np.log(self._chance_of_positive(eta, auxiliary))))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        zeros = Response(np.zeros(len(response.y)))
-        at_y = self.inner.rows(response.unweighted(), auxiliary)
-        at_zero = self.inner.rows(zeros, auxiliary)
-        level = self.inner.constant(zeros, auxiliary)[0]
-        fields = response.weight, at_zero.shift - at_y.shift, level, *at_y.data, *at_zero.data
-        kernel = zero_kernels.truncated(at_y.kernel, len(at_y.data))
-        return RowLikelihood.of(kernel, *fields, shift=at_y.shift, extras=3 if len(auxiliary) else 0)
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        return self.inner.constant(response, auxiliary)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        if not len(auxiliary):
-            return []
-        slopes_at_y = np.column_stack([slopes[:, 0] - slopes[:, 2], slopes[:, 1]])
-        at_y = self.inner.chain(response, auxiliary, slopes_at_y)
-        at_zero = self.inner.chain(Response(np.zeros(len(response.y))), auxiliary, slopes[:, 2:])
-        return [at_y[0] + at_zero[0]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        at_y = self.inner.compiled(response)
+        at_zero = self.inner.compiled(Response(np.zeros(())))
+        data = 1.0, at_zero.shift - at_y.shift, at_zero.constant, *at_y.data, *at_zero.data
+        kernel = zero_kernels.truncated(at_y.kernel, at_y.steps_to_wrap.fields)
+        steps = at_y.steps and zero_kernels.truncated_steps(at_y.steps, len(at_y.data))
+        return CompiledLikelihood(kernel, data, at_y.shift, at_y.constant, steps=steps)
 
     def information(self, response: Response, auxiliary: Auxiliary) -> Values:
         return self.inner.information(response, auxiliary)

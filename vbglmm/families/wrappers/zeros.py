@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Gradient, Response, Values
-from vbglmm.families.kernels import RowLikelihood
+from vbglmm.families.base import Auxiliary, Family, Response, Values
+from vbglmm.families.compiled import CompiledLikelihood
 from vbglmm.families.support import STAND_IN, OrZero
 from vbglmm.families.wrappers import zero_kernels
-from vbglmm.families.wrappers.base import Wrapper, by_row
+from vbglmm.families.wrappers.base import Wrapper
 from vbglmm.families.wrappers.truncated import Truncated
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Identity, Parameter
@@ -122,23 +122,13 @@ class Inflated(_Zeros):
             special.log_expit(-logit) + np.where(response.y > 0.0, inner, np.logaddexp(logit, inner))
         )
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        unit, own = response.unweighted(), auxiliary[:-1]
-        inner, level = self.inner.rows(unit, own), self.inner.constant(unit, own)[0] - auxiliary[-1]
-        fields = response.weight, response.y, level, *inner.data
-        return RowLikelihood.of(
-            zero_kernels.inflated(inner.kernel), *fields, shift=inner.shift, extras=1 + inner.extras
-        )
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        logit, (inner, gradient) = auxiliary[-1], self.inner.constant(response.unweighted(), auxiliary[:-1])
-        log_kept = _log_complement(logit)
-        value = log_kept + np.where(response.y > 0.0, inner, logit)
-        gradient = [*gradient, np.full(len(value), np.exp(log_kept))]
-        return response.weight * value, response.weight * np.array(gradient)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [*self.inner.chain(response, auxiliary[:-1], slopes[:, [0, *range(2, slopes.shape[1])]]), -slopes[:, 1]]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        inner = self.inner.compiled(response)
+        is_positive = response.y > 0.0
+        data = is_positive.astype(float), np.where(is_positive, 0.0, inner.constant), *inner.data
+        constant = np.where(is_positive, inner.constant, 0.0)
+        steps = zero_kernels.inflated_steps(inner.steps_to_wrap, len(self.inner.predictors(response)))
+        return CompiledLikelihood(zero_kernels.inflated(inner.kernel), data, inner.shift, constant, steps=steps)
 
 
 class Hurdle(_Zeros):
@@ -155,6 +145,11 @@ class Hurdle(_Zeros):
     def arguments(self) -> tuple[str, ...]:
         return *self.inner.arguments, "hurdle"
 
+    @property
+    def _rest(self) -> Family:
+        """The family of the rows that are not zero."""
+        return self.inner
+
     def _split(self, response: Response) -> tuple[Response, Values]:
         """The rows as the inner family takes them, and what multiplies each one's log-likelihood."""
         positive = replace(
@@ -167,31 +162,18 @@ class Hurdle(_Zeros):
         typical = np.median(response.y[is_positive]) if is_positive.any() else STAND_IN
         return self.inner.starting_mean(replace(response, y=np.where(is_positive, response.y, typical)))
 
-    def _log_likelihood_of_rest(self, positive: Response, eta: Floats, own: Auxiliary) -> Floats:
-        return self.inner.log_likelihood(positive, eta, own)
-
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (positive, weight), logit = self._split(response), auxiliary[-1]
-        rest = self._log_likelihood_of_rest(positive, eta, auxiliary[:-1])
+        rest = self._rest.log_likelihood(positive, eta, auxiliary[:-1])
         return weight * (special.log_expit(-logit) + np.where(response.y > 0.0, rest, logit))
 
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        positive, weight = self._split(response)
-        inner = self.inner.rows(positive, auxiliary[:-1])
-        fields = np.where(response.y > 0.0, weight, 0.0), *inner.data
-        return RowLikelihood.of(zero_kernels.weighted(inner.kernel), *fields, shift=inner.shift, extras=inner.extras)
-
-    def constant(self, response: Response, auxiliary: Auxiliary = ()) -> tuple[Floats, Gradient]:
-        (positive, weight), logit, is_positive = self._split(response), auxiliary[-1], response.y > 0.0
-        inner, gradient = self.inner.constant(positive, auxiliary[:-1])
-        log_kept = _log_complement(logit)
-        value = log_kept + np.where(is_positive, inner, logit)
-        gradient = [*(is_positive * by_row(gradient, len(value))), np.exp(log_kept) - is_positive]
-        return weight * value, weight * np.array(gradient)
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        own = auxiliary[:-1]
-        return [*self.inner.chain(self._split(response)[0], own, slopes), np.zeros(len(response.y))]
+    def compiled(self, response: Response) -> CompiledLikelihood:
+        inner = self._rest.compiled(self._split(response)[0])
+        is_positive = response.y > 0.0
+        data = is_positive.astype(float), *inner.data
+        constant = np.where(is_positive, inner.constant, 0.0)
+        steps = zero_kernels.hurdle_steps(inner.steps_to_wrap, len(self.inner.predictors(response)))
+        return CompiledLikelihood(zero_kernels.weighted(inner.kernel), data, inner.shift, constant, steps=steps)
 
 
 class CountHurdle(Hurdle):
@@ -200,41 +182,26 @@ class CountHurdle(Hurdle):
     has_proportional_mean = False
 
     @cached_property
-    def _positive(self) -> Truncated:
+    def _rest(self) -> Truncated:
         return Truncated(self.link, self.inner)
 
     @property
     def is_truncated(self) -> bool:
         return True
 
-    def _log_likelihood_of_rest(self, positive: Response, eta: Floats, own: Auxiliary) -> Floats:
-        return self._positive.log_likelihood(positive, eta, own)
-
-    def rows(self, response: Response, auxiliary: Auxiliary = ()) -> RowLikelihood:
-        positive, weight = self._split(response)
-        return self._positive.rows(replace(positive, weights=np.where(response.y > 0.0, weight, 0.0)), auxiliary[:-1])
-
-    def chain(self, response: Response, auxiliary: Auxiliary, slopes: Floats) -> Gradient:
-        return [*self._positive.chain(self._split(response)[0], auxiliary[:-1], slopes), np.zeros(len(response.y))]
-
     def overall_mean(self, mean: Floats, auxiliary: Auxiliary) -> Floats:
-        return np.asarray(special.expit(-auxiliary[-1]) * self._positive.overall_mean(mean, auxiliary[:-1]))
+        return np.asarray(special.expit(-auxiliary[-1]) * self._rest.overall_mean(mean, auxiliary[:-1]))
 
     def total_variance(self, mean: Floats, auxiliary: Auxiliary, trials: Values) -> Floats:
         own, logit = auxiliary[:-1], auxiliary[-1]
-        between = special.expit(logit) * self._positive.overall_mean(mean, own) ** 2
-        return np.maximum(special.expit(-logit) * (self._positive.variance(mean, own) + between), 1e-300)
+        between = special.expit(logit) * self._rest.overall_mean(mean, own) ** 2
+        return np.maximum(special.expit(-logit) * (self._rest.variance(mean, own) + between), 1e-300)
 
     def _inner_mean(self, overall: Floats, auxiliary: Auxiliary) -> Floats:
-        return self._positive.inner_mean(super()._inner_mean(overall, auxiliary), auxiliary[:-1])
+        return self._rest.inner_mean(super()._inner_mean(overall, auxiliary), auxiliary[:-1])
 
     def _distribution_of_rest(self, y: Floats, mean: Floats, own: Auxiliary, trials: Values) -> Floats:
-        return self._positive.distribution(y, mean, own)
+        return self._rest.distribution(y, mean, own)
 
     def _lift_zeros(self, generator: np.random.Generator, sample: Floats, eta: Floats, own: Auxiliary) -> Floats:
-        return self._positive.lift_zeros(generator, sample, eta, own)
-
-
-def _log_complement(logit: Values) -> Floats:
-    """log(1 - π), in a third of the time that SciPy's `log_expit` takes."""
-    return np.asarray(-np.maximum(logit, 0.0) - np.log1p(np.exp(-np.abs(logit))))
+        return self._rest.lift_zeros(generator, sample, eta, own)
