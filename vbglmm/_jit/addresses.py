@@ -2,6 +2,7 @@
 
 The callee takes `Lanes` of η and some `Rows`, and returns `Terms`. It is compiled and cached on its own, when its
 address is first asked for. An address holds only in the process that looked it up, so it must never be pickled.
+The two steps that bring in a family's parameters, which `families/compiled.py` describes, are called in the same way.
 """
 
 from __future__ import annotations
@@ -30,11 +31,18 @@ if TYPE_CHECKING:  # these are Numba's internals, so nothing that runs may depen
 Rows = NewType("Rows", tuple[int, int, int])  # an address, the distance between fields, and the last lane in use
 Terms = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 RowKernel = Callable[[Lanes, Rows], Terms]
+RowPreparation = Callable[[Rows, Rows, Rows, Rows], tuple[Lanes, Lanes]]
+RowChain = Callable[[Rows, Rows, Lanes, Rows, Rows], None]
+Callee = RowKernel | RowPreparation | RowChain
 
 _ROWS = types.UniTuple(types.intp, 3)  # Numba's type for `Rows`
 _TERMS = types.UniTuple(LANES_TYPE, 6)  # Numba's type for `Terms`
-# Each kernel's address, with the result of its compilation, which keeps the code at that address alive.
-_compiled: dict[RowKernel, tuple[int, CompileResult]] = {}
+# The signatures of the three kinds of callee.
+KERNEL = _TERMS(LANES_TYPE, _ROWS)
+PREPARATION = types.UniTuple(LANES_TYPE, 2)(_ROWS, _ROWS, _ROWS, _ROWS)
+CHAIN = types.none(_ROWS, _ROWS, LANES_TYPE, _ROWS, _ROWS)
+# Each callee's address, with the result of its compilation, which keeps the code at that address alive.
+_compiled: dict[Callee, tuple[int, CompileResult]] = {}
 
 
 def select(data: Floats, first: int, count: int) -> Rows:
@@ -47,20 +55,35 @@ def read(rows: Rows, field: int) -> Lanes:
     raise NotImplementedError("only compiled code can call this")
 
 
+def write(rows: Rows, field: int, value: Lanes) -> None:
+    """Set one field of those rows, which must fill all the lanes."""
+    raise NotImplementedError("only compiled code can call this")
+
+
 def call(address: int, eta: Lanes, rows: Rows) -> Terms:
     """Call the `RowKernel` whose code is at an address from `address_of`."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def address_of(subroutine: RowKernel) -> int:
-    """Compile a `RowKernel` that is a `subroutine`, or load it from disk, and say where it is."""
+def call_preparation(address: int, data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+    """The result of the `RowPreparation` at that address."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def call_chain(address: int, data: Rows, predictors: Rows, slope: Lanes, extras: Rows, gradient: Rows) -> None:
+    """Run the `RowChain` at that address."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def address_of(subroutine: Callee, signature: Signature = KERNEL) -> int:
+    """Compile a `subroutine` with one of those signatures, or load it from disk, and say where it is."""
     if subroutine not in _compiled:
-        _compiled.setdefault(subroutine, _compile(subroutine))  # another thread may have got there first
+        _compiled.setdefault(subroutine, _compile(subroutine, signature))  # another thread may be first
     address, _ = _compiled[subroutine]
     return address
 
 
-def _compile(subroutine: RowKernel) -> tuple[int, CompileResult]:
+def _compile(subroutine: Callee, signature: Signature) -> tuple[int, CompileResult]:
     """Compile a copy of a subroutine as a kernel, which has code of its own and is cached."""
     source = getattr(subroutine, "py_func", subroutine)
     function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
@@ -69,9 +92,9 @@ def _compile(subroutine: RowKernel) -> tuple[int, CompileResult]:
     dispatcher: Any = kernel(function, allocates=False, called_from_python=False)
     if not hasattr(dispatcher, "compile"):
         dispatcher()  # raises the error that says that compilation is switched off
-    dispatcher.compile(_TERMS(LANES_TYPE, _ROWS))
+    dispatcher.compile(signature)
     try:
-        result = dispatcher.overloads[LANES_TYPE, _ROWS]
+        result = dispatcher.overloads[signature.args]
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
     except AttributeError as error:
         raise VbglmmError(f"A likelihood cannot be compiled. {internals.ADVICE}") from error
@@ -90,12 +113,20 @@ def _select(context: BaseContext, builder: ir.IRBuilder, signature: Signature, v
     return context.make_tuple(builder, _ROWS, [address, stride, last_lane])
 
 
+def _field_start(
+    context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
+    """A pointer to a field's first lane, for a function whose first arguments are the rows and the field."""
+    address, length = (builder.extract_value(values[0], place) for place in range(2))
+    offset = builder.mul(context.cast(builder, values[1], signature.args[1], types.intp), length)
+    return builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
+
+
 @lower_builtin(read, _ROWS, types.Integer)
 def _read(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
     """Generate the code of `read`."""
-    address, stride, last_lane = (builder.extract_value(values[0], place) for place in range(3))
-    field = context.cast(builder, values[1], signature.args[1], types.intp)
-    start = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [builder.mul(field, stride)])
+    start = _field_start(context, builder, signature, values)
+    last_lane = builder.extract_value(values[0], 2)
     lanes = ir.Constant(LLVM_LANES, ir.Undefined)
     for number in range(LANES):
         lane = last_lane.type(number)
@@ -105,17 +136,30 @@ def _read(context: BaseContext, builder: ir.IRBuilder, signature: Signature, val
     return lanes
 
 
-@lower_builtin(call, types.Integer, types.Any, _ROWS)
-def _call(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
-    """Generate the code of `call`."""
-    address, *arguments = values
-    argument_types = (LANES_TYPE, _ROWS)
-    function_type = context.call_conv.get_function_type(_TERMS, argument_types)
-    function = builder.inttoptr(address, function_type.as_pointer())
-    _status, terms = context.call_conv.call_function(builder, function, _TERMS, argument_types, arguments)
-    return terms
+@lower_builtin(write, _ROWS, types.Integer, types.Any)
+def _write(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+    start = _field_start(context, builder, signature, values)
+    builder.store(values[2], builder.bitcast(start, LLVM_LANES.as_pointer()), align=8)
+    return context.get_dummy_value()
 
 
+def _define_call(function: Callable[..., object], callee: Signature) -> None:
+    """Teach Numba a function whose first argument is the address of a callee with that signature."""
+
+    @lower_builtin(function, types.Integer, *[types.Any] * len(callee.args))
+    def lower(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+        convention = context.call_conv
+        kind = convention.get_function_type(callee.return_type, callee.args)
+        pointer = builder.inttoptr(values[0], kind.as_pointer())
+        return convention.call_function(builder, pointer, callee.return_type, callee.args, values[1:])[1]
+
+
+_define_call(call, KERNEL)
+_define_call(call_preparation, PREPARATION)
+_define_call(call_chain, CHAIN)
 type_callable(select)(lambda context: lambda data, first, count: _ROWS if data.layout == "C" else None)
 type_callable(read)(lambda context: lambda rows, field: LANES_TYPE)
 type_callable(call)(lambda context: lambda address, eta, rows: _TERMS)
+type_callable(write)(lambda context: lambda rows, field, value: types.none if value == LANES_TYPE else None)
+type_callable(call_preparation)(lambda context: lambda address, a, b, c, d: PREPARATION.return_type)
+type_callable(call_chain)(lambda context: lambda address, a, b, c, d, e: CHAIN.return_type)

@@ -61,7 +61,7 @@ class JointPosterior:
         self.unknowns = Unknowns(model, np.median(rough.beta, axis=0), symbols)
         self.size = self.unknowns.size
         auxiliary = [recorder.column(each) for each in symbols[0, variance.auxiliary_span]]
-        self._likelihood = LogLikelihood(model, self.unknowns.columns, self.unknowns.offset, auxiliary)
+        self._likelihood = LogLikelihood(model, self.unknowns.columns, self.unknowns.offset, recorder, symbols)
         prior, theta_term = self.unknowns.prior(recorder)
         self._tape = recorder.tape()
         self.rough_draws = self._without_wild(np.hstack([theta, self.unknowns.join(rough.beta, rough.effects)]))
