@@ -29,6 +29,7 @@ from vbglmm.sampling import mcmc
 _RESPONSES = ("share_or_zero", "share", "count", "positive_count", "cbind(count, failures)", "grade")
 _VARIANTS: list[dict[str, Any]] = [
     *({name: "~ 1", "weights": weights} for name in ("zero", "hurdle") for weights in (None, "k")),
+    {"dispersion": "~ x"},  # a quadratic family's kernel and steps are otherwise used only by the sampler
     {"se": "share"},
 ]
 _fit = partial(fit, progress=False)

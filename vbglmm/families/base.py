@@ -19,7 +19,7 @@ from vbglmm.priors.parameter import Logarithm, Parameter
 if TYPE_CHECKING:  # they import Numba
     from vbglmm.families.compiled import CompiledLikelihood
     from vbglmm.families.kernels import RowLikelihood
-    from vbglmm.families.patterns import Patterns, PlainRows
+    from vbglmm.families.prototypes import PlainRows, Prototypes
 
 Values = float | Floats
 Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
@@ -39,7 +39,7 @@ class Response:
     weights: Floats | None = None
     columns: Mapping[str, Floats] = field(default_factory=dict)
     # The last family that arranged these rows, with what it made of them. See `Family.arrange`.
-    arranged: "list[tuple[Family, Patterns | PlainRows]]" = field(
+    arranged: "list[tuple[Family, Prototypes | PlainRows]]" = field(
         default_factory=list, init=False, repr=False, compare=False
     )
 
@@ -206,12 +206,12 @@ class Family(ABC):
         parameters = elements_of(self.parameters(1.0))
         return [constant_predictor(parameter, place, len(response.y)) for place, parameter in enumerate(parameters)]
 
-    def arrange(self, response: Response) -> "Patterns | PlainRows":
+    def arrange(self, response: Response) -> "Prototypes | PlainRows":
         """The rows, ready for any value of the parameters. The response keeps them, as a fit asks at every θ."""
         for family, arranged in response.arranged:
             if family is self:
                 return arranged
-        from vbglmm.families.patterns import Patterns, PlainRows  # brings in Numba
+        from vbglmm.families.prototypes import PlainRows, Prototypes  # brings in Numba
 
         likelihood = self.compiled(response)
         constant_weights = None if self.weights_are_precisions else response.weights
@@ -219,7 +219,7 @@ class Family(ABC):
         if likelihood.steps is None:
             arranged = PlainRows(*common)
         else:
-            arranged = Patterns(*common, self.predictors(response), self.parameters(1.0))
+            arranged = Prototypes(*common, self.predictors(response), self.parameters(1.0))
         response.arranged[:] = [(self, arranged)]
         return arranged
 

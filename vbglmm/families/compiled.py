@@ -8,7 +8,7 @@ A row's log-likelihood is kernel(η + shift, fields) + constant. The work is spl
 - The kernel runs for each value of η. See `kernels.py`.
 - `chain` takes the kernel's derivatives back to those predictors.
 
-All of it describes a row of unit weight. `patterns.py` applies the weights.
+All of it describes a row of unit weight. `prototypes.py` applies the weights.
 """
 
 import functools

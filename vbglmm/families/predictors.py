@@ -32,7 +32,8 @@ class LinearPredictor:
         """The coefficients that it depends on."""
         return slice(self.first, self.first + self.columns.shape[1])
 
-    def keys(self) -> list[Floats | Integers]:
+    @property
+    def inputs(self) -> list[Floats | Integers]:
         """Arrays by row, such that rows which agree in all of them have the same predictor."""
         return [*self.columns.T, self.offset] if self.codes is None else [self.codes]
 

@@ -1,4 +1,4 @@
-"""Special functions on `Lanes`, free of branches."""
+"""Special functions on `Lanes`."""
 
 import math
 from collections.abc import Callable
@@ -8,12 +8,14 @@ import numpy as np
 from scipy.special import betaln, erfcx, gammaln
 
 from vbglmm._jit.compiling import subroutine
-from vbglmm._jit.lanes import Lanes, add_bits, if_above, shift_bits, spread
+from vbglmm._jit.lanes import Lanes, add_bits, add_up, if_above, shift_bits, spread
 from vbglmm._util.arrays import Floats
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_MOST_FACTORS = 24.0  # a longer product takes more time than Stirling's series
+_LARGEST_FACTOR = 1e12  # so many factors of this size stay finite
 
 
 def _mills_series() -> Floats:
@@ -181,6 +183,26 @@ def log_rising(x: Lanes, count: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log Γ(x + count) - log Γ(x), and its first two derivatives in log x. It keeps its digits when x is huge."""
     rest, first, second = log_rising_rest(x, count)
     return rest + count * (log(x + count + 8.0) - 1.0), first, second
+
+
+@subroutine
+def log_rising_whole(x: Lanes, count: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`log_rising` for a whole number. If it is small in every lane, multiplying out Π (x + k) is quicker."""
+    if add_up(if_above(count, _MOST_FACTORS, 1.0, if_above(x, _LARGEST_FACTOR, 1.0, 0.0))) > 0.0:
+        return log_rising(x, count)
+    product = spread(1.0)
+    slope = bend = spread(0.0)  # the product's derivatives in x, times x and x²
+    k = 0.0
+    while add_up(if_above(count, k, 1.0, 0.0)) > 0.0:
+        factor = if_above(count, k, x + k, 1.0)
+        growth = if_above(count, k, x, 0.0)
+        bend = bend * factor + slope * (2.0 * growth)
+        slope = slope * factor + product * growth
+        product = product * factor
+        k += 1.0
+    per = 1.0 / product
+    first = slope * per
+    return log(product), first, first * (1.0 - first) + bend * per
 
 
 def log_rising_factorial(x: float | Floats, count: float | Floats) -> Floats:

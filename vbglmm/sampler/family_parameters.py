@@ -2,7 +2,7 @@
 
 Before the rows are visited, `prepare_rows` takes the family's coefficients from the tape, through its predictors and
 its compiled `prepare`, to each row's fields. Afterwards `chain_rows` takes the rows' derivatives back to the tape. Both
-work on the patterns of `families/patterns.py`.
+work on the prototypes of `families/prototypes.py`.
 """
 
 from collections.abc import Iterable
@@ -14,25 +14,32 @@ from vbglmm._jit.compiling import at, called
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import ETA, EXTRAS, SLOPE
-from vbglmm.families.patterns import CONSTANT, CONSTANT_GRADIENT, SHIFT, Patterns, chain_patterns, prepare_patterns
+from vbglmm.families.prototypes import (
+    CONSTANT,
+    CONSTANT_GRADIENT,
+    SHIFT,
+    Prototypes,
+    chain_prototypes,
+    prepare_prototypes,
+)
 from vbglmm.priors.block import ParameterBlock, with_places
 from vbglmm.priors.parameter import Parameter
 from vbglmm.sampler.tape import ADJOINT, VALUE, Recorder, Symbols
 
-_PREDICTOR, _SOURCE = range(2)  # the columns of `PackedPatterns.places`
+_PREDICTOR, _SOURCE = range(2)  # the columns of `PackedPrototypes.places`
 
 
-class PackedPatterns(NamedTuple):
-    """A family's `Patterns`, as compiled code reads them. There are m patterns of n rows, and K predictors.
+class PackedPrototypes(NamedTuple):
+    """A family's `Prototypes`, as compiled code reads them. There are m prototypes of n rows, and K predictors.
 
     Attributes:
         prepare: The address of the family's step of that name.
         chain: The same for its other step.
         weighted_fields: How many of the first fields a row's weight multiplies.
-        pattern: Each row's pattern, (n,).
+        prototype: Each row's prototype, (n,).
         weights: Each row's weight, (n,).
-        data: Each pattern's data, (·, m).
-        counts: How many times each pattern's constant enters the log-likelihood, (1, m).
+        data: Each prototype's data, (·, m).
+        counts: How many times each prototype's constant enters the log-likelihood, (1, m).
         offsets: Those of the predictors, (K, m).
         columns: The columns of all the predictors, (c, m).
         places: For each column, the predictor that it adds to, and where the tape holds its coefficient, (c, 2).
@@ -41,7 +48,7 @@ class PackedPatterns(NamedTuple):
     prepare: int
     chain: int
     weighted_fields: int
-    pattern: Integers
+    prototype: Integers
     weights: Floats
     data: Floats
     counts: Floats
@@ -50,8 +57,8 @@ class PackedPatterns(NamedTuple):
     places: Integers
 
 
-class PatternWork(NamedTuple):
-    """One chain's arrays, each with a column a pattern: what `prepare_patterns` and `chain_patterns` read and fill."""
+class PrototypeWork(NamedTuple):
+    """One chain's arrays for `prepare_prototypes` and `chain_prototypes`, each with a column a prototype."""
 
     predictors: Floats
     fields: Floats
@@ -60,10 +67,10 @@ class PatternWork(NamedTuple):
     gradient: Floats
 
 
-def no_patterns() -> PackedPatterns:
-    """What stands for the patterns of a family with no parameters, so that one compiled density serves every family."""
+def no_prototypes() -> PackedPrototypes:
+    """The empty prototypes of a family with no parameters, which let one compiled density serve every family."""
     empty = np.zeros((0, 0))
-    return PackedPatterns(0, 0, 0, np.zeros(0, np.intp), np.zeros(0), *[empty] * 4, np.zeros((0, 2), np.intp))
+    return PackedPrototypes(0, 0, 0, np.zeros(0, np.intp), np.zeros(0), *[empty] * 4, np.zeros((0, 2), np.intp))
 
 
 def record_coefficients(owned: Iterable[Parameter | ParameterBlock], recorder: Recorder, theta: Symbols) -> list[int]:
@@ -76,29 +83,29 @@ def record_coefficients(owned: Iterable[Parameter | ParameterBlock], recorder: R
     return [recorder.column(coefficient) for coefficient in coefficients[0]]
 
 
-def pack_patterns(patterns: Patterns, sources: list[int]) -> PackedPatterns:
-    """The patterns of a family whose coefficients the tape holds at `sources`."""
-    predictors = patterns.predictors
+def pack_prototypes(prototypes: Prototypes, sources: list[int]) -> PackedPrototypes:
+    """The prototypes of a family whose coefficients the tape holds at `sources`."""
+    predictors = prototypes.predictors
     places = [(number, source) for number, each in enumerate(predictors) for source in sources[each.span]]
-    weights = np.ones(len(patterns.pattern)) if patterns.weights is None else patterns.weights
-    return PackedPatterns(
-        *patterns.addresses,
-        patterns.weighted_fields,
-        patterns.pattern,
+    weights = np.ones(len(prototypes.prototype)) if prototypes.weights is None else prototypes.weights
+    return PackedPrototypes(
+        *prototypes.addresses,
+        prototypes.weighted_fields,
+        prototypes.prototype,
         np.array(weights, dtype=float),
-        patterns.data,
-        patterns.counts[None],
+        prototypes.data,
+        prototypes.counts[None],
         np.array([each.offset for each in predictors]),
         np.ascontiguousarray(np.hstack([each.columns for each in predictors]).T),
         np.array(places, np.intp).reshape(-1, 2),
     )
 
 
-def new_pattern_work(patterns: PackedPatterns, fields: int, extras: int) -> PatternWork:
+def new_prototype_work(prototypes: PackedPrototypes, fields: int, extras: int) -> PrototypeWork:
     """The arrays for one chain, where the family's kernel has so many fields and extras."""
-    count, size = patterns.offsets.shape
+    count, size = prototypes.offsets.shape
     heights = count, fields, CONSTANT_GRADIENT + count, 1 + extras, count
-    return PatternWork(*(np.zeros((height, size)) for height in heights))
+    return PrototypeWork(*(np.zeros((height, size)) for height in heights))
 
 
 @called
@@ -116,22 +123,22 @@ def _predict(offsets: Floats, columns: Floats, places: Integers, registers: Floa
 
 @called
 def prepare_rows(
-    patterns: PackedPatterns, work: PatternWork, registers: Floats, by_row: Floats, fields: Floats
+    prototypes: PackedPrototypes, work: PrototypeWork, registers: Floats, by_row: Floats, fields: Floats
 ) -> float:
     """Fill each row's `fields`, add its shift to its η in `by_row`, and return the sum of the rows' constants."""
-    pattern, weights, counts = patterns.pattern, patterns.weights, patterns.counts
-    by_pattern, results = work.fields, work.results
-    _predict(patterns.offsets, patterns.columns, patterns.places, registers, work.predictors)
-    prepare_patterns(patterns.prepare, patterns.data, work.predictors, by_pattern, results)
+    prototype, weights, counts = prototypes.prototype, prototypes.weights, prototypes.counts
+    by_prototype, results = work.fields, work.results
+    _predict(prototypes.offsets, prototypes.columns, prototypes.places, registers, work.predictors)
+    prepare_prototypes(prototypes.prepare, prototypes.data, work.predictors, by_prototype, results)
 
-    for row in range(len(pattern)):
-        by_row[ETA, row] += results[SHIFT, at(pattern[row])]
-    for field in range(patterns.weighted_fields):
-        for row in range(len(pattern)):
-            fields[at(field), row] = weights[row] * by_pattern[at(field), at(pattern[row])]
-    for field in range(patterns.weighted_fields, len(fields)):
-        for row in range(len(pattern)):
-            fields[at(field), row] = by_pattern[at(field), at(pattern[row])]
+    for row in range(len(prototype)):
+        by_row[ETA, row] += results[SHIFT, at(prototype[row])]
+    for field in range(prototypes.weighted_fields):
+        for row in range(len(prototype)):
+            fields[at(field), row] = weights[row] * by_prototype[at(field), at(prototype[row])]
+    for field in range(prototypes.weighted_fields, len(fields)):
+        for row in range(len(prototype)):
+            fields[at(field), row] = by_prototype[at(field), at(prototype[row])]
 
     total = spread(0.0)
     for first in range(0, results.shape[1], LANES):
@@ -140,23 +147,23 @@ def prepare_rows(
 
 
 @called
-def _total_by_pattern(pattern: Integers, by_row: Floats, slopes: Floats) -> None:
-    """Add up the slopes in η and the extras over the rows of each pattern."""
+def _total_by_prototype(prototype: Integers, by_row: Floats, slopes: Floats) -> None:
+    """Add up the slopes in η and the extras over the rows of each prototype."""
     for line in range(len(slopes)):
         for first in range(0, slopes.shape[1], LANES):
             store(slopes, line, first, 0.0)
         source = at(EXTRAS + line - 1 if line else SLOPE)
-        for row in range(len(pattern)):
-            slopes[line, at(pattern[row])] += by_row[source, row]
+        for row in range(len(prototype)):
+            slopes[line, at(prototype[row])] += by_row[source, row]
 
 
 @called
-def chain_rows(patterns: PackedPatterns, work: PatternWork, registers: Floats, by_row: Floats) -> None:
+def chain_rows(prototypes: PackedPrototypes, work: PrototypeWork, registers: Floats, by_row: Floats) -> None:
     """Add the gradient in the family's coefficients to the tape's adjoints, once the kernel has filled `by_row`."""
-    columns, places, counts = patterns.columns, patterns.places, patterns.counts
+    columns, places, counts = prototypes.columns, prototypes.places, prototypes.counts
     results, of_kernel = work.results, work.gradient
-    _total_by_pattern(patterns.pattern, by_row, work.slopes)
-    chain_patterns(patterns.chain, patterns.data, work.predictors, work.slopes, of_kernel)
+    _total_by_prototype(prototypes.prototype, by_row, work.slopes)
+    chain_prototypes(prototypes.chain, prototypes.data, work.predictors, work.slopes, of_kernel)
 
     for column in range(len(columns)):
         predictor = places[column, _PREDICTOR]

@@ -14,16 +14,16 @@ from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, terms
-from vbglmm.families.patterns import Patterns
+from vbglmm.families.prototypes import Prototypes
 from vbglmm.model import Model
 from vbglmm.sampler.elimination import UNKNOWN, UNKNOWN_ADJOINT
 from vbglmm.sampler.family_parameters import (
-    PackedPatterns,
-    PatternWork,
+    PackedPrototypes,
+    PrototypeWork,
     chain_rows,
-    new_pattern_work,
-    no_patterns,
-    pack_patterns,
+    new_prototype_work,
+    no_prototypes,
+    pack_prototypes,
     prepare_rows,
     record_coefficients,
 )
@@ -55,7 +55,7 @@ class PackedRows(NamedTuple):
         address: That of the family's kernel.
         constant: The sum of the terms that depend on neither η nor any parameter.
         auxiliary: Where the tape holds the family's elements of θ.
-        patterns: How the family's parameters enter. It is empty for a family that has none.
+        prototypes: How the family's parameters enter. It is empty for a family that has none.
     """
 
     length: int
@@ -63,7 +63,7 @@ class PackedRows(NamedTuple):
     address: int
     constant: float
     auxiliary: Integers
-    patterns: PackedPatterns
+    prototypes: PackedPrototypes
 
 
 class RowWork(NamedTuple):
@@ -74,7 +74,7 @@ class RowWork(NamedTuple):
 
     by_row: Floats
     fields: Floats
-    patterns: PatternWork
+    prototypes: PrototypeWork
 
 
 class LogLikelihood:
@@ -97,22 +97,22 @@ class LogLikelihood:
         self._extras = rows.extras
 
         arranged = family.arrange(model.response)
-        if isinstance(arranged, Patterns) and len(auxiliary):
-            patterns = pack_patterns(arranged, record_coefficients(variance.of_family, recorder, of_family))
+        if isinstance(arranged, Prototypes) and len(auxiliary):
+            prototypes = pack_prototypes(arranged, record_coefficients(variance.of_family, recorder, of_family))
             shift = arranged.shift
             constant = arranged.fixed_constant
         else:
-            patterns = no_patterns()
+            prototypes = no_prototypes()
             shift = rows.shift
             constant = float(family.constant(model.response)[0].sum())
         packed = _pack_columns(columns, offset + shift)
-        self.rows = PackedRows(model.rows, packed, rows.address, constant, auxiliary, patterns)
+        self.rows = PackedRows(model.rows, packed, rows.address, constant, auxiliary, prototypes)
 
     def new_work(self) -> RowWork:
         """The arrays for one chain. Chains share their fields if nothing rewrites them."""
         by_row = np.zeros((EXTRAS + self._extras, self._fields.shape[1]))
         fields = self._fields.copy() if len(self.rows.auxiliary) else self._fields
-        return RowWork(by_row, fields, new_pattern_work(self.rows.patterns, len(fields), self._extras))
+        return RowWork(by_row, fields, new_prototype_work(self.rows.prototypes, len(fields), self._extras))
 
     def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:
         """The log-likelihood at one α and the tape's θ, with each row's slope in η and its curvature, (2, n)."""
@@ -198,13 +198,13 @@ def _evaluate(address: int, length: int, fields: Floats, by_row: Floats) -> floa
 @bare_kernel
 def log_likelihood(rows: PackedRows, work: RowWork, registers: Floats, vectors: Floats) -> float:
     """The log-likelihood at the α in `vectors`, where its gradient is left. That in θ joins the tape's adjoints."""
-    length, columns, address, value, auxiliary, patterns = rows
-    by_row, fields, by_pattern = work
+    length, columns, address, value, auxiliary, prototypes = rows
+    by_row, fields, by_prototype = work
     _predict(columns, vectors, by_row)
     if len(auxiliary):
-        value += prepare_rows(patterns, by_pattern, registers, by_row, fields)
+        value += prepare_rows(prototypes, by_prototype, registers, by_row, fields)
     value += _evaluate(address, length, fields, by_row)
     if len(auxiliary):
-        chain_rows(patterns, by_pattern, registers, by_row)
+        chain_rows(prototypes, by_prototype, registers, by_row)
     _gather_gradient(columns, vectors, by_row)
     return value

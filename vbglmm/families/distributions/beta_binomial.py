@@ -12,7 +12,7 @@ from vbglmm.families.base import Auxiliary, Response, Values, dispersion
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
 from vbglmm.families.distributions.binomial import Binomial, log_ways
 from vbglmm.families.kernels import skip
-from vbglmm.families.special import exp, log_rising, log_rising_factorial
+from vbglmm.families.special import exp, log_rising_factorial, log_rising_whole
 from vbglmm.priors.parameter import Parameter
 
 _TERMS_AT_ONCE = 1 << 20
@@ -34,7 +34,7 @@ def _kernel_over(binomial: RowKernel) -> RowKernel:
         slope = curvature = zero = spread(0.0)
         for side in range(2):
             share = binomial(eta, skip(rows, 1 + side))
-            own, first, second = log_rising(exp(share[0] + read(rows, 4)), read(rows, 5 + side))
+            own, first, second = log_rising_whole(exp(share[0] + read(rows, 4)), read(rows, 5 + side))
             value += own
             slope += first * share[1]
             curvature += first * share[2] - (second * share[1]) * share[1]
@@ -49,7 +49,7 @@ def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tupl
     """The predictor is log kappa. The data are the successes, the failures and the log of the binomial coefficient."""
     successes, failures = read(data, 0), read(data, 1)
     log_kappa = read_logarithm(predictors, 0)
-    rising, by_log_kappa, _ = log_rising(exp(log_kappa), successes + failures)
+    rising, by_log_kappa, _ = log_rising_whole(exp(log_kappa), successes + failures)
     write(fields, 0, spread(1.0))
     write(fields, 1, spread(1.0))
     write(fields, 2, spread(0.0))

@@ -11,7 +11,7 @@ from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, read_logarithm
 from vbglmm.families.distributions.poisson import LARGEST_RATE
 from vbglmm.families.links import LOG
-from vbglmm.families.special import by_count, exp, log_rising, log_rising_factorial, softplus
+from vbglmm.families.special import by_count, exp, log_rising_factorial, log_rising_whole, softplus
 from vbglmm.families.support import Counts
 from vbglmm.priors.parameter import Parameter
 
@@ -24,7 +24,7 @@ def _kernel(eta: Lanes, rows: Rows) -> Terms:
     """
     weight = read(rows, 0)
     size = exp(eta)
-    value, slope, bend = log_rising(size, read(rows, 1))
+    value, slope, bend = log_rising_whole(size, read(rows, 1))
     loss = size * read(rows, 2)
     value += read(rows, 3) - loss
     return weight * value, weight * (slope - loss), weight * (loss - bend), -weight * loss, spread(0.0), spread(0.0)

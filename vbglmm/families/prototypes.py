@@ -1,11 +1,11 @@
-"""Runs a family's compiled steps over the rows of a response, once for each *pattern* of them.
+"""Runs a family's compiled steps over the rows of a response, once for all the rows that are alike.
 
-Rows have the same pattern if they agree in their data and in how their predictors depend on the coefficients. So a
-negative binomial needs a gamma function for each distinct count, and Student's family needs one for all its rows.
+Rows are alike if they agree in their data and in how their predictors depend on the coefficients. One of them, their
+*prototype*, stands for them all. So a negative binomial needs a gamma function for each distinct count, and Student's
+family needs one for all its rows.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,13 @@ from vbglmm.families.predictors import LinearPredictor
 from vbglmm.priors.block import ParameterBlock, with_places
 from vbglmm.priors.parameter import Parameter
 
-SHIFT, CONSTANT, CONSTANT_GRADIENT = range(3)  # the rows that `prepare_patterns` fills. The gradient has several
-_MOST_PATTERNS = 0.75  # a share of the rows. Beyond it, too little work would be saved to be worth finding them
+SHIFT, CONSTANT, CONSTANT_GRADIENT = range(3)  # the rows that `prepare_prototypes` fills. The gradient has several
+_MOST_PROTOTYPES = 0.75  # a share of the rows. Beyond it, too little work would be saved to be worth finding them
 
 
 @bare_kernel
-def prepare_patterns(address: int, data: Floats, predictors: Floats, fields: Floats, results: Floats) -> None:
-    """Run the `prepare` at an address, to fill `fields` and `results`. Each array has a column a pattern."""
+def prepare_prototypes(address: int, data: Floats, predictors: Floats, fields: Floats, results: Floats) -> None:
+    """Run the `prepare` at an address, to fill `fields` and `results`. Each array has a column a prototype."""
     for first in range(0, results.shape[1], LANES):
         gradient = skip(select(results, first, LANES), CONSTANT_GRADIENT)
         shift, constant = call_preparation(
@@ -41,7 +41,7 @@ def prepare_patterns(address: int, data: Floats, predictors: Floats, fields: Flo
 
 
 @bare_kernel
-def chain_patterns(address: int, data: Floats, predictors: Floats, slopes: Floats, gradient: Floats) -> None:
+def chain_prototypes(address: int, data: Floats, predictors: Floats, slopes: Floats, gradient: Floats) -> None:
     """Run the `chain` at an address, to fill `gradient`. The rows of `slopes` are the slope in η and the extras."""
     for first in range(0, slopes.shape[1], LANES):
         extras = skip(select(slopes, first, LANES), 1)
@@ -55,13 +55,6 @@ def chain_patterns(address: int, data: Floats, predictors: Floats, slopes: Float
         )
 
 
-class Prepared(NamedTuple):
-    """What `prepare_patterns` fills."""
-
-    fields: Floats
-    results: Floats
-
-
 class PlainRows:
     """The rows of a family with no parameters, whose fields need no preparation.
 
@@ -71,13 +64,9 @@ class PlainRows:
     def __init__(
         self, likelihood: CompiledLikelihood, count: int, weights: Floats | None, constant_weights: Floats | None
     ) -> None:
-        fields = _stack(likelihood.data, count)
-        if weights is not None:
-            fields[: likelihood.weighted_fields] *= weights
+        fields = _weigh_fields(_stack(likelihood.data, count), likelihood.weighted_fields, weights)
         self._rows = RowLikelihood(likelihood.kernel, fields, likelihood.shift, extras=0)
-        self._constant = np.broadcast_to(likelihood.constant, count)
-        if constant_weights is not None:
-            self._constant = constant_weights * self._constant
+        self._constant = _weigh(np.broadcast_to(likelihood.constant, count), constant_weights)
 
     def rows(self, auxiliary: Sequence[float] | Floats) -> RowLikelihood:
         return self._rows
@@ -89,16 +78,16 @@ class PlainRows:
         return np.zeros(0)
 
 
-class Patterns:
-    """The rows of a family with parameters, as m patterns.
+class Prototypes:
+    """The rows of a family with parameters, as m prototypes.
 
     `owned` is the family's part of θ. The weights are as for `PlainRows`.
 
     Attributes:
-        pattern: Each row's pattern, (n,).
-        data: Each pattern's data, (·, m). The last pattern is repeated, so that m fills whole lanes.
-        predictors: The family's predictors, with a row a pattern.
-        counts: How many times each pattern's constant enters the log-likelihood, (m,).
+        prototype: Each row's prototype, (n,).
+        data: Each prototype's data, (·, m). The last prototype is repeated, so that m fills whole lanes.
+        predictors: The family's predictors, with a row a prototype.
+        counts: How many times each prototype's constant enters the log-likelihood, (m,).
     """
 
     def __init__(
@@ -111,8 +100,8 @@ class Patterns:
         owned: Iterable[Parameter | ParameterBlock],
     ) -> None:
         assert likelihood.steps is not None
-        self.kernel = likelihood.kernel
-        self.steps = likelihood.steps
+        self._kernel = likelihood.kernel
+        self._steps = likelihood.steps
         self.shift = likelihood.shift
         self.weighted_fields = likelihood.weighted_fields
         self.weights = weights
@@ -121,70 +110,76 @@ class Patterns:
         self._lone = [(place, each) for place, each in with_places(owned) if isinstance(each, Parameter)]
 
         by_row = [np.broadcast_to(column, count) for column in likelihood.data]
-        keys = [*by_row, *(key for predictor in predictors for key in predictor.keys())]  # noqa: SIM118 - not a dict
-        self.pattern, examples = _find_patterns(keys, count)
+        keys = [*by_row, *(key for predictor in predictors for key in predictor.inputs)]
+        self.prototype, examples = _find_prototypes(keys, count)
         examples = np.append(examples, np.repeat(examples[-1:], -len(examples) % LANES))
         self.data = _stack([column[examples] for column in by_row], len(examples))
         self.predictors = [predictor.take(examples) for predictor in predictors]
-        self.counts = np.bincount(self.pattern, constant_weights, len(examples)).astype(float)
+        self.counts = np.bincount(self.prototype, constant_weights, len(examples)).astype(float)
 
     @property
     def addresses(self) -> tuple[int, int]:
         """Those of `prepare` and `chain`, in this process only."""
-        return address_of(self.steps.prepare, PREPARATION), address_of(self.steps.chain, CHAIN)
+        return address_of(self._steps.prepare, PREPARATION), address_of(self._steps.chain, CHAIN)
 
     @property
     def fixed_constant(self) -> float:
         """The sum over the rows of the part of the constant that depends on no parameter."""
-        return float(self._weigh_constant(np.broadcast_to(self._constant, len(self.pattern))).sum())
-
-    def new_prepared(self) -> Prepared:
-        size = len(self.counts)
-        return Prepared(np.empty((self.steps.fields, size)), np.zeros((CONSTANT_GRADIENT + len(self.predictors), size)))
+        return float(_weigh(np.broadcast_to(self._constant, len(self.prototype)), self._constant_weights).sum())
 
     def rows(self, auxiliary: Sequence[float] | Floats) -> RowLikelihood:
-        prepared = self._prepare(auxiliary)
-        fields = prepared.fields.take(self.pattern, axis=1)
-        if self.weights is not None:
-            fields[: self.weighted_fields] *= self.weights
-        shift = self.shift + prepared.results[SHIFT].take(self.pattern)
-        return RowLikelihood(self.kernel, fields, shift, self.steps.extras if len(auxiliary) else 0)
+        fields, results = self._prepare(auxiliary)
+        fields = _weigh_fields(fields.take(self.prototype, axis=1), self.weighted_fields, self.weights)
+        shift = self.shift + results[SHIFT].take(self.prototype)
+        return RowLikelihood(self._kernel, fields, shift, self._steps.extras if len(auxiliary) else 0)
 
     def constant(self, auxiliary: Sequence[float] | Floats) -> tuple[Floats, Floats]:
-        results = self._prepare(auxiliary).results
-        constant = self._weigh_constant(self._constant + results[CONSTANT].take(self.pattern))
+        _, results = self._prepare(auxiliary)
+        constant = _weigh(self._constant + results[CONSTANT].take(self.prototype), self._constant_weights)
         return constant, self._to_coefficients(self.counts * results[CONSTANT_GRADIENT:], len(auxiliary))
 
     def chain(self, auxiliary: Sequence[float] | Floats, slopes: Floats) -> Floats:
         if not len(auxiliary):
             return np.zeros(0)
-        totals = np.array([totals_by(self.pattern, column, len(self.counts)) for column in slopes.T])
+        totals = np.array([totals_by(self.prototype, column, len(self.counts)) for column in slopes.T])
         predictors = self._predictor_values(auxiliary)
         gradient = np.zeros(predictors.shape)
-        chain_patterns(self.addresses[1], self.data, predictors, totals, gradient)
+        chain_prototypes(self.addresses[1], self.data, predictors, totals, gradient)
         return self._to_coefficients(gradient, len(auxiliary))
 
-    def _weigh_constant(self, constant: Floats) -> Floats:
-        return constant if self._constant_weights is None else self._constant_weights * constant
-
-    def _prepare(self, auxiliary: Sequence[float] | Floats) -> Prepared:
-        prepared = self.new_prepared()
-        prepare_patterns(self.addresses[0], self.data, self._predictor_values(auxiliary), *prepared)
-        return prepared
+    def _prepare(self, auxiliary: Sequence[float] | Floats) -> tuple[Floats, Floats]:
+        """The fields and the results that `prepare_prototypes` fills."""
+        predictors = self._predictor_values(auxiliary)
+        count, size = predictors.shape
+        fields = np.empty((self._steps.fields, size))
+        results = np.zeros((CONSTANT_GRADIENT + count, size))
+        prepare_prototypes(self.addresses[0], self.data, predictors, fields, results)
+        return fields, results
 
     def _predictor_values(self, auxiliary: Sequence[float] | Floats) -> Floats:
-        """Each predictor in each pattern, (K, m), from the natural values of the family's elements of θ."""
+        """Each predictor in each prototype, (K, m), from the natural values of the family's elements of θ."""
         coefficients = np.array(auxiliary, dtype=float)
         for place, parameter in self._lone:
             coefficients[place] = parameter.unconstrain(coefficients[place])
         return np.array([each.columns.dot(coefficients[each.span]) + each.offset for each in self.predictors])
 
     def _to_coefficients(self, by_predictor: Floats, size: int) -> Floats:
-        """The gradient in the `size` coefficients, from that in each pattern's predictors, (K, m)."""
+        """The gradient in the `size` coefficients, from that in each prototype's predictors, (K, m)."""
         gradient = np.zeros(size)
         for predictor, own in zip(self.predictors, by_predictor, strict=True):
             gradient[predictor.span] += own.dot(predictor.columns)
         return gradient
+
+
+def _weigh(values: Floats, weights: Floats | None) -> Floats:
+    return values if weights is None else weights * values
+
+
+def _weigh_fields(fields: Floats, count: int, weights: Floats | None) -> Floats:
+    """Multiply the first `count` fields by any weights, in place."""
+    if weights is not None:
+        fields[:count] *= weights
+    return fields
 
 
 def _stack(columns: Sequence[float | Floats], count: int) -> Floats:
@@ -195,19 +190,19 @@ def _stack(columns: Sequence[float | Floats], count: int) -> Floats:
     return stacked
 
 
-def _find_patterns(keys: Iterable[Floats | Integers], count: int) -> tuple[Integers, Integers]:
+def _find_prototypes(keys: Iterable[Floats | Integers], count: int) -> tuple[Integers, Integers]:
     """Number `count` rows so that those with one number agree in every key. Also returns a row with each number."""
-    pattern = np.zeros(count, np.intp)
+    prototype = np.zeros(count, np.intp)
     size = min(count, 1)
     for key in keys:
         if (key == key[:1]).all():
             continue
         codes, values = pd.factorize(key, use_na_sentinel=False)
-        pattern, pairs = pd.factorize(pattern * len(values) + codes)
+        prototype, pairs = pd.factorize(prototype * len(values) + codes)
         size = len(pairs)
-        if size > _MOST_PATTERNS * count:
+        if size > _MOST_PROTOTYPES * count:
             every = np.arange(count)
             return every, every
     examples = np.empty(size, np.intp)
-    examples[pattern] = np.arange(count)
-    return pattern, examples
+    examples[prototype] = np.arange(count)
+    return prototype, examples
