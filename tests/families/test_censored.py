@@ -50,7 +50,7 @@ def test_the_censored_likelihood_is_scipys_and_its_kernel_matches_differences(na
     for place, one in enumerate(family.parameters(1.0)):
         moved = ([*own[:place], one.natural(one.unconstrain(own[place]) + h), *own[place + 1 :]] for h in (step, -step))
         ahead, behind = (family.log_likelihood(response, eta, each) for each in moved)
-        np.testing.assert_allclose(gradient[place], (ahead - behind) / (2 * step), rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(gradient[place], (ahead - behind).sum() / (2 * step), rtol=1e-6)
     assert np.isfinite(rows.at(np.resize([-1e4, -250.0, -40.0, 40.0, 250.0, 1e4], 203))).all()
 
 

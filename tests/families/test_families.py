@@ -31,7 +31,7 @@ def compiled(family, response, eta, auxiliary):
     rows, (constant, gradient) = family.rows(response, auxiliary), family.constant(response, auxiliary)
     value, slope, curvature, *extras = rows.at(eta + rows.shift)
     gradient = np.add(gradient, family.chain(response, auxiliary, np.column_stack([slope, *extras])))
-    return value + constant, slope, curvature, gradient.sum(axis=1) if gradient.ndim > 1 else gradient
+    return value + constant, slope, curvature, gradient
 
 
 @each_family
@@ -98,12 +98,16 @@ def test_probit_keeps_its_digits_in_the_tail():
     np.testing.assert_allclose(value, special.log_ndtr(eta), rtol=1e-11, atol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["negativebinomial", "gamma"])
-def test_constants_agree_across_their_switch_to_series(name):
-    family = get_family(name)
-    response, _ = observe(family)
-    series, exact = (np.vstack(family.constant(response, [alpha])) for alpha in (1e4, 1e4 - 1e-6))
-    np.testing.assert_allclose(series, exact, atol=1e-7, rtol=1e-7)
+def test_the_gammas_constant_keeps_its_digits_for_a_huge_shape():
+    constant, gradient = get_family("gamma").constant(Response(np.ones(1)), [1e14])
+    assert constant[0] == pytest.approx(0.5 * np.log(1e14 / (2 * np.pi)), abs=1e-12)
+    assert gradient[0] == pytest.approx(-1.0, abs=1e-12)
+
+
+def test_the_negative_binomial_is_smooth_in_alpha_for_a_huge_count():
+    family, response, theta = get_family("negativebinomial"), Response(np.array([1e12])), np.linspace(0, 1e-5, 11)
+    found = [compiled(family, response, np.log(response.y), [np.exp(-2 * each)]) for each in theta]
+    np.testing.assert_allclose(np.diff([each[0][0] for each in found]) / 1e-6, found[5][3][0], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,6 @@ def suitable():
                 yield pytest.param(with_arguments(get_family(name), [argument]).inner, id=f"{name}-{argument}")
 
 
-each_family = pytest.mark.parametrize("family", list(suitable()))
 with_zeros = pytest.mark.parametrize("family", [case for case in suitable() if case.values[0].has_zeros])
 
 
@@ -34,45 +33,6 @@ def observe(family, count):
         generator, generator.normal(0, 0.7, count), natural(family, theta), 1.0 if trials is None else trials
     )
     return Response(y, trials, generator.uniform(0.5, 2, count)), generator.uniform(-4, 3, count), theta
-
-
-def compiled(family, response, eta, values):
-    rows, (constant, gradient) = family.rows(response, values), family.constant(response, values)
-    value, slope, curvature, *extras = rows.at(eta + rows.shift)
-    return (
-        value + constant,
-        slope,
-        curvature,
-        np.add(gradient, family.chain(response, values, np.column_stack([slope, *extras]))),
-    )
-
-
-@each_family
-def test_kernel_matches_finite_differences_in_each_row(family):
-    (response, eta, theta), step = observe(family, 203), 1e-4
-    value, slope, curvature, gradient = compiled(family, response, eta, natural(family, theta))
-    below, at, above = (
-        family.log_likelihood(response, eta + move, natural(family, theta)) for move in (-step, 0, step)
-    )
-    np.testing.assert_allclose(value, at, rtol=1e-10, atol=1e-10)
-    np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(curvature, (2 * at - above - below) / step**2, rtol=1e-4, atol=1e-4)
-    for found, move in zip(gradient, step * np.eye(len(theta))[:, :, None], strict=True):
-        values = [family.log_likelihood(response, eta, natural(family, theta + k * move)) for k in (-2, -1, 1, 2)]
-        rounding = 1e-15 * np.abs(at) / step  # a row far in a Weibull's tail leaves the differences few digits
-        expected = np.dot([1, -8, 8, -1], values) / (12 * step)
-        np.testing.assert_array_less(np.abs(found - expected), 1e-6 * np.abs(expected) + 1e-7 + rounding)
-
-
-@with_zeros
-def test_kernel_holds_far_out(family):
-    response, _, theta = observe(family, 60)
-    eta, values = np.tile([-1e4, -250, -40, 30, 250, 1e4], 10), natural(family, theta)
-    found = compiled(family, response, eta, values)
-    assert np.isfinite(np.vstack(found)).all()
-    near = np.abs(eta) < 50
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(found[0][near], family.log_likelihood(response, eta, values)[near], 1e-7, 1e-7)
 
 
 @with_zeros

@@ -37,8 +37,7 @@ Callee = RowKernel | RowPreparation | RowChain
 
 _ROWS = types.UniTuple(types.intp, 3)  # Numba's type for `Rows`
 _TERMS = types.UniTuple(LANES_TYPE, 6)  # Numba's type for `Terms`
-# The signatures of the three kinds of callee.
-KERNEL = _TERMS(LANES_TYPE, _ROWS)
+KERNEL = _TERMS(LANES_TYPE, _ROWS)  # Numba's signatures for the three kinds of `Callee`
 PREPARATION = types.UniTuple(LANES_TYPE, 2)(_ROWS, _ROWS, _ROWS, _ROWS)
 CHAIN = types.none(_ROWS, _ROWS, LANES_TYPE, _ROWS, _ROWS)
 # Each callee's address, with the result of its compilation, which keeps the code at that address alive.
@@ -56,7 +55,7 @@ def read(rows: Rows, field: int) -> Lanes:
 
 
 def write(rows: Rows, field: int, value: Lanes) -> None:
-    """Set one field of those rows, which must fill all the lanes."""
+    """Set one field of the selected rows, which must fill all the lanes."""
     raise NotImplementedError("only compiled code can call this")
 
 
@@ -66,19 +65,19 @@ def call(address: int, eta: Lanes, rows: Rows) -> Terms:
 
 
 def call_preparation(address: int, data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
-    """The result of the `RowPreparation` at that address."""
+    """Call the `RowPreparation` whose code is at an address from `address_of`."""
     raise NotImplementedError("only compiled code can call this")
 
 
 def call_chain(address: int, data: Rows, predictors: Rows, slope: Lanes, extras: Rows, gradient: Rows) -> None:
-    """Run the `RowChain` at that address."""
+    """Call the `RowChain` whose code is at an address from `address_of`."""
     raise NotImplementedError("only compiled code can call this")
 
 
 def address_of(subroutine: Callee, signature: Signature = KERNEL) -> int:
-    """Compile a `subroutine` with one of those signatures, or load it from disk, and say where it is."""
+    """Compile a `subroutine` with the signature of its kind, or load it from disk, and say where it is."""
     if subroutine not in _compiled:
-        _compiled.setdefault(subroutine, _compile(subroutine, signature))  # another thread may be first
+        _compiled.setdefault(subroutine, _compile(subroutine, signature))  # another thread may have got there first
     address, _ = _compiled[subroutine]
     return address
 
@@ -114,12 +113,12 @@ def _select(context: BaseContext, builder: ir.IRBuilder, signature: Signature, v
 
 
 def _field_start(
-    context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
 ) -> ir.Value:
     """A pointer to a field's first lane, for a function whose first arguments are the rows and the field."""
-    address, length = (builder.extract_value(values[0], place) for place in range(2))
-    offset = builder.mul(context.cast(builder, values[1], signature.args[1], types.intp), length)
-    return builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
+    address, stride = (builder.extract_value(values[0], place) for place in range(2))
+    field = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [builder.mul(field, stride)])
 
 
 @lower_builtin(read, _ROWS, types.Integer)
@@ -137,21 +136,23 @@ def _read(context: BaseContext, builder: ir.IRBuilder, signature: Signature, val
 
 
 @lower_builtin(write, _ROWS, types.Integer, types.Any)
-def _write(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+def _write(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+    """Generate the code of `write`."""
     start = _field_start(context, builder, signature, values)
     builder.store(values[2], builder.bitcast(start, LLVM_LANES.as_pointer()), align=8)
     return context.get_dummy_value()
 
 
 def _define_call(function: Callable[..., object], callee: Signature) -> None:
-    """Teach Numba a function whose first argument is the address of a callee with that signature."""
+    """Generate the code of a function whose first argument is the address of a callee with that signature."""
 
     @lower_builtin(function, types.Integer, *[types.Any] * len(callee.args))
-    def lower(context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
-        convention = context.call_conv
-        kind = convention.get_function_type(callee.return_type, callee.args)
-        pointer = builder.inttoptr(values[0], kind.as_pointer())
-        return convention.call_function(builder, pointer, callee.return_type, callee.args, values[1:])[1]
+    def lower(context: CPUContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]) -> ir.Value:
+        address, *arguments = values
+        function_type = context.call_conv.get_function_type(callee.return_type, callee.args)
+        pointer = builder.inttoptr(address, function_type.as_pointer())
+        _status, result = context.call_conv.call_function(builder, pointer, callee.return_type, callee.args, arguments)
+        return result
 
 
 _define_call(call, KERNEL)
@@ -161,5 +162,7 @@ type_callable(select)(lambda context: lambda data, first, count: _ROWS if data.l
 type_callable(read)(lambda context: lambda rows, field: LANES_TYPE)
 type_callable(call)(lambda context: lambda address, eta, rows: _TERMS)
 type_callable(write)(lambda context: lambda rows, field, value: types.none if value == LANES_TYPE else None)
-type_callable(call_preparation)(lambda context: lambda address, a, b, c, d: PREPARATION.return_type)
-type_callable(call_chain)(lambda context: lambda address, a, b, c, d, e: CHAIN.return_type)
+type_callable(call_preparation)(
+    lambda context: lambda address, data, predictors, fields, gradient: PREPARATION.return_type
+)
+type_callable(call_chain)(lambda context: lambda address, data, predictors, slope, extras, gradient: types.none)
