@@ -1,6 +1,5 @@
 """The driver: from rows, parameters and options to a posterior, in memory, in pieces and on Dask."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.inference.finish.caveats import add_caveats, add_plateau_note, count_vague_rows, propagated_shrinkage
+from vbglmm.inference.finish.caveats import add_caveats, add_plateau_note, count_vague_rows
 from vbglmm.inference.finish.conflicts import conflicts_with, default_conflicts, is_shaped_by
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.finish.widening import WIDENED, propose_widening
@@ -182,11 +181,6 @@ def finish(rows: RowStore, outcome: Outcome) -> Posterior:
     if "hurdle" in parameters.family.arguments and parameters.family.plain.truncates_to_plateau:
         _, vague = rows.total(lambda model: (None, count_vague_rows(model, population)), parameters)
         posterior = add_plateau_note(posterior) if vague else posterior
-    shifts = Counter[str]()
-    if posterior.diagnostics["solver"] == ITERATIVE:  # matching moments shrinks no SD
-        return add_caveats(add_error_note(posterior), shifts)
-    if parameters.variance.has_related_levels and not parameters.family.is_quadratic:
-        _, shifts = rows.total(
-            lambda model, own: (None, propagated_shrinkage(model, population, own)), parameters, outcome.effects
-        )
-    return add_caveats(posterior, shifts)
+    if posterior.diagnostics["solver"] == ITERATIVE:
+        posterior = add_error_note(posterior)
+    return add_caveats(posterior)

@@ -1,44 +1,20 @@
 """Says when the part of `structured` that stays Gaussian is likely to matter."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from vbglmm.errors import warn
 from vbglmm.inference.finish.shrinkage import ROUGHLY_CORRECTED
-from vbglmm.inference.posterior import Effects, PopulationPosterior, Posterior
+from vbglmm.inference.posterior import PopulationPosterior, Posterior
 from vbglmm.inference.theta.peaks import SEPARATE_PEAKS
 from vbglmm.model import Model
 
-# An SD's relative error under expectation propagation for each unit of its levels' posterior variance, as measured
-# against free-form groups; the part of that for a level with one row; and the most that was seen.
-_PROPAGATED, _LONE_ROW, _MOST_LOST = 0.03, 0.25, 0.08
 _HUGE = 20.0  # times the typical SD. A group's likelihood is then a step, far narrower than its nodes are apart
 _UNRESOLVED = 2.5  # times the SD of a binary row's latent noise. Upper ends below that were within a sixth of NUTS's
 _VAGUE = 0.8  # the largest SD of a row's fixed part. Against NUTS, fits were right up to 0.55, and off from 1
 _ON_PLATEAU = 2.0  # the posterior SD of a cell's logit. A single zero among its rows would leave 1.3
-_NOTICEABLE = 0.3  # posterior SDs, which take a 95% interval's coverage down to 94%
-
-
-def propagated_shrinkage(model: Model, population: PopulationPosterior, effects: Effects) -> Counter[str]:
-    """How far expectation propagation pulls each SD down, in posterior SDs. It errs where a level's rows are alike."""
-    family, variance, shifts = model.parameters.family, model.parameters.variance, dict[str, Any]()
-    mean, covariance = population.theta_moments()
-    sharpness = family.sharpness(variance.auxiliary_values(mean[None])[:, 0]) * family.support.is_discrete
-    spread = np.sqrt(covariance.diagonal())
-    for factor, term, places, own in zip(
-        model.factors, variance.terms, variance.sd_places, effects.moments, strict=True
-    ):
-        rows = np.bincount(factor.codes, minlength=factor.levels)
-        shares = np.where(rows > 1, 1.0, _LONE_ROW * rows) / np.count_nonzero(rows)
-        squares = shares @ own.sd**2 * np.mean(factor.values**2, axis=0)
-        for place, square in zip(places, squares, strict=True) if not term.is_smooth else ():
-            if place not in variance.known:
-                shifts[variance.names[place]] = min(_PROPAGATED * sharpness**2 * square, _MOST_LOST) / spread[place]
-    return Counter(shifts)
 
 
 def count_vague_rows(model: Model, population: PopulationPosterior) -> int:
@@ -58,22 +34,15 @@ def add_plateau_note(posterior: Posterior) -> Posterior:
     return replace(posterior, notes=(*posterior.notes, note))
 
 
-def add_caveats(posterior: Posterior, shifts: Counter[str]) -> Posterior:
-    """Note whatever a reader of the estimates should know. `shifts` are those of `propagated_shrinkage`."""
-    largest, notes = float(max(shifts.values(), default=posterior.diagnostics["sd_shrinkage"])), []
-    if names := [name for name, shift in shifts.items() if shift > _NOTICEABLE]:
-        notes.append(
-            f"{', '.join(names)} may be too low, by very roughly {largest:.1f} posterior SDs. "
-            "Those effects are approximated as Gaussian, and each rests on little data. fit.mcmc() is exact."
-        )
-    notes += [*_huge_sd_notes(posterior), *_unresolved_notes(posterior), *_entangled_notes(posterior)]
+def add_caveats(posterior: Posterior) -> Posterior:
+    """Note whatever a reader of the estimates should know."""
+    notes = [*_huge_sd_notes(posterior), *_unresolved_notes(posterior), *_entangled_notes(posterior)]
     for note in notes:
         warn(note)
     for note in posterior.notes:
         if note.endswith((SEPARATE_PEAKS, ROUGHLY_CORRECTED)):
             warn(note)
-    diagnostics = posterior.diagnostics | {"sd_shrinkage": largest}
-    return replace(posterior, notes=(*posterior.notes, *notes), diagnostics=diagnostics)
+    return replace(posterior, notes=(*posterior.notes, *notes))
 
 
 def _huge_sd_notes(posterior: Posterior) -> Iterator[str]:
