@@ -15,8 +15,9 @@ _ROW_WITH_PARAMETERS = 40e-9  # most such families need a log-gamma function or 
 _DESIGN_ENTRY = 1.0e-9  # of multiplying by one entry of the design, and by its transpose
 _UNKNOWN = 20e-9  # of a pivot's square root, and of the trajectory's bookkeeping
 _ENTRY = 3e-9  # of one entry of the eliminated matrix, in the substitutions
-_SPARSE_UPDATE = 3e-9  # of one multiplication in the elimination, with its derivatives
-_DENSE_UPDATE = 0.3e-9  # the same, where whole panels of columns are full
+_LISTED_UPDATE = 1.5e-9  # of one multiplication in the elimination, with its derivatives
+_PANEL_UPDATE = 0.3e-9  # the same, in a panel
+_PANEL_ENTRY = 4e-9  # of starting and finishing the updates that one entry of a panel makes
 
 # A term's updates move with θ if they cost under this many passes over the rows, divided by its levels. Few levels
 # leave an SD uncertain, and so make a funnel.
@@ -35,15 +36,17 @@ class Workload(NamedTuple):
     design_entries: float
     unknowns: int
     entries: float
-    sparse_updates: float
-    dense_updates: float
+    listed_updates: float
+    panel_updates: float
+    panel_entries: float
 
     @property
     def seconds(self) -> float:
         row = _ROW_WITH_PARAMETERS if self.has_family_parameters else _ROW
         likelihood = self.rows * row + self.design_entries * _DESIGN_ENTRY
         substitution = self.unknowns * _UNKNOWN + self.entries * _ENTRY
-        elimination = self.sparse_updates * _SPARSE_UPDATE + self.dense_updates * _DENSE_UPDATE
+        elimination = self.listed_updates * _LISTED_UPDATE + self.panel_updates * _PANEL_UPDATE
+        elimination += self.panel_entries * _PANEL_ENTRY
         return _OVERHEAD + likelihood + substitution + elimination
 
     def without_rows(self) -> "Workload":
@@ -52,7 +55,7 @@ class Workload(NamedTuple):
 
     def without_updates(self) -> "Workload":
         """The workload where every update is made once, beforehand."""
-        return self._replace(sparse_updates=0.0, dense_updates=0.0)
+        return self._replace(listed_updates=0.0, panel_updates=0.0, panel_entries=0.0)
 
 
 def should_freeze(levels: int, moving: Workload) -> bool:
@@ -88,10 +91,12 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
     """Guess the pattern of the elimination, in which the first `frozen` factors make no updates.
 
     A column reaches one level of each later factor in which its own is nested. The first factor's also reach a level
-    of each crossed factor for each of their rows. Those crossed factors end up fully joined, like the fixed effects.
+    of each crossed factor for each of their rows. Those crossed factors end up fully joined. So is the border of
+    fixed effects and smooths, which every column reaches.
     """
     fixed = model.X.shape[1]
-    entries = sparse_updates = 0.0
+    border = fixed + 1.0 + sum(factor.width for factor, _ in ordered if factor.levels == 1)
+    entries = listed_updates = moving_columns = 0.0
     dense_size = moving_dense_size = fixed + 1.0
     is_crossed = [False] * len(ordered)
     for number, (factor, term) in enumerate(ordered):
@@ -108,15 +113,17 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
         columns = (factor.levels - full_levels) * factor.width
         entries += columns * length
         if number >= frozen:
-            sparse_updates += columns * length**2 / 2
+            listed_updates += columns * max(length**2 - border**2, 0.0) / 2
+            moving_columns += columns
     return Workload(
         rows=model.rows,
         has_family_parameters=bool(model.parameters.variance.auxiliary),
         design_entries=model.X.nnz + model.rows * sum(factor.width for factor in model.factors),
         unknowns=fixed + sum(factor.levels * factor.width for factor in model.factors),
         entries=entries + dense_size**2 / 2,
-        sparse_updates=sparse_updates,
-        dense_updates=moving_dense_size**3 / 6,
+        listed_updates=listed_updates,
+        panel_updates=moving_columns * border**2 / 2 + moving_dense_size**3 / 6,
+        panel_entries=moving_columns * border + moving_dense_size**2 / 2,
     )
 
 

@@ -14,29 +14,32 @@ An *adjoint* is the derivative of the log density in some quantity.
 import math
 from typing import NamedTuple
 
-from vbglmm._jit.compiling import at, called, kernel, subroutine
+from vbglmm._jit.compiling import at, bare_kernel, called, subroutine
 from vbglmm._jit.lanes import LANES, Lanes, add_up, load, spread, store
-from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.direct.kernels import locate
 
 PIVOT_ROOT, STANDARD, UNKNOWN, UNKNOWN_ADJOINT = range(4)  # the rows of `vectors`: 1 / √d, z, α and α's adjoint
 ENTRY, ENTRY_ADJOINT = range(2)  # the rows of `matrix`
-PANEL = 4  # full columns that update a later one together, so that it is read and written only once
-_LONG = 12  # a loop this long repays the start of vector instructions
+PANEL = 4  # columns that update a later one together, so that it is read and written only once
+NO_PANEL = -1
 _SAFE_PRODUCT = 1e100  # one more factor can hardly make it overflow
 
 
 class Elimination(NamedTuple):
     """The pattern of the lower triangle, and the updates that are made at each θ.
 
-    Column j updates the columns named by its entries before position `reach[j]`. If it `ends_panel`, then it and the
-    full columns just before it update all the later ones.
+    Column j updates, one by one, the columns named by its entries before position `reach[j]`. The positions that this
+    changes are listed in `targets`, from `first_target[j]` on. If `panel_start[j]` is a column, then j is the last of a
+    *panel* of columns that all have that row and every later one, and which update those columns together.
     """
 
     indptr: Integers
     indices: Integers
     reach: Integers
-    ends_panel: Booleans
+    first_target: Integers
+    targets: Integers
+    panel_start: Integers
 
 
 @called
@@ -53,71 +56,54 @@ def inner_product(one: Floats, other: Floats) -> float:
     return (first + second) + (third + fourth)
 
 
-@called
-def _subtract(target: Floats, multiplier: float, source: Floats) -> None:
-    for k in range(len(target)):
-        target[k] -= multiplier * source[k]
+@subroutine
+def _update(elimination: Elimination, matrix: Floats, column: int, reciprocal: float) -> None:
+    """Make those of a column's updates that are in no panel, given the reciprocal of its pivot."""
+    number = elimination.first_target[at(column)]
+    end = elimination.indptr[at(column + 1)]
+    for entry in range(elimination.indptr[at(column)] + 1, elimination.reach[at(column)]):
+        multiplier = matrix[ENTRY, at(entry)] * reciprocal
+        for below in range(entry, end):
+            matrix[ENTRY, at(elimination.targets[at(number)])] -= multiplier * matrix[ENTRY, at(below)]
+            number += 1
 
 
 @subroutine
-def _update(indptr: Integers, indices: Integers, source: Floats, target: Floats, column: int, entry: int) -> None:
-    """Subtract a column's share of the Schur complement from the column that one of its entries names."""
-    other = indices[at(entry)]
-    end = indptr[at(column + 1)]
-    multiplier = source[at(entry)] / source[at(indptr[at(column)])]
-    place = indptr[at(other)]
-    offset = indptr[at(other + 1)] - end  # between the columns' entries, wherever they have the same rows left
-    if place - entry == offset and end - entry > _LONG:
-        _subtract(target[place : end + offset], multiplier, source[entry:end])
-        return
-    for below in range(entry, end):
-        if place - below != offset:
-            place = locate(indptr, indices, other, indices[at(below)], place)
-        target[at(place)] -= multiplier * source[at(below)]
-        place += 1
-
-
-@subroutine
-def _update_adjoint(
-    indptr: Integers, indices: Integers, values: Floats, adjoints: Floats, column: int, entry: int
-) -> None:
+def _update_adjoint(elimination: Elimination, matrix: Floats, column: int, reciprocal: float) -> None:
     """Carry the adjoints back through `_update`."""
-    other = indices[at(entry)]
-    pivot = at(indptr[at(column)])
-    end = indptr[at(column + 1)]
-    reciprocal = 1.0 / values[pivot]
-    multiplier = values[at(entry)] * reciprocal
-    place = indptr[at(other)]
-    offset = indptr[at(other + 1)] - end
-    total = 0.0
-    for below in range(entry, end):
-        if place - below != offset:
-            place = locate(indptr, indices, other, indices[at(below)], place)
-        total += adjoints[at(place)] * values[at(below)]
-        adjoints[at(below)] -= adjoints[at(place)] * multiplier
-        place += 1
-    adjoints[at(entry)] -= total * reciprocal
-    adjoints[pivot] += total * multiplier * reciprocal
+    number = elimination.first_target[at(column)]
+    pivot = elimination.indptr[at(column)]
+    end = elimination.indptr[at(column + 1)]
+    for entry in range(pivot + 1, elimination.reach[at(column)]):
+        multiplier = matrix[ENTRY, at(entry)] * reciprocal
+        total = 0.0
+        for below in range(entry, end):
+            adjoint = matrix[ENTRY_ADJOINT, at(elimination.targets[at(number)])]
+            total += adjoint * matrix[ENTRY, at(below)]
+            matrix[ENTRY_ADJOINT, at(below)] -= adjoint * multiplier
+            number += 1
+        matrix[ENTRY_ADJOINT, at(entry)] -= total * reciprocal
+        matrix[ENTRY_ADJOINT, at(pivot)] += total * multiplier * reciprocal
 
 
 @subroutine
-def _panel_source(indptr: Integers, matrix: Floats, vectors: Floats, column: int, other: int) -> tuple[int, float]:
-    """The position of a full column's entry in row `other`, and that entry over its pivot."""
-    entry = indptr[at(column)] + other - column
+def _panel_source(indptr: Integers, matrix: Floats, vectors: Floats, column: int, length: int) -> tuple[int, float]:
+    """The position of the first of a column's last `length` entries, and that entry over its pivot."""
+    entry = indptr[at(column + 1)] - length
     root = vectors[PIVOT_ROOT, at(column)]
     return entry, matrix[ENTRY, at(entry)] * root * root
 
 
 @called
-def _update_by_panel(indptr: Integers, matrix: Floats, vectors: Floats, first: int) -> None:
-    """Subtract from every later column the share of the `PANEL` full columns from `first` on."""
-    for other in range(first + PANEL, len(indptr) - 1):
+def _update_by_panel(indptr: Integers, matrix: Floats, vectors: Floats, first: int, start: int) -> None:
+    """Update the columns from `start` on, by the panel that begins at column `first`."""
+    for other in range(start, len(indptr) - 1):
         place = indptr[at(other)]
         length = indptr[at(other + 1)] - place
-        one, by_one = _panel_source(indptr, matrix, vectors, first, other)
-        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, other)
-        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, other)
-        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, other)
+        one, by_one = _panel_source(indptr, matrix, vectors, first, length)
+        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, length)
+        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, length)
+        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, length)
         in_lanes = length - length % LANES
         for k in range(0, in_lanes, LANES):
             share = by_one * load(matrix, ENTRY, one + k) + by_two * load(matrix, ENTRY, two + k)
@@ -139,9 +125,9 @@ def _pull_lanes(matrix: Floats, entry: int, multiplier: float, adjoints: Lanes) 
 @subroutine
 def _pull_rest(indptr: Integers, matrix: Floats, vectors: Floats, column: int, other: int, lanes: Lanes) -> None:
     """Finish what `_pull_lanes` began for one column: the entries left over, and then the multiplier."""
-    entry, multiplier = _panel_source(indptr, matrix, vectors, column, other)
     place = indptr[at(other)]
     length = indptr[at(other + 1)] - place
+    entry, multiplier = _panel_source(indptr, matrix, vectors, column, length)
     total = add_up(lanes)
     for k in range(length - length % LANES, length):
         adjoint = matrix[ENTRY_ADJOINT, at(place + k)]
@@ -153,15 +139,15 @@ def _pull_rest(indptr: Integers, matrix: Floats, vectors: Floats, column: int, o
 
 
 @called
-def _update_by_panel_adjoint(indptr: Integers, matrix: Floats, vectors: Floats, first: int) -> None:
+def _update_by_panel_adjoint(indptr: Integers, matrix: Floats, vectors: Floats, first: int, start: int) -> None:
     """Carry the adjoints back through `_update_by_panel`."""
-    for other in range(first + PANEL, len(indptr) - 1):
+    for other in range(start, len(indptr) - 1):
         place = indptr[at(other)]
         length = indptr[at(other + 1)] - place
-        one, by_one = _panel_source(indptr, matrix, vectors, first, other)
-        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, other)
-        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, other)
-        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, other)
+        one, by_one = _panel_source(indptr, matrix, vectors, first, length)
+        two, by_two = _panel_source(indptr, matrix, vectors, first + 1, length)
+        three, by_three = _panel_source(indptr, matrix, vectors, first + 2, length)
+        four, by_four = _panel_source(indptr, matrix, vectors, first + 3, length)
         total_one = total_two = total_three = total_four = spread(0.0)
         for k in range(0, length - length % LANES, LANES):
             adjoints = load(matrix, ENTRY_ADJOINT, place + k)
@@ -175,49 +161,72 @@ def _update_by_panel_adjoint(indptr: Integers, matrix: Floats, vectors: Floats, 
         _pull_rest(indptr, matrix, vectors, first + 3, other, total_four)
 
 
-@kernel
+@bare_kernel
+def list_targets(indptr: Integers, indices: Integers, reach: Integers, targets: Integers) -> None:
+    """Fill in the positions that `_update` changes, in its order."""
+    number = 0
+    for column in range(len(reach)):
+        for entry in range(indptr[column] + 1, reach[column]):
+            place = indptr[indices[entry]]
+            for below in range(entry, indptr[column + 1]):
+                place = locate(indptr, indices, indices[entry], indices[below], place)
+                targets[number] = place
+                number += 1
+
+
+@bare_kernel
 def apply_updates(
     indptr: Integers, indices: Integers, starts: Integers, stops: Integers, source: Floats, target: Floats
 ) -> None:
-    """Make the updates of each column's entries from `starts` to `stops`. With one array, that is elimination."""
+    """Make the updates of each column's entries from `starts` to `stops`. With one array, that is elimination.
+
+    It searches for each position, since the frozen updates are made seldom, and may be too many to list.
+    """
     for column in range(len(starts)):
+        end = indptr[column + 1]
         for entry in range(starts[column], stops[column]):
-            _update(indptr, indices, source, target, column, entry)
+            other = indices[at(entry)]
+            multiplier = source[at(entry)] / source[at(indptr[column])]
+            place = indptr[at(other)]
+            below = entry
+            while end - below < indptr[at(other + 1)] - place and below < end:
+                place = locate(indptr, indices, other, indices[at(below)], place)
+                target[at(place)] -= multiplier * source[at(below)]
+                place += 1
+                below += 1
+            for k in range(end - below):  # the two columns have the same rows from here on
+                target[at(place + k)] -= multiplier * source[at(below + k)]
 
 
 @called
 def eliminate(elimination: Elimination, matrix: Floats, vectors: Floats) -> float:
     """Eliminate in place, and return the log Jacobian. It is NaN unless every pivot is positive."""
-    indptr, indices, reach, ends_panel = elimination
-    values = matrix[ENTRY]
     logarithm = 0.0
     product = 1.0  # one logarithm serves many columns
-    for column in range(len(reach)):
-        pivot = indptr[column]
-        root = 1.0 / math.sqrt(values[at(pivot)])
+    for column in range(len(elimination.reach)):
+        reciprocal = 1.0 / matrix[ENTRY, at(elimination.indptr[column])]
+        root = math.sqrt(reciprocal)
         vectors[PIVOT_ROOT, column] = root
         product *= root
         if not 1.0 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
             logarithm += math.log(product)
             product = 1.0
-        for entry in range(pivot + 1, reach[column]):
-            _update(indptr, indices, values, values, column, entry)
-        if ends_panel[column]:
-            _update_by_panel(indptr, matrix, vectors, column + 1 - PANEL)
+        _update(elimination, matrix, column, reciprocal)
+        start = elimination.panel_start[column]
+        if start != NO_PANEL:
+            _update_by_panel(elimination.indptr, matrix, vectors, column + 1 - PANEL, start)
     return logarithm + math.log(product)
 
 
 @called
 def eliminate_adjoint(elimination: Elimination, matrix: Floats, vectors: Floats) -> None:
     """Turn the adjoints of the eliminated entries into those of the entries as they were before."""
-    indptr, indices, reach, ends_panel = elimination
-    values = matrix[ENTRY]
-    adjoints = matrix[ENTRY_ADJOINT]
-    for column in range(len(reach) - 1, -1, -1):
-        if ends_panel[at(column)]:
-            _update_by_panel_adjoint(indptr, matrix, vectors, column + 1 - PANEL)
-        for entry in range(indptr[at(column)] + 1, reach[at(column)]):
-            _update_adjoint(indptr, indices, values, adjoints, column, entry)
+    for column in range(len(elimination.reach) - 1, -1, -1):
+        start = elimination.panel_start[at(column)]
+        if start != NO_PANEL:
+            _update_by_panel_adjoint(elimination.indptr, matrix, vectors, column + 1 - PANEL, start)
+        root = vectors[PIVOT_ROOT, at(column)]
+        _update_adjoint(elimination, matrix, column, root * root)
 
 
 @called

@@ -145,15 +145,16 @@ class JointPosterior:
         return True
 
     def _workload(self, reach: Integers) -> Workload:
-        sparse_updates, dense_updates = self._triangle.count_updates(reach)
+        listed_updates, panel_updates, panel_entries = self._triangle.count_updates(reach)
         return Workload(
             rows=self.model.rows,
             has_family_parameters=bool(self.model.parameters.variance.auxiliary),
             design_entries=self.unknowns.columns.nnz,
             unknowns=self.size,
             entries=len(self._triangle.indices),
-            sparse_updates=sparse_updates,
-            dense_updates=dense_updates,
+            listed_updates=listed_updates,
+            panel_updates=panel_updates,
+            panel_entries=panel_entries,
         )
 
     def _choose_reach(self) -> Integers:

@@ -6,11 +6,13 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.direct.kernels import fill
-from vbglmm.sampler.elimination import PANEL, Elimination, apply_updates
+from vbglmm.sampler.elimination import NO_PANEL, PANEL, Elimination, apply_updates, list_targets
 
 _MOST_ENTRIES = 100_000_000  # each running chain holds two arrays of this many floats
 _FULL = 0.7  # from the first column this full, zeros cost less than searching for entries does
-_SHORTEST_PANEL = 8  # entries in its first column. Shorter ones are updated as quickly one by one
+_MOST_TARGETS = 200_000_000  # listed updates: 800 MB, and about half a second for each gradient
+_FULL_BORDER = 0.6  # last rows that are this full are filled up with zeros, so that panels can update their columns
+_SHORTEST_PANEL = 4  # rows that its columns share. Fewer are updated as quickly one by one
 
 
 class Triangle:
@@ -27,52 +29,89 @@ class Triangle:
         starts = for_kernel(lower.indptr, np.int64)
         members = for_kernel(lower.indices, np.int32)
         indptr, indices, first_full = fill(starts, members, size, _FULL, _MOST_ENTRIES)
-        lengths = np.concatenate([np.diff(indptr[: first_full + 1]) + 1, np.arange(size + 1 - first_full, 0, -1)])
-        if lengths.sum() > _MOST_ENTRIES:
-            raise VbglmmError(
-                f"The model is too large to sample: its crossed effects need {lengths.sum():,} entries. Check a fit to "
-                "a sample of the groups instead."
-            )
-        sparse_rows = np.insert(indices[: indptr[first_full]], indptr[1 : first_full + 1], size)
+        full_lengths = np.arange(size + 1 - first_full, 0, -1)
+        _check_size(indptr[first_full] + first_full + full_lengths.sum(), _MOST_ENTRIES, "entries")
+
+        head = sparse.csc_array(
+            (np.ones(indptr[first_full], dtype=bool), indices[: indptr[first_full]], indptr[: first_full + 1]),
+            (size + 1, first_full),
+        )
+        head = _with_full_border(head)
+        self.indptr = np.concatenate([head.indptr, head.nnz + np.cumsum(full_lengths)], dtype=np.int64)
         full_rows = (np.arange(column, size + 1) for column in range(first_full, size + 1))
-        self.indptr = np.cumsum(np.append(0, lengths))
-        self.indices = np.concatenate([sparse_rows, *full_rows], dtype=np.int32)
+        self.indices = np.concatenate([head.indices, *full_rows], dtype=np.int32)
         self.pivots = self.indptr[:-2]
         self.ends = self.indptr[1:-1]
-        self._first_full = first_full
-        self._keys = np.repeat(np.arange(size + 1), lengths) * (size + 1) + self.indices
+        columns = np.repeat(np.arange(size + 1), np.diff(self.indptr))
+        self._keys = columns * (size + 1) + self.indices
+        is_in_last_run = size + 1 - self.indices == self.indptr[columns + 1] - np.arange(len(columns))
+        self._last_runs = np.bincount(columns[is_in_last_run])[:-1]  # how many of the last rows each column has
 
     def locate(self, row: Integers, column: Integers) -> Integers:
         """The positions of some entries of the pattern."""
         return np.searchsorted(self._keys, column.astype(np.int64) * (self._size + 1) + row)
 
-    def _panelled(self, reach: Integers) -> Integers:
-        """The columns that are taken in panels: full ones, after the last that has frozen updates."""
-        first = max(self._first_full, int(np.flatnonzero(reach < self.ends).max(initial=-1)) + 1)
-        panels = len(range(first, self._size + 2 - _SHORTEST_PANEL, PANEL))
-        return first + np.arange(panels * PANEL)
+    def _split_updates(self, reach: Integers) -> tuple[Integers, Integers]:
+        """Take panels out of the updates before `reach`. Return the `reach` and `panel_start` of an `Elimination`."""
+        first = self._count_frozen(reach)
+        panels = np.arange(first, self._size - (self._size - first) % PANEL).reshape(-1, PANEL)
+        shared_rows = np.minimum(self._last_runs[panels].min(axis=1), self._size - panels[:, -1])
+        is_long = shared_rows >= _SHORTEST_PANEL
+        panels = panels[is_long]
+        shared_rows = shared_rows[is_long]
+        one_by_one = reach.copy()
+        one_by_one[panels] = self.ends[panels] - shared_rows[:, None]
+        panel_start = np.full(self._size, NO_PANEL)
+        panel_start[panels[:, -1]] = self._size + 1 - shared_rows
+        return one_by_one, panel_start
 
-    def count_updates(self, reach: Integers) -> tuple[float, float]:
-        """The multiplications outside panels and in them, if each column's entries before `reach` make updates."""
-        lengths = self.ends - self.pivots - 1.0
-        updating = reach - self.pivots - 1.0
-        updates = updating * (lengths - (updating - 1.0) / 2)
-        in_panels = float(updates[self._panelled(reach)].sum())
-        return float(updates.sum()) - in_panels, in_panels
+    def _count_frozen(self, reach: Integers) -> int:
+        """The number of columns up to the last that has frozen updates."""
+        return int(np.flatnonzero(reach < self.ends).max(initial=-1)) + 1
+
+    def _updates_by_column(self, reach: Integers) -> Integers:
+        lengths = self.ends - self.pivots - 1
+        updating = reach - self.pivots - 1
+        return updating * lengths - updating * (updating - 1) // 2
+
+    def count_updates(self, reach: Integers) -> tuple[int, int, int]:
+        """If entries before `reach` make updates: those outside panels, those in them, and the entries behind those."""
+        one_by_one, _ = self._split_updates(reach)
+        listed = int(self._updates_by_column(one_by_one).sum())
+        return listed, int(self._updates_by_column(reach).sum()) - listed, int((reach - one_by_one).sum())
 
     def elimination(self, reach: Integers) -> Elimination:
         """The elimination in which each column's entries before `reach` make updates."""
-        panelled = self._panelled(reach)
-        place_in_panel = np.arange(len(panelled)) % PANEL
-        one_by_one = reach.copy()
-        one_by_one[panelled] = self.pivots[panelled] + PANEL - place_in_panel
-        ends_panel = np.zeros(self._size, dtype=bool)
-        ends_panel[panelled] = place_in_panel == PANEL - 1
-        return Elimination(self.indptr, self.indices, one_by_one, ends_panel)
+        one_by_one, panel_start = self._split_updates(reach)
+        first_target = np.cumsum(np.append(0, self._updates_by_column(one_by_one)))
+        _check_size(first_target[-1], _MOST_TARGETS, "updates for each gradient")
+        targets = np.empty(first_target[-1], np.int32)
+        list_targets(self.indptr, self.indices, one_by_one, targets)
+        return Elimination(self.indptr, self.indices, one_by_one, first_target, targets, panel_start)
 
     def add_frozen_updates(self, reach: Integers, typical: Floats, target: Floats) -> None:
         """Eliminate the `typical` matrix in place, and apply to `target` its updates from `reach` on."""
-        last_frozen = int(np.flatnonzero(reach < self.ends).max(initial=-1))
-        columns = slice(last_frozen + 1)
+        columns = slice(self._count_frozen(reach))
         apply_updates(self.indptr, self.indices, self.pivots[columns] + 1, self.ends[columns], typical, typical)
         apply_updates(self.indptr, self.indices, reach[columns], self.ends[columns], typical, target)
+
+
+def _with_full_border(head: sparse.csc_array) -> sparse.csc_array:
+    """The pattern of the columns that are not full, with the last row filled, and any before it that are mostly so."""
+    rows, columns = head.shape
+    counts = np.bincount(head.indices, minlength=rows)[columns:]
+    counts[-1] = columns
+    densities = np.cumsum(counts[::-1]) / (max(columns, 1) * np.arange(1, len(counts) + 1))
+    is_worthwhile = (densities >= _FULL_BORDER) & (counts[::-1] >= _FULL_BORDER * columns)
+    border = int(np.flatnonzero(is_worthwhile).max(initial=0)) + 1
+    filled = sparse.vstack([head[:-border], sparse.csc_array(np.ones((border, columns), dtype=bool))], format="csc")
+    filled.sort_indices()
+    return sparse.csc_array(filled)
+
+
+def _check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise VbglmmError(
+            f"The model is too large to sample: its crossed or related effects need {count:,} {what}. Check a fit to a "
+            "sample of the groups instead."
+        )
