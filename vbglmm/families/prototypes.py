@@ -139,8 +139,8 @@ class Prototypes:
         return constant, self._to_coefficients(self.counts * results[CONSTANT_GRADIENT:], len(auxiliary))
 
     def chain(self, auxiliary: Sequence[float] | Floats, slopes: Floats) -> Floats:
-        if not len(auxiliary):
-            return np.zeros(0)
+        if not self._steps.extras or not len(auxiliary):  # then the parameters are in the constant alone
+            return np.zeros(len(auxiliary))
         totals = np.array([totals_by(self.prototype, column, len(self.counts)) for column in slopes.T])
         predictors = self._predictor_values(auxiliary)
         gradient = np.zeros(predictors.shape)
