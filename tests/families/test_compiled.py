@@ -111,7 +111,7 @@ def test_extreme_parameters(family, far):
         # Noise that is all but absent puts every row beyond where a tail can be told from zero, unless η is close.
         is_sharp = place == 0 and hasattr(family.plain, "noise") and far * family.plain.scale_power < 0
         if not is_sharp:
-            check(family, response, eta, moved, step=1e-2, error=2e-9)
+            check(family, response, eta, moved, step=1e-3, error=2e-9)
 
 
 @each_family

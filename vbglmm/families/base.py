@@ -23,7 +23,8 @@ if TYPE_CHECKING:  # they import Numba
 
 Values = float | Floats
 Auxiliary = Sequence[Any] | Floats  # an entry for each of a family's parameters, which broadcasts against η
-Gradient = Floats  # of a sum over the rows, in each of a family's coefficients, which `predictors.py` defines
+# Of a sum over the rows, in each of a family's coefficients, which `predictors.py` defines.
+Gradient = Sequence[float] | Floats
 FAMILIES: dict[str, type["Family"]] = {}
 
 

@@ -58,6 +58,8 @@ def chain_prototypes(address: int, data: Floats, predictors: Floats, slopes: Flo
 class PlainRows:
     """The rows of a family with no parameters, whose fields need no preparation.
 
+    Its methods, like those of `Prototypes`, do the work of the `Family` methods of the same names.
+
     `weights` multiply the kernel and `constant_weights` the constant. Each is (n,), or None if all are 1.
     """
 

@@ -35,7 +35,7 @@ def adapt(joint: JointPosterior, draws: Floats, metric: Metric) -> tuple[Density
     positions, gradients, values = evaluate(joint, target, draws)
     if not (usable := np.isfinite(values) & np.isfinite(gradients).all(axis=1)).any():
         message = "The sampler cannot start: the posterior density is not finite at any of the fit's draws."
-        raise VbglmmError(message) from next(iter(joint.likelihood.errors), None)
+        raise VbglmmError(message)
     positions, gradients, prior = positions[usable], gradients[usable], _PRIOR_DRAWS / usable.sum()
     mean, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
     x, y = np.split(positions - mean, [count], axis=1)

@@ -70,7 +70,9 @@ class PrototypeWork(NamedTuple):
 def no_prototypes() -> PackedPrototypes:
     """The empty prototypes of a family with no parameters, which let one compiled density serve every family."""
     empty = np.zeros((0, 0))
-    return PackedPrototypes(0, 0, 0, np.zeros(0, np.intp), np.zeros(0), *[empty] * 4, np.zeros((0, 2), np.intp))
+    return PackedPrototypes(
+        0, 0, 0, np.zeros(0, np.intp), np.zeros(0), empty, empty, empty, empty, np.zeros((0, 2), np.intp)
+    )
 
 
 def record_coefficients(owned: Iterable[Parameter | ParameterBlock], recorder: Recorder, theta: Symbols) -> list[int]:
