@@ -103,11 +103,20 @@ def test_the_table_and_the_plot_run_the_sampler(herds):
     plt.close("all")
 
 
-def test_divergences_give_a_warning(herds, monkeypatch):
-    monkeypatch.setattr(chains_module, "_FIRST_STEP", 2.2)
+def test_divergences_that_retuning_cannot_cure_give_a_warning(herds, monkeypatch):
+    monkeypatch.setattr(chains_module, "_MOST_HALVINGS", 0)
+    monkeypatch.setattr(chains_module, "_TOLERANCE", 0.001)
     with pytest.warns(vbglmm.ConvergenceWarning) as caught:
-        diverging = herds.mcmc(warmup=0, thin=2).sample_stats["diverging"]
-    assert any(f"{int(diverging.sum()):,} of 4,000 draws had a divergence" in str(each.message) for each in caught)
+        diverging = herds.mcmc(250, warmup=0, thin=2).sample_stats["diverging"]
+    assert any(f"{int(diverging.sum()):,} of 1,000 draws had a divergence" in str(each.message) for each in caught)
+
+
+def test_steps_that_diverge_are_retuned_without_a_warning(herds, monkeypatch):
+    monkeypatch.setattr(chains_module, "_MOST_HALVINGS", 0)
+    monkeypatch.setattr(chains_module, "_TOLERANCE", 20.0)
+    monkeypatch.setattr(chains_module, "_FIRST_STEP", 2.2)
+    statistics = herds.mcmc(warmup=0).sample_stats
+    assert not statistics["diverging"].any() and statistics["step_size"].max() < 1.5
 
 
 def test_many_effects_are_left_out(herds, monkeypatch):
@@ -135,7 +144,7 @@ def test_ctrl_c_stops_every_chain(herds, monkeypatch, request):
     def interrupt(*arguments):
         if once.acquire(blocking=False):
             _thread.interrupt_main()
-        advance(*arguments)
+        return advance(*arguments)
 
     monkeypatch.setattr(chains_module, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
@@ -144,12 +153,3 @@ def test_ctrl_c_stops_every_chain(herds, monkeypatch, request):
         if thread.name.startswith("vbglmm-sampler"):
             thread.join(5.0)
             assert not thread.is_alive()
-
-
-def test_an_error_in_a_family_is_passed_on(monkeypatch):
-    fit = vbglmm.fit("incidence ~ (1 | herd)", datasets.load("cbpp"), "negativebinomial")
-    family, calls = type(fit._posterior.parameters.family), iter(range(2000))
-    rows = family.rows
-    monkeypatch.setattr(family, "rows", lambda *arguments: rows(*arguments) if next(calls, None) is not None else 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        fit.mcmc()

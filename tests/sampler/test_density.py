@@ -1,16 +1,20 @@
 """The compiled density against SciPy and dense algebra, and its gradient against finite differences."""
 
+import tracemalloc
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse, stats
 
-from vbglmm import Priors
+from vbglmm import Priors, pedigree
 from vbglmm.priors import LKJ, Gamma, HalfNormal, LogNormal
 from vbglmm.sampler import joint as joint_module
 from vbglmm.sampler import tape, unknowns
-from vbglmm.sampler.adaptation import adapt, evaluate, first_metric
+from vbglmm.sampler.adaptation import adapt, first_metric
+from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.joint import JointPosterior
-from vbglmm.sampler.nuts import STATISTICS, advance, new_state
+from vbglmm.sampler.settings import RoughDraws
 
 NAMED = Priors({"sd(Intercept|id)": Gamma(2, 3), "sd(far|id)": HalfNormal(1), "cor(Intercept,far|id)": LKJ(3)})
 CASES = {
@@ -22,6 +26,7 @@ CASES = {
     "orthonormal": ("spread ~ x + (far | id)", "negativebinomial", None, Priors({"alpha": LogNormal(1, 1)})),
     "wishart": ("positive ~ arm + (x + arm | id)", "gamma", None, Priors.wishart()),
     "many fixed effects": ("binary ~ C(id) * x + (1 | arm)", "binomial", None, None),
+    "smooth": ("count ~ arm + s(x) + (1 | id)", "poisson", None, None),
     "beta": ("share ~ x + (1 | id)", "beta", None, None),
     "gaussian": ("real ~ x + (x | id) + (1 | site) + (1 | arm)", "gaussian", None, None),
 }
@@ -30,8 +35,8 @@ CASES = {
 @pytest.fixture(params=["moving", "frozen"])
 def updates(request, monkeypatch):
     """Either every update of the elimination moves with θ, or none does and nothing is integrated out."""
-    for name in ("_PASSES_BY_LEVELS", "_PASSES_TO_INTEGRATE", "_FREE_UPDATES"):
-        monkeypatch.setattr(joint_module, name, 1e9 if request.param == "moving" else 0)
+    monkeypatch.setattr(joint_module, "should_freeze", lambda *_: request.param == "frozen")
+    monkeypatch.setattr(joint_module, "should_integrate", lambda *_: request.param == "moving")
     return request.param
 
 
@@ -45,26 +50,20 @@ def model_of(make_model, make_panel):
     return make
 
 
-def prepare(model):
-    """The density, in coordinates fitted to draws that are nothing like the posterior."""
-    generator, parameters = np.random.default_rng(0), model.parameters
-    beta = 0.2 * generator.normal(size=(30, len(parameters.fixed.names)))
-    theta = parameters.variance.typical() + 0.3 * generator.normal(size=(30, len(parameters.variance.names)))
-    effects = [0.3 * generator.normal(size=(30, factor.levels, factor.width)) for factor in model.factors]
-    joint = JointPosterior(model, beta, theta, effects, {})
-    return joint, adapt(joint, joint.first_draws, first_metric(joint))[0]
+def build(model, spread=1.0):
+    """The joint posterior, about draws that are nothing like it."""
+    generator = np.random.default_rng(0)
+    variance = model.parameters.variance
+    beta = 0.2 * spread * generator.normal(size=(30, len(model.parameters.fixed.names)))
+    theta = variance.typical() + 0.3 * spread * generator.normal(size=(30, len(variance.names)))
+    effects = [0.3 * spread * generator.normal(size=(30, factor.levels, factor.width)) for factor in model.factors]
+    return JointPosterior(model, RoughDraws(beta, theta, effects), {})
 
 
 def at(joint, target, position):
     """The log density, its gradient, and (θ, α) at a position."""
-    state, work, output = (
-        new_state(position),
-        joint.new_work(),
-        np.empty((1, len(STATISTICS) + joint.count + joint.size)),
-    )
-    normals = np.zeros((1, joint.count + joint.size))
-    advance(target, work, state, np.zeros(3), normals, np.zeros(1, np.uint64), output)  # with steps of no length
-    return output[0, 0], state[1, : len(position)], output[0, len(STATISTICS) :]
+    evaluated = joint.at_positions(target, position[None])
+    return evaluated.values[0], evaluated.gradients[0], evaluated.draws[0]
 
 
 def derivative(function, point):
@@ -94,7 +93,7 @@ def plain_density(model, joint, draw, among):
         covariance = sum(each @ prior @ each.T for each, prior in zip(columns, priors, strict=True))
         covariance += np.diag(auxiliary[0] ** 2 / model.response.weights)
         return total + stats.multivariate_normal.logpdf(model.response.y, columns[0] @ means[0] + offset, covariance)
-    values = [joint.unknowns.user_beta(alpha), *map(np.ravel, joint.unknowns.user_effects(alpha))]
+    values = [joint.unknowns.user_beta(alpha[None])[0], *map(np.ravel, joint.unknowns.user_effects(alpha[None]))]
     total += sum(
         stats.multivariate_normal.logpdf(*each) for each in zip(values, means, priors, strict=True) if each[0].size
     )
@@ -103,7 +102,8 @@ def plain_density(model, joint, draw, among):
 
 
 def check(model, among=lambda levels, theta: np.eye(levels)):
-    joint, target = prepare(model)
+    joint = build(model)
+    target = adapt(joint, joint.rough_draws, first_metric(joint))
     gaps = []
     for position in np.random.default_rng(1).normal(size=(3, target.dimension)):
         value, gradient, draw = at(joint, target, position)
@@ -111,7 +111,7 @@ def check(model, among=lambda levels, theta: np.eye(levels)):
         np.testing.assert_allclose(gradient, slopes[:, 0], rtol=1e-5, atol=1e-5)
         jacobian = np.linalg.slogdet(slopes[:, 1 : 1 + target.dimension])[1]
         gaps.append(value - jacobian - plain_density(model, joint, draw, among))
-        np.testing.assert_allclose(evaluate(joint, target, draw[None])[0][0], position, atol=1e-7)
+        np.testing.assert_allclose(joint.at_draws(target, draw[None]).positions[0], position, atol=1e-7)
     assert np.ptp(gaps) < 1e-5
     return joint
 
@@ -138,10 +138,45 @@ def test_levels_may_have_a_precision_that_depends_on_theta(name, model_of, updat
     check(model_of(name), lambda levels, theta: np.tanh(theta[0]) ** np.abs(np.subtract(*np.indices((levels,) * 2))))
 
 
-def test_the_order_of_related_levels_avoids_fill():
-    star = np.eye(9)
-    star[0], star[:, 0] = 1.0, 1.0
-    assert unknowns.AmongLevels([1.0], [sparse.coo_array(star)], 0.0).places()[0] >= 7
+@pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("real", "student"), ("real", "gaussian")])
+def test_draws_that_are_all_alike_do_not_make_a_likelihood_look_gaussian(response, family, make_model, make_panel):
+    model = make_model(f"{response} ~ x + (1 | id)", make_panel(7, 5), family)
+    assert build(model, spread=0.0).is_marginal == (family == "gaussian")
+
+
+def test_a_factor_that_follows_a_pedigree_causes_little_fill(make_model):
+    """Taken after the whole pedigree, the 200 litters would be fully joined, at a cost of 200³ / 6 updates."""
+    generator = np.random.default_rng(0)
+    table = pd.DataFrame({"id": 300 + np.arange(600), "sire": generator.integers(1, 21, 600)})
+    table["dam"] = 21 + np.arange(600) % 200
+    context = {"P": pedigree(table)}
+    table["y"] = generator.normal(size=600)
+    joint = build(make_model("y ~ (1 | gr(id, precision = P)) + (1 | dam)", table, context=context))
+    assert joint.is_marginal
+    assert joint.workload.listed_updates + joint.workload.panel_updates < 40_000
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    "terms", ["(x | g)", "(1 | g) + (1 | nest)", "(1 | g) + (1 | cross)", "s(x) + ar1(t | g)", "C(nest) + (1 | g)"]
+)
+def test_the_estimate_from_sizes_is_near_that_from_the_pattern(terms, family, make_model):
+    generator = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(2000), 5)
+    data = pd.DataFrame({"g": g, "t": t, "nest": g // 20, "cross": generator.integers(100, size=2000)})
+    data = data.assign(x=generator.normal(size=2000), y=generator.poisson(2.0, 2000))
+    model = make_model(f"y ~ {terms}", data, family)
+    assert 1 / 3 < seconds_per_gradient(model) / build(model).workload.seconds < 3
+
+
+def test_the_estimate_allocates_little(make_model):
+    rows = np.arange(400_000)
+    model = make_model("y ~ (1 | g) + (1 | h)", {"y": rows % 2, "g": rows // 20, "h": rows % 997}, "binomial")
+    tracemalloc.start()
+    seconds = seconds_per_gradient(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert seconds > 1e-3 and peak < 2 * len(rows)
 
 
 def test_a_branch_on_theta_cannot_be_recorded():

@@ -9,15 +9,15 @@ from vbglmm.model import Factor, Model
 from vbglmm.model.variance import RandomTerm
 
 # `python benchmarks/sampler_cost.py` fits these seconds, and shows how far the estimates are from the times.
-_OVERHEAD = 1.0e-6  # of any gradient
-_ROW = 8e-9  # of the likelihood of a row, in a family with no parameters
-_ROW_WITH_PARAMETERS = 40e-9  # most such families need a log-gamma function or two
-_DESIGN_ENTRY = 1.0e-9  # of multiplying by one entry of the design, and by its transpose
-_UNKNOWN = 20e-9  # of a pivot's square root, and of the trajectory's bookkeeping
+_OVERHEAD = 0.5e-6  # of any gradient
+_ROW = 4e-9  # of the likelihood of a row, in a family with no parameters
+_ROW_WITH_PARAMETERS = 25e-9  # most such families need a log-gamma function or two
+_DESIGN_ENTRY = 0.5e-9  # of multiplying by one entry of the design, and by its transpose
+_UNKNOWN = 16e-9  # of a pivot's square root, and of the trajectory's bookkeeping
 _ENTRY = 3e-9  # of one entry of the eliminated matrix, in the substitutions
-_LISTED_UPDATE = 1.5e-9  # of one multiplication in the elimination, with its derivatives
-_PANEL_UPDATE = 0.3e-9  # the same, in a panel
-_PANEL_ENTRY = 4e-9  # of starting and finishing the updates that one entry of a panel makes
+_LISTED_UPDATE = 2.2e-9  # of one multiplication in the elimination, with its derivatives
+_PANEL_UPDATE = 0.25e-9  # the same, in a panel
+_PANEL_ENTRY = 2e-9  # of starting and finishing the updates that one entry of a panel makes
 
 # A term's updates move with θ if they cost under this many passes over the rows, divided by its levels. Few levels
 # leave an SD uncertain, and so make a funnel.
@@ -96,7 +96,7 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
     """
     fixed = model.X.shape[1]
     border = fixed + 1.0 + sum(factor.width for factor, _ in ordered if factor.levels == 1)
-    entries = listed_updates = moving_columns = 0.0
+    entries = listed_updates = panel_updates = panel_entries = 0.0
     dense_size = moving_dense_size = fixed + 1.0
     is_crossed = [False] * len(ordered)
     for number, (factor, term) in enumerate(ordered):
@@ -106,15 +106,20 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
             moving_dense_size += full_levels * factor.width
         if is_crossed[number]:
             continue
-        length = fixed + 1.0 + factor.width * (1 if term.among is None else 3)
+        if term.among is None:
+            length = factor.width + min(fixed, model.X.nnz / factor.levels) + 1.0
+        else:  # a related level also reaches two others, and through them every fixed effect
+            length = 3 * factor.width + fixed + 1.0
         for later, (other, _) in enumerate(ordered[number + 1 :], number + 1):
             is_crossed[later] = is_crossed[later] or not _is_nested(factor, other)
             length += other.width * (min(model.rows / factor.levels, other.levels) if is_crossed[later] else 1)
         columns = (factor.levels - full_levels) * factor.width
         entries += columns * length
         if number >= frozen:
-            listed_updates += columns * max(length**2 - border**2, 0.0) / 2
-            moving_columns += columns
+            shared = min(length, border)
+            listed_updates += columns * (length**2 - shared**2) / 2
+            panel_updates += columns * shared**2 / 2
+            panel_entries += columns * shared
     return Workload(
         rows=model.rows,
         has_family_parameters=bool(model.parameters.variance.auxiliary),
@@ -122,8 +127,8 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
         unknowns=fixed + sum(factor.levels * factor.width for factor in model.factors),
         entries=entries + dense_size**2 / 2,
         listed_updates=listed_updates,
-        panel_updates=moving_columns * border**2 / 2 + moving_dense_size**3 / 6,
-        panel_entries=moving_columns * border + moving_dense_size**2 / 2,
+        panel_updates=panel_updates + moving_dense_size**3 / 6,
+        panel_entries=panel_entries + moving_dense_size**2 / 2,
     )
 
 

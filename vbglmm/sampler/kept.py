@@ -9,6 +9,8 @@ from vbglmm.sampler.joint import JointPosterior
 from vbglmm.sampler.nuts import DIVERGED, STATISTICS
 from vbglmm.sampler.settings import DrawMoments, Plan
 
+_ROOM_FOR_AIM = 3  # draws for each effective one that is asked for, since thinning may leave only half of the room used
+
 
 class _Thinned:
     """`values` (chains, kept, ...), from the last of every `stride` transitions."""
@@ -87,7 +89,8 @@ class KeptDraws:
     def reserve(self, transitions: int) -> int:
         """Make room for about so many transitions a chain in all, and return how many each has still to make."""
         plan = self._plan
-        while math.ceil(transitions / self._stride) * plan.chains > plan.most_draws:
+        most_draws = max(plan.most_draws, _ROOM_FOR_AIM * plan.least_effective_size)
+        while math.ceil(transitions / self._stride) * plan.chains > most_draws:
             self._stride *= 2
         transitions = math.ceil(transitions / self._stride) * self._stride
         self._statistics.grow(transitions, 1)

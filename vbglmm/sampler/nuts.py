@@ -252,11 +252,11 @@ def _transition(
                 candidate_energy = energy
             top += _SUBTREE_ROWS
             _push(state, top)
-            subtrees = new_steps
-            while subtrees % 2 == 0 and not has_ended:
+            points = 2  # in the subtree that the next merger would make
+            while new_steps % points == 0 and not has_ended:
                 has_ended = _merge(state, top)
                 top -= _SUBTREE_ROWS
-                subtrees //= 2
+                points *= 2
         if not has_ended:
             if _uniform(steering.stream) * weight < new_weight:  # favours the newer half, which is further away
                 _copy_point(state, _CANDIDATE, _CHOSEN)

@@ -54,7 +54,7 @@ class Plan:
             from the model's sizes, so no result depends on a clock.
         most_retuning_seconds: After a divergence, the chains start afresh only if that would cost less than this.
         effect_values: The most floats of the effects' draws to keep.
-        most_draws: The most draws of β and θ to keep, over all the chains.
+        most_draws: The most draws of β and θ to keep, over all the chains, unless the effective size needs more.
         known: Elements of θ to hold at given values, by position, besides those that the model's priors hold.
     """
 
