@@ -30,7 +30,7 @@ if __name__ == "__main__":
         context = None if parents is None else {"P": vbglmm.pedigree(parents)}
         fit = vbglmm.fit(*arguments, context=context)
         with (
-            mock.patch.object(iterated, "PropagatedConditional", iterated.IteratedConditional),
+            mock.patch.object(iterated, "RelatedConditional", iterated.IteratedConditional),
             mock.patch.object(objective, "gaps", return_value=0.0),  # that correction is for independent levels
         ):
             bound = vbglmm.fit(*arguments, context=context)

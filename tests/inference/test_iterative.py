@@ -11,6 +11,7 @@ from scipy import special
 import vbglmm
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
+from vbglmm.inference.conditional.related import RelatedConditional
 from vbglmm.inference.iterative import fit as iterative_fit
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph, is_quicker
@@ -140,6 +141,20 @@ def test_a_graph_without_loops_is_solved_exactly(make_model, formula):
     np.testing.assert_allclose(found.gradient, exact.gradient, atol=1e-2)
     for own, theirs in zip(found.marginals, exact.marginals, strict=True):
         np.testing.assert_allclose(own, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["binomial", "negativebinomial"])
+def test_without_loops_both_solvers_reach_the_same_sites(make_model, family):
+    model = make_model(CROSSED, ratings("tree", family, rows=1000), family)
+    theta = model.parameters.variance.typical()
+    iterative = IterativeConditional(model.parameters, arrange_graph(model))
+    direct = RelatedConditional(model.parameters, arrange(model), "blocks")
+    found, exact = solve(iterative, theta), solve(direct, theta)
+    assert found.value == pytest.approx(exact.value, abs=0.01)
+    np.testing.assert_allclose(found.gradient, exact.gradient, atol=0.02)
+    np.testing.assert_allclose(found.mean, exact.mean, atol=1e-3)
+    # One sums over the rows that share a level, and the other over all the pairs, from draws.
+    assert iterative.pair_correction(found.hyper).value == pytest.approx(direct.pair_correction(theta), rel=0.25)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "negativebinomial"])

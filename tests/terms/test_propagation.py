@@ -30,6 +30,14 @@ def panel(groups, steps, sd, seed=0):
     return pd.DataFrame(columns)
 
 
+def assert_gradient_is_that_of_the_value(objective, theta):
+    steps = 0.01 * np.eye(len(theta))
+    centre, *points = objective.evaluate(np.vstack([theta, theta + steps, theta - steps]), 1e-10)
+    ahead, behind = np.reshape([point.value for point in points], (2, -1))
+    assert centre.converged
+    np.testing.assert_allclose(centre.gradient, (ahead - behind) / 0.02, atol=0.02)
+
+
 def test_the_evidence_of_a_probit_series_is_an_orthant_probability():
     data = panel(1, 10, 1.5)
     priors = {"Intercept": Normal(0.0, 1.0), "sd(ar1(t))": Fixed(2.0), "rho(ar1(t))": Fixed(0.6)}
@@ -53,12 +61,7 @@ def test_the_evidence_of_a_probit_series_is_an_orthant_probability():
 def test_the_gradient_is_that_of_the_value(response, family, make_model):
     model = make_model(f"{response} ~ s(x, k = 5) + (x | g) + ar1(t | g)", panel(15, 5, 0.8), family)
     objective = LocalObjective(make_conditional(model.parameters, arrange(model), "blocks"))
-    theta = model.parameters.variance.typical() - 0.2
-    steps = 0.01 * np.eye(len(theta))
-    centre, *points = objective.evaluate(np.vstack([theta, theta + steps, theta - steps]), 1e-10)
-    ahead, behind = np.reshape([point.value for point in points], (2, -1))
-    assert centre.converged
-    np.testing.assert_allclose(centre.gradient, (ahead - behind) / 0.02, atol=0.02)
+    assert_gradient_is_that_of_the_value(objective, model.parameters.variance.typical() - 0.2)
 
 
 def test_one_binary_row_a_level_does_not_shrink_the_sd():
@@ -74,13 +77,57 @@ def test_an_sd_that_the_data_cannot_limit_is_noted(groups, sd):
         vbglmm.fit("binary ~ x + ar1(t | g)", panel(groups, 10, sd), "binomial")
 
 
-def test_the_warning_has_about_the_size_of_the_error():
-    """Unrelated levels can also be fitted free-form, which is nearly exact."""
-    generator, groups = np.random.default_rng(0), np.arange(4000) // 4
+def test_both_solvers_correct_the_sd_of_small_binary_groups():
+    """Unrelated levels can also be fitted free-form, which is nearly exact. Sites alone are 0.7 SDs too low."""
+    generator = np.random.default_rng(0)
+    groups = np.arange(4000) // 4
     data = {"y": 2.0 * generator.normal(size=1000)[groups] + generator.logistic(size=4000) > 1.0, "g": groups}
-    exact = vbglmm.fit("y ~ (1 | g)", data, "binomial").varcorr().iloc[0]
-    with pytest.warns(vbglmm.VbglmmWarning, match="may be too low"):
-        context = {"P": (sparse.eye_array(1000), np.arange(1000))}
-        fit = vbglmm.fit("y ~ (1 | gr(g, precision = P))", data, "binomial", context=context)
-    error = (exact["mean"] - fit.varcorr().iloc[0]["mean"]) / exact["sd"]
-    assert fit.diagnostics["sd_shrinkage"] == pytest.approx(error, rel=0.4)
+    context = {"P": (sparse.eye_array(1000), np.arange(1000))}
+    exact = vbglmm.fit("y ~ (1 | g)", data, "binomial")
+    direct = vbglmm.fit("y ~ (1 | gr(g, precision = P))", data, "binomial", context=context)
+    iterative = vbglmm.fit("y ~ (1 | g)", data, "binomial", solver="iterative")
+    mean, sd = exact.varcorr().iloc[0][["mean", "sd"]]
+    assert iterative.varcorr().iloc[0]["mean"] == pytest.approx(mean, abs=0.05 * sd)
+    assert direct.varcorr().iloc[0]["mean"] == pytest.approx(mean, abs=0.1 * sd)
+    assert direct.elbo == pytest.approx(iterative.elbo, abs=0.1)
+    assert direct.diagnostics["sd_shrinkage"] == pytest.approx(0.7, abs=0.1)
+    assert "too low" not in str(direct.summary())
+
+
+def series_log_likelihood(y, family, sd, rho):
+    """Exact for series in the rows of `y`, by filtering on a grid."""
+    grid, spacing = np.linspace(-7.0, 7.0, 701, retstep=True)
+    transition = spacing * stats.norm.pdf(grid, rho * grid[:, None], np.sqrt(1.0 - rho**2))
+    predicted = spacing * stats.norm.pdf(grid)
+    for column in y.T[:, :, None]:
+        if family == "poisson":
+            filtered = predicted * stats.poisson.pmf(column, np.exp(sd * grid))
+        else:
+            filtered = predicted * special.expit(np.where(column, sd, -sd) * grid)
+        predicted = filtered @ transition
+    return np.log(filtered.sum(axis=1)).sum()
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "sd", "rho"),
+    [("binary", "binomial", 3.5, 0.8), ("binary", "binomial", 10.0, 0.95), ("count", "poisson", 1.5, 0.8)],
+)
+def test_the_pair_correction_is_what_a_series_lacks(response, family, sd, rho, make_model):
+    data = panel(100, 10, sd)
+    model = make_model(f"{response} ~ 0 + ar1(t | g)", data, family)
+    objective = LocalObjective(make_conditional(model.parameters, arrange(model), "blocks"))
+    theta = np.array([[np.log(sd), np.arctanh(rho)]])
+    [point] = objective.evaluate(theta, 1e-6)
+    exact = series_log_likelihood(data[response].to_numpy().reshape(100, 10), family, sd, rho)
+    lack = exact + model.parameters.variance.log_prior(theta)[0] - point.value
+    assert lack > 0.5
+    assert objective.gaps([point])[0] == pytest.approx(lack, rel=0.2)
+
+
+def test_outliers_whose_sites_are_negative_leave_the_gradient_right(make_model):
+    data = panel(15, 8, 1.0)
+    data["y"] = np.log(data["positive"]) + 0.3 * np.random.default_rng(1).standard_t(2, len(data))
+    model = make_model("y ~ x + ar1(t | g)", data, "student")
+    conditional = make_conditional(model.parameters, arrange(model), "blocks")
+    assert_gradient_is_that_of_the_value(LocalObjective(conditional), np.array([0.0, 1.0, -0.5, 1.0]))
+    assert conditional.latest.gaussian.sites.weights.min() < 0.0

@@ -130,8 +130,8 @@ class Conditional(ABC):
                 by_parameter = explained.reshape(width, width) @ hyper.derivatives[number]
                 information += 0.5 * np.einsum("aij,bji->ab", by_parameter, by_parameter)
             else:  # sum Kᵢⱼ Kₖₗ over the levels first, and arrange it as a matrix in (j, k) and (l, i)
-                products = (explained.T @ explained).reshape(width, width, width, width)
-                products = products.transpose(1, 2, 3, 0).reshape(width**2, -1)
+                summed = (explained.T @ explained).reshape(width, width, width, width)
+                products = summed.transpose(1, 2, 3, 0).reshape(width**2, -1)
                 derivative = hyper.derivatives[number].reshape(size, -1)
                 information += 0.5 * derivative @ products @ derivative.T
         span = self.parameters.variance.auxiliary_span

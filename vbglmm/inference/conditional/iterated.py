@@ -12,7 +12,7 @@ from vbglmm.inference.conditional.acceleration import Anderson, aitken_length
 from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
 from vbglmm.inference.conditional.exact import ExactConditional
 from vbglmm.inference.conditional.factored import FactoredConditional, FactoredStep
-from vbglmm.inference.conditional.joint_mode import Trial, approach_mode
+from vbglmm.inference.conditional.joint_mode import JointPoint, approach_mode
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.conditional.related import RelatedConditional
 from vbglmm.inference.sweep import Averaging, Quadratic, Sweep
@@ -171,15 +171,15 @@ class IteratedConditional(FactoredConditional):
         family = self.parameters.family
         rows, likelihood, _, _ = self.likelihood(hyper.auxiliary)
 
-        def expand(point: Floats) -> Trial[Quadratic]:
+        def expand(point: Floats) -> JointPoint[Quadratic]:
             sweep = self.sweeper.at_point(likelihood, point)
             self.sweeps += 1
-            return Trial(sweep.value + self.prior.log_density(point, hyper.precisions, fixed), sweep.quadratic)
+            return JointPoint(sweep.value + self.prior.log_density(point, hyper.precisions, fixed), sweep.quadratic)
 
         def solve(quadratic: Quadratic) -> FactoredStep:
             return self.newton_step(quadratic, hyper.precisions, fixed)
 
-        def advance(quadratic: Quadratic, newton: FactoredStep, length: float) -> Trial[Quadratic]:
+        def advance(quadratic: Quadratic, newton: FactoredStep, length: float) -> JointPoint[Quadratic]:
             return expand(quadratic.point + length * newton.step)
 
         def is_in_reach(quadratic: Quadratic, newton: FactoredStep) -> bool:

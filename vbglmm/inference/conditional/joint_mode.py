@@ -30,7 +30,7 @@ Step = TypeVar("Step", bound=NewtonStep)
 
 
 @dataclass(frozen=True)
-class Trial(Generic[Expansion]):
+class JointPoint(Generic[Expansion]):
     """The log joint density at some α, up to a constant, and the log-likelihood's second-order expansion there."""
 
     log_density: float
@@ -38,9 +38,9 @@ class Trial(Generic[Expansion]):
 
 
 def approach_mode(
-    first: Trial[Expansion],
+    first: JointPoint[Expansion],
     solve: Callable[[Expansion], Step],
-    advance: Callable[[Expansion, Step, float], Trial[Expansion]],
+    advance: Callable[[Expansion, Step, float], JointPoint[Expansion]],
     is_in_reach: Callable[[Expansion, Step], bool],
 ) -> tuple[Expansion, Step, bool]:
     """Climb from `first`. Returns the last expansion, its Newton step, and whether that step is safe to take whole.

@@ -16,7 +16,7 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.sites import SiteGaussian
 
-ORDERS = (3, 4)  # of the rows of `Tilted.hermite_moments`
+ORDERS = (3, 4)  # of the rows of `TiltedMoments.hermite_moments`
 _BATCH = 8  # draws that are held at once. Each is multiplied by the two before it, in a circle
 _MAX_BATCHES = 4  # which leave a noise of 10% in the correction for 1,000 rows, falling as one over their square root
 _ROWS_IN_ALL = 40_000  # rows times batches. With more rows, the noise is far below the error of the expansion itself

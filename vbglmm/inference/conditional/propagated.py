@@ -14,10 +14,10 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.acceleration import aitken_length
 from vbglmm.inference.conditional.base import Conditional, Solution
-from vbglmm.inference.conditional.joint_mode import Trial, approach_mode
+from vbglmm.inference.conditional.joint_mode import JointPoint, approach_mode
 from vbglmm.inference.conditional.prior import Hyperparameters
 from vbglmm.inference.conditional.sites import SiteGaussian, SiteQuadratic, Sites, SiteSolver, SiteStep
-from vbglmm.inference.conditional.tilted import Tilted, tilt
+from vbglmm.inference.conditional.tilted import TiltedMoments, tilt
 from vbglmm.inference.sweep import Quadratic
 from vbglmm.inference.sweep.records import Likelihood
 from vbglmm.inference.sweep.rules import make_rules
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 16_400  # few enough for the cache, and not a power of two, whos
 
 
 @dataclass(frozen=True)
-class Target:
+class SiteTarget:
     """What one solve approximates: the likelihood of the `rows` and the priors, at one θ, to `tolerance` nats."""
 
     rows: RowLikelihood
@@ -46,7 +46,7 @@ class Match:
     """A Gaussian, and the rows' tilted densities under it."""
 
     gaussian: SiteGaussian
-    tilted: Tilted
+    tilted: TiltedMoments
 
 
 class PropagatedConditional(Conditional):
@@ -71,7 +71,7 @@ class PropagatedConditional(Conditional):
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
-        target = Target(self.parameters.family.rows(self.response, hyper.auxiliary), hyper, fixed, tolerance)
+        target = SiteTarget(self.parameters.family.rows(self.response, hyper.auxiliary), hyper, fixed, tolerance)
         with np.errstate(all="ignore"):  # a wild step may overflow, and is then refused
             sites = self._warm_sites(start)
             if sites is not None:
@@ -93,14 +93,14 @@ class PropagatedConditional(Conditional):
             return Sites(start.point, self._solver.predictors(start.point), start.weights, start.slopes)
         return None if self._latest is None else self._latest.gaussian.sites
 
-    def _cold_sites(self, target: Target) -> Sites:
+    def _cold_sites(self, target: SiteTarget) -> Sites:
         """The likelihood's expansion near the joint mode of α, which is approached from the prior mean."""
 
         def solve(sites: Sites) -> SiteStep:
             self.sweeps += 1
             return self._solver.step(sites, target.hyper, target.fixed)
 
-        def advance(sites: Sites, newton: SiteStep, length: float) -> Trial[Sites]:
+        def advance(sites: Sites, newton: SiteStep, length: float) -> JointPoint[Sites]:
             eta = sites.eta + length * (newton.sites.eta - sites.eta)
             return self._expand(sites.point + length * newton.step, eta, target)
 
@@ -112,7 +112,7 @@ class PropagatedConditional(Conditional):
         first = self._expand(point, self._solver.predictors(point), target)
         return approach_mode(first, solve, advance, is_in_reach)[0]
 
-    def _expand(self, point: Floats, eta: Floats, target: Target) -> Trial[Sites]:
+    def _expand(self, point: Floats, eta: Floats, target: SiteTarget) -> JointPoint[Sites]:
         """The log joint density at a `point` whose predictors are `eta`, and the sites of Newton's method there."""
         shifted = eta + self._solver.offset + target.rows.shift
         weights = np.empty(len(eta))
@@ -126,19 +126,19 @@ class PropagatedConditional(Conditional):
 
         log_likelihood = sum(parallel_map(expand_rows, range(0, len(eta), _ROWS_AT_ONCE)))
         log_prior = self.prior.log_density(point, target.hyper.precisions, target.fixed)
-        return Trial(log_likelihood + log_prior, Sites(point, eta, weights, slopes))
+        return JointPoint(log_likelihood + log_prior, Sites(point, eta, weights, slopes))
 
-    def _gaussian(self, sites: Sites, target: Target) -> SiteGaussian:
+    def _gaussian(self, sites: Sites, target: SiteTarget) -> SiteGaussian:
         gaussian = self._solver.gaussian(sites, target.hyper, target.fixed, target.tolerance)
         self.sweeps += 1
         return gaussian
 
-    def _match(self, gaussian: SiteGaussian, target: Target) -> Match:
+    def _match(self, gaussian: SiteGaussian, target: SiteTarget) -> Match:
         sharpness = self.parameters.family.sharpness(target.hyper.auxiliary)
         likelihood = Likelihood.of(target.rows, sharpness, self._solver.offset)
         return Match(gaussian, tilt(gaussian, likelihood, self._rules))
 
-    def _propagate(self, sites: Sites, target: Target, max_steps: int) -> tuple[Match, bool]:
+    def _propagate(self, sites: Sites, target: SiteTarget, max_steps: int) -> tuple[Match, bool]:
         """Renew all the sites at once until the Gaussian stops moving, and say whether it did.
 
         Each step makes a share of the sites' changes, which Aitken's rule chooses so as to damp any oscillation.
@@ -168,7 +168,7 @@ class PropagatedConditional(Conditional):
             length = next_length
         return current, False
 
-    def _solution(self, match: Match, converged: bool, target: Target) -> Solution:
+    def _solution(self, match: Match, converged: bool, target: SiteTarget) -> Solution:
         """L = log ∫ prior × sites dα + Σ log E[likelihood / site], with its gradient. It keeps the match as `latest`.
 
         At a fixed point L is stationary in the sites, so its gradient in θ has the same form as the bound's.

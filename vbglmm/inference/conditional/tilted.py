@@ -38,7 +38,7 @@ _SCRATCH_ROWS = 2 + MAX_EXTRAS
 
 
 @dataclass(frozen=True)
-class Tilted:
+class TiltedMoments:
     """What the tilted densities of n rows say about a Gaussian. Here z is a row's predictor, standardised under it.
 
     Attributes:
@@ -61,7 +61,7 @@ class Tilted:
         return replace(sites, weights=weights, slopes=sites.slopes + length * self.slope_changes)
 
 
-def tilt(gaussian: SiteGaussian, likelihood: Likelihood, rules: Rules) -> Tilted:
+def tilt(gaussian: SiteGaussian, likelihood: Likelihood, rules: Rules) -> TiltedMoments:
     """Integrate every row's tilted density. Raises `NotPositiveDefiniteError` if any overflows."""
     sites = gaussian.sites
     count = len(sites.eta)
@@ -78,7 +78,7 @@ def tilt(gaussian: SiteGaussian, likelihood: Likelihood, rules: Rules) -> Tilted
     log_normaliser = sum(parallel_map(integrate, list(pairwise(bounds))))
     if not math.isfinite(log_normaliser):
         raise NotPositiveDefiniteError
-    return Tilted(log_normaliser, results[_WEIGHT_CHANGE], results[_SLOPE_CHANGE], results[_THIRD:], derivatives)
+    return TiltedMoments(log_normaliser, results[_WEIGHT_CHANGE], results[_SLOPE_CHANGE], results[_THIRD:], derivatives)
 
 
 @bare_kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.conditional.prior import AlphaPrior, Hyperparameters
-from vbglmm.inference.conditional.propagated import Match, PropagatedConditional, Target
+from vbglmm.inference.conditional.propagated import Match, PropagatedConditional, SiteTarget
 from vbglmm.inference.conditional.sites import Sites
 from vbglmm.inference.iterative.graph import Graph
 from vbglmm.inference.iterative.pairs import PairCorrection, sum_pairs
@@ -60,13 +60,13 @@ class IterativeConditional(PropagatedConditional):
             totals.append(np.abs(rows.at(eta[sample] + rows.shift)[2]).sum())
         return np.log(totals)
 
-    def _cold_sites(self, target: Target) -> Sites:
+    def _cold_sites(self, target: SiteTarget) -> Sites:
         if not self.has_exact_sites:
             return super()._cold_sites(target)
         point = self.prior_mean(target.fixed)
         return self._expand(point, self.solver.predictors(point), target).expansion
 
-    def _propagate(self, sites: Sites, target: Target, max_steps: int) -> tuple[Match, bool]:
+    def _propagate(self, sites: Sites, target: SiteTarget, max_steps: int) -> tuple[Match, bool]:
         if not self.has_exact_sites:
             return super()._propagate(sites, target, max_steps)
         gaussian = self._gaussian(self._expand(sites.point, sites.eta, target).expansion, target)

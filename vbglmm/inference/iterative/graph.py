@@ -71,7 +71,7 @@ class _Nest(NamedTuple):
     parents: list[Integers]
 
 
-class _Division(NamedTuple):
+class _FactorRoles(NamedTuple):
     """The numbers of the `large` and the `small` factors, each in the pattern's order, and the large ones' `nests`."""
 
     large: list[int]
@@ -105,7 +105,7 @@ def _parents(inner: Factor, outer: Factor) -> Integers | None:
     return parents if np.array_equal(parents[inner.codes], outer.codes) else None
 
 
-def _divide(model: Model) -> _Division:
+def _divide(model: Model) -> _FactorRoles:
     """Sort the factors by size. Each large one joins the coarsest nest that it encloses, or starts a new one."""
     factors = model.factors
     lead, *others = factor_order(model.parameters, tuple((factor.levels, factor.width) for factor in factors))
@@ -121,7 +121,7 @@ def _divide(model: Model) -> _Division:
                 break
         else:
             nests.append(_Nest([number], []))
-    return _Division(large, small, nests)
+    return _FactorRoles(large, small, nests)
 
 
 def is_quicker(model: Model) -> bool:

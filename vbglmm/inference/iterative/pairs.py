@@ -63,7 +63,7 @@ class _NodeSums:
 
 
 @dataclass
-class _Sums:
+class _TaskSums:
     """One task's sums: by hierarchy, over the pairs within cells, and of the lead effects' third moments, (m, u)."""
 
     by_hierarchy: list[_NodeSums]
@@ -86,7 +86,7 @@ def sum_pairs(
     pattern = graph.pattern
     lead_levels, lead_width = pattern.lead_shape
 
-    def add_batch(first: int, sums: _Sums) -> None:
+    def add_batch(first: int, sums: _TaskSums) -> None:
         batch = slice(first, first + _CELLS_AT_ONCE)
         starts = cells.starts[first : first + _CELLS_AT_ONCE + 1]
         rows = slice(starts[0], starts[-1])
@@ -106,8 +106,8 @@ def sum_pairs(
                 sums.third += np.column_stack([totals_by(row_nodes, third, lead_levels) for third in thirds])
         sums.within_cells += _pairs_within_cells(blocks, counts, scaled, moments[:, rows])
 
-    def run_task(task: int) -> _Sums:
-        sums = _Sums([_NodeSums(root) for root in roots], 0.0, np.zeros(pattern.lead_shape))
+    def run_task(task: int) -> _TaskSums:
+        sums = _TaskSums([_NodeSums(root) for root in roots], 0.0, np.zeros(pattern.lead_shape))
         for first in range(task * _CELLS_AT_ONCE, len(cells.unknowns), _TASKS * _CELLS_AT_ONCE):
             add_batch(first, sums)
         return sums

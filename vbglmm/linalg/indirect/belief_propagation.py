@@ -129,7 +129,7 @@ class BeliefPropagation:
         Nested levels form trees, so one pass outwards and one back is exact.
         """
         beliefs = []
-        sent = []  # by factor, the precision that each level adds to those that enclose it
+        sent: list[Floats] = []  # by factor, the precision that each level adds to those that enclose it
         log_determinant = 0.0
         for depth, number in enumerate(hierarchy.factors):
             levels, u = self._pattern.shapes[number]
