@@ -4,7 +4,11 @@ Constants that only tune one algorithm stay beside it. Seconds here are estimate
 of a 2 GHz processor. They are never read from a clock, so no result depends on the machine or its load.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+from vbglmm.findings import Finding, Severity, Subject
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,9 @@ class Budgets:
     last_resort: float = 40.0
     # On tracing skewed directions of β, with the same proviso.
     tracing: float = 20.0
+    # A variational fit is given up once it has cost as much as sampling would, but never before this. Ordinary models
+    # take less, and should not have to wait for the sampler's kernels to compile.
+    least_patience: float = 1.5
     # On a hand-over to NUTS, over all its chains. A user who would wait longer should choose to.
     hand_over: float = 60.0
     # One is begun only if a typical run would take at most this share of that, since hard models take longer.
@@ -124,6 +131,16 @@ class Effort:
     thorough: bool = False
     seed: int = 0
     sampling_seconds: float | None = None
+
+    @property
+    def patience(self) -> float:
+        """The seconds after which the fit is given up for NUTS."""
+        return math.inf if self.sampling_seconds is None else max(self.sampling_seconds, BUDGETS.least_patience)
+
+    def is_wasted_after(self, findings: Iterable[Finding]) -> bool:
+        """Whether the fit has failed already, and will be handed over whatever else is corrected."""
+        failures = (finding for finding in findings if finding.severity is Severity.FAILURE)
+        return self.sampling_seconds is not None and any(each.subject is Subject.APPROXIMATION for each in failures)
 
     def allowance(self, seconds: float) -> float:
         """A budget, cut to the cost of sampling. Past that, giving up is the quicker way to a right answer."""

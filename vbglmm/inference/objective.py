@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,17 +89,32 @@ class LevelMoments:
     covariance: Floats
 
 
+class OutOfPatienceError(Exception):
+    """An objective was asked for a value when it had already spent its `patience`."""
+
+
 class Objective(ABC):
     """The log posterior of θ, as exploring θ needs it, whether the rows are in one place or in pieces."""
 
     # Roughly the seconds for each θ of `log_density`. It comes from sizes alone, so that no result depends on a clock.
     cost: float
+    # The estimated seconds, in all, after which `evaluate` may raise `OutOfPatienceError`.
+    patience = math.inf
     # Whether the values are free of quadrature error, so that their small differences can be trusted.
     exact = False
     # Whether the objective is cheap enough to be sampled itself. Only `describe` then gives the effects.
     batched = False
     # Whether `information` comes from the Hessian, and so is better than anything that a search could learn.
     has_hessians = False
+
+    @contextmanager
+    def within(self, patience: float) -> Iterator[None]:
+        """Set the `patience` for a block, which must be ready for the error."""
+        self.patience = patience
+        try:
+            yield
+        finally:
+            self.patience = math.inf
 
     @abstractmethod
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
@@ -181,6 +197,8 @@ class LocalObjective(Objective):
         are_within_limits = (clipped == thetas).all(axis=1)
         points = []
         for hyper, is_within_limits in zip(hyperparameters_at(self._variance, clipped), are_within_limits, strict=True):
+            if self.conditional.spent > self.patience:
+                raise OutOfPatienceError
             self.evaluations += 1
             self._latest = hyper
             points.append(self._point_at(hyper, tolerance) if is_within_limits else Point.failed(hyper.theta))

@@ -98,7 +98,8 @@ def integrate_over_theta(
         history = history + mode.history
     space = Reparameterisation(variance, mode.point.theta)
     found = explore(objective, [mode, *lesser], space, effort)
-    found = correct_shrinkage(objective, variance, mode.point, space, found)
+    if not effort.is_wasted_after(found.findings):
+        found = correct_shrinkage(objective, variance, mode.point, space, found)
     findings = *found.findings, *_unsteady(variance, found), *_unbounded(variance, found)
     return replace(found, findings=findings), history
 

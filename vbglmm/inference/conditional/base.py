@@ -20,6 +20,8 @@ from vbglmm.model.fixed import GaussianPrior
 LOG_TWO_PI = math.log(2.0 * math.pi)
 CALL_SECONDS = 4e-4  # what Python adds to each factorization, however small the model
 
+TYPICAL_SWEEPS = 3.0  # in a warm solve
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -79,6 +81,11 @@ class Conditional(ABC):
     @abstractmethod
     def cost(self) -> float:
         """Roughly the seconds that a warm solve takes."""
+
+    @property
+    def spent(self) -> float:
+        """Roughly the seconds that all its solves have taken, from a count of their work."""
+        return self.sweeps * self.cost / TYPICAL_SWEEPS
 
     @abstractmethod
     def solve(

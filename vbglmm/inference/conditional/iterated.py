@@ -9,7 +9,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.acceleration import Anderson, aitken_length
-from vbglmm.inference.conditional.base import LOG_TWO_PI, Conditional, Solution
+from vbglmm.inference.conditional.base import LOG_TWO_PI, TYPICAL_SWEEPS, Conditional, Solution
 from vbglmm.inference.conditional.exact import ExactConditional
 from vbglmm.inference.conditional.factored import FactoredConditional, FactoredStep
 from vbglmm.inference.conditional.joint_mode import JointPoint, approach_mode
@@ -49,7 +49,6 @@ _MEAN_NOISE = 1e-3  # nats that such a step may seem to lose, if it halves what 
 _ROW_SECONDS = 2e-7  # in a sweep
 _NODE_SECONDS = 1.5e-8  # for each node of each row
 _TYPICAL_NODES = 6  # for each effect of a group
-_TYPICAL_SWEEPS = 3.0  # in a warm solve
 
 
 class FamilyRows(NamedTuple):
@@ -134,7 +133,13 @@ class IteratedConditional(FactoredConditional):
         nodes = _TYPICAL_NODES ** self.pattern.lead_shape[1] if self.averaging >= Averaging.FREE else 1
         if self.averaging == Averaging.NESTED:
             nodes *= OUTER_NODES
-        return _TYPICAL_SWEEPS * (super().cost + len(self.response.y) * (_ROW_SECONDS + _NODE_SECONDS * nodes))
+        return TYPICAL_SWEEPS * (super().cost + len(self.response.y) * (_ROW_SECONDS + _NODE_SECONDS * nodes))
+
+    @property
+    def spent(self) -> float:
+        """A hard model may need a hundred times the typical nodes, so those are counted."""
+        without_nodes = self.sweeps * (super().cost + len(self.response.y) * _ROW_SECONDS)
+        return without_nodes + self.sweeper.evaluations * _NODE_SECONDS
 
     def likelihood(self, auxiliary: Floats) -> FamilyRows:
         """The family at these values of its parameters. The latest is kept, since a solve asks at every sweep."""

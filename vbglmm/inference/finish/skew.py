@@ -44,7 +44,7 @@ def correct_skew(
 ) -> MixturePosterior:
     """The same posterior, with warps for any skewed directions of β."""
     fixed, effects = model.parameters.fixed, posterior.effects
-    if model.parameters.family.is_quadratic or not fixed.names:
+    if model.parameters.family.is_quadratic or not fixed.names or effort.is_wasted_after(posterior.findings):
         return posterior
     centre = _Centre(model, posterior, effects.central)
     directions = centre.skewed_directions()

@@ -57,6 +57,7 @@ class Sweeper:
 
     def __init__(self, layout: Layout, total_groups: int | None = None, digits: int | None = None) -> None:
         self.layout = layout
+        self.evaluations = 0.0  # of the likelihood, at any node of any row, over all sweeps so far
         rows = layout.rows
         self._levels, self._width = layout.pattern.lead_shape
         # Errors of one sign add up over m groups while posterior SDs shrink as 1 / √m. So each group's error, about
@@ -116,6 +117,7 @@ class Sweeper:
 
         sums = _combine(parallel_map(visit, self._chunks.get(averaging) or self.layout.chunks(self._entries_a_row)))
         totals = sums.totals.tolist()
+        self.evaluations += totals[records.EVALUATIONS]
         if averaging not in self._chunks:
             work = self._entries_a_row + totals[records.EVALUATIONS] / len(rows.lead)
             self._chunks[averaging] = self.layout.chunks(work)

@@ -5,6 +5,7 @@ it is sampled by importance: directly where each θ is cheap, and through a *sta
 has the limits between them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.findings import Finding, caution, failure
-from vbglmm.inference.objective import Objective, Point
+from vbglmm.inference.objective import Objective, OutOfPatienceError, Point
 from vbglmm.inference.theta.importance import Allowance, Proposal, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.probes import probe
@@ -29,6 +30,7 @@ from vbglmm.posterior.base import Diagnostics
 
 _UNFINISHED = failure("The search for the most probable variance parameters did not finish.")
 _IRREGULAR = failure("The posterior of the variance parameters has too irregular a shape to approximate.")
+_TOO_DEAR = failure("The approximation was given up, as it had already cost more than sampling would.")
 _ROUNDING = failure("Rounding error hides the posterior at some probable values of the variances.")
 _SEPARATE_PEAKS = caution(
     "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, and the "
@@ -43,7 +45,7 @@ _MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
 _FEWEST_DRAWS = 64  # that are made, whatever they cost
 _MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
 _ADAPTING_DRAWS = 500  # fewer could not even adapt a proposal
-_DRAWS_A_PEAK = 64  # enough to start chains from
+_ROUGH_DRAWS = 128  # round a peak, which is enough to start chains from
 
 
 class ThetaRoute(Enum):
@@ -96,7 +98,11 @@ def explore(objective: Objective, peaks: Sequence[Mode], space: Reparameterisati
             return explorer.without_parameters()
         if len(peaks) > 1:
             return explorer.round_each_peak(peaks)
-        return explorer.round_one_peak()
+        try:
+            with objective.within(effort.patience):
+                return explorer.round_one_peak()
+        except OutOfPatienceError:
+            return explorer.from_the_mode_alone()
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,7 @@ class _Explorer:
     def round_each_peak(self, peaks: Sequence[Mode]) -> Exploration:
         """A rough sample that has each peak in proportion to its mass, which serves only to start chains."""
         proposal = Proposal.gaussian([peak.point.theta for peak in peaks], [peak.covariance for peak in peaks])
-        sample = proposal.sample(self.objective.log_density, _DRAWS_A_PEAK * len(peaks), self.generator)
+        sample = proposal.sample(self.objective.log_density, _ROUGH_DRAWS * len(peaks), self.generator)
         errors = np.zeros(sample.theta.shape[1])
         findings = _SEPARATE_PEAKS, _UNWEIGHED_PEAKS
         return Exploration(sample.flattened(), errors, ThetaRoute.SAMPLED, findings=findings)
@@ -138,6 +144,20 @@ class _Explorer:
         if self.objective.batched:
             return self._sample_directly(first_proposal(self.objective, self.mode, covariance))
         return self._through_stand_ins(points, covariance)
+
+    def from_the_mode_alone(self) -> Exploration:
+        """Laplace's approximation, which serves only to start chains."""
+        point = self.mode.point
+        size = len(point.theta)
+        normal = self.generator.standard_normal((_ROUGH_DRAWS, size))
+        # Where the posterior is flat at its mode, the curvature says nothing of how far it reaches.
+        root = np.linalg.cholesky(np.linalg.inv(self.mode.curvature + np.eye(size)))
+        log_density = point.value - 0.5 * np.sum(normal**2, axis=1)
+        log_integral = self.mode.log_mass + 0.5 * size * math.log(2.0 * math.pi)
+        sample = Sample(
+            point.theta + normal @ root.T, log_density, np.full(_ROUGH_DRAWS, 1 / _ROUGH_DRAWS), log_integral
+        )
+        return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, [point], self.space, (_TOO_DEAR,))
 
     def _kept(self, points: list[Point]) -> list[Point]:
         """The points between which to interpolate the effects. A batched objective can give those anywhere."""
