@@ -57,8 +57,11 @@ class ChainSet:
         """How many more transitions every chain can afford, at their recent cost."""
         return float(self._gradients_left.min()) / self.gradients_per_transition
 
-    def tune(self, count: int, target_accept: float, *, refits: bool) -> None:
-        """Make one stage of a warm-up. It tunes the step size, and if it `refits` also the coordinates."""
+    def tune(self, count: int, target_accept: float, *, refits: bool) -> bool:
+        """Make one stage of a warm-up, which tunes the step size. False if the gradients ran out first.
+
+        If it `refits`, the coordinates are then fitted to its draws.
+        """
         chains, width = self.latest.shape
         stride = int(np.clip(count * chains // fitting_draws(self.joint.model), 1, count))
         draws = np.empty((chains, count // stride if refits else 0, width))
@@ -78,11 +81,12 @@ class ChainSet:
             self._report(len(batch))
 
         if not self._advance(count, target_accept, receive):
-            return
+            return False
         self.step_size = float(np.exp(log_step_totals.mean() / (count - settled)))
         self.gradients_per_transition = float(gradient_totals.mean() / (count - settled))
         if refits:
             self.target = adapt(self.joint, draws.reshape(-1, width), self.target.metric) or self.target
+        return True
 
     def sample(self, count: int, thin: int, receive: Receiver) -> bool:
         """Make `count` transitions a chain, with nothing tuned. False if the gradients ran out first."""

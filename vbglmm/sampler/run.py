@@ -19,6 +19,7 @@ __all__ = ["sample_until_mixed", "seconds_per_gradient"]
 
 _REFIT_SHARES = (0.15, 0.4, 0.75)  # of the warm-up, after which the coordinates are fitted again
 _SHORTEST_STAGE = 5  # transitions. Fewer would fit the coordinates to little but the starting points
+_SETTLED_STAGES = 2  # the last ones, before which a transition already costs about what it will in the end
 _STAGES_ALONE = (20, 30, 50, 100)  # transitions before the usual warm-up, for chains that start from the model alone
 
 _LARGEST_RHAT = 1.01  # as Vehtari and others (2021) advise
@@ -92,19 +93,27 @@ class _Run:
 
     def _start_afresh(self, stages: list[int], target_accept: float) -> None:
         """Warm up, and then replace any kept draws by new ones."""
+        if not self._warm_up(stages, target_accept):
+            self._is_out_of_budget = True
+            return
+        self._target_accept = target_accept
+        self._kept = KeptDraws(self._chains.joint, self._plan, self._chains.latest)
+        self._lengthen_to(self._least_transitions)
+
+    def _warm_up(self, stages: list[int], target_accept: float) -> bool:
+        """Make the stages of a warm-up. False as soon as the budget clearly cannot cover them and the least draws."""
         chains = self._chains
         for number, count in enumerate(stages):
-            to_come = sum(stages[number:]) + self._least_transitions
-            # Transitions are dearest while the coordinates are young, so only the later stages are taken at their word.
-            is_settled = number >= len(stages) - 2
-            cheapening = 1.0 if is_settled else math.sqrt(chains.gradients_per_transition / FEWEST_GRADIENTS)
-            if to_come > _HOPELESS * cheapening * chains.transitions_left:
-                self._is_out_of_budget = True
-                return
-            chains.tune(count, target_accept, refits=number < len(stages) - 1)
-        self._target_accept = target_accept
-        self._kept = KeptDraws(chains.joint, self._plan, chains.latest)
-        self._lengthen_to(self._least_transitions)
+            stages_left = len(stages) - number
+            affordable = chains.transitions_left
+            if stages_left > _SETTLED_STAGES:
+                # Better coordinates may yet make transitions cheaper, so expect a cost between theirs and the least.
+                affordable *= math.sqrt(chains.gradients_per_transition / FEWEST_GRADIENTS)
+            if sum(stages[number:]) + self._least_transitions > _HOPELESS * affordable:
+                return False
+            if not chains.tune(count, target_accept, refits=stages_left > 1):
+                return False
+        return True
 
     def _lengthen_to(self, transitions: int) -> None:
         kept = self._kept
