@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from vbglmm._util.native_threads import blas_threads
+from vbglmm._util.stack import with_stack_room
 from vbglmm.driver.approximate import Outcome, Report, approximate, resolve_solver
 from vbglmm.driver.hand_over import HandOver
 from vbglmm.driver.review import Review
@@ -51,6 +52,7 @@ def infer(
     return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
 
 
+@with_stack_room
 def run(
     rows: RowStore,
     parameters: Parameters,

@@ -7,6 +7,7 @@ import numpy as np
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats
+from vbglmm._util.stack import with_stack_room
 from vbglmm.families.kernels import EXPONENTIAL, MIRRORED_EXPONENTIAL, RowLikelihood
 from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.layout import Layout
@@ -115,7 +116,11 @@ class Sweeper:
             self._spare_scratch.put(scratch)
             return sums
 
-        sums = _combine(parallel_map(visit, self._chunks.get(averaging) or self.layout.chunks(self._entries_a_row)))
+        if averaging in self._chunks:
+            parts = parallel_map(visit, self._chunks[averaging])
+        else:  # a first sweep may have to compile, on any of the threads
+            parts = parallel_map(with_stack_room(visit), self.layout.chunks(self._entries_a_row))
+        sums = _combine(parts)
         totals = sums.totals.tolist()
         self.evaluations += totals[records.EVALUATIONS]
         if averaging not in self._chunks:
