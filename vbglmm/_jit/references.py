@@ -37,6 +37,10 @@ def by_reference(record: Record) -> Record:
     return record
 
 
+def optimise_for_size() -> None:
+    """Keep the calling function's loops from being unrolled or vectorised, as reading through a reference does."""
+
+
 class _Reference(types.Type):
     """Numba's type for a reference to one type of named tuple."""
 
@@ -86,6 +90,16 @@ def _take_address(
     return address
 
 
+@lower_builtin(optimise_for_size)
+def _optimise_for_size(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
+    """Generate the code of `optimise_for_size`, which is only a mark on its caller."""
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()
+
+
+type_callable(optimise_for_size)(lambda context: lambda: types.none)
 if internals.CAN_PASS_REFERENCES:
     _define_fields()
     type_callable(by_reference)(lambda context: lambda record: _Reference(record))

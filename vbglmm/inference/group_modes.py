@@ -87,13 +87,13 @@ def _newton_step(rows: Floats, count: int, vectors: Floats, root: Floats) -> flo
                     curvature = newton_curvature(rows[_CURVATURE, row]) if attempt else rows[_CURVATURE, row]
                     total += curvature * rows[LOADINGS + i, row] * rows[LOADINGS + j, row]
                 root[0, i, j] = total
-        if inverse_root(root, 0):
+        if inverse_root(root, 0, width):
             break
     length = 0.0
     for i in range(width):
         step = 0.0
         for j in range(width):
-            step += gram(root, 0, i, j) * vectors[_GRADIENT, j]
+            step += gram(root, 0, width, i, j) * vectors[_GRADIENT, j]
         vectors[_STEP, i] = step
         length += step * vectors[_GRADIENT, i]
     return length

@@ -10,6 +10,7 @@ from vbglmm.inference.sweep.records import (
     OUTER_LOADING,
     OUTER_SHIFT,
     RESPONSES,
+    Group,
     GroupResults,
     Scratch,
     Sums,
@@ -18,17 +19,17 @@ from vbglmm.linalg.direct.kernels import locate
 
 
 @subroutine
-def assemble_lead(group: int, rows: GroupedRows, scratch: Scratch, groups: GroupResults) -> None:
+def assemble_lead(group: Group, rows: GroupedRows, scratch: Scratch, groups: GroupResults) -> None:
     """Write the group's own columns of Cᵀ diag(E[-ℓ″]) C, and its own elements of Cᵀ E[ℓ′]."""
-    width = rows.lead.shape[1]
-    first = rows.group_start[group]
+    width = group.width
+    first = group.first_row
     for i in range(width):
-        column = group * width + i
+        column = group.first_effect + i
         block_start = rows.indptr[column] - i  # the column holds the rest of the group's block, and then its members
         for position in range(rows.indptr[column], rows.indptr[column + 1]):
             groups.precision[at(position)] = 0.0
         gradient = 0.0
-        for place in range(rows.group_start[group + 1] - first):
+        for place in range(group.row_count):
             row = at(first + place)
             gradient += scratch.by_row[GRADIENT, place] * rows.lead[row, i]
             weight = scratch.by_row[INFORMATION, place] * rows.lead[row, i]
@@ -40,14 +41,14 @@ def assemble_lead(group: int, rows: GroupedRows, scratch: Scratch, groups: Group
 
 
 @subroutine
-def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
+def response_gain(group: Group, rows: GroupedRows, scratch: Scratch) -> float:
     """Fill RESPONSES with the columns d of D = Σⱼ cⱼ δⱼᵀ, and return what b's change of shape adds to the bound.
 
     Each adds ½ Var(d · γ), less the part along the outer variable, which the nodes have already counted.
     """
-    width = rows.lead.shape[1]
-    first = rows.group_start[group]
-    members = rows.member_start[group + 1] - rows.member_start[group]
+    width = group.width
+    first = group.first_row
+    members = group.member_count
     by_member = scratch.by_member
     covariance = scratch.member_matrix
     gain = 0.0
@@ -55,7 +56,7 @@ def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
         for member in range(members):
             by_member[RESPONSES + i, member] = 0.0
         along_outer = 0.0  # Cov(d · γ, t)
-        for place in range(rows.group_start[group + 1] - first):
+        for place in range(group.row_count):
             row = at(first + place)
             delta = scratch.by_row[DELTAS + i, place]
             for entry in range(rows.row_start[row], rows.row_start[at(first + place + 1)]):
@@ -74,15 +75,14 @@ def response_gain(group: int, rows: GroupedRows, scratch: Scratch) -> float:
 
 @subroutine
 def assemble_trailing(
-    group: int, responses: int, lead_size: int, rows: GroupedRows, scratch: Scratch, sums: Sums
+    group: Group, responses: int, lead_size: int, rows: GroupedRows, scratch: Scratch, sums: Sums
 ) -> None:
     """Add the group's share of the trailing gradient and precision, less d dᵀ for each of its `responses`.
 
     They are first added up over the group's members, so that the pattern is searched once a group and not once a row.
     """
-    first = rows.group_start[group]
-    first_member = rows.member_start[group]
-    members = rows.member_start[group + 1] - first_member
+    first = group.first_row
+    members = group.member_count
     by_member = scratch.by_member
     precision = scratch.member_matrix
     for member in range(members):
@@ -93,7 +93,7 @@ def assemble_trailing(
             response = by_member[RESPONSES + i, member]
             for later in range(member, members):
                 precision[member, at(later)] -= response * by_member[RESPONSES + i, at(later)]
-    for place in range(rows.group_start[group + 1] - first):
+    for place in range(group.row_count):
         stop = rows.row_start[at(first + place + 1)]
         for entry in range(rows.row_start[at(first + place)], stop):
             member = at(rows.local[at(entry)])
@@ -107,11 +107,11 @@ def assemble_trailing(
     size = len(indptr) - 1
     lead_entries = indptr[lead_size]
     for member in range(members):
-        sums.gradient[at(rows.members[at(first_member + member)])] += by_member[MEMBER_GRADIENT, member]
-        column = lead_size + rows.members[at(first_member + member)]
+        sums.gradient[at(rows.members[at(group.first_member + member)])] += by_member[MEMBER_GRADIENT, member]
+        column = lead_size + rows.members[at(group.first_member + member)]
         position = diagonal = indptr[at(column)] + 0  # adding widens it to 64 bits, as `locate` returns it
         is_full = indptr[at(column + 1)] - diagonal == size - column
         for later in range(member, members):
-            row = lead_size + rows.members[at(first_member + later)]
+            row = lead_size + rows.members[at(group.first_member + later)]
             position = diagonal + row - column if is_full else locate(indptr, rows.indices, column, row, position)
             sums.precision[at(position - lead_entries)] += precision[member, at(later)]

@@ -1,7 +1,7 @@
 """Second part of a group's visit: the likelihood at its nodes, and each row's expected derivatives.
 
-The group has `row_count` rows, from the `first` on. Its rule has `rule_size` nodes for each of `outer_nodes` values of
-t, which makes `node_count` in all. At each of those, a row is averaged over its own ε with `epsilon_nodes` more.
+The group's rule has `rule_size` nodes for each of `outer_nodes` values of t, which makes `node_count` in all. At each
+of those, a row is averaged over its own ε with `epsilon_nodes` more.
 """
 
 import math
@@ -27,6 +27,7 @@ from vbglmm.inference.sweep.records import (
     POINT,
     STANDARD_NODES,
     WEIGHT,
+    Group,
     Likelihood,
     Rules,
     Scratch,
@@ -41,13 +42,12 @@ def _lognormal_shift(variance: float, tail: float) -> float:
     a coefficient's width. An exponential kernel is averaged over ε by shifting η this far. That also adds a *surplus*
     to its linear term, the shift times its first field, which callers take off the value and the first extra.
     """
-    return 0.5 * variance if variance < tail**2 else tail * (math.sqrt(variance) - 0.5 * tail)
+    return 0.5 * variance if variance < tail * tail else tail * (math.sqrt(variance) - 0.5 * tail)
 
 
 @subroutine
 def average_rows(
-    first: int,
-    row_count: int,
+    group: Group,
     epsilon_nodes: int,
     averaging: int,
     likelihood: Likelihood,
@@ -61,8 +61,8 @@ def average_rows(
     sign = exponent_sign(likelihood.address)
     value = spread(0.0)
     total_surplus = 0.0
-    for place in range(row_count):
-        row = at(first + place)
+    for place in range(group.row_count):
+        row = at(group.first_row + place)
         variance = by_row[EPSILON_VARIANCE, place]
         shift = sign * _lognormal_shift(variance, rules.tail)
         centre = by_row[ETA, place] + shift
@@ -96,8 +96,7 @@ def average_rows(
 
 @subroutine
 def evaluate_rows(
-    first: int,
-    row_count: int,
+    group: Group,
     node_count: int,
     epsilon_nodes: int,
     likelihood: Likelihood,
@@ -110,13 +109,12 @@ def evaluate_rows(
     """
     by_node = scratch.by_node
     by_row = scratch.by_row
-    width = scratch.counts.shape[1]
     address = likelihood.address
     extras = likelihood.extras
     sign = exponent_sign(address)
     total_surplus = 0.0
-    for place in range(row_count):
-        row = at(first + place)
+    for place in range(group.row_count):
+        row = at(group.first_row + place)
         fields = select(likelihood.data, row, 1)
         variance = by_row[EPSILON_VARIANCE, place]
         shift = sign * _lognormal_shift(variance, rules.tail)
@@ -126,7 +124,7 @@ def evaluate_rows(
         total_surplus += surplus
         for node in range(0, node_count, LANES):
             eta = centre + by_row[OUTER_LOADING, place] * load(by_node, OUTER_NODE, node)
-            for i in range(width):
+            for i in range(group.width):
                 eta += by_row[LOADINGS + i, place] * load(by_node, STANDARD_NODES + i, node)
             value = load(by_node, LOG_DENSITY, node)
             first_extra = spread(-surplus)
@@ -156,7 +154,7 @@ def evaluate_rows(
 
 @subroutine
 def weigh(
-    row_count: int,
+    group: Group,
     rule_size: int,
     outer_nodes: int,
     epsilon_nodes: int,
@@ -186,7 +184,7 @@ def weigh(
 
     # An ε too small for nodes of its own still costs its second-order term, E[-ℓ″] var(ε) / 2.
     second_order = 0.5 if epsilon_nodes == 1 and not exponent_sign(likelihood.address) else 0.0
-    for place in range(row_count):
+    for place in range(group.row_count):
         gradient = information = spread(0.0)
         for node in range(0, node_count, LANES):
             weight = load(by_node, WEIGHT, node)
@@ -199,13 +197,13 @@ def weigh(
 
 
 @subroutine
-def keep_slopes(first: int, row_count: int, node_count: int, scratch: Scratch, slopes: Floats) -> None:
+def keep_slopes(group: Group, node_count: int, scratch: Scratch, slopes: Floats) -> None:
     """After `weigh`, write each row's E ℓ′ and expected extras to `slopes`."""
-    for place in range(row_count):
-        slopes[at(first + place), 0] = scratch.by_row[GRADIENT, place]
+    for place in range(group.row_count):
+        slopes[at(group.first_row + place), 0] = scratch.by_row[GRADIENT, place]
         for extra in range(slopes.shape[1] - 1):
             mean = spread(0.0)
             for node in range(0, node_count, LANES):
                 derivative = load(scratch.derivatives, FIRST_EXTRA + extra, place * node_count + node)
                 mean += load(scratch.by_node, WEIGHT, node) * derivative
-            slopes[at(first + place), 1 + extra] = add_up(mean)
+            slopes[at(group.first_row + place), 1 + extra] = add_up(mean)

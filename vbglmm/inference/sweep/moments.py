@@ -2,6 +2,7 @@
 
 from vbglmm._jit.compiling import at, subroutine
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
+from vbglmm._jit.references import optimise_for_size
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.sweep.layout import GroupedRows
 from vbglmm.inference.sweep.records import (
@@ -25,6 +26,7 @@ from vbglmm.inference.sweep.records import (
     STANDARD_NODES,
     WEIGHT,
     WEIGHTED_RESIDUAL,
+    Group,
     GroupResults,
     Scratch,
 )
@@ -36,6 +38,7 @@ _RIDGE = 1e-9  # as a share of b's variance. A Gaussian b has Cov(e) = 0, and δ
 @subroutine
 def _inner_product(by_node: Floats, one: int, other: int, start: int, stop: int) -> float:
     """The sum of two fields' products, over the nodes from `start` to `stop`. With WEIGHT, that is a mean."""
+    optimise_for_size()
     total = spread(0.0)
     for node in range(start, stop, LANES):
         total += load(by_node, one, node) * load(by_node, other, node)
@@ -45,6 +48,7 @@ def _inner_product(by_node: Floats, one: int, other: int, start: int, stop: int)
 @subroutine
 def _mean_product(by_node: Floats, one: int, other: int, node_count: int) -> float:
     """The mean of two fields' product, under WEIGHT."""
+    optimise_for_size()
     total = spread(0.0)
     for node in range(0, node_count, LANES):
         total += load(by_node, WEIGHT, node) * load(by_node, one, node) * load(by_node, other, node)
@@ -54,13 +58,14 @@ def _mean_product(by_node: Floats, one: int, other: int, node_count: int) -> flo
 @subroutine
 def _subtract(by_node: Floats, field: int, amount: float, start: int, stop: int) -> None:
     """Take an `amount` from a field, at the nodes from `start` to `stop`."""
+    optimise_for_size()
     for node in range(start, stop, LANES):
         store(by_node, field, node, load(by_node, field, node) - amount)
 
 
 @subroutine
 def free_moments(
-    group: int, node_count: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats
+    group: Group, node_count: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats
 ) -> float:
     """Write the moments of a free-form b to `groups`, and add its E[b bᵀ] to `second_moment`.
 
@@ -69,12 +74,12 @@ def free_moments(
     by_node = scratch.by_node
     matrices = scratch.matrices
     vectors = scratch.vectors
-    width = vectors.shape[1]
+    width = group.width
     largest_move = 0.0
     for i in range(width):
         largest_move = max(largest_move, _inner_product(by_node, WEIGHT, STANDARD_NODES + i, 0, node_count) ** 2)
         move = _inner_product(by_node, WEIGHT, DEVIATIONS + i, 0, node_count)
-        groups.mean[group, i] = mean[at(group * width + i)] + move
+        groups.mean[group.number, i] = mean[at(group.first_effect + i)] + move
         _subtract(by_node, DEVIATIONS + i, move, 0, node_count)
         vectors[OUTER_COVARIANCE, i] = _mean_product(by_node, DEVIATIONS + i, OUTER_NODE, node_count)
         for j in range(i + 1):
@@ -84,12 +89,12 @@ def free_moments(
                 vectors[OUTER_COVARIANCE, i] * vectors[OUTER_SHIFT, j]
                 + vectors[OUTER_COVARIANCE, j] * vectors[OUTER_SHIFT, i]
             )
-            groups.covariance[group, i, j] = groups.covariance[group, j, i] = covariance
-            groups.marginal[group, i, j] = groups.marginal[group, j, i] = marginal
-            second_moment[i, j] += marginal + groups.mean[group, i] * groups.mean[group, j]
+            groups.covariance[group.number, i, j] = groups.covariance[group.number, j, i] = covariance
+            groups.marginal[group.number, i, j] = groups.marginal[group.number, j, i] = marginal
+            second_moment[i, j] += marginal + groups.mean[group.number, i] * groups.mean[group.number, j]
             matrices[COVARIANCE_WHITENER, i, j] = covariance
 
-    is_definite = inverse_root(matrices, COVARIANCE_WHITENER)
+    is_definite = inverse_root(matrices, COVARIANCE_WHITENER, width)
     for node in range(0, node_count, LANES):
         square = spread(0.0)
         if is_definite:  # otherwise the third moments are left at zero
@@ -100,24 +105,24 @@ def free_moments(
                 square += whitened * whitened
         store(by_node, MAHALANOBIS, node, square)
     for i in range(width):
-        groups.third[group, i] = _mean_product(by_node, DEVIATIONS + i, MAHALANOBIS, node_count)
+        groups.third[group.number, i] = _mean_product(by_node, DEVIATIONS + i, MAHALANOBIS, node_count)
     return largest_move
 
 
 @subroutine
-def gaussian_moments(group: int, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats) -> None:
+def gaussian_moments(group: Group, mean: Floats, scratch: Scratch, groups: GroupResults, second_moment: Floats) -> None:
     """Write the marginal covariance of a Gaussian b to `groups`, and add its E[b bᵀ] to `second_moment`."""
-    width = scratch.counts.shape[1]
+    width = group.width
     for i in range(width):
         for j in range(i + 1):
             marginal = scratch.matrices[MEAN_COVARIANCE, i, j]
-            groups.marginal[group, i, j] = groups.marginal[group, j, i] = marginal
-            second_moment[i, j] += marginal + mean[group * width + i] * mean[group * width + j]
+            groups.marginal[group.number, i, j] = groups.marginal[group.number, j, i] = marginal
+            second_moment[i, j] += marginal + mean[group.first_effect + i] * mean[group.first_effect + j]
 
 
 @subroutine
 def linear_response(
-    group: int,
+    group: Group,
     rule_size: int,
     outer_nodes: int,
     rows: GroupedRows,
@@ -135,9 +140,9 @@ def linear_response(
     by_node = scratch.by_node
     matrices = scratch.matrices
     vectors = scratch.vectors
-    width = vectors.shape[1]
-    first = rows.group_start[group]
-    row_count = rows.group_start[group + 1] - first
+    width = group.width
+    first = group.first_row
+    row_count = group.row_count
     node_count = rule_size * outer_nodes
 
     # The scores, and A. Terms that are constant at one value of t are left out, since e is centred there.
@@ -151,15 +156,15 @@ def linear_response(
                 score += rows.lead[at(first + place), i] * gradient
             store(by_node, SCORES + i, node, score)
         for j in range(i + 1):
-            of_rows = groups.precision[at(rows.indptr[at(group * width + j)] + i - j)]
+            of_rows = groups.precision[at(rows.indptr[at(group.first_effect + j)] + i - j)]
             matrices[NEW_PRECISION_WHITENER, i, j] = of_rows + precision[i, j]
-    if not inverse_root(matrices, NEW_PRECISION_WHITENER):
+    if not inverse_root(matrices, NEW_PRECISION_WHITENER, width):
         return False
 
     # The residuals, and their covariance.
     for i in range(width):
         for j in range(width):
-            inverse = gram(matrices, NEW_PRECISION_WHITENER, i, j)
+            inverse = gram(matrices, NEW_PRECISION_WHITENER, width, i, j)
             so_far = DEVIATIONS + i if j == 0 else RESIDUALS + i
             for node in range(0, node_count, LANES):
                 residual = load(by_node, so_far, node) + inverse * load(by_node, SCORES + j, node)
@@ -173,8 +178,8 @@ def linear_response(
             _subtract(by_node, RESIDUALS + i, centre, start, stop)
         for j in range(i + 1):
             matrices[RESIDUAL_WHITENER, i, j] = _mean_product(by_node, RESIDUALS + i, RESIDUALS + j, node_count)
-        matrices[RESIDUAL_WHITENER, i, i] += _RIDGE * gram(matrices, NEW_PRECISION_WHITENER, i, i)
-    if not inverse_root(matrices, RESIDUAL_WHITENER):
+        matrices[RESIDUAL_WHITENER, i, i] += _RIDGE * gram(matrices, NEW_PRECISION_WHITENER, width, i, i)
+    if not inverse_root(matrices, RESIDUAL_WHITENER, width):
         return False
 
     # Element i of each row's δ, from element i of the whitened residual.
@@ -186,7 +191,7 @@ def linear_response(
             store(by_node, WEIGHTED_RESIDUAL, node, whitened * load(by_node, WEIGHT, node))
         for j in range(width):
             vectors[SCORE_COVARIANCE, j] = _inner_product(by_node, WEIGHTED_RESIDUAL, SCORES + j, 0, node_count)
-        multiply(matrices, NEW_PRECISION_WHITENER, vectors, SCORE_COVARIANCE, HALF_SOLVED)
+        multiply(matrices, NEW_PRECISION_WHITENER, width, vectors, SCORE_COVARIANCE, HALF_SOLVED)
         for j in range(width):
             vectors[SOLVED, j] = 0.0
             for later in range(j, width):

@@ -24,7 +24,6 @@ from vbglmm.inference.sweep.records import (
     LOG_DENSITY,
     MEAN_COVARIANCE,
     MEMBER_MEAN,
-    NESTED,
     NEXT_DIRECTION,
     NODE_COUNT,
     NODE_INDEX,
@@ -35,6 +34,7 @@ from vbglmm.inference.sweep.records import (
     PRECISION_WHITENER,
     ROOT,
     STANDARD_NODES,
+    Group,
     Rules,
     Scratch,
     SparseGaussian,
@@ -52,25 +52,24 @@ _HYSTERESIS_HIGH = 1.18  # the same ratio, the other way
 
 @subroutine
 def gather(
-    group: int, averaging: int, rows: GroupedRows, gaussian: SparseGaussian, lead_size: int, scratch: Scratch
+    group: Group, averaging: int, rows: GroupedRows, gaussian: SparseGaussian, lead_size: int, scratch: Scratch
 ) -> None:
     """Copy the moments of the group's effect and of its members out of the sparse arrays, and find ROOT."""
-    width = rows.lead.shape[1]
+    width = group.width
     indptr = rows.indptr
     size = len(indptr) - 1
     inverse = gaussian.inverse
     by_member = scratch.by_member
     matrices = scratch.matrices
-    first_member = rows.member_start[group]
-    members = rows.member_start[group + 1] - first_member
+    members = group.member_count
     for member in range(members):
-        column = lead_size + rows.members[at(first_member + member)]
+        column = lead_size + rows.members[at(group.first_member + member)]
         by_member[MEMBER_MEAN, member] = gaussian.mean[at(column)]
         if averaging != POINT:
             position = diagonal = indptr[at(column)] + 0  # adding widens it to 64 bits, as `locate` returns it
             is_full = indptr[at(column + 1)] - diagonal == size - column
             for later in range(member, members):
-                row = lead_size + rows.members[at(first_member + later)]
+                row = lead_size + rows.members[at(group.first_member + later)]
                 position = diagonal + row - column if is_full else locate(indptr, rows.indices, column, row, position)
                 scratch.member_matrix[member, at(later)] = inverse[at(position)]
     if averaging == POINT:
@@ -78,49 +77,48 @@ def gather(
 
     # A lead column holds the rest of the group's own block, and then its members. The whitener starts as the root L.
     for i in range(width):
-        block_start = indptr[group * width + i] - i
+        block_start = indptr[group.first_effect + i] - i
         for j in range(i, width):
             matrices[PRECISION_WHITENER, j, i] = gaussian.lead_roots[block_start + j]
             matrices[MEAN_COVARIANCE, j, i] = matrices[MEAN_COVARIANCE, i, j] = inverse[block_start + j]
         for member in range(members):
             by_member[CROSS_COVARIANCES + i, member] = inverse[at(block_start + width + member)]
-    if averaging == NESTED:
-        for i in range(width):
-            for j in range(i + 1):
-                total = 0.0
-                for column in range(j + 1):
-                    total += matrices[PRECISION_WHITENER, i, column] * matrices[PRECISION_WHITENER, j, column]
-                matrices[CONDITIONAL_PRECISION, i, j] = matrices[CONDITIONAL_PRECISION, j, i] = total
-    invert_lower(matrices, PRECISION_WHITENER)
+        scratch.vectors[OUTER_SHIFT, i] = 0.0  # until an outer direction is chosen
+    invert_lower(matrices, PRECISION_WHITENER, width)
     for i in range(width):
         for j in range(width):
             matrices[ROOT, i, j] = matrices[PRECISION_WHITENER, j, i]
             if averaging >= FREE:  # the nodes carry b's own spread given γ
-                matrices[MEAN_COVARIANCE, i, j] -= gram(matrices, PRECISION_WHITENER, i, j)
+                matrices[MEAN_COVARIANCE, i, j] -= gram(matrices, PRECISION_WHITENER, width, i, j)
 
 
 @subroutine
-def choose_outer_direction(averaging: int, scratch: Scratch) -> bool:
+def choose_outer_direction(group: Group, rows: GroupedRows, gaussian: SparseGaussian, scratch: Scratch) -> bool:
     """Find t: the combination of γ that moves b furthest, in b's own SDs. False if none is to be used.
 
     DIRECTION is the leading eigenvector of CONDITIONAL_PRECISION times MEAN_COVARIANCE, by power iteration.
     """
     matrices = scratch.matrices
     vectors = scratch.vectors
-    width = matrices.shape[1]
-    if averaging == NESTED:
+    width = group.width
+    for i in range(width):
+        for j in range(i + 1):
+            total = 0.0
+            for column in range(j + 1):
+                block_start = rows.indptr[group.first_effect + column] - column
+                total += gaussian.lead_roots[block_start + i] * gaussian.lead_roots[block_start + j]
+            matrices[CONDITIONAL_PRECISION, i, j] = matrices[CONDITIONAL_PRECISION, j, i] = total
+        vectors[NEXT_DIRECTION, i] = math.sqrt(matrices[CONDITIONAL_PRECISION, i, i]) / (1 + i)
+    for _ in range(1 if width == 1 else _POWER_STEPS):
+        multiply(matrices, MEAN_COVARIANCE, width, vectors, NEXT_DIRECTION, OUTER_SHIFT)
+        variance = dot(vectors, NEXT_DIRECTION, OUTER_SHIFT)
+        scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
         for i in range(width):
-            vectors[NEXT_DIRECTION, i] = math.sqrt(matrices[CONDITIONAL_PRECISION, i, i]) / (1 + i)
-        for _ in range(1 if width == 1 else _POWER_STEPS):
-            multiply(matrices, MEAN_COVARIANCE, vectors, NEXT_DIRECTION, OUTER_SHIFT)
-            variance = dot(vectors, NEXT_DIRECTION, OUTER_SHIFT)
-            scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
-            for i in range(width):
-                vectors[OUTER_SHIFT, i] *= scale
-                vectors[DIRECTION, i] = vectors[NEXT_DIRECTION, i] * scale
-            multiply(matrices, CONDITIONAL_PRECISION, vectors, OUTER_SHIFT, NEXT_DIRECTION)
-        if dot(vectors, NEXT_DIRECTION, OUTER_SHIFT) > _MIN_EIGENVALUE:
-            return True
+            vectors[OUTER_SHIFT, i] *= scale
+            vectors[DIRECTION, i] = vectors[NEXT_DIRECTION, i] * scale
+        multiply(matrices, CONDITIONAL_PRECISION, width, vectors, OUTER_SHIFT, NEXT_DIRECTION)
+    if dot(vectors, NEXT_DIRECTION, OUTER_SHIFT) > _MIN_EIGENVALUE:
+        return True
     for i in range(width):
         vectors[OUTER_SHIFT, i] = 0.0
     return False
@@ -128,14 +126,14 @@ def choose_outer_direction(averaging: int, scratch: Scratch) -> bool:
 
 @subroutine
 def describe_rows(
-    group: int, averaging: int, has_outer: bool, rows: GroupedRows, mean: Floats, offset: Floats, scratch: Scratch
+    group: Group, averaging: int, has_outer: bool, rows: GroupedRows, mean: Floats, offset: Floats, scratch: Scratch
 ) -> float:
     """Fill ETA, OUTER_LOADING and EPSILON_VARIANCE for each row, and return the largest EPSILON_VARIANCE."""
-    width = rows.lead.shape[1]
-    first = rows.group_start[group]
+    width = group.width
+    first = group.first_row
     by_member = scratch.by_member
     largest = 0.0
-    for place in range(rows.group_start[group + 1] - first):
+    for place in range(group.row_count):
         row = at(first + place)
         start = rows.row_start[row]
         stop = rows.row_start[at(first + place + 1)]
@@ -143,7 +141,7 @@ def describe_rows(
         for entry in range(start, stop):
             eta += rows.value[at(entry)] * by_member[MEMBER_MEAN, at(rows.local[at(entry)])]
         for i in range(width):
-            eta += rows.lead[row, i] * mean[at(group * width + i)]
+            eta += rows.lead[row, i] * mean[at(group.first_effect + i)]
         variance = outer_loading = 0.0
         if averaging != POINT:
             for entry in range(start, stop):  # a row's members rise, so the upper triangle serves
@@ -171,15 +169,15 @@ def describe_rows(
 
 
 @subroutine
-def align_root(group: int, rows: GroupedRows, scratch: Scratch) -> None:
+def align_root(group: Group, rows: GroupedRows, scratch: Scratch) -> None:
     """Reflect ξ so that its first direction is the one that the rows load on. The others then need few nodes."""
-    width = rows.lead.shape[1]
+    width = group.width
     matrices = scratch.matrices
     vectors = scratch.vectors
     squared_length = 0.0
     for i in range(width):
         total = 0.0
-        for row in range(rows.group_start[group], rows.group_start[group + 1]):
+        for row in range(group.first_row, group.first_row + group.row_count):
             for j in range(i + 1):
                 total += rows.lead[at(row), j] * matrices[ROOT, j, i]
         vectors[HOUSEHOLDER, i] = total
@@ -198,35 +196,21 @@ def align_root(group: int, rows: GroupedRows, scratch: Scratch) -> None:
 
 
 @subroutine
-def count_nodes(group: int, rows: GroupedRows, rules: Rules, rule_sds: Floats, scratch: Scratch) -> int:
-    """Fill LOADINGS, and choose the NODE_COUNT of each direction of ξ. Returns the size of their product rule.
+def count_nodes(group: Group, rows: GroupedRows, rules: Rules, rule_sds: Floats, scratch: Scratch) -> None:
+    """Fill LOADINGS, and choose the NODE_COUNT of each direction of ξ.
 
     The first direction runs along the lanes, so its count is a multiple of LANES.
     """
-    width = rows.lead.shape[1]
-    first = rows.group_start[group]
-    counts = scratch.counts
-    size = 1
-    for i in range(width):
+    for i in range(group.width):
         largest = 0.0
-        for place in range(rows.group_start[group + 1] - first):
+        for place in range(group.row_count):
             loading = 0.0
-            for j in range(width):
-                loading += rows.lead[at(first + place), j] * scratch.matrices[ROOT, j, i]
+            for j in range(group.width):
+                loading += rows.lead[at(group.first_row + place), j] * scratch.matrices[ROOT, j, i]
             scratch.by_row[LOADINGS + i, place] = loading
             largest = max(largest, abs(loading))
-        wanted = look_up(rules.effect_counts, with_hysteresis(rule_sds, group, 1 + i, largest) / rules.step)
-        counts[NODE_COUNT, i] = whole_lanes(wanted) if i == 0 else wanted
-        size *= counts[NODE_COUNT, i]
-    while size > rules.max_nodes:  # thin every direction by about an eighth
-        size = 1
-        for i in range(width):
-            count = counts[NODE_COUNT, i]
-            if count > 4:
-                count -= count // 8 + 1
-            counts[NODE_COUNT, i] = count - count % LANES if i == 0 else count
-            size *= counts[NODE_COUNT, i]
-    return size
+        wanted = look_up(rules.effect_counts, with_hysteresis(rule_sds, group.number, 1 + i, largest) / rules.step)
+        scratch.counts[NODE_COUNT, i] = whole_lanes(wanted) if i == 0 else wanted
 
 
 @subroutine
@@ -253,14 +237,42 @@ def whole_lanes(count: int) -> int:
 
 
 @subroutine
-def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
-    """Write the ξ and the log weights of a product rule of this `size`. Returns the number of nodes that it keeps.
+def list_line_of_nodes(rules: Rules, scratch: Scratch) -> int:
+    """Write the ξ and the log weights of the rule for a single effect. Returns the number of its nodes."""
+    count = int(scratch.counts[NODE_COUNT, 0])
+    for node in range(0, count, LANES):
+        store(scratch.by_node, LOG_DENSITY, node, load(rules.effect_log_weights, count, node))
+        store(scratch.by_node, STANDARD_NODES, node, load(rules.effect_nodes, count, node))
+    return count
+
+
+@subroutine
+def _thin_product_rule(width: int, rules: Rules, scratch: Scratch) -> int:
+    """Lower each NODE_COUNT by about an eighth at a time, until the rule is small enough. Returns their product."""
+    counts = scratch.counts
+    size = 1
+    for i in range(width):
+        size *= counts[NODE_COUNT, i]
+    while size > rules.max_nodes:
+        size = 1
+        for i in range(width):
+            count = counts[NODE_COUNT, i]
+            if count > 4:
+                count -= count // 8 + 1
+            counts[NODE_COUNT, i] = count - count % LANES if i == 0 else count
+            size *= counts[NODE_COUNT, i]
+    return size
+
+
+@subroutine
+def list_product_of_nodes(width: int, rules: Rules, scratch: Scratch) -> int:
+    """Write the ξ and the log weights of the product rule for several effects. Returns the number of its nodes.
 
     Corners that are far out in several directions at once hold nothing, and are left out.
     """
+    size = _thin_product_rule(width, rules, scratch)
     by_node = scratch.by_node
     counts = scratch.counts
-    width = counts.shape[1]
     along_first = counts[NODE_COUNT, 0]
     for i in range(width):
         counts[NODE_INDEX, i] = 0
@@ -292,12 +304,12 @@ def list_nodes(size: int, rules: Rules, scratch: Scratch) -> int:
 
 @subroutine
 def place_nodes(
-    group: int, rule_size: int, outer_nodes: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
+    group: Group, rule_size: int, outer_nodes: int, mean: Floats, precision: Floats, rules: Rules, scratch: Scratch
 ) -> None:
     """Repeat the rule for each value of t. Fill DEVIATIONS, and add -bᵀQb / 2 to LOG_DENSITY. Q is `precision`."""
     by_node = scratch.by_node
     vectors = scratch.vectors
-    width = vectors.shape[1]
+    width = group.width
     for outer in range(outer_nodes - 1, -1, -1):  # the first copy is the rule itself, so it is changed last
         t = rules.nodes[outer_nodes, outer]
         for source in range(0, rule_size, LANES):
@@ -309,10 +321,10 @@ def place_nodes(
                     deviation += scratch.matrices[ROOT, i, j] * load(by_node, STANDARD_NODES + j, source)
                 store(by_node, DEVIATIONS + i, node, deviation)
                 store(by_node, STANDARD_NODES + i, node, load(by_node, STANDARD_NODES + i, source))
-                effect = deviation + (mean[at(group * width + i)] + vectors[OUTER_SHIFT, i] * t)
+                effect = deviation + (mean[at(group.first_effect + i)] + vectors[OUTER_SHIFT, i] * t)
                 prior_term = 0.5 * precision[i, i] * effect
                 for j in range(i):
-                    centre = mean[at(group * width + j)] + vectors[OUTER_SHIFT, j] * t
+                    centre = mean[at(group.first_effect + j)] + vectors[OUTER_SHIFT, j] * t
                     prior_term += precision[i, j] * (load(by_node, DEVIATIONS + j, node) + centre)
                 log_density -= prior_term * effect
             store(by_node, LOG_DENSITY, node, log_density)

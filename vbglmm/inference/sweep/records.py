@@ -26,6 +26,18 @@ class Averaging(IntEnum):
 POINT, GAUSSIAN, FREE, NESTED = (int(averaging) for averaging in Averaging)  # as the kernels take them
 
 
+class Group(NamedTuple):
+    """The group that is being visited: where its effects, rows and members start, and how many it has of each."""
+
+    number: int
+    first_effect: int  # in α
+    width: int  # u
+    first_row: int
+    row_count: int
+    first_member: int  # in `GroupedRows.members`
+    member_count: int
+
+
 class Likelihood(NamedTuple):
     """A family's `RowLikelihood`, with the model's offset and the family's shift added up by row."""
 

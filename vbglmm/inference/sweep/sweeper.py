@@ -13,7 +13,7 @@ from vbglmm.inference.sweep import records
 from vbglmm.inference.sweep.layout import Layout
 from vbglmm.inference.sweep.records import Averaging, GroupResults, Likelihood, Scratch, SparseGaussian, Sums
 from vbglmm.inference.sweep.rules import MAX_GROUP_NODES, make_rules
-from vbglmm.inference.sweep.visit import OUTER_NODES, visit_groups
+from vbglmm.inference.sweep.visit import OUTER_NODES, rare_parts_for, visit_groups
 
 _NOTHING = np.empty(0)
 _FIRST_NODES = 16  # room for a typical group's rule. It doubles whenever a group needs more
@@ -95,7 +95,15 @@ class Sweeper:
         groups = self._group_results(averaging, point, likelihood.extras)
         is_exponential = likelihood.address in (EXPONENTIAL, MIRRORED_EXPONENTIAL)
         rules = make_rules(likelihood.sharpness, self._digits, is_exponential)
-        inputs = int(averaging), rows, likelihood, gaussian, lead_precision, rules
+        inputs = (
+            int(averaging),
+            rare_parts_for(averaging, self._width),
+            rows,
+            likelihood,
+            gaussian,
+            lead_precision,
+            rules,
+        )
 
         def visit(chunk: tuple[int, int]) -> Sums:
             sums = Sums(
