@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import interpolate, special
 
-from vbglmm._jit.compiling import kernel
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.quasi_random import normal_points
 from vbglmm.findings import doubt, some_of
@@ -130,7 +129,7 @@ class _Centre:
         """Orthogonal directions (W, p), most skewed first."""
         X, centre = self.model.X, self.model.parameters.fixed.columns.centre
         reach = np.abs(centre) * (X.nnz < X.shape[0] * X.shape[1])
-        _raise_to_largest(reach, X.indices, X.data, centre)
+        np.maximum.at(reach, X.indices, np.abs(X.data - centre[X.indices]))
         candidates = []
         # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
         for column in np.flatnonzero(self.user_sd * reach * self._per_unit > CORRECTIONS.skewness):
@@ -150,12 +149,6 @@ class _Centre:
             ):
                 chosen = np.vstack([chosen, rest / length])
         return chosen
-
-
-@kernel
-def _raise_to_largest(reach: Floats, columns: Integers, values: Floats, centre: Floats) -> None:
-    for entry in range(len(values)):
-        reach[columns[entry]] = max(reach[columns[entry]], abs(values[entry] - centre[columns[entry]]))
 
 
 def _trace(conditional: Conditional, centre: _Centre, functional: Floats, starts: WarmStarts) -> Floats | None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm._jit.compiling import at, bare_kernel
+from vbglmm._jit.compiling import bare_kernel
 from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Booleans, Floats, Integers, for_kernel
+from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
 from vbglmm.inference.sweep.ordering import order_trailing
 from vbglmm.linalg.analysis import TrailingOrder, analyse
@@ -94,11 +94,15 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
     has_lead = bool(order) if trailing is None else trailing.has_lead
 
     codes, groups = _groups(model, order[0] if has_lead else None)
-    starts = np.zeros(groups + 2, np.int64)
-    sorting = np.empty(model.rows, np.int64)
-    was_in_order = sort_by_group(for_kernel(codes, np.int32), starts, sorting)
-    group_start = starts[:-1]
-    chosen: slice | Integers = slice(None) if was_in_order else sorting  # a slice copies nothing
+    if (codes[1:] >= codes[:-1]).all():  # as in most tables, which then need no kernel compiled to sort them
+        group_start = codes.searchsorted(np.arange(groups + 1, dtype=codes.dtype))
+        sorting = np.arange(model.rows)
+        chosen: slice | Integers = slice(None)  # a slice copies nothing
+    else:
+        starts = np.zeros(groups + 2, np.int64)
+        chosen = sorting = np.empty(model.rows, np.int64)
+        sort_by_group(for_kernel(codes, np.int32), starts, sorting)
+        group_start = starts[:-1]
 
     columns = _trailing_columns(model, order[1:] if has_lead else order, trailing)
     row_start, local, value, member_start, members = _group_entries(columns, group_start, sorting)
@@ -150,8 +154,7 @@ def _group_entries(
     """The `row_start`, `local`, `value`, `member_start` and `members` of `GroupedRows`."""
     groups = len(group_start) - 1
     row_start = np.zeros(len(sorting) + 1, np.int64)
-    in_every_row = columns.effect_unknowns.shape[1] + len(columns.centred)
-    _count_entries(sorting, columns.indptr, columns.indices, columns.centre != 0.0, in_every_row, row_start)
+    np.cumsum(_count_entries(columns)[sorting], out=row_start[1:])
     local = np.empty(row_start[-1], np.int32)
     value = np.empty(row_start[-1])
     member_counts = np.zeros(groups + 1, np.int64)
@@ -170,8 +173,8 @@ def _group_entries(
 
 
 @bare_kernel
-def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
-    """A stable counting sort, which fills `sorting` with the rows in order and says whether they were in order already.
+def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> None:
+    """A stable counting sort, which fills `sorting` with the rows in order.
 
     `starts` is groups + 2 zeros at first. It ends with each group's first place, and then the number of rows twice.
     """
@@ -179,27 +182,17 @@ def sort_by_group(codes: Integers, starts: Integers, sorting: Integers) -> bool:
         starts[codes[row] + 2] += 1
     for group in range(len(starts) - 2):
         starts[group + 2] += starts[group + 1]
-    in_order = True
     for row in range(len(codes)):
         place = starts[codes[row] + 1]
         starts[codes[row] + 1] = place + 1
         sorting[place] = row
-        in_order &= place == row
-    return in_order
 
 
-@bare_kernel
-def _count_entries(
-    sorting: Integers, indptr: Integers, indices: Integers, is_centred: Booleans, in_every_row: int, row_start: Integers
-) -> None:
-    """Fill `row_start`. A row has the entries that are `in_every_row`, and its own in X's uncentred columns."""
-    for place in range(len(sorting)):
-        row = sorting[place]
-        stop = row_start[place] + in_every_row
-        for entry in range(indptr[row], indptr[row + 1]):
-            if not is_centred[at(indices[at(entry)])]:
-                stop += 1
-        row_start[place + 1] = stop
+def _count_entries(columns: _Columns) -> Integers:
+    """Each row's number of entries: its effects, all the centred columns, and its own in X's uncentred columns."""
+    so_far = np.zeros(len(columns.indices) + 1, columns.indptr.dtype)
+    np.cumsum((columns.centre == 0.0)[columns.indices], out=so_far[1:])
+    return np.diff(so_far[columns.indptr]) + (columns.effect_unknowns.shape[1] + len(columns.centred))
 
 
 @bare_kernel

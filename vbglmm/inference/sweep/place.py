@@ -7,7 +7,7 @@ normal combination of γ that moves b most, and ε, of variance EPSILON_VARIANCE
 
 import math
 
-from vbglmm._jit.compiling import at, subroutine
+from vbglmm._jit.compiling import at, subroutine, wide
 from vbglmm._jit.lanes import LANES, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.inference.sweep.layout import GroupedRows
@@ -227,7 +227,7 @@ def with_hysteresis(rule_sds: Floats, group: int, rule: int, sd: float) -> float
 @subroutine
 def look_up(table: Integers, position: float) -> int:
     """The entry at a position, or the last one if that is too large or NaN."""
-    return int(table[at(position) if position < len(table) else at(len(table) - 1)])
+    return wide(table[at(position) if position < len(table) else at(len(table) - 1)])
 
 
 @subroutine
@@ -239,7 +239,7 @@ def whole_lanes(count: int) -> int:
 @subroutine
 def list_line_of_nodes(rules: Rules, scratch: Scratch) -> int:
     """Write the ξ and the log weights of the rule for a single effect. Returns the number of its nodes."""
-    count = int(scratch.counts[NODE_COUNT, 0])
+    count = wide(scratch.counts[NODE_COUNT, 0])
     for node in range(0, count, LANES):
         store(scratch.by_node, LOG_DENSITY, node, load(rules.effect_log_weights, count, node))
         store(scratch.by_node, STANDARD_NODES, node, load(rules.effect_nodes, count, node))

@@ -46,7 +46,7 @@ OUTER_NODES = 3  # Gauss-Hermite in t: exact up to the fifth degree, and each no
 
 
 def rare_parts_for(averaging: int, width: int) -> bool | None:
-    """The `rare_parts` of `visit_groups`: None for the commonest sweeps, with one effect a group, and otherwise True."""
+    """The `rare_parts` of `visit_groups`: None for the usual sweeps of one effect a group, and otherwise True."""
     return None if width == 1 and averaging in (POINT, FREE) else True
 
 
