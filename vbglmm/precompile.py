@@ -69,6 +69,9 @@ def run_examples() -> Iterator[str]:
                 with suppress(VbglmmError):
                     _fit("Surv(share, count > 1) ~ x + (1 | g)", small, name, link=link.name)
 
+    yield "random slopes"  # which need the larger form of the sweep's kernel
+    _fit("count ~ x + (x | g)", small, "poisson")
+
     yield "solvers, prediction and comparison"
     for family in ("gaussian", "poisson"):
         for solver in SOLVERS.keys() - {"cholmod"}:  # which may not be installed, and has no kernels of its own

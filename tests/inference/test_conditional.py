@@ -123,6 +123,28 @@ def test_gradient_in_theta_matches_finite_differences(make_model, family, averag
     np.testing.assert_allclose(solve(model, theta, averaging=averaging).gradient, differences, rtol=0.01, atol=0.06)
 
 
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_both_forms_of_the_sweep_agree_on_one_effect(make_model, monkeypatch, family):
+    model = make_model("y ~ x + (1 | g) + (1 | h)", simulate(family), family)
+    theta = [0.3, -0.6] if family == "poisson" else [0.3, -0.6, 1.0]
+    smaller = solve(model, theta)
+    assert numba.types.none in {signature[3] for signature in sweeper.visit_groups.signatures}
+    monkeypatch.setattr(sweeper, "rare_parts_for", lambda averaging, width: True)
+    larger = solve(model, theta)
+    assert smaller.value == pytest.approx(larger.value, abs=1e-9)
+    np.testing.assert_allclose(smaller.mean, larger.mean, atol=1e-9)
+    np.testing.assert_allclose(smaller.gradient, larger.gradient, atol=1e-9)
+
+
+def test_rows_that_are_already_grouped_get_the_layout_that_sorting_gives(make_model):
+    shuffled = simulate("poisson").iloc[:90]  # groups of several sizes
+    grouped = shuffled.sort_values("g", kind="stable")
+    layouts = [arrange(make_model("y ~ x + (1 | g) + (1 | h)", data, "poisson")) for data in (shuffled, grouped)]
+    np.testing.assert_array_equal(layouts[0].response.y, layouts[1].response.y)
+    for one, other in zip(layouts[0].rows, layouts[1].rows, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-12, strict=True)
+
+
 def test_threads_do_not_change_the_answer(make_model, monkeypatch):
     """Twelve chunks are summed in their own order, though on threads the first is made to finish after the last."""
     model = make_model("wheeze ~ age + (1 | id)", datasets.load("six_cities"), "binomial")
