@@ -21,9 +21,8 @@ _FRAME_WORDS = 2**15
 def with_stack_room(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a function, and all that it calls on its thread, run in one large chunk. It costs some 20 µs a call."""
 
-    @functools.wraps(function)
     def in_large_frame(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         return function(*arguments, **keywords)
 
     in_large_frame.__code__ = in_large_frame.__code__.replace(co_stacksize=_FRAME_WORDS)
-    return in_large_frame
+    return functools.update_wrapper(in_large_frame, function)

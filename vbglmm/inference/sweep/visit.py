@@ -84,13 +84,13 @@ def visit_groups(
     scratch = by_reference(scratch)
     groups = by_reference(groups)
     sums = by_reference(sums)
-    width = wide(1 if rare_parts is None else rows.lead.shape[1])
+    width = wide(1 if rare_parts is None else rows.lead.shape[1])  # a constant 1 removes the loops over effects
     lead_size = (len(rows.group_start) - 1) * width
     totals = sums.totals
     for number in range(first, last):
         group = _find_group(number, width, rows)
         gather(group, averaging, rows, gaussian, lead_size, scratch)
-        outer_nodes = wide(1)
+        outer_nodes = 1
         if rare_parts is not None and averaging == NESTED and choose_outer_direction(group, rows, gaussian, scratch):
             outer_nodes = OUTER_NODES
         variance = describe_rows(group, averaging, outer_nodes > 1, rows, gaussian.mean, likelihood.offset, scratch)
