@@ -61,8 +61,10 @@ def likeness() -> pd.DataFrame:
     return pd.DataFrame(0.6 ** np.abs(raters[:, None] - raters), raters, raters)
 
 
+DEFAULTS = {"solver": "blocks", "method": vbglmm.Structured(fallback=False)}  # so that each case keeps its kind
 OWN = {"x": Normal(0, 1), "sd(x|pupil)": HalfNormal(1), "cor(Intercept,x|pupil)": LKJ(2)}
 KNOWN = {"sd(Intercept|school)": Fixed(0.4)}
+SHORT_CHAINS = vbglmm.NUTS(draws=250, chains=2)  # they go on only until they have mixed, which keeps the files small
 CASES = {
     "correlated": ("real ~ x + (x | pupil)", "gaussian", {"priors": vbglmm.Priors(OWN)}),
     "distant_zero": ("real ~ year + (year | pupil)", "gaussian", {}),
@@ -104,6 +106,12 @@ CASES = {
     "iterative_counts": ("count ~ x + (1 | pupil) + (1 | rater)", "poisson", {"solver": "iterative"}),
     "stochastic": ("count ~ x + (1 | pupil)", "poisson", {"method": "stochastic"}),
     "by_column": ("real ~ x * sex + (1 | pupil)", "gaussian", {"priors": vbglmm.Priors.by_column()}),
+    "sampled": ("real ~ x + (x | pupil) + (1 | rater)", "gaussian", {"method": SHORT_CHAINS}),
+    "sampled_ordinal": ("pmin(count, 4) ~ x + arm + (1 | pupil)", "ordinal", {"method": SHORT_CHAINS}),
+    "sampled_hurdle": ("rare ~ s(x, k = 5) + (1 | rater)", "poisson", {"method": SHORT_CHAINS, "hurdle": "~ sex"}),
+    "sampled_known": ("real ~ x + (1 | school)", "gaussian", {"method": SHORT_CHAINS, "se": "share", "priors": KNOWN}),
+    "sampled_no_groups": ("count ~ x", "poisson", {"method": "nuts"}),
+    "sampled_without_rows": ("real ~ x + ar1(year | school)", "gaussian", {"method": SHORT_CHAINS}),
 }
 
 
@@ -132,7 +140,7 @@ def main(folder: Path) -> None:
     for name, (formula, family, arguments) in CASES.items():
         path = folder / f"{name}.vbglmm"
         has_rows = not name.endswith("without_rows")
-        vbglmm.fit(formula, data, family, **{"solver": "blocks", **arguments}).save(path, rows=has_rows)
+        vbglmm.fit(formula, data, family, **DEFAULTS | arguments).save(path, rows=has_rows)
         path.with_suffix(".json").write_text(json.dumps(answers(vbglmm.load(path), new, has_rows)) + "\n")
 
 

@@ -41,6 +41,25 @@ class ApproximationWarning(VbglmmWarning):
     """The variational posterior may be off, and was not replaced by exact draws."""
 
 
+# The warnings about predictions have a class each, so that those from many partitions can be given as one.
+
+
+class UnstableMeanWarning(VbglmmWarning):
+    """The far tail of the posterior rules the mean of some predictions."""
+
+
+class PoleWarning(VbglmmWarning):
+    """Some results on the original scale of a reciprocal are near its pole."""
+
+
+class InestimableWarning(VbglmmWarning):
+    """The data cannot estimate some results."""
+
+
+class NearMissWarning(VbglmmWarning):
+    """Some labels count as new groups, but are nearly known ones."""
+
+
 Caught = list[tuple[str, type[VbglmmWarning]]]
 _collector: ContextVar[Caught | None] = ContextVar("vbglmm_warnings", default=None)
 _given: ContextVar[Caught | None] = ContextVar("vbglmm_given_warnings", default=None)

@@ -15,6 +15,7 @@ from vbglmm.errors import (
     collected_warnings,
     warn,
 )
+from vbglmm.findings import Severity, Subject
 from vbglmm.fitting import fit
 from vbglmm.formula import is_lazy
 from vbglmm.model.capabilities import Case, Route, require
@@ -61,6 +62,9 @@ def mcmc(
         samples: The pseudo-marginal sampler's importance samples for each group. The default is 4.
         others: Any other arguments of `fit`.
 
+    Returns:
+        ArviZ data. What a summary would note of the model, such as a widened prior, is in `posterior.attrs["notes"]`.
+
     Warns:
         ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
     """
@@ -76,26 +80,37 @@ def mcmc(
     reading = {"link": link, "weights": weights, "offset": offset, "missing": missing, "context": context}
     guide = _guide(formula, data, family, priors=priors, progress=False, seed=seed, **reading, **others)
     if sampler != "pseudo_marginal" and samples is None:
-        return exact_draws(guide, settings, contents, progress, seed)
+        return _with_notes(exact_draws(guide, settings, contents, progress, seed), guide)
 
     from vbglmm.paper.pseudo_marginal import sample  # brings in Numba, which `import vbglmm` should not wait for
 
     parameters = guide._posterior.parameters
     require(Route.SAMPLER, Case(parameters))
     settings = replace(settings, thin=thin or max(2 * len(parameters.names), 10))
-    return exact_draws(guide, settings, contents, progress, seed, partial(sample, samples or 4))
+    return _with_notes(exact_draws(guide, settings, contents, progress, seed, partial(sample, samples or 4)), guide)
 
 
 def _guide(formula: str, data: Any, family: str, **arguments: Any) -> Fit:
     """A fit to start the chains from. It gives the warnings about the model, and none about its own accuracy."""
-    arguments.setdefault("method", Structured(fallback=False))
     with collected_warnings() as caught:
         try:
-            guide = fit(formula, data, family, **arguments)
+            guide = fit(formula, data, family, **{"method": Structured(fallback=False)} | arguments)
         except ApproximationError:
-            arguments["method"] = "nuts"
-            guide = fit(formula, data, family, **arguments)
+            if "method" in arguments:  # another method may have other default priors
+                raise
+            guide = fit(formula, data, family, **arguments | {"method": "nuts", "pieces": None, "client": None})
     for message, category in caught:
         if category not in (ConvergenceWarning, ApproximationWarning):
             warn(message, category)
+    for finding in guide._posterior.findings:
+        if finding.subject is Subject.MODEL and finding.severity is Severity.FAILURE:
+            warn(finding.message, ConvergenceWarning)
     return guide
+
+
+def _with_notes(draws: Any, guide: Fit) -> Any:
+    """ArviZ data, with all that the guide found about the model, a finding to a line."""
+    notes = [finding.message for finding in guide._posterior.findings if finding.subject is Subject.MODEL]
+    if notes:
+        draws["posterior"].attrs["notes"] = "\n".join(notes)
+    return draws

@@ -1,10 +1,9 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import vbglmm
+from vbglmm.findings import failure
 
 
 def errors(table, expected):
@@ -110,7 +109,7 @@ def test_summary_names_the_success_the_dropped_rows_and_the_problems(classic):
     fit = vbglmm.fit("wheeze ~ age", data.assign(age=data["age"].mask(data.index < 3)), family="binomial")
     assert "success is 'yes'" in str(fit.summary()) and "3 rows dropped" in str(fit.summary())
     failed = vbglmm.Fit(
-        design=fit.design, posterior=replace(fit._posterior, problems=("It stalled.",)), options=fit._options
+        design=fit.design, posterior=fit._posterior.with_findings(failure("It stalled.")), options=fit._options
     )
     assert "NOT CONVERGED: It stalled." in str(failed.summary())
     assert "NOT CONVERGED" in failed.summary()._repr_html_() and "NOT CONVERGED" in repr(failed)

@@ -1,13 +1,14 @@
 """Files that earlier releases wrote, with the answers that they gave then. See tools/freeze_fits.py."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import vbglmm
-from vbglmm.results.predict.rows import uses_joint_draws
+from vbglmm.results.predict.joint import uses_joint_draws
 
 FILES = sorted((Path(__file__).parent / "files").glob("version_*/*.vbglmm"))
 FROM_EFFECTS = ("ranef", "link", "mean", "fitted")
@@ -53,3 +54,28 @@ def test_a_frozen_fit_gives_its_old_answers_and_saves_again(path, tmp_path):
     assert_gives_its_answers(fit, recorded)
     fit.save(tmp_path / "again")
     assert_gives_its_answers(vbglmm.load(tmp_path / "again"), recorded)
+
+
+@pytest.mark.parametrize("version", ["version_1", "version_2", "version_2_released"])
+def test_notes_problems_and_estimates_without_each_piece_outlive_their_format(version, tmp_path):
+    problem = "The bound was still rising."
+    source = Path(__file__).parent / "files" / version / "meanfield.vbglmm"
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(tmp_path / "old", "w") as changed:
+        header = json.loads(old.read("header.json"))
+        header["posterior"]["problems"] = [problem]
+        for name in old.namelist():
+            changed.writestr(name, json.dumps(header) if name == "header.json" else old.read(name))
+    stored = header["posterior"]
+    assert len(stored["notes"]) == 2
+
+    vbglmm.load(tmp_path / "old").save(tmp_path / "new")
+    for name in ("old", "new"):
+        fit = vbglmm.load(tmp_path / name)
+        summary = "".join(str(fit.summary()).split())
+        for line in [f"NOT CONVERGED: {problem}", *(f"Note: {note}" for note in stored["notes"])]:
+            assert "".join(line.split()) in summary
+        assert not fit.converged
+        assert fit.log_evidence == stored["elbo"]
+        np.testing.assert_array_equal(fit._posterior.without_piece, stored["diagnostics"]["without_piece"])
+        expected = {key: value for key, value in stored["diagnostics"].items() if key != "without_piece"}
+        assert fit.diagnostics == expected | {"problems": [problem]}

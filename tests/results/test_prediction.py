@@ -19,9 +19,9 @@ FAMILIES = ["gaussian", "binomial", "poisson", "negativebinomial", "gamma", "bet
 def joint_predictor(fit, data, count):
     """Draws of η for known groups, (count, rows), and of θ, straight from the posterior and the matrices."""
     posterior, generator, design = fit._posterior, np.random.default_rng(5), fit._specification.replay(data)
-    beta, theta = posterior.draw_population(count, generator)
-    effects = np.hstack([each.reshape(count, -1) for each in posterior.draw_effects(beta, theta, generator)])
-    return (design.X @ beta.T + design.Z @ effects.T).T, theta
+    draws = posterior.draw_joint(count, generator)
+    effects = np.hstack([each.reshape(count, -1) for each in draws.effects(slice(None))])
+    return (design.X @ draws.beta.T + design.Z @ effects.T).T, draws.theta
 
 
 @pytest.mark.parametrize("kind", ["link", "mean", "response"])

@@ -1,6 +1,5 @@
 """Predictions for rows in partitions, made where the rows or their groups' effects are."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ from vbglmm.cluster.engines import DaskEngine
 from vbglmm.cluster.reading.division import Division, Groups
 from vbglmm.cluster.reading.shuffle import PIECE, shuffle
 from vbglmm.cluster.stored import StoredEffects, piece_fit
-from vbglmm.errors import collected_warnings, warn
+from vbglmm.errors import VbglmmWarning, collected_warnings, warn
 from vbglmm.pieces.engine import Handle
 from vbglmm.posterior.effects import Effects
 from vbglmm.results.fit import Fit
@@ -50,7 +49,9 @@ def _keep_and_warn(engine: DaskEngine, task: Callable[..., pd.DataFrame], *input
     """`engine.keep`, with one of each kind of the workers' warnings given here, where the user sees it."""
     with collected_warnings() as caught:
         answers = engine.keep(task, *inputs)
-    for message, category in {re.sub(r"[\d,]+", "", each[0]): each for each in caught}.values():
+    # A warning with no class of its own is a kind by itself.
+    by_kind = {message if category is VbglmmWarning else category: (message, category) for message, category in caught}
+    for message, category in by_kind.values():
         warn(message + " Any counts are of one part of the rows." * (len(answers) > 1), category)
     return answers
 

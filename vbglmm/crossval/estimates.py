@@ -42,12 +42,17 @@ class Estimate:
         sample, weights = posterior.theta_sample
         deviation = np.empty_like(sample)
         theta = np.empty(deviation.shape[1])
-        for place, parameter in enumerate(posterior.parameters.variance.elements):
+        variance = posterior.parameters.variance
+        for place, parameter in enumerate(variance.elements):
             transform = parameter.transform
             values = transform.constrain(sample[:, place])
             theta[place] = transform.unconstrain(mean := weights @ values)
             deviation[:, place] = (values - mean) / np.exp(transform.log_slope(theta[place]))
+        # A sampler leaves a known element where it is. It gets the narrow spread of the prior that holds it there.
+        held = list(variance.known)
+        deviation[:, held] = 0.0
         theta_covariance = (deviation.T * weights) @ deviation
+        theta_covariance[held, held] = 1.0 / variance.with_held_curvature(theta_covariance)[held, held]
 
         means, conditional_covariance = posterior.working_beta_given_theta()
         beta = weights @ means

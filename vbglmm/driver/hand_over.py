@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm.driver.approximate import Report
 from vbglmm.errors import ApproximationError, VbglmmError
-from vbglmm.findings import Finding, Severity, Subject, note, some_of
+from vbglmm.findings import Finding, Severity, Subject, doubt, failure, note, some_of
 from vbglmm.model import Model, Parameters
 from vbglmm.options import NUTS, Options, Structured
 from vbglmm.pieces.store import RowStore
@@ -115,7 +115,8 @@ class HandOver:
             least_effective_size=CHAINS.aim,
             most_seconds=math.inf if self._is_asked_for else BUDGETS.hand_over,
             effect_values=max(BUDGETS.effect_values, BUDGETS.fewest_joint_draws * effects),
-            most_draws=max(BUDGETS.population_draws, settings.chains * settings.draws),
+            # Longer chains are thinned by halves, which must leave the draws that were asked for.
+            most_draws=max(BUDGETS.population_draws, 2 * settings.chains * settings.draws),
         )
 
 
@@ -123,17 +124,13 @@ _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same se
 
 
 def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
-    """The approximation with its doubts as one warning and its failures as one problem, each followed by the advice."""
-    findings = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
-    for severity, opening in ((Severity.FAILURE, []), (Severity.WARNING, ["The variational posterior may be off."])):
-        messages = [
-            finding.message
-            for finding in approximation.findings
-            if finding.subject is Subject.APPROXIMATION and finding.severity is severity
-        ]
-        if messages:
-            findings.append(Finding(Subject.APPROXIMATION, severity, " ".join([*opening, *messages, advice])))
-    return replace(approximation, findings=tuple(findings))
+    """The approximation with all its doubts and failures as one finding, which ends with the advice."""
+    others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    own = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
+    words = " ".join([*(finding.message for finding in own), advice])
+    if any(finding.severity is Severity.FAILURE for finding in own):
+        return replace(approximation, findings=(*others, failure(words)))
+    return replace(approximation, findings=(*others, doubt(f"The variational posterior may be off. {words}")))
 
 
 def _was_cut_short(mixing: Mixing) -> bool:
@@ -176,7 +173,7 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
             Subject.CHAINS,
             Severity.NOTE,
             f"The random effects are so many that only {len(chains.effect_draws):,} draws of them were kept. Their "
-            "means and SDs rest on all the draws, but their intervals and those of predictions on those few.",
+            "means and SDs rest on all the draws, but their intervals, and predictions that use them, on those few.",
         )
 
 
@@ -208,4 +205,5 @@ def _as_posterior(
         complete=chains.effect_draws,
         effects=tuple(chains.effects),
         moments=tuple(EffectMoments(*own) for own in chains.effect_moments),
+        statistics={name: values.ravel() for name, values in chains.statistics.items()},
     )

@@ -1,8 +1,21 @@
 """What to try when a family fails a check."""
 
 from collections.abc import Collection
+from enum import Enum
 
 from vbglmm.families.base import Family
+
+
+class Fault(Enum):
+    """What a check may find wrong. The values are its words for the user."""
+
+    TOO_LITTLE_SPREAD = "too little spread"
+    TOO_MUCH_SPREAD = "too much spread"
+    TOO_FEW_ZEROS = "too few zeros"
+    TOO_MANY_ZEROS = "too many zeros"
+    HEAVY_TAILS = "heavy tails"
+    EXTREME_ROW = "an extreme row"
+
 
 _WIDER = {
     "poisson": 'family="negativebinomial" or "nbinom1"',
@@ -23,10 +36,10 @@ _HEAVIER = _WIDER | {
 _MORE_TERMS = "a covariate or a random slope that the model lacks"
 
 
-def what_to_try(family: Family, faults: Collection[str], *, has_any_zero: bool = True) -> str:
+def what_to_try(family: Family, faults: Collection[Fault], *, has_any_zero: bool = True) -> str:
     """One step, since one fault often trips several checks.
 
-    The `faults` are as `Fit.check` words them. A hurdle can be fitted only if the response `has_any_zero`.
+    A hurdle can be fitted only if the response `has_any_zero`.
     """
     name, arguments = family.name, family.arguments
     can_hurdle = not family.support.has_trials and "hurdle" not in arguments and has_any_zero
@@ -34,22 +47,22 @@ def what_to_try(family: Family, faults: Collection[str], *, has_any_zero: bool =
     zeros = 'zero="~ 1"' + ' or hurdle="~ 1"' * can_hurdle
     if {"zero", "hurdle"}.intersection(arguments):
         zeros = "covariates in the formula for the zeros"
-    if "se" in arguments and "too little spread" in faults:
+    if "se" in arguments and Fault.TOO_LITTLE_SPREAD in faults:
         return "Make sure that se= holds standard errors, and that no two rows share their subjects."
     if "se" in arguments:
         return f"Look at the farthest rows and their standard errors. Try an effect for each row, or {_MORE_TERMS}."
-    if "too few zeros" in faults and not has_any_zero and name in _TRUNCATED:
+    if Fault.TOO_FEW_ZEROS in faults and not has_any_zero and name in _TRUNCATED:
         return f'No count is zero. If a zero could never have been recorded, use family="{_TRUNCATED[name]}".'
-    if "too much spread" in faults:
+    if Fault.TOO_MUCH_SPREAD in faults:
         step = f"Try {_WIDER.get(name, _MORE_TERMS)}, and check again."
-        return step + f" If there are still too many zeros, add {zeros}." * ("too many zeros" in faults)
-    if "too many zeros" in faults:
+        return step + f" If there are still too many zeros, add {zeros}." * (Fault.TOO_MANY_ZEROS in faults)
+    if Fault.TOO_MANY_ZEROS in faults:
         return f"Add {zeros}, and check again."
-    if "too few zeros" in faults and "too little spread" not in faults and can_hurdle:
+    if Fault.TOO_FEW_ZEROS in faults and Fault.TOO_LITTLE_SPREAD not in faults and can_hurdle:
         return f"Try {hurdle}."
-    if "too little spread" in faults or "too few zeros" in faults:
+    if Fault.TOO_LITTLE_SPREAD in faults or Fault.TOO_FEW_ZEROS in faults:
         step = "The intervals are likely to be too wide."
         if family.support.is_discrete and name != "ordinal":
             step += ' For a few distinct counts try family="ordinal", and for large ones "gaussian".'
-        return step + f" If zeros are few, try {hurdle}." * ("too few zeros" in faults and can_hurdle)
+        return step + f" If zeros are few, try {hurdle}." * (Fault.TOO_FEW_ZEROS in faults and can_hurdle)
     return f"Look for errors in the farthest rows. If they are right, try {_HEAVIER.get(name, _MORE_TERMS)}."

@@ -13,7 +13,7 @@ from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
 from vbglmm.results.adequacy.residuals import KINDS, residuals_about
 from vbglmm.results.cases import Cases, likelihood_multipliers
-from vbglmm.results.export.against_mcmc import OWN_DRAWS, estimated
+from vbglmm.results.export.against_mcmc import estimated
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
 from vbglmm.results.intervals import make_generator, tail_probabilities
@@ -141,7 +141,7 @@ def bound(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.plot(np.arange(1, len(history) + 1), history, "o-" if len(history) <= 60 else "-", markersize=3.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="Iteration", ylabel="Lower bound")
+    ax.set(xlabel="Iteration", ylabel="Lower bound" if fit._options.is_paper_method else "Log evidence")
     return ax
 
 
@@ -156,7 +156,7 @@ def against_mcmc(
     """Each parameter's density over a sampler's, on an array of axes. The inputs are as in `Fit.against_mcmc`."""
     check_fit(fit)
     theirs = fit._reference_draws(reference, names)
-    own = fit.draws(OWN_DRAWS)
+    own = fit._own_draws()
     if parameters is None and len(theirs) > _MAX_PANELS and axes is None:
         raise VbglmmError(f"There are {len(theirs)} parameters, too many for one figure. Choose some with parameters=.")
     if not (

@@ -147,10 +147,6 @@ class Posterior(ABC):
         Give the fitted `model` where the draws will be held against its rows, as in a residual.
         """
 
-    def draw_chains(self, shape: tuple[int, int], generator: np.random.Generator, model: Model | None) -> JointDraws:
-        """As `draw_joint`, for a `shape` of (chains, draws), one chain after another."""
-        return self.draw_joint(shape[0] * shape[1], generator, model)
-
     @property
     def distinct_joint_draws(self) -> float:
         """How many joint draws can be taken before they repeat."""

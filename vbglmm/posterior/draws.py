@@ -1,11 +1,13 @@
 """A posterior that is held as plain draws."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.errors import warn
 from vbglmm.model import Model
 from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
 from vbglmm.posterior.marginals import SampledMarginals
@@ -17,6 +19,8 @@ class DrawsPosterior(Posterior):
 
     Effects can be too many to keep at every draw. They are kept at the M draws numbered in `complete`, equally many
     from each chain, as an array (M, levels, u) for each factor. Their `moments` are over all N.
+
+    `statistics` are the sampler's own, (N,) each, under ArviZ's names.
     """
 
     beta: Floats
@@ -25,6 +29,7 @@ class DrawsPosterior(Posterior):
     complete: Integers
     effects: tuple[Floats, ...]
     moments: tuple[EffectMoments, ...]
+    statistics: Mapping[str, NDArray[Any]]
 
     @property
     def theta_sample(self) -> ThetaSample:
@@ -66,27 +71,17 @@ class DrawsPosterior(Posterior):
         return self.beta[chosen], self.theta[chosen]
 
     def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
-        return self._complete_draws(_choose_evenly(len(self.complete), count, generator))
-
-    def draw_chains(self, shape: tuple[int, int], generator: np.random.Generator, model: Model | None) -> JointDraws:
-        """The sampler's own chains, evenly thinned, if they are that many and that long."""
-        chains, draws = shape
-        length = len(self.complete) // self.chains
-        if chains <= self.chains and draws <= length:
-            within = np.arange(draws) * length // draws
-            return self._complete_draws((length * np.arange(chains)[:, None] + within).ravel())
-        if chains * draws > len(self.complete):
-            warn(
-                f"This fit holds {len(self.complete):,} joint draws, so the {chains * draws:,} that were asked for "
-                f"repeat some, and overstate the effective sample size. Ask for chains={self.chains}, draws={length}."
-            )
-        return self.draw_joint(chains * draws, generator)
+        return self.complete_draws(_choose_evenly(len(self.complete), count, generator))
 
     @property
     def distinct_joint_draws(self) -> float:
         return len(self.complete)
 
-    def _complete_draws(self, places: Integers) -> JointDraws:
+    def without_effects(self) -> Self:
+        """The posterior of β and θ alone, in which every draw is complete."""
+        return replace(self, complete=np.arange(len(self.beta)), effects=(), moments=())
+
+    def complete_draws(self, places: Integers) -> JointDraws:
         """The draws at these places in `complete`."""
         chosen = self.complete[places]
         return JointDraws(

@@ -15,12 +15,14 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.formula import Design, Table, scores_of
-from vbglmm.posterior import MixturePosterior, Posterior
+from vbglmm.options import NUTS
+from vbglmm.posterior import DrawsPosterior, MixturePosterior, Posterior
 from vbglmm.results import comparison, storage
 from vbglmm.results.adequacy import checks, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
 from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export import against_mcmc, arviz_data
+from vbglmm.results.export.chains import WantedShape
 from vbglmm.results.export.exact_draws import exact_draws
 from vbglmm.results.intervals import make_generator, table, tail_probabilities
 from vbglmm.results.predict import simulation
@@ -67,9 +69,10 @@ class Fit(FitState):
     ) -> pd.DataFrame:
         from vbglmm.results.predict.predictor import Predictor  # keeps Numba out of `import vbglmm`
 
-        return Predictor(self._posterior, self._moments, seed).predict(
-            design, kind, effects, tail_probabilities(prob), back
-        )
+        has_smooth = any(grouping.is_smooth for grouping in self._specification.groupings)
+        uses_effects = kind not in PARAMETER_KINDS and (effects == "conditional" or has_smooth)
+        predictor = Predictor(self._posterior, self._moments, seed, uses_effects=uses_effects)
+        return predictor.predict(design, kind, effects, tail_probabilities(prob), back)
 
     def _retransformation(self) -> Retransformation:
         return Retransformation.of(self._specification, self._rows.data if isinstance(self._rows, Design) else None)
@@ -114,9 +117,14 @@ class Fit(FitState):
         return pd.DataFrame(self._posterior.fixed_covariance()[shown, shown], names[shown], names[shown])
 
     def draws(self, n: int = 4000, seed: int = 0) -> pd.DataFrame:
-        """Joint draws, with a column for each fixed effect and variance parameter."""
+        """Joint draws, with a column for each fixed effect and variance parameter.
+
+        A sampled fit deals out its own in random order, and repeats them only once it has given them all.
+        """
+        return self._as_draws(*self._posterior.draw_population(check_count("n", n), make_generator(seed)))
+
+    def _as_draws(self, beta: Floats, theta: Floats) -> pd.DataFrame:
         parameters = self._posterior.parameters
-        beta, theta = self._posterior.draw_population(check_count("n", n), make_generator(seed))
         values = parameters.report(beta, parameters.variance.natural(theta))
         return pd.DataFrame(values[:, parameters.order], columns=[parameters.names[k] for k in parameters.order])
 
@@ -321,8 +329,8 @@ class Fit(FitState):
 
     def to_arviz(
         self,
-        draws: int = 1000,
-        chains: int = 4,
+        draws: int | None = None,
+        chains: int | None = None,
         *,
         effects: bool | None = None,
         log_likelihood: bool | None = None,
@@ -331,12 +339,15 @@ class Fit(FitState):
     ) -> Any:
         """Joint draws under Bambi's names: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
+        The default is 4 `chains` of 1,000 `draws`. A sampled fit gives its own chains, evenly thinned, with their
+        `sample_stats`. Under method="nuts" the default is all of their draws.
+
         The random effects, each row's log-likelihood and the predictive draws are each included if they take at most
         256 MB. True or False overrides that. A frequency table has a value for each case.
         """
         contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
         design = self.design if contents.needs_rows or isinstance(self._rows, Design) else None
-        shape = check_count("chains", chains), check_count("draws", draws)
+        shape = WantedShape(chains, draws, is_whole=isinstance(self._options.method, NUTS))
         return arviz_data.export(self._specification, self._posterior, design, shape, contents, make_generator(seed))
 
     def mcmc(
@@ -383,9 +394,13 @@ class Fit(FitState):
         ArviZ data from `mcmc` or Bambi, or a DataFrame or dict of draws. For other samplers, `names` maps this fit's
         names to theirs, such as "sigma_u" or "beta[0]", or to arrays of draws.
         """
-        return against_mcmc.shifts_and_widths(
-            self.draws(against_mcmc.OWN_DRAWS), self._reference_draws(reference, names)
-        )
+        return against_mcmc.shifts_and_widths(self._own_draws(), self._reference_draws(reference, names))
+
+    def _own_draws(self) -> pd.DataFrame:
+        """Draws to hold against a sampler's. Those of a sampled fit stay in order, which shows their own error."""
+        if isinstance(self._posterior, DrawsPosterior):
+            return self._as_draws(self._posterior.beta, self._posterior.theta)
+        return self.draws(against_mcmc.OWN_DRAWS)
 
     def _reference_draws(self, reference: Any, names: Mapping[str, Any] | None) -> dict[str, Floats]:
         """A sampler's draws by parameter. With no `reference`, NUTS is run for the parameters alone."""

@@ -153,7 +153,8 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         "Method": _method(posterior),
     }
     if math.isfinite(fit.log_evidence):
-        facts["ELBO" if fit._options.is_paper_method else "Log evidence"] = f"{fit.log_evidence:.2f}"
+        source = " (variational estimate)" if isinstance(posterior, DrawsPosterior) else ""
+        facts["ELBO" if fit._options.is_paper_method else "Log evidence"] = f"{fit.log_evidence:.2f}{source}"
     counts = f"Number of obs: {fit.nobs:,}"
     if isinstance(fit._rows, Design) and (cases := Cases.of(fit._rows)).is_table:
         counts += f" rows of {cases.count:,} cases"
@@ -187,7 +188,8 @@ def _method(posterior: Posterior) -> str:
     if isinstance(posterior, DrawsPosterior):
         length = len(posterior.beta) // posterior.chains
         least = posterior.diagnostics["effective_size"]
-        return f"nuts, {posterior.chains} chains of {length:,} draws, effective size at least {least:,.0f}"
+        chains = "1 chain" if posterior.chains == 1 else f"{posterior.chains} chains"
+        return f"nuts, {chains} of {length:,} draws, effective size at least {least:,.0f}"
     return "{method}, solver {solver}".format(**posterior.diagnostics)
 
 

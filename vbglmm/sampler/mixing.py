@@ -30,6 +30,8 @@ _UNMIXED = Diagnosis(math.inf, 0.0, 0.0)
 def diagnose_parameters(parameters: Parameters, beta: Floats, theta: Floats) -> dict[str, Diagnosis]:
     """Diagnose the reported parameters, by name, from the user's β (chains, draws, p) and θ (chains, draws, d)."""
     chains, draws, width = theta.shape
+    if not parameters.fixed.names and len(parameters.variance.known) == width:  # only the random effects are unknown
+        return {}
     if draws < FEWEST_DRAWS:
         return dict.fromkeys(parameters.names, _UNMIXED)
     natural = parameters.variance.natural(theta.reshape(chains * draws, width))

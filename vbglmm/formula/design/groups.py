@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.errors import FormulaError, warn
+from vbglmm.errors import FormulaError, NearMissWarning, warn
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing, loosely
 from vbglmm.formula.data.values import cross, match, sort_text, text_levels, texts
@@ -137,7 +137,8 @@ class GroupingSpecification:
         if pairs := [(word, known[key]) for word in texts(unseen) if (key := _respelt(word)) in known]:
             warn(
                 f"These labels of {self.name!r} count as new groups, but each is nearly a known one: "
-                f"{listing(pairs, 3)}."
+                f"{listing(pairs, 3)}.",
+                NearMissWarning,
             )
 
 

@@ -21,7 +21,7 @@ import pandas as pd
 from scipy import special
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.alternatives import what_to_try
+from vbglmm.families.alternatives import Fault, what_to_try
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
 from vbglmm.results.adequacy.quantile_residuals import DrawnRows, drawn_rows
@@ -61,12 +61,12 @@ class Checks:
 
 
 class _Finding(NamedTuple):
-    """One check. Its `fault` is empty if there is none."""
+    """One check. Its `fault` is None if there is none."""
 
     observed: float
     expected: float
     p: float
-    fault: str
+    fault: Fault | None
     evidence: str
     excuse: str = "off, but by too little to matter"  # for a small p with no fault
 
@@ -159,9 +159,9 @@ def _count_tails(observed: float, mean: float, variance: float, draws: Floats) -
     return float(at_most), 1.0 if x <= 0.0 else float(special.betainc(x, size - x + 1.0, chance))
 
 
-def _fault(p: float, ratio: float, too_low: str, too_high: str) -> str:
+def _fault(p: float, ratio: float, too_low: Fault, too_high: Fault) -> Fault | None:
     if p >= _LEVEL or 1.0 / _NEGLIGIBLE < ratio < _NEGLIGIBLE:
-        return ""
+        return None
     return too_high if ratio > 1.0 else too_low
 
 
@@ -171,7 +171,7 @@ def _dispersion(sums: _CheckSums) -> _Finding:
     ratio, shape = float(sums.squares.mean()) / size, size / 2.0 / _share_left(sums.squares, 2.0 * size)
     p = 2.0 * float(min(special.gammainc(shape, shape * ratio), special.gammaincc(shape, shape * ratio)))
     evidence = f"The residuals have {ratio:.2f} times the variance that the model expects"
-    return _Finding(ratio, 1.0, p, _fault(p, ratio, "too little spread", "too much spread"), evidence)
+    return _Finding(ratio, 1.0, p, _fault(p, ratio, Fault.TOO_LITTLE_SPREAD, Fault.TOO_MUCH_SPREAD), evidence)
 
 
 def _zeros(sums: _CheckSums, y: Floats) -> _Finding:
@@ -182,7 +182,7 @@ def _zeros(sums: _CheckSums, y: Floats) -> _Finding:
     odds_ratio = observed * (sums.size - expected) / max(expected * (sums.size - observed), 1e-100)
     observed, expected = sums.unit * observed, sums.unit * expected
     evidence = f"The data have {observed:,.0f}, and the model expects {expected:,.1f}"
-    return _Finding(observed, expected, p, _fault(p, odds_ratio, "too few zeros", "too many zeros"), evidence)
+    return _Finding(observed, expected, p, _fault(p, odds_ratio, Fault.TOO_FEW_ZEROS, Fault.TOO_MANY_ZEROS), evidence)
 
 
 def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
@@ -191,7 +191,7 @@ def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
     of_number = _count_tails(observed, expected, expected * (1.0 - _OUTLYING), sums.outliers)[1]
     of_farthest = float(_tails(sums.residuals).min()) * max(len(sums.residuals), sums.unit * sums.size)
     is_many = of_number < _LEVEL / 2 and observed > _NEGLIGIBLE_OUTLIERS * expected
-    fault = "heavy tails" if is_many else "an extreme row" if of_farthest < _LEVEL / 2 else ""
+    fault = Fault.HEAVY_TAILS if is_many else Fault.EXTREME_ROW if of_farthest < _LEVEL / 2 else None
     observed, expected = sums.unit * observed, sums.unit * expected
     evidence = (
         f"On average {observed:,.1f} {counted} are in the outer {_OUTLYING:.1%}, and the model expects {expected:,.1f}"
@@ -202,7 +202,9 @@ def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
 
 
 def _in_words(name: str, finding: _Finding) -> str:
-    verdict = finding.fault.upper() or ("fine" if finding.p >= _LEVEL else finding.excuse)
+    verdict = "fine" if finding.p >= _LEVEL else finding.excuse
+    if finding.fault:
+        verdict = finding.fault.value.upper()
     p = "p < 0.001" if finding.p < 0.001 else f"p = {finding.p:.{3 if finding.p < 0.1 else 2}f}"
     return f"{name.capitalize()}: {verdict} ({p}). {finding.evidence}."
 
@@ -221,9 +223,9 @@ def check(posterior: Posterior, design: Design, generator: np.random.Generator) 
     if has_zeros:
         findings["zeros"] = _zeros(sums, response.y)
     findings["outliers"] = _outliers(sums, worst, "cases" if cases.is_table else "rows")
-    if findings["outliers"].fault and not is_binary and findings["dispersion"].fault == "too little spread":
+    if findings["outliers"].fault and not is_binary and findings["dispersion"].fault == Fault.TOO_LITTLE_SPREAD:
         # They inflate a fitted scale, and the other rows then look too close to their means.
-        findings["dispersion"] = findings["dispersion"]._replace(fault="", excuse="distorted by the outliers")
+        findings["dispersion"] = findings["dispersion"]._replace(fault=None, excuse="distorted by the outliers")
 
     paragraphs = ["The fit did not converge, so these checks may mislead."] * (not posterior.converged)
     paragraphs += ["Dispersion and zeros: not checked, since a binary row's mean settles both."] * is_binary

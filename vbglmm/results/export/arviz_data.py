@@ -12,7 +12,7 @@ from vbglmm.errors import VbglmmError, warn
 from vbglmm.formula import Design, Specification, texts
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_model
-from vbglmm.posterior import Posterior
+from vbglmm.posterior import DrawsPosterior, Posterior
 from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export.bambi_names import (
     OBSERVATIONS,
@@ -21,6 +21,7 @@ from vbglmm.results.export.bambi_names import (
     population_variables,
     storable,
 )
+from vbglmm.results.export.chains import WantedShape, draw_chains
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
@@ -224,12 +225,16 @@ def export(
     specification: Specification,
     posterior: Posterior,
     design: Design | None,
-    shape: tuple[int, int],
+    wanted: WantedShape,
     contents: Contents,
     generator: np.random.Generator,
 ) -> Any:
-    """Draws from a fit's posterior, in the `shape` (chains, draws)."""
-    count = shape[0] * shape[1]
+    """Draws from a fit's posterior."""
+    from_effects = [contents.effects] if design is None else asdict(contents).values()
+    if isinstance(posterior, DrawsPosterior) and not any(choice is None or choice for choice in from_effects):
+        posterior = posterior.without_effects()  # which may have been kept at only some of the draws
+    shape = wanted.settle(posterior)
+    count = shape.chains * shape.draws
     cases = None if design is None else exported_cases(design, "to_arviz")
     row_count = 0 if cases is None else cases.count
     contents = contents.within_limits("to_arviz", count * posterior.effect_count, count * row_count)
@@ -238,7 +243,7 @@ def export(
         return values.reshape(*shape, *values.shape[1:])
 
     model = None if design is None else build_model(design, posterior.parameters)
-    joint = posterior.draw_chains(shape, generator, model)
+    joint, statistics = draw_chains(posterior, shape, generator, model)
     beta, theta = joint.beta, joint.theta
     effects = [np.empty((count, *each)) for each in posterior.effect_shapes] if contents.effects else []
     by_row = None if cases is None else RowGroups(posterior, cases, contents, by_chain(theta), generator)
@@ -257,4 +262,5 @@ def export(
         [by_chain(draws) for draws in effects],
         by_row,
         str(posterior.diagnostics["method"]),
+        statistics,
     )

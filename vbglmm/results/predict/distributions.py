@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Booleans, Floats, Integers
-from vbglmm.errors import warn
+from vbglmm.errors import PoleWarning, warn
 from vbglmm.families import Family
 from vbglmm.posterior.marginals import quantiles, skewed
 from vbglmm.results.intervals import summarise, summarise_moments
@@ -147,7 +147,8 @@ def warn_of_pole(count: int, total: int, what: str) -> None:
         warn(
             f"For {count:,} of {total:,} {what}, the model gives the transformed response a fair chance of being near "
             "zero, where the original one is infinite. That tail is pulled in, so these results are rough. "
-            'For the median, use predict(kind="link", scale="original").'
+            'For the median, use predict(kind="link", scale="original").',
+            PoleWarning,
         )
 
 

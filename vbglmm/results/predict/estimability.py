@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
-from vbglmm.errors import warn
+from vbglmm.errors import InestimableWarning, warn
 from vbglmm.formula import ESTIMABLE, Design, Specification
 
 
@@ -43,7 +43,8 @@ def warn_inestimable(count: int, total: int, what: str, advice: str = "") -> Non
     if count:
         warn(
             f"{count:,} of {total:,} {what} are not estimable, and are NaN. They depend on a combination of covariates "
-            f"that the fitted data lack, such as an empty cell, or on columns that they cannot tell apart.{advice}"
+            f"that the fitted data lack, such as an empty cell, or on columns that they cannot tell apart.{advice}",
+            InestimableWarning,
         )
 
 

@@ -43,11 +43,18 @@ class CentredDraws(NamedTuple):
         """As many as a summary needs, or as the posterior has."""
         draws = posterior.draw_joint(int(min(_JOINT_DRAWS, posterior.distinct_joint_draws)), generator)
         beta = _centred(draws.beta, posterior.fixed_marginals().mean)
-        effects = [
-            np.ascontiguousarray(np.moveaxis(_centred(own, moments.mean), 0, -1))
-            for own, moments in zip(draws.effects(slice(None)), posterior.effect_moments(), strict=True)
-        ]
+        effects = [np.moveaxis(own, 0, -1).copy() for own in draws.effects(slice(None))]
+        for own, moments in zip(effects, posterior.effect_moments(), strict=True):
+            own += (moments.mean - own.mean(axis=2))[:, :, None]  # in place, since they may be very many
         return cls(np.ascontiguousarray(beta.T), draws.theta, effects)
+
+    @classmethod
+    def without_effects(cls, posterior: Posterior, count: int, generator: np.random.Generator) -> "CentredDraws":
+        """For rows that use no fitted effect. Each factor has one level, whose effects are zero."""
+        beta, theta = posterior.draw_population(count, generator)
+        beta = _centred(beta, posterior.fixed_marginals().mean)
+        effects = [np.zeros((1, width, count)) for _, width in posterior.effect_shapes]
+        return cls(np.ascontiguousarray(beta.T), theta, effects)
 
 
 def draw_with_curves(posterior: Posterior, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:

@@ -3,12 +3,14 @@
 A row's result depends on the posterior, the seed and that row alone, so any subset of rows gets the same numbers.
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Booleans, Floats, Integers
-from vbglmm.errors import warn
+from vbglmm.errors import UnstableMeanWarning, warn
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import WARP_GRID, skewed
@@ -48,14 +50,24 @@ class Predictor:
     With `moments` None, it applies joint draws of all the parameters to the rows. Otherwise it computes three moments
     of each row's η, and draws η only for rows that those do not describe: the ones that rest on a strongly skewed
     coefficient, or have an unseen group from a factor whose variance is poorly known, or continue a series.
+
+    A sampled fit may hold its effects at only a few draws. Each of those is then repeated, with fresh noise and fresh
+    effects for unseen groups. Without `uses_effects`, draws of β and θ alone serve instead.
     """
 
-    def __init__(self, posterior: Posterior, moments: PredictorMoments | None, seed: int) -> None:
+    def __init__(
+        self, posterior: Posterior, moments: PredictorMoments | None, seed: int, *, uses_effects: bool = True
+    ) -> None:
         self.moments, self.seed, self.family = moments, seed, posterior.parameters.family
         generator, variance = make_generator(seed), posterior.parameters.variance
         if moments is None:
-            beta, theta, effects = CentredDraws.of(posterior, generator)
+            if uses_effects or posterior.distinct_joint_draws >= SAMPLE_SIZE:
+                beta, theta, effects = CentredDraws.of(posterior, generator)
+            else:
+                beta, theta, effects = CentredDraws.without_effects(posterior, SAMPLE_SIZE, generator)
             self.joint = beta, effects
+            self.repeats = math.ceil(SAMPLE_SIZE / len(theta))
+            theta = np.tile(theta, (self.repeats, 1))
         else:
             theta = posterior.draw_population(SAMPLE_SIZE, generator)[1]
             self.normal, *scores = even_normals(generator, 1 + len(moments.skew_correction.tables), SAMPLE_SIZE)
@@ -103,7 +115,8 @@ class Predictor:
             warn(
                 f"For {unstable:,} of {len(rows):,} rows the posterior's far upper tail rules the mean, as happens "
                 "on a log scale with few groups or little data. Their mean and sd are computed with the top "
-                f'{FAR_TAIL:.1%} pulled in. Rely on lower and upper, or use kind="link".'
+                f'{FAR_TAIL:.1%} pulled in. Rely on lower and upper, or use kind="link".',
+                UnstableMeanWarning,
             )
         return table(on_all_rows(design, summary), design.index)
 
@@ -221,10 +234,12 @@ class Predictor:
             if self.moments is not None:  # their means go with the known effects, and their spread moves those' means
                 others += [(number, *term) for term in forecast.terms(coefficients.mean(axis=2))]
                 coefficients -= coefficients.mean(axis=2, keepdims=True)
-            effects = (self.joint if self.moments is None else self.moments.means)[1][number]
-            moved = moved + forecast.values * (coefficients * effects[forecast.neighbours.levels, 0]).sum(axis=0)
+                neighbours = self.moments.means[1][number][forecast.neighbours.levels, 0]
+            else:
+                neighbours = np.tile(self.joint[1][number][forecast.neighbours.levels, 0], self.repeats)
+            moved = moved + forecast.values * (coefficients * neighbours).sum(axis=0)
         if self.moments is None:
-            centre = rows.predictor(*self.joint)
+            centre = np.tile(rows.predictor(*self.joint), self.repeats)
         else:
             mean, variance, third, loadings = self.moments.of(rows, others)
             skewness = third / np.maximum(variance**1.5, 1e-300)

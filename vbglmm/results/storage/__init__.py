@@ -58,6 +58,8 @@ def _restore(header: Mapping[str, Any], archive: Archive, context: Mapping[str, 
     posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
     if posterior.parameters.fixed.names != specification.fixed_names:
         raise ValueError("its formula and its posterior have different fixed effects")
+    if posterior.effect_shapes != tuple((len(own.levels), len(own.columns)) for own in specification.groupings):
+        raise ValueError("its formula and its posterior have different random effects")
     stored = header["options"]
     method = METHODS[stored["method"]](**stored["settings"])
     options = Options(read_priors(stored["priors"]), method, stored["solver"], stored["pieces"], stored["seed"])

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.model import Parameters
 from vbglmm.posterior import DrawsPosterior, MixturePosterior, Posterior
@@ -57,22 +60,45 @@ def _write_draws(archive: Archive, posterior: DrawsPosterior) -> dict[str, Any]:
     for number, effects in enumerate(posterior.effects):
         archive.put(f"draws/effects_{number}", effects)
     write_moments(archive, posterior.moments)
-    return {"chains": posterior.chains}
+    for name, values in posterior.statistics.items():
+        archive.put(f"draws/statistics/{name}", values)
+    return {"chains": posterior.chains, "statistics": list(posterior.statistics)}
 
 
 def _read_draws(archive: Archive, stored: Mapping[str, Any], parameters: Parameters) -> dict[str, Any]:
     """The fields that a `DrawsPosterior` has of its own."""
-    beta = archive.get("draws/beta", None, len(parameters.fixed.names))
+    beta = _read_reals(archive, "draws/beta", None, len(parameters.fixed.names))
     complete = archive.codes("draws/complete", 0, len(beta), None)
+    chains = stored["chains"]
+    _check_chains(chains, len(beta), complete)
     effects = tuple(
-        archive.get(f"draws/effects_{number}", len(complete), None, term.width)
+        _read_reals(archive, f"draws/effects_{number}", len(complete), None, term.width)
         for number, term in enumerate(parameters.variance.terms)
     )
+    if "diverging" not in stored["statistics"] or "effective_size" not in stored["diagnostics"]:
+        raise ValueError("it lacks the diagnostics of its chains")
     return {
         "beta": beta,
-        "theta": archive.get("draws/theta", len(beta), len(parameters.variance.names)),
-        "chains": int(stored["chains"]),
+        "theta": _read_reals(archive, "draws/theta", len(beta), len(parameters.variance.names)),
+        "chains": chains,
         "complete": complete,
         "effects": effects,
-        "moments": read_moments(archive, [draws.shape[1:] for draws in effects]),
+        "moments": read_moments(archive, [(draws.shape[1], draws.shape[2]) for draws in effects]),
+        "statistics": {name: archive.get(f"draws/statistics/{name}", len(beta)) for name in stored["statistics"]},
     }
+
+
+def _read_reals(archive: Archive, name: str, *shape: int | None) -> Floats:
+    values: Floats = archive.get(name, *shape)
+    if values.dtype.kind != "f" or not np.isfinite(values).all():
+        raise ValueError(f"{name} has values that are not finite numbers")
+    return values
+
+
+def _check_chains(chains: object, count: int, complete: Integers) -> None:
+    """Raise unless `count` draws make so many equal chains, and each has equally many `complete` ones, in order."""
+    if not isinstance(chains, int) or not 0 < chains <= len(complete) or count % chains:
+        raise ValueError(f"its draws do not make {chains!r} chains")
+    by_chain = np.bincount(complete // (count // chains), minlength=chains)
+    if np.ptp(by_chain) or (np.diff(complete) <= 0).any():
+        raise ValueError("draws/complete does not number the chains' draws evenly")

@@ -30,4 +30,7 @@ def _theta_summary(posterior: Posterior, tails: Floats) -> Floats:
         order = ordering(values)
         ordered = weights.take(order)
         row[2:] = np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))
+    for place in posterior.parameters.variance.known:  # free of rounding error
+        summary[place] = natural[place, 0]
+        summary[place, 1] = 0.0
     return summary
