@@ -16,7 +16,7 @@ ARGUMENTS = "Reaction ~ Days + (1 | Subject)", vbglmm.datasets.load("sleepstudy"
 
 def test_collecting_reaches_our_own_threads_and_no_other():
     with pytest.warns(vbglmm.VbglmmWarning, match="elsewhere") as given, collected_warnings() as caught:
-        parallel_map(warn, ["inside"] * 50)
+        parallel_map(warn, [f"inside {number}" for number in range(50)])
         other = threading.Thread(target=warn, args=["elsewhere"])
         other.start()
         other.join()

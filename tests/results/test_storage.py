@@ -135,7 +135,7 @@ def test_a_changed_byte(saved):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("header.json", lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*Upgrade"),
+        ("header.json", lambda text: json.dumps(json.loads(text) | {"version": 99}), "version 99.*Upgrade"),
         ("header.json", lambda text: json.dumps(json.loads(text) | {"posterior": {}}), "damaged"),
         ("header.json", lambda text: "[]", "not a file written"),
         ("effects/factorizations.npy", lambda content: npy(np.ones((1, 2))), "damaged"),

@@ -173,7 +173,7 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
             Subject.CHAINS,
             Severity.NOTE,
             f"The random effects are so many that only {len(chains.effect_draws):,} draws of them were kept. Their "
-            "means and SDs rest on all the draws, but their intervals, and predictions that use them, on those few.",
+            "means and SDs rest on all the draws, but predictions that use them rest on those few.",
         )
 
 

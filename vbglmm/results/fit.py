@@ -104,8 +104,7 @@ class Fit(FitState):
 
     def ranef(self, prob: float = 0.95) -> pd.DataFrame:
         """The random effects, with a row for each `group`, `term` and `level`."""
-        by_draws = uses_joint_draws(self._posterior, self.nobs)
-        return effects_table(self._specification, self._posterior, by_draws, tail_probabilities(prob))
+        return effects_table(self._specification, self._posterior, self.nobs, tail_probabilities(prob))
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """By grouping factor, each level's posterior mean coefficients: the fixed effects plus its own."""

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
+from vbglmm.policy import CHAINS
 from vbglmm.posterior import MixturePosterior, Posterior
 
 _JOINT_DRAWS = 16_000  # which put the end of a 95% interval within about a fiftieth of an SD
@@ -23,9 +24,27 @@ def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
     """
     if not isinstance(posterior, MixturePosterior):
         return True
-    spread = np.diag(posterior.theta_sample.moments()[1])[posterior.parameters.variance.is_logarithm]
     is_small = nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
-    return is_small and bool(spread.max(initial=0.0) > _POORLY_KNOWN**2)
+    return is_small and bool(_is_poorly_known(posterior).any())
+
+
+def factors_by_draws(posterior: Posterior, nobs: int) -> list[bool]:
+    """For each factor, whether the intervals of its effects are taken from draws, and not from three moments.
+
+    A sampled fit that kept only a few draws of its effects still has their moments from all of them. Those are the
+    steadier, and serve wherever the tails are not heavy.
+    """
+    parts = posterior.parameters.variance.term_parts
+    if posterior.distinct_joint_draws >= CHAINS.aim:
+        return [uses_joint_draws(posterior, nobs)] * len(parts)
+    is_poorly_known = _is_poorly_known(posterior)
+    return [bool(is_poorly_known[part].any()) for part in parts]
+
+
+def _is_poorly_known(posterior: Posterior) -> Booleans:
+    """For each element of θ, whether it is the log of a scale that is so uncertain as to make tails heavy."""
+    variances = np.diag(posterior.theta_sample.moments()[1])
+    return np.asarray(posterior.parameters.variance.is_logarithm & (variances > _POORLY_KNOWN**2))
 
 
 class CentredDraws(NamedTuple):

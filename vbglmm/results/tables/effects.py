@@ -1,5 +1,7 @@
 """Tables of the random effects."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -9,20 +11,22 @@ from vbglmm.formula import Design, Specification
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import quantiles
 from vbglmm.results.intervals import COLUMNS, make_generator, summarise_moments
-from vbglmm.results.predict.joint import CentredDraws
+from vbglmm.results.predict.joint import CentredDraws, factors_by_draws
 from vbglmm.results.predict.rows import PredictorRows
 
 _NEWTON_STEPS = 60
 
 
-def effects_table(specification: Specification, posterior: Posterior, by_draws: bool, tails: Floats) -> pd.DataFrame:
+def effects_table(specification: Specification, posterior: Posterior, nobs: int, tails: Floats) -> pd.DataFrame:
     """A row for each factor, term and level, in that order. The intervals come from moments, or from draws."""
     summaries = [
         summarise_moments(each.mean.T.ravel(), each.sd.T.ravel(), each.skewness.T.ravel(), tails)
         for each in posterior.effect_moments()
     ]
-    if by_draws and summaries:
-        for summary, draws in zip(summaries, CentredDraws.of(posterior, make_generator(0)).effects, strict=True):
+    by_draws = factors_by_draws(posterior, nobs)
+    if any(by_draws):
+        effects = CentredDraws.of(posterior, make_generator(0)).effects
+        for summary, draws in compress(zip(summaries, effects, strict=True), by_draws):
             summary[:, 2:] = quantiles(draws.transpose(1, 0, 2).reshape(len(summary), -1), tails)
     frames = []
     for grouping, summary in zip(specification.groupings, summaries, strict=True):
