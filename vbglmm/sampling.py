@@ -92,13 +92,16 @@ def mcmc(
 
 def _guide(formula: str, data: Any, family: str, **arguments: Any) -> Fit:
     """A fit to start the chains from. It gives the warnings about the model, and none about its own accuracy."""
+    is_method_given = "method" in arguments
+    arguments.setdefault("method", Structured(fallback=False))
     with collected_warnings() as caught:
         try:
-            guide = fit(formula, data, family, **{"method": Structured(fallback=False)} | arguments)
+            guide = fit(formula, data, family, **arguments)
         except ApproximationError:
-            if "method" in arguments:  # another method may have other default priors
+            if is_method_given:  # another method may have other default priors
                 raise
-            guide = fit(formula, data, family, **arguments | {"method": "nuts", "pieces": None, "client": None})
+            arguments.update(method="nuts", pieces=None, client=None)
+            guide = fit(formula, data, family, **arguments)
     for message, category in caught:
         if category not in (ConvergenceWarning, ApproximationWarning):
             warn(message, category)

@@ -75,6 +75,7 @@ def test_notes_problems_and_estimates_without_each_piece_outlive_their_format(ve
         for line in [f"NOT CONVERGED: {problem}", *(f"Note: {note}" for note in stored["notes"])]:
             assert "".join(line.split()) in summary
         assert not fit.converged
+        assert fit._posterior.is_factorised
         assert fit.log_evidence == stored["elbo"]
         np.testing.assert_array_equal(fit._posterior.without_piece, stored["diagnostics"]["without_piece"])
         expected = {key: value for key, value in stored["diagnostics"].items() if key != "without_piece"}

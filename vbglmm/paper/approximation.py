@@ -84,6 +84,7 @@ def make_posterior(
         diagnostics=marginals.diagnostics | {"solver": solver},
         population=population,
         effects=effects,
+        is_factorised=True,
     )
 
 

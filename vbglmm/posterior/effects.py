@@ -39,8 +39,13 @@ class Effects:
         """The cell with the largest share."""
         return int(np.argmax(self.weights))
 
-    def draw(self, beta: Floats, theta: Floats, transfer: Transfer, generator: np.random.Generator) -> list[Floats]:
-        """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
+    def draw(
+        self, beta: Floats, theta: Floats, transfer: Transfer | None, generator: np.random.Generator
+    ) -> list[Floats]:
+        """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d).
+
+        With no `transfer`, they keep the distribution that they have at the nearest support point.
+        """
         pattern = self.pattern
         nearest = self.support.nearest(theta)
         effects = np.empty((len(theta), pattern.fixed_span.start))
@@ -49,7 +54,10 @@ class Effects:
             point = SolvedPoint(self.support.theta[k], self.mean[k], self.factorizations[k])
             mean = self._mean_given(k, beta[draws])
             deviation = self._deviations(k, len(draws), generator)
-            effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
+            if transfer is None:
+                effects[draws] = (mean[: len(deviation)] + deviation).T
+            else:
+                effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
         return [effects[:, span].reshape(-1, *shape) for span, shape in zip(pattern.spans, pattern.shapes, strict=True)]
 
     def _mean_given(self, k: int, beta: Floats) -> Floats:

@@ -24,10 +24,14 @@ _CONTRAST_DRAWS = 20_000  # which do the same for a contrast of skewed coefficie
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePosterior(Posterior):
-    """A fit that multiplied M pieces' posteriors may have `without_piece`, (M, p + d): (β, θ) without each piece."""
+    """If it `is_factorised`, as under the paper's methods, the effects are independent of θ.
+
+    A fit that multiplied M pieces' posteriors may have `without_piece`, (M, p + d): (β, θ) without each piece.
+    """
 
     population: PopulationPosterior
     effects: Effects
+    is_factorised: bool = False
     without_piece: Floats | None = None
 
     @property
@@ -111,7 +115,7 @@ class MixturePosterior(Posterior):
 
     def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
         beta, theta = self.population.draw(count, generator)
-        transfer = Transfer(self.effects.pattern, self.parameters, model)
+        transfer = None if self.is_factorised else Transfer(self.effects.pattern, self.parameters, model)
 
         def effects(span: slice) -> list[Floats]:
             working = self.effects.draw(beta[span], theta[span], transfer, generator)

@@ -48,6 +48,7 @@ def _from_version_2(header: dict[str, Any], archive: Archive) -> None:
     """Its posteriors were all variational, and had sentences in place of findings. Formulas' coefficients had cells."""
     posterior = header["posterior"]
     posterior["kind"] = "mixture"
+    posterior["is_factorised"] = header["options"]["method"] != "structured"
     posterior["log_evidence"] = posterior.pop("elbo")
     findings = [*map(failure, posterior.pop("problems")), *map(note, posterior.pop("notes"))]
     posterior["findings"] = [write_finding(finding) for finding in findings]

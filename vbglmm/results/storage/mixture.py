@@ -48,6 +48,7 @@ def write_mixture(archive: Archive, posterior: MixturePosterior) -> dict[str, An
     return {
         "pattern": plain,
         "factorization": effects.factorizations[0].kind,
+        "is_factorised": posterior.is_factorised,
         "without_piece": archive.put("without_piece", posterior.without_piece),
     }
 
@@ -57,6 +58,7 @@ def read_mixture(archive: Archive, stored: Mapping[str, Any], p: int, d: int) ->
     return {
         "population": _read_population(archive, p, d),
         "effects": _read_effects(archive, stored, p, d),
+        "is_factorised": bool(stored["is_factorised"]),
         "without_piece": archive.get(stored["without_piece"], None, p + d),
     }
 
