@@ -21,7 +21,6 @@ from vbglmm.sampler.nuts import DIVERGED
 from vbglmm.sampler.run import sample_until_mixed, seconds_per_gradient
 from vbglmm.sampler.settings import Plan
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:Every outcome is zero")
 
 

@@ -58,12 +58,12 @@ def _sample(
     with np.errstate(all="ignore"):  # wild draws overflow, and are then dropped for not being finite
         beginning = begin(model, start, plan, generator, stop)
         gradients = plan.most_seconds / beginning.joint.workload.seconds
-        run = _Run(ChainSet(beginning, gradients, generator, report, stop), plan, beginning.is_alone)
-        run.sample()
-        return run.result()
+        supervisor = _Supervisor(ChainSet(beginning, gradients, generator, report, stop), plan, beginning.is_alone)
+        supervisor.sample()
+        return supervisor.result()
 
 
-class _Run:
+class _Supervisor:
     """The decisions of one run: when to retune, when to extend, and when to give up."""
 
     def __init__(self, chains: ChainSet, plan: Plan, is_alone: bool) -> None:
