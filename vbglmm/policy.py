@@ -13,7 +13,18 @@ from vbglmm.findings import Finding, Severity, Subject
 
 @dataclass(frozen=True)
 class Routes:
-    """Which way θ is explored. `inference/theta/explore.py` applies these."""
+    """Which way a model is solved, and θ explored. `inference/theta/explore.py` applies most of these."""
+
+    # The iterative solver is considered only if an exact factorization would take over this many seconds. Below it, a
+    # whole exact fit takes only a few.
+    exact_seconds: float = 0.2
+
+    # A pilot fits one group in so many, so that its whole search costs a few passes over them all.
+    groups_per_pilot_group: int = 16
+    # There is none unless it would have this many groups. Fewer guess θ too roughly.
+    least_pilot_groups: int = 400
+    # It has no more than about this many, which already guess θ as well as the search can use.
+    most_pilot_groups: int = 20_000
 
     # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
     # interpolating between a few gradients is much quicker.
@@ -43,6 +54,18 @@ class Routes:
     levels_an_effect: int = 4
     spare_levels: int = 12
 
+    # A stand-in's sample is used as it is if its log density errs by less than this, which moves quantiles by a few
+    # hundredths of an SD. Otherwise it is corrected.
+    stand_in_error: float = 0.1
+    # It can be if its ratios to the objective have a squared coefficient of variation below this. Past it they cannot
+    # be trusted to show their own scatter.
+    correctable_scatter: float = 2.5
+    # One that failed still gives the next route its proposal if it errs by less than this, as it is then a better guide
+    # than the curvature at the mode.
+    guiding_error: float = 3.0
+    # The objective itself is the last resort only if the budget allows so many draws. Fewer could not adapt a proposal.
+    least_direct_draws: int = 500
+
 
 @dataclass(frozen=True)
 class Corrections:
@@ -64,12 +87,14 @@ class Corrections:
 
 @dataclass(frozen=True)
 class Budgets:
-    """What a fit may spend, in estimated seconds."""
+    """What a fit may spend: in estimated seconds, and further down in draws, evaluations and floats."""
 
     # On making the intervals of θ steadier than they need to be.
     polishing: float = 0.6
     # On avoiding a failure to converge, where sampling is no way out. Otherwise the limit is what sampling would cost.
     last_resort: float = 40.0
+    # On making the correction of a stand-in more precise than it needs to be.
+    correcting: float = 0.4
     # On tracing skewed directions of β, with the same proviso.
     tracing: float = 20.0
     # A variational fit is given up once it has cost as much as sampling would, but never before this. Ordinary models
@@ -87,6 +112,34 @@ class Budgets:
     effect_values: int = 16_000_000
     # However many the effects, they are kept at so many draws. Fewer could not give a prediction its interval.
     fewest_joint_draws: int = 200
+
+    # The most draws of θ in a variational fit. With more it would be too large to keep.
+    most_theta_draws: int = 1 << 18
+    # The draws of θ that are made whatever they cost.
+    fewest_theta_draws: int = 64
+    # The most draws that each need their own iteration, whose cost far from the mode has no good estimate.
+    most_solved_draws: int = 4000
+    # The most draws that are solved to correct a stand-in, which give a mean to 0.04 SDs at the largest scatter.
+    correcting_draws: int = 1600
+    # An interpolant stops growing at this many equations, and this many more for each element of θ. Solving more would
+    # cost more than correcting it.
+    interpolant_equations: int = 1000
+    equations_an_element: int = 40
+    # It also stops at this many points times the squared length of θ, which for a short θ comes first.
+    points_a_squared_length: int = 40
+    # The rounds in which a regression is refitted to its own draws. The error that is left is then corrected.
+    regression_rounds: int = 3
+    # The most points between which the effects are interpolated. The cost is cubic in this.
+    most_interpolated_points: int = 400
+    # The skewed directions of β that are traced whatever they cost.
+    fewest_traced: int = 4
+
+    # Cells times coefficients, for a short θ. It sets the time that a variational fit's summary takes.
+    summary_components: int = 3000
+    # The floats in the roots of β's covariance over all the cells, which is 12 MB, so that a fit stays small to save.
+    beta_root_values: int = 1_500_000
+    # The floats that describe the effects at their support points, which is 24 MB, for the same reason.
+    support_values: int = 3_000_000
 
 
 @dataclass(frozen=True)

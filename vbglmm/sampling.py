@@ -17,7 +17,7 @@ from vbglmm.errors import (
 )
 from vbglmm.fitting import fit
 from vbglmm.formula import is_lazy
-from vbglmm.model.capabilities import Case, Route, require
+from vbglmm.model.capabilities import Case, Technique, require
 from vbglmm.options import Structured
 from vbglmm.priors import Priors
 from vbglmm.results.export.arviz_data import Contents
@@ -81,7 +81,7 @@ def mcmc(
     from vbglmm.paper.pseudo_marginal import sample  # brings in Numba, which `import vbglmm` should not wait for
 
     parameters = guide._posterior.parameters
-    require(Route.SAMPLER, Case(parameters))
+    require(Technique.PSEUDO_MARGINAL, Case(parameters))
     settings = replace(settings, thin=thin or max(2 * len(parameters.names), 10))
     return exact_draws(guide, settings, contents, progress, seed, partial(sample, samples or 4))
 

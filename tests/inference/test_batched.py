@@ -1,5 +1,7 @@
 """The batched Gaussian objective against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,9 @@ from vbglmm.inference.objective import Point
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.inference.theta import Mode
 from vbglmm.inference.theta.profile import first_proposal
+from vbglmm.policy import ROUTES
 
+VARIATIONAL = vbglmm.Structured(fallback=False)
 FORMULAS = [
     "real ~ x",
     "real ~ 0 + (1 | id)",
@@ -52,7 +56,7 @@ def test_the_density_and_the_effects_are_those_of_dense_algebra(formula, make_mo
 def test_a_nearly_exact_fit_leaves_the_batch(make_panel):
     data = make_panel(30)
     data["y"] = data["x"] + data["id"] % 7 + 1e-5 * np.random.default_rng(0).normal(size=len(data))
-    fit = vbglmm.fit("y ~ x + (1 | id)", data)
+    fit = vbglmm.fit("y ~ x + (1 | id)", data, method=VARIATIONAL)
     assert fit.converged and fit.varcorr().loc["sigma", "mean"] == pytest.approx(1e-5, rel=0.15)
 
 
@@ -62,16 +66,17 @@ def test_a_nearly_exact_fit_leaves_the_batch(make_panel):
 )
 def test_intervals_hardly_move_with_the_seed(name, formula):
     data = vbglmm.datasets.load(name)
-    ends = np.array([vbglmm.fit(formula, data, seed=seed).varcorr()[["lower", "upper"]] for seed in range(3)])
+    fits = [vbglmm.fit(formula, data, method=VARIATIONAL, seed=seed) for seed in range(3)]
+    ends = np.array([fit.varcorr()[["lower", "upper"]] for fit in fits])
     movement = np.ptp(ends, axis=0) / np.diff(ends[0])
     assert 0.0 < movement.max() < 0.03
 
 
 def test_a_regression_for_many_variances_agrees_with_sampling_the_density_itself(make_panel, monkeypatch):
     data, formula = make_panel(40, 12), "real ~ x + (x + share + positive | id)"
-    direct = vbglmm.fit(formula, data)
-    monkeypatch.setattr(batched, "_MAX_SECONDS", 0.0)
-    regressed = vbglmm.fit(formula, data)
+    direct = vbglmm.fit(formula, data, method=VARIATIONAL)
+    monkeypatch.setattr(batched, "ROUTES", replace(ROUTES, batched_seconds=0.0))
+    regressed = vbglmm.fit(formula, data, method=VARIATIONAL)
     assert direct.diagnostics["theta_route"] == "sampled" and regressed.diagnostics["theta_route"] != "sampled"
     for table in (vbglmm.Fit.varcorr, vbglmm.Fit.fixef):
         expected = table(direct)

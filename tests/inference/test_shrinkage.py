@@ -20,6 +20,11 @@ REFERENCES = Path(__file__).parent.parent / "reference"
 NESTED = "y ~ 0 + offset(base) + (1 | inner) + (1 | outer)"
 
 
+def approximate(*arguments, **keywords):
+    """A fit that stays variational, whatever doubts it has."""
+    return vbglmm.fit(*arguments, method=vbglmm.Structured(fallback=False), **keywords)
+
+
 def nested(family, levels=120):
     """Two rows in each inner group, and two of those in each outer level."""
     generator, inner = np.random.default_rng(1), np.repeat(np.arange(2 * levels), 2)
@@ -42,7 +47,7 @@ def log_evidence(data, family, inner_sd, outer_sd):
 def test_the_gap_is_what_the_bound_lacks(family, monkeypatch):
     data, objectives, sds = nested(family), [], (0.8, 1.5)
     monkeypatch.setattr(structured, "correct_shrinkage", lambda own, *rest: objectives.append(own) or rest[-1])
-    vbglmm.fit(NESTED, data, family)
+    approximate(NESTED, data, family)
     objective, theta = objectives[0], np.log([sds])
     for averaging in (Averaging.FREE, Averaging.NESTED):
         objective.conditional = objective.conditional.with_averaging(averaging)
@@ -55,7 +60,7 @@ def test_the_gap_is_what_the_bound_lacks(family, monkeypatch):
 def test_four_slopes_on_binary_rows_match_nuts():
     case = json.loads((REFERENCES / "hard_four_slopes.json").read_text())
     data = pd.read_csv(REFERENCES / "data" / case["data"])
-    fit = vbglmm.fit(case["formula"], data, case["family"], priors=vbglmm.Priors.by_column())
+    fit = approximate(case["formula"], data, case["family"], priors=vbglmm.Priors.by_column())
     theirs = pd.DataFrame(case["parameters"]).filter(like="sd(")
     shifts = (fit.draws(100_000, seed=1)[theirs.columns].median() - theirs.loc["q50"]) / theirs.loc["sd"]
     assert shifts.abs().max() < 0.06  # the reference's standard errors are 0.02
@@ -63,7 +68,7 @@ def test_four_slopes_on_binary_rows_match_nuts():
 
 
 def test_pieces_are_corrected_as_the_whole_is():
-    whole, divided = (vbglmm.fit(NESTED, nested("poisson"), "poisson", pieces=pieces) for pieces in (None, 3))
+    whole, divided = (approximate(NESTED, nested("poisson"), "poisson", pieces=pieces) for pieces in (None, 3))
     assert whole.diagnostics["sd_shrinkage"] > 0.15
     assert divided.diagnostics["sd_shrinkage"] == pytest.approx(whole.diagnostics["sd_shrinkage"], rel=0.1)
 
@@ -71,7 +76,7 @@ def test_pieces_are_corrected_as_the_whole_is():
 def test_a_large_correction_is_mostly_right_and_warns():
     data = nested("poisson", 3000)
     with pytest.warns(vbglmm.VbglmmWarning, match=r"needed a correction.*fit\.mcmc"):
-        fit = vbglmm.fit(NESTED, data, "poisson")
+        fit = approximate(NESTED, data, "poisson")
     draws = fit.draws(20_000, seed=1)[["sd(Intercept|inner)", "sd(Intercept|outer)"]]
     best = optimize.minimize(lambda sds: -log_evidence(data, "poisson", *sds), draws.median(), method="SLSQP", tol=1e-4)
     assert (np.abs(draws.median() - best.x) / draws.std()).max() < fit.diagnostics["sd_shrinkage"] / 3
@@ -79,7 +84,7 @@ def test_a_large_correction_is_mostly_right_and_warns():
 
 def test_effects_with_many_rows_cost_no_further_pass(monkeypatch):
     monkeypatch.delattr(gap._Gap, "at")
-    fit = vbglmm.fit("r2 ~ Anger + btype + situ + (1 | id) + (1 | item)", datasets.load("verbagg"), "binomial")
+    fit = approximate("r2 ~ Anger + btype + situ + (1 | id) + (1 | item)", datasets.load("verbagg"), "binomial")
     assert fit.diagnostics["sd_shrinkage"] == 0.0
 
 

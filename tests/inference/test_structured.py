@@ -1,6 +1,7 @@
 """Whole fits, against closed forms and against the thorough path."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,12 @@ from vbglmm import datasets
 from vbglmm.inference import objective
 from vbglmm.inference.conditional import iterated
 from vbglmm.pieces import partition
+from vbglmm.policy import ROUTES
+
+
+def approximate(*arguments, **keywords):
+    """A fit that stays variational, whatever doubts it has."""
+    return vbglmm.fit(*arguments, method=vbglmm.Structured(fallback=False), **keywords)
 
 
 def parameters(fit):
@@ -20,7 +27,7 @@ def parameters(fit):
 
 def test_gaussian_posterior_and_evidence_match_a_dense_grid():
     data = datasets.load("dyestuff")
-    fit, spread, mean = vbglmm.fit("Yield ~ 1 + (1 | Batch)", data), data.Yield.std(), data.Yield.mean()
+    fit, spread, mean = approximate("Yield ~ 1 + (1 | Batch)", data), data.Yield.std(), data.Yield.mean()
     sd, sigma = np.meshgrid(np.exp(np.linspace(-5, 7.5, 1500)), np.exp(np.linspace(3, 5.2, 200)), indexing="ij")
     batches = data.groupby("Batch").Yield
     between = 5 * sd**2 + sigma**2
@@ -45,7 +52,7 @@ def test_gaussian_posterior_and_evidence_match_a_dense_grid():
 def test_a_level_with_no_events_gets_its_one_sided_posterior(family, label, rows):
     level = np.array([label] * rows + ["m"] * (1000 - rows))
     y = (np.arange(1000) % 2) * (level == "m")
-    fit = vbglmm.fit("y ~ f", {"y": y, "f": level}, family)
+    fit = approximate("y ~ f", {"y": y, "f": level}, family)
     draws = fit.draws(20_000).to_numpy()
     empty, full = (draws[:, 0] + draws[:, 1] * (label == other) for other in "za")
     link, cumulant = (np.log, np.exp) if family == "poisson" else (special.logit, lambda eta: np.logaddexp(0, eta))
@@ -95,7 +102,8 @@ def large(kind):
 )
 def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family):
     quick, thorough = (
-        vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag)) for flag in (False, True)
+        vbglmm.fit(formula, large(kind), family, method=vbglmm.Structured(thorough=flag, fallback=False))
+        for flag in (False, True)
     )
     assert quick.diagnostics["theta_route"] == "gaussian" != thorough.diagnostics["theta_route"]
     for ours, theirs in ((parameters(quick), parameters(thorough)), (quick.ranef(), thorough.ranef())):
@@ -109,9 +117,9 @@ def test_shortcuts_for_large_data_match_the_thorough_path(kind, formula, family)
 )
 def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, family, monkeypatch):
     data = large("intercept").assign(f=np.arange(30_000) < 40)  # a level that the pilot all but lacks
-    plain = vbglmm.fit(formula, data, family)
-    monkeypatch.setattr(partition, "_MIN_PILOT", 300)
-    piloted = vbglmm.fit(formula, data, family)
+    plain = approximate(formula, data, family)
+    monkeypatch.setattr(partition, "ROUTES", replace(ROUTES, least_pilot_groups=300))
+    piloted = approximate(formula, data, family)
     assert piloted._posterior.history[0] > plain._posterior.history[0] + 50
     differences = (parameters(piloted) - parameters(plain)).div(parameters(plain)["sd"], axis=0)
     assert differences.abs().to_numpy().max() < 0.06
@@ -124,7 +132,7 @@ def test_two_peaks_are_weighed_as_on_a_dense_grid():
     with pytest.warns(vbglmm.VbglmmWarning, match=r"conflicts with the data.*sd\(Intercept\|Subject\)"):
         far = sleep.assign(Days=sleep.Days + 2000)
         fit = vbglmm.fit("Reaction ~ Days + (Days | Subject)", far, priors=vbglmm.Priors.by_column())
-    assert (fit.converged, fit.diagnostics["theta_route"]) == (True, "sampled")
+    assert (fit.converged, fit.diagnostics["method"]) == (True, "nuts")
 
     # The design is balanced, so each person's level and slope are sufficient. Integrate over the slopes' SD s, the
     # regression r of the levels on the standardised slopes, the SD e that is left, and sigma.
@@ -157,7 +165,7 @@ def test_a_peak_that_only_the_data_lead_to_is_found():
     height = (effects[child] * t[:, None] ** np.arange(3)).sum(axis=1) + generator.normal(0, 0.45, len(t))
     data = {"height": height, "age": t + 13, "child": child}
     with pytest.warns(vbglmm.VbglmmWarning, match="separate peaks"):
-        fit = vbglmm.fit("height ~ age + I(age^2) + (age + I(age^2) | child)", data, priors=vbglmm.Priors.by_column())
+        fit = approximate("height ~ age + I(age^2) + (age + I(age^2) | child)", data, priors=vbglmm.Priors.by_column())
     assert fit.converged
     assert 0.02 < (fit.draws()["sd(age|child)"] > 8.0).mean() < 0.98
 
@@ -168,7 +176,7 @@ def test_a_large_sd_ends_at_its_wall(ones, mixed):
     successes = np.array([0] * 11 + [4] * ones + [2] * mixed)
     data = {"y": (np.arange(4) < successes[:, None]).ravel(), "g": np.repeat(np.arange(len(successes)), 4)}
     with warnings.catch_warnings(action="ignore", category=vbglmm.VbglmmWarning):
-        fit = vbglmm.fit("y ~ (1 | g)", data, "binomial")
+        fit = approximate("y ~ (1 | g)", data, "binomial")
     centre, eta = special.logit(data["y"].mean()), np.linspace(-25, 25, 251)
     sd, mean = np.geomspace(0.5, 2000, 200)[:, None], centre + np.linspace(-20, 20, 41)
     normal = stats.norm.pdf(eta, mean[:, None], sd[:, :, None]) * 0.2
@@ -198,29 +206,29 @@ def test_a_large_sd_ends_at_its_wall(ones, mixed):
 def test_a_response_with_no_noise_is_refused(formula, family):
     sleep = datasets.load("sleepstudy")
     with pytest.raises(vbglmm.DataError, match="fits the response exactly"):
-        vbglmm.fit(formula, sleep.assign(level=sleep.groupby("Subject").Reaction.transform("mean")), family)
+        approximate(formula, sleep.assign(level=sleep.groupby("Subject").Reaction.transform("mean")), family)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_priors_that_pin_an_sd_or_never_let_go_of_zero(make_panel, assert_same):
     data, formula = make_panel(30), "real ~ x + (x | id)"
-    pinned = vbglmm.fit(formula, data, priors={"sd(x|id)": vbglmm.priors.HalfNormal(1e-6)})
-    assert_same(pinned.fixef(), vbglmm.fit("real ~ x + (1 | id)", data).fixef())
+    pinned = approximate(formula, data, priors={"sd(x|id)": vbglmm.priors.HalfNormal(1e-6)})
+    assert_same(pinned.fixef(), approximate("real ~ x + (1 | id)", data).fixef())
     assert pinned.varcorr().loc["sd(x|id)", "upper"] == pytest.approx(2.241e-6, rel=0.03)
     with pytest.warns(vbglmm.ConvergenceWarning, match="no lower bound"):
-        vbglmm.fit(formula, data, priors={"sd(x|id)": vbglmm.priors.Gamma(0.001, 0.001)})
+        approximate(formula, data, priors={"sd(x|id)": vbglmm.priors.Gamma(0.001, 0.001)})
 
 
 def test_counts_with_no_overdispersion_leave_alpha_unbounded(make_panel):
     assert "no upper limit on alpha" in str(
-        vbglmm.fit("count ~ x + (x | id)", make_panel(60), "negativebinomial").summary()
+        approximate("count ~ x + (x | id)", make_panel(60), "negativebinomial").summary()
     )
-    assert "Note" not in str(vbglmm.fit("spread ~ x + (1 | id)", make_panel(300), "negativebinomial").summary())
+    assert "Note" not in str(approximate("spread ~ x + (1 | id)", make_panel(300), "negativebinomial").summary())
 
 
 def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
     def states():
-        fit = vbglmm.fit("seizures ~ time + (1 | id)", datasets.load("epilepsy"), "poisson")
+        fit = approximate("seizures ~ time + (1 | id)", datasets.load("epilepsy"), "poisson")
         return [each.state() for each in fit._posterior.effects.factorizations]
 
     kept, method, recomputed = states(), objective.LocalObjective.refactorize, []
@@ -237,7 +245,7 @@ def test_an_unfinished_iteration_is_reported(monkeypatch):
     monkeypatch.setattr(iterated, "_MAX_JOINT_STEPS", 0)
     monkeypatch.setattr(iterated.IteratedConditional, "_alternate", lambda self, visit, *_: visit)
     with pytest.warns(vbglmm.ConvergenceWarning, match="did not converge"):
-        fit = vbglmm.fit(
+        fit = approximate(
             "wheeze ~ age + (1 | id)",
             datasets.load("six_cities").head(200).assign(wheeze=np.arange(200) % 9 < 4),
             "binomial",

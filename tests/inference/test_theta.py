@@ -1,6 +1,7 @@
 """Exploring θ, on densities whose quantiles are known."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from scipy import special, stats
 from vbglmm import Priors
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta import explore, find_mode
-from vbglmm.inference.theta.importance import ALARM
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.transport import Transport
+from vbglmm.policy import DOUBTS, ROUTES, Effort
 from vbglmm.priors import HalfNormal
 
 
@@ -19,7 +20,6 @@ class Unchanged:
     """A reparameterisation that is θ itself, with no prior to set apart."""
 
     coordinates = reported = staticmethod(lambda theta: theta)
-    sections = ()
 
     def log_prior(self, theta):
         return np.zeros(len(theta))
@@ -29,9 +29,6 @@ class Unchanged:
 
     def resolving(self, points):
         return self
-
-    def with_sections(self, objective, mode, sds):
-        return self, []
 
 
 class LogGammas(Objective):
@@ -60,7 +57,7 @@ class LogGammas(Objective):
 def run(objective):
     size = len(objective.shapes)
     start = np.linalg.solve(objective.unmixing, np.log(objective.shapes) + 1.0)
-    return explore(objective, [find_mode(objective, start, np.ones(size, bool))], Unchanged(), np.random.default_rng(0))
+    return explore(objective, [find_mode(objective, start, np.ones(size, bool))], Unchanged(), Effort())
 
 
 @pytest.mark.parametrize(
@@ -79,10 +76,10 @@ def run(objective):
 def test_each_route_finds_the_quantiles_and_the_integral(shapes, route, tolerance, monkeypatch):
     routes, objective = sys.modules[explore.__module__], LogGammas(shapes)
     if route == "sampled":  # for a costly objective it is the fallback, so the others must fail
-        monkeypatch.setattr(routes, "MAX_ERROR", 0.0)
+        monkeypatch.setattr(routes, "ROUTES", replace(ROUTES, stand_in_error=0.0))
         monkeypatch.setattr(routes, "correct", lambda *_: None)
     found = run(objective)
-    assert (found.diagnostics["theta_route"], found.problems) == (route, ())
+    assert (found.diagnostics["theta_route"], found.findings) == (route, ())
     levels = stats.loggamma.cdf(found.sample.theta @ objective.unmixing.T, objective.shapes)
     for probability in (0.025, 0.5, 0.975):
         allowed = tolerance * np.sqrt(4 * probability * (1 - probability))
@@ -126,8 +123,8 @@ def test_both_arms_of_an_l_shaped_posterior_are_covered(seed, batched, make_mode
     objective = TwoVariances()
     objective.batched = batched
     mode = find_mode(objective, np.zeros(2), np.ones(2, bool))
-    found = explore(objective, [mode], Reparameterisation(variance, mode.point.theta), np.random.default_rng(seed))
-    assert not found.problems
+    found = explore(objective, [mode], Reparameterisation(variance, mode.point.theta), Effort(seed=seed))
+    assert not found.findings
     # With flat priors on the SDs, their angle is uniform.
     angle = np.arctan2(*np.exp(found.sample.theta.T)) / (np.pi / 2)
     for probability, allowed in ((0.025, 0.008), (0.5, 0.035), (0.975, 0.008)):
@@ -138,7 +135,7 @@ def test_a_density_that_cannot_be_explored_is_reported_within_its_budget():
     objective = LogGammas([2, 3], noise=8.0)
     objective.cost, sizes, evaluate = 0.02, [], objective.evaluate
     objective.evaluate = lambda thetas, *rest: sizes.append(len(thetas)) or evaluate(thetas)
-    assert run(objective).errors.max() > ALARM and sum(sizes) < 4000
+    assert run(objective).errors.max() > DOUBTS.interval_error and sum(sizes) < 4000
 
 
 def test_a_transport_map_draws_from_its_own_density():

@@ -42,3 +42,10 @@ def triangular_root(matrix: Floats) -> Floats:
     root[:rows] = lapack.dgeqrf(matrix, lwork=64 * columns)[0][:columns]
     root[places[:, None] > places] = 0.0
     return root * np.where(root.diagonal() < 0.0, -1.0, 1.0)[:, None]
+
+
+def squared_distances(first: Floats, second: Floats) -> Floats:
+    """The squared distances, (N, K), between the rows of (N, d) and those of (K, d)."""
+    squares = np.einsum("ij,ij->i", first, first)[:, None] + np.einsum("ij,ij->i", second, second)
+    squares -= 2.0 * (first @ second.T)
+    return np.asarray(np.abs(squares, out=squares))  # rounding can leave a zero slightly negative

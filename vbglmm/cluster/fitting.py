@@ -23,7 +23,7 @@ from vbglmm.families import Family
 from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
 from vbglmm.inference.iterative.graph import memory_needed
 from vbglmm.model.build import parameter_maker
-from vbglmm.model.capabilities import Case, Route, require, require_plain
+from vbglmm.model.capabilities import Case, Technique, require, require_plain
 from vbglmm.options import Options
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
 from vbglmm.posterior import MixturePosterior
@@ -53,7 +53,7 @@ def fit_lazy(
     source = Source(
         engine, data, resolve(formula, data._meta, family, weights, offset, context, **arguments)[0], missing
     )
-    require_plain(Route.DASK, source.bound_formula.structure.bars)
+    require_plain(Technique.DASK, source.bound_formula.structure.bars)
     specification = learn_specification(source.bound_formula, source.map_partitions)
     counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
     totals = reduce(operator.add, (each for each in counted if each is not None))
@@ -62,7 +62,7 @@ def fit_lazy(
         parameters = make(options.priors, None)
     outer, crossed = find_outermost(source, specification.groupings, totals.levels)
     entries = totals.entries + totals.rows * sum(len(matrix) for matrix in parameters.variance.to_user)
-    require(Route.DASK, Case(parameters, crossed, gigabytes=memory_needed(totals.rows, entries) / 1e9))
+    require(Technique.DASK, Case(parameters, crossed, gigabytes=memory_needed(totals.rows, entries) / 1e9))
     division = Division(specification, outer, _count_pieces(options, totals, outer), options.seed, source.categories)
     report()
 

@@ -19,7 +19,8 @@ from vbglmm.cluster.reading.shuffle import join
 from vbglmm.findings import doubt
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.finish.cells import Cells
-from vbglmm.inference.finish.collect import Interpolator, collect_effects
+from vbglmm.inference.finish.collect import collect_effects
+from vbglmm.inference.finish.point_weights import PointWeights
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.objective import TOLERANCE, ConditionalSummary
 from vbglmm.linalg.base import NotPositiveDefiniteError
@@ -105,9 +106,9 @@ def _correct(
         return None
     if others.failed[0] or not solution.converged:
         return None
-    interpolator = Interpolator.of(Cells.about(theta, np.ones(1), theta))
+    point_weights = PointWeights.at_centres(Cells.about(theta, np.ones(1), theta))
     effects = collect_effects(
-        interpolator, [ConditionalSummary.of(solution)], conditional.pattern, job.parameters.variance.to_user
+        point_weights, [ConditionalSummary.of(solution)], conditional.pattern, job.parameters.variance.to_user
     )
     corrected = correct_skew(
         job.model(rows), replace(posterior, effects=effects), job.options.solver, Effort(), lambda: None

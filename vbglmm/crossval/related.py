@@ -26,7 +26,7 @@ from vbglmm.inference.objective import TOLERANCE
 from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg.base import Factorization
 from vbglmm.model import Factor, Model, linear_predictor
-from vbglmm.model.capabilities import Case, Route, obstacle
+from vbglmm.model.capabilities import Case, Technique, obstacle
 from vbglmm.options import Options
 from vbglmm.pieces.partition import is_nested, rows_by_piece
 from vbglmm.posterior import Posterior
@@ -40,7 +40,7 @@ def cross_validate_related(
     model: Model, units: Integers, folds: Integers, options: Options, scoring: Scoring, report: Callable[[], None]
 ) -> Scores:
     """`units` numbers each row's unit, and `folds` gives each unit's fold."""
-    reason = str(obstacle(Route.SHORTCUT, Case(model.parameters)))
+    reason = str(obstacle(Technique.SHORTCUT, Case(model.parameters)))
     if scoring.average or scoring.nodes is not None:
         raise VbglmmError(f"average= and nodes= cannot be used here, because {reason}. Leave them out.")
     if (largest := np.bincount(units).max()) > _MAX_ROWS:

@@ -14,7 +14,7 @@ from vbglmm.crossval.holdout import Holdout
 from vbglmm.crossval.shortcut import Measurer, leave_out
 from vbglmm.driver.run import infer
 from vbglmm.errors import collected_warnings
-from vbglmm.model.capabilities import Case, Route, obstacle
+from vbglmm.model.capabilities import Case, Technique, obstacle
 from vbglmm.options import Options
 from vbglmm.pieces.partition import assign, outermost
 from vbglmm.posterior import MixturePosterior, Posterior
@@ -63,7 +63,7 @@ def cross_validate(
 
     `crossed` is as in `Case`. `known` has the estimates without each fold, if the fit found them.
     """
-    reason = obstacle(Route.SHORTCUT, Case(posterior.parameters, crossed)) or "refit=True" * scoring.refit
+    reason = obstacle(Technique.SHORTCUT, Case(posterior.parameters, crossed)) or "refit=True" * scoring.refit
     reasons, draws, unconverged = dict.fromkeys(range(count), reason), {}, []
     with blas_threads(1):
         if not reason:

@@ -13,7 +13,7 @@ from vbglmm.inference.iterative.graph import is_quicker
 from vbglmm.inference.structured import fit_structured
 from vbglmm.linalg.solvers import ITERATIVE, choose_solver
 from vbglmm.model import Model, Parameters
-from vbglmm.model.capabilities import Case, Route, obstacle, require
+from vbglmm.model.capabilities import Case, Technique, obstacle, require
 from vbglmm.options import MeanField, Options, Stochastic
 from vbglmm.paper import approximation
 from vbglmm.paper.factorised import Marginals
@@ -50,9 +50,9 @@ def resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> 
                 'solver="iterative" needs method="structured", and rows that are in memory and not in pieces. Leave '
                 "out solver=, or else method=, pieces= and client=."
             )
-        require(Route.ITERATIVE, Case(parameters))
+        require(Technique.ITERATIVE, Case(parameters))
         return ITERATIVE
-    may_iterate = options.solver == "auto" and is_plain and obstacle(Route.ITERATIVE, Case(parameters)) is None
+    may_iterate = options.solver == "auto" and is_plain and obstacle(Technique.ITERATIVE, Case(parameters)) is None
     if may_iterate and rows.model is not None and is_quicker(rows.model):
         return ITERATIVE
     # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
@@ -70,7 +70,7 @@ def approximate(rows: RowStore, options: Options, effort: Effort, report: Report
 def _approximate(rows: RowStore, options: Options, effort: Effort, report: Report, parameters: Parameters) -> Outcome:
     method, solver = options.method, options.solver
     if isinstance(method, MeanField | Stochastic):
-        require(Route.PAPER, Case(parameters, scale=method.scale))
+        require(Technique.PAPER, Case(parameters, scale=method.scale))
     if rows.is_whole:
         task = partial(_fit_whole, options, effort, rows.home.within_tasks(report))
         effects, outcome = rows.total(task, parameters)

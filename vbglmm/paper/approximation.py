@@ -8,7 +8,8 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.findings import Finding, Severity, Subject, caution, doubt, failure, note
 from vbglmm.inference.finish.cells import Cells
-from vbglmm.inference.finish.collect import Interpolator, collect_effects, collect_population
+from vbglmm.inference.finish.collect import collect_effects, collect_population
+from vbglmm.inference.finish.point_weights import PointWeights
 from vbglmm.inference.objective import ConditionalSummary
 from vbglmm.model import Model, Parameters
 from vbglmm.options import MeanField, Stochastic
@@ -42,13 +43,13 @@ def fit_paper(
     """Fit a whole model."""
     problem = Factorised(model, settings.scale, solver, report)
     marginals, alpha = solve(problem, settings, seed)
-    interpolator = sample_theta(model.parameters, marginals, settings.scale)
+    point_weights = sample_theta(model.parameters, marginals, settings.scale)
     return make_posterior(
-        model.parameters, marginals, interpolator, make_effects(problem, alpha, interpolator), solver
+        model.parameters, marginals, point_weights, make_effects(problem, alpha, point_weights), solver
     ), marginals
 
 
-def sample_theta(parameters: Parameters, marginals: Marginals, scale: float | None) -> Interpolator:
+def sample_theta(parameters: Parameters, marginals: Marginals, scale: float | None) -> PointWeights:
     """The Wisharts as evenly spread values of θ, on none of which α depends."""
     from scipy.stats import qmc  # slow to import
 
@@ -59,22 +60,23 @@ def sample_theta(parameters: Parameters, marginals: Marginals, scale: float | No
     ]
     theta = to_theta(parameters, draws, scale, _POINTS)
     theta[:, variance.auxiliary_span] += _KNOWN * (uniform[:, variance.auxiliary_span] - 0.5)
-    return Interpolator.of(Cells.about(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True)))
+    cells = Cells.about(theta, np.full(_POINTS, 1.0 / _POINTS), theta.mean(axis=0, keepdims=True))
+    return PointWeights.at_centres(cells)
 
 
-def make_effects(problem: Factorised, alpha: Alpha, interpolator: Interpolator) -> Effects:
+def make_effects(problem: Factorised, alpha: Alpha, point_weights: PointWeights) -> Effects:
     """q(b | β), which is Gaussian."""
     marginals = [problem.pattern.level_blocks(alpha.inverse, k) for k in range(len(problem.pattern.shapes))]
     summary = ConditionalSummary(alpha.mean, marginals, alpha.factorization, None, None, 0.0)
-    return collect_effects(interpolator, [summary], problem.pattern, problem.parameters.variance.to_user)
+    return collect_effects(point_weights, [summary], problem.pattern, problem.parameters.variance.to_user)
 
 
 def make_posterior(
-    parameters: Parameters, marginals: Marginals, interpolator: Interpolator, effects: Effects, solver: str
+    parameters: Parameters, marginals: Marginals, point_weights: PointWeights, effects: Effects, solver: str
 ) -> MixturePosterior:
     """Put the parts together. The last of `marginals.history` is the bound."""
     lower = np.asarray(np.linalg.cholesky(marginals.beta_precision))
-    population = collect_population(interpolator, marginals.beta_mean[None], lower[None])
+    population = collect_population(point_weights, marginals.beta_mean[None], lower[None])
     given = [note(f"{parameter.name} was given, not estimated.") for parameter in parameters.variance.auxiliary]
     return MixturePosterior(
         parameters=parameters,

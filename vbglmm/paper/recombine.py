@@ -18,7 +18,7 @@ from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.hybrid import Gaussian, recombine
 from vbglmm.hybrid.factors import Kind
 from vbglmm.inference.conditional.prior import hyperparameters_at
-from vbglmm.inference.finish.collect import Interpolator
+from vbglmm.inference.finish.point_weights import PointWeights
 from vbglmm.model import Model, Parameters
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.options import MeanField, Stochastic
@@ -111,7 +111,7 @@ def _join(marginals: list[Kind], prior: Kind) -> tuple[Kind, Floats]:
 
 
 def condition_part(
-    marginals: Marginals, interpolator: Interpolator, scale: float | None, solver: str, model: Model
+    marginals: Marginals, point_weights: PointWeights, scale: float | None, solver: str, model: Model
 ) -> tuple[Effects, _Statistics]:
     """The effects of some groups under the recombined q(β) q(Q), and their statistics.
 
@@ -134,7 +134,7 @@ def condition_part(
         problem.levels,
         problem.squares(alpha),
     )
-    return approximation.make_effects(problem, alpha, interpolator), statistics
+    return approximation.make_effects(problem, alpha, point_weights), statistics
 
 
 def _largest_shift(parameters: Parameters, marginals: Marginals, sums: _Statistics) -> float:
@@ -158,8 +158,8 @@ def fit_recombined(
     """Fit the pieces and recombine them. Also the parts of the effects, as the rows' home keeps them."""
     pieces = rows.each_piece(lambda model, k: fit_piece(model, settings, solver, seed, k), parameters, report)
     marginals, without = recombine_pieces(parameters, pieces, settings.scale)
-    interpolator = approximation.sample_theta(parameters, marginals, settings.scale)
-    effects, sums = rows.total(partial(condition_part, marginals, interpolator, settings.scale, solver), parameters)
+    point_weights = approximation.sample_theta(parameters, marginals, settings.scale)
+    effects, sums = rows.total(partial(condition_part, marginals, point_weights, settings.scale, solver), parameters)
     shift = _largest_shift(parameters, marginals, sums)
     bound = sums.bound - divergence(parameters, marginals.beta_mean, marginals.beta_precision, marginals.precisions)
     marginals = replace(
@@ -169,7 +169,7 @@ def fit_recombined(
         diagnostics=marginals.diagnostics | {"recombination_shift": shift},
     )
     posterior = approximation.make_posterior(
-        parameters, marginals, interpolator, rows.home.fetch(effects[:1])[0], solver
+        parameters, marginals, point_weights, rows.home.fetch(effects[:1])[0], solver
     )
     recombined = Finding(Subject.APPROXIMATION, Severity.NOTE, _RECOMBINED.format(count=len(pieces)))
     return replace(posterior.with_findings(recombined), without_piece=without), effects, marginals

@@ -9,13 +9,12 @@ import numpy as np
 from vbglmm._util.arrays import Integers
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
-from vbglmm.model.capabilities import Case, Route, obstacle, require
+from vbglmm.model.capabilities import Case, Technique, obstacle, require
+from vbglmm.policy import ROUTES
 
 GROUPS_A_PIECE = 200  # the paper's choice
 _MAX_PIECE = 4_000_000  # entries of the model matrices: about 50 MB once laid out
 _MIN_PIECE, _ENOUGH_PIECES = 10_000, 8  # rows that repay a task's overhead, and pieces that keep a machine busy
-_PILOT_SHARE = 16  # a pilot fits one group in so many, so that its whole search costs a few passes over all
-_MIN_PILOT, _MAX_PILOT = 400, 20_000  # groups: fewer guess θ too roughly, and more guess it needlessly well
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
@@ -46,7 +45,7 @@ def describe(model: Model) -> Case:
 
 def units(model: Model) -> tuple[Integers, int]:
     """Each row's outermost group, and the number of those. With no grouping factor, each row is a group."""
-    require(Route.PIECES, describe(model))
+    require(Technique.PIECES, describe(model))
     if not model.factors:
         return np.arange(model.rows), model.rows
     factor = min(model.factors, key=lambda each: each.levels)
@@ -104,7 +103,8 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
     if model.parameters.family.is_quadratic or not model.factors:
         return None
     factor = min(model.factors, key=lambda each: each.levels)
-    if factor.levels < _PILOT_SHARE * _MIN_PILOT or obstacle(Route.PILOT, describe(model)):
+    has_enough_groups = factor.levels >= ROUTES.groups_per_pilot_group * ROUTES.least_pilot_groups
+    if not has_enough_groups or obstacle(Technique.PILOT, describe(model)):
         return None
-    share = max(_PILOT_SHARE, factor.levels // _MAX_PILOT)
+    share = max(ROUTES.groups_per_pilot_group, factor.levels // ROUTES.most_pilot_groups)
     return model.take(np.flatnonzero((assign(factor.levels, share, seed) == 0)[factor.codes]))[0]

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.inference.finish.collect import Interpolator, collect_effects, floats_a_cell
+from vbglmm.inference.finish.collect import collect_effects, floats_a_cell
+from vbglmm.inference.finish.point_weights import PointWeights
 from vbglmm.inference.pilot import Pilot, run_pilot
 from vbglmm.inference.structured import assemble, integrate_over_theta, locate_effects, needs_outer_quadrature
 from vbglmm.inference.sweep.layout import Layout
@@ -49,7 +50,7 @@ def fit_pieces(
     pilot = _run_pilot(pieces, setting)
     objective = PiecesObjective(engine, pieces.layouts, setting, pilot, report)
     found, history = _search(objective, pilot, effort)
-    found, interpolator = locate_effects(objective, parameters, found)
+    found, point_weights = locate_effects(objective, parameters, found)
     figures: Diagnostics = {
         "solver": setting.solver,
         "pieces": len(pieces.layouts),
@@ -57,12 +58,12 @@ def fit_pieces(
         "evaluations": objective.evaluations,
         "sweeps": objective.sweeps,
     }
-    parts = _collect(pieces, found, interpolator, parameters.variance.to_user)
+    parts = _collect(pieces, found, point_weights, parameters.variance.to_user)
     if pieces.levels is None:
         [effects] = engine.fetch(parts[:1])
     else:
         [effects] = parts = [merge_effects(engine.fetch(parts), pieces.levels)]
-    return assemble(parameters, found, interpolator, effects, history, figures), parts
+    return assemble(parameters, found, point_weights, effects, history, figures), parts
 
 
 def _run_pilot(pieces: Pieces, setting: Setting) -> Pilot:
@@ -86,7 +87,7 @@ def _search(objective: PiecesObjective, pilot: Pilot, effort: Effort) -> tuple[E
     return integrate_over_theta(objective, variance, mode, effort)
 
 
-def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_user: list[Floats]) -> list[Handle]:
+def _collect(pieces: Pieces, found: Exploration, point_weights: PointWeights, to_user: list[Floats]) -> list[Handle]:
     states = [state_of(point) for point in found.points]
     rounds = {state.round: state.solved for state in states}
     numbers = {key: number for number, key in enumerate(rounds)}
@@ -96,12 +97,12 @@ def _collect(pieces: Pieces, found: Exploration, interpolator: Interpolator, to_
     ]
     floats = sum(pieces.engine.gather(lambda layout: floats_a_cell(layout.pattern), pieces.layouts))
     return pieces.engine.keep(
-        partial(_piece_effects, interpolator, points, to_user, floats), pieces.layouts, *rounds.values()
+        partial(_piece_effects, point_weights, points, to_user, floats), pieces.layouts, *rounds.values()
     )
 
 
 def _piece_effects(
-    interpolator: Interpolator,
+    point_weights: PointWeights,
     points: list[tuple[int, int, Floats, Floats]],
     to_user: list[Floats],
     floats: int,
@@ -115,4 +116,4 @@ def _piece_effects(
         assert summary.factorization is not None
         mean, factorization = with_beta(summary.mean, summary.factorization, *beta)
         summaries.append(replace(summary, mean=mean, factorization=factorization))
-    return collect_effects(interpolator, summaries, layout.pattern, to_user, floats)
+    return collect_effects(point_weights, summaries, layout.pattern, to_user, floats)

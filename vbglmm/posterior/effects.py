@@ -1,5 +1,6 @@
 """q(b | β, θ), the random effects' part of a variational posterior, in working coordinates."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.posterior.base import EffectMoments
 from vbglmm.posterior.support import SupportPoints
 from vbglmm.posterior.transfer import SolvedPoint, Transfer
+
+HALF_NORMAL_THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z₀| below
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,23 @@
-"""Divides a sample of θ into cells, at whose centres the effects are described."""
+"""Divides a sample of θ into *cells*, each of which has one support point, at which the effects are described."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats, Integers, ordering, totals_by
+from vbglmm.policy import BUDGETS
 from vbglmm.posterior.support import SupportPoints
 
-_MAX_FLOATS = 1_500_000  # in the roots of β, so that a fit stays small to hold and to save
+_CELLS_BY_LENGTH = (1, 32, 48, 64, 96, 160, 256, 512)  # of θ. With more cells, β's intervals move by under 1%
+_SHORT_THETA = 3  # elements. The budget for a summary grows with each one beyond these, as the fit's own time does
+_CELLS_FOR_ANY_SUMMARY = 48  # which that budget never cuts
 _FEWEST_CELLS = 6  # however many coefficients there are: each is then known mostly from its own rows
-_CELLS = (1, 32, 48, 64, 96, 160, 256, 512)  # by the length of θ. With more, β's intervals move by under 1%
-_MAX_COMPONENTS, _MIN_CELLS = 3000, 48  # cells times coefficients, which sets the time of a summary
+_JITTER = 1e-14  # on a covariance's diagonal, so that an element that does not vary can still be whitened
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A sample `theta` (N, d) with its `weights`, the number of each draw's `cell`, and the cells' `centres`."""
+    """A sample `theta`, (N, d), with its `weights` and the number of each point's `cell`, and the cells' `centres`."""
 
     theta: Floats
     weights: Floats
@@ -24,51 +26,75 @@ class Cells:
 
     @classmethod
     def about(cls, theta: Floats, weights: Floats, centres: Floats) -> "Cells":
-        """Each draw goes to the nearest of some given points."""
+        """The cells in which each point of a sample goes to the nearest of some given `centres`, (J, d)."""
         support = SupportPoints(centres, whitening_of(theta, weights))
         return cls(theta, weights, support.nearest(theta), support)
 
     @classmethod
-    def of(cls, theta: Floats, weights: Floats, is_logarithm: Booleans, fixed: int) -> "Cells":
-        """As many as suit a β of length `fixed`, with extra ones in the tails.
+    def of(cls, theta: Floats, weights: Floats, is_logarithm: Booleans, coefficients: int) -> "Cells":
+        """As many cells as suit a β with so many `coefficients`, with extra ones in the tails of the sample."""
+        size = theta.shape[1]
+        masses = weights + 1e-300
+        favouring_tails = np.sqrt(masses / len(masses)) + masses
+        seeds = representatives(favouring_tails, _count_cells(size, max(coefficients, 1)))
+        seeded = cls.about(theta, weights, theta[seeds])
 
-        The cells' own means would be less spread than the sample, the more so the longer θ is. So they only rank the
-        cells along each element, and each centre then takes the mean of that element's margin over its rank's share.
-        For a log SD it is the mean of the variance, in which the variance of an effect is nearly linear.
-        """
-        size, fixed, masses = theta.shape[1], max(fixed, 1), weights + 1e-300
-        count = _CELLS[min(size, len(_CELLS) - 1)]
-        count = min(
-            count,
-            max(_MAX_COMPONENTS * max(size - 3, 1) // fixed, _MIN_CELLS),
-            max(_MAX_FLOATS // fixed**2, _FEWEST_CELLS),
-        )
-        seeds = cls.about(theta, weights, theta[representatives(np.sqrt(masses / len(masses)) + masses, count)])
-        shares = totals_by(seeds.cell, masses)
-        cell, shares = (np.cumsum(shares > 0.0) - 1)[seeds.cell], shares[shares > 0.0]
-        centres, sums = np.empty((len(shares), size)), np.zeros((2, len(theta) + 1))
-        for k, column in enumerate(np.ascontiguousarray(theta.T) - theta[0, :, None]):
-            order, ranks = ordering(column), np.argsort(totals_by(cell, masses * column) / shares)
-            values, ordered = column.take(order), masses.take(order)
-            values = np.exp(2.0 * values) if is_logarithm[k] else values
-            ordered.cumsum(out=sums[0, 1:])
-            (ordered * values).cumsum(out=sums[1, 1:])
-            ends = np.append(0.0, shares.take(ranks).cumsum())
-            # Rounding in the sums could put the mean of a very light share outside it.
-            limits, totals = values.take(sums[0, 1:].searchsorted(ends), mode="clip"), np.interp(ends, *sums)
-            means = np.minimum(np.maximum((totals[1:] - totals[:-1]) / shares.take(ranks), limits[:-1]), limits[1:])
-            centres[ranks, k] = theta[0, k] + (0.5 * np.log(means) if is_logarithm[k] else means)
-        return cls(theta, weights, cell, SupportPoints(centres, seeds.centres.whitening))
+        shares = totals_by(seeded.cell, masses)
+        is_occupied = shares > 0.0
+        cell = (np.cumsum(is_occupied) - 1)[seeded.cell]
+        shares = shares[is_occupied]
+
+        origin = theta[0]  # so that no exponential overflows
+        centres = np.empty((len(shares), size))
+        for k, offsets in enumerate(np.ascontiguousarray(theta.T) - origin[:, None]):
+            centres[:, k] = origin[k] + _spread_centres(offsets, masses, cell, shares, is_logarithm[k])
+        return cls(theta, weights, cell, SupportPoints(centres, seeded.centres.whitening))
+
+
+def _count_cells(size: int, coefficients: int) -> int:
+    """The number of cells for a θ of this length and a β with so many coefficients."""
+    for_accuracy = _CELLS_BY_LENGTH[min(size, len(_CELLS_BY_LENGTH) - 1)]
+    components = BUDGETS.summary_components * max(size - _SHORT_THETA, 1)
+    for_time = max(components // coefficients, _CELLS_FOR_ANY_SUMMARY)
+    for_memory = max(BUDGETS.beta_root_values // coefficients**2, _FEWEST_CELLS)
+    return min(for_accuracy, for_time, for_memory)
+
+
+def _spread_centres(values: Floats, masses: Floats, cell: Integers, shares: Floats, is_logarithm: bool) -> Floats:
+    """One element of the J cells' centres, (J,), from its `values` at the N points. `shares`, (J,), are the cells'.
+
+    The cells' own means would be less spread than the sample, the more so the longer θ is. So they only rank the
+    cells. The element's margin is cut into slices that have the cells' shares in that order, and each centre is the
+    mean of its slice. For a log SD it is the mean of the variance, in which an effect's variance is nearly linear.
+    """
+    ranking = np.argsort(totals_by(cell, masses * values) / shares)
+    slice_masses = shares[ranking]
+    cuts = np.concatenate([[0.0], slice_masses.cumsum()])
+
+    order = ordering(values)
+    ordered = np.exp(2.0 * values[order]) if is_logarithm else values[order]
+    ordered_masses = masses[order]
+    mass_below = np.concatenate([[0.0], ordered_masses.cumsum()])
+    total_below = np.concatenate([[0.0], (ordered_masses * ordered).cumsum()])
+    totals = np.interp(cuts, mass_below, total_below)
+    means = (totals[1:] - totals[:-1]) / slice_masses
+
+    # Rounding in the sums could put the mean of a very light slice outside it.
+    edges = ordered.take(mass_below[1:].searchsorted(cuts), mode="clip")
+    means = np.minimum(np.maximum(means, edges[:-1]), edges[1:])
+    centres = np.empty(shares.shape)
+    centres[ranking] = 0.5 * np.log(means) if is_logarithm else means
+    return centres
 
 
 def whitening_of(points: Floats, weights: Floats) -> Floats:
-    """The (d, d) matrix that gives weighted points (N, d) the identity as their covariance."""
+    """The (d, d) matrix that gives weighted points, (N, d), the identity as their covariance."""
     deviation = points - weights @ points
-    covariance = (deviation.T * weights) @ deviation + 1e-14 * np.eye(deviation.shape[1])
+    covariance = (deviation.T * weights) @ deviation + _JITTER * np.eye(deviation.shape[1])
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).T, float)
 
 
 def representatives(weights: Floats, count: int) -> Integers:
-    """At most `count` distinct indices, by systematic resampling."""
+    """At most `count` distinct positions among some weights, which need not sum to 1, by systematic resampling."""
     cumulative = np.cumsum(weights)
     return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))

@@ -1,104 +1,58 @@
-"""Turns a sample of θ and the solutions at a few points into the arrays of a `MixturePosterior`."""
+"""Turns a sample of θ and the solutions at K points into the arrays of a `MixturePosterior`."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_upper
-from vbglmm.inference.finish.cells import Cells, representatives, whitening_of
+from vbglmm.inference.finish.cells import representatives
+from vbglmm.inference.finish.point_weights import PointWeights
 from vbglmm.inference.objective import ConditionalSummary
-from vbglmm.inference.theta.reparameterisation import Reparameterisation
-from vbglmm.inference.theta.stand_in.interpolant import squared_distances
 from vbglmm.linalg.base import Factorization, lead_covariances
 from vbglmm.linalg.pattern import Pattern
+from vbglmm.policy import BUDGETS
 from vbglmm.posterior import EffectMoments
-from vbglmm.posterior.effects import Effects
+from vbglmm.posterior.effects import HALF_NORMAL_THIRD_CUMULANT, Effects
 from vbglmm.posterior.marginals import WARP_GRID
 from vbglmm.posterior.population import PopulationPosterior
 from vbglmm.posterior.support import SupportPoints
 
-_EFFECTS_BUDGET = 3_000_000  # floats, so that a fit stays small to hold and to save
-_THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z|
-_LONGEST_SKEW = math.sqrt(0.98 / (1 - 2 / math.pi))  # a longer δ would leave no variance for the normal part
+Refactorize = Callable[[Floats], Factorization]  # gives the factorization at a θ, (d,)
+
+_MAX_HALF_NORMAL_SHARE = 0.98  # of a skew-normal's variance, so that some is left for its normal part
+_LONGEST_SKEW = math.sqrt(_MAX_HALF_NORMAL_SHARE / (1 - 2 / math.pi))  # the δ, in SDs, that has that share
+_VARIANCE_FLOOR = 0.5  # of the nearest points' mean variance, since interpolation's weights can be negative
 
 
-@dataclass(frozen=True)
-class Interpolator:
-    """How anything known at K points of θ varies over the posterior.
-
-    The J `cells` have `shares` (J,). A quantity in cell j is matrix[j] @ its values at the points, with `matrix` (J, K)
-    None when the points are the cells' centres. Its mean is `weights` @ values, and its regression on θ is `slope`
-    (d, K) @ values.
-    """
-
-    cells: Cells
-    points: SupportPoints
-    shares: Floats
-    matrix: Floats | None
-    weights: Floats
-    slope: Floats
-
-    @classmethod
-    def of(cls, cells: Cells, points: Floats | None = None, space: Reparameterisation | None = None) -> "Interpolator":
-        """Between `points` (K, d), in the coordinates of `space`. With none, values are known at the cells' centres."""
-        centres, shares = cells.centres, totals_by(cells.cell, cells.weights, len(cells.centres.theta))
-        centred = centres.theta - shares @ centres.theta
-        slope = np.asarray(np.linalg.lstsq((centred.T * shares) @ centred, centred.T * shares, rcond=1e-12)[0], float)
-        if len(shares) == 1:
-            return cls(cells, centres, np.ones(1), None, np.ones(1), np.zeros_like(slope))
-        if points is None or space is None:
-            return cls(cells, centres, shares, None, shares, slope)
-        matrix = interpolate(
-            space.coordinates(points), np.eye(len(points)), space.coordinates(centres.theta), shares / shares.sum()
-        )
-        return cls(cells, SupportPoints(points, centres.whitening), shares, matrix, shares @ matrix, slope @ matrix)
-
-    def variance(self, values: Floats) -> Floats:
-        """The posterior variance of each column of (K, n)."""
-        deviation = values - self.weights @ values
-        if self.matrix is None:
-            return np.asarray(self.weights @ deviation**2)
-        return np.asarray(np.einsum("kn,kn->n", (self.matrix.T * self.shares) @ self.matrix @ deviation, deviation))
-
-
-def interpolate(known: Floats, values: Floats, wanted: Floats, shares: Floats) -> Floats:
-    """`values`, (K, ...), carried from `known` places to `wanted` ones by cubic radial functions and a linear trend.
-
-    Distances are in SDs of the wanted places, which have these `shares`.
-    """
-    centre = shares @ wanted
-    whitening = whitening_of(wanted, shares)
-    known, wanted = (known - centre) @ whitening, (wanted - centre) @ whitening
-
-    def features(places: Floats) -> Floats:
-        squares = squared_distances(places, known)
-        return np.column_stack([squares * np.sqrt(squares), np.ones(len(places)), places])
-
-    rows = features(known)
-    count, extra = len(known), rows.shape[1] - len(known)
-    matrix = np.vstack([rows, np.hstack([rows[:, count:].T, np.zeros((extra, extra))])])
-    matrix[np.diag_indices(count)] += 1e-3  # a little smoothing, for points that nearly coincide
-    return np.asarray(features(wanted) @ (np.linalg.solve(matrix, np.eye(count + extra, count)) @ values))
-
-
-def collect_population(interpolator: Interpolator, means: Floats, precision_roots: Floats) -> PopulationPosterior:
-    """q(β, θ), from β's mean (K, p) and the lower triangular root of its precision (K, p, p) at each point."""
+def collect_population(point_weights: PointWeights, means: Floats, precision_roots: Floats) -> PopulationPosterior:
+    """q(β, θ), from β's mean, (K, p), and the lower triangular root of its precision, (K, p, p), at each point."""
+    cells = point_weights.cells
+    for_cells = point_weights.for_cells
     roots = np.array([invert_upper(root.T) for root in precision_roots])
-    slope = (interpolator.slope @ means).T
-    if interpolator.matrix is not None:
+    slope = (point_weights.for_slope @ means).T
+    if for_cells is not None:
         # SDs are nearly linear in θ on the log scale. Correlations change little, and come from the nearest point.
         sds = np.sqrt(np.einsum("kij,kij->ki", roots, roots))
-        nearest = interpolator.points.nearest(interpolator.cells.centres.theta)
+        nearest = point_weights.points.nearest(cells.centres.theta)
         roots = roots[nearest]
-        roots *= (np.exp(interpolator.matrix @ np.log(sds)) / sds[nearest])[:, :, None]
-        means = means[0] + interpolator.matrix @ (means - means[0])
-    no_tables = np.empty((0, len(WARP_GRID)))
-    no_warps = np.empty((0, means.shape[1])), no_tables, np.empty(0, int), no_tables
-    cells = interpolator.cells
-    return PopulationPosterior(cells.theta, cells.weights, cells.cell, cells.centres, means, slope, roots, *no_warps)
+        roots *= (np.exp(for_cells @ np.log(sds)) / sds[nearest])[:, :, None]
+        means = means[0] + for_cells @ (means - means[0])
+    no_warps = np.empty((0, len(WARP_GRID)))
+    return PopulationPosterior(
+        theta=cells.theta,
+        weights=cells.weights,
+        cell=cells.cell,
+        support=cells.centres,
+        beta_mean=means,
+        beta_slope=slope,
+        beta_root=roots,
+        directions=np.empty((0, means.shape[1])),
+        direction_warps=no_warps,
+        warped=np.empty(0, int),
+        warps=no_warps,
+    )
 
 
 def floats_a_cell(pattern: Pattern) -> int:
@@ -108,78 +62,109 @@ def floats_a_cell(pattern: Pattern) -> int:
 
 
 def collect_effects(
-    interpolator: Interpolator,
+    point_weights: PointWeights,
     summaries: list[ConditionalSummary],
     pattern: Pattern,
     to_user: list[Floats],
     total_floats: int | None = None,
-    refactorize: Callable[[Floats], Factorization] | None = None,
+    refactorize: Refactorize | None = None,
 ) -> Effects:
-    """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects.
+    """q(b | β, θ), from the solution at each point. `to_user` is each factor's matrix from working effects, (u, u).
 
     Pieces of one data set give the sum of their `floats_a_cell`, so that they all keep the same support points.
-    `refactorize` gives the factorization at a θ whose summary lacks it.
+    `refactorize` is needed if any summary lacks its factorization.
     """
-    means = np.array([summary.mean for summary in summaries])
-    nearness = interpolator.shares
-    if interpolator.matrix is not None:
-        nearness = totals_by(
-            interpolator.points.nearest(interpolator.cells.centres.theta), interpolator.shares, len(summaries)
-        )
-    levels, width = pattern.lead_shape
-    room = max(_EFFECTS_BUDGET // (total_floats or floats_a_cell(pattern)), 1)
-    kept = np.flatnonzero(nearness)
-    if len(kept) > room:
-        kept = representatives(nearness, room) if room > 1 else np.array([np.argmax(nearness)])
-    support = SupportPoints(interpolator.points.theta[kept], interpolator.points.whitening)
-    weights = totals_by(support.nearest(interpolator.cells.centres.theta), interpolator.shares, len(kept))
+    points = point_weights.points
+    nearest_shares = point_weights.nearest_shares()
+    kept = _points_to_keep(nearest_shares, total_floats or floats_a_cell(pattern))
+    support = SupportPoints(points.theta[kept], points.whitening)
+    factorizations = tuple(
+        [summaries[k].factorization or _recomputed(points.theta[k], refactorize) for k in kept.tolist()]
+    )
 
-    def factorization(k: int) -> Factorization:
-        if (own := summaries[k].factorization) is not None:
-            return own
-        assert refactorize is not None
-        return refactorize(interpolator.points.theta[k])
-
-    factorizations = tuple(map(factorization, kept.tolist()))
     if summaries[0].lead_third is None:
-        covariances, skews = lead_covariances(factorizations), np.zeros((len(summaries), levels, width))
+        covariances = lead_covariances(factorizations)
+        skews = np.zeros((len(summaries), *pattern.lead_shape))
     else:
         covariances = np.array([summary.lead_covariance for summary in summaries])
-        skews = _skew_direction(np.array([summary.lead_third for summary in summaries]), covariances)
+        skews = _skew_normal_delta(np.array([summary.lead_third for summary in summaries]), covariances)
         covariances = covariances[kept]
+
+    means = np.array([summary.mean for summary in summaries])
     moments = []
     for number, (span, shape, matrix) in enumerate(zip(pattern.spans, pattern.shapes, to_user, strict=True)):
-        marginals = np.array([summary.marginals[number] for summary in summaries]).reshape(-1, shape[1] ** 2)
-        variances = np.dot(marginals, np.einsum("ai,aj->ija", matrix, matrix).reshape(-1, shape[1]))
-        user = np.dot(means[:, span].reshape(-1, shape[1]), matrix.T)
-        skew = np.dot(skews.reshape(-1, shape[1]), matrix.T) if number == pattern.lead else np.zeros(user.shape)
-        parts = (part.reshape(len(summaries), -1) for part in (user, variances, _THIRD_CUMULANT * skew * skew * skew))
-        moments.append(EffectMoments(*(part.reshape(shape) for part in _mix(interpolator, nearness, *parts))))
-    slope = np.ascontiguousarray((interpolator.slope @ means).T)
+        marginals = np.array([summary.marginals[number] for summary in summaries])
+        cumulants = _user_cumulants(matrix, means[:, span], marginals, skews if number == pattern.lead else None)
+        mean, sd, skewness = _mix_over_theta(point_weights, nearest_shares, *cumulants)
+        moments.append(EffectMoments(mean.reshape(shape), sd.reshape(shape), skewness.reshape(shape)))
     return Effects(
-        pattern, support, weights, means[kept], slope, factorizations, covariances, skews[kept], tuple(moments)
+        pattern=pattern,
+        support=support,
+        weights=point_weights.shares_of(support),
+        mean=means[kept],
+        slope=np.ascontiguousarray((point_weights.for_slope @ means).T),
+        factorizations=factorizations,
+        lead_covariance=covariances,
+        lead_skew=skews[kept],
+        moments=tuple(moments),
     )
 
 
-def _mix(
-    interpolator: Interpolator, nearness: Floats, means: Floats, variances: Floats, thirds: Floats
+def _points_to_keep(shares: Floats, floats_each: int) -> Integers:
+    """The numbers of the points that become the effects' support points: all that have a share, if there is room."""
+    room = max(BUDGETS.support_values // floats_each, 1)
+    with_shares = np.flatnonzero(shares)
+    if len(with_shares) <= room:
+        return with_shares
+    return representatives(shares, room) if room > 1 else np.array([np.argmax(shares)])
+
+
+def _recomputed(theta: Floats, refactorize: Refactorize | None) -> Factorization:
+    assert refactorize is not None, "a summary lacks its factorization, and there is no way to find it again"
+    return refactorize(theta)
+
+
+def _user_cumulants(
+    to_user: Floats, means: Floats, marginals: Floats, skews: Floats | None
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean, SD and skewness over θ, from the first three cumulants (K, n) at each point."""
-    mean = interpolator.weights @ means
-    # Interpolation weights can be negative, so the nearest points' average is a floor.
-    variance = np.maximum(interpolator.weights @ variances, 0.5 * nearness @ variances) + interpolator.variance(means)
-    deviation, sd = means - mean, np.sqrt(variance)
-    return (
-        mean,
-        sd,
-        interpolator.weights @ (thirds + deviation * (3.0 * variances + deviation * deviation)) / (variance * sd),
-    )
+    """The first three cumulants of one factor's effects as the user sees them, each (K, m u), at the K points.
+
+    The working effects have these `means`, (K, m u), covariances, (K, m, u, u), and if they are skewed, δ, (K, m, u).
+    """
+    width = len(to_user)
+    to_variances = np.einsum("ai,aj->ija", to_user, to_user).reshape(-1, width)
+    user_means = np.dot(means.reshape(-1, width), to_user.T).reshape(means.shape)
+    variances = np.dot(marginals.reshape(-1, width**2), to_variances).reshape(means.shape)
+    if skews is None:
+        return user_means, variances, np.zeros(means.shape)
+    deltas = np.dot(skews.reshape(-1, width), to_user.T).reshape(means.shape)
+    return user_means, variances, HALF_NORMAL_THIRD_CUMULANT * deltas * deltas * deltas
 
 
-def _skew_direction(third: Floats, covariance: Floats) -> Floats:
-    """δ of the skew-normal with these moments, from E[r rᵀV⁻¹r] = c (δᵀV⁻¹δ) δ."""
-    solved = (
-        third / covariance[..., 0] if third.shape[-1] == 1 else np.linalg.solve(covariance, third[..., None])[..., 0]
-    )
+def _mix_over_theta(
+    point_weights: PointWeights, nearest_shares: Floats, means: Floats, variances: Floats, thirds: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The posterior mean, SD and skewness of n effects, each (n,), from their cumulants at the points, each (K, n)."""
+    for_mean = point_weights.for_mean
+    mean = for_mean @ means
+    mean_variance = np.maximum(for_mean @ variances, _VARIANCE_FLOOR * nearest_shares @ variances)
+    variance = mean_variance + point_weights.variance(means)
+    sd = np.sqrt(variance)
+    deviations = means - mean
+    third = for_mean @ (thirds + deviations * (3.0 * variances + deviations * deviations))
+    return mean, sd, third / (variance * sd)
+
+
+def _skew_normal_delta(third: Floats, covariance: Floats) -> Floats:
+    """The δ, (K, m, u), of skew-normal residuals r with this covariance V, (K, m, u, u), and `third` moment.
+
+    That moment is E[r rᵀV⁻¹r] = c (δᵀV⁻¹δ) δ, (K, m, u), where c is the third cumulant of a half-normal.
+    """
+    if third.shape[-1] == 1:  # much quicker than solving
+        solved = third / covariance[..., 0]
+    else:
+        solved = np.linalg.solve(covariance, third[..., None])[..., 0]
+    # Lengths are in the metric of V⁻¹, in which that of `third` is c times the cube of δ's.
     length = np.sqrt(np.abs(np.einsum("...i,...i->...", third, solved))) + 1e-300
-    return np.asarray(third * (np.minimum(np.cbrt(length / _THIRD_CUMULANT), _LONGEST_SKEW) / length)[..., None])
+    delta_length = np.minimum(np.cbrt(length / HALF_NORMAL_THIRD_CUMULANT), _LONGEST_SKEW)
+    return np.asarray(third * (delta_length / length)[..., None])

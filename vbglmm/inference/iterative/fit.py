@@ -24,9 +24,9 @@ def fit_iteratively(model: Model, effort: Effort, report: Callable[[], None]) ->
     mode = objective.mode(effort.seed)
     check_row_scales(model, mode.point.theta)
     found, history = integrate_over_theta(objective, variance, mode, effort)
-    found, interpolator = locate_effects(objective, parameters, found)
+    found, point_weights = locate_effects(objective, parameters, found)
     summaries = [point.known_effects() for point in found.points]
     floats = objective.floats_a_cell
-    effects = collect_effects(interpolator, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
+    effects = collect_effects(point_weights, summaries, graph.pattern, variance.to_user, floats, objective.refactorize)
     figures: Diagnostics = {"solver": ITERATIVE, "evaluations": objective.evaluations, "sweeps": objective.sweeps}
-    return assemble(parameters, found, interpolator, effects, history, figures | objective.diagnostics)
+    return assemble(parameters, found, point_weights, effects, history, figures | objective.diagnostics)

@@ -14,9 +14,9 @@ from vbglmm.linalg.indirect.belief_propagation import Hierarchy
 from vbglmm.linalg.indirect.cells import RowCells, find_pattern, place_cells
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Factor, Model
+from vbglmm.policy import ROUTES
 
 _MAX_SMALL = 40  # effects. Each costs a solve, and beyond this a factor's own loops hardly move its SD
-_AFFORDABLE = 0.2  # seconds for a factorization, at which a whole exact fit still takes only a few
 _ROWS_A_LEVEL = 20  # a sample with so many shows which levels are connected
 
 # Measured costs.
@@ -130,13 +130,13 @@ def is_quicker(model: Model) -> bool:
     It tries three upper bounds on the exact cost, each tighter and dearer than the one before.
     """
     size = _effects(list(model.factors))
-    if len(model.factors) < 2 or _DENSE_SECONDS * size**3 + _SPARSE_SECONDS * model.rows * size < _AFFORDABLE:
+    if len(model.factors) < 2 or _DENSE_SECONDS * size**3 + _SPARSE_SECONDS * model.rows * size < ROUTES.exact_seconds:
         return False
     large, small, nests = _divide(model)
     if len(nests) < 2:
         return False
     dense_size = model.X.shape[1] + _effects([model.factors[number] for number in small])
-    limit = max(_step_cost(model.rows, dense_size), _AFFORDABLE)
+    limit = max(_step_cost(model.rows, dense_size), ROUTES.exact_seconds)
 
     lead = model.factors[large[0]]
     crossed = [model.factors[number] for nest in nests[1:] for number in nest.factors]

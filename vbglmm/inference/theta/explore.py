@@ -16,15 +16,17 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.findings import Finding, caution, failure
 from vbglmm.inference.objective import Objective, OutOfPatienceError, Point
-from vbglmm.inference.theta.importance import Allowance, Proposal, sample_adaptively
+from vbglmm.inference.theta.importance import Allowance, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.probes import probe
 from vbglmm.inference.theta.profile import first_proposal
+from vbglmm.inference.theta.proposal import Proposal
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.stand_in.base import FittedStandIn, Groundwork
 from vbglmm.inference.theta.stand_in.correction import correct
-from vbglmm.inference.theta.stand_in.refinement import MAX_ERROR, Refinement, refine
-from vbglmm.inference.theta.stand_in.regression import regress
+from vbglmm.inference.theta.stand_in.refinement import fit_interpolant
+from vbglmm.inference.theta.stand_in.regression import fit_regression
 from vbglmm.policy import BUDGETS, DOUBTS, ROUTES, Effort
 from vbglmm.posterior.base import Diagnostics
 
@@ -38,14 +40,9 @@ _SEPARATE_PEAKS = caution(
 )
 _UNWEIGHED_PEAKS = failure("The approximation cannot weigh one peak of the variance parameters against another.")
 
-_USABLE_ERROR = 3.0  # in log density, up to which a stand-in is a better guide than the mode's curvature
 _MAX_LOST = 0.01  # the share of a sample at which the objective may fail, which is too little to move an estimate
-_MAX_POINTS = 400  # through which the effects are interpolated. Their cost is cubic in this
-_MAX_DRAWS = 1 << 18  # with more, a fit would be too large to keep
-_FEWEST_DRAWS = 64  # that are made, whatever they cost
-_MAX_SOLVED = 4000  # draws that each need their own iteration, whose cost far from the mode has no good estimate
-_ADAPTING_DRAWS = 500  # fewer could not even adapt a proposal
 _ROUGH_DRAWS = 128  # round a peak, which is enough to start chains from
+_INTERVAL_SDS = 4.0  # about the width of a 95% interval, in posterior SDs
 
 
 class ThetaRoute(Enum):
@@ -174,15 +171,15 @@ class _Explorer:
         """How many values of a density may be spent, if each costs so many seconds."""
         last_resort = self.effort.allowance(BUDGETS.last_resort)
         return Allowance(
-            to_aim=min(int(polishing / cost), _MAX_DRAWS),
-            to_avoid_failing=max(min(int(last_resort / cost), _MAX_DRAWS), _FEWEST_DRAWS),
+            to_aim=min(int(polishing / cost), BUDGETS.most_theta_draws),
+            to_avoid_failing=max(min(int(last_resort / cost), BUDGETS.most_theta_draws), BUDGETS.fewest_theta_draws),
         )
 
     def _sample_directly(self, proposal: Proposal) -> Exploration:
         """Importance sampling of the objective itself."""
         allowance = self._allowance(self.objective.cost)
         if not self.objective.batched:
-            allowance = allowance._replace(to_avoid_failing=min(allowance.to_avoid_failing, _MAX_SOLVED))
+            allowance = allowance._replace(to_avoid_failing=min(allowance.to_avoid_failing, BUDGETS.most_solved_draws))
         sampled = sample_adaptively(
             self.objective.log_density, proposal, self.space.reported, allowance, self.generator
         )
@@ -191,39 +188,42 @@ class _Explorer:
     def _through_stand_ins(self, points: list[Point], covariance: Floats) -> Exploration:
         """Try each stand-in, and then the objective itself. If NUTS can take over, it does so after the first."""
         proposal = Proposal.gaussian([self.mode.point.theta], [covariance])
-        is_too_dear = self._allowance(self.objective.cost).to_avoid_failing < _ADAPTING_DRAWS
-        for make in self._stand_ins():
+        is_too_dear = self._allowance(self.objective.cost).to_avoid_failing < ROUTES.least_direct_draws
+        for fit_stand_in in self._stand_ins():
+            groundwork = Groundwork(self.objective, self.mode, self.space, points, covariance, proposal)
             with suppress(np.linalg.LinAlgError):
-                stand_in = make(self.objective, self.mode, self.space, points, covariance, proposal, self.generator)
-                found = self._sample_stand_in(stand_in)
+                fitted = fit_stand_in(groundwork, self.generator)
+                found = self._sample_stand_in(fitted)
                 if found.is_sound or is_too_dear or self.effort.sampling_seconds is not None:
                     return found
-                if stand_in.error < _USABLE_ERROR:
-                    proposal = stand_in.proposal
+                if fitted.error < ROUTES.guiding_error:
+                    proposal = fitted.proposal
         return self._sample_directly(proposal)
 
-    def _stand_ins(self) -> list[Callable[..., Refinement]]:
-        """The ways to make a stand-in, best first: `refine` makes an interpolant, and `regress` a regression."""
+    def _stand_ins(self) -> list[Callable[[Groundwork, np.random.Generator], FittedStandIn]]:
+        """The ways to fit a stand-in, best first."""
         size = len(self.mode.point.theta)
         if size < ROUTES.least_regressed:
-            return [refine]
+            return [fit_interpolant]
         if size > ROUTES.most_interpolated:
-            return [regress]
+            return [fit_regression]
         shapes = [each.means.shape for each in self.objective.level_moments(self.mode.point)]
         has_many_levels = all(
             levels >= ROUTES.levels_an_effect * width + ROUTES.spare_levels for levels, width in shapes
         )
-        return [regress, refine] if has_many_levels or size >= ROUTES.regression_first else [refine, regress]
+        if has_many_levels or size >= ROUTES.regression_first:
+            return [fit_regression, fit_interpolant]
+        return [fit_interpolant, fit_regression]
 
-    def _sample_stand_in(self, made: Refinement) -> Exploration:
-        """Sample it, for up to as long as it took to make, and correct that sample if it is only roughly right."""
-        polishing = max(BUDGETS.polishing, len(made.points) * self.objective.cost)
-        allowance = self._allowance(made.interpolant.cost, polishing)
+    def _sample_stand_in(self, fitted: FittedStandIn) -> Exploration:
+        """Sample a stand-in, for up to as long as it took to fit, and correct the sample if it is only rough."""
+        polishing = max(BUDGETS.polishing, len(fitted.points) * self.objective.cost)
+        allowance = self._allowance(fitted.stand_in.cost, polishing)
         sampled = sample_adaptively(
-            made.interpolant, made.proposal, made.space.reported, allowance, self.generator, made.sample
+            fitted.stand_in, fitted.proposal, fitted.space.reported, allowance, self.generator, fitted.sample
         )
-        found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, made.points, made.space)
-        return found if made.error < MAX_ERROR else self._corrected(found)
+        found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, fitted.points, fitted.space)
+        return found if fitted.error < ROUTES.stand_in_error else self._corrected(found)
 
     def _corrected(self, rough: Exploration) -> Exploration:
         """A stand-in's sample, reweighted by the objective at some of its draws."""
@@ -234,9 +234,8 @@ class _Explorer:
         return replace(
             rough,
             sample=corrected.sample,
-            # An error of one posterior SD in a mean is about a quarter of an interval's width at its ends.
-            errors=np.hypot(rough.errors, corrected.error / 4.0),
+            errors=np.hypot(rough.errors, corrected.error / _INTERVAL_SDS),
             route=ThetaRoute.CORRECTED,
-            points=(rough.points + corrected.points)[:_MAX_POINTS],
+            points=(rough.points + corrected.points)[: BUDGETS.most_interpolated_points],
             findings=(_ROUNDING,) if corrected.lost > _MAX_LOST else (),
         )

@@ -1,11 +1,11 @@
-"""Adaptive importance sampling, in rounds, until the ends of every interval are known well enough.
+"""Adaptive importance sampling, until the ends of every interval are known well enough.
 
-Each round draws from a transport map that was fitted to the rounds before. A point is weighed
-against the average of all the kept rounds' proposals, so a poor round cannot leave a huge weight behind.
+Short rounds first fit a proposal, and are then discarded. Long rounds follow, and are all kept. A point of those is
+weighed against the average of all their proposals, so a poor round cannot leave a huge weight behind.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -14,62 +14,36 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import MAX_POINTS
-from vbglmm.inference.theta.sample import BATCHES, Sample
-from vbglmm.inference.theta.transport import RUNS, Transport
+from vbglmm.inference.theta.intervals import BATCHES, Tails, find_tails, interval_errors
+from vbglmm.inference.theta.proposal import LogDensity, Proposal
+from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.transport import RUNS
 from vbglmm.policy import DOUBTS
 
-LogDensity = Callable[[Floats], Floats]
+_FEWEST_POINTS = 16  # in any round, however small the budget
 
+# The short rounds.
+_POINTS_AN_ELEMENT = 64  # of θ, which are enough to fit a first map if a fifth of them are effective
+_GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
+_SLOW_GAIN = 2.0  # a round that multiplies the efficiency by less than this is followed by a larger one
+_NO_GAIN = 1.3  # and one that multiplies it by less than this, although it had enough points, is the last
+
+# The long rounds.
 _AIM = 0.01  # the standard error of an interval's end, over its width. Two seeds then seldom differ by 3% of the width
 _MIN_COUNT = 2048  # so that a fit's draws are varied, however easy its intervals
+_FIRST_GROWTH = 4  # the first long round's points over the first short round's
 _RATE = 0.7  # errors fall about as this power of the number of points
-_MARGIN, _MAX_GROWTH = 1.8, 4.0  # a round's points over the need, before rounding down, and over all so far
+_MARGIN = 1.8  # a round's points over the need, since they are then rounded down to a power of two
+_MIN_GROWTH = 0.5  # a round's points over all so far. Fewer would not repay the weighing of them all again
+_MAX_GROWTH = 4.0  # the same ratio, beyond which the errors so far are too rough to foretell the need
+_WORTHWHILE_GROWTH = 0.25  # sampling ends once the allowance leaves no more growth than this
 _MAX_FITTED = 1000  # points for each element of θ, beyond which a fit gains too little to pay for itself
 _MAX_REFITS = 4  # each makes every later point dearer to weigh
-_GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
 
-
-@dataclass(frozen=True)
-class Proposal:
-    """A mixture of transport maps, with these `shares`. The first fit to a sample makes them one."""
-
-    shares: Floats
-    components: Sequence[Transport]
-
-    @classmethod
-    def gaussian(cls, means: Sequence[Floats], covariances: Sequence[Floats]) -> "Proposal":
-        """An equal mixture of Gaussians."""
-        components = [Transport.gaussian(*pair) for pair in zip(means, covariances, strict=True)]
-        return cls(np.full(len(means), 1.0 / len(means)), components)
-
-    def log_density(self, theta: Floats) -> Floats:
-        """At (N, d) points."""
-        terms = np.log(self.shares)[:, None] + np.array([each.log_density(theta) for each in self.components])
-        return np.asarray(np.logaddexp.reduce(terms, axis=0))
-
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-        """Points (count, d), and the log density at each."""
-        if len(self.components) == 1:
-            return self.components[0].draw(count, generator)
-        counts = np.diff(np.round(count * np.cumsum(self.shares)), prepend=0.0).astype(int).tolist()
-        theta = np.vstack([each.draw(own, generator)[0] for each, own in zip(self.components, counts, strict=True)])
-        return theta, self.log_density(theta)
-
-    def sample(self, log_density: LogDensity, count: int, generator: np.random.Generator) -> Sample:
-        theta, log_proposal = self.draw(count, generator)
-        return Sample.weighed(theta, log_density(theta), log_proposal)
-
-    def aimed(self, places: Floats, sensitivities: Floats) -> "Proposal":
-        """With more points in those of `Sample.tails` where they most steady the ends of an interval."""
-        if len(self.components) > 1:
-            return self
-        shares = np.round(RUNS / 2 * sensitivities**2 / np.sum(sensitivities**2)) / RUNS
-        chosen = np.flatnonzero(shares)[: RUNS // 2]
-        return Proposal(self.shares, [self.components[0].aimed(places[chosen], shares[chosen])])
-
-    def refitted(self, sample: Sample) -> "Proposal":
-        """One transport map, fitted to a sample."""
-        return Proposal(np.ones(1), [Transport.fitted(sample.theta, sample.weights)])
+# A whole run of points is more evenly spread than its batches are, so its error is only a share of what they imply.
+# That share was measured over seeds on documented models, as benchmarks/accuracy/seeds.py does.
+_ERROR_SHARE = 0.45
+_ERROR_SHARE_AN_ELEMENT = 0.075  # of θ, since even spreading gains less in more dimensions
 
 
 class Allowance(NamedTuple):
@@ -79,118 +53,160 @@ class Allowance(NamedTuple):
     to_avoid_failing: int
 
 
+class Adapted(NamedTuple):
+    """A `proposal`, the `sample` to which it was fitted, and the points that were `spent` in all the short rounds."""
+
+    proposal: Proposal
+    sample: Sample
+    spent: int
+
+
 @dataclass(frozen=True)
 class Sampled:
-    """A sample, and for each reported quantity the standard error of its interval's ends, over its width."""
+    """A sample, and for each of k reported quantities the standard error of its interval's ends, over its width."""
 
     sample: Sample
     errors: Floats
 
 
 def first_round(size: int) -> int:
-    """The points that a transport map in so many dimensions is first fitted to."""
-    return 1 << math.ceil(math.log2(64 * size + 64))
+    """The number of points to which a transport map is first fitted, if θ has this length. It is a power of two."""
+    return 1 << math.ceil(math.log2(_POINTS_AN_ELEMENT * (size + 1)))
 
 
-def adapt(
-    log_density: LogDensity, proposal: Proposal, budget: int, generator: np.random.Generator
-) -> tuple[Proposal, Sample, int]:
-    """Short rounds, for as long as they improve the proposal. Also returns the last of them, and the points spent."""
-    size = len(proposal.components[0].margins)
-    count, best, spent = max(min(first_round(size), budget // 2), 16), 0.0, 0
+def adapt(target: LogDensity, proposal: Proposal, budget: int, generator: np.random.Generator) -> Adapted:
+    """Refit the proposal in short rounds, for as long as they improve it and keep within a `budget` of points."""
+    count = max(min(first_round(proposal.size), budget // 2), _FEWEST_POINTS)
+    best_efficiency = 0.0
+    spent = 0
     while True:
-        sample = proposal.sample(log_density, count, generator)
-        efficiency = sample.effective_size / count * (len(proposal.components) == 1)
-        proposal, spent = proposal.refitted(sample), spent + count
-        is_stuck = sample.effective_size > 20 * size and efficiency < 1.3 * best
+        sample = proposal.sample(target, count, generator)
+        spent += count
+        # A mixture's efficiency says nothing about that of the one map which replaces it.
+        efficiency = 0.0 if proposal.is_mixture else sample.effective_size / count
+        proposal = Proposal.fitted(sample)
+        is_stuck = efficiency < _NO_GAIN * best_efficiency and sample.has_steady_moments
         if efficiency > _GOOD_EFFICIENCY or is_stuck or spent + count > budget:
-            return proposal, sample.without_negligible(), spent
-        if efficiency < 2.0 * best:
+            return Adapted(proposal, sample.without_negligible(), spent)
+        if efficiency < _SLOW_GAIN * best_efficiency:
             count = min(2 * count, budget - spent, MAX_POINTS)
-        best = max(best, efficiency)
-
-
-class _WeighedPoints:
-    """All the points of the long rounds. Each is weighed against the average of the rounds' proposals."""
-
-    def __init__(self, log_density: LogDensity, proposal: Proposal) -> None:
-        self._target, self.proposal, self._drawn = log_density, proposal, 0
-        self.retired: list[tuple[Proposal, int]] = []
-        self._theta = np.empty((len(proposal.components[0].margins), 0))
-        # At each point: the target, the present proposal, and the retired ones times their numbers of points.
-        self._logs, self.batches = np.empty((3, 0)), np.empty(0, int)
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def draw(self, count: int, generator: np.random.Generator) -> None:
-        theta, log_proposal = self.proposal.draw(count, generator)
-        earlier = (each.log_density(theta) + math.log(drawn) for each, drawn in self.retired)
-        logs = self._target(theta), log_proposal, reduce(_log_sum, earlier) if self.retired else np.full(count, -np.inf)
-        self._theta, self._logs = np.hstack([self._theta, theta.T]), np.hstack([self._logs, logs])
-        first = (int(self.batches[-1]) // BATCHES + 1) * BATCHES if len(self) else 0
-        self.batches = np.append(self.batches, first + np.arange(count) * min(RUNS * BATCHES, count) // count)
-        self._drawn += count
-
-    def _log_total(self) -> Floats:
-        present = self._logs[1] + math.log(self._drawn)
-        return _log_sum(self._logs[2], present) if self.retired else present
-
-    def sample(self) -> Sample:
-        return Sample.weighed(self._theta.T, self._logs[0], self._log_total() - math.log(len(self)))
-
-    def change(self, proposal: Proposal) -> None:
-        self._logs[1:] = proposal.log_density(self._theta.T), self._log_total()
-        self.retired.append((self.proposal, self._drawn))
-        self.proposal, self._drawn = proposal, 0
+        best_efficiency = max(best_efficiency, efficiency)
 
 
 def sample_adaptively(
-    log_density: LogDensity,
+    target: LogDensity,
     proposal: Proposal,
     reported: Callable[[Floats], Floats],
     allowance: Allowance,
     generator: np.random.Generator,
     sample: Sample | None = None,
 ) -> Sampled:
-    """Sample until the intervals of the `reported` functions of θ are steady.
+    """Sample the target until the intervals of the k `reported` functions of θ, (N, d) to (N, k), are steady.
 
     Give a `sample` if the proposal has been fitted to it already.
     """
-    size, spent = len(proposal.components[0].margins), 0
+    size = proposal.size
+    spent = 0
     if sample is None:
-        proposal, sample, spent = adapt(log_density, proposal, allowance.to_avoid_failing // 2, generator)
-    rounds = _WeighedPoints(log_density, proposal.aimed(*sample.tails(reported(sample.theta))))
-    wanted: float = max(_MIN_COUNT, 4 * first_round(size)) if size > 1 else _MIN_COUNT // 2
-    left = max(min(max(allowance.to_aim - spent, _MIN_COUNT), allowance.to_avoid_failing - spent), 16)
+        proposal, sample, spent = adapt(target, proposal, allowance.to_avoid_failing // 2, generator)
+    to_aim = allowance.to_aim - spent
+    to_avoid_failing = allowance.to_avoid_failing - spent
+    error_share = min(_ERROR_SHARE + _ERROR_SHARE_AN_ELEMENT * size, 1.0)
+
+    rounds = _LongRounds(target, proposal.aimed(find_tails(sample, reported(sample.theta))))
+    wanted: float = _first_long_round(size)
+    left = max(min(max(to_aim, _MIN_COUNT), to_avoid_failing), _FEWEST_POINTS)
     while True:
-        rounds.draw(_power_of_two(min(wanted, left, MAX_POINTS)), generator)
-        sample = (whole := rounds.sample()).without_negligible()
-        errors = sample.interval_errors(reported(sample.theta), rounds.batches.take(whole.notable)) * _evenness(size)
-        is_failing = errors.max() > DOUBTS.interval_error
-        left = (allowance.to_avoid_failing if is_failing else allowance.to_aim) - spent - len(rounds)
-        if errors.max() <= _AIM or left < len(rounds) / 4:
+        rounds.draw(_power_of_two_within(min(wanted, left, MAX_POINTS)), generator)
+        whole = rounds.sample()
+        sample = whole.without_negligible()
+        errors = error_share * interval_errors(sample, reported(sample.theta), rounds.batches.take(whole.notable))
+        worst = errors.max()
+        left = (to_avoid_failing if worst > DOUBTS.interval_error else to_aim) - rounds.count
+        if worst <= _AIM or left < _WORTHWHILE_GROWTH * rounds.count:
             return Sampled(sample, errors.max(axis=0))
-        wanted = len(rounds) * min(max(_MARGIN * ((errors.max() / _AIM) ** (1.0 / _RATE) - 1.0), 0.5), _MAX_GROWTH)
-        if wanted >= len(rounds) and len(rounds.retired) < _MAX_REFITS:
-            some = sample.thinned(_MAX_FITTED * size, generator)
-            places = some.tails(reported(some.theta))[0]
-            rounds.change(rounds.proposal.refitted(some).aimed(places, errors.ravel() + 1e-9))
+
+        wanted = rounds.count * _growth_needed(worst)
+        if wanted >= rounds.count and len(rounds.retired) < _MAX_REFITS:
+            thinned = sample.thinned(_MAX_FITTED * size, generator)
+            centres = find_tails(thinned, reported(thinned.theta)).centres
+            # The measured errors are a better guide than the shape of the tails.
+            rounds.change_proposal(Proposal.fitted(thinned).aimed(Tails(centres, errors.ravel())))
 
 
-def _log_sum(one: Floats, two: Floats) -> Floats:
-    """`logaddexp`, in half the time."""
-    return np.asarray(np.maximum(one, two) + np.log(1.0 + np.exp(np.fmin(-np.abs(one - two), 0.0))))
+def _first_long_round(size: int) -> int:
+    """The points in the first long round. One element of θ is spread so evenly that half the usual least will do."""
+    return max(_MIN_COUNT, _FIRST_GROWTH * first_round(size)) if size > 1 else _MIN_COUNT // 2
 
 
-def _power_of_two(limit: float) -> int:
-    """The largest up to a limit. Such numbers of points are the most evenly spread."""
+def _growth_needed(error: float) -> float:
+    """The next round's points over all so far, such that the error should fall to the aim."""
+    needed = (error / _AIM) ** (1.0 / _RATE) - 1.0
+    return float(min(max(_MARGIN * needed, _MIN_GROWTH), _MAX_GROWTH))
+
+
+def _power_of_two_within(limit: float) -> int:
+    """The largest power of two up to a limit. Such numbers of points are the most evenly spread."""
     return 1 << int(math.log2(limit))
 
 
-def _evenness(size: int) -> float:
-    """A run's error over what its batches imply, since it is more evenly spread than they are.
+class _LongRounds:
+    """The `count` points of the long rounds so far, and the number of each one's batch, `batches`.
 
-    It was measured over seeds on documented models, as benchmarks/accuracy/seeds.py does.
+    If proposal gᵣ gave nᵣ of the N points, then a point's weight is the target over Σ nᵣ gᵣ / N. `retired` has each
+    (gᵣ, nᵣ) but the present one.
     """
-    return min(0.45 + 0.075 * size, 1.0)
+
+    def __init__(self, target: LogDensity, proposal: Proposal) -> None:
+        self.count = 0
+        self.batches = np.empty(0, int)
+        self.retired: list[tuple[Proposal, int]] = []
+        self._target = target
+        self._proposal = proposal
+        self._from_proposal = 0  # the points that the present proposal has given
+        self._theta = np.empty((proposal.size, 0))  # (d, N), so that each element of θ is contiguous
+        self._log_target = np.empty(0)
+        self._log_proposal = np.empty(0)
+        self._log_retired = np.empty(0)  # log Σ nᵣ gᵣ, over the retired proposals
+
+    def draw(self, count: int, generator: np.random.Generator) -> None:
+        """Add a round of `count` points from the present proposal."""
+        theta, log_proposal = self._proposal.draw(count, generator)
+        if self.retired:
+            log_retired = reduce(_log_sum, (each.log_density(theta) + math.log(drawn) for each, drawn in self.retired))
+        else:
+            log_retired = np.full(count, -np.inf)
+        self._theta = np.concatenate([self._theta, theta.T], axis=1)
+        self._log_target = np.concatenate([self._log_target, self._target(theta)])
+        self._log_proposal = np.concatenate([self._log_proposal, log_proposal])
+        self._log_retired = np.concatenate([self._log_retired, log_retired])
+
+        # Each of the proposal's runs becomes one set of batches.
+        first_batch = (int(self.batches[-1]) // BATCHES + 1) * BATCHES if self.count else 0
+        new_batches = first_batch + np.arange(count) * min(RUNS * BATCHES, count) // count
+        self.batches = np.concatenate([self.batches, new_batches])
+        self._from_proposal += count
+        self.count += count
+
+    def sample(self) -> Sample:
+        """All the points, with their weights."""
+        return Sample.weighed(self._theta.T, self._log_target, self._log_total() - math.log(self.count))
+
+    def change_proposal(self, proposal: Proposal) -> None:
+        """Retire the present proposal, and draw from this one from now on."""
+        self._log_retired = self._log_total()
+        self.retired.append((self._proposal, self._from_proposal))
+        self._proposal = proposal
+        self._log_proposal = proposal.log_density(self._theta.T)
+        self._from_proposal = 0
+
+    def _log_total(self) -> Floats:
+        """log Σ nᵣ gᵣ at each point, (N,), over all the proposals."""
+        present = self._log_proposal + math.log(self._from_proposal)
+        return _log_sum(self._log_retired, present) if self.retired else present
+
+
+def _log_sum(first: Floats, second: Floats) -> Floats:
+    """log(exp(first) + exp(second)), in half the time of `logaddexp`."""
+    gap = np.fmin(-np.abs(first - second), 0.0)  # two infinities give NaN, which this makes zero
+    return np.asarray(np.maximum(first, second) + np.log(1.0 + np.exp(gap)))

@@ -17,10 +17,15 @@ from vbglmm.model.variance import VarianceParameters
 
 _REGULARISER = 0.3  # κ: a typical level's sampling variance, relative to Σ, where the posterior reaches zero at all
 _STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towards a zero SD
+_WALL = 1e3  # nats for each unit of θ beyond its limits, which leaves a point there no weight
+_LARGEST_LOG = 300.0  # of a reported dispersion, so that its square is still finite
 
 
 class Reparameterisation:
-    """The coordinates above, about a `mode` (d,), with a κ for each element. A dispersion is treated like an SD."""
+    """The coordinates above, about a `mode`, (d,). `regularisers`, (d,), are the κ of each element.
+
+    A dispersion is treated like an SD.
+    """
 
     def __init__(self, variance: VarianceParameters, mode: Floats, regularisers: Floats | None = None) -> None:
         self._variance = variance
@@ -28,41 +33,56 @@ class Reparameterisation:
         self._regularisers = np.full(len(mode), _REGULARISER) if regularisers is None else regularisers
 
     @cached_property
-    def _joint(self) -> list[tuple[slice, Callable[[Floats], Floats]]]:
-        """The covariances whose coordinates are not element by element."""
-        parts = self._variance.parts
-        maps = ((part, block.coordinate_map(self._mode[part], self._regularisers[part].min())) for block, part in parts)
-        return [(part, own) for part, own in maps if own is not None]
+    def _block_maps(self) -> list[tuple[slice, Callable[[Floats], Floats]]]:
+        """For each covariance whose coordinates are not element by element, its part of θ and its map to them."""
+        maps = []
+        for block, part in self._variance.parts:
+            to_coordinates = block.coordinate_map(self._mode[part], self._regularisers[part].min())
+            if to_coordinates is not None:
+                maps.append((part, to_coordinates))
+        return maps
 
     def resolving(self, points: list[Point]) -> "Reparameterisation":
-        """Each κ is lowered to the smallest variance, relative to the mode's, at which L still falls steeply."""
+        """Coordinates that stay logarithmic as far down as L still falls steeply at any of some points.
+
+        Each κ is lowered to the smallest such variance, over the mode's.
+        """
         theta = np.array([point.theta for point in points])
-        is_steep = np.array([point.gradient for point in points]) - differentiate(self.log_prior, theta) > _STEEP
-        depths = np.where(is_steep & self._variance.is_logarithm, theta - self._mode, 0.0).min(axis=0)
-        return Reparameterisation(self._variance, self._mode, np.minimum(self._regularisers, np.exp(2.0 * depths)))
+        bound_slopes = np.array([point.gradient for point in points]) - differentiate(self.log_prior, theta)
+        is_steep = (bound_slopes > _STEEP) & self._variance.is_logarithm
+        lowest = np.where(is_steep, theta - self._mode, 0.0).min(axis=0)
+        return Reparameterisation(self._variance, self._mode, np.minimum(self._regularisers, np.exp(2.0 * lowest)))
 
     def coordinates(self, theta: Floats) -> Floats:
         """Map N values of θ, (N, d), to the stand-in's coordinates."""
-        theta = np.clip(theta, *self._variance.limits)
-        places = theta - self._mode
-        places = np.where(self._variance.is_logarithm, 0.5 * np.log(self._regularisers + np.exp(2.0 * places)), places)
-        for part, own in self._joint:
-            places[:, part] = own(theta[:, part])
-        return places
+        clipped = np.clip(theta, *self._variance.limits)
+        offsets = clipped - self._mode
+        regularised = 0.5 * np.log(self._regularisers + np.exp(2.0 * offsets))
+        coordinates = np.where(self._variance.is_logarithm, regularised, offsets)
+        for part, to_coordinates in self._block_maps:
+            coordinates[:, part] = to_coordinates(clipped[:, part])
+        return coordinates
 
     def log_prior(self, theta: Floats) -> Floats:
-        """The part of the log density that is known everywhere, (N,). It falls steeply beyond the limits of θ."""
-        safe = np.clip(theta, *self._variance.limits)
-        return np.asarray(self._variance.log_prior(safe) - 1e3 * np.abs(theta - safe).sum(axis=1))
+        """log p(θ), (N,), at N values of θ, (N, d). It falls steeply beyond the limits of θ."""
+        clipped = np.clip(theta, *self._variance.limits)
+        return np.asarray(self._variance.log_prior(clipped) - _WALL * np.abs(theta - clipped).sum(axis=1))
 
     def reported(self, theta: Floats) -> Floats:
-        """What must have steady intervals: the user's parameters, but a dispersion and not its unbounded inverse."""
-        variance, safe = self._variance, np.clip(theta, *self._variance.limits)
-        natural, own = variance.natural(safe), variance.auxiliary_span
-        natural[:, own] = np.where(variance.is_logarithm[own], np.exp(np.minimum(safe[:, own], 300.0)), natural[:, own])
-        natural[:, list(variance.known)] = safe[:, list(variance.known)]  # a constant has no interval
-        return natural
+        """The quantities that must have steady intervals, (N, d), at N values of θ, (N, d).
+
+        They are the user's parameters, except that a dispersion takes the place of its unbounded inverse.
+        """
+        variance = self._variance
+        clipped = np.clip(theta, *variance.limits)
+        reported = variance.natural(clipped)
+        of_family = variance.auxiliary_span
+        dispersions = np.exp(np.minimum(clipped[:, of_family], _LARGEST_LOG))
+        reported[:, of_family] = np.where(variance.is_logarithm[of_family], dispersions, reported[:, of_family])
+        held = list(variance.known)
+        reported[:, held] = clipped[:, held]  # the user's parameter is a constant, which has no interval
+        return reported
 
     def roots(self, theta: Floats) -> list[Floats]:
-        """Each factor's, as in `VarianceParameters`."""
+        """The root of each factor's covariance Σ, (N, u, u), at N values of θ, (N, d)."""
         return self._variance.roots(np.clip(theta, *self._variance.limits))

@@ -1,8 +1,9 @@
-"""The proposal for importance sampling: a triangular transport map from a mixture of normals to θ.
+"""A triangular transport map from a mixture of normals to θ.
 
-With ε from that mixture, the k-th normal score is zₖ = mₖ + exp(sₖ) εₖ, where mₖ and sₖ are linear in 1 and in z and
-√(1 + z²) of each earlier score. Then θₖ = gₖ(zₖ), for a monotone gₖ with exponential tails. So it can follow what a
-posterior of variances does: bend, where two terms explain the same variation, and fan out, as an SD nears zero.
+With ε from that mixture, the k-th normal score is zₖ = mₖ + exp(sₖ) εₖ. Both mₖ and sₖ are linear in the *features*: 1,
+and z and √(1 + z²) of each earlier score. Then θₖ = gₖ(zₖ), for a rising gₖ with exponential tails. So the map can
+follow what a posterior of variances does: bend, where two terms explain the same variation, and fan out, as an SD nears
+zero.
 """
 
 import functools
@@ -11,35 +12,27 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
-from scipy import linalg, special
 
 from vbglmm._jit.lanes import LANES
-from vbglmm._util.arrays import Floats, ordering
+from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import normal_points
-from vbglmm.inference.theta.transport_kernels import FIRST_SCORE, STEP, carry, look_up
+from vbglmm.inference.theta.transport_fitting import SHAPES_AT_KNOTS, fit_transport
+from vbglmm.inference.theta.transport_kernels import carry, look_up
 
-_GRID = np.arange(FIRST_SCORE, STEP - FIRST_SCORE, STEP)  # of z, on which g is tabulated
-_SCORES = np.array([-2.4, -1.8, -1.0, 0.0, 1.0, 1.8, 2.4])  # at which it is fitted
-_LEVELS = special.ndtr(_SCORES)
-_MAX_LOG_SCALE = 1.5  # how far s may stray from its central value, since it is extrapolated
-# These gave the steadiest intervals over seeds, on documented models with two to seven variance parameters.
-_WIDENING, _WIDE, _TAIL_SCALE, _TAIL_REACH = 0.1, 2.5, 1.1, 1.1
 RUNS = 8  # components take whole eighths of the points, as runs of a power of 2 are the most evenly spread
-_EFFECTIVE_POINTS = 12  # for each element of θ, that a fit needs
 
+_MAX_LOG_SCALE = 1.5  # how far s may stray from its central value, since it is extrapolated
+_HEAVY_TAILED = np.array([0.0, 0.9, 0.15, 0.15]) @ SHAPES_AT_KNOTS  # a g that is about z in the bulk, before any fit
 
-def _shapes(scores: Floats) -> Floats:
-    """1, a normal score, and smooth terms that stretch its upper and its lower tail into exponential ones."""
-    radius = np.sqrt(scores**2 + 1.0)
-    return np.array([np.ones(len(scores)), scores, (radius + scores) ** 2 / 4, -((radius - scores) ** 2) / 4])
-
-
-_ON_GRID, _FROM_QUANTILES = _shapes(_GRID), np.linalg.pinv(_shapes(_SCORES))
+# These gave the steadiest intervals over seeds, on documented models with two to seven elements of θ.
+_WIDE = 2.5  # over √(d + 1), what the wide normal's SD has beyond the standard one's
+_TAIL_SCALE = 1.1  # the SD of a normal that sits in a tail
+_TAIL_REACH = 1.1  # its distance from the origin, over that of the tail's centre
 
 
 @dataclass(frozen=True)
 class BaseMixture:
-    """The distribution of ε: C spherical normals with `shares` (C,), `centres` (C, d) and `scales` (C,).
+    """The distribution of ε: C spherical normals with `shares`, (C,), `centres`, (C, d), and `scales`, (C,).
 
     The first is the standard one, and the second is wider, which bounds the weights. Any others sit in tails.
     """
@@ -50,29 +43,34 @@ class BaseMixture:
 
     @classmethod
     def with_tails(cls, centres: Floats, shares: Floats) -> "BaseMixture":
+        """The mixture that gives these `shares`, (C - 2,), to normals at these `centres`, (C - 2, d)."""
         size = centres.shape[1]
-        scales = np.array([1.0, 1.0 + _WIDE / math.sqrt(size + 1.0), *np.full(len(shares), _TAIL_SCALE)])
-        shares = np.array([1.0 - 1.0 / RUNS - shares.sum(), 1.0 / RUNS, *shares])
-        return cls(shares, np.vstack([np.zeros((2, size)), centres]), scales)
+        wide_share = 1.0 / RUNS
+        wide_scale = 1.0 + _WIDE / math.sqrt(size + 1.0)
+        return cls(
+            shares=np.array([1.0 - wide_share - shares.sum(), wide_share, *shares]),
+            centres=np.vstack([np.zeros((2, size)), centres]),
+            scales=np.array([1.0, wide_scale, *np.full(len(shares), _TAIL_SCALE)]),
+        )
 
     def draw(self, count: int, generator: np.random.Generator) -> Floats:
-        """Evenly spread points, (d, count), padded. Each component takes a run of them."""
-        points = normal_points(-(-count // LANES) * LANES, self.centres.shape[1], generator).T
+        """Evenly spread values of ε, (d, count), padded to whole lanes. Each component takes a run of them."""
+        points = normal_points(_padded(count), self.centres.shape[1], generator).T
         ends = [round(count * share) for share in accumulate(self.shares.tolist())]
-        for start, stop, centre, scale in zip(ends, ends[1:], self.centres[1:], self.scales[1:], strict=False):
+        for start, stop, centre, scale in zip(ends[:-1], ends[1:], self.centres[1:], self.scales[1:], strict=True):
             points[:, start:stop] = centre[:, None] + scale * points[:, start:stop]
         return points
 
     @functools.cached_property
     def table(self) -> Floats:
-        """As `carry` takes it."""
+        """A row for each normal, (C, 2 + d), widest first: the log of its constant, half its precision, its centre."""
         constants = np.log(self.shares) - self.centres.shape[1] * np.log(self.scales * math.sqrt(2.0 * math.pi))
         return np.column_stack([constants, 0.5 / self.scales**2, self.centres])[np.argsort(-self.scales)]
 
 
 @dataclass(frozen=True)
 class Transport:
-    """`margins` (d, grid) tabulates each g. `coefficients` (d, 2, 1 + 2d) gives each m and s from the features."""
+    """`margins`, (d, knots), tabulates each g. `coefficients`, (d, 2, 1 + 2d), gives each m and s from the features."""
 
     margins: Floats
     coefficients: Floats
@@ -80,100 +78,70 @@ class Transport:
 
     @classmethod
     def gaussian(cls, mean: Floats, covariance: Floats) -> "Transport":
-        """Like a Gaussian, with heavier tails."""
-        sd = np.sqrt(covariance.diagonal())
-        root = np.linalg.cholesky(covariance / np.outer(sd, sd))
-        coefficients = np.zeros((len(sd), 2, 1 + 2 * len(sd)))
+        """A map like the Gaussian with this mean, (d,), and covariance, (d, d), but with heavier tails."""
+        size = len(mean)
+        sds = np.sqrt(covariance.diagonal())
+        root = np.linalg.cholesky(covariance / np.outer(sds, sds))
+        coefficients = np.zeros((size, 2, 1 + 2 * size))
+        # Each m is the regression on the earlier scores, and each s is the log of the SD that is left.
         coefficients[:, 0, 1::2] = -np.tril(root.diagonal()[:, None] * np.linalg.inv(root), -1)
         coefficients[:, 1, 0] = np.log(root.diagonal())
-        scores = np.array([0.0, 0.9, 0.15, 0.15]) @ _ON_GRID
-        return cls(mean[:, None] + np.outer(sd, scores), coefficients, _plain(len(sd)))
+        return cls(mean[:, None] + np.outer(sds, _HEAVY_TAILED), coefficients, _without_tails(size))
 
     @classmethod
     def fitted(cls, theta: Floats, weights: Floats) -> "Transport":
-        """To a weighted sample, (N, d): each margin by its quantiles, and then the scores by weighted regressions."""
-        size, weights = theta.shape[1], _evened(weights, _EFFECTIVE_POINTS * (theta.shape[1] + 1))
-        theta, effective = np.ascontiguousarray(theta.T), 1.0 / float(weights @ weights)
-        order = ordering(theta)
-        below = (ordered := weights.take(order)).cumsum(axis=1) - ordered / 2
-        quantiles = np.array([np.interp(_LEVELS, below[k], theta[k].take(order[k])) for k in range(size)])
-        shapes, width = quantiles @ _FROM_QUANTILES, np.maximum(quantiles[:, 4] - quantiles[:, 2], 1e-9)[:, None] / 2
-        shapes[:, 1:] = np.maximum(shapes[:, 1:], width * [0.3, 0.0, 0.0])
-        look_up(shapes @ _ON_GRID, scores := theta.copy(), False, np.ones(len(weights)))
-        features = _features(scores.clip(-4.0, 4.0))
-        # Widening each margin after the fit leaves the dependence as it is, and puts more points where intervals end.
-        shapes[:, 1:] += _WIDENING * width / math.sqrt(size + 4.0)
-
-        # On features made orthonormal in order, every regression is a row of one Cholesky factor.
-        root = np.linalg.cholesky(features * weights @ features.T + 1e-6 * np.eye(len(features)))
-        whitening = linalg.lapack.dtrtri(root, lower=1)[0]
-        orthonormal, earlier = whitening @ features, np.arange(len(root)) < 1 + 2 * np.arange(size)[:, None]
-        unexplained = root.diagonal()[1::2, None] ** 2
-        means = _shrunk(root[1::2] * earlier, unexplained / effective)
-        squares = np.square(features[1::2] - means @ orthonormal)
-        log_scales = 0.5 * np.log(squares @ weights)[:, None] * np.eye(1, len(root))
-        for _ in range(2):  # Fisher scoring
-            excess = np.minimum(squares * np.exp(-2.0 * (log_scales @ orthonormal)), 16.0) - 1.0
-            log_scales += 0.5 * earlier * (excess * weights @ orthonormal.T)
-        coefficients = np.stack([means, _shrunk(log_scales, 0.5 / effective)], axis=1) @ whitening
-        return cls(shapes @ _ON_GRID, coefficients, _plain(size))
+        """The map that fits points, (N, d), with these weights, (N,)."""
+        margins, coefficients = fit_transport(theta, weights)
+        return cls(margins, coefficients, _without_tails(theta.shape[1]))
 
     def aimed(self, tails: Floats, shares: Floats) -> "Transport":
-        """The same map, with these `shares` of its points round some values of θ, (C, d)."""
-        return replace(self, base=BaseMixture.with_tails(self._inverse(tails)[0].T * _TAIL_REACH, shares))
-
-    @functools.cached_property
-    def _limits(self) -> Floats:
-        """The least and the greatest of each s, (d, 2)."""
-        typical = self.coefficients[:, 1, ::2].sum(axis=1, keepdims=True)
-        return np.asarray(typical + np.array([-_MAX_LOG_SCALE, _MAX_LOG_SCALE]))
-
-    def _carry(self, points: Floats, is_forward: bool) -> Floats:
-        work, out = np.empty((1 + 3 * len(points), LANES)), np.empty((1, points.shape[1]))
-        carry(self.coefficients, self._limits, self.base.table, points, is_forward, work, out)
-        return np.asarray(out[0])
+        """The same map, with these `shares` of its points, (C,), round some values of θ, (C, d)."""
+        centres, _ = self._invert(tails)
+        return replace(self, base=BaseMixture.with_tails(centres.T * _TAIL_REACH, shares))
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-        """Evenly spread points, (count, d), and the log density at each."""
+        """Evenly spread values of θ, (count, d), and the log density at each, (count,)."""
         points = self.base.draw(count, generator)
-        log_density, slopes = self._carry(points, True), np.ones(points.shape[1])
+        log_density_of_scores = self._carry(points, is_forward=True)
+        slopes = np.ones(points.shape[1])
         look_up(self.margins, points, True, slopes)
-        return points.T[:count], (log_density - np.log(slopes))[:count]
+        return points.T[:count], (log_density_of_scores - np.log(slopes))[:count]
 
     def log_density(self, theta: Floats) -> Floats:
-        """At (N, d) points."""
-        return self._inverse(theta)[1]
+        """The map's log density, (N,), at N values of θ, (N, d)."""
+        return self._invert(theta)[1]
 
-    def _inverse(self, theta: Floats) -> tuple[Floats, Floats]:
-        """ε, (d, N), and the log density of θ."""
-        count, points = len(theta), np.zeros((theta.shape[1], -(-len(theta) // LANES) * LANES))
-        points[:, :count], slopes = theta.T, np.ones(points.shape[1])
+    def _invert(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The ε, (d, N), that gives each of N values of θ, (N, d), and the log density at each, (N,)."""
+        count, size = theta.shape
+        points = np.zeros((size, _padded(count)))
+        points[:, :count] = theta.T
+        slopes = np.ones(points.shape[1])
         look_up(self.margins, points, False, slopes)
-        return points[:, :count], (self._carry(points, False) - np.log(slopes))[:count]
+        log_density_of_scores = self._carry(points, is_forward=False)
+        return points[:, :count], (log_density_of_scores - np.log(slopes))[:count]
+
+    def _carry(self, points: Floats, is_forward: bool) -> Floats:
+        """Turn points, (d, N), from ε into z or back, in place. The result is the log density of z, (N,)."""
+        size, count = points.shape
+        work = np.empty((1 + 3 * size, LANES))
+        log_density = np.empty((1, count))
+        carry(self.coefficients, self._log_scale_limits, self.base.table, points, is_forward, work, log_density)
+        return np.asarray(log_density[0])
+
+    @functools.cached_property
+    def _log_scale_limits(self) -> Floats:
+        """The least and the greatest of each s, (d, 2), about its value where every score is zero."""
+        central = self.coefficients[:, 1, ::2].sum(axis=1, keepdims=True)
+        return np.asarray(central + np.array([-_MAX_LOG_SCALE, _MAX_LOG_SCALE]))
 
 
 @functools.cache
-def _plain(size: int) -> BaseMixture:
+def _without_tails(size: int) -> BaseMixture:
+    """The base mixture of a map that is not aimed."""
     return BaseMixture.with_tails(np.empty((0, size)), np.empty(0))
 
 
-def _features(scores: Floats) -> Floats:
-    features = np.ones((1 + 2 * len(scores), scores.shape[1]))
-    features[1::2], features[2::2] = scores, np.sqrt(1.0 + scores * scores)
-    return features
-
-
-def _shrunk(coefficients: Floats, variance: Floats | float) -> Floats:
-    """Estimates that are within 1.4 standard errors of zero are noise, and become zero. The constants stay."""
-    shrunk = coefficients * np.maximum(1.0 - 2.0 * variance / (coefficients**2 + 1e-300), 0.0)
-    shrunk[:, 0] = coefficients[:, 0]
-    return np.asarray(shrunk)
-
-
-def _evened(weights: Floats, effective: float) -> Floats:
-    """A power of the weights that has this effective size. It stands for a density part way from the proposal."""
-    least = min(effective, 0.25 * np.count_nonzero(weights))
-    while 1.0 / (weights @ weights) < least:
-        weights = weights**0.8
-        weights /= weights.sum()
-    return weights
+def _padded(count: int) -> int:
+    """A number of points, rounded up to whole lanes."""
+    return (count + LANES - 1) // LANES * LANES

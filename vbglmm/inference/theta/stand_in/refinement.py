@@ -1,101 +1,94 @@
-"""Adds points to the interpolant of log q(θ) until it predicts new ones well, and samples it."""
+"""Adds points to the interpolant of log q(θ), in rounds, until it predicts new ones well."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
-from vbglmm.inference.objective import Objective, Point
-from vbglmm.inference.theta.importance import Proposal, adapt, first_round
-from vbglmm.inference.theta.mode import Mode
+from vbglmm.inference.objective import Point
+from vbglmm.inference.theta.importance import adapt, first_round
 from vbglmm.inference.theta.profile import follow_ridges
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
+from vbglmm.inference.theta.stand_in.base import FittedStandIn, Groundwork, unvisited_tails
 from vbglmm.inference.theta.stand_in.interpolant import Interpolant, Known
+from vbglmm.policy import BUDGETS, ROUTES
 
-MAX_ERROR = 0.1  # in log density. It moves quantiles by a few hundredths of an SD
-_MAX_EQUATIONS, _MORE_EQUATIONS = 1000, 40  # the second is for each element of θ. Solving more outweighs a correction
-_TAIL = 0.02  # just beyond the end of a 95% interval
-_LENGTHS = (1.5, 3.5)  # in posterior SDs. The likelier is used
+_LENGTHS = (1.5, 3.5)  # of the kernel, in posterior SDs. The likelier is used
 _ADAPTING = 8  # first rounds' worth of points that adapting the proposal to one interpolant may take
+_DEEPEST_USED = 300.0  # nats below the best point. A deeper one would only bend the interpolant
+_POINTS_PER_NEW_POINT = 4  # so that the number of rounds grows only as the log of the number of points
+_OUTER = 0.5  # times √d: the nats below the typical log density at which the outer part of the mass begins
+_LARGEST_MISS = 10.0  # nats. A prediction that is further off counts as no worse
 
 
-class StandIn(Protocol):
-    """A cheap function in place of log q(θ), and roughly the seconds that it takes for each θ."""
-
-    cost: float
-
-    def __call__(self, theta: Floats) -> Floats: ...
-
-
-@dataclass(frozen=True)
-class Refinement:
-    """An interpolant, the points behind it, its error on the last ones before it had seen them, and a rough sample."""
-
-    interpolant: StandIn
-    space: Reparameterisation
-    points: list[Point]
-    error: float
-    proposal: Proposal
-    sample: Sample
-
-
-def refine(
-    objective: Objective,
-    mode: Mode,
-    space: Reparameterisation,
-    points: list[Point],
-    covariance: Floats,
-    proposal: Proposal,
-    generator: np.random.Generator,
-) -> Refinement:
-    """Add points where the interpolant knows least, until it predicts them to within MAX_ERROR or grows too large."""
-    size, error, ridges = len(covariance), math.inf, follow_ridges(objective, mode, covariance)
-    space, points = space.resolving([mode.point, *ridges]), points + ridges
+def fit_interpolant(groundwork: Groundwork, generator: np.random.Generator) -> FittedStandIn:
+    """Add points where the interpolant knows least, until it predicts them well or has grown too large."""
+    objective = groundwork.objective
+    mode = groundwork.mode
+    size = len(mode.point.theta)
+    ridges = follow_ridges(objective, mode, groundwork.covariance)
+    space = groundwork.space.resolving([mode.point, *ridges])
     jacobian = differentiate(space.coordinates, mode.point.theta[None])[0]
-    covariance = jacobian.T @ covariance @ jacobian
+
+    covariance = jacobian.T @ groundwork.covariance @ jacobian  # in the coordinates of `space`
+    points = groundwork.points + ridges
+    proposal = groundwork.proposal
+    error = math.inf
     while True:
-        # Very deep points would only bend the interpolant, though they still mark where not to look again.
-        top = max(point.value for point in points)
-        usable = [point for point in points if point.value > top - 300.0]
-        known = Known.of(usable, space)
-        interpolant = max(
-            (Interpolant(known, space, covariance, length) for length in _LENGTHS), key=lambda one: one.log_likelihood
-        )
+        best = max(point.value for point in points)
+        used = [point for point in points if point.value > best - _DEEPEST_USED]
+        interpolant = _likeliest_interpolant(used, space, covariance)
         proposal, sample, _ = adapt(interpolant, proposal, _ADAPTING * first_round(size), generator)
-        is_full = len(points) * (size + 1) > _MAX_EQUATIONS + _MORE_EQUATIONS * size
-        if error < MAX_ERROR or is_full or len(points) > 40 * size**2:
-            return Refinement(interpolant, space, usable, error, proposal, sample)
-        if sample.effective_size > 20 * size:
-            covariance = replace(sample, theta=space.coordinates(sample.theta)).moments()[1]
-        tried = np.array([point.theta for point in points])
-        thetas = interpolant.least_known(sample, tried, max(size + 1, len(points) // 4))
-        typical = float(sample.weights @ sample.log_density)
-        if size > 1:  # those seek out long tails, so draws from the outer part of the mass check the steep sides too
-            outer = sample.weights * (sample.log_density < typical - 0.5 * math.sqrt(size)) + 1e-300
-            drawn = generator.choice(
-                len(outer), min(len(thetas) + size, len(outer)), replace=False, p=outer / outer.sum()
-            )
-            thetas = np.vstack([thetas, sample.theta[drawn]])
-        thetas = np.vstack([thetas, *unvisited_tails(sample, np.vstack([tried, thetas]))])
+        if error < ROUTES.stand_in_error or _is_full(len(points), size):
+            return FittedStandIn(interpolant, space, used, error, proposal, sample)
+
+        if sample.has_steady_moments:
+            _, covariance = replace(sample, theta=space.coordinates(sample.theta)).moments()
+        tried = np.array([point.theta for point in points])  # even the deepest mark where not to look again
+        thetas = _next_values(interpolant, sample, tried, generator)
         fresh = objective.evaluate(thetas)
-        found, predicted = np.array([point.value for point in fresh]), interpolant(thetas)
-        # An error counts for less where both values are well below the typical density.
-        relevance = np.exp(np.minimum(np.maximum(found, predicted) - typical + math.sqrt(size - 1), 0.0) / 2.0)
-        error = float(np.sqrt(np.mean((relevance * np.minimum(np.abs(found - predicted), 10.0)) ** 2)))
-        points = points + fresh
+        error = _prediction_error(np.array([point.value for point in fresh]), interpolant(thetas), sample)
+        points += fresh
 
 
-def unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
-    """The likeliest draw from each tail of each margin that no point has reached. Intervals end there."""
-    chosen = []
-    for column, reached in zip(sample.theta.T, tried.T, strict=True):
-        order = np.argsort(column)
-        below = np.cumsum(sample.weights[order])
-        for sign, tail in ((-1.0, order[below < _TAIL]), (1.0, order[below > 1.0 - _TAIL])):
-            if len(tail) and (sign * reached).max() < (sign * column[tail]).min():
-                chosen.append(sample.theta[tail[np.argmax(sample.log_density[tail])]])
-    return chosen
+def _likeliest_interpolant(points: list[Point], space: Reparameterisation, covariance: Floats) -> Interpolant:
+    """The interpolant through some points whose kernel's length suits them best."""
+    known = Known.of(points, space)
+    candidates = (Interpolant(known, space, covariance, length) for length in _LENGTHS)
+    return max(candidates, key=lambda candidate: candidate.log_likelihood)
+
+
+def _is_full(count: int, size: int) -> bool:
+    """Whether an interpolant may have no more than `count` points, for a θ of this length."""
+    equations = count * (size + 1)  # a value and a gradient at each
+    has_most_equations = equations > BUDGETS.interpolant_equations + BUDGETS.equations_an_element * size
+    return has_most_equations or count > BUDGETS.points_a_squared_length * size**2
+
+
+def _typical_log_density(sample: Sample) -> float:
+    return float(sample.weights @ sample.log_density)
+
+
+def _next_values(interpolant: Interpolant, sample: Sample, tried: Floats, generator: np.random.Generator) -> Floats:
+    """The values of θ, (n, d), at which to test the interpolant next, given its sample and those `tried`, (K, d)."""
+    count, size = tried.shape
+    thetas = interpolant.least_known(sample, tried, max(size + 1, count // _POINTS_PER_NEW_POINT))
+    if size > 1:  # those seek out long tails, so draws from the outer part of the mass check the steep sides too
+        is_outer = sample.log_density < _typical_log_density(sample) - _OUTER * math.sqrt(size)
+        chances = np.where(is_outer, sample.weights, 0.0) + 1e-300
+        wanted = min(len(thetas) + size, len(chances))
+        drawn = generator.choice(len(chances), wanted, replace=False, p=chances / chances.sum())
+        thetas = np.vstack([thetas, sample.theta[drawn]])
+    return np.vstack([thetas, *unvisited_tails(sample, np.vstack([tried, thetas]))])
+
+
+def _prediction_error(found: Floats, predicted: Floats, sample: Sample) -> float:
+    """The root mean square of the misses in n log densities. One counts for less if both values are far down a tail."""
+    size = sample.theta.shape[1]
+    heights = np.maximum(found, predicted) - _typical_log_density(sample) + math.sqrt(size - 1)
+    relevance = np.exp(np.minimum(heights, 0.0) / 2.0)
+    misses = np.minimum(np.abs(found - predicted), _LARGEST_MISS)
+    return float(np.sqrt(np.mean((relevance * misses) ** 2)))

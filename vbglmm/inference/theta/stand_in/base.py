@@ -1,0 +1,75 @@
+"""What the two kinds of stand-in have in common: what they start from, and what they give."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.inference.objective import Objective, Point
+from vbglmm.inference.theta.mode import Mode
+from vbglmm.inference.theta.proposal import Proposal
+from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.sample import Sample
+
+GRADIENT_NOISE = 0.02  # the error that is allowed for in a gradient in θ, since each comes from an iteration
+
+_TAIL = 0.02  # a probability just beyond the end of a 95% interval
+
+
+class StandIn(Protocol):
+    """A cheap function in place of log q(θ). `cost` is roughly the seconds that it takes for each θ."""
+
+    cost: float
+
+    def __call__(self, theta: Floats) -> Floats:
+        """The log density, (N,), at N values of θ, (N, d)."""
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    """What is known of an objective before a stand-in is fitted to it.
+
+    `points` are the mode and its probes, `covariance`, (d, d), is roughly that of θ, and `proposal` roughly covers it.
+    """
+
+    objective: Objective
+    mode: Mode
+    space: Reparameterisation
+    points: list[Point]
+    covariance: Floats
+    proposal: Proposal
+
+
+@dataclass(frozen=True)
+class FittedStandIn:
+    """A stand-in, in the coordinates of `space`, and the `points` to which it was fitted.
+
+    `error` is that of the log density at the last of them, before they were fitted. `sample` is a rough one of the
+    stand-in, and `proposal` was fitted to that.
+    """
+
+    stand_in: StandIn
+    space: Reparameterisation
+    points: list[Point]
+    error: float
+    proposal: Proposal
+    sample: Sample
+
+
+def unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
+    """The likeliest θ of a sample in each tail of each margin that none of the `tried` values, (K, d), has reached.
+
+    Intervals end in those tails, so a stand-in must be checked there.
+    """
+    chosen = []
+    for values, reached in zip(sample.theta.T, tried.T, strict=True):
+        order = np.argsort(values)
+        below = np.cumsum(sample.weights[order])
+        lower_tail = order[below < _TAIL]
+        upper_tail = order[below > 1.0 - _TAIL]
+        for outwards, tail in ((-1.0, lower_tail), (1.0, upper_tail)):
+            if len(tail) and (outwards * reached).max() < (outwards * values[tail]).min():
+                likeliest = tail[np.argmax(sample.log_density[tail])]
+                chosen.append(sample.theta[likeliest])
+    return chosen
