@@ -16,7 +16,7 @@ class Subject(Enum):
 
 
 class Severity(Enum):
-    """How a finding reaches the user. Each is in the summary. The values are saved."""
+    """How a finding reaches the user. Each is in the summary. They rise in order, and the values are saved."""
 
     NOTE = "note"
     WARNING = "warning"

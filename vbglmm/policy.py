@@ -7,6 +7,7 @@ of a 2 GHz processor. They are never read from a clock, so no result depends on 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from vbglmm.findings import Finding, Severity, Subject
 
@@ -93,10 +94,10 @@ class Budgets:
     polishing: float = 0.6
     # On avoiding a failure to converge, where sampling is no way out. Otherwise the limit is what sampling would cost.
     last_resort: float = 40.0
-    # On making the correction of a stand-in more precise than it needs to be.
-    correcting: float = 0.4
     # On tracing skewed directions of β, with the same proviso.
     tracing: float = 20.0
+    # On making the correction of a stand-in more precise than it needs to be.
+    correcting: float = 0.4
     # A variational fit is given up once it has cost as much as sampling would, but never before this. Ordinary models
     # take less, and should not have to wait for the sampler's kernels to compile.
     least_patience: float = 1.5
@@ -154,16 +155,35 @@ class Chains:
     largest_rhat: float = 1.01
 
 
+class Limits(NamedTuple):
+    """Above `slight`, a fit is handed to NUTS. One that cannot be says so in its summary, and above `grave` it warns."""
+
+    slight: float
+    grave: float
+
+
 @dataclass(frozen=True)
 class Doubts:
-    """When a variational fit cannot vouch for itself. `benchmarks/doubts.py` chose these, and tests them."""
+    """When a variational fit cannot vouch for itself. `inference/finish/doubts.py` defines the measures.
+
+    The slight limits were chosen with `benchmarks/doubts.py`. Each lies under the least value at which some awkward
+    model was off by 0.15 SDs, and as far as can be over the values of the documented models. The grave limits are
+    about where errors reach 0.3 SDs, which take a 95% interval's coverage down to 94%.
+    """
 
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
+    # Above it, the approximation has not converged.
     interval_error: float = 0.04
-    # The largest move that the gap correction made, in posterior SDs. Up to a third of it may be wrong.
-    gap_correction: float = 1.0
-    # The iterative solver's own estimate of its error, in posterior SDs.
-    solver_error: float = 0.3
+
+    gap_correction: Limits = Limits(0.45, 1.0)
+    solver_error: Limits = Limits(0.15, 0.3)
+    stand_in_error: Limits = Limits(1.0, math.inf)
+    gaussian_reach: Limits = Limits(2.0, 4.0)
+    nonconcave_reach: Limits = Limits(1.0, 1.3)
+    quadrature_reach: Limits = Limits(8.0, 16.0)
+    fixed_reach: Limits = Limits(8.0, 16.0)
+    inflation_sd: Limits = Limits(0.4, 2.0)
+    formula_sd: Limits = Limits(3.0, math.inf)
 
 
 ROUTES = Routes()

@@ -20,6 +20,13 @@ from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.guide import rough_draws
 from vbglmm.sampler.settings import Chains, Mixing, Plan
 
+_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
+_OPENINGS = {
+    Severity.NOTE: "The variational posterior may be a little off.",
+    Severity.WARNING: "The variational posterior may be off.",
+    Severity.FAILURE: "The variational fit failed.",
+}
+
 
 @dataclass(frozen=True)
 class HandOver:
@@ -119,21 +126,13 @@ class HandOver:
         )
 
 
-_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
-
-
 def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
-    """The approximation with its doubts as one warning and its failures as one problem, each followed by the advice."""
-    findings = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
-    for severity, opening in ((Severity.FAILURE, []), (Severity.WARNING, ["The variational posterior may be off."])):
-        messages = [
-            finding.message
-            for finding in approximation.findings
-            if finding.subject is Subject.APPROXIMATION and finding.severity is severity
-        ]
-        if messages:
-            findings.append(Finding(Subject.APPROXIMATION, severity, " ".join([*opening, *messages, advice])))
-    return replace(approximation, findings=tuple(findings))
+    """The approximation, with all that was found about it as one finding of the gravest severity, and the advice."""
+    own = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
+    others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    severity = max((finding.severity for finding in own), key=list(Severity).index)
+    sentences = [_OPENINGS[severity], *(finding.message for finding in own), advice]
+    return replace(approximation, findings=(*others, Finding(Subject.APPROXIMATION, severity, " ".join(sentences))))
 
 
 def _was_cut_short(mixing: Mixing) -> bool:

@@ -18,7 +18,7 @@ from vbglmm.driver.hand_over import HandOver
 from vbglmm.driver.review import Review
 from vbglmm.errors import ApproximationError
 from vbglmm.findings import give_warnings
-from vbglmm.inference.finish.doubts import find_doubts, measure_rows
+from vbglmm.inference.finish.doubts import Measures, find_doubts, measure_corrections, measure_rows
 from vbglmm.inference.scales import VanishingScaleError
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters
@@ -102,12 +102,16 @@ def _approximate(
 def _with_doubts(rows: RowStore, outcome: Outcome) -> MixturePosterior:
     """The posterior, with the findings that need all of the rows, or all of the groups' effects."""
     posterior = outcome.posterior
-    if outcome.marginals is not None:
-        measure = partial(approximation.variance_information, posterior.parameters, outcome.marginals)
-        _, information = rows.home.total(lambda effects: (None, measure(effects)), outcome.effects)
-        return approximation.add_cautions(posterior, outcome.marginals, information)
-    measure = partial(measure_rows, posterior.population)
-    _, measures = rows.total(
-        lambda model, effects: (None, measure(model, effects)), posterior.parameters, outcome.effects
-    )
-    return posterior.with_findings(*find_doubts(posterior, measures))
+    if outcome.marginals is None:
+        return posterior.with_findings(*find_doubts(measure(rows, outcome)))
+    inform = partial(approximation.variance_information, posterior.parameters, outcome.marginals)
+    _, information = rows.home.total(lambda effects: (None, inform(effects)), outcome.effects)
+    return approximation.add_cautions(posterior, outcome.marginals, information)
+
+
+def measure(rows: RowStore, outcome: Outcome) -> Measures:
+    """How near a structured fit is to each of its ways of going wrong."""
+    posterior = outcome.posterior
+    of_part = partial(measure_rows, posterior.population, str(posterior.diagnostics["solver"]))
+    _, of_rows = rows.total(lambda model, own: (None, of_part(model, own)), posterior.parameters, outcome.effects)
+    return measure_corrections(posterior) + of_rows

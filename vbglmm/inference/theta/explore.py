@@ -61,7 +61,7 @@ class Exploration:
 
     Effects are interpolated between `points`, in the coordinates of `space`. With no points, the objective was sampled
     itself, and can be asked for the effects wherever they are wanted. `sd_shrinkage` is the most that a later
-    correction moved a log SD, in posterior SDs.
+    correction moved a log SD, in posterior SDs. `stand_in_error` is in log density, before any correction.
     """
 
     sample: Sample
@@ -71,6 +71,7 @@ class Exploration:
     space: Reparameterisation | None = None
     findings: tuple[Finding, ...] = ()
     sd_shrinkage: float = 0.0
+    stand_in_error: float = 0.0
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -79,6 +80,7 @@ class Exploration:
             "theta_ess": self.sample.effective_size,
             "interval_error": float(self.errors.max(initial=0.0)),
             "sd_shrinkage": self.sd_shrinkage,
+            "stand_in_error": self.stand_in_error,
         }
 
     @property
@@ -223,6 +225,7 @@ class _Explorer:
             fitted.stand_in, fitted.proposal, fitted.space.reported, allowance, self.generator, fitted.sample
         )
         found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, fitted.points, fitted.space)
+        found = replace(found, stand_in_error=fitted.error)
         return found if fitted.error < ROUTES.stand_in_error else self._corrected(found)
 
     def _corrected(self, rough: Exploration) -> Exploration:
