@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm.driver.approximate import Report
 from vbglmm.errors import ApproximationError, VbglmmError
-from vbglmm.findings import Finding, Severity, Subject, doubt, failure, note, some_of
+from vbglmm.findings import Finding, Severity, Subject, note, some_of
 from vbglmm.model import Model, Parameters
 from vbglmm.options import NUTS, Options, Structured
 from vbglmm.pieces.store import RowStore
@@ -19,6 +19,13 @@ from vbglmm.posterior.base import Diagnostics
 from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.guide import rough_draws
 from vbglmm.sampler.settings import Chains, Mixing, Plan
+
+_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
+_OPENINGS = {
+    Severity.NOTE: "The variational posterior may be a little off.",
+    Severity.WARNING: "The variational posterior may be off.",
+    Severity.FAILURE: "The variational fit failed.",
+}
 
 
 @dataclass(frozen=True)
@@ -120,17 +127,13 @@ class HandOver:
         )
 
 
-_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
-
-
 def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
-    """The approximation with all its doubts and failures as one finding, which ends with the advice."""
-    others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    """The approximation, with all that was found about it as one finding of the gravest severity, and the advice."""
     own = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
-    words = " ".join([*(finding.message for finding in own), advice])
-    if any(finding.severity is Severity.FAILURE for finding in own):
-        return replace(approximation, findings=(*others, failure(words)))
-    return replace(approximation, findings=(*others, doubt(f"The variational posterior may be off. {words}")))
+    others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    severity = max((finding.severity for finding in own), key=list(Severity).index)
+    sentences = [_OPENINGS[severity], *(finding.message for finding in own), advice]
+    return replace(approximation, findings=(*others, Finding(Subject.APPROXIMATION, severity, " ".join(sentences))))
 
 
 def _was_cut_short(mixing: Mixing) -> bool:

@@ -20,6 +20,8 @@ from vbglmm.model.fixed import GaussianPrior
 LOG_TWO_PI = math.log(2.0 * math.pi)
 CALL_SECONDS = 4e-4  # what Python adds to each factorization, however small the model
 
+TYPICAL_SWEEPS = 3.0  # in a warm solve
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -80,6 +82,11 @@ class Conditional(ABC):
     def cost(self) -> float:
         """Roughly the seconds that a warm solve takes."""
 
+    @property
+    def spent(self) -> float:
+        """Roughly the seconds that all its solves have taken, from a count of their work."""
+        return self.sweeps * self.cost / TYPICAL_SWEEPS
+
     @abstractmethod
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
@@ -130,8 +137,8 @@ class Conditional(ABC):
                 by_parameter = explained.reshape(width, width) @ hyper.derivatives[number]
                 information += 0.5 * np.einsum("aij,bji->ab", by_parameter, by_parameter)
             else:  # sum Kᵢⱼ Kₖₗ over the levels first, and arrange it as a matrix in (j, k) and (l, i)
-                products = (explained.T @ explained).reshape(width, width, width, width)
-                products = products.transpose(1, 2, 3, 0).reshape(width**2, -1)
+                summed = (explained.T @ explained).reshape(width, width, width, width)
+                products = summed.transpose(1, 2, 3, 0).reshape(width**2, -1)
                 derivative = hyper.derivatives[number].reshape(size, -1)
                 information += 0.5 * derivative @ products @ derivative.T
         span = self.parameters.variance.auxiliary_span

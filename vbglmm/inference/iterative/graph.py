@@ -14,9 +14,9 @@ from vbglmm.linalg.indirect.belief_propagation import Hierarchy
 from vbglmm.linalg.indirect.cells import RowCells, find_pattern, place_cells
 from vbglmm.linalg.pattern import Pattern
 from vbglmm.model import Factor, Model
+from vbglmm.policy import ROUTES
 
 _MAX_SMALL = 40  # effects. Each costs a solve, and beyond this a factor's own loops hardly move its SD
-_AFFORDABLE = 0.2  # seconds for a factorization, at which a whole exact fit still takes only a few
 _ROWS_A_LEVEL = 20  # a sample with so many shows which levels are connected
 
 # Measured costs.
@@ -71,7 +71,7 @@ class _Nest(NamedTuple):
     parents: list[Integers]
 
 
-class _Division(NamedTuple):
+class _FactorRoles(NamedTuple):
     """The numbers of the `large` and the `small` factors, each in the pattern's order, and the large ones' `nests`."""
 
     large: list[int]
@@ -105,7 +105,7 @@ def _parents(inner: Factor, outer: Factor) -> Integers | None:
     return parents if np.array_equal(parents[inner.codes], outer.codes) else None
 
 
-def _divide(model: Model) -> _Division:
+def _divide(model: Model) -> _FactorRoles:
     """Sort the factors by size. Each large one joins the coarsest nest that it encloses, or starts a new one."""
     factors = model.factors
     lead, *others = factor_order(model.parameters, tuple((factor.levels, factor.width) for factor in factors))
@@ -121,7 +121,7 @@ def _divide(model: Model) -> _Division:
                 break
         else:
             nests.append(_Nest([number], []))
-    return _Division(large, small, nests)
+    return _FactorRoles(large, small, nests)
 
 
 def is_quicker(model: Model) -> bool:
@@ -130,13 +130,13 @@ def is_quicker(model: Model) -> bool:
     It tries three upper bounds on the exact cost, each tighter and dearer than the one before.
     """
     size = _effects(list(model.factors))
-    if len(model.factors) < 2 or _DENSE_SECONDS * size**3 + _SPARSE_SECONDS * model.rows * size < _AFFORDABLE:
+    if len(model.factors) < 2 or _DENSE_SECONDS * size**3 + _SPARSE_SECONDS * model.rows * size < ROUTES.exact_seconds:
         return False
     large, small, nests = _divide(model)
     if len(nests) < 2:
         return False
     dense_size = model.X.shape[1] + _effects([model.factors[number] for number in small])
-    limit = max(_step_cost(model.rows, dense_size), _AFFORDABLE)
+    limit = max(_step_cost(model.rows, dense_size), ROUTES.exact_seconds)
 
     lead = model.factors[large[0]]
     crossed = [model.factors[number] for nest in nests[1:] for number in nest.factors]
