@@ -219,7 +219,8 @@ def test_widened_priors_are_the_ones_sampled(find, assert_same):
     generator = np.random.default_rng(0)
     dose = np.r_[generator.uniform(0, 0.05, 200), generator.uniform(0, 10, 300)]
     data = pd.DataFrame({"dose": dose, "y": generator.random(500) < 1 / (1 + np.exp(2 - 80 * dose))})
-    variational = vbglmm.fit("y ~ dose", data, "binomial", method=Structured(fallback=False))
+    find()
+    variational = vbglmm.fit("y ~ dose", data, "binomial")
     find(DOUBT)
     fit = vbglmm.fit("y ~ dose", data, "binomial")
     assert "widened" in words(fit)
