@@ -78,18 +78,16 @@ def report(table):
     judged = table[~table["failed"].astype(bool)]
     is_off = judged["error"] > OFF
     is_doubted = judged["doubted"].astype(bool)
-    print(
-        "| Measure | Slight limit | Fits over it | Of those, off | Its values in fits that were off |\n|---|---|---|---|---|"
-    )
+    print("| Measure | Slight limit | Fits over it | Of those, off | Its values in fits that were off |")
+    print("|---|---|---|---|---|")
     for name in MEASURES:
         limit = getattr(DOUBTS, name).slight
         is_over = judged[name] > limit
         values = ", ".join(f"{value:.2g}" for value in sorted(judged.loc[is_off, name]) if value > 0.0)
         print(f"| `{name}` | {limit:g} | {is_over.sum()} | {(is_over & is_off).sum()} | {values} |")
     kept = judged[~is_doubted]
-    print(
-        f"\nOf {len(table)} fits, {len(table) - len(judged)} failed, {is_doubted.sum()} more were doubted, and {len(kept)} stood."
-    )
+    failed = len(table) - len(judged)
+    print(f"\nOf {len(table)} fits, {failed} failed, {is_doubted.sum()} more were doubted, and {len(kept)} stood.")
     print(f"{kept['error'].isna().sum()} of those have no reference. The largest errors of the rest, by seed:")
     print(kept["error"].nlargest(8).round(2).to_dict())
 

@@ -7,7 +7,6 @@ of a 2 GHz processor. They are never read from a clock, so no result depends on 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from vbglmm.findings import Finding, Severity, Subject
 
@@ -155,8 +154,9 @@ class Chains:
     largest_rhat: float = 1.01
 
 
-class Limits(NamedTuple):
-    """Above `slight`, a fit is handed to NUTS. One that cannot be says so in its summary, and above `grave` it warns."""
+@dataclass(frozen=True)
+class Limits:
+    """Above `slight`, a fit is handed to NUTS. One that cannot be has a note, and above `grave` a warning."""
 
     slight: float
     grave: float
@@ -166,21 +166,22 @@ class Limits(NamedTuple):
 class Doubts:
     """When a variational fit cannot vouch for itself. `inference/finish/doubts.py` defines the measures.
 
-    The slight limits were chosen with `benchmarks/doubts.py`. Each lies under the least value at which some awkward
-    model was off by 0.15 SDs, and as far as can be over the values of the documented models. The grave limits are
-    about where errors reach 0.3 SDs, which take a 95% interval's coverage down to 94%.
+    The slight limits were chosen with `benchmarks/doubts.py`, so that every awkward model that was off by 0.15 SDs is
+    over one of them, and no documented model is. The limits of the quadrature and of the formulas guard against
+    faults that those models seldom show: a huge SD, and a plateau that the search does not find. The grave limits
+    are about where errors of 0.3 SDs were seen, which take a 95% interval's coverage down to 94%.
     """
 
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
     # Above it, the approximation has not converged.
     interval_error: float = 0.04
 
-    gap_correction: Limits = Limits(0.45, 1.0)
+    gap_correction: Limits = Limits(0.3, 1.0)
     solver_error: Limits = Limits(0.15, 0.3)
-    stand_in_error: Limits = Limits(1.0, math.inf)
-    gaussian_reach: Limits = Limits(2.0, 4.0)
+    stand_in_error: Limits = Limits(0.6, math.inf)
+    gaussian_reach: Limits = Limits(3.5, 5.0)
     nonconcave_reach: Limits = Limits(1.0, 1.3)
-    quadrature_reach: Limits = Limits(8.0, 16.0)
+    quadrature_reach: Limits = Limits(5.0, 8.0)
     fixed_reach: Limits = Limits(8.0, 16.0)
     inflation_sd: Limits = Limits(0.4, 2.0)
     formula_sd: Limits = Limits(3.0, math.inf)

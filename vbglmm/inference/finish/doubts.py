@@ -23,6 +23,7 @@ from vbglmm.priors.coefficients import Coefficients
 
 _SAMPLED_ROWS = 20_000  # enough for a mean over the rows, at a cost that no large fit notices
 _VALUES_AT_ONCE = 1 << 22
+_SATURATED = 4.0  # of a row's own SDs from the typical row, at which it has next to no chance of coming back
 _SOME_ROWS = 0.02  # the share of rows with the wrong curvature from which a likelihood counts as not log-concave
 
 
@@ -63,7 +64,7 @@ _REASONS = {
     "solver_error": "The iterative solver may have left a variance parameter off by about {:.1f} posterior SDs.",
     "stand_in_error": "The posterior of the variance parameters has an irregular shape.",
     "gaussian_reach": "Some random effects are too uncertain to be taken as Gaussian.",
-    "nonconcave_reach": "Some random effects are too uncertain to be taken as Gaussian, under so heavy-tailed a likelihood.",
+    "nonconcave_reach": "Under so heavy-tailed a likelihood, some random effects are far from Gaussian.",
     "quadrature_reach": "The groups' effects range too widely to be integrated accurately.",
     "fixed_reach": "Some fixed effects rest on so little data that their posterior is far from Gaussian.",
     "inflation_sd": "The share of extra zeros is so uncertain that its posterior may have a long, flat tail.",
@@ -72,7 +73,7 @@ _REASONS = {
 
 
 def find_doubts(measures: Measures) -> Iterator[Finding]:
-    """A finding for each measure that is over its limit. A slight one only goes in the summary, if it is not sampled."""
+    """A finding for each measure that is over its limit. A slight one is only a note."""
     for name, reason in _REASONS.items():
         value = getattr(measures, name)
         limits = getattr(DOUBTS, name)
@@ -147,12 +148,21 @@ def _is_nonconcave(model: Model, effects: Effects, auxiliary: Floats, rows: Inte
 
 
 def _largest_fixed_sd(model: Model, population: PopulationPosterior) -> float:
-    """The largest posterior SD of any row's xᵀβ, before its skew is traced. A rare level may have just one row."""
-    variances, axes = np.linalg.eigh(population.beta_moments()[1])
-    root = model.parameters.fixed.to_user @ (axes * np.sqrt(np.abs(variances)))
+    """The largest posterior SD of any row's xᵀβ, before its skew is traced. A rare level may have just one row.
+
+    A skewed covariate puts some rows so far from the rest that their likelihood is flat wherever they may be. Those are
+    left out.
+    """
+    to_user = model.parameters.fixed.to_user
+    mean, covariance = population.beta_moments()
+    variances, axes = np.linalg.eigh(covariance)
+    root = to_user @ (axes * np.sqrt(np.abs(variances)))
     step = max(_VALUES_AT_ONCE // len(root), 1)
     parts = (model.X[start : start + step] @ root for start in range(0, model.rows, step))
-    return max(float(np.linalg.norm(part, axis=1).max()) for part in parts)
+    sds = np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
+    centres = model.X @ (to_user @ mean)
+    is_saturated = np.abs(centres - np.median(centres)) > _SATURATED * sds
+    return float(sds[~is_saturated].max(initial=0.0))
 
 
 def _formula_sds(model: Model, population: PopulationPosterior) -> dict[str, float]:
