@@ -13,7 +13,18 @@ from vbglmm.findings import Finding, Severity, Subject
 
 @dataclass(frozen=True)
 class Routes:
-    """Which way θ is explored. `inference/theta/explore.py` applies these."""
+    """Which way a model is solved, and θ explored. `inference/theta/explore.py` applies most of these."""
+
+    # The iterative solver is considered only if an exact factorization would take over this many seconds. Below it, a
+    # whole exact fit takes only a few.
+    exact_seconds: float = 0.2
+
+    # A pilot fits one group in so many, so that its whole search costs a few passes over them all.
+    groups_per_pilot_group: int = 16
+    # There is none unless it would have this many groups. Fewer guess θ too roughly.
+    least_pilot_groups: int = 400
+    # It has no more than about this many, which already guess θ as well as the search can use.
+    most_pilot_groups: int = 20_000
 
     # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
     # interpolating between a few gradients is much quicker.
@@ -43,6 +54,18 @@ class Routes:
     levels_an_effect: int = 4
     spare_levels: int = 12
 
+    # A stand-in's sample is used as it is if its log density errs by less than this, which moves quantiles by a few
+    # hundredths of an SD. Otherwise it is corrected.
+    stand_in_error: float = 0.1
+    # It can be if its ratios to the objective have a squared coefficient of variation below this. Past it they cannot
+    # be trusted to show their own scatter.
+    correctable_scatter: float = 2.5
+    # One that failed still gives the next route its proposal if it errs by less than this, as it is then a better guide
+    # than the curvature at the mode.
+    guiding_error: float = 3.0
+    # The objective itself is the last resort only if the budget allows so many draws. Fewer could not adapt a proposal.
+    least_direct_draws: int = 500
+
 
 @dataclass(frozen=True)
 class Corrections:
@@ -64,7 +87,7 @@ class Corrections:
 
 @dataclass(frozen=True)
 class Budgets:
-    """What a fit may spend, in estimated seconds."""
+    """What a fit may spend: in estimated seconds, and further down in draws, evaluations and floats."""
 
     # On making the intervals of θ steadier than they need to be.
     polishing: float = 0.6
@@ -72,6 +95,8 @@ class Budgets:
     last_resort: float = 40.0
     # On tracing skewed directions of β, with the same proviso.
     tracing: float = 20.0
+    # On making the correction of a stand-in more precise than it needs to be.
+    correcting: float = 0.4
     # A variational fit is given up once it has cost as much as sampling would, but never before this. Ordinary models
     # take less, and should not have to wait for the sampler's kernels to compile.
     least_patience: float = 1.5
@@ -88,6 +113,34 @@ class Budgets:
     # However many the effects, they are kept at so many draws. Fewer could not give a prediction its interval.
     fewest_joint_draws: int = 200
 
+    # The most draws of θ in a variational fit. With more it would be too large to keep.
+    most_theta_draws: int = 1 << 18
+    # The draws of θ that are made whatever they cost.
+    fewest_theta_draws: int = 64
+    # The most draws that each need their own iteration, whose cost far from the mode has no good estimate.
+    most_solved_draws: int = 4000
+    # The most draws that are solved to correct a stand-in, which give a mean to 0.04 SDs at the largest scatter.
+    correcting_draws: int = 1600
+    # An interpolant stops growing at this many equations, and this many more for each element of θ. Solving more would
+    # cost more than correcting it.
+    interpolant_equations: int = 1000
+    equations_an_element: int = 40
+    # It also stops at this many points times the squared length of θ, which for a short θ comes first.
+    points_a_squared_length: int = 40
+    # The rounds in which a regression is refitted to its own draws. The error that is left is then corrected.
+    regression_rounds: int = 3
+    # The most points between which the effects are interpolated. The cost is cubic in this.
+    most_interpolated_points: int = 400
+    # The skewed directions of β that are traced whatever they cost.
+    fewest_traced: int = 4
+
+    # Cells times coefficients, for a short θ. It sets the time that a variational fit's summary takes.
+    summary_components: int = 3000
+    # The floats in the roots of β's covariance over all the cells, which is 12 MB, so that a fit stays small to save.
+    beta_root_values: int = 1_500_000
+    # The floats that describe the effects at their support points, which is 24 MB, for the same reason.
+    support_values: int = 3_000_000
+
 
 @dataclass(frozen=True)
 class Chains:
@@ -102,15 +155,36 @@ class Chains:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """Above `slight`, a fit is handed to NUTS. One that cannot be has a note, and above `grave` a warning."""
+
+    slight: float
+    grave: float
+
+
+@dataclass(frozen=True)
 class Doubts:
-    """When a variational fit cannot vouch for itself. `benchmarks/doubts.py` chose these, and tests them."""
+    """When a variational fit cannot vouch for itself. `inference/finish/doubts.py` defines the measures.
+
+    The slight limits were chosen with `benchmarks/doubts.py`, so that every awkward model that was off by 0.15 SDs is
+    over one of them, and no documented model is. The limits of the quadrature and of the formulas guard against
+    faults that those models seldom show: a huge SD, and a plateau that the search does not find. The grave limits
+    are about where errors of 0.3 SDs were seen, which take a 95% interval's coverage down to 94%.
+    """
 
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
+    # Above it, the approximation has not converged.
     interval_error: float = 0.04
-    # The largest move that the gap correction made, in posterior SDs. Up to a third of it may be wrong.
-    gap_correction: float = 1.0
-    # The iterative solver's own estimate of its error, in posterior SDs.
-    solver_error: float = 0.3
+
+    gap_correction: Limits = Limits(0.3, 1.0)
+    solver_error: Limits = Limits(0.15, 0.3)
+    stand_in_error: Limits = Limits(0.6, math.inf)
+    gaussian_reach: Limits = Limits(3.5, 5.0)
+    nonconcave_reach: Limits = Limits(1.0, 1.3)
+    quadrature_reach: Limits = Limits(5.0, 8.0)
+    fixed_reach: Limits = Limits(8.0, 16.0)
+    inflation_sd: Limits = Limits(0.4, 2.0)
+    formula_sd: Limits = Limits(3.0, math.inf)
 
 
 ROUTES = Routes()

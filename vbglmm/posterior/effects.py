@@ -1,5 +1,6 @@
 """q(b | β, θ), the random effects' part of a variational posterior, in working coordinates."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.posterior.base import EffectMoments
 from vbglmm.posterior.support import SupportPoints
 from vbglmm.posterior.transfer import SolvedPoint, Transfer
+
+HALF_NORMAL_THIRD_CUMULANT = math.sqrt(2 / math.pi) * (4 / math.pi - 1)  # of |z₀| below
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,13 @@ class Effects:
         """The cell with the largest share."""
         return int(np.argmax(self.weights))
 
-    def draw(self, beta: Floats, theta: Floats, transfer: Transfer, generator: np.random.Generator) -> list[Floats]:
-        """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d)."""
+    def draw(
+        self, beta: Floats, theta: Floats, transfer: Transfer | None, generator: np.random.Generator
+    ) -> list[Floats]:
+        """By factor, working effects (n, levels, u), given n draws of working β (n, p) and θ (n, d).
+
+        With no `transfer`, they keep the distribution that they have at the nearest support point.
+        """
         pattern = self.pattern
         nearest = self.support.nearest(theta)
         effects = np.empty((len(theta), pattern.fixed_span.start))
@@ -49,7 +57,10 @@ class Effects:
             point = SolvedPoint(self.support.theta[k], self.mean[k], self.factorizations[k])
             mean = self._mean_given(k, beta[draws])
             deviation = self._deviations(k, len(draws), generator)
-            effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
+            if transfer is None:
+                effects[draws] = (mean[: len(deviation)] + deviation).T
+            else:
+                effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
         return [effects[:, span].reshape(-1, *shape) for span, shape in zip(pattern.spans, pattern.shapes, strict=True)]
 
     def _mean_given(self, k: int, beta: Floats) -> Floats:
