@@ -127,7 +127,10 @@ def test_a_pilot_fit_starts_the_search_nearer_and_changes_nothing(formula, famil
 
 @pytest.mark.filterwarnings("ignore:The variance parameters have separate peaks")
 def test_two_peaks_are_weighed_as_on_a_dense_grid():
-    """With a distant zero, the data want the slopes to vary and the intercept's prior does not."""
+    """With a distant zero, the data want the slopes to vary and the intercept's prior does not.
+
+    The approximation cannot weigh the two peaks, so the chains must.
+    """
     sleep = datasets.load("sleepstudy")
     with pytest.warns(vbglmm.VbglmmWarning, match=r"conflicts with the data.*sd\(Intercept\|Subject\)"):
         far = sleep.assign(Days=sleep.Days + 2000)
@@ -164,9 +167,12 @@ def test_a_peak_that_only_the_data_lead_to_is_found():
     effects = generator.multivariate_normal([149, 6.5, 0.7], [[64, 8.3, 1.4], [8.3, 2.9, 0.9], [1.4, 0.9, 0.7]], 26)
     height = (effects[child] * t[:, None] ** np.arange(3)).sum(axis=1) + generator.normal(0, 0.45, len(t))
     data = {"height": height, "age": t + 13, "child": child}
-    with pytest.warns(vbglmm.VbglmmWarning, match="separate peaks"):
+    with (
+        pytest.warns(vbglmm.VbglmmWarning, match="separate peaks"),
+        pytest.warns(vbglmm.ConvergenceWarning, match="cannot weigh one peak"),
+    ):
         fit = approximate("height ~ age + I(age^2) + (age + I(age^2) | child)", data, priors=vbglmm.Priors.by_column())
-    assert fit.converged
+    assert not fit.converged
     assert 0.02 < (fit.draws()["sd(age|child)"] > 8.0).mean() < 0.98
 
 
