@@ -3,11 +3,11 @@
     python benchmarks/ablation.py [--cases] [MECHANISM ...]
 
 The cases are the NUTS references in tests/reference, and a few more for mechanisms that those hardly use. It prints a
-Markdown table, with a row for each mechanism, and takes two or three minutes. `--cases` adds each case's own figures.
+Markdown table, with a row for each mechanism, and takes about two minutes. `--cases` adds each case's own figures.
 
 An error is the worst over the parameters and the cases. The first figure is that of a median, in posterior SDs. The
 second is that of an end of a 95% interval, over its distance from the median. Both include the references' own noise,
-whose worst is about 0.1, so the table also gives the largest move between the fits with and without the mechanism.
+of 0.02 to 0.1, so the table also gives the largest move between the fits with and without the mechanism.
 """
 
 import argparse
@@ -174,9 +174,9 @@ def effects_of(codes: np.ndarray, sd: float, generator: np.random.Generator) -> 
 
 def split_plot(generator: np.random.Generator) -> Fitter:
     """A balanced design with three error strata above the residual."""
-    block, plot, strip = np.indices((6, 4, 5)).reshape(3, -1)
+    block, plot, strip = np.indices((6, 8, 8)).reshape(3, -1)
     y = generator.normal(size=len(block))
-    for codes in (block, 4 * block + plot, 5 * block + strip):
+    for codes in (block, 8 * block + plot, 8 * block + strip):
         y += effects_of(codes, 1.0, generator)
     data = {"y": y, "block": block, "plot": plot, "strip": strip}
     return partial(vbglmm.fit, "y ~ C(plot) * C(strip) + (1 | block/plot) + (1 | block:strip)", data)
@@ -302,7 +302,9 @@ MECHANISMS = {
     "interpolant": Mechanism(f"{EXPLORE}.fit_interpolant", with_function(STAND_INS, lambda _: [fit_regression])),
     "regression": Mechanism(f"{EXPLORE}.fit_regression", with_function(STAND_INS, lambda _: [fit_interpolant])),
     "ridges": Mechanism(RIDGE, with_function(RIDGE, lambda *_: [])),
-    "stand-in-correction": Mechanism(CORRECTED, with_function(CORRECTED, lambda explorer, rough: rough)),
+    # Without the correction, a stand-in that has failed its own test must be trusted, or else refused.
+    "correction-or-trust": Mechanism(CORRECTED, with_function(CORRECTED, lambda explorer, rough: rough)),
+    "correction-or-refuse": Mechanism(CORRECTED, with_function(f"{EXPLORE}.correct", lambda *_: None)),
     "outer-quadrature": Mechanism(
         "vbglmm.inference.objective.LocalObjective.use_outer_quadrature",
         with_policy(CORRECTIONS, outer_quadrature_response=math.inf),
