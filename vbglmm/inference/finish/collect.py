@@ -163,7 +163,7 @@ def _skew_normal_delta(third: Floats, covariance: Floats) -> Floats:
     if third.shape[-1] == 1:  # much quicker than solving
         solved = third / covariance[..., 0]
     else:
-        solved = np.linalg.solve(covariance, third[..., None])[..., 0]
+        solved = np.asarray(np.linalg.solve(covariance, third[..., None])[..., 0], float)
     # Lengths are in the metric of V⁻¹, in which that of `third` is c times the cube of δ's.
     length = np.sqrt(np.abs(np.einsum("...i,...i->...", third, solved))) + 1e-300
     delta_length = np.minimum(np.cbrt(length / HALF_NORMAL_THIRD_CUMULANT), _LONGEST_SKEW)

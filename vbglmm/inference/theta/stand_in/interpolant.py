@@ -122,7 +122,8 @@ class Interpolant:
         gaussian_depths = self._gaussian_depth(self._centres)
         # Where the coordinates hardly move with θ, as in the tail of a log SD, a gradient in θ says little.
         jacobians = known.jacobians @ self._whitening
-        variances = np.linalg.inv(jacobians.transpose(0, 2, 1) @ jacobians + _RIDGE * np.eye(len(self._origin)))
+        precisions = jacobians.transpose(0, 2, 1) @ jacobians + _RIDGE * np.eye(len(self._origin))
+        variances = np.asarray(np.linalg.inv(precisions), float)
         slopes = -np.einsum("kij,klj,kl->ki", variances, jacobians, known.gradients) / depths[:, None]
         slopes -= self._length**2 * self._centres / gaussian_depths[:, None]
         return _Observed(depths, np.log(depths / gaussian_depths), slopes, variances)
