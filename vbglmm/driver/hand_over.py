@@ -20,6 +20,13 @@ from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.guide import rough_draws
 from vbglmm.sampler.settings import Chains, Mixing, Plan
 
+_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
+_OPENINGS = {
+    Severity.NOTE: "The variational posterior may be a little off.",
+    Severity.WARNING: "The variational posterior may be off.",
+    Severity.FAILURE: "The variational fit failed.",
+}
+
 
 @dataclass(frozen=True)
 class HandOver:
@@ -115,25 +122,18 @@ class HandOver:
             least_effective_size=CHAINS.aim,
             most_seconds=math.inf if self._is_asked_for else BUDGETS.hand_over,
             effect_values=max(BUDGETS.effect_values, BUDGETS.fewest_joint_draws * effects),
-            most_draws=max(BUDGETS.population_draws, settings.chains * settings.draws),
+            # Longer chains are thinned by halves, which must leave the draws that were asked for.
+            most_draws=max(BUDGETS.population_draws, 2 * settings.chains * settings.draws),
         )
 
 
-_STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
-
-
 def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
-    """The approximation with its doubts as one warning and its failures as one problem, each followed by the advice."""
-    findings = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
-    for severity, opening in ((Severity.FAILURE, []), (Severity.WARNING, ["The variational posterior may be off."])):
-        messages = [
-            finding.message
-            for finding in approximation.findings
-            if finding.subject is Subject.APPROXIMATION and finding.severity is severity
-        ]
-        if messages:
-            findings.append(Finding(Subject.APPROXIMATION, severity, " ".join([*opening, *messages, advice])))
-    return replace(approximation, findings=tuple(findings))
+    """The approximation, with all that was found about it as one finding of the gravest severity, and the advice."""
+    own = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
+    others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
+    severity = max((finding.severity for finding in own), key=list(Severity).index)
+    sentences = [_OPENINGS[severity], *(finding.message for finding in own), advice]
+    return replace(approximation, findings=(*others, Finding(Subject.APPROXIMATION, severity, " ".join(sentences))))
 
 
 def _was_cut_short(mixing: Mixing) -> bool:
@@ -176,7 +176,7 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
             Subject.CHAINS,
             Severity.NOTE,
             f"The random effects are so many that only {len(chains.effect_draws):,} draws of them were kept. Their "
-            "means and SDs rest on all the draws, but their intervals and those of predictions on those few.",
+            "means and SDs rest on all the draws, but predictions that use them rest on those few.",
         )
 
 
@@ -208,4 +208,5 @@ def _as_posterior(
         complete=chains.effect_draws,
         effects=tuple(chains.effects),
         moments=tuple(EffectMoments(*own) for own in chains.effect_moments),
+        statistics={name: values.ravel() for name, values in chains.statistics.items()},
     )
