@@ -1,4 +1,4 @@
-"""Imports go one way, in the order of the table in docs/architecture.md, and never in a circle."""
+"""Imports go one way, in the order of the table in docs/developers/architecture.md, and never in a circle."""
 
 import ast
 import graphlib
@@ -58,7 +58,8 @@ def test_every_form_of_import_is_seen(source):
 
 
 def test_each_part_imports_only_from_those_above_it():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    page = (ROOT / "docs" / "developers" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)
     order = [*(name for row in rows for name in re.findall(r"`(\w+)", row)), "vbglmm"]
     rank = {module: order.index(module.split(".")[:2][-1]) for module in PATHS}
     assert [(module, used) for module in GRAPH for used in GRAPH[module] if rank[used] > rank[module]] == []

@@ -1,1 +1,1 @@
-"""Timings beside the point estimators. See docs/speed.md."""
+"""Timings beside the point estimators. See docs/measurements/speed.md."""

@@ -62,7 +62,7 @@ def visit_groups(
         E_t log ∫ exp(Σⱼ E_ε ℓⱼ - bᵀQb / 2) db / (2π)^(u/2) - tr(Q W) / 2,
 
     where W is the covariance of the movement of b with γ that t does not carry. For a Gaussian b it gains Σⱼ E ℓⱼ.
-    docs/internals.md derives this.
+    docs/developers/internals.md derives this.
     """
     rows = by_reference(rows)
     likelihood = by_reference(likelihood)
