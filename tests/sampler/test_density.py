@@ -15,6 +15,7 @@ from vbglmm.sampler.adaptation import adapt, first_metric
 from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.joint import JointPosterior
 from vbglmm.sampler.settings import RoughDraws
+from vbglmm.sampler.warp import Warp
 
 NAMED = Priors({"sd(Intercept|id)": Gamma(2, 3), "sd(far|id)": HalfNormal(1), "cor(Intercept,far|id)": LKJ(3)})
 CASES = {
@@ -28,6 +29,8 @@ CASES = {
     "many fixed effects": ("binary ~ C(id) * x + (1 | arm)", "binomial", None, None),
     "smooth": ("count ~ arm + s(x) + (1 | id)", "poisson", None, None),
     "beta": ("share ~ x + (1 | id)", "beta", None, None),
+    "ordinal": ("grade ~ x + (x | id) + (1 | site)", "ordinal", None, None),
+    "weibull": ("Surv(positive, binary) ~ x + (1 | id)", "weibull", None, None),
     "gaussian": ("real ~ x + (x | id) + (1 | site) + (1 | arm)", "gaussian", None, None),
 }
 
@@ -45,6 +48,7 @@ def model_of(make_model, make_panel):
     def make(name):
         formula, family, link, priors = CASES[name]
         data = make_panel(7, 5).eval("far = 4 + x").assign(w=np.arange(35) % 3 + 1.0)
+        data["grade"] = np.arange(35) ** 2 % 5 + np.arange(35) % 2
         return make_model(formula, data, family, link, priors, weights=None if family == "binomial" else "w")
 
     return make
@@ -101,16 +105,31 @@ def plain_density(model, joint, draw, among):
     return total + parameters.family.log_likelihood(model.response, eta, auxiliary).sum()
 
 
+def with_every_bend(target):
+    """The density under a metric with a warp and a growth in each element, whatever the draws called for."""
+    generator = np.random.default_rng(2)
+    metric = target.metric
+    count = len(metric.centre)
+    warp = Warp(generator.uniform(-0.7, 0.7, count), metric.centre + 0.1, np.full(count, 0.2))
+    return target._replace(metric=metric._replace(warp=warp, growth=generator.normal(0.0, 0.2, count)))
+
+
 def check(model, among=lambda levels, theta: np.eye(levels)):
     joint = build(model)
-    target = adapt(joint, joint.rough_draws, first_metric(joint))
+    target = with_every_bend(adapt(joint, joint.rough_draws, first_metric(joint)))
+
+    def in_model(position):
+        """The log density, and then the model's own θ and α."""
+        value, _, draw = at(joint, target, position)
+        return np.concatenate([[value], joint.whole_theta(draw[None, : joint.count])[0], draw[joint.count :]])
+
     gaps = []
     for position in np.random.default_rng(1).normal(size=(3, target.dimension)):
         value, gradient, draw = at(joint, target, position)
-        slopes = derivative(lambda point: np.append(*at(joint, target, point)[::2]), position)
+        slopes = derivative(in_model, position)
         np.testing.assert_allclose(gradient, slopes[:, 0], rtol=1e-5, atol=1e-5)
         jacobian = np.linalg.slogdet(slopes[:, 1 : 1 + target.dimension])[1]
-        gaps.append(value - jacobian - plain_density(model, joint, draw, among))
+        gaps.append(value - jacobian - plain_density(model, joint, in_model(position)[1:], among))
         np.testing.assert_allclose(joint.at_draws(target, draw[None]).positions[0], position, atol=1e-7)
     assert np.ptp(gaps) < 1e-5
     return joint
@@ -142,6 +161,25 @@ def test_levels_may_have_a_precision_that_depends_on_theta(name, model_of, updat
 def test_draws_that_are_all_alike_do_not_make_a_likelihood_look_gaussian(response, family, make_model, make_panel):
     model = make_model(f"{response} ~ x + (1 | id)", make_panel(7, 5), family)
     assert build(model, spread=0.0).is_marginal == (family == "gaussian")
+
+
+def test_densely_related_levels_are_rotated_and_keep_their_posterior(make_model, updates):
+    """Some levels have no rows, and the rows have weights."""
+    generator = np.random.default_rng(0)
+    markers = generator.normal(size=(12, 20))
+    kinship = markers @ markers.T / 20
+    data = pd.DataFrame({"g": 1 + generator.integers(10, size=30), "h": np.arange(30) % 3})
+    data = data.assign(x=generator.normal(size=30), y=generator.normal(size=30), w=generator.uniform(0.5, 2.0, 30))
+    context = {"K": pd.DataFrame(kinship, 1 + np.arange(12), 1 + np.arange(12))}
+    model = make_model("y ~ x + (1 | h) + (1 | gr(g, cov = K))", data, context=context, weights="w")
+    among = model.parameters.variance.terms[1].among
+    covariance = np.linalg.inv(among.matrices()[0].toarray()) / among.variance
+    joint = check(model, lambda levels, theta: covariance if levels == 12 else np.eye(levels))
+
+    assert joint.workload.entries <= 12 * 7 + 21
+    alpha = generator.normal(size=(2, joint.size))
+    again = joint.unknowns.join(joint.unknowns.working_beta(alpha), joint.unknowns.working_effects(alpha))
+    np.testing.assert_allclose(again, alpha)
 
 
 def test_a_factor_that_follows_a_pedigree_causes_little_fill(make_model):

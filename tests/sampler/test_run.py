@@ -62,6 +62,25 @@ def test_refined_steps_keep_the_posterior(wall, tolerance, monkeypatch):
             assert abs(batch_means.mean() - level) < 4 * stats.sem(batch_means)
 
 
+def test_gears_keep_the_posterior(make_model, monkeypatch):
+    """Under a metric that is too wide, the gradient is steep enough for several gears to be drawn often."""
+    original = chains_module.ChainSet.sample
+
+    def sample_with_wide_metric(self, *arguments):
+        metric = self.target.metric
+        self.target = self.target._replace(metric=metric._replace(scale=6.0 * metric.scale))
+        self.step_size = 0.25
+        return original(self, *arguments)
+
+    monkeypatch.setattr(chains_module.ChainSet, "sample", sample_with_wide_metric)
+    priors = vbglmm.Priors({"Intercept": vbglmm.priors.Normal(0, 1e3)})
+    chains = sample(make_model("y ~ 1", {"y": [2, 1, 0]}, "poisson", priors=priors), draws=15_000, most_draws=60_000)
+    for level in (0.01, 0.1, 0.5, 0.9, 0.99):
+        is_below = np.exp(chains.beta) < stats.gamma.ppf(level, 3, scale=1 / 3)
+        batch_means = is_below.reshape(100, -1).mean(axis=1)
+        assert abs(batch_means.mean() - level) < 4 * stats.sem(batch_means)
+
+
 def with_step(step_size, original=chains_module.ChainSet.sample):
     def sample_with_step(self, *arguments):
         self.step_size = step_size
@@ -197,11 +216,18 @@ def test_retuning_ends_even_with_no_limit_on_the_budget(herds, monkeypatch):
 @pytest.mark.parametrize(("gradients", "most_used"), [(0, 0), (3_000, 0), (12_000, 0.5), (25_000, 1.2), (200_000, 0.3)])
 def test_a_budget_that_cannot_suffice_is_given_up_early(herds, gradients, most_used):
     model, start, _ = herds
-    chains = sample(model, start, least_effective_size=50_000, most_seconds=gradients * seconds_per_gradient(model))
+    chains = sample(model, start, least_effective_size=500_000, most_seconds=gradients * seconds_per_gradient(model))
     assert chains.mixing.is_out_of_budget and not chains.mixing.is_mixed
     assert chains.mixing.gradients <= most_used * gradients
     assert chains.beta.shape == (4, chains.mixing.draws // 4, 4) and np.isfinite(chains.beta).all()
     assert len(chains.effects[0]) == chains.mixing.draws == chains.statistics["lp"].size
+
+
+def test_short_chains_are_not_given_up_on_their_own_forecast(herds):
+    model, start, _ = herds
+    budget = 100_000 * seconds_per_gradient(model)
+    mixing = sample(model, start, draws=10, least_effective_size=500_000, most_seconds=budget).mixing
+    assert mixing.is_out_of_budget and min(mixing.bulk_effective_size.values()) >= 100
 
 
 def test_compiled_code_stops_within_a_batch(herds, monkeypatch):

@@ -119,7 +119,7 @@ class ChainSet:
     def _advance_chain(self, chain: int, position: Floats, count: int, target_accept: float, receive: Receiver) -> bool:
         generator = self._generators[chain]
         state = new_state(position)
-        work = self.joint.new_work()
+        work = self.joint.new_work(self.target)
         steering = Steering(
             target_accept=float(target_accept),
             longest_step=self.longest_step,

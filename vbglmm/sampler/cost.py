@@ -25,6 +25,8 @@ _PASSES_BY_LEVELS = 100
 _GRADIENTS_SAVED = 5.0  # integrating α out saves about this many gradients for each one that it takes
 _CHEAP_GRADIENT = 1e-4  # seconds. Under this, the better mixing of integrating α out is always worth having
 _CORE_BY_TIE = 0.08  # levels left fully joined by the elimination of a pedigree, for each tie beyond those of a tree
+_DENSE_RELATIONS = 0.1  # the share of a known precision's entries from which its elimination fills up at once
+_MOST_ROTATED_ENTRIES = 10_000_000  # rows times levels, since a rotated factor's columns are full
 _NESTING_ROWS = 20_000  # enough for some levels to occur twice, in any data small enough to sample
 
 
@@ -69,11 +71,30 @@ def should_integrate(whole: Workload, joint: Workload) -> bool:
     return whole.without_rows().seconds <= _CHEAP_GRADIENT + _GRADIENTS_SAVED * joint.seconds
 
 
+def factor_to_rotate(model: Model) -> int | None:
+    """The number of a factor whose levels are densely related, if it is worth rotating them into independent ones.
+
+    That takes a Gaussian response, whose curvatures keep their ratios. Each rotated effect is joined to all the effects
+    of the other factors, so those must be much fewer.
+    """
+    if not model.parameters.family.is_quadratic:
+        return None
+    effects = sum(factor.levels * factor.width for factor in model.factors)
+    for number, (factor, term) in enumerate(zip(model.factors, model.parameters.variance.terms, strict=True)):
+        is_dense = isinstance(term.among, KnownPrecision) and term.among.lower.nnz > _DENSE_RELATIONS * factor.levels**2
+        is_most = factor.width == 1 and factor.levels >= 2 * (effects - factor.levels)
+        if is_dense and is_most and model.rows * factor.levels <= _MOST_ROTATED_ENTRIES:
+            return number
+    return None
+
+
 def seconds_per_gradient(model: Model) -> float:
     """Estimate the seconds of one gradient, usually to within a factor of two, without building anything.
 
     A transition takes about 5 gradients for a Gaussian response, and 10 to 30 for others.
     """
+    if (rotated := factor_to_rotate(model)) is not None:
+        return _rotated_workload(model, model.factors[rotated].levels).seconds
     terms = model.parameters.variance.terms
     ordered = sorted(zip(model.factors, terms, strict=True), key=lambda pair: -pair[0].levels)
     whole = _workload(model, ordered, 0)
@@ -129,6 +150,23 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
         listed_updates=listed_updates,
         panel_updates=panel_updates + moving_dense_size**3 / 6,
         panel_entries=panel_entries + moving_dense_size**2 / 2,
+    )
+
+
+def _rotated_workload(model: Model, levels: int) -> Workload:
+    """The workload where so many independent effects each reach all the other unknowns, and α is integrated out."""
+    unknowns = model.X.shape[1] + sum(factor.levels * factor.width for factor in model.factors)
+    border = unknowns - levels + 1.0
+    entries = levels * border + border**2 / 2
+    return Workload(
+        rows=0,
+        has_family_parameters=True,
+        design_entries=0.0,
+        unknowns=unknowns,
+        entries=entries,
+        listed_updates=0.0,
+        panel_updates=levels * border**2 / 2 + border**3 / 6,
+        panel_entries=entries,
     )
 
 

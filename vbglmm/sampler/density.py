@@ -1,7 +1,7 @@
 """The log posterior density in the sampler's coordinates, and its gradient.
 
-A *position* is (x, y). Then θ = centre + root x, and z = shift + scale y + xᵀ slope, and `elimination` takes z to the
-unknowns α. A *draw* is (θ, α). Where the likelihood is Gaussian, α is integrated out, and there is no y.
+A *position* is (x, y). `metric` takes it to θ and z, and `elimination` takes z to the unknowns α. A *draw* is (θ, α).
+Where the likelihood is Gaussian, α is integrated out, and there is no y.
 
 Functions that take a whole `Density` or `Work` are given it `by_reference`.
 """
@@ -22,59 +22,39 @@ from vbglmm.sampler.elimination import (
     Elimination,
     eliminate,
     eliminate_adjoint,
-    inner_product,
     standardise,
     substitute,
     substitute_adjoint,
 )
 from vbglmm.sampler.likelihood import PackedRows, RowWork, log_likelihood
-from vbglmm.sampler.tape import ADJOINT, VALUE, propagate, replay
-
-POSITION, GRADIENT = range(2)  # the first rows of a chain's state
-
-
-class Metric(NamedTuple):
-    """The affine map from a position to (θ, z): (d,), (d, d), then (size,), (size,) and (d, size)."""
-
-    centre: Floats
-    root: Floats
-    shift: Floats
-    scale: Floats
-    slope: Floats
+from vbglmm.sampler.metric import POSITION, Metric, apply_metric, apply_metric_adjoint, log_growth
+from vbglmm.sampler.tape import ADJOINT, VALUE, Tape, propagate, replay
+from vbglmm.sampler.unknowns import PriorEntries
 
 
-class Precision(NamedTuple):
-    """The lower triangle of α's prior precision. Entry e is coefficient[e] times the tape's value number source[e].
+class MatrixParts(NamedTuple):
+    """The matrix to eliminate, as a sum of constant sparse parts, each times the tape's value number `sources[k]`.
 
-    It lies at (row[e], column[e]), which is number `place[e]` among the entries of the matrix to eliminate. Only the
-    first `moving` entries are added to that matrix at each θ.
+    Part k has the `amounts` from `starts[k]` up to `starts[k + 1]`, at those `places` among the matrix's entries.
     """
 
-    row: Integers
-    column: Integers
-    source: Integers
-    coefficient: Floats
-    place: Integers
-    moving: int
+    sources: Integers
+    starts: Integers
+    places: Integers
+    amounts: Floats
 
 
 class Density(NamedTuple):
-    """All that the density reads.
-
-    The matrix to eliminate is the prior's, plus `data` times the weight exp(powers · θ + log_weight). The tape has the
-    `steps`, and its value number `theta_term` is the part of the log density that depends on θ alone.
-    """
+    """All that the density reads. The tape's value number `theta_term` is the part that depends on θ alone."""
 
     dimension: int
     is_marginal: bool
     metric: Metric
-    steps: Integers
+    tape: Tape
     theta_term: int
-    powers: Floats
-    log_weight: float
-    precision: Precision
+    prior: PriorEntries
+    parts: MatrixParts
     elimination: Elimination
-    data: Floats
     rows: PackedRows
 
 
@@ -88,68 +68,37 @@ class Work(NamedTuple):
 
 
 @called
-def _apply_metric(metric: Metric, state: Floats, registers: Floats, vectors: Floats) -> None:
-    """Compute θ and z from the position."""
-    count = len(metric.centre)
-    for k in range(len(metric.shift)):
-        vectors[STANDARD, k] = metric.shift[k] + metric.scale[k] * state[POSITION, at(count + k)]
-    for i in range(count):
-        theta = metric.centre[i]
-        for j in range(count):
-            theta += metric.root[i, j] * state[POSITION, j]
-        registers[VALUE, i] = theta
-        x = state[POSITION, i]
-        for k in range(len(metric.shift)):
-            vectors[STANDARD, k] += metric.slope[i, k] * x
-
-
-@called
-def _apply_metric_adjoint(metric: Metric, state: Floats, registers: Floats, vectors: Floats) -> None:
-    """Compute the gradient in the position from the adjoints of θ and z."""
-    count = len(metric.centre)
-    for k in range(len(metric.shift)):
-        state[GRADIENT, at(count + k)] = metric.scale[k] * vectors[UNKNOWN_ADJOINT, k]
-    for i in range(count):
-        total = 0.0
-        for j in range(count):
-            total += metric.root[j, i] * registers[ADJOINT, j]
-        state[GRADIENT, i] = total + inner_product(metric.slope[i], vectors[UNKNOWN_ADJOINT])
-
-
-@called
-def _weight(powers: Floats, log_weight: float, registers: Floats) -> float:
-    for k in range(len(powers)):
-        log_weight += powers[k] * registers[VALUE, k]
-    return math.exp(log_weight)
-
-
-@called
-def _assemble(precision: Precision, data: Floats, weight: float, registers: Floats, matrix: Floats) -> None:
+def _assemble(parts: MatrixParts, registers: Floats, matrix: Floats) -> None:
     """Fill in the matrix to eliminate."""
-    for k in range(len(data)):
-        matrix[ENTRY, k] = weight * data[k]
-    for e in range(precision.moving):
-        matrix[ENTRY, at(precision.place[e])] += precision.coefficient[e] * registers[VALUE, at(precision.source[e])]
+    sources, starts, places, amounts = parts
+    for k in range(matrix.shape[1]):
+        matrix[ENTRY, k] = 0.0
+    for part in range(len(sources)):
+        factor = registers[VALUE, at(sources[part])]
+        for k in range(starts[part], starts[part + 1]):
+            matrix[ENTRY, at(places[at(k)])] += factor * amounts[at(k)]
 
 
 @called
-def _assemble_adjoint(precision: Precision, data: Floats, registers: Floats, matrix: Floats) -> float:
-    """Add to the tape's adjoints, and return that of the weight."""
-    for e in range(precision.moving):
-        adjoint = matrix[ENTRY_ADJOINT, at(precision.place[e])]
-        registers[ADJOINT, at(precision.source[e])] += precision.coefficient[e] * adjoint
-    return inner_product(data, matrix[ENTRY_ADJOINT])
+def _assemble_adjoint(parts: MatrixParts, registers: Floats, matrix: Floats) -> None:
+    """Add to the tape's adjoints, from those of the entries."""
+    sources, starts, places, amounts = parts
+    for part in range(len(sources)):
+        total = 0.0
+        for k in range(starts[part], starts[part + 1]):
+            total += amounts[at(k)] * matrix[ENTRY_ADJOINT, at(places[at(k)])]
+        registers[ADJOINT, at(sources[part])] += total
 
 
 @called
-def _log_prior(precision: Precision, registers: Floats, vectors: Floats) -> float:
+def _log_prior(prior: PriorEntries, registers: Floats, vectors: Floats) -> float:
     """-αᵀQα / 2, for the prior precision Q. Its derivatives are added to the adjoints of α and of the tape."""
     total = 0.0
-    for e in range(len(precision.row)):
-        row = at(precision.row[e])
-        column = at(precision.column[e])
-        source = at(precision.source[e])
-        share = precision.coefficient[e] * (-0.5 if row == column else -1.0)
+    for e in range(len(prior.row)):
+        row = at(prior.row[e])
+        column = at(prior.column[e])
+        source = at(prior.source[e])
+        share = prior.coefficient[e] * (-0.5 if row == column else -1.0)
         entry = share * registers[VALUE, source]
         product = vectors[UNKNOWN, row] * vectors[UNKNOWN, column]
         total += entry * product
@@ -176,11 +125,10 @@ def _integrate(indptr: Integers, matrix: Floats, vectors: Floats) -> float:
 @called
 def _factorise(target: Density, work: Work, state: Floats) -> float:
     """Compute θ, z and the eliminated matrix at the state's position, and return the log Jacobian."""
-    _apply_metric(target.metric, state, work.registers, work.vectors)
-    replay(target.steps, work.registers)
-    weight = _weight(target.powers, target.log_weight, work.registers)
-    _assemble(target.precision, target.data, weight, work.registers, work.matrix)
-    return eliminate(target.elimination, work.matrix, work.vectors)
+    log_jacobian = apply_metric(target.metric, state, work.registers, work.vectors)
+    replay(target.tape.steps, work.registers)
+    _assemble(target.parts, work.registers, work.matrix)
+    return log_jacobian + eliminate(target.elimination, work.matrix, work.vectors)
 
 
 @called
@@ -195,15 +143,12 @@ def log_density(target: Density, work: Work, state: Floats) -> float:
     else:
         substitute(indptr, indices, work.matrix, work.vectors)
         value += log_likelihood(target.rows, work.rows, work.registers, work.vectors)
-        value += _log_prior(target.precision, work.registers, work.vectors)
+        value += _log_prior(target.prior, work.registers, work.vectors)
         substitute_adjoint(indptr, indices, work.matrix, work.vectors)
     eliminate_adjoint(target.elimination, work.matrix, work.vectors)
-    weight_adjoint = _assemble_adjoint(target.precision, target.data, work.registers, work.matrix)
-    log_weight_adjoint = weight_adjoint * _weight(target.powers, target.log_weight, work.registers)
-    for k in range(len(target.powers)):
-        work.registers[ADJOINT, k] += log_weight_adjoint * target.powers[k]
-    propagate(target.steps, work.registers)
-    _apply_metric_adjoint(target.metric, state, work.registers, work.vectors)
+    _assemble_adjoint(target.parts, work.registers, work.matrix)
+    propagate(target.tape.steps, work.registers)
+    apply_metric_adjoint(target.metric, state, work.registers, work.vectors)
     return float(value)
 
 
@@ -226,12 +171,13 @@ def _read_draw(target: Density, work: Work, state: Floats, draw: Floats) -> None
     count = len(target.metric.centre)
     scale = target.metric.scale
     _factorise(target, work, state)
+    factor = math.exp(log_growth(target.metric, work.registers))
     for k in range(len(scale)):
         work.vectors[UNKNOWN, k] = draw[count + k]
-        state[POSITION, count + k] -= work.vectors[STANDARD, k] / scale[k]
+        state[POSITION, count + k] -= work.vectors[STANDARD, k] / (factor * scale[k])
     standardise(target.elimination.indptr, target.elimination.indices, work.matrix, work.vectors)
     for k in range(len(scale)):
-        state[POSITION, count + k] += work.vectors[STANDARD, k] / scale[k]
+        state[POSITION, count + k] += work.vectors[STANDARD, k] / (factor * scale[k])
 
 
 @bare_kernel

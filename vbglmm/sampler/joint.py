@@ -6,29 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vbglmm._util.arrays import Floats, Integers, totals_by
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
 from vbglmm.sampler.cost import Workload, should_freeze, should_integrate
-from vbglmm.sampler.density import GRADIENT, POSITION, Density, Metric, Precision, Work, evaluate_states
+from vbglmm.sampler.density import Density, Work, evaluate_states
 from vbglmm.sampler.elimination import UNKNOWN
+from vbglmm.sampler.latent import LatentScale
 from vbglmm.sampler.likelihood import LogLikelihood
+from vbglmm.sampler.metric import GRADIENT, POSITION, Metric
+from vbglmm.sampler.quadratics import RowTerms, Scaling, fit_quadratics
+from vbglmm.sampler.row_groups import group_rows, one_group
 from vbglmm.sampler.settings import RoughDraws
-from vbglmm.sampler.tape import VALUE, Recorder, evaluate
+from vbglmm.sampler.tape import Recorder, evaluate
 from vbglmm.sampler.triangle import Triangle
 from vbglmm.sampler.unknowns import Unknowns
+from vbglmm.sampler.warp import unwarp
+from vbglmm.sampler.whitening import Whitening
 
 _THETA_PROBE = 0.125  # a step in θ that changes a curvature by far more than its rounding error, and yet is local
 _QUADRATIC_PROBES = 3  # random ones. A likelihood that is not Gaussian all but surely fails the first
 _WILD = 10.0  # nats a row below the best rough draw. Such a draw is up a wall, whose curvature would swamp the rest
-_RIDGE = 0.01  # keeps a regression on θ finite where the draws hardly vary
-
-
-class RowTerms(NamedTuple):
-    """The log-likelihood at one draw, with each row's slope in η and its curvature, (n,) each."""
-
-    value: float
-    slope: Floats
-    curvature: Floats
 
 
 class Evaluated(NamedTuple):
@@ -43,8 +40,9 @@ class Evaluated(NamedTuple):
 class JointPosterior:
     """Builds a `Density` about some rough draws, and evaluates it.
 
-    The elements of θ that are `known` are left out: here θ means the `count` others, and α has `size` elements.
-    `rough_draws` has the rough draws as (θ, α). If it `is_marginal`, the sampler integrates α out.
+    The elements of θ that are `known` are left out: here θ means the `count` others, with any thresholds' widths
+    relative to the latent scale. α has `size` elements. `rough_draws` has the rough draws as (θ, α). If it
+    `is_marginal`, the sampler integrates α out.
     """
 
     def __init__(self, model: Model, rough: RoughDraws, known: Mapping[int, float]) -> None:
@@ -53,45 +51,60 @@ class JointPosterior:
         self._known = {**variance.known, **known}
         self._free = [place for place in range(len(variance.names)) if place not in self._known]
         self.count = len(self._free)
-        theta = rough.theta[:, self._free]
+        self.is_logarithm = variance.is_logarithm[self._free]
+        self._latent = LatentScale(model, set(self._known))
+        theta = self._latent.relative(self._with_known(rough.theta[:, self._free]))[:, self._free]
         self._centre = np.median(theta, axis=0)
 
-        recorder = Recorder(self.count)
-        symbols = recorder.symbols(self.whole_theta(recorder.theta))
+        recorder = self._recorder = Recorder(self.count)
+        relative = self._with_known(recorder.theta)
+        symbols = self._latent.absolute(relative)
         self.unknowns = Unknowns(model, np.median(rough.beta, axis=0), symbols)
         self.size = self.unknowns.size
-        auxiliary = [recorder.column(each) for each in symbols[0, variance.auxiliary_span]]
         self._likelihood = LogLikelihood(model, self.unknowns.columns, self.unknowns.offset, recorder, symbols)
-        prior, theta_term = self.unknowns.prior(recorder)
+        self._prior, theta_term = self.unknowns.prior(recorder)
+        theta_term += self._latent.log_jacobian(relative)
         self._tape = recorder.tape()
         self.rough_draws = self._without_wild(np.hstack([theta, self.unknowns.join(rough.beta, rough.effects)]))
-        self._powers = self._weight_powers([place for place in auxiliary if place < self.count])
+        whole_centre = self.whole_theta(self._centre[None])[0]
+        self._groups = one_group(model, whole_centre, is_latent=self._latent.varies)
+        self._powers = self._groups.powers[0, self._free]
 
-        design = abs(self.unknowns.columns)
+        by_rows = self.unknowns.gram(abs(self.unknowns.columns), np.ones(model.rows))
+        prior = self._prior
         ties = sparse.csc_array((np.ones(len(prior.row)), (prior.row, prior.column)), (self.size + 1,) * 2)
-        self._triangle = Triangle(design.T @ design + ties[:-1, :-1])
+        self._triangle = Triangle(by_rows + ties[:-1, :-1])
         self._reach = self._choose_reach()
         whole = self._workload(self._triangle.ends)
         self.workload = self._workload(self._reach)
         self.is_marginal = should_integrate(whole, self.workload) and self._is_quadratic()
-        # Where updates are frozen, β's prior is weighted with the data, or else a pivot could turn negative.
-        moving = int(np.sum(prior.column < self.unknowns.fixed.start))
         if self.is_marginal:
             self._reach = self._triangle.ends
             self.workload = whole.without_rows()
-            moving = len(prior.row)
             theta_term += model.rows / 2 * np.sum(self._powers * (recorder.theta[0] - self._centre))
+        self._whitening = Whitening(self.unknowns, prior, self._triangle, self._reach)
+        # Frozen updates take one weight, so all the rows must then share it, or else a pivot could turn negative.
+        if not (self.is_marginal or self._whitening.has_frozen_updates):
+            typical = next(self._row_terms(self.rough_draws.mean(axis=0)[None]))
+            self._groups = group_rows(
+                model, whole_centre, np.nan_to_num(typical.curvature), is_latent=self._latent.varies
+            )
+        self._groups = self._groups._replace(powers=self._groups.powers[:, self._free])
         self._theta_term = recorder.column(theta_term)
-        self._tape = recorder.tape()
-        self._precision = Precision(*prior, self._triangle.locate(prior.row, prior.column), moving)
         self._elimination = self._triangle.elimination(self._reach)
 
     def whole_theta(self, theta: Floats) -> Floats:
-        """θ with its known elements put back, along the last axis."""
-        whole = np.empty((*theta.shape[:-1], self.count + len(self._known)), theta.dtype)
-        whole[..., self._free] = theta
-        whole[..., list(self._known)] = list(self._known.values())
-        return whole
+        """The model's own θ, with its known elements, from the sampler's, (N, count)."""
+        return self._latent.absolute(self._with_known(theta))
+
+    def _with_known(self, theta: Floats) -> Floats:
+        """θ, (N, count), with its known elements put back. If it holds symbols, they are symbols too."""
+        whole = np.empty((len(theta), self.count + len(self._known)), theta.dtype)
+        whole[:, self._free] = theta
+        whole[:, list(self._known)] = list(self._known.values())
+        if theta.dtype != object:
+            return whole
+        return (theta[0, 0].recorder if self.count else self._recorder).symbols(whole)
 
     def _row_terms(self, draws: Floats) -> Iterator[RowTerms]:
         work = self._likelihood.new_work()
@@ -107,18 +120,6 @@ class JointPosterior:
     def _origin(self) -> Floats:
         """The draw, (1, d + size), with the rough draws' median θ and β, and no effects."""
         return np.append(self._centre, np.zeros(self.size))[None]
-
-    def _weight_powers(self, places: list[int]) -> Floats:
-        """κ, such that the rows' curvature goes about as exp(κ · θ). For a Gaussian's log sigma it is -2.
-
-        It is zero except at the `places` of the family's parameters.
-        """
-        draws = np.tile(self.rough_draws.mean(axis=0), (len(places) + 1, 1))
-        draws[1 + np.arange(len(places)), places] += _THETA_PROBE
-        totals = np.log([np.maximum(terms.curvature, 0.0).sum() for terms in self._row_terms(draws)])
-        powers = np.zeros(self.count)
-        powers[places] = np.nan_to_num((totals[1:] - totals[0]) / _THETA_PROBE, posinf=0.0, neginf=0.0)
-        return powers.round(10)
 
     def _is_quadratic(self) -> bool:
         """Whether the log-likelihood is n κ · θ / 2 - exp(κ · θ) times a weighted sum of squares, to rounding error.
@@ -169,77 +170,46 @@ class JointPosterior:
             reach[fixed] = self._triangle.pivots[fixed] + 1
         return reach
 
-    def new_work(self) -> Work:
+    def new_work(self, target: Density) -> Work:
         vectors = np.zeros((4, self.size + 1))
         vectors[UNKNOWN, -1] = -1.0
         matrix = np.zeros((2, len(self._triangle.indices)))
-        return Work(self._tape.registers.copy(), matrix, vectors, self._likelihood.new_work())
+        return Work(target.tape.registers.copy(), matrix, vectors, self._likelihood.new_work())
 
     def target(self, draws: Floats, metric: Metric) -> Density:
-        """The density, with α whitened by the quadratic that best fits the log-likelihood over some draws."""
+        """The density, with α whitened by the quadratics that best fit the rows' log-likelihoods over some draws."""
         if self.is_marginal:
             draws = self._origin()
-        theta = draws[:, : self.count].mean(axis=0)
-        data, powers = self._quadratic(draws)
-        precision = self._precision
-        prior = precision.coefficient * evaluate(self._tape, theta)[VALUE, precision.source]
-        moving = precision.moving
-        data += totals_by(precision.place[moving:], prior[moving:], len(data))
-        typical = data + totals_by(precision.place[:moving], prior[:moving], len(data))
-        self._triangle.add_frozen_updates(self._reach, typical, data)
+        theta, unknowns = np.split(draws, [self.count], axis=1)
+        centre = theta.mean(axis=0)
+        no_correction = np.zeros(self._groups.powers.T.shape)
+        scaling = Scaling(self._groups, self._latent, self._with_known, centre, metric.features, no_correction)
+        quadratics = fit_quadratics(
+            scaling,
+            theta,
+            self._row_terms(draws),
+            lambda shares: self.unknowns.offset + self.unknowns.columns @ (shares @ unknowns),
+        )
+        recorder = self._recorder.branch()
+        parts = self._whitening.parts(quadratics, recorder, has_constant=self.is_marginal)
         return Density(
             dimension=self.count + len(metric.shift),
             is_marginal=self.is_marginal,
             metric=metric,
-            steps=self._tape.steps,
+            tape=recorder.tape(),
             theta_term=self._theta_term,
-            powers=powers,
-            log_weight=-float(powers @ theta),
-            precision=precision,
+            prior=self._prior,
+            parts=parts,
             elimination=self._elimination,
-            data=data,
             rows=self._likelihood.rows,
         )
-
-    def _quadratic(self, draws: Floats) -> tuple[Floats, Floats]:
-        """The likelihood's part of the matrix, from each row's mean slope and curvature, and its weight's powers."""
-        slope = np.zeros(self.model.rows)
-        curvature = np.zeros(self.model.rows)
-        totals = np.zeros(len(draws))
-        for number, terms in enumerate(self._row_terms(draws)):
-            if np.isfinite(terms.slope).all() and np.isfinite(terms.curvature).all():
-                slope += terms.slope / len(draws)
-                curvature += terms.curvature / len(draws)
-                totals[number] = np.maximum(terms.curvature, 0.0).sum()
-        curvature = np.maximum(curvature, 0.0)
-
-        columns = self.unknowns.columns
-        gram = sparse.coo_array(sparse.tril(columns.T @ (columns * curvature[:, None])))
-        mean_predictor = columns @ draws[:, self.count :].mean(axis=0)
-        data = np.zeros(len(self._triangle.indices))
-        data[self._triangle.locate(gram.row, gram.col)] = gram.data
-        data[self._triangle.ends - 1] = columns.T @ (slope + curvature * mean_predictor)
-        if self.is_marginal:
-            data[-1] = np.sum(slope**2 / curvature)
-        return data, self._regressed_powers(draws[totals > 0.0, : self.count], totals[totals > 0.0])
-
-    def _regressed_powers(self, theta: Floats, totals: Floats) -> Floats:
-        """The powers, corrected by a regression of the log of the rows' total curvature on θ.
-
-        Larger SDs, for example, push binary rows to where they have less.
-        """
-        if len(theta) <= 2 * self.count:
-            return self._powers
-        theta = theta - theta.mean(axis=0)
-        unexplained = np.log(totals) - theta @ self._powers
-        gram = theta.T @ theta + _RIDGE * np.eye(self.count)
-        return self._powers + np.linalg.solve(gram, theta.T @ (unexplained - unexplained.mean()))
 
     def at_draws(self, target: Density, draws: Floats) -> Evaluated:
         """Evaluate the density at some draws."""
         metric = target.metric
         positions = np.zeros((len(draws), target.dimension))
-        positions[:, : self.count] = np.linalg.solve(metric.root, (draws[:, : self.count] - metric.centre).T).T
+        unwarped, _ = unwarp(metric.warp, draws[:, : self.count])
+        positions[:, : self.count] = np.linalg.solve(metric.root, (unwarped - metric.centre).T).T
         return self._evaluate(target, positions, np.ascontiguousarray(draws), from_draws=True)
 
     def at_positions(self, target: Density, positions: Floats) -> Evaluated:
@@ -250,5 +220,5 @@ class JointPosterior:
         states = np.zeros((len(draws), 2, target.dimension))
         states[:, POSITION] = positions
         values = np.empty(len(draws))
-        evaluate_states(target, self.new_work(), states, draws, from_draws, values)
+        evaluate_states(target, self.new_work(target), states, draws, from_draws, values)
         return Evaluated(draws, states[:, POSITION], states[:, GRADIENT], values)

@@ -9,6 +9,10 @@ counts only if the way back would choose the same number. Steps are then one-to-
 exactly invariant. This follows WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu, 2025). A *divergence* is a step that no
 number of leapfrogs can take.
 
+Where many walls are near at once, most steps would need refining, and would often fail that test. The gradient is steep
+there, so a whole trajectory draws a *gear* g by its first gradient, and divides its step size by 3 ** g. Each point is
+then weighted by its own chance of drawing that gear. This is Gibbs sampling of the gear and the position, and exact.
+
 A trajectory grows one step at a time, without recursion. A stack holds its finished subtrees, each as its
 first momentum, its last momentum and the sum of them all. The bottom one is the trajectory so far.
 """
@@ -22,10 +26,14 @@ from vbglmm._jit.compiling import bare_kernel, called, subroutine
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.sampler.density import GRADIENT, POSITION, Density, Work, log_density, write_draw
+from vbglmm.sampler.density import Density, Work, log_density, write_draw
+from vbglmm.sampler.metric import GRADIENT, POSITION
 
 _MAX_DEPTH = 10  # doublings of a trajectory, as in Stan
 _LARGEST_EXPONENT = 700.0  # exp overflows soon after. Only a chain far from the typical set comes near it
+_GEAR_RATIO = 3.0  # for each doubling of the steepness. Walls grow stiffer faster than the mean curvature shows
+_SLOWEST_GEAR = 4  # a trajectory in it can still make half a turn within the greatest depth
+_STEADYING = 20.0  # elements of size 1 that join a gradient's mean square, which is too noisy in few dimensions
 
 STATISTICS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_depth", "diverging", "refresh_rate")
 _LOG_DENSITY, _ENERGY, _ACCEPTANCE, STEP_SIZE, GRADIENTS, _DEPTH, DIVERGED, _MOVED = range(len(STATISTICS))
@@ -111,6 +119,41 @@ def _drift(state: Floats, amount: float) -> None:
     """Add a multiple of the momentum to the growing end's position."""
     for k in range(0, state.shape[1], LANES):
         store(state, POSITION, k, load(state, POSITION, k) + amount * load(state, _MOMENTUM, k))
+
+
+@called
+def _steepness(state: Floats, dimension: int) -> float:
+    """The mean square of the growing end's gradient. It estimates the mean curvature, which is 1 in the bulk."""
+    squares = spread(0.0)
+    for k in range(0, state.shape[1], LANES):
+        squares = squares + load(state, GRADIENT, k) * load(state, GRADIENT, k)
+    return (add_up(squares) + _STEADYING) / (dimension + _STEADYING)
+
+
+@called
+def _chance_from(gear: int, steepness: float) -> float:
+    """The chance of this gear or a slower one. It is a half at a steepness of 2 ** gear, and 3% at half of that."""
+    if gear == 0:
+        return 1.0
+    if gear > _SLOWEST_GEAR:
+        return 0.0
+    ratio = (1 << gear) / steepness
+    square = ratio * ratio
+    return 1.0 / (1.0 + square * square * ratio)
+
+
+@called
+def _chance_of(gear: int, steepness: float) -> float:
+    return _chance_from(gear, steepness) - _chance_from(gear + 1, steepness)
+
+
+@called
+def _draw_gear(stream: Integers, steepness: float) -> int:
+    uniform = _uniform(stream)
+    gear = 0
+    while uniform < _chance_from(gear + 1, steepness):
+        gear += 1
+    return gear
 
 
 @subroutine
@@ -216,14 +259,17 @@ def _transition(
     target: Density, work: Work, steering: Steering, state: Floats, value: float, statistics: Floats
 ) -> None:
     """Move from the growing end, whose log density is `value`, to a new position, and write the `STATISTICS`."""
-    step = steering.progress[NEXT_STEP_SIZE]
+    steepness = _steepness(state, target.dimension)
+    gear = _draw_gear(steering.stream, steepness)
+    first_chance = _chance_of(gear, steepness)
+    step = steering.progress[NEXT_STEP_SIZE] / _GEAR_RATIO**gear
     gradients_before = steering.progress[GRADIENTS_LEFT]
     first_energy = _kick(state, 0.0) - value
     energy = other_energy = candidate_energy = chosen_energy = first_energy
     _copy_point(state, _GROWING_END, _OTHER_END)
     _copy_point(state, _GROWING_END, _CHOSEN)
     _push(state, _STACK)
-    weight = 1.0  # the sum of exp(-energy) over the trajectory, relative to that at its first point
+    weight = 1.0  # the sum over the trajectory of exp(-energy) times the gear's chance, relative to the first point's
     acceptance = 0.0
     steps = depth = 0
     outcome = _PLAIN
@@ -246,6 +292,7 @@ def _transition(
             share = math.exp(min(first_energy - energy, _LARGEST_EXPONENT))
             if outcome == _PLAIN:  # a refined step counts as rejected, or else tuning would lengthen steps for ever
                 acceptance += min(share, 1.0)
+            share *= _chance_of(gear, _steepness(state, target.dimension)) / first_chance
             new_weight += share
             if _uniform(steering.stream) * new_weight <= share:
                 _copy_point(state, _GROWING_END, _CANDIDATE)
@@ -269,7 +316,7 @@ def _transition(
     statistics[_LOG_DENSITY] = _kick(state, 0.0) - chosen_energy
     statistics[_ENERGY] = chosen_energy
     statistics[_ACCEPTANCE] = acceptance / steps
-    statistics[STEP_SIZE] = abs(step)
+    statistics[STEP_SIZE] = steering.progress[NEXT_STEP_SIZE]
     statistics[GRADIENTS] = gradients_before - steering.progress[GRADIENTS_LEFT]
     statistics[_DEPTH] = depth
     statistics[DIVERGED] = outcome == _DIVERGENT

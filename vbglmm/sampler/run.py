@@ -29,6 +29,9 @@ _SPARE = 1.2  # times the length that should just suffice, so that one extension
 _LEAST_GROWTH = 1.3  # of the chains in one extension. Less could hardly change the diagnostics
 _MOST_GROWTH = 4.0  # the diagnostics of short chains are too noisy to plan further
 _HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
+_USEFUL_SHARE = 0.25  # of the effective size that is aimed at. It has twice the error, and is far better than nothing
+_SIZE_FOR_FORECAST = 100.0  # a smaller effective size may rest on one excursion, and says little of longer chains
+_TRIAL_GROWTH = 4.0  # such chains go on for as long as the budget would let them grow this much
 
 _MOST_RETUNINGS = 3  # they take the default target_accept to 0.994. What still diverges then is no matter of step size
 _REJECTIONS_LEFT = 1 / 3  # the share of the rejection rate that a retuning leaves
@@ -141,14 +144,24 @@ class _Supervisor:
         target_accept = min(1.0 - _REJECTIONS_LEFT * (1.0 - self._target_accept), HIGHEST_TARGET_ACCEPT)
         self._start_afresh(_stages(self._plan.warmup), target_accept)
 
-    def _shortfall(self) -> float:
-        """How many times as long the chains should be. The excess of R-hat falls in proportion to their length."""
+    def _shortfall(self, share: float = 1.0) -> float:
+        """How many times as long the chains should be, for a `share` of the effective size that is aimed at.
+
+        The excess of R-hat falls in proportion to their length.
+        """
         shortfall = 0.0
         for rhat, bulk, tail in self._diagnoses.values():
             size = min(bulk, tail)
-            by_size = self._plan.least_effective_size / size if size > 0.0 else math.inf
+            by_size = share * self._plan.least_effective_size / size if size > 0.0 else math.inf
             shortfall = max(shortfall, by_size, (rhat - 1.0) / (_LARGEST_RHAT - 1.0))
         return shortfall
+
+    def _is_hopeless(self, most_growth: float) -> bool:
+        """Whether the chains would clearly be of no use even if they grew so many times as long."""
+        sizes = (min(bulk, tail) for _, bulk, tail in self._diagnoses.values())
+        if 0.0 < min(sizes, default=0.0) < _SIZE_FOR_FORECAST and most_growth > _TRIAL_GROWTH:
+            return False
+        return self._shortfall(_USEFUL_SHARE) > _HOPELESS * most_growth
 
     def _extend(self) -> None:
         plan = self._plan
@@ -156,7 +169,7 @@ class _Supervisor:
         worthwhile = _MOST_TRANSITIONS_PER_DRAW * max(plan.least_effective_size, _SIZE_FOR_RHAT) / plan.chains
         most_growth = min(made + self._chains.transitions_left, worthwhile) / made
         shortfall = self._shortfall()
-        if shortfall > _HOPELESS * most_growth or most_growth < min(shortfall, _LEAST_GROWTH):
+        if self._is_hopeless(most_growth) or most_growth < min(shortfall, _LEAST_GROWTH):
             self._is_out_of_budget = True
             return
         growth = min(max(_SPARE * shortfall, _LEAST_GROWTH), _MOST_GROWTH, most_growth)

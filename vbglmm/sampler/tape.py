@@ -69,6 +69,14 @@ class Recorder:
         steps = np.array([(*step, result) for step, result in self._steps.items()], dtype=np.int32)
         return Tape(steps.reshape(-1, 4), registers)
 
+    def branch(self) -> "Recorder":
+        """A recorder that goes on from what this one has so far, and leaves this one as it is."""
+        other = Recorder(self.theta.shape[1])
+        other._values = self._values.copy()
+        other._constants = self._constants.copy()
+        other._steps = self._steps.copy()
+        return other
+
     def _new_column(self, value: float) -> int:
         self._values.append(value)
         return len(self._values) - 1
@@ -146,6 +154,14 @@ class Symbol:
 
     def cosh(self) -> "Symbol":
         return self.recorder.record(_COSH, self)
+
+
+def exp(values: Floats) -> Floats:
+    """The exponentials of floats or of symbols. Unlike NumPy's, it allows plain numbers among the symbols."""
+    if values.dtype != object:
+        return np.exp(values)
+    results = [each.exp() if isinstance(each, Symbol) else math.exp(each) for each in values.flat]
+    return np.array(results, dtype=object).reshape(values.shape)
 
 
 @bare_kernel

@@ -11,6 +11,8 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Model
+from vbglmm.sampler.cost import factor_to_rotate
+from vbglmm.sampler.rotation import Rotation, rotate
 from vbglmm.sampler.tape import Recorder, Symbol
 
 Symbols = NDArray[Any]  # an object array of the tape's `Symbol`s, which the model's code takes in place of floats
@@ -48,13 +50,17 @@ class IndependentTerm(NamedTuple):
     width: int
 
 
+def _independent(levels: int) -> AmongLevels:
+    return AmongLevels([1.0], [sparse.eye_array(levels, format="coo")], 0.0)
+
+
 def among_levels(model: Model, theta: Symbols) -> list[AmongLevels]:
     """Each factor's precision among levels, at `theta`, (1, d)."""
     variance = model.parameters.variance
     found = []
     for factor, term, part in zip(model.factors, variance.terms, variance.term_parts, strict=True):
         if term.among is None:
-            found.append(AmongLevels([1.0], [sparse.eye_array(factor.levels, format="coo")], 0.0))
+            found.append(_independent(factor.levels))
         else:
             weights, log_determinant = term.among.weights(theta[:, part])
             found.append(AmongLevels(list(weights[0]), term.among.matrices(), log_determinant[0]))
@@ -66,7 +72,7 @@ class Unknowns:
 
     The effects are in their order of elimination. Factors come from the one with most levels, for as long as their
     levels are independent. The levels of all the others are then ordered together, so as to cause little fill.
-    `theta`, (1, d), holds a recorder's symbols.
+    A factor with densely related levels may be held in a `Rotation`. `theta`, (1, d), holds a recorder's symbols.
     """
 
     def __init__(self, model: Model, centre: Floats, theta: Symbols) -> None:
@@ -74,6 +80,10 @@ class Unknowns:
         self._centre = centre
         self._theta = theta
         self._among = among_levels(model, theta)
+        self._rotations: dict[int, Rotation] = {}
+        if (rotated := factor_to_rotate(model)) is not None:
+            self._rotations[rotated] = rotate(model, rotated)
+            self._among[rotated] = _independent(model.factors[rotated].levels)
 
         by_levels = sorted(range(len(model.factors)), key=lambda number: -model.factors[number].levels)
         related = [rank for rank, number in enumerate(by_levels) if not self._among[number].is_diagonal]
@@ -128,7 +138,22 @@ class Unknowns:
         numbers = sorted(range(len(model.factors)), key=lambda number: self._places[number].min())
         values = np.hstack([model.working_values(number) for number in numbers])
         places = np.hstack([self._places[number][model.factors[number].codes] for number in numbers])
-        return sparse.csr_array((values.ravel(), places.ravel(), values.shape[1] * np.arange(model.rows + 1)), shape)
+        columns = sparse.csr_array((values.ravel(), places.ravel(), values.shape[1] * np.arange(model.rows + 1)), shape)
+        for rotation in self._rotations.values():  # that factor has the most levels, and so comes first
+            levels = len(rotation.basis)
+            rotated = sparse.csr_array(columns[:, :levels] @ rotation.basis)
+            columns = sparse.hstack([rotated, columns[:, levels:]], format="csr")
+        return columns
+
+    def gram(self, columns: sparse.csr_array, curvature: Floats) -> sparse.coo_array:
+        """The lower triangle of columnsᵀ diag(curvature) columns, less the entries that a rotation makes zero."""
+        weighted = sparse.csr_array(columns * curvature[:, None])
+        levels = sum(len(rotation.basis) for rotation in self._rotations.values())
+        if not levels:
+            return sparse.coo_array(sparse.tril(columns.T @ weighted))
+        diagonal = (columns[:, :levels] * weighted[:, :levels]).sum(axis=0)
+        first_rows = sparse.diags_array(diagonal, shape=(levels, self.size))
+        return sparse.coo_array(sparse.tril(sparse.vstack([first_rows, columns[:, levels:].T @ weighted])))
 
     def leading_terms(self) -> Iterator[IndependentTerm]:
         """The terms at the start of α whose levels are independent a priori."""
@@ -179,6 +204,8 @@ class Unknowns:
         unknowns[:, self.fixed] = beta - self._centre
         for places, values in zip(self._places, effects, strict=True):
             unknowns[:, places] = values
+        for number, rotation in self._rotations.items():
+            unknowns[:, self._places[number][:, 0]] = effects[number][:, :, 0] @ rotation.inverse.T
         return unknowns
 
     def working_beta(self, unknowns: Floats) -> Floats:
@@ -187,7 +214,10 @@ class Unknowns:
 
     def working_effects(self, unknowns: Floats) -> list[Floats]:
         """By factor, the working effects (n, levels, u), from α (n, size)."""
-        return [np.take(unknowns, places, axis=1) for places in self._places]
+        effects = [np.take(unknowns, places, axis=1) for places in self._places]
+        for number, rotation in self._rotations.items():
+            effects[number] = (effects[number][:, :, 0] @ rotation.basis.T)[:, :, None]
+        return effects
 
     def user_beta(self, unknowns: Floats) -> Floats:
         """The user's β, (n, p), from α (n, size)."""

@@ -1,0 +1,100 @@
+"""Lays out the matrix that whitens α: the prior's precision, plus the rows' quadratics, plus any frozen updates."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats, Integers, totals_by
+from vbglmm.sampler.density import MatrixParts
+from vbglmm.sampler.quadratics import Quadratics
+from vbglmm.sampler.tape import VALUE, Recorder, evaluate
+from vbglmm.sampler.triangle import Triangle
+from vbglmm.sampler.unknowns import PriorEntries, Unknowns
+
+
+class _Part(NamedTuple):
+    """Some `amounts` at `places` among the matrix's entries, which the tape's value number `source` multiplies."""
+
+    source: int
+    places: Integers
+    amounts: Floats
+
+
+class Whitening:
+    """The matrix of `elimination`, on the pattern of a `triangle` whose updates are frozen from `reach` on."""
+
+    def __init__(self, unknowns: Unknowns, prior: PriorEntries, triangle: Triangle, reach: Integers) -> None:
+        self._unknowns = unknowns
+        self._triangle = triangle
+        self._reach = reach
+        self.has_frozen_updates = bool((reach < triangle.ends).any())
+
+        # Where updates are frozen, β's prior is weighted with the rows, or else a pivot could turn negative.
+        places = triangle.locate(prior.row, prior.column)
+        is_weighted = self.has_frozen_updates & (prior.column >= unknowns.fixed.start)
+        self._weighted_prior = places[is_weighted], prior.coefficient[is_weighted]
+        moving = np.flatnonzero(~is_weighted)
+        moving = moving[np.argsort(prior.source[moving], kind="stable")]
+        sources, starts = np.unique(prior.source[moving], return_index=True)
+        by_source = zip(sources, np.split(moving, starts)[1:], strict=True)
+        self._prior_parts = [_Part(source, places[own], prior.coefficient[own]) for source, own in by_source]
+
+    def parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> MatrixParts:
+        """The matrix, with its parts' factors put on the `recorder`. Only an integral over α needs its constant."""
+        row_parts = list(self._row_parts(quadratics, recorder, has_constant))
+        if self.has_frozen_updates:
+            values = evaluate(recorder.tape(), quadratics.scaling.centre)[VALUE]
+            row_parts = self._with_frozen_updates(row_parts, values)
+        sources, places, amounts = zip(*row_parts, *self._prior_parts, strict=True)
+        starts = np.cumsum([0, *map(len, places)])
+        return MatrixParts(
+            np.array(sources, np.int64), starts, np.concatenate(places, dtype=np.int32), np.concatenate(amounts)
+        )
+
+    def _row_parts(self, quadratics: Quadratics, recorder: Recorder, has_constant: bool) -> Iterator[_Part]:
+        """For each group of rows, the part that has its weight, and then any that also has its stretch."""
+        scaling = quadratics.scaling
+        weights, stretches = (each[0] for each in scaling.at(recorder.theta))
+        last_row = self._triangle.ends - 1
+        for group, (weight, stretch) in enumerate(zip(weights, stretches, strict=True)):
+            rows = np.flatnonzero(scaling.groups.codes == group)
+            columns = self._unknowns.columns[rows]
+            curvature = quadratics.curvature[rows]
+            pull = quadratics.pull[rows]
+            slope = curvature * (scaling.groups.peaks[rows] - self._unknowns.offset[rows])  # where α is zero
+            if stretch == 1:
+                slope += pull
+
+            gram = self._unknowns.gram(columns, curvature)
+            entries = np.zeros(len(self._triangle.indices))
+            entries[self._triangle.locate(gram.row, gram.col)] = gram.data
+            entries[last_row] = columns.T @ slope
+            if has_constant:
+                entries[-1] = np.sum(slope**2 / curvature)
+            yield _sparse_part(recorder.column(weight), entries)
+            if stretch != 1:
+                part = _sparse_part(recorder.column(weight * stretch), columns.T @ pull)
+                yield part._replace(places=last_row[part.places])
+
+    def _with_frozen_updates(self, row_parts: list[_Part], values: Floats) -> list[_Part]:
+        """The parts of the one group of rows, with the updates that they cause where the tape has these `values`."""
+        size = len(self._triangle.indices)
+        matrix = totals_by(*self._weighted_prior, size)
+        prior = np.zeros(size)
+        for source, places, amounts in self._prior_parts:
+            prior += totals_by(places, values[source] * amounts, size)
+        accounted_for = np.zeros(size)
+        updated_parts = []
+        for source, places, amounts in row_parts:  # the second is in the last row alone, in which updates are linear
+            matrix[places] += values[source] * amounts
+            updated = matrix.copy()
+            self._triangle.add_frozen_updates(self._reach, matrix + prior, updated)
+            updated_parts.append(_sparse_part(source, (updated - accounted_for) / values[source]))
+            accounted_for = updated
+        return updated_parts
+
+
+def _sparse_part(source: int, entries: Floats) -> _Part:
+    places = np.flatnonzero(entries)
+    return _Part(source, places, entries[places])
