@@ -72,7 +72,7 @@ def visit_groups(
         E_t log ∫ exp(Σⱼ E_ε ℓⱼ - bᵀQb / 2) db / (2π)^(u/2) - tr(Q W) / 2,
 
     where W is the covariance of the movement of b with γ that t does not carry. For a Gaussian b it gains Σⱼ E ℓⱼ.
-    docs/internals.md derives this.
+    docs/developers/internals.md derives this.
 
     Numba drops the branches that test `rare_parts` when it is None, with all that they call. So there are two compiled
     forms of this kernel, and the commonest models wait only for the smaller.
