@@ -3,7 +3,8 @@
     python benchmarks/large_data.py --rows 50_000_000
 
 It simulates the files, fits them on a local cluster of two workers and then of one, and prints tables for
-docs/measurements/large-data.md. It fails if an estimate is far from the truth, a worker is lost, or the client passes 1 GB.
+docs/measurements/large-data.md. It fails if an estimate is far from the truth, a worker is lost, or the client passes
+1 GB.
 """
 
 import argparse

@@ -102,7 +102,11 @@ class Budgets:
     least_patience: float = 1.5
     # On a hand-over to NUTS, over all its chains. A user who would wait longer should choose to.
     hand_over: float = 60.0
-    # One is begun only if a typical run would take at most this share of that, since hard models take longer.
+    # Chains that have mixed are extended towards their aim until the run has cost this much, or with method="nuts" the
+    # second amount. Their draws are of use without that, so it must not make a long wait much longer.
+    precision_after_hand_over: float = 8.0
+    precision_if_asked_for: float = 120.0
+    # A hand-over is begun only if a typical run would take at most this share of its budget. Hard ones take more.
     typical_share: float = 1 / 3
     # The gradients of a typical run of four chains, with its warm-up.
     typical_gradients: float = 60_000.0
@@ -149,9 +153,15 @@ class Chains:
     # The effective sample size, in the bulk and in the tails, at which it stops. A median then has a standard error
     # of 0.03 posterior SDs, and the end of a 95% interval one of 0.07.
     aim: float = 1500.0
+    # It also goes on until the width of each central 68% interval has this relative error. A normal posterior has a
+    # little less at that effective size, so this only lengthens the chains of one with a long tail.
+    width_error: float = 0.032
     # Below this size, or above this R-hat, the fit has not converged. They are the limits of Vehtari et al. (2021).
     least_effective_size: float = 400.0
     largest_rhat: float = 1.01
+    # Chains have missed a separate peak if this share of the approximation lies beyond all their draws. Less than
+    # half of an interval's tail hardly moves its end.
+    missed_share: float = 0.01
 
 
 @dataclass(frozen=True)

@@ -40,4 +40,4 @@ def test_one_chain_that_drifts_has_not_mixed():
 
 @pytest.mark.parametrize("draws", [np.ones((4, 50)), np.repeat([[0.0], [1.0]], 50, axis=1), np.full((2, 50), np.nan)])
 def test_chains_that_never_moved_have_not_mixed(draws):
-    assert diagnose(draws) == (np.inf, 0.0, 0.0)
+    assert diagnose(draws) == (np.inf, 0.0, 0.0, np.inf)

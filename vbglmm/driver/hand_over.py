@@ -18,7 +18,7 @@ from vbglmm.posterior import DrawsPosterior, EffectMoments, MixturePosterior, Po
 from vbglmm.posterior.base import Diagnostics
 from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.guide import rough_draws
-from vbglmm.sampler.settings import Chains, Mixing, Plan
+from vbglmm.sampler.settings import Aim, Chains, Mixing, Plan
 
 _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
 _OPENINGS = {
@@ -114,12 +114,14 @@ class HandOver:
         method = self.options.method
         settings = method if isinstance(method, NUTS) else NUTS()
         effects = sum(factor.levels * factor.width for factor in model.factors)
+        aim_seconds = BUDGETS.precision_if_asked_for if self._is_asked_for else BUDGETS.precision_after_hand_over
         return Plan(
             chains=settings.chains,
             warmup=settings.warmup,
             draws=settings.draws,
             target_accept=settings.target_accept,
-            least_effective_size=CHAINS.aim,
+            least_effective_size=CHAINS.least_effective_size,
+            aim=Aim(CHAINS.aim, CHAINS.width_error, aim_seconds),
             most_seconds=math.inf if self._is_asked_for else BUDGETS.hand_over,
             effect_values=max(BUDGETS.effect_values, BUDGETS.fewest_joint_draws * effects),
             # Longer chains are thinned by halves, which must leave the draws that were asked for.
@@ -138,20 +140,7 @@ def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
 
 def _was_cut_short(mixing: Mixing) -> bool:
     """Whether the budget ended a run before its draws were of any use."""
-    return mixing.is_out_of_budget and (not mixing.draws or bool(_unmixed(mixing)))
-
-
-def _unmixed(mixing: Mixing) -> list[str]:
-    """The parameters whose chains have not mixed well enough to report."""
-    return [
-        name
-        for name, rhat in mixing.rhat.items()
-        if not (rhat <= CHAINS.largest_rhat and _effective_size(mixing, name) >= CHAINS.least_effective_size)
-    ]
-
-
-def _effective_size(mixing: Mixing, name: str) -> float:
-    return min(mixing.bulk_effective_size[name], mixing.tail_effective_size[name])
+    return mixing.is_out_of_budget and (not mixing.draws or bool(mixing.unmixed))
 
 
 def _chain_findings(chains: Chains) -> Iterator[Finding]:
@@ -164,10 +153,10 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
             f"The chains had {mixing.divergences:,} divergences even at a target_accept of {mixing.target_accept:.3g}, "
             "so they may have missed part of the posterior. Simplify the model, or give it firmer priors.",
         )
-    if names := _unmixed(mixing):
+    if mixing.unmixed:
         figures = [
-            f"{name} (R-hat {mixing.rhat[name]:.3f}, effective size {_effective_size(mixing, name):.0f})"
-            for name in names
+            f"{name} (R-hat {mixing.rhat[name]:.3f}, effective size {mixing.effective_size(name):.0f})"
+            for name in mixing.unmixed
         ]
         message = f"The chains have not mixed for {some_of(figures)}. Simplify the model, or give it firmer priors."
         yield Finding(Subject.CHAINS, Severity.FAILURE, message)
@@ -180,6 +169,25 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
         )
 
 
+def _missed_peaks(chains: Chains, approximation: MixturePosterior) -> Iterator[Finding]:
+    """A failure if the approximation found separate peaks of θ, and the chains never went to one that matters.
+
+    Chains that all keep to one peak agree with one another, so R-hat cannot show this.
+    """
+    if approximation.diagnostics.get("peaks", 1) == 1 or not chains.mixing.draws:
+        return
+    theta, weights = approximation.theta_sample
+    is_beyond = (theta < chains.theta.min(axis=(0, 1))) | (theta > chains.theta.max(axis=(0, 1)))
+    share = weights @ is_beyond.any(axis=1)
+    if share > CHAINS.missed_share:
+        yield Finding(
+            Subject.CHAINS,
+            Severity.FAILURE,
+            f"The chains did not cross to a separate peak that has roughly {share:.0%} of the posterior. Centre the "
+            "random slopes' covariates, or use the default priors, which give one peak.",
+        )
+
+
 def _as_posterior(
     chains: Chains, parameters: Parameters, approximation: MixturePosterior | None, solver: str
 ) -> DrawsPosterior:
@@ -188,19 +196,22 @@ def _as_posterior(
     diagnostics: Diagnostics = {
         **({"solver": solver} if approximation is None else approximation.diagnostics),
         "method": "nuts",
-        "effective_size": min((_effective_size(mixing, name) for name in mixing.rhat), default=mixing.draws),
+        "effective_size": min(map(mixing.effective_size, mixing.rhat), default=mixing.draws),
         "rhat": max(mixing.rhat.values(), default=1.0),
         "divergences": mixing.divergences,
         "target_accept": mixing.target_accept,
         "gradients": mixing.gradients,
     }
-    earlier = () if approximation is None else approximation.findings
+    findings = list(_chain_findings(chains))
+    if approximation is not None:
+        still_holding = [finding for finding in approximation.findings if finding.subject is Subject.MODEL]
+        findings = [*still_holding, *findings, *_missed_peaks(chains, approximation)]
     has_evidence = approximation is not None and approximation.converged and not mixing.started_alone
     return DrawsPosterior(
         parameters=parameters,
         log_evidence=approximation.log_evidence if approximation is not None and has_evidence else math.nan,
         history=np.empty(0) if approximation is None else approximation.history,
-        findings=(*(finding for finding in earlier if finding.subject is Subject.MODEL), *_chain_findings(chains)),
+        findings=tuple(findings),
         diagnostics=diagnostics,
         beta=chains.beta.reshape(mixing.draws, chains.beta.shape[2]),
         theta=chains.theta.reshape(mixing.draws, chains.theta.shape[2]),

@@ -1,4 +1,4 @@
-"""What a gradient costs, from sizes alone. The unit is a second of one core of the machine in docs/measurements/speed.md."""
+"""What a gradient costs, from sizes alone. The unit is a second of one core, as in `policy`."""
 
 from typing import NamedTuple
 

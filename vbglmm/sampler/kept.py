@@ -89,7 +89,7 @@ class KeptDraws:
     def reserve(self, transitions: int) -> int:
         """Make room for about so many transitions a chain in all, and return how many each has still to make."""
         plan = self._plan
-        most_draws = max(plan.most_draws, _ROOM_FOR_AIM * plan.least_effective_size)
+        most_draws = max(plan.most_draws, _ROOM_FOR_AIM * max(plan.least_effective_size, plan.aim.effective_size))
         while math.ceil(transitions / self._stride) * plan.chains > most_draws:
             self._stride *= 2
         transitions = math.ceil(transitions / self._stride) * self._stride

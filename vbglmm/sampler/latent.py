@@ -11,7 +11,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats, softplus
 from vbglmm.model import Model
 from vbglmm.priors.parameter import Softplus
-from vbglmm.sampler.tape import Symbols
+from vbglmm.sampler.tape import Symbol, Symbols
 
 _LEAST_SHARE = 0.05  # effects for each trial. With fewer, the data tell a term's effects from noise
 
@@ -63,14 +63,15 @@ class LatentScale:
         """θ, from relative θ."""
         return self._with_widths_scaled(relative, 0.5)
 
-    def log_jacobian(self, relative: Symbols) -> Symbols | float:
+    def log_jacobian(self, relative: Symbols) -> Symbol | float:
         """The log determinant of the derivative of `absolute`, at one relative θ, (1, d)."""
         if not self._widths:
             return 0.0
         log_scale = 0.5 * np.log1p(self.excess(relative))
         before = Softplus().log_slope(relative[:, self._widths])
         after = Softplus().log_slope(self.absolute(relative)[:, self._widths])
-        return (before - after + log_scale[:, None]).sum()
+        total: Symbol | float = (before - after + log_scale[:, None]).sum()
+        return total
 
     def _with_widths_scaled(self, theta: Floats, power: float) -> Floats:
         """θ with each width multiplied by a power of s²."""

@@ -14,17 +14,24 @@ from vbglmm.model import Parameters
 from vbglmm.sampler.settings import FEWEST_DRAWS
 
 _TAILS = (0.05, 0.95)  # the quantiles that define the tail effective size
+_ONE_SD = 0.16  # the chance beyond each end of the central interval whose width stands for the posterior's
+_WINDOW = 0.05  # the chance on each side of such an end over which the density there is estimated
 
 
 class Diagnosis(NamedTuple):
-    """The diagnostics of one parameter."""
+    """The diagnostics of one parameter. `width_error` is the relative Monte Carlo error of its central 68% interval."""
 
     rhat: float
     bulk_effective_size: float
     tail_effective_size: float
+    width_error: float
+
+    @property
+    def effective_size(self) -> float:
+        return min(self.bulk_effective_size, self.tail_effective_size)
 
 
-_UNMIXED = Diagnosis(math.inf, 0.0, 0.0)
+_UNMIXED = Diagnosis(math.inf, 0.0, 0.0, math.inf)
 
 
 def diagnose_parameters(parameters: Parameters, beta: Floats, theta: Floats) -> dict[str, Diagnosis]:
@@ -50,7 +57,21 @@ def diagnose(draws: Floats) -> Diagnosis:
     scores = _normal_scores(halves)
     folded_scores = _normal_scores(np.abs(halves - np.median(halves)))
     tail_sizes = [_effective_size((halves <= quantile).astype(float)) for quantile in np.quantile(draws, _TAILS)]
-    return Diagnosis(max(_rhat(scores), _rhat(folded_scores)), _effective_size(scores), min(tail_sizes))
+    rhat = max(_rhat(scores), _rhat(folded_scores))
+    bulk_size = _effective_size(scores)
+    return Diagnosis(rhat, bulk_size, min(tail_sizes), _width_error(draws, min(bulk_size, *tail_sizes)))
+
+
+def _width_error(draws: Floats, effective_size: float) -> float:
+    """The standard error of the central 68% interval's width, over that width. A long tail makes it large.
+
+    The quantile at p has the error √(p (1 - p) / n) over the density there. The two ends are taken as independent.
+    """
+    levels = np.array([_ONE_SD, 1.0 - _ONE_SD])
+    before, ends, after = np.quantile(draws, [levels - _WINDOW, levels, levels + _WINDOW])
+    width = ends[1] - ends[0]
+    errors = math.sqrt(_ONE_SD * (1.0 - _ONE_SD) / effective_size) * (after - before) / (2.0 * _WINDOW)
+    return float(np.hypot(*errors) / width) if width > 0.0 else 0.0
 
 
 def _split(draws: Floats) -> Floats:

@@ -107,7 +107,7 @@ def fit_quadratics(
     slope = np.zeros(len(codes))
     curvature = np.zeros(len(codes))
     totals = np.zeros_like(noise)
-    is_used = np.isfinite(weights * stretches).all(axis=1)
+    is_used = np.asarray(np.isfinite(weights * stretches).all(axis=1))
     for number, each in enumerate(terms):
         is_used[number] &= np.isfinite(each.slope).all() and np.isfinite(each.curvature).all()
         if is_used[number]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.model import Model
+from vbglmm.policy import CHAINS
 from vbglmm.sampler.beginning import begin
 from vbglmm.sampler.chains import FEWEST_GRADIENTS, ChainSet
 from vbglmm.sampler.cost import seconds_per_gradient
@@ -22,14 +23,12 @@ _SHORTEST_STAGE = 5  # transitions. Fewer would fit the coordinates to little bu
 _SETTLED_STAGES = 2  # the last ones, before which a transition already costs about what it will in the end
 _STAGES_ALONE = (20, 30, 50, 100)  # transitions before the usual warm-up, for chains that start from the model alone
 
-_LARGEST_RHAT = 1.01  # as Vehtari and others (2021) advise
-_SIZE_FOR_RHAT = 1000.0  # the effective size at which R-hat is reliably under that
+_SIZE_FOR_RHAT = 1000.0  # the effective size at which R-hat is reliably under its limit
 _MOST_TRANSITIONS_PER_DRAW = 250.0  # for each effective draw. Slower chains are stuck, and not worth even a free budget
 _SPARE = 1.2  # times the length that should just suffice, so that one extension is usually the last
 _LEAST_GROWTH = 1.3  # of the chains in one extension. Less could hardly change the diagnostics
 _MOST_GROWTH = 4.0  # the diagnostics of short chains are too noisy to plan further
 _HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
-_USEFUL_SHARE = 0.25  # of the effective size that is aimed at. It has twice the error, and is far better than nothing
 _SIZE_FOR_FORECAST = 100.0  # a smaller effective size may rest on one excursion, and says little of longer chains
 _TRIAL_GROWTH = 4.0  # such chains go on for as long as the budget would let them grow this much
 
@@ -89,9 +88,9 @@ class _Supervisor:
                 if not self._can_retune():
                     return
                 self._retune()
-            elif self._plan.least_effective_size and self._shortfall() > 1.0:
-                self._extend()
-            else:
+            elif self._plan.least_effective_size and self._unmixed():
+                self._extend_to_mix()
+            elif not self._extend_towards_aim():
                 return
 
     def _start_afresh(self, stages: list[int], target_accept: float) -> None:
@@ -144,36 +143,56 @@ class _Supervisor:
         target_accept = min(1.0 - _REJECTIONS_LEFT * (1.0 - self._target_accept), HIGHEST_TARGET_ACCEPT)
         self._start_afresh(_stages(self._plan.warmup), target_accept)
 
-    def _shortfall(self, share: float = 1.0) -> float:
-        """How many times as long the chains should be, for a `share` of the effective size that is aimed at.
+    def _shortfall(self, diagnosis: Diagnosis) -> float:
+        """How many times as long the chains should be for a parameter to mix. R-hat's excess falls as they grow."""
+        size = diagnosis.effective_size
+        by_size = self._plan.least_effective_size / size if size > 0.0 else math.inf
+        return max(by_size, (diagnosis.rhat - 1.0) / (CHAINS.largest_rhat - 1.0))
 
-        The excess of R-hat falls in proportion to their length.
-        """
-        shortfall = 0.0
-        for rhat, bulk, tail in self._diagnoses.values():
-            size = min(bulk, tail)
-            by_size = share * self._plan.least_effective_size / size if size > 0.0 else math.inf
-            shortfall = max(shortfall, by_size, (rhat - 1.0) / (_LARGEST_RHAT - 1.0))
-        return shortfall
+    def _unmixed(self) -> list[str]:
+        return [name for name, diagnosis in self._diagnoses.items() if not self._shortfall(diagnosis) <= 1.0]
 
-    def _is_hopeless(self, most_growth: float) -> bool:
+    def _is_hopeless(self, shortfall: float, most_growth: float) -> bool:
         """Whether the chains would clearly be of no use even if they grew so many times as long."""
-        sizes = (min(bulk, tail) for _, bulk, tail in self._diagnoses.values())
-        if 0.0 < min(sizes, default=0.0) < _SIZE_FOR_FORECAST and most_growth > _TRIAL_GROWTH:
+        size = min(diagnosis.effective_size for diagnosis in self._diagnoses.values())
+        if 0.0 < size < _SIZE_FOR_FORECAST and most_growth > _TRIAL_GROWTH:
             return False
-        return self._shortfall(_USEFUL_SHARE) > _HOPELESS * most_growth
+        return shortfall > _HOPELESS * most_growth
 
-    def _extend(self) -> None:
+    def _extend_to_mix(self) -> None:
+        shortfall = max(map(self._shortfall, self._diagnoses.values()))
+        most_growth = self._most_growth(self._chains.transitions_left)
+        if self._is_hopeless(shortfall, most_growth) or most_growth < min(shortfall, _LEAST_GROWTH):
+            self._is_out_of_budget = True
+        else:
+            self._grow(shortfall, most_growth)
+
+    def _extend_towards_aim(self) -> bool:
+        """Make chains that have mixed longer, unless they are precise enough already or that would cost too much."""
+        aim = self._plan.aim
+        chains = self._chains
+        shortfall = 0.0
+        for diagnosis in self._diagnoses.values():
+            if diagnosis.effective_size > 0.0:
+                by_width = (diagnosis.width_error / aim.width_error) ** 2
+                shortfall = max(shortfall, aim.effective_size / diagnosis.effective_size, by_width)
+        gradients_left = aim.seconds / chains.joint.workload.seconds - chains.gradients_used
+        affordable = gradients_left / (self._plan.chains * chains.gradients_per_transition)
+        if shortfall <= 1.0 or (most_growth := self._most_growth(affordable)) < _LEAST_GROWTH:
+            return False
+        self._grow(shortfall, most_growth)
+        return True
+
+    def _most_growth(self, affordable: float) -> float:
+        """How many times as long the chains may become, if each can afford so many more transitions."""
         plan = self._plan
         made = self._kept.transitions
-        worthwhile = _MOST_TRANSITIONS_PER_DRAW * max(plan.least_effective_size, _SIZE_FOR_RHAT) / plan.chains
-        most_growth = min(made + self._chains.transitions_left, worthwhile) / made
-        shortfall = self._shortfall()
-        if self._is_hopeless(most_growth) or most_growth < min(shortfall, _LEAST_GROWTH):
-            self._is_out_of_budget = True
-            return
+        size = max(plan.least_effective_size, plan.aim.effective_size, _SIZE_FOR_RHAT)
+        return min(made + affordable, _MOST_TRANSITIONS_PER_DRAW * size / plan.chains) / made
+
+    def _grow(self, shortfall: float, most_growth: float) -> None:
         growth = min(max(_SPARE * shortfall, _LEAST_GROWTH), _MOST_GROWTH, most_growth)
-        self._lengthen_to(math.ceil(growth * made))
+        self._lengthen_to(math.ceil(growth * self._kept.transitions))
 
     def result(self) -> Chains:
         kept = self._kept
@@ -186,7 +205,7 @@ class _Supervisor:
             draws=beta.shape[0] * beta.shape[1],
             target_accept=self._target_accept,
             gradients=self._chains.gradients_used,
-            is_mixed=not kept.divergences and self._shortfall() <= 1.0,
+            unmixed=self._unmixed(),
             is_out_of_budget=self._is_out_of_budget,
             started_alone=self._is_alone,
         )

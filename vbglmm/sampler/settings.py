@@ -39,6 +39,18 @@ class Settings:
         _check_run(self)
 
 
+@dataclass(frozen=True)
+class Aim:
+    """The precision that is wanted of every parameter, and the most `seconds` that a whole run may take to reach it.
+
+    `effective_size` is in the bulk and in the tails, and `width_error` is as in `mixing.Diagnosis`.
+    """
+
+    effective_size: float = 0.0
+    width_error: float = math.inf
+    seconds: float = math.inf
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """How long `sample_until_mixed` runs, and how much it keeps.
@@ -49,7 +61,9 @@ class Plan:
         draws: The draws that each chain makes, or the least if it may be extended.
         thin: The transitions for each draw.
         target_accept: The mean acceptance rate to tune the first step size to.
-        least_effective_size: The bulk and tail effective size to extend the chains to. With 0 they are not extended.
+        least_effective_size: The bulk and tail effective size without which the chains have not mixed. They are
+            extended until they have. With 0 they are not extended.
+        aim: The precision for which chains that have mixed are extended further, if that is cheap.
         most_seconds: The budget of the whole run, in seconds of one core. It is turned into gradients by an estimate
             from the model's sizes, so no result depends on a clock.
         most_retuning_seconds: After a divergence, the chains start afresh only if that would cost less than this.
@@ -64,6 +78,7 @@ class Plan:
     thin: int = 1
     target_accept: float = TARGET_ACCEPT
     least_effective_size: float = 0.0
+    aim: Aim = Aim()
     most_seconds: float = math.inf
     most_retuning_seconds: float = math.inf
     effect_values: float = 8_000_000
@@ -109,7 +124,7 @@ class Mixing:
         draws: The draws kept, over all the chains. It is 0 if the run was given up during the warm-up.
         target_accept: The acceptance rate that the last step size was tuned to.
         gradients: Those of all the chains, including every warm-up.
-        is_mixed: Whether there was no divergence, and every R-hat and effective size reached its aim.
+        unmixed: The parameters whose R-hat is too high, or whose effective size is under the least.
         is_out_of_budget: Whether the run ended because the budget was spent, or could be foreseen not to suffice.
         started_alone: Whether there were no usable rough draws, so that the chains started from the model alone.
     """
@@ -121,9 +136,18 @@ class Mixing:
     draws: int
     target_accept: float
     gradients: int
-    is_mixed: bool
+    unmixed: list[str]
     is_out_of_budget: bool
     started_alone: bool
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the draws can be trusted."""
+        return self.draws > 0 and not (self.divergences or self.unmixed)
+
+    def effective_size(self, name: str) -> float:
+        """The lesser of a parameter's two."""
+        return min(self.bulk_effective_size[name], self.tail_effective_size[name])
 
 
 class DrawMoments(NamedTuple):

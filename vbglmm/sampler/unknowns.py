@@ -1,10 +1,9 @@
 """The unknowns α of a model as general pieces: sparse columns, and a sparse prior precision that depends on θ."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
@@ -13,9 +12,7 @@ from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Model
 from vbglmm.sampler.cost import factor_to_rotate
 from vbglmm.sampler.rotation import Rotation, rotate
-from vbglmm.sampler.tape import Recorder, Symbol
-
-Symbols = NDArray[Any]  # an object array of the tape's `Symbol`s, which the model's code takes in place of floats
+from vbglmm.sampler.tape import Recorder, Symbol, Symbols
 
 
 class PriorEntries(NamedTuple):

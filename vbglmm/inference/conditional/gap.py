@@ -1,8 +1,8 @@
 """How far L(θ) lies below the log evidence because of the effects that stay Gaussian.
 
 Under the bound, the gap is Σ T² / 12 to leading order, over the tensor T of the log-likelihood's expected third
-derivatives in whitened effects. docs/developers/internals.md derives it, and says which of T's blocks the free-form lead effects
-have counted already. Under expectation propagation it is the pair correction, of pairs.py.
+derivatives in whitened effects. docs/developers/internals.md derives it, and says which of T's blocks the free-form
+lead effects have counted already. Under expectation propagation it is the pair correction, of pairs.py.
 """
 
 import math

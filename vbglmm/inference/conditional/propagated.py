@@ -1,7 +1,8 @@
 """q(α | θ) by expectation propagation over the rows, with either solver for its Gaussian.
 
 Each row's likelihood is replaced by a Gaussian site. At the fixed point, putting any one likelihood back changes
-neither the mean nor the variance of its row's predictor. docs/developers/internals.md derives the value and its gradient.
+neither the mean nor the variance of its row's predictor. docs/developers/internals.md derives the value and its
+gradient.
 """
 
 import math

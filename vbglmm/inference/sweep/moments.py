@@ -135,7 +135,8 @@ def linear_response(
     The exact information is E[-ℓ″] - Cov(ℓ′). Eliminating b from the precision A removes the part of Cov(ℓ′) that is
     explained by b's score s. This finds the part explained by e = b + A⁻¹s, which is constant for a Gaussian b. It is
     δ δᵀ, with δⱼ = Cov(ℓⱼ′ - E[-ℓⱼ″] zⱼᵀA⁻¹s, e) Cov(e)^(-1/2), and is exact for any shift of γ that b could mimic.
-    docs/developers/internals.md derives it. `precision` is the prior's Q. Returns False if A or Cov(e) is not positive definite.
+    docs/developers/internals.md derives it. `precision` is the prior's Q. Returns False if A or Cov(e) is not
+    positive definite.
     """
     by_node = scratch.by_node
     matrices = scratch.matrices

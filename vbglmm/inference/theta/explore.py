@@ -62,6 +62,7 @@ class Exploration:
     Effects are interpolated between `points`, in the coordinates of `space`. With no points, the objective was sampled
     itself, and can be asked for the effects wherever they are wanted. `sd_shrinkage` is the most that a later
     correction moved a log SD, in posterior SDs. `stand_in_error` is in log density, before any correction.
+    `peaks` counts those of θ that have any mass.
     """
 
     sample: Sample
@@ -72,6 +73,7 @@ class Exploration:
     findings: tuple[Finding, ...] = ()
     sd_shrinkage: float = 0.0
     stand_in_error: float = 0.0
+    peaks: int = 1
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -81,6 +83,7 @@ class Exploration:
             "interval_error": float(self.errors.max(initial=0.0)),
             "sd_shrinkage": self.sd_shrinkage,
             "stand_in_error": self.stand_in_error,
+            "peaks": self.peaks,
         }
 
     @property
@@ -126,7 +129,7 @@ class _Explorer:
         sample = proposal.sample(self.objective.log_density, _ROUGH_DRAWS * len(peaks), self.generator)
         errors = np.zeros(sample.theta.shape[1])
         findings = _SEPARATE_PEAKS, _UNWEIGHED_PEAKS
-        return Exploration(sample.flattened(), errors, ThetaRoute.SAMPLED, findings=findings)
+        return Exploration(sample.flattened(), errors, ThetaRoute.SAMPLED, findings=findings, peaks=len(peaks))
 
     def round_one_peak(self) -> Exploration:
         """By the first route that applies: the Gaussian, direct sampling, or a stand-in."""

@@ -139,9 +139,9 @@ def _fill_rows(by_row: RowGroups, found: PlainChains) -> None:
 
 def _warn_if_unmixed(parameters: Parameters, found: PlainChains) -> None:
     poor = [
-        f"{name} (R-hat {rhat:.2f}, effective sample size {size:.0f})"
-        for name, (rhat, size, _) in diagnose_parameters(parameters, found.beta, found.theta).items()
-        if not (rhat <= _LARGEST_RHAT and size >= _LEAST_EFFECTIVE_SIZE)
+        f"{name} (R-hat {each.rhat:.2f}, effective sample size {each.bulk_effective_size:.0f})"
+        for name, each in diagnose_parameters(parameters, found.beta, found.theta).items()
+        if not (each.rhat <= _LARGEST_RHAT and each.bulk_effective_size >= _LEAST_EFFECTIVE_SIZE)
     ]
     if poor:
         listed = ", ".join(poor[:_MOST_NAMED])
