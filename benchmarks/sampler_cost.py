@@ -61,10 +61,10 @@ def measure(model: Model) -> tuple[Workload, float]:
         beginning = begin(model, None, Plan(chains=1), generator, StopSignal())
     workload = beginning.joint.workload
     chains = ChainSet(beginning, np.inf, generator, lambda draws: None, StopSignal())
-    chains.sample(1, 1, lambda *batch: None)  # loads the kernels
+    chains.sample(np.array([1]), 1, lambda *batch: None)  # loads the kernels
     gradients_before = chains.gradients_used
     started = time.process_time()
-    chains.sample(int(SECONDS / (10 * workload.seconds)) + 2, 1, lambda *batch: None)
+    chains.sample(np.array([int(SECONDS / (10 * workload.seconds)) + 2]), 1, lambda *batch: None)
     return workload, (time.process_time() - started) / (chains.gradients_used - gradients_before)
 
 

@@ -97,19 +97,23 @@ class Budgets:
     tracing: float = 20.0
     # On making the correction of a stand-in more precise than it needs to be.
     correcting: float = 0.4
-    # A variational fit is given up once it has cost as much as sampling would, but never before this. Ordinary models
-    # take less, and should not have to wait for the sampler's kernels to compile.
+    # A variational fit is given up once it has taken as long as a short run of NUTS would, whose chains share two
+    # cores or more. But it always has this long. Ordinary models take less, and should not have to wait for the
+    # sampler's kernels to compile.
     least_patience: float = 1.5
-    # On a hand-over to NUTS, over all its chains. A user who would wait longer should choose to.
-    hand_over: float = 60.0
+    # On a hand-over to NUTS, over all its chains. With the variational fit before it, that is a wait of under ten
+    # seconds on two slow cores. A user who would wait longer should choose to.
+    hand_over: float = 7.5
+    # A larger model may always have these gradients. They make a short run of four typical chains, with its warm-up.
+    short_run_gradients: float = 40_000.0
+    # There is no hand-over if even that would cost more than this.
+    longest_short_run: float = 40.0
+    # Chains that are nearly mixed when their budget ends may take this many times as much again, or all would be lost.
+    grace: float = 2.0
     # Chains that have mixed are extended towards their aim until the run has cost this much, or with method="nuts" the
     # second amount. Their draws are of use without that, so it must not make a long wait much longer.
-    precision_after_hand_over: float = 8.0
+    precision_after_hand_over: float = 5.0
     precision_if_asked_for: float = 120.0
-    # A hand-over is begun only if a typical run would take at most this share of its budget. Hard ones take more.
-    typical_share: float = 1 / 3
-    # The gradients of a typical run of four chains, with its warm-up.
-    typical_gradients: float = 60_000.0
     # The most draws of β and θ that a sampled fit keeps. Longer chains are thinned.
     population_draws: int = 20_000
     # The floats in which a sampled fit keeps draws of its random effects, which is 128 MB.
@@ -208,8 +212,8 @@ DOUBTS = Doubts()
 class Effort:
     """How hard one variational fit tries.
 
-    If `thorough`, it takes none of the shortcuts that large data allow. `sampling_seconds` is what a hand-over to NUTS
-    would cost, or None if there can be none.
+    If `thorough`, it takes none of the shortcuts that large data allow. `sampling_seconds` is the wait for a hand-over
+    to NUTS, or None if there can be none.
     """
 
     thorough: bool = False

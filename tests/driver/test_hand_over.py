@@ -116,7 +116,7 @@ def test_a_fit_that_cannot_be_sampled_warns_once(data, find, monkeypatch, findin
     find(*findings)
     monkeypatch.setattr(sampler, "sample_until_mixed", None)
     if obstacle == "budget":
-        monkeypatch.setattr(hand_over, "BUDGETS", replace(hand_over.BUDGETS, hand_over=1e-6))
+        monkeypatch.setattr(hand_over, "BUDGETS", replace(hand_over.BUDGETS, longest_short_run=1e-6))
     if obstacle == "dask":
         data = pytest.importorskip("dask.dataframe").from_pandas(data, 2)
     fit, [warning] = with_warnings(vbglmm.fit, FORMULA, data, method=Structured(fallback=obstacle != "fallback"))
@@ -130,7 +130,7 @@ def test_a_fit_that_cannot_be_sampled_warns_once(data, find, monkeypatch, findin
 
 def test_chains_that_outrun_the_budget_leave_the_approximation(data, find, spoil_chains):
     find(DOUBT)
-    spoil_chains(is_out_of_budget=True, rhat={"x": 1.3})
+    spoil_chains(is_out_of_budget=True, unmixed=["x"])
     with pytest.warns(VbglmmWarning, match="The rows look odd. NUTS did not mix within the budget"):
         assert vbglmm.fit(FORMULA, data).diagnostics["method"] == "structured"
 

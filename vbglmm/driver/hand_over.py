@@ -21,6 +21,7 @@ from vbglmm.sampler.guide import rough_draws
 from vbglmm.sampler.settings import Aim, Chains, Mixing, Plan
 
 _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
+_FEWEST_CORES = 2  # the real number is not used, so that results are the same on every machine
 _OPENINGS = {
     Severity.NOTE: "The variational posterior may be a little off.",
     Severity.WARNING: "The variational posterior may be off.",
@@ -41,11 +42,11 @@ class HandOver:
         return isinstance(self.options.method, NUTS)
 
     @cached_property
-    def _typical_seconds(self) -> float:
-        """The estimated cost of a typical run."""
-        return (
-            math.inf if self.rows.model is None else BUDGETS.typical_gradients * seconds_per_gradient(self.rows.model)
-        )
+    def _short_run_seconds(self) -> float:
+        """The estimated cost of a short run."""
+        if self.rows.model is None:
+            return math.inf
+        return BUDGETS.short_run_gradients * seconds_per_gradient(self.rows.model)
 
     @cached_property
     def _obstacle(self) -> str | None:
@@ -57,17 +58,17 @@ class HandOver:
             return 'To check it, fit some of the groups in memory, with method="nuts".'
         if not (isinstance(method, Structured) and method.fallback):
             return 'method="nuts" and fit.mcmc() are exact.'
-        if self._typical_seconds > BUDGETS.hand_over * BUDGETS.typical_share:
+        if self._short_run_seconds > BUDGETS.longest_short_run:
             return (
-                f'method="nuts" and fit.mcmc() are exact, but would take very roughly {self._typical_seconds:,.0f} s '
-                "of computing."
+                f'method="nuts" and fit.mcmc() are exact, but would take at least about {self._short_run_seconds:,.0f} '
+                "s of computing."
             )
         return None
 
     @property
     def seconds(self) -> float | None:
-        """What a hand-over would cost, or None if there can be none."""
-        return self._typical_seconds if self._obstacle is None else None
+        """The wait for a short run on the fewest cores that are usual, or None if there can be no hand-over."""
+        return self._short_run_seconds / _FEWEST_CORES if self._obstacle is None else None
 
     def if_needed(self, approximation: MixturePosterior) -> Posterior:
         """The exact posterior if it is wanted and can be had, and otherwise the approximation, with advice."""
@@ -114,6 +115,7 @@ class HandOver:
         method = self.options.method
         settings = method if isinstance(method, NUTS) else NUTS()
         effects = sum(factor.levels * factor.width for factor in model.factors)
+        budget = math.inf if self._is_asked_for else max(BUDGETS.hand_over, self._short_run_seconds)
         aim_seconds = BUDGETS.precision_if_asked_for if self._is_asked_for else BUDGETS.precision_after_hand_over
         return Plan(
             chains=settings.chains,
@@ -122,7 +124,8 @@ class HandOver:
             target_accept=settings.target_accept,
             least_effective_size=CHAINS.least_effective_size,
             aim=Aim(CHAINS.aim, CHAINS.width_error, aim_seconds),
-            most_seconds=math.inf if self._is_asked_for else BUDGETS.hand_over,
+            most_seconds=budget,
+            grace_seconds=BUDGETS.grace * budget,
             effect_values=max(BUDGETS.effect_values, BUDGETS.fewest_joint_draws * effects),
             # Longer chains are thinned by halves, which must leave the draws that were asked for.
             most_draws=max(BUDGETS.population_draws, 2 * settings.chains * settings.draws),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.sampler.adaptation import adapt
 from vbglmm.sampler.beginning import Beginning, fitting_draws
 from vbglmm.sampler.interruption import StopSignal
@@ -20,7 +20,9 @@ _FIRST_STEP = 0.3  # short enough for nearly any rough draws. Tuning can double 
 _LONGEST_MARGINAL_STEP = 1.1  # three of these make just over half a turn, which is as far as a trajectory goes
 _LONGEST_JOINT_STEP = 0.55  # seven of these do. Longer ones would come most of the way back
 _TOLERANCE = 2.0  # nats of energy within a step. A tuned step exceeds it only at a wall
-_MOST_HALVINGS = 13  # resolves a wall that is 8,000 times as steep as the bulk, as a censored row has when sigma nears 0
+_MOST_HALVINGS = (
+    13  # resolves a wall that is 8,000 times as steep as the bulk, as a censored row has when sigma nears 0
+)
 _UNLIMITED = 2.0**52  # gradients: the most that a float can still count down by ones
 _BATCH_SECONDS = 0.005  # of one gradient for each transition, so that a batch takes about a twentieth of a second
 _LONGEST_BATCH = 250  # transitions, over which the call from Python is a small share
@@ -42,11 +44,18 @@ class ChainSet:
         self.longest_step = _LONGEST_MARGINAL_STEP if self.joint.is_marginal else _LONGEST_JOINT_STEP
         self.gradients_per_transition = FEWEST_GRADIENTS  # lately
         chains = len(self.latest)
-        self._allowance = np.floor(min(gradients / chains, _UNLIMITED))
-        self._gradients_left = np.full(chains, self._allowance)
+        self._allowance = 0.0
+        self._gradients_left = np.zeros(chains)
+        self.allow(gradients)
         self._generators = generator.spawn(chains)
         self._report = report
         self._stop = stop
+
+    def allow(self, gradients: float) -> None:
+        """Share so many more gradients among the chains."""
+        share = np.floor(min(gradients / len(self.latest), _UNLIMITED - self._allowance))
+        self._allowance += share
+        self._gradients_left += share
 
     @property
     def gradients_used(self) -> int:
@@ -80,7 +89,7 @@ class ChainSet:
                 draws[chain, numbers[is_kept] // stride] = batch[is_kept]
             self._report(len(batch))
 
-        if not self._advance(count, target_accept, receive):
+        if not self._advance(np.full(chains, count), target_accept, receive):
             return False
         self.step_size = float(np.exp(log_step_totals.mean() / (count - settled)))
         self.gradients_per_transition = float(gradient_totals.mean() / (count - settled))
@@ -88,26 +97,26 @@ class ChainSet:
             self.target = adapt(self.joint, draws.reshape(-1, width), self.target.metric) or self.target
         return True
 
-    def sample(self, count: int, thin: int, receive: Receiver) -> bool:
-        """Make `count` transitions a chain, with nothing tuned. False if the gradients ran out first."""
+    def sample(self, counts: Integers, thin: int, receive: Receiver) -> bool:
+        """Make `counts` transitions, (chains,), with nothing tuned. False if the gradients ran out first."""
 
         def receive_and_report(chain: int, statistics: Floats, draws: Floats) -> None:
             receive(chain, statistics, draws)
             self._report(len(draws) / thin)
 
         gradients_before = self.gradients_used
-        is_finished = self._advance(count, 0.0, receive_and_report)
+        is_finished = self._advance(counts, 0.0, receive_and_report)
         if is_finished:
-            self.gradients_per_transition = (self.gradients_used - gradients_before) / (count * len(self.latest))
+            self.gradients_per_transition = (self.gradients_used - gradients_before) / int(counts.sum())
         return is_finished
 
-    def _advance(self, count: int, target_accept: float, receive: Receiver) -> bool:
-        """Make `count` transitions a chain. False if the gradients ran out first."""
+    def _advance(self, counts: Integers, target_accept: float, receive: Receiver) -> bool:
+        """Make `counts` transitions, (chains,). False if the gradients ran out first."""
         positions = self.joint.at_draws(self.target, self.latest).positions
 
         def run(chain: int) -> bool:
             try:
-                return self._advance_chain(chain, positions[chain], count, target_accept, receive)
+                return self._advance_chain(chain, positions[chain], int(counts[chain]), target_accept, receive)
             except BaseException:
                 self._stop.set()  # or else the error would wait for the other chains to finish
                 raise

@@ -22,7 +22,7 @@ class _Thinned:
     def grow(self, transitions: int, stride: int) -> None:
         """Make room for so many transitions a chain, at a stride that is a multiple of the old one."""
         factor = stride // self.stride
-        kept = self.values[:, factor - 1 :: factor]
+        kept = self.values[:, factor - 1 :: factor][:, : transitions // stride]
         self.values = np.empty((len(kept), transitions // stride, *kept.shape[2:]))
         self.values[:, : kept.shape[1]] = kept
         self.stride = stride
@@ -86,9 +86,10 @@ class KeptDraws:
         by_chain = zip(self._statistics.values, self._made, strict=True)
         return sum(int(statistics[:made, DIVERGED].sum()) for statistics, made in by_chain)
 
-    def reserve(self, transitions: int) -> int:
+    def reserve(self, transitions: int) -> Integers:
         """Make room for about so many transitions a chain in all, and return how many each has still to make."""
         plan = self._plan
+        transitions = max(transitions, int(self._made.max()))  # the budget may have stopped some before others
         most_draws = max(plan.most_draws, _ROOM_FOR_AIM * max(plan.least_effective_size, plan.aim.effective_size))
         while math.ceil(transitions / self._stride) * plan.chains > most_draws:
             self._stride *= 2
@@ -103,7 +104,7 @@ class KeptDraws:
         self._effect_stride = stride * (transitions // (stride * (room + 1)) + 1)
         for effects in self._effects:
             effects.grow(transitions, self._effect_stride)
-        return transitions - int(self._made.min())
+        return transitions - self._made
 
     def receive(self, chain: int, statistics: Floats, draws: Floats) -> None:
         """Take a chain's next batch."""

@@ -30,7 +30,9 @@ _LEAST_GROWTH = 1.3  # of the chains in one extension. Less could hardly change 
 _MOST_GROWTH = 4.0  # the diagnostics of short chains are too noisy to plan further
 _HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
 _SIZE_FOR_FORECAST = 100.0  # a smaller effective size may rest on one excursion, and says little of longer chains
-_TRIAL_GROWTH = 4.0  # such chains go on for as long as the budget would let them grow this much
+_TRIAL_GROWTH = 3.0  # such chains go on for as long as the budget would let them grow this much
+_FEWEST_USEFUL = 250  # transitions a chain. Four shorter ones seldom have an R-hat under its limit
+_NEARLY_MIXED_RHAT = 1.02  # chains that agree this well are only too short. Those above it may be stuck apart
 
 _MOST_RETUNINGS = 3  # they take the default target_accept to 0.994. What still diverges then is no matter of step size
 _REJECTIONS_LEFT = 1 / 3  # the share of the rejection rate that a retuning leaves
@@ -73,6 +75,7 @@ class _Supervisor:
         self._plan = plan
         self._is_alone = is_alone
         self._least_transitions = plan.draws * plan.thin
+        self._fewest_transitions = min(self._least_transitions, _FEWEST_USEFUL)
         self._target_accept = plan.target_accept
         self._retunings = 0
         self._is_out_of_budget = False
@@ -83,6 +86,14 @@ class _Supervisor:
         """Run until the chains have mixed, or there is no hope that they will."""
         stages = [*(_STAGES_ALONE if self._is_alone else ()), *_stages(self._plan.warmup)]
         self._start_afresh(stages, self._target_accept)
+        self._go_on()
+        if self._is_out_of_budget and self._plan.grace_seconds and self._is_nearly_mixed():
+            self._chains.allow(self._plan.grace_seconds / self._chains.joint.workload.seconds)
+            self._is_out_of_budget = False
+            self._go_on()
+
+    def _go_on(self) -> None:
+        """Retune and extend the chains, for as long as there is a reason and a budget to."""
         while not self._is_out_of_budget:
             if self._kept.divergences:
                 if not self._can_retune():
@@ -100,10 +111,11 @@ class _Supervisor:
             return
         self._target_accept = target_accept
         self._kept = KeptDraws(self._chains.joint, self._plan, self._chains.latest)
-        self._lengthen_to(self._least_transitions)
+        affordable = max(self._chains.transitions_left, self._fewest_transitions)
+        self._lengthen_to(int(min(self._least_transitions, affordable)))
 
     def _warm_up(self, stages: list[int], target_accept: float) -> bool:
-        """Make the stages of a warm-up. False as soon as the budget clearly cannot cover them and the least draws."""
+        """Make the stages of a warm-up. False as soon as the budget clearly cannot cover them and a few draws."""
         chains = self._chains
         for number, count in enumerate(stages):
             stages_left = len(stages) - number
@@ -111,7 +123,7 @@ class _Supervisor:
             if stages_left > _SETTLED_STAGES:
                 # Better coordinates may yet make transitions cheaper, so expect a cost between theirs and the least.
                 affordable *= math.sqrt(chains.gradients_per_transition / FEWEST_GRADIENTS)
-            if sum(stages[number:]) + self._least_transitions > _HOPELESS * affordable:
+            if sum(stages[number:]) + self._fewest_transitions > _HOPELESS * affordable:
                 return False
             if not chains.tune(count, target_accept, refits=stages_left > 1):
                 return False
@@ -119,8 +131,8 @@ class _Supervisor:
 
     def _lengthen_to(self, transitions: int) -> None:
         kept = self._kept
-        count = kept.reserve(transitions)
-        self._is_out_of_budget = not self._chains.sample(count, self._plan.thin, kept.receive)
+        counts = kept.reserve(transitions)
+        self._is_out_of_budget = not self._chains.sample(counts, self._plan.thin, kept.receive)
         self._diagnoses = self._diagnose()
 
     def _diagnose(self) -> dict[str, Diagnosis]:
@@ -132,8 +144,9 @@ class _Supervisor:
         if self._retunings == _MOST_RETUNINGS:
             return False
         transitions = (self._plan.warmup + self._least_transitions) / _STEP_LEFT
+        fewest = (self._plan.warmup + self._fewest_transitions) / _STEP_LEFT
         seconds = transitions * self._plan.chains * chains.gradients_per_transition * chains.joint.workload.seconds
-        self._is_out_of_budget = transitions > chains.transitions_left or seconds > self._plan.most_retuning_seconds
+        self._is_out_of_budget = fewest > chains.transitions_left or seconds > self._plan.most_retuning_seconds
         return not self._is_out_of_budget
 
     def _retune(self) -> None:
@@ -151,6 +164,12 @@ class _Supervisor:
 
     def _unmixed(self) -> list[str]:
         return [name for name, diagnosis in self._diagnoses.items() if not self._shortfall(diagnosis) <= 1.0]
+
+    def _is_nearly_mixed(self) -> bool:
+        return not self._kept.divergences and all(
+            each.rhat <= _NEARLY_MIXED_RHAT and each.effective_size >= _SIZE_FOR_FORECAST
+            for each in self._diagnoses.values()
+        )
 
     def _is_hopeless(self, shortfall: float, most_growth: float) -> bool:
         """Whether the chains would clearly be of no use even if they grew so many times as long."""

@@ -58,7 +58,7 @@ class Plan:
     Attributes:
         chains: The number of chains.
         warmup: The transitions that each chain discards. A start from the model alone adds more.
-        draws: The draws that each chain makes, or the least if it may be extended.
+        draws: The draws that each chain makes. It may be extended, or cut short by the budget.
         thin: The transitions for each draw.
         target_accept: The mean acceptance rate to tune the first step size to.
         least_effective_size: The bulk and tail effective size without which the chains have not mixed. They are
@@ -66,6 +66,7 @@ class Plan:
         aim: The precision for which chains that have mixed are extended further, if that is cheap.
         most_seconds: The budget of the whole run, in seconds of one core. It is turned into gradients by an estimate
             from the model's sizes, so no result depends on a clock.
+        grace_seconds: What may be added to that budget, once, for chains that are nearly mixed when it ends.
         most_retuning_seconds: After a divergence, the chains start afresh only if that would cost less than this.
         effect_values: The most floats of the effects' draws to keep.
         most_draws: The most draws of β and θ to keep, over all the chains, unless the effective size needs more.
@@ -80,6 +81,7 @@ class Plan:
     least_effective_size: float = 0.0
     aim: Aim = Aim()
     most_seconds: float = math.inf
+    grace_seconds: float = 0.0
     most_retuning_seconds: float = math.inf
     effect_values: float = 8_000_000
     most_draws: int = 20_000
