@@ -13,6 +13,7 @@ from vbglmm import NUTS, ConvergenceWarning, Structured, VbglmmError, VbglmmWarn
 from vbglmm.driver import approximate, hand_over, run
 from vbglmm.errors import ApproximationError, ApproximationWarning
 from vbglmm.findings import Finding, Severity, Subject, doubt, failure
+from vbglmm.policy import Effort
 from vbglmm.priors import Normal
 from vbglmm.sampler import run as sampler
 
@@ -131,8 +132,18 @@ def test_a_fit_that_cannot_be_sampled_warns_once(data, find, monkeypatch, findin
 def test_chains_that_outrun_the_budget_leave_the_approximation(data, find, spoil_chains):
     find(DOUBT)
     spoil_chains(is_out_of_budget=True, unmixed=["x"])
-    with pytest.warns(VbglmmWarning, match="The rows look odd. NUTS did not mix within the budget"):
-        assert vbglmm.fit(FORMULA, data).diagnostics["method"] == "structured"
+    with pytest.warns(ConvergenceWarning, match="The rows look odd. NUTS was tried .* did not mix within the budget"):
+        fit = vbglmm.fit(FORMULA, data)
+    assert (fit.converged, fit.diagnostics["method"]) == (False, "structured")
+
+
+def test_a_search_that_outlasts_the_patience_is_handed_over_at_once(data, monkeypatch, assert_same):
+    expected = vbglmm.fit("count ~ x + (1 | id)", data, "poisson")
+    monkeypatch.setattr(Effort, "patience", 0.0)
+    fit = vbglmm.fit("count ~ x + (1 | id)", data, "poisson")
+    assert (fit.diagnostics["method"], fit.diagnostics["evaluations"]) == ("nuts", 1)
+    assert "given up" in words(fit)
+    assert_same(fit, expected)
 
 
 @pytest.mark.parametrize("method", ["structured", "nuts"])
@@ -140,10 +151,7 @@ def test_chains_that_outrun_the_budget_leave_the_approximation(data, find, spoil
     ("changes", "message"),
     [
         ({"divergences": 1}, "divergence"),
-        ({"rhat": {"x": 1.02}}, "not mixed for x"),
-        ({"rhat": {"x": np.nan}}, "not mixed for x"),
-        ({"rhat": {"x": 1.0}, "bulk_effective_size": {"x": 390.0}}, "not mixed for x"),
-        ({"rhat": {"x": 1.0}, "tail_effective_size": {"x": 390.0}}, "not mixed for x"),
+        ({"unmixed": ["x"]}, "not mixed for x"),
     ],
 )
 def test_divergent_or_unmixed_chains_have_not_converged(data, find, spoil_chains, tmp_path, method, changes, message):

@@ -15,11 +15,12 @@ from vbglmm import datasets
 from vbglmm.model.build import build_model
 from vbglmm.results.export.exact_draws import rough_draws
 from vbglmm.sampler import chains as chains_module
+from vbglmm.sampler import run as run_module
 from vbglmm.sampler.interruption import StopSignal
-from vbglmm.sampler.mixing import diagnose
+from vbglmm.sampler.mixing import Diagnosis, diagnose
 from vbglmm.sampler.nuts import DIVERGED
 from vbglmm.sampler.run import sample_until_mixed, seconds_per_gradient
-from vbglmm.sampler.settings import Plan
+from vbglmm.sampler.settings import Aim, Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:Every outcome is zero")
 
@@ -221,6 +222,39 @@ def test_a_budget_that_cannot_suffice_is_given_up_early(herds, gradients, most_u
     assert chains.mixing.gradients <= most_used * gradients
     assert chains.beta.shape == (4, chains.mixing.draws // 4, 4) and np.isfinite(chains.beta).all()
     assert len(chains.effects[0]) == chains.mixing.draws == chains.statistics["lp"].size
+
+
+@pytest.mark.parametrize(
+    ("rhat", "bulk", "tail"), [(1.02, 900.0, 900.0), (np.nan, 900.0, 900.0), (1.0, 390.0, 900.0), (1.0, 900.0, 390.0)]
+)
+def test_any_one_poor_diagnostic_leaves_the_chains_unmixed(herds, monkeypatch, rhat, bulk, tail):
+    monkeypatch.setattr(run_module, "diagnose_parameters", lambda *_: {"x": Diagnosis(rhat, bulk, tail, 0.0)})
+    model, start, _ = herds
+    mixing = sample(model, start, least_effective_size=400, most_seconds=60_000 * seconds_per_gradient(model)).mixing
+    assert mixing.unmixed == ["x"] and not mixing.is_mixed
+
+
+def test_chains_that_are_nearly_mixed_may_finish_after_the_budget(herds):
+    model, start, _ = herds
+    budget = 30_000 * seconds_per_gradient(model)
+    plan = {"least_effective_size": 3000, "most_seconds": budget}
+    without = sample(model, start, **plan)
+    with_grace = sample(model, start, grace_seconds=5 * budget, **plan)
+    assert without.mixing.is_out_of_budget and not without.mixing.is_mixed
+    assert with_grace.mixing.is_mixed and not with_grace.mixing.is_out_of_budget
+    np.testing.assert_array_equal(with_grace.beta[:, : without.beta.shape[1]], without.beta)
+    assert diagnose(with_grace.beta[..., 0]).bulk_effective_size >= 3000
+
+
+def test_mixed_chains_go_on_towards_their_aim_only_while_that_is_cheap(herds):
+    model, start, _ = herds
+    plan = {"draws": 300, "least_effective_size": 100}
+    cheap = sample(model, start, aim=Aim(effective_size=3000), **plan).mixing
+    precise = sample(model, start, aim=Aim(width_error=0.02), **plan).mixing
+    dear = sample(model, start, aim=Aim(effective_size=3000, seconds=0.0), **plan).mixing
+    assert min(map(cheap.effective_size, cheap.rhat)) >= 3000
+    assert min(map(precise.effective_size, precise.rhat)) >= 2500
+    assert dear.is_mixed and dear.draws == 1200
 
 
 def test_short_chains_are_not_given_up_on_their_own_forecast(herds):

@@ -98,8 +98,10 @@ class Objective(ABC):
 
     # Roughly the seconds for each θ of `log_density`. It comes from sizes alone, so that no result depends on a clock.
     cost: float
-    # The estimated seconds, in all, after which `evaluate` may raise `OutOfPatienceError`.
+    # The estimated seconds, in all, after which the fit is not worth going on with.
     patience = math.inf
+    # Whether `evaluate` then raises `OutOfPatienceError`.
+    _is_interruptible = False
     # Whether the values are free of quadrature error, so that their small differences can be trusted.
     exact = False
     # Whether the objective is cheap enough to be sampled itself. Only `describe` then gives the effects.
@@ -107,14 +109,18 @@ class Objective(ABC):
     # Whether `information` comes from the Hessian, and so is better than anything that a search could learn.
     has_hessians = False
 
+    @property
+    def is_out_of_patience(self) -> bool:
+        return False
+
     @contextmanager
-    def within(self, patience: float) -> Iterator[None]:
-        """Set the `patience` for a block, which must be ready for the error."""
-        self.patience = patience
+    def interruptible(self) -> Iterator[None]:
+        """Let the end of the `patience` interrupt a block, which must be ready for the error."""
+        self._is_interruptible = True
         try:
             yield
         finally:
-            self.patience = math.inf
+            self._is_interruptible = False
 
     @abstractmethod
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
@@ -173,9 +179,14 @@ class LocalObjective(Objective):
     """
 
     def __init__(
-        self, conditional: Conditional, report: Callable[[], None] = lambda: None, jacobian: Floats | None = None
+        self,
+        conditional: Conditional,
+        report: Callable[[], None] = lambda: None,
+        jacobian: Floats | None = None,
+        patience: float = math.inf,
     ) -> None:
         self.conditional = conditional
+        self.patience = patience
         self.cost = conditional.cost
         self.exact = isinstance(conditional, ExactConditional)
         self.evaluations = 0
@@ -192,12 +203,16 @@ class LocalObjective(Objective):
         """The number of passes over the rows so far."""
         return self.conditional.sweeps
 
+    @property
+    def is_out_of_patience(self) -> bool:
+        return self.conditional.spent > self.patience
+
     def evaluate(self, thetas: Floats, tolerance: float = TOLERANCE) -> list[Point]:
         clipped = np.clip(thetas, *self._variance.limits)
         are_within_limits = (clipped == thetas).all(axis=1)
         points = []
         for hyper, is_within_limits in zip(hyperparameters_at(self._variance, clipped), are_within_limits, strict=True):
-            if self.conditional.spent > self.patience:
+            if self._is_interruptible and self.is_out_of_patience:
                 raise OutOfPatienceError
             self.evaluations += 1
             self._latest = hyper

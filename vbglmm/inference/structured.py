@@ -45,7 +45,7 @@ def fit_structured(
     variance = parameters.variance
     layout = arrange(model)
     batched = _search_batched(parameters, layout, solver, report)
-    objective, mode = batched or _search_locally(parameters, layout, solver, report, pilot)
+    objective, mode = batched or _search_locally(parameters, layout, solver, effort, report, pilot)
     check_row_scales(model, mode.point.theta)
 
     found, history = integrate_over_theta(objective, variance, mode, effort)
@@ -72,7 +72,12 @@ def _search_batched(
 
 
 def _search_locally(
-    parameters: Parameters, layout: Layout, solver: str, report: Callable[[], None], pilot_rows: Model | None
+    parameters: Parameters,
+    layout: Layout,
+    solver: str,
+    effort: Effort,
+    report: Callable[[], None],
+    pilot_rows: Model | None,
 ) -> tuple[LocalObjective, Mode]:
     """The objective that solves one θ at a time, and its mode, found from a pilot's if that is well determined."""
     variance = parameters.variance
@@ -82,9 +87,9 @@ def _search_locally(
         pilot = run_pilot(make_conditional(parameters, pilot_layout, solver), len(layout.response.y))
     conditional = make_conditional(parameters, layout, solver)
     if pilot is None or pilot.curvature is None:
-        objective = LocalObjective(conditional, report)
+        objective = LocalObjective(conditional, report, patience=effort.patience)
         return objective, find_mode(objective, variance.typical(), variance.is_logarithm)
-    objective = LocalObjective(conditional, report, pilot.jacobian)
+    objective = LocalObjective(conditional, report, pilot.jacobian, effort.patience)
     return objective, find_mode(objective, pilot.theta, variance.is_logarithm, pilot.curvature)
 
 
@@ -98,7 +103,7 @@ def integrate_over_theta(
     check_scale(objective, variance, mode.point.theta)
     mode, *lesser_peaks = find_peaks(objective, variance, mode, effort.thorough)
     history = mode.history
-    if needs_outer_quadrature(objective, mode.point, effort.thorough):
+    if needs_outer_quadrature(objective, mode.point, effort.thorough) and not objective.is_out_of_patience:
         objective.use_outer_quadrature()
         mode = find_mode(objective, mode.point.theta, variance.is_logarithm, mode.curvature)
         history = history + mode.history

@@ -9,7 +9,7 @@ from vbglmm.model import Factor, Model
 from vbglmm.model.variance import RandomTerm
 
 # `python benchmarks/sampler_cost.py` fits these seconds, and shows how far the estimates are from the times.
-_OVERHEAD = 0.5e-6  # of any gradient
+_OVERHEAD = 3e-6  # of any gradient: the tape, the metric, and a share of the Python between batches
 _ROW = 4e-9  # of the likelihood of a row, in a family with no parameters
 _ROW_WITH_PARAMETERS = 25e-9  # most such families need a log-gamma function or two
 _DESIGN_ENTRY = 0.5e-9  # of multiplying by one entry of the design, and by its transpose

@@ -20,7 +20,7 @@ def fit_iteratively(model: Model, effort: Effort, report: Callable[[], None]) ->
     parameters = model.parameters
     variance = parameters.variance
     graph = arrange_graph(model)
-    objective = IterativeObjective(IterativeConditional(parameters, graph), report)
+    objective = IterativeObjective(IterativeConditional(parameters, graph), report, effort.patience)
     mode = objective.mode(effort.seed)
     check_row_scales(model, mode.point.theta)
     found, history = integrate_over_theta(objective, variance, mode, effort)

@@ -1,5 +1,6 @@
 """The log posterior of θ under the iterative solver, corrected for the graph's loops and for pairs of rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -34,8 +35,10 @@ class IterativeObjective(LocalObjective):
 
     conditional: IterativeConditional
 
-    def __init__(self, conditional: IterativeConditional, report: Callable[[], None]) -> None:
-        super().__init__(conditional, report)
+    def __init__(
+        self, conditional: IterativeConditional, report: Callable[[], None], patience: float = math.inf
+    ) -> None:
+        super().__init__(conditional, report, patience=patience)
         self.exact = conditional.has_exact_sites
         self.diagnostics: dict[str, float] = {}
         size = len(conditional.parameters.variance.names)
@@ -143,7 +146,7 @@ class IterativeObjective(LocalObjective):
             again = find_mode(self, mode.point.theta, variance.is_logarithm, mode.curvature)
             mode = replace(again, history=mode.history + again.history[1:])
             unsettled = np.where(move > np.maximum(_NEAR, _NEAR_SDS * sds), move / sds, 0.0)
-            if not unsettled.any():
+            if self.is_out_of_patience or not unsettled.any():
                 break
         by_loops = np.abs(covariance @ self._loops.gradient) / sds
         by_pairs = np.abs(covariance @ pair_slope) / sds

@@ -98,10 +98,12 @@ def explore(objective: Objective, peaks: Sequence[Mode], space: Reparameterisati
     with np.errstate(all="ignore"):
         if not len(peaks[0].point.theta):
             return explorer.without_parameters()
+        if objective.is_out_of_patience:
+            return explorer.from_the_mode_alone()
         if len(peaks) > 1:
             return explorer.round_each_peak(peaks)
         try:
-            with objective.within(effort.patience):
+            with objective.interruptible():
                 return explorer.round_one_peak()
         except OutOfPatienceError:
             return explorer.from_the_mode_alone()

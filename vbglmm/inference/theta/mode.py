@@ -93,6 +93,8 @@ class _Search:
     def climb(self) -> bool:
         """Take steps until there is no need or no way to go on, and say whether the mode was reached."""
         for _ in range(_MAX_STEPS):
+            if self._objective.is_out_of_patience:
+                break
             step = np.asarray(np.linalg.solve(self.curvature, self.point.gradient), float)
             decrement = float(step @ self.point.gradient)
             # Where θ is poorly determined, a short distance in SDs can still be a long way in θ.

@@ -23,7 +23,7 @@ _SEPARATION = 3.0  # in a peak's own SDs. A search that ends nearer to it has on
 
 def find_peaks(objective: Objective, variance: VarianceParameters, first: Mode, thorough: bool) -> list[Mode]:
     """The peaks whose mass matters, largest first, given the `first` one that was found."""
-    if not any(block.may_have_peaks for block in variance.blocks):
+    if objective.is_out_of_patience or not any(block.may_have_peaks for block in variance.blocks):
         return [first]
     if not (thorough or first.covariance.diagonal().max() > CORRECTIONS.one_peak_sd**2):
         return [first]
