@@ -22,7 +22,9 @@ def make_model():
     def make(formula, data, family="gaussian", link=None, priors=None, **columns):
         family = get_family(family, link)
         design = build_design(formula, data, family=family, **columns)
-        return build_model(design, build_parameters(design, family, priors or Priors()))
+        return build_model(
+            design, build_parameters(design, design.specification.bound_formula.family, priors or Priors())
+        )
 
     return make
 

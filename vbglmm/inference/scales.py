@@ -13,7 +13,7 @@ from vbglmm.model.variance import VarianceParameters
 
 # Depths, in the log of a scale, below the one that is typical of the response.
 _TINY = 8.0  # 3,000 times below
-ROUNDING_DEPTH = 16.0  # ten million times below, where a precision among others loses all but two digits
+ROUNDING_DEPTH = 15.0  # three million times below. A search stalls in rounding error at about 16
 PROBE_DEPTH = 2.0  # a further step down, which rounding should survive
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
+from vbglmm.sampler.axes import CellAxes
 from vbglmm.sampler.cost import Workload, should_freeze, should_integrate
 from vbglmm.sampler.density import Density, Work, evaluate_states
 from vbglmm.sampler.elimination import UNKNOWN
@@ -15,7 +16,7 @@ from vbglmm.sampler.latent import LatentScale
 from vbglmm.sampler.likelihood import LogLikelihood
 from vbglmm.sampler.metric import GRADIENT, POSITION, Metric
 from vbglmm.sampler.quadratics import RowTerms, Scaling, fit_quadratics
-from vbglmm.sampler.row_groups import group_rows, one_group
+from vbglmm.sampler.row_groups import group_rows, one_group, peak_curvatures
 from vbglmm.sampler.settings import RoughDraws
 from vbglmm.sampler.tape import Recorder, evaluate
 from vbglmm.sampler.triangle import Triangle
@@ -41,7 +42,7 @@ class JointPosterior:
     """Builds a `Density` about some rough draws, and evaluates it.
 
     The elements of θ that are `known` are left out: here θ means the `count` others, with any thresholds' widths
-    relative to the latent scale. α has `size` elements. `rough_draws` has the rough draws as (θ, α). If it
+    relative to the latent scale, and on the `CellAxes`. α has `size` elements. `rough_draws` has the rough draws as (θ, α). If it
     `is_marginal`, the sampler integrates α out.
     """
 
@@ -53,12 +54,13 @@ class JointPosterior:
         self.count = len(self._free)
         self.is_logarithm = variance.is_logarithm[self._free]
         self._latent = LatentScale(model, set(self._known))
-        theta = self._latent.relative(self._with_known(rough.theta[:, self._free]))[:, self._free]
+        self._axes = CellAxes(model, self._known)
+        theta = self._axes.to_cells(self._latent.relative(self._with_known(rough.theta[:, self._free])))[:, self._free]
         self._centre = np.median(theta, axis=0)
 
         recorder = self._recorder = Recorder(self.count)
         relative = self._with_known(recorder.theta)
-        symbols = self._latent.absolute(relative)
+        symbols = self._axes.from_cells(self._latent.absolute(relative))
         self.unknowns = Unknowns(model, np.median(rough.beta, axis=0), symbols)
         self.size = self.unknowns.size
         self._likelihood = LogLikelihood(model, self.unknowns.columns, self.unknowns.offset, recorder, symbols)
@@ -95,7 +97,7 @@ class JointPosterior:
 
     def whole_theta(self, theta: Floats) -> Floats:
         """The model's own θ, with its known elements, from the sampler's, (N, count)."""
-        return self._latent.absolute(self._with_known(theta))
+        return self._axes.from_cells(self._latent.absolute(self._with_known(theta)))
 
     def _with_known(self, theta: Floats) -> Floats:
         """θ, (N, count), with its known elements put back. If it holds symbols, they are symbols too."""
@@ -189,6 +191,7 @@ class JointPosterior:
             theta,
             self._row_terms(draws),
             lambda shares: self.unknowns.offset + self.unknowns.columns @ (shares @ unknowns),
+            peak_curvatures(self.model, self._groups, self.whole_theta(centre[None])[0]),
         )
         recorder = self._recorder.branch()
         parts = self._whitening.parts(quadratics, recorder, has_constant=self.is_marginal)

@@ -9,7 +9,8 @@ point pᵢ that has the *stretch* s(θ). Each group of rows has its own w and s:
   1 / (1 + f (s² - 1)), for the group's flattening f, as expectation propagation gives for a probit.
 - For other rows, s is 1.
 
-The rest of w is fitted to draws, as are c and r. Nothing here can bias the sampler, since any whitening is exact.
+The rest of a blunt group's w is fitted to draws, as are c and r.
+Nothing here can bias the sampler, since any whitening is exact.
 """
 
 from collections.abc import Callable, Iterable
@@ -90,7 +91,11 @@ class Quadratics(NamedTuple):
 
 
 def fit_quadratics(
-    scaling: Scaling, theta: Floats, terms: Iterable[RowTerms], mean_predictor: Callable[[Floats], Floats]
+    scaling: Scaling,
+    theta: Floats,
+    terms: Iterable[RowTerms],
+    mean_predictor: Callable[[Floats], Floats],
+    at_peaks: Floats,
 ) -> Quadratics:
     """The quadratics that have the rows' mean slopes and curvatures over N draws.
 
@@ -99,6 +104,7 @@ def fit_quadratics(
         theta: The draws' θ, (N, d).
         terms: The rows' terms at each draw.
         mean_predictor: Takes shares of the draws that sum to 1, (N,), to the mean of each row's η, (n,).
+        at_peaks: The sharp rows' curvatures at their peaks, at the scaling's centre, (n,).
     """
     codes = scaling.groups.codes
     weights, stretches = scaling.at(theta)
@@ -108,9 +114,11 @@ def fit_quadratics(
     curvature = np.zeros(len(codes))
     totals = np.zeros_like(noise)
     is_used = np.asarray(np.isfinite(weights * stretches).all(axis=1))
+    is_concave = True
     for number, each in enumerate(terms):
         is_used[number] &= np.isfinite(each.slope).all() and np.isfinite(each.curvature).all()
         if is_used[number]:
+            is_concave &= bool((each.curvature >= 0.0).all())
             row_noise = noise[number, codes]
             slope += row_noise * each.slope
             curvature += row_noise**2 * each.curvature
@@ -119,9 +127,15 @@ def fit_quadratics(
         return Quadratics(curvature, slope, scaling)
 
     unexplained = totals / scaling.mean_curvatures(theta)
-    scaling = scaling._replace(correction=_regress(features_at(scaling.features, theta), unexplained))
+    # A sharp row's curvature goes as the precision. A regression on poor draws could only spoil that.
+    correction = _regress(features_at(scaling.features, theta), unexplained) * ~scaling.groups.is_sharp
+    scaling = scaling._replace(correction=correction)
     expected = np.sum(noise**2 * scaling.mean_curvatures(theta), axis=0, where=is_used[:, None])
     curvature = np.maximum(curvature, 0.0) / expected[codes]
+    if is_concave:
+        # As the noise vanishes, a row far out in a long tail comes back to its peak, and has the curvature that is
+        # there. An outlier of a likelihood that is not log-concave can stay away.
+        curvature = np.maximum(curvature, at_peaks)
     weights = np.where(is_used[:, None], scaling.at(theta)[0] * noise, 0.0)
     for group, own in enumerate(weights.T):
         distance = mean_predictor(own / own.sum()) - scaling.groups.peaks

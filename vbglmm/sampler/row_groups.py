@@ -57,6 +57,15 @@ def group_rows(model: Model, theta: Floats, curvature: Floats, *, is_latent: boo
     return _collect(model, labels, is_sharp, powers, is_latent)
 
 
+def peak_curvatures(model: Model, groups: RowGroups, theta: Floats) -> Floats:
+    """Each sharp row's curvature at its own peak, under a whole θ, (d,), and 0 for each blunt row, (n,)."""
+    if not groups.is_sharp.any():
+        return np.zeros(model.rows)
+    rows = model.parameters.family.rows(model.response, model.parameters.variance.auxiliary_values(theta[None])[:, 0])
+    _, _, curvatures, *_ = rows.at(groups.peaks + rows.shift)
+    return np.where(groups.is_sharp[groups.codes], np.nan_to_num(curvatures), 0.0)
+
+
 def _collect(model: Model, labels: Integers, is_sharp: Booleans, powers: Floats, is_latent: bool) -> RowGroups:
     """The groups of the rows that share a label, from what is known of each row."""
     response = model.response
