@@ -8,9 +8,10 @@ import matplotlib.pyplot as plt
 import pytest
 
 import vbglmm
+from vbglmm.policy import DOUBTS, Limits
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 VIGNETTES = sorted(ROOT.glob("vignettes/*.py"))
 
 pytestmark = pytest.mark.filterwarnings("error::vbglmm.ConvergenceWarning", "ignore:FigureCanvasAgg")
@@ -49,10 +50,24 @@ def test_a_vignette_runs_and_its_page_is_up_to_date(script, run):
     assert all(cell.source.strip() in page for cell in jupytext.read(script).cells), "Run `make vignettes`."
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("vignettes/*.md"))], ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_manual_has_the_limits_of_the_doubts():
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    listed = re.findall(r"\| ([\d.]+) \| ([\d.]+|Never) \|$", page, re.MULTILINE)
+    limits = [(each.slight, each.grave) for each in vars(DOUBTS).values() if isinstance(each, Limits)]
+    assert sorted((float(slight), float(grave.replace("Never", "inf"))) for slight, grave in listed) == sorted(limits)
 
 
 def test_the_api_page_lists_every_public_name():

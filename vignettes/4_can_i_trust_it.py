@@ -46,7 +46,7 @@ plt.show()
 # ## Checking the sampler
 #
 # `mcmc` warns of divergences, a high R-hat or a low effective sample size. It returns ArviZ data, so you can also look
-# for yourself, and report its draws in place of the fit's.
+# for yourself.
 
 # %%
 names = ["Intercept", "age", "smoke", "1|id_sigma"]
@@ -68,9 +68,23 @@ nested = vbglmm.fit("TICKS ~ C(YEAR) + cHEIGHT + (1 | LOCATION) + (1 | BROOD) + 
 print(nested.against_mcmc()[["shift", "shift_error", "width_ratio"]].round(2))
 
 # %% [markdown]
+# ## When a fit doubts itself
+#
+# Every fit measures how near it is to the ways in which the approximation goes wrong. If it is too near, it is sampled
+# exactly instead. These counts of salamanders (Price et al., 2016) may have extra zeros, or none at all.
+
+# %%
+salamanders = vbglmm.datasets.load("salamanders")
+inflated = vbglmm.fit("count ~ mined + (1 | site)", salamanders, "negativebinomial", zero="~ 1", progress=False)
+print(inflated.summary())
+
+# %% [markdown]
+# The logit of an extra zero has a long, flat tail, which only the prior ends. The result is an ordinary fit, whose
+# predictions and checks rest on the exact draws.
+#
 # ## For your own model
 #
 # 1. Read the summary's notes, and look at `fit.converged`.
 # 2. Explore with `fit`, and run `fit.against_mcmc()` once on the final model. A shift of 0.1 moves a 95% interval by a
-#    fortieth of its length. If the differences matter to you, report `fit.mcmc()`.
+#    fortieth of its length. If the differences matter to you, refit with `method="nuts"`.
 # 3. Remember that this checks the computation. `plots.predictive` and `plots.residuals` check the model.

@@ -1,6 +1,7 @@
 """The iterative solver, against dense algebra, the exact solver and NUTS."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,14 @@ import vbglmm
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.conditional.related import RelatedConditional
-from vbglmm.inference.iterative import fit as iterative_fit
+from vbglmm.inference.finish import doubts
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph, is_quicker
 from vbglmm.inference.sweep.layout import arrange
+from vbglmm.policy import DOUBTS, Limits
 
 CROSSED = "y ~ x + (1 | user) + (1 | item)"
+VARIATIONAL = vbglmm.Structured(fallback=False)
 
 
 def pairs(kind, generator, rows):
@@ -69,7 +72,10 @@ def assert_close(found, expected):
 
 
 def assert_agrees(formula, data, family="gaussian", **arguments):
-    found, exact = (vbglmm.fit(formula, data, family, solver=name, **arguments) for name in ("iterative", "blocks"))
+    found, exact = (
+        vbglmm.fit(formula, data, family, solver=name, method=VARIATIONAL, **arguments)
+        for name in ("iterative", "blocks")
+    )
     assert found.converged
     assert found.diagnostics["solver"] == "iterative"
     assert found.diagnostics["solver_error"] < 0.1
@@ -116,7 +122,10 @@ def test_structures_agree_with_the_exact_solver(formula):
 @pytest.mark.parametrize("part", ["zero", "hurdle"])
 def test_extra_zeros_agree_with_the_exact_solver(part):
     data = ratings(family="poisson").assign(y=lambda d: d["y"] * (d.index % 5 > 0))
-    fits = [vbglmm.fit(CROSSED, data, "poisson", solver=name, **{part: "~ 1"}) for name in ("iterative", "blocks")]
+    fits = [
+        vbglmm.fit(CROSSED, data, "poisson", solver=name, method=VARIATIONAL, **{part: "~ 1"})
+        for name in ("iterative", "blocks")
+    ]
     assert fits[0].converged
     assert_close(*(pd.concat([fit.fixef(), fit.varcorr()]) for fit in fits))
 
@@ -187,7 +196,9 @@ def test_sparse_binary_data_match_nuts():
     folder = Path(__file__).parents[1] / "reference"
     case = json.loads((folder / "hard_crossed_binary.json").read_text())
     data = pd.read_csv(folder / "data" / case["data"])
-    fit = vbglmm.fit(case["formula"], data, "binomial", priors=vbglmm.Priors.by_column(), solver="iterative")
+    fit = vbglmm.fit(
+        case["formula"], data, "binomial", priors=vbglmm.Priors.by_column(), solver="iterative", method=VARIATIONAL
+    )
     found = pd.concat([fit.fixef(), fit.varcorr()])
     assert_close(found, pd.DataFrame(case["parameters"]).T.loc[found.index].astype(float))
 
@@ -202,8 +213,9 @@ def test_the_result_is_a_whole_fit(tmp_path):
     assert loaded.diagnostics == fit.diagnostics
 
     posterior, generator = fit._posterior, np.random.default_rng(0)
-    beta, theta = posterior.draw_population(4000, generator)
-    users, items = posterior.draw_effects(beta, theta, generator)
+    joint = posterior.draw_joint(4000, generator)
+    beta = joint.beta
+    users, items = joint.effects(slice(None))
     first = data[:40]
     codes = [np.searchsorted(np.unique(data[name]), first[name]) for name in ("user", "item")]
     eta = beta[:, :1] + beta[:, 1:] * first["x"].to_numpy() + users[:, codes[0], 0] + items[:, codes[1], 0]
@@ -220,15 +232,16 @@ def test_a_coefficient_with_no_events_is_skewed_as_under_the_exact_solver():
     data.loc[data["rare"] == 1, "y"] = 0
     with pytest.warns(vbglmm.VbglmmWarning):
         found, exact = (
-            vbglmm.fit(CROSSED + " + rare", data, "poisson", solver=name).fixef() for name in ("iterative", "blocks")
+            vbglmm.fit(CROSSED + " + rare", data, "poisson", solver=name, method=VARIATIONAL).fixef()
+            for name in ("iterative", "blocks")
         )
     np.testing.assert_allclose(*(table.loc["rare", ["lower", "upper"]] for table in (found, exact)), rtol=0.05)
 
 
 def test_a_large_error_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(iterative_fit, "_NOTICEABLE", 1e-4)
+    monkeypatch.setattr(doubts, "DOUBTS", replace(DOUBTS, solver_error=Limits(1e-4, 1e-4)))
     with pytest.warns(vbglmm.VbglmmWarning, match="iterative solver may have left"):
-        fit = vbglmm.fit(CROSSED, ratings("communities"), solver="iterative")
+        fit = vbglmm.fit(CROSSED, ratings("communities"), solver="iterative", method=VARIATIONAL)
     assert "iterative solver may have left" in " ".join(str(fit.summary()).split())
 
 

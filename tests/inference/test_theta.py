@@ -2,15 +2,17 @@
 
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from vbglmm import Priors
-from vbglmm.inference.objective import Objective, Point
+from vbglmm.inference.objective import LevelMoments, Objective, Point
 from vbglmm.inference.theta import explore, find_mode
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.stand_in.trend import IndependentLevels
 from vbglmm.inference.theta.transport import Transport
 from vbglmm.policy import DOUBTS, ROUTES, Effort
 from vbglmm.priors import HalfNormal
@@ -149,3 +151,17 @@ def test_a_transport_map_draws_from_its_own_density():
     masses = np.exp(transport.log_density(grid)) * 0.05**2
     for corner in ([0.0, 1.0], [1.5, 6.0], [-1.0, 30.0]):
         assert masses @ (grid < corner).all(axis=1) == pytest.approx((drawn < corner).all(axis=1).mean(), abs=0.01)
+
+
+def test_the_trend_of_a_factor_with_few_levels_allows_for_their_mean():
+    """With six levels of 50 rows and sigma = 1, L is -(5 log(Σ + S) + B / (Σ + S)) / 2, with S = 1 / 50."""
+    levels, sampling, mode = 6, 1 / 50, 0.3**2
+    estimates = np.array([-0.5, -0.2, -0.1, 0.1, 0.3, 0.4])
+    shrinkage = mode / (mode + sampling)
+    variance = (1 - 1 / levels) * shrinkage * sampling + mode / levels
+    moments = LevelMoments(0, shrinkage * estimates[:, None], np.array([[variance]]))
+    space = SimpleNamespace(roots=lambda theta: [np.exp(theta)[:, :, None]])
+    log_sds = np.linspace(-5.0, 1.0, 7)
+    found = IndependentLevels(space, np.log([0.3]), [moments])(log_sds[:, None])
+    totals = np.exp(2 * log_sds) + sampling
+    np.testing.assert_allclose(np.diff(found), np.diff(-(5 * np.log(totals) + estimates @ estimates / totals) / 2))

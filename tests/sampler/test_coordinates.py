@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from vbglmm.sampler.axes import CellAxes
 from vbglmm.sampler.beginning import begin
 from vbglmm.sampler.interruption import StopSignal
 from vbglmm.sampler.latent import variance_left
@@ -57,6 +58,18 @@ def test_rows_are_grouped_by_how_they_sharpen(series, make_model):
     np.testing.assert_allclose(groups.peaks, np.where(series["seen"], series["real"], 0.0), atol=1e-12)
     seen = series.assign(code=groups.codes).query("seen")
     assert seen["code"].nunique() == 3 and (seen.groupby("code")["f"].nunique() == 1).all()
+
+
+@pytest.mark.parametrize("formula", ["~ f", "~ 0 + f", "~ C(f, contr.helmert)"])
+def test_the_samplers_axes_are_the_cells_logits_in_any_coding(formula, series, make_model):
+    model = make_model("I(grade - 1) ~ x + (1 | g)", series, "poisson", zero=formula)
+    axes = CellAxes(model, set())
+    [(block, part)] = model.parameters.variance.family_blocks
+    theta = np.random.default_rng(0).normal(size=(2, 4))
+    logits = block.natural(theta[:, part]) @ np.unique(model.response.columns["zero"][:, :-1], axis=0).T
+    np.testing.assert_allclose(np.sort(axes.to_cells(theta)[:, part]), np.sort(logits))
+    np.testing.assert_allclose(axes.from_cells(axes.to_cells(theta)), theta)
+    assert not CellAxes(make_model("I(grade - 1) ~ x", series, "poisson", zero="~ x"), set()).is_cell.any()
 
 
 def test_the_variance_left_has_the_entropy_of_a_slice_of_a_normal():

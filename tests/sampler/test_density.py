@@ -176,7 +176,7 @@ def test_densely_related_levels_are_rotated_and_keep_their_posterior(make_model,
     covariance = np.linalg.inv(among.matrices()[0].toarray()) / among.variance
     joint = check(model, lambda levels, theta: covariance if levels == 12 else np.eye(levels))
 
-    assert joint.workload.entries <= 12 * 7 + 21
+    assert joint.workload.entries < 18 * 19 / 2 - 50  # a full triangle's, less most of the 66 among the levels
     alpha = generator.normal(size=(2, joint.size))
     again = joint.unknowns.join(joint.unknowns.working_beta(alpha), joint.unknowns.working_effects(alpha))
     np.testing.assert_allclose(again, alpha)

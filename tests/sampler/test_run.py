@@ -214,7 +214,7 @@ def test_retuning_ends_even_with_no_limit_on_the_budget(herds, monkeypatch):
     assert mixing.divergences > 0 and mixing.target_accept > 0.99 and not mixing.is_mixed
 
 
-@pytest.mark.parametrize(("gradients", "most_used"), [(0, 0), (3_000, 0), (12_000, 0.5), (25_000, 1.2), (200_000, 0.3)])
+@pytest.mark.parametrize(("gradients", "most_used"), [(0, 0), (1_000, 0), (3_000, 0.5), (25_000, 1.2), (200_000, 0.3)])
 def test_a_budget_that_cannot_suffice_is_given_up_early(herds, gradients, most_used):
     model, start, _ = herds
     chains = sample(model, start, least_effective_size=500_000, most_seconds=gradients * seconds_per_gradient(model))

@@ -52,9 +52,9 @@ class JointPosterior:
         self._known = {**variance.known, **known}
         self._free = [place for place in range(len(variance.names)) if place not in self._known]
         self.count = len(self._free)
-        self.is_logarithm = variance.is_logarithm[self._free]
         self._latent = LatentScale(model, set(self._known))
         self._axes = CellAxes(model, self._known)
+        self.is_logarithm = (variance.is_logarithm & ~self._axes.is_cell)[self._free]
         theta = self._axes.to_cells(self._latent.relative(self._with_known(rough.theta[:, self._free])))[:, self._free]
         self._centre = np.median(theta, axis=0)
 
@@ -70,7 +70,7 @@ class JointPosterior:
         self.rough_draws = self._without_wild(np.hstack([theta, self.unknowns.join(rough.beta, rough.effects)]))
         whole_centre = self.whole_theta(self._centre[None])[0]
         self._groups = one_group(model, whole_centre, is_latent=self._latent.varies)
-        self._powers = self._groups.powers[0, self._free]
+        self._powers = self._axes.pull_back(self._groups.powers)[0, self._free]
 
         by_rows = self.unknowns.gram(abs(self.unknowns.columns), np.ones(model.rows))
         prior = self._prior
@@ -91,7 +91,7 @@ class JointPosterior:
             self._groups = group_rows(
                 model, whole_centre, np.nan_to_num(typical.curvature), is_latent=self._latent.varies
             )
-        self._groups = self._groups._replace(powers=self._groups.powers[:, self._free])
+        self._groups = self._groups._replace(powers=self._axes.pull_back(self._groups.powers)[:, self._free])
         self._theta_term = recorder.column(theta_term)
         self._elimination = self._triangle.elimination(self._reach)
 

@@ -160,7 +160,8 @@ class _Supervisor:
         """How many times as long the chains should be for a parameter to mix. R-hat's excess falls as they grow."""
         size = diagnosis.effective_size
         by_size = self._plan.least_effective_size / size if size > 0.0 else math.inf
-        return max(by_size, (diagnosis.rhat - 1.0) / (CHAINS.largest_rhat - 1.0))
+        by_rhat = (diagnosis.rhat - 1.0) / (CHAINS.largest_rhat - 1.0)
+        return math.inf if math.isnan(by_rhat) else max(by_size, by_rhat)
 
     def _unmixed(self) -> list[str]:
         return [name for name, diagnosis in self._diagnoses.items() if not self._shortfall(diagnosis) <= 1.0]
