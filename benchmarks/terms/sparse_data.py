@@ -28,12 +28,12 @@ if __name__ == "__main__":
         y = generator.poisson(np.exp(eta)) if family == "poisson" else eta + generator.logistic(size=len(x)) > 0.0
         arguments = f"y ~ x + {term}", table.assign(x=x, y=y), family
         context = None if parents is None else {"P": vbglmm.pedigree(parents)}
-        fit = vbglmm.fit(*arguments, context=context)
+        fit = vbglmm.fit(*arguments, context=context, method=vbglmm.Structured(fallback=False))
         with (
             mock.patch.object(iterated, "RelatedConditional", iterated.IteratedConditional),
             mock.patch.object(objective, "gaps", return_value=0.0),  # that correction is for independent levels
         ):
-            bound = vbglmm.fit(*arguments, context=context)
+            bound = vbglmm.fit(*arguments, context=context, method=vbglmm.Structured(fallback=False))
         draws = fit.mcmc(chains=2, effects=False, log_likelihood=False, posterior_predictive=False)
         found = [each.against_mcmc(draws).iloc[2] for each in (bound, fit)]
         print(f"| {name} |", *(f"{own[column]:.2f} |" for column in ("shift", "width_ratio") for own in found))

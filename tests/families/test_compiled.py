@@ -211,7 +211,7 @@ def test_the_steps_can_describe_thirty_categories():
     generator = np.random.default_rng(0)
     counts = generator.poisson(1.0, (2 + OTHERS, 9)).astype(float)
     log_odds = np.vstack([np.zeros(9), generator.normal(size=(1 + OTHERS, 9))])
-    steps = ParameterSteps(_prepare_categories, _chain_categories, fields=2, extras=0)
+    steps = ParameterSteps(_prepare_categories, _chain_categories, fields=2, extras=1)
     data = counts[1], counts.sum(axis=0) - counts[1], *counts[2:]
     value, slope, _, gradient = run(CompiledLikelihood(logistic, data, steps=steps), log_odds[1], log_odds[2:])
     np.testing.assert_allclose(value, (counts * special.log_softmax(log_odds, axis=0)).sum(axis=0))

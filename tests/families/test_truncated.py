@@ -87,11 +87,15 @@ def test_the_checks_advice_for_counts_with_no_zeros_can_be_followed(family, posi
     assert re.findall('family="(.*?)"', report) == [f"truncated_{family}"]
 
 
-def test_a_plateau_is_reported():
+@pytest.mark.parametrize(("formula", "rows", "mean", "phi"), [("y ~ 1", 600, 0.02, 2.3), ("y ~ x", 150, 2.0, 5.0)])
+def test_the_plateau_of_low_means_is_that_of_the_exact_posterior(formula, rows, mean, phi):
+    """Without their zeros, nbinom1 counts of any low mean follow a logarithmic series."""
     generator = np.random.default_rng(0)
-    data = {"g": np.arange(600) // 20, "y": generator.logseries(0.7, 600)}
-    with pytest.warns(vbglmm.VbglmmWarning, match="Use truncated_nbinom2"):
-        vbglmm.fit("y ~ 1", data, "truncated_nbinom1")
+    x = generator.normal(size=100_000)
+    y = generator.poisson(generator.gamma(mean * np.exp(0.3 * x) / phi, phi))
+    fit = vbglmm.fit(formula, {"x": x[y > 0][:rows], "y": y[y > 0][:rows]}, "truncated_nbinom1")
+    table = fit.against_mcmc(fit.mcmc(2000))
+    assert fit.converged and table["shift"].abs().max() < 0.15 and table["width_ratio"].between(0.85, 1.15).all()
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,8 @@ def test_a_large_fits_route_keeps_the_dependence_between_the_predictors(case, da
     from vbglmm.results.predict.moments import PredictorMoments
     from vbglmm.results.predict.predictor import Predictor
 
-    posterior, design = case[0]._posterior, case[0]._specification.replay(data.head(40))
+    fit = vbglmm.fit(data=data, method=vbglmm.Structured(fallback=False), **case[1])
+    posterior, design = fit._posterior, fit._specification.replay(data.head(40))
     for effects in ("zero", "conditional"):
         routes = (Predictor(posterior, moments, 0) for moments in (PredictorMoments(posterior), None))
         assert_same(*(route.predict(design, "mean", effects, tail_probabilities(0.95)) for route in routes))

@@ -72,9 +72,10 @@ def test_one_binary_row_a_level_does_not_shrink_the_sd():
 
 
 @pytest.mark.parametrize(("groups", "sd"), [(20, 12.0), (100, 3.5)])
-def test_an_sd_that_the_data_cannot_limit_is_noted(groups, sd):
-    with pytest.warns(vbglmm.VbglmmWarning, match=r"hardly limit sd\(ar1\(t\|g\)\)"):
-        vbglmm.fit("binary ~ x + ar1(t | g)", panel(groups, 10, sd), "binomial")
+@pytest.mark.parametrize("method", ["structured", vbglmm.Structured(fallback=False)])
+def test_an_sd_that_the_data_cannot_limit_is_named_under_any_method(groups, sd, method):
+    with pytest.warns(vbglmm.VbglmmWarning, match=r"cannot identify sd\(ar1\(t\|g\)\)\. They hardly limit it"):
+        vbglmm.fit("binary ~ x + ar1(t | g)", panel(groups, 10, sd), "binomial", method=method)
 
 
 def test_both_solvers_correct_the_sd_of_small_binary_groups():
@@ -83,9 +84,10 @@ def test_both_solvers_correct_the_sd_of_small_binary_groups():
     groups = np.arange(4000) // 4
     data = {"y": 2.0 * generator.normal(size=1000)[groups] + generator.logistic(size=4000) > 1.0, "g": groups}
     context = {"P": (sparse.eye_array(1000), np.arange(1000))}
+    variational = vbglmm.Structured(fallback=False)
     exact = vbglmm.fit("y ~ (1 | g)", data, "binomial")
-    direct = vbglmm.fit("y ~ (1 | gr(g, precision = P))", data, "binomial", context=context)
-    iterative = vbglmm.fit("y ~ (1 | g)", data, "binomial", solver="iterative")
+    direct = vbglmm.fit("y ~ (1 | gr(g, precision = P))", data, "binomial", context=context, method=variational)
+    iterative = vbglmm.fit("y ~ (1 | g)", data, "binomial", solver="iterative", method=variational)
     mean, sd = exact.varcorr().iloc[0][["mean", "sd"]]
     assert iterative.varcorr().iloc[0]["mean"] == pytest.approx(mean, abs=0.05 * sd)
     assert direct.varcorr().iloc[0]["mean"] == pytest.approx(mean, abs=0.1 * sd)

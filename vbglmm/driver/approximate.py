@@ -6,10 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import ApproximationError, VbglmmError
+from vbglmm.families.wrappers.modelled import DISPERSION
 from vbglmm.inference.finish.skew import correct_skew
 from vbglmm.inference.iterative.fit import fit_iteratively
 from vbglmm.inference.iterative.graph import is_quicker
+from vbglmm.inference.scales import check_row_scales
 from vbglmm.inference.structured import fit_structured
 from vbglmm.linalg.solvers import ITERATIVE, choose_solver
 from vbglmm.model import Model, Parameters
@@ -78,7 +81,16 @@ def _approximate(rows: RowStore, options: Options, effort: Effort, report: Repor
     if isinstance(method, MeanField | Stochastic):
         return Outcome(*fit_recombined(rows, parameters, method, solver, effort.seed, report))
     posterior, effects = fit_pieces(rows.lay_out(parameters), parameters, solver, effort, report)
+    if DISPERSION in parameters.family.arguments:  # a whole fit checks this as soon as it has its mode
+        theta, _ = posterior.theta_sample.moments()
+        rows.total(partial(_check_piece, theta), parameters)
     return Outcome(rows.correct_skew(posterior, solver, effort, report), effects)
+
+
+def _check_piece(theta: Floats, model: Model) -> tuple[None, int]:
+    """`check_row_scales` as a task, with nothing to keep or to add up."""
+    check_row_scales(model, theta)
+    return None, 0
 
 
 def _fit_whole(options: Options, effort: Effort, report: Report, model: Model) -> tuple[Effects, Outcome]:

@@ -188,8 +188,8 @@ def _missed_peaks(chains: Chains, approximation: MixturePosterior) -> Iterator[F
         yield Finding(
             Subject.CHAINS,
             Severity.FAILURE,
-            f"The chains did not cross to a separate peak that has roughly {share:.0%} of the posterior. Centre the "
-            "random slopes' covariates, or use the default priors, which give one peak.",
+            "The chains did not cross to a separate peak of the posterior. Centre the random slopes' covariates, or "
+            "use the default priors, which give one peak.",
         )
 
 

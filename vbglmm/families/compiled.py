@@ -33,6 +33,8 @@ class ParameterSteps:
 
     `chain(data, predictors, slope, extras, gradient)` writes the kernel's derivative in each predictor, given that in
     η and its first `extras` extras. These may be expectations, or sums over like rows, so it must be linear in them.
+    No `extras` means that the parameters enter the constant alone, and `chain` is then skipped. So ask for one even if
+    they enter only the shift.
 
     A derivative that is never written is zero.
     """

@@ -35,7 +35,7 @@ class CellAxes:
                 if cells is not None:
                     self.is_cell[part] = True
                     self._to_cells.append((part, block.pull_back(np.zeros(len(cells)), cells).T))
-        self._from_cells = [(part, np.linalg.inv(matrix)) for part, matrix in self._to_cells]
+        self._from_cells = [(part, np.asarray(np.linalg.inv(matrix), float)) for part, matrix in self._to_cells]
 
     def pull_back(self, slopes: Floats) -> Floats:
         """Slopes in the sampler's elements, (N, d), from slopes in θ."""

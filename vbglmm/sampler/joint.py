@@ -42,8 +42,8 @@ class JointPosterior:
     """Builds a `Density` about some rough draws, and evaluates it.
 
     The elements of θ that are `known` are left out: here θ means the `count` others, with any thresholds' widths
-    relative to the latent scale, and on the `CellAxes`. α has `size` elements. `rough_draws` has the rough draws as (θ, α). If it
-    `is_marginal`, the sampler integrates α out.
+    relative to the latent scale, and on the `CellAxes`. α has `size` elements. `rough_draws` has the rough draws as
+    (θ, α). If it `is_marginal`, the sampler integrates α out.
     """
 
     def __init__(self, model: Model, rough: RoughDraws, known: Mapping[int, float]) -> None:

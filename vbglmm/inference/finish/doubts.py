@@ -36,7 +36,8 @@ class Measures:
         solver_error: The iterative solver's own estimate of its error, in posterior SDs.
         stand_in_error: The error of the stand-in for the log posterior of θ, before it was corrected.
         gaussian_reach: The root mean square reach of the effects that are taken to be Gaussian.
-        nonconcave_reach: The same, where the log-likelihood curves upwards in some rows, as Student's does.
+        nonconcave_reach: The larger of that and `fixed_reach`, in their place, where the log-likelihood curves upwards
+            in some rows. Student's does so, and so does one that levels off.
         quadrature_reach: That of the effects that are integrated by quadrature, to the power of their number in a
             group, since so the nodes that they need grow.
         fixed_reach: The largest reach of the fixed effects in any row, where some are skewed.
@@ -64,7 +65,7 @@ _REASONS = {
     "solver_error": "The iterative solver may have left a variance parameter off by about {:.1f} posterior SDs.",
     "stand_in_error": "The posterior of the variance parameters has an irregular shape.",
     "gaussian_reach": "Some random effects are too uncertain to be taken as Gaussian.",
-    "nonconcave_reach": "Under so heavy-tailed a likelihood, some random effects are far from Gaussian.",
+    "nonconcave_reach": "Under a likelihood with such heavy or flat tails, some effects are far from Gaussian.",
     "quadrature_reach": "The groups' effects range too widely to be integrated accurately.",
     "fixed_reach": "Some fixed effects rest on so little data that their posterior is far from Gaussian.",
     "inflation_sd": "The share of extra zeros is so uncertain that its posterior may have a long, flat tail.",
@@ -110,13 +111,15 @@ def measure_rows(population: PopulationPosterior, solver: str, model: Model, eff
         if width <= MAX_FREE_EFFECTS:
             quadrature_reach = (sharpness * variances.pop(lead) ** 0.5) ** width
     gaussian_reach = sharpness * sum(variances) ** 0.5
-    is_nonconcave = gaussian_reach > DOUBTS.nonconcave_reach.slight and _is_nonconcave(model, effects, auxiliary, rows)
+    fixed_reach = sharpness * _largest_fixed_sd(model, population) if len(population.directions) else 0.0
+    reach = max(gaussian_reach, fixed_reach)
+    is_nonconcave = reach > DOUBTS.nonconcave_reach.slight and _is_nonconcave(model, effects, auxiliary, rows)
     formula_sds = _formula_sds(model, population)
     return Measures(
         gaussian_reach=0.0 if is_nonconcave else gaussian_reach,
-        nonconcave_reach=gaussian_reach if is_nonconcave else 0.0,
+        nonconcave_reach=reach if is_nonconcave else 0.0,
         quadrature_reach=quadrature_reach,
-        fixed_reach=sharpness * _largest_fixed_sd(model, population) if len(population.directions) else 0.0,
+        fixed_reach=0.0 if is_nonconcave else fixed_reach,
         inflation_sd=formula_sds.pop("zero", 0.0),
         formula_sd=max(formula_sds.values(), default=0.0),
     )

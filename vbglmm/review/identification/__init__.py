@@ -6,7 +6,7 @@ and by `confounding` for the variances. The findings are about the model, and so
 """
 
 from vbglmm.formula import Specification
-from vbglmm.review.identification.confounding import confounded_variances
+from vbglmm.review.identification.confounding import confounded_variances, swamped_noise
 from vbglmm.review.identification.findings import Cause, Unidentified, describe
 from vbglmm.review.identification.separation import separated_coefficients
 from vbglmm.review.predictors import Parts, PosteriorMoments
@@ -18,7 +18,9 @@ def find_unidentified(
     moments: PosteriorMoments, rows: Parts, specification: Specification, count: int, spread: float
 ) -> list[Unidentified]:
     """For a model with `count` rows, whose response has this `spread` on the scale of the link."""
-    return [
+    exact = [
         *separated_coefficients(moments, rows, specification, spread),
         *confounded_variances(moments, rows, specification, count),
     ]
+    named = {name for finding in exact for name in finding.names}
+    return [*exact, *(each for each in swamped_noise(moments, specification, count) if named.isdisjoint(each.names))]

@@ -25,6 +25,10 @@ from vbglmm.review.predictors import Parts, PosteriorMoments
 _LOOSE_TERM, _LOOSE_NOISE = 0.4, 0.25
 _VANISHING = 1e-9  # a combination's squared size, with each of its matrices at unit size
 _INVOLVED = 1e-3  # the least weight of a parameter in such combinations
+# An SD is out of the data's reach if its interval ends above this many SDs of the latent noise. The noise is then
+# under a seventh of the variance, and the rows look the same at any larger SD.
+_SWAMPING = 2.5
+_FEWEST_EFFECTS = 0.5  # for each row. A term with fewer has rows that share an effect, and so tell it from the noise
 _LATENT = ""  # names the noise of binary and ordinal rows, which has no parameter
 
 
@@ -52,6 +56,26 @@ def confounded_variances(
     if DISPERSION in moments.predictors and is_noise_loose and (involved := _involved(moments, rows, None, noise)):
         evidence = "Some rows have a fixed effect each, and so no residual that could tell their scale."
         yield Unidentified(tuple(involved), Cause.REDUNDANT, (evidence,))
+
+
+def swamped_noise(moments: PosteriorMoments, specification: Specification, count: int) -> Iterator[Unidentified]:
+    """A finding for each term that has about an effect a row, and may be far larger than a latent noise.
+
+    The data then identify only the ratios of the fixed effects to its SD, however well they tell its correlations.
+    """
+    family, variance = moments.parameters.family, moments.parameters.variance
+    if not _has_latent_noise(family) or family.link.latent_variance is None:
+        return
+    spreads = np.sqrt(moments.theta_covariance.diagonal())
+    upper_roots = variance.user_roots((moments.theta + 2.0 * spreads * variance.is_logarithm)[None])
+    for number, (term, places) in enumerate(zip(variance.terms, variance.sd_places, strict=True)):
+        has_many_effects = len(specification.groupings[number].levels) >= _FEWEST_EFFECTS * count
+        if term.width > 1 or not has_many_effects or places[0] in variance.known:
+            continue
+        is_swamping = upper_roots[number][0, 0, 0] > _SWAMPING * family.link.latent_variance**0.5
+        if is_swamping and spreads[places[0]] > _LOOSE_NOISE:
+            evidence = f"{term.name!r} has about one row for each of its effects, which may swamp the rows' own noise."
+            yield Unidentified((variance.names[places[0]],), Cause.NO_SCALE, (evidence,))
 
 
 def _involved(moments: PosteriorMoments, rows: Parts, number: int | None, names: tuple[str, ...]) -> list[str]:

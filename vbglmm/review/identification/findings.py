@@ -13,6 +13,7 @@ class Cause(Enum):
     SEPARATION = auto()  # coefficients can grow without end, and fit no row worse
     NO_VARIANCE = auto()  # some rows are fitted exactly, so their scale can fall to zero
     LIKE_NOISE = auto()  # a term's effects do what the rows' own noise does
+    NO_SCALE = auto()  # a term's effects may be all of a latent noise, which then sets no scale
     REDUNDANT = auto()  # a term's variances stand in for each other, or the fixed effects do their work
 
 
@@ -31,6 +32,10 @@ _CONSEQUENCES = {
     Cause.LIKE_NOISE: (
         "They tell only the total variance, and for each part the prior sets its size. Simplify that term, or hold "
         "one of the parts with a Fixed prior."
+    ),
+    Cause.NO_SCALE: (
+        "They hardly limit it from above, and the fixed effects grow with it, so the priors set their size. Give it a "
+        "prior of your own."
     ),
     Cause.REDUNDANT: "Other values fit as well, so the prior decides. Simplify that term.",
 }
