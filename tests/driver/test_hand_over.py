@@ -85,6 +85,7 @@ def test_a_fit_that_cannot_vouch_for_itself_is_sampled_and_says_why(data, find, 
     fit = vbglmm.fit(FORMULA, data, pieces=pieces)
     assert fit.diagnostics["method"] == "nuts"
     assert f"sampled by NUTS, since the variational fit could not vouch for itself. {finding.message}" in words(fit)
+    assert not fit.diagnostics["doubts"]
     assert_same(fit, variational)
 
 
@@ -123,6 +124,7 @@ def test_a_fit_that_cannot_be_sampled_warns_once(data, find, monkeypatch, findin
     fit, [warning] = with_warnings(vbglmm.fit, FORMULA, data, method=Structured(fallback=obstacle != "fallback"))
     assert fit.diagnostics["method"] == "structured"
     assert fit.converged == (FAILURE not in findings)
+    assert fit.diagnostics["doubts" if fit.converged else "problems"][0] in str(warning)
     assert type(warning) is (ApproximationWarning if fit.converged else ConvergenceWarning)
     for text in (advice, *(finding.message for finding in findings)):
         assert text in str(warning)

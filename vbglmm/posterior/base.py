@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats, systematic_sample
-from vbglmm.findings import Finding, Severity
+from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.model import Model, Parameters
 from vbglmm.posterior.marginals import Marginals
 
@@ -79,6 +79,12 @@ class Posterior(ABC):
     def problems(self) -> list[str]:
         """Why it has not converged, in sentences."""
         return [finding.message for finding in self.findings if finding.severity is Severity.FAILURE]
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why an approximation that has not failed may still be off, in sentences."""
+        about_it = (finding for finding in self.findings if finding.subject is Subject.APPROXIMATION)
+        return [finding.message for finding in about_it if finding.severity is not Severity.FAILURE]
 
     @property
     def converged(self) -> bool:

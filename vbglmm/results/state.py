@@ -75,8 +75,9 @@ class FitState:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """How the fit went: its method, solver and counts, and under "problems" why it did not converge."""
-        return {**self._posterior.diagnostics, "problems": self._posterior.problems}
+        """How the fit went: its method, solver and counts, the "problems" of convergence, and any other "doubts"."""
+        posterior = self._posterior
+        return {**posterior.diagnostics, "problems": posterior.problems, "doubts": posterior.doubts}
 
     @property
     def design(self) -> Design:
