@@ -40,6 +40,9 @@ class Routes:
     # Up to this SD and this third derivative, the first correction for skewness holds, from two probes an axis.
     corrected_gaussian_sd: float = 0.1
     corrected_gaussian_skew: float = 0.3
+    # Those limits are so many times lower for the coefficients of a formula. Their θ is scaled for a typical row, and a
+    # level with a tenth of the rows is three times as uncertain.
+    extreme_row: float = 3.0
     # A log SD that is known this well has no ridge towards zero.
     firm_sd: float = 0.08
 
@@ -100,19 +103,19 @@ class Budgets:
     # A variational fit is given up once it has taken as long as a short run of NUTS would, whose chains share two
     # cores or more. But it always has this long. Ordinary models take less, and should not have to wait for the
     # sampler's kernels to compile.
-    least_patience: float = 1.5
+    least_patience: float = 1.0
     # On a hand-over to NUTS, over all its chains. With the variational fit before it, that is a wait of under ten
     # seconds on two slow cores. A user who would wait longer should choose to.
-    hand_over: float = 7.5
+    hand_over: float = 7.0
     # A larger model may always have these gradients. They make a short run of four typical chains, with its warm-up.
     short_run_gradients: float = 40_000.0
     # There is no hand-over if even that would cost more than this.
     longest_short_run: float = 40.0
-    # Chains that are nearly mixed when their budget ends may take this many times as much again, or all would be lost.
-    grace: float = 2.0
+    # Chains that are nearly mixed when their budget ends may have this share of it again, or all would be lost.
+    grace: float = 1.0
     # Chains that have mixed are extended towards their aim until the run has cost this much, or with method="nuts" the
     # second amount. Their draws are of use without that, so it must not make a long wait much longer.
-    precision_after_hand_over: float = 5.0
+    precision_after_hand_over: float = 4.0
     precision_if_asked_for: float = 120.0
     # The most draws of β and θ that a sampled fit keeps. Longer chains are thinned.
     population_draws: int = 20_000

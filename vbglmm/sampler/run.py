@@ -32,7 +32,7 @@ _HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
 _SIZE_FOR_FORECAST = 100.0  # a smaller effective size may rest on one excursion, and says little of longer chains
 _TRIAL_GROWTH = 3.0  # such chains go on for as long as the budget would let them grow this much
 _FEWEST_USEFUL = 250  # transitions a chain. Four shorter ones seldom have an R-hat under its limit
-_NEARLY_MIXED_RHAT = 1.02  # chains that agree this well are only too short. Those above it may be stuck apart
+_NEARLY_MIXED = 0.5  # of the least effective size. Chains that are stuck apart have far less
 
 _MOST_RETUNINGS = 3  # they take the default target_accept to 0.994. What still diverges then is no matter of step size
 _REJECTIONS_LEFT = 1 / 3  # the share of the rejection rate that a retuning leaves
@@ -167,10 +167,8 @@ class _Supervisor:
         return [name for name, diagnosis in self._diagnoses.items() if not self._shortfall(diagnosis) <= 1.0]
 
     def _is_nearly_mixed(self) -> bool:
-        return not self._kept.divergences and all(
-            each.rhat <= _NEARLY_MIXED_RHAT and each.effective_size >= _SIZE_FOR_FORECAST
-            for each in self._diagnoses.values()
-        )
+        least = _NEARLY_MIXED * self._plan.least_effective_size
+        return not self._kept.divergences and all(each.effective_size >= least for each in self._diagnoses.values())
 
     def _is_hopeless(self, shortfall: float, most_growth: float) -> bool:
         """Whether the chains would clearly be of no use even if they grew so many times as long."""

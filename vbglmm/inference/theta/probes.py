@@ -51,8 +51,11 @@ class _Cubic(NamedTuple):
     third: Floats
 
 
-def probe(objective: Objective, mode: Mode, generator: np.random.Generator, thorough: bool) -> Probed:
-    """Evaluate one point along each axis of the peak, and unless that settles it, one on the other side too."""
+def probe(objective: Objective, mode: Mode, reach: Floats, generator: np.random.Generator, thorough: bool) -> Probed:
+    """Evaluate one point along each axis of the peak, and unless that settles it, one on the other side too.
+
+    `reach`, (d,), is how far a unit of each element of θ may move the parameters of any one row.
+    """
     centre = mode.point
     axes = np.linalg.inv(np.linalg.cholesky(mode.curvature)).T
     axes /= np.maximum(np.abs(axes).max(axis=0), 1.0)  # no axis moves an element of θ by more than 1
@@ -62,13 +65,13 @@ def probe(objective: Objective, mode: Mode, generator: np.random.Generator, thor
     has_exact_values = objective.exact and all(point.converged for point in forward)
     cubic = _from_one_side(centre, forward, axes, has_exact_values)
     largest_sd = ROUTES.axis_skew_sd if has_exact_values else ROUTES.gaussian_sd
-    if not thorough and _is_nearly_gaussian(cubic, points, axes, largest_sd):
+    if not thorough and _is_nearly_gaussian(cubic, points, axes, largest_sd / reach):
         return Probed(points, axes @ axes.T, _sample_cubic(cubic, centre.theta, axes, generator))
 
     backward = objective.evaluate(centre.theta - _PROBE * axes.T)
     points += backward
     cubic = _from_both_sides(centre, forward, backward, axes)
-    if not thorough and _is_nearly_gaussian(cubic, points, axes, ROUTES.corrected_gaussian_sd):
+    if not thorough and _is_nearly_gaussian(cubic, points, axes, ROUTES.corrected_gaussian_sd / reach):
         return Probed(points, axes @ axes.T, _sample_cubic(cubic, centre.theta, axes, generator))
 
     values, vectors = np.linalg.eigh(cubic.curvature)
@@ -108,7 +111,7 @@ def _symmetric(matrix: Floats) -> Floats:
     return (matrix + matrix.T) / 2
 
 
-def _is_nearly_gaussian(cubic: _Cubic, points: list[Point], axes: Floats, largest_sd: float) -> bool:
+def _is_nearly_gaussian(cubic: _Cubic, points: list[Point], axes: Floats, largest_sds: Floats) -> bool:
     """Whether the probes found a nearby peak of about the expected width, with little skew and no SD too large."""
     is_mildly_skewed = np.abs(cubic.third).max() < ROUTES.corrected_gaussian_skew
     if not (is_mildly_skewed and all(point.converged for point in points)):
@@ -118,7 +121,7 @@ def _is_nearly_gaussian(cubic: _Cubic, points: list[Point], axes: Floats, larges
         return False
     covariance = np.linalg.inv(cubic.curvature)
     is_near = cubic.slope @ covariance @ cubic.slope < _FURTHEST_PEAK**2
-    is_narrow = np.diag(axes @ covariance @ axes.T).max() < largest_sd**2
+    is_narrow = (np.diag(axes @ covariance @ axes.T) < largest_sds**2).all()
     return bool(is_near and is_narrow)
 
 

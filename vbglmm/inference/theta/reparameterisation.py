@@ -14,6 +14,8 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
 from vbglmm.inference.objective import Point
 from vbglmm.model.variance import VarianceParameters
+from vbglmm.policy import ROUTES
+from vbglmm.priors.coefficients import Coefficients
 
 _REGULARISER = 0.3  # κ: a typical level's sampling variance, relative to Σ, where the posterior reaches zero at all
 _STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towards a zero SD
@@ -41,6 +43,15 @@ class Reparameterisation:
             if to_coordinates is not None:
                 maps.append((part, to_coordinates))
         return maps
+
+    @cached_property
+    def reach(self) -> Floats:
+        """How far a unit of each element of θ may move the parameters of any one row, (d,)."""
+        reach = np.ones(len(self._mode))
+        for block, part in self._variance.family_blocks:
+            if isinstance(block, Coefficients) and len(block.names) > 1:
+                reach[part] = ROUTES.extreme_row
+        return reach
 
     def resolving(self, points: list[Point]) -> "Reparameterisation":
         """Coordinates that stay logarithmic as far down as L still falls steeply at any of some points.
