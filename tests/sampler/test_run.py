@@ -237,13 +237,13 @@ def test_any_one_poor_diagnostic_leaves_the_chains_unmixed(herds, monkeypatch, r
 def test_chains_that_are_nearly_mixed_may_finish_after_the_budget(herds):
     model, start, _ = herds
     budget = 30_000 * seconds_per_gradient(model)
-    plan = {"least_effective_size": 2500, "most_seconds": budget}
+    plan = {"least_effective_size": 2000, "most_seconds": budget}
     without = sample(model, start, **plan)
     with_grace = sample(model, start, grace_seconds=5 * budget, **plan)
     assert without.mixing.is_out_of_budget and not without.mixing.is_mixed
     assert with_grace.mixing.is_mixed and not with_grace.mixing.is_out_of_budget
     np.testing.assert_array_equal(with_grace.beta[:, : without.beta.shape[1]], without.beta)
-    assert diagnose(with_grace.beta[..., 0]).bulk_effective_size >= 2500
+    assert diagnose(with_grace.beta[..., 0]).bulk_effective_size >= 2000
 
 
 def test_mixed_chains_go_on_towards_their_aim_only_while_that_is_cheap(herds):

@@ -9,7 +9,16 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.sampler.adaptation import adapt
 from vbglmm.sampler.beginning import Beginning, fitting_draws
 from vbglmm.sampler.interruption import StopSignal
-from vbglmm.sampler.nuts import GRADIENTS, GRADIENTS_LEFT, STATISTICS, STEP_SIZE, Steering, advance, new_state
+from vbglmm.sampler.nuts import (
+    GRADIENTS,
+    GRADIENTS_LEFT,
+    MAX_DEPTH,
+    STATISTICS,
+    STEP_SIZE,
+    Steering,
+    advance,
+    new_state,
+)
 from vbglmm.sampler.settings import Report
 
 # Takes a chain's number, and the statistics (n, 8) and draws (n, d + size) of its next batch.
@@ -23,6 +32,7 @@ _TOLERANCE = 2.0  # nats of energy within a step. A tuned step exceeds it only a
 _MOST_HALVINGS = (
     13  # resolves a wall that is 8,000 times as steep as the bulk, as a censored row has when sigma nears 0
 )
+_FIRST_DEPTH = 5  # doublings in a warm-up's first stage. Rough draws are often up a wall, and need only come down it
 _UNLIMITED = 2.0**52  # gradients: the most that a float can still count down by ones
 _BATCH_SECONDS = 0.005  # of one gradient for each transition, so that a batch takes about a twentieth of a second
 _LONGEST_BATCH = 250  # transitions, over which the call from Python is a small share
@@ -48,6 +58,7 @@ class ChainSet:
         self._gradients_left = np.zeros(chains)
         self.allow(gradients)
         self._generators = generator.spawn(chains)
+        self._most_doublings = _FIRST_DEPTH
         self._report = report
         self._stop = stop
 
@@ -91,6 +102,7 @@ class ChainSet:
 
         if not self._advance(np.full(chains, count), target_accept, receive):
             return False
+        self._most_doublings = MAX_DEPTH
         self.step_size = float(np.exp(log_step_totals.mean() / (count - settled)))
         self.gradients_per_transition = float(gradient_totals.mean() / (count - settled))
         if refits:
@@ -134,6 +146,7 @@ class ChainSet:
             longest_step=self.longest_step,
             tolerance=_TOLERANCE,
             most_halvings=_MOST_HALVINGS,
+            most_doublings=self._most_doublings if target_accept else MAX_DEPTH,
             progress=np.array([self.step_size, 0.0, self._gradients_left[chain]]),
             stream=generator.integers(0, 2**64, 1, np.uint64),
             stop=self._stop.flag,

@@ -29,7 +29,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.sampler.density import Density, Work, log_density, write_draw
 from vbglmm.sampler.metric import GRADIENT, POSITION
 
-_MAX_DEPTH = 10  # doublings of a trajectory, as in Stan
+MAX_DEPTH = 10  # doublings of a trajectory, as in Stan
 _LARGEST_EXPONENT = 700.0  # exp overflows soon after. Only a chain far from the typical set comes near it
 _GEAR_RATIO = 3.0  # for each doubling of the steepness. Walls grow stiffer faster than the mean curvature shows
 _SLOWEST_GEAR = 4  # a trajectory in it can still make half a turn within the greatest depth
@@ -58,6 +58,7 @@ class Steering(NamedTuple):
         longest_step: The limit of that tuning.
         tolerance: The most that the energy may vary within a step.
         most_halvings: How often a step's leapfrogs may be halved before it is a divergence.
+        most_doublings: How often a trajectory may be doubled, which is at most `MAX_DEPTH`.
         progress: The step size, the transitions that have tuned it, and the gradients left to the chain.
         stream: The state of the random numbers, (1,).
         stop: Not zero, (1,), once the chain should stop.
@@ -67,6 +68,7 @@ class Steering(NamedTuple):
     longest_step: float
     tolerance: float
     most_halvings: int
+    most_doublings: int
     progress: Floats
     stream: Integers
     stop: Integers
@@ -74,7 +76,7 @@ class Steering(NamedTuple):
 
 def new_state(position: Floats) -> Floats:
     """A chain's working memory, at a position. Its rows are padded with zeros to whole lanes."""
-    state = np.zeros((_STACK + _SUBTREE_ROWS * (_MAX_DEPTH + 2), math.ceil(len(position) / LANES) * LANES))
+    state = np.zeros((_STACK + _SUBTREE_ROWS * (MAX_DEPTH + 2), math.ceil(len(position) / LANES) * LANES))
     state[POSITION, : len(position)] = position
     return state
 
@@ -274,7 +276,7 @@ def _transition(
     steps = depth = 0
     outcome = _PLAIN
     has_moved = has_ended = False
-    while depth < _MAX_DEPTH and not has_ended:
+    while depth < steering.most_doublings and not has_ended:
         if _uniform(steering.stream) < 0.5:
             _turn_round(state)
             energy, other_energy = other_energy, energy
