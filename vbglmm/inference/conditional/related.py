@@ -24,7 +24,7 @@ from vbglmm.model import Parameters
 from vbglmm.model.fixed import GaussianPrior
 
 _DIGITS = 10  # as in `make_rules`. A row that has a level to itself has a tilted density far from Gaussian
-_ROW_SECONDS = 8e-7  # in one step of the sites
+_ROW_SECONDS = 1.2e-6  # in one step of the sites, for a row whose tilted density needs many nodes
 _TYPICAL_STEPS = 4.0  # in a warm solve
 _PAIR_TOLERANCE = 0.01  # nats. The pair correction is small, and needs only two digits
 
