@@ -198,7 +198,7 @@ class Doubts:
     stand_in_error: Limits = Limits(0.6, math.inf)
     gaussian_reach: Limits = Limits(3.5, 5.0)
     nonconcave_reach: Limits = Limits(1.0, 1.3)
-    quadrature_reach: Limits = Limits(5.0, 8.0)
+    quadrature_reach: Limits = Limits(5.5, 8.0)
     fixed_reach: Limits = Limits(8.0, 16.0)
     inflation_sd: Limits = Limits(0.4, 2.0)
     formula_sd: Limits = Limits(3.0, math.inf)

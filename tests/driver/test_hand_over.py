@@ -139,6 +139,13 @@ def test_chains_that_outrun_the_budget_leave_the_approximation(data, find, spoil
     assert (fit.converged, fit.diagnostics["method"]) == (False, "structured")
 
 
+def test_a_slight_doubt_that_the_chains_cannot_settle_becomes_a_warning(data, find, spoil_chains):
+    find(replace(DOUBT, severity=Severity.NOTE))
+    spoil_chains(is_out_of_budget=True, unmixed=["x"])
+    with pytest.warns(ApproximationWarning, match="did not mix within the budget"):
+        assert vbglmm.fit(FORMULA, data).converged
+
+
 def test_a_search_that_outlasts_the_patience_is_handed_over_at_once(data, monkeypatch, assert_same):
     expected = vbglmm.fit("count ~ x + (1 | id)", data, "poisson")
     monkeypatch.setattr(Effort, "patience", 0.0)

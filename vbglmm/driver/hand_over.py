@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm.driver.approximate import Report
 from vbglmm.errors import ApproximationError, VbglmmError
-from vbglmm.findings import Finding, Severity, Subject, failure, note, some_of
+from vbglmm.findings import Finding, Severity, Subject, note, some_of
 from vbglmm.model import Model, Parameters
 from vbglmm.options import NUTS, Options, Structured
 from vbglmm.pieces.store import RowStore
@@ -22,8 +22,6 @@ from vbglmm.sampler.settings import Aim, Chains, Mixing, Plan
 
 _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
 _FEWEST_CORES = 2  # the real number is not used, so that results are the same on every machine
-# A posterior that troubles both methods is a hard one, so the approximation then does not count as converged.
-_UNMIXED = failure("NUTS was tried in its place, and did not mix within the budget.")
 _OPENINGS = {
     Severity.NOTE: "The variational posterior may be a little off.",
     Severity.WARNING: "The variational posterior may be off.",
@@ -81,7 +79,7 @@ class HandOver:
             return _advised(approximation, self._obstacle)
         chains = self._sample(approximation.parameters, approximation)
         if not self._is_asked_for and _was_cut_short(chains.mixing):
-            return _advised(approximation.with_findings(_UNMIXED), 'Try method="nuts", which has no budget.')
+            return _advised(approximation.with_findings(_unmixed(reasons)), 'Try method="nuts", which has no budget.')
         posterior = _as_posterior(chains, approximation.parameters, approximation, self.options.solver)
         return self._with_reasons(posterior, [finding.message for finding in reasons])
 
@@ -141,6 +139,16 @@ def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
     severity = max((finding.severity for finding in own), key=list(Severity).index)
     sentences = [_OPENINGS[severity], *(finding.message for finding in own), advice]
     return replace(approximation, findings=(*others, Finding(Subject.APPROXIMATION, severity, " ".join(sentences))))
+
+
+def _unmixed(reasons: list[Finding]) -> Finding:
+    """The finding for chains that outran their budget.
+
+    A posterior that troubles both methods is a hard one, so this is a step graver than the `reasons` for sampling it.
+    """
+    are_slight = all(finding.severity is Severity.NOTE for finding in reasons)
+    severity = Severity.WARNING if are_slight else Severity.FAILURE
+    return Finding(Subject.APPROXIMATION, severity, "NUTS was tried in its place, and did not mix within the budget.")
 
 
 def _was_cut_short(mixing: Mixing) -> bool:
