@@ -256,3 +256,30 @@ def test_an_unfinished_iteration_is_reported(monkeypatch):
         )
     assert not fit.converged
     assert "did not converge" in str(fit.summary())
+
+
+def test_a_shoulder_far_below_the_mode_of_an_sd_matches_a_dense_grid():
+    """Two large groups nearly agree. The likelihood falls gently towards zero, at a tenth of the most probable SD."""
+    data = {"g": range(3), "y": [736, 1, 155], "n": [10374, 31, 1800]}
+    priors = vbglmm.Priors({"Intercept": vbglmm.priors.Normal(0, 5)})
+    fit = approximate("cbind(y, n - y) ~ (1 | g)", data, "binomial", priors=priors)
+
+    # The large groups' likelihoods are normal in their logits, and the small one's is summed over a grid.
+    sds = np.geomspace(1e-3, 100, 200)[:, None, None]
+    first = special.logit(736 / 10374)
+    second = np.linspace(-14.0, 1.0, 3001)[:, None]
+    third = special.logit(155 / 1800)
+    variances = 1 / 736 + 1 / 9638, 1 / 155 + 1 / 1645
+    weights = [1 / (sds**2 + variance) for variance in variances]
+    precision = sum(weights) + 1 / 25
+    centre = (weights[0] * first + weights[1] * third) / precision
+    of_large = 0.5 * np.log(weights[0] * weights[1] / precision)
+    of_large -= 0.5 * (weights[0] * first**2 + weights[1] * third**2 - precision * centre**2)
+    of_small = stats.norm.pdf(second, centre, np.sqrt(sds**2 + 1 / precision)) * stats.binom.pmf(
+        1, 31, special.expit(second)
+    )
+    sds = sds.ravel()
+    density = of_large.ravel() + np.log(of_small.sum(axis=(1, 2))) + stats.t.logpdf(sds / 2.5, 3) + np.log(sds)
+    masses = special.softmax(density)
+    expected = np.interp([0.16, 0.5, 0.84], np.cumsum(masses) - masses / 2, sds)
+    np.testing.assert_allclose(fit.draws(20_000).iloc[:, -1].quantile([0.16, 0.5, 0.84]), expected, rtol=0.06)

@@ -30,7 +30,7 @@ class Unchanged:
     def roots(self, theta):
         return []
 
-    def resolving(self, points):
+    def resolving(self, points, steep):
         return self
 
 

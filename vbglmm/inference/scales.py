@@ -32,7 +32,8 @@ def check_scale(objective: Objective, variance: VarianceParameters, mode: Floats
             raise DataError(
                 f"The model fits the response exactly, or to within rounding, so {scale.name} cannot be "
                 "estimated. The usual causes are duplicated rows, and a response that is constant within each group. "
-                "For the second, keep one row a group and drop its random effects."
+                "For the second, keep one row a group and drop its random effects. Weights that count a row more than "
+                "once act as duplicates, if it has a random effect to itself."
             )
 
 

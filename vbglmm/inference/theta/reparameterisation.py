@@ -18,7 +18,6 @@ from vbglmm.policy import ROUTES
 from vbglmm.priors.coefficients import Coefficients
 
 _REGULARISER = 0.3  # κ: a typical level's sampling variance, relative to Σ, where the posterior reaches zero at all
-_STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towards a zero SD
 _WALL = 1e3  # nats for each unit of θ beyond its limits, which leaves a point there no weight
 _LARGEST_LOG = 300.0  # of a reported dispersion, so that its square is still finite
 
@@ -53,14 +52,14 @@ class Reparameterisation:
                 reach[part] = ROUTES.extreme_row
         return reach
 
-    def resolving(self, points: list[Point]) -> "Reparameterisation":
-        """Coordinates that stay logarithmic as far down as L still falls steeply at any of some points.
+    def resolving(self, points: list[Point], steep: float) -> "Reparameterisation":
+        """Coordinates that stay logarithmic as far down as L still has a slope of `steep` at any of some points.
 
         Each κ is lowered to the smallest such variance, over the mode's.
         """
         theta = np.array([point.theta for point in points])
         bound_slopes = np.array([point.gradient for point in points]) - differentiate(self.log_prior, theta)
-        is_steep = (bound_slopes > _STEEP) & self._variance.is_logarithm
+        is_steep = (bound_slopes > steep) & self._variance.is_logarithm
         lowest = np.where(is_steep, theta - self._mode, 0.0).min(axis=0)
         return Reparameterisation(self._variance, self._mode, np.minimum(self._regularisers, np.exp(2.0 * lowest)))
 

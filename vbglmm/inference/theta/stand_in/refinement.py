@@ -21,6 +21,9 @@ _ADAPTING = 8  # first rounds' worth of points that adapting the proposal to one
 _DEEPEST_USED = 300.0  # nats below the best point. A deeper one would only bend the interpolant
 _POINTS_PER_NEW_POINT = 4  # so that the number of rounds grows only as the log of the number of points
 _OUTER = 0.5  # times √d: the nats below the typical log density at which the outer part of the mass begins
+_MOST_MISFIT = 0.07  # nats, at its own points. The many that fit dilute it, so it is below the error that is allowed
+_STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towards a zero SD
+_GENTLE = 0.1  # the same, below which all that is left of L's fall is a twentieth of a nat
 _LARGEST_MISS = 10.0  # nats. A prediction that is further off counts as no worse
 
 
@@ -30,18 +33,27 @@ def fit_interpolant(groundwork: Groundwork, generator: np.random.Generator) -> F
     mode = groundwork.mode
     size = len(mode.point.theta)
     ridges = follow_ridges(objective, mode, groundwork.covariance)
-    space = groundwork.space.resolving([mode.point, *ridges])
+    space = groundwork.space.resolving([mode.point, *ridges], _STEEP)
     jacobian = differentiate(space.coordinates, mode.point.theta[None])[0]
 
     covariance = jacobian.T @ groundwork.covariance @ jacobian  # in the coordinates of `space`
     points = groundwork.points + ridges
     proposal = groundwork.proposal
     error = math.inf
+    is_resolved = False
     while True:
         best = max(point.value for point in points)
         used = [point for point in points if point.value > best - _DEEPEST_USED]
         interpolant = _likeliest_interpolant(used, space, covariance)
         proposal, sample, _ = adapt(interpolant, proposal, _ADAPTING * first_round(size), generator)
+        if error < ROUTES.stand_in_error and not is_resolved and _misfit(interpolant, used, sample) > _MOST_MISFIT:
+            # The coordinates squeeze some feature of L towards a zero SD. New points are sought far from the old, so
+            # they could not show that.
+            space = space.resolving(used, _GENTLE)
+            _, covariance = replace(sample, theta=space.coordinates(sample.theta)).moments()
+            is_resolved = True
+            error = math.inf
+            continue
         if error < ROUTES.stand_in_error or _is_full(len(points), size):
             return FittedStandIn(interpolant, space, used, error, proposal, sample)
 
@@ -59,6 +71,12 @@ def _likeliest_interpolant(points: list[Point], space: Reparameterisation, covar
     known = Known.of(points, space)
     candidates = (Interpolant(known, space, covariance, length) for length in _LENGTHS)
     return max(candidates, key=lambda candidate: candidate.log_likelihood)
+
+
+def _misfit(interpolant: Interpolant, points: list[Point], sample: Sample) -> float:
+    """The error of an interpolant at the points to which it was fitted."""
+    values = np.array([point.value for point in points])
+    return _prediction_error(values, interpolant(np.array([point.theta for point in points])), sample)
 
 
 def _is_full(count: int, size: int) -> bool:
