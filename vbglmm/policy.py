@@ -199,7 +199,7 @@ class Doubts:
     gaussian_reach: Limits = Limits(3.5, 5.0)
     nonconcave_reach: Limits = Limits(1.0, 1.3)
     quadrature_reach: Limits = Limits(5.5, 8.0)
-    fixed_reach: Limits = Limits(4.0, 16.0)
+    fixed_reach: Limits = Limits(3.7, 16.0)
     inflation_sd: Limits = Limits(0.4, 2.0)
     formula_sd: Limits = Limits(3.0, math.inf)
 
