@@ -111,8 +111,20 @@ class _Supervisor:
             return
         self._target_accept = target_accept
         self._kept = KeptDraws(self._chains.joint, self._plan, self._chains.latest)
+        self._make_first_draws()
+
+    def _make_first_draws(self) -> None:
+        """Make the least draws, or as many as the budget allows. If they need most of it, see halfway how they fare."""
         affordable = max(self._chains.transitions_left, self._fewest_transitions)
-        self._lengthen_to(int(min(self._least_transitions, affordable)))
+        planned = int(min(self._least_transitions, affordable))
+        halfway = planned // 2
+        if self._plan.least_effective_size and planned > affordable / 2 and halfway >= self._fewest_transitions:
+            self._lengthen_to(halfway)
+            shortfall = max(map(self._shortfall, self._diagnoses.values()), default=0.0)
+            if self._is_out_of_budget or shortfall > _HOPELESS * affordable / halfway:
+                self._is_out_of_budget = True
+                return
+        self._lengthen_to(planned)
 
     def _warm_up(self, stages: list[int], target_accept: float) -> bool:
         """Make the stages of a warm-up. False as soon as the budget clearly cannot cover them and a few draws."""
