@@ -183,10 +183,10 @@ class Limits:
 class Doubts:
     """When a variational fit cannot vouch for itself. `inference/finish/doubts.py` defines the measures.
 
-    The slight limits were chosen with `benchmarks/doubts.py`, so that every awkward model that was off by 0.15 SDs is
-    over one of them, and no documented model is. The limits of the quadrature and of the formulas guard against
-    faults that those models seldom show: a huge SD, and a plateau that the search does not find. The grave limits
-    are about where errors of 0.3 SDs were seen, which take a 95% interval's coverage down to 94%.
+    The slight limits were chosen with `benchmarks/doubts.py`, so that every awkward model that was found off by 0.15
+    SDs is over one of them, and no documented model is. The limits of the quadrature and of the formulas guard against
+    faults that those models seldom show: a huge SD, and a plateau that the search does not find. The grave limits are
+    about where errors of 0.3 SDs were seen, which take a 95% interval's coverage down to 94%.
     """
 
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
