@@ -1,6 +1,7 @@
 """When a fit is sampled instead, and what it then tells the user."""
 
 import _thread
+import signal
 import warnings
 from dataclasses import replace
 
@@ -249,7 +250,9 @@ def test_widened_priors_are_the_ones_sampled(find, assert_same):
 
 
 @pytest.mark.parametrize("method", ["structured", "nuts"])
-def test_an_interrupt_stops_the_fit(data, find, monkeypatch, method):
+def test_an_interrupt_stops_the_fit(data, find, monkeypatch, request, method):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it at first
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     find(DOUBT)
     sample = sampler.sample_until_mixed
     pending = [_thread.interrupt_main]

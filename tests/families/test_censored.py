@@ -77,7 +77,10 @@ def test_weights_repeat_rows(times, assert_same, left, family):
 @pytest.mark.parametrize(("left", "family"), [("{} * y", "student"), ("Surv({} * time, event)", "gaussian")])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_results_do_not_depend_on_the_units_of_y(times, left, family, unit):
-    plain, scaled = (vbglmm.fit(f"{left.format(each)} ~ x + (1 | g)", times, family) for each in (1, unit))
+    method = vbglmm.Structured(fallback=False)  # chains would part at the first rounding error
+    plain, scaled = (
+        vbglmm.fit(f"{left.format(each)} ~ x + (1 | g)", times, family, method=method) for each in (1, unit)
+    )
     one, two = (pd.concat([each.fixef(), each.varcorr()]) for each in (plain, scaled))
     two = two.div(np.where(two.index == "nu", 1.0, unit), axis=0)
     assert (one - two).div(one["sd"], axis=0).abs().max(axis=None) < 1e-3

@@ -50,11 +50,11 @@ def heavy_tailed_ratings():
 
 
 def test_heavy_tails_with_crossed_factors_are_sampled_or_warned_of():
-    with pytest.warns(vbglmm.VbglmmWarning, match="heavy-tailed"):
+    with pytest.warns(vbglmm.VbglmmWarning, match="heavy or flat tails"):
         vbglmm.fit(*heavy_tailed_ratings(), method=VARIATIONAL)
     fit = vbglmm.fit(*heavy_tailed_ratings())
     assert fit.converged and fit.diagnostics["method"] == "nuts"
-    assert "heavy-tailed" in notes(fit)
+    assert "heavy or flat tails" in notes(fit)
 
 
 def test_a_plateau_of_the_fixed_effects_gets_its_exact_posterior():

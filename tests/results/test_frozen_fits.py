@@ -79,4 +79,4 @@ def test_notes_problems_and_estimates_without_each_piece_outlive_their_format(ve
         assert fit.log_evidence == stored["elbo"]
         np.testing.assert_array_equal(fit._posterior.without_piece, stored["diagnostics"]["without_piece"])
         expected = {key: value for key, value in stored["diagnostics"].items() if key != "without_piece"}
-        assert fit.diagnostics == expected | {"problems": [problem]}
+        assert fit.diagnostics == expected | {"problems": [problem], "doubts": []}
