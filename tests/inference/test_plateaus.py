@@ -40,7 +40,7 @@ def exact_logits(data, argument):
     [
         (3, "zero", "~ f"),
         (24, "zero", "~ f"),
-        (24, "zero", "~ 0 + f"),
+        (6, "zero", "~ 0 + f"),
         (8, "zero", "~ C(a) * C(b)"),
         (8, "zero", "~ C(a, contr.sum) * C(b, contr.helmert)"),
         (24, "hurdle", "~ f"),
