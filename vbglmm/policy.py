@@ -111,8 +111,8 @@ class Budgets:
     short_run_gradients: float = 40_000.0
     # There is no hand-over if even that would cost more than this.
     longest_short_run: float = 40.0
-    # Chains that are nearly mixed when their budget ends may have this share of it again, or all would be lost.
-    grace: float = 1.0
+    # Chains that are nearly mixed when their budget ends may have this many times as much again, or all would be lost.
+    grace: float = 2.0
     # Chains that have mixed are extended towards their aim until the run has cost this much, or with method="nuts" the
     # second amount. Their draws are of use without that, so it must not make a long wait much longer.
     precision_after_hand_over: float = 4.0

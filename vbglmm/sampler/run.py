@@ -32,7 +32,7 @@ _HOPELESS = 2.0  # times the budget. A forecast can be wrong by nearly this much
 _SIZE_FOR_FORECAST = 100.0  # a smaller effective size may rest on one excursion, and says little of longer chains
 _TRIAL_GROWTH = 3.0  # such chains go on for as long as the budget would let them grow this much
 _FEWEST_USEFUL = 250  # transitions a chain. Four shorter ones seldom have an R-hat under its limit
-_NEARLY_MIXED = 0.7  # of the least effective size. Chains that are stuck apart have far less
+_NEARLY_MIXED = 0.35  # of the least effective size. Chains that are stuck apart have far less
 
 _MOST_RETUNINGS = 3  # they take the default target_accept to 0.994. What still diverges then is no matter of step size
 _REJECTIONS_LEFT = 1 / 3  # the share of the rejection rate that a retuning leaves
