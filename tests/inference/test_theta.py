@@ -22,7 +22,7 @@ class Unchanged:
     """A reparameterisation that is θ itself, with no prior to set apart."""
 
     coordinates = reported = staticmethod(lambda theta: theta)
-    reach = 1.0
+    leverage = 1.0
 
     def log_prior(self, theta):
         return np.zeros(len(theta))

@@ -51,10 +51,12 @@ def blas_threads(count: int) -> Iterator[None]:
         if not _blas_requests:
             _blas_before[:] = [(one, one.num_threads) for one in _libraries("blas", "sksparse.cholmod" in sys.modules)]
         _blas_requests.append(count)
-        apply()
+        if _blas_requests[-2:-1] != [count]:
+            apply()
     try:
         yield
     finally:
         with _blas_lock:
             del _blas_requests[len(_blas_requests) - 1 - _blas_requests[::-1].index(count)]
-            apply()
+            if _blas_requests[-1:] != [count]:
+                apply()

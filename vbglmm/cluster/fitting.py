@@ -76,7 +76,7 @@ def fit_lazy(
     for warning in later:
         warn(*warning)
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    job = Job(division, parameters, shapes, totals.reach, options)
+    job = Job(division, parameters, shapes, totals.extent, options)
     report()
 
     result = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)

@@ -15,12 +15,12 @@ from vbglmm.pieces.propagation import Setting
 
 @dataclass(frozen=True)
 class Job:
-    """`shapes` has each factor's (levels, effects a level) over all pieces, and `reach` each column's largest |x|."""
+    """`shapes` has each factor's (levels, effects a level) over all pieces, and `extent` each column's largest |x|."""
 
     division: Division
     parameters: Parameters
     shapes: tuple[tuple[int, int], ...]
-    reach: Floats
+    extent: Floats
     options: Options
 
     @property

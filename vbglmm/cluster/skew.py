@@ -52,11 +52,11 @@ def correct_skew_on_dask(
     """As `correct_skew`, for a posterior that has one piece's effects."""
     parameters, effects = job.parameters, posterior.effects
     cell, pattern = effects.central, effects.pattern
-    if parameters.family.is_quadratic or not len(job.reach):
+    if parameters.family.is_quadratic or not len(job.extent):
         return posterior
     root = parameters.fixed.to_user @ effects.factorizations[cell].fixed_root()
     root *= parameters.family.per_unit(parameters.variance.auxiliary_values(effects.support.theta[cell, None])[:, 0])
-    if (np.linalg.norm(root, axis=1) * job.reach).max() < _UNCERTAIN:
+    if (np.linalg.norm(root, axis=1) * job.extent).max() < _UNCERTAIN:
         return posterior
     flags, count = engine.total(partial(_uncertain_groups, job, root), frames)
     if not count:

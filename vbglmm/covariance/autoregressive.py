@@ -197,11 +197,11 @@ class Series(LevelPrecision):
         """Series of unit variance at distinct times in any order, from standard normals (n, N)."""
         order = np.argsort(pair_keys(times))
         carried = _correlations(_gaps(times[order]) / self.step, theta)
-        values, reach = normal * np.sqrt(1.0 - carried**2), 1
-        while reach < len(times) and carried.any():  # each pass doubles the length of the recursion that is done
-            values[reach:] += carried[reach:] * values[:-reach]
-            carried[reach:] = carried[reach:] * carried[:-reach]
-            reach *= 2
+        values, lag = normal * np.sqrt(1.0 - carried**2), 1
+        while lag < len(times) and carried.any():  # each pass doubles the length of the recursion that is done
+            values[lag:] += carried[lag:] * values[:-lag]
+            carried[lag:] = carried[lag:] * carried[:-lag]
+            lag *= 2
         return values[np.argsort(order)]
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -103,11 +103,11 @@ class _Search:
             points = self.start + moves @ basis.T
             found = self.rows.measure(points, self.start[:columns], np.flatnonzero(active))
             own[active] = ((found.gradient - self.bias) @ basis)[active]
-            reach = found.displacement[:, 1] / np.maximum(found.displacement[:, 0], 1e-300)
+            row_move = found.displacement[:, 1] / np.maximum(found.displacement[:, 0], 1e-300)
             auxiliary = self.parameters.variance.auxiliary_values(self.start[None, columns:])[:, 0]
-            reach *= self.parameters.family.per_unit(auxiliary)
-            active &= self._allow(active & ~(reach < _MAX_PREDICTOR_MOVE), "the fixed effects")
-            exact |= self._quadratic_error(moves, reach) > _QUADRATIC_ERROR
+            row_move *= self.parameters.family.per_unit(auxiliary)
+            active &= self._allow(active & ~(row_move < _MAX_PREDICTOR_MOVE), "the fixed effects")
+            exact |= self._quadratic_error(moves, row_move) > _QUADRATIC_ERROR
             whole = moves.copy()
             if (chosen := active & exact).any():
                 slopes = self.rows.gradients(points[chosen]) + _prior_slopes(self.parameters, points[chosen])
@@ -144,15 +144,16 @@ class _Search:
         )
         return ~too_far
 
-    def _quadratic_error(self, moves: Floats, reach: Floats) -> Floats:
+    def _quadratic_error(self, moves: Floats, row_move: Floats) -> Floats:
         """Roughly the nats by which a quadratic L would put each fold's score wrong.
 
         A row's third derivative is at most about its curvature, so a move of x SDs that shifts the predictors by
-        `reach` is wrong by about x² reach / 2. In a log SD, the third derivative is about four times the curvature.
+        `row_move` is wrong by about x² row_move / 2. In a log SD, the third derivative is about four times the
+        curvature.
         """
         theta_basis = self.basis[len(self.parameters.fixed.names) :]
         by_theta = np.abs(moves @ theta_basis.T) ** 3 / np.sum(theta_basis**2, axis=1)
-        return np.asarray(0.5 * np.sum(moves**2, axis=1) * reach + 2.0 * by_theta.sum(axis=1))
+        return np.asarray(0.5 * np.sum(moves**2, axis=1) * row_move + 2.0 * by_theta.sum(axis=1))
 
 
 def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:

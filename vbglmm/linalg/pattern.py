@@ -42,16 +42,16 @@ class Pattern:
         """The length of a matrix's values."""
         return len(self.indices)
 
-    @property
+    @cached_property
     def lead(self) -> int | None:
         """The number of the lead factor, if there is one."""
         return self.order[0] if self.order and self.has_lead else None
 
-    @property
+    @cached_property
     def lead_shape(self) -> tuple[int, int]:
         return (0, 0) if self.lead is None else self.shapes[self.lead]
 
-    @property
+    @cached_property
     def lead_size(self) -> int:
         """The number of unknowns of the lead factor. Those after it are called trailing."""
         return self.lead_shape[0] * self.lead_shape[1]

@@ -15,7 +15,7 @@ from vbglmm.sampler.warp import fit_warp, no_warp, unwarp
 _PRIOR_DRAWS = 2.0  # the weight, in draws, of the metric that is being replaced
 _LEAST_SPREAD = 0.01  # of an element of θ. Draws that are all but alike say nothing of its scale
 _HIGH = 0.84  # the quantile that is one SD above the middle
-_FEATURE_REACH = 2.0  # SDs of an element of θ, over which its feature is about linear
+_FEATURE_RADIUS = 2.0  # SDs of an element of θ, over which its feature is about linear
 _SMALLEST_EIGENVALUE = 1e-12  # relative to the largest. Anything less is rounding error
 
 
@@ -58,11 +58,11 @@ def adapt(joint: JointPosterior, draws: Floats, metric: Metric) -> Density | Non
 def _reshaped(joint: JointPosterior, metric: Metric, theta: Floats) -> Metric:
     """The metric with a warp and features that suit some draws of θ, (N, d), and with no growth.
 
-    With a reach of 1, the feature of a log SD is linear in the variance well below its middle. The middle is put
+    With a radius of 1, the feature of a log SD is linear in the variance well below its middle. The middle is put
     high among the draws, since an SD has most of its effect there.
     """
     middle = np.where(joint.is_logarithm, np.quantile(theta, _HIGH, axis=0), np.median(theta, axis=0))
-    reach = np.where(joint.is_logarithm, 1.0, np.maximum(_FEATURE_REACH * theta.std(axis=0), 1.0))
+    radius = np.where(joint.is_logarithm, 1.0, np.maximum(_FEATURE_RADIUS * theta.std(axis=0), 1.0))
     warp = fit_warp(theta)
     unwarped, steepness = unwarp(warp, theta)
     _, old_steepness = unwarp(metric.warp, theta)
@@ -70,7 +70,7 @@ def _reshaped(joint: JointPosterior, metric: Metric, theta: Floats) -> Metric:
         centre=unwarped.mean(axis=0),
         root=np.mean(old_steepness / steepness, axis=0)[:, None] * metric.root,
         warp=warp,
-        features=Features(middle, reach),
+        features=Features(middle, radius),
         growth=np.zeros(joint.count),
     )
 
@@ -86,7 +86,7 @@ def _refit_metric(metric: Metric, evaluated: Evaluated) -> Metric:
 
     theta = evaluated.draws[:, :count]
     features = features_at(metric.features, theta)
-    steepness = (1.0 - (features / metric.features.reach) ** 2) * unwarp(metric.warp, theta)[1]  # of each, in its u
+    steepness = (1.0 - (features / metric.features.radius) ** 2) * unwarp(metric.warp, theta)[1]  # of each, in its u
     mean_features = features.mean(axis=0)
     features = features - mean_features
     prior_root = steepness.mean(axis=0)[:, None] * metric.root

@@ -21,7 +21,7 @@ _IMPLAUSIBLE = 15.0  # nats of θ's prior, for each element, below that at a typ
 _FAR = 30.0  # the mean square of a whitened gradient's elements. It is about 1 at the posterior's own draws
 
 _SEARCH_SPREAD = 0.1  # the unit of θ in the search for the peak, and its spread about that peak: a likely posterior SD
-_SEARCH_REACH = 15.0  # in those units. The whitening is out of date further away
+_SEARCH_RADIUS = 15.0  # in those units. The whitening is out of date further away
 _SEARCH_ROUNDS = 40  # enough to move an SD over twenty orders of magnitude
 _SEARCH_STEPS = 25  # of L-BFGS in each round
 _SMALL_GAIN = 0.5  # nats, under which a round has found the peak as nearly as a chain needs
@@ -139,7 +139,7 @@ def _climb(joint: JointPosterior, target: Density, position: Floats, stop: StopS
             return -gain, -evaluated.gradients[0]
         return _CLIFF, np.zeros_like(trial)
 
-    reach = np.where(np.arange(target.dimension) < joint.count, _SEARCH_REACH, np.inf)
+    radius = np.where(np.arange(target.dimension) < joint.count, _SEARCH_RADIUS, np.inf)
     options = {"maxiter": _SEARCH_STEPS}
-    result = minimize(loss, position, jac=True, method="L-BFGS-B", bounds=Bounds(-reach, reach), options=options)
+    result = minimize(loss, position, jac=True, method="L-BFGS-B", bounds=Bounds(-radius, radius), options=options)
     return result.x, -result.fun

@@ -29,9 +29,8 @@ _FIRST_STEP = 0.3  # short enough for nearly any rough draws. Tuning can double 
 _LONGEST_MARGINAL_STEP = 1.1  # three of these make just over half a turn, which is as far as a trajectory goes
 _LONGEST_JOINT_STEP = 0.55  # seven of these do. Longer ones would come most of the way back
 _TOLERANCE = 2.0  # nats of energy within a step. A tuned step exceeds it only at a wall
-_MOST_HALVINGS = (
-    13  # resolves a wall that is 8,000 times as steep as the bulk, as a censored row has when sigma nears 0
-)
+# These resolve a wall that is 8,000 times as steep as the bulk, as a censored row has when sigma nears 0.
+_MOST_HALVINGS = 13
 _FIRST_DEPTH = 5  # doublings in a warm-up's first stage. Rough draws are often up a wall, and need only come down it
 _UNLIMITED = 2.0**52  # gradients: the most that a float can still count down by ones
 _BATCH_SECONDS = 0.005  # of one gradient for each transition, so that a batch takes about a twentieth of a second

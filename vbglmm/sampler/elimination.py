@@ -29,14 +29,14 @@ _SAFE_PRODUCT = 1e100  # one more factor can hardly make it overflow
 class Elimination(NamedTuple):
     """The pattern of the lower triangle, and the updates that are made at each θ.
 
-    Column j updates, one by one, the columns named by its entries before position `reach[j]`. The positions that this
-    changes are listed in `targets`, from `first_target[j]` on. If `panel_start[j]` is a column, then j is the last of a
-    *panel* of columns that all have that row and every later one, and which update those columns together.
+    Column j updates, one by one, the columns named by its entries before position `live_ends[j]`. The positions that
+    this changes are listed in `targets`, from `first_target[j]` on. If `panel_start[j]` is a column, then j is the last
+    of a *panel* of columns that all have that row and every later one, and which update those columns together.
     """
 
     indptr: Integers
     indices: Integers
-    reach: Integers
+    live_ends: Integers
     first_target: Integers
     targets: Integers
     panel_start: Integers
@@ -61,7 +61,7 @@ def _update(elimination: Elimination, matrix: Floats, column: int, reciprocal: f
     """Make those of a column's updates that are in no panel, given the reciprocal of its pivot."""
     number = elimination.first_target[at(column)]
     end = elimination.indptr[at(column + 1)]
-    for entry in range(elimination.indptr[at(column)] + 1, elimination.reach[at(column)]):
+    for entry in range(elimination.indptr[at(column)] + 1, elimination.live_ends[at(column)]):
         multiplier = matrix[ENTRY, at(entry)] * reciprocal
         for below in range(entry, end):
             matrix[ENTRY, at(elimination.targets[at(number)])] -= multiplier * matrix[ENTRY, at(below)]
@@ -74,7 +74,7 @@ def _update_adjoint(elimination: Elimination, matrix: Floats, column: int, recip
     number = elimination.first_target[at(column)]
     pivot = elimination.indptr[at(column)]
     end = elimination.indptr[at(column + 1)]
-    for entry in range(pivot + 1, elimination.reach[at(column)]):
+    for entry in range(pivot + 1, elimination.live_ends[at(column)]):
         multiplier = matrix[ENTRY, at(entry)] * reciprocal
         total = 0.0
         for below in range(entry, end):
@@ -162,11 +162,11 @@ def _update_by_panel_adjoint(indptr: Integers, matrix: Floats, vectors: Floats, 
 
 
 @bare_kernel
-def list_targets(indptr: Integers, indices: Integers, reach: Integers, targets: Integers) -> None:
+def list_targets(indptr: Integers, indices: Integers, live_ends: Integers, targets: Integers) -> None:
     """Fill in the positions that `_update` changes, in its order."""
     number = 0
-    for column in range(len(reach)):
-        for entry in range(indptr[column] + 1, reach[column]):
+    for column in range(len(live_ends)):
+        for entry in range(indptr[column] + 1, live_ends[column]):
             place = indptr[indices[entry]]
             for below in range(entry, indptr[column + 1]):
                 place = locate(indptr, indices, indices[entry], indices[below], place)
@@ -203,7 +203,7 @@ def eliminate(elimination: Elimination, matrix: Floats, vectors: Floats) -> floa
     """Eliminate in place, and return the log Jacobian. It is NaN unless every pivot is positive."""
     logarithm = 0.0
     product = 1.0  # one logarithm serves many columns
-    for column in range(len(elimination.reach)):
+    for column in range(len(elimination.live_ends)):
         reciprocal = 1.0 / matrix[ENTRY, at(elimination.indptr[column])]
         root = math.sqrt(reciprocal)
         vectors[PIVOT_ROOT, column] = root
@@ -221,7 +221,7 @@ def eliminate(elimination: Elimination, matrix: Floats, vectors: Floats) -> floa
 @called
 def eliminate_adjoint(elimination: Elimination, matrix: Floats, vectors: Floats) -> None:
     """Turn the adjoints of the eliminated entries into those of the entries as they were before."""
-    for column in range(len(elimination.reach) - 1, -1, -1):
+    for column in range(len(elimination.live_ends) - 1, -1, -1):
         start = elimination.panel_start[at(column)]
         if start != NO_PANEL:
             _update_by_panel_adjoint(elimination.indptr, matrix, vectors, column + 1 - PANEL, start)

@@ -76,15 +76,15 @@ class JointPosterior:
         prior = self._prior
         ties = sparse.csc_array((np.ones(len(prior.row)), (prior.row, prior.column)), (self.size + 1,) * 2)
         self._triangle = Triangle(by_rows + ties[:-1, :-1])
-        self._reach = self._choose_reach()
+        self._live_ends = self._choose_live_ends()
         whole = self._workload(self._triangle.ends)
-        self.workload = self._workload(self._reach)
+        self.workload = self._workload(self._live_ends)
         self.is_marginal = should_integrate(whole, self.workload) and self._is_quadratic()
         if self.is_marginal:
-            self._reach = self._triangle.ends
+            self._live_ends = self._triangle.ends
             self.workload = whole.without_rows()
             theta_term += model.rows / 2 * np.sum(self._powers * (recorder.theta[0] - self._centre))
-        self._whitening = Whitening(self.unknowns, prior, self._triangle, self._reach)
+        self._whitening = Whitening(self.unknowns, prior, self._triangle, self._live_ends)
         # Frozen updates take one weight, so all the rows must then share it, or else a pivot could turn negative.
         if not (self.is_marginal or self._whitening.has_frozen_updates):
             typical = next(self._row_terms(self.rough_draws.mean(axis=0)[None]))
@@ -93,7 +93,7 @@ class JointPosterior:
             )
         self._groups = self._groups._replace(powers=self._axes.pull_back(self._groups.powers)[:, self._free])
         self._theta_term = recorder.column(theta_term)
-        self._elimination = self._triangle.elimination(self._reach)
+        self._elimination = self._triangle.elimination(self._live_ends)
 
     def whole_theta(self, theta: Floats) -> Floats:
         """The model's own θ, with its known elements, from the sampler's, (N, count)."""
@@ -147,8 +147,8 @@ class JointPosterior:
                 return False
         return True
 
-    def _workload(self, reach: Integers) -> Workload:
-        listed_updates, panel_updates, panel_entries = self._triangle.count_updates(reach)
+    def _workload(self, live_ends: Integers) -> Workload:
+        listed_updates, panel_updates, panel_entries = self._triangle.count_updates(live_ends)
         return Workload(
             rows=self.model.rows,
             has_family_parameters=bool(self.model.parameters.variance.auxiliary),
@@ -160,17 +160,17 @@ class JointPosterior:
             panel_entries=panel_entries,
         )
 
-    def _choose_reach(self) -> Integers:
+    def _choose_live_ends(self) -> Integers:
         """For each column, the position from which its updates are frozen. Those within a level always move with θ."""
-        reach = self._triangle.ends.copy()
+        live_ends = self._triangle.ends.copy()
         for span, levels, width in self.unknowns.leading_terms():
-            if not should_freeze(levels, self._workload(reach)):
-                return reach
-            reach[span] = self._triangle.pivots[span] + np.tile(np.arange(width, 0, -1), levels)
+            if not should_freeze(levels, self._workload(live_ends)):
+                return live_ends
+            live_ends[span] = self._triangle.pivots[span] + np.tile(np.arange(width, 0, -1), levels)
         fixed = self.unknowns.fixed
-        if (reach < self._triangle.ends)[: fixed.start].all():  # then nothing that moves with θ reaches β's columns
-            reach[fixed] = self._triangle.pivots[fixed] + 1
-        return reach
+        if (live_ends < self._triangle.ends)[: fixed.start].all():  # then nothing that moves with θ reaches β's columns
+            live_ends[fixed] = self._triangle.pivots[fixed] + 1
+        return live_ends
 
     def new_work(self, target: Density) -> Work:
         vectors = np.zeros((4, self.size + 1))

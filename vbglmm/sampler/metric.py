@@ -22,10 +22,10 @@ POSITION, GRADIENT = range(2)  # the first rows of a chain's state
 
 
 class Features(NamedTuple):
-    """φ = reach tanh((θ - middle) / reach), with (d,) of each."""
+    """φ = radius tanh((θ - middle) / radius), with (d,) of each."""
 
     middle: Floats
-    reach: Floats
+    radius: Floats
 
 
 class Metric(NamedTuple):
@@ -43,13 +43,13 @@ class Metric(NamedTuple):
 
 def features_at(features: Features, theta: Floats) -> Floats:
     """φ, (N, d), at θ (N, d), which may hold a recorder's symbols."""
-    return np.asarray(features.reach * np.tanh((theta - features.middle) / features.reach))
+    return np.asarray(features.radius * np.tanh((theta - features.middle) / features.radius))
 
 
 @called
 def _feature(features: Features, registers: Floats, place: int) -> float:
-    reach = features.reach[place]
-    return float(reach * math.tanh((registers[VALUE, place] - features.middle[place]) / reach))
+    radius = features.radius[place]
+    return float(radius * math.tanh((registers[VALUE, place] - features.middle[place]) / radius))
 
 
 @called
@@ -106,7 +106,7 @@ def apply_metric_adjoint(metric: Metric, state: Floats, registers: Floats, vecto
     of_log_growth = size + inner_product(state[POSITION][count : count + size], state[GRADIENT][count : count + size])
     for i in range(count if size else 0):
         of_feature = metric.growth[i] * of_log_growth + inner_product(metric.slope[i], vectors[UNKNOWN_ADJOINT])
-        level = _feature(metric.features, registers, i) / metric.features.reach[i]
+        level = _feature(metric.features, registers, i) / metric.features.radius[i]
         registers[ADJOINT, i] += (1.0 - level * level) * of_feature
     for k in range(count):
         state[GRADIENT, k] = 0.0

@@ -120,8 +120,7 @@ class _Supervisor:
         halfway = planned // 2
         if self._plan.least_effective_size and planned > affordable / 2 and halfway >= self._fewest_transitions:
             self._lengthen_to(halfway)
-            shortfall = max(map(self._shortfall, self._diagnoses.values()), default=0.0)
-            if self._is_out_of_budget or shortfall > _HOPELESS * affordable / halfway:
+            if self._is_out_of_budget or self._is_hopeless(affordable / halfway):
                 self._is_out_of_budget = True
                 return
         self._lengthen_to(planned)
@@ -182,17 +181,20 @@ class _Supervisor:
         least = _NEARLY_MIXED * self._plan.least_effective_size
         return not self._kept.divergences and all(each.effective_size >= least for each in self._diagnoses.values())
 
-    def _is_hopeless(self, shortfall: float, most_growth: float) -> bool:
+    def _largest_shortfall(self) -> float:
+        return max(map(self._shortfall, self._diagnoses.values()), default=0.0)
+
+    def _is_hopeless(self, most_growth: float) -> bool:
         """Whether the chains would clearly be of no use even if they grew so many times as long."""
-        size = min(diagnosis.effective_size for diagnosis in self._diagnoses.values())
+        size = min((diagnosis.effective_size for diagnosis in self._diagnoses.values()), default=math.inf)
         if 0.0 < size < _SIZE_FOR_FORECAST and most_growth > _TRIAL_GROWTH:
             return False
-        return shortfall > _HOPELESS * most_growth
+        return self._largest_shortfall() > _HOPELESS * most_growth
 
     def _extend_to_mix(self) -> None:
-        shortfall = max(map(self._shortfall, self._diagnoses.values()))
+        shortfall = self._largest_shortfall()
         most_growth = self._most_growth(self._chains.transitions_left)
-        if self._is_hopeless(shortfall, most_growth) or most_growth < min(shortfall, _LEAST_GROWTH):
+        if self._is_hopeless(most_growth) or most_growth < min(shortfall, _LEAST_GROWTH):
             self._is_out_of_budget = True
         else:
             self._grow(shortfall, most_growth)

@@ -51,49 +51,49 @@ class Triangle:
         """The positions of some entries of the pattern."""
         return np.searchsorted(self._keys, column.astype(np.int64) * (self._size + 1) + row)
 
-    def _split_updates(self, reach: Integers) -> tuple[Integers, Integers]:
-        """Take panels out of the updates before `reach`. Return the `reach` and `panel_start` of an `Elimination`."""
-        first = self._count_frozen(reach)
+    def _split_updates(self, live_ends: Integers) -> tuple[Integers, Integers]:
+        """Take the panels out of the live updates. Return the `live_ends` and `panel_start` of an `Elimination`."""
+        first = self._count_frozen(live_ends)
         panels = np.arange(first, self._size - (self._size - first) % PANEL).reshape(-1, PANEL)
         shared_rows = np.minimum(self._last_runs[panels].min(axis=1), self._size - panels[:, -1])
         is_long = shared_rows >= _SHORTEST_PANEL
         panels = panels[is_long]
         shared_rows = shared_rows[is_long]
-        one_by_one = reach.copy()
+        one_by_one = live_ends.copy()
         one_by_one[panels] = self.ends[panels] - shared_rows[:, None]
         panel_start = np.full(self._size, NO_PANEL)
         panel_start[panels[:, -1]] = self._size + 1 - shared_rows
         return one_by_one, panel_start
 
-    def _count_frozen(self, reach: Integers) -> int:
+    def _count_frozen(self, live_ends: Integers) -> int:
         """The number of columns up to the last that has frozen updates."""
-        return int(np.flatnonzero(reach < self.ends).max(initial=-1)) + 1
+        return int(np.flatnonzero(live_ends < self.ends).max(initial=-1)) + 1
 
-    def _updates_by_column(self, reach: Integers) -> Integers:
+    def _updates_by_column(self, live_ends: Integers) -> Integers:
         lengths = self.ends - self.pivots - 1
-        updating = reach - self.pivots - 1
+        updating = live_ends - self.pivots - 1
         return updating * lengths - updating * (updating - 1) // 2
 
-    def count_updates(self, reach: Integers) -> tuple[int, int, int]:
-        """If entries before `reach` make updates: those outside panels, those in them, and the entries behind those."""
-        one_by_one, _ = self._split_updates(reach)
+    def count_updates(self, live_ends: Integers) -> tuple[int, int, int]:
+        """Count the live updates outside panels, those in them, and the entries behind the latter."""
+        one_by_one, _ = self._split_updates(live_ends)
         listed = int(self._updates_by_column(one_by_one).sum())
-        return listed, int(self._updates_by_column(reach).sum()) - listed, int((reach - one_by_one).sum())
+        return listed, int(self._updates_by_column(live_ends).sum()) - listed, int((live_ends - one_by_one).sum())
 
-    def elimination(self, reach: Integers) -> Elimination:
-        """The elimination in which each column's entries before `reach` make updates."""
-        one_by_one, panel_start = self._split_updates(reach)
+    def elimination(self, live_ends: Integers) -> Elimination:
+        """The elimination in which each column's entries before `live_ends` make updates."""
+        one_by_one, panel_start = self._split_updates(live_ends)
         first_target = np.cumsum(np.append(0, self._updates_by_column(one_by_one)))
         _check_size(first_target[-1], _MOST_TARGETS, "updates for each gradient")
         targets = np.empty(first_target[-1], np.int32)
         list_targets(self.indptr, self.indices, one_by_one, targets)
         return Elimination(self.indptr, self.indices, one_by_one, first_target, targets, panel_start)
 
-    def add_frozen_updates(self, reach: Integers, typical: Floats, target: Floats) -> None:
-        """Eliminate the `typical` matrix in place, and apply to `target` its updates from `reach` on."""
-        columns = slice(self._count_frozen(reach))
+    def add_frozen_updates(self, live_ends: Integers, typical: Floats, target: Floats) -> None:
+        """Eliminate the `typical` matrix in place, and apply to `target` its updates from `live_ends` on."""
+        columns = slice(self._count_frozen(live_ends))
         apply_updates(self.indptr, self.indices, self.pivots[columns] + 1, self.ends[columns], typical, typical)
-        apply_updates(self.indptr, self.indices, reach[columns], self.ends[columns], typical, target)
+        apply_updates(self.indptr, self.indices, live_ends[columns], self.ends[columns], typical, target)
 
 
 def _with_full_border(head: sparse.csc_array) -> sparse.csc_array:

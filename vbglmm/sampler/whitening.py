@@ -22,13 +22,13 @@ class _Part(NamedTuple):
 
 
 class Whitening:
-    """The matrix of `elimination`, on the pattern of a `triangle` whose updates are frozen from `reach` on."""
+    """The matrix of `elimination`, on the pattern of a `triangle` whose updates are frozen from `live_ends` on."""
 
-    def __init__(self, unknowns: Unknowns, prior: PriorEntries, triangle: Triangle, reach: Integers) -> None:
+    def __init__(self, unknowns: Unknowns, prior: PriorEntries, triangle: Triangle, live_ends: Integers) -> None:
         self._unknowns = unknowns
         self._triangle = triangle
-        self._reach = reach
-        self.has_frozen_updates = bool((reach < triangle.ends).any())
+        self._live_ends = live_ends
+        self.has_frozen_updates = bool((live_ends < triangle.ends).any())
 
         # Where updates are frozen, β's prior is weighted with the rows, or else a pivot could turn negative.
         places = triangle.locate(prior.row, prior.column)
@@ -89,7 +89,7 @@ class Whitening:
         for source, places, amounts in row_parts:  # the second is in the last row alone, in which updates are linear
             matrix[places] += values[source] * amounts
             updated = matrix.copy()
-            self._triangle.add_frozen_updates(self._reach, matrix + prior, updated)
+            self._triangle.add_frozen_updates(self._live_ends, matrix + prior, updated)
             updated_parts.append(_sparse_part(source, (updated - accounted_for) / values[source]))
             accounted_for = updated
         return updated_parts

@@ -17,7 +17,7 @@ from vbglmm.results.folds import bounds_of
 class Totals:
     """Sums over partitions: the usable rows, their entries in X, each factor's levels, and the priors' scales.
 
-    `reach` is the largest size in each column of X.
+    `extent` is the largest size in each column of X.
     `responses` is a checksum of all that makes two models' scores comparable, and `contents` one of every column.
     """
 
@@ -25,7 +25,7 @@ class Totals:
     entries: int
     levels: tuple[int, ...]
     scales: Scales
-    reach: Floats
+    extent: Floats
     responses: int
     contents: int
 
@@ -35,7 +35,7 @@ class Totals:
             self.entries + other.entries,
             tuple(mine + theirs for mine, theirs in zip(self.levels, other.levels, strict=True)),
             self.scales + other.scales,
-            np.maximum(self.reach, other.reach),
+            np.maximum(self.extent, other.extent),
             self.responses + other.responses,
             self.contents + other.contents,
         )
@@ -69,10 +69,10 @@ def count_partition(specification: Specification, frame: Frame) -> tuple[Totals 
         return None, dropped
     design = specification.apply(frame, groups="fresh", response=True)
     levels = tuple(len(grouping.levels) for grouping in design.groupings)
-    reach = np.zeros(design.X.shape[1])
-    np.maximum.at(reach, design.X.indices, np.abs(design.X.data))
+    extent = np.zeros(design.X.shape[1])
+    np.maximum.at(extent, design.X.indices, np.abs(design.X.data))
     sizes, checksums = (frame.count, design.X.nnz, levels), (checksum(response_table(design)), contents(frame))
-    return Totals(*sizes, Scales.of(design), reach, *checksums), dropped
+    return Totals(*sizes, Scales.of(design), extent, *checksums), dropped
 
 
 def contents(frame: Frame) -> int:

@@ -187,7 +187,7 @@ class IteratedConditional(FactoredConditional):
         def advance(quadratic: Quadratic, newton: FactoredStep, length: float) -> JointPoint[Quadratic]:
             return expand(quadratic.point + length * newton.step)
 
-        def is_in_reach(quadratic: Quadratic, newton: FactoredStep) -> bool:
+        def is_safe_step(quadratic: Quadratic, newton: FactoredStep) -> bool:
             longest = np.abs(newton.step[: self.pattern.lead_size]).max(initial=0.0)
             return bool(longest * family.per_unit(hyper.auxiliary) < _MAX_START_STEP)
 
@@ -198,7 +198,7 @@ class IteratedConditional(FactoredConditional):
         first = expand(prior_mean + solve(regression).step)
         if not first.log_density > -_POOR_START * len(linked):
             first = max(expand(prior_mean), first, key=lambda trial: trial.log_density)
-        quadratic, newton, is_safe = approach_mode(first, solve, advance, is_in_reach)
+        quadratic, newton, is_safe = approach_mode(first, solve, advance, is_safe_step)
         mean = quadratic.point + newton.step if is_safe else quadratic.point
         return _State(mean, quadratic.precision, newton.factorization)
 

@@ -41,18 +41,18 @@ def approach_mode(
     first: JointPoint[Expansion],
     solve: Callable[[Expansion], Step],
     advance: Callable[[Expansion, Step, float], JointPoint[Expansion]],
-    is_in_reach: Callable[[Expansion, Step], bool],
+    is_safe_step: Callable[[Expansion, Step], bool],
 ) -> tuple[Expansion, Step, bool]:
     """Climb from `first`. Returns the last expansion, its Newton step, and whether that step is safe to take whole.
 
     `solve` finds an expansion's Newton step, and `advance` expands again after some share of it. A step can be short in
-    SDs only because the likelihood is flat there, so `is_in_reach` must also accept it.
+    SDs only because the likelihood is flat there, so `is_safe_step` must also accept it.
     """
     best = first
     newton = solve(best.expansion)
     for _ in range(_MAX_STEPS):
         is_short = newton.squared_length < _ALWAYS_NEAR + _NEAR * len(newton.step)
-        if is_short and is_in_reach(best.expansion, newton):
+        if is_short and is_safe_step(best.expansion, newton):
             return best.expansion, newton, True
         for attempt in range(_MAX_TRIES):
             trial = advance(best.expansion, newton, 3.0**-attempt)

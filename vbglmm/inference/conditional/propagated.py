@@ -105,13 +105,13 @@ class PropagatedConditional(Conditional):
             eta = sites.eta + length * (newton.sites.eta - sites.eta)
             return self._expand(sites.point + length * newton.step, eta, target)
 
-        def is_in_reach(sites: Sites, newton: SiteStep) -> bool:
+        def is_safe_step(sites: Sites, newton: SiteStep) -> bool:
             """Whether every row moves by less than its own site's SD, within which its nodes can follow it."""
             return bool(np.max(sites.weights * (newton.sites.eta - sites.eta) ** 2) < 1.0)
 
         point = self.prior_mean(target.fixed)
         first = self._expand(point, self._solver.predictors(point), target)
-        return approach_mode(first, solve, advance, is_in_reach)[0]
+        return approach_mode(first, solve, advance, is_safe_step)[0]
 
     def _expand(self, point: Floats, eta: Floats, target: SiteTarget) -> JointPoint[Sites]:
         """The log joint density at a `point` whose predictors are `eta`, and the sites of Newton's method there."""

@@ -61,8 +61,8 @@ class CentralGaussian:
 
     def _candidates(self) -> list[Floats]:
         """A direction for each of the user's coefficients that is skewed, most skewed first."""
-        # A skewness is at most the largest movement, which is about a coefficient's SD times its column's reach.
-        largest_movements = self._user_sds * _column_reach(self._model) * self._per_unit
+        # A skewness is at most the largest movement, which is about a coefficient's SD times its column's extent.
+        largest_movements = self._user_sds * _column_extents(self._model) * self._per_unit
         found = []
         for column in np.flatnonzero(largest_movements > CORRECTIONS.skewness):
             direction = self._user_root[column] / self._user_sds[column]
@@ -113,11 +113,11 @@ class CentralGaussian:
         return linear_predictor(model.X, beta, offset, terms)
 
 
-def _column_reach(model: Model) -> Floats:
+def _column_extents(model: Model) -> Floats:
     """The furthest that each column of X lies from its centre, (p,)."""
     X = model.X
     centre = model.parameters.fixed.columns.centre
     has_unstored_zeros = X.nnz < X.shape[0] * X.shape[1]
-    reach = np.abs(centre) if has_unstored_zeros else np.zeros(len(centre))
-    np.maximum.at(reach, X.indices, np.abs(X.data - centre[X.indices]))
-    return reach
+    extent = np.abs(centre) if has_unstored_zeros else np.zeros(len(centre))
+    np.maximum.at(extent, X.indices, np.abs(X.data - centre[X.indices]))
+    return extent

@@ -22,8 +22,8 @@ _EFFECT_STEPS = 480  # that table ends at an SD of 15, where the count is at its
 _EPSILON_STEPS = 160  # and that one, which is in the SD's square root, at 25
 _NEGLIGIBLE_SD = 0.012  # the second-order term then serves for ε: the next is of order SD⁴, or 10⁻⁸
 _SINH_SCALE = 2.5  # the trapezoid rule is even in ξ out to about here, which holds a bell, and geometric beyond
-_REACH = 1.75  # times √K: where the last of its K nodes is, near Gauss-Hermite's 2 √K
-_MAX_REACH = 14.0  # in ξ. Any further nodes refine the middle instead
+_HALF_WIDTH = 1.75  # times √K: where the last of its K nodes is, near Gauss-Hermite's 2 √K
+_MAX_HALF_WIDTH = 14.0  # in ξ. Any further nodes refine the middle instead
 
 
 @functools.cache
@@ -56,9 +56,9 @@ def _effect_rules() -> tuple[Floats, Floats]:
     """
     counts, index = np.indices((_MAX_EFFECT_NODES + 1, _MAX_EFFECT_NODES))
     counts = np.maximum(counts, 2)
-    reach = np.arcsinh(np.minimum(_REACH * np.sqrt(counts), _MAX_REACH) / _SINH_SCALE)
-    spacing = 2 * reach / (counts - 1)
-    argument = np.minimum(index, counts) * spacing - reach
+    half_width = np.arcsinh(np.minimum(_HALF_WIDTH * np.sqrt(counts), _MAX_HALF_WIDTH) / _SINH_SCALE)
+    spacing = 2 * half_width / (counts - 1)
+    argument = np.minimum(index, counts) * spacing - half_width
     nodes = _SINH_SCALE * np.sinh(argument)
     log_weights = np.log(_SINH_SCALE * spacing * np.cosh(argument) / np.sqrt(2 * np.pi))
     few = np.s_[: _MAX_HERMITE_NODES + 1, :_MAX_HERMITE_NODES]

@@ -138,7 +138,7 @@ class _Explorer:
         covariance = self.mode.covariance
         points: list[Point] = []
         if self._may_be_gaussian():
-            probed = probe(self.objective, self.mode, self.space.reach, self.generator, self.effort.thorough)
+            probed = probe(self.objective, self.mode, self.space.leverage, self.generator, self.effort.thorough)
             covariance = probed.covariance
             points = self._kept(probed.points)
             if probed.sample is not None:

@@ -51,10 +51,10 @@ class _Cubic(NamedTuple):
     third: Floats
 
 
-def probe(objective: Objective, mode: Mode, reach: Floats, generator: np.random.Generator, thorough: bool) -> Probed:
+def probe(objective: Objective, mode: Mode, leverage: Floats, generator: np.random.Generator, thorough: bool) -> Probed:
     """Evaluate one point along each axis of the peak, and unless that settles it, one on the other side too.
 
-    `reach`, (d,), is how far a unit of each element of θ may move the parameters of any one row.
+    `leverage`, (d,), is how far a unit of each element of θ may move the parameters of any one row.
     """
     centre = mode.point
     axes = np.linalg.inv(np.linalg.cholesky(mode.curvature)).T
@@ -65,13 +65,13 @@ def probe(objective: Objective, mode: Mode, reach: Floats, generator: np.random.
     has_exact_values = objective.exact and all(point.converged for point in forward)
     cubic = _from_one_side(centre, forward, axes, has_exact_values)
     largest_sd = ROUTES.axis_skew_sd if has_exact_values else ROUTES.gaussian_sd
-    if not thorough and _is_nearly_gaussian(cubic, points, axes, largest_sd / reach):
+    if not thorough and _is_nearly_gaussian(cubic, points, axes, largest_sd / leverage):
         return Probed(points, axes @ axes.T, _sample_cubic(cubic, centre.theta, axes, generator))
 
     backward = objective.evaluate(centre.theta - _PROBE * axes.T)
     points += backward
     cubic = _from_both_sides(centre, forward, backward, axes)
-    if not thorough and _is_nearly_gaussian(cubic, points, axes, ROUTES.corrected_gaussian_sd / reach):
+    if not thorough and _is_nearly_gaussian(cubic, points, axes, ROUTES.corrected_gaussian_sd / leverage):
         return Probed(points, axes @ axes.T, _sample_cubic(cubic, centre.theta, axes, generator))
 
     values, vectors = np.linalg.eigh(cubic.curvature)

@@ -44,13 +44,13 @@ class Reparameterisation:
         return maps
 
     @cached_property
-    def reach(self) -> Floats:
+    def leverage(self) -> Floats:
         """How far a unit of each element of θ may move the parameters of any one row, (d,)."""
-        reach = np.ones(len(self._mode))
+        leverage = np.ones(len(self._mode))
         for block, part in self._variance.family_blocks:
             if isinstance(block, Coefficients) and len(block.names) > 1:
-                reach[part] = ROUTES.extreme_row
-        return reach
+                leverage[part] = ROUTES.extreme_row
+        return leverage
 
     def resolving(self, points: list[Point], steep: float) -> "Reparameterisation":
         """Coordinates that stay logarithmic as far down as L still has a slope of `steep` at any of some points.

@@ -27,7 +27,7 @@ _HEAVY_TAILED = np.array([0.0, 0.9, 0.15, 0.15]) @ SHAPES_AT_KNOTS  # a g that i
 # These gave the steadiest intervals over seeds, on documented models with two to seven elements of θ.
 _WIDE = 2.5  # over √(d + 1), what the wide normal's SD has beyond the standard one's
 _TAIL_SCALE = 1.1  # the SD of a normal that sits in a tail
-_TAIL_REACH = 1.1  # its distance from the origin, over that of the tail's centre
+_TAIL_STRETCH = 1.1  # its distance from the origin, over that of the tail's centre
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Transport:
     def aimed(self, tails: Floats, shares: Floats) -> "Transport":
         """The same map, with these `shares` of its points, (C,), round some values of θ, (C, d)."""
         centres, _ = self._invert(tails)
-        return replace(self, base=BaseMixture.with_tails(centres.T * _TAIL_REACH, shares))
+        return replace(self, base=BaseMixture.with_tails(centres.T * _TAIL_STRETCH, shares))
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Evenly spread values of θ, (count, d), and the log density at each, (count,)."""

@@ -155,7 +155,7 @@ class CholeskySolver(Solver):
     def _dense(self) -> DenseBlocks | None:
         return DenseBlocks.of(self.pattern) if is_dense(self.pattern) else None
 
-    @property
+    @cached_property
     def cost(self) -> float:
         if is_dense(self.pattern):
             return _DENSE_SECONDS * self.pattern.size * (self.pattern.size - self.pattern.tail) ** 2 / 2

@@ -117,14 +117,14 @@ class Retransformation:
         sd = np.sqrt(variance)
         return np.asarray(sum(w * self(centre + x * sd, centre) for x, w in zip(_NODES, _WEIGHTS, strict=True)))
 
-    def nears_pole(self, centre: Floats, reach: Floats) -> Booleans:
-        """Whether `mean` holds z back from a pole somewhere within `reach` of the centre."""
+    def nears_pole(self, centre: Floats, distance: Floats) -> Booleans:
+        """Whether `mean` holds z back from a pole somewhere within `distance` of the centre."""
         near = np.zeros(np.shape(centre), dtype=bool)
         for number, step in enumerate(self.steps):
             if isinstance(step, Power) and step.exponent < 0.0:
                 before = Retransformation(self.steps[:number])
                 middle = before(centre)
-                for end in (before(centre - reach), before(centre + reach)):
+                for end in (before(centre - distance), before(centre + distance)):
                     near |= end * np.sign(middle) <= _POLE_MARGIN * np.abs(middle)
         return near
 

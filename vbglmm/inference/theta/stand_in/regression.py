@@ -23,8 +23,8 @@ _HESSIAN_RIDGE = 0.1  # a tenth of one point's worth, for any direction that the
 _CURVE_RIDGE = 0.02  # about one point's worth, on the amounts of the curves
 _POINTS_FOR_CURVES = 3  # for each element of θ. With no more, there is only enough to fit the quadratic
 _BACKFITS = 2  # of the curves and the quadratic in turn. They are nearly orthogonal, so few are needed
-_REACH = 1.5  # times the range of the points: how far the regression is believed
-_FALL = 0.3  # nats an SD: beyond its reach the regression runs straight on, but downhill by at least this
+_RADIUS = 1.5  # times the range of the points: how far the regression is believed
+_FALL = 0.3  # nats an SD: beyond its radius the regression runs straight on, but downhill by at least this
 _SECONDS_AN_ELEMENT = 1e-6  # for each element of each θ
 
 _POINTS_A_ROUND = 2  # for each element of θ, which is twice what the quadratic needs
@@ -86,7 +86,7 @@ class TrendAndQuadratic:
         self._spread = coordinates.std(axis=0) + 1e-12
 
         standardised = (coordinates - self._centre) / self._spread
-        self._reach = _REACH * np.abs(standardised).max(axis=0)
+        self._radius = _RADIUS * np.abs(standardised).max(axis=0)
         gradients = np.array([point.gradient for point in points])
         self._rest = _fit_rest(standardised, self._slopes_of_rest(theta, gradients))
         values = np.array([point.value for point in points])
@@ -98,11 +98,11 @@ class TrendAndQuadratic:
 
     def _log_density(self, theta: Floats, constant: float) -> Floats:
         standardised = (self._space.coordinates(theta) - self._centre) / self._spread
-        within_reach = np.clip(standardised, -self._reach, self._reach)
-        rest, slopes = self._rest.at(within_reach)
-        overshoot = standardised - within_reach
-        beyond_reach = np.minimum(slopes * overshoot, -_FALL * np.abs(overshoot)).sum(axis=1)
-        return np.asarray(constant + self._prior_and_trend(theta) + rest + beyond_reach)
+        within_radius = np.clip(standardised, -self._radius, self._radius)
+        rest, slopes = self._rest.at(within_radius)
+        overshoot = standardised - within_radius
+        beyond_radius = np.minimum(slopes * overshoot, -_FALL * np.abs(overshoot)).sum(axis=1)
+        return np.asarray(constant + self._prior_and_trend(theta) + rest + beyond_radius)
 
     def _prior_and_trend(self, theta: Floats) -> Floats:
         return self._space.log_prior(theta) + self._trend(theta)
