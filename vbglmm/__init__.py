@@ -8,7 +8,11 @@ from vbglmm.options import NUTS, MeanField, Stochastic, Structured
 from vbglmm.priors import Priors
 from vbglmm.results.comparison import compare
 from vbglmm.results.fit import Fit, load
+from vbglmm.results.intervals import summarize
+from vbglmm.results.manuscript import table
+from vbglmm.results.pooling import pool
 from vbglmm.sampling import mcmc
+from vbglmm.simulating import simulate
 
 __version__ = "0.2.0"
 
@@ -32,5 +36,9 @@ __all__ = [
     "mcmc",
     "pedigree",
     "plots",
+    "pool",
     "priors",
+    "simulate",
+    "summarize",
+    "table",
 ]

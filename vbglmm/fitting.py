@@ -6,14 +6,13 @@ from typing import Any, Literal
 
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import reporter
-from vbglmm.errors import ConvergenceWarning, VbglmmError, each_warning_once, warn
+from vbglmm.errors import VbglmmError, each_warning_once
 from vbglmm.families import get_family
 from vbglmm.formula import build_design, is_lazy
-from vbglmm.model.build import build_model, parameter_maker
-from vbglmm.model.scales import Scales
 from vbglmm.options import NUTS, Method, Options
 from vbglmm.priors import Priors
-from vbglmm.results.fit import Fit
+from vbglmm.results.fit import Fit, warn_unless_converged
+from vbglmm.results.row_values import remembered
 
 
 def fit(
@@ -71,7 +70,7 @@ def fit(
     Warns:
         ConvergenceWarning: The result should not be reported. Its `converged` is then False.
     """
-    from vbglmm.driver.run import infer  # brings in Numba, which `import vbglmm` should not wait for
+    from vbglmm.driver.run import infer_design  # brings in Numba, which `import vbglmm` should not wait for
 
     distribution = get_family(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)
@@ -89,14 +88,9 @@ def fit(
         else:
             with blas_threads(1):
                 design = build_design(formula, data, family=distribution, **reading)
-                family_of_rows = design.specification.bound_formula.family
-                make = parameter_maker(design.specification, Scales.of(design), family_of_rows)
-                model = build_model(design, make(options.priors, None))
-            posterior = infer(model, options, report, engine, make)
-            result = Fit(design=design, posterior=posterior, options=options)
-    if not result.converged:
-        warn(f"The fit did not converge. {' '.join(result.diagnostics['problems'])}", ConvergenceWarning)
-    return result
+            posterior = infer_design(design, options, report, engine)
+            result = Fit(design=design, posterior=posterior, options=options, table=remembered(data))
+    return warn_unless_converged(result)
 
 
 def _engine(data: Any, client: Any) -> AbstractContextManager[Any]:

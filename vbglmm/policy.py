@@ -202,6 +202,8 @@ class Doubts:
     fixed_reach: Limits = Limits(3.7, 16.0)
     inflation_sd: Limits = Limits(0.4, 2.0)
     formula_sd: Limits = Limits(3.0, math.inf)
+    # This one is a bound on the error itself, in posterior SDs.
+    prior_error: Limits = Limits(0.05, 0.3)
 
 
 ROUTES = Routes()

@@ -4,7 +4,6 @@ import pytest
 from scipy import special
 
 import vbglmm
-from vbglmm.results.tables import averages
 
 
 def close(table, sample, tolerance=0.1):
@@ -91,15 +90,6 @@ def test_differences_within_settings_of_another_covariate(classic):
     np.testing.assert_allclose(table["mean"], means[1] - means[0])
     new = means.index.to_frame()
     np.testing.assert_allclose(means, fit.predict(new, effects="marginal")["mean"], rtol=0.01)
-
-
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
-def test_following_a_few_rows_gives_the_average_of_all(simulated, monkeypatch, family):
-    fit, data = simulated(family)
-    monkeypatch.setattr(averages, "_FOLLOWED_ROWS", 50)
-    quick = fit.marginal_means({"f": "b"}, data.head(400))
-    monkeypatch.setattr(averages, "_FOLLOWED_ROWS", 400)
-    np.testing.assert_allclose(quick, fit.marginal_means({"f": "b"}, data.head(400)), atol=0.05 * quick["sd"].item())
 
 
 @pytest.mark.parametrize(

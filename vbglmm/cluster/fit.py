@@ -85,13 +85,27 @@ class DaskFit(Fit):
     log_evidence = _from_outline(Fit.log_evidence)
     summary, fixef, varcorr, vcov = map(_from_outline, (Fit.summary, Fit.fixef, Fit.varcorr, Fit.vcov))
     draws, contrast, ratios = map(_from_outline, (Fit.draws, Fit.contrast, Fit.ratios))
-    against_mcmc = _from_outline(Fit.against_mcmc)
+    anova, against_mcmc = map(_from_outline, (Fit.anova, Fit.against_mcmc))
+    _parameters, _group_counts = map(_from_outline, (Fit._parameters, Fit._group_counts))
 
-    def ranef(self, prob: float = 0.95, *, lazy: bool = False) -> Any:
-        """The random effects, with a row for each `group`, `term` and `level`. `lazy` gives a Dask DataFrame."""
+    def _with_posterior(self, posterior: Posterior) -> Fit:
+        return self._gathered._with_posterior(posterior)
+
+    def ranef(
+        self,
+        prob: float = 0.95,
+        *,
+        reliability: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+        lazy: bool = False,
+    ) -> Any:
+        """As `Fit.ranef`. `lazy` gives a Dask DataFrame. Reliabilities and draws gather the effects first."""
         tail_probabilities(prob)
-        if (stored := self._stored) is None:
-            table = self._gathered.ranef(prob)
+        if lazy and draws is not None:
+            raise VbglmmError("draws= gives a pandas DataFrame. Leave out lazy=True.")
+        if (stored := self._stored) is None or reliability or draws is not None:
+            table = self._gathered.ranef(prob, reliability=reliability, draws=draws, seed=seed)
             return dd.from_pandas(table, npartitions=1) if lazy else table
         task = partial(_piece_ranef, self._population, prob)
         with stored.live_engine().guarded() as engine:
@@ -116,6 +130,7 @@ class DaskFit(Fit):
         prob: float = 0.95,
         offset: Any = None,
         weights: Any = None,
+        draws: int | None = None,
         seed: int = 0,
     ) -> Any:
         """As `Fit.predict`. For the fitted rows, or for a Dask DataFrame, the result is a Dask DataFrame.
@@ -132,8 +147,10 @@ class DaskFit(Fit):
         sizes, stored = {"offset": offset, "weights": weights}, self._stored
         arguments: dict[str, Any] = {"kind": kind, "effects": effects, "scale": scale, "prob": prob, "seed": seed}
         lazy = newdata is None or is_lazy(newdata)
-        if not lazy and stored is None:
-            return self._gathered.predict(newdata, **arguments, **sizes)
+        if lazy and draws is not None:
+            raise VbglmmError("draws= needs newdata that are in memory. Call .compute() on the rows that you need.")
+        if not lazy and (stored is None or draws is not None):
+            return self._gathered.predict(newdata, **arguments, **sizes, draws=draws)
         if newdata is None and (offset is not None or weights is not None):
             raise VbglmmError("offset= and weights= describe new data, so they need newdata too.")
         arrays = {f"({name})": each for name, each in sizes.items() if not (each is None or isinstance(each, str))}

@@ -35,7 +35,7 @@ _MAX_ROWS = 500_000  # they go to one task, so about as many as a piece has
 _SYMMETRIC = "Some fixed effects rest on little data. Their posteriors may be skewed, but are shown as symmetric."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Informed(FixedEffects):
     """Fixed effects whose prior takes in other rows' likelihood."""
 

@@ -115,6 +115,18 @@ class Covariance(ABC):
         """The parameters as users see them, (N, k)."""
         return np.column_stack(list(map(Parameter.natural, self.parameters, theta.T)))
 
+    def from_natural(self, natural: Floats) -> Floats:
+        """The inverse of `natural`, for one set of values, (k,). A value outside its range gives NaN or an infinity."""
+        return np.array(list(map(Parameter.unconstrain, self.parameters, natural)))
+
+    def adopt(self, other: "Covariance", theta: Floats) -> Floats:
+        """Its own `theta` for the covariances that `other`, the same block on other rows, has at these values."""
+        return theta
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of `theta` from the prior, (count, k)."""
+        return np.column_stack([parameter.draw_prior(count, generator) for parameter in self.parameters])
+
     def joint_log_prior(self, theta: Floats) -> Floats:
         """The prior density of its elements of θ that have no prior of their own, with the Jacobian, (N,)."""
         return np.zeros(len(theta))

@@ -95,6 +95,10 @@ class OneCorrelation(Covariance):
         log_product = FisherZ().log_slope(z) - math.log(4.0)  # log t (1 - t)
         return np.asarray(log_product * ((a + b) / 2) + z * (a - b) + (math.log(2.0) - float(special.betaln(a, b))))
 
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        sds = [parameter.draw_prior(count, generator) for parameter in self.parameters[:-1]]
+        return np.column_stack([*sds, special.logit(generator.beta(*self._beta_shapes, count)) / 2])
+
     def _share_below(self, correlation: Floats) -> Floats:
         """The share of its range that lies below a correlation, which is what has the beta distribution."""
         return np.clip((1.0 + (self.correlated - 1) * correlation) / self.correlated, 0.0, 1.0)

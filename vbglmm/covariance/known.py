@@ -40,8 +40,8 @@ class KnownPrecision(LevelPrecision):
                 factorization = _factorize(lower)
             except NotPositiveDefiniteError:
                 raise DataError(f"The precision matrix {name!r} is not positive definite.") from None
-            pattern, log_determinant = factorization.pattern, factorization.log_determinant()
-            variances = pattern.level_blocks(factorization.inverse(), 0).ravel()
+            log_determinant = factorization.log_determinant()
+            variances = _diagonal_of_inverse(factorization)
         return cls(lower, log_determinant, float(np.average(variances, weights=counts)))
 
     @property
@@ -59,6 +59,10 @@ class KnownPrecision(LevelPrecision):
     def _factorization(self) -> Factorization:
         return _factorize(self.lower)
 
+    def level_variances(self) -> Floats:
+        """The diagonal of A, (levels,)."""
+        return _diagonal_of_inverse(self._factorization)
+
     def draw(self, normal: Floats) -> Floats:
         """Draws of N(0, A), from standard normals (levels, N)."""
         return self._factorization.sample(normal)[self._factorization.pattern.spans[0]]
@@ -72,6 +76,10 @@ class KnownPrecision(LevelPrecision):
         levels, log_determinant, variance = state["numbers"].tolist()
         lower = sparse.coo_array((state["value"], (state["row"], state["column"])), (int(levels),) * 2)
         return cls(lower, log_determinant, variance)
+
+
+def _diagonal_of_inverse(factorization: Factorization) -> Floats:
+    return factorization.pattern.level_blocks(factorization.inverse(), 0).ravel()
 
 
 def _factorize(lower: sparse.coo_array) -> Factorization:

@@ -179,9 +179,41 @@ class Unstructured(Covariance):
         root = np.linalg.cholesky(covariance)
         if self.has_distant_priors:
             root = _triangular(self.to_user @ root)
+        return self._describing(np.asarray(root, float))
+
+    def _describing(self, root: Floats) -> Floats:
+        """The inverse of `_described_root`."""
         remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
         partials = [np.arcsinh(root[:, row, column] / remaining[:, row, column + 1]) for column, row in self.pairs]
         return np.column_stack([np.log(remaining[:, :, 0]), *partials])
+
+    def _from_user_root(self, root: Floats) -> Floats:
+        """The inverse of `user_root`, for any root of the user's covariance, (N, size, size)."""
+        is_described = self.wishart_tau is None and not self.orthonormal
+        return self._describing(_triangular(root if is_described else invert_upper(self.to_user) @ root))
+
+    def from_natural(self, natural: Floats) -> Floats:
+        correlation = np.eye(self.size)
+        for (earlier, later), value in zip(self.pairs, natural[self.size :], strict=True):
+            correlation[earlier, later] = correlation[later, earlier] = value
+        try:
+            root = natural[: self.size, None] * np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            return np.append(np.log(natural[: self.size]), np.full(len(self.pairs), np.nan))
+        return np.asarray(self._from_user_root(root[None])[0])
+
+    def adopt(self, other: Covariance, theta: Floats) -> Floats:
+        return self._from_user_root(other.user_root(theta))
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Under LKJ, the canonical partial correlations are independent, and each has a beta distribution."""
+        if self.wishart_tau is not None:
+            normal = math.sqrt(self.wishart_tau) * generator.standard_normal((count, self.size + 1, self.size))
+            return self._from_user_root(np.linalg.inv(np.linalg.qr(normal, mode="r")))
+        sds = [parameter.draw_prior(count, generator) for parameter in self.parameters[: self.size]]
+        shapes = self.correlation_prior.shape - 1.0 + self._jacobian_powers
+        shares = generator.beta(shapes, shapes, (count, len(shapes)))
+        return np.column_stack([*sds, special.logit(shares) / 2])
 
     def natural(self, theta: Floats) -> Floats:
         if self.size == 1:

@@ -8,6 +8,7 @@ A fit takes up to four steps:
 4. Review the priors and the model in the light of the result, and give the warnings.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,16 +20,24 @@ from vbglmm.driver.hand_over import HandOver
 from vbglmm.driver.review import Review
 from vbglmm.errors import ApproximationError
 from vbglmm.findings import give_warnings
-from vbglmm.inference.finish.doubts import Measures, find_doubts, measure_corrections, measure_rows
+from vbglmm.formula import Design
+from vbglmm.inference.finish.doubts import (
+    Measures,
+    find_doubts,
+    heavy_tails_left_out,
+    measure_corrections,
+    measure_rows,
+)
 from vbglmm.inference.scales import VanishingScaleError
 from vbglmm.model import Model, Parameters
-from vbglmm.model.build import MakeParameters
+from vbglmm.model.build import MakeParameters, build_model, parameter_maker
+from vbglmm.model.scales import Scales
 from vbglmm.model.widening import Widening
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.store import InMemory, RowStore
-from vbglmm.policy import Effort
+from vbglmm.policy import DOUBTS, Effort
 from vbglmm.posterior import MixturePosterior, Posterior
 from vbglmm.review.predictors import PosteriorMoments
 
@@ -52,6 +61,17 @@ def infer(
     return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
 
 
+def infer_design(
+    design: Design, options: Options, report: Report, engine: Engine | None = None, earlier: Parameters | None = None
+) -> Posterior:
+    """`infer` for a design, whose response sets the default priors. `earlier` is as in `parameter_maker`."""
+    specification = design.specification
+    with blas_threads(1):
+        make = parameter_maker(specification, Scales.of(design), specification.bound_formula.family, earlier)
+        model = build_model(design, make(options.priors, None))
+        return infer(model, options, report, engine, make)
+
+
 @with_stack_room
 def run(
     rows: RowStore,
@@ -65,6 +85,8 @@ def run(
     Given a way to `make` other parameters, it also reviews the priors and the model. A refit keeps them as they are.
     """
     options = replace(options, solver=resolve_solver(rows, parameters, options))
+    if make is not None:
+        options = replace(options, priors=make.spelt_out(options.priors))
     hand_over = HandOver(rows, options, report)
     thorough = isinstance(options.method, Structured) and options.method.thorough
     solve = partial(approximate, rows, options, Effort(thorough, options.seed, hand_over.seconds), report)
@@ -105,10 +127,19 @@ def _with_doubts(rows: RowStore, outcome: Outcome) -> MixturePosterior:
     """The posterior, with the findings that need all of the rows, or all of the groups' effects."""
     posterior = outcome.posterior
     if outcome.marginals is None:
-        return posterior.with_findings(*find_doubts(measure(rows, outcome)))
+        return _with_true_evidence(posterior).with_findings(*find_doubts(measure(rows, outcome)))
     inform = partial(approximation.variance_information, posterior.parameters, outcome.marginals)
     _, information = rows.home.total(lambda effects: (None, inform(effects)), outcome.effects)
     return approximation.add_cautions(posterior, outcome.marginals, information)
+
+
+def _with_true_evidence(posterior: MixturePosterior) -> MixturePosterior:
+    """The posterior with the evidence under any Student priors, or NaN if their stand-ins differ too much."""
+    if not posterior.parameters.fixed.heavy_tailed:
+        return posterior
+    gain, error = heavy_tails_left_out(posterior)
+    log_evidence = posterior.log_evidence + gain + error**2 / 2
+    return replace(posterior, log_evidence=log_evidence if error <= DOUBTS.prior_error.grave else math.nan)
 
 
 def measure(rows: RowStore, outcome: Outcome) -> Measures:

@@ -15,6 +15,8 @@ class Fault(Enum):
     TOO_MANY_ZEROS = "too many zeros"
     HEAVY_TAILS = "heavy tails"
     EXTREME_ROW = "an extreme row"
+    SERIAL_CORRELATION = "serial correlation"
+    SMALL_BASIS = "k is too small"
 
 
 _WIDER = {

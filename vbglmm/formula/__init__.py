@@ -10,30 +10,36 @@ from vbglmm.formula.data.columns import from_arrow
 from vbglmm.formula.data.partitioned import merge_orders
 from vbglmm.formula.data.pedigree import pedigree
 from vbglmm.formula.data.relatedness import Relatedness
-from vbglmm.formula.data.table import Table, is_lazy
+from vbglmm.formula.data.table import COPY_ON_WRITE, Table, is_lazy
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Labels, cross, match, texts
+from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import SHOWN_ROWS, Frame, list_rows
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
-from vbglmm.formula.design.layout import ColumnLayout, Term
+from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout, Term
 from vbglmm.formula.design.ordered import scores_of
 from vbglmm.formula.design.rank import ESTIMABLE
-from vbglmm.formula.design.response import trials_nodes
-from vbglmm.formula.design.special import RelatedSpecification, SeriesSpecification
+from vbglmm.formula.design.response import Encoding, trials_nodes, trials_of
+from vbglmm.formula.design.rows import stack_designs, take_rows
+from vbglmm.formula.design.special import RelatedSpecification, SeriesSpecification, SmoothSpecification
 from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
-from vbglmm.formula.parse.terms import Bar, read_formula
+from vbglmm.formula.parse.terms import Bar, read_formula, sides
 from vbglmm.formula.syntax import Node, brief
 
 __all__ = [
+    "COPY_ON_WRITE",
     "ESTIMABLE",
     "MAX_COLUMNS",
     "SHOWN_ROWS",
     "Bar",
     "BoundFormula",
+    "ColumnBlock",
     "ColumnLayout",
+    "Covariate",
     "Design",
+    "Encoding",
     "Frame",
     "Grouping",
     "GroupingSpecification",
@@ -42,6 +48,7 @@ __all__ = [
     "RelatedSpecification",
     "Relatedness",
     "SeriesSpecification",
+    "SmoothSpecification",
     "Specification",
     "Table",
     "Term",
@@ -61,7 +68,11 @@ __all__ = [
     "resolve",
     "respell",
     "scores_of",
+    "sides",
+    "stack_designs",
+    "take_rows",
     "texts",
     "trials_nodes",
+    "trials_of",
     "twin_warnings",
 ]

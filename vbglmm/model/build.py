@@ -37,9 +37,9 @@ from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
-from vbglmm.priors import HalfT, Normal, Priors
+from vbglmm.priors import HalfT, Priors
 from vbglmm.priors.block import ParameterBlock
-from vbglmm.priors.choice import held_values, named_prior
+from vbglmm.priors.choice import classes_of, coefficient_priors, held_values, named_prior, with_members
 from vbglmm.priors.distributions import Positive
 from vbglmm.priors.parameter import Parameter
 from vbglmm.priors.thresholds import Thresholds
@@ -77,6 +77,21 @@ class MakeParameters:
         return 1.0 if self.family.support.is_ordered else response_scale(self.family, self.scales)[0]
 
     def __call__(self, priors: Priors, widening: Widening | None) -> Parameters:
+        return self._make(self.spelt_out(priors), widening)
+
+    def spelt_out(self, priors: Priors) -> Priors:
+        """The same priors by the parameters' own names, with none by class. A name that is neither is refused."""
+        names = set(self.specification.fixed_names)
+        if all(name in names - {"Intercept"} for name in priors.overrides):
+            return priors
+        parameters = self._make(Priors(), None)
+        slopes = [name for place, name in enumerate(parameters.fixed.names) if place != self.specification.intercept]
+        classes = classes_of(slopes, (name for name in parameters.names if name not in names))
+        classes = {name: members for name, members in classes.items() if name not in parameters.names}
+        _check_prior_names(priors, parameters.names, list(classes))
+        return with_members(priors, classes)
+
+    def _make(self, priors: Priors, widening: Widening | None) -> Parameters:
         specification, scales, widening = self.specification, self.scales, widening or Widening()
         thresholds = _thresholds(specification, scales, self.family, priors)
         family = self.family if thresholds is None else self.family.bound_to([thresholds])
@@ -94,16 +109,24 @@ class MakeParameters:
         of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
         directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
         fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)
-        parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors)))
-        _check_names(parameters, priors)
+        parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors, fixed.names)))
+        _check_names(parameters)
         _check_held(parameters.variance)
         return parameters
 
 
-def parameter_maker(specification: Specification, scales: Scales, family: Family) -> MakeParameters:
-    """A function from a choice of priors, and any widening of the defaults, to the parameters."""
+def parameter_maker(
+    specification: Specification, scales: Scales, family: Family, earlier: Parameters | None = None
+) -> MakeParameters:
+    """A function from a choice of priors, and any widening of the defaults, to the parameters.
+
+    The `earlier` parameters of the same design have its precisions among levels, which a loaded fit has nowhere else.
+    """
     _check_offset(family, scales)
-    among = tuple(_among(specification, grouping) for grouping in specification.groupings)
+    if earlier is None:
+        among = tuple(_among(specification, grouping) for grouping in specification.groupings)
+    else:
+        among = tuple(term.among for term in earlier.variance.terms)
     return MakeParameters(specification, scales, family, among)
 
 
@@ -130,7 +153,7 @@ def _with_priors(own: Parameter | ParameterBlock, priors: Priors) -> Parameter |
 
 def _check_held(variance: VarianceParameters) -> None:
     """Only a parameter that has an element of θ to itself can be held, and only inside its range."""
-    entangled = {one.name for block, _ in variance.family_blocks for one in block.parameters}
+    entangled: set[str] = set()
     for block in variance.blocks:
         shared = [one.name for one in block.parameters if one.prior is None]
         entangled.update(shared if len(shared) > 1 else ())
@@ -174,7 +197,7 @@ def _fixed(
 ) -> FixedEffects:
     names = tuple(specification.fixed_names)
     columns = WorkingColumns.of(moments, specification.intercept)
-    named = {place: prior for place, name in enumerate(names) if (prior := named_prior(priors, name, Normal))}
+    named = coefficient_priors(priors, names)
     level = LEVEL_SCALE * spread if thresholds is None else thresholds.intercept_prior.sd
     if thresholds is not None and thresholds.named:
         named[0] = thresholds.intercept_prior
@@ -209,13 +232,17 @@ def _term(
     return RandomTerm(group, tuple(within), among)
 
 
-def _check_names(parameters: Parameters, priors: Priors) -> None:
+def _check_prior_names(priors: Priors, names: tuple[str, ...], classes: list[str]) -> None:
     for name in priors.overrides:
-        if name not in parameters.names:
+        if name not in names and name not in classes:
             raise VbglmmError(
                 f"There is a prior for {name!r}, but the model has no such parameter."
-                f"{suggestion(name, parameters.names)} Its parameters are: {', '.join(parameters.names[:40])}."
+                f"{suggestion(name, [*names, *classes])} Its parameters are: {', '.join(names[:40])}. Their classes "
+                f"are: {', '.join(classes) or 'none'}."
             )
+
+
+def _check_names(parameters: Parameters) -> None:
     for name in set(parameters.fixed.names) & set(parameters.variance.names):
         raise VbglmmError(
             f"The fixed effect {name!r} has the name of one of the model's variance parameters. Rename the column, or "

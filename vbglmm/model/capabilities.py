@@ -127,9 +127,19 @@ def _other_family(technique: Technique, case: Case) -> str | None:
 
 
 def _held_parameter(technique: Technique, case: Case) -> str | None:
-    if not (held := case.parameters.variance.held):
+    fixed = case.parameters.fixed
+    if not (held := [*(fixed.names[place] for place in fixed.held), *case.parameters.variance.held]):
         return None
     return f'{technique.value} cannot hold {", ".join(held)} at a Fixed value. Use method="structured", or NUTS.'
+
+
+def _student_prior(technique: Technique, case: Case) -> str | None:
+    fixed = case.parameters.fixed
+    if not (names := ", ".join(fixed.names[place] for place in fixed.heavy_tailed)):
+        return None
+    if technique is Technique.SHORTCUT:
+        return f"the prior of {names} is not normal"
+    return f'{technique.value} cannot take a Student prior for {names}. Use method="structured", or NUTS.'
 
 
 def _structured_covariance(technique: Technique, case: Case) -> str | None:
@@ -158,6 +168,7 @@ _LIMITS: dict[Callable[[Technique, Case], str | None], set[Technique]] = {
     _no_factor: {Technique.ITERATIVE},
     _wrapped_family: {Technique.PAPER, Technique.PSEUDO_MARGINAL},
     _held_parameter: {Technique.PAPER, Technique.PSEUDO_MARGINAL},
+    _student_prior: {Technique.PAPER, Technique.PSEUDO_MARGINAL, Technique.SHORTCUT},
     _unknown_scale: {Technique.PAPER},
     _structured_covariance: {Technique.PAPER, Technique.PSEUDO_MARGINAL},
     _prior_not_conjugate: {Technique.PAPER},

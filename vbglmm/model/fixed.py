@@ -1,7 +1,8 @@
 """The fixed effects: their names, their prior, and the coordinates in which inference handles them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import Matrix, invert_upper, triangular_root
 from vbglmm.model.scales import Moments
+from vbglmm.priors import Fixed, Student
+from vbglmm.priors.coefficients import redrawn
+from vbglmm.priors.distributions import ForCoefficient
 
 _MIN_SHARE = 1e-7  # of a column's mean square. A smaller residual would leave a factorisation too few digits
 _SMALL = 20_000  # entries that cost less to expand than sparse indexing does
@@ -91,7 +95,8 @@ class WorkingColumns:
 class FixedEffects:
     """The p fixed effects. A priori, prior_root (working β - prior_centre) is standard normal.
 
-    `prior_root` is upper triangular, and `prior_texts` has each coefficient's prior in words.
+    `prior_root` is upper triangular, and `prior_texts` has each coefficient's prior in words. For the coefficients
+    whose `named` priors, by place, are `Student` or `Fixed`, that normal is only a stand-in.
     """
 
     names: tuple[str, ...]
@@ -99,6 +104,7 @@ class FixedEffects:
     prior_centre: Floats
     prior_root: Floats
     prior_texts: tuple[str, ...]
+    named: Mapping[int, ForCoefficient] = field(default_factory=dict)
 
     @property
     def to_user(self) -> Floats:
@@ -123,3 +129,35 @@ class FixedEffects:
     def prior_sd(self) -> Floats:
         """Of each of the user's coefficients."""
         return np.asarray(np.linalg.norm(self.to_user @ invert_upper(self.prior_root), axis=1))
+
+    @cached_property
+    def held(self) -> dict[int, float]:
+        """The values of the coefficients that are `Fixed`, by place. Their stand-ins are too narrow to matter."""
+        return {place: prior.value for place, prior in self.named.items() if isinstance(prior, Fixed)}
+
+    @cached_property
+    def heavy_tailed(self) -> dict[int, Student]:
+        """The priors that are `Student`, by place."""
+        return {place: prior for place, prior in self.named.items() if isinstance(prior, Student)}
+
+    def hold(self, beta: Floats) -> Floats:
+        """The user's β, (..., p), with the held coefficients at exactly their values."""
+        if self.held:
+            beta = beta.copy()
+            beta[..., list(self.held)] = list(self.held.values())
+        return beta
+
+    def log_prior(self, beta: Floats) -> Floats:
+        """The prior density of the user's β, (..., p), with no stand-ins."""
+        scores = (beta @ self.to_working.T - self.prior_centre) @ self.prior_root.T
+        total = self.prior.constant - 0.5 * np.sum(scores**2, axis=-1)
+        for place, prior in self.named.items():
+            values = beta[..., place]
+            total += prior._log_density(values) - prior._as_normal(self.prior_sd[place])._log_density(values)
+        return np.asarray(total)
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of the user's β from its prior, (count, p)."""
+        root = self.to_user @ invert_upper(self.prior_root)
+        draws = self.prior_mean + generator.standard_normal((count, len(root))) @ root.T
+        return redrawn(draws, root, self.named, generator)

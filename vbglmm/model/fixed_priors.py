@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.scales import Moments
-from vbglmm.priors import Normal
 from vbglmm.priors.coefficients import given, widened
+from vbglmm.priors.distributions import ForCoefficient
 
 SLOPE_SCALE, LEVEL_SCALE = 2.5, 5.0  # prior SDs, in units of s
 _IN_SPAN = 1e-8  # the constant's residual from X, which rounding leaves far below this if there is none
+# The SD that stands in for `Fixed`, over the default's. A posterior SD is seldom under a ten-thousandth of that, and a
+# still narrower prior would leave a factorization too few digits.
+_NEGLIGIBLE = 1e-6
 _AT_THE_MEANS = " at the mean of every column"
 
 
@@ -23,7 +27,7 @@ def invariant_prior(
     moments: Moments,
     spread: float,
     centre: float,
-    named: Mapping[int, Normal],
+    named: Mapping[int, ForCoefficient],
     widening: Floats | None,
     level_sd: float,
 ) -> FixedEffects:
@@ -43,7 +47,10 @@ def invariant_prior(
     if widening is not None:
         root = widened(root, widening)
     if named:
-        mean, root = given(mean, root, columns.to_user[list(named)], list(named.values()))
+        rows = columns.to_user[list(named)]
+        default_sds = np.linalg.norm(rows @ invert_upper(root), axis=1)
+        normals = [prior._as_normal(_NEGLIGIBLE * sd) for prior, sd in zip(named.values(), default_sds, strict=True)]
+        mean, root = given(mean, root, rows, normals)
 
     loadings = columns.to_user @ invert_upper(root)
     means, sds = columns.to_user @ mean, np.linalg.norm(loadings, axis=1)
@@ -53,9 +60,13 @@ def invariant_prior(
     if columns.intercept is not None:
         level = coordinates[0] @ mean, np.linalg.norm(coordinates[0] @ invert_upper(root))
         texts[columns.intercept] = f"Normal({level[0]:.4g}, {level[1]:.4g}){_AT_THE_MEANS * (len(names) > 1)}"
-    for position, prior in named.items():
-        texts[position] = repr(prior)
-    return FixedEffects(names, columns, mean, root, tuple(texts))
+    return _with_named(FixedEffects(names, columns, mean, root, tuple(texts)), named)
+
+
+def _with_named(fixed: FixedEffects, named: Mapping[int, ForCoefficient]) -> FixedEffects:
+    """The fixed effects with a record of the priors that the user gave."""
+    texts = (repr(named[place]) if place in named else text for place, text in enumerate(fixed.prior_texts))
+    return replace(fixed, prior_texts=tuple(texts), named=dict(named)) if named else fixed
 
 
 def constant_in_span(coordinates: Floats, intercept: int | None) -> Floats | None:
@@ -73,7 +84,7 @@ def by_column_prior(
     moments: Moments,
     spread: float,
     centre: float,
-    named: Mapping[int, Normal],
+    named: Mapping[int, ForCoefficient],
     variance: float | None,
     level_sd: float,
 ) -> FixedEffects:
@@ -89,8 +100,9 @@ def by_column_prior(
         if columns.intercept not in named:
             origin = np.where(np.arange(len(names)) == columns.intercept, 0.0, moments.mean)
     for position, prior in named.items():
-        mean[position], sd[position] = prior.mean, prior.sd
-    return independent_prior(names, columns, mean, sd, origin)
+        normal = prior._as_normal(_NEGLIGIBLE * sd[position])
+        mean[position], sd[position] = normal.mean, normal.sd
+    return _with_named(independent_prior(names, columns, mean, sd, origin), named)
 
 
 def independent_prior(

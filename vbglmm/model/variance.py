@@ -15,12 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from vbglmm._util.arrays import Booleans, Floats
+from vbglmm._util.differences import differentiate
 from vbglmm.covariance import Covariance, Isotropic, LevelPrecision
 from vbglmm.priors import Fixed
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.parameter import Identity, IndependentPrior, Logarithm, Parameter
 
 _HELD_SD = 0.01  # narrow enough to leave a well-determined θ on its quickest route
+_JACOBIAN_VALUES = 1 << 18  # at once, to bound memory
 
 
 @dataclass(frozen=True)
@@ -223,7 +225,7 @@ class VarianceParameters:
         for place, parameter in self._lone_auxiliary:
             values[place] = parameter.natural(held[:, place])
         for block, part in self.family_blocks:
-            values[part] = block.natural(theta[:, part]).T
+            values[part] = block.natural(held[:, part]).T
         return values[self.auxiliary_span]
 
     def auxiliary_gradient(self, theta: Floats, by_family: Floats) -> Floats:
@@ -258,10 +260,55 @@ class VarianceParameters:
         for block, part in joint:
             total += block.joint_log_prior(self.hold(theta)[:, part])
         for own, part in self.family_blocks:
-            total += own.log_prior(theta[:, part])
+            total += own.log_prior(self.hold(theta)[:, part])
         for place, centre in self.known.items():
             total -= 0.5 * ((theta[:, place] - centre) / _HELD_SD) ** 2 + math.log(_HELD_SD * math.sqrt(2.0 * math.pi))
         return total
+
+    def natural_log_prior(self, theta: Floats) -> Floats:
+        """The prior density, (N,), of the parameters that are not held, as users see them."""
+        theta = self.hold(theta)
+        free = [place for place in range(len(self.names)) if place not in self.known]
+        total = self.log_prior(theta) + len(self.known) * math.log(_HELD_SD * math.sqrt(2.0 * math.pi))
+        step = max(_JACOBIAN_VALUES // max(len(self.names) ** 2, 1), 1)
+        for start in range(0, len(theta) if free else 0, step):
+            jacobians = differentiate(self.natural, theta[start : start + step])
+            total[start : start + step] -= np.linalg.slogdet(jacobians[:, free][:, :, free])[1]
+        return total
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of θ from its prior, (count, d), within the `limits`."""
+        theta = np.empty((count, len(self.names)))
+        for block, part in self.parts:
+            theta[:, part] = block.draw_prior(count, generator)
+        for own, part in self.family_blocks:
+            theta[:, part] = own.draw_prior(count, generator)
+        for place, parameter in self._lone_auxiliary:
+            theta[:, place] = parameter.draw_prior(count, generator)
+        # A coefficient has no limit of its own, and one with a Student prior may go far.
+        is_limited = [not isinstance(one.transform, Identity) for one in self.declared]
+        return self.hold(np.where(is_limited, np.clip(theta, *self.limits), theta))
+
+    def from_natural(self, natural: Floats) -> Floats:
+        """The inverse of `natural`, for one set of values, (d,). A value outside its range gives NaN or an infinity."""
+        theta = np.empty(len(natural))
+        with np.errstate(all="ignore"):
+            for block, part in self.parts:
+                theta[part] = block.from_natural(natural[part])
+            for own, part in self.family_blocks:
+                theta[part] = own.from_natural(natural[None, part])[0]
+            for place, parameter in self._lone_auxiliary:
+                theta[place] = parameter.unconstrain(natural[place])
+        return theta
+
+    def adopt(self, other: "VarianceParameters", theta: Floats) -> Floats:
+        """The θ that means here what `theta` does to `other`, the same model on rows with other covariates."""
+        theta = other.hold(theta).copy()
+        for (block, part), (theirs, _) in zip(self.parts, other.parts, strict=True):
+            theta[:, part] = block.adopt(theirs, theta[:, part])
+        for (own, part), (their_own, _) in zip(self.family_blocks, other.family_blocks, strict=True):
+            theta[:, part] = own.from_natural(their_own.natural(theta[:, part]))
+        return self.hold(theta)
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, at values (N, d) like those of `natural`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,9 @@ MAX_LABELS = 50
 MAX_POINTS = 5000
 MAX_CASES = 200_000  # of a frequency table. More would not change a figure that the eye can see
 _MAX_ROWS = 200  # with a label each, in a tall figure
+_MAX_LINES = 8  # of a label. One that is longer still is a text, and would leave the figure no room
+_PARTS = re.compile(r"[^ :|,_]+[ :|,_]*|[ :|,_]+")  # after which a line may break
+_LINE_HEIGHT = 0.17  # in inches
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "columnspacing": 1.0}
 
@@ -36,12 +39,17 @@ def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
     return new_grid(1, 1, (7.0, height))[0, 0] if ax is None else ax
 
 
-def plain(label: object, width: int = 45, lines: int = 1) -> str:
-    """A label that matplotlib shows as it is. A long one loses its middle, since names often differ at the end."""
-    text, room = " ".join(str(label).split()), width * lines
-    if len(text) > room:
-        text = f"{text[: room // 2 - 1]}…{text[-(room // 2) :]}"
-    return (textwrap.fill(text, width) if lines > 1 else text).replace("$", r"\$")
+def plain(label: object, width: int = 45) -> str:
+    """A label that matplotlib shows as it is. A long one is wrapped, between its words or its terms if it can be."""
+    lines = [""]
+    for part in _PARTS.findall(" ".join(str(label).split())):
+        for start in range(0, len(part), width):
+            piece = part[start : start + width]
+            if len(lines[-1] + piece.rstrip()) > width:
+                lines.append("")
+            lines[-1] += piece
+    text = "\n".join(line.strip() for line in lines[:_MAX_LINES]) + "…" * (len(lines) > _MAX_LINES)
+    return text.replace("$", r"\$")
 
 
 def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options: Any) -> None:
@@ -58,8 +66,11 @@ def name_rows(ax: Axes, labels: Sequence[object]) -> None:
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
-def rows_height(count: int) -> float:
-    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(min(count, _MAX_ROWS) - 12, 0)
+def rows_height(labels: Sequence[object]) -> float:
+    """The inches for a row under each label. The rows are evenly spaced, so each has room for the longest label."""
+    count = min(len(labels), _MAX_ROWS)
+    extra_lines = max(plain(label).count("\n") for label in labels[:_MAX_ROWS])
+    return 1.2 + 0.3 * min(count, 12) + 0.14 * max(count - 12, 0) + _LINE_HEIGHT * extra_lines * count
 
 
 def some_rows(count: int) -> Any:

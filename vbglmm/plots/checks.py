@@ -179,7 +179,7 @@ def against_mcmc(
         count = min(len(theirs[name]), len(own))  # unequal smoothing would make one look wider
         area = ax.fill_between(*_density(theirs[name], count), color="0.8", linewidth=0)
         (line,) = ax.plot(*_density(own[name].to_numpy(), count), color="C0")
-        ax.set_title(plain(name, 30, lines=2), fontsize="medium")
+        ax.set_title(plain(name, 30), fontsize="medium")
         ax.set(yticks=[], ylim=(0.0, 1.15 * ax.get_ylim()[1]))
         ax.spines["left"].set_visible(False)
         ax.locator_params(axis="x", nbins=4)

@@ -8,23 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design
-from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_fit, plain, some_rows
+from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.plots.curve_values import Curves, curve_columns, rows_at
 from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
+from vbglmm.results.means.reference_grid import distinct_values
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.predict.categories import levels_of
-from vbglmm.results.tables.reference_grid import ReferenceGrid, covariate_columns, distinct_values, is_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MAX_STEPS, _MAX_CURVES = 60, 1000, 6
-_NOTE_WIDTH, _NOTE_LINES = 80, 4  # what fits under the default axes
+_MAX_CURVES, _MAX_PANELS, _MAX_TICKS = 6, 24, 25
+_NOTE_WIDTH = 80  # what fits under the default axes
 _NOTE_STYLE: dict[str, Any] = {"fontsize": "small", "color": "0.35"}
+_AVERAGES = {"rows": "Averaged over the rows", "equal": "Averaged with equal weights"}
 
 
 def curve(
@@ -32,131 +34,238 @@ def curve(
     x: str,
     by: str | None = None,
     *,
+    facets: str | Mapping[str, Sequence[Any]] | None = None,
     levels: Sequence[Any] | None = None,
     at: Mapping[str, Any] | None = None,
+    average: bool | str = False,
     kind: str = "mean",
     effects: str | Sequence[str] | None = None,
     scale: str = "model",
     prob: float = 0.95,
     points: bool = True,
-    ax: Axes | None = None,
-) -> Axes:
+    join: bool = True,
+    ax: Any = None,
+) -> Any:
     """The prediction and its band along the column `x`, with a curve for each of the `levels` of the column `by`.
 
     Other covariates take their values from `at`, or else their median or commonest value, and a note under the axes
-    lists them. When `by` is a grouping column, those are the group's own, and its curve has its own effects. Otherwise
-    `effects` defaults to "zero". `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if
-    they are on the curve's scale.
+    lists them. With `average=True` the curves are `Fit.marginal_means` over the rows instead, or with "equal" over the
+    equal-weights grid.
+
+    `facets` is a column that gets a panel for each value, or a dict from one to its values. `ax` and the result are then
+    arrays of axes. When `by` or `facets` is a grouping column, a curve has that group's own covariates and effects.
+    Otherwise `effects` defaults to "zero", or to "marginal" for an average.
+
+    `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
+    `join` draws a line through the means of a factor's levels.
     """
     check_fit(fit)
-    design, at = fit.design, dict(at or {})
-    data, bound_formula, covariates = design.data, design.specification.bound_formula, covariate_columns(design)
-    times = bound_formula.columns_of(bound_formula.structure.times)
-    groups = [name for name in bound_formula.columns_of(bound_formula.structure.groups) if name not in times]
-    covariates = list(dict.fromkeys(covariates + times))
+    data, at = fit.design.data, dict(at or {})
+    facet, facet_levels = _read_facets(facets)
+    covariates, groups = curve_columns(fit)
     check_choice("covariate", x, covariates)
+    others = [name for name in dict.fromkeys(covariates + groups) if name != x]
     if by is not None:
-        check_choice("column for by", by, [name for name in dict.fromkeys(covariates + groups) if name != x])
+        check_choice("column for by", by, others)
+    if facet is not None:
+        check_choice("column for facets", facet, [name for name in others if name != by])
     for name in at:
-        check_choice("column for at", name, [each for each in data.columns if each not in (x, by)])
-    effects = effects or ("conditional" if {by, *at} & set(groups) or (x in times and not groups) else "zero")
-    continuous = data[x].dtype.kind in "iuf" and not is_factor(design.specification, data[x])
-    grid = np.linspace(data[x].min(), data[x].max(), _POINTS) if continuous else distinct_values(data[x]).tolist()
-    if continuous and x in times and effects not in ("zero", "marginal"):  # a series has only its own steps
-        steps = distinct_values(data[x]).to_numpy()
-        grid = steps[:: -(-len(steps) // _MAX_STEPS)]
-    shown, caption = ([None], "") if by is None else _levels(data[by], levels)
+        check_choice("column for at", name, [each for each in data.columns if each not in (x, by, facet)])
+    weights = None if average is False else "rows" if average is True else average
+    if weights is not None:
+        check_choice("value of average", weights, _AVERAGES)
+    effects = effects or _default_effects(fit, x, {by, facet, *at}, is_average=weights is not None)
+    curves = Curves(fit, x, at, kind, effects, scale, prob, weights)
 
-    ax, handles = axes_or_new(ax), []
-    cases = Cases.of(design)
-    listed = cases.listed(MAX_CASES)
-    observed = _observed(listed, kind) if points and continuous else None
-    if observed is not None and scale == "original":
-        observed = fit._retransformation()(observed)
-    reference = ReferenceGrid(design, design)
-    labels: list[Any] = []
-    predicted_rows = []
-    categories = levels_of(design.specification) if kind == "mean" else None
-    for level in shown:
-        own = _rows_at(data, by if by in groups else None, level)
-        own = own if len(own) else np.arange(len(data))
-        typical = _typical(fit, data.iloc[own], cases.weights[own], set(groups) - set(covariates))
-        given = at | ({} if by is None else {by: level})
-        new = pd.DataFrame([typical | reference.with_nested(given | {x: value}) for value in grid])
-        predicted_rows.append(new)
-        predicted = fit.predict(new, kind=kind, effects=effects, scale=scale, prob=prob)
-        curves = {level: predicted}
-        if categories is not None:
-            curves = {
-                each if by is None else f"{level}, {each}": predicted.xs(each, axis=1, level=1) for each in categories
-            }
-        for label, one in curves.items():
-            colour, place = f"C{len(labels) % 10}", (len(labels) + 0.5) / (len(shown) * len(curves))
-            labels.append(label)
-            if continuous:
-                ax.fill_between(grid, one["lower"], one["upper"], color=colour, alpha=0.18, linewidth=0)
-                handles += ax.plot(grid, one["mean"].to_numpy(), color=colour)
+    shown, caption = ([None], "") if by is None else _levels(data[by], levels, _MAX_CURVES)
+    panels, panel_caption = ([None], "") if facet is None else _levels(data[facet], facet_levels, _MAX_PANELS)
+    axes = [axes_or_new(ax)] if facet is None else _panel_axes(ax, len(panels))
+    drawing = _Drawing(curves, points=points, join=join)
+    for own, panel in zip(axes, panels, strict=True):
+        drawing.draw(own, by, shown, {} if facet is None else {facet: panel})
+        if facet is not None:
+            own.set_title(plain(f"{facet} = {_value_text(panel)}", 26), fontsize="medium")
+
+    held = [name for name in dict.fromkeys([*covariates, *at]) if name in data and name not in (x, by, facet)]
+    note = drawing.note(held, [name for name in (by, facet) if name is not None])
+    if facet is None:
+        drawing.label(axes[0], by, caption, note)
+        return axes[0]
+    drawing.label_panels(axes, by, caption, f"{note} {panel_caption.strip()}".strip(), is_ours=ax is None)
+    return np.array(axes, dtype=object)
+
+
+def _read_facets(facets: Any) -> tuple[Any, Any]:
+    """The column, and its values if they are given."""
+    if not isinstance(facets, Mapping):
+        return facets, None
+    if len(facets) != 1:
+        raise VbglmmError('facets= takes one column, or a dict from one to its values, as in {"age": [20, 40]}.')
+    return next(iter(facets.items()))
+
+
+def _default_effects(fit: Fit, x: str, set_columns: set[str | None], *, is_average: bool) -> str:
+    """A group's own, where a curve is of one group or follows a lone series."""
+    if is_average:
+        return "marginal"
+    bound_formula = fit.design.specification.bound_formula
+    groups = curve_columns(fit)[1]
+    is_lone_series = x in bound_formula.columns_of(bound_formula.structure.times) and not groups
+    return "conditional" if is_lone_series or set_columns.intersection(groups) else "zero"
+
+
+def _panel_axes(given: Any, count: int) -> list[Axes]:
+    """So many of the given axes, or of a new figure's, which share their scales."""
+    if given is not None:
+        if len(axes := list(np.ravel(given))) < count:
+            raise VbglmmError(f"There are {count} panels to draw, but only {len(axes)} axes.")
+        return axes[:count]
+    columns = 2 if count == 4 else min(count, 3 if count < 10 else 4 if count < 17 else 6)
+    rows = -(-count // columns)
+    width, height = (3.0, 2.8) if columns < 4 else (2.0, 1.9)
+    axes = list(new_grid(rows, columns, (width * columns + 1.5, height * rows + 0.8)).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for number, own in enumerate(axes[1:count], 1):
+        own.sharey(axes[0])
+        own.tick_params(labelleft=number % columns == 0)
+    return axes[:count]
+
+
+class _Drawing:
+    """Draws some `curves`, and remembers what the legend and the note need."""
+
+    def __init__(self, curves: Curves, *, points: bool, join: bool) -> None:
+        self._curves = curves
+        self._join = join
+        self._handles: dict[Any, Any] = {}
+        self._predicted_rows: list[pd.DataFrame] = []
+        self._cases = Cases.of(curves.fit.design).listed(MAX_CASES)
+        self._observed = _observed(self._cases, curves.kind) if points and curves.is_continuous else None
+        if self._observed is not None and curves.scale == "original":
+            self._observed = curves.fit._retransformation()(self._observed)
+
+    def draw(self, ax: Axes, by: str | None, shown: list[Any], panel: dict[str, Any]) -> None:
+        """One panel, with a curve for each level that is `shown`."""
+        number = 0
+        for level in shown:
+            setting = panel if by is None else {**panel, by: level}
+            tables, rows = self._curves.values(setting)
+            self._predicted_rows += [] if rows is None else [rows]
+            for category, table in tables.items():
+                colour = f"C{number % 10}"
+                label = level if category is None else category if by is None else f"{level}, {category}"
+                self._handles[label] = self._draw_curve(ax, table, colour, (number + 0.5) / (len(shown) * len(tables)))
+                number += 1
+            self._draw_points(ax, setting, colour)
+        if not self._curves.is_continuous:
+            _name_ticks(ax, self._curves.grid, room=25 if panel else 45)
+
+    def _draw_curve(self, ax: Axes, table: pd.DataFrame, colour: str, place: float) -> Any:
+        """A line with its band, or a factor's means, which are moved aside by the curve's `place` from 0 to 1."""
+        grid = self._curves.grid
+        if self._curves.is_continuous:
+            ax.fill_between(grid, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
+            return ax.plot(grid, table["mean"].to_numpy(), color=colour)[0]
+        places = np.arange(len(grid)) + (0.25 if self._join else 0.5) * (place - 0.5)
+        ax.vlines(places, table["lower"], table["upper"], color=colour)
+        return ax.plot(places, table["mean"].to_numpy(), "o-" if self._join else "o", color=colour, linewidth=1.2)[0]
+
+    def _draw_points(self, ax: Axes, setting: dict[str, Any], colour: str) -> None:
+        if self._observed is None:
+            return
+        rows = rows_at(self._cases.data, setting)
+        rows = rows[some_rows(len(rows))]
+        alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
+        along = self._cases.data[self._curves.x].iloc[rows].to_numpy(dtype=float)
+        ax.plot(along, self._observed[rows], ".", color=colour, alpha=alpha, markeredgewidth=0)
+
+    def note(self, held: list[str], varied: list[str]) -> str:
+        """What becomes of the other covariates, `held`, on curves that differ in the `varied` columns."""
+        curves = self._curves
+        if curves.weights is not None:
+            given = ", ".join(f"{name} = {_value_text(value)}" for name, value in curves.at.items())
+            averaged = ", ".join(name for name in held if name not in curves.at)
+            parts = [f"{_AVERAGES[curves.weights]}: {averaged}" if averaged else "", given and f"Held fixed: {given}"]
+            return ". ".join(filter(None, parts))
+        parts = []
+        for name in held:
+            if any(rows[name].nunique() > 1 for rows in self._predicted_rows):
+                parts.append(f"{name} as it goes with {curves.x}")
+            elif len({rows[name].iloc[0] for rows in self._predicted_rows}) > 1:
+                parts.append(f"{name} typical of each {' and '.join(varied)}")
             else:
-                places = np.arange(len(grid)) + 0.5 * (place - 0.5)
-                ax.vlines(places, one["lower"], one["upper"], color=colour)
-                handles += ax.plot(places, one["mean"].to_numpy(), "o", color=colour)
-        if observed is not None:
-            rows = _rows_at(listed.data, by, level)
-            rows = rows[some_rows(len(rows))]
-            alpha = float(np.clip(8.0 / np.sqrt(len(rows) + 1), 0.1, 0.8))
-            ax.plot(
-                listed.data[x].iloc[rows].to_numpy(dtype=float),
-                observed[rows],
-                ".",
-                color=colour,
-                alpha=alpha,
-                markeredgewidth=0,
-            )
-    if not continuous:
-        ticks = range(0, len(grid), -(-len(grid) // 25))
-        slant: dict[str, Any] = (
-            {"rotation": 35, "ha": "right"} if sum(len(str(grid[each])) for each in ticks) > 45 else {}
+                parts.append(f"{name} = {_value_text(self._predicted_rows[0][name].iloc[0])}")
+        return f"Held fixed: {', '.join(parts)}" if parts else ""
+
+    def label(self, ax: Axes, by: str | None, caption: str, note: str) -> None:
+        """The legend, the axes' labels and the note of a lone panel."""
+        self._add_legend(ax, by, caption)
+        ax.set(xlabel=plain(self._curves.x, 60), ylabel=self._response_label())
+        if note:
+            _write_under(ax, note)
+
+    def label_panels(self, axes: list[Axes], by: str | None, caption: str, note: str, *, is_ours: bool) -> None:
+        """The same for several. A figure that `is_ours` has them once, and any other with each of its axes."""
+        if not is_ours:
+            for ax in axes:
+                ax.set(xlabel=plain(self._curves.x, 30), ylabel=self._response_label())
+            self._add_legend(axes[-1], by, caption)
+            if note:
+                _write_under(axes[0], note)
+            return
+        figure: Any = axes[0].figure
+        self._add_legend(figure, by, caption)
+        figure.supxlabel(
+            "\n".join(plain(text, _NOTE_WIDTH) for text in (self._curves.x, note) if text), fontsize="medium"
         )
-        ax.set_xticks(list(ticks), [plain(grid[each], 25) for each in ticks], **slant)
-    if titles := [
-        plain(name, 24) for name in (by, None if categories is None else categories.name) if name is not None
-    ]:
-        add_legend(ax, handles, labels, title=", ".join(titles) + caption, loc="upper left", bbox_to_anchor=(1.0, 1.0))
-    response = plain(bound_formula.measurement.name, 36)
-    if categories is not None:
-        response = "Probability"
-    elif scale == "original":
-        columns = bound_formula.columns_of([bound_formula.measurement])
-        response = plain(columns[0], 36) if len(columns) == 1 else f"{response}, original scale"
-    elif kind == "link":
-        response += f" ({fit.link} scale)"
-    elif kind in PARAMETER_KINDS:
-        response = {"zero": "Zero probability", "dispersion": "Dispersion"}[kind] + f" of {response}"
-    ax.set(xlabel=plain(x, 60), ylabel=response)
-    held = [name for name in dict.fromkeys([*covariates, *at]) if name in data and name not in (x, by)]
-    _note_held(ax, [new[held] for new in predicted_rows], x, by)
-    return ax
+        figure.supylabel(self._response_label(), fontsize="medium")
+
+    def _add_legend(self, owner: Any, by: str | None, caption: str) -> None:
+        """To the right of some axes, or of a whole figure."""
+        categories = self._curves.categories
+        names = [by, None if categories is None else categories.name]
+        if titles := [plain(name, 24) for name in names if name is not None]:
+            is_figure = hasattr(owner, "supxlabel")
+            place = {"loc": "outside right upper"} if is_figure else {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+            add_legend(
+                owner, list(self._handles.values()), list(self._handles), title=", ".join(titles) + caption, **place
+            )
+
+    def _response_label(self) -> str:
+        curves = self._curves
+        bound_formula = curves.fit.design.specification.bound_formula
+        response = bound_formula.measurement.name
+        if curves.categories is not None:
+            response = "Probability"
+        elif curves.scale == "original":
+            columns = bound_formula.columns_of([bound_formula.measurement])
+            response = columns[0] if len(columns) == 1 else f"{response}, original scale"
+        elif curves.kind == "link":
+            response += f" ({curves.fit.link} scale)"
+        elif curves.kind in PARAMETER_KINDS:
+            response = {"zero": "Zero probability", "dispersion": "Dispersion"}[curves.kind] + f" of {response}"
+        elif curves.kind == "score":
+            response = f"Mean score of {response}"
+        return plain(response, 45)
 
 
-def _rows_at(data: pd.DataFrame, column: str | None, level: Any) -> Integers:
-    """The positions of the rows that have this level, or with no column, of them all."""
-    return np.arange(len(data)) if column is None else np.flatnonzero((data[column] == level).to_numpy(dtype=bool))
+def _value_text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _note_held(ax: Axes, curves: list[pd.DataFrame], x: str, by: str | None) -> None:
-    """Say under the axes what the other covariates are set to. `curves` has their values along each curve."""
-    parts = []
-    for name in curves[0]:
-        if any(own[name].nunique() > 1 for own in curves):
-            parts.append(f"{name} as it goes with {x}")
-        elif len({own[name].iloc[0] for own in curves}) > 1:
-            parts.append(f"{name} typical of each {by}")
-        else:
-            value = curves[0][name].iloc[0]
-            parts.append(f"{name} = {value:.6g}" if isinstance(value, float | np.floating) else f"{name} = {value}")
-    if parts:
-        note = plain(f"Held fixed: {', '.join(parts)}", _NOTE_WIDTH, _NOTE_LINES)
-        ax.annotate(note, (0.5, 0.0), (0, -4), ax.xaxis.label, "offset points", ha="center", va="top", **_NOTE_STYLE)
+def _write_under(ax: Axes, note: str) -> None:
+    text = plain(note, _NOTE_WIDTH)
+    ax.annotate(text, (0.5, 0.0), (0, -4), ax.xaxis.label, "offset points", ha="center", va="top", **_NOTE_STYLE)
+
+
+def _name_ticks(ax: Axes, levels: list[Any], room: int) -> None:
+    """Label a factor's levels, or an evenly spaced few. They slant if they have more letters than there is `room` for."""
+    ticks = range(0, len(levels), -(-len(levels) // _MAX_TICKS))
+    is_crowded = sum(len(str(levels[tick])) for tick in ticks) > room
+    slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(list(ticks), [plain(levels[tick], 25) for tick in ticks], **slant)
+    ax.set_xlim(-0.5, len(levels) - 0.5)
 
 
 def _observed(design: Design, kind: str) -> Floats | None:
@@ -172,36 +281,14 @@ def _observed(design: Design, kind: str) -> Floats | None:
     return design.y if counted or design.trials is None else design.y / design.trials
 
 
-def _levels(column: pd.Series, levels: Sequence[Any] | None) -> tuple[list[Any], str]:
-    """The values that get a curve, and a caption if some do not."""
+def _levels(column: pd.Series, levels: Sequence[Any] | None, most: int) -> tuple[list[Any], str]:
+    """The values that get a curve or a panel, at `most` so many unless they are given, and a caption if some do not."""
     if levels is not None:
         if not (chosen := list(levels) if pd.api.types.is_list_like(levels) else [levels]):
             raise VbglmmError("Give at least one level.")
         return chosen, ""
     every = distinct_values(column).tolist()
-    if len(every) <= _MAX_CURVES:
+    if len(every) <= most:
         return every, ""
-    spaced = np.linspace(0, len(every) - 1, _MAX_CURVES).round().astype(int)
-    return [every[position] for position in spaced], f"\n({_MAX_CURVES} of {len(every):,})"
-
-
-def _typical(fit: Fit, data: pd.DataFrame, weights: Floats, groups: set[str]) -> dict[str, Any]:
-    """For each column, its lower median or its commonest value, over rows that count by their `weights`.
-
-    A grouping column that varies over these rows gets an unseen level.
-    """
-    typical = {}
-    for name, column in data.items():
-        if name in groups:
-            typical[name] = column.iloc[0] if column.nunique() == 1 else "(a new group)"
-            continue
-        is_number = column.dtype.kind in "iuf" and not is_factor(fit._specification, fit.design.data[name])
-        is_sorted = is_number or isinstance(column.dtype, pd.CategoricalDtype)
-        totals = pd.Series(weights, column.index).groupby(column, observed=True, sort=is_sorted).sum()
-        if totals.empty:  # an open bound of a censored response can be missing in every row
-            typical[name] = np.nan
-        elif is_number:
-            typical[name] = totals.index[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
-        else:
-            typical[name] = totals.idxmax()
-    return typical
+    spaced = np.linspace(0, len(every) - 1, most).round().astype(int)
+    return [every[position] for position in spaced], f"\n({most} of {len(every):,})"

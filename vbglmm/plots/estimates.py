@@ -46,7 +46,7 @@ def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 
     for name in names:
         if name not in every.index:
             check_choice("parameter", name, every.index)
-    ax = axes_or_new(ax, rows_height(len(names)))
+    ax = axes_or_new(ax, rows_height(names))
     _intervals(ax, np.arange(len(names)), every.loc[names])
     name_rows(ax, names)
     ax.set_xlabel(f"Mean and {100 * prob:g}% interval")
@@ -67,7 +67,7 @@ def caterpillar(
     )
     count = len(effects)
     rows = np.linspace(0, count - 1, min(count, MAX_POINTS // 5)).round().astype(int)
-    ax = axes_or_new(ax, rows_height(count) if count <= MAX_LABELS else 5.0)
+    ax = axes_or_new(ax, rows_height(effects["level"].tolist()) if count <= MAX_LABELS else 5.0)
     _intervals(ax, rows, effects.iloc[rows])
     if count <= MAX_LABELS:
         name_rows(ax, effects["level"].tolist())
@@ -85,7 +85,7 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if not (isinstance(table, pd.DataFrame) and {"diff", "se_diff"} <= set(table.columns) and len(table)):
         raise VbglmmError("This plot takes the table that compare() returns.")
     rows, gap, error = np.arange(len(table)), -table["diff"].abs().to_numpy(), table["se_diff"].to_numpy()
-    ax = axes_or_new(ax, rows_height(len(table)))
+    ax = axes_or_new(ax, rows_height(table.index.tolist()))
     ax.axvline(0.0, **GUIDE)
     for multiple, width in ((2.0, 1.0), (1.0, 3.0)):
         ax.hlines(rows, gap - multiple * error, gap + multiple * error, color="C0", linewidth=width)

@@ -51,7 +51,10 @@ def shrinkage(
     alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MAX_LABELS
 
     if len(terms) == 1:
-        ax, rows = axes_or_new(ax, rows_height(len(shown)) + 0.6 if few else 5.0), np.arange(len(shown))
+        ax, rows = (
+            axes_or_new(ax, rows_height(grouping.levels[shown].tolist()) + 0.6 if few else 5.0),
+            np.arange(len(shown)),
+        )
         alone, pooled = np.column_stack([alone, rows]), np.column_stack([pooled, rows])
         centre = ax.axvline(population[0], color="k", linewidth=0.8)
         if few:

@@ -29,6 +29,7 @@ def quantile_residuals(fit: Fit, *, seed: int = 0, axes: Any = None) -> Any:
     grey bands hold 95% of a right model's values, point by point. A frequency table has a point for each case.
     """
     check_fit(fit)
+    fit._require_own_data("A plot of residuals")
     design = Cases.of(fit.design).listed(MAX_CASES)
     residuals, eta = computing.quantile_residuals(fit._posterior, fit.design, design, make_generator(seed))
     if len(axes := np.ravel(new_grid(1, 2, (8.4, 4.0)) if axes is None else axes)) != 2:

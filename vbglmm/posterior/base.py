@@ -14,7 +14,8 @@ import numpy as np
 from vbglmm._util.arrays import Floats, systematic_sample
 from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.model import Model, Parameters
-from vbglmm.posterior.marginals import Marginals
+from vbglmm.posterior.distance import Distance
+from vbglmm.posterior.marginals import Marginals, WithKnown
 
 Diagnostics = dict[str, float | int | str]
 
@@ -118,17 +119,30 @@ class Posterior(ABC):
     def effect_moments(self) -> tuple[EffectMoments, ...]:
         """The marginal posterior of each factor's effects."""
 
-    @abstractmethod
     def fixed_marginals(self) -> Marginals:
         """The posterior of each element of β."""
+        held = self.parameters.fixed.held
+        return WithKnown(self._fixed_marginals(), held) if held else self._fixed_marginals()
+
+    @abstractmethod
+    def _fixed_marginals(self) -> Marginals:
+        """`fixed_marginals`, in which a held coefficient may be a little off its value."""
 
     @abstractmethod
     def fixed_covariance(self) -> Floats:
         """The covariance of β, (p, p)."""
 
     @abstractmethod
-    def contrast_summary(self, matrix: Floats, tails: Floats) -> Floats:
-        """For each row of `matrix` @ β: the mean, the SD, the quantiles at two `tails`, and the chance of being > 0."""
+    def contrast_summary(self, matrix: Floats, tails: Floats, limits: Floats) -> Floats:
+        """Summarise each row of `matrix`, (m, p + d), times β and then θ on its natural scale.
+
+        A row of the result has the mean, the SD, the quantiles at two `tails`, and the chance of exceeding each of that
+        row's `limits`, (m, c).
+        """
+
+    @abstractmethod
+    def distance(self, matrix: Floats) -> Distance:
+        """The posterior of the distance of `matrix` @ β, for an (r, p) matrix of full rank."""
 
     @abstractmethod
     def threshold_summary(self, tails: Floats) -> Floats:
@@ -144,7 +158,10 @@ class Posterior(ABC):
 
     @abstractmethod
     def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-        """Joint draws of β, (count, p), and of θ, (count, d), in random order."""
+        """Joint draws of β, (count, p), and of θ, (count, d), in random order.
+
+        From the same state of the generator, they are those of `draw_joint`, for as long as those do not repeat.
+        """
 
     @abstractmethod
     def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
@@ -157,3 +174,8 @@ class Posterior(ABC):
     def distinct_joint_draws(self) -> float:
         """How many joint draws can be taken before they repeat."""
         return np.inf
+
+    @property
+    def has_effects_at_every_draw(self) -> bool:
+        """Whether `draw_joint` can give every draw that `draw_population` does."""
+        return True

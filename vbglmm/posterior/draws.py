@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
 from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
+from vbglmm.posterior.distance import Distance, SampledDistance
 from vbglmm.posterior.marginals import SampledMarginals
 
 
@@ -20,7 +21,7 @@ class DrawsPosterior(Posterior):
     Effects can be too many to keep at every draw. They are kept at the M draws numbered in `complete`, equally many
     from each chain, as an array (M, levels, u) for each factor. Their `moments` are over all N.
 
-    `statistics` are the sampler's own, (N,) each, under ArviZ's names.
+    `statistics` are the sampler's own, (N,) each, under ArviZ's names. Independent draws have none.
     """
 
     beta: Floats
@@ -42,15 +43,18 @@ class DrawsPosterior(Posterior):
     def effect_moments(self) -> tuple[EffectMoments, ...]:
         return self.moments
 
-    def fixed_marginals(self) -> SampledMarginals:
+    def _fixed_marginals(self) -> SampledMarginals:
         return SampledMarginals(self.beta.T)
 
     def fixed_covariance(self) -> Floats:
         return _covariance(self.beta)
 
-    def contrast_summary(self, matrix: Floats, tails: Floats) -> Floats:
-        contrasts = SampledMarginals(matrix @ self.beta.T)
-        return np.column_stack([contrasts.summary(tails), contrasts.chances_of_positive()])
+    def contrast_summary(self, matrix: Floats, tails: Floats, limits: Floats) -> Floats:
+        draws = np.hstack([self.beta, self.parameters.variance.natural(self.theta)])
+        return SampledMarginals(matrix @ draws.T).summary_with_chances(tails, limits)
+
+    def distance(self, matrix: Floats) -> Distance:
+        return SampledDistance(self.beta @ matrix.T)
 
     def threshold_summary(self, tails: Floats) -> Floats:
         thresholds = self.parameters.thresholds
@@ -67,7 +71,12 @@ class DrawsPosterior(Posterior):
         return working, np.zeros((working.shape[1],) * 2)
 
     def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-        chosen = _choose_evenly(len(self.beta), count, generator)
+        if self.has_effects_at_every_draw:
+            chosen = _choose_evenly(len(self.beta), count, generator)
+        else:
+            first = self.complete[generator.permutation(len(self.complete))]
+            rest = generator.permutation(np.setdiff1d(np.arange(len(self.beta)), self.complete))
+            chosen = np.resize(np.append(first, rest), count)
         return self.beta[chosen], self.theta[chosen]
 
     def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
@@ -76,6 +85,10 @@ class DrawsPosterior(Posterior):
     @property
     def distinct_joint_draws(self) -> float:
         return len(self.complete)
+
+    @property
+    def has_effects_at_every_draw(self) -> bool:
+        return len(self.complete) == len(self.beta)
 
     def without_effects(self) -> Self:
         """The posterior of β and θ alone, in which every draw is complete."""

@@ -1,13 +1,15 @@
 """The marginal posteriors of some variables: as mixtures of Gaussians, as draws, or by three moments."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, ordering
 
 # A *warp* is a map of normal scores to another shape, held as its values at these scores.
 WARP_GRID = np.linspace(-6.0, 6.0, 97)
@@ -54,9 +56,10 @@ class SampledMarginals(Marginals):
     def quantiles(self, probabilities: Floats) -> Floats:
         return quantiles(self.sample, probabilities).T
 
-    def chances_of_positive(self) -> Floats:
-        """The probability that each variable is above zero, (n,)."""
-        return np.asarray(np.mean(self.sample > 0.0, axis=1))
+    def summary_with_chances(self, tails: Floats, limits: Floats) -> Floats:
+        """The `summary`, and then each variable's chance of exceeding each of its own `limits`, (n, c)."""
+        chances = [np.mean(self.sample > own[:, None], axis=1) for own in limits.T]
+        return np.column_stack([self.summary(tails), *chances])
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,10 @@ class MarginalMixture(Marginals):
         density = np.exp(-0.5 * scores**2) / (np.sqrt(2.0 * np.pi) * self.spreads * np.maximum(slopes, 1e-12))
         return self.weights @ special.ndtr(scores), self.weights @ density
 
+    def summary_with_chances(self, tails: Floats, limits: Floats) -> Floats:
+        """The `summary`, and then each variable's chance of exceeding each of its own `limits`, (n, c)."""
+        return np.column_stack([self.summary(tails), np.clip(1.0 - self.distribution(limits.T)[0].T, 0.0, 1.0)])
+
     def quantiles(self, probabilities: Floats) -> Floats:
         """By Newton's method inside the bracket that Chebyshev's inequality gives."""
         target = probabilities[:, None]
@@ -123,12 +130,55 @@ class MarginalMixture(Marginals):
         return np.asarray(values)
 
 
+@dataclass(frozen=True)
+class WithKnown(Marginals):
+    """Some `others`, of which a few are `known` exactly, by place."""
+
+    others: Marginals
+    known: Mapping[int, float]
+
+    def _put(self, values: Floats, known: list[float] | float) -> Floats:
+        values = values.copy()
+        values[..., list(self.known)] = known
+        return values
+
+    @property
+    def mean(self) -> Floats:
+        return self._put(self.others.mean, list(self.known.values()))
+
+    @property
+    def sd(self) -> Floats:
+        return self._put(self.others.sd, 0.0)
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        with np.errstate(all="ignore"):  # a known one's own spread may be nil
+            return self._put(self.others.quantiles(probabilities), list(self.known.values()))
+
+
 def quantiles(sample: Floats, probabilities: Floats) -> Floats:
     """Quantiles (n, len(probabilities)) of each row of a sample. One vectorised sort beats `np.quantile`."""
     ordered, count = np.sort(sample, axis=1), sample.shape[1]
     position = np.clip(probabilities * count - 0.5, 0.0, count - 1.0)
     below = np.minimum(position.astype(np.int64), count - 2)
     return np.asarray(ordered[:, below] + (position - below) * (ordered[:, below + 1] - ordered[:, below]))
+
+
+def weighted_summary(values: Floats, weights: Floats, tails: Floats) -> Floats:
+    """The mean, the SD and the quantiles at two `tails`, (4,), of one variable's sample with weights that sum to 1."""
+    mean = (weights * values).sum()  # a dot product would wake BLAS's threads
+    sd = math.sqrt((weights * (values - mean) ** 2).sum())
+    order = ordering(values)
+    ordered = weights.take(order)
+    return np.array([mean, sd, *np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))])
+
+
+def skewed_chances_above(values: Floats, skewness: Floats) -> Floats:
+    """The chance that the variable of `skewed` exceeds some values."""
+    bend = np.clip(skewness, -1.0, 1.0) / 6.0
+    level = values * np.sqrt(1.0 + 2.0 * bend**2) + bend
+    discriminant = 1.0 + 4.0 * bend * level
+    scores = 2.0 * level / (1.0 + np.sqrt(np.maximum(discriminant, 0.0)))
+    return np.asarray(special.ndtr(-scores))
 
 
 def skewed(normal: Floats | float, skewness: Floats) -> Floats:

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, systematic_sample
+from vbglmm._util.arrays import Floats, Integers, systematic_sample
 from vbglmm.model import Model
 from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
+from vbglmm.posterior.distance import Distance, MixedDistance, SampledDistance
 from vbglmm.posterior.effects import Effects
-from vbglmm.posterior.marginals import GRID_WEIGHTS, MarginalMixture, SampledMarginals
+from vbglmm.posterior.marginals import GRID_WEIGHTS, MarginalMixture, SampledMarginals, weighted_summary
 from vbglmm.posterior.population import PopulationPosterior
 from vbglmm.posterior.skewness import SkewCorrection
 from vbglmm.posterior.transfer import Transfer
 
-_THRESHOLD_POINTS = 8192  # of θ, which put the end of an interval within about a fiftieth of an SD
+_COMPONENTS = 8192  # of θ, which put the end of an interval within about a fiftieth of an SD
 _CONTRAST_DRAWS = 20_000  # which do the same for a contrast of skewed coefficients
 
 
@@ -56,7 +57,7 @@ class MixturePosterior(Posterior):
             followed.append(correction.applied(own, to_user @ movements))
         return tuple(followed)
 
-    def fixed_marginals(self) -> MarginalMixture:
+    def _fixed_marginals(self) -> MarginalMixture:
         warps = dict(zip(self.population.warped.tolist(), self.population.warps, strict=True))
         return self.population.linear_mixture(self.parameters.fixed.to_user, warps)
 
@@ -66,29 +67,82 @@ class MixturePosterior(Posterior):
         scale = self.fixed_marginals().sd / np.sqrt(covariance.diagonal())  # so that its SDs are those of the tables
         return np.asarray((covariance + covariance.T) / 2 * np.outer(scale, scale))
 
-    def contrast_summary(self, matrix: Floats, tails: Floats) -> Floats:
-        mixture = self.population.linear_mixture(matrix @ self.parameters.fixed.to_user, {})
-        below_zero = mixture.distribution(np.zeros((1, len(matrix))))[0][0]
-        summary = np.column_stack([mixture.summary(tails), np.clip(1.0 - below_zero, 0.0, 1.0)])
-        is_skewed = matrix[:, self.population.warped].any(axis=1)
-        if is_skewed.any():
-            beta = self.draw_population(_CONTRAST_DRAWS, np.random.default_rng(0))[0]
-            beta += self.fixed_marginals().mean - beta.mean(axis=0)
-            sampled = SampledMarginals(matrix[is_skewed] @ beta.T)
-            summary[is_skewed] = np.column_stack([sampled.summary(tails), sampled.chances_of_positive()])
+    def contrast_summary(self, matrix: Floats, tails: Floats, limits: Floats) -> Floats:
+        fixed = self.parameters.fixed
+        of_beta, of_theta = np.split(matrix, [len(fixed.names)], axis=1)
+        is_skewed = of_beta[:, self.population.warped].any(axis=1)
+        has_beta = np.delete(of_beta, list(fixed.held), axis=1).any(axis=1)
+        has_theta = of_theta.any(axis=1)
+        summary = np.empty((len(matrix), 4 + limits.shape[1]))
+        for rows, summarise in (
+            (is_skewed, self._summary_by_draws),
+            (~is_skewed & has_beta & ~has_theta, self._summary_by_cell),
+            (~is_skewed & has_beta & has_theta, self._summary_by_point),
+            (~is_skewed & ~has_beta, self._summary_of_theta),
+        ):
+            if rows.any():
+                summary[rows] = summarise(of_beta[rows], of_theta[rows], tails, limits[rows])
         return summary
+
+    def _summary_by_cell(self, of_beta: Floats, of_theta: Floats, tails: Floats, limits: Floats) -> Floats:
+        """`contrast_summary` for sums of β alone, which are Gaussian in each cell of θ."""
+        mixture = self.population.linear_mixture(of_beta @ self.parameters.fixed.to_user, {})
+        return mixture.summary_with_chances(tails, limits)
+
+    def _summary_by_point(self, of_beta: Floats, of_theta: Floats, tails: Floats, limits: Floats) -> Floats:
+        """`contrast_summary` for sums of β and θ, which are Gaussian at each point of θ."""
+        chosen, weights = self._some_points()
+        population = self.population
+        rows = of_beta @ self.parameters.fixed.to_user
+        centres = population.linear_means(rows)[chosen]
+        centres += self.parameters.variance.natural(population.theta[chosen]) @ of_theta.T
+        sds = np.linalg.norm(rows @ population.beta_root, axis=2)[population.cell[chosen]]
+        return MarginalMixture(weights, centres, sds, {}).summary_with_chances(tails, limits)
+
+    def _summary_of_theta(self, of_beta: Floats, of_theta: Floats, tails: Floats, limits: Floats) -> Floats:
+        """`contrast_summary` for sums of θ and of held coefficients, from the weighted sample."""
+        theta, weights = self.theta_sample
+        held = self.parameters.fixed.hold(np.zeros(of_beta.shape[1]))
+        samples = of_theta @ self.parameters.variance.natural(theta).T + (of_beta @ held)[:, None]
+        return np.array(
+            [
+                np.append(
+                    weighted_summary(values, weights, tails), np.clip((values > own[:, None]) @ weights, 0.0, 1.0)
+                )
+                for values, own in zip(samples, limits, strict=True)
+            ]
+        )
+
+    def _summary_by_draws(self, of_beta: Floats, of_theta: Floats, tails: Floats, limits: Floats) -> Floats:
+        """`contrast_summary` for sums that take a skewed coefficient."""
+        beta, theta = self._centred_draws
+        sample = of_beta @ beta.T + of_theta @ self.parameters.variance.natural(theta).T
+        return SampledMarginals(sample).summary_with_chances(tails, limits)
+
+    @property
+    def _centred_draws(self) -> tuple[Floats, Floats]:
+        """Draws of β and θ that no seed changes, with β moved to its exact mean."""
+        beta, theta = self.draw_population(_CONTRAST_DRAWS, np.random.default_rng(0))
+        return beta + self.fixed_marginals().mean - beta.mean(axis=0), theta
+
+    def distance(self, matrix: Floats) -> Distance:
+        if matrix[:, self.population.warped].any():
+            return SampledDistance(self._centred_draws[0] @ matrix.T)
+        return MixedDistance(*self.population.linear_components(matrix @ self.parameters.fixed.to_user))
+
+    def _some_points(self) -> tuple[Integers, Floats]:
+        """The numbers and the weights of enough points of θ to be the components of a mixture."""
+        weights = self.population.weights
+        if len(weights) <= _COMPONENTS:
+            return np.arange(len(weights)), weights
+        return systematic_sample(weights, _COMPONENTS), np.full(_COMPONENTS, 1.0 / _COMPONENTS)
 
     def threshold_summary(self, tails: Floats) -> Floats:
         """Given θ, minus each threshold is the hidden intercept plus a constant. So each point of θ is a component."""
         population = self.population
         thresholds = self.parameters.thresholds
         assert thresholds is not None
-        chosen = np.arange(len(population.weights))
-        weights = population.weights
-        if len(chosen) > _THRESHOLD_POINTS:
-            chosen = systematic_sample(weights, _THRESHOLD_POINTS)
-            weights = np.full(len(chosen), 1.0 / len(chosen))
-
+        chosen, weights = self._some_points()
         row = self.parameters.fixed.to_user[0]
         intercept = population.linear_means(row[None])[chosen, 0]
         widths = self.parameters.variance.auxiliary_values(population.theta[chosen]).T
@@ -111,7 +165,12 @@ class MixturePosterior(Posterior):
 
     def draw_population(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         beta, theta = self.population.draw(count, generator)
-        return beta @ self.parameters.fixed.to_user.T, theta
+        return self._as_users(beta), theta
+
+    def _as_users(self, beta: Floats) -> Floats:
+        """The user's β from the working one, (n, p)."""
+        fixed = self.parameters.fixed
+        return fixed.hold(beta @ fixed.to_user.T)
 
     def draw_joint(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
         beta, theta = self.population.draw(count, generator)
@@ -121,4 +180,4 @@ class MixturePosterior(Posterior):
             working = self.effects.draw(beta[span], theta[span], transfer, generator)
             return [own @ to_user.T for own, to_user in zip(working, self.parameters.variance.to_user, strict=True)]
 
-        return JointDraws(beta @ self.parameters.fixed.to_user.T, theta, effects)
+        return JointDraws(self._as_users(beta), theta, effects)

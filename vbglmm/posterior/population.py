@@ -75,13 +75,30 @@ class PopulationPosterior:
         means -= self.weights @ means
         return np.asarray(self.mean_covariance(rows @ self.beta_root) + (means.T * self.weights) @ means)
 
-    def linear_mixture(self, rows: Floats, warps: dict[int, Floats]) -> MarginalMixture:
-        """The posterior of each of `rows` @ β. The points of θ that share a cell collapse into one component."""
+    def _averaging(self) -> tuple[Floats, sparse.csc_array]:
+        """Each cell's share, (K,), and the matrix (K, N) that averages over the points of θ in each cell."""
         shares = self.cell_shares()
         within_cell = self.weights / np.maximum(shares, 1e-300)[self.cell]
-        average = sparse.csc_array(
-            (within_cell, self.cell, np.arange(len(self.cell) + 1)), (len(shares), len(self.cell))
-        )
+        starts = np.arange(len(self.cell) + 1)
+        return shares, sparse.csc_array((within_cell, self.cell, starts), (len(shares), len(self.cell)))
+
+    def linear_components(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """The joint posterior of `rows` @ β, before any warp: each cell's share, mean (K, n) and covariance (K, n, n).
+
+        The spread of the mean within a cell is taken to be the same in all.
+        """
+        shares, average = self._averaging()
+        offsets = self.theta - self.support.theta.take(self.cell, axis=0)
+        mean_offsets = average @ offsets
+        within = offsets - mean_offsets[self.cell]
+        slopes = rows @ self.beta_slope
+        roots = rows @ self.beta_root
+        covariances = roots @ roots.transpose(0, 2, 1) + slopes @ ((within.T * self.weights) @ within) @ slopes.T
+        return shares, self.beta_mean @ rows.T + mean_offsets @ slopes.T, covariances
+
+    def linear_mixture(self, rows: Floats, warps: dict[int, Floats]) -> MarginalMixture:
+        """The posterior of each of `rows` @ β. The points of θ that share a cell collapse into one component."""
+        shares, average = self._averaging()
         shifts = self._shifts(rows)
         shift = average @ shifts
         roots = np.tensordot(self.beta_root, rows, (1, 1))  # one large product, and not many small ones

@@ -49,6 +49,14 @@ class ParameterBlock(ABC):
         """The density, with its Jacobian, of the elements with no prior of their own, (N,). It is recorded too."""
 
     @abstractmethod
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of all its elements from their prior, (count, k)."""
+
+    @abstractmethod
+    def from_natural(self, natural: Floats) -> Floats:
+        """The inverse of `natural`."""
+
+    @abstractmethod
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, (N, k). It only looks for conflicts, and may be rough."""
 

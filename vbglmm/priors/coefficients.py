@@ -1,19 +1,20 @@
 """The coefficients of a formula for one of a family's parameters."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.priors.block import ParameterBlock
-from vbglmm.priors.choice import Priors, named_prior
-from vbglmm.priors.distributions import Normal
-from vbglmm.priors.parameter import Identity, Parameter
+from vbglmm.priors.choice import Priors, coefficient_priors
+from vbglmm.priors.distributions import Fixed, ForCoefficient, Normal, Student
+from vbglmm.priors.parameter import Identity, Parameter, Shifted
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,9 @@ class Coefficients(ParameterBlock):
 
     A widened prior is no guide to φ. The search then begins at `start`, where the rows have the `curvature` of a
     `Stretch`.
+
+    The coefficients that are `named` have the priors `chosen`, for which the normal has a stand-in. One that is `Fixed`
+    has an element of θ to itself, so that the model can hold it like any other.
     """
 
     kind = "coefficients"
@@ -43,6 +47,7 @@ class Coefficients(ParameterBlock):
     basis: Floats | None = None
     start: Floats | None = None
     curvature: Floats | None = None
+    chosen: tuple[ForCoefficient, ...] = ()
 
     @cached_property
     def from_theta(self) -> Floats:
@@ -54,8 +59,17 @@ class Coefficients(ParameterBlock):
         starts = self.prior_mean if self.level is None else np.append(self.level.start, self.prior_mean[1:])
         starts = starts if self.start is None else self.start
         pairs = zip(self.names, np.linalg.solve(self.from_theta, starts).tolist(), strict=True)
-        first, *others = (Parameter(name, Identity(), None, start) for name, start in pairs)
-        return first if self.level is None or self.basis is not None else replace(self.level, name=first.name), *others
+        parameters = [Parameter(name, Identity(), None, start) for name, start in pairs]
+        if self.level is not None and self.basis is None:
+            parameters[0] = replace(self.level, name=self.names[0])
+        for place, prior in self._chosen():
+            if isinstance(prior, Fixed):
+                parameters[place] = replace(parameters[place], transform=Shifted(float(self.origin[place])))
+        return tuple(parameters)
+
+    def _chosen(self) -> Iterator[tuple[int, ForCoefficient]]:
+        """Each prior that the user gave, after its coefficient's place. An old file has only normal ones, unlisted."""
+        return zip(map(self.names.index, self.named), self.chosen, strict=False)
 
     @cached_property
     def gram(self) -> Floats:
@@ -65,14 +79,32 @@ class Coefficients(ParameterBlock):
 
     def with_priors(self, priors: Priors) -> Self:
         """The others keep their default given those. A level that is involved gives up its own prior for the normal."""
-        named = {k: prior for k, name in enumerate(self.names) if (prior := named_prior(priors, name, Normal))}
+        named = coefficient_priors(priors, self.names)
         if not named:
             return self
         rows = self.to_user[list(named)]
-        shifted = [Normal(prior.mean - self.origin[k], prior.sd) for k, prior in named.items()]
+        normals = (prior._as_normal(float(np.linalg.norm(self.to_user[k]))) for k, prior in named.items())
+        shifted = [Normal(own.mean - self.origin[k], own.sd) for k, own in zip(named, normals, strict=True)]
         mean, root = given(self.prior_mean, self.prior_root, rows, shifted)
         level = None if (np.abs(rows[:, 0]) > 1e-9 * np.linalg.norm(rows, axis=1)).any() else self.level
-        return replace(self, prior_mean=mean, prior_root=root, level=level, named=tuple(self.names[k] for k in named))
+        held = [k for k, prior in named.items() if isinstance(prior, Fixed)]
+        return replace(
+            self,
+            prior_mean=mean,
+            prior_root=root,
+            level=level,
+            named=tuple(self.names[k] for k in named),
+            chosen=tuple(named.values()),
+            basis=self._basis_holding(held) if held else self.basis,
+        )
+
+    def _basis_holding(self, held: list[int]) -> Floats:
+        """A basis in which θ at these places is those coefficients, less their origins, and the rest is orthonormal."""
+        rows = self._theta_to_user[held]
+        rotation = np.empty((len(self.names),) * 2)
+        rotation[:, held] = np.linalg.pinv(rows)
+        rotation[:, np.setdiff1d(range(len(rotation)), held)] = linalg.null_space(rows)
+        return np.asarray(self.from_theta @ rotation)
 
     @cached_property
     def _theta_to_user(self) -> Floats:
@@ -80,6 +112,9 @@ class Coefficients(ParameterBlock):
 
     def natural(self, theta: Floats) -> Floats:
         return self.origin + theta @ self._theta_to_user.T
+
+    def from_natural(self, natural: Floats) -> Floats:
+        return np.asarray(np.linalg.solve(self._theta_to_user, (natural - self.origin).T).T)
 
     def pull_back(self, theta: Floats, gradient: Floats) -> Floats:
         return gradient @ self._theta_to_user
@@ -89,15 +124,32 @@ class Coefficients(ParameterBlock):
         """A and c, such that A θ - c is standard normal a priori, and the log of the density's constant."""
         first = self.level is not None
         root, constant = self.prior_root[first:], np.log(self.prior_root.diagonal()[first:] / math.sqrt(2.0 * math.pi))
-        return root @ self.from_theta, root @ self.prior_mean, constant.sum() + np.linalg.slogdet(self.from_theta)[1]
+        log_constant = constant.sum() + np.linalg.slogdet(self.from_theta)[1]
+        for place, prior in self._chosen():
+            if isinstance(prior, Fixed):  # its stand-in's density at the known value is no part of the prior
+                log_constant += math.log(self._marginals[1][place] * math.sqrt(2.0 * math.pi))
+        return root @ self.from_theta, root @ self.prior_mean, log_constant
 
     def log_prior(self, theta: Floats) -> Floats:
         matrix, centre, constant = self._scores
         scores = theta @ matrix.T - centre
         total = np.asarray(constant - 0.5 * (scores * scores).sum(axis=1))
-        return (
-            total if self.level is None or self.basis is None else total + self.level.log_prior(theta @ self.basis[0])
-        )
+        if self.level is not None and self.basis is not None:
+            total = total + self.level.log_prior(theta @ self.basis[0])
+        for place, prior in self._chosen():
+            if isinstance(prior, Student):
+                total = total + prior._log_ratio(self.natural(theta)[:, place])
+        return total
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        scores = generator.standard_normal((count, len(self.names)))
+        root = invert_upper(self.prior_root)
+        if self.level is not None:
+            scores[:, 0] = 0.0
+        coefficients = self.origin + (self.prior_mean + scores @ root.T) @ self.to_user.T
+        if self.level is not None:
+            coefficients += np.outer(self.level.draw_prior(count, generator) - self.prior_mean[0], self.to_user[:, 0])
+        return self.from_natural(redrawn(coefficients, self.to_user @ root, dict(self._chosen()), generator))
 
     @cached_property
     def _marginals(self) -> tuple[Floats, Floats]:
@@ -106,7 +158,11 @@ class Coefficients(ParameterBlock):
         return self.origin + self.to_user @ self.prior_mean, sds
 
     def prior_probabilities(self, natural: Floats) -> Floats:
-        return np.asarray(special.ndtr((natural - self._marginals[0]) / self._marginals[1]))
+        below = np.asarray(special.ndtr((natural - self._marginals[0]) / self._marginals[1]))
+        for place, prior in self._chosen():
+            if isinstance(prior, Student):
+                below[:, place] = prior._distribution(natural[:, place])
+        return below
 
     def describe_priors(self) -> dict[str, str]:
         words = {}
@@ -116,7 +172,7 @@ class Coefficients(ParameterBlock):
                 words[name] = f"{self.level.describe_prior()}, for {self.level.name} at the mean of every column"
             elif name not in self.named and len(self.names) > 1:
                 words[name] += ", jointly with the others"
-        return words
+        return words | {self.names[place]: repr(prior) for place, prior in self._chosen()}
 
     def over_rows(self, coefficients: Floats) -> tuple[float, float]:
         """The mean and the SD of the predictor over the fitted rows."""
@@ -132,6 +188,27 @@ def given(mean: Floats, root: Floats, rows: Floats, priors: list[Normal]) -> tup
     mean = mean + covariance_root @ basis[:, :count] @ (gaps @ invert_upper(triangle[:count]))
     own = rows / np.array([[prior.sd] for prior in priors])
     return mean, triangular_root(np.vstack([own, basis[:, count:].T @ root]))
+
+
+def redrawn(
+    draws: Floats, root: Floats, priors: Mapping[int, ForCoefficient], generator: np.random.Generator
+) -> Floats:
+    """Turn draws of coefficients, (n, p), from the normal with the covariance root rootᵀ into draws from their prior.
+
+    Those with one of these `priors`, by place, are drawn from it, and the others follow by their regression.
+    """
+    for place, prior in priors.items():
+        if isinstance(prior, Student):
+            values = prior.mean + prior.scale * generator.standard_t(prior.df, len(draws))
+        elif isinstance(prior, Fixed):
+            values = np.full(len(draws), prior.value)
+        else:
+            continue
+        slopes = root @ root[place] / (root[place] @ root[place])
+        slopes[list(priors)] = 0.0  # they are independent of one another, but for rounding
+        draws = draws + np.outer(values - draws[:, place], slopes)
+        draws[:, place] = values
+    return draws
 
 
 def widened(root: Floats, directions: Floats) -> Floats:

@@ -32,20 +32,69 @@ class Distribution:
 
 
 @dataclass(frozen=True, repr=False)
-class Normal(Distribution):
-    """A normal prior, for a fixed effect."""
+class ForCoefficient(Distribution, ABC):
+    """A prior for a coefficient. Inference works with a normal one, and makes up for the difference."""
+
+    @abstractmethod
+    def _as_normal(self, negligible_sd: float) -> "Normal":
+        """The normal prior that stands in for it."""
+
+    @abstractmethod
+    def _log_density(self, value: Floats) -> Floats:
+        """The normalised log density."""
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(ForCoefficient):
+    """A normal prior, for a coefficient or a threshold."""
 
     _signed = ("mean",)
     mean: float
     sd: float
 
+    def _as_normal(self, negligible_sd: float) -> "Normal":
+        return self
+
+    def _log_density(self, value: Floats) -> Floats:
+        return -0.5 * ((value - self.mean) / self.sd) ** 2 - math.log(self.sd * math.sqrt(2.0 * math.pi))
+
 
 @dataclass(frozen=True, repr=False)
-class Fixed(Distribution):
-    """Holds an SD, a correlation or a scale such as `sigma` at a known value."""
+class Student(ForCoefficient):
+    """A Student t prior, for a coefficient. One degree of freedom gives the Cauchy."""
+
+    _signed = ("mean",)
+    df: float
+    mean: float
+    scale: float
+
+    def _as_normal(self, negligible_sd: float) -> Normal:
+        return Normal(self.mean, self.scale)
+
+    def _log_density(self, value: Floats) -> Floats:
+        return HalfT(self.df, self.scale)._log_density(value - self.mean) - math.log(2.0)
+
+    def _log_ratio(self, value: Floats) -> Floats:
+        """The log of its density over that of the normal which stands in for it."""
+        return self._log_density(value) - Normal(self.mean, self.scale)._log_density(value)
+
+    def _distribution(self, value: Floats) -> Floats:
+        return np.asarray(special.stdtr(self.df, (value - self.mean) / self.scale))
+
+
+@dataclass(frozen=True, repr=False)
+class Fixed(ForCoefficient):
+    """Holds a coefficient, an SD, a correlation or a scale such as `sigma` at a known value."""
 
     _signed = ("value",)
     value: float
+
+    def _as_normal(self, negligible_sd: float) -> Normal:
+        return Normal(self.value, negligible_sd)
+
+    def _log_density(self, value: Floats) -> Floats:
+        """A known value adds nothing to the density of the others."""
+        return 0.0 * value
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,6 +128,10 @@ class Positive(Distribution, ABC):
     def _distribution(self, value: Floats) -> Floats:
         """The distribution function."""
 
+    @abstractmethod
+    def _upper_quantile(self, tail: Floats) -> Floats:
+        """The value that is exceeded with this probability."""
+
 
 @dataclass(frozen=True, repr=False)
 class HalfT(Positive):
@@ -97,6 +150,9 @@ class HalfT(Positive):
     def _distribution(self, value: Floats) -> Floats:
         return np.asarray(1.0 - 2.0 * special.stdtr(self.df, -value / self.scale))
 
+    def _upper_quantile(self, tail: Floats) -> Floats:
+        return np.asarray(-self.scale * special.stdtrit(self.df, tail / 2))
+
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(Positive):
@@ -109,6 +165,9 @@ class HalfNormal(Positive):
 
     def _distribution(self, value: Floats) -> Floats:
         return np.asarray(special.erf(value / (self.scale * math.sqrt(2.0))))
+
+    def _upper_quantile(self, tail: Floats) -> Floats:
+        return np.asarray(-self.scale * special.ndtri(tail / 2))
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,6 +185,9 @@ class LogNormal(Positive):
     def _distribution(self, value: Floats) -> Floats:
         return np.asarray(special.ndtr((np.log(value) - self.mean) / self.sd))
 
+    def _upper_quantile(self, tail: Floats) -> Floats:
+        return np.asarray(np.exp(self.mean - self.sd * special.ndtri(tail)))
+
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Positive):
@@ -140,3 +202,6 @@ class Gamma(Positive):
 
     def _distribution(self, value: Floats) -> Floats:
         return np.asarray(special.gammainc(self.shape, self.rate * value))
+
+    def _upper_quantile(self, tail: Floats) -> Floats:
+        return np.asarray(special.gammainccinv(self.shape, tail) / self.rate)

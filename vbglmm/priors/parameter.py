@@ -68,6 +68,19 @@ class Identity(Transform):
         return start - 100.0, start + 100.0
 
 
+@dataclass(frozen=True)
+class Shifted(Identity):
+    """For a coefficient that is measured from some other value than zero."""
+
+    shift: float = 0.0
+
+    def constrain(self, theta: Floats) -> Floats:
+        return theta + self.shift
+
+    def unconstrain(self, value: Floats) -> Floats:
+        return value - self.shift
+
+
 class AboveOne(Transform):
     """For degrees of freedom."""
 
@@ -168,6 +181,19 @@ class Parameter:
         power = 1.0 if self.prior_on_power else self.power
         below = self.prior._distribution(natural ** (1.0 / power) - self.transform.origin * (not self.prior_on_power))
         return below if power > 0.0 else 1.0 - below
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of θ from its own prior, (count,). One on the parameter itself is cut off below the `origin`."""
+        assert self.prior is not None
+        origin = self.transform.origin
+        tails = 1.0 - generator.random(count)
+        if origin and self.prior_on_power:
+            tails *= 1.0 - self.prior._distribution(np.array(origin))
+        values = self.prior._upper_quantile(tails)
+        with np.errstate(divide="ignore"):  # a value that rounds to the end of its range is then held at θ's limit
+            if self.prior_on_power:
+                return self.transform.unconstrain(np.maximum(values, origin) ** (1.0 / self.power))
+            return np.log(values) if origin else self.transform.unconstrain(values)
 
     def describe_prior(self) -> str:
         if self.transform.origin and not self.prior_on_power:

@@ -82,25 +82,59 @@ class Thresholds(ParameterBlock):
     def natural(self, theta: Floats) -> Floats:
         return softplus(theta)
 
+    def from_natural(self, natural: Floats) -> Floats:
+        return Softplus().unconstrain(natural)
+
     def pull_back(self, theta: Floats, gradient: Floats) -> Floats:
         return np.asarray(gradient * special.expit(theta))
 
     @cached_property
-    def _log_normaliser(self) -> float:
-        """That of the normals, less the intercept's, with their chance of being in order, by a running integral."""
+    def _in_order(self) -> tuple[Floats, Floats, float]:
+        """A grid, the distribution function on it of each threshold, and the log chance that the normals are in order.
+
+        Threshold k's function, in row k, is given that it and all the earlier ones are in order.
+        """
         means, sds, _ = self._normals
         grid = np.unique(means + sds * np.linspace(-8.0, 8.0, 801)[:, None])
-        ordered, total = np.ones(len(grid)), 0.0
+        functions = [np.ones(len(grid))]
+        log_chance = 0.0
         for mean, sd in zip(means, sds, strict=True):
-            ordered = np.append(
-                0.0, np.cumsum((ordered[1:] + ordered[:-1]) / 2 * np.diff(special.ndtr((grid - mean) / sd)))
-            )
-            ordered, total = ordered / (ordered[-1] + 1e-300), total + math.log(ordered[-1] + 1e-300)
-        return (
-            total
-            + float(np.log(sds).sum() + (len(sds) - 1) * math.log(2.0 * math.pi) / 2)
-            - math.log(self.intercept_prior.sd)
-        )
+            earlier_below = (functions[-1][1:] + functions[-1][:-1]) / 2
+            running = np.append(0.0, np.cumsum(earlier_below * np.diff(special.ndtr((grid - mean) / sd))))
+            functions.append(running / (running[-1] + 1e-300))
+            log_chance += math.log(running[-1] + 1e-300)
+        return grid, np.array(functions[1:]), log_chance
+
+    @cached_property
+    def _log_normaliser(self) -> float:
+        """That of the normals, less the intercept's, with their chance of being in order."""
+        sds = self._normals[1]
+        of_normals = float(np.log(sds).sum() + (len(sds) - 1) * math.log(2.0 * math.pi) / 2)
+        return self._in_order[2] + of_normals - math.log(self.intercept_prior.sd)
+
+    def draw_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """The widths between ordered normals, given that the mean of the named ones is at its prior mean.
+
+        That condition moves the others only if some are not named, and it is met by rejection.
+        """
+        means, sds, _ = self._normals
+        kept = np.empty((0, len(self.parameters)))
+        while len(kept) < count:
+            widths = np.diff(self._draw_ordered(count, generator), axis=1)
+            gaps = widths @ self.from_widths.T - (means + self.intercept_prior.mean)
+            chances = np.exp(-0.5 * (gaps @ sds**-2.0) ** 2 / np.sum(sds**-2.0))
+            is_kept = (generator.random(count) * chances.max() < chances) & (widths > 0.0).all(axis=1)
+            kept = np.vstack([kept, widths[is_kept]])
+        return self.from_natural(kept[:count])
+
+    def _draw_ordered(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of the normals given that they are in order, (count, K - 1), from the last one down."""
+        grid, functions, _ = self._in_order
+        thresholds = [np.full(count, grid[-1])]
+        for function in functions[::-1]:
+            below_the_next = np.interp(thresholds[-1], grid, function)
+            thresholds.append(np.interp(generator.random(count) * below_the_next, function, grid))
+        return np.column_stack(thresholds[:0:-1])
 
     def log_prior(self, theta: Floats) -> Floats:
         if not theta.shape[1]:

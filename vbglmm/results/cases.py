@@ -11,7 +11,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers, systematic_sample
 from vbglmm.families.support import is_fractional
-from vbglmm.formula import Design
+from vbglmm.formula import Design, take_rows
 
 MOST_LISTED = 32_000_000  # cases that a result may list one by one, at 256 MB an array
 
@@ -69,22 +69,4 @@ class Cases:
 
     def listed(self, most: int | None = None) -> Design:
         """A design with a row for each case of `row_numbers`, under the label of the table's row."""
-        design = self.rows
-        if not self.is_table:
-            return design
-        numbers = self.row_numbers(most)
-        response = design.response.take(numbers)
-        source = design.data.iloc[numbers]
-        groupings = (replace(own, codes=own.codes[numbers], values=own.values[numbers]) for own in design.groupings)
-        return replace(
-            design,
-            X=design.X[numbers],
-            groupings=tuple(groupings),
-            y=response.y,
-            trials=response.trials,
-            offset=None if design.offset is None else design.offset[numbers],
-            index=design.index[design.kept][numbers],
-            kept=np.ones(len(numbers), dtype=bool),
-            source=source,
-            columns=response.columns,
-        )
+        return take_rows(self.rows, self.row_numbers(most)) if self.is_table else self.rows

@@ -143,6 +143,7 @@ def score_fits(
         raise VbglmmError(f"nodes must be at most {_MAX_NODES}, not {nodes}.")
     scoring = Scoring(bool(refit), bool(average), nodes, check_count("seed", seed, 0))
     for name, fit in fits.items():
+        fit._require_own_data("Cross-validation")
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its score should not be reported.", ConvergenceWarning)
     # A fit on Dask brings its own way to score.

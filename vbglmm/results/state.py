@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Design, Specification
+from vbglmm.model import Parameters
 from vbglmm.options import Options
-from vbglmm.posterior import Posterior
+from vbglmm.posterior import MixturePosterior, Posterior
+from vbglmm.posterior.independent import POOLED, PRIOR
+from vbglmm.results.shared_draws import SharedDraws
 
 
 @dataclass(frozen=True)
@@ -22,9 +26,14 @@ class AbsentRows:
 class FitState:
     """A posterior with its rows and options, and the attributes that are read straight from them."""
 
-    def __init__(self, *, design: Design | AbsentRows, posterior: Posterior, options: Options) -> None:
+    _table: Any = None  # a copy of the user's whole table, if it is remembered
+
+    def __init__(
+        self, *, design: Design | AbsentRows, posterior: Posterior, options: Options, table: Any = None
+    ) -> None:
         self._rows, self._specification = design, design.specification
         self._posterior, self._options = posterior, options
+        self._table = table
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -52,8 +61,9 @@ class FitState:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
-        return self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
+        """The number of rows used. For pooled fits, it is that of one imputation."""
+        rows = self._rows.nobs if isinstance(self._rows, AbsentRows) else int(self._rows.X.shape[0])
+        return rows // self._copies
 
     @property
     def log_evidence(self) -> float:
@@ -85,3 +95,34 @@ class FitState:
         if isinstance(self._rows, AbsentRows):
             raise VbglmmError(f"This needs the fitted rows, and this fit has none: {self._rows.reason}")
         return self._rows
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._posterior.parameters
+
+    @property
+    def _copies(self) -> int:
+        """How many times the rows hold each observation: once, or for pooled fits once for each imputation."""
+        return int(self.diagnostics.get("imputations", 1))
+
+    @property
+    def _rows_if_held(self) -> Design | None:
+        return self._rows if isinstance(self._rows, Design) else None
+
+    def _group_counts(self) -> dict[str, int]:
+        """Each grouping factor's number of levels."""
+        pairs = zip(self._rows.specification.groupings, self._posterior.effect_shapes, strict=True)
+        return {own.name: levels for own, (levels, _) in pairs if not own.is_smooth}
+
+    def _shared(self, count: int, seed: int, name: str = "draws") -> SharedDraws:
+        """The draws that every call gives for this `count`, an argument of that `name`, and this seed."""
+        fitted = self._rows_if_held if isinstance(self._posterior, MixturePosterior) else None
+        return SharedDraws(self._posterior, check_count(name, count), check_count("seed", seed, 0), fitted)
+
+    def _require_own_data(self, call: str) -> None:
+        """Refuse a call that holds the posterior against its own response, unless it was fitted to that."""
+        method = self.diagnostics["method"]
+        if method == PRIOR:
+            raise VbglmmError(f"{call} needs a fit to data, and these are draws from the prior. Use the fit itself.")
+        if method == POOLED:
+            raise VbglmmError(f"{call} needs a fit to one data set, and this one is pooled. Use each imputation's own.")

@@ -19,6 +19,7 @@ from vbglmm.findings import Severity
 from vbglmm.formula import Design
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.posterior import DrawsPosterior, Posterior
+from vbglmm.posterior.independent import POOLED, PRIOR
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.thresholds import Thresholds
 from vbglmm.results.cases import Cases
@@ -34,6 +35,7 @@ _MODELS = {
     "dispersion": "Dispersion (log)",
     "ordered": "Thresholds",
 }
+_MADE_BY = {"nuts": "sampled by NUTS", PRIOR: "drawn from its PRIOR", POOLED: "pooled over imputations"}
 _Cells = list[list[str]]
 
 
@@ -157,15 +159,14 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         facts["ELBO" if fit._options.is_paper_method else "Log evidence"] = f"{fit.log_evidence:.2f}{source}"
     counts = f"Number of obs: {fit.nobs:,}"
     if isinstance(fit._rows, Design) and (cases := Cases.of(fit._rows)).is_table:
-        counts += f" rows of {cases.count:,} cases"
-    if dropped := fit._rows.dropped:
+        counts += f" rows of {cases.count // fit._copies:,} cases"
+    if dropped := fit._rows.dropped // fit._copies:
         counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
-    shapes = zip(specification.groupings, posterior.effect_shapes, strict=True)
-    if groups := "; ".join(f"{own.name}, {levels:,}" for own, (levels, _) in shapes if not own.is_smooth):
+    if groups := "; ".join(f"{name}, {levels:,}" for name, levels in fit._group_counts().items()):
         counts += f", groups: {groups}"
     kind = "" if posterior.parameters.family.plain.is_quadratic else "generalized "
     variances = Estimates(*other_parameters(posterior, tails))
-    how = "sampled by NUTS" if isinstance(posterior, DrawsPosterior) else "fitted by variational inference"
+    how = _MADE_BY.get(str(posterior.diagnostics["method"]), "fitted by variational inference")
     notes = dict.fromkeys(each.message for each in posterior.findings if each.severity is not Severity.FAILURE)
     return Summary(
         variances,
@@ -179,12 +180,15 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         fit.priors if with_priors else {},
         tuple(posterior.problems),
         (*notes, *_unbounded_notes(variances), *specification.warnings),
-        _variance_sections(posterior.parameters.variance),
+        variance_sections(posterior.parameters.variance),
     )
 
 
 def _method(posterior: Posterior) -> str:
     """The method, with its solver or its chains."""
+    if isinstance(posterior, DrawsPosterior) and not posterior.statistics:
+        source = f" from {count} imputations" if (count := posterior.diagnostics.get("imputations")) else ""
+        return f"{posterior.diagnostics['method']}, {len(posterior.beta):,} draws{source}"
     if isinstance(posterior, DrawsPosterior):
         length = len(posterior.beta) // posterior.chains
         least = posterior.diagnostics["effective_size"]
@@ -198,7 +202,7 @@ def ratio_table(names: Sequence[str], values: Floats) -> pd.DataFrame:
     return pd.DataFrame(values, list(names), ["median", "lower", "upper"])
 
 
-def _variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
+def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
     """For each row of `varcorr`, the caption of its table."""
     captions = ["Random effects"] * len(variance.names)
     captions[variance.auxiliary_span] = ["Family parameters"] * len(variance.auxiliary)
@@ -231,11 +235,14 @@ def _cells(estimates: Estimates, header: list[str]) -> _Cells:
         width = (values[-1] - values[-2]) / 4
         decimals = 2 - math.floor(math.log10(width)) if 0.0 < width < np.inf else 3
         tiny = 10.0**-decimals * (values[-2] > 0.0)  # a positive ratio or SD must not read as zero
-        rows.append([name, *(f"{value:.2g}" if 0.0 < value < tiny else _number(value, decimals) for value in values)])
+        rows.append(
+            [name, *(f"{value:.2g}" if 0.0 < value < tiny else format_number(value, decimals) for value in values)]
+        )
     return rows
 
 
-def _number(value: float, decimals: int) -> str:
+def format_number(value: float, decimals: int) -> str:
+    """A number to so many decimals, with an exponent if that would be long."""
     if not math.isfinite(value) or value == 0.0:
         return f"{value:g}"
     magnitude = math.floor(math.log10(abs(value)))

@@ -6,6 +6,7 @@ chosen prior shapes the posterior, the model is fitted again under the defaults,
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ def is_shaped_by(priors: Priors, posterior: Posterior) -> bool:
     parameters = posterior.parameters
     chosen = np.array([name in priors.overrides and name not in parameters.variance.held for name in parameters.names])
     chosen[: len(parameters.fixed.names)] |= priors.is_by_column
+    chosen[list(parameters.fixed.held)] = False
     for block, part in parameters.variance.parts:
         if block.has_distant_priors:
             return True
@@ -65,6 +67,9 @@ def conflicts_with(reference: Posterior, posterior: Posterior) -> list[str]:
         special.ndtr((mean - fixed.prior_mean) / np.hypot(sd, fixed.prior_sd)),
         variance.prior_probabilities(natural).mean(axis=0),
     )
+    for place, prior in fixed.heavy_tailed.items():
+        below[place] = replace(prior, scale=math.hypot(sd[place], prior.scale))._distribution(mean[place])
+    below[list(fixed.held)] = 0.5
     below[: parameters.shown.start] = 0.5  # an ordinal intercept is not a parameter that users see
     for block, part in variance.parts:
         if not block.has_priors_as_reported:  # then they are the defaults, which both fits have

@@ -11,6 +11,7 @@ from vbglmm.policy import CHAINS
 from vbglmm.sampler.beginning import begin
 from vbglmm.sampler.chains import FEWEST_GRADIENTS, ChainSet
 from vbglmm.sampler.cost import seconds_per_gradient
+from vbglmm.sampler.heavy_tails import ScaleMixture
 from vbglmm.sampler.interruption import StopSignal, run_interruptibly
 from vbglmm.sampler.kept import KeptDraws
 from vbglmm.sampler.mixing import Diagnosis, diagnose_parameters
@@ -52,8 +53,11 @@ def sample_until_mixed(
         generator: Fixes the draws, whatever the number of threads.
         report: Is told of every few draws, from any thread. The calling thread only waits, so it hears Ctrl-C at once.
     """
+    mixture = ScaleMixture(model)
+    start = None if start is None else partial(mixture.start, start)
     with blas_threads(1):
-        return run_interruptibly(partial(_sample, model, start, plan, generator, report))
+        chains = run_interruptibly(partial(_sample, mixture.model(), start, mixture.plan(plan), generator, report))
+    return mixture.without_scales(chains)
 
 
 def _sample(

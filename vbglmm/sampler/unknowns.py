@@ -163,12 +163,16 @@ class Unknowns:
         variance = self._model.parameters.variance
         theta_term = variance.log_prior(self._theta)[0]
         parts: list[PriorEntries] = []
-        for number, root in enumerate(variance.roots(self._theta)):
+        roots = variance.roots(self._theta)
+        for number, root in enumerate(roots):
             inverse = invert_lower_batch(root)[0]
             levels, width = self._places[number].shape
             theta_term += levels * np.log(inverse.diagonal()).sum() + width * self._among[number].log_determinant / 2
             parts.extend(self._term_entries(recorder, number, inverse.T @ inverse))
-        parts.append(self._fixed_entries(recorder))
+        # The last terms hold the scales of any Student priors: see `heavy_tails.py`.
+        scales = [root[0, 0, 0] for root in roots[len(roots) - len(self._model.parameters.fixed.heavy_tailed) :]]
+        theta_term -= sum(np.log(scale) for scale in scales)
+        parts.extend(self._fixed_entries(recorder, scales))
         rows, columns, sources, coefficients = zip(*parts, strict=True)
         row, column, source = (np.concatenate(each, dtype=np.int64) for each in (rows, columns, sources))
         return PriorEntries(row, column, source, np.concatenate(coefficients)), theta_term
@@ -187,13 +191,20 @@ class Unknowns:
                     source = np.full(is_lower.sum(), recorder.column(weight * entry))
                     yield PriorEntries(row[is_lower], column[is_lower], source, matrix.data[is_lower])
 
-    def _fixed_entries(self, recorder: Recorder) -> PriorEntries:
-        """The entries of β, and of the constant -1 that follows it and carries the prior's mean."""
-        prior = self._model.parameters.fixed.prior
-        to_deviation = np.column_stack([np.eye(len(self._centre)), prior.mean - self._centre])
-        lower = sparse.coo_array(np.tril(to_deviation.T @ prior.precision @ to_deviation))
-        source = np.full(lower.nnz, recorder.column(1.0))
-        return PriorEntries(self.fixed.start + lower.row, self.fixed.start + lower.col, source, lower.data)
+    def _fixed_entries(self, recorder: Recorder, scales: list[Symbol]) -> Iterator[PriorEntries]:
+        """The entries of β, and of the constant -1 that follows it and carries the prior's mean.
+
+        Each Student prior has one of the `scales`, by whose square its part of the precision is divided.
+        """
+        fixed = self._model.parameters.fixed
+        to_deviation = np.column_stack([np.eye(len(self._centre)), fixed.prior.mean - self._centre])
+        rows = (fixed.to_user[place] / prior.scale for place, prior in fixed.heavy_tailed.items())
+        scaled = [np.outer(row, row) for row in rows]
+        weights: list[Symbol | float] = [1.0, *(1.0 / (scale * scale) for scale in scales)]
+        for weight, precision in zip(weights, [fixed.prior.precision - sum(scaled), *scaled], strict=True):
+            lower = sparse.coo_array(np.tril(to_deviation.T @ precision @ to_deviation))
+            source = np.full(lower.nnz, recorder.column(weight))
+            yield PriorEntries(self.fixed.start + lower.row, self.fixed.start + lower.col, source, lower.data)
 
     def join(self, beta: Floats, effects: list[Floats]) -> Floats:
         """α, (n, size), from working β (n, p) and each factor's working effects (n, levels, u)."""
@@ -218,7 +229,8 @@ class Unknowns:
 
     def user_beta(self, unknowns: Floats) -> Floats:
         """The user's β, (n, p), from α (n, size)."""
-        return self.working_beta(unknowns) @ self._model.parameters.fixed.to_user.T
+        fixed = self._model.parameters.fixed
+        return fixed.hold(self.working_beta(unknowns) @ fixed.to_user.T)
 
     def user_effects(self, unknowns: Floats) -> list[Floats]:
         """By factor, the user's effects (n, levels, u), from α (n, size)."""

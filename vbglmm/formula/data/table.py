@@ -14,7 +14,7 @@ from vbglmm.formula.data.columns import from_arrow
 from vbglmm.formula.data.text import listing, loosely
 from vbglmm.formula.syntax import brief, column
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SEPARATORS = {
     ";": "sep=';' (and decimal=',' if it has decimal commas)",
     "\t": "sep='\\t'",
@@ -168,7 +168,7 @@ def _splits(word: str, separator: str, name: str) -> bool:
 
 
 def _detached(series: pd.Series) -> pd.Series:
-    series = series.copy(deep=not _COPY_ON_WRITE)
+    series = series.copy(deep=not COPY_ON_WRITE)
     series.index = pd.RangeIndex(len(series))
     return series
 

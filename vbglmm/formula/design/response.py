@@ -73,7 +73,11 @@ def read_offset(frame: Frame) -> Floats | None:
 
 def trials_nodes(bound_formula: BoundFormula) -> tuple[Node, ...]:
     """What adds up to the trials of cbind(s, f). In cbind(s, n - s) that is n, so new data need no s."""
-    response = bound_formula.structure.response
+    return trials_of(bound_formula.structure.response)
+
+
+def trials_of(response: Node) -> tuple[Node, ...]:
+    """`trials_nodes`, from the left side of a formula."""
     if not response.calls("cbind"):
         return ()
     successes, failures = (child.bare for child in response.children)

@@ -29,7 +29,7 @@ from vbglmm.formula.design.state import read_state, write_state
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import column
 
-GroupChoice = bool | Literal["fresh"]
+GroupChoice = bool | Literal["fresh"] | frozenset[int]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +104,7 @@ class Specification:
 
         With `groups=True`, a group that the fit did not see is numbered after its levels. With False, the grouping
         columns are not read, and all rows are in one unseen group. With "fresh", the levels are those of these rows.
+        A set of factors' numbers is True for those, and False for the others.
 
         `offset` and `weights`, a column's name or an array, stand in for the fit's arguments of those names. Without
         `response`, the trials and weights are None unless the data have their columns, and are NaN where those are.
@@ -116,7 +117,8 @@ class Specification:
             *([] if bound_formula.weights is None else [column(bound_formula.weights)]),
         )
         offsets = (*bound_formula.offsets, *structure.other_offsets)
-        nodes = (*structure.covariates, *offsets, *(structure.groups if groups else ()))
+        read = [node for k, own in enumerate(self.groupings) if _choice(groups, k) for node in own.variables]
+        nodes = (*structure.covariates, *offsets, *read)
         required = bound_formula.columns_of((structure.response, *sizes, *nodes) if response else nodes)
         for name in bound_formula.columns_of(offsets):
             if name not in table and name not in arrays:
@@ -186,7 +188,7 @@ class Specification:
             shift = sum((frame.numbers(node) for node in own.offsets if frame.count), np.zeros(frame.count))
             require_memory(16 * frame.count * self.others[argument].size, f"The matrix of {argument}=")
             columns[argument] = np.column_stack([dense(model_matrix(frame, self.others[argument])), shift])
-        groupings = tuple(grouping.apply(frame, groups) for grouping in self.groupings)
+        groupings = tuple(grouping.apply(frame, _choice(groups, k)) for k, grouping in enumerate(self.groupings))
         matrix, source = model_matrix(frame, self.fixed), frame.source
         offset = read_offset(frame)
         return Design(self, matrix, groupings, y, trials, weights, offset, source.index, frame.kept, source, columns)
@@ -284,6 +286,11 @@ class Design:
                 sparse.csr_array((grouping.values.ravel(), indices.ravel(), np.arange(rows + 1) * size), shape)
             )
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
+
+
+def _choice(groups: GroupChoice, number: int) -> bool | str:
+    """What `groups` says of one factor."""
+    return number in groups if isinstance(groups, frozenset) else groups
 
 
 def _stand_in(bound_formula: BoundFormula, table: Table, **arguments: Any) -> tuple[BoundFormula, dict[str, Any]]:

@@ -22,6 +22,7 @@ from vbglmm.posterior.population import PopulationPosterior
 from vbglmm.priors.coefficients import Coefficients
 
 _SAMPLED_ROWS = 20_000  # enough for a mean over the rows, at a cost that no large fit notices
+_PRIOR_DRAWS = 1000  # enough for an SD that is only compared with a limit
 _VALUES_AT_ONCE = 1 << 22
 _SATURATED = 4.0  # of a row's own SDs from the typical row, at which it has next to no chance of coming back
 _SOME_ROWS = 0.02  # the share of rows with the wrong curvature from which a likelihood counts as not log-concave
@@ -43,6 +44,8 @@ class Measures:
         fixed_reach: The largest reach of the fixed effects in any row, where some are skewed.
         inflation_sd: The largest posterior SD of any row's logit under `zero=`.
         formula_sd: The same for the predictors of `hurdle=` and `dispersion=`.
+        prior_error: The posterior SD of the log of the Student priors over the normal ones that stood in for them. No
+            estimate is off by more than that many SDs.
     """
 
     gap_correction: float = 0.0
@@ -54,6 +57,7 @@ class Measures:
     fixed_reach: float = 0.0
     inflation_sd: float = 0.0
     formula_sd: float = 0.0
+    prior_error: float = 0.0
 
     def __add__(self, other: "Measures") -> "Measures":
         # np.maximum passes a NaN on, and that is then over every limit.
@@ -70,6 +74,7 @@ _REASONS = {
     "fixed_reach": "Some fixed effects rest on so little data that their posterior is far from Gaussian.",
     "inflation_sd": "The share of extra zeros is so uncertain that its posterior may have a long, flat tail.",
     "formula_sd": "The data hardly limit the predictor of hurdle= or dispersion= in some rows.",
+    "prior_error": "A Student prior was taken as normal, where its tails matter.",
 }
 
 
@@ -90,7 +95,18 @@ def measure_corrections(posterior: MixturePosterior) -> Measures:
         gap_correction=float(figures["sd_shrinkage"]),
         solver_error=float(figures.get("solver_error", 0.0)),
         stand_in_error=float(figures["stand_in_error"]),
+        prior_error=heavy_tails_left_out(posterior)[1],
     )
+
+
+def heavy_tails_left_out(posterior: MixturePosterior) -> tuple[float, float]:
+    """The posterior mean and SD of the log of the fixed effects' Student priors over their normal stand-ins."""
+    priors = posterior.parameters.fixed.heavy_tailed
+    if not priors:
+        return 0.0, 0.0
+    beta, _ = posterior.draw_population(_PRIOR_DRAWS, np.random.default_rng(0))
+    log_ratios = np.sum([prior._log_ratio(beta[:, place]) for place, prior in priors.items()], axis=0)
+    return float(log_ratios.mean()), float(log_ratios.std())
 
 
 def measure_rows(population: PopulationPosterior, solver: str, model: Model, effects: Effects) -> Measures:

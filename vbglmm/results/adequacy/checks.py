@@ -1,4 +1,4 @@
-"""Posterior predictive checks of dispersion, zeros and outliers.
+"""Posterior predictive checks of dispersion, zeros, outliers, serial correlation, and the bases of smooths.
 
 Each check is a sum T over the rows, given the random effects, whose distribution at the true values is known. Its
 posterior mean varies less from one data set to the next than T does, by as much as the fit adapts to the data:
@@ -13,6 +13,7 @@ In a frequency table the sums are over the cases, at the cost of a sum over the 
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,9 +22,11 @@ import pandas as pd
 from scipy import special
 
 from vbglmm._util.arrays import Floats
+from vbglmm.families import Family
 from vbglmm.families.alternatives import Fault, what_to_try
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
+from vbglmm.results.adequacy.neighbours import Neighbours, along_smooths, basis_size
 from vbglmm.results.adequacy.quantile_residuals import DrawnRows, drawn_rows
 from vbglmm.results.cases import Cases
 
@@ -31,6 +34,8 @@ _LEVEL = 0.01  # for each check, so that the three together flag at most about 3
 _OUTLYING = 0.002  # the share of a right model's rows that count as outliers
 # On very many rows any fault is significant, even the approximation's own. Smaller ratios than these are let pass.
 _NEGLIGIBLE, _NEGLIGIBLE_OUTLIERS = 1.05, 1.5
+_NEGLIGIBLE_CORRELATION = 0.05  # of neighbours in time, which would change a standard error by about as much
+_NEGLIGIBLE_MISFIT = 0.01  # the share of the residuals' variance that a smooth could still take up
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 4, 400
 _NAMED_ROWS = 5
 _NARROW = 1e-4  # a range of normal scores that is as good as a point, and over which a difference would lose its digits
@@ -76,19 +81,27 @@ class _CheckSums:
 
     The rows' `weights` add up to `size`, the effective number of independent terms, each of which stands for `unit` of
     the user's. Sampling weights are scaled down to that number. A frequency table's cases are independent already.
+    `by_cell` has the sums of the normal scores, (draws, cells), for each of some arrangements of `neighbours`.
     """
 
     def __init__(
-        self, posterior: Posterior, fitted: Design, cases: Cases, has_zeros: bool, generator: np.random.Generator
+        self,
+        posterior: Posterior,
+        fitted: Design,
+        cases: Cases,
+        has_zeros: bool,
+        neighbours: Sequence[Neighbours],
+        generator: np.random.Generator,
     ) -> None:
         self.unit = 1.0 if cases.is_table else float(cases.weights @ cases.weights / cases.weights.sum())
         self.weights = weights = cases.weights / self.unit
         self.size = float(weights.sum())
         # What multiplies the variance of a row's term: w independent cases add w of it, and one of weight w adds w².
-        variances = weights if cases.is_table else weights**2
+        self.variances = variances = weights if cases.is_table else weights**2
         count = int(np.clip(_CELLS // len(weights), _FEWEST_DRAWS, _MOST_DRAWS))
         self.squares, self.outliers, self.zeros, self.zeros_variance = np.zeros((4, count))
         self.residuals = np.zeros(len(weights))
+        self.by_cell = [np.zeros((count, each.count)) for each in neighbours]
         for part in drawn_rows(posterior, fitted, cases.rows, count, generator):
             residuals, own = part.residuals(generator), weights[part.rows]
             self.residuals[part.rows] += residuals.sum(axis=0) / count
@@ -99,6 +112,10 @@ class _CheckSums:
                 outliers = (_tails(residuals) < _OUTLYING) @ own
             self.squares[part.draws] += squares
             self.outliers[part.draws] += outliers
+            if neighbours:
+                scores = _scores_of_cases(part, own, generator) if cases.is_table else own * special.ndtri(residuals)
+                for each, by_cell in zip(neighbours, self.by_cell, strict=True):
+                    by_cell[part.draws] += [each.totals(of_draw, part.rows) for of_draw in scores]
             if has_zeros:
                 chances = part.chances_of_zero()
                 self.zeros[part.draws] += chances @ own
@@ -114,6 +131,17 @@ def _sums_over_cases(part: DrawnRows, counts: Floats, generator: np.random.Gener
     mean, variance = _moments_of_square(low, high)
     outliers = generator.binomial(counts.astype(np.int64), _chance_of_outlier(low, high))
     return generator.normal(mean @ counts, np.sqrt(variance @ counts)), outliers.sum(axis=1)
+
+
+def _scores_of_cases(part: DrawnRows, counts: Floats, generator: np.random.Generator) -> Floats:
+    """By draw and row, the sum of the normal scores of `counts` cases, as a normal with its exact mean and variance."""
+    low, high = part.residual_range()
+    scores = special.ndtri(np.stack([low, high]))
+    is_wide = scores[1] - scores[0] > _NARROW
+    fall = -np.diff(np.exp(-0.5 * scores**2), axis=0)[0] / np.sqrt(2.0 * np.pi)
+    mean = np.where(is_wide, fall / np.where(is_wide, high - low, 1.0), scores[0])
+    variance = np.maximum(_moments_of_square(low, high)[0] - mean**2, 0.0) * is_wide
+    return np.asarray(generator.normal(counts * mean, np.sqrt(counts * variance)))
 
 
 def _moments_of_square(low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -201,21 +229,66 @@ def _outliers(sums: _CheckSums, worst: pd.Series, counted: str) -> _Finding:
     return _Finding(observed, expected, min(2.0 * min(of_number, of_farthest), 1.0), fault, evidence)
 
 
+def _likeness(sums: _CheckSums, neighbours: Neighbours, by_cell: Floats) -> tuple[float, float]:
+    """The correlation of neighbouring cells, and its normal score under a right model.
+
+    The scores are divided by their own variance, so that too much or too little spread is no correlation.
+    """
+    scores = by_cell / np.sqrt(neighbours.totals(sums.variances))
+    products = neighbours.products(scores) / np.mean(scores**2, axis=1)
+    sd = np.sqrt(neighbours.pairs * _share_left(products, neighbours.pairs))
+    return float(products.mean()) / neighbours.pairs, float(products.mean() / sd)
+
+
+def _serial(sums: _CheckSums, neighbours: Neighbours, by_cell: Floats) -> _Finding:
+    """The correlation of neighbours in time."""
+    correlation, score = _likeness(sums, neighbours, by_cell)
+    p = 2.0 * float(special.ndtr(-abs(score)))
+    fault = Fault.SERIAL_CORRELATION if p < _LEVEL and abs(correlation) > _NEGLIGIBLE_CORRELATION else None
+    evidence = f"Residuals that are neighbours {neighbours.subject} have a correlation of {correlation:.2f}"
+    return _Finding(correlation, 0.0, p, fault, evidence)
+
+
+def _basis(sums: _CheckSums, neighbours: Neighbours, by_cell: Floats, size: int) -> _Finding:
+    """Whether the residuals follow a curve that a smooth's basis of this `size` cannot. Only likeness shows that."""
+    correlation, score = _likeness(sums, neighbours, by_cell)
+    p = min(2.0 * float(special.ndtr(-score)), 1.0)
+    rows_a_cell = float(neighbours.totals(sums.weights).mean())
+    is_material = correlation > _NEGLIGIBLE_MISFIT * rows_a_cell * (1.0 - correlation)
+    evidence = f"With k = {size}, neighbouring stretches of residuals have a correlation of {correlation:.2f}"
+    return _Finding(correlation, 0.0, p, Fault.SMALL_BASIS if p < _LEVEL and is_material else None, evidence)
+
+
+def _next_step(family: Family, findings: dict[str, _Finding], has_any_zero: bool) -> str:
+    """One step. A missing curve or series also trips the checks of the family, so it comes first."""
+    faults = [finding.fault for finding in findings.values() if finding.fault]
+    if Fault.SMALL_BASIS in faults:
+        return (
+            "Double k in that smooth, and check again. If its covariate is time and that does not help, the residuals "
+            "may be serially correlated."
+        )
+    if Fault.SERIAL_CORRELATION in faults:
+        return "Add a series, as in ar1(time | group), or a random slope or a smooth in time, and check again."
+    return what_to_try(family, faults, has_any_zero=has_any_zero)
+
+
 def _in_words(name: str, finding: _Finding) -> str:
     verdict = "fine" if finding.p >= _LEVEL else finding.excuse
     if finding.fault:
         verdict = finding.fault.value.upper()
     p = "p < 0.001" if finding.p < 0.001 else f"p = {finding.p:.{3 if finding.p < 0.1 else 2}f}"
-    return f"{name.capitalize()}: {verdict} ({p}). {finding.evidence}."
+    return f"{name[:1].upper()}{name[1:]}: {verdict} ({p}). {finding.evidence}."
 
 
-def check(posterior: Posterior, design: Design, generator: np.random.Generator) -> Checks:
-    """Run every check that applies to the family."""
+def check(posterior: Posterior, design: Design, in_time: Neighbours | None, generator: np.random.Generator) -> Checks:
+    """Run every check that applies to the model, and that of serial correlation if the rows are given `in_time`."""
     cases = Cases.of(design)
     family, response = posterior.parameters.family, cases.rows.response
     is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
     has_zeros = family.support.counts_from_zero and not is_binary
-    sums = _CheckSums(posterior, design, cases, has_zeros, generator)
+    smooths = list(along_smooths(design))
+    neighbours = [*(own for _, own in smooths), *([] if in_time is None else [in_time])]
+    sums = _CheckSums(posterior, design, cases, has_zeros, neighbours, generator)
     tails = pd.Series(_tails(sums.residuals), design.index[design.kept], name="p")
     worst = tails[tails < _OUTLYING].sort_values(kind="stable")
 
@@ -226,12 +299,16 @@ def check(posterior: Posterior, design: Design, generator: np.random.Generator) 
     if findings["outliers"].fault and not is_binary and findings["dispersion"].fault == Fault.TOO_LITTLE_SPREAD:
         # They inflate a fitted scale, and the other rows then look too close to their means.
         findings["dispersion"] = findings["dispersion"]._replace(fault=None, excuse="distorted by the outliers")
+    if in_time is not None:
+        findings["serial"] = _serial(sums, in_time, sums.by_cell[-1])
+    for (smooth, along), by_cell in zip(smooths, sums.by_cell, strict=False):
+        findings[f"basis of {smooth.name}"] = _basis(sums, along, by_cell, basis_size(smooth))
 
     paragraphs = ["The fit did not converge, so these checks may mislead."] * (not posterior.converged)
     paragraphs += ["Dispersion and zeros: not checked, since a binary row's mean settles both."] * is_binary
     paragraphs += [_in_words(name, finding) for name, finding in findings.items()]
-    if faults := [finding.fault for finding in findings.values() if finding.fault]:
-        paragraphs.append(f"Next: {what_to_try(family, faults, has_any_zero=not response.y.all())}")
+    if any(finding.fault for finding in findings.values()):
+        paragraphs.append(f"Next: {_next_step(family, findings, not response.y.all())}")
     rows = [(one.observed, one.expected, one.p, bool(one.fault)) for one in findings.values()]
     table = pd.DataFrame(rows, list(findings), ["observed", "expected", "p", "flagged"])
     return Checks(table, worst, tuple(paragraphs))

@@ -1,7 +1,7 @@
 """Draws as ArviZ data, under the names that Bambi gives to the same model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from vbglmm.formula import Design, Specification, texts
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_model
 from vbglmm.posterior import DrawsPosterior, Posterior
+from vbglmm.posterior.prior import draw_prior
 from vbglmm.results.cases import MOST_LISTED, Cases
 from vbglmm.results.export.bambi_names import (
     OBSERVATIONS,
@@ -22,6 +23,7 @@ from vbglmm.results.export.bambi_names import (
     storable,
 )
 from vbglmm.results.export.chains import WantedShape, draw_chains
+from vbglmm.results.export.priors import add_prior_groups, log_priors
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
@@ -228,8 +230,11 @@ def export(
     wanted: WantedShape,
     contents: Contents,
     generator: np.random.Generator,
+    *,
+    with_prior: bool = False,
 ) -> Any:
-    """Draws from a fit's posterior."""
+    """Draws from a fit's posterior, and `with_prior` as many from its prior, with the same contents."""
+    shapes = posterior.effect_shapes
     from_effects = [contents.effects] if design is None else asdict(contents).values()
     if isinstance(posterior, DrawsPosterior) and not any(choice is None or choice for choice in from_effects):
         posterior = posterior.without_effects()  # which may have been kept at only some of the draws
@@ -254,7 +259,7 @@ def export(
                 whole[batch.span] = part
             if by_row is not None:
                 by_row.fill(batch.span, batch.eta)
-    return to_inference_data(
+    data = to_inference_data(
         specification,
         posterior.parameters,
         by_chain(beta),
@@ -264,3 +269,13 @@ def export(
         str(posterior.diagnostics["method"]),
         statistics,
     )
+    if with_prior:
+        levels = [own for own, _ in shapes]
+        complete = count if contents.effects or contents.posterior_predictive else shape.chains
+        prior = draw_prior(posterior.parameters, levels, count, complete, shape.chains, generator)
+        whole_chains = WantedShape(*shape, is_whole=True)
+        of_prior = export(
+            specification, prior, design, whole_chains, replace(contents, log_likelihood=False), generator
+        )
+        add_prior_groups(data, of_prior, log_priors(posterior.parameters, by_chain(beta), by_chain(theta)))
+    return data

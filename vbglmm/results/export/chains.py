@@ -12,7 +12,7 @@ from vbglmm.errors import warn
 from vbglmm.model import Model
 from vbglmm.posterior import DrawsPosterior, JointDraws, Posterior
 
-_USUAL_CHAINS = 4
+USUAL_CHAINS = 4
 _USUAL_DRAWS = 1000
 
 Statistics = dict[str, NDArray[Any]]  # a sampler's own, (chains, draws) each
@@ -39,7 +39,7 @@ class WantedShape:
 
     def settle(self, posterior: Posterior) -> Shape:
         """The checked shape, with each choice made."""
-        default = Shape(_USUAL_CHAINS, _USUAL_DRAWS)
+        default = Shape(USUAL_CHAINS, _USUAL_DRAWS)
         if isinstance(posterior, DrawsPosterior):
             held = _held_shape(posterior)
             default = held if self.is_whole else Shape(held.chains, min(held.draws, _USUAL_DRAWS))
@@ -56,13 +56,17 @@ def draw_chains(
     if isinstance(posterior, DrawsPosterior):
         held = _held_shape(posterior)
         if shape.chains <= held.chains and shape.draws <= held.draws:
-            within = np.arange(shape.draws) * held.draws // shape.draws
+            # Independent draws need no thinning, and a stride could skip some of the imputations that take turns.
+            within = np.arange(shape.draws) * (held.draws if posterior.statistics else shape.draws) // shape.draws
             places = held.draws * np.arange(shape.chains)[:, None] + within
-            return posterior.complete_draws(places.ravel()), _statistics_at(posterior, posterior.complete[places])
-        warn(
-            f"This fit holds at most chains={held.chains} and draws={held.draws}. Those asked for were dealt out from "
-            "them at random, so their R-hat and effective sample size mean nothing. Leave out draws= and chains=."
-        )
+            statistics = _statistics_at(posterior, posterior.complete[places]) if posterior.statistics else None
+            return posterior.complete_draws(places.ravel()), statistics
+        if posterior.statistics:
+            warn(
+                f"This fit holds at most chains={held.chains} and draws={held.draws}. Those asked for were dealt out "
+                "from them at random, so their R-hat and effective sample size mean nothing. Leave out draws= and "
+                "chains=."
+            )
     return posterior.draw_joint(shape.chains * shape.draws, generator, model), None
 
 

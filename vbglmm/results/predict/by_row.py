@@ -63,8 +63,12 @@ class RowParameters:
 
     def parameter_summary(self, kind: str, tails: Floats) -> Floats:
         """(n, 4) summaries of one of `PARAMETER_KINDS`, or one row of them if it is the same for all."""
+        return summarise(self.parameter(kind), tails)
+
+    def parameter(self, kind: str) -> Floats:
+        """Draws of one of `PARAMETER_KINDS`, (n, draws), or one row of them if it is the same for all."""
         place, report = PARAMETER_KINDS[kind]
-        return summarise(report(self.values[place]), tails)
+        return report(self.values[place])
 
     def mean_summary(self, drawn: SampledDistribution, tails: Floats) -> tuple[Floats, int]:
         """As `SampledDistribution.mean_summary`, with the zeros. Under a log link they only shift η."""

@@ -1,5 +1,6 @@
 """What is predicted of an ordinal response: each level's probability, and a linear predictor with no intercept."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,11 +27,16 @@ def probability_columns(levels: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([COLUMNS, levels])
 
 
+def level_probabilities(own: RowParameters, eta: Floats) -> Iterator[Floats]:
+    """Each level's probability in turn, (n, draws), from draws of η."""
+    below: list[Any] = [own.family.link.inverse(threshold - eta) for threshold in own.family.thresholds(own.values)]
+    return (np.subtract(high, low) for low, high in zip([0.0, *below], [*below, 1.0], strict=True))
+
+
 def probability_summary(own: RowParameters, eta: Floats, tails: Floats) -> Floats:
     """(n, 4 K) summaries in the order of `probability_columns`, from draws of η, (n, draws)."""
-    below: list[Any] = [own.family.link.inverse(threshold - eta) for threshold in own.family.thresholds(own.values)]
-    levels = (summarise(np.subtract(high, low), tails) for low, high in zip([0.0, *below], [*below, 1.0], strict=True))
-    return np.stack(list(levels), axis=2).reshape(len(eta), -1)
+    levels = [summarise(draws, tails) for draws in level_probabilities(own, eta)]
+    return np.stack(levels, axis=2).reshape(len(eta), -1)
 
 
 def without_intercept(rows: PredictorRows) -> PredictorRows:

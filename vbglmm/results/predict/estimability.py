@@ -31,7 +31,12 @@ def fixed_departure(design: Design) -> sparse.csr_array:
 
 def inestimable_rows(design: Design) -> Booleans:
     """For each kept row, whether its fixed part, or the effect of a known group on it, is not estimable."""
-    rows = departs(fixed_departure(design))
+    return departs(fixed_departure(design)) | inestimable_effects(design)
+
+
+def inestimable_effects(design: Design) -> Booleans:
+    """For each kept row, whether the effect of a known group on it is not estimable."""
+    rows = np.zeros(design.X.shape[0], dtype=bool)
     for grouping in design.groupings:
         if grouping.departure is not None:
             rows |= departs(grouping.departure) & (grouping.codes < len(grouping.levels))

@@ -13,7 +13,6 @@ _JOINT_DRAWS = 16_000  # which put the end of a 95% interval within about a fift
 _SMALL_ROWS = 1000
 _SMALL_UNKNOWNS = 600
 _POORLY_KNOWN = 0.3  # the posterior SD of a log SD, as from about six groups
-_VALUES_AT_ONCE = 1 << 22
 
 
 def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
@@ -74,25 +73,6 @@ class CentredDraws(NamedTuple):
         beta = _centred(beta, posterior.fixed_marginals().mean)
         effects = [np.zeros((1, width, count)) for _, width in posterior.effect_shapes]
         return cls(np.ascontiguousarray(beta.T), theta, effects)
-
-
-def draw_with_curves(posterior: Posterior, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    """Centred draws of β followed by the smooths' coefficients, as for `PredictorRows.curves_as_fixed`, and of θ."""
-    numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
-    mean = posterior.fixed_marginals().mean
-    if not numbers:
-        beta, theta = posterior.draw_population(count, generator)
-        return _centred(beta, mean), theta
-
-    draws = posterior.draw_joint(count, generator)
-    step = max(_VALUES_AT_ONCE // posterior.effect_count, 1)
-    curves = []
-    for start in range(0, count, step):
-        effects = draws.effects(slice(start, start + step))
-        curves.append(np.hstack([effects[number][:, 0] for number in numbers]))
-    moments = posterior.effect_moments()
-    mean = np.hstack([mean, *(moments[number].mean[0] for number in numbers)])
-    return _centred(np.hstack([draws.beta, np.vstack(curves)]), mean), draws.theta
 
 
 def _centred(draws: Floats, mean: Floats) -> Floats:

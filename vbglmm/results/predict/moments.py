@@ -1,6 +1,6 @@
 """The posterior moments of each row's linear predictor, at a cost that is linear in the rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -85,8 +85,40 @@ class PredictorMoments:
             shapes = (self._effects.pattern.shapes[number] for number in self._effects.pattern.order)
             by_factor = [sparse.csr_array((len(rows), levels * width)) for levels, width in shapes]
             lead_excess, lead_third = np.zeros((2, len(rows)))
-        design = self._in_pattern_order(sparse.hstack([*by_factor, fixed], format="csr"))
+        variance, third, loadings = self._spread(fixed, by_factor, has_effects, lead_excess)
+        beta, effects = self.means
+        extra_terms = ((codes, values, effects[number]) for number, codes, values in extras)
+        return Parts(rows.predictor(beta, effects, *extra_terms)[:, 0], variance, third + lead_third, loadings)
 
+    def of_combinations(
+        self, fixed: sparse.csr_array, effects: Mapping[int, sparse.csr_array]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The `Parts` but the mean, of sums that may each take many levels of a factor.
+
+        They have these coefficients of the user's β, (n, p), and of some factors' effects, (n, levels u).
+        """
+        pattern = self._effects.pattern
+        count = fixed.shape[0]
+        working = {}
+        for number, (levels, width) in enumerate(pattern.shapes):
+            to_user = sparse.kron(sparse.identity(levels), self._parameters.variance.to_user[number], format="csr")
+            working[number] = sparse.csr_array(effects.get(number, sparse.csr_array((count, levels * width))) @ to_user)
+        lead_excess, lead_third = np.zeros((2, count))
+        if pattern.lead is not None:
+            lead = working[pattern.lead]
+            lead_excess = (lead @ _block_diagonal(self._lead_excess) * lead).sum(axis=1)
+            deltas = lead @ _block_diagonal(self._lead_skew[:, :, None])
+            lead_third = HALF_NORMAL_THIRD_CUMULANT * deltas.power(3).sum(axis=1)
+        working_fixed = sparse.csr_array(fixed @ sparse.csr_array(self._parameters.fixed.to_user))
+        by_factor = [working[number] for number in pattern.order]
+        variance, third, loadings = self._spread(working_fixed, by_factor, np.ones(count, dtype=bool), lead_excess)
+        return variance, third + lead_third, loadings
+
+    def _spread(
+        self, fixed: sparse.csr_array, by_factor: list[sparse.csr_array], has_effects: Booleans, lead_excess: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The `Parts` but the mean and the lead effects' skew, from the coefficients of the working unknowns."""
+        design = self._in_pattern_order(sparse.hstack([*by_factor, fixed], format="csr"))
         moved_by_theta = design @ self._mean_root
         variance = self._conditional_variance(design) + np.einsum("ij,ij->i", moved_by_theta, moved_by_theta)
         variance += lead_excess
@@ -94,11 +126,7 @@ class PredictorMoments:
             variance[~has_effects] = row_variances.under_dense(self._fixed_covariance, fixed[~has_effects])
         loadings = design @ self.skew_correction.movements
         variance_of_rest = np.maximum(variance - np.einsum("ij,ij->i", loadings, loadings), 0.0)
-        third = sum(self._thirds_from_theta(design), start=lead_third)
-
-        beta, effects = self.means
-        extra_terms = ((codes, values, effects[number]) for number, codes, values in extras)
-        return Parts(rows.predictor(beta, effects, *extra_terms)[:, 0], variance_of_rest, third, loadings)
+        return variance_of_rest, sum(self._thirds_from_theta(design), start=np.zeros(len(variance))), loadings
 
     def _working_fixed(self, rows: PredictorRows) -> sparse.csr_array:
         """The rows' coefficients of the working β, (n, p)."""
@@ -209,6 +237,13 @@ def _root_of_conditional_mean(posterior: MixturePosterior) -> Floats:
     is_kept = variances > _NEGLIGIBLE_VARIANCE * variances[-1]
     root = axes[:, is_kept] * np.sqrt(variances[is_kept])
     return np.asarray((effects.mean - effects.mean[0]).T @ root[:count] + effects.slope @ root[count:])
+
+
+def _block_diagonal(blocks: Floats) -> sparse.csr_array:
+    """The matrix with these blocks, (levels, u, v), on its diagonal."""
+    levels, height, width = blocks.shape
+    columns = np.arange(levels * width).reshape(levels, width).repeat(height, axis=0)
+    return _equal_rows(blocks.reshape(-1, width), columns, levels * width)
 
 
 def _equal_rows(values: Floats, columns: Integers, width: int) -> sparse.csr_array:

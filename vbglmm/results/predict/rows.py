@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
@@ -13,6 +14,8 @@ from vbglmm.formula import Design, SeriesSpecification, trials_nodes
 from vbglmm.model import linear_predictor
 from vbglmm.posterior import Posterior
 
+Keys = NDArray[np.uint64]
+
 
 @dataclass(frozen=True)
 class PredictorRows:
@@ -20,7 +23,8 @@ class PredictorRows:
 
     `codes` and `values` have an entry for each factor, or none when the effects are set to zero. The factors that are
     `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. For
-    a series, `times` has the times of the groups -1, -2 and so on. `columns` are the design's.
+    a series, `times` has the times of the groups -1, -2 and so on. `keys` may have a hash of each one's label.
+    `columns` are the design's. The factors that are `unused` have their effects set to zero.
     """
 
     X: sparse.csr_array
@@ -31,17 +35,20 @@ class PredictorRows:
     marginal: tuple[int, ...] = ()
     times: Mapping[int, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
+    unused: tuple[int, ...] = ()
+    keys: Mapping[int, Keys] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "PredictorRows":
         """The rows of a design, with one value of `effects` or one a factor. Unseen groups get -1, -2 and so on."""
         specifications = design.specification.groupings
         smooths = tuple(number for number, own in enumerate(specifications) if own.is_smooth)
-        codes, values, marginal, times = [], [], [], {}
+        codes, values, marginal, unused, times = [], [], [], [], {}
         for number, grouping in enumerate(() if effects == "zero" and not smooths else design.groupings):
             choice = "conditional" if number in smooths else effects if isinstance(effects, str) else effects[number]
             if choice == "zero":
                 grouping = replace(grouping, codes=np.zeros_like(grouping.codes), values=0.0 * grouping.values)
+                unused.append(number)
             marginal += [number] * (choice == "marginal")
             if isinstance(own := specifications[number], SeriesSpecification):
                 new = own.times[:0] if grouping.new_times is None else grouping.new_times
@@ -54,9 +61,8 @@ class PredictorRows:
                 if all_known
                 else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
             )
-        return cls(
-            design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times, design.columns
-        )
+        rows = cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times)
+        return replace(rows, columns=design.columns, unused=tuple(unused))
 
     def curves_as_fixed(self) -> "PredictorRows":
         """With the smooths' columns moved to the end of X, and the other factors' codes and values alone."""
@@ -80,6 +86,18 @@ class PredictorRows:
         """A factor's codes and values, with zeros where the group is integrated over."""
         codes, values = self.codes[number], self.values[number]
         return (codes, values) if codes.min(initial=0) >= 0 else (np.maximum(codes, 0), values * (codes >= 0)[:, None])
+
+    def fitted_factors(self) -> list[int]:
+        """The numbers of the factors whose fitted effects any row has."""
+        return [
+            number
+            for number, codes in enumerate(self.codes)
+            if number not in self.unused and codes.max(initial=-1) >= 0
+        ]
+
+    def only_unseen(self) -> "PredictorRows":
+        """The rows whose η has nothing but the effects of unseen groups."""
+        return replace(self, X=sparse.csr_array(self.X.shape), offset=None, unused=tuple(range(len(self.codes))))
 
     def unseen(self) -> list[tuple[int, Floats]]:
         """Each factor that has groups to integrate over, with its values, which are zero for the known groups."""

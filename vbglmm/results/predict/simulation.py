@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.model.build import build_model
 from vbglmm.posterior import JointDraws, Posterior
+from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
-from vbglmm.results.predict.rows import PredictorRows, observation_sizes
+from vbglmm.results.predict.rows import PredictorRows, observation_sizes, on_all_rows
 
 _CELLS_AT_ONCE = 1 << 22
 
@@ -103,3 +105,10 @@ def simulate(
         simulated[batch.span] = sample_response(posterior, design, batch.eta, draws.theta[batch.span], generator)
     blank_inestimable(design, simulated.T)
     return simulated.T
+
+
+def as_frame(design: Design, values: Floats) -> pd.DataFrame:
+    """Simulated responses, (n, count), as the columns `sim_1`, `sim_2` and so on, over all of the table's rows."""
+    names = [f"sim_{number + 1}" for number in range(values.shape[1])]
+    simulated = pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
+    return simulated if (levels := levels_of(design.specification)) is None else as_labels(simulated, levels)

@@ -21,7 +21,7 @@ def save(fit: FitState, path: str | os.PathLike[str], rows: bool) -> None:
     archive, options, (formula, levels) = Archive(), fit._options, fit._specification.to_state()
     has_rows = rows and isinstance(fit._rows, Design)
     header = {
-        "nobs": fit.nobs,
+        "nobs": fit.nobs * fit._copies,
         "dropped": fit._rows.dropped,
         "specification": formula,
         "levels": {name: archive.put(f"levels/{name}", values) for name, values in levels.items()},

@@ -11,13 +11,13 @@ from vbglmm.families import get_family, with_arguments
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors
+from vbglmm.priors import LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors, Student
 from vbglmm.priors.block import BLOCKS, ParameterBlock
 from vbglmm.priors.distributions import Distribution
 from vbglmm.priors.parameter import Parameter, Transform
 from vbglmm.results.storage.archive import Archive
 
-_DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal)}
+_DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Student)}
 
 
 def _write_distribution(prior: Distribution) -> dict[str, Any]:
@@ -124,6 +124,7 @@ def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
         "prior_centre": archive.put("fixed/prior_centre", fixed.prior_centre),
         "prior_root": archive.put("fixed/prior_root", fixed.prior_root),
         "prior_texts": fixed.prior_texts,
+        "named": {fixed.names[place]: _write_distribution(prior) for place, prior in fixed.named.items()},
     }
 
 
@@ -132,7 +133,9 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
     centre, prior_centre = (archive.get(stored[key], size) for key in ("centre", "prior_centre"))
     basis, prior_root = (archive.get(stored[key], size, size) for key in ("basis", "prior_root"))
     columns = WorkingColumns(stored["intercept"], centre, basis)
-    return FixedEffects(tuple(stored["names"]), columns, prior_centre, prior_root, tuple(stored["prior_texts"]))
+    names = tuple(stored["names"])
+    named = {names.index(name): _read_distribution(prior) for name, prior in stored.get("named", {}).items()}
+    return FixedEffects(names, columns, prior_centre, prior_root, tuple(stored["prior_texts"]), named)
 
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:

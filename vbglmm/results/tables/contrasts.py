@@ -1,18 +1,21 @@
-"""Linear contrasts of the fixed effects, and their exponentials."""
+"""Linear contrasts of the parameters, and the exponentials of the fixed effects."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
 from vbglmm.formula import ColumnLayout, Specification, listing, respell
-from vbglmm.posterior import Posterior
-from vbglmm.results.intervals import table
-from vbglmm.results.predict.estimability import departs, warn_inestimable
+from vbglmm.model import Parameters
+from vbglmm.priors.coefficients import Coefficients
+from vbglmm.results.linear import Linear
+from vbglmm.results.means.estimates import Estimates
+from vbglmm.results.predict.estimability import departs
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
+from vbglmm.results.shared_draws import SharedDraws
 
 
 def _ratio_scale(specification: Specification) -> tuple[str, float]:
@@ -46,30 +49,68 @@ def ratios_of(specification: Specification, ends: Floats) -> tuple[str, list[str
     return caption, [names[position] for position in kept], values
 
 
-def contrast_table(posterior: Posterior, layout: ColumnLayout, weights: Any, tails: Floats) -> pd.DataFrame:
-    """Summaries of weighted sums of the fixed effects, with the probability that each is above zero.
+def contrasts_of(specification: Specification, shared: SharedDraws, nobs: int, weights: Any) -> Estimates:
+    """Weighted sums of the parameters, as users see them.
 
-    A dropped column counts as an effect like the others, so that no result depends on which column was dropped.
+    A dropped column counts as a coefficient like the others, so that no result depends on which column was dropped.
     """
-    names = ColumnLayout(layout.blocks).names
-    shown = posterior.parameters.shown
-    labels, whole = _read(weights, names[shown], layout.names[shown])
-    whole = np.pad(whole, ((0, 0), (shown.start, 0)))
-    lost, values = np.zeros(len(whole), dtype=bool), np.full((len(whole), 5), np.nan)
-    if layout.null_space is not None:
-        # Each departure is measured against the terms that make it up, since a contrast has no units of its own.
-        lost = departs(whole @ layout.null_space / np.maximum(np.abs(whole) @ abs(layout.null_space), 1e-300))
-    elif layout.dropped:
-        lost = np.asarray(whole[:, list(layout.dropped)].any(axis=1))
-        warn("This fit dropped columns, and its file does not say which contrasts are estimable. Fit the model again.")
-    dropped = listing([names[position] for position in layout.dropped])
-    warn_inestimable(int(lost.sum()), len(lost), "contrasts", f" A contrast may name the dropped columns: {dropped}.")
-    if not lost.all():
-        values[~lost] = posterior.contrast_summary(whole[~lost][:, layout.kept], tails)
-    return table(values[:, :4], pd.Index(labels)).assign(p_positive=values[:, 4])
+    parameters = shared.posterior.parameters
+    layouts = _layouts(specification, parameters)
+    fixed = layouts[0]
+    dropped = [name for layout in layouts for name in layout.dropped_names]
+    known = (*parameters.names, *dropped)
+    labels, whole = _read(weights, known, fixed.names[parameters.shown], specification.fixed.names[parameters.shown])
+
+    is_lost = np.zeros(len(whole), dtype=bool)
+    for layout in layouts:
+        is_lost |= layout.is_inestimable(pd.DataFrame(whole, columns=known))
+    advice = f" A contrast may name the dropped columns: {listing(dropped)}."
+    count = len(parameters.names)
+    to_reported = parameters.report(*np.split(np.eye(count), [len(parameters.fixed.names)], axis=1))
+    values = Linear.of_parameters(whole[:, :count] @ to_reported.T)
+    departures = np.zeros((len(whole), 0))
+    return Estimates(pd.Index(labels), values, departures, is_lost, shared, nobs, what="contrasts", advice=advice)
 
 
-def _read(weights: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> tuple[list[Any], Floats]:
+class _NamedLayout(NamedTuple):
+    """One predictor's `layout`, with the `names` of the coefficients of all its columns, dropped or not."""
+
+    layout: ColumnLayout
+    names: tuple[str, ...]
+
+    @property
+    def dropped_names(self) -> list[str]:
+        return [self.names[position] for position in self.layout.dropped]
+
+    def is_inestimable(self, weights: pd.DataFrame) -> Booleans:
+        """For each contrast, whether its `weights`, by name, depend on which columns were dropped."""
+        own = weights.reindex(columns=self.names, fill_value=0.0).to_numpy()
+        null_space = self.layout.null_space
+        if null_space is not None:
+            # Each departure is measured against the terms that make it up, since a contrast has no units of its own.
+            return departs(own @ null_space / np.maximum(np.abs(own) @ abs(null_space), 1e-300))
+        if self.layout.dropped:
+            warn("This fit dropped columns, and its file does not say which contrasts are estimable. Fit it again.")
+        return np.asarray(own[:, list(self.layout.dropped)].any(axis=1))
+
+
+def _layouts(specification: Specification, parameters: Parameters) -> list[_NamedLayout]:
+    """That of the fixed effects, and then those of the family's formulas."""
+    layouts = [_NamedLayout(specification.fixed, ColumnLayout(specification.fixed.blocks).names)]
+    for block, _ in parameters.variance.family_blocks:
+        if isinstance(block, Coefficients):
+            layout = specification.others[block.argument]
+            prefix = block.names[0].partition("(")[0]
+            layouts.append(
+                _NamedLayout(layout, tuple(f"{prefix}({name})" for name in ColumnLayout(layout.blocks).names))
+            )
+    return layouts
+
+
+def _read(
+    weights: Any, names: tuple[str, ...], fixed: tuple[str, ...], kept: tuple[str, ...]
+) -> tuple[list[Any], Floats]:
+    """The contrasts' labels, and their weights on the `names`. An array's columns are `fixed` or `kept`."""
     if isinstance(weights, pd.DataFrame):
         contrasts = [(label, row.dropna().to_dict()) for label, row in weights.iterrows()]
     elif isinstance(weights, Mapping) and weights and all(isinstance(each, Mapping) for each in weights.values()):
@@ -78,17 +119,19 @@ def _read(weights: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> tuple[
         contrasts = [(None, dict(weights))]
     else:
         matrix = np.atleast_2d(_numbers(weights))
-        if matrix.ndim != 2 or matrix.shape[1] not in (len(kept), len(names)):
+        if matrix.ndim != 2 or matrix.shape[1] not in (len(kept), len(fixed)):
             raise VbglmmError(
                 f"A contrast needs {len(kept)} weights, one for each fixed effect, not {matrix.shape[-1]}."
             )
-        contrasts = [(None, dict(zip(kept if len(row) == len(kept) else names, row, strict=True))) for row in matrix]
+        contrasts = [(None, dict(zip(kept if len(row) == len(kept) else fixed, row, strict=True))) for row in matrix]
     matrix, position = np.zeros((len(contrasts), len(names))), {name: number for number, name in enumerate(names)}
     for row, (_, contrast) in zip(matrix, contrasts, strict=True):
         named = [respell(name, names) for name in contrast]
         for name in named:
             if name not in position:
-                raise VbglmmError(f"The model has no fixed effect {name!r}.{suggestion(name, names)}")
+                raise VbglmmError(
+                    f"The model has no fixed effect or other parameter {name!r}.{suggestion(name, names)}"
+                )
         values = _numbers(list(contrast.values()))
         if values.ndim != 1 or not values.any():
             raise VbglmmError("A contrast needs one weight for each name, and not all of them zero.")

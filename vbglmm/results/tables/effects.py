@@ -7,12 +7,14 @@ import pandas as pd
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats
+from vbglmm.covariance import KnownPrecision
 from vbglmm.formula import Design, Specification
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import quantiles
-from vbglmm.results.intervals import COLUMNS, make_generator, summarise_moments
+from vbglmm.results.intervals import COLUMNS, SAMPLE_SIZE, make_generator, summarise_moments
 from vbglmm.results.predict.joint import CentredDraws, factors_by_draws
 from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.shared_draws import SharedDraws, draws_frame
 
 _NEWTON_STEPS = 60
 
@@ -28,16 +30,41 @@ def effects_table(specification: Specification, posterior: Posterior, nobs: int,
         effects = CentredDraws.of(posterior, make_generator(0)).effects
         for summary, draws in compress(zip(summaries, effects, strict=True), by_draws):
             summary[:, 2:] = quantiles(draws.transpose(1, 0, 2).reshape(len(summary), -1), tails)
+    values = np.vstack([np.empty((0, len(COLUMNS))), *summaries])
+    return _labels(specification).assign(**dict(zip(COLUMNS, values.T, strict=True)))
+
+
+def _labels(specification: Specification) -> pd.DataFrame:
+    """The `group`, `level` and `term` of each effect, in the order of the table."""
     frames = []
-    for grouping, summary in zip(specification.groupings, summaries, strict=True):
+    for grouping in specification.groupings:
         levels, terms = grouping.levels.to_numpy(), np.array(grouping.columns, dtype=object)
         labels = {"group": grouping.name, "level": np.tile(levels, len(terms)), "term": terms.repeat(len(levels))}
-        frames.append(pd.DataFrame(labels | dict(zip(COLUMNS, summary.T, strict=True))))
+        frames.append(pd.DataFrame(labels))
     if len({frame["level"].dtype for frame in frames}) > 1:  # or whole numbers would turn into reals
         frames = [frame.astype({"level": object}) for frame in frames]
-    return (
-        pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["group", "level", "term", *COLUMNS])
-    )
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["group", "level", "term"])
+
+
+def effect_draws(specification: Specification, shared: SharedDraws) -> pd.DataFrame:
+    """The draws of the rows of `effects_table`."""
+    values = np.empty((shared.posterior.effect_count, shared.count))
+    for batch in shared.batches(with_effects=True) if len(values) else ():
+        values[:, batch.span] = np.vstack([own.transpose(1, 0, 2).reshape(-1, len(batch)) for own in batch.effects])
+    return draws_frame(values, pd.MultiIndex.from_frame(_labels(specification)))
+
+
+def reliabilities(posterior: Posterior) -> Floats:
+    """For each row of `effects_table`, 1 - its posterior variance over the posterior mean of its prior variance."""
+    variance = posterior.parameters.variance
+    roots = variance.user_roots(posterior.theta_sample.representatives(SAMPLE_SIZE))
+    parts = [np.empty(0)]
+    for term, root, moments in zip(variance.terms, roots, posterior.effect_moments(), strict=True):
+        prior_variances = np.sum(root**2, axis=2).mean(axis=0)
+        if isinstance(term.among, KnownPrecision):  # an inbred animal varies more
+            prior_variances = np.outer(term.among.level_variances() / term.among.variance, prior_variances)
+        parts.append(np.maximum(1.0 - moments.sd**2 / prior_variances, 0.0).T.ravel())
+    return np.concatenate(parts)
 
 
 def group_coefficients(specification: Specification, posterior: Posterior, beta: Floats) -> dict[str, pd.DataFrame]:

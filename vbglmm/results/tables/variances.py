@@ -1,11 +1,10 @@
 """The table of all that users see besides the fixed and the random effects."""
 
-import math
-
 import numpy as np
 
-from vbglmm._util.arrays import Floats, ordering
+from vbglmm._util.arrays import Floats
 from vbglmm.posterior import Posterior
+from vbglmm.posterior.marginals import weighted_summary
 
 
 def other_parameters(posterior: Posterior, tails: Floats) -> tuple[tuple[str, ...], Floats]:
@@ -25,11 +24,7 @@ def _theta_summary(posterior: Posterior, tails: Floats) -> Floats:
     natural = np.ascontiguousarray(posterior.parameters.variance.natural(theta).T)
     summary = np.empty((len(natural), 4))
     for row, values in zip(summary, natural, strict=True):
-        mean = (weights * values).sum()  # a dot product would wake BLAS's threads
-        row[:2] = mean, math.sqrt((weights * (values - mean) ** 2).sum())
-        order = ordering(values)
-        ordered = weights.take(order)
-        row[2:] = np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))
+        row[:] = weighted_summary(values, weights, tails)
     for place in posterior.parameters.variance.known:  # free of rounding error
         summary[place] = natural[place, 0]
         summary[place, 1] = 0.0

@@ -1,7 +1,7 @@
 """The rows that a marginal mean averages over: the settings of `by`, equal weights, and nested factors."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations, product
 from numbers import Real
@@ -15,20 +15,38 @@ from vbglmm.errors import DataError, VbglmmError, suggestion, warn
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.results.cases import Cases, likelihood_multipliers, trials_are_cases
 from vbglmm.results.predict.estimability import departs, fixed_departure
+from vbglmm.results.row_values import RowValues
 
 By = str | Sequence[str] | Mapping[str, Any] | None
 
 MAX_CELLS = 10_000
 _MAX_VALUES = 50  # of a numeric covariate that is given without the values to use
 _MAX_GRID_ROWS = 1_000_000
-_SHARE = "(share)"
+SHARE, CELL = "(share)", "(cell)"  # columns that no formula can name
 
 
-def covariate_columns(design: Design) -> list[str]:
+def covariate_columns(specification: Specification) -> list[str]:
     """The data's columns that the fixed part, the random slopes or the offset read."""
-    bound_formula = design.specification.bound_formula
+    bound_formula = specification.bound_formula
     structure = bound_formula.structure
     return bound_formula.columns_of((*structure.covariates, *bound_formula.offsets, *structure.other_offsets))
+
+
+def group_columns(specification: Specification, factors: Iterable[int] | None = None) -> list[str]:
+    """The data's columns that the grouping factors read, or only the factors with these numbers."""
+    groupings = specification.groupings
+    chosen = groupings if factors is None else [groupings[number] for number in factors]
+    return specification.bound_formula.columns_of(node for grouping in chosen for node in grouping.variables)
+
+
+def read_by(by: By) -> dict[str, Any]:
+    """The columns that `by` names, each with its values, or None for all that occur."""
+    if isinstance(by, Mapping):
+        return dict(by)
+    names = [by] if isinstance(by, str) else [] if by is None else by
+    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(name, str) for name in names):
+        raise VbglmmError("by= must be a column's name, a list of names, or a dict from names to values.")
+    return dict.fromkeys(names)
 
 
 def distinct_values(column: pd.Series) -> pd.Series:
@@ -50,21 +68,24 @@ def is_factor(specification: Specification, column: pd.Series) -> bool:
     )
 
 
-def settings(design: Design, by: By) -> pd.Index:
-    """Every combination of the values that `by` names."""
-    wanted = dict(by) if isinstance(by, Mapping) else dict.fromkeys([by] if isinstance(by, str) else by or [])
-    columns, values = covariate_columns(design), []
+def settings(specification: Specification, data: pd.DataFrame | Mapping[Any, pd.Series], by: By) -> pd.Index:
+    """Every combination of the values that `by` names. Those that it leaves open are the ones in `data`."""
+    wanted, values = read_by(by), []
+    covariates, groups = covariate_columns(specification), group_columns(specification)
     for name, chosen in wanted.items():
-        if name not in columns:
+        if name not in covariates and name not in groups:
+            known = list(dict.fromkeys([*covariates, *groups]))
             raise VbglmmError(
-                f"{name!r} is not a covariate of the model.{suggestion(name, columns)} Its covariates are: "
-                f"{', '.join(columns) or 'none'}."
+                f"{name!r} is not a covariate of the model.{suggestion(name, known)} Its covariates and grouping "
+                f"columns are: {', '.join(known) or 'none'}."
             )
-        if name not in design.data:
+        if name not in data and name not in groups:
             raise VbglmmError(f"offset= stands in for {name!r}, so by= cannot set it too. Drop one of the two.")
         if chosen is None:
-            chosen = distinct_values(design.data[name])
-            if len(chosen) > _MAX_VALUES and chosen.dtype.kind in "iuf":
+            if name not in data:
+                raise VbglmmError(f"newdata has no column {name!r}. Give its values, as in by={{{name!r}: [...]}}.")
+            chosen = distinct_values(data[name])
+            if len(chosen) > _MAX_VALUES and chosen.dtype.kind in "iuf" and name not in groups:
                 raise VbglmmError(f"{name!r} has {len(chosen):,} values. Choose some, as in by={{{name!r}: [0, 1]}}.")
         values.append(list(chosen) if pd.api.types.is_list_like(chosen) else [chosen])
         if not values[-1] or pd.isna(values[-1]).any():
@@ -81,13 +102,16 @@ class ReferenceGrid:
     """The rows of `design`, or with `equal` the combinations of its factors' levels, under any setting of covariates.
 
     `observed` has the rows that show which factors are nested: the fitted ones, if the fit holds them. `offset` is the
-    column that stands in for the fit's argument of that name. Rows count by any weights that multiply the likelihood.
+    column that stands in for the fit's argument of that name. Rows count by any weights that multiply the likelihood,
+    unless they have `counts` of their own. `groups` has the rows' values of the grouping columns that are to be read.
     """
 
     design: Design
     observed: Design
     equal: bool = False
     offset: str | None = None
+    counts: Floats | None = None
+    groups: Mapping[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -106,28 +130,65 @@ class ReferenceGrid:
         design = specification.replay(newdata, groups=False, offset=offset)
         return cls(design, fitted or design, equal, offset if offset is None or isinstance(offset, str) else "(offset)")
 
-    def at(self, setting: dict[str, Any]) -> Iterator[tuple[Design, Floats]]:
-        """Sets of rows with each row's share of the average. The shares of all the sets add up to 1."""
-        nested = self._nested_with(list(self.design.data) if self.equal else list(setting))
-        choices = self._combinations(nested, setting)
-        if self.equal:
-            grid = self._equal_grid({*nested, *setting}, len(choices)).merge(choices, how="cross")
-            yield self._replay(grid, setting), grid[_SHARE].to_numpy() / grid[_SHARE].sum()
-            return
-        shares = self._weights / self._weights.sum()
-        for choice in choices.to_dict("records"):
-            yield self._replay(self.design.data, choice | setting), choice[_SHARE] * shares
+    def with_columns(self, values: RowValues, groups: Iterable[str], counts: Any) -> "ReferenceGrid":
+        """The grid with these grouping columns, and with any `counts` by row, which are a column's name or values."""
+        columns = {name: values.read_complete(name, "effects") for name in groups}
+        if counts is None:
+            return replace(self, groups=columns)
+        column = values.read_complete(counts, "weights")
+        if column.dtype.kind not in "iufb" or not (np.isfinite(column) & (column >= 0)).all():
+            raise DataError(f"The weights {column.name!r} must be finite numbers, and none may be negative.")
+        if not column.any():
+            raise DataError(f"The weights {column.name!r} are all zero.")
+        return replace(self, groups=columns, counts=column.to_numpy(dtype=float))
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """The columns that a mean reads, for the rows of `design`, which are numbered from 0."""
+        specification = self.design.specification
+        names = {*covariate_columns(specification), self.offset}
+        if specification.bound_formula.family.weights_are_precisions:
+            names.add(specification.bound_formula.weights)
+        data = self.design.data[[name for name in self.design.data if name in names]]
+        return data.reset_index(drop=True).assign(**self.groups)
+
+    def choices(self, cells: pd.Index) -> pd.DataFrame:
+        """The columns that each of some settings sets, with those of nested factors: one or more rows for each.
+
+        A row has the number of its setting, and its share of that setting's average.
+        """
+        frame = cells.to_frame(index=False)[[name for name in cells.names if name is not None]]
+        nested = self._nested_with(list(self.data) if self.equal else list(frame))
+        if not nested:
+            return frame.assign(**{CELL: np.arange(len(frame)), SHARE: 1.0})
+        chosen = ({name: frame[name].iloc[number] for name in frame} for number in range(len(frame)))
+        parts = (self._combinations(nested, own).assign(**own, **{CELL: number}) for number, own in enumerate(chosen))
+        return pd.concat(parts, ignore_index=True)
+
+    def rows(self, given: Collection[str], copies: int) -> tuple[pd.DataFrame, Floats]:
+        """The rows without the columns that are `given`, and their weights. A setting takes so many `copies`."""
+        if not self.equal:
+            return self.data[[name for name in self.data if name not in given]], self._weights
+        values = {name: own for name, own in self.equal_values.items() if name not in given}
+        groups = self.data[[name for name in self.groups if name not in given and name not in values]]
+        groups = groups.drop_duplicates() if groups.shape[1] else groups.head(1)
+        if copies * len(groups) * np.prod([len(own) for own in values.values()], dtype=float) > _MAX_GRID_ROWS:
+            raise VbglmmError(f'The factors make over {_MAX_GRID_ROWS:,} combinations. Use weights="rows".')
+        grid = pd.DataFrame(list(product(*values.values())), columns=list(values)).merge(groups, how="cross")
+        return grid, np.ones(len(grid))
 
     def with_nested(self, setting: dict[str, Any]) -> dict[str, Any]:
         """A setting that has, for each factor that nesting ties to it, the commonest level that goes with it."""
         if not (nested := self._nested_with(list(setting))):
             return setting
         choices = self._combinations(nested, setting)
-        return dict(choices.nlargest(1, _SHARE)[nested].to_dict("records")[0]) | setting
+        return dict(choices.nlargest(1, SHARE)[nested].to_dict("records")[0]) | setting
 
     @cached_property
     def _weights(self) -> Floats:
         """How many times each row of `design` counts."""
+        if self.counts is not None:
+            return self.counts
         if self.design.y is not None:
             return Cases.of(self.design).weights
         weights = likelihood_multipliers(self.design)
@@ -153,20 +214,15 @@ class ReferenceGrid:
         )
         return False
 
-    def _replay(self, data: pd.DataFrame, setting: Mapping[str, Any]) -> Design:
-        data = data.copy(deep=False)
-        for name, value in setting.items():
-            data[name] = value
-        return self.design.specification.replay(data, groups=False, offset=self.offset)
-
-    def _equal_grid(self, given: set[str], copies: int) -> pd.DataFrame:
+    @cached_property
+    def equal_values(self) -> dict[str, list[Any]]:
         """As in emmeans: each level of a factor, both values of a covariate with two, and the mean of any other."""
         bound_formula, values = self.design.specification.bound_formula, {}
         covariates, groups = (
             bound_formula.columns_of(bound_formula.structure.covariates),
             bound_formula.columns_of(bound_formula.structure.groups),
         )
-        offsets = (*covariate_columns(self.design), self.offset)
+        offsets = (*covariate_columns(self.design.specification), self.offset)
         for name, column in self.design.data.items():
             if name not in covariates:
                 if name in offsets or (name == bound_formula.weights and bound_formula.family.weights_are_precisions):
@@ -176,10 +232,7 @@ class ReferenceGrid:
                 values[name] = distinct_values(column).tolist()
             else:
                 values[name] = [self._mean(column)]
-        values = {name: own for name, own in values.items() if name not in given}
-        if copies * np.prod([len(own) for own in values.values()], dtype=float) > _MAX_GRID_ROWS:
-            raise VbglmmError(f'The factors make over {_MAX_GRID_ROWS:,} combinations. Use weights="rows".')
-        return pd.DataFrame(list(product(*values.values())), columns=list(values))
+        return values
 
     def _mean(self, column: pd.Series) -> Any:
         """A column's mean over the cases. It is taken as a move from that over the rows, which dates allow too."""
@@ -189,7 +242,7 @@ class ReferenceGrid:
         return centre + ((column - centre) * (self._weights / self._weights.sum())).sum()
 
     @cached_property
-    def _parents(self) -> dict[str, list[str]]:
+    def parents(self) -> dict[str, list[str]]:
         """For each nested fixed factor, the factors that it is nested in.
 
         Either each of its levels occurs with one level of the parent and is not estimable with another, or its labels
@@ -225,24 +278,28 @@ class ReferenceGrid:
     def _estimable_data(self) -> pd.DataFrame:
         """The observed rows that are estimable, with a column of their weights."""
         weights = self._weights if self.observed is self.design else Cases.of(self.observed).weights
-        return self.observed.data.assign(**{_SHARE: weights})[~departs(fixed_departure(self.observed))]
+        return self.observed.data.assign(**{SHARE: weights})[~departs(fixed_departure(self.observed))]
+
+    def observed_combinations(self, names: list[str]) -> pd.DataFrame:
+        """The distinct values of some columns, over the observed rows that are estimable."""
+        return self._estimable_data[names].drop_duplicates()
 
     def _nested_with(self, names: list[str]) -> list[str]:
         """The factors that are joined to any of these by a chain of nestings, parents first."""
-        families, found = [{child, *parents} for child, parents in self._parents.items()], set[str]()
+        families, found = [{child, *parents} for child, parents in self.parents.items()], set[str]()
         for _ in families:
             found = found.union(*(family for family in families if not family.isdisjoint({*names, *found})))
-        return sorted(found, key=lambda name: (len(self._parents.get(name, ())), name))
+        return sorted(found, key=lambda name: (len(self.parents.get(name, ())), name))
 
     def _combinations(self, nested: list[str], setting: dict[str, Any]) -> pd.DataFrame:
         """The levels of nested factors that go with a setting, and their shares: each parent's goes to its children.
 
         A setting that no levels go with gets those of any row, and is then found not to be estimable.
         """
-        table = pd.DataFrame({_SHARE: [1.0]})
+        table = pd.DataFrame({SHARE: [1.0]})
         for name in nested:
-            parents = self._parents.get(name, [])
-            own = self._estimable_data.groupby([*parents, name], observed=True, sort=False)[_SHARE].sum()
+            parents = self.parents.get(name, [])
+            own = self._estimable_data.groupby([*parents, name], observed=True, sort=False)[SHARE].sum()
             own = own * 0.0 + 1.0 if self.equal else own
             own /= own.groupby(parents, observed=True).transform("sum") if parents else own.sum()
             rows = own.rename("(own)").reset_index()
@@ -250,7 +307,7 @@ class ReferenceGrid:
                 rows = rows[rows[name] == setting[name]].assign(**{"(own)": 1.0})
             shared = [column for column in rows if column in table]
             table = table.merge(rows, on=shared) if shared else table.merge(rows, how="cross")
-            table[_SHARE] *= table.pop("(own)")
+            table[SHARE] *= table.pop("(own)")
         if not len(table):
-            return self.observed.data[nested].head(1).assign(**{_SHARE: 1.0})
-        return table.assign(**{_SHARE: table[_SHARE] / table[_SHARE].sum()})
+            return self.observed.data[nested].head(1).assign(**{SHARE: 1.0})
+        return table.assign(**{SHARE: table[SHARE] / table[SHARE].sum()})

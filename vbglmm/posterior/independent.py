@@ -1,0 +1,62 @@
+"""Posteriors of independent draws that no sampler made: those of a prior, of chosen values, or of several fits."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.findings import Finding
+from vbglmm.model import Parameters
+from vbglmm.policy import BUDGETS
+from vbglmm.posterior.base import Diagnostics, EffectMoments
+from vbglmm.posterior.draws import DrawsPosterior
+
+PRIOR, POOLED = "prior", "pooled"  # their methods, in the diagnostics
+
+
+def affordable_draws(count: int, effect_count: int) -> int:
+    """How many of `count` draws can keep their effects, if a draw has so many."""
+    return min(count, max(BUDGETS.effect_values // max(effect_count, 1), BUDGETS.fewest_joint_draws))
+
+
+def from_draws(
+    parameters: Parameters,
+    beta: Floats,
+    theta: Floats,
+    effects: Sequence[Floats],
+    diagnostics: Diagnostics,
+    *,
+    chains: int = 1,
+    moments: Sequence[EffectMoments] | None = None,
+    findings: Sequence[Finding] = (),
+) -> DrawsPosterior:
+    """The posterior of N draws of β and θ, of which the first M have their `effects`, (M, levels, u) for each factor.
+
+    They are dealt out among the `chains`, whose number must divide N. The effects' `moments` are by default theirs.
+    """
+    count = len(beta)
+    complete = len(effects[0]) // chains * chains if effects else count
+    order = np.arange(count).reshape(-1, chains).T.ravel()
+    is_complete = order < complete
+    return DrawsPosterior(
+        parameters=parameters,
+        log_evidence=math.nan,
+        history=np.empty(0),
+        findings=tuple(findings),
+        diagnostics={**diagnostics, "effective_size": count},
+        beta=beta[order],
+        theta=theta[order],
+        chains=chains,
+        complete=np.flatnonzero(is_complete),
+        effects=tuple(draws[order[is_complete]] for draws in effects),
+        moments=tuple(map(_moments_of, effects) if moments is None else moments),
+        statistics={},
+    )
+
+
+def _moments_of(draws: Floats) -> EffectMoments:
+    mean = draws.mean(axis=0)
+    sd = draws.std(axis=0)
+    scores = (draws - mean) / np.where(sd > 0.0, sd, 1.0)
+    return EffectMoments(mean, sd, np.mean(scores * scores * scores, axis=0))

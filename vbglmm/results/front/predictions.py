@@ -1,0 +1,198 @@
+"""The methods of `Fit` that give something for each row: predictions, residuals, simulations and the checks."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from vbglmm._util.checks import check_count
+from vbglmm.errors import VbglmmError, check_choice, warn
+from vbglmm.formula import Design, Table, scores_of
+from vbglmm.posterior import MixturePosterior
+from vbglmm.results.adequacy import checks, neighbours, residuals
+from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
+from vbglmm.results.cases import MOST_LISTED, Cases
+from vbglmm.results.intervals import make_generator, tail_probabilities
+from vbglmm.results.means.reference_grid import group_columns
+from vbglmm.results.predict import simulation
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
+from vbglmm.results.predict.categories import levels_of
+from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.joint import uses_joint_draws
+from vbglmm.results.predict.retransformation import Retransformation
+from vbglmm.results.predict.row_draws import RowDraws
+from vbglmm.results.predict.rows import on_all_rows
+from vbglmm.results.row_values import RowValues
+from vbglmm.results.state import FitState
+
+if TYPE_CHECKING:
+    from vbglmm.results.predict.moments import PredictorMoments
+
+
+class PredictionMethods(FitState):
+    """Predictions, residuals, checks and simulations."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_moments", "_table")}
+
+    @cached_property
+    def _moments(self) -> PredictorMoments | None:
+        from vbglmm.results.predict.moments import PredictorMoments  # keeps Numba out of `import vbglmm`
+
+        if uses_joint_draws(self._posterior, self.nobs):
+            return None
+        assert isinstance(self._posterior, MixturePosterior)
+        return PredictorMoments(self._posterior)
+
+    def _predict(
+        self, design: Design, kind: str, effects: str, prob: float, seed: int, back: Retransformation | None = None
+    ) -> pd.DataFrame:
+        from vbglmm.results.predict.predictor import Predictor  # keeps Numba out of `import vbglmm`
+
+        has_smooth = any(grouping.is_smooth for grouping in self._specification.groupings)
+        uses_effects = kind not in PARAMETER_KINDS and (effects == "conditional" or has_smooth)
+        predictor = Predictor(self._posterior, self._moments, seed, uses_effects=uses_effects)
+        return predictor.predict(design, kind, effects, tail_probabilities(prob), back)
+
+    def _retransformation(self) -> Retransformation:
+        return Retransformation.of(self._specification, self._rows.data if isinstance(self._rows, Design) else None)
+
+    def _design_of(self, newdata: Any, groups: bool | ChosenTerms, offset: Any = None, weights: Any = None) -> Design:
+        if isinstance(groups, ChosenTerms):
+            if newdata is None:
+                return groups.restrict(self._design_of(None, True, offset, weights))
+            return groups.replay(newdata, offset, weights)
+        if newdata is not None:
+            return self._specification.replay(newdata, groups=groups, offset=offset, weights=weights)
+        if offset is not None or weights is not None:
+            raise VbglmmError("offset= and weights= describe new data, so they need newdata too.")
+        return self.design
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        kind: str = "mean",
+        effects: str | Sequence[str] = "conditional",
+        scale: str = "model",
+        prob: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Predictions on the index of `newdata`, or of the fitted data. A row with a missing input gets NaN.
+
+        `kind` is "link", "mean" (with any zeros, and a probability for a binomial), "response" (a new observation),
+        "zero" (the probability that `zero=` or `hurdle=` models) or "dispersion" (the family's scale). With `effects`
+        "conditional", a known group has its own effects and an unseen one's are integrated over; "marginal" treats
+        every group as unseen; "zero" sets the effects to zero. Random terms, as in "~(1 | school)", or a list of
+        grouping factors, use those effects and set the others to zero. `scale="original"` undoes a transformation of
+        the response, such as log(y). `offset` and `weights` stand in for the arguments of `fit` when those were arrays.
+
+        For an ordinal response, "mean" gives each level's probability: every column becomes a table, by level.
+
+        In `draws`, the rows of one unseen group share its new effects.
+        """
+        check_choice("kind", kind, ("link", "mean", "response", *PARAMETER_KINDS))
+        check_choice("scale", scale, ("model", "original"))
+        if kind in PARAMETER_KINDS:
+            check_parameter_kind(self._posterior.parameters.family, kind, scale)
+            effects = "zero"
+        if scale == "original" and kind == "link" and not self._posterior.parameters.family.link.is_linear:
+            raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
+        chosen = read_effects(self._specification, effects)
+        groups = chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
+        if draws is not None and chosen == "marginal" and newdata is not None:
+            groups = all(name in Table(newdata) for name in group_columns(self._specification))
+        back = self._retransformation() if scale == "original" else None
+        design = self._design_of(newdata, groups, offset, weights)
+        if newdata is None and design.dropped:
+            # A row that lacked only its response can be predicted, unless the model cannot read its covariates.
+            with contextlib.suppress(VbglmmError):
+                design = self._design_of(design.source, groups)
+        choice = chosen if isinstance(chosen, str) else "conditional"
+        if draws is None:
+            return self._predict(design, kind, choice, prob, seed, back)
+        return RowDraws(self._shared(draws, seed), design, kind, choice, back).frame()
+
+    def fitted(self) -> pd.Series:
+        """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
+        mean, levels = (
+            self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"],
+            levels_of(self._specification),
+        )
+        return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
+
+    def residuals(self, kind: str | None = None, *, by_case: bool | None = None, seed: int = 0) -> pd.Series:
+        """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others).
+
+        The kind "quantile" is random, with this `seed`. Under a right model of any family, it is uniform from 0 to 1.
+        For a frequency table that holds over its cases, and not over its rows. `by_case=True` gives each case a
+        residual of any kind, under its row's label.
+        """
+        self._require_own_data("residuals()")
+        is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
+        kind = ("response" if is_plain else "deviance") if kind is None else kind
+        check_choice("kind of residual", kind, (*residuals.KINDS, "quantile"))
+        cases = Cases.of(self.design)
+        if by_case and cases.is_table and cases.count > MOST_LISTED:
+            raise VbglmmError(f"The weights add up to {cases.count:,} cases, too many to list. Use check().")
+        if by_case is None and cases.is_table and kind == "quantile":
+            warn(
+                "The rows are a frequency table, whose quantile residuals are uniform only over its cases. Pass "
+                "by_case=True for those, or by_case=False for one case of each row."
+            )
+        if kind == "quantile":
+            design = cases.listed() if by_case else cases.rows
+            values = quantile_residuals(self._posterior, self.design, design, make_generator(seed))[0]
+        else:
+            design = cases.listed() if by_case else self.design
+            means = self.fitted().to_numpy()[self.design.kept]
+            means = means[cases.row_numbers()] if by_case else means
+            values = residuals.residuals_about(self._posterior, design, means, kind)
+        return pd.Series(on_all_rows(design, values), design.index, name="residual")
+
+    def check(self, *, time: Any = None, by: Any = None, seed: int = 0) -> checks.Checks:
+        """Posterior predictive checks of dispersion, zeros, outliers and each smooth's k, with what to try next.
+
+        Args:
+            time: A column, or a value for each row. It adds a check of serial correlation.
+            by: The column or columns whose rows make one series. By default, the likeliest grouping factor, if any.
+            seed: Fixes the draws.
+        """
+        self._require_own_data("check()")
+        if time is None and by is not None:
+            raise VbglmmError("by= names the series of a check of serial correlation, so it needs time= too.")
+        in_time = None if time is None else neighbours.in_time(RowValues(self.design, self._table), time, by)
+        return checks.check(self._posterior, self.design, in_time, make_generator(seed))
+
+    def simulate(
+        self,
+        n: int = 1,
+        newdata: Any = None,
+        *,
+        effects: str | Sequence[str] = "marginal",
+        scale: str = "model",
+        offset: Any = None,
+        weights: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """`n` new responses, as columns `sim_1`, `sim_2` and so on, each from its own posterior draw.
+
+        As in lme4, every group gets new effects by default, which its rows share. Grouping factors that
+        `effects` names keep their own, and the others get new ones. The rest is as in `predict`.
+        """
+        check_choice("scale", scale, ("model", "original"))
+        chosen = read_effects(self._specification, effects)
+        if newdata is not None and chosen != "zero":
+            simulation.check_groups(self._specification, Table(newdata))
+        design = self._design_of(newdata, chosen != "zero", offset, weights)
+        each = chosen if isinstance(chosen, str) else chosen.by_factor()
+        fitted = self.design if newdata is None else None
+        values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed), fitted)
+        return simulation.as_frame(design, self._retransformation()(values) if scale == "original" else values)

@@ -1,0 +1,1 @@
+"""Means, differences and slopes, averaged over rows."""

@@ -1,0 +1,208 @@
+"""Population-averaged means and slopes: set some columns for every row, and average over the rows of each subgroup."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vbglmm._util.arrays import Booleans, Floats, totals_by
+from vbglmm.errors import DataError, VbglmmError
+from vbglmm.formula import Design
+from vbglmm.posterior import Posterior
+from vbglmm.results.intervals import SAMPLE_SIZE
+from vbglmm.results.linear import Linear
+from vbglmm.results.means.effects import AveragedEffects
+from vbglmm.results.means.estimates import Estimates
+from vbglmm.results.means.population import Population, Stack
+from vbglmm.results.means.quantities import Measure
+from vbglmm.results.means.reference_grid import MAX_CELLS
+from vbglmm.results.means.slopes import Slope
+from vbglmm.results.means.sums import PRECISIONS, Summands, Sums, Term, Thinning, arguments_at
+from vbglmm.results.predict.distributions import FAR_SCORE, warn_of_pole
+from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, inestimable_effects
+from vbglmm.results.predict.rows import PredictorRows, observation_sizes
+from vbglmm.results.shared_draws import DrawBatch, SharedDraws
+
+# Up to so many rows times draws, every row is followed. The draws that a user asks for are worth a longer wait.
+_EXACT_FOR_TABLE = 1 << 18
+_EXACT_FOR_DRAWS = 1 << 24
+_ROUNDING = 1e-12  # of a weight that is about 1
+
+
+@dataclass(frozen=True)
+class Averages:
+    """The averages of a `measure` over a `population`, or of its `slope` in a covariate.
+
+    The fit has `nobs` rows. The draws are the `shared` ones, which a table takes only if the measure is not linear.
+    """
+
+    population: Population
+    measure: Measure
+    effects: AveragedEffects
+    slope: Slope | None
+    shared: SharedDraws
+    nobs: int
+    is_for_table: bool
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self.shared.posterior
+
+    def estimates(self) -> Estimates:
+        """One for each cell of the population, and then for each level that the measure shows."""
+        count = len(self.population.index)
+        departures = np.zeros((count, count_dropped(self.effects.specification)))
+        is_lost = np.zeros(count, dtype=bool)
+        parts: list[Linear | list[Sums]] = []
+        thinning = Thinning(self._posterior, with_effects=self._uses_effects)
+        near_pole = np.zeros(count, dtype=bool)
+        for stack in self.population.stacks():
+            summands = self._summands(stack, departures, is_lost)
+            if self.measure.is_linear:
+                parts.append(self._linear(summands))
+                parts += self._of_unseen_groups(summands)
+            else:
+                parts.append(self._sums(summands, thinning))
+                near_pole |= self._nears_pole(summands, thinning)
+        what = "means" if self.slope is None else "slopes"
+        warn_of_pole(int(near_pole.sum()), count, what)
+
+        index = self.population.index
+        if (levels := self.measure.shown_levels) is not None:
+            index = _with_levels(index, levels)
+            departures = departures.repeat(len(levels), axis=0)
+            is_lost = is_lost.repeat(len(levels))
+        values = self._added_up(parts)
+        return Estimates(
+            index, values, departures, is_lost, self.shared, self.nobs, what, may_explode=self.measure.may_explode
+        )
+
+    @property
+    def _uses_effects(self) -> bool:
+        return self.measure.uses_predictor and self.effects.are_fitted
+
+    def _summands(self, stack: Stack, departures: Floats, is_lost: Booleans) -> Summands:
+        """Those of a stack of rows. What they do to each cell's estimability is added to `departures` and `is_lost`."""
+        sides = [(stack.data, np.ones(len(stack.data)))] if self.slope is None else self.slope.sides(stack.data)
+        summands = Summands((), stack.cells, stack.shares, len(is_lost))
+        for data, coefficients in sides:
+            design = self.population.replay(data, self.effects.conditional)
+            summands = replace(summands, terms=(*summands.terms, Term(self._rows(design), coefficients)))
+            if design.departure is None:
+                continue
+            # A linear average needs only the average row to be estimable, and any other needs every row.
+            is_lost[stack.cells[inestimable_effects(design)]] = True
+            if self.measure.is_linear:
+                unit = 1.0 if self.slope is None else self.slope.unit
+                departures += (summands.matrix(unit * stack.shares * coefficients) @ fixed_departure(design)).toarray()
+            else:
+                is_lost[stack.cells[departs(fixed_departure(design))]] = True
+        return summands
+
+    def _rows(self, design: Design) -> PredictorRows:
+        if not self.measure.uses_predictor:
+            return PredictorRows(design.X, None, (), (), columns=design.columns)
+        rows = self.effects.rows(design)
+        if not self.measure.is_curved:
+            return rows
+        weights = design.specification.bound_formula.weights
+        if weights is not None and (design.weights is None or np.isnan(observation_sizes(design)).any()):
+            raise DataError(
+                f"A mean on the original scale depends on the weights. Give newdata a positive column {weights!r}."
+            )
+        return replace(rows, columns={**rows.columns, PRECISIONS: observation_sizes(design)[:, None]})
+
+    def _linear(self, summands: Summands) -> Linear:
+        """The averages of a linear measure, but for the effects of unseen groups."""
+        if not self.measure.uses_predictor:
+            return self._linear_in_formula(summands)
+        linear = summands.linear(self._posterior, [summands.shares] * len(summands.terms))
+        totals = totals_by(summands.targets, summands.shares, summands.count) * (self.slope is None)
+        parameters = self._posterior.parameters
+        if parameters.thresholds is not None:
+            of_widths = -parameters.thresholds.from_widths.mean(axis=0)
+            of_widths[np.abs(of_widths) < _ROUNDING] = 0.0
+            origin = np.pad(of_widths, (len(parameters.names) - len(of_widths), 0))
+            linear += Linear.of_parameters(np.outer(totals, origin))
+        line = None if self.measure.back is None else self.measure.back.affine
+        if line is None:
+            return linear
+        return linear.combined(sparse.csr_array(line.slope * sparse.identity(len(linear)))).shifted(line.shift * totals)
+
+    def _linear_in_formula(self, summands: Summands) -> Linear:
+        """The averages of the predictor of `zero=`, `hurdle=` or `dispersion=`."""
+        assert self.measure.coefficients is not None
+        block, part = self.measure.coefficients
+        parameters = self._posterior.parameters
+        means = np.sum(
+            [summands.matrix(summands.shares * own) @ rows.columns[block.argument] for rows, own in summands.terms],
+            axis=0,
+        )
+        matrix = np.zeros((summands.count, len(parameters.names)))
+        matrix[:, len(parameters.fixed.names) :][:, part] = means[:, :-1]
+        return Linear.of_parameters(matrix).shifted(means[:, -1])
+
+    def _of_unseen_groups(self, summands: Summands) -> Iterator[list[Sums]]:
+        """What the new effects of unseen groups add to a linear measure, if there are any."""
+        rows = summands.terms[0].rows
+        is_new = np.any([rows.codes[number] < 0 for number in rows.keys], axis=0)
+        if not is_new.any():
+            return
+        line = None if self.measure.back is None else self.measure.back.affine
+        new = summands.take(np.flatnonzero(is_new), summands.shares[is_new] * (1.0 if line is None else line.slope))
+        terms = tuple(Term(rows.only_unseen(), coefficients) for rows, coefficients in new.terms)
+        yield [Sums(lambda eta, variance, own: eta, replace(new, terms=terms))]
+
+    def _sums(self, summands: Summands, thinning: Thinning) -> list[Sums]:
+        """The averages of each of a nonlinear measure's quantities."""
+        if summands.count > MAX_CELLS:
+            raise VbglmmError(f'The table would have over {MAX_CELLS:,} rows. Ask for fewer, or use scale="link".')
+        if len(summands) * self.shared.count <= (_EXACT_FOR_TABLE if self.is_for_table else _EXACT_FOR_DRAWS):
+            return [Sums(quantity, summands) for quantity in self.measure.quantities()]
+        return [thinning.thinned(quantity, summands) for quantity in self.measure.quantities()]
+
+    def _nears_pole(self, summands: Summands, thinning: Thinning) -> Booleans:
+        """For each cell, whether any of these rows comes near the pole of a reciprocal."""
+        is_near = np.zeros(summands.count, dtype=bool)
+        if self.measure.is_curved and self.measure.back is not None and self.measure.back.has_pole:
+            centre, variance, _ = arguments_at(thinning.centre, summands.terms[0].rows)
+            is_near[summands.targets[self.measure.back.nears_pole(centre, FAR_SCORE * np.sqrt(variance))[:, 0]]] = True
+        return is_near
+
+    def _added_up(self, parts: list[Linear | list[Sums]]) -> Linear | Floats:
+        """The total of the stacks' parts: linear if they all are, and otherwise as draws, (rows, draws)."""
+        linear_parts = [part for part in parts if isinstance(part, Linear)]
+        linear = sum(linear_parts[1:], linear_parts[0]) if linear_parts else None
+        sums = [part for part in parts if not isinstance(part, Linear)]
+        if linear is not None and not sums:
+            return linear
+        averages = np.zeros((len(sums[0]), len(self.population.index), self.shared.count))
+        for batch in self._batches():
+            if linear is not None:
+                averages[0, :, batch.span] = linear.at(batch)
+            for by_quantity in sums:
+                averages[:, :, batch.span] += [own.at(batch) for own in by_quantity]
+        return self.measure.from_averages(averages, total=float(self.slope is None))
+
+    def _batches(self) -> Iterator[DrawBatch]:
+        """The shared draws. For a table that uses no fitted effects, β is freed of its error in the mean."""
+        for batch in self.shared.batches(with_effects=self._uses_effects):
+            if self.is_for_table and not self._uses_effects:
+                error = batch.beta.mean(axis=0) - self._posterior.fixed_marginals().mean
+                yield replace(batch, beta=batch.beta - error)
+            else:
+                yield batch
+
+
+def draws_for_table(posterior: Posterior, effects: AveragedEffects) -> int:
+    """How many draws a table of means takes."""
+    return int(min(SAMPLE_SIZE, posterior.distinct_joint_draws)) if effects.are_fitted else SAMPLE_SIZE
+
+
+def _with_levels(cells: pd.Index, levels: pd.Index) -> pd.Index:
+    """The cells, each repeated for every level of an ordinal response."""
+    if cells.names[0] is None:
+        return levels
+    return pd.MultiIndex.from_frame(cells.to_frame(index=False).merge(levels.to_frame(index=False), how="cross"))

@@ -1,0 +1,216 @@
+"""Weighted sums of a nonlinear quantity over very many rows, at every draw, without visiting every row at every draw.
+
+All the rows give a sum's value and its slope in the unknowns at the posterior mean. What is left is small, and a few
+*followed* rows stand for the others in it. Their number is raised until four times as many give the same answer.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
+from vbglmm.posterior import Posterior
+from vbglmm.results.linear import Linear
+from vbglmm.results.predict.by_row import RowParameters
+from vbglmm.results.predict.rows import PredictorRows, quadratic_forms
+from vbglmm.results.shared_draws import DrawBatch, SharedDraws
+
+# Takes the mean and the variance of η over the groups that are integrated out, (n, draws), and the family's parameters.
+Quantity = Callable[[Floats, Floats, RowParameters], Floats]
+
+PRECISIONS = "(weights)"  # the column of rows whose noise moves their mean, as one more random effect would
+_FIRST_FOLLOWED = 8  # rows for each sum
+_REFINEMENT = 4
+_TOLERANCE = 0.015  # in posterior SDs, which is the Monte Carlo error of a table's mean
+_PILOT_DRAWS = 32  # at which that is tested. They span about two SDs on each side
+_CELLS_AT_ONCE = 1 << 15  # so that the arrays stay in the cache
+_TASKS_AT_ONCE = 64  # whose results are held together
+_LEAST_CHANCE = 0.2  # over the mean. A row that does not move with η may still move with a variance
+
+
+class Term(NamedTuple):
+    """Some `rows`, each of whose quantities is multiplied by its own coefficient, (n,)."""
+
+    rows: PredictorRows
+    coefficients: Floats
+
+
+@dataclass(frozen=True)
+class Summands:
+    """n summands, each the total of the `terms` in one row. Summand i adds `shares`[i] of itself to sum `targets`[i].
+
+    A mean has one term, and a slope has two, one on each side. The targets are in rising order, and below `count`.
+    """
+
+    terms: tuple[Term, ...]
+    targets: Integers
+    shares: Floats
+    count: int
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @property
+    def uses_effects(self) -> bool:
+        """Whether any row has a fitted effect."""
+        return any(term.rows.fitted_factors() for term in self.terms)
+
+    def take(self, chosen: slice | Integers, shares: Floats) -> "Summands":
+        """Some of them, with other `shares`."""
+        terms = tuple(Term(rows.take(chosen), coefficients[chosen]) for rows, coefficients in self.terms)
+        return Summands(terms, self.targets[chosen], shares, self.count)
+
+    def matrix(self, weights: Floats) -> sparse.csr_array:
+        """The matrix, (count, n), that adds the rows up by target with these `weights`."""
+        starts = np.append(0, np.cumsum(np.bincount(self.targets, minlength=self.count)))
+        return sparse.csr_array((weights, np.arange(len(self)), starts), (self.count, len(self)))
+
+    def linear(self, posterior: Posterior, weights: Sequence[Floats]) -> Linear:
+        """The sums of each term's η, with these `weights` for each term."""
+        parts = [
+            Linear.of_rows(term.rows, self.matrix(own * term.coefficients), posterior)
+            for term, own in zip(self.terms, weights, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
+
+    def add_sums(self, quantity: Quantity, batch: DrawBatch, sums: Floats) -> None:
+        """Add every summand at some draws to its target's row of `sums`, (count, draws)."""
+        from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
+
+        def of_span(span: slice) -> tuple[Integers, Floats]:
+            part = self.take(span, self.shares[span])
+            values = np.zeros((len(part), len(batch)))
+            for rows, coefficients in part.terms:
+                values += (part.shares * coefficients)[:, None] * quantity(*arguments_at(batch, rows))
+            targets, starts = np.unique(part.targets, return_index=True)
+            return targets, np.add.reduceat(values, starts)
+
+        step = max(_CELLS_AT_ONCE // len(batch), 1)
+        spans = [slice(start, start + step) for start in range(0, len(self), step)]
+        for first in range(0, len(spans), _TASKS_AT_ONCE):
+            for targets, values in parallel_map(of_span, spans[first : first + _TASKS_AT_ONCE]):
+                sums[targets] += values
+
+
+def arguments_at(batch: DrawBatch, rows: PredictorRows) -> tuple[Floats, Floats, RowParameters]:
+    """What a `Quantity` takes, for some rows at some draws. The rows' `marginal` factors are integrated out."""
+    eta = batch.predictor(rows)
+    variance = np.zeros_like(eta)
+    for number in rows.marginal:
+        variance += quadratic_forms(rows.values[number], batch.covariances[number])
+    own = batch.row_parameters(rows)
+    if PRECISIONS in rows.columns:
+        variance += own.noise / rows.columns[PRECISIONS]
+    return eta, variance, own
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The sums of a `quantity` over the `followed` summands, plus a `rest` that stands for the others, if any."""
+
+    quantity: Quantity
+    followed: Summands
+    rest: Linear | None = None
+
+    def at(self, batch: DrawBatch) -> Floats:
+        """The sums at some draws, (count, draws)."""
+        sums = np.zeros((self.followed.count, len(batch))) if self.rest is None else self.rest.at(batch)
+        self.followed.add_sums(self.quantity, batch, sums)
+        return sums
+
+
+class Thinning:
+    """Chooses the rows to follow, for any sums of one posterior. They use its fitted effects only `with_effects`."""
+
+    def __init__(self, posterior: Posterior, *, with_effects: bool) -> None:
+        self._posterior = posterior
+        self._with_effects = with_effects
+
+    @cached_property
+    def centre(self) -> DrawBatch:
+        """The posterior mean, as one draw."""
+        return DrawBatch.at_means(self._posterior, with_effects=self._with_effects)
+
+    @cached_property
+    def _pilot(self) -> list[DrawBatch]:
+        count = int(min(_PILOT_DRAWS, self._posterior.distinct_joint_draws))
+        return list(SharedDraws(self._posterior, count, 0).batches(with_effects=self._with_effects))
+
+    def _at_pilot(self, sums: Sums) -> Floats:
+        return np.hstack([sums.at(batch) for batch in self._pilot])
+
+    def thinned(self, quantity: Quantity, summands: Summands) -> Sums:
+        """Sums that follow no more of the summands than they must."""
+        sizes = np.bincount(summands.targets, minlength=summands.count)
+        if sizes.max() <= _REFINEMENT * _FIRST_FOLLOWED:
+            return Sums(quantity, summands)
+        tangents = _Tangents(quantity, summands, self._posterior, self.centre, self._pilot[0])
+        counts = np.full(summands.count, _FIRST_FOLLOWED)
+        is_open: Booleans = counts < sizes
+        coarse = self._at_pilot(tangents.following(counts))
+        while is_open.any():
+            finer = np.where(is_open, _REFINEMENT * counts, counts)
+            fine = self._at_pilot(tangents.following(finer))
+            errors = np.sqrt(np.mean((fine - coarse) ** 2, axis=1))
+            is_open &= errors > _TOLERANCE * fine.std(axis=1)
+            counts = np.where(is_open, finer, counts)
+            is_open &= counts < sizes
+            coarse = fine
+        return tangents.following(counts)
+
+
+class _Tangents:
+    """Every summand's value at the posterior mean, the `centre`, and its slope there in each term's η."""
+
+    def __init__(
+        self, quantity: Quantity, summands: Summands, posterior: Posterior, centre: DrawBatch, some: DrawBatch
+    ) -> None:
+        """`some` draws show how far η moves, which sets the step of the slopes in any units."""
+        self._quantity = quantity
+        self._summands = summands
+        self._posterior = posterior
+        first_rows = summands.terms[0].rows.take(slice(_PILOT_DRAWS))
+        step = 1e-3 * float(np.std(some.predictor(first_rows) - centre.predictor(first_rows))) + 1e-300
+        values = np.zeros(len(summands))
+        self._intercepts = np.zeros(len(summands))
+        self._slopes = []
+        for rows, coefficients in summands.terms:
+            eta, variance, own = arguments_at(centre, rows)
+            level, moved = (np.broadcast_to(quantity(at, variance, own), eta.shape)[:, 0] for at in (eta, eta + step))
+            self._slopes.append((moved - level) / step)
+            values += coefficients * level
+            self._intercepts += coefficients * (level - self._slopes[-1] * eta[:, 0])
+
+        # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over all the values.
+        targets, shares = summands.targets, summands.shares
+        chances = shares * np.abs(self._slopes[0] * summands.terms[0].coefficients)
+        chances += shares * (_LEAST_CHANCE * self._by_target(chances) / self._by_target(shares) + 1e-100)
+        self._chances = chances / self._by_target(chances)
+        self._order = np.argsort(targets + 0.5 * (values - values.min()) / (np.ptp(values) + 1e-300))
+        self._cumulative = np.cumsum(self._chances[self._order])
+        self._sizes = np.bincount(targets, minlength=summands.count)
+
+    def _by_target(self, values: Floats) -> Floats:
+        """For each summand, the total of some values over all those of its target."""
+        return np.asarray(totals_by(self._summands.targets, values, self._summands.count)[self._summands.targets])
+
+    def following(self, counts: Integers) -> Sums:
+        """Sums that follow so many rows each, (count,), chosen by systematic sampling, or all if there are no more."""
+        summands = self._summands
+        wanted = counts[summands.targets]
+        # Each target's chances add up to 1, so its picks begin and end at whole numbers.
+        passed = np.rint(wanted * self._cumulative)
+        before = np.rint(wanted * np.append(0.0, self._cumulative[:-1]))
+        picks = np.empty(len(summands))
+        picks[self._order] = passed - before
+        is_whole = (counts >= self._sizes)[summands.targets]
+        shares = summands.shares * np.where(is_whole, 1.0, picks / (wanted * self._chances))
+        missed = summands.shares - shares
+        rest = summands.linear(self._posterior, [missed * slopes for slopes in self._slopes])
+        rest = rest.shifted(totals_by(summands.targets, missed * self._intercepts, summands.count))
+        followed = np.flatnonzero(shares)
+        return Sums(self._quantity, summands.take(followed, shares[followed]), rest)

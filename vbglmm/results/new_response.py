@@ -1,0 +1,136 @@
+"""A fitted design with a new response, for `Fit.refit`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbglmm._util.arrays import Booleans, Floats
+from vbglmm.errors import DataError, VbglmmError, warn
+from vbglmm.families.support import BOUNDS, CATEGORY, read_counts
+from vbglmm.formula import SHOWN_ROWS, Design, Encoding, Frame, list_rows, listing, resolve, scores_of, texts
+from vbglmm.results.row_values import RowValues
+
+_NAME = "The new response"
+_SLACK = 1e-6  # in a number of successes that is a proportion times the trials
+
+
+def with_response(design: Design, response: Any) -> Design:
+    """The design with a `response` for each of its table's rows, in the form that `Fit.simulate` gives.
+
+    Its `source` keeps the old response's columns, since a transformed or censored response cannot be put back in them.
+    Nothing reads the response from there again.
+    """
+    specification = design.specification
+    if not all(grouping.bars for grouping in specification.groupings):
+        raise VbglmmError("refit() cannot use a fit that version 0.1.0 saved. Fit the model again.")
+    if specification.bound_formula.survival is not None:
+        return _with_censored(design, response)
+    if isinstance(response, pd.DataFrame) and response.shape[1] == 1:
+        response = response.iloc[:, 0]
+    if isinstance(response, str):
+        raise VbglmmError(f"refit() takes the new response's values, as in refit(data[{response!r}]).")
+    column = _complete(design, response)
+    family = specification.bound_formula.family
+    if family.support.is_ordered:
+        return _with_levels(design, _level_numbers(design, column))
+    has_labels = specification.encoding.levels is not None and column.dtype.kind not in "iuf"
+    y = _level_numbers(design, column).astype(float) if has_labels else _numbers(column)
+    refuse = _Refusal(design)
+    if family.support.has_trials:
+        y = _successes(design, y, refuse)
+    else:
+        y = family.support.read(y, _NAME, family.name, refuse)
+    if not np.ptp(y / design.response.size):
+        raise DataError(f"{_NAME} is constant ({y[0]:g}), so there is nothing to model.")
+    return replace(design, y=y)
+
+
+class _Refusal:
+    """Raises an error that names the rows of a design in which something is wrong, if there are any."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+
+    def __call__(self, bad: Booleans, problem: str, values: Floats, advice: str = "", /) -> None:
+        if bad.any():
+            labels = self._design.index[self._design.kept][bad][:SHOWN_ROWS]
+            shown = [f"{label} ({value:g})" for label, value in zip(labels, values[bad], strict=False)]
+            raise DataError(f"{problem} in {list_rows(shown, int(bad.sum()))}. {advice}".strip())
+
+
+def _complete(design: Design, values: Any) -> pd.Series:
+    column = RowValues(design).read(values, "response")
+    if missing := int(column.isna().sum()):
+        raise DataError(f"{_NAME} is missing in {missing:,} of the fitted rows. To leave rows out, use vbglmm.fit.")
+    return column
+
+
+def _numbers(column: pd.Series) -> Floats:
+    if column.dtype.kind not in "iufb":
+        raise DataError(f"{_NAME} must be numbers, as the fitted one was, and not {listing(column.unique().tolist())}.")
+    values = column.to_numpy(dtype=float, copy=True)
+    if not np.isfinite(values).all():
+        raise DataError(f"{_NAME} is infinite in some rows.")
+    return values
+
+
+def _successes(design: Design, values: Floats, refuse: _Refusal) -> Floats:
+    """The numbers of successes, from those or from proportions, as the fitted response was given."""
+    trials = design.response.size
+    if design.specification.encoding.weights_are_trials:
+        values = values * trials
+        values = np.where(np.abs(values - np.rint(values)) < _SLACK, np.rint(values), values)
+    successes = read_counts(refuse, values, "The new number of successes")
+    refuse(successes > trials, "The new successes exceed the trials", successes)
+    return successes
+
+
+def _level_numbers(design: Design, column: pd.Series) -> Any:
+    """Each row's position among the fitted response's levels."""
+    levels = design.specification.encoding.levels
+    assert levels is not None
+    if column.dtype.kind in "iuf" and levels.dtype.kind != "O":
+        numbers = pd.Index(levels.to_numpy(dtype=float)).get_indexer(column.to_numpy(dtype=float))
+    else:
+        numbers = pd.Index(texts(levels)).get_indexer(texts(pd.Index(column.tolist())))
+    if (numbers < 0).any():
+        unknown = column[numbers < 0].unique().tolist()
+        raise DataError(f"{_NAME} has {listing(unknown)}, and the fitted one's levels are {listing(levels, 10)}.")
+    return numbers
+
+
+def _with_levels(design: Design, numbers: Any) -> Design:
+    """The design with an ordinal response at these levels. Any level that has no rows goes, as it would in a fit."""
+    specification = design.specification
+    levels = specification.encoding.levels
+    assert levels is not None
+    used, numbers = np.unique(numbers, return_inverse=True)
+    if len(used) == 1:
+        raise DataError(f"{_NAME} is constant ({listing(levels[used])}), so there is nothing to model.")
+    if len(used) < len(levels):
+        warn(f"Dropped {listing(levels.delete(used))} from the levels of the new response: no rows.")
+        specification = replace(specification, encoding=Encoding(levels[used]))
+    columns = {**design.columns, CATEGORY: numbers}
+    return replace(design, specification=specification, y=scores_of(levels[used])[numbers], columns=columns)
+
+
+def _with_censored(design: Design, response: Any) -> Design:
+    """The design with the two arguments of `Surv()` from the columns of a table or an array."""
+    bound_formula = design.specification.bound_formula
+    assert bound_formula.survival is not None
+    if np.ndim(response) != 2 or np.shape(response)[1] != 2:
+        raise VbglmmError(
+            "refit() needs two columns for a Surv() response: the time and the event, or the two bounds. Simulated "
+            "times are not censored, so censor them as the study would."
+        )
+    values = RowValues(design)
+    parts = (part for _, part in response.items()) if isinstance(response, pd.DataFrame) else np.transpose(response)
+    table = dict(zip(("first", "second"), (values.read(part, "response") for part in parts), strict=True))
+    formula = f'Surv(first, second, type = "{bound_formula.survival.kind}") ~ 1'
+    frame = Frame(*resolve(formula, table, bound_formula.family.plain), missing="raise")
+    read = Encoding().read(frame)
+    if not np.isfinite(read.columns[BOUNDS]).any(axis=0).all():
+        raise DataError(f"{_NAME} is censored on the same side in every row, so it sets no limit there.")
+    return replace(design, y=read.y, columns={**design.columns, **read.columns})

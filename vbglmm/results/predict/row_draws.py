@@ -1,0 +1,100 @@
+"""Predictions as draws: each row's value at each of the shared draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vbglmm._util.arrays import Floats, Integers
+from vbglmm.covariance import Series
+from vbglmm.formula import Design
+from vbglmm.results.predict.by_row import PARAMETER_KINDS
+from vbglmm.results.predict.categories import level_probabilities, levels_of, without_intercept
+from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.estimability import blank_inestimable
+from vbglmm.results.predict.related import new_effects
+from vbglmm.results.predict.retransformation import Retransformation
+from vbglmm.results.predict.rows import PredictorRows, observation_sizes, on_all_rows
+from vbglmm.results.predict.simulation import sample_response
+from vbglmm.results.shared_draws import DrawBatch, SharedDraws, draws_frame, labelled_rows
+
+_CELLS_AT_ONCE = 1 << 20  # so that the temporary arrays stay small beside the result
+_RELATED, _NOISE = 1, 2  # streams of random numbers
+
+
+@dataclass(frozen=True)
+class RowDraws:
+    """The draws of a `kind` of prediction for the rows of a `design`. `back` takes them to the original scale."""
+
+    shared: SharedDraws
+    design: Design
+    kind: str
+    effects: str
+    back: Retransformation | None
+
+    def frame(self) -> pd.DataFrame:
+        """A row for each draw, and a column for each of the table's rows, or for each row and ordinal level."""
+        design = self.design
+        rows = self._rows()
+        levels = levels_of(design.specification) if self.kind == "mean" else None
+        values = np.empty((len(rows), 1 if levels is None else len(levels), self.shared.count))
+        generator = np.random.default_rng([self.shared.seed, _NOISE])
+        step = max(_CELLS_AT_ONCE // max(len(rows), 1), 1)
+        for batch in self.shared.batches(with_effects=self._uses_effects(rows)) if len(rows) else ():
+            for part in batch.parts(step):
+                values[:, :, part.span] = self._at(part, rows, generator)
+        blank_inestimable(design, values)
+        by_label = on_all_rows(design, values).reshape(-1, self.shared.count)
+        return draws_frame(by_label, design.index if levels is None else _by_level(design.index, levels))
+
+    def _rows(self) -> PredictorRows:
+        """The rows. Unseen groups get their effects by their labels, unless those effects are related."""
+        terms = self.shared.posterior.parameters.variance.terms
+        is_related = [
+            isinstance(own.among, Series) or (own.among is not None and self.effects == "marginal") for own in terms
+        ]
+        by_label = [number for number, term in enumerate(terms) if not (is_related[number] or term.is_smooth)]
+        rows = labelled_rows(self.design, self.effects, by_label if self.effects != "zero" else ())
+        return (
+            without_intercept(rows)
+            if self.kind == "link" and levels_of(self.design.specification) is not None
+            else rows
+        )
+
+    def _uses_effects(self, rows: PredictorRows) -> bool:
+        continues_series = any(number not in (*rows.marginal, *rows.unused) for number in rows.times)
+        return self.kind not in PARAMETER_KINDS and (bool(rows.fitted_factors()) or continues_series)
+
+    def _predictor(self, batch: DrawBatch, rows: PredictorRows) -> Floats:
+        """η, (n, draws), with new effects for the unseen times of a series, and for new sets of relatives."""
+        eta = batch.predictor(rows)
+        for number, values in rows.unseen():
+            if number not in rows.keys:
+                generator = np.random.default_rng([self.shared.seed, _RELATED, number, batch.span.start])
+                new = new_effects(batch.parameters.variance, rows, number, batch.theta, batch.effects, generator)
+                eta += np.einsum("nu,nus->ns", values, new[np.maximum(-1 - rows.codes[number], 0)])
+        return eta
+
+    def _at(self, batch: DrawBatch, rows: PredictorRows, generator: np.random.Generator) -> Floats:
+        """The predictions at a few draws, (n, 1 or levels, draws), or an array that broadcasts to that."""
+        own = batch.row_parameters(rows)
+        if self.kind in PARAMETER_KINDS:
+            return own.parameter(self.kind)[:, None]
+        eta = self._predictor(batch, rows)
+        back = self.back or Retransformation()
+        if self.kind == "link":
+            return back(eta)[:, None]
+        if self.kind == "response":
+            return back(sample_response(self.shared.posterior, self.design, eta.T, batch.theta, generator).T)[:, None]
+        if levels_of(self.design.specification) is not None:
+            return np.stack(list(level_probabilities(own, eta)), axis=1)
+        if back.affine is None:
+            return back.mean(eta, own.noise / observation_sizes(self.design)[:, None])[:, None]
+        return back(own.family.overall_mean(inverse_link(own.family, eta), own.values))[:, None]
+
+
+def _by_level(index: pd.Index, levels: pd.Index) -> pd.MultiIndex:
+    """Each row's label, with each level of the response."""
+    rows: Integers = np.arange(len(index)).repeat(len(levels))
+    columns = [index.get_level_values(level)[rows] for level in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays([*columns, levels[np.tile(np.arange(len(levels)), len(index))]])
