@@ -38,7 +38,7 @@ def test_the_responses_have_the_covariance_of_the_model():
         ("y", "gamma", {"alpha": 3, "zero(Intercept)": -1}, {"hurdle": "~ 1"}),
         ("y", "beta", {"kappa": 20}, {}),
         ("y", "weibull", {"alpha": 1.5}, {}),
-        ("y", "ordinal", {"threshold(mid|top)": 1, "threshold(low|mid)": -0.5}, {}),
+        ("y", "ordinal", {"threshold(mid|high)": 1, "threshold(low|mid)": -0.5}, {}),
     ],
 )
 def test_a_fit_finds_the_chosen_values(left, family, values, arguments):
@@ -48,7 +48,7 @@ def test_a_fit_finds_the_chosen_values(left, family, values, arguments):
     fit = vbglmm.fit(formula, DESIGN.assign(y=simulated["sim_1"]), family, **arguments)
     for own in (fit, fit.refit(simulated["sim_2"])):
         table = pd.concat([own.fixef(), own.varcorr()])
-        assert ((table["mean"] - pd.Series(values)).abs() < 4 * table["sd"]).all()
+        assert ((table["mean"] - pd.Series(values)[table.index]).abs() < 4 * table["sd"]).all()
 
 
 def test_an_sd_may_be_zero_and_a_seed_fixes_the_responses():

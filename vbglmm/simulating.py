@@ -110,7 +110,8 @@ def _with_stand_in(
     stand_in: Any
     if family.support.is_ordered:
         levels = _levels(values)
-        stand_in = pd.Categorical.from_codes(turns % len(levels), pd.Index(levels), ordered=True)
+        stand_in = np.array(levels)[turns % len(levels)]
+        left = f"ordered({left}, levels = c({', '.join(map(repr, levels))}))"
     elif family.support.has_trials:
         stand_in = turns % 2
         if response.calls("cbind") and len(response.children) == 2:

@@ -12,9 +12,9 @@ SLEEP = vbglmm.datasets.load("sleepstudy")
 
 
 def test_a_class_stands_for_its_members_and_a_name_wins():
-    formula = "Reaction ~ Days + I(Days^2) + (Days | Subject)"
+    formula = "Reaction ~ Days + I(Days ^ 2) + (Days | Subject)"
     by_class = {"fixef": Normal(0, 20), "Days": Normal(5, 9), "sd": HalfNormal(40), "cor": LKJ(2)}
-    by_name = {"Days": Normal(5, 9), "I(Days^2)": Normal(0, 20), "cor(Intercept,Days|Subject)": LKJ(2)}
+    by_name = {"Days": Normal(5, 9), "I(Days ^ 2)": Normal(0, 20), "cor(Intercept,Days|Subject)": LKJ(2)}
     by_name |= dict.fromkeys(["sd(Intercept|Subject)", "sd(Days|Subject)"], HalfNormal(40))
     one, two = (vbglmm.fit(formula, SLEEP, priors=priors) for priors in (by_class, by_name))
     assert one.priors == two.priors
@@ -97,10 +97,10 @@ def test_a_student_prior_matches_integration_and_is_sampled_where_its_tails_matt
 
 @pytest.mark.filterwarnings("ignore:The prior conflicts")
 def test_student_priors_in_a_mixed_model_reweight_its_posterior_under_flat_ones():
-    formula = "Reaction ~ Days + I(Days^2) + (1 | Subject)"
+    formula = "Reaction ~ Days + I(Days ^ 2) + (1 | Subject)"
     flat = {"Intercept": Normal(250, 100), "fixef": Normal(0, 1e3)}
     draws = vbglmm.fit(formula, SLEEP, priors=flat).draws(100_000)
-    weights = stats.t.pdf(draws[["Days", "I(Days^2)"]] / 0.5, 2).prod(axis=1)
+    weights = stats.t.pdf(draws[["Days", "I(Days ^ 2)"]] / 0.5, 2).prod(axis=1)
     priors = flat | {"fixef": Student(2, 0, 0.5)}
     fit = vbglmm.fit(formula, SLEEP, priors=priors)
     table = pd.concat([fit.fixef(), fit.varcorr()])

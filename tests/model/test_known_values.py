@@ -77,7 +77,6 @@ def test_a_held_parameter_agrees_with_nuts_and_in_pieces(make_panel, assert_same
         ({"se": "se", "family": "gamma"}, "se= needs the gaussian"),
         ({"se": "se", "method": "meanfield"}, "cannot take se="),
         ({"priors": {"sigma": Fixed(0)}}, "not inside its range"),
-        ({"priors": {"Intercept": Fixed(0)}}, "must be Normal"),
         ({"priors": {"cor(Intercept,x|id)": Fixed(0)}}, "shares its prior"),
         ({"priors": {"sigma": Fixed(1)}, "method": "meanfield"}, "cannot hold sigma"),
     ],

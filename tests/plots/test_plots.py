@@ -163,3 +163,50 @@ def test_a_curve_says_what_it_holds_fixed():
     assert notes(fit, "x", "arm", at={"age": 40.5, "g": 2}) == ["Held fixed: age = 40.5, g = 2"]
     assert notes(fit, "x", "g") == ["Held fixed: age typical of each g, arm = p"]
     assert notes(vbglmm.fit("x ~ age", data), "age") == []
+
+
+@pytest.fixture(scope="module")
+def factorial():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {name: generator.choice(list(levels), 600) for name, levels in (("f", "abc"), ("h", "uv"), ("k", "pq"))}
+    )
+    data = data.assign(x=generator.normal(size=600), g=np.arange(600) % 20)
+    data["y"] = generator.random(600) < 1 / (1 + np.exp(-data.x - (data.f == "b") * (data.k == "q")))
+    return vbglmm.fit("y ~ f * h * k + x + (1 | g)", data, "binomial")
+
+
+def test_each_facet_is_the_curve_at_its_value_with_a_factors_means_joined(factorial):
+    axes = plots.curve(factorial, "f", "h", facets="k")
+    assert [ax.get_title() for ax in axes] == ["k = p", "k = q"]
+    for ax, level in zip(axes, "pq", strict=True):
+        alone = plots.curve(factorial, "f", "h", at={"k": level}, join=False)
+        np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [line.get_ydata() for line in alone.lines])
+        assert (ax.lines[0].get_linestyle(), alone.lines[0].get_linestyle()) == ("-", "None")
+    given = pyplot.subplots(1, 2)[1]
+    assert list(plots.curve(factorial, "x", facets={"g": [3, 4]}, ax=given)) == list(given)
+    assert len(given[0].lines[-1].get_xdata()) == 30
+    with pytest.raises(vbglmm.VbglmmError, match="3 panels to draw, but only 2"):
+        plots.curve(factorial, "x", facets="f", ax=given)
+    with pytest.raises(vbglmm.VbglmmError, match="column for facets"):
+        plots.curve(factorial, "x", "f", facets="f")
+
+
+@pytest.mark.parametrize(("average", "weights"), [(True, "rows"), ("equal", "equal")])
+def test_an_averaged_curve_shows_the_marginal_means(factorial, average, weights):
+    ax = plots.curve(factorial, "f", "h", average=average)
+    expected = factorial.marginal_means(["h", "f"], weights=weights)["mean"]
+    np.testing.assert_allclose(np.ravel([line.get_ydata() for line in ax.lines]), expected, atol=0.002)
+    assert "Averaged" in ax.texts[0].get_text()
+
+
+def test_long_names_are_wrapped_whole_and_do_not_overlap():
+    generator = np.random.default_rng(0)
+    names = ["condition_of_the_presentation_in_the_first_block", "frequency_of_the_word_in_the_reference_corpus"]
+    data = pd.DataFrame({name: generator.choice(["congruent", "incongruent"], 99) for name in names})
+    fit = vbglmm.fit(f"y ~ {' * '.join(names)}", data.assign(y=generator.normal(size=99)))
+    ax = plots.coefficients(fit)
+    ax.figure.canvas.draw()
+    labels = ax.get_yticklabels()
+    assert [label.get_text().replace("\n", "") for label in labels] == fit.fixef().index[1:].tolist()
+    assert not labels[1].get_window_extent().overlaps(labels[2].get_window_extent())

@@ -71,7 +71,7 @@ def test_named_priors_have_their_own_distributions_and_densities(rows):
 
 
 def test_related_effects_are_drawn_with_their_relations(rows):
-    likeness = pd.DataFrame(2 * 0.5 ** np.abs(np.subtract.outer(range(40), range(40))))
+    likeness = pd.DataFrame(2 * 0.5 ** np.abs(np.subtract.outer(range(40), range(40))), [*range(40)], [*range(40)])
     priors = {"sd": Fixed(1.5), "rho": Fixed(0.6)}
     formula = "real ~ (1 | gr(id, cov = A)) + ar1(wave)"
     effects = vbglmm.fit(formula, rows, context={"A": likeness}, priors=priors).prior(20_000).ranef(draws=20_000)
@@ -111,7 +111,7 @@ def test_a_refit_of_the_same_response_is_the_same_fit(each_pair, tmp_path):
     fit = each_pair[1]
     fit.save(tmp_path / "fit")
     design = fit.design
-    response = pd.Series(design.y, design.index[design.kept]).reindex(design.index)
+    response = pd.Series(design.y / design.response.size, design.index[design.kept]).reindex(design.index)
     if "Surv" in fit.formula:
         response = pd.DataFrame({"time": response, "event": response < 4})
     for own in (fit, vbglmm.load(tmp_path / "fit")):

@@ -95,7 +95,8 @@ def test_differences_within_settings_of_another_covariate(classic):
 @pytest.mark.parametrize(
     ("by", "message"),
     [
-        ("g", "not a covariate"),
+        ("y", "not a covariate"),
+        ("g", "or a reference="),
         ("x", "Choose some"),
         ({"f": ["a", "z"]}, "'z'"),
         ({"f": "a"}, "two values"),

@@ -1,5 +1,7 @@
 """These pass under both generations of ArviZ: 0.23 on Python 3.11, and 1.x on later ones."""
 
+import warnings
+
 import arviz as az
 import matplotlib
 import numpy as np
@@ -211,3 +213,24 @@ def test_the_error_of_a_shift_is_its_spread_over_repeated_chains(memory):
     own = pd.DataFrame(generator.normal(size=(40_000, 200)))
     table = shifts_and_widths(own, dict(enumerate(chains)))
     assert table["shift_error"].mean() == pytest.approx(table["shift"].std(), rel=0.15)
+
+
+def test_the_priors_groups_serve_arvizs_own_plots_and_sensitivity():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    sleep = vbglmm.datasets.load("sleepstudy").head(60)
+    with warnings.catch_warnings(action="ignore", category=vbglmm.VbglmmWarning):
+        fit = vbglmm.fit("Reaction ~ Days + (1 | Subject)", sleep, priors={"Days": vbglmm.priors.Normal(0, 1)})
+    data = fit.to_arviz(250, prior=True)
+    assert float(data["prior"]["Days"].std()) == pytest.approx(1, abs=0.1)
+    assert data["prior_predictive"]["Reaction"].shape == data["posterior_predictive"]["Reaction"].shape
+    np.testing.assert_array_equal(data["posterior"]["Days"], fit.to_arviz(250)["posterior"]["Days"])
+    if az.__version__.startswith("0."):
+        assert az.plot_dist_comparison(data, var_names=["Days"]).size == 3
+        assert az.plot_ppc(data, group="prior", num_pp_samples=5).lines
+    else:
+        assert az.psense_summary(data, var_names=["Days"]).loc["Days", "prior"] > 0.1
+        assert az.plot_prior_posterior(data, var_names=["Days"]).viz
+        assert az.plot_ppc_dist(data, group="prior_predictive", num_samples=5).viz
+    pyplot.close("all")

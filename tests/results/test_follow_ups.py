@@ -196,7 +196,12 @@ def test_reliabilities_match_dense_algebra():
     likeness, ids = root @ root.T, generator.integers(10, size=40)
     data = pd.DataFrame({"id": ids, "y": generator.normal(size=40)})
     priors = {"sd": vbglmm.priors.Fixed(1.5), "sigma": vbglmm.priors.Fixed(1.0)}
-    fit = vbglmm.fit("y ~ 0 + (1 | gr(id, cov = A))", data, priors=priors, context={"A": pd.DataFrame(likeness)})
+    fit = vbglmm.fit(
+        "y ~ 0 + (1 | gr(id, cov = A))",
+        data,
+        priors=priors,
+        context={"A": pd.DataFrame(likeness, [*range(12)], [*range(12)])},
+    )
     errors = np.linalg.inv(np.diag(np.bincount(ids, minlength=12)) + np.linalg.inv(2.25 * likeness)).diagonal()
     np.testing.assert_allclose(
         fit.ranef(reliability=True)["reliability"], 1 - errors / 2.25 / likeness.diagonal(), 1e-4

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import vbglmm
-from vbglmm.priors import Fixed, Normal
+from vbglmm.priors import Normal
 
 MODELS = {
     "inflated": ("inflated ~ x + (1 | id)", "poisson", {"zero": "~ z"}),
@@ -205,7 +205,7 @@ def test_an_empty_cell_of_another_formula_is_not_estimable(data):
         ("inflated", "poisson", {"zero": "~ inflated"}, "also on the right"),
         ("inflated", "poisson", {"zero": "~ amr"}, "Did you mean 'arm'"),
         ("inflated", "poisson", {"zero": "~ 1", "method": "meanfield"}, "cannot take zero="),
-        ("inflated", "poisson", {"zero": "~ 1", "priors": {"zero(Intercept)": Fixed(0)}}, "must be Normal"),
+        ("inflated", "poisson", {"zero": "~ 1", "priors": {"zero(Intercept)": vbglmm.priors.LKJ()}}, "must be Normal"),
     ],
 )
 def test_refusals(data, response, family, arguments, message):

@@ -13,6 +13,7 @@ _CREDITS = {
     "cbpp": ("New cases of pleuropneumonia in cattle herds", "Lesnoff et al. (2004)", "lme4"),
     "contraception": ("Contraceptive use in the Bangladesh Fertility Survey", "Huq and Cleland (1990)", "mlmRev"),
     "dyestuff": ("Yield of dyestuff by batch", _DAVIES, "lme4"),
+    "election": ("Views on abortion in the 2011 Canadian Election Study", "Fournier et al. (2013)", "carData"),
     "epilepsy": ("Seizure counts in a drug trial, with the baseline as time 0", "Thall and Vail (1990)", "MASS"),
     "grouseticks": ("Ticks on red grouse chicks, by brood and location", "Elston et al. (2001)", "lme4"),
     "insteval": ("Students' ratings of lecturers", "Lecture evaluations at ETH Zurich", "lme4"),

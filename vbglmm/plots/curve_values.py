@@ -43,7 +43,7 @@ def rows_at(data: pd.DataFrame, setting: Mapping[str, Any]) -> Integers:
 
 @dataclass(frozen=True)
 class Curves:
-    """A fit's predictions along `x`, with the other arguments of `curve`. `weights` is None unless they are averaged."""
+    """A fit's predictions along `x`, with the other arguments of `curve`. Only an average has `weights`."""
 
     fit: Fit
     x: str

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MAX_CURVES, _MAX_PANELS, _MAX_TICKS = 6, 24, 25
 _NOTE_WIDTH = 80  # what fits under the default axes
 _NOTE_STYLE: dict[str, Any] = {"fontsize": "small", "color": "0.35"}
-_AVERAGES = {"rows": "Averaged over the rows", "equal": "Averaged with equal weights"}
+_AVERAGES = {"rows": "Averaged over", "equal": "Averaged with equal weights over"}
 
 
 def curve(
@@ -52,9 +52,9 @@ def curve(
     lists them. With `average=True` the curves are `Fit.marginal_means` over the rows instead, or with "equal" over the
     equal-weights grid.
 
-    `facets` is a column that gets a panel for each value, or a dict from one to its values. `ax` and the result are then
-    arrays of axes. When `by` or `facets` is a grouping column, a curve has that group's own covariates and effects.
-    Otherwise `effects` defaults to "zero", or to "marginal" for an average.
+    `facets` is a column that gets a panel for each value, or a dict from one to its values. `ax` and the result are
+    then arrays of axes. When `by` or `facets` is a grouping column, a curve has that group's own covariates and
+    effects. Otherwise `effects` defaults to "zero", or to "marginal" for an average.
 
     `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
     `join` draws a line through the means of a factor's levels.
@@ -260,7 +260,7 @@ def _write_under(ax: Axes, note: str) -> None:
 
 
 def _name_ticks(ax: Axes, levels: list[Any], room: int) -> None:
-    """Label a factor's levels, or an evenly spaced few. They slant if they have more letters than there is `room` for."""
+    """Label a factor's levels, or an evenly spaced few. They slant if their letters exceed the `room`."""
     ticks = range(0, len(levels), -(-len(levels) // _MAX_TICKS))
     is_crowded = sum(len(str(levels[tick])) for tick in ticks) > room
     slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}

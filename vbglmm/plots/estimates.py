@@ -49,6 +49,7 @@ def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 
     ax = axes_or_new(ax, rows_height(names))
     _intervals(ax, np.arange(len(names)), every.loc[names])
     name_rows(ax, names)
+    ax.locator_params(axis="x", nbins=6)  # long names leave the axis little room
     ax.set_xlabel(f"Mean and {100 * prob:g}% interval")
     return ax
 

@@ -15,6 +15,7 @@ from vbglmm.results.fit import Fit
 from vbglmm.results.summary import format_number, variance_sections
 
 _FIXED, _DATA = "Fixed effects", "Data"
+_MOST_DECIMALS, _LARGEST_WRITTEN_OUT = 6, 1e7  # beyond these, a number is easier to read with an exponent
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -219,10 +220,12 @@ def _checked_labels(labels: Mapping[str, str] | None, names: list[str]) -> dict[
 def _cells(estimates: list[list[float] | None], digits: int | None) -> tuple[str, ...]:
     """One parameter in each model. A held one has no interval."""
     widths = [own[2] - own[1] for own in estimates if own is not None and 0.0 < own[2] - own[1] < math.inf]
-    decimals = 1 - math.floor(math.log10(min(widths) / 4)) if widths else 2
+    decimals = 2 - math.floor(math.log10(min(widths))) if widths else 2
 
     def number(value: float) -> str:
-        return format_number(value, decimals) if digits is None else f"{value:.{digits}f}"
+        if digits is None and not (decimals <= _MOST_DECIMALS and abs(value) < _LARGEST_WRITTEN_OUT):
+            return format_number(value, decimals)
+        return f"{value:z.{max(decimals, 0) if digits is None else digits}f}"
 
     def cell(mean: float, lower: float, upper: float) -> str:
         return f"{mean:g} (fixed)" if lower == upper else f"{number(mean)} [{number(lower)}, {number(upper)}]"

@@ -35,7 +35,7 @@ def with_response(design: Design, response: Any) -> Design:
     family = specification.bound_formula.family
     if family.support.is_ordered:
         return _with_levels(design, _level_numbers(design, column))
-    has_labels = specification.encoding.levels is not None and column.dtype.kind not in "iuf"
+    has_labels = specification.encoding.levels is not None and column.dtype.kind not in "iufb"
     y = _level_numbers(design, column).astype(float) if has_labels else _numbers(column)
     refuse = _Refusal(design)
     if family.support.has_trials:

@@ -138,4 +138,4 @@ def default_conflicts(priors: Priors, moments: PosteriorMoments, widened: bool) 
 def _fixed_moments(posterior: Posterior) -> tuple[Floats, Floats]:
     """The mean and SD of the user's β."""
     to_user, (mean, covariance) = posterior.parameters.fixed.to_user, posterior.working_beta_moments()
-    return to_user @ mean, np.sqrt(np.einsum("ij,ij->i", to_user @ covariance, to_user))
+    return to_user @ mean, np.sqrt(np.abs(np.einsum("ij,ij->i", to_user @ covariance, to_user)))

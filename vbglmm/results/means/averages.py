@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vbglmm._util.arrays import Booleans, Floats, totals_by
+from vbglmm._util.arrays import Floats, Integers, totals_by
 from vbglmm.errors import DataError, VbglmmError
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
@@ -15,7 +17,7 @@ from vbglmm.results.intervals import SAMPLE_SIZE
 from vbglmm.results.linear import Linear
 from vbglmm.results.means.effects import AveragedEffects
 from vbglmm.results.means.estimates import Estimates
-from vbglmm.results.means.population import Population, Stack
+from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import Measure
 from vbglmm.results.means.reference_grid import MAX_CELLS
 from vbglmm.results.means.slopes import Slope
@@ -29,6 +31,15 @@ from vbglmm.results.shared_draws import DrawBatch, SharedDraws
 _EXACT_FOR_TABLE = 1 << 18
 _EXACT_FOR_DRAWS = 1 << 24
 _ROUNDING = 1e-12  # of a weight that is about 1
+
+
+class _OfStack(NamedTuple):
+    """The `parts` of the cells' averages that some rows give, their `departures` by cell, and the cells at fault."""
+
+    parts: list[Linear | list[Sums]]
+    departures: sparse.csr_array
+    lost_cells: Integers
+    cells_near_pole: Integers
 
 
 @dataclass(frozen=True)
@@ -52,22 +63,17 @@ class Averages:
 
     def estimates(self) -> Estimates:
         """One for each cell of the population, and then for each level that the measure shows."""
+        from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
+
         count = len(self.population.index)
-        departures = np.zeros((count, count_dropped(self.effects.specification)))
-        is_lost = np.zeros(count, dtype=bool)
-        parts: list[Linear | list[Sums]] = []
         thinning = Thinning(self._posterior, with_effects=self._uses_effects)
-        near_pole = np.zeros(count, dtype=bool)
-        for stack in self.population.stacks():
-            summands = self._summands(stack, departures, is_lost)
-            if self.measure.is_linear:
-                parts.append(self._linear(summands))
-                parts += self._of_unseen_groups(summands)
-            else:
-                parts.append(self._sums(summands, thinning))
-                near_pole |= self._nears_pole(summands, thinning)
+        stacks = parallel_map(partial(self._of_stack, thinning), self.population.stack_spans())
+        parts = [part for stack in stacks for part in stack.parts]
+        departures = sum((stack.departures for stack in stacks[1:]), stacks[0].departures).toarray()
+        is_lost = np.isin(np.arange(count), np.concatenate([stack.lost_cells for stack in stacks]))
+        near_pole = np.unique(np.concatenate([stack.cells_near_pole for stack in stacks]))
         what = "means" if self.slope is None else "slopes"
-        warn_of_pole(int(near_pole.sum()), count, what)
+        warn_of_pole(len(near_pole), count, what)
 
         index = self.population.index
         if (levels := self.measure.shown_levels) is not None:
@@ -83,23 +89,33 @@ class Averages:
     def _uses_effects(self) -> bool:
         return self.measure.uses_predictor and self.effects.are_fitted
 
-    def _summands(self, stack: Stack, departures: Floats, is_lost: Booleans) -> Summands:
-        """Those of a stack of rows. What they do to each cell's estimability is added to `departures` and `is_lost`."""
+    def _of_stack(self, thinning: Thinning, span: slice) -> _OfStack:
+        """What one of the population's stacks adds to the cells."""
+        stack = self.population.stack(span)
         sides = [(stack.data, np.ones(len(stack.data)))] if self.slope is None else self.slope.sides(stack.data)
-        summands = Summands((), stack.cells, stack.shares, len(is_lost))
-        for data, coefficients in sides:
-            design = self.population.replay(data, self.effects.conditional)
-            summands = replace(summands, terms=(*summands.terms, Term(self._rows(design), coefficients)))
-            if design.departure is None:
-                continue
-            # A linear average needs only the average row to be estimable, and any other needs every row.
-            is_lost[stack.cells[inestimable_effects(design)]] = True
+        designs = [self.population.replay(data, self.effects.conditional) for data, _ in sides]
+        terms = (
+            Term(self._rows(design), coefficients) for design, (_, coefficients) in zip(designs, sides, strict=True)
+        )
+        summands = Summands(tuple(terms), stack.cells, stack.shares, len(self.population.index))
+
+        # A linear average needs only the average row to be estimable, and any other needs every row.
+        departures = sparse.csr_array((summands.count, count_dropped(self.effects.specification)))
+        is_lost = np.zeros(len(summands), dtype=bool)
+        for design, term in zip(designs, summands.terms, strict=True) if designs[0].departure is not None else ():
+            is_lost |= inestimable_effects(design)
             if self.measure.is_linear:
                 unit = 1.0 if self.slope is None else self.slope.unit
-                departures += (summands.matrix(unit * stack.shares * coefficients) @ fixed_departure(design)).toarray()
+                departures += summands.matrix(unit * stack.shares * term.coefficients) @ fixed_departure(design)
             else:
-                is_lost[stack.cells[departs(fixed_departure(design))]] = True
-        return summands
+                is_lost |= departs(fixed_departure(design))
+
+        parts: list[Linear | list[Sums]]
+        if self.measure.is_linear:
+            parts = [self._linear(summands), *self._of_unseen_groups(summands)]
+        else:
+            parts = [self._sums(summands, thinning)]
+        return _OfStack(parts, departures, np.unique(stack.cells[is_lost]), self._cells_near_pole(summands, thinning))
 
     def _rows(self, design: Design) -> PredictorRows:
         if not self.measure.uses_predictor:
@@ -159,17 +175,17 @@ class Averages:
         """The averages of each of a nonlinear measure's quantities."""
         if summands.count > MAX_CELLS:
             raise VbglmmError(f'The table would have over {MAX_CELLS:,} rows. Ask for fewer, or use scale="link".')
-        if len(summands) * self.shared.count <= (_EXACT_FOR_TABLE if self.is_for_table else _EXACT_FOR_DRAWS):
+        if self.population.size * self.shared.count <= (_EXACT_FOR_TABLE if self.is_for_table else _EXACT_FOR_DRAWS):
             return [Sums(quantity, summands) for quantity in self.measure.quantities()]
         return [thinning.thinned(quantity, summands) for quantity in self.measure.quantities()]
 
-    def _nears_pole(self, summands: Summands, thinning: Thinning) -> Booleans:
-        """For each cell, whether any of these rows comes near the pole of a reciprocal."""
-        is_near = np.zeros(summands.count, dtype=bool)
-        if self.measure.is_curved and self.measure.back is not None and self.measure.back.has_pole:
-            centre, variance, _ = arguments_at(thinning.centre, summands.terms[0].rows)
-            is_near[summands.targets[self.measure.back.nears_pole(centre, FAR_SCORE * np.sqrt(variance))[:, 0]]] = True
-        return is_near
+    def _cells_near_pole(self, summands: Summands, thinning: Thinning) -> Integers:
+        """The cells in which any of these rows comes near the pole of a reciprocal."""
+        back = self.measure.back
+        if not (self.measure.is_curved and back is not None and back.has_pole):
+            return np.empty(0, np.intp)
+        centre, variance, _ = arguments_at(thinning.centre, summands.terms[0].rows)
+        return np.unique(summands.targets[back.nears_pole(centre, FAR_SCORE * np.sqrt(variance))[:, 0]])
 
     def _added_up(self, parts: list[Linear | list[Sums]]) -> Linear | Floats:
         """The total of the stacks' parts: linear if they all are, and otherwise as draws, (rows, draws)."""

@@ -1,6 +1,6 @@
 """The rows of every cell of a table of means: a reference grid, by setting and by subgroup."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from vbglmm.errors import DataError, VbglmmError
 from vbglmm.formula import Design
 from vbglmm.results.means.reference_grid import CELL, SHARE, ReferenceGrid
 
-_ROWS_AT_ONCE = 1 << 18
+_ROWS_AT_ONCE = 1 << 16
 _MOST_DISTINCT = 0.75  # a share of the rows. Beyond it, merging the rows that repeat saves too little
 
 
@@ -38,23 +38,35 @@ class Population:
 
     @cached_property
     def _choices(self) -> pd.DataFrame:
-        return self.grid.choices(self.settings)
+        return self._with_categories(self.grid.choices(self.settings))
+
+    def _with_categories(self, data: pd.DataFrame) -> pd.DataFrame:
+        """With text as categories, which are much quicker to repeat and to read, unless some function reads it."""
+        bound_formula = self.grid.design.specification.bound_formula
+        structure = bound_formula.structure
+        nodes = (*structure.covariates, *structure.groups, *bound_formula.offsets, *structure.other_offsets)
+        in_functions = bound_formula.columns_of(node for node in nodes if node.kind != "name")
+        return data.astype(
+            {name: "category" for name in data if data[name].dtype.kind == "O" and name not in in_functions}
+        )
 
     @cached_property
     def _rows(self) -> tuple[Stack, pd.Index | None]:
         """The distinct rows before any setting, with their subgroups as cells, and the labels of those."""
         data, weights = self.grid.rows(set(self._choices), len(self._choices) // len(self.settings))
+        data = self._with_categories(data)
         codes, labels = self.subgroups or (np.zeros(len(data), np.intp), None)
         counted = np.flatnonzero(weights > 0.0)
         if not len(counted):
             raise DataError("There are no complete rows to average over.")
-        kinds = _kinds_of_row(data, codes)[counted]
-        _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        weights = totals_by(kinds, weights[counted], len(first))
-        present, codes = np.unique(codes[counted[first]], return_inverse=True)
+        kinds = pd.factorize(_kinds_of_row(data, codes)[counted])[0]
+        examples = np.empty(kinds.max() + 1, np.intp)
+        examples[kinds] = np.arange(len(kinds))
+        weights = totals_by(kinds, weights[counted], len(examples))
+        present, codes = np.unique(codes[counted[examples]], return_inverse=True)
         order = np.argsort(codes, kind="stable")
         shares = weights / totals_by(codes, weights, len(present))[codes]
-        rows = Stack(data.iloc[counted[first][order]], codes[order], shares[order])
+        rows = Stack(data.iloc[counted[examples][order]], codes[order], shares[order])
         return rows, None if labels is None else labels[present]
 
     @cached_property
@@ -71,20 +83,27 @@ class Population:
             self.settings.to_frame(index=False).merge(labels.to_frame(index=False), "cross")
         )
 
-    def stacks(self) -> Iterator[Stack]:
-        """Every cell's rows, for as many settings at a time as make a table of modest size."""
+    @property
+    def size(self) -> int:
+        """The number of distinct rows in all the cells together."""
+        return len(self._choices) * len(self._rows[0].cells)
+
+    def stack_spans(self) -> list[slice]:
+        """Spans of the settings' choices, each of which makes a table of modest size."""
+        step = max(_ROWS_AT_ONCE // len(self._rows[0].cells), 1)
+        return [slice(start, start + step) for start in range(0, len(self._choices), step)]
+
+    def stack(self, span: slice) -> Stack:
+        """The rows under each of a span of the choices."""
         rows, _ = self._rows
-        size = len(rows.cells)
+        choices = self._choices.iloc[span]
         subgroups = len(self.index) // len(self.settings)
-        step = max(_ROWS_AT_ONCE // size, 1)
-        for start in range(0, len(self._choices), step):
-            choices = self._choices.iloc[start : start + step]
-            cells = (subgroups * choices[CELL].to_numpy()[:, None] + rows.cells).ravel()
-            order = np.argsort(cells, kind="stable")
-            choice, row = np.divmod(order, size)
-            parts = rows.data.iloc[row], choices.drop(columns=[CELL, SHARE]).iloc[choice]
-            data = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-            yield Stack(data, cells[order], choices[SHARE].to_numpy()[choice] * rows.shares[row])
+        cells = (subgroups * choices[CELL].to_numpy()[:, None] + rows.cells).ravel()
+        order = np.argsort(cells, kind="stable")
+        choice, row = np.divmod(order, len(rows.cells))
+        parts = rows.data.iloc[row], choices.drop(columns=[CELL, SHARE]).iloc[choice]
+        data = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+        return Stack(data, cells[order], choices[SHARE].to_numpy()[choice] * rows.shares[row])
 
     def replay(self, data: pd.DataFrame, factors: Collection[int]) -> Design:
         """The design of a stack's rows, with the groups of the factors that have these numbers."""

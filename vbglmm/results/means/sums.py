@@ -5,7 +5,7 @@ All the rows give a sum's value and its slope in the unknowns at the posterior m
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,11 +53,6 @@ class Summands:
 
     def __len__(self) -> int:
         return len(self.targets)
-
-    @property
-    def uses_effects(self) -> bool:
-        """Whether any row has a fitted effect."""
-        return any(term.rows.fitted_factors() for term in self.terms)
 
     def take(self, chosen: slice | Integers, shares: Floats) -> "Summands":
         """Some of them, with other `shares`."""
@@ -164,7 +159,7 @@ class Thinning:
 
 
 class _Tangents:
-    """Every summand's value at the posterior mean, the `centre`, and its slope there in each term's η."""
+    """Every summand's tangent at the posterior mean, the `centre`: a straight line in each term's η."""
 
     def __init__(
         self, quantity: Quantity, summands: Summands, posterior: Posterior, centre: DrawBatch, some: DrawBatch
@@ -184,6 +179,7 @@ class _Tangents:
             self._slopes.append((moved - level) / step)
             values += coefficients * level
             self._intercepts += coefficients * (level - self._slopes[-1] * eta[:, 0])
+        self._of_all = self._sums(summands, slice(None))
 
         # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over all the values.
         targets, shares = summands.targets, summands.shares
@@ -198,19 +194,23 @@ class _Tangents:
         """For each summand, the total of some values over all those of its target."""
         return np.asarray(totals_by(self._summands.targets, values, self._summands.count)[self._summands.targets])
 
+    def _sums(self, some: Summands, places: slice | Integers) -> Linear:
+        """The sums of the tangents of `some` summands, which are at these `places` among all."""
+        linear = some.linear(self._posterior, [some.shares * slopes[places] for slopes in self._slopes])
+        return linear.shifted(totals_by(some.targets, some.shares * self._intercepts[places], some.count))
+
     def following(self, counts: Integers) -> Sums:
         """Sums that follow so many rows each, (count,), chosen by systematic sampling, or all if there are no more."""
         summands = self._summands
-        wanted = counts[summands.targets]
-        # Each target's chances add up to 1, so its picks begin and end at whole numbers.
-        passed = np.rint(wanted * self._cumulative)
-        before = np.rint(wanted * np.append(0.0, self._cumulative[:-1]))
-        picks = np.empty(len(summands))
-        picks[self._order] = passed - before
-        is_whole = (counts >= self._sizes)[summands.targets]
-        shares = summands.shares * np.where(is_whole, 1.0, picks / (wanted * self._chances))
-        missed = summands.shares - shares
-        rest = summands.linear(self._posterior, [missed * slopes for slopes in self._slopes])
-        rest = rest.shifted(totals_by(summands.targets, missed * self._intercepts, summands.count))
-        followed = np.flatnonzero(shares)
-        return Sums(self._quantity, summands.take(followed, shares[followed]), rest)
+        sampled = np.where(counts < self._sizes, counts, 0)
+        targets = np.repeat(np.arange(summands.count), sampled)
+        within = (np.arange(len(targets)) - (np.cumsum(sampled) - sampled)[targets] + 0.5) / sampled[targets]
+        # Each target's chances add up to 1, so its rows begin where as many whole numbers have passed as targets.
+        earlier = np.cumsum(self._sizes > 0) - 1
+        picks = self._order[np.searchsorted(self._cumulative, earlier[targets] + within)]
+        factors = totals_by(picks, 1.0 / (sampled[targets] * self._chances[picks]), len(summands))
+        factors += np.repeat(sampled == 0, self._sizes)
+        places = np.flatnonzero(factors)
+        followed = summands.take(places, summands.shares[places] * factors[places])
+        rest = self._of_all + self._sums(replace(followed, shares=-followed.shares), places)
+        return Sums(self._quantity, followed, rest)

@@ -44,6 +44,8 @@ def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
     """E[μ(η + e)] for e ~ N(0, variance), element by element."""
     if family.link.is_linear or family.link.is_logarithmic:
         return eta if family.link.is_linear else inverse_link(family, eta + variance / 2)
+    if not variance.any():
+        return np.asarray(family.link.inverse(eta))
     centre, sd, average = eta.ravel(), np.sqrt(variance).ravel(), np.zeros(eta.size)
     for rows, nodes, weights in hermite_rules(sd):
         middle, spread, used = centre[rows], sd[rows], np.abs(nodes) < 6.0

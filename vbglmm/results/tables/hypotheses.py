@@ -67,9 +67,9 @@ class Hypotheses:
         """A piece's contrasts of one block's columns, as a sum over the levels of each variable that either has."""
         variables = [variable for variable, _ in block.parts]
         count = int(np.prod([variable.size(True) for variable in piece]))
-        if not set(piece) <= set(variables):  # a difference of a constant
-            return np.zeros((count, block.size))
         axes = {variable: place for place, variable in enumerate(self._with_parents(variables))}
+        if not set(piece) <= set(axes):  # a difference of a constant
+            return np.zeros((count, block.size))
         operands: list[Any] = []
         for variable, axis in axes.items():
             if variable in piece:
