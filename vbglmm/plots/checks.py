@@ -11,6 +11,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.plots.canvas import ABOVE, GUIDE, MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.adequacy.residuals import KINDS, residuals_about
 from vbglmm.results.cases import Cases, likelihood_multipliers
 from vbglmm.results.export.against_mcmc import estimated
@@ -20,12 +21,13 @@ from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.rows import PredictorRows
-from vbglmm.results.predict.simulation import as_given, batches, draw_for_rows, sample_response
+from vbglmm.results.predict.simulation import as_given, batches, draw_for_rows, sample_response, simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_PANELS, _MAX_BINS = 24, 30
+_PILOT = 50  # data sets, which show where the bars must lie for a prior
 
 
 def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None = None) -> Axes:
@@ -98,6 +100,10 @@ def predictive(
     observed = as_given(design, design.y)
     low, high = np.quantile(observed, [0.002, 0.99], method="nearest")
     low, high = (low, high) if high > low else (observed.min(), observed.max())
+    generator, rows = make_generator(seed), PredictorRows.of(design, effects)
+    if fit.diagnostics["method"] == PRIOR:  # most of what a prior expects may lie far outside the data
+        ends = np.quantile(simulate(fit._posterior, design, effects, _PILOT, generator), [0.1, 0.9], method="nearest")
+        low, high = min(low, ends[0]), max(high, ends[1])
     if whole := fit._posterior.parameters.family.support.is_discrete and bool(np.all(observed == np.rint(observed))):
         step = np.ceil((high - low + 1) / _MAX_BINS)
         edges = np.arange(low - 0.5, high + step, step)
@@ -107,7 +113,6 @@ def predictive(
     def count(values: Floats) -> Floats:
         return np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]
 
-    generator, rows = make_generator(seed), PredictorRows.of(design, effects)
     counts: list[Floats] = []
     draws = draw_for_rows(fit._posterior, check_count("n", n), generator, fit.design)
     # Only the counts of a large fit's simulations fit in memory.
