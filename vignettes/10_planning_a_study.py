@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Planning a study
 #
-# In the study of Belenky et al. (2003), reactions slowed by about 10 ms for each day of restricted sleep. Suppose that we
-# hope a short nap will cut that by 4 ms a day. How many people does a trial of five days need?
+# In the study of Belenky et al. (2003), reactions slowed by about 10 ms for each day of restricted sleep. Suppose that
+# we hope a short nap will cut that by 4 ms a day. How many people does a trial of five days need?
 
 # %%
 import matplotlib.pyplot as plt
@@ -33,7 +33,7 @@ def design(people, days):
     return rows.assign(arm=np.where(rows["Subject"] % 2, "nap", "control"))
 
 
-def power(rows, studies=60):
+def power(rows, studies=100):
     responses = vbglmm.simulate(formula, rows, parameters=values, n=studies)
     first = vbglmm.fit(formula, rows.assign(Reaction=responses["sim_1"]))
     return np.mean([first.refit(y).anova().loc["Days:arm", "p"] < 0.05 for _, y in responses.items()])
@@ -43,9 +43,9 @@ plans = [(100, 5), (220, 5), (100, 10)]
 print(pd.Series({plan: power(design(*plan)) for plan in plans}).rename_axis(["people", "days"]).round(2))
 
 # %% [markdown]
-# With 60 studies a plan, each figure has a standard error of about 0.06, which is enough to sort the plans. Run a thousand
-# for the one that goes in the protocol. Five days need about 220 people. Ten days do nearly as well with under half as
-# many, since each person's slope is then measured far better.
+# With 100 studies a plan, each figure has a standard error of up to 0.05. Run a thousand for the one that goes in the
+# protocol. Five days need about 220 people. Ten days do about as well with under half as many, since each person's
+# slope is then measured far better.
 #
 # ## The priors for the protocol
 #
@@ -62,8 +62,8 @@ plots.curve(prior, "Days", facets="arm", kind="response", effects="marginal", po
 plt.show()
 
 # %% [markdown]
-# The priors start people at plausible times, and by the last day allow more than could happen, even a negative time. That
-# is vague, and harmless beside a thousand rows. This is how much the trial would then narrow the effect of the nap:
+# The priors start people at plausible times, and by the last day allow more than could happen, even a negative time.
+# That is vague, and harmless beside a thousand rows. This is how much the trial would narrow the effect of the nap:
 
 # %%
 print(pd.DataFrame({"prior": prior.fixef()["sd"], "after the trial": fit.fixef()["sd"]}).round(1))

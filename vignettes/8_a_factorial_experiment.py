@@ -1,9 +1,9 @@
 # %% [markdown]
 # # A factorial experiment, with crossed subjects and items
 #
-# De Boeck and Wilson (2004) report how 316 people answered 24 items on verbal aggression. The items cross three factors:
-# the behaviour (`btype`), whether the person would want to do it or would do it (`mode`), and who is to blame (`situ`).
-# Each cell has two items. This goes from that table to the results section of a paper.
+# De Boeck and Wilson (2004) report how 316 people answered 24 items on verbal aggression. The items cross three
+# factors: the behaviour (`btype`), whether the person would want to do it or would do it (`mode`), and who is to blame
+# (`situ`). Each cell has two items. This goes from that table to the results section of a paper.
 
 # %%
 import matplotlib.pyplot as plt

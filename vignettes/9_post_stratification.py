@@ -17,8 +17,8 @@ fit = vbglmm.fit("ban ~ gender + urban + (1 | education) + (1 | province)", surv
 print(fit.summary())
 
 # %% [markdown]
-# The model takes no survey weights. It learns how the answer varies between kinds of people, and the population's counts
-# come in afterwards.
+# The model takes no survey weights. It learns how the answer varies between kinds of people, and the population's
+# counts come in afterwards.
 #
 # ## The population
 #
@@ -52,8 +52,8 @@ ax.legend(frameon=False)
 plt.show()
 
 # %% [markdown]
-# The provinces with few answers move furthest towards the others. A province's reliability says how much of its effect
-# the data have settled.
+# New Brunswick, with the fewest answers and the highest raw share, moves furthest towards the others. A province's
+# reliability says how much of its effect the data have settled.
 
 # %%
 effects = fit.ranef(reliability=True).query("group == 'province'")
