@@ -109,11 +109,11 @@ def assert_agree():
     The limits leave room for the largest of a few hundred such errors, and for those of the approximation.
     """
 
-    def check(found, expected, ends=0.35):
+    def check(found, expected, ends=0.35, centre=0.15):
         assert found.index.equals(expected.index)
         assert found.columns.equals(expected.columns)
         sd = np.asarray(expected["sd"]) + 1e-9
-        for column, limit in (("mean", 0.15), ("lower", ends), ("upper", ends)):
+        for column, limit in (("mean", centre), ("lower", ends), ("upper", ends)):
             np.testing.assert_allclose(found[column] / sd, expected[column] / sd, rtol=0, atol=limit, err_msg=column)
 
     return check

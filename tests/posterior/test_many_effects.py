@@ -99,9 +99,10 @@ def test_everything_else_still_works(pair, fit_by, new, assert_agree, monkeypatc
         lambda each: each.predict(new, scale="original"),
         lambda each: each.predict(new, effects="marginal"),
         lambda each: each.marginal_means(newdata=new),
-        lambda each: each.r2(),
     ):
         assert_agree(call(fit), call(whole), ends=1.2)  # 200 draws leave the end of a skewed probability loose
+    # R² reads a smooth's coefficients, so it then rests on the 200 draws, whose mean has an error of 0.07 SDs.
+    assert_agree(fit.r2(), whole.r2(), ends=1.2, centre=0.28 if name == "smooth" else 0.15)
     assert fit.simulate(300, new, effects="conditional").shape == (3, 300)
     np.testing.assert_allclose(fit.check().table["observed"], whole.check().table["observed"], 0.05, 0.3)
 

@@ -150,6 +150,14 @@ def test_a_smooth_is_tested_whole():
     assert by_level.loc[("a", "s(x)"), "p"] < 0.001 < 0.05 < by_level.loc[("b", "s(x)"), "p"]
 
 
+def test_a_smooth_of_a_straight_line_spends_few_degrees_of_freedom():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=240)
+    tables = [vbglmm.fit("y ~ s(x)", {"x": x, "y": 0.3 * x + generator.normal(size=240)}).anova() for _ in range(5)]
+    found = pd.concat(tables)
+    assert found["df"].median() <= 2.5 and found["p"].median() < 0.002
+
+
 def test_a_held_coefficient_is_not_tested(data):
     with pytest.warns(vbglmm.VbglmmWarning, match="no contrast of 'x'"):
         table = vbglmm.fit("y ~ f + x", data, priors={"x": Fixed(0), "f[T.b]": Fixed(0)}).anova()

@@ -1,6 +1,7 @@
 """Differences, slopes, subgroups and populations, against arithmetic on the parameters and on predictions."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -251,7 +252,40 @@ def test_bad_arguments_are_refused(linear, call, arguments, message):
 
 def test_a_census_with_gaps_is_not_thinned_in_silence(linear, data):
     census = data.assign(x=data.x.mask(data.index < 5))
-    with pytest.warns(vbglmm.VbglmmWarning, match="5 rows of newdata lack a covariate"):
-        linear.marginal_means(newdata=census, within="region")
+    for within in ("region", None):
+        with pytest.warns(vbglmm.VbglmmWarning, match="5 rows of newdata lack a covariate"):
+            linear.marginal_means(newdata=census, within=within)
     with pytest.raises(vbglmm.DataError, match="no column 'year'"):
         linear.marginal_means(newdata=data.drop(columns="year"), effects="conditional")
+
+
+def test_a_ratio_to_a_mean_that_may_be_zero_is_warned_of(data):
+    fit = vbglmm.fit("y ~ f", data.assign(y=data.y - data.y[data.f == "a"].mean()))
+    with pytest.warns(vbglmm.VbglmmWarning, match="either side of zero"):
+        fit.marginal_differences("f", ratio=True)
+
+
+def test_setting_a_group_without_its_own_covariate_is_warned_of(data):
+    fit = vbglmm.fit("y ~ x + region + (1 | school)", data)
+    with pytest.warns(vbglmm.VbglmmWarning, match="Each group of 'school' has one value of 'region'"):
+        fit.marginal_means("school")
+    with warnings.catch_warnings(action="error"):
+        fit.marginal_means({"school": None, "region": [0]})
+        fit.marginal_means(within="school", effects="conditional")
+
+
+def test_errors_say_what_to_do_instead(data):
+    fit = vbglmm.fit("count ~ sqrt(year) + offset(log(x))", data, "poisson")
+    with pytest.raises(vbglmm.DataError, match="just above and just below each value of 'year'"):
+        fit.marginal_slopes("year")
+    with pytest.raises(vbglmm.DataError, match="offset reads 'x'"):
+        fit.marginal_means(offset=0)
+    slope = fit.marginal_slopes("year", {"year": [4], "x": [1]}, scale="link")
+    assert slope["mean"].item() == pytest.approx(fit.fixef().loc["sqrt(year)", "mean"] / 4, rel=1e-4)
+
+
+def test_a_pooled_fit_keeps_the_columns_outside_its_model(data):
+    fits = [vbglmm.fit("y ~ x + (1 | school)", data.assign(y=data.y + shift)) for shift in (0, 1)]
+    pooled = vbglmm.pool(fits)
+    expected = np.mean([fit.marginal_means(within="region")["mean"] for fit in fits], axis=0)
+    np.testing.assert_allclose(pooled.marginal_means(within="region")["mean"], expected, atol=0.02)

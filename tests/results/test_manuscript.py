@@ -90,3 +90,7 @@ def test_the_hook_of_maketables_has_its_columns(fits):
         180,
         None,
     )
+
+
+def test_a_prior_is_not_passed_off_as_a_posterior(fits):
+    assert "before is a PRIOR" in str(vbglmm.table({"before": fits["trend"].prior(), "after": fits["trend"]}))

@@ -47,8 +47,8 @@ def test_the_whitening_holds_when_the_noise_is_far_smaller_than_in_any_draw(resp
         position = np.append(x, 0.5 * np.random.default_rng(1).standard_normal(joint.size))
         return np.mean(joint.at_positions(target, position[None]).gradients[0, joint.count :] ** 2)
 
-    assert steepness(9.0) == pytest.approx(steepness(6.0), rel=0.1)
-    assert steepness(9.0) < 20.0
+    assert steepness(15.0) == pytest.approx(steepness(12.0), rel=0.1)  # a row on a flat tail may settle as late as 10
+    assert max(map(steepness, (6.0, 9.0, 12.0))) < 20.0
 
 
 def test_rows_are_grouped_by_how_they_sharpen(series, make_model):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import ConvergenceWarning, VbglmmError, suggestion, warn
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.fit import Fit
 from vbglmm.results.summary import format_number, variance_sections
 
@@ -180,6 +181,8 @@ def table(
     rows.append(_Row(_DATA, "Family", tuple(f"{fit.family.replace('_', ' ')} ({fit.link})" for fit in named.values())))
     note = f"Posterior means, with {100 * prob:g}% intervals."
     for name, fit in named.items():
+        if fit.diagnostics["method"] == PRIOR:
+            note += f" {name} is a PRIOR."
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its estimates should not be reported.", ConvergenceWarning)
             note += f" {name} did NOT CONVERGE."

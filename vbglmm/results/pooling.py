@@ -8,16 +8,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
 from vbglmm.findings import Finding, Severity, some_of
-from vbglmm.formula import Design, Specification, stack_designs
+from vbglmm.formula import Design, Specification, Table, stack_designs
 from vbglmm.policy import BUDGETS
 from vbglmm.posterior import DrawsPosterior, EffectMoments, Posterior
 from vbglmm.posterior.independent import POOLED, affordable_draws, from_draws
 from vbglmm.results.fit import Fit
 from vbglmm.results.intervals import make_generator
+from vbglmm.results.row_values import remembered
 from vbglmm.results.shared_draws import SharedDraws
 from vbglmm.results.state import AbsentRows
 
@@ -48,10 +50,19 @@ def pool(fits: Iterable[Fit] | Mapping[Any, Fit], *, seed: int = 0) -> Fit:
     else:
         reason = "some of the fits that were pooled had none. Give newdata where that is possible."
         rows = AbsentRows(first._specification, len(listed) * first.nobs, len(listed) * first._rows.dropped, reason)
-    pooled = Fit(design=rows, posterior=posterior, options=first._options)
+    pooled = Fit(design=rows, posterior=posterior, options=first._options, table=_stacked_tables(listed))
     if not pooled.converged:
         warn(f"Not all of the pooled fits converged. {' '.join(posterior.problems)}", ConvergenceWarning)
     return pooled
+
+
+def _stacked_tables(fits: Sequence[Fit]) -> Any:
+    """The fits' copies of their tables, end to end, or None if there are none or they are too large."""
+    if any(fit._table is None for fit in fits):
+        return None
+    tables = [Table(fit._table) for fit in fits]
+    names = [name for name in tables[0].names if all(table.names.count(name) == 1 for table in tables)]
+    return remembered(pd.concat([table.select(names, {}) for table in tables], ignore_index=True))
 
 
 def _checked(fits: Any) -> list[Fit]:

@@ -301,7 +301,10 @@ def _stand_in(bound_formula: BoundFormula, table: Table, **arguments: Any) -> tu
         if value is None:
             continue
         if getattr(bound_formula, argument) is None or (argument == "weights" and bound_formula.has_standard_errors):
-            raise DataError(f"The model was fitted without {argument}=, so new data cannot have it.")
+            message = f"The model was fitted without {argument}=, so new data cannot have it."
+            if argument == "offset" and (columns := bound_formula.columns_of(bound_formula.offsets)):
+                message += f" The formula's offset reads {columns[0]!r}: set that in newdata, or in by= for a mean."
+            raise DataError(message)
         names[argument] = value if isinstance(value, str) else f"({argument})"
         if not isinstance(value, str):
             arrays[names[argument]] = value

@@ -12,7 +12,7 @@ from vbglmm.formula import Design, Table
 from vbglmm.results.front.predictions import PredictionMethods
 from vbglmm.results.intervals import tail_probabilities
 from vbglmm.results.means.averages import Averages, draws_for_table
-from vbglmm.results.means.effects import AveragedEffects
+from vbglmm.results.means.effects import AveragedEffects, warn_of_group_covariates
 from vbglmm.results.means.estimates import Comparisons, Estimates
 from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import KINDS, Measure
@@ -199,8 +199,8 @@ class MeanMethods(PredictionMethods):
         values = RowValues(grid.design, newdata) if newdata is not None else self._fitted_values(grid.design)
         if isinstance(weights, str) and not is_keyword and weights not in values:
             check_choice("value of weights", weights, [*_WEIGHTINGS, "the name of a column"])
-        if newdata is not None and grid.design.dropped and (question.within is not None or not is_keyword):
-            warn(f"{grid.design.dropped:,} rows of newdata lack a covariate, and are left out of the population.")
+        if newdata is not None and grid.design.dropped:
+            warn(f"{grid.design.dropped:,} rows of newdata lack a covariate, and are left out of the average.")
 
         wanted = read_by(question.by)
         grid = grid.with_columns(
@@ -210,6 +210,8 @@ class MeanMethods(PredictionMethods):
         source = values if fitted is None or newdata is None else RowValues(fitted)
         set_groups = (name for name in group_columns(specification) if name in wanted and name not in grid.data)
         groups = {name: source.read(name, "by") for name in set_groups if name in source}
+        if fitted is not None:
+            warn_of_group_covariates(fitted, groups, wanted)
         cells = settings(specification, {**grid.data, **groups}, wanted)
         subgroups = None if question.within is None else values.subgroups(question.within, "within")
         return Population(grid, cells, subgroups), grid.data

@@ -93,7 +93,7 @@ class Averages:
         """What one of the population's stacks adds to the cells."""
         stack = self.population.stack(span)
         sides = [(stack.data, np.ones(len(stack.data)))] if self.slope is None else self.slope.sides(stack.data)
-        designs = [self.population.replay(data, self.effects.conditional) for data, _ in sides]
+        designs = [self._replay(data) for data, _ in sides]
         terms = (
             Term(self._rows(design), coefficients) for design, (_, coefficients) in zip(designs, sides, strict=True)
         )
@@ -116,6 +116,17 @@ class Averages:
         else:
             parts = [self._sums(summands, thinning)]
         return _OfStack(parts, departures, np.unique(stack.cells[is_lost]), self._cells_near_pole(summands, thinning))
+
+    def _replay(self, data: pd.DataFrame) -> Design:
+        try:
+            return self.population.replay(data, self.effects.conditional)
+        except DataError as error:
+            if self.slope is not None:
+                error.add_note(
+                    f"A slope needs the model just above and just below each value of {self.slope.column!r}. If one "
+                    "is at the edge of what the formula allows, as 0 is for sqrt(), choose other values with by=."
+                )
+            raise
 
     def _rows(self, design: Design) -> PredictorRows:
         if not self.measure.uses_predictor:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.formula import Design, SeriesSpecification, Specification
+from vbglmm.formula import Design, SeriesSpecification, Specification, listing
 from vbglmm.results.means.reference_grid import covariate_columns, group_columns
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.rows import PredictorRows
@@ -77,9 +77,30 @@ class AveragedEffects:
             if isinstance(self.specification.groupings[number], SeriesSpecification) and len(grouping.unseen):
                 raise VbglmmError(
                     f"These means need {grouping.name} at times that were not fitted, such as {grouping.unseen[0]!r}. "
-                    'Use effects="marginal", or average the columns of predict(newdata, draws=n).'
+                    'Use effects="marginal" with no grouping column in by=, give each group its own rows with '
+                    "within=, or average the columns of predict(newdata, draws=n)."
                 )
         if self.terms is not None:
             pairs = zip(design.groupings, self.terms.masks, strict=True)
             design = replace(design, groupings=tuple(replace(own, values=own.values * mask) for own, mask in pairs))
         return labelled_rows(design, self.choices, self.conditional)
+
+
+def warn_of_group_covariates(fitted: Design, set_groups: Collection[str], by: Collection[str]) -> None:
+    """Warn if `by` sets a grouping column, but not a covariate that belongs to its groups, such as their arm.
+
+    The means are then those of each group under every arm, which are easily taken for the groups' own.
+    """
+    covariates = covariate_columns(fitted.specification)
+    others = [name for name in covariates if name not in by and name in fitted.data]
+    for group in set_groups if others else ():
+        grouped = fitted.data.groupby(group, observed=True, sort=False)
+        if grouped.ngroups == len(fitted.data):  # with a row for each group, every covariate would be named
+            continue
+        is_constant = grouped[others].nunique().max() == 1
+        if own := [name for name in others if is_constant[name] and fitted.data[name].nunique() > 1]:
+            warn(
+                f"Each group of {group!r} has one value of {listing(own)}. by= averages every group over all the "
+                f"values, so these means leave out the differences that go with them. For each group's own mean, use "
+                f'within={group!r}, effects="conditional".'
+            )

@@ -160,6 +160,12 @@ class Estimates:
 
 
 def _ratios(draws: Floats, comparisons: Comparisons) -> Floats:
+    divisors = draws[np.unique(comparisons.places[:, comparisons.signs < 0.0])]
+    if ((divisors < 0.0).any(axis=1) & (divisors > 0.0).any(axis=1)).any():
+        warn(
+            "Some of these ratios divide by a mean that may be on either side of zero. They can be of any size, so "
+            "their mean and sd mean nothing. Compare those means by their differences."
+        )
     ratios = np.ones((len(comparisons.places), draws.shape[1]))
     for places, sign in zip(comparisons.places.T, comparisons.signs, strict=True):
         ratios = ratios * draws[places] if sign > 0.0 else ratios / draws[places]

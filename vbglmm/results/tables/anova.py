@@ -98,30 +98,27 @@ class _Tests:
                 yield number
 
     @cached_property
-    def _draws(self) -> tuple[Floats, dict[int, Floats], dict[int, float]]:
-        """Joint draws of β, (N, p), and of each smooth's coefficients, (N, k); and each smooth's mean variance."""
+    def _draws(self) -> tuple[Floats, dict[int, Floats], dict[int, Floats]]:
+        """Joint draws of β, (N, p), and of each smooth's coefficients, (N, k), and SD, (N, 1)."""
         posterior = self._posterior
         numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
         shared = SharedDraws(posterior, table_draws(posterior, posterior.effect_count), 0)
         parts = [[batch.effects[number][0].T for number in numbers] for batch in shared.batches(with_effects=True)]
         curves = dict(zip(numbers, map(np.vstack, zip(*parts, strict=True)), strict=True))
         population = shared.population()
-        return (
-            population.beta,
-            curves,
-            {number: float(np.mean(population.roots[number][:, 0, 0] ** 2)) for number in numbers},
-        )
+        return population.beta, curves, {number: population.roots[number][:, 0, :1] for number in numbers}
 
     def _with_curves(self, contrasts: Floats, smooths: list[int]) -> Distance:
         """The distance of some contrasts together with the curved parts of some smooths.
 
         A curve that the prior flattens would only add degrees of freedom. So as in mgcv, it enters by as many of its
-        best known directions as it has effective coefficients.
+        best known directions as it has effective coefficients. Those are counted against each draw's own SD, since
+        the mean of the variance is ruled by its tail, and would count bends in a straight line.
         """
-        beta, curves, prior_variances = self._draws
+        beta, curves, sds = self._draws
         columns = [beta @ contrasts.T]
         for number in smooths:
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(curves[number].T)))
-            effective = np.sum(np.maximum(1.0 - variances / prior_variances[number], 0.0))
+            axes = np.linalg.eigh(np.atleast_2d(np.cov(curves[number].T))).eigenvectors
+            effective = np.sum(1.0 - np.var(curves[number] / sds[number], axis=0))
             columns.append(curves[number] @ axes[:, : max(round(effective), 1)])
         return SampledDistance(np.hstack(columns))
