@@ -10,9 +10,10 @@ demo: setup
 	$(BIN)/python tools/demo.py
 
 # The tests need every kernel, so a second core compiles them while the first runs the checks.
+# Each test process keeps its BLAS to one thread, since idle ones spin and slow the other process severalfold.
 test: setup
 	@$(MAKE) --no-print-directory --jobs=2 --old-file=setup kernels lint types
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 	@$(MAKE) --no-print-directory test-arviz
 
 setup:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import vbglmm
 from vbglmm._jit import threads
@@ -21,11 +21,11 @@ def fit(**arguments):
 
 def test_the_same_call_gives_the_same_result_even_on_several_threads():
     expected = fit().draws(200)
-    before = threadpool_info()
-    with ThreadPoolExecutor(3) as pool:
+    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
+        before = threadpool_info()
         for draws in pool.map(lambda _: fit().draws(200), range(3)):
             pd.testing.assert_frame_equal(draws, expected, check_exact=True)
-    assert threadpool_info() == before
+        assert threadpool_info() == before
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_the_plateau_of_low_means_is_that_of_the_exact_posterior(formula, rows, 
     x = generator.normal(size=100_000)
     y = generator.poisson(generator.gamma(mean * np.exp(0.3 * x) / phi, phi))
     fit = vbglmm.fit(formula, {"x": x[y > 0][:rows], "y": y[y > 0][:rows]}, "truncated_nbinom1")
-    table = fit.against_mcmc(fit.mcmc(2000))
+    table = fit.against_mcmc(fit.mcmc(2000, log_likelihood=False, posterior_predictive=False))
     assert fit.converged and table["shift"].abs().max() < 0.15 and table["width_ratio"].between(0.85, 1.15).all()
 
 

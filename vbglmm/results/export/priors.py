@@ -35,4 +35,5 @@ def add_prior_groups(data: Any, of_prior: Any, densities: dict[str, Floats]) -> 
     if hasattr(data, "add_groups"):  # as under ArviZ 0.x
         data.add_groups(groups)
     else:
-        data.update(groups)
+        for name, group in groups.items():
+            data[name] = group
