@@ -289,3 +289,9 @@ def test_a_pooled_fit_keeps_the_columns_outside_its_model(data):
     pooled = vbglmm.pool(fits)
     expected = np.mean([fit.marginal_means(within="region")["mean"] for fit in fits], axis=0)
     np.testing.assert_allclose(pooled.marginal_means(within="region")["mean"], expected, atol=0.02)
+
+
+def test_an_unreadable_column_outside_the_model_does_not_stop_pooling(data):
+    for table in (data[["y", "x", "region", "region"]], {"y": data.y, "x": data.x, "notes": ["one", "two"]}):
+        fit = vbglmm.fit("y ~ x", table)
+        assert vbglmm.pool([fit, fit]).nobs == len(data)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.errors import ConvergenceWarning, DataError, VbglmmError, warn
 from vbglmm.findings import Finding, Severity, some_of
 from vbglmm.formula import Design, Specification, Table, stack_designs
 from vbglmm.policy import BUDGETS
@@ -57,12 +57,16 @@ def pool(fits: Iterable[Fit] | Mapping[Any, Fit], *, seed: int = 0) -> Fit:
 
 
 def _stacked_tables(fits: Sequence[Fit]) -> Any:
-    """The fits' copies of their tables, end to end, or None if there are none or they are too large."""
+    """The fits' copies of their tables, end to end, or None if they cannot all be kept."""
     if any(fit._table is None for fit in fits):
         return None
     tables = [Table(fit._table) for fit in fits]
-    names = [name for name in tables[0].names if all(table.names.count(name) == 1 for table in tables)]
-    return remembered(pd.concat([table.select(names, {}) for table in tables], ignore_index=True))
+    names = [name for name in tables[0].names if all(name in table for table in tables)]
+    try:
+        parts = [table.select(names, {}) for table in tables]
+    except DataError:  # a column that the model does not read may be repeated, or of another length
+        return None
+    return remembered(pd.concat(parts, ignore_index=True))
 
 
 def _checked(fits: Any) -> list[Fit]:
