@@ -151,7 +151,7 @@ def _read_values(model: Parameters, given: Mapping[str, float]) -> tuple[Floats,
 
     # What users see is linear in β and θ's natural values, and differs from them only for thresholds.
     fixed_count = len(model.fixed.names)
-    to_reported = model.report(*np.split(np.eye(len(names)), [fixed_count], axis=1))
+    to_reported = model.report_matrix()
     beta, natural = np.split(np.linalg.solve(to_reported.T, [values[name] for name in model.names]), [fixed_count])
     is_sd = np.array([name.startswith("sd(") for name in model.variance.names], dtype=bool)
     natural[is_sd & (natural == 0.0)] = _NEXT_TO_ZERO

@@ -50,6 +50,10 @@ class Parameters:
             places.insert(len(places) - len(self.thresholds.names), places.pop(0))
         return places
 
+    def report_matrix(self) -> Floats:
+        """The (p + d, p + d) matrix by which `report` multiplies a row of β and natural θ."""
+        return self.report(*np.split(np.eye(len(self.names)), [len(self.fixed.names)], axis=1))
+
     def report(self, beta: Floats, natural: Floats) -> Floats:
         """The parameters as users see them, (..., p + d), from the user's β and from θ on its natural scale."""
         values = np.concatenate([beta, natural], axis=-1)

@@ -28,6 +28,11 @@ def remembered(data: Any) -> Any:
     return data.copy(deep=not COPY_ON_WRITE) if isinstance(data, pd.DataFrame) else copy.copy(data)
 
 
+def may_list_columns(given: Any) -> bool:
+    """Whether an argument has the form of a list of columns, each by its name or as a Series."""
+    return isinstance(given, list | tuple) and all(isinstance(each, str | pd.Series) for each in given)
+
+
 @dataclass(frozen=True)
 class RowValues:
     """Reads values for the kept rows of a `design`. `data` is the table that it was made from, if that is at hand."""
@@ -66,8 +71,9 @@ class RowValues:
 
     def subgroups(self, given: Any, argument: str) -> tuple[Integers, pd.Index]:
         """Each row's subgroup, and the subgroups' sorted labels, from a column, a list of columns, or labels by row."""
-        is_list = isinstance(given, list | tuple) and all(isinstance(each, str | pd.Series) for each in given)
-        is_list = is_list and (len(given) != len(self.design.kept) or all(each in self for each in map(str, given)))
+        is_list = may_list_columns(given) and (
+            len(given) != len(self.design.kept) or all(each in self for each in map(str, given))
+        )
         columns = [self.read_complete(each, argument) for each in (given if is_list else [given])]
         names = [column.name for column in columns]
         if not names or len(set(names)) < len(names):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats, Integers, totals_by
+from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm.errors import DataError, VbglmmError
 from vbglmm.formula import Design, Frame, SmoothSpecification, listing
 from vbglmm.results.row_values import RowValues
@@ -31,7 +31,7 @@ class Neighbours:
     """
 
     cells: Integers
-    is_followed: Any
+    is_followed: Booleans
     subject: str
 
     @classmethod

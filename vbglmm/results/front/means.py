@@ -21,7 +21,7 @@ from vbglmm.results.means.slopes import Slope
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
-from vbglmm.results.row_values import RowValues
+from vbglmm.results.row_values import RowValues, may_list_columns
 
 _WEIGHTINGS = ("rows", "equal")
 
@@ -220,8 +220,8 @@ class MeanMethods(PredictionMethods):
         """For the fitted rows, or for the `design` that those have under another offset."""
         if design is self.design:
             return RowValues(design, self._table)
-        table = self.design.source if self._table is None else self._table
-        whole = Table(table).select(Table(table).names, {})
+        table = Table(self.design.source if self._table is None else self._table)
+        whole = table.select(table.names, {})
         return RowValues(design, whole[self.design.kept])
 
 
@@ -229,5 +229,4 @@ def _names_in(within: Any) -> list[str]:
     """The names of the columns that `within` gives, with a stand-in for values that have none."""
     if within is None:
         return []
-    is_list = isinstance(within, list | tuple) and all(isinstance(each, str | pd.Series) for each in within)
-    return [each if isinstance(each, str) else "" for each in (within if is_list else [within])]
+    return [each if isinstance(each, str) else "" for each in (within if may_list_columns(within) else [within])]

@@ -65,9 +65,7 @@ def contrasts_of(specification: Specification, shared: SharedDraws, nobs: int, w
     for layout in layouts:
         is_lost |= layout.is_inestimable(pd.DataFrame(whole, columns=known))
     advice = f" A contrast may name the dropped columns: {listing(dropped)}."
-    count = len(parameters.names)
-    to_reported = parameters.report(*np.split(np.eye(count), [len(parameters.fixed.names)], axis=1))
-    values = Linear.of_parameters(whole[:, :count] @ to_reported.T)
+    values = Linear.of_parameters(whole[:, : len(parameters.names)] @ parameters.report_matrix().T)
     departures = np.zeros((len(whole), 0))
     return Estimates(pd.Index(labels), values, departures, is_lost, shared, nobs, what="contrasts", advice=advice)
 
