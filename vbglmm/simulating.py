@@ -171,6 +171,6 @@ def _draw(
 ) -> pd.DataFrame:
     """The responses, from a posterior that has these values in every draw, and new effects in each."""
     thetas = np.tile(theta, (count, 1))
-    effects = draw_effects(model.variance, [len(own.levels) for own in rows.groupings], thetas, generator)
+    effects = draw_effects(model.variance, [own.size for own in rows.groupings], thetas, generator)
     posterior = from_draws(model, np.tile(beta, (count, 1)), thetas, effects, {"method": PRIOR, "solver": "none"})
     return simulation.as_frame(rows, simulation.simulate(posterior, rows, "conditional", count, generator))

@@ -24,7 +24,7 @@ def rated(labels, **options):
 def times(table, time="f", fixed="1"):
     """Each row's step."""
     design = build_design(f"y ~ {fixed} + ar1(0 + {time} | g)", table, family="gaussian")
-    return design.specification.groupings[0].times[design.groupings[0].codes, 1].tolist()
+    return design.specification.groupings[0].sites[design.groupings[0].codes, 1].tolist()
 
 
 def ranked(table, response="f"):

@@ -173,7 +173,7 @@ def test_densely_related_levels_are_rotated_and_keep_their_posterior(make_model,
     context = {"K": pd.DataFrame(kinship, 1 + np.arange(12), 1 + np.arange(12))}
     model = make_model("y ~ x + (1 | h) + (1 | gr(g, cov = K))", data, context=context, weights="w")
     among = model.parameters.variance.terms[1].among
-    covariance = np.linalg.inv(among.matrices()[0].toarray()) / among.variance
+    covariance = np.linalg.inv(among.entries.matrix(np.ones(1), among.levels).toarray()) / among.variance
     joint = check(model, lambda levels, theta: covariance if levels == 12 else np.eye(levels))
 
     assert joint.workload.entries < 18 * 19 / 2 - 50  # a full triangle's, less most of the 66 among the levels

@@ -47,6 +47,24 @@ def pair_keys(pairs: Floats) -> NDArray[np.complex128]:
     return np.ascontiguousarray(pairs, dtype=float).view(np.complex128)[:, 0]
 
 
+def distinct_rows(rows: NDArray[Any]) -> tuple[Integers, Integers]:
+    """For an (n, k) array: the number of one row of each kind, with the kinds in sorted order, and each row's kind."""
+    order = np.lexsort(rows.T[::-1])
+    is_first = np.ones(len(rows), dtype=bool)
+    is_first[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    kinds = np.empty(len(rows), np.int64)
+    kinds[order] = np.cumsum(is_first) - 1
+    return order[is_first], kinds
+
+
+def match_rows(wanted: NDArray[Any], known: NDArray[Any]) -> Integers:
+    """The position of each wanted row among the distinct `known` rows, or -1."""
+    first, kinds = distinct_rows(np.vstack([known, wanted]))
+    positions = np.full(len(first), -1)
+    positions[kinds[: len(known)]] = np.arange(len(known))
+    return positions[kinds[len(known) :]]
+
+
 def systematic_sample(weights: Floats, count: int) -> Integers:
     """`count` positions that stand for weights which sum to 1, at evenly spaced quantiles."""
     return np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count)

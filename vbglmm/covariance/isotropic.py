@@ -1,4 +1,4 @@
-"""One SD for all of a block's columns, as for the coefficients of a smooth, `s(x)`."""
+"""One SD for all of a block's columns, as for the coefficients of a smooth, or the one effect of a field's level."""
 
 import math
 from dataclasses import dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.covariance.levels import Entries, LevelPrecision
+from vbglmm.covariance.levels import Entries, LevelPrecision, State
 from vbglmm.errors import DataError
 from vbglmm.formula import Relatedness
 
@@ -27,22 +26,35 @@ class KnownPrecision(LevelPrecision):
     kind = "known"
     lower: sparse.coo_array
     log_determinant: float
-    variance: float
+    typical_variance: float = 1.0
+
+    @classmethod
+    def of_precision(cls, precision: sparse.sparray) -> Self:
+        """From K alone. Raises `NotPositiveDefiniteError`."""
+        lower = sparse.coo_array(sparse.tril(precision))
+        factorization = _factorize(lower)
+        known = cls(lower, factorization.log_determinant())
+        vars(known)["_factorization"] = factorization  # so that the cached property need not repeat it
+        return known
 
     @classmethod
     def of(cls, matrix: Relatedness, counts: Integers, name: str) -> Self:
         """For a matrix called `name`, whose levels have these numbers of rows."""
-        lower, variances, log_determinant = sparse.coo_array(sparse.tril(matrix.precision)), *matrix._moments
+        variances, log_determinant = matrix._moments
         if variances is None:
             from vbglmm.linalg.base import NotPositiveDefiniteError
 
             try:
-                factorization = _factorize(lower)
+                known = cls.of_precision(matrix.precision)
             except NotPositiveDefiniteError:
                 raise DataError(f"The precision matrix {name!r} is not positive definite.") from None
-            log_determinant = factorization.log_determinant()
-            variances = _diagonal_of_inverse(factorization)
+            variances, log_determinant = known.diagonal, known.log_determinant
+        lower = sparse.coo_array(sparse.tril(matrix.precision))
         return cls(lower, log_determinant, float(np.average(variances, weights=counts)))
+
+    @property
+    def variance(self) -> float:
+        return self.typical_variance
 
     @property
     def levels(self) -> int:
@@ -59,27 +71,37 @@ class KnownPrecision(LevelPrecision):
     def _factorization(self) -> Factorization:
         return _factorize(self.lower)
 
-    def level_variances(self) -> Floats:
-        """The diagonal of A, (levels,)."""
-        return _diagonal_of_inverse(self._factorization)
+    @cached_property
+    def diagonal(self) -> Floats:
+        """That of A, (levels,)."""
+        return self._factorization.pattern.level_blocks(self._factorization.inverse(), 0).ravel()
 
-    def draw(self, normal: Floats) -> Floats:
-        """Draws of N(0, A), from standard normals (levels, N)."""
-        return self._factorization.sample(normal)[self._factorization.pattern.spans[0]]
+    def level_variances(self, theta: Floats) -> Floats:
+        return self.diagonal / self.variance
+
+    def covariance_times(self, vector: Floats) -> Floats:
+        """A @ vector."""
+        places = self._factorization.pattern.spans[0]
+        in_order = np.empty(self.levels)
+        in_order[places] = vector
+        return self._factorization.solve(in_order)[places]
+
+    def patterns(self) -> list[sparse.csr_array] | None:
+        return None if self.ties else [sparse.csr_array(sparse.identity(self.levels))]
+
+    def draw(self, theta: Floats, generator: np.random.Generator) -> Floats:
+        drawn = self._factorization.sample(generator.standard_normal((self.levels, len(theta))))
+        return np.asarray(drawn[self._factorization.pattern.spans[0]] / self.variance**0.5)
 
     def state(self) -> dict[str, NDArray[Any]]:
         numbers = np.array([self.levels, self.log_determinant, self.variance])
         return {"row": self.lower.row, "column": self.lower.col, "value": self.lower.data, "numbers": numbers}
 
     @classmethod
-    def restore(cls, state: Mapping[str, NDArray[Any]]) -> Self:
+    def restore(cls, state: State) -> Self:
         levels, log_determinant, variance = state["numbers"].tolist()
         lower = sparse.coo_array((state["value"], (state["row"], state["column"])), (int(levels),) * 2)
         return cls(lower, log_determinant, variance)
-
-
-def _diagonal_of_inverse(factorization: Factorization) -> Floats:
-    return factorization.pattern.level_blocks(factorization.inverse(), 0).ravel()
 
 
 def _factorize(lower: sparse.coo_array) -> Factorization:

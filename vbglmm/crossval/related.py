@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse, special
+from scipy.sparse import csgraph
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.native_threads import blas_threads
-from vbglmm.covariance import Series
 from vbglmm.crossval.estimates import Estimate
 from vbglmm.crossval.scores import Scores, Scoring
 from vbglmm.driver.run import infer
@@ -90,9 +90,8 @@ class _Predictive:
                 self._related += sparse.csr_array(
                     (*entries, factor.width * np.arange(model.rows + 1)), self._related.shape
                 )
-                self._is_apart &= isinstance(term.among, Series) and is_nested(
-                    replace(factor, codes=term.among.times[factor.codes, 0].astype(int)), units
-                )
+                parts = csgraph.connected_components(term.among.graph(), directed=False)[1]
+                self._is_apart &= is_nested(replace(factor, codes=parts[factor.codes]), units)
             elif is_nested(factor, units):
                 self._nested.append((factor.codes, values @ roots[number][0]))
         self.mean = linear_predictor(model.X, parameters.fixed.to_user @ beta, model.offset, terms)

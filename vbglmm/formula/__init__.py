@@ -17,11 +17,13 @@ from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import SHOWN_ROWS, Frame, list_rows
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout, Term
+from vbglmm.formula.design.members import MembershipSpecification
 from vbglmm.formula.design.ordered import scores_of
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.response import Encoding, trials_nodes, trials_of
 from vbglmm.formula.design.rows import stack_designs, take_rows
-from vbglmm.formula.design.special import RelatedSpecification, SeriesSpecification, SmoothSpecification
+from vbglmm.formula.design.sites import FieldSpecification, SeriesSpecification
+from vbglmm.formula.design.special import MapSpecification, RelatedSpecification, SmoothSpecification
 from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
@@ -40,10 +42,13 @@ __all__ = [
     "Covariate",
     "Design",
     "Encoding",
+    "FieldSpecification",
     "Frame",
     "Grouping",
     "GroupingSpecification",
     "Labels",
+    "MapSpecification",
+    "MembershipSpecification",
     "Node",
     "RelatedSpecification",
     "Relatedness",

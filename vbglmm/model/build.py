@@ -8,13 +8,15 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.covariance import (
-    Autoregressive,
+    Areas,
     BlockColumns,
     Compound,
     Covariance,
+    Field,
     Isotropic,
     KnownPrecision,
     LevelPrecision,
+    Memberships,
     Series,
     Unstructured,
 )
@@ -23,7 +25,10 @@ from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
 from vbglmm.formula import (
     Design,
+    FieldSpecification,
     GroupingSpecification,
+    MapSpecification,
+    MembershipSpecification,
     RelatedSpecification,
     SeriesSpecification,
     Specification,
@@ -51,8 +56,7 @@ def build_model(design: Design, parameters: Parameters) -> Model:
     """The model of a design that has its response."""
     assert design.y is not None
     factors = tuple(
-        Factor(grouping.codes, grouping.values, len(grouping.levels) + len(grouping.unseen))
-        for grouping in design.groupings
+        Factor(grouping.codes, grouping.values, grouping.size + len(grouping.unseen)) for grouping in design.groupings
     )
     return Model(parameters, design.response, design.X, factors, design.offset)
 
@@ -131,10 +135,16 @@ def parameter_maker(
 
 
 def _among(specification: Specification, grouping: GroupingSpecification) -> LevelPrecision | None:
+    if isinstance(grouping, MapSpecification):
+        return Areas.of(len(grouping.levels), specification.bound_formula.graphs[grouping.matrix_name].pairs)
+    if isinstance(grouping, MembershipSpecification):
+        return Memberships(len(grouping.levels), grouping.mixtures)
+    if isinstance(grouping, FieldSpecification):
+        return Field.of(grouping.sites, grouping.smoothness, grouping.neighbours)
     if isinstance(grouping, RelatedSpecification):
         matrix = specification.bound_formula.matrices[grouping.bars[0].matrix]
         return KnownPrecision.of(matrix, grouping.counts, grouping.matrix_name)
-    return Series.of(grouping.times) if isinstance(grouping, SeriesSpecification) else None
+    return Series.of(grouping.sites) if isinstance(grouping, SeriesSpecification) else None
 
 
 def _thresholds(specification: Specification, scales: Scales, family: Family, priors: Priors) -> Thresholds | None:
@@ -155,7 +165,7 @@ def _check_held(variance: VarianceParameters) -> None:
     """Only a parameter that has an element of θ to itself can be held, and only inside its range."""
     entangled: set[str] = set()
     for block in variance.blocks:
-        shared = [one.name for one in block.parameters if one.prior is None]
+        shared = [one.name for one in block.parameters if not one.has_own_prior]
         entangled.update(shared if len(shared) > 1 else ())
     for parameter in (one for one in variance.declared if one.name in variance.held):
         name, value = parameter.name, variance.held[parameter.name]
@@ -221,15 +231,13 @@ def _term(
         mean, sd, rms, coordinates = own
         has_intercept = bool(mean[0] == 1.0 and moments.squares[first] == 0.0)
         columns = BlockColumns(factor, group, first, names[first:stop], mean, sd, rms, coordinates, has_intercept)
-        if isinstance(among, Series):
-            within.append(Autoregressive.build(columns, spread, priors, among.step, among.typical_gap))
-        elif bar.kind == "cs":
+        if bar.kind == "cs":
             if stop - first == 1:
                 raise FormulaError(f"{bar.text} has one effect, and a correlation needs two. Leave out cs().")
             within.append(Compound.build(columns._replace(term=f"cs({bar.effects}|{group})"), spread, priors))
         else:
-            within.append((Isotropic if grouping.is_smooth else Unstructured).build(columns, spread, priors))
-    return RandomTerm(group, tuple(within), among)
+            within.append((Isotropic if bar.stands_alone else Unstructured).build(columns, spread, priors))
+    return RandomTerm(group, tuple(within), among and among.with_priors(group, priors))
 
 
 def _check_prior_names(priors: Priors, names: tuple[str, ...], classes: list[str]) -> None:

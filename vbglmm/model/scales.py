@@ -156,7 +156,7 @@ class Scales:
             errors = LogHistogram.of(np.broadcast_to(design.response.weight, count) ** -0.5)
         return cls(
             Moments.of(design.X),
-            tuple(Moments.of(grouping.values) for grouping in design.groupings),
+            tuple(Moments.of(grouping.covariates) for grouping in design.groupings),
             Moments.of(measured[:, None]) if len(measured) else replace(no_offset, count=0),
             no_offset if offset is None else Moments.of(offset[:, None]),
             float(y.sum()),

@@ -1,7 +1,7 @@
 """The variance parameters θ: their unconstrained scale, their prior, and their names.
 
-θ holds the parameters of each random term's covariance blocks in turn, then the family's auxiliary parameters. Every
-function here takes a batch of θ, of shape (N, d).
+θ holds the parameters of each random term in turn, then the family's auxiliary parameters. A term has those of its
+covariance blocks, and then those of its precision among levels. Every function here takes a batch of θ, (N, d).
 
 A parameter that is held at a known value keeps its place in θ, so that θ has one layout. Nothing depends on that
 element, and its prior is a narrow normal, which integrates to 1 and so changes neither the posterior nor the evidence.
@@ -45,7 +45,16 @@ class RandomTerm:
     @property
     def is_smooth(self) -> bool:
         """Whether its one level holds the coefficients of a curve, which all rows share."""
-        return isinstance(self.within[0], Isotropic)
+        return self.among is None and isinstance(self.within[0], Isotropic)
+
+    @property
+    def among_parameters(self) -> tuple[Parameter, ...]:
+        return () if self.among is None else self.among.parameters
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Its elements of θ."""
+        return *(parameter for block in self.within for parameter in block.parameters), *self.among_parameters
 
     @property
     def can_lead(self) -> bool:
@@ -80,7 +89,7 @@ class VarianceParameters:
     @cached_property
     def declared(self) -> tuple[Parameter, ...]:
         """The elements of θ as their owners describe them, whether or not they are held."""
-        return (*(parameter for block in self.blocks for parameter in block.parameters), *self.auxiliary)
+        return (*(parameter for term in self.terms for parameter in term.parameters), *self.auxiliary)
 
     @cached_property
     def elements(self) -> tuple[Parameter, ...]:
@@ -121,8 +130,23 @@ class VarianceParameters:
     @cached_property
     def parts(self) -> list[tuple[Covariance, slice]]:
         """Each block with its part of θ."""
-        ends = np.cumsum([len(block.names) for block in self.blocks]).tolist()
-        return [(block, slice(end - len(block.names), end)) for block, end in zip(self.blocks, ends, strict=True)]
+        parts = []
+        for term, whole in zip(self.terms, self.term_parts, strict=True):
+            start = whole.start
+            for block in term.within:
+                parts.append((block, slice(start, start + len(block.names))))
+                start += len(block.names)
+        return parts
+
+    @cached_property
+    def among_parts(self) -> list[slice]:
+        """By factor, the part of θ that belongs to its precision among levels. It may be empty."""
+        pairs = zip(self.terms, self.term_parts, strict=True)
+        return [slice(whole.stop - len(term.among_parameters), whole.stop) for term, whole in pairs]
+
+    def among_theta(self, number: int, theta: Floats) -> Floats:
+        """What the precision among the levels of factor `number` takes of θ, (N, k)."""
+        return self.hold(theta)[:, self.among_parts[number]]
 
     @cached_property
     def family_blocks(self) -> list[tuple[ParameterBlock, slice]]:
@@ -139,9 +163,19 @@ class VarianceParameters:
         return [(self.names.index(one.name), one) for one in self.of_family if isinstance(one, Parameter)]
 
     @cached_property
+    def _lone_among(self) -> list[tuple[int, Parameter]]:
+        """The parameters of the precisions among levels, with their places in θ."""
+        return [(place, self.declared[place]) for part in self.among_parts for place in range(part.start, part.stop)]
+
+    @property
+    def _lone(self) -> list[tuple[int, Parameter]]:
+        """All the parameters that are in no block."""
+        return self._lone_among + self._lone_auxiliary
+
+    @cached_property
     def term_parts(self) -> list[slice]:
         """Each term's part of θ."""
-        sizes = [sum(len(block.names) for block in term.within) for term in self.terms]
+        sizes = [len(term.parameters) for term in self.terms]
         return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
     @cached_property
@@ -159,8 +193,10 @@ class VarianceParameters:
 
     def typical(self) -> Floats:
         """A θ of the right order of magnitude, (d,), at which the working effects are uncorrelated."""
-        starts = [*(block.start for block in self.blocks), np.array([one.start for one in self.auxiliary])]
-        return self.hold(np.concatenate(starts))
+        theta = np.array([one.start for one in self.declared])
+        for block, part in self.parts:
+            theta[part] = block.start
+        return self.hold(theta)
 
     def second_start(self, mode: Floats) -> Floats:
         """Where to search for a second peak, (d,)."""
@@ -205,7 +241,7 @@ class VarianceParameters:
             blocks.append(precision)
             determinants[block.factor] += determinant
         precisions = self._by_factor(blocks, (len(theta),))
-        for number, (term, part) in enumerate(zip(self.terms, self.term_parts, strict=True)):
+        for number, (term, part) in enumerate(zip(self.terms, self.among_parts, strict=True)):
             if term.among is not None:
                 weights, determinant = term.among.weights(theta[:, part])
                 precisions[number] = weights[:, :, None, None] * precisions[number][:, None]
@@ -241,15 +277,19 @@ class VarianceParameters:
     def natural(self, theta: Floats) -> Floats:
         """The parameters as users see them, (N, d), in the order of `names`."""
         theta = self.hold(theta)
-        blocks = (block.natural(theta[:, part]).T for block, part in self.parts)
-        natural = np.concatenate([*blocks, self.auxiliary_values(theta)]).T
+        natural = np.empty(theta.shape, order="F")
+        for block, part in self.parts:
+            natural[:, part] = block.natural(theta[:, part])
+        for place, parameter in self._lone_among:
+            natural[:, place] = parameter.natural(theta[:, place])
+        natural[:, self.auxiliary_span] = self.auxiliary_values(theta).T
         for place in self.known:  # free of rounding error
             natural[:, place] = self.held[self.names[place]]
         return natural
 
     @cached_property
     def _priors(self) -> tuple[IndependentPrior, list[tuple[Covariance, slice]]]:
-        shared = [one.prior is None and one.name not in self.held for one in self.declared]
+        shared = [not one.has_own_prior and one.name not in self.held for one in self.declared]
         joint = [(block, part) for block, part in self.parts if any(shared[part])]
         return IndependentPrior(self.elements), joint
 
@@ -283,7 +323,7 @@ class VarianceParameters:
             theta[:, part] = block.draw_prior(count, generator)
         for own, part in self.family_blocks:
             theta[:, part] = own.draw_prior(count, generator)
-        for place, parameter in self._lone_auxiliary:
+        for place, parameter in self._lone:
             theta[:, place] = parameter.draw_prior(count, generator)
         # A coefficient has no limit of its own, and one with a Student prior may go far.
         is_limited = [not isinstance(one.transform, Identity) for one in self.declared]
@@ -297,7 +337,7 @@ class VarianceParameters:
                 theta[part] = block.from_natural(natural[part])
             for own, part in self.family_blocks:
                 theta[part] = own.from_natural(natural[None, part])[0]
-            for place, parameter in self._lone_auxiliary:
+            for place, parameter in self._lone:
                 theta[place] = parameter.unconstrain(natural[place])
         return theta
 
@@ -308,6 +348,8 @@ class VarianceParameters:
             theta[:, part] = block.adopt(theirs, theta[:, part])
         for (own, part), (their_own, _) in zip(self.family_blocks, other.family_blocks, strict=True):
             theta[:, part] = own.from_natural(their_own.natural(theta[:, part]))
+        for place, parameter in self._lone_among:
+            theta[:, place] = parameter.transform.unconstrain(other.declared[place].natural(theta[:, place]))
         return self.hold(theta)
 
     def prior_probabilities(self, natural: Floats) -> Floats:
@@ -317,14 +359,18 @@ class VarianceParameters:
             below[:, part] = block.prior_probabilities(natural[:, part])
         for own, part in self.family_blocks:
             below[:, part] = own.prior_probabilities(natural[:, part])
-        for place, parameter in self._lone_auxiliary:
+        for place, parameter in self._lone:
             below[:, place] = parameter.prior_probability(natural[:, place])
         below[:, list(self.known)] = 0.5
         return below
 
     def describe_priors(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
-        words = {name: text for block in self.blocks for name, text in block.describe_priors().items()}
+        words: dict[str, str] = {}
+        for term in self.terms:
+            for block in term.within:
+                words |= block.describe_priors()
+            words |= {one.name: one.describe_prior() for one in term.among_parameters}
         for each in self.of_family:
             words |= each.describe_priors() if isinstance(each, ParameterBlock) else {each.name: each.describe_prior()}
         return words | {name: repr(Fixed(value)) for name, value in self.held.items()}

@@ -37,6 +37,8 @@ def shrinkage(
     """
     number = factor_number(fit, group)
     grouping = fit.design.groupings[number]
+    if grouping.lengths is not None:
+        raise VbglmmError(f"The members of {grouping.name} share their rows, so they have no estimates of their own.")
     terms = list(grouping.columns[:2] if terms is None else [terms] if isinstance(terms, str) else terms)
     if len(terms) not in (1, 2):
         raise VbglmmError(f"Shrinkage is drawn for one term or two, not {len(terms)}.")
@@ -46,7 +48,7 @@ def shrinkage(
     population = fit.fixef()["mean"].reindex(terms, fill_value=0.0).to_numpy()
     alone = population + unpooled_effects(fit._posterior, fit.design, number)[:, columns]
     pooled = population + fit._posterior.effect_moments()[number].mean[:, columns]
-    shown = np.random.default_rng(0).permutation(len(pooled))[:_MAX_LEVELS]
+    shown = np.random.default_rng(0).permutation(len(grouping.levels))[:_MAX_LEVELS]
     shown = shown[np.argsort(-pooled[shown, 0], kind="stable")]
     alone, pooled, few = alone[shown], pooled[shown], len(shown) <= MAX_LABELS
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm.covariance import KnownPrecision, Series
 from vbglmm.model import Parameters
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.posterior.draws import DrawsPosterior
@@ -32,13 +31,10 @@ def draw_effects(
 ) -> list[Floats]:
     """By factor, the user's effects, (N, levels, u), from their prior at each of N values of θ."""
     effects = []
-    for term, part, root, count in zip(
-        variance.terms, variance.term_parts, variance.user_roots(theta), levels, strict=True
-    ):
-        normal = generator.standard_normal((count, term.width * len(theta)))
-        if isinstance(term.among, Series):
-            normal = term.among.draw(term.among.times, variance.hold(theta)[:, part], normal)
-        elif isinstance(term.among, KnownPrecision):
-            normal = term.among.draw(normal) / term.among.variance**0.5
+    for number, (term, root, count) in enumerate(zip(variance.terms, variance.user_roots(theta), levels, strict=True)):
+        if term.among is None:
+            normal = generator.standard_normal((count, term.width * len(theta)))
+        else:
+            normal = term.among.draw(np.tile(variance.among_theta(number, theta), (term.width, 1)), generator)
         effects.append(np.einsum("sij,gjs->sgi", root, normal.reshape(count, term.width, len(theta))))
     return effects

@@ -111,7 +111,10 @@ class Transfer:
         parts = []
         for number, term in enumerate(variance.terms):
             unknowns = self.pattern.unknowns(number)
-            own = _independent_entries(unknowns, term.is_smooth) if term.among is None else term.among.expand(unknowns)
+            if term.among is None:
+                own = _independent_entries(unknowns, term.is_smooth)
+            else:
+                own = term.among.entries.expand(unknowns)
             parts.append(own._replace(source=own.source + first_source))
             first_source += typical[number].size
         row, column, source, amount = (np.concatenate(each) for each in zip(*parts, strict=True))

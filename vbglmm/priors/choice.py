@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from vbglmm.errors import VbglmmError
-from vbglmm.priors.distributions import LKJ, Distribution, Fixed, ForCoefficient, HalfNormal, Normal, Positive
+from vbglmm.priors.distributions import LKJ, Beta, Distribution, Fixed, ForCoefficient, HalfNormal, Normal, Positive
 
 _Kind = TypeVar("_Kind", bound=Distribution)
 _EXAMPLES = {
     ForCoefficient: "Normal, Student or Fixed",
     Normal: "Normal",
     LKJ: "LKJ",
+    Beta: "Beta",
     Positive: "HalfT, HalfNormal, LogNormal or Gamma",
 }
 FIXED_EFFECTS = "fixef"  # the class of the fixed effects but the intercept
@@ -112,7 +113,7 @@ def named_prior(priors: Priors, name: str, kind: type[_Kind]) -> _Kind | None:
     A scale or a correlation that is `Fixed` has none here: the model holds it, whatever its place in θ.
     """
     prior = priors.overrides.get(name)
-    if isinstance(prior, Fixed) and kind in (Positive, LKJ):
+    if isinstance(prior, Fixed) and kind in (Positive, LKJ, Beta):
         return None
     if prior is not None and not isinstance(prior, kind):
         raise VbglmmError(f"The prior for {name!r} must be {_EXAMPLES[kind]}, not {prior!r}.")

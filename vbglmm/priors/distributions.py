@@ -117,8 +117,16 @@ class LKJ(Distribution):
 
 
 @dataclass(frozen=True, repr=False)
+class Beta(Distribution):
+    """A prior for a share, such as the `mix` of `bym2()`. Its mean is a / (a + b), and Beta(1, 1) is uniform."""
+
+    a: float
+    b: float
+
+
+@dataclass(frozen=True, repr=False)
 class Positive(Distribution, ABC):
-    """A prior for an SD, or for `sigma`, `alpha` or `kappa`."""
+    """A prior for an SD, a range, or for `sigma`, `alpha` or `kappa`."""
 
     @abstractmethod
     def _log_density(self, value: Floats) -> Floats:

@@ -165,10 +165,14 @@ class Parameter:
             value = np.exp(theta)  # the distance, with all its digits
         return self.prior._log_density(value) + jacobian + self.prior_on_power * math.log(abs(self.power))
 
+    @property
+    def has_own_prior(self) -> bool:
+        return self.prior is not None
+
     @cached_property
     def start(self) -> float:
         """The nearest θ to `typical`, in steps of a half, at which the log prior is within 30 nats of its best."""
-        if self.prior is None:
+        if not self.has_own_prior:
             return self.typical
         grid = self.typical + np.arange(-40.0, 40.5, 0.5)
         values = self.log_prior(grid)
@@ -216,7 +220,7 @@ class IndependentPrior:
             if isinstance(prior, HalfT) and parameter.transform == Logarithm() and not parameter.prior_on_power:
                 self._constant += float(prior._log_density(np.zeros(())))
                 halves.append((place, (prior.df + 1.0) / 2, math.log(prior.scale * math.sqrt(prior.df))))
-            elif prior is not None:
+            elif parameter.has_own_prior:
                 self._others.append((place, parameter))
         places, self._exponents, self._log_knees = np.reshape(halves, (-1, 3)).T
         self._places = places.astype(int)

@@ -105,11 +105,8 @@ def _differences(one: Fit, two: Fit) -> Iterator[str]:
         if own.columns != other.columns or not own.levels.equals(other.levels):
             yield f"the levels or the effects of {own.name!r} differ."
     for term, other_term in zip(*(fit._posterior.parameters.variance.terms for fit in (one, two)), strict=True):
-        if (
-            term.among
-            and other_term.among
-            and not np.array_equal(term.among.entries.amount, other_term.among.entries.amount)
-        ):
+        states = [own.among.state().values() if own.among else () for own in (term, other_term)]
+        if not all(map(np.array_equal, *states)):
             yield f"the levels of {term.name!r} are related in different ways."
     for call, learned in ours.bound_formula.learned.items():
         if learned != theirs.bound_formula.learned.get(call):
@@ -126,7 +123,7 @@ def _terms_of(specification: Specification) -> tuple[Any, ...]:
     structure = specification.bound_formula.structure
     parts = [structure, *(own for _, own in structure.others)]
     terms = [[[node.name for node in term] for term in (*own.fixed, own.offsets)] for own in parts]
-    bars = [(bar.name, bar.kind, bar.correlated, bar.effects) for bar in structure.bars]
+    bars = [(bar.name, bar.kind, bar.correlated, bar.effects, bar.settings) for bar in structure.bars]
     return structure.response.name, terms, bars
 
 

@@ -112,7 +112,7 @@ class FitState:
     def _group_counts(self) -> dict[str, int]:
         """Each grouping factor's number of levels."""
         pairs = zip(self._rows.specification.groupings, self._posterior.effect_shapes, strict=True)
-        return {own.name: levels for own, (levels, _) in pairs if not own.is_smooth}
+        return {own.name: levels - own.hidden for own, (levels, _) in pairs if not own.is_smooth}
 
     def _shared(self, count: int, seed: int, name: str = "draws") -> SharedDraws:
         """The draws that every call gives for this `count`, an argument of that `name`, and this seed."""

@@ -172,10 +172,10 @@ def _rotated_workload(model: Model, levels: int) -> Workload:
 
 def _core_levels(term: RandomTerm) -> float:
     """How many levels a term's own prior leaves fully joined. A series or a tree leaves none."""
-    if not isinstance(term.among, KnownPrecision):
+    if term.among is None:
         return 0.0
-    extra_ties = max(term.among.lower.nnz - 2 * term.among.levels, 0)
-    return min(_CORE_BY_TIE * extra_ties, term.among.levels)
+    extra_ties = max(term.among.ties - term.among.levels, 0)
+    return min(_CORE_BY_TIE * extra_ties, term.among.levels - term.among.hidden)
 
 
 def _is_nested(inner: Factor, outer: Factor) -> bool:

@@ -9,6 +9,8 @@ Functions that take a whole `Density` or `Work` are given it `by_reference`.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.references import by_reference
 from vbglmm._util.arrays import Floats, Integers
@@ -36,12 +38,31 @@ class MatrixParts(NamedTuple):
     """The matrix to eliminate, as a sum of constant sparse parts, each times the tape's value number `sources[k]`.
 
     Part k has the `amounts` from `starts[k]` up to `starts[k + 1]`, at those `places` among the matrix's entries.
+    Its gate is as in `PriorEntries`.
     """
 
     sources: Integers
+    gates: Integers
     starts: Integers
     places: Integers
     amounts: Floats
+
+
+class PriorRuns(NamedTuple):
+    """`PriorEntries` in runs that share a source and a gate. Run k is from `starts[k]` up to `starts[k + 1]`."""
+
+    sources: Integers
+    gates: Integers
+    starts: Integers
+    row: Integers
+    column: Integers
+    coefficient: Floats
+
+    @classmethod
+    def of(cls, prior: PriorEntries) -> "PriorRuns":
+        firsts = np.flatnonzero(np.diff(prior.source, prepend=-1))
+        starts = np.append(firsts, len(prior.source))
+        return cls(prior.source[firsts], prior.gate[firsts], starts, prior.row, prior.column, prior.coefficient)
 
 
 class Density(NamedTuple):
@@ -52,7 +73,7 @@ class Density(NamedTuple):
     metric: Metric
     tape: Tape
     theta_term: int
-    prior: PriorEntries
+    prior: PriorRuns
     parts: MatrixParts
     elimination: Elimination
     rows: PackedRows
@@ -70,10 +91,12 @@ class Work(NamedTuple):
 @called
 def _assemble(parts: MatrixParts, registers: Floats, matrix: Floats) -> None:
     """Fill in the matrix to eliminate."""
-    sources, starts, places, amounts = parts
+    sources, gates, starts, places, amounts = parts
     for k in range(matrix.shape[1]):
         matrix[ENTRY, k] = 0.0
     for part in range(len(sources)):
+        if registers[VALUE, at(gates[part])] == 0.0:
+            continue
         factor = registers[VALUE, at(sources[part])]
         for k in range(starts[part], starts[part + 1]):
             matrix[ENTRY, at(places[at(k)])] += factor * amounts[at(k)]
@@ -82,8 +105,10 @@ def _assemble(parts: MatrixParts, registers: Floats, matrix: Floats) -> None:
 @called
 def _assemble_adjoint(parts: MatrixParts, registers: Floats, matrix: Floats) -> None:
     """Add to the tape's adjoints, from those of the entries."""
-    sources, starts, places, amounts = parts
+    sources, gates, starts, places, amounts = parts
     for part in range(len(sources)):
+        if registers[VALUE, at(gates[part])] == 0.0:
+            continue
         total = 0.0
         for k in range(starts[part], starts[part + 1]):
             total += amounts[at(k)] * matrix[ENTRY_ADJOINT, at(places[at(k)])]
@@ -91,20 +116,24 @@ def _assemble_adjoint(parts: MatrixParts, registers: Floats, matrix: Floats) -> 
 
 
 @called
-def _log_prior(prior: PriorEntries, registers: Floats, vectors: Floats) -> float:
+def _log_prior(prior: PriorRuns, registers: Floats, vectors: Floats) -> float:
     """-αᵀQα / 2, for the prior precision Q. Its derivatives are added to the adjoints of α and of the tape."""
+    sources, gates, starts, rows, columns, coefficients = prior
     total = 0.0
-    for e in range(len(prior.row)):
-        row = at(prior.row[e])
-        column = at(prior.column[e])
-        source = at(prior.source[e])
-        share = prior.coefficient[e] * (-0.5 if row == column else -1.0)
-        entry = share * registers[VALUE, source]
-        product = vectors[UNKNOWN, row] * vectors[UNKNOWN, column]
-        total += entry * product
-        registers[ADJOINT, source] += share * product
-        vectors[UNKNOWN_ADJOINT, row] += entry * vectors[UNKNOWN, column]
-        vectors[UNKNOWN_ADJOINT, column] += entry * vectors[UNKNOWN, row]
+    for run in range(len(sources)):
+        if registers[VALUE, at(gates[run])] == 0.0:
+            continue
+        factor = registers[VALUE, at(sources[run])]
+        by_factor = 0.0
+        for k in range(starts[run], starts[run + 1]):
+            row = at(rows[at(k)])
+            column = at(columns[at(k)])
+            share = coefficients[at(k)] * (-0.5 if row == column else -1.0)
+            by_factor += share * vectors[UNKNOWN, row] * vectors[UNKNOWN, column]
+            vectors[UNKNOWN_ADJOINT, row] += share * factor * vectors[UNKNOWN, column]
+            vectors[UNKNOWN_ADJOINT, column] += share * factor * vectors[UNKNOWN, row]
+        total += factor * by_factor
+        registers[ADJOINT, at(sources[run])] += by_factor
     return total
 
 

@@ -10,7 +10,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
 from vbglmm.sampler.axes import CellAxes
 from vbglmm.sampler.cost import Workload, should_freeze, should_integrate
-from vbglmm.sampler.density import Density, Work, evaluate_states
+from vbglmm.sampler.density import Density, PriorRuns, Work, evaluate_states
 from vbglmm.sampler.elimination import UNKNOWN
 from vbglmm.sampler.latent import LatentScale
 from vbglmm.sampler.likelihood import LogLikelihood
@@ -201,7 +201,7 @@ class JointPosterior:
             metric=metric,
             tape=recorder.tape(),
             theta_term=self._theta_term,
-            prior=self._prior,
+            prior=PriorRuns.of(self._prior),
             parts=parts,
             elimination=self._elimination,
             rows=self._likelihood.rows,

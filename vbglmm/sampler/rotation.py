@@ -26,7 +26,7 @@ def rotate(model: Model, number: int) -> Rotation:
     factor = model.factors[number]
     among = variance.terms[number].among
     assert among is not None
-    precision = among.matrices()[0].toarray()
+    precision = among.entries.matrix(np.ones(1), among.levels).toarray()
     rows = family.rows(model.response, variance.auxiliary_values(variance.typical()[None])[:, 0])
     _, _, curvature, *_ = rows.at(np.zeros(model.rows))
     information = totals_by(factor.codes, curvature * model.working_values(number)[:, 0] ** 2, factor.levels)

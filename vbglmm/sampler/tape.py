@@ -12,12 +12,14 @@ import numpy as np
 
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.covariance.tabulated import STENCIL
 
 # An object array of `Symbol`s. It is typed as the floats that it stands for, because the code that it is passed to is
 # written for floats, and must not be able to tell the difference.
 Symbols = Floats
 
-_ADD, _MULTIPLY, _POWER, _EXP, _LOG, _LOG1P, _TANH, _COSH = range(8)
+_ADD, _MULTIPLY, _POWER, _EXP, _LOG, _LOG1P, _TANH, _COSH, _AT_LEAST, _CARDINAL = range(10)
+_NOT_ZERO = 1e-100  # keeps a gate open where a weight passes through zero
 _OPERATION, _LEFT, _RIGHT, _RESULT = range(4)  # the columns of a tape's steps
 VALUE, ADJOINT, _BY_LEFT, _BY_RIGHT = range(4)  # the rows of a tape's registers
 
@@ -155,6 +157,13 @@ class Symbol:
     def cosh(self) -> "Symbol":
         return self.recorder.record(_COSH, self)
 
+    def clip(self, lower: float, upper: float) -> "Symbol":
+        return -self.recorder.record(_AT_LEAST, -self.recorder.record(_AT_LEAST, self, lower), -upper)
+
+    def cardinal(self, node: int) -> "Symbol":
+        """The weight of a table's `node` at this position, as `lagrange` gives it."""
+        return self.recorder.record(_CARDINAL, self, float(node))
+
 
 def exp(values: Floats) -> Floats:
     """The exponentials of floats or of symbols. Unlike NumPy's, it allows plain numbers among the symbols."""
@@ -162,6 +171,21 @@ def exp(values: Floats) -> Floats:
         return np.exp(values)
     results = [each.exp() if isinstance(each, Symbol) else math.exp(each) for each in values.flat]
     return np.array(results, dtype=object).reshape(values.shape)
+
+
+@called
+def _cardinal(distance: float) -> tuple[float, float]:
+    """A node's weight at this signed distance from it, and its derivative. It is exactly zero only out of reach."""
+    if not -STENCIL / 2 <= distance < STENCIL / 2:
+        return 0.0, 0.0
+    value = 1.0
+    slope = 0.0
+    first = math.floor(distance) + 1 - STENCIL // 2
+    for other in range(first, first + STENCIL):
+        if other != 0:
+            slope = slope * (1.0 - distance / other) - value / other
+            value *= 1.0 - distance / other
+    return value + _NOT_ZERO, slope
 
 
 @bare_kernel
@@ -193,9 +217,14 @@ def replay(steps: Integers, registers: Floats) -> None:
         elif operation == _TANH:
             value = math.tanh(left)
             by_left = 1.0 - value * value
-        else:
+        elif operation == _COSH:
             value = math.cosh(left)
             by_left = math.sinh(left)
+        elif operation == _AT_LEAST:
+            value = right if left < right else left
+            by_left = 0.0 if left < right else 1.0
+        else:
+            value, by_left = _cardinal(left - right)
         result = at(steps[step, _RESULT])
         registers[VALUE, result] = value
         registers[_BY_LEFT, result] = by_left

@@ -10,33 +10,23 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import invert_lower_batch
 from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Model
+from vbglmm.sampler.among import AmongLevels, among_levels
 from vbglmm.sampler.cost import factor_to_rotate
 from vbglmm.sampler.rotation import Rotation, rotate
 from vbglmm.sampler.tape import Recorder, Symbol, Symbols
 
 
 class PriorEntries(NamedTuple):
-    """Entries of the lower triangle of α's prior precision: each is a coefficient times the tape's value `source`."""
+    """Entries of the lower triangle of α's prior precision: each is a coefficient times the tape's value `source`.
+
+    While the tape's value `gate` is zero, so are the source and its derivative, and the entry is passed over.
+    """
 
     row: Integers
     column: Integers
     source: Integers
+    gate: Integers
     coefficient: Floats
-
-
-class AmongLevels(NamedTuple):
-    """A term's precision among levels, Σ weights[k] matrices[k]. The term's whole precision is that ⊗ the one within.
-
-    The matrices are symmetric and constant.
-    """
-
-    weights: list[Symbol | float]
-    matrices: list[sparse.coo_array]
-    log_determinant: Symbol | float
-
-    @property
-    def is_diagonal(self) -> bool:
-        return all((matrix.row == matrix.col).all() for matrix in self.matrices)
 
 
 class IndependentTerm(NamedTuple):
@@ -45,23 +35,6 @@ class IndependentTerm(NamedTuple):
     span: slice
     levels: int
     width: int
-
-
-def _independent(levels: int) -> AmongLevels:
-    return AmongLevels([1.0], [sparse.eye_array(levels, format="coo")], 0.0)
-
-
-def among_levels(model: Model, theta: Symbols) -> list[AmongLevels]:
-    """Each factor's precision among levels, at `theta`, (1, d)."""
-    variance = model.parameters.variance
-    found = []
-    for factor, term, part in zip(model.factors, variance.terms, variance.term_parts, strict=True):
-        if term.among is None:
-            found.append(_independent(factor.levels))
-        else:
-            weights, log_determinant = term.among.weights(theta[:, part])
-            found.append(AmongLevels(list(weights[0]), term.among.matrices(), log_determinant[0]))
-    return found
 
 
 class Unknowns:
@@ -80,7 +53,7 @@ class Unknowns:
         self._rotations: dict[int, Rotation] = {}
         if (rotated := factor_to_rotate(model)) is not None:
             self._rotations[rotated] = rotate(model, rotated)
-            self._among[rotated] = _independent(model.factors[rotated].levels)
+            self._among[rotated] = AmongLevels.independent(model.factors[rotated].levels)
 
         by_levels = sorted(range(len(model.factors)), key=lambda number: -model.factors[number].levels)
         related = [rank for rank, number in enumerate(by_levels) if not self._among[number].is_diagonal]
@@ -118,7 +91,7 @@ class Unknowns:
         incidence = sparse.hstack([self._incidence(number) for number in trailing], format="csr")
         if self._leading:
             incidence = self._incidence(self._leading[0]).T @ incidence
-        priors = [sum(map(abs, self._among[number].matrices)) for number in trailing]
+        priors = [self._among[number].entries.graph(self._model.factors[number].levels) for number in trailing]
         return sparse.csr_array(incidence.T @ incidence + sparse.block_diag(priors))
 
     def _incidence(self, number: int) -> sparse.csr_array:
@@ -159,7 +132,7 @@ class Unknowns:
             yield IndependentTerm(slice(places.min(), places.max() + 1), *places.shape)
 
     def prior(self, recorder: Recorder) -> tuple[PriorEntries, Symbol | float]:
-        """The entries of α's prior precision Q, with β's last, and log p(θ) + log det Q / 2."""
+        """The entries of α's prior precision Q, in the order of their sources, and log p(θ) + log det Q / 2."""
         variance = self._model.parameters.variance
         theta_term = variance.log_prior(self._theta)[0]
         parts: list[PriorEntries] = []
@@ -168,28 +141,27 @@ class Unknowns:
             inverse = invert_lower_batch(root)[0]
             levels, width = self._places[number].shape
             theta_term += levels * np.log(inverse.diagonal()).sum() + width * self._among[number].log_determinant / 2
-            parts.extend(self._term_entries(recorder, number, inverse.T @ inverse))
+            parts.append(self._term_entries(recorder, number, inverse.T @ inverse))
         # The last terms hold the scales of any Student priors: see `heavy_tails.py`.
         scales = [root[0, 0, 0] for root in roots[len(roots) - len(self._model.parameters.fixed.heavy_tailed) :]]
         theta_term -= sum(np.log(scale) for scale in scales)
         parts.extend(self._fixed_entries(recorder, scales))
-        rows, columns, sources, coefficients = zip(*parts, strict=True)
-        row, column, source = (np.concatenate(each, dtype=np.int64) for each in (rows, columns, sources))
-        return PriorEntries(row, column, source, np.concatenate(coefficients)), theta_term
+        *indices, coefficients = zip(*parts, strict=True)
+        row, column, source, gate = (np.concatenate(each, dtype=np.int32) for each in indices)
+        order = np.argsort(source, kind="stable")
+        whole = PriorEntries(row, column, source, gate, np.concatenate(coefficients))
+        return PriorEntries(*(each[order] for each in whole)), theta_term
 
-    def _term_entries(self, recorder: Recorder, number: int, within: Symbols) -> Iterator[PriorEntries]:
+    def _term_entries(self, recorder: Recorder, number: int, within: Symbols) -> PriorEntries:
         """The entries of one factor's effects, whose precision `within` a level is (u, u)."""
         among = self._among[number]
-        places = self._places[number]
-        for (one, two), entry in np.ndenumerate(within):
-            if entry == 0:
-                continue
-            for weight, matrix in zip(among.weights, among.matrices, strict=True):
-                row = places[matrix.row, one]
-                column = places[matrix.col, two]
-                if (is_lower := row >= column).any():
-                    source = np.full(is_lower.sum(), recorder.column(weight * entry))
-                    yield PriorEntries(row[is_lower], column[is_lower], source, matrix.data[is_lower])
+        products = [weight * entry for weight in among.weights for entry in within.flat]
+        is_zero = np.array([product == 0 for product in products])
+        sources = np.array([recorder.column(product) for product in products])
+        gates = np.repeat([recorder.column(gate) for gate in among.gates], within.size)
+        whole = among.entries.expand(self._places[number])
+        row, column, source, amount = (each[~is_zero[whole.source]] for each in whole)
+        return PriorEntries(row, column, sources[source], gates[source], amount)
 
     def _fixed_entries(self, recorder: Recorder, scales: list[Symbol]) -> Iterator[PriorEntries]:
         """The entries of β, and of the constant -1 that follows it and carries the prior's mean.
@@ -204,7 +176,8 @@ class Unknowns:
         for weight, precision in zip(weights, [fixed.prior.precision - sum(scaled), *scaled], strict=True):
             lower = sparse.coo_array(np.tril(to_deviation.T @ precision @ to_deviation))
             source = np.full(lower.nnz, recorder.column(weight))
-            yield PriorEntries(self.fixed.start + lower.row, self.fixed.start + lower.col, source, lower.data)
+            gate = np.full(lower.nnz, recorder.column(1.0))
+            yield PriorEntries(self.fixed.start + lower.row, self.fixed.start + lower.col, source, gate, lower.data)
 
     def join(self, beta: Floats, effects: list[Floats]) -> Floats:
         """α, (n, size), from working β (n, p) and each factor's working effects (n, levels, u)."""

@@ -14,11 +14,15 @@ from vbglmm.sampler.unknowns import PriorEntries, Unknowns
 
 
 class _Part(NamedTuple):
-    """Some `amounts` at `places` among the matrix's entries, which the tape's value number `source` multiplies."""
+    """Some `amounts` at `places` among the matrix's entries, which the tape's value number `source` multiplies.
+
+    It may have a `gate`, as in `PriorEntries`.
+    """
 
     source: int
     places: Integers
     amounts: Floats
+    gate: int | None = None
 
 
 class Whitening:
@@ -35,10 +39,11 @@ class Whitening:
         is_weighted = self.has_frozen_updates & (prior.column >= unknowns.fixed.start)
         self._weighted_prior = places[is_weighted], prior.coefficient[is_weighted]
         moving = np.flatnonzero(~is_weighted)
-        moving = moving[np.argsort(prior.source[moving], kind="stable")]
         sources, starts = np.unique(prior.source[moving], return_index=True)
         by_source = zip(sources, np.split(moving, starts)[1:], strict=True)
-        self._prior_parts = [_Part(source, places[own], prior.coefficient[own]) for source, own in by_source]
+        self._prior_parts = [
+            _Part(source, places[own], prior.coefficient[own], prior.gate[own[0]]) for source, own in by_source
+        ]
 
     def parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> MatrixParts:
         """The matrix, with its parts' factors put on the `recorder`. Only an integral over α needs its constant."""
@@ -46,10 +51,14 @@ class Whitening:
         if self.has_frozen_updates:
             values = evaluate(recorder.tape(), quadratics.scaling.centre)[VALUE]
             row_parts = self._with_frozen_updates(row_parts, values)
-        sources, places, amounts = zip(*row_parts, *self._prior_parts, strict=True)
+        sources, places, amounts, gates = zip(*row_parts, *self._prior_parts, strict=True)
         starts = np.cumsum([0, *map(len, places)])
         return MatrixParts(
-            np.array(sources, np.int64), starts, np.concatenate(places, dtype=np.int32), np.concatenate(amounts)
+            np.array(sources, np.int64),
+            np.array([recorder.column(1.0) if gate is None else gate for gate in gates], np.int64),
+            starts,
+            np.concatenate(places, dtype=np.int32),
+            np.concatenate(amounts),
         )
 
     def _row_parts(self, quadratics: Quadratics, recorder: Recorder, has_constant: bool) -> Iterator[_Part]:
@@ -82,11 +91,11 @@ class Whitening:
         size = len(self._triangle.indices)
         matrix = totals_by(*self._weighted_prior, size)
         prior = np.zeros(size)
-        for source, places, amounts in self._prior_parts:
+        for source, places, amounts, _ in self._prior_parts:
             prior += totals_by(places, values[source] * amounts, size)
         accounted_for = np.zeros(size)
         updated_parts = []
-        for source, places, amounts in row_parts:  # the second is in the last row alone, in which updates are linear
+        for source, places, amounts, _ in row_parts:  # the second is in the last row alone, where updates are linear
             matrix[places] += values[source] * amounts
             updated = matrix.copy()
             self._triangle.add_frozen_updates(self._live_ends, matrix + prior, updated)

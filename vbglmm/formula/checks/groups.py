@@ -34,12 +34,8 @@ def check_labels(map_partitions: MapPartitions, structure: Structure, rows: int)
 def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]], list[str]]:
     """A part's distinct groups that are floats, and its text labels. Those too many to send are checked here."""
     structure, fractions, words, warnings = frame.bound_formula.structure, {}, {}, []
-    for node in structure.groups:
-        if (
-            node not in structure.times
-            and isinstance(value := frame.variable(node), np.ndarray)
-            and value.dtype.kind == "f"
-        ):
+    for node in dict.fromkeys(node for bar in structure.bars if bar.kind != "mm" for node in bar.labels):
+        if isinstance(value := frame.variable(node), np.ndarray) and value.dtype.kind == "f":
             fractions[node] = pd.unique(value)
             if len(fractions[node]) > _MAX_SENT_LABELS:
                 _check_fractional(node, fractions.pop(node), frame.count, structure.bars)

@@ -1,5 +1,7 @@
 """One pandas column, of any dtype, to numbers or labels and a mask of its missing rows."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count, repeat
 from typing import Any
 
@@ -8,10 +10,20 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
-from vbglmm._util.arrays import Booleans
+from vbglmm._util.arrays import Booleans, Integers
 from vbglmm.errors import DataError
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.data.values import Labels, label_text, labels, logical, sort_text, text_levels
+from vbglmm.formula.data.values import (
+    Labels,
+    label_text,
+    labels,
+    logical,
+    match,
+    number_levels,
+    sort_text,
+    text_levels,
+    texts,
+)
 
 Column = NDArray[Any] | Labels
 
@@ -37,6 +49,29 @@ def read_column(series: pd.Series, name: str) -> tuple[Column, Booleans | None]:
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"{name!r} must hold one number or label a row, not {listing(series.iloc[:1])}.") from error
     return _read_distinct(codes, distinct, name, arranged=False, declared=False)
+
+
+def shared_labels(columns: Sequence[tuple[Column, Booleans | None]]) -> tuple[pd.Index, Integers]:
+    """The sorted labels that occur in any of k columns, and each value's position among them, (k, n).
+
+    A column comes with its missing rows, as from `read_column`, and those get -1.
+    """
+    factors = []
+    for values, missing in columns:
+        is_present = slice(None) if missing is None else ~missing
+        present = replace(values, codes=values.codes[is_present]) if isinstance(values, Labels) else values[is_present]
+        factors.append((labels(present).used(), is_present))
+    levels = [factor.levels for factor, _ in factors if len(factor.levels)]
+    if levels and all(each.dtype.kind in "iuf" for each in levels):
+        shared = number_levels(np.unique(np.concatenate(levels)))
+    else:
+        words = list({word for each in levels for word in texts(each)})
+        shared = text_levels(words)[sort_text(words)]
+    first = columns[0][0]
+    codes = np.full((len(columns), len(first.codes if isinstance(first, Labels) else first)), -1)
+    for own, (factor, is_present) in zip(codes, factors, strict=True):
+        own[is_present] = match(factor.levels, shared)[factor.codes]
+    return shared, codes
 
 
 def from_arrow(array: Any) -> pd.Series:

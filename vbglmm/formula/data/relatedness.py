@@ -50,7 +50,7 @@ def read_relatedness(value: Any, name: str, is_precision: bool) -> Relatedness:
         if not is_precision:
             raise DataError(f"{name!r} is the inverse of a relationship matrix. Write precision = {name}, not cov =.")
         return value
-    matrix, levels = _labelled(value, what)
+    matrix, levels = labelled_matrix(value, what)
     if not np.isfinite(matrix.data).all():
         raise DataError(f"{what} has missing or infinite values.")
     if not ((diagonal := matrix.diagonal()) > 0.0).all():
@@ -69,7 +69,7 @@ def read_relatedness(value: Any, name: str, is_precision: bool) -> Relatedness:
     return Relatedness(matrix, levels) if is_precision else _inverted(matrix.toarray(), levels, what)
 
 
-def _labelled(value: Any, what: str) -> tuple[sparse.csr_array, pd.Index]:
+def labelled_matrix(value: Any, what: str) -> tuple[sparse.csr_array, pd.Index]:
     """The matrix with its columns in the order of its rows, and their labels."""
     if isinstance(value, pd.DataFrame):
         is_sparse = len(value.columns) and all(isinstance(each, pd.SparseDtype) for each in value.dtypes)

@@ -40,7 +40,7 @@ class Frame:
 
     With `observed`, the rows are data to fit, and those with no weight or no trials go too: `weightless` counts them.
     `gaps` counts each column's missing values. Those in the columns `open_ended` are kept as NaN, since they are
-    the open ends of a censored response.
+    the open ends of a censored response. So are the gaps in the columns of `mm()`, if a row has any member at all.
     """
 
     def __init__(
@@ -62,8 +62,13 @@ class Frame:
         complete = self.kept.copy()
         given = dict(source.items())  # a label's first look-up in a new frame costs more than all of these
         self.open_ended = _open_ended(bound_formula) if observed else set()
+        of_members = _only_of_members(bound_formula)
         for name in given if required is None else required:
             self._columns[name], absent = read_column(given[name], name)
+            if absent is not None and name in of_members:
+                if not isinstance(values := self._columns[name], Labels):
+                    self._columns[name] = np.where(absent, np.nan, values)
+                absent = _no_members(bound_formula, source, name)
             if absent is not None and name in self.open_ended:
                 self._columns[name] = np.where(absent, np.nan, 0.0 if absent.all() else numbers(self._columns[name]))
                 absent = _no_bounds(bound_formula, source)
@@ -232,6 +237,28 @@ def _open_ended(bound_formula: BoundFormula) -> set[str]:
         (*structure.covariates, *structure.groups, *structure.other_offsets, *bound_formula.offsets)
     )
     return set(bound_formula.columns_of(bound_formula.survival.bounds)) - {*others, bound_formula.weights}
+
+
+def _only_of_members(bound_formula: BoundFormula) -> set[str]:
+    """The columns that only `mm()` reads."""
+    structure = bound_formula.structure
+    if not structure.memberships:
+        return set()
+    of_groups = (node for bar in structure.bars if bar.kind != "mm" for node in bar.group)
+    nodes = (structure.response, *structure.covariates, *of_groups, *structure.other_offsets, *bound_formula.offsets)
+    own = bound_formula.columns_of(node for bar in structure.memberships for node in bar.group)
+    return set(own) - {*bound_formula.columns_of(nodes), bound_formula.weights}
+
+
+def _no_members(bound_formula: BoundFormula, source: pd.DataFrame, name: str) -> Booleans | None:
+    """The rows that have no member at all in some `mm()` of which this column is one, if there are any."""
+    lacking = np.zeros(len(source), dtype=bool)
+    for bar in bound_formula.structure.memberships:
+        if column(name) in bar.labels:
+            gaps = [read_column(source[node.name], node.name)[1] for node in bar.labels if node.name in source]
+            if all(each is not None for each in gaps):
+                lacking |= np.all(np.array(gaps), axis=0)
+    return lacking if lacking.any() else None
 
 
 def _no_bounds(bound_formula: BoundFormula, source: pd.DataFrame) -> Booleans | None:

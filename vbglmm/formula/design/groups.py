@@ -24,6 +24,7 @@ from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_EFFECTS = 60
 _NO_LEVELS = text_levels([])
+WHOLE = text_levels(["(all)"])  # the levels of a factor that all the rows share
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,11 @@ class Grouping:
     """One grouping factor on n rows, with u effects a level.
 
     Row j adds `values[j] @ b[codes[j]]` to the linear predictor. `blocks` gives the sizes of the independent covariance
-    blocks, in the order of `columns`. A code of `len(levels) + k` stands for `unseen[k]`, a group that only new data
-    have. `departure` is as in `Design`, for this factor's own dropped columns. `new_times` has a series' number and a
-    time for each unseen level of `ar1()`.
+    blocks, in the order of `columns`. `b` has `size` rows: one for each of the `levels`, and then any that are
+    `hidden`, as the mixtures of members under `mm()` are. A code of `size + k` stands for `unseen[k]`, a group that
+    only new data have. If levels are at places, such as times or sites, the unseen ones are at `new_places`.
+    `departure` is as in `Design`, for this factor's own dropped columns. Under `mm()`, each row's `values` have the
+    length of its weights as a factor, and `lengths` has those.
     """
 
     name: str
@@ -44,17 +47,29 @@ class Grouping:
     values: Floats
     unseen: pd.Index = field(default_factory=lambda: _NO_LEVELS)
     departure: sparse.csr_array | None = field(default=None, repr=False)
-    new_times: Floats | None = field(default=None, repr=False)
+    new_places: Floats | None = field(default=None, repr=False)
+    hidden: int = 0
+    lengths: Floats | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.levels) + self.hidden
+
+    @property
+    def covariates(self) -> Floats:
+        """The columns before the bar, (n, u)."""
+        return self.values if self.lengths is None else self.values / self.lengths[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class GroupingSpecification:
     """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated.
 
-    A fit saved by 0.1.0 has no `bars`.
+    A fit saved by 0.1.0 has no `bars`. `saved` names the further fields of a subclass that a file must hold.
     """
 
     is_smooth: ClassVar[bool] = False
+    saved: ClassVar[tuple[str, ...]] = ()
     variables: Product
     layouts: tuple[ColumnLayout, ...]
     correlated: tuple[bool, ...]
@@ -70,6 +85,20 @@ class GroupingSpecification:
     def is_plain(self) -> bool:
         """Whether its levels are the groups of the rows, and independent of one another."""
         return all(bar.is_plain for bar in self.bars)
+
+    @property
+    def hidden(self) -> int:
+        """As in `Grouping`."""
+        return 0
+
+    @property
+    def size(self) -> int:
+        return len(self.levels) + self.hidden
+
+    @property
+    def places(self) -> Floats | None:
+        """Where each level is, (size, ·), if the term can be extended to other places."""
+        return None
 
     def learn(self, frame: Frame, warnings: list[str]) -> "GroupingSpecification":
         """With whatever it needs from all the rows at once. A plain factor needs nothing."""
@@ -109,7 +138,7 @@ class GroupingSpecification:
         if not frame.count:
             codes, levels = np.zeros(0, dtype=np.int32), unseen if groups == "fresh" else levels
         elif not groups:
-            codes, unseen = np.full(frame.count, len(levels), dtype=np.int32), text_levels(["(new)"])
+            codes, unseen = np.full(frame.count, self.size, dtype=np.int32), text_levels(["(new)"])
         else:
             factor = cross([frame.labels(node) for node in self.variables])
             codes = factor.codes
@@ -119,10 +148,11 @@ class GroupingSpecification:
                 positions = match(factor.levels, levels)
                 if len(new := np.flatnonzero(positions < 0)):
                     new = new[sort_text(texts(factor.levels[new]))]
-                    positions[new], unseen = len(levels) + np.arange(len(new)), factor.levels[new]
+                    positions[new], unseen = self.size + np.arange(len(new)), factor.levels[new]
                     self._warn_of_near_misses(unseen)
                 codes = positions[codes]
-        return Grouping(self.name, self.columns, self.blocks, levels, codes, self._values(frame), unseen)
+        values = self._values(frame)
+        return Grouping(self.name, self.columns, self.blocks, levels, codes, values, unseen, hidden=self.hidden)
 
     def _values(self, frame: Frame) -> Floats:
         if [block.parts for layout in self.layouts for block in layout.blocks] == [()]:
@@ -157,7 +187,9 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Covariate], rows: i
     for own in by_factor.values():
         if len({bar.matrix for bar in own}) > 1:
             raise FormulaError(f"{own[0].name} is given two matrices. Copy its column, and give each copy one.")
-        if own[0].kind in ("ar1", "s") and len(own) > 1:
+        if own[0].kind == "mm" and len({bar.group for bar in own}) > 1:
+            raise FormulaError(f"{own[0].name} is given two sets of weights. Copy its columns, and give each copy one.")
+        if own[0].stands_alone and len(own) > 1:
             raise FormulaError(f"The formula has {brief(own[0].text)} twice. Keep one.")
         layouts = tuple(lay_out(bar.terms, variables) for bar in own)
         size = sum(layout.size for layout in layouts)

@@ -14,7 +14,15 @@ from vbglmm.formula.design.specification import Design
 def take_rows(design: Design, numbers: Integers) -> Design:
     """The design of some of the fitted rows, by their numbers among the kept ones, which may repeat."""
     response = design.response.take(numbers)
-    groupings = (replace(own, codes=own.codes[numbers], values=own.values[numbers]) for own in design.groupings)
+    groupings = (
+        replace(
+            own,
+            codes=own.codes[numbers],
+            values=own.values[numbers],
+            lengths=None if own.lengths is None else own.lengths[numbers],
+        )
+        for own in design.groupings
+    )
     return replace(
         design,
         X=design.X[numbers],
@@ -42,6 +50,7 @@ def stack_designs(designs: Sequence[Design], name: str) -> Design:
             grouping,
             codes=np.concatenate([design.groupings[number].codes for design in designs]),
             values=np.vstack([design.groupings[number].values for design in designs]),
+            lengths=_joined([design.groupings[number].lengths for design in designs]),
         )
         for number, grouping in enumerate(first.groupings)
     )

@@ -281,7 +281,7 @@ class Design:
         for grouping in self.groupings:
             size = len(grouping.columns)
             indices = grouping.codes[:, None] * np.int64(size) + np.arange(size)
-            shape = (rows, (len(grouping.levels) + len(grouping.unseen)) * size)
+            shape = (rows, (grouping.size + len(grouping.unseen)) * size)
             parts.append(
                 sparse.csr_array((grouping.values.ravel(), indices.ravel(), np.arange(rows + 1) * size), shape)
             )

@@ -16,7 +16,7 @@ from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
 from vbglmm.formula.design.response import Encoding
-from vbglmm.formula.design.special import SeriesSpecification, SmoothSpecification, specify
+from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.parse.binding import BoundFormula, check_context
 
 _VERSION = 1
@@ -52,11 +52,12 @@ def write_state(
         entries = own.null_space.tocoo()
         return stored | {"null_space": [entries.data.tolist(), entries.row.tolist(), entries.col.tolist()]}
 
-    def special(own: GroupingSpecification) -> dict[str, Any]:
-        if isinstance(own, SeriesSpecification):
-            arrays[name := f"times_{len(arrays)}"] = own.times
-            return {"times": name, "series": store(own.series), "time_levels": store(own.time_levels)}
-        return {"level": own.level} if isinstance(own, SmoothSpecification) else {}
+    def further(value: Any) -> Any:
+        """A field that a subclass has `saved`: levels, an array, or something that JSON can hold."""
+        if isinstance(value, np.ndarray):
+            arrays[name := f"places_{len(arrays)}"] = value
+            return name
+        return store(value) if isinstance(value, pd.Index) else value
 
     state = {
         "version": _VERSION,
@@ -96,7 +97,7 @@ def write_state(
                 "correlated": list(grouping.correlated),
                 "levels": store(grouping.levels),
                 "bars": [bound_formula.structure.bars.index(bar) for bar in grouping.bars],
-                **special(grouping),
+                **{name: further(getattr(grouping, name)) for name in grouping.saved},
             }
             for grouping in groupings
         ],
@@ -128,6 +129,11 @@ def read_state(
             return text_levels([word[:-1] for word in arrays[name].tolist()])
         return text_levels(arrays[name].tolist()) if arrays[name].dtype.kind == "U" else pd.Index(arrays[name])
 
+    def further(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return levels(value) if value.startswith("levels_") else arrays[value]
+
     def layout(own: Mapping[str, Any]) -> ColumnLayout:
         blocks = (
             ColumnBlock(term, tuple((covariates[text], reduced) for text, reduced in parts))
@@ -148,11 +154,9 @@ def read_state(
             tuple(bound_formula.structure.bars[number] for number in own.get("bars", ())),
         )
         read = read if read.is_plain else specify(read)
-        if isinstance(read, SeriesSpecification):
-            series, time_levels = levels(own["series"]), levels(own["time_levels"])
-            return replace(read, series=series, time_levels=time_levels, times=arrays[own["times"]])
+        read = replace(read, **{name: further(own[name]) for name in read.saved})
         if isinstance(read, SmoothSpecification) and (by := read.bars[0].by) is not None:
-            return replace(read, by=covariates[by.text], level=own["level"])
+            return replace(read, by=covariates[by.text])
         return read
 
     try:

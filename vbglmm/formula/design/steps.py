@@ -1,28 +1,78 @@
-"""The steps of a series whose time is a factor."""
+"""The times of a series: whole steps, the levels of a factor, or continuous ones."""
 
+import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
 from vbglmm.formula.data.order import label_numbers, meant_order
 from vbglmm.formula.data.text import listing
+from vbglmm.formula.data.values import Labels, Value, numbers
+from vbglmm.formula.design.covariates import code_rows
 from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.parse.levels import drops_unused_levels, lists_levels
-from vbglmm.formula.parse.terms import Bar
 from vbglmm.formula.syntax import Node, brief
 
+_MAX_TIME = 2.0**52  # beyond this a float cannot tell a whole number
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
-def learn_steps(frame: Frame, bar: Bar, warnings: list[str]) -> pd.Index:
-    """The levels of the time of `ar1()`, in order. Each is one step after the last."""
-    # Elsewhere f and factor(f) are one term under its first spelling, but here they may differ in their levels.
-    as_spelt = frame.bound_formula.as_spelt.bars
-    node = next(own.group[-1] for own in as_spelt if own.kind == bar.kind and own.left == bar.left)
-    levels = _levels_in_table(frame, node)
+
+def time_value(frame: Frame, node: Node) -> Value:
+    """A time as the frame has it, except that dates count as days."""
+    value = frame.variable(node)
+    if isinstance(value, Labels) and value.kind == "date" and all(map(_DATE.fullmatch, value.levels)):
+        return replace(value, kind="days")
+    return value
+
+
+def is_factor_time(frame: Frame, node: Node, term: str) -> bool:
+    """Whether the time of a series is a factor. It is refused if its steps cannot be known."""
+    value = time_value(frame, node)
+    if isinstance(value, Labels) and value.kind in ("text", "date"):
+        found = "text" if value.kind == "text" else "finer than a date"
+        raise DataError(
+            f"The time {brief(node.name)!r} of {term} is {found}, so its steps are not known. Give it as whole "
+            f"numbers, or list them in order, as in factor({brief(node.text)}, levels = c(...))."
+            f"{' For times with no steps, use ou().' * (value.kind == 'date')}"
+        )
+    return isinstance(value, Labels) and value.kind == "factor"
+
+
+def whole_times(frame: Frame, node: Node, levels: pd.Index | None, term: str) -> Floats:
+    """Each row's time in a series: a whole number, or its position in the `levels` of a factor."""
+    if levels is not None:
+        return code_rows(frame, node, levels).astype(float)
+    time = numbers(time_value(frame, node))
+    problem = f"The time {brief(node.name)!r} of {term} is not a whole number"
+    advice = "Count it in steps, such as days or visits, or make it a factor to use only its order. Or use ou()."
+    frame.refuse((time != np.rint(time)) | (np.abs(time) > _MAX_TIME), problem, time, advice)
+    return time
+
+
+def continuous_times(frame: Frame, node: Node) -> Floats:
+    """Each row's time or coordinate, with dates, timestamps and durations in days."""
+    value = frame.variable(node)
+    if not (isinstance(value, Labels) and value.kind == "date"):
+        return frame.numbers(node)
+    try:
+        if all(map(_DATE.match, value.levels)):
+            elapsed = pd.to_datetime(value.levels, format="ISO8601", utc=True) - pd.Timestamp(0, tz="UTC")
+        else:
+            elapsed = pd.to_timedelta(value.levels)
+    except ValueError:
+        raise DataError(f"{brief(node.name)!r} must hold numbers, dates, timestamps or durations.") from None
+    return np.asarray(elapsed / pd.Timedelta(days=1), dtype=float)[value.codes]
+
+
+def order_steps(levels: pd.Index, node: Node, term: str, warnings: list[str]) -> pd.Index:
+    """The `levels` of the time of a series, in order. Each is one step after the last."""
     if lists_levels(node):
         return levels
-    role = f"The time {brief(node.name)!r} of {bar.name}"
+    role = f"The time {brief(node.name)!r} of {term}"
     levels = meant_order(levels, node, role, warnings)
     if not node.calls("droplevels") and len(ends := _widest_gap(levels)):
         warnings.append(
@@ -33,7 +83,7 @@ def learn_steps(frame: Frame, bar: Bar, warnings: list[str]) -> pd.Index:
     return levels
 
 
-def _levels_in_table(frame: Frame, node: Node) -> pd.Index:
+def levels_in_table(frame: Frame, node: Node) -> pd.Index:
     """As in R, a factor is made before incomplete rows are dropped, so a time with no response is still a level."""
     factor = frame.labels(node)
     if frame.count < len(frame.source):

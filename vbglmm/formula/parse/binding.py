@@ -11,12 +11,13 @@ import pandas as pd
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import FORMULAS, Family, get_family, with_arguments
 from vbglmm.families.support import SURV
+from vbglmm.formula.data.graph import Graph, read_graph
 from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
 from vbglmm.formula.parse.others import right_side, with_others
-from vbglmm.formula.parse.special import BARRED, STRUCTURES_ADVICE, Matrix
+from vbglmm.formula.parse.special import BARRED, SPATIAL, STRUCTURES_ADVICE, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.survival import Survival
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
@@ -25,10 +26,14 @@ from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
 _ADVICE = {
     **{
         name: f"{name}() must be added to the formula by itself, not put inside another term."
-        for name in ("offset", *BARRED)
+        for name in ("offset", *BARRED, *SPATIAL)
     },
     "s": "s() must be added to the formula by itself. For a curve in each level of a factor, write s(x, by = f).",
     "gr": "gr() must be all that follows a bar, as in (1 | gr(id, cov = A)).",
+    "mm": "mm() must be all that follows a bar, as in (1 | mm(a, b)).",
+    **dict.fromkeys(("toep", "unstr", "corAR1", "corCAR1"), 'Correlated errors go in residual=, as in "ar1(t | id)".'),
+    **dict.fromkeys(("mat", "Matern"), "For a Matérn field, write gp(x, y)."),
+    **dict.fromkeys(("car", "icar", "bym"), "For areas on a map, write bym2(area, graph = W)."),
     "trials": "Write a binomial response as cbind(successes, trials - successes).",
     "is.na": "Rows with missing values are dropped first, so fill them in the data beforehand.",
     "Q": "Put a column's name in backticks.",
@@ -46,7 +51,7 @@ class BoundFormula:
     `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
     and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
     is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices` has those of
-    `gr()`, which only a first fit needs.
+    `gr()` and `graphs` those of `bym2()`, which only a first fit needs.
     """
 
     formula: str
@@ -61,6 +66,7 @@ class BoundFormula:
     is_factor: Mapping[str, bool] | None = field(default_factory=dict)
     matrices: Mapping[Matrix | None, Relatedness] = field(default_factory=dict)
     formulas: Mapping[str, str] = field(default_factory=dict)
+    graphs: Mapping[str, Graph] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
@@ -145,7 +151,13 @@ def resolve(
     hidden = frozenset(name for name in context if callable(context[name]))
     structure = with_others(read_formula(formula, dot, None, hidden), formulas, None, hidden)
     matrices: dict[Matrix | None, Relatedness] = {
-        matrix: _matrix(matrix, context) for matrix in dict.fromkeys(bar.matrix for bar in structure.bars) if matrix
+        matrix: read_relatedness(_from_context(matrix.name, context, "gr() needs the matrix"), *matrix)
+        for matrix in dict.fromkeys(bar.matrix for bar in structure.bars)
+        if matrix
+    }
+    graphs = {
+        name: read_graph(_from_context(name, context, "bym2() needs the graph"), name)
+        for name in (str(dict(bar.settings)["graph"]) for bar in structure.bars if bar.kind == "bym2")
     }
     variables = (response, *structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     functions = _functions(variables, context)
@@ -158,7 +170,8 @@ def resolve(
     used = dict.fromkeys(name for node in variables for name in node.names())
     lone = {node.name for node in variables if node.kind == "name"}
     columns, constants = [], {}
-    written = (name for name in right.names() if not any(matrix and name == matrix.name for matrix in matrices))
+    among_levels = {*graphs, *(matrix.name for matrix in matrices if matrix)}
+    written = (name for name in right.names() if name not in among_levels)
     # A misspelt name must not pass because it is subtracted.
     for name in dict.fromkeys((*used, *written, *written_elsewhere)):
         if name in table:
@@ -177,14 +190,14 @@ def resolve(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
-    bound_formula.matrices, bound_formula.formulas = matrices, formulas
+    bound_formula = replace(bound_formula, matrices=matrices, graphs=graphs, formulas=formulas)
     return bound_formula, table.select(columns, arrays)
 
 
-def _matrix(matrix: Matrix, context: Mapping[str, Any]) -> Relatedness:
-    if matrix.name not in context:
-        raise FormulaError(f"gr() needs the matrix {matrix.name!r}. Pass context={{{matrix.name!r}: ...}}.")
-    return read_relatedness(context[matrix.name], *matrix)
+def _from_context(name: str, context: Mapping[str, Any], need: str) -> Any:
+    if name not in context:
+        raise FormulaError(f"{need} {name!r}. Pass context={{{name!r}: ...}}.")
+    return context[name]
 
 
 def check_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -1,4 +1,4 @@
-"""The calls that are random terms: `ar1()`, `cs()`, `diag()`, `us()` and `s()`, and `gr()` after a bar."""
+"""The calls that are random terms: those round a bar, `s()`, the fields and maps, and `gr()` and `mm()` after a bar."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,18 @@ from vbglmm.formula.functions.transforms import CURVED, STRAIGHT
 from vbglmm.formula.syntax import Node, brief, parse
 
 BARRED = ("ar1", "cs", "diag", "us")
-SPECIAL = (*BARRED, "s", "gr")
-STRUCTURES_ADVICE = "The structures are us(), diag(), cs(), ar1() and gr()."
+FIELDS = ("gp", "ou")
+SPATIAL = (*FIELDS, "bym2")
+AFTER_BAR = ("gr", "mm")
+SPECIAL = (*BARRED, *SPATIAL, "s", *AFTER_BAR)
+STRUCTURES_ADVICE = "The structures are us(), diag(), cs(), ar1(), ou(), gp(), bym2(), gr() and mm()."
+
+_SMOOTHNESSES = (0.5, 1.5, 2.5)
+_MOST_COORDINATES = 3
+_NEIGHBOURS = 15  # in Vecchia's approximation. docs/measurements/accuracy.md shows what more would buy
+_MOST_NEIGHBOURS = 100
+
+Settings = tuple[tuple[str, float | str], ...]
 
 
 class Matrix(NamedTuple):
@@ -31,6 +41,24 @@ class Smooth(NamedTuple):
         if self.by is None:
             return [self.straight]
         return [self.by, Node(f"{self.straight.text}:{self.by.text}", "chain", "", (self.straight, self.by), (":",))]
+
+
+class Located(NamedTuple):
+    """What tells the level of a row: some `labels`, then some `measurements`, and the term's other `settings`."""
+
+    labels: tuple[Node, ...]
+    measurements: tuple[Node, ...] = ()
+    settings: Settings = ()
+
+
+def _split_arguments(node: Node, keywords: tuple[str, ...], example: str) -> tuple[list[Node], dict[str, Node]]:
+    """A call's positional arguments, and its others by name."""
+    positional = [child.bare for key, child in zip(node.labels, node.children, strict=True) if not key]
+    named = {key: child.bare for key, child in zip(node.labels, node.children, strict=True) if key}
+    if len(positional) + len(named) < len(node.children) or not set(named) <= set(keywords):
+        allowed = f"only {' and '.join(f'{key} =' for key in keywords)}" if keywords else "no argument by name"
+        raise FormulaError(f"In {brief(node.text)}: {node.value}() takes {allowed}, as in {example}.")
+    return positional, named
 
 
 def _arguments(node: Node, keywords: tuple[str, ...], example: str) -> tuple[Node, dict[str, Node]]:
@@ -75,3 +103,63 @@ def read_group(node: Node) -> tuple[Node, Matrix]:
             'gr(id, cov = A) and context={"A": A}.'
         )
     return group, Matrix(matrix.name, "precision" in named)
+
+
+def crossed_variables(node: Node, call: Node) -> tuple[Node, ...]:
+    """The variables of a plain group, such as `g` or `site:id`, inside a `call`."""
+    parts = tuple(child.bare for child in node.bare.children) if node.bare.joins(":") else (node.bare,)
+    if any(part.kind not in ("name", "call") or part.value in AFTER_BAR * (part.kind == "call") for part in parts):
+        raise FormulaError(f"In {brief(call.text)}: The group must be one plain factor, or a crossing such as site:id.")
+    return parts
+
+
+def read_field(node: Node) -> Located:
+    """`gp(x, y | g, nu = 1.5, neighbours = 15)`, or `ou(time | g)`, in which the group may be left out."""
+    is_in_time = node.value == "ou"
+    example = "ou(time | g)" if is_in_time else "gp(x, y, nu = 1.5) or gp(time | g)"
+    coordinates, named = _split_arguments(node, () if is_in_time else ("nu", "neighbours"), example)
+    groups: tuple[Node, ...] = ()
+    if coordinates and coordinates[-1].labels == ("|",):
+        last, group = coordinates[-1].children
+        coordinates[-1] = last.bare
+        groups = crossed_variables(group, node)
+    are_variables = all(each.kind in ("name", "call") and not each.calls("cbind") for each in coordinates)
+    are_distinct = len({*coordinates, *groups}) == len(coordinates) + len(groups)
+    if not (are_variables and are_distinct and 1 <= len(coordinates) <= (1 if is_in_time else _MOST_COORDINATES)):
+        needed = "one time" if is_in_time else "one to three different coordinates, with commas between them"
+        raise FormulaError(
+            f"{brief(node.text)} needs {needed}, and any group after a bar, as in {example}. Put arithmetic inside I()."
+        )
+    smoothness = named["nu"].value if "nu" in named else 0.5 if is_in_time else 1.5
+    if smoothness not in _SMOOTHNESSES:
+        raise FormulaError(f"In {brief(node.text)}: nu = must be the number 0.5, 1.5 or 2.5.")
+    neighbours = named["neighbours"].value if "neighbours" in named else _NEIGHBOURS
+    if neighbours not in range(2, _MOST_NEIGHBOURS + 1):
+        raise FormulaError(f"In {brief(node.text)}: neighbours = must be a whole number from 2 to {_MOST_NEIGHBOURS}.")
+    return Located(groups, tuple(coordinates), (("nu", smoothness), ("neighbours", neighbours)))
+
+
+def read_map(node: Node) -> Located:
+    """`bym2(area, graph = W)`."""
+    area, named = _arguments(node, ("graph",), "bym2(area, graph = W)")
+    if "graph" not in named or named["graph"].kind != "name":
+        raise FormulaError(
+            f"In {brief(node.text)}: Give graph =, with the name of the neighbours in context=, as in "
+            'bym2(area, graph = W) and context={"W": W}.'
+        )
+    return Located(crossed_variables(area, node), (), (("graph", named["graph"].name),))
+
+
+def read_members(node: Node) -> Located:
+    """`mm(a, b, weights = cbind(u, v))`. The measurements are the weights, if there are any."""
+    example = "mm(a, b, weights = c(1, -1)) or mm(a, b, weights = cbind(u, v))"
+    members, named = _split_arguments(node, ("weights",), example)
+    if len(set(members)) < max(len(members), 2) or any(member.kind != "name" for member in members):
+        raise FormulaError(f"{brief(node.text)} needs two or more different columns of labels, as in mm(a, b).")
+    weights = named.get("weights")
+    if weights is None:
+        return Located(tuple(members))
+    is_listed = weights.calls("c") or weights.calls("cbind") or weights.kind == "list"
+    if not is_listed or len(weights.children) != len(members):
+        raise FormulaError(f"In {brief(node.text)}: weights = needs one weight for each member, as in {example}.")
+    return Located(tuple(members), tuple(child.bare for child in weights.children))

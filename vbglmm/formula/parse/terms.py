@@ -11,7 +11,22 @@ from typing import NamedTuple
 from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
-from vbglmm.formula.parse.special import BARRED, SPECIAL, Matrix, read_barred, read_group, read_smooth
+from vbglmm.formula.parse.special import (
+    AFTER_BAR,
+    BARRED,
+    FIELDS,
+    SPATIAL,
+    SPECIAL,
+    Located,
+    Matrix,
+    Settings,
+    read_barred,
+    read_field,
+    read_group,
+    read_map,
+    read_members,
+    read_smooth,
+)
 from vbglmm.formula.parse.spelling import Scope, Spellings
 from vbglmm.formula.syntax import Node, Product, brief, column, parse
 
@@ -26,8 +41,9 @@ _PARSER = DefaultFormulaParser(include_intercept=False)
 class Bar:
     """`(terms | group)` for one grouping factor. `left` is the text before the bar.
 
-    `kind` is "us", "cs", "ar1" or "s". A series has an intercept for each of its levels, and its time is the last
-    variable of its `group`. A smooth has no group, and may have a factor `by`. `matrix` is that of `gr()`.
+    `kind` is the name of its call, or "us" for none. `group` has all the variables that tell a row's level. So many of
+    the last are `measured`, and not labels: a time, coordinates, or the weights of `mm()`. A series, a field and a map
+    have an intercept for each level. A smooth has no group, and may have a factor `by`. `matrix` is that of `gr()`.
     """
 
     terms: tuple[Product, ...]
@@ -37,16 +53,37 @@ class Bar:
     kind: str = "us"
     matrix: Matrix | None = None
     by: Node | None = None
+    measured: int = 0
+    settings: Settings = ()
+
+    @classmethod
+    def at(cls, located: Located, kind: str, terms: tuple[Product, ...] = ((),), left: str = "1") -> "Bar":
+        """The correlated `terms` of a call whose arguments say where each row is."""
+        group = (*located.labels, *located.measurements)
+        return cls(terms, group, True, left, kind, measured=len(located.measurements), settings=located.settings)
+
+    @property
+    def labels(self) -> Product:
+        """The variables of the `group` that are labels."""
+        return self.group[: len(self.group) - self.measured]
+
+    @property
+    def measurements(self) -> Product:
+        """The others."""
+        return self.group[len(self.group) - self.measured :]
 
     @property
     def name(self) -> str:
         """The grouping factor's name."""
-        names = [node.name for node in self.group]
         if self.kind == "s":
             return self.left
-        if self.kind == "ar1":
-            return f"ar1({'|'.join(filter(None, (names[-1], ':'.join(names[:-1]))))})"
-        return ":".join(names) if self.matrix is None else f"gr({':'.join(names)})"
+        if self.kind == "mm":
+            return f"mm({','.join(node.name for node in self.labels)})"
+        crossing = ":".join(node.name for node in self.labels)
+        if self.stands_alone:
+            axes = ",".join(node.name for node in self.measurements)
+            return f"{self.kind}({'|'.join(filter(None, (axes, crossing)))})"
+        return crossing if self.matrix is None else f"gr({crossing})"
 
     @property
     def effects(self) -> str:
@@ -54,16 +91,21 @@ class Bar:
         return "+".join(":".join(node.name for node in term) for term in self.terms if term)
 
     @property
+    def stands_alone(self) -> bool:
+        """Whether its call fixes its effects, which then have one SD, named after the call."""
+        return self.kind in ("ar1", "s", *SPATIAL)
+
+    @property
     def is_plain(self) -> bool:
         """Whether its levels are the groups of the rows, and independent of one another."""
-        return self.kind not in ("ar1", "s") and self.matrix is None
+        return not self.stands_alone and self.kind != "mm" and self.matrix is None
 
     @property
     def text(self) -> str:
         """The term as it would be typed."""
-        if self.kind in ("ar1", "s"):
+        if self.stands_alone:
             return self.name if self.by is None else f"{self.name[:-1]}, by = {self.by.text})"
-        group = ":".join(node.text for node in self.group) if self.matrix is None else self.name
+        group = ":".join(node.text for node in self.group) if self.is_plain else self.name
         return f"{'cs' * (self.kind == 'cs')}({self.left} {'|' if self.correlated else '||'} {group})"
 
 
@@ -100,8 +142,13 @@ class Structure:
 
     @property
     def times(self) -> tuple[Node, ...]:
-        """Those of `groups` that are the times of series."""
-        return tuple(bar.group[-1] for bar in self.bars if bar.kind == "ar1")
+        """Those of `groups` that are the times of series, or the coordinates of fields."""
+        return tuple(node for bar in self.bars if bar.stands_alone for node in bar.measurements)
+
+    @property
+    def memberships(self) -> tuple[Bar, ...]:
+        """The bars of `mm()`."""
+        return tuple(bar for bar in self.bars if bar.kind == "mm")
 
 
 def sides(formula: object) -> tuple[Node, Node]:
@@ -129,14 +176,14 @@ def read_formula(
         _check_unbracketed(response, right, warnings)
     plain, offsets, barred, smooths, special = [], [], [], [], set(SPECIAL) - hidden
     for sign, node in _summands(right):
-        if not (node.joins("|", "||") or any(map(node.calls, {"offset", *special} - {"gr"}))):
+        if not (node.joins("|", "||") or any(map(node.calls, {"offset", *special} - {*AFTER_BAR}))):
             plain.append((sign, node))
         elif sign < 0:
             raise FormulaError(f"{brief(node.text)} cannot be subtracted. Add it with +, or leave it out.")
         elif node.calls("s"):
             smooths.append(read_smooth(node))
             plain += [(1, part) for part in smooths[-1].fixed]
-        elif node.kind == "chain" or node.value in BARRED:
+        elif node.kind == "chain" or node.value in (*BARRED, *SPATIAL):
             barred.append(node)
         elif node.labels != ("",):
             raise FormulaError(f"offset() takes one argument, as in offset(log(t)): got {brief(node.text)}.")
@@ -144,7 +191,7 @@ def read_formula(
             offsets.append(node.children[0])
     spellings = Spellings(scope)
     fixed = spellings.terms(_Expansion(dot, warnings, spellings).terms(plain))
-    bars = [bar for node in barred for bar in _read_term(node, dot, warnings, spellings, "gr" in special)]
+    bars = [bar for node in barred for bar in _read_term(node, dot, warnings, spellings, special)]
     for straight, curved, by in smooths:
         bars.append(
             Bar(((spellings.variable(curved),),), (), True, straight.text, "s", by=by and spellings.variable(by))
@@ -200,26 +247,36 @@ def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
         yield sign, node
 
 
-def _read_term(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, has_gr: bool) -> list[Bar]:
-    """The bars of `(x | g)`, or of a call round one, such as `cs(x | g)`."""
+def _read_term(
+    node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, special: set[str]
+) -> list[Bar]:
+    """The bars of `(x | g)`, or of a call such as `cs(x | g)` or `gp(x, y)`. The `special` calls are not the user's."""
+    if node.kind == "call" and node.value in SPATIAL:
+        return [Bar.at(read_field(node) if node.value in FIELDS else read_map(node), str(node.value))]
     kind, inner = (str(node.value), read_barred(node)) if node.kind == "call" else ("us", node)
     if kind == "ar1" and not inner.joins("|"):
         bars = [Bar(spellings.terms(_Expansion((), warnings, spellings).terms([(1, inner)])), (), True, inner.text)]
     else:
-        bars = _read_bar(inner, dot, warnings, spellings, has_gr)
+        bars = _read_bar(inner, dot, warnings, spellings, special)
+    if kind in ("us", "diag"):
+        return [replace(bar, correlated=False) if kind == "diag" else bar for bar in bars]
+    if bars[0].kind == "mm":
+        raise FormulaError(f"{kind}() cannot be combined with mm(), as it is in {brief(node.text)}.")
     if kind != "ar1":
-        return [replace(bar, correlated=False) if kind == "diag" else replace(bar, kind=kind) for bar in bars]
+        return [replace(bar, kind=kind) for bar in bars]
     times = [variable for term in bars[0].terms for variable in term]
     if len(times) != 1 or times[0] in bars[0].group or bars[0].matrix is not None:
         raise FormulaError(f"{brief(node.text)} needs one time, and any plain group after a bar, as in ar1(time | g).")
-    return [Bar(((),), (*bar.group, times[0]), True, bar.left, kind) for bar in bars]
+    return [Bar.at(Located(bar.group, (times[0],)), kind, left=bar.left) for bar in bars]
 
 
-def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, has_gr: bool) -> list[Bar]:
+def _read_bar(
+    node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, special: set[str]
+) -> list[Bar]:
     if len(node.children) > 2:
         raise FormulaError(f"({brief(node.text)}) has more than one bar. Give each term its own brackets.")
     (left, right), matrix = node.children, None
-    if has_gr and right.bare.calls("gr"):
+    if "gr" in special and right.bare.calls("gr"):
         right, matrix = read_group(right.bare)
     if right.bare.joins("+", "-"):
         apart = " + ".join(f"({left.text} {node.labels[0]} {child.text})" for child in right.bare.children)
@@ -231,6 +288,8 @@ def _read_bar(node: Node, dot: tuple[str, ...], warnings: list[str], spellings: 
     terms = spellings.terms(_Expansion(dot, warnings, spellings).terms(list(_summands(left))))
     if not terms:
         raise FormulaError(f"({brief(node.text)}) has no effects. For an intercept, write (1 | {brief(right.text)}).")
+    if "mm" in special and right.bare.calls("mm") and matrix is None:
+        return [replace(Bar.at(read_members(right.bare), "mm", terms, left.text), correlated=node.labels[0] == "|")]
     groups = _Expansion((), warnings, Spellings(None)).terms([(1, right)])[1:]
     if not groups:
         raise FormulaError(f"({brief(node.text)}) has no grouping factor after its bar.")

@@ -71,8 +71,8 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
 
 def related_entries(pattern: Pattern, variance: VarianceParameters) -> dict[int, Entries]:
     """By the number of each term with related levels, the entries of its precision among the pattern's unknowns."""
-    terms = enumerate(variance.terms)
-    return {number: term.among.expand(pattern.unknowns(number)) for number, term in terms if term.among is not None}
+    related = ((number, term.among) for number, term in enumerate(variance.terms) if term.among is not None)
+    return {number: among.entries.expand(pattern.unknowns(number)) for number, among in related}
 
 
 class _RelatedPrior:

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Integers
-from vbglmm.covariance import Series
 from vbglmm.covariance.levels import LevelPrecision
 from vbglmm.linalg.analysis import TrailingOrder
 from vbglmm.linalg.ordering import elimination_order
@@ -36,7 +35,7 @@ def order_trailing(model: Model, order: tuple[int, ...]) -> TrailingOrder | None
     for number, factor, unknowns in zip(numbers, factors, np.split(places, ends[:-1]), strict=True):
         among = terms[number].among
         if among is not None:
-            entries = among.expand(unknowns.reshape(factor.levels, -1))
+            entries = among.entries.expand(unknowns.reshape(factor.levels, -1))
             edges.append(np.array([entries.row, entries.column]))
     row, column = np.hstack(edges)
     return TrailingOrder(places, row, column, has_lead)
@@ -56,7 +55,7 @@ def _has_lead(model: Model, order: tuple[int, ...]) -> bool:
 
 def _level_order(groups: Integers, factors: list[Factor], relations: list[LevelPrecision | None]) -> Integers:
     """The levels of some factors, side by side, by minimum degree. Levels are joined by a group or by their prior."""
-    is_banded = len(factors) == 1 and isinstance(relations[0], Series)
+    is_banded = len(factors) == 1 and relations[0] is not None and relations[0].is_banded
     if is_banded or all(among is None for among in relations):
         return np.arange(sum(factor.levels for factor in factors))
     incidence = _incidence(groups, factors)

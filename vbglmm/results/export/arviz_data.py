@@ -200,7 +200,7 @@ def to_inference_data(
         grouping = specification.groupings[number]
         levels = builder.dimension(f"{grouping.name}__factor_dim", texts(grouping.levels))
         for variable in effect_variables(specification, number):
-            builder.add(variable, draws, (levels,))
+            builder.add(variable, draws[:, :, : len(grouping.levels)], (levels,))
     if statistics is not None:
         builder.groups["sample_stats"] = dict(statistics)
     if by_row is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from vbglmm.formula import SeriesSpecification, Specification, Term
+from vbglmm.formula import Specification, Term
 from vbglmm.model import Parameters
 
 OBSERVATIONS = "__obs__"
@@ -37,7 +37,7 @@ def population_variables(specification: Specification, parameters: Parameters) -
     variables = [BambiVariable.of(name, term, f"{name}_dim") for name, term in specification.terms.items()]
     variables = variables[parameters.shown]
     for number, places in enumerate(parameters.variance.sd_places):
-        if (grouping := specification.groupings[number]).is_smooth or isinstance(grouping, SeriesSpecification):
+        if any(bar.stands_alone for bar in specification.groupings[number].bars):
             continue
         for effect in effect_variables(specification, number):
             own = tuple(len(parameters.fixed.names) + places[column] for column in effect.positions)

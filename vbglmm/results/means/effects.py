@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.formula import Design, SeriesSpecification, Specification, listing
+from vbglmm.formula import Design, Specification, listing
 from vbglmm.results.means.reference_grid import covariate_columns, group_columns
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.rows import PredictorRows
@@ -74,9 +74,9 @@ class AveragedEffects:
         """The rows of a design in which the groups of the `conditional` factors were read."""
         for number in self.conditional:
             grouping = design.groupings[number]
-            if isinstance(self.specification.groupings[number], SeriesSpecification) and len(grouping.unseen):
+            if self.specification.groupings[number].places is not None and len(grouping.unseen):
                 raise VbglmmError(
-                    f"These means need {grouping.name} at times that were not fitted, such as {grouping.unseen[0]!r}. "
+                    f"These means need {grouping.name} where it was not fitted, as at {grouping.unseen[0]!r}. "
                     'Use effects="marginal" with no grouping column in by=, give each group its own rows with '
                     "within=, or average the columns of predict(newdata, draws=n)."
                 )

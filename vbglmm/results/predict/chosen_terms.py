@@ -8,7 +8,15 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans
 from vbglmm.errors import VbglmmError, suggestion
-from vbglmm.formula import Bar, Design, Grouping, Specification, read_formula
+from vbglmm.formula import (
+    Bar,
+    Design,
+    Grouping,
+    GroupingSpecification,
+    MembershipSpecification,
+    Specification,
+    read_formula,
+)
 
 KEYWORDS = ("conditional", "marginal", "zero")
 
@@ -30,7 +38,7 @@ class ChosenTerms:
             "1",
             *(part.node.text for layout in layouts for block in layout.blocks for part, _ in block.parts),
             *(f"offset({node.text})" for node in bound_formula.structure.offsets),
-            *(f"(1 | {node.text})" for grouping in used for node in grouping.variables),
+            *(f"(1 | {text})" for grouping in used for text in _read_by(grouping)),
         ]
         formula = f"{bound_formula.structure.response.text} ~ {' + '.join(dict.fromkeys(terms))}"
         part = replace(whole, bound_formula=replace(bound_formula, formula=formula), groupings=used)
@@ -44,7 +52,9 @@ class ChosenTerms:
                 groupings.append(replace(present[own.name], values=present[own.name].values * mask))
             else:
                 codes, values = np.zeros(count, np.int32), np.zeros((count, len(mask)))
-                groupings.append(Grouping(own.name, own.columns, own.blocks, own.levels, codes, values))
+                groupings.append(
+                    Grouping(own.name, own.columns, own.blocks, own.levels, codes, values, hidden=own.hidden)
+                )
         return replace(design, specification=self.specification, groupings=tuple(groupings))
 
     def by_factor(self) -> list[str]:
@@ -56,6 +66,16 @@ class ChosenTerms:
                     f"factor, as in effects=[{grouping.name!r}]."
                 )
         return ["conditional" if mask.any() else "marginal" for mask in self.masks]
+
+
+def _read_by(grouping: GroupingSpecification) -> list[str]:
+    """Groups, as they would follow a bar, that between them read what a factor does."""
+    if not isinstance(grouping, MembershipSpecification):
+        return [node.text for node in grouping.variables]
+    members, weights = (
+        ", ".join(node.text for node in own) for own in (grouping.bars[0].labels, grouping.bars[0].measurements)
+    )
+    return [f"mm({members}, weights = c({weights}))" if weights else f"mm({members})"]
 
 
 def read_effects(specification: Specification, effects: str | Sequence[str]) -> str | ChosenTerms:

@@ -39,7 +39,7 @@ def inestimable_effects(design: Design) -> Booleans:
     rows = np.zeros(design.X.shape[0], dtype=bool)
     for grouping in design.groupings:
         if grouping.departure is not None:
-            rows |= departs(grouping.departure) & (grouping.codes < len(grouping.levels))
+            rows |= departs(grouping.departure) & (grouping.codes < grouping.size)
     return rows
 
 

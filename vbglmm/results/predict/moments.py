@@ -15,7 +15,7 @@ from vbglmm.posterior.effects import HALF_NORMAL_THIRD_CUMULANT
 from vbglmm.posterior.skewness import SkewCorrection
 from vbglmm.results.predict.rows import PredictorRows
 
-# A further term of η, such as a forecast's: a factor's number, and for each row a level, (n,), and its value, (n, 1).
+# Further terms of η, such as a forecast's: a factor's number, m levels for each row, (m, n), and values, (m, n, u).
 ExtraTerm = tuple[int, Integers, Floats]
 
 _WELL_KNOWN = 0.04  # a posterior SD of θ, along which it varies too little to skew η
@@ -87,8 +87,10 @@ class PredictorMoments:
             lead_excess, lead_third = np.zeros((2, len(rows)))
         variance, third, loadings = self._spread(fixed, by_factor, has_effects, lead_excess)
         beta, effects = self.means
-        extra_terms = ((codes, values, effects[number]) for number, codes, values in extras)
-        return Parts(rows.predictor(beta, effects, *extra_terms)[:, 0], variance, third + lead_third, loadings)
+        mean = rows.predictor(beta, effects)[:, 0]
+        for number, codes, values in extras:
+            mean += np.einsum("mnu,mnu->n", values, effects[number][codes, :, 0])
+        return Parts(mean, variance, third + lead_third, loadings)
 
     def of_combinations(
         self, fixed: sparse.csr_array, effects: Mapping[int, sparse.csr_array]
@@ -149,7 +151,9 @@ class PredictorMoments:
         matrix = _equal_rows(values, codes[:, None] * width + np.arange(width), levels * width)
         for extra_number, extra_codes, extra_values in extras:
             if extra_number == number:
-                matrix += _equal_rows(extra_values, extra_codes[:, None], levels)
+                working = (extra_values @ self._parameters.variance.to_user[number]).transpose(1, 0, 2)
+                columns = extra_codes.T[:, :, None] * width + np.arange(width)
+                matrix += _equal_rows(working.reshape(len(rows), -1), columns.reshape(len(rows), -1), levels * width)
         return matrix
 
     def _lead_residual(self, rows: PredictorRows) -> tuple[Floats, Floats]:
@@ -201,7 +205,7 @@ def _has_known_effects(rows: PredictorRows, extras: Sequence[ExtraTerm]) -> Bool
     for codes in rows.codes:
         has_effects |= codes >= 0
     for _, _, values in extras:
-        has_effects |= values.any(axis=1)
+        has_effects |= values.any(axis=(0, 2))
     return has_effects
 
 

@@ -28,7 +28,7 @@ from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.joint import CentredDraws
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.observations import needs_draws, response_summary
-from vbglmm.results.predict.related import Forecast
+from vbglmm.results.predict.related import forecasts
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import (
     PredictorRows,
@@ -49,7 +49,7 @@ class Predictor:
 
     With `moments` None, it applies joint draws of all the parameters to the rows. Otherwise it computes three moments
     of each row's η, and draws η only for rows that those do not describe: the ones that rest on a strongly skewed
-    coefficient, or have an unseen group from a factor whose variance is poorly known, or continue a series.
+    coefficient, or have an unseen group from a factor whose variance is poorly known, or are at new places.
 
     A sampled fit may hold its effects at only a few draws. Each of those is then repeated, with fresh noise and fresh
     effects for unseen groups. Without `uses_effects`, draws of β and θ alone serve instead.
@@ -221,23 +221,24 @@ class Predictor:
         sd = np.sqrt(variance)
         unit = np.minimum(sd, 1.0) if self.family.link.is_logarithmic else sd  # exp(η) magnifies any error above 1
         far = (variance_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
-        for forecast in Forecast.all_of(self.variance, rows).values():
-            far |= forecast.neighbours.gaps.any(axis=0)
+        for number in filter(rows.is_extended, rows.places):
+            far |= rows.codes[number] < 0
         return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
 
     def _by_draws(self, rows: PredictorRows) -> SampledDistribution:
         shares, moved, others = {}, np.zeros((len(rows), 1)), []
-        for number, forecast in Forecast.all_of(self.variance, rows).items():
-            coefficients, shares[number] = forecast.neighbours.regression(
-                self.theta[:, self.variance.term_parts[number]]
-            )
-            if self.moments is not None:  # their means go with the known effects, and their spread moves those' means
-                others += [(number, *term) for term in forecast.terms(coefficients.mean(axis=2))]
-                coefficients -= coefficients.mean(axis=2, keepdims=True)
-                neighbours = self.moments.means[1][number][forecast.neighbours.levels, 0]
+        unseen = dict(rows.unseen())
+        for number, forecast in forecasts(self.variance, rows, self.theta).items():
+            shares[number] = forecast.shares_left()
+            if self.moments is None:
+                fitted = np.tile(self.joint[1][number], self.repeats) if self.repeats > 1 else self.joint[1][number]
             else:
-                neighbours = np.tile(self.joint[1][number][forecast.neighbours.levels, 0], self.repeats)
-            moved = moved + forecast.values * (coefficients * neighbours).sum(axis=0)
+                fitted = self.moments.means[1][number]
+            means = sum(own[:, None] * forecast.mean(fitted[:, effect]) for effect, own in enumerate(unseen[number].T))
+            if self.moments is not None:  # their means go with the known effects, and their spread moves those' means
+                others.append((number, forecast.levels, forecast.mean_coefficients()[:, :, None] * unseen[number]))
+                means -= np.mean(means, axis=1, keepdims=True)
+            moved = moved + means
         if self.moments is None:
             centre = np.tile(rows.predictor(*self.joint), self.repeats)
         else:
@@ -247,7 +248,7 @@ class Predictor:
             centre = mean[:, None] + rest + loadings @ self.skewed_scores
         centre = centre + moved if shares else centre
         eta, spread = centre, np.zeros((len(rows), 1))
-        for number, values in rows.unseen():
+        for number, values in unseen.items():
             share = shares.get(number, 1.0)
             eta = eta + np.dot(values, self.new_effects[number]) * np.sqrt(share)
             spread = spread + quadratic_forms(values, self.covariances[number]) * share

@@ -1,38 +1,27 @@
-"""Effects that the fit does not hold, drawn with their structure: new times of a series, and new sets of relatives."""
-
-from typing import NamedTuple
+"""Effects that the fit does not hold, drawn with their structure: new times and sites, and new sets of relatives."""
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers
-from vbglmm.covariance import KnownPrecision, Series
-from vbglmm.covariance.autoregressive import Neighbours
+from vbglmm._util.arrays import Floats
+from vbglmm.covariance import Extensible
+from vbglmm.covariance.forecast import Forecast
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.results.predict.rows import PredictorRows
 
+_PLACES_AT_ONCE = 512  # each may have a coefficient for hundreds of sites at dozens of nodes
 
-class Forecast(NamedTuple):
-    """For n rows, how a series' new times rest on its fitted ones. A row with no neighbour is a new series."""
 
-    neighbours: Neighbours
-    values: Floats
+def forecasts(variance: VarianceParameters, rows: PredictorRows, theta: Floats) -> dict[int, Forecast]:
+    """By factor, how each row's level rests on the fitted ones, where some of the rows are at new places.
 
-    @classmethod
-    def all_of(cls, variance: VarianceParameters, rows: PredictorRows) -> dict[int, "Forecast"]:
-        """By factor, for those series that some of the rows continue."""
-        found = {}
-        for number, values in rows.unseen():
-            if isinstance(series := variance.terms[number].among, Series) and number not in rows.marginal:
-                levels, gaps = series.neighbours(rows.times[number][np.maximum(-1 - rows.codes[number], 0)])
-                if (gaps := gaps * (values[:, 0] != 0.0)).any():
-                    found[number] = cls(Neighbours(levels, gaps), values)
-        return found
-
-    def terms(self, coefficients: Floats) -> list[tuple[Integers, Floats]]:
-        """The codes and values of the two neighbours, given their coefficients (2, n)."""
-        return [
-            (own, each[:, None] * self.values) for own, each in zip(self.neighbours.levels, coefficients, strict=True)
-        ]
+    A row with a fitted level gets some other row's forecast, which its values in `PredictorRows.unseen` make zero.
+    """
+    found = {}
+    for number, _ in rows.unseen():
+        if isinstance(among := variance.terms[number].among, Extensible) and rows.is_extended(number):
+            places = rows.places[number][np.maximum(-1 - rows.codes[number], 0)]
+            found[number] = among.forecast(places, variance.among_theta(number, theta))
+    return found
 
 
 def new_effects(
@@ -45,29 +34,29 @@ def new_effects(
 ) -> Floats:
     """Joint draws (groups, u, N) for a factor's groups that the rows number -1, -2 and so on.
 
-    `fitted` has each factor's known effects (levels, u, N), on which the new times of a series are conditioned.
+    `fitted` has each factor's known effects (levels, u, N), on which those at new places are conditioned.
     """
-    among, root, count = (
-        variance.terms[number].among,
-        variance.user_roots(theta)[number],
-        -int(rows.codes[number].min()),
-    )
-    if isinstance(among, Series):
-        times, own, sd = rows.times[number], variance.hold(theta)[:, variance.term_parts[number]], root[:, 0, 0]
-        neighbours = among.neighbours(times)
-        is_used = (neighbours.gaps > 0.0) & (number not in rows.marginal)
-        levels, places = np.unique(neighbours.levels[is_used], return_inverse=True)
-        every = np.vstack([times, among.times[levels]])
-        drawn = sd * among.draw(every, own, generator.standard_normal((len(every), len(theta))))
-        effects = drawn[: len(times)]
-        if len(levels):  # a draw from the prior, moved by its regression on what it missed at the fitted times
-            missed = np.zeros((*is_used.shape, len(theta)))
-            missed[is_used] = (fitted[number][levels, 0] - drawn[len(times) :])[places]
-            effects = effects + (neighbours.regression(own)[0] * missed).sum(axis=0)
-        return np.asarray(effects[:, None])
-    related = among.levels if isinstance(among, KnownPrecision) and number in rows.marginal else 0
-    normal = generator.standard_normal((max(count, related), root.shape[1], len(root)))
-    if isinstance(among, KnownPrecision) and related:
-        drawn = among.draw(normal[:related].reshape(related, -1)) / among.variance**0.5
-        normal[:related] = drawn.reshape(related, *normal.shape[1:])
-    return np.asarray(np.einsum("sij,gjs->gis", root, normal))
+    term = variance.terms[number]
+    among = term.among
+    count = -int(rows.codes[number].min())
+    # Each of a level's effects is related among the levels in the same way, so they are drawn side by side.
+    own = np.tile(variance.among_theta(number, theta), (term.width, 1))
+    shape = -1, term.width, len(theta)
+    standard = generator.standard_normal((count, term.width, len(theta)))
+    means = np.zeros((count, 1, 1))
+    if isinstance(among, Extensible):
+        used = np.unique(-1 - rows.codes[number])
+        used = used[(used >= 0) & (used < len(rows.places[number]))]  # a row may not say where it is
+        places = rows.places[number][used]
+        if rows.is_extended(number):
+            standard[used] = among.innovations(places, own, generator).reshape(shape)
+            means = np.zeros(standard.shape)
+            for start in range(0, len(used), _PLACES_AT_ONCE):
+                span = slice(start, start + _PLACES_AT_ONCE)
+                forecast = among.forecast(places[span], own)
+                means[used[span]] = forecast.mean(fitted[number].reshape(among.levels, -1)).reshape(shape)
+        elif len(used):
+            standard[used] = among.draw_at(places, own, generator).reshape(shape)
+    elif among is not None and number in rows.marginal:
+        standard[: among.levels] = among.draw(own, generator).reshape(shape)[:count]
+    return np.asarray(means + np.einsum("sij,gjs->gis", variance.user_roots(theta)[number], standard))

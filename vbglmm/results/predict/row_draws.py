@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm.covariance import Series
+from vbglmm.covariance import Extensible
 from vbglmm.formula import Design
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.predict.categories import level_probabilities, levels_of, without_intercept
@@ -51,7 +51,7 @@ class RowDraws:
         """The rows. Unseen groups get their effects by their labels, unless those effects are related."""
         terms = self.shared.posterior.parameters.variance.terms
         is_related = [
-            isinstance(own.among, Series) or (own.among is not None and self.effects == "marginal") for own in terms
+            isinstance(own.among, Extensible) or (own.among is not None and self.effects == "marginal") for own in terms
         ]
         by_label = [number for number, term in enumerate(terms) if not (is_related[number] or term.is_smooth)]
         rows = labelled_rows(self.design, self.effects, by_label if self.effects != "zero" else ())
@@ -62,11 +62,11 @@ class RowDraws:
         )
 
     def _uses_effects(self, rows: PredictorRows) -> bool:
-        continues_series = any(number not in (*rows.marginal, *rows.unused) for number in rows.times)
-        return self.kind not in PARAMETER_KINDS and (bool(rows.fitted_factors()) or continues_series)
+        is_extended = any(map(rows.is_extended, rows.places))
+        return self.kind not in PARAMETER_KINDS and (bool(rows.fitted_factors()) or is_extended)
 
     def _predictor(self, batch: DrawBatch, rows: PredictorRows) -> Floats:
-        """η, (n, draws), with new effects for the unseen times of a series, and for new sets of relatives."""
+        """η, (n, draws), with new effects at new places, and for new sets of relatives."""
         eta = batch.predictor(rows)
         for number, values in rows.unseen():
             if number not in rows.keys:

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
-from vbglmm.formula import Design, SeriesSpecification, trials_nodes
+from vbglmm.formula import Design, trials_nodes
 from vbglmm.model import linear_predictor
 from vbglmm.posterior import Posterior
 
@@ -22,8 +22,8 @@ class PredictorRows:
     """η = X β + Σ values · b[codes] + offset. A negative code marks a group whose effect is integrated over.
 
     `codes` and `values` have an entry for each factor, or none when the effects are set to zero. The factors that are
-    `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. For
-    a series, `times` has the times of the groups -1, -2 and so on. `keys` may have a hash of each one's label.
+    `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. If
+    levels are at places, `places` has those of the groups -1, -2 and so on. `keys` may have a hash of each one's label.
     `columns` are the design's. The factors that are `unused` have their effects set to zero.
     """
 
@@ -33,7 +33,7 @@ class PredictorRows:
     values: tuple[Floats, ...]
     smooths: tuple[int, ...] = ()
     marginal: tuple[int, ...] = ()
-    times: Mapping[int, Floats] = field(default_factory=dict)
+    places: Mapping[int, Floats] = field(default_factory=dict)
     columns: Mapping[str, Floats] = field(default_factory=dict)
     unused: tuple[int, ...] = ()
     keys: Mapping[int, Keys] = field(default_factory=dict)
@@ -43,25 +43,25 @@ class PredictorRows:
         """The rows of a design, with one value of `effects` or one a factor. Unseen groups get -1, -2 and so on."""
         specifications = design.specification.groupings
         smooths = tuple(number for number, own in enumerate(specifications) if own.is_smooth)
-        codes, values, marginal, unused, times = [], [], [], [], {}
+        codes, values, marginal, unused, places = [], [], [], [], {}
         for number, grouping in enumerate(() if effects == "zero" and not smooths else design.groupings):
             choice = "conditional" if number in smooths else effects if isinstance(effects, str) else effects[number]
             if choice == "zero":
                 grouping = replace(grouping, codes=np.zeros_like(grouping.codes), values=0.0 * grouping.values)
                 unused.append(number)
             marginal += [number] * (choice == "marginal")
-            if isinstance(own := specifications[number], SeriesSpecification):
-                new = own.times[:0] if grouping.new_times is None else grouping.new_times
-                times[number] = np.vstack([own.times, new]) if choice == "marginal" else new
+            if (fitted := specifications[number].places) is not None:
+                new = fitted[:0] if grouping.new_places is None else grouping.new_places
+                places[number] = np.vstack([fitted, new]) if choice == "marginal" else new
             values.append(grouping.values)
-            known = 0 if choice == "marginal" else len(grouping.levels)
+            known = 0 if choice == "marginal" else grouping.size
             all_known = known > 0 and not len(grouping.unseen)
             codes.append(
                 grouping.codes
                 if all_known
                 else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
             )
-        rows = cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), times)
+        rows = cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), places)
         return replace(rows, columns=design.columns, unused=tuple(unused))
 
     def curves_as_fixed(self) -> "PredictorRows":
@@ -86,6 +86,10 @@ class PredictorRows:
         """A factor's codes and values, with zeros where the group is integrated over."""
         codes, values = self.codes[number], self.values[number]
         return (codes, values) if codes.min(initial=0) >= 0 else (np.maximum(codes, 0), values * (codes >= 0)[:, None])
+
+    def is_extended(self, number: int) -> bool:
+        """Whether a factor has groups at new places, whose effects rest on the fitted ones."""
+        return number not in (*self.marginal, *self.unused) and len(self.places.get(number, ())) > 0
 
     def fitted_factors(self) -> list[int]:
         """The numbers of the factors whose fitted effects any row has."""

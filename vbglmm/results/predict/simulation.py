@@ -42,7 +42,7 @@ def batches(
     beta, theta = draws.beta, draws.theta
     count, unseen = (0, []) if rows is None else (len(rows), rows.unseen())
     needs_fitted = rows is None or any(codes.max(initial=-1) >= 0 for codes in rows.codes)
-    needs_fitted |= rows is not None and any(number not in rows.marginal for number in rows.times)
+    needs_fitted |= rows is not None and any(map(rows.is_extended, rows.places))
     step = max(_CELLS_AT_ONCE // max(count, posterior.effect_count + beta.shape[1], 1), 1)
     for start in range(0, len(beta), step):
         span = slice(start, start + step)

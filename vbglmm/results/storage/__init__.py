@@ -58,7 +58,7 @@ def _restore(header: Mapping[str, Any], archive: Archive, context: Mapping[str, 
     posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
     if posterior.parameters.fixed.names != specification.fixed_names:
         raise ValueError("its formula and its posterior have different fixed effects")
-    if posterior.effect_shapes != tuple((len(own.levels), len(own.columns)) for own in specification.groupings):
+    if posterior.effect_shapes != tuple((own.size, len(own.columns)) for own in specification.groupings):
         raise ValueError("its formula and its posterior have different random effects")
     stored = header["options"]
     method = METHODS[stored["method"]](**stored["settings"])

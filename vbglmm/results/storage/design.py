@@ -23,6 +23,7 @@ def write_design(archive: Archive, design: Design) -> dict[str, Any]:
         "trials": archive.put("rows/trials", design.trials),
         "weights": archive.put("rows/weights", design.weights),
         "offset": archive.put("rows/offset", design.offset),
+        "lengths": [archive.put(f"rows/lengths_{number}", own.lengths) for number, own in enumerate(design.groupings)],
         "further": {name: archive.put(f"rows/further_{name}", part) for name, part in design.columns.items()},
         "columns": {
             name: write_column(archive, f"rows/column_{number}", column)
@@ -48,8 +49,10 @@ def read_design(archive: Archive, stored: Mapping[str, Any], specification: Spec
             own.columns,
             own.blocks,
             own.levels,
-            archive.codes(f"rows/codes_{number}", 0, len(own.levels), count),
+            archive.codes(f"rows/codes_{number}", 0, own.size, count),
             archive.get(f"rows/values_{number}", count, len(own.columns)),
+            hidden=own.hidden,
+            lengths=archive.get(stored["lengths"][number], count) if "lengths" in stored else None,
         )
         for number, own in enumerate(specification.groupings)
     )

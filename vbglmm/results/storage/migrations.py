@@ -8,8 +8,10 @@ import numpy as np
 from vbglmm.findings import failure, note
 from vbglmm.model.fixed import WorkingColumns
 from vbglmm.model.fixed_priors import independent_prior
+from vbglmm.priors import Priors
+from vbglmm.priors.bounded import Steps
 from vbglmm.results.storage.archive import Archive
-from vbglmm.results.storage.parameters import write_fixed
+from vbglmm.results.storage.parameters import read_distribution, write_fixed, write_parameter
 from vbglmm.results.storage.posterior import write_finding
 
 
@@ -58,3 +60,26 @@ def _from_version_2(header: dict[str, Any], archive: Archive) -> None:
     )
     for owned in header["parameters"]["auxiliary"]:
         owned.pop("cells", None)
+    for term in header["parameters"]["terms"]:
+        _give_parameters_to_levels(term)
+    for grouping in header["specification"]["groupings"]:
+        if "times" in grouping:
+            grouping["sites"] = grouping.pop("times")
+            grouping["groups"] = grouping.pop("series")
+
+
+def _give_parameters_to_levels(term: dict[str, Any]) -> None:
+    """A series' `rho` belonged to its covariance, and a block with one correlation said how many variables it had."""
+    for block in term["within"]:
+        block.pop("correlated", None)
+        block.pop("typical_correlation", None)
+    if "among" not in term:
+        return
+    term["among"]["parameters"] = []
+    block = term["within"][0]
+    if block["kind"] == "ar1":
+        name = block.pop("labels")[-1]
+        priors = Priors({name: read_distribution(block.pop("correlation_prior"))})
+        rho = Steps(block.pop("step", 1.0), block.pop("typical_gap", 1.0)).correlation(name, priors)
+        term["among"]["parameters"].append(write_parameter(rho))
+        block |= {"kind": "isotropic", "prior": block.pop("sd_priors")[0]}

@@ -1,7 +1,7 @@
 """Priors and parameters as JSON."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from vbglmm.families import get_family, with_arguments
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import RandomTerm, VarianceParameters
-from vbglmm.priors import LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors, Student
+from vbglmm.priors import LKJ, Beta, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Priors, Student
 from vbglmm.priors.block import BLOCKS, ParameterBlock
+from vbglmm.priors.bounded import BoundedParameter
 from vbglmm.priors.distributions import Distribution
 from vbglmm.priors.parameter import Parameter, Transform
 from vbglmm.results.storage.archive import Archive
 
-_DISTRIBUTIONS = {kind.__name__: kind for kind in (LKJ, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Student)}
+_KINDS = LKJ, Beta, Fixed, Gamma, HalfNormal, HalfT, LogNormal, Normal, Student
+_DISTRIBUTIONS = {kind.__name__: kind for kind in _KINDS}
 
 
 def _write_distribution(prior: Distribution) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def _write_distribution(prior: Distribution) -> dict[str, Any]:
     return {"name": type(prior).__name__, "arguments": asdict(prior)}
 
 
-def _read_distribution(stored: Mapping[str, Any]) -> Any:
+def read_distribution(stored: Mapping[str, Any]) -> Any:
     return _DISTRIBUTIONS[stored["name"]](**stored["arguments"])
 
 
@@ -35,7 +37,7 @@ def write_priors(priors: Priors) -> dict[str, Any]:
 
 
 def read_priors(stored: Mapping[str, Any]) -> Priors:
-    overrides = {name: _read_distribution(prior) for name, prior in stored["overrides"].items()}
+    overrides = {name: read_distribution(prior) for name, prior in stored["overrides"].items()}
     if stored["wishart_tau"] is not None:
         return Priors.wishart(stored["wishart_tau"], overrides=overrides)
     return Priors.by_column(overrides) if stored["by_column"] else Priors(overrides)
@@ -58,7 +60,7 @@ def _write_owned(value: Any) -> Any:
     if isinstance(value, ParameterBlock):
         return {"block": value.kind} | {own.name: _write_owned(getattr(value, own.name)) for own in fields(value)}
     if isinstance(value, Parameter):
-        return _write_parameter(value)
+        return write_parameter(value)
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "shape": value.shape}
     if isinstance(value, tuple):
@@ -73,18 +75,21 @@ def _read_owned(stored: Any) -> Any:
         return BLOCKS[stored["block"]](**{key: _read_owned(value) for key, value in stored.items() if key != "block"})
     if "array" in stored:
         return np.reshape(stored["array"], stored["shape"])
-    return _read_parameter(stored) if "transform" in stored else _read_distribution(stored)
+    return _read_parameter(stored) if "transform" in stored else read_distribution(stored)
 
 
-def _write_parameter(parameter: Parameter) -> dict[str, Any]:
+def write_parameter(parameter: Parameter) -> dict[str, Any]:
     prior = parameter.prior and _write_distribution(parameter.prior)
-    return asdict(parameter) | {"transform": type(parameter.transform).__name__, "prior": prior}
+    transform = {"transform": type(parameter.transform).__name__, "transform_fields": asdict(parameter.transform)}
+    return asdict(parameter) | transform | {"prior": prior}
 
 
 def _read_parameter(stored: Mapping[str, Any]) -> Parameter:
     transforms: dict[str, Any] = {kind.__name__: kind for kind in Transform.__subclasses__()}
-    prior = stored["prior"] and _read_distribution(stored["prior"])
-    return Parameter(**{**stored, "transform": transforms[stored["transform"]](), "prior": prior})
+    prior = stored["prior"] and read_distribution(stored["prior"])
+    own = dict(stored)
+    own |= {"transform": transforms[stored["transform"]](**own.pop("transform_fields", {})), "prior": prior}
+    return BoundedParameter(**{**own, "shapes": tuple(own["shapes"])}) if "shapes" in own else Parameter(**own)
 
 
 def _write_term(archive: Archive, term: RandomTerm) -> dict[str, Any]:
@@ -99,20 +104,22 @@ def _write_term(archive: Archive, term: RandomTerm) -> dict[str, Any]:
     if term.among is None:
         return {"name": term.name, "within": within}
     arrays = {key: archive.put(f"among/{term.within[0].factor}_{key}", own) for key, own in term.among.state().items()}
-    return {"name": term.name, "within": within, "among": {"kind": term.among.kind, "arrays": arrays}}
+    among = {"kind": term.among.kind, "arrays": arrays, "parameters": _write_owned(term.among.parameters)}
+    return {"name": term.name, "within": within, "among": among}
 
 
 def _read_term(archive: Archive, stored: Mapping[str, Any]) -> RandomTerm:
     def rich(value: Any) -> Any:
         if isinstance(value, list):
             return tuple(map(rich, value))
-        return _read_distribution(value) if isinstance(value, dict) else value
+        return read_distribution(value) if isinstance(value, dict) else value
 
     states = ({key: rich(value) for key, value in block.items()} for block in stored["within"])
     within = tuple(STRUCTURES[state.pop("kind")].restore(state) for state in states)
-    if (among := stored.get("among")) is not None:
-        among = LEVEL_PRECISIONS[among["kind"]].restore({key: archive.get(own) for key, own in among["arrays"].items()})
-    return RandomTerm(stored["name"], within, among)
+    if (among := stored.get("among")) is None:
+        return RandomTerm(stored["name"], within)
+    bare = LEVEL_PRECISIONS[among["kind"]].restore({key: archive.get(own) for key, own in among["arrays"].items()})
+    return RandomTerm(stored["name"], within, replace(bare, parameters=_read_owned(among["parameters"])))
 
 
 def write_fixed(archive: Archive, fixed: FixedEffects) -> dict[str, Any]:
@@ -134,7 +141,7 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
     basis, prior_root = (archive.get(stored[key], size, size) for key in ("basis", "prior_root"))
     columns = WorkingColumns(stored["intercept"], centre, basis)
     names = tuple(stored["names"])
-    named = {names.index(name): _read_distribution(prior) for name, prior in stored.get("named", {}).items()}
+    named = {names.index(name): read_distribution(prior) for name, prior in stored.get("named", {}).items()}
     return FixedEffects(names, columns, prior_centre, prior_root, tuple(stored["prior_texts"]), named)
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vbglmm._util.arrays import Floats
-from vbglmm.covariance import KnownPrecision
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.formula import Design, Specification
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import quantiles
@@ -30,8 +29,14 @@ def effects_table(specification: Specification, posterior: Posterior, nobs: int,
         effects = CentredDraws.of(posterior, make_generator(0)).effects
         for summary, draws in compress(zip(summaries, effects, strict=True), by_draws):
             summary[:, 2:] = quantiles(draws.transpose(1, 0, 2).reshape(len(summary), -1), tails)
-    values = np.vstack([np.empty((0, len(COLUMNS))), *summaries])
+    values = np.vstack([np.empty((0, len(COLUMNS))), *summaries])[_shown(specification)]
     return _labels(specification).assign(**dict(zip(COLUMNS, values.T, strict=True)))
+
+
+def _shown(specification: Specification) -> Booleans:
+    """For each effect, by factor, term and level, whether its level is one that users see."""
+    by_factor = (np.tile(np.arange(own.size) < len(own.levels), len(own.columns)) for own in specification.groupings)
+    return np.concatenate([np.empty(0, dtype=bool), *by_factor])
 
 
 def _labels(specification: Specification) -> pd.DataFrame:
@@ -48,22 +53,25 @@ def _labels(specification: Specification) -> pd.DataFrame:
 
 def effect_draws(specification: Specification, shared: SharedDraws) -> pd.DataFrame:
     """The draws of the rows of `effects_table`."""
-    values = np.empty((shared.posterior.effect_count, shared.count))
+    shown = _shown(specification)
+    values = np.empty((np.count_nonzero(shown), shared.count))
     for batch in shared.batches(with_effects=True) if len(values) else ():
-        values[:, batch.span] = np.vstack([own.transpose(1, 0, 2).reshape(-1, len(batch)) for own in batch.effects])
+        by_factor = [own.transpose(1, 0, 2).reshape(-1, len(batch)) for own in batch.effects]
+        values[:, batch.span] = np.vstack(by_factor)[shown]
     return draws_frame(values, pd.MultiIndex.from_frame(_labels(specification)))
 
 
 def reliabilities(posterior: Posterior) -> Floats:
     """For each row of `effects_table`, 1 - its posterior variance over the posterior mean of its prior variance."""
     variance = posterior.parameters.variance
-    roots = variance.user_roots(posterior.theta_sample.representatives(SAMPLE_SIZE))
+    theta = posterior.theta_sample.representatives(SAMPLE_SIZE)
     parts = [np.empty(0)]
-    for term, root, moments in zip(variance.terms, roots, posterior.effect_moments(), strict=True):
-        prior_variances = np.sum(root**2, axis=2).mean(axis=0)
-        if isinstance(term.among, KnownPrecision):  # an inbred animal varies more
-            prior_variances = np.outer(term.among.level_variances() / term.among.variance, prior_variances)
-        parts.append(np.maximum(1.0 - moments.sd**2 / prior_variances, 0.0).T.ravel())
+    for number, (root, moments) in enumerate(zip(variance.user_roots(theta), posterior.effect_moments(), strict=True)):
+        shares = np.ones(len(moments.sd))
+        if (among := variance.terms[number].among) is not None:  # an inbred animal varies more
+            shares = among.level_variances(variance.among_theta(number, theta))
+        prior_variances = np.outer(shares, np.sum(root**2, axis=2).mean(axis=0))
+        parts.append(np.maximum(1.0 - moments.sd[: len(shares)] ** 2 / prior_variances, 0.0).T.ravel())
     return np.concatenate(parts)
 
 
@@ -75,7 +83,7 @@ def group_coefficients(specification: Specification, posterior: Posterior, beta:
         extra = [name for name in grouping.columns if name not in names]
         columns = pd.Index([*extra, *names])
         values = np.tile(np.concatenate([np.zeros(len(extra)), beta]), (len(grouping.levels), 1))
-        values[:, columns.get_indexer(list(grouping.columns))] += moments.mean
+        values[:, columns.get_indexer(list(grouping.columns))] += moments.mean[: len(values)]
         tables[grouping.name] = pd.DataFrame(values, grouping.levels.rename(grouping.name), columns, copy=False)
     return tables
 
