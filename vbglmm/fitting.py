@@ -27,6 +27,7 @@ def fit(
     zero: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    residual: str | None = None,
     priors: Priors | None = None,
     method: str | Method = "structured",
     pieces: int | Literal["auto"] | None = None,
@@ -53,6 +54,8 @@ def fit(
         zero: A formula such as "~ 1" or "~ x", for the logit of the probability of an extra zero among counts.
         hurdle: The same for the probability of any zero. The rest of the response is then the family without zeros.
         dispersion: A formula for the log of the family's `sigma`, `alpha`, `kappa` or `phi`.
+        residual: The correlation of a Gaussian or lognormal response's errors within groups, such as
+            "us(visit | id)" or "ar1(time | id, by = arm)". The others are `ou`, `cs` and `toep`.
         priors: A `Priors`. The default follows the data's scale, or is `Priors.wishart()` for the paper's methods.
         method: "structured", which is variational unless it cannot vouch for itself, "nuts", "meanfield" or
             "stochastic". A `Structured`, `NUTS`, `MeanField` or `Stochastic` gives one with its settings.
@@ -79,7 +82,7 @@ def fit(
             'method="nuts" needs the rows in memory, and no client=. Call .compute() on a Dask DataFrame first.'
         )
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
-    reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}
+    reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion, "residual": residual}
     with each_warning_once(), reporter(progress) as report, _engine(data, client) as engine:
         if is_lazy(data):
             from vbglmm.cluster.fitting import fit_lazy

@@ -29,6 +29,9 @@ class Routes:
     # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
     # interpolating between a few gradients is much quicker.
     batched_seconds: float = 1.5e-4
+    # Its search takes Hessians by differences. Correlated errors make each θ dearer, so with more elements than this it
+    # takes their gradient and their information instead.
+    most_differenced: int = 12
     # Even then, above this many seconds for a θ it pays to see first whether a few gradients are enough.
     probing_seconds: float = 3e-6
 

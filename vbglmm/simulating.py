@@ -42,6 +42,7 @@ def simulate(
     zero: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    residual: str | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Simulate `n` responses of a planned study, each with new random effects, as columns `sim_1`, `sim_2` and so on.
@@ -62,6 +63,7 @@ def simulate(
         zero: The formula for extra zeros.
         hurdle: The formula for all zeros.
         dispersion: The formula for the family's scale.
+        residual: The correlation of the errors.
         context: Functions, constants and matrices that the formula uses.
 
     Returns:
@@ -71,7 +73,7 @@ def simulate(
     count = check_count("n", n)
     values = _checked_values(parameters)
     formula, context = _with_stand_in(formula, design, distribution, values, context)
-    arguments = {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion}
+    arguments = {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion, "residual": residual}
     rows = build_design(
         formula, design, family=distribution, weights=weights, offset=offset, context=context, **arguments
     )

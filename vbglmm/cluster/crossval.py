@@ -69,6 +69,8 @@ def score_on_dask(
     """Each fit's score, on the folds that the same rows would get in memory."""
     origins = {name: origin for name, (origin, _) in fits.items()}
     check_comparable(origins, _difference)
+    if any(origin.job.division.specification.residual for origin in origins.values()):
+        raise VbglmmError("Cross-validation on Dask cannot take residual=. Compare fits of some groups, in memory.")
     leader, reference = min(origins.items(), key=lambda item: _outer_levels(item[1]))
     division, results = reference.job.division, {}
     if not (by is None or (division.outer is not None and isinstance(by, str) and by == division.name)):

@@ -138,6 +138,8 @@ class DaskFit(Fit):
         That has the input's partitions and index, and is held by the cluster, or on disk, for as long as it is used.
         """
         chosen = read_effects(self._rows.specification, effects)
+        if self._stored and self._stored.division.outer == len(self._specification.groupings):
+            _ = self._gathered  # the pieces were made by the groups of residual=, which new rows need not name
         if self._stored and not isinstance(chosen, str):
             outer = self._stored.division.outer
             if not any(mask.any() for mask in chosen.masks):
@@ -178,8 +180,7 @@ class DaskFit(Fit):
 
     def _refit_in_pieces(self, count: int) -> Posterior:
         origin, job = self._origin, self._origin.job
-        outer = job.division.outer
-        count_pieces(count, self.nobs if outer is None else job.shapes[outer][0])
+        count_pieces(count, job.units)
         job = replace(job, division=replace(job.division, count=count), options=replace(job.options, pieces=count))
         with origin.engine.renewed().guarded() as engine:
             return refit_frames(engine, job, job.division.divide(origin.read(engine)), lambda: None)

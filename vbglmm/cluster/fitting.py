@@ -20,7 +20,8 @@ from vbglmm.cluster.stored import Origin, StoredEffects
 from vbglmm.driver.run import run
 from vbglmm.errors import VbglmmError, check_choice, collected_warnings, warn
 from vbglmm.families import Family
-from vbglmm.formula import check_groups, learn_specification, resolve, twin_warnings
+from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.formula import Visits, check_groups, learn_specification, resolve, twin_warnings
 from vbglmm.inference.iterative.graph import memory_needed
 from vbglmm.model.build import parameter_maker
 from vbglmm.model.capabilities import Case, Technique, require, require_plain
@@ -54,13 +55,15 @@ def fit_lazy(
         engine, data, resolve(formula, data._meta, family, weights, offset, context, **arguments)[0], missing
     )
     require_plain(Technique.DASK, source.bound_formula.structure.bars)
+    if (term := source.bound_formula.structure.residual) is not None and not term.group:
+        raise VbglmmError(f"A fit on Dask needs independent groups, and {term.name} is one series. Fit it in memory.")
     specification = learn_specification(source.bound_formula, source.map_partitions)
     counted, dropped = zip(*source.map_partitions(partial(count_partition, specification)), strict=True)
     totals = reduce(operator.add, (each for each in counted if each is not None))
     with collected_warnings() as later:  # those about the priors follow those about the data
         make = parameter_maker(specification, totals.scales, source.bound_formula.family)
         parameters = make(options.priors, None)
-    outer, crossed = find_outermost(source, specification.groupings, totals.levels)
+    outer, crossed = find_outermost(source, specification.dividers, totals.levels)
     entries = totals.entries + totals.rows * sum(len(matrix) for matrix in parameters.variance.to_user)
     require(Technique.DASK, Case(parameters, crossed, gigabytes=memory_needed(totals.rows, entries) / 1e9))
     division = Division(specification, outer, _count_pieces(options, totals, outer), options.seed, source.categories)
@@ -69,14 +72,19 @@ def fit_lazy(
     numbers, frames, sizes = occupied(engine, division.divide(source))
     groups, tally = engine.total(partial(_read_groups, division), frames)
     levels = [int(sum(counts)) for counts in zip(*(each.levels for each in tally), strict=True)]
+    visits = None if specification.residual is None else reduce(operator.add, (each.visits for each in tally))
+    units = totals.rows if outer is None else [*levels, 0 if visits is None else visits.groups][outer]
     if isinstance(options.pieces, int):
-        count_pieces(options.pieces, totals.rows if outer is None else levels[outer])
+        count_pieces(options.pieces, units)
     twins = [message for message in tally[0].twins if all(message in each.twins for each in tally)]
-    specification = check_groups(specification, totals.rows, levels, twins)
+    specification = check_groups(specification, totals.rows, levels, twins, visits)
+    if visits is not None:  # the priors of its correlations follow the spacing of the times, which is only now known
+        make = replace(make, specification=specification)
+        parameters = make(options.priors, None)
     for warning in later:
         warn(*warning)
     shapes = tuple((count, len(each.columns)) for count, each in zip(levels, specification.groupings, strict=True))
-    job = Job(division, parameters, shapes, totals.extent, options)
+    job = Job(division, parameters, shapes, units, totals.extent, options)
     report()
 
     result = run(OnDask(engine, job, frames, sizes), job.parameters, options, report, make)
@@ -97,13 +105,16 @@ def _count_pieces(options: Options, totals: Totals, outer: int | None) -> int:
 
 @dataclass(frozen=True)
 class _Tally:
-    """A piece's levels by factor, and its `twin_warnings`."""
+    """A piece's levels by factor, its `twin_warnings`, and the `visits` of any groups of `residual=`."""
 
     levels: list[int]
     twins: list[str]
+    visits: Any
 
 
 def _read_groups(division: Division, rows: pd.DataFrame) -> tuple[Groups, list[_Tally]]:
     design = division.design(rows)
     groups = Groups.of(design)
-    return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings))]
+    residual = division.specification.residual
+    visits = None if residual is None else Visits.of(residual, design.columns[RESIDUAL])
+    return groups, [_Tally([len(levels) for levels in groups.levels], twin_warnings(design.groupings), visits)]

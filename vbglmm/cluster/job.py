@@ -15,11 +15,15 @@ from vbglmm.pieces.propagation import Setting
 
 @dataclass(frozen=True)
 class Job:
-    """`shapes` has each factor's (levels, effects a level) over all pieces, and `extent` each column's largest |x|."""
+    """`shapes` has each factor's (levels, effects a level) over all pieces, and `extent` each column's largest |x|.
+
+    `units` counts the groups that are kept whole, or the rows if there are none.
+    """
 
     division: Division
     parameters: Parameters
     shapes: tuple[tuple[int, int], ...]
+    units: int
     extent: Floats
     options: Options
 

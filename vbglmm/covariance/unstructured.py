@@ -43,6 +43,35 @@ def _triangular(roots: Floats) -> Floats:
     return lower
 
 
+def root_of_partials(sds: Floats, exponentials: Floats) -> Floats:
+    """The lower triangular root of a covariance, (u, u, N). With θ last, every step runs over contiguous memory.
+
+    It has these `sds`, (u, N), and `exponentials` has exp z for each canonical partial correlation tanh z, (pairs, N).
+    """
+    size, count = sds.shape
+    root = np.zeros((size, size, count), exponentials.dtype)
+    reciprocals = 1.0 / exponentials
+    sums = exponentials + reciprocals
+    tangents = (exponentials - reciprocals) / sums
+    secants = 2.0 / sums
+    remaining = sds.astype(exponentials.dtype)
+    first = 0
+    for column in range(size - 1):
+        pairs = slice(first, first + size - column - 1)
+        root[column + 1 :, column] = remaining[column + 1 :] * tangents[pairs]
+        remaining[column + 1 :] *= secants[pairs]
+        first = pairs.stop
+    root.reshape(size * size, -1)[:: size + 1] = remaining
+    return root
+
+
+def describe_root(root: Floats) -> Floats:
+    """The log SDs and then the z of `root_of_partials`, (N, k), from lower triangular roots (N, u, u)."""
+    remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
+    columns, rows = np.triu_indices(root.shape[1], 1)
+    return np.hstack([np.log(remaining[:, :, 0]), np.arcsinh(root[:, rows, columns] / remaining[:, rows, columns + 1])])
+
+
 @dataclass(frozen=True)
 class Unstructured(Covariance):
     """Its prior is one of three kinds:
@@ -164,33 +193,20 @@ class Unstructured(Covariance):
     def _described_root(self, theta: Floats) -> Floats:
         if self.size == 1:
             return np.exp(theta)[:, :, None]
-        size, elements = self.size, np.exp(theta.T)  # with θ last, every step below runs over contiguous memory
-        root, reciprocals = np.zeros((size, size, len(theta)), theta.dtype), 1.0 / elements[size:]
-        remaining, sums = elements[:size], elements[size:] + reciprocals
-        tangents, secants = (elements[size:] - reciprocals) / sums, 2.0 / sums
-        for position, (column, row) in enumerate(self.pairs):
-            root[row, column] = remaining[row] * tangents[position]
-            remaining[row] *= secants[position]
-        root.reshape(size * size, -1)[:: size + 1] = remaining
-        return root.transpose(2, 0, 1)
+        elements = np.exp(theta.T)
+        return root_of_partials(elements[: self.size], elements[self.size :]).transpose(2, 0, 1)
 
     def unconstrain(self, covariance: Floats) -> Floats:
         """This block's part of θ, from working covariances (N, size, size)."""
         root = np.linalg.cholesky(covariance)
         if self.has_distant_priors:
             root = _triangular(self.to_user @ root)
-        return self._describing(np.asarray(root, float))
-
-    def _describing(self, root: Floats) -> Floats:
-        """The inverse of `_described_root`."""
-        remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
-        partials = [np.arcsinh(root[:, row, column] / remaining[:, row, column + 1]) for column, row in self.pairs]
-        return np.column_stack([np.log(remaining[:, :, 0]), *partials])
+        return describe_root(np.asarray(root, float))
 
     def _from_user_root(self, root: Floats) -> Floats:
         """The inverse of `user_root`, for any root of the user's covariance, (N, size, size)."""
         is_described = self.wishart_tau is None and not self.orthonormal
-        return self._describing(_triangular(root if is_described else invert_upper(self.to_user) @ root))
+        return describe_root(_triangular(root if is_described else invert_upper(self.to_user) @ root))
 
     def from_natural(self, natural: Floats) -> Floats:
         correlation = np.eye(self.size)

@@ -3,6 +3,7 @@
 Each fold is refitted with all the related levels kept. At that fit's plug-in β and θ, a unit's predictors are then
 Gaussian: the related effects have their posterior given the other folds, the independent factors nested in the units
 have their prior, and the other effects are plugged in. The unit's likelihood is integrated over that Gaussian.
+Correlated errors only add their covariance to it, so they are scored here too.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,6 +21,8 @@ from vbglmm.driver.run import infer
 from vbglmm.errors import VbglmmError, collected_warnings
 from vbglmm.families import Family, Response
 from vbglmm.families.kernels import newton_curvatures
+from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.inference.conditional.base import LOG_TWO_PI
 from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.objective import TOLERANCE
@@ -48,6 +51,12 @@ def cross_validate_related(
             f"A held-out group has {largest:,} rows, and as {reason}, the limit is {_MAX_ROWS:,}. Give by= smaller "
             "groups, such as stretches of time."
         )
+    held_out = Factor(units, np.empty((model.rows, 0)), len(folds))
+    if model.errors is not None and not is_nested(model.dividers[f"{RESIDUAL}="], held_out):
+        raise VbglmmError(
+            "Cross-validation holds out whole groups of residual=, and these would be divided. Give by= that group's "
+            "column, or groups that contain those."
+        )
     values, unconverged, members = np.zeros(len(folds)), [], rows_by_piece(units, len(folds))
     for fold in np.unique(folds).tolist():
         training, seen = model.take(np.flatnonzero(folds[units] != fold))
@@ -56,12 +65,14 @@ def cross_validate_related(
         unconverged += [] if posterior.converged else [fold]
         held, generator = np.flatnonzero(folds == fold), np.random.default_rng([scoring.seed, fold])
         with blas_threads(1):
-            predictive = _Predictive(
-                model, Factor(units, np.empty((model.rows, 0)), len(folds)), training, seen, posterior
-            )
+            predictive = _Predictive(model, held_out, training, seen, posterior)
             for unit, covariance in zip(held, predictive.covariances([members[unit] for unit in held]), strict=True):
-                own = model.response.take(members[unit]), predictive.auxiliary, predictive.mean[members[unit]]
-                values[unit] = _log_integral(model.parameters.family, *own, covariance, generator)
+                rows = members[unit]
+                if model.errors is None:
+                    own = model.response.take(rows), predictive.auxiliary, predictive.mean[rows]
+                    values[unit] = _log_integral(model.parameters.family, *own, covariance, generator)
+                else:
+                    values[unit] = _log_normal_density(model, rows, predictive.theta, predictive.mean[rows], covariance)
     return Scores(values, dict.fromkeys(np.unique(folds).tolist(), reason), unconverged)
 
 
@@ -76,6 +87,7 @@ class _Predictive:
         hyper, roots = hyperparameters_at(variance, theta[None])[0], variance.roots(theta[None])
         conditional = make_conditional(parameters, arrange(training), str(posterior.diagnostics["solver"]))
         solution, pattern = conditional.solve(hyper, parameters.fixed.prior, None, TOLERANCE), conditional.pattern
+        self.theta = theta
         self.auxiliary, self._factorization = hyper.auxiliary, solution.factorization
         alpha = solution.mean + _following(solution.factorization, beta - solution.mean[pattern.fixed_span])
 
@@ -115,6 +127,16 @@ def _following(factorization: Factorization, step: Floats) -> Floats:
     moved = np.zeros(factorization.pattern.size)
     moved[factorization.pattern.fixed_span] = step
     return factorization.sample(moved, given_fixed=True)
+
+
+def _log_normal_density(model: Model, rows: Integers, theta: Floats, mean: Floats, covariance: Floats) -> float:
+    """That of some rows with correlated errors, whose η has this `mean` and `covariance`."""
+    assert model.errors is not None
+    of_errors = model.errors.covariances(theta[None], rows.repeat(len(rows)), np.tile(rows, len(rows)))
+    root = np.linalg.cholesky(covariance + of_errors.reshape(covariance.shape))
+    normal = model.parameters.family.normal_rows(model.response.take(rows).unweighted())
+    scores = linalg.solve_triangular(root, normal.targets - mean, lower=True)
+    return float(normal.constant - np.log(root.diagonal()).sum() - 0.5 * (scores @ scores + len(rows) * LOG_TWO_PI))
 
 
 def _log_integral(

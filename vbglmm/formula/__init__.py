@@ -6,6 +6,7 @@ The rest of the package imports from here.
 
 from vbglmm.formula.build import MAX_COLUMNS, build_design, check_groups, learn_specification
 from vbglmm.formula.checks.groups import twin_warnings
+from vbglmm.formula.checks.visits import Visits
 from vbglmm.formula.data.columns import from_arrow
 from vbglmm.formula.data.partitioned import merge_orders
 from vbglmm.formula.data.pedigree import pedigree
@@ -20,11 +21,12 @@ from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout, Term
 from vbglmm.formula.design.members import MembershipSpecification
 from vbglmm.formula.design.ordered import scores_of
 from vbglmm.formula.design.rank import ESTIMABLE
+from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding, trials_nodes, trials_of
 from vbglmm.formula.design.rows import stack_designs, take_rows
 from vbglmm.formula.design.sites import FieldSpecification, SeriesSpecification
 from vbglmm.formula.design.special import MapSpecification, RelatedSpecification, SmoothSpecification
-from vbglmm.formula.design.specification import Design, Specification
+from vbglmm.formula.design.specification import Design, GroupChoice, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
 from vbglmm.formula.parse.terms import Bar, read_formula, sides
@@ -44,6 +46,7 @@ __all__ = [
     "Encoding",
     "FieldSpecification",
     "Frame",
+    "GroupChoice",
     "Grouping",
     "GroupingSpecification",
     "Labels",
@@ -52,11 +55,13 @@ __all__ = [
     "Node",
     "RelatedSpecification",
     "Relatedness",
+    "ResidualSpecification",
     "SeriesSpecification",
     "SmoothSpecification",
     "Specification",
     "Table",
     "Term",
+    "Visits",
     "brief",
     "build_design",
     "check_groups",

@@ -8,8 +8,10 @@ from typing import Any
 
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
 from vbglmm.families import Family
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula.checks.bars import check_inner_bars
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
+from vbglmm.formula.checks.visits import Visits, check_visits
 from vbglmm.formula.checks.weights import weight_warnings
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
@@ -18,6 +20,7 @@ from vbglmm.formula.design.frame import Frame, MapPartitions, Summary, learn_tra
 from vbglmm.formula.design.groups import GroupingSpecification, merge_bars
 from vbglmm.formula.design.layout import ColumnLayout, lay_out
 from vbglmm.formula.design.rank import drop_redundant
+from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import learn_encoding
 from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.design.specification import Design, Specification
@@ -48,18 +51,29 @@ def build_design(
     levels = [grouping.levels for grouping in design.groupings]
     plain = [rows for rows, own in zip(design.groupings, specification.groupings, strict=True) if own.is_plain]
     counts, twins = [len(own) for own in levels], twin_warnings(plain)
-    specification = check_groups(specification, frame.count, counts, twins)
+    visits = None
+    if specification.residual is not None:
+        specification = replace(specification, residual=specification.residual.with_groups(frame))
+        visits = Visits.of(specification.residual, design.columns[RESIDUAL])
+    specification = check_groups(specification, frame.count, counts, twins, visits)
     groupings = (replace(each, levels=own) for each, own in zip(specification.groupings, levels, strict=True))
     return replace(design, specification=replace(specification, groupings=tuple(groupings)))
 
 
-def check_groups(specification: Specification, rows: int, counts: Sequence[int], twins: Sequence[str]) -> Specification:
-    """Make the checks that need each factor's groups counted. Give all the warnings about the data, and record them."""
+def check_groups(
+    specification: Specification, rows: int, counts: Sequence[int], twins: Sequence[str], visits: Visits | None
+) -> Specification:
+    """Make the checks that need each factor's groups counted, and those of `residual=`, whose groups have `visits`.
+
+    Give all the warnings about the data, and record them.
+    """
     bound_formula, warnings = specification.bound_formula, [*specification.warnings, *twins]
     for grouping, count in zip(specification.groupings, counts, strict=True):
         matrix = bound_formula.matrices.get(grouping.bars[0].matrix)
         if grouping.is_plain or (matrix is not None and matrix.precision.nnz == count):  # which relates no two levels
             check_counts(bound_formula.family, grouping.bars, grouping, count, rows)
+    if specification.residual is not None and visits is not None:
+        specification = replace(specification, residual=check_visits(specification.residual, visits, warnings))
     for message in warnings:
         warn(message)
     return replace(specification, warnings=tuple(warnings))
@@ -83,6 +97,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     # Spellings that merge later may leave any of them in use, so each is learned.
     covariates = bound_formula.as_spelt.covariates
     nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    nodes += structure.residual_variables
     check_inner_bars(nodes, map_partitions)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
     encoding = learn_encoding(bound_formula, map_partitions, warnings)
@@ -123,8 +138,9 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
                 f"{argument}= has {len(others[argument].names):,} columns that are not zero, and takes from 1 to "
                 f"{_MAX_OTHER_COLUMNS}."
             )
+    residual = structure.residual and ResidualSpecification.learn(structure.residual, map_partitions, warnings)
     learned, distinct = tuple(variables.values()), tuple(dict.fromkeys(warnings))
-    return Specification(bound_formula, encoding, learned, fixed, tuple(groupings), distinct, others)
+    return Specification(bound_formula, encoding, learned, fixed, tuple(groupings), distinct, others, residual)
 
 
 def _count_rows(parts: MapPartitions, warnings: list[str]) -> int:

@@ -4,9 +4,12 @@ The rows matter only through C = [Z X] and the residuals r about the prior mean.
 A = CᵀWC + σ² P, and S = rᵀWr - rᵀWC A⁻¹ CᵀWr,
 
     2 log p(y | θ) = log|W| + log|P| - n log 2π - (n - size) log σ² - log|A| - S / σ².
+
+With correlated errors, W is their whole precision, which depends on θ, and σ is 1.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +28,9 @@ from vbglmm.model import Parameters
 from vbglmm.policy import ROUTES
 
 _NUMPY_SECONDS = 1.5e-7  # for each element of θ, to draw it, weigh it and form its precision
+_WEIGHT_SECONDS = 2e-8  # for each weight of a precision among levels or among errors
+_PRODUCT_SECONDS = 1e-9  # for each multiplication in the cross-products of correlated rows
+_SECONDS_AT_ONCE = 0.01  # of those, so that their arrays stay in the cache
 _DRAWS = 450  # times the squared length of θ: about what sampling takes on documented models
 _MIN_SQUARED_LENGTH = 5  # a shorter θ takes no fewer draws
 _STEP = 2e-3  # for differences in θ: long enough that second differences survive the rounding error at _MAX_SIGNAL
@@ -33,14 +39,25 @@ _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
 
 def is_batchable(parameters: Parameters, layout: Layout) -> bool:
     """Whether `BatchedObjective` is the quickest way to fit a model."""
-    return parameters.family.is_quadratic and batch_cost(layout.pattern) < ROUTES.batched_seconds
+    if not parameters.family.is_quadratic or (seconds := batch_cost(layout.pattern)) > ROUTES.batched_seconds:
+        return False
+    return seconds + _coefficient_seconds(parameters, layout) < ROUTES.batched_seconds
+
+
+def _coefficient_seconds(parameters: Parameters, layout: Layout) -> float:
+    """What one θ takes to give the matrix its coefficients, where related levels or correlated errors have many."""
+    variance = parameters.variance
+    seconds = _WEIGHT_SECONDS * variance.weight_count
+    if (products := layout.correlated) is not None:
+        seconds += _WEIGHT_SECONDS * products.errors.weight_count + _PRODUCT_SECONDS * products.multiplications
+    return seconds
 
 
 class _Prepared(NamedTuple):
     """The parts of the log density at N values of θ that need no factorization."""
 
     noise_variance: Floats  # σ², (N,)
-    precisions: list[Floats]  # each factor's σ² Q, flattened, (entries, N)
+    precisions: list[Floats]  # each factor's σ² Q, flattened, (entries, N), and then any correlated rows' products
     known_terms: Floats  # all but those in A and S, (N,). Minus infinity where θ is beyond its limits
 
     def log_density(self, log_determinants: Floats, squares: Floats) -> Floats:
@@ -96,20 +113,33 @@ class BatchedObjective(Objective):
 
         prior = parameters.fixed.prior
         rows = parameters.family.normal_rows(layout.response)
-        self._prior_mean = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])  # of α
+        self._origin = np.concatenate([np.zeros(self._pattern.fixed_span.start), prior.mean])  # of α
+        self._constant = 0.5 * len(prior.mean) * LOG_TWO_PI + prior.constant
         self._degrees_of_freedom = rows.count - self._pattern.size
-        self._constant = rows.constant + 0.5 * (len(prior.mean) - rows.count) * LOG_TWO_PI + prior.constant
-
-        weights = layout.response.weight * np.ones(len(layout.response.y))
-        precision, gradient, self._total_squares = cross_products(layout, weights, rows.targets, prior.mean)
-        border = np.append(gradient, self._total_squares)
+        self._correlated = layout.correlated
         related = related_entries(self._pattern, self._variance)
+
+        if self._correlated is None:
+            self._constant += rows.constant - 0.5 * rows.count * LOG_TWO_PI
+            weights = layout.response.weight * np.ones(len(layout.response.y))
+            precision, gradient, self._total_squares = cross_products(layout, weights, rows.targets, prior.mean)
+        else:  # only the prior's part is constant, and it is expanded about the point of the rows' part
+            offset = prior.mean - self._correlated.point[self._pattern.fixed_span]
+            self._origin = self._correlated.point
+            precision, gradient = np.zeros(self._pattern.entries), np.zeros(self._pattern.size)
+            gradient[self._pattern.fixed_span] = prior.precision @ offset
+            self._total_squares = float(offset @ prior.precision @ offset)
+        border = np.append(gradient, self._total_squares)
         self._batch = BorderedBatch(self._pattern, precision, border, prior.precision, related)
+        if self._correlated is not None:
+            self._batch.let_data_vary()
 
         size = len(self._variance.names)
         self._stencil = _Stencil(size)
         self._quickest = self._batch.quickest(_DRAWS * max(size**2, _MIN_SQUARED_LENGTH))
-        self.cost = self._quickest.cost + _NUMPY_SECONDS * size
+        for_coefficients = _coefficient_seconds(parameters, layout)
+        self.cost = self._quickest.cost + _NUMPY_SECONDS * size + for_coefficients
+        self._at_once = int(_SECONDS_AT_ONCE / for_coefficients) if for_coefficients else sys.maxsize
 
     def mode(self) -> Mode | None:
         """The mode of θ, or None if the model fits so nearly exactly that the cross-products keep too few digits."""
@@ -117,6 +147,8 @@ class BatchedObjective(Objective):
             mode = find_mode(self, self._variance.typical(), self._variance.is_logarithm)
         except VbglmmError:
             return None
+        if self._correlated is not None:
+            return mode if self._correlated.at(mode.point.theta[None])[0][-1, 0] < _MAX_SIGNAL else None
         sigma = self._family.sigma(self._variance.auxiliary_values(mode.point.theta[None])[:, 0])
         return mode if self._total_squares < _MAX_SIGNAL * sigma**2 else None
 
@@ -124,21 +156,33 @@ class BatchedObjective(Objective):
         """Begin the evaluation of a batch, (N, d), and count it."""
         lower, upper = self._variance.limits
         clipped = np.minimum(np.maximum(thetas, lower), upper)
-        noise_variance = self._family.sigma(self._variance.auxiliary_values(clipped)) ** 2
         precisions, log_determinants = self._variance.precisions(clipped)
         level_counts = np.array([levels for levels, _ in self._pattern.shapes])
         known_terms = self._constant + self._variance.log_prior(clipped)
-        known_terms -= 0.5 * self._degrees_of_freedom * np.log(noise_variance)
         known_terms += 0.5 * level_counts @ log_determinants
+
+        of_rows = []
+        if self._correlated is None:
+            noise_variance = self._family.sigma(self._variance.auxiliary_values(clipped)) ** 2
+            known_terms -= 0.5 * self._degrees_of_freedom * np.log(noise_variance)
+        else:
+            noise_variance = np.ones(len(thetas))
+            products, without_squares = self._correlated.at(clipped)
+            of_rows.append(products)
+            known_terms += without_squares
+
         self.evaluations += len(thetas)
         self._report()
         return _Prepared(
             noise_variance=noise_variance,
-            precisions=[precision.reshape(len(precision), -1).T * noise_variance for precision in precisions],
+            precisions=[precision.reshape(len(precision), -1).T * noise_variance for precision in precisions] + of_rows,
             known_terms=np.where((clipped == thetas).all(axis=1), known_terms, -np.inf),
         )
 
     def log_density(self, thetas: Floats) -> Floats:
+        if len(thetas) > self._at_once:
+            parts = np.array_split(thetas, len(thetas) // self._at_once + 1)
+            return np.concatenate([self.log_density(part) for part in parts])
         prepared = self._prepare(thetas)
         log_determinants, squares = self._quickest.determinants(prepared.noise_variance, prepared.precisions)
         values = prepared.log_density(log_determinants, squares)
@@ -179,7 +223,7 @@ class BatchedObjective(Objective):
         prepared = self._prepare(thetas)
         solved = self._batch.solve(prepared.noise_variance, prepared.precisions)
         values = prepared.log_density(solved.log_determinants, solved.last_pivots)
-        means = self._prior_mean + solved.means
+        means = self._origin + solved.means
         points = []
         for number, (theta, value) in enumerate(zip(thetas, values.tolist(), strict=True)):
             if not math.isfinite(value):

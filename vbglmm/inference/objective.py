@@ -12,7 +12,7 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.inference.conditional.base import Conditional, Solution
 from vbglmm.inference.conditional.exact import ExactConditional
 from vbglmm.inference.conditional.gap import gaps
-from vbglmm.inference.conditional.prior import Hyperparameters, hyperparameters_at
+from vbglmm.inference.conditional.prior import Hyperparameters, each_hyperparameters, hyperparameters_at
 from vbglmm.inference.conditional.starts import WarmStarts
 from vbglmm.inference.sweep import Averaging, Quadratic
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
@@ -211,7 +211,9 @@ class LocalObjective(Objective):
         clipped = np.clip(thetas, *self._variance.limits)
         are_within_limits = (clipped == thetas).all(axis=1)
         points = []
-        for hyper, is_within_limits in zip(hyperparameters_at(self._variance, clipped), are_within_limits, strict=True):
+        for hyper, is_within_limits in zip(
+            each_hyperparameters(self._variance, clipped), are_within_limits, strict=True
+        ):
             if self._is_interruptible and self.is_out_of_patience:
                 raise OutOfPatienceError
             self.evaluations += 1
@@ -292,7 +294,8 @@ class LocalObjective(Objective):
         size = len(point.theta)
         step = _EXACT_STEP if self.exact else _STEP
         offsets = np.vstack([np.zeros(size), step * np.eye(size)])
-        centre, *neighbours = hyperparameters_at(self._variance, point.theta + offsets)
+        neighbours = each_hyperparameters(self._variance, point.theta + offsets)
+        centre = next(neighbours)
         start = self.starts.start(point.theta)
 
         def solve(hyper: Hyperparameters, start: Quadratic | None) -> Solution:

@@ -24,7 +24,7 @@ from vbglmm.inference.theta.peaks import find_peaks
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
-from vbglmm.policy import CORRECTIONS, DOUBTS, Effort
+from vbglmm.policy import CORRECTIONS, DOUBTS, ROUTES, Effort
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.base import Diagnostics
 from vbglmm.posterior.effects import Effects
@@ -64,7 +64,8 @@ def _search_batched(
     if not is_batchable(parameters, layout):
         return None
     derivatives = None
-    if any(block.may_have_peaks for block in parameters.variance.blocks):
+    may_have_peaks = any(block.may_have_peaks for block in parameters.variance.blocks)
+    if may_have_peaks or (layout.correlated is not None and len(parameters.variance.names) > ROUTES.most_differenced):
         derivatives = LocalObjective(make_conditional(parameters, layout, solver))
     objective = BatchedObjective(parameters, layout, report, derivatives)
     mode = objective.mode()

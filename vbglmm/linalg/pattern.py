@@ -10,6 +10,16 @@ import numpy as np
 from vbglmm._util.arrays import Floats, Integers
 
 
+def bordered(indptr: Integers, indices: Integers) -> tuple[Integers, Integers, Integers]:
+    """A lower triangle with a full last row added: its `indptr` and `indices`, and the positions of the old entries."""
+    size = len(indptr) - 1
+    entries = len(indices) + size + 1
+    inner = np.arange(len(indices)) + np.repeat(np.arange(size), np.diff(indptr))
+    rows = np.full(entries, size)
+    rows[inner] = indices
+    return np.append(indptr + np.arange(size + 1), entries).astype(np.int64), rows, inner
+
+
 @dataclass(frozen=True)
 class Pattern:
     """A lower triangle in compressed columns, closed under elimination: it holds A, its root and A⁻¹ alike.
@@ -144,7 +154,14 @@ class Pattern:
             parts = (spans[f].start + own[f][:, None] * shapes[f][1] + np.arange(shapes[f][1]) for f in order)
             unknowns.append(np.concatenate([*(part.ravel() for part in parts), effects + np.arange(fixed)]))
             counts[unknowns[-1] + 1] = np.diff(piece.indptr)
-        whole = cls(np.cumsum(counts).astype(np.int32), np.empty(counts.sum(), np.int32), effects, order, shapes)
+        whole = cls(
+            np.cumsum(counts).astype(np.int32),
+            np.empty(counts.sum(), np.int32),
+            effects,
+            order,
+            shapes,
+            pieces[0].has_lead,
+        )
         for piece, columns in zip(pieces, unknowns, strict=True):
             whole.indices[whole.positions_of(piece, columns)] = columns[piece.indices]
         return whole, unknowns

@@ -23,6 +23,7 @@ from vbglmm.covariance import (
 from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
 from vbglmm.families.base import ResponseSummary
+from vbglmm.families.wrappers.correlated import Correlated
 from vbglmm.formula import (
     Design,
     FieldSpecification,
@@ -39,6 +40,7 @@ from vbglmm.model.coefficients import with_coefficients
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import LEVEL_SCALE, by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
+from vbglmm.model.residual import with_correlations
 from vbglmm.model.scales import Moments, Scales
 from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
@@ -110,6 +112,8 @@ class MakeParameters:
             for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
         )
         family = with_coefficients(family, specification, scales, spread, widening)
+        if isinstance(family, Correlated) and specification.residual is not None:
+            family = with_correlations(family, specification.residual, spread, priors)
         of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
         directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
         fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)

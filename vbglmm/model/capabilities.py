@@ -7,6 +7,7 @@ from enum import Enum
 from vbglmm.covariance import Unstructured
 from vbglmm.errors import VbglmmError
 from vbglmm.families.support import SURV
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula import Bar
 from vbglmm.model import Parameters
 
@@ -46,9 +47,11 @@ def _special_term(technique: Technique, case: Case) -> str | None:
 def _undividable(technique: Technique, names: Sequence[str]) -> str | None:
     if not names:
         return None
-    cause = (
-        f"all rows share the curve {names[0]}" if names[0].startswith("s(") else f"the levels of {names[0]} are related"
-    )
+    cause = f"the levels of {names[0]} are related"
+    if names[0].startswith("s("):
+        cause = f"all rows share the curve {names[0]}"
+    elif names[0].startswith("mm("):
+        cause = f"a row belongs to several levels of {names[0]}"
     if technique is Technique.SHORTCUT:
         return cause
     remedy = {
@@ -120,6 +123,15 @@ def _wrapped_family(technique: Technique, case: Case) -> str | None:
     return f'{technique.value} cannot take {listed}. Use method="structured", or NUTS.'
 
 
+def _correlated_errors(technique: Technique, case: Case) -> str | None:
+    if RESIDUAL not in case.parameters.family.arguments:
+        return None
+    if technique is Technique.SHORTCUT:
+        return "the errors of residual= are correlated"
+    remedy = "Leave out solver=." if technique is Technique.ITERATIVE else 'Use method="structured", or NUTS.'
+    return f"{technique.value} cannot take residual=. {remedy}"
+
+
 def _other_family(technique: Technique, case: Case) -> str | None:
     if (family := case.parameters.family).suits_paper_methods:
         return None
@@ -162,6 +174,7 @@ def _prior_not_conjugate(technique: Technique, case: Case) -> str | None:
 # Each test gives its reason in words, or None if the model is not of its kind.
 _LIMITS: dict[Callable[[Technique, Case], str | None], set[Technique]] = {
     _special_term: set(Technique),
+    _correlated_errors: {Technique.PAPER, Technique.PSEUDO_MARGINAL, Technique.SHORTCUT, Technique.ITERATIVE},
     _crossed_factors: {Technique.PIECES, Technique.DASK, Technique.PILOT, Technique.SHORTCUT},
     _other_family: {Technique.PAPER, Technique.PSEUDO_MARGINAL},
     _not_one_factor: {Technique.PSEUDO_MARGINAL},

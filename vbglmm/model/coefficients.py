@@ -7,6 +7,7 @@ from scipy import special
 
 from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
+from vbglmm.families.wrappers.correlated import Correlated
 from vbglmm.families.wrappers.modelled import Modelled
 from vbglmm.formula import Specification
 from vbglmm.formula.design.layout import ColumnLayout
@@ -24,6 +25,8 @@ def with_coefficients(
     family: Family, specification: Specification, scales: Scales, spread: float, widening: Widening
 ) -> Family:
     """The family with a block of coefficients for each of its formulas."""
+    if isinstance(family, Correlated):
+        return replace(family, inner=with_coefficients(family.inner, specification, scales, spread, widening))
     if not isinstance(family, Modelled):
         return family
     blocks = (

@@ -10,6 +10,8 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import Matrix
 from vbglmm.families import Family, Response
+from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL, Correlated
+from vbglmm.model.errors import Errors
 from vbglmm.model.fixed import FixedEffects
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.priors.thresholds import Thresholds
@@ -112,6 +114,34 @@ class Model:
     @property
     def rows(self) -> int:
         return len(self.response.y)
+
+    @cached_property
+    def errors(self) -> Errors | None:
+        """The rows' errors together, if they are correlated."""
+        family, response = self.parameters.family, self.response
+        if not isinstance(family, Correlated):
+            return None
+        return Errors(family, self.parameters.variance, response.columns, response.weights)
+
+    @property
+    def dividers(self) -> dict[str, Factor]:
+        """By name, everything whose groups tie rows together: the factors, and then any groups of correlated errors."""
+        found = {term.name: factor for term, factor in zip(self.parameters.variance.terms, self.factors, strict=True)}
+        if RESIDUAL in self.response.columns:
+            groups, codes = np.unique(self.response.columns[RESIDUAL][:, GROUP], return_inverse=True)
+            found[f"{RESIDUAL}="] = Factor(codes, np.empty((self.rows, 0)), len(groups))
+        return found
+
+    def log_likelihood(self, eta: Floats, theta: Floats) -> Floats:
+        """Each row's, (N, n), at draws of η, (N, n), and of θ. A correlated error is taken given all the others."""
+        family = self.parameters.family
+        if self.errors is None:
+            return family.log_likelihood(
+                self.response, eta, self.parameters.variance.auxiliary_values(theta)[:, :, None]
+            )
+        targets = family.normal_rows(self.response).targets
+        surprises, sds = self.errors.leave_one_out(theta, (targets - eta).T)
+        return family.plain.log_likelihood(self.response.unweighted(), targets - surprises.T, [sds.T])
 
     def working_values(self, number: int) -> Floats:
         """The (n, u) columns that multiply the working effects of factor `number`."""

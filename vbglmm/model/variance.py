@@ -87,6 +87,11 @@ class VarianceParameters:
         return any(term.among is not None for term in self.terms)
 
     @cached_property
+    def weight_count(self) -> int:
+        """How many weights the precisions among levels have in all."""
+        return sum(int(term.among.entries.source.max()) + 1 for term in self.terms if term.among is not None)
+
+    @cached_property
     def declared(self) -> tuple[Parameter, ...]:
         """The elements of θ as their owners describe them, whether or not they are held."""
         return (*(parameter for term in self.terms for parameter in term.parameters), *self.auxiliary)

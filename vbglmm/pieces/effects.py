@@ -24,7 +24,7 @@ def with_beta(
 def merge_effects(pieces: Sequence[Effects], levels: Sequence[Sequence[Integers]]) -> Effects:
     """One `Effects` from pieces that share their support points and their q(β). `levels` is as in `Pattern.join`."""
     pattern, unknowns = Pattern.join([piece.pattern for piece in pieces], levels)
-    first, order, shapes = pieces[0], pattern.order, pattern.shapes
+    first, shapes = pieces[0], pattern.shapes
     by_cell = zip(*(piece.factorizations for piece in pieces), strict=True)
     cells, (count, width) = len(first.weights), pattern.lead_shape
     whole = replace(
@@ -39,8 +39,8 @@ def merge_effects(pieces: Sequence[Effects], levels: Sequence[Sequence[Integers]
     )
     for piece, own, columns in zip(pieces, levels, unknowns, strict=True):
         whole.mean[:, columns], whole.slope[columns] = piece.mean, piece.slope
-        if order:
-            lead = own[order[0]]
+        if pattern.lead is not None:
+            lead = own[pattern.lead]
             whole.lead_covariance[:, lead], whole.lead_skew[:, lead] = piece.lead_covariance, piece.lead_skew
         for target, source, kept in zip(whole.moments, piece.moments, own, strict=True):
             target.mean[kept], target.sd[kept], target.skewness[kept] = source.mean, source.sd, source.skewness

@@ -35,7 +35,8 @@ def outermost(factors: Sequence[Factor]) -> int | None:
 
 def describe(model: Model) -> Case:
     """The model as the table of capabilities sees it."""
-    factors, names = model.factors, [term.name for term in model.parameters.variance.terms]
+    dividers = model.dividers
+    factors, names = list(dividers.values()), list(dividers)
     if not factors or outermost(factors) is not None:
         return Case(model.parameters)
     outer = min(range(len(names)), key=lambda each: factors[each].levels)
@@ -46,9 +47,9 @@ def describe(model: Model) -> Case:
 def units(model: Model) -> tuple[Integers, int]:
     """Each row's outermost group, and the number of those. With no grouping factor, each row is a group."""
     require(Technique.PIECES, describe(model))
-    if not model.factors:
+    if not (dividers := model.dividers):
         return np.arange(model.rows), model.rows
-    factor = min(model.factors, key=lambda each: each.levels)
+    factor = min(dividers.values(), key=lambda each: each.levels)
     return factor.codes, factor.levels
 
 

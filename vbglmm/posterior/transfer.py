@@ -9,10 +9,11 @@ the prior's. At another θ the prior's part is P(θ), and the likelihood's is c 
 That is exact for a Gaussian response, however far θ is from the support point, and it needs neither H nor the rows.
 Other families keep the Gaussian that stands for their likelihood at the support point.
 
-Under `dispersion=` each row has a ratio of its own. Given the rows, Δ takes in their differences from c. Without
+Under `dispersion=` or `residual=` no one ratio serves. Given the rows, Δ takes in the differences from c. Without
 them, a typical row's ratio serves for all, which suits a prediction but not the residual of a fitted row.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,6 +31,7 @@ from vbglmm.model import Model, Parameters
 # In posterior SDs, for the whole vector of effects. Any one direction is then off by far less.
 _TOLERANCE = 0.1
 _FLOATS_AT_ONCE = 1 << 15  # so that the recurrence's few arrays stay in the cache
+_WEIGHTS_AT_ONCE = 1 << 23  # of the precisions among levels, of which a field has one for each entry
 _FEWEST_DRAWS = 16  # at once, which the kernels need to fill their vector instructions
 
 
@@ -60,8 +62,9 @@ class Transfer:
         carried = np.empty_like(deviation)
         if not count:
             return carried
-        rows = _RowChanges(self._design, self.model, point) if self.model and self._differs_by_row else None
+        rows = self._row_changes(point)
         step = max(_FLOATS_AT_ONCE // count, _FEWEST_DRAWS)
+        step = min(step, max(_WEIGHTS_AT_ONCE // (self.parameters.variance.weight_count + 1), 1))
         for start in range(0, len(theta), step):
             draws = slice(start, start + step)
             own_mean = np.ascontiguousarray(mean[:count, draws])
@@ -120,9 +123,15 @@ class Transfer:
         row, column, source, amount = (np.concatenate(each) for each in zip(*parts, strict=True))
         return Entries(row.astype(np.int64), column.astype(np.int64), source.astype(np.int64), amount)
 
-    @property
-    def _differs_by_row(self) -> bool:
-        return "dispersion" in self.parameters.family.arguments
+    def _row_changes(self, point: SolvedPoint) -> "_Changes | None":
+        """How the rows' part of the precision changes, if the rows are known and do not all change alike."""
+        if self.model is None:
+            return None
+        if self.model.errors is not None:
+            return _ErrorChanges(self._design, self.model, point)
+        return (
+            _RowChanges(self._design, self.model, point) if "dispersion" in self.parameters.family.arguments else None
+        )
 
     @cached_property
     def _design(self) -> sparse.csr_array:
@@ -136,15 +145,56 @@ class Transfer:
         )
 
 
-class _RowChanges:
+class _Changes(ABC):
+    """How the likelihood's part of the precision changes with θ, for rows with this `design` of the effects."""
+
+    def __init__(self, design: sparse.csr_array, model: Model) -> None:
+        self._design = design
+        self._model = model
+
+    @abstractmethod
+    def at(self, theta: Floats, mean: Floats) -> tuple[Floats, Operator, Floats]:
+        """For n values of θ: c (n,), the likelihood's part of Δ, and its part of the gradient at `mean` (size, n)."""
+
+    def _predictor(self, alpha: Floats) -> Floats:
+        """η, (rows, n), from working values of α, (size, n)."""
+        model = self._model
+        count = self._design.shape[1]
+        eta = model.X @ (model.parameters.fixed.to_user @ alpha[count:]) + self._design @ alpha[:count]
+        return np.asarray(eta if model.offset is None else eta + model.offset[:, None])
+
+
+class _ErrorChanges(_Changes):
+    """For correlated errors with the precision W, the likelihood's part of Δ is Zᵀ (W(θ) / c - W) Z."""
+
+    def __init__(self, design: sparse.csr_array, model: Model, point: SolvedPoint) -> None:
+        super().__init__(design, model)
+        self._theta = point.theta
+
+    def at(self, theta: Floats, mean: Floats) -> tuple[Floats, Operator, Floats]:
+        model, errors = self._model, self._model.errors
+        assert errors is not None
+        both = np.vstack([self._theta, theta])
+        precisions = model.parameters.family.precision(model.parameters.variance.auxiliary_values(both))
+        ratios = np.asarray(precisions)[1:] / np.asarray(precisions)[0]
+        weights, _ = errors.weights(both)
+        changes = weights[1:] / ratios[:, None] - weights[0]
+        residuals = model.parameters.family.normal_rows(model.response).targets[:, None] - self._predictor(mean)
+
+        def multiply(vectors: Floats) -> Floats:
+            return np.asarray(self._design.T @ errors.multiply(changes, self._design @ vectors))
+
+        return ratios, multiply, np.asarray(self._design.T @ errors.multiply(changes, residuals))
+
+
+class _RowChanges(_Changes):
     """How the likelihood's part of the precision changes when each row has its own ratio.
 
     Each row's log-likelihood stands as a parabola in η, about the row's mean at the support point.
     """
 
     def __init__(self, design: sparse.csr_array, model: Model, point: SolvedPoint) -> None:
-        self._design = design
-        self._model = model
+        super().__init__(design, model)
         self._precision = self._precisions(point.theta[None])
         self._centre = self._predictor(point.mean[:, None])
 
@@ -159,10 +209,7 @@ class _RowChanges:
         self._curvature = np.maximum((2.0 * middle - above - below) / step**2, 0.0)[:, None]
 
     def at(self, theta: Floats, mean: Floats) -> tuple[Floats, Operator, Floats]:
-        """For n values of θ: c (n,), the likelihood's part of Δ, and its part of the gradient at `mean` (size, n).
-
-        c is the least of the rows' ratios, so that this part of Δ cannot make the precision indefinite.
-        """
+        """c is the least of the rows' ratios, so that this part of Δ cannot make the precision indefinite."""
         ratios = self._precisions(theta) / self._precision
         least = ratios.min(axis=0)
         excess = ratios / least - 1.0
@@ -180,13 +227,6 @@ class _RowChanges:
         auxiliary = parameters.variance.auxiliary_values(theta)[:, :, None]
         family, by_row = parameters.family.at_rows(auxiliary, self._model.response.columns)
         return np.broadcast_to(family.precision(by_row), (len(theta), self._model.rows)).T
-
-    def _predictor(self, alpha: Floats) -> Floats:
-        """η, (rows, n), from working values of α, (size, n)."""
-        model = self._model
-        count = self._design.shape[1]
-        eta = model.X @ (model.parameters.fixed.to_user @ alpha[count:]) + self._design @ alpha[:count]
-        return np.asarray(eta if model.offset is None else eta + model.offset[:, None])
 
 
 def _independent_entries(unknowns: Integers, is_diagonal: bool) -> Entries:

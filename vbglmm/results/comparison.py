@@ -169,7 +169,7 @@ def score_in_memory(fits: dict[Any, FitState], folds: Any, by: Any, scoring: Sco
     with reporter("auto") as report:
         for name, fit in fits.items():
             model = build_model(designs[name], fit._posterior.parameters)
-            if model.parameters.variance.has_related_levels:
+            if model.parameters.variance.has_related_levels or model.errors is not None:
                 scores = cross_validate_related(model, units.codes, unit_folds, fit._options, scoring, report)
             else:
                 holdout = Holdout(model, units.codes, unit_folds, len(labels))

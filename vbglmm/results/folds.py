@@ -13,6 +13,7 @@ from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.families import Family
 from vbglmm.families.support import BOUNDS
+from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
@@ -103,6 +104,7 @@ def choose_units(designs: list[Design], by: Any) -> Units:
     """
     pairs = (pair for one in designs for pair in zip(one.specification.groupings, one.groupings, strict=True))
     named = [(own.name, Units(*own.units(rows.codes))) for own, rows in pairs if not own.is_smooth]
+    named += [units for design in designs if (units := _error_groups(design)) is not None]
     named.sort(key=lambda pair: pair[0])
     if isinstance(by, str) and by in dict(named):
         return next(units for name, units in named if name == by)
@@ -115,6 +117,15 @@ def choose_units(designs: list[Design], by: Any) -> Units:
         if not any(other.levels < own.levels and is_nested(own, other) for other in factors)
     ]
     return max(outer, key=lambda units: len(units.labels)) if outer else _single_rows(designs)
+
+
+def _error_groups(design: Design) -> tuple[str, Units] | None:
+    """The groups of `residual=`, with their name."""
+    if (residual := design.specification.residual) is None:
+        return None
+    assert residual.groups is not None
+    name = residual.grouping.name or "series"
+    return name, Units(design.columns[RESIDUAL][:, GROUP].astype(np.intp), residual.groups.rename(name))
 
 
 def _single_rows(designs: list[Design]) -> Units:

@@ -124,7 +124,7 @@ def _terms_of(specification: Specification) -> tuple[Any, ...]:
     parts = [structure, *(own for _, own in structure.others)]
     terms = [[[node.name for node in term] for term in (*own.fixed, own.offsets)] for own in parts]
     bars = [(bar.name, bar.kind, bar.correlated, bar.effects, bar.settings) for bar in structure.bars]
-    return structure.response.name, terms, bars
+    return structure.response.name, terms, bars, structure.residual
 
 
 def _described(specification: Specification) -> str:

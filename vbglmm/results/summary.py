@@ -14,6 +14,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
+from vbglmm.covariance.residuals import Correlation
 from vbglmm.errors import VbglmmError
 from vbglmm.findings import Severity
 from vbglmm.formula import Design
@@ -152,6 +153,7 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         "Family": f"{fit.family} ({fit.link}){success}",
         "Formula": fit.formula,
         **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
+        **({} if specification.residual is None else {"Residual": str(specification.bound_formula.residual)}),
         "Method": _method(posterior),
     }
     if math.isfinite(fit.log_evidence):
@@ -206,6 +208,8 @@ def variance_sections(variance: VarianceParameters) -> tuple[str, ...]:
     """For each row of `varcorr`, the caption of its table."""
     captions = ["Random effects"] * len(variance.names)
     captions[variance.auxiliary_span] = ["Family parameters"] * len(variance.auxiliary)
+    if any(isinstance(block, Correlation) for block, _ in variance.family_blocks):
+        captions[variance.auxiliary_span] = ["Residuals"] * len(variance.auxiliary)
     for block, part in variance.family_blocks:
         if isinstance(block, Coefficients):
             captions[part] = [_MODELS[block.argument]] * len(block.names)

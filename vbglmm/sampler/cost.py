@@ -17,6 +17,7 @@ _UNKNOWN = 16e-9  # of a pivot's square root, and of the trajectory's bookkeepin
 _ENTRY = 3e-9  # of one entry of the eliminated matrix, in the substitutions
 _LISTED_UPDATE = 2.2e-9  # of one multiplication in the elimination, with its derivatives
 _PANEL_UPDATE = 0.25e-9  # the same, in a panel
+_ERROR_WEIGHT = 1e-7  # of the dozen steps on the tape that give one weight of the errors' precision
 _PANEL_ENTRY = 2e-9  # of starting and finishing the updates that one entry of a panel makes
 
 # A term's updates move with θ if they cost under this many passes over the rows, divided by its levels. Few levels
@@ -41,6 +42,7 @@ class Workload(NamedTuple):
     listed_updates: float
     panel_updates: float
     panel_entries: float
+    error_seconds: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -49,7 +51,7 @@ class Workload(NamedTuple):
         substitution = self.unknowns * _UNKNOWN + self.entries * _ENTRY
         elimination = self.listed_updates * _LISTED_UPDATE + self.panel_updates * _PANEL_UPDATE
         elimination += self.panel_entries * _PANEL_ENTRY
-        return _OVERHEAD + likelihood + substitution + elimination
+        return _OVERHEAD + likelihood + substitution + elimination + self.error_seconds
 
     def without_rows(self) -> "Workload":
         """The workload where α is integrated out."""
@@ -77,7 +79,7 @@ def factor_to_rotate(model: Model) -> int | None:
     That takes a Gaussian response, whose curvatures keep their ratios. Each rotated effect is joined to all the effects
     of the other factors, so those must be much fewer.
     """
-    if not model.parameters.family.is_quadratic:
+    if not model.parameters.family.is_quadratic or model.errors is not None:
         return None
     effects = sum(factor.levels * factor.width for factor in model.factors)
     for number, (factor, term) in enumerate(zip(model.factors, model.parameters.variance.terms, strict=True)):
@@ -98,6 +100,8 @@ def seconds_per_gradient(model: Model) -> float:
     terms = model.parameters.variance.terms
     ordered = sorted(zip(model.factors, terms, strict=True), key=lambda pair: -pair[0].levels)
     whole = _workload(model, ordered, 0)
+    if model.errors is not None:
+        return whole.without_rows().seconds + error_seconds(model)
     joint = whole
     for number, (factor, term) in enumerate(ordered):
         if term.among is not None or not should_freeze(factor.levels, joint):
@@ -106,6 +110,17 @@ def seconds_per_gradient(model: Model) -> float:
     if model.parameters.family.is_quadratic and should_integrate(whole, joint):
         return whole.without_rows().seconds
     return joint.seconds
+
+
+def error_seconds(model: Model) -> float:
+    """What correlated errors add to a gradient: the weights of their precision, and the cross-products of each."""
+    assert model.errors is not None
+    pairs = len(model.errors.entries.row)
+    weights = model.errors.weight_count
+    columns = model.X.nnz / model.rows + sum(factor.width for factor in model.factors) + 1.0
+    size = model.X.shape[1] + sum(factor.levels * factor.width for factor in model.factors) + 1.0
+    products = min(pairs * columns**2, weights * size * min(size / 2, 2.0 * columns))
+    return _ERROR_WEIGHT * weights + _ENTRY * products
 
 
 def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: int) -> Workload:

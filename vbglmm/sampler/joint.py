@@ -9,13 +9,14 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
 from vbglmm.sampler.axes import CellAxes
-from vbglmm.sampler.cost import Workload, should_freeze, should_integrate
+from vbglmm.sampler.correlated import CorrelatedRows
+from vbglmm.sampler.cost import Workload, error_seconds, should_freeze, should_integrate
 from vbglmm.sampler.density import Density, PriorRuns, Work, evaluate_states
 from vbglmm.sampler.elimination import UNKNOWN
 from vbglmm.sampler.latent import LatentScale
 from vbglmm.sampler.likelihood import LogLikelihood
 from vbglmm.sampler.metric import GRADIENT, POSITION, Metric
-from vbglmm.sampler.quadratics import RowTerms, Scaling, fit_quadratics
+from vbglmm.sampler.quadratics import Quadratics, RowTerms, Scaling, fit_quadratics
 from vbglmm.sampler.row_groups import group_rows, one_group, peak_curvatures
 from vbglmm.sampler.settings import RoughDraws
 from vbglmm.sampler.tape import Recorder, evaluate
@@ -72,17 +73,26 @@ class JointPosterior:
         self._groups = one_group(model, whole_centre, is_latent=self._latent.varies)
         self._powers = self._axes.pull_back(self._groups.powers)[0, self._free]
 
-        by_rows = self.unknowns.gram(abs(self.unknowns.columns), np.ones(model.rows))
+        correlated = None if model.errors is None else CorrelatedRows(model, self.unknowns, recorder, symbols)
+        if correlated is None:
+            by_rows = self.unknowns.gram(abs(self.unknowns.columns), np.ones(model.rows))
+        else:
+            by_rows = correlated.graph()
         prior = self._prior
         ties = sparse.csc_array((np.ones(len(prior.row)), (prior.row, prior.column)), (self.size + 1,) * 2)
         self._triangle = Triangle(by_rows + ties[:-1, :-1])
         self._live_ends = self._choose_live_ends()
         whole = self._workload(self._triangle.ends)
         self.workload = self._workload(self._live_ends)
-        self.is_marginal = should_integrate(whole, self.workload) and self._is_quadratic()
+        self._correlated_parts = None if correlated is None else correlated.parts(self._triangle)
+        self.is_marginal = correlated is not None or (should_integrate(whole, self.workload) and self._is_quadratic())
         if self.is_marginal:
             self._live_ends = self._triangle.ends
             self.workload = whole.without_rows()
+        if correlated is not None:
+            self.workload = self.workload._replace(error_seconds=error_seconds(model))
+            theta_term += correlated.theta_term
+        elif self.is_marginal:
             theta_term += model.rows / 2 * np.sum(self._powers * (recorder.theta[0] - self._centre))
         self._whitening = Whitening(self.unknowns, prior, self._triangle, self._live_ends)
         # Frozen updates take one weight, so all the rows must then share it, or else a pivot could turn negative.
@@ -180,21 +190,12 @@ class JointPosterior:
 
     def target(self, draws: Floats, metric: Metric) -> Density:
         """The density, with α whitened by the quadratics that best fit the rows' log-likelihoods over some draws."""
-        if self.is_marginal:
-            draws = self._origin()
-        theta, unknowns = np.split(draws, [self.count], axis=1)
-        centre = theta.mean(axis=0)
-        no_correction = np.zeros(self._groups.powers.T.shape)
-        scaling = Scaling(self._groups, self._latent, self._with_known, centre, metric.features, no_correction)
-        quadratics = fit_quadratics(
-            scaling,
-            theta,
-            self._row_terms(draws),
-            lambda shares: self.unknowns.offset + self.unknowns.columns @ (shares @ unknowns),
-            peak_curvatures(self.model, self._groups, self.whole_theta(centre[None])[0]),
-        )
         recorder = self._recorder.branch()
-        parts = self._whitening.parts(quadratics, recorder, has_constant=self.is_marginal)
+        row_parts = self._correlated_parts
+        if row_parts is None:
+            quadratics = self._quadratics(draws, metric)
+            row_parts = self._whitening.row_parts(quadratics, recorder, has_constant=self.is_marginal)
+        parts = self._whitening.matrix(row_parts, recorder)
         return Density(
             dimension=self.count + len(metric.shift),
             is_marginal=self.is_marginal,
@@ -205,6 +206,21 @@ class JointPosterior:
             parts=parts,
             elimination=self._elimination,
             rows=self._likelihood.rows,
+        )
+
+    def _quadratics(self, draws: Floats, metric: Metric) -> Quadratics:
+        if self.is_marginal:
+            draws = self._origin()
+        theta, unknowns = np.split(draws, [self.count], axis=1)
+        centre = theta.mean(axis=0)
+        no_correction = np.zeros(self._groups.powers.T.shape)
+        scaling = Scaling(self._groups, self._latent, self._with_known, centre, metric.features, no_correction)
+        return fit_quadratics(
+            scaling,
+            theta,
+            self._row_terms(draws),
+            lambda shares: self.unknowns.offset + self.unknowns.columns @ (shares @ unknowns),
+            peak_curvatures(self.model, self._groups, self.whole_theta(centre[None])[0]),
         )
 
     def at_draws(self, target: Density, draws: Floats) -> Evaluated:

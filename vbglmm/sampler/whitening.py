@@ -13,7 +13,7 @@ from vbglmm.sampler.triangle import Triangle
 from vbglmm.sampler.unknowns import PriorEntries, Unknowns
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """Some `amounts` at `places` among the matrix's entries, which the tape's value number `source` multiplies.
 
     It may have a `gate`, as in `PriorEntries`.
@@ -42,15 +42,19 @@ class Whitening:
         sources, starts = np.unique(prior.source[moving], return_index=True)
         by_source = zip(sources, np.split(moving, starts)[1:], strict=True)
         self._prior_parts = [
-            _Part(source, places[own], prior.coefficient[own], prior.gate[own[0]]) for source, own in by_source
+            Part(source, places[own], prior.coefficient[own], prior.gate[own[0]]) for source, own in by_source
         ]
 
-    def parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> MatrixParts:
-        """The matrix, with its parts' factors put on the `recorder`. Only an integral over α needs its constant."""
+    def row_parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> list[Part]:
+        """Those of independent rows, with their factors put on the `recorder`. Only an integral over α needs a constant."""
         row_parts = list(self._row_parts(quadratics, recorder, has_constant))
         if self.has_frozen_updates:
             values = evaluate(recorder.tape(), quadratics.scaling.centre)[VALUE]
             row_parts = self._with_frozen_updates(row_parts, values)
+        return row_parts
+
+    def matrix(self, row_parts: list[Part], recorder: Recorder) -> MatrixParts:
+        """The whole matrix, with the prior's parts."""
         sources, places, amounts, gates = zip(*row_parts, *self._prior_parts, strict=True)
         starts = np.cumsum([0, *map(len, places)])
         return MatrixParts(
@@ -61,7 +65,7 @@ class Whitening:
             np.concatenate(amounts),
         )
 
-    def _row_parts(self, quadratics: Quadratics, recorder: Recorder, has_constant: bool) -> Iterator[_Part]:
+    def _row_parts(self, quadratics: Quadratics, recorder: Recorder, has_constant: bool) -> Iterator[Part]:
         """For each group of rows, the part that has its weight, and then any that also has its stretch."""
         scaling = quadratics.scaling
         weights, stretches = (each[0] for each in scaling.at(recorder.theta))
@@ -86,7 +90,7 @@ class Whitening:
                 part = _sparse_part(recorder.column(weight * stretch), columns.T @ pull)
                 yield part._replace(places=last_row[part.places])
 
-    def _with_frozen_updates(self, row_parts: list[_Part], values: Floats) -> list[_Part]:
+    def _with_frozen_updates(self, row_parts: list[Part], values: Floats) -> list[Part]:
         """The parts of the one group of rows, with the updates that they cause where the tape has these `values`."""
         size = len(self._triangle.indices)
         matrix = totals_by(*self._weighted_prior, size)
@@ -104,6 +108,6 @@ class Whitening:
         return updated_parts
 
 
-def _sparse_part(source: int, entries: Floats) -> _Part:
+def _sparse_part(source: int, entries: Floats) -> Part:
     places = np.flatnonzero(entries)
-    return _Part(source, places, entries[places])
+    return Part(source, places, entries[places])

@@ -22,7 +22,7 @@ _MAX_BLOCKS = 20_000  # in a partition: plenty to deal out evenly, and few enoug
 
 @dataclass(frozen=True)
 class Division:
-    """The rule that puts each level of factor number `outer` in one of `count` pieces.
+    """The rule that puts each level of number `outer` among the `dividers` in one of `count` pieces.
 
     With no grouping factor, `outer` is None, and blocks of a partition's rows serve as groups. `categories` are
     the `Source`'s, which a shuffle does not keep when they are many.
@@ -40,12 +40,12 @@ class Division:
     @property
     def name(self) -> str:
         """That of the groups that are kept whole."""
-        return "block" if self.outer is None else self.specification.groupings[self.outer].name
+        return "block" if self.outer is None else self.specification.dividers[self.outer].name
 
     def keys(self, rows: pd.DataFrame) -> Keys:
         """The key of each row's outermost group, or 0 if it has none."""
         assert self.outer is not None
-        bound_formula, grouping = self.specification.bound_formula, self.specification.groupings[self.outer]
+        bound_formula, grouping = self.specification.bound_formula, self.specification.dividers[self.outer]
         frame = Frame(
             bound_formula, Table(rows).select(bound_formula.columns_of(grouping.variables), {}), observed=False
         )

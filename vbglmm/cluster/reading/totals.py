@@ -15,7 +15,7 @@ from vbglmm.results.folds import bounds_of
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over partitions: the usable rows, their entries in X, each factor's levels, and the priors' scales.
+    """Sums over partitions: the usable rows, their entries in X, the levels of each of the `dividers`, and the priors' scales.
 
     `extent` is the largest size in each column of X.
     `responses` is a checksum of all that makes two models' scores comparable, and `contents` one of every column.
@@ -69,6 +69,8 @@ def count_partition(specification: Specification, frame: Frame) -> tuple[Totals 
         return None, dropped
     design = specification.apply(frame, groups="fresh", response=True)
     levels = tuple(len(grouping.levels) for grouping in design.groupings)
+    if specification.residual is not None:
+        levels += (len(specification.residual.labels(frame).levels),)
     extent = np.zeros(design.X.shape[1])
     np.maximum.at(extent, design.X.indices, np.abs(design.X.data))
     sizes, checksums = (frame.count, design.X.nnz, levels), (checksum(response_table(design)), contents(frame))

@@ -5,10 +5,11 @@ from collections.abc import Collection, Iterable
 from vbglmm.errors import VbglmmError
 from vbglmm.families.base import Family
 from vbglmm.families.support import SURV
+from vbglmm.families.wrappers.correlated import RESIDUAL, Correlated, CorrelationBlock
 from vbglmm.families.wrappers.modelled import DISPERSION, Modelled
 from vbglmm.priors.block import elements_of
 from vbglmm.priors.coefficients import Coefficients
-from vbglmm.priors.parameter import Logarithm
+from vbglmm.priors.parameter import Logarithm, Parameter
 
 FORMULAS = (DISPERSION, "zero", "hurdle")  # the arguments that are formulas, in the order of their coefficients
 
@@ -33,9 +34,23 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
     if DISPERSION in arguments:
         _check_scale(family)
     family = _with_zeros(family, arguments)
-    if not (formulas := tuple(name for name in FORMULAS if name in arguments)):
-        return family
-    return Modelled(family.link, family, formulas, tuple(each for each in owned if isinstance(each, Coefficients)))
+    owned = tuple(owned)
+    if formulas := tuple(name for name in FORMULAS if name in arguments):
+        blocks = tuple(each for each in owned if isinstance(each, Coefficients))
+        family = Modelled(family.link, family, formulas, blocks)
+    return _correlated(family, owned) if RESIDUAL in arguments else family
+
+
+def _correlated(family: Family, owned: tuple[object, ...]) -> Family:
+    if not family.plain.is_quadratic:
+        raise VbglmmError(
+            f"residual= needs the gaussian or the lognormal family, and this one is {family.name}. Put the structure "
+            "in the formula instead, as in + ar1(time | id) or + us(0 + visit | id)."
+        )
+    for name in set(family.arguments) - {DISPERSION}:
+        raise VbglmmError(f"residual= cannot be combined with {'a Surv() response' if name == SURV else name + '='}.")
+    sigmas = tuple(each for each in owned if isinstance(each, Parameter))
+    return Correlated(family.link, family, sigmas, tuple(each for each in owned if isinstance(each, CorrelationBlock)))
 
 
 def has_scale(family: Family) -> bool:

@@ -1,11 +1,15 @@
 """A family that is built on another."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Parameter
+
+if TYPE_CHECKING:  # it imports Numba
+    from vbglmm.families.compiled import CompiledLikelihood
 
 _TRAITS = ("name", "links", "support", "ratio_names", "is_location", "weights_are_precisions", "has_shifted_mean")
 
@@ -49,3 +53,25 @@ class Wrapper(Family):
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
         return self.inner.sharpness(auxiliary)
+
+
+@dataclass(frozen=True)
+class ByRow(Wrapper):
+    """A wrapper that only gives its inner family parameters which differ by row, through `at_rows`."""
+
+    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        family, own = self.at_rows(auxiliary, response.columns)
+        return family.log_likelihood(response, eta, own)
+
+    def compiled(self, response: Response) -> "CompiledLikelihood":
+        return self.inner.compiled(response)
+
+    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
+        """They are always divided by their scale, since it differs by row."""
+        family, own = self.at_rows(auxiliary, response.columns)
+        return family.residuals(response, mean, own, kind) / family.residual_scale(own)
+
+    def _needs_rows(self, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError("These parameters differ by row. Ask the family that `at_rows` returns.")
+
+    variance = distribution = sample = _needs_rows

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -11,21 +11,18 @@ from scipy import linalg
 from vbglmm._util.arrays import Floats, systematic_sample
 from vbglmm.families.base import Auxiliary, Family, Response, Values
 from vbglmm.families.predictors import LARGEST_LOGARITHM, LinearPredictor, constant_predictor
-from vbglmm.families.wrappers.base import Wrapper
+from vbglmm.families.wrappers.base import ByRow
 from vbglmm.priors.block import ParameterBlock, elements_of, with_places
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Parameter
-
-if TYPE_CHECKING:  # it imports Numba
-    from vbglmm.families.compiled import CompiledLikelihood
 
 DISPERSION = "dispersion"
 _AVERAGED_ROWS = 100  # enough for the mean of a smooth function of one predictor
 
 
 @dataclass(frozen=True)
-class Modelled(Wrapper):
-    """The outermost wrapper. It turns coefficients into parameters by row.
+class Modelled(ByRow):
+    """It turns coefficients into parameters by row.
 
     `dispersion` models the log of the first parameter, and any other of the `formulas` the last parameter. Under each
     one's name, the response's `columns` have its matrix and then its offset. The `blocks` are known once the rows are.
@@ -77,12 +74,6 @@ class Modelled(Wrapper):
     def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple[Family, Auxiliary]:
         return self.inner, self._by_row(auxiliary, columns)
 
-    def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
-        return self.inner.log_likelihood(response, eta, self._by_row(auxiliary, response.columns))
-
-    def compiled(self, response: Response) -> "CompiledLikelihood":
-        return self.inner.compiled(response)
-
     def predictors(self, response: Response) -> list[LinearPredictor]:
         predictors = []
         for place, each in with_places(self.parameters(1.0)):
@@ -128,16 +119,6 @@ class Modelled(Wrapper):
         some = response.take(order[places])
         variance = self.inner.latent_variance(response, self._by_row(draws, some.columns))
         return np.asarray(np.broadcast_to(variance, (draws.shape[1], count)).mean(axis=1))
-
-    def residuals(self, response: Response, mean: Floats, auxiliary: Auxiliary, kind: str) -> Floats:
-        """They are always divided by their scale, since it differs by row."""
-        family, own = self.at_rows(auxiliary, response.columns)
-        return family.residuals(response, mean, own, kind) / family.residual_scale(own)
-
-    def _needs_rows(self, *arguments: Any, **keywords: Any) -> Any:
-        raise NotImplementedError("These parameters differ by row. Ask the family that `at_rows` returns.")
-
-    variance = distribution = sample = _needs_rows
 
 
 def _natural(block: Coefficients, predictor: Floats) -> Floats:

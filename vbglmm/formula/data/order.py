@@ -87,6 +87,13 @@ def _is_alphabetical(words: list[str]) -> bool:
     return any(words == sorted(words, key=key) for key in (str, str.strip, str.casefold))
 
 
+def in_natural_order(levels: pd.Index) -> pd.Index:
+    """Labels whose order only arranges a table. An alphabetical one gives way to their numbers, as for week 2 and 10."""
+    if levels.dtype.kind != "O" or not _is_alphabetical(levels.tolist()):
+        return levels
+    return levels[sorted(range(len(levels)), key=lambda place: _natural_key(levels[place]))]
+
+
 def _natural_key(word: str) -> list[str | int]:
     """Sorts runs of digits by their values."""
     return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", word))]

@@ -246,6 +246,7 @@ def _only_of_members(bound_formula: BoundFormula) -> set[str]:
         return set()
     of_groups = (node for bar in structure.bars if bar.kind != "mm" for node in bar.group)
     nodes = (structure.response, *structure.covariates, *of_groups, *structure.other_offsets, *bound_formula.offsets)
+    nodes += structure.residual_variables
     own = bound_formula.columns_of(node for bar in structure.memberships for node in bar.group)
     return set(own) - {*bound_formula.columns_of(nodes), bound_formula.weights}
 

@@ -2,24 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
 from vbglmm.formula.design.specification import Design
 
 
 def take_rows(design: Design, numbers: Integers) -> Design:
-    """The design of some of the fitted rows, by their numbers among the kept ones, which may repeat."""
-    response = design.response.take(numbers)
+    """The design of some of a design's rows, by their numbers among the kept ones, which may repeat."""
+
+    def take(part: Any) -> Any:
+        return None if part is None else part[numbers]
+
     groupings = (
         replace(
             own,
             codes=own.codes[numbers],
             values=own.values[numbers],
-            lengths=None if own.lengths is None else own.lengths[numbers],
+            lengths=take(own.lengths),
+            departure=take(own.departure),
         )
         for own in design.groupings
     )
@@ -27,14 +33,15 @@ def take_rows(design: Design, numbers: Integers) -> Design:
         design,
         X=design.X[numbers],
         groupings=tuple(groupings),
-        y=response.y,
-        trials=response.trials,
-        weights=response.weights,
-        offset=None if design.offset is None else design.offset[numbers],
+        y=take(design.y),
+        trials=take(design.trials),
+        weights=take(design.weights),
+        offset=take(design.offset),
         index=design.index[design.kept][numbers],
         kept=np.ones(len(numbers), dtype=bool),
         source=design.data.iloc[numbers],
-        columns=response.columns,
+        columns={name: part[numbers] for name, part in design.columns.items()},
+        departure=take(design.departure),
     )
 
 
@@ -54,6 +61,10 @@ def stack_designs(designs: Sequence[Design], name: str) -> Design:
         )
         for number, grouping in enumerate(first.groupings)
     )
+    columns = {key: np.concatenate([design.columns[key] for design in designs]) for key in first.columns}
+    if RESIDUAL in columns:  # each design's errors are its own
+        groups = first.columns[RESIDUAL][:, GROUP].max() + 1
+        columns[RESIDUAL][:, GROUP] += groups * np.arange(len(designs)).repeat(first.X.shape[0])
     return replace(
         first,
         X=sparse.csr_array(sparse.vstack([design.X for design in designs], format="csr")),
@@ -65,7 +76,7 @@ def stack_designs(designs: Sequence[Design], name: str) -> Design:
         index=source.index,
         kept=np.concatenate([design.kept for design in designs]),
         source=source,
-        columns={key: np.concatenate([design.columns[key] for design in designs]) for key in first.columns},
+        columns=columns,
     )
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families import Response
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.values import texts
@@ -24,6 +25,7 @@ from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnLayout, Term, terms_of
 from vbglmm.formula.design.matrix import dense, departure, model_matrix
 from vbglmm.formula.design.rank import recover_null_space
+from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
 from vbglmm.formula.design.state import read_state, write_state
 from vbglmm.formula.parse.binding import BoundFormula
@@ -46,6 +48,7 @@ class Specification:
     groupings: tuple[GroupingSpecification, ...]
     warnings: tuple[str, ...]
     others: Mapping[str, ColumnLayout] = field(default_factory=dict)
+    residual: ResidualSpecification | None = None
 
     def __repr__(self) -> str:
         return f"Specification({self.formula!r}, family={self.bound_formula.family.name!r})"
@@ -80,6 +83,11 @@ class Specification:
     def variables(self) -> tuple[str, ...]:
         """The columns of the data that the model reads."""
         return self.bound_formula.columns
+
+    @property
+    def dividers(self) -> tuple[GroupingSpecification, ...]:
+        """Everything whose groups a piece of the data must hold whole: the factors, and then the errors' groups."""
+        return self.groupings if self.residual is None else (*self.groupings, self.residual.grouping)
 
     @property
     def levels(self) -> dict[str, pd.Index]:
@@ -119,7 +127,10 @@ class Specification:
         offsets = (*bound_formula.offsets, *structure.other_offsets)
         read = [node for k, own in enumerate(self.groupings) if _choice(groups, k) for node in own.variables]
         nodes = (*structure.covariates, *offsets, *read)
-        required = bound_formula.columns_of((structure.response, *sizes, *nodes) if response else nodes)
+        if bound_formula.family.has_shifted_mean:  # then even the mean depends on a row's sigma
+            nodes += structure.scale_variables
+        optional = (*sizes, *structure.residual_variables)
+        required = bound_formula.columns_of((structure.response, *optional, *nodes) if response else nodes)
         for name in bound_formula.columns_of(offsets):
             if name not in table and name not in arrays:
                 hint = (
@@ -133,7 +144,7 @@ class Specification:
             if name not in table and name not in arrays and name not in bound_formula.columns_of(structure.covariates):
                 hint = 'For no group in particular, use effects="marginal" or "zero".'
                 raise DataError(f"{table.explain_absence(name)} {hint}")
-        present = (name for name in bound_formula.columns_of(sizes) if name in table or name in arrays)
+        present = (name for name in bound_formula.columns_of(optional) if name in table or name in arrays)
         source = table.select(dict.fromkeys((*required, *present)), arrays)
         frame = Frame(bound_formula, source, required, observed=response)
         return self._with_departures(self.apply(frame, groups=groups, response=response), frame, groups=groups)
@@ -188,6 +199,8 @@ class Specification:
             shift = sum((frame.numbers(node) for node in own.offsets if frame.count), np.zeros(frame.count))
             require_memory(16 * frame.count * self.others[argument].size, f"The matrix of {argument}=")
             columns[argument] = np.column_stack([dense(model_matrix(frame, self.others[argument])), shift])
+        if self.residual is not None:
+            columns[RESIDUAL] = self.residual.fitted_rows(frame) if response else self.residual.new_rows(frame)
         groupings = tuple(grouping.apply(frame, _choice(groups, k)) for k, grouping in enumerate(self.groupings))
         matrix, source = model_matrix(frame, self.fixed), frame.source
         offset = read_offset(frame)
@@ -219,7 +232,14 @@ class Specification:
     def to_state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The specification as data: a dict for JSON, and arrays of numbers or text. Functions are left out."""
         return write_state(
-            self.bound_formula, self.encoding, self.covariates, self.fixed, self.groupings, self.warnings, self.others
+            self.bound_formula,
+            self.encoding,
+            self.covariates,
+            self.fixed,
+            self.groupings,
+            self.warnings,
+            self.others,
+            self.residual,
         )
 
     @classmethod

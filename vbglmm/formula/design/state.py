@@ -15,11 +15,13 @@ from vbglmm.formula.data.values import text_levels
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
+from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding
 from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.parse.binding import BoundFormula, check_context
 
 _VERSION = 1
+_RESIDUAL_LABELS = ("visits", "arms", "groups")
 _PADDED = "_padded"  # ends the name of an array whose labels each have one more character
 
 
@@ -31,6 +33,7 @@ def write_state(
     groupings: tuple[GroupingSpecification, ...],
     warnings: tuple[str, ...],
     others: Mapping[str, ColumnLayout],
+    residual: ResidualSpecification | None,
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """The fields of a specification as a dict for JSON, in which levels are the names of arrays, and those arrays."""
     arrays: dict[str, NDArray[Any]] = {}
@@ -103,6 +106,9 @@ def write_state(
         ],
         "warnings": list(warnings),
     }
+    if residual is not None:
+        labels = {name: store(getattr(residual, name)) for name in _RESIDUAL_LABELS}
+        state["residual"] = {"text": bound_formula.residual, "spacing": residual.spacing, **labels}
     return state, arrays
 
 
@@ -116,6 +122,7 @@ def read_state(
     tuple[GroupingSpecification, ...],
     tuple[str, ...],
     dict[str, ColumnLayout],
+    ResidualSpecification | None,
 ]:
     """The fields of the specification that `write_state` stored."""
     if state.get("version") != _VERSION:
@@ -172,7 +179,12 @@ def read_state(
             dict(state["learned"]),
             state.get("is_factor"),
             formulas=state.get("formulas", {}),
+            residual=state["residual"]["text"] if "residual" in state else None,
         )
+        residual = None
+        if (term := bound_formula.structure.residual) is not None:
+            labels = (levels(state["residual"][name]) for name in _RESIDUAL_LABELS)
+            residual = replace(ResidualSpecification(term, *labels), spacing=tuple(state["residual"]["spacing"]))
         nodes = {node.text: node for node in (*bound_formula.structure.covariates, *bound_formula.structure.groups)}
         covariates = {
             own["text"]: Covariate(
@@ -190,6 +202,7 @@ def read_state(
             groupings,
             tuple(state["warnings"]),
             {argument: layout(own) for argument, own in state.get("others", {}).items()},
+            residual,
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise VbglmmError(f"The saved formula is damaged: {error!r}.") from error

@@ -11,12 +11,13 @@ import pandas as pd
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import FORMULAS, Family, get_family, with_arguments
 from vbglmm.families.support import SURV
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula.data.graph import Graph, read_graph
 from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
-from vbglmm.formula.parse.others import right_side, with_others
+from vbglmm.formula.parse.others import right_side, with_others, with_residual
 from vbglmm.formula.parse.special import BARRED, SPATIAL, STRUCTURES_ADVICE, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.survival import Survival
@@ -47,7 +48,7 @@ class BoundFormula:
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
     for one of these two is the column "(weights)" or "(offset)". Standard errors take the place of `weights`.
-    `formulas` has those of `zero=` and the like, by argument. `dot` is what `.` stands for. `constants` and
+    `formulas` has those of `zero=` and the like, by argument, and `residual` is that argument. `dot` is what `.` stands for. `constants` and
     `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
     and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
     is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices` has those of
@@ -67,6 +68,7 @@ class BoundFormula:
     matrices: Mapping[Matrix | None, Relatedness] = field(default_factory=dict)
     formulas: Mapping[str, str] = field(default_factory=dict)
     graphs: Mapping[str, Graph] = field(default_factory=dict)
+    residual: str | None = None
 
     @cached_property
     def structure(self) -> Structure:
@@ -98,7 +100,8 @@ class BoundFormula:
 
     def _expand(self, scope: Scope | None) -> Structure:
         hidden = frozenset(self.functions)
-        return with_others(read_formula(self.formula, self.dot, scope, hidden), self.formulas, scope, hidden)
+        structure = with_others(read_formula(self.formula, self.dot, scope, hidden), self.formulas, scope, hidden)
+        return with_residual(structure, self.residual)
 
     @property
     def has_standard_errors(self) -> bool:
@@ -125,6 +128,7 @@ def resolve(
     context: Mapping[str, Any] | None = None,
     *,
     se: Any = None,
+    residual: str | None = None,
     **others: Any,
 ) -> tuple[BoundFormula, pd.DataFrame]:
     """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads.
@@ -140,7 +144,9 @@ def resolve(
         raise VbglmmError("Give se= or weights=, not both: known standard errors already set each row's weight.")
     family = get_family(family) if isinstance(family, str) else family
     given = ["se"] * (se is not None) + [SURV] * (response.calls(SURV) and not callable(context.get(SURV)))
-    family = with_arguments(family, [*formulas, *given])
+    family = with_arguments(family, [*formulas, *given, *[RESIDUAL] * (residual is not None)])
+    if residual is not None and weights is not None and not family.weights_are_precisions:
+        raise VbglmmError(f"residual= cannot take weights= for the {family.name} family, where they count cases.")
     arguments = ({"(weights)": weights} if se is None else {"(se)": se}) | {"(offset)": offset}
     arrays = {name: value for name, value in arguments.items() if value is not None and not isinstance(value, str)}
     weights, offset = (name if name in arrays else value for name, value in arguments.items())
@@ -149,7 +155,7 @@ def resolve(
         taken = {*response.names(), weights, offset, *arguments}
         dot = tuple(name for name in table.names if name not in taken)
     hidden = frozenset(name for name in context if callable(context[name]))
-    structure = with_others(read_formula(formula, dot, None, hidden), formulas, None, hidden)
+    structure = with_residual(with_others(read_formula(formula, dot, None, hidden), formulas, None, hidden), residual)
     matrices: dict[Matrix | None, Relatedness] = {
         matrix: read_relatedness(_from_context(matrix.name, context, "gr() needs the matrix"), *matrix)
         for matrix in dict.fromkeys(bar.matrix for bar in structure.bars)
@@ -160,6 +166,7 @@ def resolve(
         for name in (str(dict(bar.settings)["graph"]) for bar in structure.bars if bar.kind == "bym2")
     }
     variables = (response, *structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    variables += structure.residual_variables
     functions = _functions(variables, context)
     for node in right.walk():
         if node.package in table and node.package and node.package not in R_PACKAGES:
@@ -190,7 +197,7 @@ def resolve(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
     bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
-    bound_formula = replace(bound_formula, matrices=matrices, graphs=graphs, formulas=formulas)
+    bound_formula = replace(bound_formula, matrices=matrices, graphs=graphs, formulas=formulas, residual=residual)
     return bound_formula, table.select(columns, arrays)
 
 

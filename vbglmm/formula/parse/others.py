@@ -1,9 +1,10 @@
-"""The formulas of a family's other parameters: `zero=`, `hurdle=` and `dispersion=`."""
+"""The formulas of a family's other parameters: `zero=`, `hurdle=`, `dispersion=` and `residual=`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 from vbglmm.errors import FormulaError
+from vbglmm.formula.parse.residual import read_residual
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
 from vbglmm.formula.syntax import Node, brief
@@ -40,3 +41,13 @@ def with_others(main: Structure, formulas: Mapping[str, str], scope: Scope | Non
         others.append((argument, own))
         warnings += own.warnings
     return replace(main, others=tuple(others), warnings=tuple(warnings)) if others else main
+
+
+def with_residual(main: Structure, residual: str | None) -> Structure:
+    """The main formula with the argument `residual`, if that was given."""
+    if residual is None:
+        return main
+    term = read_residual(residual)
+    if main.response in term.variables:
+        raise FormulaError(f"The response {brief(main.response.text)} is also in residual=. Remove it there.")
+    return replace(main, residual=term)

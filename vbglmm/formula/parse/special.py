@@ -51,7 +51,7 @@ class Located(NamedTuple):
     settings: Settings = ()
 
 
-def _split_arguments(node: Node, keywords: tuple[str, ...], example: str) -> tuple[list[Node], dict[str, Node]]:
+def split_arguments(node: Node, keywords: tuple[str, ...], example: str) -> tuple[list[Node], dict[str, Node]]:
     """A call's positional arguments, and its others by name."""
     positional = [child.bare for key, child in zip(node.labels, node.children, strict=True) if not key]
     named = {key: child.bare for key, child in zip(node.labels, node.children, strict=True) if key}
@@ -117,7 +117,7 @@ def read_field(node: Node) -> Located:
     """`gp(x, y | g, nu = 1.5, neighbours = 15)`, or `ou(time | g)`, in which the group may be left out."""
     is_in_time = node.value == "ou"
     example = "ou(time | g)" if is_in_time else "gp(x, y, nu = 1.5) or gp(time | g)"
-    coordinates, named = _split_arguments(node, () if is_in_time else ("nu", "neighbours"), example)
+    coordinates, named = split_arguments(node, () if is_in_time else ("nu", "neighbours"), example)
     groups: tuple[Node, ...] = ()
     if coordinates and coordinates[-1].labels == ("|",):
         last, group = coordinates[-1].children
@@ -153,7 +153,7 @@ def read_map(node: Node) -> Located:
 def read_members(node: Node) -> Located:
     """`mm(a, b, weights = cbind(u, v))`. The measurements are the weights, if there are any."""
     example = "mm(a, b, weights = c(1, -1)) or mm(a, b, weights = cbind(u, v))"
-    members, named = _split_arguments(node, ("weights",), example)
+    members, named = split_arguments(node, ("weights",), example)
     if len(set(members)) < max(len(members), 2) or any(member.kind != "name" for member in members):
         raise FormulaError(f"{brief(node.text)} needs two or more different columns of labels, as in mm(a, b).")
     weights = named.get("weights")

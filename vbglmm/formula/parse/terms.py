@@ -11,6 +11,7 @@ from typing import NamedTuple
 from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
+from vbglmm.formula.parse.residual import Residual
 from vbglmm.formula.parse.special import (
     AFTER_BAR,
     BARRED,
@@ -113,7 +114,8 @@ class Bar:
 class Structure:
     """A formula with its terms expanded. `warnings` is about things that it may not mean.
 
-    `others` are the formulas of the family's parameters, each with the name of its argument.
+    `others` are the formulas of the family's parameters, each with the name of its argument. `residual` is the
+    correlation of the errors, if they have one.
     """
 
     response: Node
@@ -122,6 +124,7 @@ class Structure:
     bars: tuple[Bar, ...]
     warnings: tuple[str, ...]
     others: tuple[tuple[str, "Structure"], ...] = ()
+    residual: Residual | None = None
 
     @property
     def covariates(self) -> tuple[Node, ...]:
@@ -134,6 +137,17 @@ class Structure:
     @property
     def other_offsets(self) -> tuple[Node, ...]:
         return tuple(node for _, own in self.others for node in own.offsets)
+
+    @property
+    def residual_variables(self) -> Product:
+        return () if self.residual is None else self.residual.variables
+
+    @property
+    def scale_variables(self) -> Product:
+        """Those of `residual_variables` that say which `sigma` a row has."""
+        if self.residual is None or "dispersion" in dict(self.others):
+            return ()
+        return *[self.residual.time] * (self.residual.kind == "us"), *filter(None, [self.residual.by])
 
     @property
     def groups(self) -> tuple[Node, ...]:

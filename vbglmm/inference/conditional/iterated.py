@@ -10,6 +10,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.kernels import RowLikelihood, newton_curvatures
 from vbglmm.inference.conditional.acceleration import Anderson, aitken_length
 from vbglmm.inference.conditional.base import LOG_TWO_PI, TYPICAL_SWEEPS, Conditional, Solution
+from vbglmm.inference.conditional.correlated import CorrelatedConditional
 from vbglmm.inference.conditional.exact import ExactConditional
 from vbglmm.inference.conditional.factored import FactoredConditional, FactoredStep
 from vbglmm.inference.conditional.joint_mode import JointPoint, approach_mode
@@ -379,6 +380,8 @@ def make_conditional(
     parameters: Parameters, layout: Layout, solver: str, total_groups: int | None = None
 ) -> Conditional:
     """The conditional that suits the model, under the exact `solver` of that name."""
+    if layout.correlated is not None:
+        return CorrelatedConditional(parameters, layout, solver, total_groups)
     if parameters.family.is_quadratic:
         return ExactConditional(parameters, layout, solver, total_groups)
     if parameters.variance.has_related_levels:

@@ -1,5 +1,6 @@
 """The Gaussian prior of α = (b, β) at one value of θ."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters
 
+_WEIGHTS_AT_ONCE = 1 << 20
 _STEP = 1e-6  # for central differences, whose rounding error is then 10⁻¹⁰ and whose truncation error is less
 
 
@@ -67,6 +69,13 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
         )
         for k in range(count)
     ]
+
+
+def each_hyperparameters(variance: VarianceParameters, thetas: Floats) -> Iterator[Hyperparameters]:
+    """`hyperparameters_at`, a few at a time, since a field has a weight for each entry of its precision."""
+    step = max(_WEIGHTS_AT_ONCE // ((2 * thetas.shape[1] + 1) * variance.weight_count + 1), 1)
+    for start in range(0, len(thetas), step):
+        yield from hyperparameters_at(variance, thetas[start : start + step])
 
 
 def related_entries(pattern: Pattern, variance: VarianceParameters) -> dict[int, Entries]:

@@ -5,12 +5,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from vbglmm._jit.compiling import bare_kernel
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.families import Response
-from vbglmm.inference.sweep.ordering import order_trailing
+from vbglmm.inference.sweep.correlated import CorrelatedProducts
+from vbglmm.inference.sweep.ordering import order_trailing, with_tied_rows
 from vbglmm.linalg.analysis import TrailingOrder, analyse
 from vbglmm.linalg.direct.kernels import sort_range
 from vbglmm.linalg.pattern import Pattern
@@ -57,12 +59,16 @@ class _Columns(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The arranged rows with their response and offset, and the pattern of their precision."""
+    """The arranged rows with their response and offset, and the pattern of their precision.
+
+    Rows whose errors are `correlated` stay in their order, and no factor leads.
+    """
 
     rows: GroupedRows
     response: Response
     offset: Floats | float
     pattern: Pattern
+    correlated: CorrelatedProducts | None = None
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
         """Ranges of groups for threads, given the evaluations a row. They ignore the thread count, so sums do too."""
@@ -106,13 +112,20 @@ def arrange(model: Model, order: tuple[int, ...] | None = None) -> Layout:
 
     columns = _trailing_columns(model, order[1:] if has_lead else order, trailing)
     row_start, local, value, member_start, members = _group_entries(columns, group_start, sorting)
+    design = None
+    if model.errors is not None:  # each row is a batch, whose members are its own unknowns
+        assert trailing is not None
+        design = sparse.csr_array((value, members, member_start), (model.rows, columns.effect_count + model.X.shape[1]))
+        trailing = with_tied_rows(trailing, design, model.errors.entries)
     may_be_batched = model.parameters.family.is_quadratic
     pattern = analyse(member_start, members, order, shapes, model.X.shape[1], may_be_batched, trailing)
     lead = for_kernel(model.working_values(order[0])[chosen], float) if has_lead else np.empty((model.rows, 0))
     rows = GroupedRows(
         group_start, row_start, local, value, lead, member_start, members, pattern.indptr, pattern.indices
     )
-    return Layout(rows, model.response.take(chosen), 0.0 if model.offset is None else model.offset[chosen], pattern)
+    offset = 0.0 if model.offset is None else model.offset[chosen]
+    correlated = None if design is None else CorrelatedProducts.of(model, design, pattern)
+    return Layout(rows, model.response.take(chosen), offset, pattern, correlated)
 
 
 def _groups(model: Model, lead: int | None) -> tuple[Integers, int]:
@@ -120,7 +133,7 @@ def _groups(model: Model, lead: int | None) -> tuple[Integers, int]:
     if lead is not None:
         return model.factors[lead].codes, model.factors[lead].levels
     # A batch joins all the unknowns that it touches, which would fill in the precision of related levels.
-    batch = 1 if model.parameters.variance.has_related_levels else _BATCH
+    batch = 1 if model.parameters.variance.has_related_levels or model.errors is not None else _BATCH
     return np.arange(model.rows) // batch, -(-model.rows // batch)
 
 

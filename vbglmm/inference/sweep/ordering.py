@@ -1,10 +1,10 @@
-"""Where the unknowns go in a model with related levels or smooths, and whether any factor leads."""
+"""Where the unknowns go in a model with related levels, smooths or correlated errors, and whether any factor leads."""
 
 import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Integers
-from vbglmm.covariance.levels import LevelPrecision
+from vbglmm.covariance.levels import Entries, LevelPrecision
 from vbglmm.linalg.analysis import TrailingOrder
 from vbglmm.linalg.ordering import elimination_order
 from vbglmm.model import Factor, Model
@@ -15,9 +15,11 @@ _MAX_TOUCHED = 8  # related levels in a typical lead group. It joins them all, a
 def order_trailing(model: Model, order: tuple[int, ...]) -> TrailingOrder | None:
     """The order of the trailing effects, given that of the factors. None if every term can lead, and none need move."""
     terms = model.parameters.variance.terms
-    if all(term.can_lead for term in terms):
+    if model.errors is None and all(term.can_lead for term in terms):
         return None
-    has_lead = _has_lead(model, order)
+    if not terms:
+        return TrailingOrder(*np.empty((3, 0), np.int64), has_lead=False)
+    has_lead = model.errors is None and _has_lead(model, order)
     numbers = order[1:] if has_lead else order
     factors = [model.factors[number] for number in numbers]
 
@@ -39,6 +41,16 @@ def order_trailing(model: Model, order: tuple[int, ...]) -> TrailingOrder | None
             edges.append(np.array([entries.row, entries.column]))
     row, column = np.hstack(edges)
     return TrailingOrder(places, row, column, has_lead)
+
+
+def with_tied_rows(trailing: TrailingOrder, design: sparse.csr_array, errors: Entries) -> TrailingOrder:
+    """With ties between the unknowns of any two rows of the `design` that the precision of their `errors` joins."""
+    if not len(trailing.places):  # β alone is dense in any case
+        return trailing
+    touches = sparse.csr_array((np.ones(design.nnz, dtype=bool), design.indices, design.indptr), design.shape)
+    effects = touches[:, : len(trailing.places)]
+    row, column = sparse.tril((errors.graph(design.shape[0]) @ touches).T @ effects).coords
+    return trailing._replace(row=np.append(trailing.row, row), column=np.append(trailing.column, column))
 
 
 def _has_lead(model: Model, order: tuple[int, ...]) -> bool:

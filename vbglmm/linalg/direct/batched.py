@@ -18,7 +18,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.linalg.direct.batched_kernels import TINY, factorize_lanes, invert_lanes
 from vbglmm.linalg.direct.cholesky import Cholesky, lower_triangle
 from vbglmm.linalg.direct.strata import Strata, find_strata, strata_cost
-from vbglmm.linalg.pattern import Pattern
+from vbglmm.linalg.pattern import Pattern, bordered
 
 _TASK_SECONDS = 2e-4  # enough work to repay a hand-over to a thread
 _MAX_TASKS = 8  # enough to even out the threads' loads
@@ -63,17 +63,10 @@ class BorderedMatrices:
     def __init__(
         self, indptr: Integers, indices: Integers, data: Floats, border: Floats, terms: _PriorTerms, shift: float = 0.0
     ) -> None:
-        size = len(indptr) - 1
-        lengths = np.diff(indptr)
-        self.cost = _cost(lengths)
+        self.cost = _cost(np.diff(indptr))
         self._shift = shift
-        # The border adds an entry to the end of every column, and a last column. `_inner` is where A's entries move to.
-        entries = len(data) + size + 1
-        self._indptr = np.append(indptr + np.arange(size + 1), entries).astype(np.int64)
-        self._inner = np.arange(len(data)) + np.repeat(np.arange(size), lengths)
-        self._indices = np.full(entries, size)
-        self._indices[self._inner] = indices
-        self._base = np.empty(entries)
+        self._indptr, self._indices, self._inner = bordered(indptr, indices)
+        self._base = np.empty(len(self._indices))
         self._base[self._inner] = data
         self._base[self._indptr[1:] - 1] = border
         self._terms = _PriorTerms(self._inner[terms.positions], terms.sources, terms.amounts)
@@ -116,7 +109,7 @@ class BorderedBatch(BorderedMatrices):
         self._data = data
         self._border = border
         self._fixed_precision = fixed_precision
-        self._has_related_levels = bool(related)
+        self._may_have_strata = bool(pattern.shapes) and not related
         lower = lower_triangle(len(fixed_precision))
         terms = [_constant_terms(pattern.fixed_positions[lower], fixed_precision[lower])]
         for number, positions in enumerate(pattern.level_positions):
@@ -127,11 +120,17 @@ class BorderedBatch(BorderedMatrices):
                 terms.append(_terms_by_level(positions))
         super().__init__(pattern.indptr, pattern.indices, data, border, _joined(terms))
 
+    def let_data_vary(self) -> None:
+        """Add to every entry of the bordered matrix a coefficient of its own. These follow all the others."""
+        every = np.arange(len(self._base))
+        self._terms = _joined([self._terms, _PriorTerms(every, every, np.ones(len(every)))])
+        self._may_have_strata = False
+
     def quickest(self, count: int) -> BorderedMatrices:
         """The matrices that give `count` `determinants` soonest: those of the strata if the design is balanced."""
         pattern = self._pattern
         saving = count * (self.cost - _cost(np.full(pattern.size, _STRATUM)))
-        if self._has_related_levels or not pattern.shapes or saving < _STRATA_GAIN * strata_cost(pattern):
+        if not self._may_have_strata or saving < _STRATA_GAIN * strata_cost(pattern):
             return self
         strata = find_strata(pattern, self._data, self._border[:-1], self._fixed_precision)
         return self if strata is None else self._in_strata(strata)

@@ -24,6 +24,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Family
 from vbglmm.families.alternatives import Fault, what_to_try
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
 from vbglmm.results.adequacy.neighbours import Neighbours, along_smooths, basis_size
@@ -268,7 +269,10 @@ def _next_step(family: Family, findings: dict[str, _Finding], has_any_zero: bool
             "may be serially correlated."
         )
     if Fault.SERIAL_CORRELATION in faults:
-        return "Add a series, as in ar1(time | group), or a random slope or a smooth in time, and check again."
+        if RESIDUAL in family.arguments:
+            return "Give residual= a freer structure, or add a random slope or a smooth in time, and check again."
+        series = 'residual="ar1(time | group)"' if family.plain.is_quadratic else "ar1(time | group)"
+        return f"Add a series, as in {series}, or a random slope or a smooth in time, and check again."
     return what_to_try(family, faults, has_any_zero=has_any_zero)
 
 

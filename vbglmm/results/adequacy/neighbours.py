@@ -15,6 +15,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm.errors import DataError, VbglmmError
+from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
 from vbglmm.formula import Design, Frame, SmoothSpecification, listing
 from vbglmm.results.row_values import RowValues
 
@@ -93,6 +94,9 @@ def _in_likely_series(design: Design, places: Integers, subject: str) -> Neighbo
         if not own.is_smooth:
             series, labels = own.units(grouping.codes)
             found.append(Neighbours.of(series.astype(np.int64), places, f"{subject}, within {labels.name}"))
+    if (residual := design.specification.residual) is not None and residual.term.group:
+        series = design.columns[RESIDUAL][:, GROUP].astype(np.int64)
+        found.append(Neighbours.of(series, places, f"{subject}, within {residual.grouping.name}"))
     return max(found, key=lambda each: each.pairs)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Response
 from vbglmm.formula import Design
+from vbglmm.model.build import build_model
 from vbglmm.posterior import Posterior
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import batches, draw_for_rows
@@ -24,18 +25,22 @@ _EDGE = 1e-15  # the nearest to 1 that a distribution function can be trusted. I
 
 @dataclass(frozen=True)
 class DrawnRows:
-    """Some of the fitted `rows` at some of the `draws`, with their η, (draws, rows), and the family there."""
+    """Some of the fitted `rows` at some of the `draws`, with their η, (draws, rows), and the family there.
+
+    `centre` is η, except that correlated errors move it so that each row's residual is given those before it.
+    """
 
     draws: slice
     rows: slice
     response: Response
     eta: Floats
+    centre: Floats
     family: Family
     auxiliary: Auxiliary
 
     @cached_property
     def _jump(self) -> tuple[Floats, Floats]:
-        return self.family.probability_range(self.response, self.eta, self.auxiliary)
+        return self.family.probability_range(self.response, self.centre, self.auxiliary)
 
     def residual_range(self) -> tuple[Floats, Floats]:
         """For each row and draw, the ends of the range that `residuals` are drawn from."""
@@ -59,13 +64,19 @@ def drawn_rows(
     """The rows of `design`, which are the `fitted` ones or their cases, at `count` joint draws, a few at a time."""
     family, response = posterior.parameters.family, design.response
     draws = draw_for_rows(posterior, count, generator, fitted)
+    errors = build_model(design, posterior.parameters).errors
     for batch in batches(posterior, PredictorRows.of(design), draws, generator):
+        centre = batch.eta
+        if errors is not None:
+            theta, targets = draws.theta[batch.span], family.normal_rows(response).targets
+            centre = targets - (errors.sds(theta) * errors.whiten(theta, (targets - centre).T)).T
         auxiliary = posterior.parameters.variance.auxiliary_values(draws.theta[batch.span])[:, :, None]
         step = max(_CELLS_AT_ONCE // len(batch.eta), 1)
         for start in range(0, len(response.y), step):
             rows = slice(start, start + step)
-            part, eta = response.take(rows), family.link.bounded(batch.eta[:, rows])
-            yield DrawnRows(batch.span, rows, part, eta, *family.at_rows(auxiliary, part.columns))
+            part = response.take(rows)
+            eta, own_centre = (family.link.bounded(each[:, rows]) for each in (batch.eta, centre))
+            yield DrawnRows(batch.span, rows, part, eta, own_centre, *family.at_rows(auxiliary, part.columns))
 
 
 def quantile_residuals(

@@ -82,6 +82,7 @@ class RowGroups:
         self.is_table = cases.is_table
         self._posterior = posterior
         self._design = cases.listed()
+        self._model = build_model(self._design, posterior.parameters)
         self._generator = generator.spawn(1)[0]  # so that asking for predictive draws changes no other draw
         chains, draws, width = theta.shape
         self._shape = (chains, draws, len(self.positions))
@@ -97,10 +98,9 @@ class RowGroups:
 
     def fill(self, span: slice, eta: Floats) -> None:
         """Take the rows' η, (draws, n), at a `span` of the draws, which are counted chain after chain."""
-        parameters, theta = self._posterior.parameters, self._theta[span]
+        theta = self._theta[span]
         if self._log_likelihood is not None:
-            auxiliary = parameters.variance.auxiliary_values(theta)[:, :, None]
-            self._log_likelihood[span] = parameters.family.log_likelihood(self._design.response, eta, auxiliary)
+            self._log_likelihood[span] = self._model.log_likelihood(eta, theta)
         if self._predictive is not None:
             self._predictive[span] = sample_response(self._posterior, self._design, eta, theta, self._generator)
 

@@ -7,24 +7,28 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice, warn
-from vbglmm.formula import Design, Table, scores_of
+from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.formula import Design, GroupChoice, MembershipSpecification, Table, scores_of
 from vbglmm.posterior import MixturePosterior
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.adequacy import checks, neighbours, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
 from vbglmm.results.cases import MOST_LISTED, Cases
-from vbglmm.results.intervals import make_generator, tail_probabilities
+from vbglmm.results.intervals import make_generator, table_draws, tail_probabilities
 from vbglmm.results.means.reference_grid import group_columns
 from vbglmm.results.predict import simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.errors import Seen, depends_on_sigma, require_scales
 from vbglmm.results.predict.joint import uses_joint_draws
 from vbglmm.results.predict.retransformation import Retransformation
-from vbglmm.results.predict.row_draws import RowDraws
+from vbglmm.results.predict.row_draws import RowDraws, summarise_missing_visits
 from vbglmm.results.predict.rows import on_all_rows
 from vbglmm.results.row_values import RowValues
 from vbglmm.results.state import FitState
@@ -61,7 +65,9 @@ class PredictionMethods(FitState):
     def _retransformation(self) -> Retransformation:
         return Retransformation.of(self._specification, self._rows.data if isinstance(self._rows, Design) else None)
 
-    def _design_of(self, newdata: Any, groups: bool | ChosenTerms, offset: Any = None, weights: Any = None) -> Design:
+    def _design_of(
+        self, newdata: Any, groups: GroupChoice | ChosenTerms, offset: Any = None, weights: Any = None
+    ) -> Design:
         if isinstance(groups, ChosenTerms):
             if newdata is None:
                 return groups.restrict(self._design_of(None, True, offset, weights))
@@ -96,6 +102,7 @@ class PredictionMethods(FitState):
 
         For an ordinal response, "mean" gives each level's probability: every column becomes a table, by level.
 
+        Under `residual=`, the "response" at a known group's missing visit is conditional on its fitted rows.
         In `draws`, the rows of one unseen group share its new effects.
         """
         check_choice("kind", kind, ("link", "mean", "response", *PARAMETER_KINDS))
@@ -106,19 +113,46 @@ class PredictionMethods(FitState):
         if scale == "original" and kind == "link" and not self._posterior.parameters.family.link.is_linear:
             raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
         chosen = read_effects(self._specification, effects)
-        groups = chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
-        if draws is not None and chosen == "marginal" and newdata is not None:
-            groups = all(name in Table(newdata) for name in group_columns(self._specification))
+        groups = self._reads_groups(newdata, chosen, is_joint=draws is not None)
         back = self._retransformation() if scale == "original" else None
         design = self._design_of(newdata, groups, offset, weights)
         if newdata is None and design.dropped:
             # A row that lacked only its response can be predicted, unless the model cannot read its covariates.
             with contextlib.suppress(VbglmmError):
-                design = self._design_of(design.source, groups)
+                whole = self._design_of(design.source, self._reads_groups(design.source, chosen, is_joint=False))
+                design = design if np.isnan(whole.columns.get(RESIDUAL, 0.0)).any() else whole
+        if kind in ("response", "dispersion") or (kind == "mean" and depends_on_sigma(self._parameters, back)):
+            require_scales(self._parameters, design)
         choice = chosen if isinstance(chosen, str) else "conditional"
-        if draws is None:
-            return self._predict(design, kind, choice, prob, seed, back)
-        return RowDraws(self._shared(draws, seed), design, kind, choice, back).frame()
+        seen = self._seen(design, chosen) if kind == "response" else None
+        if draws is not None:
+            return RowDraws(self._shared(draws, seed), design, kind, choice, back, seen).frame()
+        predicted = self._predict(design, kind, choice, prob, seed, back)
+        if seen is not None:
+            shared = self._shared(table_draws(self._posterior, self._posterior.effect_count), seed)
+            positions = np.flatnonzero(design.kept)[seen.rows]
+            is_estimable = predicted["mean"].notna().to_numpy()[positions]
+            summary = summarise_missing_visits(shared, design, seen, back, tail_probabilities(prob))
+            predicted.iloc[positions[is_estimable]] = summary[is_estimable]
+        return predicted
+
+    def _seen(self, design: Design, effects: str | ChosenTerms) -> Seen | None:
+        """The fitted rows on which new observations depend, if any do. The prior has seen none."""
+        if effects != "conditional" or self.diagnostics["method"] == PRIOR:
+            return None
+        return Seen.of(design, self._rows_if_held, self._copies > 1)
+
+    def _reads_groups(self, newdata: Any, chosen: str | ChosenTerms, *, is_joint: bool) -> GroupChoice | ChosenTerms:
+        """Whose columns to read. A marginal prediction needs them only for joint draws, and for members' weights."""
+        if isinstance(chosen, ChosenTerms) or chosen != "marginal" or newdata is None:
+            return chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
+        table = Table(newdata)
+        return frozenset(
+            number
+            for number, own in enumerate(self._specification.groupings)
+            if (is_joint or isinstance(own, MembershipSpecification))
+            and all(name in table for name in group_columns(self._specification, [number]))
+        )
 
     def fitted(self) -> pd.Series:
         """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
@@ -194,5 +228,6 @@ class PredictionMethods(FitState):
         design = self._design_of(newdata, chosen != "zero", offset, weights)
         each = chosen if isinstance(chosen, str) else chosen.by_factor()
         fitted = self.design if newdata is None else None
-        values = simulation.simulate(self._posterior, design, each, check_count("n", n), make_generator(seed), fitted)
+        arguments = check_count("n", n), make_generator(seed), fitted, self._seen(design, chosen)
+        values = simulation.simulate(self._posterior, design, each, *arguments)
         return simulation.as_frame(design, self._retransformation()(values) if scale == "original" else values)

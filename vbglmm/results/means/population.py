@@ -45,6 +45,7 @@ class Population:
         bound_formula = self.grid.design.specification.bound_formula
         structure = bound_formula.structure
         nodes = (*structure.covariates, *structure.groups, *bound_formula.offsets, *structure.other_offsets)
+        nodes += structure.residual_variables
         in_functions = bound_formula.columns_of(node for node in nodes if node.kind != "name")
         return data.astype(
             {name: "category" for name in data if data[name].dtype.kind == "O" and name not in in_functions}

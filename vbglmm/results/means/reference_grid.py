@@ -26,10 +26,11 @@ SHARE, CELL = "(share)", "(cell)"  # columns that no formula can name
 
 
 def covariate_columns(specification: Specification) -> list[str]:
-    """The data's columns that the fixed part, the random slopes or the offset read."""
+    """The data's columns that the fixed part, the random slopes, the offset or a row's sigma read."""
     bound_formula = specification.bound_formula
     structure = bound_formula.structure
-    return bound_formula.columns_of((*structure.covariates, *bound_formula.offsets, *structure.other_offsets))
+    offsets = (*bound_formula.offsets, *structure.other_offsets)
+    return bound_formula.columns_of((*structure.covariates, *offsets, *structure.scale_variables))
 
 
 def group_columns(specification: Specification, factors: Iterable[int] | None = None) -> list[str]:
@@ -222,9 +223,12 @@ class ReferenceGrid:
             bound_formula.columns_of(bound_formula.structure.covariates),
             bound_formula.columns_of(bound_formula.structure.groups),
         )
+        of_scales = bound_formula.columns_of(bound_formula.structure.scale_variables)
         offsets = (*covariate_columns(self.design.specification), self.offset)
         for name, column in self.design.data.items():
-            if name not in covariates:
+            if name in of_scales and name not in covariates:
+                values[name] = distinct_values(column).tolist()
+            elif name not in covariates:
                 if name in offsets or (name == bound_formula.weights and bound_formula.family.weights_are_precisions):
                     is_number = column.dtype.kind in "iufb"
                     values[name] = [self._mean(column)] if is_number else distinct_values(column).tolist()

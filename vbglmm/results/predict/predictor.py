@@ -11,6 +11,7 @@ import pandas as pd
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import UnstableMeanWarning, warn
+from vbglmm.families.wrappers.base import ByRow
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import WARP_GRID, skewed
@@ -92,7 +93,7 @@ class Predictor:
         curved = back is not None and line is None
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
-        differs = self.family.has_zeros if kind == "mean" else kind == "response" and design.specification.others
+        differs = self.family.has_zeros if kind == "mean" else kind == "response" and isinstance(self.family, ByRow)
         differs = differs or (self.family.has_shifted_mean and kind != "link")
         if (levels := levels_of(design.specification)) is not None and kind == "mean":
             return self._probabilities(design, rows, levels, tails)

@@ -7,30 +7,37 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.covariance import Extensible
-from vbglmm.formula import Design
+from vbglmm.formula import Design, take_rows
+from vbglmm.results.intervals import summarise
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.predict.categories import level_probabilities, levels_of, without_intercept
 from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.errors import NewErrors, Seen
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
 from vbglmm.results.predict.retransformation import Retransformation
-from vbglmm.results.predict.rows import PredictorRows, observation_sizes, on_all_rows
+from vbglmm.results.predict.rows import PredictorRows, even_normals, observation_sizes, on_all_rows
 from vbglmm.results.predict.simulation import sample_response
 from vbglmm.results.shared_draws import DrawBatch, SharedDraws, draws_frame, labelled_rows
 
 _CELLS_AT_ONCE = 1 << 20  # so that the temporary arrays stay small beside the result
+_VISITS_AT_ONCE = 500  # whose draws take up to 130 MB
 _RELATED, _NOISE = 1, 2  # streams of random numbers
 
 
 @dataclass(frozen=True)
 class RowDraws:
-    """The draws of a `kind` of prediction for the rows of a `design`. `back` takes them to the original scale."""
+    """The draws of a `kind` of prediction for the rows of a `design`. `back` takes them to the original scale.
+
+    Under `residual=`, new observations may depend on fitted rows that were `seen`.
+    """
 
     shared: SharedDraws
     design: Design
     kind: str
     effects: str
     back: Retransformation | None
+    seen: Seen | None = None
 
     def frame(self) -> pd.DataFrame:
         """A row for each draw, and a column for each of the table's rows, or for each row and ordinal level."""
@@ -62,7 +69,7 @@ class RowDraws:
         )
 
     def _uses_effects(self, rows: PredictorRows) -> bool:
-        is_extended = any(map(rows.is_extended, rows.places))
+        is_extended = any(map(rows.is_extended, rows.places)) or self.seen is not None
         return self.kind not in PARAMETER_KINDS and (bool(rows.fitted_factors()) or is_extended)
 
     def _predictor(self, batch: DrawBatch, rows: PredictorRows) -> Floats:
@@ -75,6 +82,30 @@ class RowDraws:
                 eta += np.einsum("nu,nus->ns", values, new[np.maximum(-1 - rows.codes[number], 0)])
         return eta
 
+    def _seen_errors(self, batch: DrawBatch) -> Floats | None:
+        return None if self.seen is None else self.seen.errors(batch.parameters, batch.beta.T, batch.effects)
+
+    def missing_visits(self, tails: Floats) -> Floats:
+        """(n, 4) summaries of new observations, where every row is one that depends on those that were `seen`.
+
+        Given a draw, a row's error is normal. All rows share their normals, so that no row's result depends on others.
+        """
+        parameters = self.shared.posterior.parameters
+        rows = self._rows()
+        sizes = observation_sizes(self.design)
+        errors = NewErrors(parameters, self.design, np.nan_to_num(sizes, nan=1.0), self.seen)
+        half = even_normals(np.random.default_rng([self.shared.seed, _NOISE]), 1, self.shared.count)[0]
+        values = np.empty((len(rows), 2, self.shared.count))
+        for batch in self.shared.batches(with_effects=True):
+            for part in batch.parts(max(_CELLS_AT_ONCE // len(rows), 1)):
+                mean, sd = errors.forecast(part.theta, self._seen_errors(part))
+                centre = self._predictor(part, rows) + mean
+                values[:, :, part.span] = centre[:, None] + sd[:, None] * np.outer([1.0, -1.0], half[part.span])
+        responses = parameters.family.mean(parameters.family.link.bounded(values.reshape(len(rows), -1)))
+        summary = summarise((self.back or Retransformation())(responses), tails)
+        summary[np.isnan(sizes)] = np.nan
+        return summary
+
     def _at(self, batch: DrawBatch, rows: PredictorRows, generator: np.random.Generator) -> Floats:
         """The predictions at a few draws, (n, 1 or levels, draws), or an array that broadcasts to that."""
         own = batch.row_parameters(rows)
@@ -85,12 +116,25 @@ class RowDraws:
         if self.kind == "link":
             return back(eta)[:, None]
         if self.kind == "response":
-            return back(sample_response(self.shared.posterior, self.design, eta.T, batch.theta, generator).T)[:, None]
+            arguments = self.design, eta.T, batch.theta, generator, self.seen, self._seen_errors(batch)
+            return back(sample_response(self.shared.posterior, *arguments).T)[:, None]
         if levels_of(self.design.specification) is not None:
             return np.stack(list(level_probabilities(own, eta)), axis=1)
         if back.affine is None:
             return back.mean(eta, own.noise / observation_sizes(self.design)[:, None])[:, None]
         return back(own.family.overall_mean(inverse_link(own.family, eta), own.values))[:, None]
+
+
+def summarise_missing_visits(
+    shared: SharedDraws, design: Design, seen: Seen, back: Retransformation | None, tails: Floats
+) -> Floats:
+    """`RowDraws.missing_visits` for the rows of a design that depend on those `seen`, some at a time."""
+    summaries = []
+    for start in range(0, len(seen.rows), _VISITS_AT_ONCE):
+        own = take_rows(design, seen.rows[start : start + _VISITS_AT_ONCE])
+        given = Seen.of(own, seen.fitted, is_pooled=False)
+        summaries.append(RowDraws(shared, own, "response", "conditional", back, given).missing_visits(tails))
+    return np.vstack(summaries)
 
 
 def _by_level(index: pd.Index, levels: pd.Index) -> pd.MultiIndex:

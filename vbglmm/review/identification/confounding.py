@@ -12,8 +12,10 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats, totals_by
 from vbglmm._util.matrices import weighted_gram
+from vbglmm.covariance import Series
 from vbglmm.families import Family
 from vbglmm.families.wrappers.arguments import has_scale
+from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.families.wrappers.modelled import DISPERSION
 from vbglmm.formula import Specification
 from vbglmm.model import Model
@@ -39,6 +41,7 @@ def confounded_variances(
     variance, fixed = moments.parameters.variance, len(moments.beta)
     sds = dict(zip(variance.names, np.sqrt(moments.theta_covariance.diagonal()).tolist(), strict=True))
     noise = _noise_names(moments)
+    has_errors = RESIDUAL in moments.parameters.family.arguments
     is_noise_loose = any(sds.get(name, 0.0) > _LOOSE_NOISE for name in noise)
     for number, (term, part) in enumerate(zip(variance.terms, variance.term_parts, strict=True)):
         levels = len(specification.groupings[number].levels)  # none if they are too many to gather
@@ -46,14 +49,16 @@ def confounded_variances(
         if term.among is not None:
             is_suspect = is_loose and term.among.patterns() is not None
         else:
-            # A lone effect can be mistaken only for the noise, or for as many fixed effects as it has levels.
-            is_suspect = levels * term.width >= count or (is_loose and (term.width > 1 or levels <= fixed))
+            # A lone effect can be mistaken only for the errors, or for as many fixed effects as it has levels.
+            is_suspect = levels * term.width >= count or (
+                is_loose and (term.width > 1 or levels <= fixed or has_errors)
+            )
         if term.is_smooth or not is_suspect:
             continue
         involved = _involved(moments, rows, number, (*variance.names[part], *noise))
         if not set(involved) <= set(noise):
             yield _finding(moments, number, involved, noise)
-    if DISPERSION in moments.predictors and is_noise_loose and (involved := _involved(moments, rows, None, noise)):
+    if DISPERSION in moments.predictors and is_noise_loose and (involved := _involved_scales(moments, rows, noise)):
         evidence = "Some rows have a fixed effect each, and so no residual that could tell their scale."
         yield Unidentified(tuple(involved), Cause.REDUNDANT, (evidence,))
 
@@ -81,13 +86,20 @@ def swamped_noise(moments: PosteriorMoments, specification: Specification, count
 def _involved(moments: PosteriorMoments, rows: Parts, number: int | None, names: tuple[str, ...]) -> list[str]:
     """Those in a combination that vanishes, among the parameters of term `number`, if any, and then of the noise."""
     free = [place for place, name in enumerate(names) if name not in moments.parameters.variance.held]
-    grams = rows.total(partial(_grams, number, free))
+    grams = rows.total(partial(_grams, number, free, moments.theta))
     return [names[free[place]] for place in _vanishing(grams, len(moments.beta))]
 
 
+def _involved_scales(moments: PosteriorMoments, rows: Parts, noise: tuple[str, ...]) -> list[str]:
+    """The coefficients of `dispersion=` in a combination of the noise's own parameters that vanishes."""
+    return [name for name in _involved(moments, rows, None, noise) if name in moments.predictors[DISPERSION].names]
+
+
 def _noise_names(moments: PosteriorMoments) -> tuple[str, ...]:
-    """The parameters of the noise that each row has to itself."""
+    """The parameters of the noise that each row has to itself, or that `residual=` gives it."""
     family = moments.parameters.family
+    if RESIDUAL in family.arguments:
+        return tuple(parameter.name for parameter in moments.parameters.variance.auxiliary)
     if DISPERSION in moments.predictors:
         return moments.predictors[DISPERSION].names
     if has_scale(family.plain):
@@ -127,15 +139,22 @@ def _noise_variances(model: Model) -> Floats:
     return variances / np.reshape(response.weight, (-1, 1)) if family.weights_are_precisions else variances
 
 
-def _grams(number: int | None, free: list[int], model: Model) -> Floats:
+def _noise_products(model: Model, theta: Floats, vector: Floats) -> Floats:
+    """M @ vector for each of `_noise_names`, (n, k). For correlated errors, M depends on θ, (d,)."""
+    if model.errors is None:
+        return _noise_variances(model) * vector[:, None]
+    return model.errors.covariance_slopes(theta, vector)
+
+
+def _grams(number: int | None, free: list[int], theta: Floats, model: Model) -> Floats:
     """For each of a few random vectors v, the Gram matrix of X's columns and of the `free` parameters' M @ v."""
-    fixed, noise = model.parameters.fixed.columns.matrix(model.X), _noise_variances(model)
+    fixed = model.parameters.fixed.columns.matrix(model.X)
     of_fixed, grams = weighted_gram(fixed, np.ones(model.rows)), []
     # With u + 1 vectors, even a single level shows all of a u x u change.
     width = 1 if number is None else model.factors[number].width
     for vector in np.random.default_rng(0).normal(size=(width + 1, model.rows)):
         of_term = () if number is None else _term_products(model, number, vector)
-        products = np.column_stack([*of_term, noise * vector[:, None]])[:, free]
+        products = np.column_stack([*of_term, _noise_products(model, theta, vector)])[:, free]
         crossed = fixed.T @ products
         grams.append(np.block([[of_fixed, crossed], [crossed.T, products.T @ products]]))
     return np.array(grams)
@@ -157,12 +176,20 @@ def _finding(moments: PosteriorMoments, number: int, involved: list[str], noise:
     term = variance.terms[number]
     # A block's correlations change with its SDs, and its working effects may mix the user's.
     blocks = (block for block in term.within if not set(block.names).isdisjoint(involved))
-    names = dict.fromkeys([*(name for block in blocks for name in block.names), *involved])
+    names = dict.fromkeys(
+        [*(name for block in blocks for name in block.names), *(one.name for one in term.among_parameters), *involved]
+    )
     reported = tuple(name for name in names if name != _LATENT and name not in variance.held)
     if not set(noise).isdisjoint(involved):
+        family = moments.parameters.family
         evidence = (
             f"{term.name!r} has one row for each of its effects, so they cannot be told from the rows' own noise."
         )
+        if RESIDUAL in family.arguments:
+            evidence = f"The covariance of residual= can do all that the effects of {term.name!r} do."
+        elif family.plain.is_quadratic and (term.width > 1 or isinstance(term.among, Series)):
+            example = "us(visit | id)" if term.among is None else "ar1(time | id)"
+            evidence += f' To correlate the errors themselves, use residual="{example}" in its place.'
         return Unidentified(reported, Cause.LIKE_NOISE, (evidence,))
     evidence = f"The fixed effects already include the effects of {term.name!r}."
     if term.width > 1:

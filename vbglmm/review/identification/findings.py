@@ -14,6 +14,7 @@ class Cause(Enum):
     NO_VARIANCE = auto()  # some rows are fitted exactly, so their scale can fall to zero
     LIKE_NOISE = auto()  # a term's effects do what the rows' own noise does
     NO_SCALE = auto()  # a term's effects may be all of a latent noise, which then sets no scale
+    NO_RANGE = auto()  # the distances in the data are too short or too long, or they show no correlation
     REDUNDANT = auto()  # a term's variances stand in for each other, or the fixed effects do their work
 
 
@@ -37,6 +38,7 @@ _CONSEQUENCES = {
         "They hardly limit it from above, and the fixed effects grow with it, so the priors set their size. Give it a "
         "prior of your own."
     ),
+    Cause.NO_RANGE: "Its prior then matters, so give it one of your own, or simplify that term.",
     Cause.REDUNDANT: "Other values fit as well, so the prior decides. Simplify that term.",
 }
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from vbglmm._util.arrays import Booleans
 from vbglmm._util.matrices import invert_upper
-from vbglmm.families.wrappers.modelled import DISPERSION, Modelled
 from vbglmm.inference.scales import PROBE_DEPTH, ROUNDING_DEPTH
 from vbglmm.model import Model, Parameters
+from vbglmm.priors.block import elements_of
 from vbglmm.priors.parameter import Parameter
 from vbglmm.review.predictors import Predictor
 
@@ -16,8 +16,7 @@ _UNINFORMED = 0.25  # of a prior variance. One row's residual would leave less, 
 
 def modelled_scale(parameters: Parameters, spread: float) -> Parameter:
     """The family's parameter that `dispersion=` models."""
-    assert isinstance(parameters.family, Modelled)
-    return parameters.family.replaced(DISPERSION, spread)
+    return elements_of(parameters.family.plain.parameters(spread))[0]
 
 
 def has_vanished(predictor: Predictor, spread: float, model: Model) -> Booleans:
