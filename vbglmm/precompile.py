@@ -92,6 +92,11 @@ def run_examples() -> Iterator[str]:
     for family in ("gaussian", "poisson"):
         _fit("count ~ (1 | gr(g, precision = P))", small, family, context={"P": pedigree(parents)})
 
+    yield "fields and correlated errors"
+    sites = large.assign(t=np.arange(len(large)) % 6)
+    _fit("share ~ gp(x, I(h + t / 7))", sites).simulate()
+    _fit("share ~ x + (1 | g)", sites, residual="ar1(t | g)")
+
     yield "the samplers"
     short: dict[str, Any] = {"draws": 10, "warmup": 50, "chains": 1, "thin": 1, "progress": False}
     mcmc("count ~ x + (1 | g)", small, "gaussian", **short)

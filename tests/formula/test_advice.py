@@ -33,7 +33,6 @@ TABLE["site"] = "s" + TABLE["g"].astype(str)
         "offset(t | g)",
         "gau(numFactor(t) + 0 | g)",
         "homdiag(t | g)",
-        "toep(t + 0 | g)",
     ],
 )
 def test_a_bar_in_any_other_function_is_refused(term):

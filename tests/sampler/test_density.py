@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 from vbglmm import Priors, pedigree
+from vbglmm.covariance.levels import Entries
 from vbglmm.priors import LKJ, Gamma, HalfNormal, LogNormal
 from vbglmm.sampler import joint as joint_module
 from vbglmm.sampler import tape, unknowns
@@ -95,7 +96,11 @@ def plain_density(model, joint, draw, among):
     total, offset = parameters.variance.log_prior(theta[None])[0], 0.0 if model.offset is None else model.offset
     if joint.is_marginal:
         covariance = sum(each @ prior @ each.T for each, prior in zip(columns, priors, strict=True))
-        covariance += np.diag(auxiliary[0] ** 2 / model.response.weights)
+        if model.errors is None:
+            covariance += np.diag(auxiliary[0] ** 2 / model.response.weights)
+        else:  # tests/dependence holds these to their definitions
+            pairs = np.indices(covariance.shape).reshape(2, -1)
+            covariance += model.errors.covariances(theta[None], *pairs).reshape(covariance.shape)
         return total + stats.multivariate_normal.logpdf(model.response.y, columns[0] @ means[0] + offset, covariance)
     values = [joint.unknowns.user_beta(alpha[None])[0], *map(np.ravel, joint.unknowns.user_effects(alpha[None]))]
     total += sum(
@@ -114,7 +119,7 @@ def with_every_bend(target):
     return target._replace(metric=metric._replace(warp=warp, growth=generator.normal(0.0, 0.2, count)))
 
 
-def check(model, among=lambda levels, theta: np.eye(levels)):
+def check(model, among=lambda levels, theta: np.eye(levels), tolerance=1e-5):
     joint = build(model)
     target = with_every_bend(adapt(joint, joint.rough_draws, first_metric(joint)))
 
@@ -127,11 +132,11 @@ def check(model, among=lambda levels, theta: np.eye(levels)):
     for position in np.random.default_rng(1).normal(size=(3, target.dimension)):
         value, gradient, draw = at(joint, target, position)
         slopes = derivative(in_model, position)
-        np.testing.assert_allclose(gradient, slopes[:, 0], rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(gradient, slopes[:, 0], rtol=tolerance, atol=tolerance)
         jacobian = np.linalg.slogdet(slopes[:, 1 : 1 + target.dimension])[1]
         gaps.append(value - jacobian - plain_density(model, joint, in_model(position)[1:], among))
         np.testing.assert_allclose(joint.at_draws(target, draw[None]).positions[0], position, atol=1e-7)
-    assert np.ptp(gaps) < 1e-5
+    assert np.ptp(gaps) < tolerance
     return joint
 
 
@@ -148,13 +153,45 @@ def test_levels_may_have_a_precision_that_depends_on_theta(name, model_of, updat
         inner, scale = np.r_[0, np.ones(levels - 2), 0], 1 / (1 - rho**2)
         matrices = np.eye(levels), np.diag(inner), np.eye(levels, k=1) + np.eye(levels, k=-1)
         weights = [scale, scale * rho**2, -scale * rho]
-        return unknowns.AmongLevels(weights, list(map(sparse.coo_array, matrices)), (levels - 1) * np.log(scale))
+        entries = Entries.of(list(map(sparse.coo_array, matrices)))
+        return unknowns.AmongLevels(weights, [1.0] * 3, entries, (levels - 1) * np.log(scale))
 
     def among_levels(model, theta):
         return [series(factor.levels, np.tanh(theta[0, 0])) for factor in model.factors]
 
     monkeypatch.setattr(unknowns, "among_levels", among_levels)
     check(model_of(name), lambda levels, theta: np.tanh(theta[0]) ** np.abs(np.subtract(*np.indices((levels,) * 2))))
+
+
+@pytest.mark.parametrize(
+    ("terms", "residual", "dispersion"),
+    [
+        ("x", "us(t | id, by = arm)", None),
+        ("x + (1 | t)", "toep(t | id)", "~ x"),
+        ("(x | id)", "ar1(t | id)", None),
+        ("(1 | site)", "cs(t | id, by = arm)", None),
+        ("s(x, k = 4)", "ou(x | id)", "~ arm"),
+    ],
+)
+def test_correlated_errors_have_their_density(terms, residual, dispersion, make_model, make_panel):
+    data = make_panel(12, 4).assign(t=lambda d: d.groupby("id").cumcount(), w=np.arange(48) % 3 + 1.0)
+    data = data.assign(arm=np.where(data["id"] % 2, "a", "b")).iloc[:40]
+    assert check(make_model(f"real ~ {terms}", data, weights="w", residual=residual, dispersion=dispersion)).is_marginal
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("term", ["gp(x, w)", "gp(x, w | arm, nu = 0.5)", "ou(x | site)", "bym2(id, graph = W)"])
+def test_fields_and_maps_have_their_density(term, family, make_model, make_panel, updates):
+    """The sampler's own interpolation of a field's table is held to that of the variational fit."""
+    data = make_panel(7, 3).assign(w=np.arange(21) % 3 + 1.0)
+    context = {"W": pd.DataFrame({"a": [0, 1, 2, 0, 4, 6], "b": [1, 2, 3, 2, 5, None]})}
+    model = make_model(f"count ~ {term}", data, family, weights="w", context=context)
+    among = model.parameters.variance.terms[0].among
+
+    def correlations(levels, theta):
+        return np.linalg.inv(among.entries.matrix(among.weights(theta[None, 1:2])[0][0], levels).toarray())
+
+    check(model, correlations, 1e-3)
 
 
 @pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("real", "student"), ("real", "gaussian")])

@@ -154,7 +154,7 @@ def test_a_common_correlation_has_the_lkj_density(shape, study, make_model):
     priors = vbglmm.Priors({"rho(cs(f|g))": LKJ(shape), "sd(f[b]|g)": HalfNormal(2)})
     block = make_model("y ~ cs(0 + f | g)", study, priors=priors).parameters.variance.blocks[0]
     theta = np.column_stack([np.zeros((2001, 3)), np.linspace(-10.0, 10.0, 2001)])
-    rho, density = block.natural(theta)[:, -1], np.exp(block.joint_log_prior(theta))
+    rho, density = block.natural(theta)[:, -1], np.exp(block.parameters[-1].log_prior(theta[:, -1]))
     expected = ((1.0 - rho) ** 2 * (1.0 + 2.0 * rho)) ** (shape - 1.0) * np.gradient(rho, 0.01)
     np.testing.assert_allclose(density, expected / (0.01 * expected.sum()), atol=1e-3)
     np.testing.assert_allclose(

@@ -138,7 +138,7 @@ class DaskFit(Fit):
         That has the input's partitions and index, and is held by the cluster, or on disk, for as long as it is used.
         """
         chosen = read_effects(self._rows.specification, effects)
-        if self._stored and self._stored.division.outer == len(self._specification.groupings):
+        if self._stored and self._stored.division.outer == len(self._rows.specification.groupings):
             _ = self._gathered  # the pieces were made by the groups of residual=, which new rows need not name
         if self._stored and not isinstance(chosen, str):
             outer = self._stored.division.outer

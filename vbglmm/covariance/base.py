@@ -133,7 +133,8 @@ class Covariance(ABC):
 
     def prior_probabilities(self, natural: Floats) -> Floats:
         """Each parameter's prior distribution function, at values (N, k) like those of `natural`."""
-        return np.column_stack(list(map(Parameter.prior_probability, self.parameters, natural.T)))
+        pairs = zip(self.parameters, natural.T, strict=True)
+        return np.column_stack([parameter.prior_probability(values) for parameter, values in pairs])
 
     def describe_priors(self) -> dict[str, str]:
         return {parameter.name: parameter.describe_prior() for parameter in self.parameters}

@@ -53,8 +53,9 @@ def build_design(
     counts, twins = [len(own) for own in levels], twin_warnings(plain)
     visits = None
     if specification.residual is not None:
-        specification = replace(specification, residual=specification.residual.with_groups(frame))
-        visits = Visits.of(specification.residual, design.columns[RESIDUAL])
+        residual = specification.residual.with_groups(frame)
+        specification = replace(specification, residual=residual)
+        visits = Visits.of(residual, design.columns[RESIDUAL])
     specification = check_groups(specification, frame.count, counts, twins, visits)
     groupings = (replace(each, levels=own) for each, own in zip(specification.groupings, levels, strict=True))
     return replace(design, specification=replace(specification, groupings=tuple(groupings)))

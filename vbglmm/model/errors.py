@@ -180,7 +180,7 @@ class Errors:
         return self.multiply(weights, values) / precisions, precisions**-0.5
 
     def whiten(self, theta: Floats, values: Floats) -> Floats:
-        """Independent standard normals, if the `values` are errors at that θ. Each is given its group's earlier ones."""
+        """Independent standard normals, if the `values` are errors at that θ. Each is given the earlier ones."""
         theta = self._variance.hold(theta)
         scores = values / self.sds(theta)
         for arm in self._arms:
@@ -196,7 +196,7 @@ class Errors:
         return values * self.sds(theta)
 
     def forecast(self, theta: Floats, values: Floats, others: "Errors") -> tuple[Floats, Floats]:
-        """The mean and the SD of each of some `others` in the same groups, given that these errors have the `values`."""
+        """The mean and the SD of each of some `others` in the same groups, when these errors have the `values`."""
         theta = self._variance.hold(theta)
         scores = values / self.sds(theta)
         mean, left = np.zeros((2, len(others._where), len(theta)))

@@ -3,6 +3,7 @@
 from vbglmm.plots.checks import against_mcmc, bound, predictive, residuals
 from vbglmm.plots.curves import curve
 from vbglmm.plots.estimates import caterpillar, coefficients, comparison
+from vbglmm.plots.fields import field
 from vbglmm.plots.pooling import shrinkage
 from vbglmm.plots.quantiles import quantile_residuals
 
@@ -13,6 +14,7 @@ __all__ = [
     "coefficients",
     "comparison",
     "curve",
+    "field",
     "predictive",
     "quantile_residuals",
     "residuals",

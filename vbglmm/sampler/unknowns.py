@@ -149,8 +149,8 @@ class Unknowns:
         *indices, coefficients = zip(*parts, strict=True)
         row, column, source, gate = (np.concatenate(each, dtype=np.int32) for each in indices)
         order = np.argsort(source, kind="stable")
-        whole = PriorEntries(row, column, source, gate, np.concatenate(coefficients))
-        return PriorEntries(*(each[order] for each in whole)), theta_term
+        coefficient = np.concatenate(coefficients)
+        return PriorEntries(row[order], column[order], source[order], gate[order], coefficient[order]), theta_term
 
     def _term_entries(self, recorder: Recorder, number: int, within: Symbols) -> PriorEntries:
         """The entries of one factor's effects, whose precision `within` a level is (u, u)."""

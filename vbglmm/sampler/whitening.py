@@ -46,7 +46,7 @@ class Whitening:
         ]
 
     def row_parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> list[Part]:
-        """Those of independent rows, with their factors put on the `recorder`. Only an integral over α needs a constant."""
+        """Those of independent rows, with their factors on the `recorder`. Only an integral over α has a constant."""
         row_parts = list(self._row_parts(quadratics, recorder, has_constant))
         if self.has_frozen_updates:
             values = evaluate(recorder.tape(), quadratics.scaling.centre)[VALUE]

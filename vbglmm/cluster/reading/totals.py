@@ -15,7 +15,7 @@ from vbglmm.results.folds import bounds_of
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over partitions: the usable rows, their entries in X, the levels of each of the `dividers`, and the priors' scales.
+    """Sums over partitions: the usable rows, their entries in X, each divider's levels, and the priors' scales.
 
     `extent` is the largest size in each column of X.
     `responses` is a checksum of all that makes two models' scores comparable, and `contents` one of every column.

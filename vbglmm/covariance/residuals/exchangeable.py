@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, Integers
 from vbglmm.covariance.compound import common_correlation
 from vbglmm.covariance.levels import Entries
 from vbglmm.covariance.residuals.base import Correlation, Groups, Schedule, block_entries
@@ -53,8 +53,8 @@ class _Clusters(Groups):
         weights[:, ::2] = weights[:, 1::2] + 1.0 / (1.0 - rho)
         return weights, -(np.log(1.0 - rho) * (sizes - 1.0) + np.log(along_mean)) @ counts
 
-    def _given(self, theta: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """Given so many other errors, (m,): the coefficient of their sum, and the variance that is left, (m, N) each."""
+    def _given(self, theta: Floats, counts: Integers) -> tuple[Floats, Floats]:
+        """Given so many other errors, (m,): the coefficient of their sum, and the variance left, (m, N) each."""
         rho = self._rho(theta)
         coefficient = rho / (1.0 + (counts[:, None] - 1.0) * rho)
         return coefficient, 1.0 - counts[:, None] * rho * coefficient

@@ -195,7 +195,8 @@ class _Patterns(Groups):
         """Each pattern's rows, with the Cholesky root of its correlations, (N, size, size)."""
         matrix = self.correlation.matrix(theta).transpose(2, 0, 1)
         for visits, rows in self._patterns[1].items():
-            yield rows, np.asarray(np.linalg.cholesky(matrix[:, *np.ix_(visits, visits)]), float)
+            among = matrix.take(visits, axis=1).take(visits, axis=2)
+            yield rows, np.linalg.cholesky(among).astype(float, copy=False)
 
     def whiten(self, theta: Floats, values: Floats) -> Floats:
         whitened = np.empty_like(values)
@@ -227,7 +228,7 @@ class _Patterns(Groups):
 
 
 def _bordered(inverse: Floats, log_determinant: Floats, correlations: Floats) -> tuple[Floats, Floats]:
-    """The `inverse`, (k, k, N), and its log determinant, with one more variable that has these `correlations`, (k, N)."""
+    """The `inverse`, (k, k, N), and its log determinant, after a new variable with these `correlations`, (k, N)."""
     coefficients = (inverse * correlations).sum(axis=1)
     left = 1.0 - (coefficients * correlations).sum(axis=0)
     residual = np.vstack([-coefficients, np.ones((1, len(left)))])

@@ -21,8 +21,8 @@ class Visits:
     """A summary of some whole groups. Those of two sets of groups add up to that of both.
 
     `gaps` counts those between a group's consecutive times, which run from `first` to `last`. `together` has, for each
-    arm and each pair of visits, the groups that have both, (arms, visits, visits). With no need of that, it has just the
-    pairs of rows in each arm, (arms, 1, 1).
+    arm and each pair of visits, the groups that have both, (arms, visits, visits). With no need of that, it has just
+    the pairs of rows in each arm, (arms, 1, 1).
     """
 
     groups: int

@@ -43,11 +43,13 @@ def read_graph(value: Any, name: str) -> Graph:
         _check_ones(matrix, what)
         ends = np.array(matrix.nonzero())
     elif isinstance(value, Mapping):
-        labels, ends = _from_columns(*_listed_pairs(value, what), what)
+        first, second = _listed_pairs(value, what)
+        labels, ends = _from_columns(first, second, what)
         listed = sparse.csr_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), (len(labels),) * 2)
         _check_symmetry(listed.astype(float), labels, what)
     else:
-        labels, ends = _from_columns(*_two_columns(value, what), what)
+        first, second = _two_columns(value, what)
+        labels, ends = _from_columns(first, second, what)
     pairs = np.unique(np.sort(ends[:, ends[0] != ends[1]], axis=0), axis=1)
     if not pairs.size:
         raise DataError(f"{what} has no pair of neighbours. For independent areas, write (1 | area).")

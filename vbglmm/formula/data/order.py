@@ -88,7 +88,7 @@ def _is_alphabetical(words: list[str]) -> bool:
 
 
 def in_natural_order(levels: pd.Index) -> pd.Index:
-    """Labels whose order only arranges a table. An alphabetical one gives way to their numbers, as for week 2 and 10."""
+    """Labels whose order only arranges a table. An alphabetical one gives way to their numbers: week 2, 10."""
     if levels.dtype.kind != "O" or not _is_alphabetical(levels.tolist()):
         return levels
     return levels[sorted(range(len(levels)), key=lambda place: _natural_key(levels[place]))]

@@ -58,7 +58,7 @@ class MembershipSpecification(GroupingSpecification):
         if not (nodes := self.bars[0].measurements):
             return np.asarray(is_present / is_present.sum(axis=1, keepdims=True))
         weights = np.column_stack([np.broadcast_to(numbers(frame.evaluate(node)), frame.count) for node in nodes])
-        is_lacking = (is_present & ~np.isfinite(weights)).any(axis=1)
+        is_lacking = np.asarray((is_present & ~np.isfinite(weights)).any(axis=1))
         frame.refuse(is_lacking, f"A member of {self.name} has a missing or infinite weight")
         return np.where(is_present, weights, 0.0)
 

@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,14 @@ from vbglmm.errors import DataError
 from vbglmm.formula.data.values import Labels, cross, match
 from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.design.groups import WHOLE, Grouping, GroupingSpecification
-from vbglmm.formula.design.steps import continuous_times, is_factor_time, levels_in_table, order_steps, whole_times
+from vbglmm.formula.design.steps import (
+    continuous_times,
+    holds_dates,
+    is_factor_time,
+    levels_in_table,
+    order_steps,
+    whole_times,
+)
 from vbglmm.formula.syntax import Product, brief
 
 _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?s?(?![a-z])|latitude")
@@ -41,7 +48,7 @@ class SiteSpecification(GroupingSpecification):
     `sites`, (levels, 1 + coordinates) and sorted, has each level's position in `groups` and then its coordinates.
     """
 
-    saved = ("groups", "sites")  # type: ignore[assignment]
+    saved: ClassVar[tuple[str, ...]] = ("groups", "sites")
 
     groups: pd.Index = field(default_factory=lambda: WHOLE)
     sites: Floats = field(default_factory=lambda: np.empty((0, 2)))
@@ -93,7 +100,7 @@ class SiteSpecification(GroupingSpecification):
 class SeriesSpecification(SiteSpecification):
     """`ar1(time | g)`. A time is a whole number, or a position in `time_levels` if it is a factor."""
 
-    saved = (*SiteSpecification.saved, "time_levels")  # type: ignore[assignment]
+    saved = (*SiteSpecification.saved, "time_levels")
 
     time_levels: pd.Index | None = None
 
@@ -116,7 +123,11 @@ class SeriesSpecification(SiteSpecification):
 
 @dataclass(frozen=True, eq=False)
 class FieldSpecification(SiteSpecification):
-    """`gp(x, y | g)` and `ou(time | g)`."""
+    """`gp(x, y | g)` and `ou(time | g)`. If it `is_dated`, its last coordinate counts days from 1970."""
+
+    saved = (*SiteSpecification.saved, "is_dated")
+
+    is_dated: bool = False
 
     @property
     def smoothness(self) -> float:
@@ -139,7 +150,7 @@ class FieldSpecification(SiteSpecification):
             )
         if (message := own._degrees_warning()) is not None:
             warnings.append(message)
-        return own
+        return replace(own, is_dated=holds_dates(frame, self.variables[-1]))
 
     def _degrees_warning(self) -> str | None:
         """A warning if two of the coordinates have the names and the values of degrees, and span a wide region."""

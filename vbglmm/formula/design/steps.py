@@ -53,13 +53,19 @@ def whole_times(frame: Frame, node: Node, levels: pd.Index | None, term: str) ->
     return time
 
 
+def holds_dates(frame: Frame, node: Node) -> bool:
+    """Whether a variable is dates or timestamps."""
+    value = frame.variable(node)
+    return isinstance(value, Labels) and value.kind in ("date", "days") and all(map(_DATE.match, value.levels))
+
+
 def continuous_times(frame: Frame, node: Node) -> Floats:
     """Each row's time or coordinate, with dates, timestamps and durations in days."""
     value = frame.variable(node)
     if not (isinstance(value, Labels) and value.kind == "date"):
         return frame.numbers(node)
     try:
-        if all(map(_DATE.match, value.levels)):
+        if holds_dates(frame, node):
             elapsed = pd.to_datetime(value.levels, format="ISO8601", utc=True) - pd.Timestamp(0, tz="UTC")
         else:
             elapsed = pd.to_timedelta(value.levels)

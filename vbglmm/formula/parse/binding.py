@@ -48,11 +48,11 @@ class BoundFormula:
 
     `columns` are all the columns read, among them those named by `weights` and `offset`. An array that was passed
     for one of these two is the column "(weights)" or "(offset)". Standard errors take the place of `weights`.
-    `formulas` has those of `zero=` and the like, by argument, and `residual` is that argument. `dot` is what `.` stands for. `constants` and
-    `functions` come from the user's context. `learned` holds each transform's numbers, by the text of its call,
-    and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it is known. It
-    is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices` has those of
-    `gr()` and `graphs` those of `bym2()`, which only a first fit needs.
+    `formulas` has those of `zero=` and the like, by argument, and `residual` is that argument. `dot` is what `.` stands
+    for. `constants` and `functions` come from the user's context. `learned` holds each transform's numbers, by the text
+    of its call, and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it
+    is known. It is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices`
+    has those of `gr()` and `graphs` those of `bym2()`, which only a first fit needs.
     """
 
     formula: str

@@ -1,7 +1,5 @@
 """q(α | θ) for a normal response with correlated errors. It is exact, like that for independent ones."""
 
-from functools import cached_property
-
 import numpy as np
 
 from vbglmm._util.arrays import Floats
@@ -30,11 +28,6 @@ class CorrelatedConditional(ExactConditional):
         differences = 2 * len(self.parameters.variance.auxiliary) * by_weight.shape[1]
         return super().cost + CALL_SECONDS + _PRODUCT_SECONDS * by_weight.nnz + _WEIGHT_SECONDS * differences
 
-    @cached_property
-    def _columns(self) -> Floats:
-        """The column of each of the pattern's entries."""
-        return np.repeat(np.arange(self.pattern.size), np.diff(self.pattern.indptr))
-
     def solve(
         self, hyper: Hyperparameters, fixed: GaussianPrior, start: Quadratic | None, tolerance: float
     ) -> Solution:
@@ -59,11 +52,7 @@ class CorrelatedConditional(ExactConditional):
     def _gradient_of_errors(self, theta: Floats, step: Floats, inverse: Floats) -> Floats:
         """That of (log|W| - E[eᵀWe]) / 2 in the family's part of θ, with the errors e = r - C δ held under q."""
         products = self._products
-        rows = self.pattern.indices
-        moments = np.ones(products.by_weight.shape[0])  # what multiplies each entry of [C r]ᵀ W [C r]
-        moments[products.inner] = (1.0 + (rows != self._columns)) * (inverse + step[rows] * step[self._columns])
-        moments[products.border] = -2.0 * step
-        squares = moments @ products.by_weight
+        squares = products.expected_squares(step, inverse)
 
         def expected(batch: Floats) -> Floats:
             weights, log_determinant = products.errors.weights(batch)

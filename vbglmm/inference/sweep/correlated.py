@@ -26,6 +26,7 @@ class CorrelatedProducts:
     """
 
     errors: Errors
+    pattern: Pattern
     point: Floats
     by_weight: sparse.csc_array
     inner: Integers
@@ -44,7 +45,7 @@ class CorrelatedProducts:
         indptr, indices, inner = bordered(pattern.indptr, pattern.indices)
         by_weight = products_by_weight(columns, model.errors.entries, indptr, indices)
         constant = rows.constant - 0.5 * rows.count * np.log(2.0 * np.pi)
-        return cls(model.errors, point, by_weight, inner, indptr[1:-1] - 1, float(constant))
+        return cls(model.errors, pattern, point, by_weight, inner, indptr[1:-1] - 1, float(constant))
 
     @cached_property
     def _quickest(self) -> Floats | sparse.csr_array:
@@ -60,6 +61,18 @@ class CorrelatedProducts:
         """The matrix's values at N values of θ, (entries, N), and the log-likelihood without its squares, (N,)."""
         weights, log_determinant = self.errors.weights(theta)
         return np.asarray(self._quickest @ weights.T), self.constant + 0.5 * log_determinant
+
+    def expected_squares(self, step: Floats, covariance: Floats) -> Floats:
+        """What multiplies each weight in E[(r - C δ)ᵀ W (r - C δ)], for δ with the mean `step`, (weights,).
+
+        Its `covariance` is given on the pattern.
+        """
+        rows = self.pattern.indices
+        columns = np.repeat(np.arange(self.pattern.size), np.diff(self.pattern.indptr))
+        moments = np.ones(self.by_weight.shape[0])  # what multiplies each entry of [C r]ᵀ W [C r]
+        moments[self.inner] = (1.0 + (rows != columns)) * (covariance + step[rows] * step[columns])
+        moments[self.border] = -2.0 * step
+        return np.asarray(moments @ self.by_weight)
 
 
 def _near_the_rows(model: Model, X: sparse.csr_array, targets: Floats) -> Floats:

@@ -18,7 +18,8 @@ def order_trailing(model: Model, order: tuple[int, ...]) -> TrailingOrder | None
     if model.errors is None and all(term.can_lead for term in terms):
         return None
     if not terms:
-        return TrailingOrder(*np.empty((3, 0), np.int64), has_lead=False)
+        nothing = np.empty(0, np.int64)
+        return TrailingOrder(nothing, nothing, nothing, has_lead=False)
     has_lead = model.errors is None and _has_lead(model, order)
     numbers = order[1:] if has_lead else order
     factors = [model.factors[number] for number in numbers]

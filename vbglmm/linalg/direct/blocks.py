@@ -4,8 +4,15 @@ from scipy.linalg import lapack
 
 from vbglmm._util.arrays import Floats
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.direct import kernels
-from vbglmm.linalg.direct.cholesky import CholeskySolver, lapack_start, pack_tail, tail_threads, unpack_tail
+from vbglmm.linalg.direct import kernels, supernodes
+from vbglmm.linalg.direct.cholesky import (
+    CholeskySolver,
+    has_long_sparse_columns,
+    lapack_start,
+    pack_tail,
+    tail_threads,
+    unpack_tail,
+)
 
 
 class Blocks(CholeskySolver):
@@ -13,7 +20,12 @@ class Blocks(CholeskySolver):
 
     def _eliminate(self, values: Floats) -> Floats:
         pattern, stop = self.pattern, lapack_start(self.pattern)
-        if not kernels.eliminate(pattern.indptr, pattern.indices, values, stop):
+        if has_long_sparse_columns(pattern):
+            starts = supernodes.supernode_starts(pattern, stop)
+            is_positive = supernodes.eliminate(pattern.indptr, pattern.indices, values, starts)
+        else:
+            is_positive = kernels.eliminate(pattern.indptr, pattern.indices, values, stop)
+        if not is_positive:
             raise NotPositiveDefiniteError
         if stop < pattern.size:
             with tail_threads(pattern):

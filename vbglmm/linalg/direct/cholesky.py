@@ -16,7 +16,7 @@ from vbglmm._jit.threads import parallel_map, thread_count
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError, Solver
-from vbglmm.linalg.direct import kernels, row_variances
+from vbglmm.linalg.direct import kernels, row_variances, supernodes
 from vbglmm.linalg.direct.dense import DenseBlocks, is_dense
 from vbglmm.linalg.pattern import Pattern
 
@@ -24,12 +24,19 @@ _MIN_LAPACK_COLUMNS = 40  # on a shorter dense tail, unpacking it costs more tha
 _MIN_THREADED_COLUMNS = 700  # on a shorter one, so does waking BLAS's threads
 _ENTRIES_A_TASK, _MAX_TASKS = 50_000, 16  # enough to repay a hand-over to a thread, and to even out their loads
 _MIN_PIVOT = 2e-14  # as a share of its diagonal entry: a hundred rounding errors
+_MIN_SUPERNODAL_WORK = 1e7  # squared lengths of the sparse trailing columns. Less would not repay compiling it
 _SPARSE_SECONDS, _DENSE_SECONDS = 1.5e-9, 1e-10  # for each squared column length, in the kernels and in LAPACK
 
 
 def lapack_start(pattern: Pattern) -> int:
     """The first column that is left to LAPACK."""
     return pattern.tail if pattern.size - pattern.tail >= _MIN_LAPACK_COLUMNS else pattern.size
+
+
+def has_long_sparse_columns(pattern: Pattern) -> bool:
+    """Whether so much of the work is in sparse trailing columns that it is done by supernodes."""
+    counts = np.diff(pattern.indptr[pattern.lead_size : pattern.tail + 1]).astype(float)
+    return bool(counts @ counts > _MIN_SUPERNODAL_WORK)
 
 
 def tail_threads(pattern: Pattern, least: int = _MIN_THREADED_COLUMNS) -> AbstractContextManager[None]:
@@ -91,6 +98,11 @@ class Cholesky(Factorization):
             with tail_threads(pattern):
                 square = lapack.dpotri(unpack_tail(pattern, self.values, stop), lower=1, overwrite_c=1)[0]
             pack_tail(pattern, inverse, stop, square)
+
+        if has_long_sparse_columns(pattern):
+            starts = supernodes.supernode_starts(pattern, stop)
+            supernodes.invert(pattern.indptr, pattern.indices, self.values, inverse, starts)
+            return inverse
 
         def invert(columns: tuple[int, int]) -> None:
             kernels.invert(pattern.indptr, pattern.indices, self.values, inverse, *columns)
@@ -160,7 +172,12 @@ class CholeskySolver(Solver):
         if is_dense(self.pattern):
             return _DENSE_SECONDS * self.pattern.size * (self.pattern.size - self.pattern.tail) ** 2 / 2
         counts, tail = np.diff(self.pattern.indptr).astype(float) ** 2, self.pattern.tail
-        return _SPARSE_SECONDS * float(counts[:tail].sum()) + _DENSE_SECONDS * float(counts[tail:].sum())
+        of_tail = _DENSE_SECONDS * float(counts[tail:].sum())
+        if has_long_sparse_columns(self.pattern):
+            return (
+                supernodes.supernodal_seconds(self.pattern, supernodes.supernode_starts(self.pattern, tail)) + of_tail
+            )
+        return _SPARSE_SECONDS * float(counts[:tail].sum()) + of_tail
 
     def factorize(self, values: Floats, resolved: bool = False) -> Cholesky:
         trailing = self.pattern.lead_size

@@ -11,7 +11,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.native_threads import without_openmp
 from vbglmm.errors import VbglmmError
 from vbglmm.linalg.direct.blocks import Blocks
-from vbglmm.linalg.direct.cholesky import CholeskySolver, tail_threads
+from vbglmm.linalg.direct.cholesky import CholeskySolver, has_long_sparse_columns, tail_threads
 from vbglmm.linalg.direct.scikit_sparse import analyse_pattern, find_adapter
 from vbglmm.linalg.pattern import Pattern
 
@@ -20,8 +20,12 @@ _MIN_THREADED_COLUMNS = 3000
 
 
 def make_solver(pattern: Pattern) -> CholeskySolver:
-    """CHOLMOD, unless all that follows the lead levels is dense. That leaves it only its overheads to add."""
-    return Blocks(pattern) if pattern.tail == pattern.lead_size else Cholmod(pattern)
+    """CHOLMOD, unless all that follows the lead levels is dense. That leaves it only its overheads to add.
+
+    So do long sparse columns, whose root it would have to copy out of its own supernodes at every θ.
+    """
+    is_quicker_alone = pattern.tail == pattern.lead_size or has_long_sparse_columns(pattern)
+    return Blocks(pattern) if is_quicker_alone else Cholmod(pattern)
 
 
 class Cholmod(CholeskySolver):

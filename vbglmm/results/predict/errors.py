@@ -75,7 +75,7 @@ class Seen:
             )
         _refuse_unknown(design, is_known & np.isnan(where[:, TIME]), TIME)
         own = fitted.columns[RESIDUAL]
-        if is_pooled:  # its groups are numbered again for each imputation
+        if is_pooled and residual.groups is not None:  # its groups are numbered again for each imputation
             own = own[own[:, GROUP] < len(residual.groups)]
         rows = np.flatnonzero(is_known)
         rows = rows[match_rows(where[rows][:, [GROUP, TIME]], own[:, [GROUP, TIME]]) < 0]

@@ -43,7 +43,7 @@ def new_effects(
     own = np.tile(variance.among_theta(number, theta), (term.width, 1))
     shape = -1, term.width, len(theta)
     standard = generator.standard_normal((count, term.width, len(theta)))
-    means = np.zeros((count, 1, 1))
+    means: Floats = np.zeros((count, 1, 1))
     if isinstance(among, Extensible):
         used = np.unique(-1 - rows.codes[number])
         used = used[(used >= 0) & (used < len(rows.places[number]))]  # a row may not say where it is
