@@ -223,3 +223,15 @@ def test_memory_does_not_grow_with_the_rows_and_files_go_with_the_fit(scratch):
     assert peak(8) < 1.5 * peak(3)
     gc.collect()
     assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("terms", "residual"), [("x", "us(t | id)"), ("x + (1 | site)", "ar1(t | id)"), ("(1 | id:half)", "ou(t | id)")]
+)
+def test_correlated_errors_give_the_unsplit_answer(make_panel, assert_same, effects_kept, terms, residual):
+    data = make_panel(200, 4).assign(t=lambda table: 7 * table.groupby("id").cumcount())
+    data["half"] = data["t"] // 14
+    lazy, whole = both((data, dd.from_pandas(data, 4)), f"real ~ {terms}", "gaussian", residual=residual)
+    assert_same(lazy, whole)
+    assert lazy.priors == whole.priors
+    assert_same(lazy.predict().compute(), whole.predict())

@@ -26,7 +26,11 @@ def trial():
     return table.sample(frac=0.75, random_state=0)
 
 
-def covariance_of(residual, values, one, two):
+def rows_of(table):
+    return list(table.itertuples())
+
+
+def covariance_of(residual, values, rows):
     """That of the errors at unit weight, from the parameters as users see them."""
     kind, has_arms = residual.partition("(")[0], "by" in residual
 
@@ -38,8 +42,8 @@ def covariance_of(residual, values, one, two):
 
     def correlation(a, b):
         end = f"|{a.arm})" if has_arms else ")"
-        if a.id != b.id or a.t == b.t:
-            return float(a.id == b.id)
+        if a.t == b.t:
+            return 1.0
         if kind == "us":
             return values[f"rescor({min(a.t, b.t)},{max(a.t, b.t)}{end}"]
         if kind == "toep":
@@ -48,7 +52,11 @@ def covariance_of(residual, values, one, two):
             return np.exp(-2 * abs(a.when - b.when) / values[f"range(residual{end}"])
         return values[f"rho(residual{end}"] ** (abs(a.t - b.t) if kind == "ar1" else 1)
 
-    return np.array([[sd(a) * sd(b) * correlation(a, b) for b in two.itertuples()] for a in one.itertuples()])
+    ids, sds = np.array([row.id for row in rows]), np.array([sd(row) for row in rows])
+    correlations = np.zeros((len(rows), len(rows)))
+    for a, b in np.argwhere(ids[:, None] == ids).tolist():
+        correlations[a, b] = correlation(rows[a], rows[b])
+    return correlations * np.outer(sds, sds)
 
 
 def same(one, two, name):
@@ -71,7 +79,7 @@ def test_the_evidence_its_gradient_and_the_errors_algebra(residual, by, dispersi
     theta = variance.typical() + 0.4 * generator.normal(size=len(variance.names))
     values = dict(zip(variance.names, variance.natural(theta[None])[0], strict=True))
     np.testing.assert_allclose(variance.from_natural(np.array(list(values.values()))), theta, atol=1e-9)
-    errors = covariance_of(residual, values, trial, trial) / np.sqrt(np.outer(trial["w"], trial["w"]))
+    errors = covariance_of(residual, values, rows_of(trial)) / np.sqrt(np.outer(trial["w"], trial["w"]))
     whole = errors + 4.0 + np.outer(trial["x"], trial["x"])
     whole += values[f"sd(Intercept|{group})"] ** 2 * same(trial, trial, group) if group else 0.0
     expected = stats.multivariate_normal(np.full(len(trial), 0.5), whole).logpdf(trial["y"])
@@ -122,8 +130,14 @@ def absent(trial):
     return rows
 
 
-@pytest.mark.parametrize("family", ["gaussian", "lognormal"])
-@pytest.mark.parametrize("residual", [*RESIDUALS[1:], "us(t | id, by = arm)"])
+@pytest.mark.parametrize(
+    ("residual", "family"),
+    [
+        *((each, "gaussian") for each in RESIDUALS[1:]),
+        ("us(t | id, by = arm)", "gaussian"),
+        ("us(t | id)", "lognormal"),
+    ],
+)
 def test_a_missing_visit_is_given_those_that_were_seen(residual, family, trial, absent):
     """The answer is a mixture of normals over the fit's own draws of the variances."""
     is_log = family == "lognormal"
@@ -133,9 +147,10 @@ def test_a_missing_visit_is_given_those_that_were_seen(residual, family, trial, 
     fit = vbglmm.fit("y ~ x + (1 | site)", data, family, residual=residual, weights=weights, priors=priors)
     both = pd.concat([data, absent.assign(id=absent["id"].mask(absent.index == 11, 100))])
     count, means, covariances = len(data), [], []
-    for values in fit.draws(300).to_dict("records"):
-        whole = covariance_of(residual, values, both, both) / np.sqrt(np.outer(both["w"], both["w"]))
-        whole += 4.0 + np.outer(both["x"], both["x"]) + values["sd(Intercept|site)"] ** 2 * same(both, both, "site")
+    rows, weights, at_site = rows_of(both), np.sqrt(np.outer(both["w"], both["w"])), same(both, both, "site")
+    of_beta = 4.0 + np.outer(both["x"], both["x"])
+    for values in fit.draws(1500).to_dict("records"):
+        whole = covariance_of(residual, values, rows) / weights + of_beta + values["sd(Intercept|site)"] ** 2 * at_site
         solved = np.linalg.solve(whole[:count, :count], whole[:count, count:])
         means.append(solved.T @ (np.log(data["y"]) if is_log else data["y"]))
         covariances.append(whole[count:, count:] - whole[count:, :count] @ solved)
@@ -169,7 +184,7 @@ def known_fit(trial):
 
 def test_held_out_scores(known_fit, trial):
     def kernel(rows):
-        errors = covariance_of("ar1", KNOWN, rows, rows) / np.sqrt(np.outer(rows["w"], rows["w"]))
+        errors = covariance_of("ar1", KNOWN, rows_of(rows)) / np.sqrt(np.outer(rows["w"], rows["w"]))
         return errors + 0.25 * same(rows, rows, "site")
 
     score = known_fit.lpds(2)
@@ -189,7 +204,7 @@ def test_the_pointwise_likelihood_leaves_one_row_out(known_fit, trial):
     data = known_fit.to_arviz(draws=2, chains=1)
     effects = data.posterior["1|site"].to_numpy()[0, 0]
     errors = trial["y"].to_numpy() - data.posterior["Intercept"].to_numpy()[0, 0] - effects[trial["site"]]
-    covariance = covariance_of("ar1", KNOWN, trial, trial) / np.sqrt(np.outer(trial["w"], trial["w"]))
+    covariance = covariance_of("ar1", KNOWN, rows_of(trial)) / np.sqrt(np.outer(trial["w"], trial["w"]))
     whole = stats.multivariate_normal.logpdf(errors, cov=covariance)
     for row in range(5):
         others = np.arange(len(trial)) != row

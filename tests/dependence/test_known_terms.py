@@ -1,5 +1,7 @@
 """With their parameters known, fields, maps and memberships are Gaussian processes, which dense algebra solves."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy.sparse import csgraph
 
 import vbglmm
 from vbglmm.inference import structured
+from vbglmm.pieces import partition
 from vbglmm.priors import Fixed, Normal
 from vbglmm.results.front import predictions
 
@@ -230,3 +233,16 @@ def test_a_large_field_is_near_the_exact_one(nu, reach):
     assert np.sqrt(np.mean(((predicted["mean"] - solved.T @ fitted["y"]) / sd) ** 2)) < 0.1
     np.testing.assert_allclose(predicted["sd"], sd, rtol=0.05)
     np.testing.assert_allclose(fit.predict(new, draws=1000).std(), sd, rtol=0.12)
+
+
+@pytest.mark.parametrize("terms", ["gp(u, v)", "gp(u, v) + (1 | g)"])
+def test_a_window_as_a_pilot_changes_nothing(terms, monkeypatch, assert_same):
+    generator = np.random.default_rng(2)
+    table = pd.DataFrame(generator.random((900, 2)), columns=["u", "v"]).assign(g=generator.integers(30, size=900))
+    table["y"] = np.sin(25 * table["u"]) * np.cos(20 * table["v"]) + 0.3 * np.sin(table["g"])
+    table["y"] += 0.3 * generator.normal(size=900)
+    expected = vbglmm.fit(f"y ~ {terms}", table)
+    monkeypatch.setattr(partition, "ROUTES", replace(partition.ROUTES, sites_per_pilot_site=3, least_pilot_sites=300))
+    found = vbglmm.fit(f"y ~ {terms}", table)
+    assert found._posterior.history[0] > expected._posterior.history[0] + 50.0
+    assert_same(found, expected)

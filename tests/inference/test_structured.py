@@ -240,7 +240,7 @@ def test_factorizations_dropped_to_save_memory_are_recomputed(monkeypatch):
         objective.LocalObjective, "refactorize", lambda *given: recomputed.append(given) or method(*given)
     )
     monkeypatch.setattr(objective, "_KEPT_FLOATS", 0)
-    monkeypatch.setattr(objective, "_ALWAYS_KEPT", 0)
+    monkeypatch.setattr(objective, "_FIRST_POINTS", 0)
     np.testing.assert_allclose(states(), kept, rtol=0.01, atol=0.01)
     assert len(recomputed) == len(kept)
 

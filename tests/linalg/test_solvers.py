@@ -11,7 +11,7 @@ from vbglmm.inference.sweep.layout import arrange
 from vbglmm.linalg import solvers
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.base import NotPositiveDefiniteError
-from vbglmm.linalg.direct import cholmod
+from vbglmm.linalg.direct import cholmod, supernodes
 from vbglmm.linalg.direct.dense import is_dense
 from vbglmm.linalg.solvers import SOLVERS
 
@@ -70,6 +70,19 @@ def test_solver_matches_dense_algebra(name, solver):
     effects = slice(fixed.start)
     np.testing.assert_allclose(cholesky.solve_given_fixed(dense[effects, effects]), np.eye(fixed.start), atol=1e-10)
     np.testing.assert_allclose(cholesky.fixed_root() @ cholesky.fixed_root().T, inverse[fixed, fixed], atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["nested", "crossed", "crossed with a long tail"])
+def test_supernodes_match_dense_algebra(name):
+    """Here they take every column, so some are cut short and some have several strips."""
+    pattern, matrix, places = make_problem(name)
+    dense, starts = matrix.toarray(), supernodes.supernode_starts(pattern, pattern.size)
+    root, inverse = dense[places], np.empty(pattern.entries)
+    assert supernodes.eliminate(pattern.indptr, pattern.indices, root, starts)
+    np.testing.assert_allclose(root, np.linalg.cholesky(dense)[places], atol=1e-9)
+    supernodes.invert(pattern.indptr, pattern.indices, root, inverse, starts)
+    np.testing.assert_allclose(inverse, np.linalg.inv(dense)[places], atol=1e-10)
+    assert not supernodes.eliminate(pattern.indptr, pattern.indices, -dense[places], starts)
 
 
 def test_threaded_inverse_matches_solves(solver):

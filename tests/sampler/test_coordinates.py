@@ -39,10 +39,11 @@ def test_the_whitening_holds_when_the_noise_is_far_smaller_than_in_any_draw(resp
     with np.errstate(all="ignore"):
         joint, target, *_ = begin(model, None, Plan(), generator, StopSignal())
     metric = target.metric
+    noise_power = 2.0 if family == "weibull" else 1.0  # its noise is exp(2 θ)
 
     def steepness(depth):
         """The mean square of the gradient in y, where the log of the noise is so far below its centre."""
-        theta = metric.centre - depth * (np.arange(joint.count) == 2)
+        theta = metric.centre - depth / noise_power * (np.arange(joint.count) == 2)
         x = np.linalg.solve(metric.root, unwarp(metric.warp, theta)[0] - metric.centre)
         position = np.append(x, 0.5 * np.random.default_rng(1).standard_normal(joint.size))
         return np.mean(joint.at_positions(target, position[None]).gradients[0, joint.count :] ** 2)

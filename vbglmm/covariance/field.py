@@ -4,7 +4,7 @@ Its one parameter is the range. Everything that depends on that is found at the 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -116,6 +116,14 @@ class Field(Extensible):
 
     def named_parameters(self, term: str, priors: Priors) -> tuple[Parameter, ...]:
         return (self.geometry.transform.parameter(f"range({term})", priors),)
+
+    def window(self, count: int) -> tuple[Integers, Self]:
+        """So many sites in a box in the middle, and their own field, with the same priors. Groups are filled in turn."""
+        places = self.geometry.places
+        distances = np.abs(places[:, 1:] - np.median(places[:, 1:], axis=0)).max(axis=1)
+        sites = np.sort(np.lexsort([distances, places[:, 0]])[:count])
+        geometry = Geometry(places[sites], self.geometry.smoothness, self.geometry.neighbours)
+        return sites, replace(self, geometry=geometry)
 
     @property
     def entries(self) -> Entries:

@@ -19,7 +19,9 @@ from vbglmm.linalg.base import Factorization, NotPositiveDefiniteError
 
 TOLERANCE = 2e-3  # nats left in q(α | θ), which is a twentieth of an SD in its mean before the last step is taken
 _KEPT_FLOATS = 25_000_000  # the room for the factorizations of earlier points, which is 200 MB
-_ALWAYS_KEPT = 16  # the search for the mode and the probes around it, which are all that a large fit evaluates
+# The first points may each have all that room. They are the search for the mode and the probes around it, which are all
+# that a large fit evaluates.
+_FIRST_POINTS = 16
 _CHUNK = 64  # points whose solutions are held at once, to bound their memory
 _EXACT_STEP = 0.01  # in θ, for differences of exact gradients, which have only rounding error
 _STEP = 0.1  # in θ, for differences of iterated gradients, whose change must exceed their error
@@ -246,8 +248,8 @@ class LocalObjective(Objective):
     def _summarise(self, solution: Solution) -> ConditionalSummary:
         """Summarise a solution, and keep its factorization while there is room."""
         summary = ConditionalSummary.of(solution)
-        floats_so_far = self.evaluations * len(solution.factorization.state())
-        has_room = self.evaluations <= _ALWAYS_KEPT or floats_so_far <= _KEPT_FLOATS
+        counted = 1 if self.evaluations <= _FIRST_POINTS else self.evaluations
+        has_room = counted * len(solution.factorization.state()) <= _KEPT_FLOATS
         return summary if has_room else replace(summary, factorization=None)
 
     def refactorize(self, theta: Floats) -> Factorization:

@@ -39,7 +39,7 @@ def fit_structured(
 ) -> MixturePosterior:
     """Fit a model whose rows are all in memory. `report` is called now and then, to show progress.
 
-    A `pilot` sample of its groups, if given, is fitted first to shorten the search.
+    A `pilot` sample of its rows, if given, is fitted first to shorten the search.
     """
     parameters = model.parameters
     variance = parameters.variance
@@ -85,11 +85,14 @@ def _search_locally(
     pilot = None
     if pilot_rows is not None:
         pilot_layout = arrange(pilot_rows, layout.pattern.order)
-        pilot = run_pilot(make_conditional(parameters, pilot_layout, solver), len(layout.response.y))
+        pilot = run_pilot(make_conditional(pilot_rows.parameters, pilot_layout, solver), len(layout.response.y))
     conditional = make_conditional(parameters, layout, solver)
-    if pilot is None or pilot.curvature is None:
+    # A window on a field holds too large a share of any other factor's levels to foretell their curvature.
+    is_rough = variance.has_related_levels and len(variance.terms) > 1
+    if pilot is None or pilot.curvature is None or is_rough:
+        start = pilot.theta if pilot is not None and variance.has_related_levels else variance.typical()
         objective = LocalObjective(conditional, report, patience=effort.patience)
-        return objective, find_mode(objective, variance.typical(), variance.is_logarithm)
+        return objective, find_mode(objective, start, variance.is_logarithm)
     objective = LocalObjective(conditional, report, pilot.jacobian, effort.patience)
     return objective, find_mode(objective, pilot.theta, variance.is_logarithm, pilot.curvature)
 

@@ -12,7 +12,7 @@ _CROWDED = 10.0  # times √nodes. As in AMD, a node with more neighbours goes l
 
 
 def elimination_order(graph: sparse.sparray) -> Integers:
-    """The nodes of a symmetric graph by minimum degree: CHOLMOD's where it is installed, and otherwise SuperLU's."""
+    """The nodes of a symmetric graph in CHOLMOD's order where it is installed, and otherwise in SuperLU's."""
     size = graph.shape[0]
     pattern = sparse.csc_array(graph.astype(bool) + sparse.eye_array(size, dtype=bool), dtype=float)
     is_crowded = np.diff(pattern.indptr) > min(_CROWDED * math.sqrt(size), size - 1)
@@ -20,7 +20,7 @@ def elimination_order(graph: sparse.sparray) -> Integers:
     if len(rest) > 1:
         pattern = pattern[rest][:, rest] if is_crowded.any() else pattern
         matrix = sparse.csc_matrix((pattern.data, pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)))
-        rest = rest[_by_superlu(matrix) if cholmod.obstacle() else cholmod.minimum_degree(matrix)]
+        rest = rest[_by_superlu(matrix) if cholmod.obstacle() else cholmod.sparse_order(matrix)]
     return np.concatenate([rest, np.flatnonzero(is_crowded)])
 
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from vbglmm._util.arrays import Integers
+from vbglmm.covariance import Field
 from vbglmm.errors import VbglmmError
 from vbglmm.model import Factor, Model
 from vbglmm.model.capabilities import Case, Technique, obstacle, require
@@ -97,10 +99,15 @@ def partition(model: Model, pieces: int | Literal["auto"], seed: int) -> list[In
 
 
 def pilot_sample(model: Model, seed: int) -> Model | None:
-    """A random sample of whole groups, or None if fitting one first would save nothing.
+    """A random sample of whole groups or a window on a large field, or None if fitting one first would save nothing.
 
-    A Gaussian response needs its rows only once in any case.
+    Without a field, a Gaussian response needs its rows only once in any case.
     """
+    for number, term in enumerate(model.parameters.variance.terms):
+        if isinstance(term.among, Field) and not term.among.is_banded:
+            count = term.among.levels // ROUTES.sites_per_pilot_site
+            if count >= ROUTES.least_pilot_sites:
+                return _within_window(model, number, *term.among.window(count))
     if model.parameters.family.is_quadratic or not model.factors:
         return None
     factor = min(model.factors, key=lambda each: each.levels)
@@ -109,3 +116,15 @@ def pilot_sample(model: Model, seed: int) -> Model | None:
         return None
     share = max(ROUTES.groups_per_pilot_group, factor.levels // ROUTES.most_pilot_groups)
     return model.take(np.flatnonzero((assign(factor.levels, share, seed) == 0)[factor.codes]))[0]
+
+
+def _within_window(model: Model, number: int, sites: Integers, field: Field) -> Model:
+    """The model of the rows at some sorted `sites` of factor `number`, which have this `field`."""
+    variance = model.parameters.variance
+    inside, _ = model.take(np.flatnonzero(np.isin(model.factors[number].codes, sites)))
+    factors, terms = list(inside.factors), list(variance.terms)
+    codes = sites.searchsorted(factors[number].codes).astype(np.int32)
+    factors[number] = Factor(codes, factors[number].values, len(sites))
+    terms[number] = replace(terms[number], among=field)
+    parameters = replace(model.parameters, variance=replace(variance, terms=tuple(terms)))
+    return replace(inside, parameters=parameters, factors=tuple(factors))

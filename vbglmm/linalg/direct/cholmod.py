@@ -63,9 +63,9 @@ class Cholmod(CholeskySolver):
         return values
 
 
-def minimum_degree(matrix: sparse.csc_matrix) -> Integers:
-    """The approximate minimum degree order of a symmetric pattern."""
-    return analyse_pattern(matrix, "simplicial", "amd").order
+def sparse_order(matrix: sparse.csc_matrix) -> Integers:
+    """The order of a symmetric pattern by minimum degree, or by nested dissection where that leaves much fill."""
+    return analyse_pattern(matrix, "simplicial", "default").order
 
 
 def _keys(matrix: Any, stop: int) -> Integers:

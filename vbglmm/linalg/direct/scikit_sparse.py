@@ -15,7 +15,7 @@ from vbglmm._util.arrays import Integers
 from vbglmm.linalg.base import NotPositiveDefiniteError
 
 Mode = Literal["simplicial", "supernodal"]
-Ordering = Literal["natural", "amd"]
+Ordering = Literal["natural", "default"]
 
 
 class Analysis(ABC):

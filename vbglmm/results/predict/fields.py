@@ -7,7 +7,8 @@ from vbglmm.covariance import Extensible
 from vbglmm.posterior import Posterior
 from vbglmm.results.shared_draws import SharedDraws
 
-_DRAWS = 400  # which give an SD to 4%, finer than the eye can read from a map
+# The draws give an SD to 1%, or to 4% for a field so large that more of them would fill this many floats.
+_MOST_DRAWS, _FEWEST_DRAWS, _FLOATS = 4000, 400, 4_000_000
 _PLACES_AT_ONCE = 256  # each may have a coefficient for hundreds of sites at dozens of nodes
 
 
@@ -16,7 +17,7 @@ def field_moments(posterior: Posterior, number: int, places: Floats) -> tuple[Fl
     variance = posterior.parameters.variance
     among = variance.terms[number].among
     assert isinstance(among, Extensible)
-    count = int(min(_DRAWS, posterior.distinct_joint_draws))
+    count = int(min(max(_FLOATS // among.levels, _FEWEST_DRAWS), _MOST_DRAWS, posterior.distinct_joint_draws))
     batches = SharedDraws(posterior, count, 0).batches(with_effects=True)
     thetas, effects = zip(*((batch.theta, batch.effects[number][:, 0]) for batch in batches), strict=True)
     theta, fitted = np.vstack(thetas), np.hstack(effects)
