@@ -32,10 +32,12 @@ def arguments_of(case):
     arguments = {"link": case.get("link"), "priors": priors, **case.get("arguments", {})}
     if matrices := case.get("matrices"):
         arguments["context"] = {key: pd.read_csv(FOLDER / "data" / file, index_col=0) for key, file in matrices.items()}
+    if tables := case.get("tables"):
+        arguments["context"] = {key: read(file) for key, file in tables.items()}
     return arguments
 
 
-@pytest.mark.filterwarnings("ignore:Every outcome", "ignore:The prior conflicts")
+@pytest.mark.filterwarnings("ignore:Every outcome", "ignore:The prior conflicts", "ignore:.*look like degrees")
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_matches_nuts(name, solver):
     case = json.loads((FOLDER / f"{name}.json").read_text())
@@ -45,7 +47,8 @@ def test_posterior_matches_nuts(name, solver):
 
     theirs = pd.DataFrame(case["parameters"])
     draws = fit.draws(40_000, seed=1)
-    assert set(draws) == set(theirs)
+    assert set(theirs) <= set(draws)
+    assert set(draws) - set(theirs) <= set(fit.fixef().index)  # a reference may keep only some of many coefficients
     # Draws are as good as independent: any 400 in a row hold about 200 below the median, with a variance of 100.
     below = (draws < draws.median()).to_numpy().reshape(100, 400, -1).sum(axis=1)
     assert below.var(axis=0).max() < 180
@@ -63,6 +66,8 @@ def test_posterior_matches_nuts(name, solver):
     assert spread < 0.12
     assert tail < 0.2
 
+    if "rows" not in case and "effects" not in case:
+        return
     if "rows" in case:  # a row's predictor stands for effects that are at a distant zero, or in a series or a curve
         expected = pd.DataFrame(case["rows"])
         found = fit.predict(kind="link").iloc[expected["row"]]

@@ -25,7 +25,7 @@ class Routes:
     least_pilot_groups: int = 400
     # It has no more than about this many, which already guess θ as well as the search can use.
     most_pilot_groups: int = 20_000
-    # A field's pilot is a window with one site in so many. Its cost grows faster than its sites, so the share is larger.
+    # A field's pilot is a window with one site in so many. Its cost outgrows its sites, so the share is larger.
     sites_per_pilot_site: int = 10
     # There is none unless the window would have this many. A smaller one seldom spans the field's range.
     least_pilot_sites: int = 2000

@@ -118,7 +118,7 @@ class Field(Extensible):
         return (self.geometry.transform.parameter(f"range({term})", priors),)
 
     def window(self, count: int) -> tuple[Integers, Self]:
-        """So many sites in a box in the middle, and their own field, with the same priors. Groups are filled in turn."""
+        """The `count` sites in a box in the middle, and their own field. Groups are filled in turn."""
         places = self.geometry.places
         distances = np.abs(places[:, 1:] - np.median(places[:, 1:], axis=0)).max(axis=1)
         sites = np.sort(np.lexsort([distances, places[:, 0]])[:count])

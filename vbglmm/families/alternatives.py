@@ -35,6 +35,7 @@ _HEAVIER = _WIDER | {
     "weibull": 'family="lognormal", or dispersion="~ x"',
     "lognormal": 'family="student" for the log of the response, or dispersion="~ x"',
 }
+_HEAVIER_IF_CORRELATED = 'a transformed response, or family="student" with the structure as a term of the formula'
 _MORE_TERMS = "a covariate or a random slope that the model lacks"
 
 
@@ -67,4 +68,5 @@ def what_to_try(family: Family, faults: Collection[Fault], *, has_any_zero: bool
         if family.support.is_discrete and name != "ordinal":
             step += ' For a few distinct counts try family="ordinal", and for large ones "gaussian".'
         return step + f" If zeros are few, try {hurdle}." * (Fault.TOO_FEW_ZEROS in faults and can_hurdle)
-    return f"Look for errors in the farthest rows. If they are right, try {_HEAVIER.get(name, _MORE_TERMS)}."
+    heavier = _HEAVIER_IF_CORRELATED if "residual" in arguments else _HEAVIER.get(name, _MORE_TERMS)
+    return f"Look for errors in the farthest rows. If they are right, try {heavier}."

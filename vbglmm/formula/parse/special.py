@@ -13,9 +13,10 @@ AFTER_BAR = ("gr", "mm")
 SPECIAL = (*BARRED, *SPATIAL, "s", *AFTER_BAR)
 STRUCTURES_ADVICE = "The structures are us(), diag(), cs(), ar1(), ou(), gp(), bym2(), gr() and mm()."
 
-_SMOOTHNESSES = (0.5, 1.5, 2.5)
+# For each smoothness, the neighbours in Vecchia's approximation that keep a fit within 0.1 posterior SDs of the exact
+# field's, by benchmarks/dependence/neighbours.py. Near sites screen off less of a smooth field's far ones.
+_NEIGHBOURS = {0.5: 15, 1.5: 15, 2.5: 30}
 _MOST_COORDINATES = 3
-_NEIGHBOURS = 15  # in Vecchia's approximation. docs/measurements/accuracy.md shows what more would buy
 _MOST_NEIGHBOURS = 100
 
 Settings = tuple[tuple[str, float | str], ...]
@@ -131,9 +132,9 @@ def read_field(node: Node) -> Located:
             f"{brief(node.text)} needs {needed}, and any group after a bar, as in {example}. Put arithmetic inside I()."
         )
     smoothness = named["nu"].value if "nu" in named else 0.5 if is_in_time else 1.5
-    if smoothness not in _SMOOTHNESSES:
+    if smoothness not in _NEIGHBOURS:
         raise FormulaError(f"In {brief(node.text)}: nu = must be the number 0.5, 1.5 or 2.5.")
-    neighbours = named["neighbours"].value if "neighbours" in named else _NEIGHBOURS
+    neighbours = named["neighbours"].value if "neighbours" in named else _NEIGHBOURS[smoothness]
     if neighbours not in range(2, _MOST_NEIGHBOURS + 1):
         raise FormulaError(f"In {brief(node.text)}: neighbours = must be a whole number from 2 to {_MOST_NEIGHBOURS}.")
     return Located(groups, tuple(coordinates), (("nu", smoothness), ("neighbours", neighbours)))
