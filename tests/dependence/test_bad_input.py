@@ -126,6 +126,16 @@ def test_a_range_that_is_not_identified(formula, residual, region):
         vbglmm.fit(formula, region, residual=residual)
 
 
+@pytest.mark.filterwarnings("error")
+def test_many_groups_identify_a_range_that_is_longer_than_each():
+    trial = vbglmm.datasets.load("depression")
+    trial["month"] = trial["visit"].str[1:].astype(int)
+    fit = vbglmm.fit("bdi ~ baseline + visit", trial, residual="ou(month | id)")
+    assert fit.varcorr().loc["range(residual)", "mean"] > np.ptp(trial["month"])
+    with pytest.warns(VbglmmWarning, match="hardly falls"):
+        vbglmm.fit("I(bdi + 9 * baseline) ~ gp(baseline)", trial)
+
+
 @pytest.mark.parametrize("terms", ["gp(u, v)", "ou(u | f)", "bym2(area, graph = W)", "(1 | mm(a, b))"])
 def test_routes_that_divide_the_rows_refuse_by_name(terms, region, neighbours):
     formula, context = f"count ~ {terms}", {"W": neighbours}

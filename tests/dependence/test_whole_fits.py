@@ -36,7 +36,7 @@ def assert_near(found, expected, gap=0.2, width=0.15):
         (MEMBERS, "binary", "binomial"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*range")
+@pytest.mark.filterwarnings("ignore:.*range", "ignore:.*may swamp")
 def test_terms_agree_with_nuts(terms, response, family, region, neighbours):
     fit = vbglmm.fit(f"{response} ~ x + {terms}", region, family, context={"W": neighbours})
     sampled = vbglmm.fit(fit.formula, region, family, context={"W": neighbours}, method="nuts", seed=1)
@@ -99,6 +99,7 @@ def test_dates_count_in_days(clinic):
     assert_near(found, expected, 0.02, 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The prior conflicts")
 def test_a_prior_on_the_mix(region, neighbours):
     priors = vbglmm.Priors({"mix(bym2(area))": Beta(200, 600)})
     fit = vbglmm.fit(f"real ~ x + {MAP}", region, context={"W": neighbours}, priors=priors)
