@@ -22,6 +22,15 @@ def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
     return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
 
 
+def with_last_column(matrix: sparse.csr_array, column: Floats) -> sparse.csr_array:
+    """[matrix column], which stores the column's zeros too."""
+    rows, width = matrix.shape
+    ends = matrix.indptr[1:]
+    values = np.insert(matrix.data, ends, column)
+    indices = np.insert(matrix.indices, ends, width)
+    return sparse.csr_array((values, indices, matrix.indptr + np.arange(rows + 1)), (rows, width + 1))
+
+
 def invert_lower_batch(roots: Floats) -> Floats:
     """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
     lower = np.ascontiguousarray(roots.transpose(1, 2, 0))  # a product of tiny matrices is slow, and of long rows quick

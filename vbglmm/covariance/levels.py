@@ -37,13 +37,17 @@ class Entries(NamedTuple):
 
     def matrix(self, weights: Floats, size: int) -> sparse.csr_array:
         """The whole symmetric matrix at these weights, (c,)."""
-        lower = sparse.csr_array((self.amount * weights[self.source], (self.row, self.column)), (size, size))
-        return sparse.csr_array(lower + sparse.tril(lower, -1).T)
+        return self._symmetric(self.amount * weights[self.source], size)
 
     def graph(self, size: int) -> sparse.csr_array:
         """Which rows and columns are joined, as a symmetric matrix."""
-        lower = sparse.csr_array((np.ones(len(self.row), dtype=bool), (self.row, self.column)), (size, size))
-        return sparse.csr_array(lower + lower.T)
+        return self._symmetric(np.ones(len(self.row), dtype=bool), size)
+
+    def _symmetric(self, values: NDArray[Any], size: int) -> sparse.csr_array:
+        """The matrix with a value for each entry, and for its mirror image."""
+        is_off = self.row != self.column
+        places = np.append(self.row, self.column[is_off]), np.append(self.column, self.row[is_off])
+        return sparse.csr_array((np.append(values, values[is_off]), places), (size, size))
 
     def expand(self, unknowns: Integers) -> "Entries":
         """The entries of this matrix ⊗ Q, given the numbers of each level's effects, (levels, u).

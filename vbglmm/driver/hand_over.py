@@ -106,7 +106,7 @@ class HandOver:
         from vbglmm.sampler.run import sample_until_mixed  # few fits need its kernels, and all would wait for them
 
         assert self.rows.model is not None
-        model = replace(self.rows.model, parameters=parameters)
+        model = self.rows.model.under(parameters)
         start = None if guide is None else partial(rough_draws, guide)
         generator = np.random.default_rng([self.options.seed, _STREAM])
         return sample_until_mixed(model, start, self._plan(model), generator, lambda draws: self.report())

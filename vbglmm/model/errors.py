@@ -160,15 +160,13 @@ class Errors:
         add_symmetric_products(*self.entries, np.ascontiguousarray(weights.T), np.ascontiguousarray(values), products)
         return products
 
-    def covariance_slopes(self, theta: Floats, vector: Floats) -> Floats:
-        """∂Σ/∂θ times a vector, (n, k), in the family's part of one θ. It is -Σ (∂W/∂θ) Σ times that vector."""
+    def covariance_slopes(self, theta: Floats, vectors: Floats) -> list[Floats]:
+        """∂Σ/∂θ = -Σ (∂W/∂θ) Σ in the family's part of one θ, times each of some vectors, (m, n). Each is (n, k)."""
         from scipy.sparse.linalg import splu  # slow to import, so not at the top
 
-        row, column, source, amount = self.entries
-        lower = Entries(np.maximum(row, column), np.minimum(row, column), source, amount)
-        solve = splu(lower.matrix(self.weights(theta[None])[0][0], len(vector)).tocsc()).solve
+        solve = splu(self.entries.matrix(self.weights(theta[None])[0][0], len(self._where)).T).solve
         slopes = self.in_own_part(lambda batch: self.weights(batch)[0], theta)
-        return np.asarray(-solve(self.multiply(slopes, np.tile(solve(vector)[:, None], len(slopes)))))
+        return [-solve(self.multiply(slopes, np.tile(solve(vector)[:, None], len(slopes)))) for vector in vectors]
 
     def leave_one_out(self, theta: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Each error less its mean given all the others, and its SD given those."""

@@ -1,7 +1,7 @@
 """A model as inference sees it: arrays, a family and priors."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +114,10 @@ class Model:
     @property
     def rows(self) -> int:
         return len(self.response.y)
+
+    def under(self, parameters: Parameters) -> "Model":
+        """The same rows under these parameters. If they are its own, it keeps what it has computed."""
+        return self if parameters is self.parameters else replace(self, parameters=parameters)
 
     @cached_property
     def errors(self) -> Errors | None:

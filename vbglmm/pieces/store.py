@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -67,11 +66,11 @@ class InMemory(RowStore):
         self._engine = engine or self.home
 
     def total(self, task: Task, parameters: Parameters, *columns: Sequence[Handle]) -> tuple[list[Handle], Any]:
-        return self.home.total(task, [replace(self._model, parameters=parameters)], *columns)
+        return self.home.total(task, [self._model.under(parameters)], *columns)
 
     def each_piece(self, task: Task, parameters: Parameters, report: Callable[[], None]) -> list[Any]:
         model, engine, report = (
-            replace(self._model, parameters=parameters),
+            self._model.under(parameters),
             self._engine,
             self._engine.within_tasks(report),
         )
@@ -83,7 +82,7 @@ class InMemory(RowStore):
         return engine.gather(run, engine.put([model.take(rows)[0] for rows in self._parts]), range(len(self._parts)))
 
     def lay_out(self, parameters: Parameters) -> Pieces:
-        model, engine, parts = replace(self._model, parameters=parameters), self._engine, self._parts
+        model, engine, parts = self._model.under(parameters), self._engine, self._parts
         shapes = tuple((factor.levels, factor.width) for factor in model.factors)
         sampled = min(math.ceil(_PILOT_GROUPS * len(parts) / units(model)[1]), len(parts) // 2)
         chosen = [*parts, np.concatenate(parts[:sampled])] if sampled > 1 else parts
@@ -94,4 +93,4 @@ class InMemory(RowStore):
     def correct_skew(
         self, posterior: MixturePosterior, solver: str, effort: Effort, report: Callable[[], None]
     ) -> MixturePosterior:
-        return correct_skew(replace(self._model, parameters=posterior.parameters), posterior, solver, effort, report)
+        return correct_skew(self._model.under(posterior.parameters), posterior, solver, effort, report)

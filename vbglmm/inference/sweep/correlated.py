@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from vbglmm._util.arrays import Floats, Integers
-from vbglmm._util.matrices import weighted_gram
+from vbglmm._util.matrices import weighted_gram, with_last_column
 from vbglmm.linalg.pattern import Pattern, bordered
 from vbglmm.linalg.weighted_products import products_by_weight
 from vbglmm.model import Model
@@ -40,8 +40,8 @@ class CorrelatedProducts:
         rows = model.parameters.family.normal_rows(model.response)
         targets = rows.targets - (0.0 if model.offset is None else model.offset)
         point = np.zeros(pattern.size)
-        point[pattern.fixed_span] = _near_the_rows(model, design[:, pattern.fixed_span], targets)
-        columns = sparse.csr_array(sparse.hstack([design, (targets - design @ point)[:, None]], format="csr"))
+        point[pattern.fixed_span] = _near_the_rows(model, targets)
+        columns = with_last_column(design, targets - design @ point)
         indptr, indices, inner = bordered(pattern.indptr, pattern.indices)
         by_weight = products_by_weight(columns, model.errors.entries, indptr, indices)
         constant = rows.constant - 0.5 * rows.count * np.log(2.0 * np.pi)
@@ -75,9 +75,10 @@ class CorrelatedProducts:
         return np.asarray(moments @ self.by_weight)
 
 
-def _near_the_rows(model: Model, X: sparse.csr_array, targets: Floats) -> Floats:
+def _near_the_rows(model: Model, targets: Floats) -> Floats:
     """A β that leaves small residuals, so that their squares keep their digits. It is by penalised least squares."""
     variance, prior = model.parameters.variance, model.parameters.fixed.prior
+    X = model.parameters.fixed.columns.matrix(model.X)
     precision = model.parameters.family.precision(variance.auxiliary_values(variance.typical()[None])[:, 0])
     information = weighted_gram(X, np.full(model.rows, precision)) + prior.precision
     return np.asarray(prior.mean + np.linalg.solve(information, precision * (X.T @ (targets - X @ prior.mean))))

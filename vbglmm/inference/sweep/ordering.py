@@ -49,9 +49,9 @@ def with_tied_rows(trailing: TrailingOrder, design: sparse.csr_array, errors: En
     if not len(trailing.places):  # β alone is dense in any case
         return trailing
     touches = sparse.csr_array((np.ones(design.nnz, dtype=bool), design.indices, design.indptr), design.shape)
-    effects = touches[:, : len(trailing.places)]
-    row, column = sparse.tril((errors.graph(design.shape[0]) @ touches).T @ effects).coords
-    return trailing._replace(row=np.append(trailing.row, row), column=np.append(trailing.column, column))
+    row, column = (touches.T @ (errors.graph(design.shape[0]) @ touches)).tocoo().coords
+    kept = (column <= row) & (column < len(trailing.places))
+    return trailing._replace(row=np.append(trailing.row, row[kept]), column=np.append(trailing.column, column[kept]))
 
 
 def _has_lead(model: Model, order: tuple[int, ...]) -> bool:

@@ -221,7 +221,8 @@ def _joined(parts: Sequence[_PriorTerms]) -> _PriorTerms:
 def _padded_coefficients(variance: Floats, precisions: list[Floats]) -> Floats:
     """Stack σ² on each factor's σ² Q, with a column for each matrix. Columns of ones fill the last set of lanes."""
     count = len(variance)
-    coefficients = np.ones((1 + sum(map(len, precisions)), math.ceil(count / LANES) * LANES))
+    coefficients = np.empty((1 + sum(map(len, precisions)), math.ceil(count / LANES) * LANES))
+    coefficients[:, count:] = 1.0
     np.concatenate([variance[None], *precisions], out=coefficients[:, :count])
     return coefficients
 

@@ -139,11 +139,12 @@ def _noise_variances(model: Model) -> Floats:
     return variances / np.reshape(response.weight, (-1, 1)) if family.weights_are_precisions else variances
 
 
-def _noise_products(model: Model, theta: Floats, vector: Floats) -> Floats:
-    """M @ vector for each of `_noise_names`, (n, k). For correlated errors, M depends on θ, (d,)."""
+def _noise_products(model: Model, theta: Floats, vectors: Floats) -> list[Floats]:
+    """For each vector v, M @ v for each of `_noise_names`, (n, k). For correlated errors, M depends on θ, (d,)."""
     if model.errors is None:
-        return _noise_variances(model) * vector[:, None]
-    return model.errors.covariance_slopes(theta, vector)
+        variances = _noise_variances(model)
+        return [variances * vector[:, None] for vector in vectors]
+    return model.errors.covariance_slopes(theta, vectors)
 
 
 def _grams(number: int | None, free: list[int], theta: Floats, model: Model) -> Floats:
@@ -152,9 +153,10 @@ def _grams(number: int | None, free: list[int], theta: Floats, model: Model) -> 
     of_fixed, grams = weighted_gram(fixed, np.ones(model.rows)), []
     # With u + 1 vectors, even a single level shows all of a u x u change.
     width = 1 if number is None else model.factors[number].width
-    for vector in np.random.default_rng(0).normal(size=(width + 1, model.rows)):
+    vectors = np.random.default_rng(0).normal(size=(width + 1, model.rows))
+    for vector, of_noise in zip(vectors, _noise_products(model, theta, vectors), strict=True):
         of_term = () if number is None else _term_products(model, number, vector)
-        products = np.column_stack([*of_term, _noise_products(model, theta, vector)])[:, free]
+        products = np.column_stack([*of_term, of_noise])[:, free]
         crossed = fixed.T @ products
         grams.append(np.block([[of_fixed, crossed], [crossed.T, products.T @ products]]))
     return np.array(grams)
