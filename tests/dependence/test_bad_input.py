@@ -146,3 +146,20 @@ def test_routes_that_divide_the_rows_refuse_by_name(terms, region, neighbours):
     frame = pytest.importorskip("dask.dataframe").from_pandas(region, 2)
     with pytest.raises(VbglmmError, match=message):
         vbglmm.fit(formula, frame, "poisson", context=context)
+
+
+def test_times_that_differ_by_rounding_are_repeated(clinic):
+    clinic = clinic.assign(day=0.1 * clinic["week"])
+    again = clinic[clinic["week"] == 3].head(1).assign(day=0.3)
+    with pytest.raises(DataError, match="repeated time"):
+        vbglmm.fit("y ~ x", pd.concat([clinic, again]), residual="ou(day | id)")
+    with pytest.raises(DataError, match="only by rounding"):
+        vbglmm.fit("y ~ x", pd.concat([clinic, again.assign(id=999)]), residual="toep(day | id)")
+
+
+def test_what_depends_on_a_visit_or_a_group_needs_it(clinic):
+    fit = vbglmm.fit("exp(y / 5) ~ week", clinic, "lognormal", residual="us(week | id)")
+    with pytest.raises(DataError, match="'week' is absent, missing or unknown"):
+        fit.marginal_means({"week": [1.5]})
+    with pytest.raises(DataError, match="depends on its group"):
+        fit.predict({"week": [1]}, kind="response")

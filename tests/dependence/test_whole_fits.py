@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import vbglmm
 from vbglmm import plots
-from vbglmm.priors import Beta
+from vbglmm.priors import Beta, Fixed
 
 FIELD, SERIES, MAP, MEMBERS = "gp(u, v)", "ou(u | f)", "bym2(area, graph = W)", "(1 | mm(a, b))"
 
@@ -179,3 +179,32 @@ def test_a_plot_of_a_field_shows_its_predictions(region, neighbours):
     with pytest.raises(vbglmm.VbglmmError, match="coordinates="):
         plots.field(fit)
     pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::vbglmm.VbglmmWarning")
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_vanishing_sigma_cannot_take_all_the_weight(seed):
+    """The errors can do all that the term does, so each sigma may be near zero, where the cross-products cancel."""
+    trial = vbglmm.datasets.load("depression")
+    trial["month"] = trial["visit"].str[1:].astype(int)
+    formula = "bdi ~ baseline + treatment * visit"
+    fit = vbglmm.fit(f"{formula} + (month | id)", trial, residual="us(visit | id)", seed=seed)
+    assert_near(fit.fixef(), vbglmm.fit(formula, trial, residual="us(visit | id)").fixef(), 0.3, 0.2)
+
+
+def test_a_new_site_draws_on_every_cluster_round_it():
+    generator = np.random.default_rng(0)
+    fitted = generator.uniform(0, 10, (20, 2)).repeat(30, axis=0) + generator.normal(0, 0.05, (600, 2))
+    sites = np.vstack([fitted, generator.uniform(0, 10, (60, 2))])
+    scaled = np.sqrt(12.0) * np.linalg.norm(sites[:, None] - sites, axis=2) / 6.0
+    covariance = (1.0 + scaled) * np.exp(-scaled)
+    of_rows = covariance[:600, :600] + 0.09 * np.eye(600)
+    y = np.linalg.cholesky(of_rows) @ generator.normal(size=600)
+    kriging = np.linalg.solve(of_rows, covariance[:600, 600:]).T
+    sd = np.sqrt(1.0 - np.sum(kriging * covariance[600:, :600], axis=1))
+
+    table = pd.DataFrame(sites, columns=["u", "v"])
+    priors = {"sigma": Fixed(0.3), "sd": Fixed(1.0), "range": Fixed(6.0)}
+    found = vbglmm.fit(f"y ~ 0 + {FIELD}", table[:600].assign(y=y), priors=priors).predict(table[600:])
+    assert np.sqrt(np.mean(((found["mean"] - kriging @ y) / sd) ** 2)) < 0.12
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.1)

@@ -35,6 +35,7 @@ _DRAWS = 450  # times the squared length of θ: about what sampling takes on doc
 _MIN_SQUARED_LENGTH = 5  # a shorter θ takes no fewer draws
 _STEP = 2e-3  # for differences in θ: long enough that second differences survive the rounding error at _MAX_SIGNAL
 _MAX_SIGNAL = 1e8  # rᵀWr / σ², at which S has lost eight of its digits
+_LOST_SIGNAL = 1e13  # and nearly all. σ is then hundreds of times below any mode's, and that θ is left out
 
 
 def is_batchable(parameters: Parameters, layout: Layout) -> bool:
@@ -165,18 +166,20 @@ class BatchedObjective(Objective):
         if self._correlated is None:
             noise_variance = self._family.sigma(self._variance.auxiliary_values(clipped)) ** 2
             known_terms -= 0.5 * self._degrees_of_freedom * np.log(noise_variance)
+            signal = self._total_squares / noise_variance
         else:
             noise_variance = np.ones(len(thetas))
             products, without_squares = self._correlated.at(clipped)
             of_rows.append(products)
             known_terms += without_squares
+            signal = np.abs(products[-1])
 
         self.evaluations += len(thetas)
         self._report()
         return _Prepared(
             noise_variance=noise_variance,
             precisions=[precision.reshape(len(precision), -1).T * noise_variance for precision in precisions] + of_rows,
-            known_terms=np.where((clipped == thetas).all(axis=1), known_terms, -np.inf),
+            known_terms=np.where((clipped == thetas).all(axis=1) & (signal < _LOST_SIGNAL), known_terms, -np.inf),
         )
 
     def log_density(self, thetas: Floats) -> Floats:

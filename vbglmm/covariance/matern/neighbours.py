@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 from vbglmm._util.arrays import Floats, Integers, distinct_rows
 
 _FINEST = 40  # halvings of a cell, after which floating point may not tell the sites in it apart
+_THINNING = 4  # the sites at one scale over those at the next, which on a map are twice as far apart
 _SEARCHED = 3  # times the neighbours that are wanted, of which at least half are then earlier sites
 
 
@@ -52,13 +53,37 @@ def nearest_in_group(places: Floats, others: Floats, count: int) -> Integers:
     return np.where(found < len(places), found, -1)
 
 
-def earlier_neighbours(places: Floats, order: Integers, count: int) -> Integers:
-    """For each site, so many of the nearest in its group that come before it, (n, count), with -1 for none."""
+def nearest_at_every_scale(places: Floats, order: Integers, others: Floats, count: int) -> Integers:
+    """The `count` nearest sites to each of some `others`, and then the nearest among ever fewer early sites.
+
+    Where sites come in clusters, the nearest may all be in one, and say nothing of the field on the other side. The
+    early sites in the `order` are spread over them all. Each row has distinct sites first, and then -1.
+    """
+    ranks = _ranks_in_group(places, order)
+    found = [nearest_in_group(places, others, count)]
+    limit = int(ranks.max()) + 1
+    while limit > count:
+        limit //= _THINNING
+        early = np.flatnonzero(ranks <= limit)
+        own = nearest_in_group(places[early], others, count // 2)
+        found.append(np.where(own < 0, -1, early[own]))
+    falling = -np.sort(-np.hstack(found), axis=1)
+    falling[:, 1:][falling[:, 1:] == falling[:, :-1]] = -1
+    return -np.sort(-falling, axis=1)
+
+
+def _ranks_in_group(places: Floats, order: Integers) -> Integers:
+    """How many sites of its own group come before each site."""
     groups = places[:, 0]
     by_group = order[np.argsort(groups[order], kind="stable")]
     ranks = np.empty(len(places), np.int64)
     ranks[by_group] = np.arange(len(places)) - groups[by_group].searchsorted(groups[by_group])
+    return ranks
 
+
+def earlier_neighbours(places: Floats, order: Integers, count: int) -> Integers:
+    """For each site, so many of the nearest in its group that come before it, (n, count), with -1 for none."""
+    ranks = _ranks_in_group(places, order)
     neighbours = np.full((len(places), count), -1)
     start = 1
     while start <= ranks.max():  # the ranks up to twice as far are searched together

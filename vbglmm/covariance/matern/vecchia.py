@@ -14,7 +14,7 @@ from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm.covariance.autoregressive import either_side
 from vbglmm.covariance.matern.base import NUGGET, Matern, Sites
-from vbglmm.covariance.matern.neighbours import coarse_to_fine, earlier_neighbours, nearest_in_group
+from vbglmm.covariance.matern.neighbours import coarse_to_fine, earlier_neighbours, nearest_at_every_scale
 
 _SITES_A_TASK = 2000  # enough to repay a hand-over to a thread
 _FOR_PREDICTION = 2  # times the neighbours of a fitted site. A new one joins no precision, so more cost little
@@ -64,7 +64,7 @@ class VecchiaSites(Sites):
         return values
 
     def nearest(self, places: Floats) -> Integers:
-        return nearest_in_group(self.places, places, _FOR_PREDICTION * self._count)
+        return nearest_at_every_scale(self.places, self._arrangement[0], places, _FOR_PREDICTION * self._count)
 
     def regress(self, matern: Matern, places: Floats, nearest: Integers) -> tuple[Floats, Floats]:
         targets = for_kernel(places[:, 1:], float)

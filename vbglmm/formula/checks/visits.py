@@ -87,6 +87,8 @@ def check_visits(residual: ResidualSpecification, visits: Visits, warnings: list
 def _check_pairs(residual: ResidualSpecification, together: Floats, arm: str, warnings: list[str]) -> None:
     assert residual.visits is not None
     labels = texts(residual.visits)
+    if absent := [label for label, count in zip(labels, together.diagonal(), strict=True) if not count]:
+        warnings.append(f"In {residual.term.name}, no row{arm} is at {listing(absent)}, so the prior sets its sigma.")
     places = combinations(range(len(labels)), 2)
     pairs = [f"{labels[one]!r} and {labels[two]!r}" for one, two in places if not together[one, two]]
     if pairs:

@@ -25,6 +25,7 @@ from vbglmm.formula.syntax import Node, brief
 # `us` then has 465 parameters. A pattern of `toep` must fit in 64 bits, and `cs` ties every pair of a group's rows.
 _MOST_VISITS = {"us": 30, "toep": 60, "cs": 1000}
 _MOST_ARMS = 20
+_ROUNDING = 2e-15  # of a time: the error of a few operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,11 @@ class ResidualSpecification:
                 raise DataError(
                     f"{term.name} has {len(visits):,} visits, and the limit is {_MOST_VISITS[term.kind]:,}. Each value "
                     f"of {brief(term.time.name)!r} is a visit. For times that differ by group, use ou() or ar1()."
+                )
+            if visits.dtype.kind == "f" and (is_alike := _are_alike(np.sort(visits))).any():
+                raise DataError(
+                    f"In {term.name}, two visits differ from {np.sort(visits)[is_alike.argmax()]:g} only by rounding "
+                    f"error. Round {brief(term.time.name)!r} first."
                 )
             if term.kind in ("ar1", "toep"):
                 visits = order_steps(visits, term.time, term.name, warnings)
@@ -93,6 +99,7 @@ class ResidualSpecification:
         where = np.column_stack([self._groups(frame), self._times(frame), self._arms(frame)])
         order = np.lexsort([where[:, TIME], where[:, GROUP]])
         changes = np.diff(where[order], axis=0) != 0.0
+        changes[:, TIME] = ~_are_alike(where[order, TIME])
         self._refuse(frame, order, ~changes[:, GROUP] & changes[:, ARM], self._two_arms)
         self._refuse(frame, order, ~changes[:, GROUP] & ~changes[:, TIME], self._repeated)
         return where
@@ -136,6 +143,11 @@ class ResidualSpecification:
     def with_groups(self, frame: Frame) -> "ResidualSpecification":
         """With the labels of the groups in a frame that has all the rows."""
         return replace(self, groups=self.labels(frame).levels)
+
+
+def _are_alike(times: Floats) -> Booleans:
+    """Whether each of some times is the next but for rounding error, as 0.3 and 3 * 0.1 are."""
+    return np.asarray(np.abs(np.diff(times)) <= _ROUNDING * np.abs(times[1:]))
 
 
 def _levels(node: Node, map_partitions: MapPartitions, *, has_steps: bool) -> pd.Index:

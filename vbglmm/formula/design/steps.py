@@ -83,8 +83,8 @@ def order_steps(levels: pd.Index, node: Node, term: str, warnings: list[str]) ->
     if not node.calls("droplevels") and len(ends := _widest_gap(levels)):
         warnings.append(
             f"{role} is a factor, so each level is one step, even from {listing(ends[:1])} to {listing(ends[1:])}. "
-            "For gaps to count, give the time as whole numbers. If the steps are equal, list them with levels = in "
-            "factor()."
+            "For gaps to count, give ar1() the time as whole numbers. If the steps are equal, list them with levels = "
+            "in factor()."
         )
     return levels
 

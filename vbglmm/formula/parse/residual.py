@@ -37,7 +37,8 @@ class Residual(NamedTuple):
     def name(self) -> str:
         """For a message."""
         group = ":".join(node.name for node in self.group)
-        return f"residual={self.kind}({' | '.join(filter(None, (self.time.name, group)))})"
+        arms = "" if self.by is None else f", by = {self.by.name}"
+        return f"residual={self.kind}({' | '.join(filter(None, (self.time.name, group)))}{arms})"
 
 
 def read_residual(text: object) -> Residual:

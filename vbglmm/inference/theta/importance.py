@@ -121,6 +121,8 @@ def sample_adaptively(
         whole = rounds.sample()
         sample = whole.without_negligible()
         errors = error_share * interval_errors(sample, reported(sample.theta), rounds.batches.take(whole.notable))
+        # If one point has all the weight, every batch agrees on intervals of no width.
+        errors = np.maximum(errors, 1.0 / sample.effective_size)
         worst = errors.max()
         left = (to_avoid_failing if worst > DOUBTS.interval_error else to_aim) - rounds.count
         if worst <= _AIM or left < _WORTHWHILE_GROWTH * rounds.count:

@@ -23,6 +23,7 @@ from vbglmm.results.means.reference_grid import MAX_CELLS
 from vbglmm.results.means.slopes import Slope
 from vbglmm.results.means.sums import PRECISIONS, Summands, Sums, Term, Thinning, arguments_at
 from vbglmm.results.predict.distributions import FAR_SCORE, warn_of_pole
+from vbglmm.results.predict.errors import require_scales
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, inestimable_effects
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes
 from vbglmm.results.shared_draws import DrawBatch, SharedDraws
@@ -129,6 +130,8 @@ class Averages:
             raise
 
     def _rows(self, design: Design) -> PredictorRows:
+        if self.measure.depends_on_scale:
+            require_scales(self._posterior.parameters, design)
         if not self.measure.uses_predictor:
             return PredictorRows(design.X, None, (), (), columns=design.columns)
         rows = self.effects.rows(design)

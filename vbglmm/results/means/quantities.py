@@ -14,6 +14,7 @@ from vbglmm.priors.coefficients import Coefficients
 from vbglmm.results.means.sums import Quantity
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, RowParameters
 from vbglmm.results.predict.distributions import average_mean
+from vbglmm.results.predict.errors import depends_on_sigma
 from vbglmm.results.predict.retransformation import Retransformation
 
 KINDS = ("mean", "score", *PARAMETER_KINDS)
@@ -62,6 +63,12 @@ class Measure:
         """Whether it is linear in the coefficients."""
         is_identity = self.uses_predictor and self.parameters.family.link.is_linear and not self.is_curved
         return self.back is None or is_identity
+
+    @property
+    def depends_on_scale(self) -> bool:
+        """Whether it needs each row's own `sigma`."""
+        is_mean = self.kind == "mean" and self.back is not None
+        return self.kind == "dispersion" or (is_mean and depends_on_sigma(self.parameters, self.back))
 
     @property
     def may_explode(self) -> bool:

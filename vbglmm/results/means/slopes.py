@@ -24,8 +24,14 @@ class Slope:
     @classmethod
     def of(cls, specification: Specification, column: str, data: pd.DataFrame, groups: Collection[str]) -> "Slope":
         """For the rows in `data`. `groups` are the grouping columns that the means read."""
-        check_choice("covariate", column, [name for name in covariate_columns(specification) if name in data])
         bound_formula = specification.bound_formula
+        is_time = column in bound_formula.columns_of(bound_formula.structure.times)
+        if is_time and (column in groups or column not in covariate_columns(specification)):
+            raise VbglmmError(
+                f"{column!r} is a time or a coordinate of a random term, whose slope is not available. Take "
+                "differences between the columns of predict(newdata, draws=n)."
+            )
+        check_choice("covariate", column, [name for name in covariate_columns(specification) if name in data])
         factors = bound_formula.columns_of(own.node for own in specification.covariates if own.levels is not None)
         if data[column].dtype.kind not in "iuf" or column in factors or column in groups:
             raise VbglmmError(

@@ -64,10 +64,12 @@ class Seen:
         if residual is None or design is fitted:
             return None
         where = design.columns[RESIDUAL]
+        advice = 'For a new group, use effects="marginal".'
+        problem = f"A new observation depends on its group under {residual.term.name}, which is absent or missing"
+        _refuse(design, np.isnan(where[:, GROUP]), problem, advice)
         is_known = where[:, GROUP] < (np.inf if residual.groups is None else len(residual.groups))
         if not is_known.any():
             return None
-        advice = 'For a new group, use effects="marginal".'
         if fitted is None:
             raise VbglmmError(
                 f"Under {residual.term.name}, a known group's new observation depends on its fitted rows, and this fit "
