@@ -1,13 +1,13 @@
 """`fit`, the package's front door."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import reporter
 from vbglmm.errors import VbglmmError, each_warning_once
-from vbglmm.families import get_family
+from vbglmm.families import get_families
 from vbglmm.formula import build_design, is_lazy
 from vbglmm.options import NUTS, Method, Options
 from vbglmm.priors import Priors
@@ -16,9 +16,9 @@ from vbglmm.results.row_values import remembered
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str = "gaussian",
+    family: str | Sequence[str] = "gaussian",
     *,
     link: str | None = None,
     weights: Any = None,
@@ -28,6 +28,8 @@ def fit(
     hurdle: str | None = None,
     dispersion: str | None = None,
     residual: str | None = None,
+    nonlinear: Mapping[str, str] | None = None,
+    start: Mapping[str, float] | None = None,
     priors: Priors | None = None,
     method: str | Method = "structured",
     pieces: int | Literal["auto"] | None = None,
@@ -41,11 +43,12 @@ def fit(
     """Fit a generalized linear mixed model, and return its posterior.
 
     Args:
-        formula: In lme4's notation, such as "y ~ age + (1 + year | id)".
+        formula: In lme4's notation, such as "y ~ age + (1 + year | id)". For several responses, "mvbind(a, b) ~ x"
+            or a list of formulas, and then `family` may be a list too.
         data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
         family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "nbinom1", "betabinomial",
-            "gamma", "beta", "student", "lognormal", "weibull" or "ordinal". For counts that cannot be zero,
-            "truncated_poisson", "truncated_nbinom1" or "truncated_nbinom2".
+            "gamma", "beta", "student", "lognormal", "weibull", "ordinal" or "categorical". For counts that cannot be
+            zero, "truncated_poisson", "truncated_nbinom1" or "truncated_nbinom2".
         link: The family's first by default. A binomial or an ordinal takes "logit", "probit" or "cloglog".
         weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
             otherwise multipliers of the log-likelihood.
@@ -56,6 +59,9 @@ def fit(
         dispersion: A formula for the log of the family's `sigma`, `alpha`, `kappa` or `phi`.
         residual: The correlation of a Gaussian or lognormal response's errors within groups, such as
             "us(visit | id)" or "ar1(time | id, by = arm)". The others are `ou`, `cs` and `toep`.
+        nonlinear: A formula for each parameter of a curve, as in {"a": "~ 1 + (1 | g)", "b": "~ 1"}. The main formula's
+            right side is then arithmetic, such as "y ~ a * exp(-b * t)".
+        start: Values of those parameters from which a pooled fit can find the curve. By default it searches for some.
         priors: A `Priors`. The default follows the data's scale, or is `Priors.wishart()` for the paper's methods.
         method: "structured", which is variational unless it cannot vouch for itself, "nuts", "meanfield" or
             "stochastic". A `Structured`, `NUTS`, `MeanField` or `Stochastic` gives one with its settings.
@@ -75,7 +81,7 @@ def fit(
     """
     from vbglmm.driver.run import infer_design  # brings in Numba, which `import vbglmm` should not wait for
 
-    distribution = get_family(family, link)
+    distribution = get_families(family, link)
     options = Options.checked(priors, method, solver, pieces, seed)
     if isinstance(options.method, NUTS) and (client is not None or is_lazy(data)):
         raise VbglmmError(
@@ -83,6 +89,7 @@ def fit(
         )
     reading: dict[str, Any] = {"weights": weights, "offset": offset, "missing": missing, "context": context}
     reading |= {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion, "residual": residual}
+    reading |= {"nonlinear": nonlinear, "start": start}
     with each_warning_once(), reporter(progress) as report, _engine(data, client) as engine:
         if is_lazy(data):
             from vbglmm.cluster.fitting import fit_lazy

@@ -19,6 +19,11 @@ class Routes:
     # whole exact fit takes only a few.
     exact_seconds: float = 0.2
 
+    # With several predictors, a group's effects are integrated on a grid, which has 625 nodes for four of them.
+    most_coupled_effects: int = 4
+    # Their approximation takes a pass over the rows for each parameter at each step. NUTS is quicker beyond so many.
+    most_coupled_parameters: int = 150
+
     # A pilot fits one group in so many, so that its whole search costs a few passes over them all.
     groups_per_pilot_group: int = 16
     # There is none unless it would have this many groups. Fewer guess θ too roughly.
@@ -199,6 +204,9 @@ class Doubts:
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
     # Above it, the approximation has not converged.
     interval_error: float = 0.04
+    # With several predictors, in posterior SDs: how far the end of an interval is from the normal's, and how far a finer
+    # rule would move the peak.
+    normal_population: float = 0.1
 
     gap_correction: Limits = Limits(0.3, 1.0)
     solver_error: Limits = Limits(0.15, 0.3)

@@ -35,9 +35,9 @@ _NO_ROWS = "it was fitted on a Dask DataFrame. Give some rows as newdata where t
 
 def fit_lazy(
     engine: DaskEngine,
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: Family,
+    family: Family | Sequence[Family],
     options: Options,
     report: Callable[[], None],
     *,

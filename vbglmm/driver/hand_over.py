@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from vbglmm.model import Model, Parameters
 from vbglmm.options import NUTS, Options, Structured
 from vbglmm.pieces.store import RowStore
 from vbglmm.policy import BUDGETS, CHAINS
-from vbglmm.posterior import DrawsPosterior, EffectMoments, MixturePosterior, Posterior
+from vbglmm.posterior import DrawsPosterior, EffectMoments, Posterior
 from vbglmm.posterior.base import Diagnostics
 from vbglmm.sampler.cost import seconds_per_gradient
 from vbglmm.sampler.guide import rough_draws
@@ -22,6 +23,7 @@ from vbglmm.sampler.settings import Aim, Chains, Mixing, Plan
 
 _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
 _FEWEST_CORES = 2  # the real number is not used, so that results are the same on every machine
+Approximation = TypeVar("Approximation", bound=Posterior)
 _OPENINGS = {
     Severity.NOTE: "The variational posterior may be a little off.",
     Severity.WARNING: "The variational posterior may be off.",
@@ -31,11 +33,15 @@ _OPENINGS = {
 
 @dataclass(frozen=True)
 class HandOver:
-    """Whether the fit of some `rows` under these `options` may be sampled, and the sampling of it."""
+    """Whether the fit of some `rows` under these `options` may be sampled, and the sampling of it.
+
+    If that `is_only_way` to fit them, it has no budget.
+    """
 
     rows: RowStore
     options: Options
     report: Report
+    is_only_way: bool = False
 
     @property
     def _is_asked_for(self) -> bool:
@@ -52,7 +58,7 @@ class HandOver:
     def _obstacle(self) -> str | None:
         """Why the fit is not to be sampled, in words that say what the user can do, or None if it may be."""
         method = self.options.method
-        if self._is_asked_for:
+        if self._is_asked_for or self.is_only_way:
             return None
         if self.rows.model is None:
             return 'To check it, fit some of the groups in memory, with method="nuts".'
@@ -70,7 +76,7 @@ class HandOver:
         """The wait for a short run on the fewest cores that are usual, or None if there can be no hand-over."""
         return self._short_run_seconds / _FEWEST_CORES if self._obstacle is None else None
 
-    def if_needed(self, approximation: MixturePosterior) -> Posterior:
+    def if_needed(self, approximation: Approximation) -> Approximation | DrawsPosterior:
         """The exact posterior if it is wanted and can be had, and otherwise the approximation, with advice."""
         reasons = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
         if self.options.is_paper_method or not (reasons or self._is_asked_for):
@@ -83,7 +89,7 @@ class HandOver:
         posterior = _as_posterior(chains, approximation.parameters, approximation, self.options.solver)
         return self._with_reasons(posterior, [finding.message for finding in reasons])
 
-    def after_error(self, parameters: Parameters, error: ApproximationError) -> Posterior:
+    def after_error(self, parameters: Parameters, error: ApproximationError) -> DrawsPosterior:
         """The exact posterior of a model that has no approximation at all. If it cannot be had, the error stands."""
         if self._obstacle is not None:
             raise error
@@ -100,6 +106,7 @@ class HandOver:
         if self._is_asked_for:
             return posterior
         opening = "The posterior was sampled by NUTS, since the variational fit could not vouch for itself."
+        opening = "The posterior was sampled by NUTS." if self.is_only_way else opening
         return posterior.with_findings(note(" ".join([opening, *reasons])))
 
     def _sample(self, parameters: Parameters, guide: Posterior | None) -> Chains:
@@ -115,7 +122,8 @@ class HandOver:
         method = self.options.method
         settings = method if isinstance(method, NUTS) else NUTS()
         effects = sum(factor.levels * factor.width for factor in model.factors)
-        budget = math.inf if self._is_asked_for else max(BUDGETS.hand_over, self._short_run_seconds)
+        is_unlimited = self._is_asked_for or self.is_only_way
+        budget = math.inf if is_unlimited else max(BUDGETS.hand_over, self._short_run_seconds)
         aim_seconds = BUDGETS.precision_if_asked_for if self._is_asked_for else BUDGETS.precision_after_hand_over
         return Plan(
             chains=settings.chains,
@@ -132,7 +140,7 @@ class HandOver:
         )
 
 
-def _advised(approximation: MixturePosterior, advice: str) -> MixturePosterior:
+def _advised(approximation: Approximation, advice: str) -> Approximation:
     """The approximation, with all that was found about it as one finding of the gravest severity, and the advice."""
     own = [finding for finding in approximation.findings if finding.subject is Subject.APPROXIMATION]
     others = [finding for finding in approximation.findings if finding.subject is not Subject.APPROXIMATION]
@@ -182,7 +190,7 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
         )
 
 
-def _missed_peaks(chains: Chains, approximation: MixturePosterior) -> Iterator[Finding]:
+def _missed_peaks(chains: Chains, approximation: Posterior) -> Iterator[Finding]:
     """A failure if the approximation found separate peaks of θ, and the chains never went to one that matters.
 
     Chains that all keep to one peak agree with one another, so R-hat cannot show this.
@@ -202,7 +210,7 @@ def _missed_peaks(chains: Chains, approximation: MixturePosterior) -> Iterator[F
 
 
 def _as_posterior(
-    chains: Chains, parameters: Parameters, approximation: MixturePosterior | None, solver: str
+    chains: Chains, parameters: Parameters, approximation: Posterior | None, solver: str
 ) -> DrawsPosterior:
     """The draws, with whatever the approximation before them found that still holds."""
     mixing = chains.mixing

@@ -31,7 +31,7 @@ from vbglmm.inference.finish.doubts import (
 from vbglmm.inference.scales import VanishingScaleError
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters, build_model, parameter_maker
-from vbglmm.model.scales import Scales
+from vbglmm.model.predictor_scales import scales_of
 from vbglmm.model.widening import Widening
 from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
@@ -40,6 +40,7 @@ from vbglmm.pieces.store import InMemory, RowStore
 from vbglmm.policy import DOUBTS, Effort
 from vbglmm.posterior import MixturePosterior, Posterior
 from vbglmm.review.predictors import PosteriorMoments
+from vbglmm.review.several import review_several
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,17 @@ def infer(
     make: MakeParameters | None = None,
 ) -> Posterior:
     """`run` for a model in memory. With an `engine`, it is divided whatever the options say, and fitted there."""
-    return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
+    if model.parameters.predictors is None:
+        return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
+
+    from vbglmm.driver.several import infer_several, refuse_other_techniques  # few fits need its kernels
+
+    refuse_other_techniques(model, options, is_on_dask=engine is not None)
+    posterior = infer_several(model, options, report, lambda stacked, own: infer(stacked, own, report))
+    if make is not None:
+        posterior = posterior.with_findings(*review_several(posterior, make.scales.other_peaks))
+    give_warnings(posterior.findings)
+    return posterior
 
 
 def infer_design(
@@ -67,7 +78,7 @@ def infer_design(
     """`infer` for a design, whose response sets the default priors. `earlier` is as in `parameter_maker`."""
     specification = design.specification
     with blas_threads(1):
-        make = parameter_maker(specification, Scales.of(design), specification.bound_formula.family, earlier)
+        make = parameter_maker(specification, scales_of(design), specification.bound_formula.family, earlier)
         model = build_model(design, make(options.priors, None))
         return infer(model, options, report, engine, make)
 

@@ -4,12 +4,13 @@ import functools
 import importlib
 import pkgutil
 import re
+from collections.abc import Sequence
 
 from vbglmm.errors import VbglmmError, check_choice, warn
 from vbglmm.families.base import FAMILIES, Family, Response
 from vbglmm.families.wrappers.arguments import FORMULAS, with_arguments
 
-__all__ = ["FORMULAS", "Family", "Response", "all_families", "get_family", "with_arguments"]
+__all__ = ["FORMULAS", "Family", "Response", "all_families", "get_families", "get_family", "with_arguments"]
 
 # Other packages' families, with advice. A name here is passed over once a family has it.
 _NOT_BUILT = {
@@ -20,7 +21,6 @@ _NOT_BUILT = {
     "quasibinomial": " For overdispersion there is 'betabinomial'.",
     **dict.fromkeys(("inversegaussian", "exponential"), " For positive values there are 'gamma' and 'weibull'."),
     **dict.fromkeys(("tweedie", "tw", "quasi", "ordbeta", "skewnormal", "bell", "geometric", "vonmises"), ""),
-    **dict.fromkeys(("multinomial", "categorical"), " For levels that have an order there is 'ordinal'."),
 }
 _MIXTURES = ("truncated", "zeroinflated", "zeroone", "hurdle", "zi")
 _R_LINKS = ("identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2")
@@ -55,6 +55,15 @@ def get_family(name: str, link: str | None = None) -> Family:
     if link is not None:
         check_choice(f"{name} link", link, links)
     return FAMILIES[name](links[link or next(iter(links))])
+
+
+def get_families(names: str | Sequence[str], link: str | None = None) -> Family | list[Family]:
+    """`get_family`, or for a list of names a list of families. Each of those names its own link."""
+    if not isinstance(names, list | tuple):
+        return get_family(names, link)  # type: ignore[arg-type]
+    if link is not None:
+        raise VbglmmError("""link= is for one family. In a list, write each as in "binomial(link = 'probit')".""")
+    return [get_family(name) for name in names]
 
 
 def _own_name(typed: str) -> str:

@@ -18,6 +18,7 @@ from vbglmm.priors.parameter import Logarithm, Parameter
 
 if TYPE_CHECKING:  # they import Numba
     from vbglmm.families.compiled import CompiledLikelihood
+    from vbglmm.families.coupled import CoupledLikelihood
     from vbglmm.families.kernels import RowLikelihood
     from vbglmm.families.prototypes import PlainRows, Prototypes
 
@@ -133,6 +134,26 @@ class Family(ABC):
         """Whether η is that of counts whose own zeros are left out, as they are beyond a hurdle."""
         return False
 
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        """Those of the predictors that have fixed effects in β. A lone response's own is called ""."""
+        return ("",)
+
+    def combine(
+        self, predictors: Mapping[str, Floats], columns: Mapping[str, Floats]
+    ) -> tuple[Floats, Mapping[str, Floats]]:
+        """The one η that other methods take, and the rows' `columns` with whatever else `at_rows` then needs.
+
+        The `predictors` are by name, with (n, draws) values each, as η has.
+        """
+        return predictors[""], columns
+
+    def coupled(self, response: Response) -> "CoupledLikelihood":
+        """The same likelihood as `log_likelihood`, for compiled code that takes several predictors."""
+        from vbglmm.families.coupled import whole_row  # brings in Numba
+
+        return whole_row(self, response)
+
     def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple["Family", Auxiliary]:
         """The family and the parameters for those methods that take no `Response`, in rows that have these columns.
 
@@ -170,6 +191,11 @@ class Family(ABC):
     def thresholds(self, auxiliary: Auxiliary) -> Floats:
         """For ordered levels, the (K - 1, ...) values that part them, each of which broadcasts against η."""
         raise NotImplementedError
+
+    def probabilities(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
+        """For a response that has K levels, the probability of each, (K, ...)."""
+        below = [self.link.inverse(threshold - eta) for threshold in self.thresholds(auxiliary)]
+        return np.diff(below, axis=0, prepend=0.0, append=1.0)
 
     def bound_to(self, owned: Iterable[Parameter | ParameterBlock]) -> Self:
         """The family with whatever it needs from its part of θ, once that is known."""

@@ -13,6 +13,7 @@ _FOR_ZEROS = 'To model zeros too, pass hurdle="~ 1".'
 
 SURV = "Surv"  # stands among a family's `arguments` for a censored response
 BOUNDS, CATEGORY = "bounds", "category"  # among a response's `columns`: (n, 2) limits, and an ordinal level's number
+COUNTS = "counts"  # there too: those of each of K levels with no order, (n, K)
 
 
 class Refuse(Protocol):
@@ -50,7 +51,12 @@ class Support:
     has_trials = False
     counts_from_zero = excludes_zero = has_zero_mass = False  # the last is for a density with a mass at zero
     extremes: tuple[str, ...] = ()
-    is_ordered = False
+    is_ordered = has_levels = False
+
+    @property
+    def example(self) -> float:
+        """A value that it takes."""
+        return 1.0 if self.is_discrete else STAND_IN
 
     def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
         """The response called `name`, checked."""
@@ -89,8 +95,14 @@ class Successes(Support):
 class Categories(Support):
     """Ordered levels, which the formula reads."""
 
-    is_discrete = is_ordered = True
+    is_discrete = is_ordered = has_levels = True
     extremes = ("the lowest level", "the highest level")
+
+
+class Unordered(Support):
+    """Levels with no order, which the formula reads: labels, or a column of counts for each."""
+
+    is_discrete = has_levels = True
 
 
 class PositiveValues(Support):

@@ -20,6 +20,8 @@ from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout, Term
 from vbglmm.formula.design.members import MembershipSpecification
 from vbglmm.formula.design.ordered import scores_of
+from vbglmm.formula.design.parts import part_design, part_factors, part_specification
+from vbglmm.formula.design.predictors import OFFSETS, Predictors
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding, trials_nodes, trials_of
@@ -29,13 +31,14 @@ from vbglmm.formula.design.special import MapSpecification, RelatedSpecification
 from vbglmm.formula.design.specification import Design, GroupChoice, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.parse.spelling import respell
-from vbglmm.formula.parse.terms import Bar, read_formula, sides
+from vbglmm.formula.parse.terms import Bar, prefixed, read_formula, sides
 from vbglmm.formula.syntax import Node, brief
 
 __all__ = [
     "COPY_ON_WRITE",
     "ESTIMABLE",
     "MAX_COLUMNS",
+    "OFFSETS",
     "SHOWN_ROWS",
     "Bar",
     "BoundFormula",
@@ -53,6 +56,7 @@ __all__ = [
     "MapSpecification",
     "MembershipSpecification",
     "Node",
+    "Predictors",
     "RelatedSpecification",
     "Relatedness",
     "ResidualSpecification",
@@ -73,7 +77,11 @@ __all__ = [
     "listing",
     "match",
     "merge_orders",
+    "part_design",
+    "part_factors",
+    "part_specification",
     "pedigree",
+    "prefixed",
     "read_formula",
     "resolve",
     "respell",

@@ -9,19 +9,21 @@ from typing import Any
 from vbglmm.errors import DataError, FormulaError, check_choice, warn
 from vbglmm.families import Family
 from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula.checks.bars import check_inner_bars
 from vbglmm.formula.checks.groups import check_counts, check_labels, twin_warnings
 from vbglmm.formula.checks.visits import Visits, check_visits
 from vbglmm.formula.checks.weights import weight_warnings
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
+from vbglmm.formula.design.categories import with_levels
 from vbglmm.formula.design.covariates import Outline, learn_variable
 from vbglmm.formula.design.frame import Frame, MapPartitions, Summary, learn_transforms
 from vbglmm.formula.design.groups import GroupingSpecification, merge_bars
-from vbglmm.formula.design.layout import ColumnLayout, lay_out
+from vbglmm.formula.design.layout import ColumnLayout, lay_out, side_by_side
 from vbglmm.formula.design.rank import drop_redundant
 from vbglmm.formula.design.residual import ResidualSpecification
-from vbglmm.formula.design.response import learn_encoding
+from vbglmm.formula.design.response import learn_encoding, of_response
 from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
@@ -32,10 +34,10 @@ _MAX_OTHER_COLUMNS = 200  # each is an element of θ, and a fit takes several pa
 
 
 def build_design(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
-    family: Family | str,
+    family: Family | str | Sequence[Family],
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
@@ -97,11 +99,21 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
 
     # Spellings that merge later may leave any of them in use, so each is learned.
     covariates = bound_formula.as_spelt.covariates
-    nodes = (structure.response, *covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    is_several = isinstance(bound_formula.family, Several)
+    nodes = (
+        *(() if is_several else structure.responses),
+        *covariates,
+        *structure.offsets,
+        *structure.other_offsets,
+        *structure.groups,
+    )
     nodes += structure.residual_variables
     check_inner_bars(nodes, map_partitions)
     warnings += learn_transforms(bound_formula, nodes, map_partitions)
+    for name, own in structure.parts if is_several else ():
+        warnings += learn_transforms(bound_formula, [own.response], of_response(map_partitions, name))
     encoding = learn_encoding(bound_formula, map_partitions, warnings)
+    bound_formula = with_levels(bound_formula, encoding.levels)
     warnings += check_labels(map_partitions, structure, rows)
     warnings += weight_warnings(bound_formula, encoding, map_partitions)
     outlines = zip(*map_partitions(lambda frame: [Outline.of(frame, node) for node in covariates]), strict=True)
@@ -112,8 +124,15 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     bound_formula = replace(bound_formula, is_factor=is_factor)  # only now can factor(f) be seen to spell f
     structure = bound_formula.structure
     variables = {node: variables[node] for node in structure.covariates}
-    fixed = lay_out(structure.fixed, variables)
-    _check_columns(fixed)
+    of_predictors = [lay_out(own.fixed, variables).within(name) for name, own in structure.parts or [("", structure)]]
+    _check_columns(side_by_side(of_predictors))
+
+    def full_rank(layout: ColumnLayout, what: str) -> ColumnLayout:
+        """On the rows that its predictor has."""
+        is_partial = is_several and layout.blocks
+        own_rows = of_response(map_partitions, layout.blocks[0].predictor) if is_partial else map_partitions
+        return _full_rank(layout, own_rows, what, warnings)
+
     groupings: list[GroupingSpecification] = []
     for grouping in map(specify, merge_bars(structure.bars, variables, rows)):
         if isinstance(grouping, SmoothSpecification):  # its prior, not its rank, identifies it
@@ -121,13 +140,13 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
             continue
         if not grouping.is_plain:
             (grouping,) = map_partitions(partial(grouping.learn, warnings=warnings))
-        layouts = tuple(
-            _full_rank(layout, map_partitions, f"effects of {grouping.name!r}", warnings) for layout in grouping.layouts
-        )
-        groupings.append(replace(grouping, layouts=layouts))
+        layouts = tuple(full_rank(layout, f"effects of {grouping.name!r}") for layout in grouping.layouts)
+        groupings.append(replace(grouping, layouts=layouts).with_tags_joined())
         if not groupings[-1].columns:
             raise DataError(f"Every effect of {grouping.name!r} is zero in all rows. Remove its term.")
-    fixed = _full_rank(fixed, map_partitions, "fixed effects", warnings)
+    fixed = side_by_side([full_rank(layout, "fixed effects") for layout in of_predictors])
+    for name in {name for name, _ in structure.parts}.difference(fixed.predictors):
+        raise FormulaError(f"The predictor {name!r} has no fixed effect, and each of several needs one.")
     if not fixed.names and not groupings:
         raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
     others = {}

@@ -22,8 +22,9 @@ from vbglmm.covariance import (
 )
 from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
-from vbglmm.families.base import ResponseSummary
+from vbglmm.families.support import Unordered
 from vbglmm.families.wrappers.correlated import Correlated
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula import (
     Design,
     FieldSpecification,
@@ -33,6 +34,7 @@ from vbglmm.formula import (
     RelatedSpecification,
     SeriesSpecification,
     Specification,
+    prefixed,
     scores_of,
     texts,
 )
@@ -40,8 +42,10 @@ from vbglmm.model.coefficients import with_coefficients
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import LEVEL_SCALE, by_column_prior, invariant_prior
 from vbglmm.model.model import Factor, Model, Parameters
+from vbglmm.model.predictor_scales import scales_of
 from vbglmm.model.residual import with_correlations
-from vbglmm.model.scales import Moments, Scales
+from vbglmm.model.scales import Moments, Scales, response_scale
+from vbglmm.model.several_priors import block_of_several, fixed_of_several, with_responses
 from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
 from vbglmm.priors import HalfT, Priors
@@ -65,7 +69,7 @@ def build_model(design: Design, parameters: Parameters) -> Model:
 
 def build_parameters(design: Design, family: Family, priors: Priors) -> Parameters:
     """The parameters of a design that holds all the rows."""
-    return parameter_maker(design.specification, Scales.of(design), family)(priors, None)
+    return parameter_maker(design.specification, scales_of(design), family)(priors, None)
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,12 @@ class MakeParameters:
     @cached_property
     def spread(self) -> float:
         """The response's spread s, on the scale of the link."""
-        return 1.0 if self.family.support.is_ordered else response_scale(self.family, self.scales)[0]
+        return 1.0 if self.family.support.is_ordered else self._scale(self.family)[0]
+
+    def _scale(self, family: Family) -> tuple[float, float]:
+        """Its s and c. Categories and several responses have those only by predictor."""
+        is_by_predictor = isinstance(family, Several) or isinstance(family.support, Unordered)
+        return (1.0, 0.0) if is_by_predictor else response_scale(family, self.scales)
 
     def __call__(self, priors: Priors, widening: Widening | None) -> Parameters:
         return self._make(self.spelt_out(priors), widening)
@@ -91,7 +100,8 @@ class MakeParameters:
         if all(name in names - {"Intercept"} for name in priors.overrides):
             return priors
         parameters = self._make(Priors(), None)
-        slopes = [name for place, name in enumerate(parameters.fixed.names) if place != self.specification.intercept]
+        intercepts = self.specification.intercepts
+        slopes = [name for place, name in enumerate(parameters.fixed.names) if place not in intercepts]
         classes = classes_of(slopes, (name for name in parameters.names if name not in names))
         classes = {name: members for name, members in classes.items() if name not in parameters.names}
         _check_prior_names(priors, parameters.names, list(classes))
@@ -101,23 +111,29 @@ class MakeParameters:
         specification, scales, widening = self.specification, self.scales, widening or Widening()
         thresholds = _thresholds(specification, scales, self.family, priors)
         family = self.family if thresholds is None else self.family.bound_to([thresholds])
-        spread, centre = response_scale(family, scales)
+        spread, centre = self._scale(family)
         of_terms = priors
         if widening.scales:
             of_terms = Priors(
                 {**{name: HalfT(3, scale) for name, scale in widening.scales.items()}, **priors.overrides}
             )
         terms = tuple(
-            _term(number, grouping, self.among[number], moments, spread, of_terms)
-            for number, (grouping, moments) in enumerate(zip(specification.groupings, scales.factors, strict=True))
+            _term(number, grouping, self.among[number], scales, spread, of_terms)
+            for number, grouping in enumerate(specification.groupings)
         )
         family = with_coefficients(family, specification, scales, spread, widening)
         if isinstance(family, Correlated) and specification.residual is not None:
             family = with_correlations(family, specification.residual, spread, priors)
+        if isinstance(family, Several):
+            family = with_responses(family, scales.predictors, priors)
         of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
         directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
-        fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)
-        parameters = Parameters(family, fixed, VarianceParameters(terms, of_family, held_values(priors, fixed.names)))
+        if specification.bound_formula.structure.parts:
+            fixed = fixed_of_several(specification, scales.predictors, priors)
+        else:
+            fixed = _fixed(specification, scales.fixed, spread, centre, priors, directions, thresholds)
+        variance = VarianceParameters(terms, of_family, held_values(priors, fixed.names))
+        parameters = Parameters(family, fixed, variance, specification.predictors)
         _check_names(parameters)
         _check_held(parameters.variance)
         return parameters
@@ -191,15 +207,6 @@ def _check_offset(family: Family, scales: Scales) -> None:
         )
 
 
-def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
-    """The spread s and the centre c of the response, on the scale of the link."""
-    moments = scales.residual.mean[0], scales.residual.sd[0], scales.total / scales.trials, scales.offset.mean[0]
-    spread, centre = family.link_scale(ResponseSummary(*map(float, moments)))
-    if scales.errors is not None:  # estimates that agree by chance are no more precise than their standard errors
-        spread = max(spread, scales.errors.median)
-    return spread, centre
-
-
 def _fixed(
     specification: Specification,
     moments: Moments,
@@ -224,23 +231,27 @@ def _term(
     factor: int,
     grouping: GroupingSpecification,
     among: LevelPrecision | None,
-    moments: Moments,
+    scales: Scales,
     spread: float,
     priors: Priors,
 ) -> RandomTerm:
     within: list[Covariance] = []
-    group, names, spread = grouping.name, grouping.columns, spread / (1.0 if among is None else among.variance**0.5)
+    group, names, moments = grouping.name, grouping.columns, scales.factors[factor]
+    typical_sd = 1.0 if among is None else among.variance**0.5
     for (first, stop), bar in zip(pairwise(accumulate(grouping.blocks, initial=0)), grouping.block_bars, strict=True):
         own = (part[..., first:stop] for part in (moments.mean, moments.sd, moments.rms, moments.coordinates))
         mean, sd, rms, coordinates = own
         has_intercept = bool(mean[0] == 1.0 and moments.squares[first] == 0.0)
         columns = BlockColumns(factor, group, first, names[first:stop], mean, sd, rms, coordinates, has_intercept)
+        if scales.predictors:
+            columns = block_of_several(columns, grouping.predictors[first:stop], scales.predictors)
+            spread = scales.predictors[grouping.predictors[first]].spread
         if bar.kind == "cs":
             if stop - first == 1:
                 raise FormulaError(f"{bar.text} has one effect, and a correlation needs two. Leave out cs().")
-            within.append(Compound.build(columns._replace(term=f"cs({bar.effects}|{group})"), spread, priors))
-        else:
-            within.append((Isotropic if bar.stands_alone else Unstructured).build(columns, spread, priors))
+            columns = columns._replace(term=prefixed(bar.predictor, f"cs({bar.effects}|{group})"))
+        structure = Compound if bar.kind == "cs" else Isotropic if bar.stands_alone else Unstructured
+        within.append(structure.build(columns, spread / typical_sd, priors))
     return RandomTerm(group, tuple(within), among and among.with_priors(group, priors))
 
 

@@ -27,6 +27,14 @@ class Technique(Enum):
     ITERATIVE = 'solver="iterative"'
 
 
+_REMEDIES = {
+    Technique.DASK: "Fit it in memory, on data.compute() or on a sample, and with no client=.",
+    Technique.PAPER: 'Use method="structured".',
+    Technique.PSEUDO_MARGINAL: 'Use sampler="nuts".',
+    Technique.ITERATIVE: "Leave out solver=.",
+}
+
+
 @dataclass(frozen=True)
 class Case:
     """A model. `crossed` names a factor and the groups that it is not nested in, and `scale` is a known one's value.
@@ -38,6 +46,21 @@ class Case:
     crossed: tuple[str, str] | None = None
     scale: float | None = None
     gigabytes: float = 0.0
+
+
+def _several_predictors(technique: Technique, case: Case) -> str | None:
+    return None if case.parameters.predictors is None else several_predictors(technique)
+
+
+def several_predictors(technique: Technique) -> str:
+    """Why the technique cannot take a model with more than one η."""
+    if technique is Technique.SHORTCUT:
+        return "its rows have several predictors"
+    remedy = _REMEDIES.get(technique, "Leave out pieces= and client= to fit the model whole.")
+    return (
+        f"{technique.value} cannot take several predictors: categories, several responses, nonlinear=, or random "
+        f"effects in zero=, hurdle= or dispersion=. {remedy}"
+    )
 
 
 def _special_term(technique: Technique, case: Case) -> str | None:
@@ -54,12 +77,7 @@ def _undividable(technique: Technique, names: Sequence[str]) -> str | None:
         cause = f"a row belongs to several levels of {names[0]}"
     if technique is Technique.SHORTCUT:
         return cause
-    remedy = {
-        Technique.DASK: "Fit it in memory, on data.compute() or on a sample, and with no client=.",
-        Technique.PAPER: 'Use method="structured".',
-        Technique.PSEUDO_MARGINAL: 'Use sampler="nuts".',
-        Technique.ITERATIVE: "Leave out solver=.",
-    }.get(technique, "Leave out pieces= and client= to fit the model whole.")
+    remedy = _REMEDIES.get(technique, "Leave out pieces= and client= to fit the model whole.")
     return f"{technique.value} needs independent groups, but {cause}. {remedy}"
 
 
@@ -173,6 +191,7 @@ def _prior_not_conjugate(technique: Technique, case: Case) -> str | None:
 
 # Each test gives its reason in words, or None if the model is not of its kind.
 _LIMITS: dict[Callable[[Technique, Case], str | None], set[Technique]] = {
+    _several_predictors: set(Technique),
     _special_term: set(Technique),
     _correlated_errors: {Technique.PAPER, Technique.PSEUDO_MARGINAL, Technique.SHORTCUT, Technique.ITERATIVE},
     _crossed_factors: {Technique.PIECES, Technique.DASK, Technique.PILOT, Technique.SHORTCUT},

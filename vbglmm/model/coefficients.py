@@ -9,6 +9,7 @@ from vbglmm._util.matrices import invert_upper, triangular_root
 from vbglmm.families import Family
 from vbglmm.families.wrappers.correlated import Correlated
 from vbglmm.families.wrappers.modelled import Modelled
+from vbglmm.families.wrappers.nonlinear import Nonlinear
 from vbglmm.formula import Specification
 from vbglmm.formula.design.layout import ColumnLayout
 from vbglmm.model.fixed_priors import constant_in_span
@@ -25,7 +26,7 @@ def with_coefficients(
     family: Family, specification: Specification, scales: Scales, spread: float, widening: Widening
 ) -> Family:
     """The family with a block of coefficients for each of its formulas."""
-    if isinstance(family, Correlated):
+    if isinstance(family, Correlated | Nonlinear):
         return replace(family, inner=with_coefficients(family.inner, specification, scales, spread, widening))
     if not isinstance(family, Modelled):
         return family

@@ -46,11 +46,7 @@ def invariant_prior(
     root = triangular_root(coordinates / scales[:, None])
     if widening is not None:
         root = widened(root, widening)
-    if named:
-        rows = columns.to_user[list(named)]
-        default_sds = np.linalg.norm(rows @ invert_upper(root), axis=1)
-        normals = [prior._as_normal(_NEGLIGIBLE * sd) for prior, sd in zip(named.values(), default_sds, strict=True)]
-        mean, root = given(mean, root, rows, normals)
+    mean, root = _given_named(mean, root, columns, named)
 
     loadings = columns.to_user @ invert_upper(root)
     means, sds = columns.to_user @ mean, np.linalg.norm(loadings, axis=1)
@@ -61,6 +57,24 @@ def invariant_prior(
         level = coordinates[0] @ mean, np.linalg.norm(coordinates[0] @ invert_upper(root))
         texts[columns.intercept] = f"Normal({level[0]:.4g}, {level[1]:.4g}){_AT_THE_MEANS * (len(names) > 1)}"
     return _with_named(FixedEffects(names, columns, mean, root, tuple(texts)), named)
+
+
+def _given_named(
+    mean: Floats, root: Floats, columns: WorkingColumns, named: Mapping[int, ForCoefficient]
+) -> tuple[Floats, Floats]:
+    """The mean and the root of a prior in which the coefficients that are `named` have those priors instead."""
+    if not named:
+        return mean, root
+    rows = columns.to_user[list(named)]
+    default_sds = np.linalg.norm(rows @ invert_upper(root), axis=1)
+    normals = [prior._as_normal(_NEGLIGIBLE * sd) for prior, sd in zip(named.values(), default_sds, strict=True)]
+    return given(mean, root, rows, normals)
+
+
+def with_named_priors(default: FixedEffects, named: Mapping[int, ForCoefficient]) -> FixedEffects:
+    """Fixed effects that have their default prior, with the user's for those that are `named`."""
+    mean, root = _given_named(default.prior_centre, default.prior_root, default.columns, named)
+    return _with_named(replace(default, prior_centre=mean, prior_root=root), named)
 
 
 def _with_named(fixed: FixedEffects, named: Mapping[int, ForCoefficient]) -> FixedEffects:

@@ -11,6 +11,7 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.matrices import Matrix
 from vbglmm.families import Family, Response
 from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL, Correlated
+from vbglmm.formula import Predictors
 from vbglmm.model.errors import Errors
 from vbglmm.model.fixed import FixedEffects
 from vbglmm.model.variance import VarianceParameters
@@ -19,11 +20,15 @@ from vbglmm.priors.thresholds import Thresholds
 
 @dataclass(frozen=True)
 class Parameters:
-    """All that describes β and θ. It holds no rows, so every piece of a data set shares it."""
+    """All that describes β and θ. It holds no rows, so every piece of a data set shares it.
+
+    It has `predictors` if a row has more than the one η.
+    """
 
     family: Family
     fixed: FixedEffects
     variance: VarianceParameters
+    predictors: Predictors | None = None
 
     @cached_property
     def thresholds(self) -> Thresholds | None:

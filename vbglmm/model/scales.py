@@ -1,14 +1,17 @@
 """The summaries of the data that set the default priors. Those of two sets of rows add up to those of both."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from vbglmm._util.arrays import Floats, totals_by
+from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm._util.matrices import triangular_root
+from vbglmm.families.base import Family, ResponseSummary
 from vbglmm.families.support import CATEGORY
 from vbglmm.formula import Design
 from vbglmm.model.histogram import LogHistogram
@@ -86,6 +89,10 @@ class Moments:
         root[rank:, rest] = triangular_root(residuals - residuals.mean(axis=0))
         return cls(count, mean, root, totals_by(matrix.indices, matrix.data != 0.0, columns))
 
+    def take(self, columns: Booleans | Integers) -> "Moments":
+        """Those of some of the columns."""
+        return Moments(self.count, self.mean[columns], triangular_root(self.root[:, columns]), self.nonzero[columns])
+
     @cached_property
     def squares(self) -> Floats:
         """Each column's sum of squared deviations."""
@@ -109,12 +116,22 @@ class Moments:
         return np.vstack([self.mean, self.root / math.sqrt(self.count)])
 
 
+class PredictorScales(NamedTuple):
+    """One of several predictors' spread s and centre c, and the moments of its X and of whole `factors`, by number."""
+
+    spread: float
+    centre: float
+    fixed: Moments
+    factors: Mapping[int, Moments]
+
+
 @dataclass(frozen=True)
 class Scales:
     """Moments of X, of each factor's columns, and of y - offset, with the totals of y, the trials and the offset.
 
     `others` has those of the columns of `zero=` and the like. `categories` counts each ordinal level's rows.
-    `errors` has the known standard errors, if there are any.
+    `errors` has the known standard errors, if there are any. Several `predictors` have their own, and a curve may have
+    `other_peaks`. Those two do not add up.
     """
 
     fixed: Moments
@@ -126,6 +143,8 @@ class Scales:
     others: dict[str, Moments]
     categories: Floats
     errors: LogHistogram | None
+    predictors: Mapping[str, PredictorScales] = field(default_factory=dict)
+    other_peaks: tuple[Floats, ...] = ()
 
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(
@@ -165,3 +184,12 @@ class Scales:
             categories,
             errors,
         )
+
+
+def response_scale(family: Family, scales: Scales) -> tuple[float, float]:
+    """The spread s and the centre c of the response, on the scale of the link."""
+    moments = scales.residual.mean[0], scales.residual.sd[0], scales.total / scales.trials, scales.offset.mean[0]
+    spread, centre = family.link_scale(ResponseSummary(*map(float, moments)))
+    if scales.errors is not None:  # estimates that agree by chance are no more precise than their standard errors
+        spread = max(spread, scales.errors.median)
+    return spread, centre

@@ -2,22 +2,40 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.findings import Finding
-from vbglmm.model import Parameters
+from vbglmm.model import Model, Parameters
 from vbglmm.policy import BUDGETS
-from vbglmm.posterior.base import Diagnostics, EffectMoments
+from vbglmm.posterior.base import Diagnostics, EffectMoments, Posterior
 from vbglmm.posterior.draws import DrawsPosterior
 
 PRIOR, POOLED = "prior", "pooled"  # their methods, in the diagnostics
+DRAWS = 8000  # of an approximation, which put the end of a 95% interval within about a thirtieth of an SD
+_EFFECTS_AT_ONCE = 1 << 22
 
 
 def affordable_draws(count: int, effect_count: int) -> int:
     """How many of `count` draws can keep their effects, if a draw has so many."""
     return min(count, max(BUDGETS.effect_values // max(effect_count, 1), BUDGETS.fewest_joint_draws))
+
+
+def as_draws(posterior: Posterior, model: Model, generator: np.random.Generator) -> DrawsPosterior:
+    """The posterior of a `model` as draws, if it is not that already. β and the effects keep their exact means."""
+    if isinstance(posterior, DrawsPosterior):
+        return posterior
+    joint = posterior.draw_joint(DRAWS, generator, model)
+    count = affordable_draws(DRAWS, posterior.effect_count)
+    step = max(_EFFECTS_AT_ONCE // max(posterior.effect_count, 1), 1)
+    spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
+    effects = [np.concatenate(own) for own in zip(*map(joint.effects, spans), strict=True)]
+    beta = joint.beta + (posterior.fixed_marginals().mean - joint.beta.mean(axis=0))
+    arguments = posterior.parameters, beta, joint.theta, effects, posterior.diagnostics
+    drawn = from_draws(*arguments, chains=4, moments=posterior.effect_moments(), findings=posterior.findings)
+    return replace(drawn, log_evidence=posterior.log_evidence, history=posterior.history)
 
 
 def from_draws(

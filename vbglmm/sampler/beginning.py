@@ -103,7 +103,8 @@ def _draws_about_peak(
     """
     parameters = model.parameters
     no_effects = [np.zeros((1, factor.levels, factor.width)) for factor in model.factors]
-    typical = RoughDraws(parameters.fixed.prior.mean[None], parameters.variance.typical()[None], no_effects)
+    beta = parameters.fixed.prior.mean if parameters.fixed.start is None else parameters.fixed.start
+    typical = RoughDraws(beta[None], parameters.variance.typical()[None], no_effects)
     joint = JointPosterior(model, typical, plan.known)
 
     def whitened_at(draw: Floats) -> tuple[Density, Floats]:

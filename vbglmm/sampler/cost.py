@@ -112,6 +112,12 @@ def seconds_per_gradient(model: Model) -> float:
     return joint.seconds
 
 
+def row_evaluations(model: Model) -> int:
+    """The rows, counted once for each predictor, since that is about how their likelihood's cost grows."""
+    predictors = model.parameters.predictors
+    return model.rows * (1 if predictors is None else len(predictors.names))
+
+
 def error_seconds(model: Model) -> float:
     """What correlated errors add to a gradient: the weights of their precision, and the cross-products of each."""
     assert model.errors is not None
@@ -157,7 +163,7 @@ def _workload(model: Model, ordered: list[tuple[Factor, RandomTerm]], frozen: in
             panel_updates += columns * shared**2 / 2
             panel_entries += columns * shared
     return Workload(
-        rows=model.rows,
+        rows=row_evaluations(model),
         has_family_parameters=bool(model.parameters.variance.auxiliary),
         design_entries=model.X.nnz + model.rows * sum(factor.width for factor in model.factors),
         unknowns=fixed + sum(factor.levels * factor.width for factor in model.factors),

@@ -5,7 +5,6 @@ its compiled `prepare`, to each row's fields. Afterwards `chain_rows` takes the 
 work on the prototypes of `families/prototypes.py`.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +21,9 @@ from vbglmm.families.prototypes import (
     chain_prototypes,
     prepare_prototypes,
 )
-from vbglmm.priors.block import ParameterBlock, with_places
-from vbglmm.priors.parameter import Parameter
-from vbglmm.sampler.tape import ADJOINT, VALUE, Recorder, Symbols
+from vbglmm.sampler.tape import ADJOINT, VALUE
 
-_PREDICTOR, _SOURCE = range(2)  # the columns of `PackedPrototypes.places`
+PREDICTOR, SOURCE = range(2)  # the columns of `PackedPrototypes.places`
 
 
 class PackedPrototypes(NamedTuple):
@@ -75,16 +72,6 @@ def no_prototypes() -> PackedPrototypes:
     )
 
 
-def record_coefficients(owned: Iterable[Parameter | ParameterBlock], recorder: Recorder, theta: Symbols) -> list[int]:
-    """Where the tape holds each of a family's coefficients, given its part of θ, (1, k)."""
-    coefficients = theta.copy()
-    for place, each in with_places(owned):
-        if isinstance(each, ParameterBlock):
-            span = slice(place, place + len(each.parameters))
-            coefficients[:, span] = each.natural(theta[:, span])
-    return [recorder.column(coefficient) for coefficient in coefficients[0]]
-
-
 def pack_prototypes(prototypes: Prototypes, sources: list[int]) -> PackedPrototypes:
     """The prototypes of a family whose coefficients the tape holds at `sources`."""
     predictors = prototypes.predictors
@@ -111,13 +98,16 @@ def new_prototype_work(prototypes: PackedPrototypes, fields: int, extras: int) -
 
 
 @called
-def _predict(offsets: Floats, columns: Floats, places: Integers, registers: Floats, predictors: Floats) -> None:
+def predict_parameters(
+    offsets: Floats, columns: Floats, places: Integers, registers: Floats, predictors: Floats
+) -> None:
+    """Fill in the `predictors`, from the tape's coefficients. The rest is as in `PackedPrototypes`."""
     for predictor in range(len(predictors)):
         for first in range(0, predictors.shape[1], LANES):
             store(predictors, predictor, first, load(offsets, predictor, first))
     for column in range(len(columns)):
-        predictor = places[column, _PREDICTOR]
-        coefficient = registers[VALUE, at(places[column, _SOURCE])]
+        predictor = places[column, PREDICTOR]
+        coefficient = registers[VALUE, at(places[column, SOURCE])]
         for first in range(0, predictors.shape[1], LANES):
             term = coefficient * load(columns, column, first)
             store(predictors, predictor, first, load(predictors, predictor, first) + term)
@@ -130,7 +120,7 @@ def prepare_rows(
     """Fill each row's `fields`, add its shift to its η in `by_row`, and return the sum of the rows' constants."""
     prototype, weights, counts = prototypes.prototype, prototypes.weights, prototypes.counts
     by_prototype, results = work.fields, work.results
-    _predict(prototypes.offsets, prototypes.columns, prototypes.places, registers, work.predictors)
+    predict_parameters(prototypes.offsets, prototypes.columns, prototypes.places, registers, work.predictors)
     prepare_prototypes(prototypes.prepare, prototypes.data, work.predictors, by_prototype, results)
 
     for row in range(len(prototype)):
@@ -168,9 +158,9 @@ def chain_rows(prototypes: PackedPrototypes, work: PrototypeWork, registers: Flo
     chain_prototypes(prototypes.chain, prototypes.data, work.predictors, work.slopes, of_kernel)
 
     for column in range(len(columns)):
-        predictor = places[column, _PREDICTOR]
+        predictor = places[column, PREDICTOR]
         total = spread(0.0)
         for first in range(0, columns.shape[1], LANES):
             of_constant = load(counts, 0, first) * load(results, CONSTANT_GRADIENT + predictor, first)
             total += load(columns, column, first) * (load(of_kernel, predictor, first) + of_constant)
-        registers[ADJOINT, at(places[column, _SOURCE])] += add_up(total)
+        registers[ADJOINT, at(places[column, SOURCE])] += add_up(total)

@@ -10,11 +10,12 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.model import Model
 from vbglmm.sampler.axes import CellAxes
 from vbglmm.sampler.correlated import CorrelatedRows
-from vbglmm.sampler.cost import Workload, error_seconds, should_freeze, should_integrate
+from vbglmm.sampler.cost import Workload, error_seconds, row_evaluations, should_freeze, should_integrate
+from vbglmm.sampler.coupled import CoupledLikelihood
 from vbglmm.sampler.density import Density, PriorRuns, Work, evaluate_states
 from vbglmm.sampler.elimination import UNKNOWN
 from vbglmm.sampler.latent import LatentScale
-from vbglmm.sampler.likelihood import LogLikelihood
+from vbglmm.sampler.likelihood import Likelihood, LogLikelihood
 from vbglmm.sampler.metric import GRADIENT, POSITION, Metric
 from vbglmm.sampler.quadratics import Quadratics, RowTerms, Scaling, fit_quadratics
 from vbglmm.sampler.row_groups import group_rows, one_group, peak_curvatures
@@ -64,7 +65,12 @@ class JointPosterior:
         symbols = self._axes.from_cells(self._latent.absolute(relative))
         self.unknowns = Unknowns(model, np.median(rough.beta, axis=0), symbols)
         self.size = self.unknowns.size
-        self._likelihood = LogLikelihood(model, self.unknowns.columns, self.unknowns.offset, recorder, symbols)
+        self._coupled = None
+        if model.parameters.predictors is not None:
+            self._coupled = CoupledLikelihood(model, self.unknowns, recorder, symbols)
+        self._likelihood: Likelihood = self._coupled or LogLikelihood(
+            model, self.unknowns.columns, self.unknowns.offset, recorder, symbols
+        )
         self._prior, theta_term = self.unknowns.prior(recorder)
         theta_term += self._latent.log_jacobian(relative)
         self._tape = recorder.tape()
@@ -85,7 +91,9 @@ class JointPosterior:
         whole = self._workload(self._triangle.ends)
         self.workload = self._workload(self._live_ends)
         self._correlated_parts = None if correlated is None else correlated.parts(self._triangle)
-        self.is_marginal = correlated is not None or (should_integrate(whole, self.workload) and self._is_quadratic())
+        self.is_marginal = correlated is not None or (
+            self._coupled is None and should_integrate(whole, self.workload) and self._is_quadratic()
+        )
         if self.is_marginal:
             self._live_ends = self._triangle.ends
             self.workload = whole.without_rows()
@@ -96,7 +104,7 @@ class JointPosterior:
             theta_term += model.rows / 2 * np.sum(self._powers * (recorder.theta[0] - self._centre))
         self._whitening = Whitening(self.unknowns, prior, self._triangle, self._live_ends)
         # Frozen updates take one weight, so all the rows must then share it, or else a pivot could turn negative.
-        if not (self.is_marginal or self._whitening.has_frozen_updates):
+        if not (self.is_marginal or self._whitening.has_frozen_updates or self._coupled):
             typical = next(self._row_terms(self.rough_draws.mean(axis=0)[None]))
             self._groups = group_rows(
                 model, whole_centre, np.nan_to_num(typical.curvature), is_latent=self._latent.varies
@@ -160,7 +168,7 @@ class JointPosterior:
     def _workload(self, live_ends: Integers) -> Workload:
         listed_updates, panel_updates, panel_entries = self._triangle.count_updates(live_ends)
         return Workload(
-            rows=self.model.rows,
+            rows=row_evaluations(self.model),
             has_family_parameters=bool(self.model.parameters.variance.auxiliary),
             design_entries=self.unknowns.columns.nnz,
             unknowns=self.size,
@@ -192,7 +200,10 @@ class JointPosterior:
         """The density, with α whitened by the quadratics that best fit the rows' log-likelihoods over some draws."""
         recorder = self._recorder.branch()
         row_parts = self._correlated_parts
-        if row_parts is None:
+        if self._coupled is not None:
+            row_parts = self._coupled.row_parts(draws, self._powers, self._tape, recorder, self._triangle)
+            row_parts = self._whitening.frozen(row_parts, recorder, draws[:, : self.count].mean(axis=0))
+        elif row_parts is None:
             quadratics = self._quadratics(draws, metric)
             row_parts = self._whitening.row_parts(quadratics, recorder, has_constant=self.is_marginal)
         parts = self._whitening.matrix(row_parts, recorder)

@@ -29,7 +29,7 @@ class LatentScale:
         self._variance = model.parameters.variance
         self._loadings: dict[int, Floats] = {}  # by factor, the (u, u) matrix M for which it adds tr(M Σ) to s²
         self._widths: list[int] = []
-        if family.link.latent_variance is None or not family.support.is_discrete:
+        if family.link.latent_variance is None or not family.support.is_discrete or model.parameters.predictors:
             return
         trials = model.rows * np.mean(model.response.size)
         for number, (factor, term) in enumerate(zip(model.factors, self._variance.terms, strict=True)):

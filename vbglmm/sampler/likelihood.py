@@ -4,6 +4,7 @@ It runs the family's compiled kernel and steps by their addresses. So the sample
 leaves compiled code.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from vbglmm._jit.addresses import select
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.lanes import LANES, add_up, load, spread, store
 from vbglmm._util.arrays import Floats, Integers
+from vbglmm.families.coupled_rows import CoupledRows
 from vbglmm.families.kernels import CURVATURE, ETA, EXTRAS, SLOPE, VALUE, terms
 from vbglmm.families.prototypes import Prototypes
 from vbglmm.model import Model
+from vbglmm.model.coupled import family_coefficients
+from vbglmm.sampler.coupled_rows import coupled_log_likelihood
 from vbglmm.sampler.elimination import UNKNOWN, UNKNOWN_ADJOINT
 from vbglmm.sampler.family_parameters import (
     PackedPrototypes,
@@ -25,7 +29,6 @@ from vbglmm.sampler.family_parameters import (
     no_prototypes,
     pack_prototypes,
     prepare_rows,
-    record_coefficients,
 )
 from vbglmm.sampler.tape import Recorder, Symbols
 
@@ -56,6 +59,7 @@ class PackedRows(NamedTuple):
         constant: The sum of the terms that depend on neither η nor any parameter.
         auxiliary: Where the tape holds the family's elements of θ.
         prototypes: How the family's parameters enter. It is empty for a family that has none.
+        places: If a row has several predictors, where each is among those of its likelihood. η then has them in turn.
     """
 
     length: int
@@ -64,6 +68,7 @@ class PackedRows(NamedTuple):
     constant: float
     auxiliary: Integers
     prototypes: PackedPrototypes
+    places: Integers
 
 
 class RowWork(NamedTuple):
@@ -75,9 +80,27 @@ class RowWork(NamedTuple):
     by_row: Floats
     fields: Floats
     prototypes: PrototypeWork
+    coupled: CoupledRows
 
 
-class LogLikelihood:
+class Likelihood(ABC):
+    """A model's log-likelihood, as compiled code reads it."""
+
+    rows: PackedRows
+
+    @abstractmethod
+    def new_work(self) -> RowWork:
+        """The arrays for one chain."""
+
+    def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:
+        """The log-likelihood at one α and the tape's θ, with each row's slope in η and its curvature, (2, n)."""
+        vectors = np.zeros((4, len(unknowns)))
+        vectors[UNKNOWN] = unknowns
+        value = log_likelihood(self.rows, work, registers, vectors)
+        return value, work.by_row[[SLOPE, CURVATURE], : self.rows.length]
+
+
+class LogLikelihood(Likelihood):
     """The log-likelihood of a model's rows, whose predictor is offset + columns @ α.
 
     `theta`, (1, d), holds the symbols of the `recorder`, on which the family's coefficients are recorded.
@@ -98,31 +121,25 @@ class LogLikelihood:
 
         arranged = family.arrange(model.response)
         if isinstance(arranged, Prototypes) and len(auxiliary):
-            prototypes = pack_prototypes(arranged, record_coefficients(variance.of_family, recorder, of_family))
+            prototypes = pack_prototypes(arranged, [*map(recorder.column, family_coefficients(variance, theta)[0])])
             shift = arranged.shift
             constant = arranged.fixed_constant
         else:
             prototypes = no_prototypes()
             shift = rows.shift
             constant = float(family.constant(model.response)[0].sum())
-        packed = _pack_columns(columns, offset + shift)
-        self.rows = PackedRows(model.rows, packed, rows.address, constant, auxiliary, prototypes)
+        packed = pack_columns(columns, offset + shift)
+        self.rows = PackedRows(model.rows, packed, rows.address, constant, auxiliary, prototypes, np.empty(0, np.int64))
 
     def new_work(self) -> RowWork:
-        """The arrays for one chain. Chains share their fields if nothing rewrites them."""
+        """Chains share their fields if nothing rewrites them."""
         by_row = np.zeros((EXTRAS + self._extras, self._fields.shape[1]))
         fields = self._fields.copy() if len(self.rows.auxiliary) else self._fields
-        return RowWork(by_row, fields, new_prototype_work(self.rows.prototypes, len(fields), self._extras))
-
-    def at(self, work: RowWork, registers: Floats, unknowns: Floats) -> tuple[float, Floats]:
-        """The log-likelihood at one α and the tape's θ, with each row's slope in η and its curvature, (2, n)."""
-        vectors = np.zeros((4, len(unknowns)))
-        vectors[UNKNOWN] = unknowns
-        value = log_likelihood(self.rows, work, registers, vectors)
-        return value, work.by_row[[SLOPE, CURVATURE], : self.rows.length]
+        by_prototype = new_prototype_work(self.rows.prototypes, len(fields), self._extras)
+        return RowWork(by_row, fields, by_prototype, CoupledRows.none())
 
 
-def _pack_columns(columns: sparse.csr_array, offset: Floats) -> PackedColumns:
+def pack_columns(columns: sparse.csr_array, offset: Floats) -> PackedColumns:
     count, size = columns.shape
     padding = (0, 0), (0, -count % LANES)
     is_dense = np.bincount(columns.indices, minlength=size) > _DENSE * count
@@ -198,13 +215,16 @@ def _evaluate(address: int, length: int, fields: Floats, by_row: Floats) -> floa
 @bare_kernel
 def log_likelihood(rows: PackedRows, work: RowWork, registers: Floats, vectors: Floats) -> float:
     """The log-likelihood at the α in `vectors`, where its gradient is left. That in θ joins the tape's adjoints."""
-    length, columns, address, value, auxiliary, prototypes = rows
-    by_row, fields, by_prototype = work
+    length, columns, address, value, auxiliary, prototypes, places = rows
+    by_row, fields, by_prototype, coupled = work
     _predict(columns, vectors, by_row)
-    if len(auxiliary):
+    if len(places):
+        value += coupled_log_likelihood(length, places, prototypes, coupled, registers, by_row)
+    elif len(auxiliary):
         value += prepare_rows(prototypes, by_prototype, registers, by_row, fields)
-    value += _evaluate(address, length, fields, by_row)
-    if len(auxiliary):
+        value += _evaluate(address, length, fields, by_row)
         chain_rows(prototypes, by_prototype, registers, by_row)
+    else:
+        value += _evaluate(address, length, fields, by_row)
     _gather_gradient(columns, vectors, by_row)
     return value

@@ -115,6 +115,16 @@ class Unknowns:
             columns = sparse.hstack([rotated, columns[:, levels:]], format="csr")
         return columns
 
+    def owners(self) -> Integers:
+        """The number of the predictor that each unknown adds to, if there are several. Any last terms add nothing."""
+        predictors = self._model.parameters.predictors
+        assert predictors is not None
+        owners = np.zeros(self.size, np.int64)
+        owners[self.fixed] = predictors.fixed
+        for places, own in zip(self._places, predictors.effects, strict=False):
+            owners[places] = own
+        return owners
+
     def gram(self, columns: sparse.csr_array, curvature: Floats) -> sparse.coo_array:
         """The lower triangle of columnsᵀ diag(curvature) columns, less the entries that a rotation makes zero."""
         weighted = sparse.csr_array(columns * curvature[:, None])

@@ -47,11 +47,15 @@ class Whitening:
 
     def row_parts(self, quadratics: Quadratics, recorder: Recorder, *, has_constant: bool) -> list[Part]:
         """Those of independent rows, with their factors on the `recorder`. Only an integral over α has a constant."""
-        row_parts = list(self._row_parts(quadratics, recorder, has_constant))
-        if self.has_frozen_updates:
-            values = evaluate(recorder.tape(), quadratics.scaling.centre)[VALUE]
-            row_parts = self._with_frozen_updates(row_parts, values)
-        return row_parts
+        return self.frozen(
+            list(self._row_parts(quadratics, recorder, has_constant)), recorder, quadratics.scaling.centre
+        )
+
+    def frozen(self, row_parts: list[Part], recorder: Recorder, theta: Floats) -> list[Part]:
+        """The same parts, with any updates that are frozen as they are at this θ."""
+        if not self.has_frozen_updates:
+            return row_parts
+        return self._with_frozen_updates(row_parts, evaluate(recorder.tape(), theta)[VALUE])
 
     def matrix(self, row_parts: list[Part], recorder: Recorder) -> MatrixParts:
         """The whole matrix, with the prior's parts."""
@@ -85,9 +89,9 @@ class Whitening:
             entries[last_row] = columns.T @ slope
             if has_constant:
                 entries[-1] = np.sum(slope**2 / curvature)
-            yield _sparse_part(recorder.column(weight), entries)
+            yield sparse_part(recorder.column(weight), entries)
             if stretch != 1:
-                part = _sparse_part(recorder.column(weight * stretch), columns.T @ pull)
+                part = sparse_part(recorder.column(weight * stretch), columns.T @ pull)
                 yield part._replace(places=last_row[part.places])
 
     def _with_frozen_updates(self, row_parts: list[Part], values: Floats) -> list[Part]:
@@ -99,15 +103,21 @@ class Whitening:
             prior += totals_by(places, values[source] * amounts, size)
         accounted_for = np.zeros(size)
         updated_parts = []
-        for source, places, amounts, _ in row_parts:  # the second is in the last row alone, where updates are linear
+        for (
+            source,
+            places,
+            amounts,
+            _,
+        ) in row_parts:  # any but the first is in the last row alone, where updates are linear
             matrix[places] += values[source] * amounts
             updated = matrix.copy()
             self._triangle.add_frozen_updates(self._live_ends, matrix + prior, updated)
-            updated_parts.append(_sparse_part(source, (updated - accounted_for) / values[source]))
+            updated_parts.append(sparse_part(source, (updated - accounted_for) / values[source]))
             accounted_for = updated
         return updated_parts
 
 
-def _sparse_part(source: int, entries: Floats) -> Part:
+def sparse_part(source: int, entries: Floats) -> Part:
+    """The part that has those of some `entries` which are not zero."""
     places = np.flatnonzero(entries)
     return Part(source, places, entries[places])

@@ -2,6 +2,7 @@
 
 from vbglmm.covariance.residuals.base import Correlation, Groups, Schedule
 from vbglmm.covariance.residuals.exchangeable import Exchangeable
+from vbglmm.covariance.residuals.independent import Independent
 from vbglmm.covariance.residuals.patterned import ByLag, ByPair
 from vbglmm.covariance.residuals.serial import Autoregression, Decay
 
@@ -13,4 +14,4 @@ CORRELATIONS: dict[str, type[Correlation]] = {
     "toep": ByLag,
 }
 
-__all__ = ["CORRELATIONS", "Correlation", "Groups", "Schedule"]
+__all__ = ["CORRELATIONS", "ByPair", "Correlation", "Groups", "Independent", "Schedule"]

@@ -1,9 +1,9 @@
 """A family in which some parameters have formulas of their own."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +16,11 @@ from vbglmm.priors.block import ParameterBlock, elements_of, with_places
 from vbglmm.priors.coefficients import Coefficients
 from vbglmm.priors.parameter import Parameter
 
+if TYPE_CHECKING:  # it imports Numba
+    from vbglmm.families.coupled import CoupledLikelihood
+
 DISPERSION = "dispersion"
+_EFFECTS = " effects"  # ends the name of the column that has draws of what a formula's random effects add, (n, draws)
 _AVERAGED_ROWS = 100  # enough for the mean of a smooth function of one predictor
 
 
@@ -34,6 +38,28 @@ class Modelled(ByRow):
     @property
     def arguments(self) -> tuple[str, ...]:
         return *self.inner.arguments, *[DISPERSION] * (DISPERSION in self.formulas)
+
+    def prefix(self, formula: str) -> str:
+        """The name of a formula's predictor, such as "zero" or "log_sigma"."""
+        return "log_" * (formula == DISPERSION) + self.replaced(formula, 1.0).name
+
+    def bound_to(self, owned: Iterable[Parameter | ParameterBlock]) -> Self:
+        owned = tuple(owned)
+        blocks = tuple(each for each in owned if isinstance(each, Coefficients))
+        return replace(self, inner=self.inner.bound_to(owned), blocks=blocks)
+
+    def combine(
+        self, predictors: Mapping[str, Floats], columns: Mapping[str, Floats]
+    ) -> tuple[Floats, Mapping[str, Floats]]:
+        """A formula's own predictor is what its random effects add."""
+        named = ((formula, self.prefix(formula)) for formula in self.formulas)
+        effects = {formula + _EFFECTS: predictors[name] for formula, name in named if name in predictors}
+        return predictors[""], {**columns, **effects}
+
+    def coupled(self, response: Response) -> "CoupledLikelihood":
+        whole = super().coupled(response)
+        places = {self.prefix(formula): 1 if formula == DISPERSION else whole.count - 1 for formula in self.formulas}
+        return replace(whole, places={**whole.places, **places})
 
     def replaced(self, formula: str, spread: float) -> Parameter:
         """The inner family's parameter that a formula models."""
@@ -67,7 +93,10 @@ class Modelled(ByRow):
             if block is not None:
                 matrix = columns[block.argument]
                 predictor = part.reshape(len(part), -1).T @ matrix[:, :-1].T + matrix[:, -1]
-                part = _natural(block, predictor.reshape(*part.shape[1:-1], len(matrix)))
+                predictor = predictor.reshape(*part.shape[1:-1], len(matrix))
+                if (effects := columns.get(block.argument + _EFFECTS)) is not None:
+                    predictor = predictor + effects.T.reshape(predictor.shape)
+                part = _natural(block, predictor)
             values.append(part)
         return values
 
@@ -119,6 +148,14 @@ class Modelled(ByRow):
         some = response.take(order[places])
         variance = self.inner.latent_variance(response, self._by_row(draws, some.columns))
         return np.asarray(np.broadcast_to(variance, (draws.shape[1], count)).mean(axis=1))
+
+
+def modelled(family: Family) -> Modelled:
+    """The wrapper that has the formulas of a family that was given some."""
+    while not isinstance(family, Modelled):
+        assert isinstance(family, ByRow)
+        family = family.inner
+    return family
 
 
 def _natural(block: Coefficients, predictor: Floats) -> Floats:

@@ -39,7 +39,7 @@ def _read_labels(frame: Frame) -> tuple[dict[Node, Floats], dict[str, list[str]]
             fractions[node] = pd.unique(value)
             if len(fractions[node]) > _MAX_SENT_LABELS:
                 _check_fractional(node, fractions.pop(node), frame.count, structure.bars)
-    for factor in (frame.evaluate(column(name)) for name in frame.bound_formula.columns):
+    for factor in (frame.evaluate(column(name)) for name in frame.names):
         if isinstance(factor, Labels) and (levels := factor.used().levels).dtype.kind == "O":
             if len(levels) > _MAX_SENT_LABELS:
                 warnings += label_warnings(factor.name, levels.tolist())

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError, VbglmmError
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula.data.columns import Column, read_column
 from vbglmm.formula.data.partitioned import PartitionedColumn
 from vbglmm.formula.data.text import listing
@@ -41,6 +42,7 @@ class Frame:
     With `observed`, the rows are data to fit, and those with no weight or no trials go too: `weightless` counts them.
     `gaps` counts each column's missing values. Those in the columns `open_ended` are kept as NaN, since they are
     the open ends of a censored response. So are the gaps in the columns of `mm()`, if a row has any member at all.
+    The columns of several responses are not read here. A row is kept if it has any of those responses.
     """
 
     def __init__(
@@ -59,12 +61,17 @@ class Frame:
         self.matrices: dict[object, sparse.csr_array] = {}
         self._columns: dict[str, Column] = {}
         self._values: dict[Node, Value] = {}
+        self._of_responses: dict[str, Frame] = {}
         complete = self.kept.copy()
         given = dict(source.items())  # a label's first look-up in a new frame costs more than all of these
         self.open_ended = _open_ended(bound_formula) if observed else set()
         of_members = _only_of_members(bound_formula)
+        of_responses = _only_of_responses(bound_formula)
         for name in given if required is None else required:
-            self._columns[name], absent = read_column(given[name], name)
+            if name in of_responses:
+                absent = _no_responses(bound_formula, source)
+            else:
+                self._columns[name], absent = read_column(given[name], name)
             if absent is not None and name in of_members:
                 if not isinstance(values := self._columns[name], Labels):
                     self._columns[name] = np.where(absent, np.nan, values)
@@ -99,10 +106,23 @@ class Frame:
         if self.bound_formula.weights is not None and not self.bound_formula.has_standard_errors:
             rows &= self.numbers(column(self.bound_formula.weights)) != 0.0
         response = self.bound_formula.structure.response
-        if self.bound_formula.family.support.has_trials and response.calls("cbind"):
+        support = self.bound_formula.family.support
+        if (support.has_trials or support.has_levels) and response.calls("cbind"):
             counts = self.evaluate(response)
             rows &= counts.columns.any(axis=1) if isinstance(counts, Basis) else True
         return rows
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the columns that were read."""
+        return list(self._columns)
+
+    def of_response(self, name: str) -> "Frame":
+        """Those of its rows that have one of several responses, as that response's own formula reads them."""
+        if name not in self._of_responses:
+            own = self.bound_formula.of_predictor(name)
+            self._of_responses[name] = Frame(own, self.source[self.kept], own.columns)
+        return self._of_responses[name]
 
     def rows(self, faulty: Booleans, values: Floats | None = None) -> str:
         """Some of the kept rows by their labels in the table's index, with their values, for a message."""
@@ -237,6 +257,24 @@ def _open_ended(bound_formula: BoundFormula) -> set[str]:
         (*structure.covariates, *structure.groups, *structure.other_offsets, *bound_formula.offsets)
     )
     return set(bound_formula.columns_of(bound_formula.survival.bounds)) - {*others, bound_formula.weights}
+
+
+def _only_of_responses(bound_formula: BoundFormula) -> set[str]:
+    """The columns that nothing reads but the responses, if there are several."""
+    if not isinstance(bound_formula.family, Several):
+        return set()
+    structure = bound_formula.structure
+    others = bound_formula.columns_of((*structure.covariates, *structure.groups, *structure.other_offsets))
+    return set(bound_formula.columns_of(structure.responses)) - set(others)
+
+
+def _no_responses(bound_formula: BoundFormula, source: pd.DataFrame) -> Booleans | None:
+    """The rows in which each of several responses is missing, if there are any."""
+    lacking = np.ones(len(source), dtype=bool)
+    for response in bound_formula.structure.responses:
+        gaps = (read_column(source[name], name)[1] for name in bound_formula.columns_of([response]))
+        lacking &= np.any([absent for absent in gaps if absent is not None], axis=0)
+    return lacking if lacking.any() else None
 
 
 def _only_of_members(bound_formula: BoundFormula) -> set[str]:

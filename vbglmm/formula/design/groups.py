@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,9 @@ from vbglmm.formula.data.text import listing, loosely
 from vbglmm.formula.data.values import cross, match, sort_text, text_levels, texts
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.frame import Frame
-from vbglmm.formula.design.layout import ColumnLayout, Term, lay_out, terms_of
+from vbglmm.formula.design.layout import ColumnLayout, Term, lay_out, side_by_side, terms_of
 from vbglmm.formula.design.matrix import dense, model_matrix
-from vbglmm.formula.parse.terms import Bar
+from vbglmm.formula.parse.terms import Bar, prefixed
 from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_EFFECTS = 60
@@ -65,7 +65,8 @@ class Grouping:
 class GroupingSpecification:
     """The crossing of `variables`, with a layout for each of its bar terms and whether that term is correlated.
 
-    A fit saved by 0.1.0 has no `bars`. `saved` names the further fields of a subclass that a file must hold.
+    A fit saved by 0.1.0 has no `bars`. `saved` names the further fields of a subclass that a file must hold. If `only`
+    names a predictor, the values of the others' effects are zero.
     """
 
     is_smooth: ClassVar[bool] = False
@@ -75,6 +76,7 @@ class GroupingSpecification:
     correlated: tuple[bool, ...]
     levels: pd.Index = field(default_factory=lambda: _NO_LEVELS)
     bars: tuple[Bar, ...] = ()
+    only: str | None = field(default=None, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -112,6 +114,25 @@ class GroupingSpecification:
     def columns(self) -> tuple[str, ...]:
         """The names of each level's effects."""
         return tuple(name for layout in self.layouts for name in layout.names)
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The name of the predictor that each of a level's effects adds to."""
+        return tuple(name for layout in self.layouts for name in layout.predictors)
+
+    @property
+    def own_layouts(self) -> tuple[ColumnLayout, ...]:
+        """The layouts of the effects whose values are read."""
+        return self.layouts if self.only is None else tuple(own.of_predictor(self.only) for own in self.layouts)
+
+    def with_tags_joined(self) -> Self:
+        """With one layout for all the bars that have the same tag. The first of those stands for them."""
+        members: dict[object, list[int]] = {}
+        for number, bar in enumerate(self.bars):
+            members.setdefault(bar.tag or number, []).append(number)
+        layouts = tuple(side_by_side([self.layouts[number] for number in own]) for own in members.values())
+        bars = tuple(self.bars[own[0]] for own in members.values())
+        return replace(self, layouts=layouts, correlated=tuple(bar.correlated for bar in bars), bars=bars)
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -157,6 +178,11 @@ class GroupingSpecification:
     def _values(self, frame: Frame) -> Floats:
         if [block.parts for layout in self.layouts for block in layout.blocks] == [()]:
             return np.broadcast_to(1.0, (frame.count, 1))
+        if self.only is not None:
+            values = np.zeros((frame.count, len(self.columns)))
+            own = side_by_side(self.own_layouts)
+            values[:, np.equal(self.predictors, self.only)] = dense(model_matrix(frame, own))
+            return values
         parts = [dense(model_matrix(frame, layout)) for layout in self.layouts]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -191,7 +217,7 @@ def merge_bars(bars: Sequence[Bar], variables: Mapping[Node, Covariate], rows: i
             raise FormulaError(f"{own[0].name} is given two sets of weights. Copy its columns, and give each copy one.")
         if own[0].stands_alone and len(own) > 1:
             raise FormulaError(f"The formula has {brief(own[0].text)} twice. Keep one.")
-        layouts = tuple(lay_out(bar.terms, variables) for bar in own)
+        layouts = tuple(lay_out(bar.terms, variables).within(bar.predictor) for bar in own)
         size = sum(layout.size for layout in layouts)
         if size > _MAX_EFFECTS and own[0].kind != "s":
             largest = max(zip(own, layouts, strict=True), key=lambda pair: pair[1].size)[0]
@@ -230,7 +256,7 @@ def swap_advice(bar: Bar) -> str:
 
 def _repeated(name: str, first: Bar, second: Bar) -> str:
     start = f"{brief(first.text)} and {brief(second.text)} both give {first.name!r}"
-    if name != "Intercept":
+    if name != prefixed(first.predictor, "Intercept"):
         return f"{start} the effect {name!r}. Keep it in one of them."
     sloped = second if slopes_text(second) else first
     if not slopes_text(sloped):

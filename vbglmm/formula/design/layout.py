@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, count, product
+from itertools import accumulate, combinations, count, product
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from scipy import sparse
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import FormulaError
 from vbglmm.formula.design.covariates import Covariate
+from vbglmm.formula.parse.terms import prefixed
 from vbglmm.formula.syntax import Node, Product, brief
 
 _MAX_FACTORS = 10
@@ -21,11 +22,13 @@ _MAX_FACTORS = 10
 class ColumnBlock:
     """Columns that are every product of one column from each variable, the first variable changing fastest.
 
-    Each variable comes with whether it is reduced: a factor coded by contrasts, not by a column a level.
+    Each variable comes with whether it is reduced: a factor coded by contrasts, not by a column a level. The
+    columns belong to the `predictor` of that name.
     """
 
     term: str
     parts: tuple[tuple[Covariate, bool], ...]
+    predictor: str = ""
 
     @property
     def size(self) -> int:
@@ -34,9 +37,8 @@ class ColumnBlock:
 
     def names(self) -> list[str]:
         """The columns' names."""
-        return [
-            ":".join(each) or "Intercept" for each in _products([part.names(reduced) for part, reduced in self.parts])
-        ]
+        products = _products([part.names(reduced) for part, reduced in self.parts])
+        return [prefixed(self.predictor, ":".join(each) or "Intercept") for each in products]
 
     def fields(self) -> list[str]:
         """Each column's levels, without the variables' names."""
@@ -91,6 +93,39 @@ class ColumnLayout:
         every = [name for block in self.blocks for name in block.names()]
         return tuple(every[position] for position in self.kept)
 
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """The name of the predictor of each column that stays."""
+        every = [block.predictor for block in self.blocks for _ in range(block.size)]
+        return tuple(every[position] for position in self.kept)
+
+    def within(self, predictor: str) -> "ColumnLayout":
+        """The same columns, in the predictor of this name."""
+        return replace(self, blocks=tuple(replace(block, predictor=predictor) for block in self.blocks))
+
+    def of_predictor(self, predictor: str) -> "ColumnLayout":
+        """Those of its columns that one predictor has."""
+        is_own = np.repeat([block.predictor == predictor for block in self.blocks], [own.size for own in self.blocks])
+        blocks = tuple(block for block in self.blocks if block.predictor == predictor)
+        own_dropped = [number for number, position in enumerate(self.dropped) if is_own[position]]
+        if not own_dropped or self.null_space is None:
+            return ColumnLayout(blocks)
+        dropped = tuple(int(is_own[: self.dropped[number]].sum()) for number in own_dropped)
+        return ColumnLayout(blocks, dropped, self.null_space[np.flatnonzero(is_own)][:, own_dropped])
+
+
+def side_by_side(layouts: Sequence[ColumnLayout]) -> ColumnLayout:
+    """One layout with the columns of them all."""
+    if len(layouts) == 1:
+        return layouts[0]
+    blocks = tuple(block for layout in layouts for block in layout.blocks)
+    starts = accumulate((layout.size for layout in layouts), initial=0)
+    dropped = tuple(start + own for start, layout in zip(starts, layouts, strict=False) for own in layout.dropped)
+    if not dropped:
+        return ColumnLayout(blocks)
+    spaces = [sparse.csr_array((own.size, 0)) if own.null_space is None else own.null_space for own in layouts]
+    return ColumnLayout(blocks, dropped, sparse.csr_array(sparse.block_diag(spaces, format="csr")))
+
 
 def terms_of(layouts: Sequence[ColumnLayout]) -> dict[str, Term]:
     """The terms that have columns, by name, in the matrix that has the layouts side by side."""
@@ -100,7 +135,8 @@ def terms_of(layouts: Sequence[ColumnLayout]) -> dict[str, Term]:
         every = [(block, label) for block in layout.blocks for label in block.fields()]
         for block, label in (every[kept] for kept in layout.kept):
             categorical = any(variable.levels is not None for variable, _ in block.parts)
-            columns.setdefault(block.term, []).append((next(positions), categorical, label))
+            name = prefixed(block.predictor, block.term)
+            columns.setdefault(name, []).append((next(positions), categorical, label))
     return {
         name: Term(tuple(each[0] for each in own), any(each[1] for each in own), tuple(each[2] for each in own))
         for name, own in columns.items()

@@ -1,5 +1,6 @@
 """The response, the weights and the offset: their encoding, and whether they suit the family."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families import Family, Response
-from vbglmm.families.support import AS_COUNTS, BOUNDS, CATEGORY, is_fractional, read_counts
+from vbglmm.families.support import AS_COUNTS, BOUNDS, CATEGORY, Unordered, is_fractional, read_counts
+from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
 from vbglmm.formula.data.text import explain_text, listing
 from vbglmm.formula.data.values import Basis, texts
+from vbglmm.formula.design.categories import learn_categories, read_categories
 from vbglmm.formula.design.censoring import read_censored
 from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
-from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.design.frame import Frame, MapPartitions, Summary
 from vbglmm.formula.design.ordered import learn_levels, ordered_labels, scores_of
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief, column
@@ -22,10 +25,14 @@ from vbglmm.priors.block import elements_of
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """How a response is written: its `levels` if it is labels, failure or lowest first, and what weights mean."""
+    """How a response is written: its `levels` if it is labels, failure or lowest first, and what weights mean.
+
+    Several responses have one each, as its `parts`.
+    """
 
     levels: pd.Index | None = None
     weights_are_trials: bool = False
+    parts: tuple["Encoding", ...] = ()
 
     def read(self, frame: Frame) -> Response:
         """The observations, checked against the family's support."""
@@ -35,6 +42,10 @@ class Encoding:
             return Response(
                 np.zeros(0), columns={} if frame.bound_formula.survival is None else {BOUNDS: np.zeros((0, 2))}
             )
+        if self.parts:
+            return self._read_several(frame)
+        if isinstance(family.support, Unordered) and self.levels is not None:
+            return read_categories(frame, node, self.levels, weights)
         if (survival := frame.bound_formula.survival) is not None:
             return read_censored(frame, survival, weights)
         if family.support.is_ordered and self.levels is not None:
@@ -49,6 +60,16 @@ class Encoding:
                 return Response(*_read_proportions(frame, y, weights), None)
             frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, AS_COUNTS)
         return Response(y, None, weights)
+
+    def _read_several(self, frame: Frame) -> Response:
+        responses = np.full((frame.count, len(self.parts)), np.nan)
+        trials = np.ones(responses.shape)
+        for number, name in enumerate(frame.bound_formula.family.predictor_names):
+            own = frame.of_response(name)
+            response = self.parts[number].read(own)
+            responses[own.kept, number] = response.y
+            trials[own.kept, number] = response.size
+        return Response(np.zeros(frame.count), columns={RESPONSES: responses, TRIALS: trials})
 
 
 def read_weights(frame: Frame) -> Floats | None:
@@ -68,18 +89,25 @@ def read_offset(frame: Frame) -> Floats | None:
     """The sum of the formula's offsets and the `offset` argument."""
     if not frame.bound_formula.offsets:
         return None
-    return sum((frame.numbers(node) for node in frame.bound_formula.offsets if frame.count), np.zeros(frame.count))
+    return add_up(frame, frame.bound_formula.offsets)
+
+
+def add_up(frame: Frame, nodes: Iterable[Node]) -> Floats:
+    """The sum of some variables in each row."""
+    return sum((frame.numbers(node) for node in nodes if frame.count), np.zeros(frame.count))
 
 
 def trials_nodes(bound_formula: BoundFormula) -> tuple[Node, ...]:
     """What adds up to the trials of cbind(s, f). In cbind(s, n - s) that is n, so new data need no s."""
-    return trials_of(bound_formula.structure.response)
+    return () if isinstance(bound_formula.family, Several) else trials_of(bound_formula.structure.response)
 
 
 def trials_of(response: Node) -> tuple[Node, ...]:
     """`trials_nodes`, from the left side of a formula."""
     if not response.calls("cbind"):
         return ()
+    if len(response.children) != 2:
+        return response.children
     successes, failures = (child.bare for child in response.children)
     if failures.joins("-") and len(failures.children) == 2 and failures.children[1].bare == successes:
         return failures.children[:1]
@@ -96,7 +124,8 @@ def _read_columns(frame: Frame, counts: Basis) -> tuple[Floats, Floats]:
     if not frame.bound_formula.family.support.has_trials or counts.columns.shape[1] != 2:
         raise FormulaError(
             f"The response {name} has {counts.columns.shape[1]} columns. A response is one column, or "
-            "cbind(successes, failures) with family='binomial'."
+            "cbind(successes, failures) with family='binomial', or counts with family='categorical'. For several "
+            "responses, write mvbind()."
         )
     successes, failures = counts.columns.T
     successes = read_counts(frame.refuse, successes, f"In {name}, the number of successes")
@@ -116,9 +145,28 @@ def _read_proportions(frame: Frame, proportions: Floats, weights: Floats) -> tup
     return np.rint(successes), trials
 
 
+def of_response(map_partitions: MapPartitions, name: str) -> MapPartitions:
+    """The same for the rows that have the response of this name."""
+
+    def own(summarise: Callable[[Frame], Summary], /) -> list[Summary]:
+        if not any(map_partitions(lambda frame: frame.of_response(name).count)):
+            raise DataError(f"The response {brief(name)!r} is missing in every row that is used.")
+        return map_partitions(lambda frame: summarise(frame.of_response(name)))
+
+    return own
+
+
 def learn_encoding(bound_formula: BoundFormula, map_partitions: MapPartitions, warnings: list[str]) -> Encoding:
     """Decide how the response is written, and check it."""
     node = bound_formula.structure.response
+    if isinstance(bound_formula.family, Several):
+        names = bound_formula.family.names
+        parts = (
+            learn_encoding(bound_formula.of_predictor(own), of_response(map_partitions, own), warnings) for own in names
+        )
+        return Encoding(parts=tuple(parts))
+    if isinstance(bound_formula.family.support, Unordered):
+        return Encoding(learn_categories(node, map_partitions, warnings))
     if bound_formula.family.support.is_ordered:
         return Encoding(learn_levels(node, map_partitions, warnings))
     if bound_formula.survival is not None:
@@ -183,7 +231,7 @@ def _check_two_levels(node: Node, levels: pd.Index) -> None:
         raise DataError(
             f"{name} has {len(levels):,} levels ({listing(levels)}), and a binomial needs two. Correct any "
             f"slips, or say which is the success, as in I({brief(node.text)} == {texts(levels)[-1]!r}). For levels "
-            "that have an order there is family='ordinal'."
+            "that have an order there is family='ordinal', and for others 'categorical'."
         )
 
 

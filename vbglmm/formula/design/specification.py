@@ -24,11 +24,13 @@ from vbglmm.formula.design.frame import Frame
 from vbglmm.formula.design.groups import Grouping, GroupingSpecification
 from vbglmm.formula.design.layout import ColumnLayout, Term, terms_of
 from vbglmm.formula.design.matrix import dense, departure, model_matrix
+from vbglmm.formula.design.predictors import Predictors, predictor_columns
 from vbglmm.formula.design.rank import recover_null_space
 from vbglmm.formula.design.residual import ResidualSpecification
-from vbglmm.formula.design.response import Encoding, read_offset, read_trials, read_weights, trials_nodes
+from vbglmm.formula.design.response import Encoding, add_up, read_offset, read_trials, read_weights, trials_nodes
 from vbglmm.formula.design.state import read_state, write_state
 from vbglmm.formula.parse.binding import BoundFormula
+from vbglmm.formula.parse.terms import prefixed
 from vbglmm.formula.syntax import column
 
 GroupChoice = bool | Literal["fresh"] | frozenset[int]
@@ -38,7 +40,8 @@ GroupChoice = bool | Literal["fresh"] | frozenset[int]
 class Specification:
     """A formula with its levels, transforms and dropped columns fixed. It holds no rows.
 
-    `others` has the columns of the formulas of `zero=` and the like, by argument.
+    `others` has the columns of the formulas of `zero=` and the like, by argument. If it describes just one of
+    a model's several predictors, it is the `part` of that name.
     """
 
     bound_formula: BoundFormula
@@ -49,6 +52,7 @@ class Specification:
     warnings: tuple[str, ...]
     others: Mapping[str, ColumnLayout] = field(default_factory=dict)
     residual: ResidualSpecification | None = None
+    part: str | None = None
 
     def __repr__(self) -> str:
         return f"Specification({self.formula!r}, family={self.bound_formula.family.name!r})"
@@ -77,7 +81,19 @@ class Specification:
     @property
     def intercept(self) -> int | None:
         """The intercept's column in X."""
-        return 0 if () in self.bound_formula.structure.fixed else None
+        structure = self.bound_formula.structure
+        return 0 if () in structure.fixed and not structure.parts else None
+
+    @property
+    def intercepts(self) -> list[int]:
+        """The columns of X that are the intercept of any predictor."""
+        names = {prefixed(block.predictor, "Intercept") for block in self.fixed.blocks if not block.parts}
+        return [place for place, name in enumerate(self.fixed_names) if name in names]
+
+    @cached_property
+    def predictors(self) -> Predictors | None:
+        """Which predictor each unknown adds to, unless there is just the one η."""
+        return Predictors.of(self.bound_formula.family, self.fixed, self.groupings)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -130,7 +146,7 @@ class Specification:
         if bound_formula.family.has_shifted_mean:  # then even the mean depends on a row's sigma
             nodes += structure.scale_variables
         optional = (*sizes, *structure.residual_variables)
-        required = bound_formula.columns_of((structure.response, *optional, *nodes) if response else nodes)
+        required = bound_formula.columns_of((*structure.responses, *optional, *nodes) if response else nodes)
         for name in bound_formula.columns_of(offsets):
             if name not in table and name not in arrays:
                 hint = (
@@ -156,7 +172,7 @@ class Specification:
 
     @property
     def _layouts(self) -> tuple[ColumnLayout, ...]:
-        return *self.population_layouts, *(layout for grouping in self.groupings for layout in grouping.layouts)
+        return *self.population_layouts, *(layout for grouping in self.groupings for layout in grouping.own_layouts)
 
     @property
     def _lacks_null_space(self) -> bool:
@@ -170,7 +186,7 @@ class Specification:
                 "again to have such results marked."
             )
         groupings = tuple(
-            replace(rows, departure=departure(frame, own.layouts))
+            replace(rows, departure=departure(frame, own.own_layouts))
             for own, rows in zip(self.groupings, design.groupings, strict=True)
         )
         whole = departure(frame, self._layouts if groups else self.population_layouts)
@@ -196,9 +212,10 @@ class Specification:
         y, trials, weights = (None, *self._sizes(frame)) if read is None else (read.y, read.trials, read.weights)
         columns = {} if read is None else dict(read.columns)
         for argument, own in self.bound_formula.structure.others:
-            shift = sum((frame.numbers(node) for node in own.offsets if frame.count), np.zeros(frame.count))
+            shift = add_up(frame, own.offsets)
             require_memory(16 * frame.count * self.others[argument].size, f"The matrix of {argument}=")
             columns[argument] = np.column_stack([dense(model_matrix(frame, self.others[argument])), shift])
+        columns |= predictor_columns(frame, self.bound_formula.structure)
         if self.residual is not None:
             columns[RESIDUAL] = self.residual.fitted_rows(frame) if response else self.residual.new_rows(frame)
         groupings = tuple(grouping.apply(frame, _choice(groups, k)) for k, grouping in enumerate(self.groupings))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from vbglmm.errors import VbglmmError
-from vbglmm.families import get_family, with_arguments
+from vbglmm.families import Family, get_family, with_arguments
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula.data.values import text_levels
+from vbglmm.formula.design.categories import with_levels
 from vbglmm.formula.design.covariates import Covariate
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.layout import ColumnBlock, ColumnLayout
@@ -19,6 +22,7 @@ from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding
 from vbglmm.formula.design.special import SmoothSpecification, specify
 from vbglmm.formula.parse.binding import BoundFormula, check_context
+from vbglmm.formula.parse.predictors import with_curve
 
 _VERSION = 1
 _RESIDUAL_LABELS = ("visits", "arms", "groups")
@@ -49,7 +53,9 @@ def write_state(
 
     def layout(own: ColumnLayout) -> dict[str, Any]:
         blocks = [[block.term, [[part.node.text, reduced] for part, reduced in block.parts]] for block in own.blocks]
-        stored = {"blocks": blocks, "dropped": list(own.dropped)}
+        stored: dict[str, Any] = {"blocks": blocks, "dropped": list(own.dropped)}
+        if any(block.predictor for block in own.blocks):
+            stored["predictors"] = [block.predictor for block in own.blocks]
         if own.null_space is None:
             return stored
         entries = own.null_space.tocoo()
@@ -106,6 +112,15 @@ def write_state(
         ],
         "warnings": list(warnings),
     }
+    if bound_formula.parts:
+        state |= {
+            "parts": dict(bound_formula.parts),
+            "start": {key: float(own) for key, own in bound_formula.start.items()},
+        }
+    if isinstance(family := bound_formula.family, Several):
+        pairs = zip(family.families, encoding.parts, strict=True)
+        state["responses"] = [[own.name, own.link.name, store(written.levels)] for own, written in pairs]
+        state["correlated"] = family.correlated
     if residual is not None:
         labels = {name: store(getattr(residual, name)) for name in _RESIDUAL_LABELS}
         state["residual"] = {"text": bound_formula.residual, "spacing": residual.spacing, **labels}
@@ -143,8 +158,8 @@ def read_state(
 
     def layout(own: Mapping[str, Any]) -> ColumnLayout:
         blocks = (
-            ColumnBlock(term, tuple((covariates[text], reduced) for text, reduced in parts))
-            for term, parts in own["blocks"]
+            ColumnBlock(term, tuple((covariates[text], reduced) for text, reduced in parts), predictor)
+            for (term, parts), predictor in zip(own["blocks"], own.get("predictors", repeat("")), strict=False)
         )
         read = ColumnLayout(tuple(blocks), tuple(own["dropped"]))
         if "null_space" not in own:
@@ -169,7 +184,7 @@ def read_state(
     try:
         bound_formula = BoundFormula(
             state["formula"],
-            with_arguments(get_family(state["family"], state.get("link")), state.get("arguments", ())),
+            _read_family(state),
             tuple(state["columns"]),
             tuple(state["dot"]),
             state["weights"],
@@ -180,7 +195,12 @@ def read_state(
             state.get("is_factor"),
             formulas=state.get("formulas", {}),
             residual=state["residual"]["text"] if "residual" in state else None,
+            parts=state.get("parts", {}),
+            start=state.get("start", {}),
         )
+        of_responses = tuple(Encoding(levels(name)) for *_, name in state.get("responses", ()))
+        encoding = Encoding(levels(state["response_levels"]), state["weights_are_trials"], of_responses)
+        bound_formula = with_levels(bound_formula, encoding.levels)
         residual = None
         if (term := bound_formula.structure.residual) is not None:
             labels = (levels(state["residual"][name]) for name in _RESIDUAL_LABELS)
@@ -193,7 +213,6 @@ def read_state(
             for own in state["covariates"]
         }
         groupings = tuple(map(grouping, state["groupings"]))
-        encoding = Encoding(levels(state["response_levels"]), state["weights_are_trials"])
         return (
             bound_formula,
             encoding,
@@ -206,3 +225,13 @@ def read_state(
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise VbglmmError(f"The saved formula is damaged: {error!r}.") from error
+
+
+def _read_family(state: Mapping[str, Any]) -> Family:
+    if "responses" in state:
+        families = (get_family(name, link) for name, link, _ in state["responses"])
+        return Several.of(families, state["parts"], may_correlate=state["correlated"])
+    family = with_arguments(get_family(state["family"], state.get("link")), state.get("arguments", ()))
+    if "parts" not in state:
+        return family
+    return with_curve(family, state["formula"], state["parts"], frozenset(state["functions"]))

@@ -1,6 +1,6 @@
 """A formula with every name in it resolved: to a column, a constant or a function."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,16 +12,27 @@ from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import FORMULAS, Family, get_family, with_arguments
 from vbglmm.families.support import SURV
 from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula.data.graph import Graph, read_graph
 from vbglmm.formula.data.relatedness import Relatedness, read_relatedness
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.functions.rowwise import CONSTANTS, FUNCTIONS
 from vbglmm.formula.functions.transforms import TRANSFORMS, Learned
+from vbglmm.formula.parse.curve import SELF_STARTING
 from vbglmm.formula.parse.others import right_side, with_others, with_residual
+from vbglmm.formula.parse.predictors import (
+    check_combination,
+    check_tags,
+    read_parameters,
+    read_predictors,
+    read_responses,
+    with_curve,
+)
 from vbglmm.formula.parse.special import BARRED, SPATIAL, STRUCTURES_ADVICE, Matrix
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.survival import Survival
-from vbglmm.formula.parse.terms import Structure, read_formula, sides
+from vbglmm.formula.parse.terms import Structure, sides
 from vbglmm.formula.syntax import R_PACKAGES, Node, brief, column
 
 _ADVICE = {
@@ -35,6 +46,8 @@ _ADVICE = {
     **dict.fromkeys(("toep", "unstr", "corAR1", "corCAR1"), 'Correlated errors go in residual=, as in "ar1(t | id)".'),
     **dict.fromkeys(("mat", "Matern"), "For a Matérn field, write gp(x, y)."),
     **dict.fromkeys(("car", "icar", "bym"), "For areas on a map, write bym2(area, graph = W)."),
+    "mvbind": "mvbind() must be the whole left side of the formula.",
+    **dict.fromkeys(SELF_STARTING, 'A curve needs nonlinear=, with a formula for each parameter, such as "~ 1".'),
     "trials": "Write a binomial response as cbind(successes, trials - successes).",
     "is.na": "Rows with missing values are dropped first, so fill them in the data beforehand.",
     "Q": "Put a column's name in backticks.",
@@ -53,6 +66,9 @@ class BoundFormula:
     of its call, and grows as they are learned. `is_factor` says that of each covariate that is a plain column, once it
     is known. It is None for a fit saved when two spellings were two terms, which keeps its names that way. `matrices`
     has those of `gr()` and `graphs` those of `bym2()`, which only a first fit needs.
+
+    `parts` has the formula of each response or of each of a curve's parameters, if there are several, and `start` is
+    that argument.
     """
 
     formula: str
@@ -69,6 +85,8 @@ class BoundFormula:
     formulas: Mapping[str, str] = field(default_factory=dict)
     graphs: Mapping[str, Graph] = field(default_factory=dict)
     residual: str | None = None
+    parts: Mapping[str, str] = field(default_factory=dict)
+    start: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
@@ -100,8 +118,22 @@ class BoundFormula:
 
     def _expand(self, scope: Scope | None) -> Structure:
         hidden = frozenset(self.functions)
-        structure = with_others(read_formula(self.formula, self.dot, scope, hidden), self.formulas, scope, hidden)
+        structure = read_predictors(self.formula, self.parts, self.family, self.dot, scope, hidden)
+        structure = with_others(structure, self.formulas, self.family, scope, hidden)
+        check_tags(structure.bars)
         return with_residual(structure, self.residual)
+
+    def of_predictor(self, name: str) -> "BoundFormula":
+        """The formula of one of its `structure.parts`, as if that were a whole model."""
+        family = self.family
+        if isinstance(family, Several):
+            own = replace(self, formula=self.parts[name], family=family.families[family.names.index(name)], parts={})
+        else:
+            formula = f"{self.structure.response.text} {self.parts[name]}" if self.parts else self.formula
+            own = replace(self, formula=formula, family=get_family("gaussian"), parts={}, formulas={}, weights=None)
+        structure = own.as_spelt
+        nodes = structure.response, *structure.covariates, *structure.offsets, *structure.groups
+        return replace(own, columns=tuple(self.columns_of(nodes)))
 
     @property
     def has_standard_errors(self) -> bool:
@@ -120,29 +152,34 @@ class BoundFormula:
 
 
 def resolve(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: Family | str,
+    family: Family | str | Sequence[Family],
     weights: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
     *,
     se: Any = None,
     residual: str | None = None,
+    nonlinear: Any = None,
+    start: Any = None,
     **others: Any,
 ) -> tuple[BoundFormula, pd.DataFrame]:
     """A bound formula that has learned nothing yet, for which the data's names are enough, and the columns it reads.
 
     `others` are the arguments of `fit` that are formulas, or None.
     """
-    response, right = sides(formula)
     formulas = {name: others[name] for name in FORMULAS if others.get(name) is not None}
+    options = {"weights": weights, "offset": offset, "se": se, "residual": residual, "nonlinear": nonlinear, **formulas}
+    used_options = [name for name, value in options.items() if value is not None]
+    formula, family, parts = read_responses(formula, family, used_options)
+    responses, rights = zip(*map(sides, parts.values() or [formula]), strict=True)
+    response, right = responses[0], Node("", "list", "", rights)
     written_elsewhere = [name for argument, own in formulas.items() for name in right_side(argument, own).names()]
     table, context = Table(data), check_context(context)
     table.warn_if_shifted()
     if se is not None and weights is not None:
         raise VbglmmError("Give se= or weights=, not both: known standard errors already set each row's weight.")
-    family = get_family(family) if isinstance(family, str) else family
     given = ["se"] * (se is not None) + [SURV] * (response.calls(SURV) and not callable(context.get(SURV)))
     family = with_arguments(family, [*formulas, *given, *[RESIDUAL] * (residual is not None)])
     if residual is not None and weights is not None and not family.weights_are_precisions:
@@ -152,10 +189,17 @@ def resolve(
     weights, offset = (name if name in arrays else value for name, value in arguments.items())
     dot: tuple[str, ...] = ()
     if any(node.kind == "dot" for node in right.walk()):
-        taken = {*response.names(), weights, offset, *arguments}
+        taken = {*(name for own in responses for name in own.names()), weights, offset, *arguments}
         dot = tuple(name for name in table.names if name not in taken)
     hidden = frozenset(name for name in context if callable(context[name]))
-    structure = with_residual(with_others(read_formula(formula, dot, None, hidden), formulas, None, hidden), residual)
+    if nonlinear is not None or start is not None:
+        parts = read_parameters(nonlinear, start, family, used_options, table.names)
+        family = with_curve(family, formula, parts, hidden)
+        written_elsewhere += [name for own in parts.values() for name in right_side(NONLINEAR, own).names()]
+    unbound = BoundFormula(formula, family, (), dot, weights, offset, {}, dict.fromkeys(hidden))
+    unbound = replace(unbound, formulas=formulas, residual=residual, parts=parts, start=dict(start or {}))
+    structure = unbound.as_spelt
+    check_combination(structure, family, used_options)
     matrices: dict[Matrix | None, Relatedness] = {
         matrix: read_relatedness(_from_context(matrix.name, context, "gr() needs the matrix"), *matrix)
         for matrix in dict.fromkeys(bar.matrix for bar in structure.bars)
@@ -165,7 +209,7 @@ def resolve(
         name: read_graph(_from_context(name, context, "bym2() needs the graph"), name)
         for name in (str(dict(bar.settings)["graph"]) for bar in structure.bars if bar.kind == "bym2")
     }
-    variables = (response, *structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    variables = (*responses, *structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
     variables += structure.residual_variables
     functions = _functions(variables, context)
     for node in right.walk():
@@ -178,9 +222,10 @@ def resolve(
     lone = {node.name for node in variables if node.kind == "name"}
     columns, constants = [], {}
     among_levels = {*graphs, *(matrix.name for matrix in matrices if matrix)}
-    written = (name for name in right.names() if name not in among_levels)
+    not_columns = {*among_levels, *(bar.tag for bar in structure.bars), *(nonlinear or ())}
+    written = (name for name in (*right.names(), *written_elsewhere) if name not in not_columns)
     # A misspelt name must not pass because it is subtracted.
-    for name in dict.fromkeys((*used, *written, *written_elsewhere)):
+    for name in dict.fromkeys((*used, *written)):
         if name in table:
             columns += [name] * (name in used)
         elif name in context:
@@ -196,9 +241,8 @@ def resolve(
         raise FormulaError(
             f"{offset!r} is given both as offset= and in the formula, so it would count twice. Drop one."
         )
-    bound_formula = BoundFormula(formula, family, tuple(columns), dot, weights, offset, constants, functions)
-    bound_formula = replace(bound_formula, matrices=matrices, graphs=graphs, formulas=formulas, residual=residual)
-    return bound_formula, table.select(columns, arrays)
+    bound_formula = replace(unbound, columns=tuple(columns), constants=constants, functions=functions)
+    return replace(bound_formula, matrices=matrices, graphs=graphs), table.select(columns, arrays)
 
 
 def _from_context(name: str, context: Mapping[str, Any], need: str) -> Any:

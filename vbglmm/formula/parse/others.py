@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from vbglmm.errors import FormulaError
+from vbglmm.families import Family
+from vbglmm.families.wrappers.modelled import modelled
 from vbglmm.formula.parse.residual import read_residual
 from vbglmm.formula.parse.spelling import Scope
 from vbglmm.formula.parse.terms import Structure, read_formula, sides
@@ -25,22 +27,24 @@ def right_side(argument: str, formula: object) -> Node:
     return right
 
 
-def with_others(main: Structure, formulas: Mapping[str, str], scope: Scope | None, hidden: frozenset[str]) -> Structure:
-    """The main formula with the `others`, which are given by the names of their arguments."""
-    others, warnings = [], list(main.warnings)
+def read_other(argument: str, response: Node, formula: str, scope: Scope | None, hidden: frozenset[str]) -> Structure:
+    """A formula with no response of its own."""
+    try:
+        return read_formula(f"{response.text} {formula}", (), scope, hidden)
+    except FormulaError as error:
+        raise FormulaError(f"In {argument}=: {error}") from None
+
+
+def with_others(
+    main: Structure, formulas: Mapping[str, str], family: Family, scope: Scope | None, hidden: frozenset[str]
+) -> Structure:
+    """The main formula with the `others`, which are given by the names of their arguments, and with their bars."""
     for argument, formula in formulas.items():
-        try:
-            own = read_formula(f"{main.response.text} {formula}", (), scope, hidden)
-        except FormulaError as error:
-            raise FormulaError(f"In {argument}=: {error}") from None
-        if own.bars:
-            raise FormulaError(
-                f"{argument}= takes only fixed effects and offsets, and has {brief(own.bars[0].text)}. Use a fixed "
-                "factor, or ns(x, df) for a curve."
-            )
-        others.append((argument, own))
-        warnings += own.warnings
-    return replace(main, others=tuple(others), warnings=tuple(warnings)) if others else main
+        own = read_other(argument, main.response, formula, scope, hidden)
+        bars = (replace(bar, predictor=modelled(family).prefix(argument)) for bar in own.bars)
+        others = (*main.others, (argument, own))
+        main = replace(main, bars=(*main.bars, *bars), others=others, warnings=main.warnings + own.warnings)
+    return main
 
 
 def with_residual(main: Structure, residual: str | None) -> Structure:

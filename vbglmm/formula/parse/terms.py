@@ -38,6 +38,11 @@ _TOO_MANY = f"The formula expands to too many terms: the limit is {MAX_TERMS:,}.
 _PARSER = DefaultFormulaParser(include_intercept=False)
 
 
+def prefixed(predictor: str, name: str) -> str:
+    """What a column or a term of this name is called in a predictor. A lone response's own has no prefix."""
+    return f"{predictor}({name})" if predictor else name
+
+
 @dataclass(frozen=True)
 class Bar:
     """`(terms | group)` for one grouping factor. `left` is the text before the bar.
@@ -45,6 +50,8 @@ class Bar:
     `kind` is the name of its call, or "us" for none. `group` has all the variables that tell a row's level. So many of
     the last are `measured`, and not labels: a time, coordinates, or the weights of `mm()`. A series, a field and a map
     have an intercept for each level. A smooth has no group, and may have a factor `by`. `matrix` is that of `gr()`.
+
+    Its effects add to the `predictor` of that name. Bars with one `tag`, as in `(1 | p | g)`, are correlated.
     """
 
     terms: tuple[Product, ...]
@@ -56,6 +63,8 @@ class Bar:
     by: Node | None = None
     measured: int = 0
     settings: Settings = ()
+    predictor: str = ""
+    tag: str = ""
 
     @classmethod
     def at(cls, located: Located, kind: str, terms: tuple[Product, ...] = ((),), left: str = "1") -> "Bar":
@@ -77,13 +86,13 @@ class Bar:
     def name(self) -> str:
         """The grouping factor's name."""
         if self.kind == "s":
-            return self.left
+            return prefixed(self.predictor, self.left)
         if self.kind == "mm":
             return f"mm({','.join(node.name for node in self.labels)})"
         crossing = ":".join(node.name for node in self.labels)
         if self.stands_alone:
             axes = ",".join(node.name for node in self.measurements)
-            return f"{self.kind}({'|'.join(filter(None, (axes, crossing)))})"
+            return prefixed(self.predictor, f"{self.kind}({'|'.join(filter(None, (axes, crossing)))})")
         return crossing if self.matrix is None else f"gr({crossing})"
 
     @property
@@ -116,6 +125,9 @@ class Structure:
 
     `others` are the formulas of the family's parameters, each with the name of its argument. `residual` is the
     correlation of the errors, if they have one.
+
+    If several predictors have fixed effects, `parts` has each one's own formula by name, and `fixed` has the terms of
+    them all. `bars` are always those of every predictor. `inputs` are what a nonlinear curve reads of the data.
     """
 
     response: Node
@@ -125,6 +137,8 @@ class Structure:
     warnings: tuple[str, ...]
     others: tuple[tuple[str, "Structure"], ...] = ()
     residual: Residual | None = None
+    parts: tuple[tuple[str, "Structure"], ...] = ()
+    inputs: tuple[Node, ...] = ()
 
     @property
     def covariates(self) -> tuple[Node, ...]:
@@ -132,11 +146,16 @@ class Structure:
         terms = (*self.fixed, *(term for bar in self.bars for term in bar.terms))
         by = (bar.by for bar in self.bars if bar.by is not None)
         others = (node for _, own in self.others for node in own.covariates)
-        return tuple(dict.fromkeys((*(node for term in terms for node in term), *by, *others)))
+        return tuple(dict.fromkeys((*(node for term in terms for node in term), *by, *others, *self.inputs)))
 
     @property
     def other_offsets(self) -> tuple[Node, ...]:
-        return tuple(node for _, own in self.others for node in own.offsets)
+        return tuple(node for _, own in (*self.others, *self.parts) for node in own.offsets)
+
+    @property
+    def responses(self) -> tuple[Node, ...]:
+        """The distinct left sides of the formulas."""
+        return tuple(dict.fromkeys(own.response for _, own in self.parts)) or (self.response,)
 
     @property
     def residual_variables(self) -> Product:
@@ -272,6 +291,8 @@ def _read_term(
         bars = [Bar(spellings.terms(_Expansion((), warnings, spellings).terms([(1, inner)])), (), True, inner.text)]
     else:
         bars = _read_bar(inner, dot, warnings, spellings, special)
+    if bars[0].tag and kind != "us":
+        raise FormulaError(f"{kind}() cannot take a tag, as it does in {brief(node.text)}. Only a plain bar can.")
     if kind in ("us", "diag"):
         return [replace(bar, correlated=False) if kind == "diag" else bar for bar in bars]
     if bars[0].kind == "mm":
@@ -287,6 +308,10 @@ def _read_term(
 def _read_bar(
     node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, special: set[str]
 ) -> list[Bar]:
+    if node.labels == ("|", "|") and node.children[1].kind in ("name", "constant"):
+        left, tag, right = node.children
+        bars = _read_bar(replace(node, children=(left, right), labels=("|",)), dot, warnings, spellings, special)
+        return [replace(bar, tag=tag.text) for bar in bars]
     if len(node.children) > 2:
         raise FormulaError(f"({brief(node.text)}) has more than one bar. Give each term its own brackets.")
     (left, right), matrix = node.children, None

@@ -1,0 +1,116 @@
+"""The peak of the population's posterior, its curvature there, and how far it is from normal."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.errors import ApproximationError
+from vbglmm.inference.coupled.marginal import Evaluation, Marginal, Placement
+
+_MOST_STEPS = 60
+_HALVINGS = 12
+_STEP = 1e-2  # in posterior SDs, for differences of the gradient
+_FIRST_SCALE = 1e-2  # a guess at a posterior SD: of θ, and of β over its prior's
+_LONGEST_STEP = 1.0  # of θ, and of β in its prior's SDs
+_FLATTEST = 1e-6  # a curvature, over that of the last axes, at which a direction counts as flat
+_NEAR_PEAK = 0.5  # in posterior SDs. A last step that is shorter leaves an error of about its square times the skew
+_SLOW = 0.4  # a step that is longer than this share of the last calls for a new curvature
+_SLACK = 1e-7  # nats a row, by which the error of the rule may hide a gain
+PROBE = 2.0  # in posterior SDs, where the ends of the usual interval are
+
+
+class Peak(NamedTuple):
+    """The normal with the mean `point` and the covariance root rootᵀ, and the log posterior's `value` there.
+
+    `at` is an evaluation near it, with this `placement`. `slopes`, (G, u, k), are those of the effects' means along the
+    columns of the root, and `moved` is the way from the evaluation to the point, in those columns.
+    """
+
+    point: Floats
+    root: Floats
+    value: float
+    at: Evaluation
+    placement: Placement
+    slopes: Floats
+    moved: Floats
+
+
+def find_peak(marginal: Marginal, start: Floats, order: int, root: Floats | None = None) -> Peak:
+    """Climb by Newton's method. A `root` of the covariance serves as the curvature for as long as it does well."""
+    variance, fixed = marginal.parameters.variance, marginal.parameters.fixed
+    limits = np.vstack(
+        [fixed.prior_root @ np.eye(len(fixed.names), len(start)), np.eye(len(start))[len(fixed.names) :]]
+    )
+    is_stale = root is None
+    if root is None:
+        root = _FIRST_SCALE * np.linalg.inv(limits)
+    point, placement = start, marginal.place(start, None)
+    here = marginal.evaluate(point, placement, order)
+    last_length = np.inf
+    for _ in range(_MOST_STEPS):
+        if not np.isfinite(here.value + here.gradient.sum()):
+            break
+        length = float(np.linalg.norm(here.gradient @ root))
+        if is_stale or length < _NEAR_PEAK or length > _SLOW * last_length:
+            root, slopes, is_concave = _curvature(marginal, point, placement, order, here, root)
+            moved = here.gradient @ root
+            length, is_stale = float(np.linalg.norm(moved)), False
+            if length < _NEAR_PEAK and is_concave:
+                return Peak(point + root @ moved, root, here.value + length**2 / 2, here, placement, slopes, moved)
+
+        step = root @ (here.gradient @ root)
+        step /= max(np.abs(limits @ step).max() / _LONGEST_STEP, 1.0)
+        for _ in range(_HALVINGS):
+            trial = point + step
+            trial[len(fixed.names) :] = np.clip(trial[len(fixed.names) :], *variance.limits)
+            placed = marginal.place(trial, placement)
+            there = marginal.evaluate(trial, placed, order)
+            if there.value >= here.value - _SLACK * marginal.rows:
+                break
+            step /= 2.0
+        else:
+            break
+        point, placement, here, last_length = trial, placed, there, length
+    raise ApproximationError("The search found no peak of the posterior.")
+
+
+def _curvature(
+    marginal: Marginal, point: Floats, placement: Placement, order: int, here: Evaluation, axes: Floats
+) -> tuple[Floats, Floats, bool]:
+    """A new root from differences along the last one's `axes`, the `Peak.slopes`, and whether the density is concave."""
+    near = [marginal.evaluate(point + _STEP * axis, placement, order)[1:3] for axis in axes.T]
+    curvature = np.array([here.gradient - gradient for gradient, _ in near]) @ axes / _STEP
+    if not np.isfinite(curvature).all():
+        raise ApproximationError("The posterior cannot be computed near its peak.")
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    change = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
+    slopes = np.stack([means - here.means for _, means in near], axis=2) / _STEP
+    return axes @ change, slopes @ change, bool(values.min() > _FLATTEST)
+
+
+class Probe(NamedTuple):
+    """What the density shows `PROBE` SDs to either side of the peak, along one direction.
+
+    `error` is how far the normal's quantile there is off, in SDs. `pull`, (k,), is this direction's share of the way
+    from the peak to the mean, in the columns of the root.
+    """
+
+    error: float
+    pull: Floats
+
+
+def probes(marginal: Marginal, peak: Peak, order: int) -> Iterator[Probe]:
+    """Along each axis of a root that is triangular from the last element, since θ is the likeliest to be skewed."""
+    centre = marginal.evaluate(peak.point, placement := marginal.place(peak.point, peak.placement), order)
+    directions, _ = np.linalg.qr(peak.root[::-1].T)
+    for direction in directions.T:
+        errors, gradient = [], -2.0 * centre.gradient
+        for side in (PROBE, -PROBE):
+            point = peak.point + side * (peak.root @ direction)
+            guess = placement._replace(centres=placement.centres + side * (peak.slopes @ direction))
+            there = marginal.evaluate(point, marginal.place(point, guess), order)
+            errors.append(np.sqrt(2.0 * abs(centre.value - there.value)) - PROBE)
+            gradient = gradient + there.gradient
+        yield Probe(float(np.nan_to_num(np.abs(errors).max(), nan=np.inf)), gradient @ peak.root / (2.0 * PROBE**2))

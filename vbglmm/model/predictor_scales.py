@@ -1,0 +1,67 @@
+"""What sets the default priors of each of several predictors: its spread s, its centre c, and its columns' moments."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vbglmm._util.arrays import Floats
+from vbglmm.families.support import COUNTS
+from vbglmm.families.wrappers.modelled import DISPERSION, modelled
+from vbglmm.families.wrappers.nonlinear import NONLINEAR, Nonlinear
+from vbglmm.families.wrappers.several import Several
+from vbglmm.formula import OFFSETS, Design, part_design, part_factors
+from vbglmm.model.curve_scales import scale_curve
+from vbglmm.model.scales import PredictorScales, Scales, response_scale
+
+_LOG_SCALE_SPREAD = 0.4  # which gives an SD in `dispersion=` the prior HalfT(3, 1)
+
+
+def scales_of(design: Design) -> Scales:
+    """`Scales.of`, with those of each predictor if there are several."""
+    scales = Scales.of(design)
+    predictors, family = design.specification.predictors, design.specification.bound_formula.family
+    if predictors is None:
+        return scales
+    if isinstance(family, Several):
+        return replace(scales, predictors={name: _of_response(design, name) for name in family.names})
+
+    peaks: list[Floats] = []
+    spreads, centres = np.ones(len(predictors.names)), np.zeros(len(predictors.names))
+    own = slice(len(family.predictor_names))
+    if COUNTS in design.columns:
+        totals = design.response.weight * np.ones(len(design.response.y)) @ design.columns[COUNTS]
+        centres[own] = np.log(totals[1:] / totals[0])
+    elif isinstance(family, Nonlinear):
+        spreads[own], centres[own], peaks = _of_curve(design, family, response_scale(family, scales)[0])
+    else:
+        spreads[0], centres[0] = response_scale(family, scales)
+    if DISPERSION in family.arguments and (name := modelled(family).prefix(DISPERSION)) in predictors.names:
+        spreads[predictors.names.index(name)] = _LOG_SCALE_SPREAD
+
+    by_name = {
+        name: PredictorScales(
+            spread, centre, scales.fixed.take(predictors.fixed == number), dict(enumerate(scales.factors))
+        )
+        for number, (name, spread, centre) in enumerate(
+            zip(predictors.names, spreads.tolist(), centres.tolist(), strict=True)
+        )
+    }
+    return replace(scales, predictors=by_name, other_peaks=tuple(peaks))
+
+
+def _of_response(whole: Design, name: str) -> PredictorScales:
+    """Those that the response would have alone."""
+    design = part_design(whole, name)
+    scales = Scales.of(design)
+    factors = dict(zip(part_factors(whole.specification, name), scales.factors, strict=True))
+    return PredictorScales(*response_scale(design.specification.bound_formula.family, scales), scales.fixed, factors)
+
+
+def _of_curve(design: Design, family: Nonlinear, spread: float) -> tuple[Floats, Floats, list[Floats]]:
+    """The spread and the centre of each of a curve's parameters, and any other values that fit as well."""
+    response = design.response
+    targets = family.predictor(family.starting_mean(response))
+    start = design.specification.bound_formula.start
+    scaled = scale_curve(family.curve, design.columns[NONLINEAR], targets, response.weights, start, spread)
+    offsets = design.columns[OFFSETS].mean(axis=0) if OFFSETS in design.columns else 0.0
+    return scaled.spreads, scaled.centres - offsets, scaled.other_peaks
