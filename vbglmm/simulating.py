@@ -13,6 +13,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import FormulaError, VbglmmError, suggestion
 from vbglmm.families import Family, get_family
+from vbglmm.families.support import Unordered
 from vbglmm.formula import Design, Table, build_design, respell, sides, trials_of
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_parameters
@@ -101,6 +102,11 @@ def _with_stand_in(
     response, right = sides(formula)
     if any(node.kind == "dot" for node in right.walk()):
         raise FormulaError("simulate() cannot tell which columns a . stands for, with no response. Name them.")
+    if response.calls("mvbind") or isinstance(family.support, Unordered):
+        raise VbglmmError(
+            "vbglmm.simulate() cannot take categories or several responses. Fit the model to any such data, and use "
+            "that fit's simulate(), or its prior().simulate()."
+        )
     if response.calls("Surv"):
         raise FormulaError(
             "simulate() gives times that are not censored. Leave out Surv(), and censor them as the study would."

@@ -1,7 +1,7 @@
 """Fits a Dask DataFrame: learn the columns, divide the groups, and run a method over the pieces."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -24,7 +24,7 @@ from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula import Visits, check_groups, learn_specification, resolve, twin_warnings
 from vbglmm.inference.iterative.graph import memory_needed
 from vbglmm.model.build import parameter_maker
-from vbglmm.model.capabilities import Case, Technique, require, require_plain
+from vbglmm.model.capabilities import Case, Technique, require, require_plain, several_predictors
 from vbglmm.options import Options
 from vbglmm.pieces.partition import count_pieces, pieces_for_rows
 from vbglmm.posterior import MixturePosterior
@@ -51,9 +51,10 @@ def fit_lazy(
     check_choice("value of missing", missing, ("drop", "raise"))
     if not all(name is None or isinstance(name, str) for name in (weights, offset, arguments.get("se"))):
         raise VbglmmError("With a Dask DataFrame, weights=, offset= and se= must be the names of columns.")
-    source = Source(
-        engine, data, resolve(formula, data._meta, family, weights, offset, context, **arguments)[0], missing
-    )
+    bound_formula, _ = resolve(formula, data._meta, family, weights, offset, context, **arguments)
+    if bound_formula.has_several_predictors:
+        raise VbglmmError(several_predictors(Technique.DASK))
+    source = Source(engine, data, bound_formula, missing)
     require_plain(Technique.DASK, source.bound_formula.structure.bars)
     if (term := source.bound_formula.structure.residual) is not None and not term.group:
         raise VbglmmError(f"A fit on Dask needs independent groups, and {term.name} is one series. Fit it in memory.")

@@ -18,7 +18,7 @@ from vbglmm._util.stack import with_stack_room
 from vbglmm.driver.approximate import Outcome, Report, approximate, resolve_solver
 from vbglmm.driver.hand_over import HandOver
 from vbglmm.driver.review import Review
-from vbglmm.errors import ApproximationError
+from vbglmm.errors import ApproximationError, VbglmmError
 from vbglmm.findings import give_warnings
 from vbglmm.formula import Design
 from vbglmm.inference.finish.doubts import (
@@ -29,8 +29,10 @@ from vbglmm.inference.finish.doubts import (
     measure_rows,
 )
 from vbglmm.inference.scales import VanishingScaleError
+from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import MakeParameters, build_model, parameter_maker
+from vbglmm.model.capabilities import Technique, several_predictors
 from vbglmm.model.predictor_scales import scales_of
 from vbglmm.model.widening import Widening
 from vbglmm.options import Options, Structured
@@ -62,9 +64,9 @@ def infer(
     if model.parameters.predictors is None:
         return run(InMemory(model, options, engine), model.parameters, options, report, make).posterior
 
-    from vbglmm.driver.several import infer_several, refuse_other_techniques  # few fits need its kernels
+    from vbglmm.driver.several import infer_several  # few fits need its kernels
 
-    refuse_other_techniques(model, options, is_on_dask=engine is not None)
+    _require_whole_and_exact(options, engine)
     posterior = infer_several(model, options, report, lambda stacked, own: infer(stacked, own, report))
     if make is not None:
         posterior = posterior.with_findings(*review_several(posterior, make.scales.other_peaks))
@@ -77,10 +79,24 @@ def infer_design(
 ) -> Posterior:
     """`infer` for a design, whose response sets the default priors. `earlier` is as in `parameter_maker`."""
     specification = design.specification
+    if specification.predictors is not None:  # before the priors, since the paper's methods have their own
+        _require_whole_and_exact(options, engine)
     with blas_threads(1):
         make = parameter_maker(specification, scales_of(design), specification.bound_formula.family, earlier)
         model = build_model(design, make(options.priors, None))
         return infer(model, options, report, engine, make)
+
+
+def _require_whole_and_exact(options: Options, engine: Engine | None) -> None:
+    """Refuse the techniques that assume one η."""
+    is_wanted = {
+        Technique.DASK: engine is not None,
+        Technique.PIECES: options.pieces not in (None, 1, "auto"),
+        Technique.PAPER: options.is_paper_method,
+        Technique.ITERATIVE: options.solver == ITERATIVE,
+    }
+    for technique in filter(is_wanted.get, is_wanted):
+        raise VbglmmError(several_predictors(technique))
 
 
 @with_stack_room

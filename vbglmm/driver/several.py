@@ -9,11 +9,9 @@ from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.stack import with_stack_room
 from vbglmm.driver.approximate import Report
 from vbglmm.driver.hand_over import HandOver
-from vbglmm.errors import ApproximationError, VbglmmError
+from vbglmm.errors import ApproximationError
 from vbglmm.inference.coupled.fit import fit_coupled, has_approximation
-from vbglmm.linalg.solvers import ITERATIVE
 from vbglmm.model import Model
-from vbglmm.model.capabilities import Case, Technique, require
 from vbglmm.model.stacked import can_stack, for_inference
 from vbglmm.options import Options, Structured
 from vbglmm.pieces.store import InMemory
@@ -24,18 +22,6 @@ _NO_APPROXIMATION = (
     "With several predictors, the approximation takes one grouping factor, with independent levels and a few effects, "
     "unless every response is Gaussian."
 )
-
-
-def refuse_other_techniques(model: Model, options: Options, *, is_on_dask: bool) -> None:
-    """Those that assume one η."""
-    wanted = {
-        Technique.DASK: is_on_dask,
-        Technique.PIECES: options.pieces not in (None, 1, "auto"),
-        Technique.PAPER: options.is_paper_method,
-        Technique.ITERATIVE: options.solver == ITERATIVE,
-    }
-    for technique in filter(wanted.get, wanted):
-        require(technique, Case(model.parameters))
 
 
 @with_stack_room
@@ -62,7 +48,7 @@ def _infer_coupled(model: Model, options: Options, report: Report) -> DrawsPoste
             return hand_over.after_error(model.parameters, ApproximationError(f"The approximation failed. {error}"))
 
     if isinstance(options.method, Structured) and not options.method.fallback:
-        raise VbglmmError(f"This model needs NUTS, which fallback=False rules out. {_NO_APPROXIMATION}")
+        raise ApproximationError(f"This model needs NUTS, which fallback=False rules out. {_NO_APPROXIMATION}")
     return HandOver(rows, options, report, is_only_way=True).after_error(
         model.parameters, ApproximationError(_NO_APPROXIMATION)
     )

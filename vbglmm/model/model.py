@@ -1,6 +1,6 @@
 """A model as inference sees it: arrays, a family and priors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -141,13 +141,15 @@ class Model:
             found[f"{RESIDUAL}="] = Factor(codes, np.empty((self.rows, 0)), len(groups))
         return found
 
-    def log_likelihood(self, eta: Floats, theta: Floats) -> Floats:
-        """Each row's, (N, n), at draws of η, (N, n), and of θ. A correlated error is taken given all the others."""
+    def log_likelihood(self, eta: Floats, theta: Floats, columns: Mapping[str, Floats] | None = None) -> Floats:
+        """Each row's, (N, n), at draws of η, (N, n), and of θ. A correlated error is taken given all the others.
+
+        With several predictors, η and the `columns` are what `Family.combine` makes of them.
+        """
         family = self.parameters.family
         if self.errors is None:
-            return family.log_likelihood(
-                self.response, eta, self.parameters.variance.auxiliary_values(theta)[:, :, None]
-            )
+            response = self.response if columns is None else replace(self.response, columns=columns)
+            return family.log_likelihood(response, eta, self.parameters.variance.auxiliary_values(theta)[:, :, None])
         targets = family.normal_rows(self.response).targets
         surprises, sds = self.errors.leave_one_out(theta, (targets - eta).T)
         return family.plain.log_likelihood(self.response.unweighted(), targets - surprises.T, [sds.T])

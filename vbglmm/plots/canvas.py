@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.families.wrappers.several import Several
 from vbglmm.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -83,6 +84,13 @@ def some_rows(count: int) -> Any:
 def check_fit(fit: object) -> None:
     if not isinstance(fit, Fit):
         raise VbglmmError(f"This plot takes a Fit, not a {type(fit).__name__}.")
+
+
+def check_one_response(fit: Fit) -> None:
+    """The same, for a plot of one response."""
+    check_fit(fit)
+    if isinstance(family := fit._parameters.family, Several):
+        raise VbglmmError(f"This plot is of one response. Choose it, as in fit.part({family.names[0]!r}).")
 
 
 def factor_number(fit: Fit, group: str | None) -> int:

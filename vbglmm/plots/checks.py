@@ -10,9 +10,20 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice
-from vbglmm.plots.canvas import ABOVE, GUIDE, MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.plots.canvas import (
+    ABOVE,
+    GUIDE,
+    MAX_CASES,
+    add_legend,
+    axes_or_new,
+    check_fit,
+    check_one_response,
+    new_grid,
+    plain,
+    some_rows,
+)
 from vbglmm.posterior.independent import PRIOR
-from vbglmm.results.adequacy.residuals import KINDS, residuals_about
+from vbglmm.results.adequacy.residuals import KINDS, require_mean, residuals_about
 from vbglmm.results.cases import Cases, likelihood_multipliers
 from vbglmm.results.export.against_mcmc import estimated
 from vbglmm.results.fit import Fit
@@ -20,6 +31,7 @@ from vbglmm.results.folds import bounds_of
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.predict.chosen_terms import KEYWORDS
 from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.responses import outcomes_of
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, draw_for_rows, sample_response, simulate
 
@@ -36,12 +48,14 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
     Shrinkage tilts the residuals of a correct model upwards. The line is therefore computed at one joint draw from the
     posterior, where a correct model leaves it level. A frequency table has a point for each case.
     """
-    check_fit(fit)
+    check_one_response(fit)
+    fit._require_response("This plot")
     if kind == "quantile":
         raise VbglmmError("Quantile residuals have a plot of their own: plots.quantile_residuals(fit).")
     check_choice("kind of residual", kind, KINDS)
     posterior, generator = fit._posterior, make_generator(seed)
     cases = Cases.of(fit.design)
+    require_mean(posterior.parameters.family)
     design = cases.listed(MAX_CASES)
     fitted = fit.fitted().to_numpy()[fit.design.kept][cases.row_numbers(MAX_CASES)]
     residual = residuals_about(posterior, design, fitted, kind)
@@ -52,7 +66,7 @@ def residuals(fit: Fit, kind: str = "pearson", *, seed: int = 0, ax: Axes | None
 
     draws = draw_for_rows(posterior, 1, generator, fit.design)
     (batch,) = batches(posterior, PredictorRows.of(design), draws, generator)
-    family, auxiliary = posterior.parameters.family.at_rows(posterior.typical_auxiliary(), design.columns)
+    family, auxiliary = posterior.parameters.family.at_rows(posterior.typical_auxiliary(), batch.columns)
     drawn = family.overall_mean(inverse_link(family, batch.eta[0]), auxiliary)
     line = ax.errorbar(
         *_binned(drawn, residuals_about(posterior, design, drawn, kind)), fmt="o-", color="C1", markersize=3.5
@@ -88,13 +102,16 @@ def predictive(
     The outer bars also hold all that lies beyond them. `effects="marginal"` gives the groups new effects. Rows count
     by any weights that multiply their log-likelihood.
     """
-    check_fit(fit)
+    check_one_response(fit)
+    fit._require_response("This plot")
     check_choice("value of effects", effects, KEYWORDS)
     tails = tail_probabilities(prob)
     cases = Cases.of(fit.design)
     design = cases.listed(MAX_CASES)
     weights = likelihood_multipliers(design)  # only sampling weights are left, once the cases are listed
     assert design.y is not None
+    if outcomes_of(design.specification) is not None:
+        raise VbglmmError("This plot needs one value a row, and these have a count for each level. Use simulate().")
     if bounds_of(design).any():
         raise VbglmmError("This plot needs every value of the response, and some are censored. Plot the residuals.")
     observed = as_given(design, design.y)
@@ -117,7 +134,8 @@ def predictive(
     draws = draw_for_rows(fit._posterior, check_count("n", n), generator, fit.design)
     # Only the counts of a large fit's simulations fit in memory.
     for batch in batches(fit._posterior, rows, draws, generator):
-        counts += map(count, sample_response(fit._posterior, design, batch.eta, draws.theta[batch.span], generator))
+        theta = draws.theta[batch.span]
+        counts += map(count, sample_response(fit._posterior, design, batch.eta, batch.columns, theta, generator))
     middles, (lower, median, upper) = (
         (edges[1:] + edges[:-1]) / 2,
         np.quantile(counts, [tails[0], 0.5, tails[1]], axis=0),
@@ -141,7 +159,7 @@ def bound(fit: Fit, *, ax: Axes | None = None) -> Axes:
     check_fit(fit)
     history = fit._posterior.history
     if not len(history):
-        raise VbglmmError("This fit was sampled with no variational search before it, so it has no bound to plot.")
+        raise VbglmmError("This fit has no bound to plot: it was only sampled, or has several predictors.")
     ax = axes_or_new(ax, 3.4)
     ax.plot(np.arange(1, len(history) + 1), history, "o-" if len(history) <= 60 else "-", markersize=3.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)

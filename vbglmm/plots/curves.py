@@ -11,7 +11,7 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
 from vbglmm.formula import Design
-from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_fit, new_grid, plain, some_rows
+from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_one_response, new_grid, plain, some_rows
 from vbglmm.plots.curve_values import Curves, curve_columns, rows_at
 from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
@@ -59,7 +59,7 @@ def curve(
     `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
     `join` draws a line through the means of a factor's levels.
     """
-    check_fit(fit)
+    check_one_response(fit)
     data, at = fit.design.data, dict(at or {})
     facet, facet_levels = _read_facets(facets)
     covariates, groups = curve_columns(fit)
@@ -270,7 +270,8 @@ def _name_ticks(ax: Axes, levels: list[Any], room: int) -> None:
 
 def _observed(design: Design, kind: str) -> Floats | None:
     """The response on the scale of a prediction, or None if rows are censored, or differ in offsets or trials."""
-    assert design.y is not None
+    if design.y is None:  # a level's log odds, or a curve's parameter
+        return None
     if bounds_of(design).any() or (kind == "mean" and levels_of(design.specification) is not None):
         return None
     counted = kind == "response" and not design.specification.encoding.weights_are_trials

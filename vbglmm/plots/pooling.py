@@ -36,6 +36,10 @@ def shrinkage(
     One term is drawn level by level, and two in a plane. The default is the first two of the first factor.
     """
     number = factor_number(fit, group)
+    if fit._specification.predictors is not None or fit._specification.part is not None:
+        raise VbglmmError(
+            "This plot needs one predictor, whose effects a level's own rows can estimate. Use caterpillar()."
+        )
     grouping = fit.design.groupings[number]
     if grouping.lengths is not None:
         raise VbglmmError(f"The members of {grouping.name} share their rows, so they have no estimates of their own.")

@@ -9,7 +9,7 @@ from scipy import special
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
-from vbglmm.plots.canvas import GUIDE, MAX_CASES, MAX_POINTS, check_fit, new_grid, some_rows
+from vbglmm.plots.canvas import GUIDE, MAX_CASES, MAX_POINTS, check_one_response, new_grid, some_rows
 from vbglmm.results.adequacy import quantile_residuals as computing
 from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
@@ -28,7 +28,7 @@ def quantile_residuals(fit: Fit, *, seed: int = 0, axes: Any = None) -> Any:
     Under a right model, the points of the first follow the diagonal, and the quartiles in the second stay level. The
     grey bands hold 95% of a right model's values, point by point. A frequency table has a point for each case.
     """
-    check_fit(fit)
+    check_one_response(fit)
     fit._require_own_data("A plot of residuals")
     design = Cases.of(fit.design).listed(MAX_CASES)
     residuals, eta = computing.quantile_residuals(fit._posterior, fit.design, design, make_generator(seed))

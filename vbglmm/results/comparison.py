@@ -12,6 +12,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.model.build import build_model
 from vbglmm.results.folds import check_comparable, choose_folds, choose_units, design_difference
 from vbglmm.results.state import FitState
@@ -124,10 +125,16 @@ def _named(fits: Any) -> dict[Any, FitState]:
     names = [fit.formula for fit in listed]
     if len({(fit.family, fit.link) for fit in listed}) > 1:
         names = [f"{fit.formula}, {fit.family} ({fit.link})" for fit in listed]
-    others = [fit._rows.specification.bound_formula.formulas.items() for fit in listed]
+    others = [_other_formulas(fit).items() for fit in listed]
     names = [", ".join([name, *map("=".join, own)]) for name, own in zip(names, others, strict=True)]
     numbered = (f"{name} [{k + 1}]" if names.count(name) > 1 else name for k, name in enumerate(names))
     return dict(zip(numbered, listed, strict=True))
+
+
+def _other_formulas(fit: FitState) -> dict[str, str]:
+    """Those of `zero=` and the like, and of a curve's parameters."""
+    bound_formula = fit._specification.bound_formula
+    return {**(bound_formula.parts if NONLINEAR in bound_formula.family.arguments else {}), **bound_formula.formulas}
 
 
 def score_fits(
@@ -143,6 +150,7 @@ def score_fits(
         raise VbglmmError(f"nodes must be at most {_MAX_NODES}, not {nodes}.")
     scoring = Scoring(bool(refit), bool(average), nodes, check_count("seed", seed, 0))
     for name, fit in fits.items():
+        fit._require_whole("Cross-validation")
         fit._require_own_data("Cross-validation")
         if not fit.converged:
             warn(f"The fit of {name!r} did not converge, so its score should not be reported.", ConvergenceWarning)
@@ -169,7 +177,11 @@ def score_in_memory(fits: dict[Any, FitState], folds: Any, by: Any, scoring: Sco
     with reporter("auto") as report:
         for name, fit in fits.items():
             model = build_model(designs[name], fit._posterior.parameters)
-            if model.parameters.variance.has_related_levels or model.errors is not None:
+            if model.parameters.predictors is not None:
+                from vbglmm.crossval.several import cross_validate_several  # few fits need its kernels
+
+                scores = cross_validate_several(model, units.codes, unit_folds, fit._options, scoring, report)
+            elif model.parameters.variance.has_related_levels or model.errors is not None:
                 scores = cross_validate_related(model, units.codes, unit_folds, fit._options, scoring, report)
             else:
                 holdout = Holdout(model, units.codes, unit_folds, len(labels))

@@ -24,6 +24,7 @@ from vbglmm.results.front.estimates import EstimateMethods
 from vbglmm.results.front.means import MeanMethods
 from vbglmm.results.intervals import make_generator, tail_probabilities
 from vbglmm.results.new_response import with_response
+from vbglmm.results.parts import part_of
 from vbglmm.results.tables import stability
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
@@ -44,6 +45,7 @@ class Fit(EstimateMethods, MeanMethods):
         Its `simulate`, `predict` and plots show what the priors alone expect. The default priors take their scale
         from the response.
         """
+        self._require_whole("prior()")
         posterior = self._posterior
         count = check_count("draws", draws, 2)
         chains = 1 if count % USUAL_CHAINS else USUAL_CHAINS
@@ -54,6 +56,14 @@ class Fit(EstimateMethods, MeanMethods):
             prior.diagnostics["imputations"] = self._copies
         return self._with_posterior(prior)
 
+    def part(self, name: str) -> Fit:
+        """One of several responses, levels or parameters of a curve, as a `Fit` with that predictor alone.
+
+        It predicts, averages, tests and plots, from the whole fit's own draws. A response's part also has its residuals
+        and checks. Calls about the whole model, such as `save` and `compare`, are refused.
+        """
+        return part_of(self, name)
+
     def _with_posterior(self, posterior: Posterior) -> Fit:
         return Fit(design=self._rows, posterior=posterior, options=self._options, table=self._table)
 
@@ -63,6 +73,7 @@ class Fit(EstimateMethods, MeanMethods):
         Args:
             response: A value for each of the data's rows, as `simulate` gives them. So it is on the model's scale, such
                 as log(y), and for `cbind` it counts the successes. For `Surv()` it has two columns, as that has.
+                Several responses, and the counts of categories, have a column each.
             progress: As for `vbglmm.fit`.
 
         Warns:
@@ -70,6 +81,7 @@ class Fit(EstimateMethods, MeanMethods):
         """
         from vbglmm.driver.run import infer_design  # brings in Numba, which `import vbglmm` should not wait for
 
+        self._require_whole("refit()")
         if self._copies > 1:
             self._require_own_data("refit()")
         with each_warning_once(), reporter(progress) as report:
@@ -98,6 +110,7 @@ class Fit(EstimateMethods, MeanMethods):
 
         `prior=True` adds the groups `prior` and `log_prior`, and `prior_predictive` beside `posterior_predictive`.
         """
+        self._require_whole("to_arviz()")
         contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
         design = self.design if contents.needs_rows else self._rows_if_held
         if self._copies > 1:  # its rows hold each observation several times
@@ -143,6 +156,7 @@ class Fit(EstimateMethods, MeanMethods):
         Warns:
             ConvergenceWarning: There were divergences, an R-hat above 1.05 or an effective sample size below 100.
         """
+        self._require_whole("mcmc()")
         self._require_own_data("mcmc()")
         settings = Settings(draws, chains, warmup, thin, target_accept)
         contents = arviz_data.Contents(effects, log_likelihood, posterior_predictive)
@@ -175,6 +189,7 @@ class Fit(EstimateMethods, MeanMethods):
         Beside the usual columns, `shift` is the mean's distance from that with the fewest pieces, in that fit's SDs,
         and `width_ratio` compares the intervals.
         """
+        self._require_whole("across_pieces()")
         self._require_own_data("across_pieces()")
         return stability.across_pieces(self._refit_in_pieces, counts, tail_probabilities(prob))
 
@@ -183,6 +198,7 @@ class Fit(EstimateMethods, MeanMethods):
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write one file that `vbglmm.load` reads. It holds the model's columns of the data unless `rows=False`."""
+        self._require_whole("save()")
         storage.save(self, path, rows)
 
     def lpds(

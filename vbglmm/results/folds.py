@@ -12,8 +12,9 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.families import Family
-from vbglmm.families.support import BOUNDS
+from vbglmm.families.support import BOUNDS, COUNTS
 from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
+from vbglmm.families.wrappers.several import RESPONSES, Several
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
@@ -53,7 +54,7 @@ def design_difference(one: Design, two: Design) -> str | None:
             f"they were fitted to different rows ({len(one.y):,} and {len(two.y):,} of them). Fit both to one table, "
             "after dropping the rows that either would leave out for missing values."
         )
-    if not np.allclose(one.y, two.y, rtol=1e-12, atol=0.0):
+    if not _have_same_responses(one, two):
         responses = one.specification.response, two.specification.response
         if responses[0] == responses[1]:
             return (
@@ -71,6 +72,15 @@ def design_difference(one: Design, two: Design) -> str | None:
     return None
 
 
+def _have_same_responses(one: Design, two: Design) -> bool:
+    """Whether they agree in y, or in all of several responses, or in the counts of categories in any order."""
+    if COUNTS in one.columns and COUNTS in two.columns:
+        first, second = (np.unique(own.columns[COUNTS], axis=1) for own in (one, two))
+    else:
+        first, second = (own.columns.get(RESPONSES, own.response.y) for own in (one, two))
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0.0, equal_nan=True))
+
+
 def bounds_of(design: Design) -> Floats:
     """(n, 2): how far below and above its recorded value each row's response may be."""
     bounds, y = design.columns.get(BOUNDS), design.response.y
@@ -79,6 +89,8 @@ def bounds_of(design: Design) -> Floats:
 
 def family_difference(one: Family, two: Family) -> str | None:
     """Why two families' scores cannot be compared, if they cannot."""
+    if isinstance(one, Several) and isinstance(two, Several):
+        return next(filter(None, map(family_difference, one.families, two.families)), None)
     if one.support.has_zero_mass != two.support.has_zero_mass:
         return "one has a hurdle, which gives each zero a probability, and the other does not."
     if one.support.is_discrete == two.support.is_discrete:

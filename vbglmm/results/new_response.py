@@ -8,8 +8,10 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
-from vbglmm.families.support import BOUNDS, CATEGORY, read_counts
+from vbglmm.families.support import BOUNDS, CATEGORY, COUNTS, read_counts
+from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
 from vbglmm.formula import SHOWN_ROWS, Design, Encoding, Frame, list_rows, listing, resolve, scores_of, texts
+from vbglmm.results.predict.responses import outcomes_of
 from vbglmm.results.row_values import RowValues
 
 _NAME = "The new response"
@@ -27,6 +29,8 @@ def with_response(design: Design, response: Any) -> Design:
         raise VbglmmError("refit() cannot use a fit that version 0.1.0 saved. Fit the model again.")
     if specification.bound_formula.survival is not None:
         return _with_censored(design, response)
+    if (outcomes := outcomes_of(specification)) is not None:
+        return _with_outcomes(design, response, outcomes)
     if isinstance(response, pd.DataFrame) and response.shape[1] == 1:
         response = response.iloc[:, 0]
     if isinstance(response, str):
@@ -35,6 +39,10 @@ def with_response(design: Design, response: Any) -> Design:
     family = specification.bound_formula.family
     if family.support.is_ordered:
         return _with_levels(design, _level_numbers(design, column))
+    if family.support.has_levels:
+        codes = _level_numbers(design, column)
+        counts = np.eye(design.columns[COUNTS].shape[1])[codes]
+        return replace(_with_counts(design, counts), y=codes + 1.0, trials=None)
     has_labels = specification.encoding.levels is not None and column.dtype.kind not in "iufb"
     y = _level_numbers(design, column).astype(float) if has_labels else _numbers(column)
     refuse = _Refusal(design)
@@ -45,6 +53,36 @@ def with_response(design: Design, response: Any) -> Design:
     if not np.ptp(y / design.response.size):
         raise DataError(f"{_NAME} is constant ({y[0]:g}), so there is nothing to model.")
     return replace(design, y=y)
+
+
+def _with_outcomes(design: Design, table: Any, outcomes: pd.Index) -> Design:
+    """The design with a `table` of several responses or of counts. A response stays missing where it was."""
+    if not (isinstance(table, pd.DataFrame) and set(outcomes) <= set(table.columns) and len(table) == len(design.kept)):
+        raise VbglmmError(
+            f"refit() takes a table with a row for each of the data's, and the columns {listing(outcomes)}."
+        )
+    values = np.column_stack([_numbers(table[name][design.kept]) for name in outcomes])
+    family, refuse = design.specification.bound_formula.family, _Refusal(design)
+    if not isinstance(family, Several):
+        refuse(np.isnan(values.sum(axis=1)), f"{_NAME} is missing", values[:, 0])
+        return _with_counts(design, np.column_stack([read_counts(refuse, own, _NAME) for own in values.T]))
+    is_seen = ~np.isnan(design.columns[RESPONSES])
+    for own, name, y, seen, trials in zip(
+        family.families, outcomes, values.T, is_seen.T, design.columns[TRIALS].T, strict=True
+    ):
+        refuse(seen & np.isnan(y), f"The new {name!r} is missing", y)
+        y = np.where(seen, y, own.support.example)
+        if own.support.has_trials:
+            y = read_counts(refuse, y, f"The new {name!r}") / trials
+        own.support.read(y, f"The new {name!r}", own.name, refuse)
+    return replace(design, columns={**design.columns, RESPONSES: np.where(is_seen, values, np.nan)})
+
+
+def _with_counts(design: Design, counts: Floats) -> Design:
+    """The design with these counts of each category, (n, K)."""
+    if not counts.any(axis=0).all():
+        raise DataError(f"{_NAME} lacks some of the levels. Fit it with vbglmm.fit, which learns them afresh.")
+    return replace(design, y=counts[:, 0].copy(), trials=counts.sum(axis=1), columns={**design.columns, COUNTS: counts})
 
 
 class _Refusal:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import ConvergenceWarning, DataError, VbglmmError, warn
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.findings import Finding, Severity, some_of
-from vbglmm.formula import Design, Specification, Table, stack_designs
+from vbglmm.formula import Design, Specification, Table, sides, stack_designs
 from vbglmm.policy import BUDGETS
 from vbglmm.posterior import DrawsPosterior, EffectMoments, Posterior
 from vbglmm.posterior.independent import POOLED, affordable_draws, from_draws
@@ -42,6 +43,8 @@ def pool(fits: Iterable[Fit] | Mapping[Any, Fit], *, seed: int = 0) -> Fit:
         VbglmmError: The fits differ in their models, their priors, their groups or their numbers of rows.
     """
     listed = _checked(fits)
+    for fit in listed:
+        fit._require_whole("pool()")
     first = listed[0]
     posterior = _pooled([fit._posterior for fit in listed], make_generator(seed))
     rows: Design | AbsentRows
@@ -121,10 +124,11 @@ def _differences(one: Fit, two: Fit) -> Iterator[str]:
 def _terms_of(specification: Specification) -> tuple[Any, ...]:
     """What a formula says, whatever its spacing."""
     structure = specification.bound_formula.structure
-    parts = [structure, *(own for _, own in structure.others)]
+    parts = [structure, *(own for _, own in (*structure.others, *structure.parts))]
     terms = [[[node.name for node in term] for term in (*own.fixed, own.offsets)] for own in parts]
     bars = [(bar.name, bar.kind, bar.correlated, bar.effects, bar.settings) for bar in structure.bars]
-    return structure.response.name, terms, bars, structure.residual
+    curve = sides(specification.formula)[1].text if NONLINEAR in specification.bound_formula.family.arguments else None
+    return specification.response, terms, bars, structure.residual, curve
 
 
 def _described(specification: Specification) -> str:

@@ -4,7 +4,7 @@ So each part has a stream of random numbers to itself, and the effects are drawn
 posterior alone. A group that the fit did not see gets effects that depend on the seed and on its own label.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,9 +78,9 @@ class DrawBatch:
     def _beta_by_column(self) -> Floats:
         return np.ascontiguousarray(self.beta.T)
 
-    def row_parameters(self, rows: PredictorRows) -> RowParameters:
-        """The family's parameters in some rows."""
-        return RowParameters.of(self.parameters.family, self.auxiliary, rows.columns)
+    def row_parameters(self, columns: Mapping[str, Floats]) -> RowParameters:
+        """The family's parameters in the rows that have these columns."""
+        return RowParameters.of(self.parameters.family, self.auxiliary, columns)
 
     def predictor(self, rows: PredictorRows) -> Floats:
         """The rows' η, (rows, n), with the effects of known groups, and those of the unseen ones that have `keys`."""

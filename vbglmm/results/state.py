@@ -5,6 +5,7 @@ from typing import Any
 
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula import Design, Specification
 from vbglmm.model import Parameters
 from vbglmm.options import Options
@@ -51,8 +52,10 @@ class FitState:
 
     @property
     def link(self) -> str:
-        """The link's name."""
-        return self._posterior.parameters.family.link.name
+        """The link's name. For several responses, it lists theirs if those differ."""
+        family = self._posterior.parameters.family
+        names = [own.link.name for own in (family.families if isinstance(family, Several) else [family])]
+        return names[0] if len(set(names)) == 1 else ", ".join(names)
 
     @property
     def converged(self) -> bool:
@@ -119,8 +122,19 @@ class FitState:
         fitted = self._rows_if_held if isinstance(self._posterior, MixturePosterior) else None
         return SharedDraws(self._posterior, check_count(name, count), check_count("seed", seed, 0), fitted)
 
+    def _require_whole(self, call: str) -> None:
+        """Refuse a call about the whole model, if this is one part of it."""
+        if (part := self._specification.part) is not None:
+            raise VbglmmError(f"{call} needs the whole fit, and this is its part {part.name!r}.")
+
+    def _require_response(self, call: str) -> None:
+        """Refuse a call about the response, if this is a part that has none."""
+        if (part := self._specification.part) is not None and not part.is_response:
+            self._require_whole(call)
+
     def _require_own_data(self, call: str) -> None:
         """Refuse a call that holds the posterior against its own response, unless it was fitted to that."""
+        self._require_response(call)
         method = self.diagnostics["method"]
         if method == PRIOR:
             raise VbglmmError(f"{call} needs a fit to data, and these are draws from the prior. Use the fit itself.")

@@ -16,6 +16,9 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.native_threads import blas_threads
 from vbglmm.covariance.residuals import Correlation
 from vbglmm.errors import VbglmmError
+from vbglmm.families.support import Unordered
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
+from vbglmm.families.wrappers.several import Several
 from vbglmm.findings import Severity
 from vbglmm.formula import Design
 from vbglmm.model.variance import VarianceParameters
@@ -149,15 +152,19 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         ratio_name, names, values = ratios_of(specification, ends)
         ratios = Estimates(names, values)
     success = "" if specification.success is None else f", success is {specification.success!r}"
+    family = posterior.parameters.family
+    if isinstance(family.support, Unordered):
+        success = f", against {specification.encoding.levels.tolist()[0]!r}"  # type: ignore[union-attr]
     facts = {
         "Family": f"{fit.family} ({fit.link}){success}",
         "Formula": fit.formula,
+        **(specification.bound_formula.parts if NONLINEAR in family.arguments else {}),
         **{argument.capitalize(): own for argument, own in specification.bound_formula.formulas.items()},
         **({} if specification.residual is None else {"Residual": str(specification.bound_formula.residual)}),
         "Method": _method(posterior),
     }
     if math.isfinite(fit.log_evidence):
-        source = " (variational estimate)" if isinstance(posterior, DrawsPosterior) else ""
+        source = " (variational estimate)" if posterior.diagnostics["method"] == "nuts" else ""
         facts["ELBO" if fit._options.is_paper_method else "Log evidence"] = f"{fit.log_evidence:.2f}{source}"
     counts = f"Number of obs: {fit.nobs:,}"
     if isinstance(fit._rows, Design) and (cases := Cases.of(fit._rows)).is_table:
@@ -166,7 +173,8 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         counts += f" ({dropped:,} {'row' if dropped == 1 else 'rows'} dropped)"
     if groups := "; ".join(f"{name}, {levels:,}" for name, levels in fit._group_counts().items()):
         counts += f", groups: {groups}"
-    kind = "" if posterior.parameters.family.plain.is_quadratic else "generalized "
+    is_linear = family.is_gaussian if isinstance(family, Several) else family.plain.is_quadratic
+    kind = "non" if NONLINEAR in family.arguments else "" if is_linear else "generalized "
     variances = Estimates(*other_parameters(posterior, tails))
     how = _MADE_BY.get(str(posterior.diagnostics["method"]), "fitted by variational inference")
     notes = dict.fromkeys(each.message for each in posterior.findings if each.severity is not Severity.FAILURE)

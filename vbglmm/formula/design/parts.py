@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
+from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.predictors import OFFSETS
 from vbglmm.formula.design.response import Encoding
 from vbglmm.formula.design.rows import take_rows
-from vbglmm.formula.design.specification import Design, Specification
+from vbglmm.formula.design.specification import Design, Part, Specification
 
 
 def part_factors(whole: Specification, name: str) -> list[int]:
@@ -26,10 +27,22 @@ def part_specification(whole: Specification, name: str) -> Specification:
         encoding=whole.encoding.parts[number] if whole.encoding.parts else Encoding(),
         covariates=tuple(own for own in whole.covariates if own.node in nodes),
         fixed=whole.fixed.of_predictor(name).within(""),
-        groupings=tuple(replace(whole.groupings[factor], only=name) for factor in part_factors(whole, name)),
+        groupings=tuple(_of_predictor(whole.groupings[factor], name) for factor in part_factors(whole, name)),
         warnings=(),
-        part=name,
+        part=Part(name, is_response=bool(whole.encoding.parts)),
     )
+
+
+def _of_predictor(grouping: GroupingSpecification, name: str) -> GroupingSpecification:
+    """A factor in which one predictor's effects have no prefix, and are the only ones with values."""
+    layouts = (
+        replace(
+            own,
+            blocks=tuple(replace(block, predictor="") if block.predictor == name else block for block in own.blocks),
+        )
+        for own in grouping.layouts
+    )
+    return replace(grouping, layouts=tuple(layouts), only="")
 
 
 def part_design(whole: Design, name: str) -> Design:
@@ -39,8 +52,12 @@ def part_design(whole: Design, name: str) -> Design:
     assert predictors is not None
     number = predictors.names.index(name)
     groupings = (
-        replace(whole.groupings[factor], values=whole.groupings[factor].values * (predictors.effects[factor] == number))
-        for factor in part_factors(whole.specification, name)
+        replace(
+            whole.groupings[factor],
+            columns=own.columns,
+            values=whole.groupings[factor].values * (predictors.effects[factor] == number),
+        )
+        for factor, own in zip(part_factors(whole.specification, name), specification.groupings, strict=True)
     )
     design = replace(
         whole,

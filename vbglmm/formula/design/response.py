@@ -1,6 +1,6 @@
 """The response, the weights and the offset: their encoding, and whether they suit the family."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +61,19 @@ class Encoding:
             frame.refuse((y != 0.0) & (y != 1.0), f"{name} is a proportion with no trials", y, AS_COUNTS)
         return Response(y, None, weights)
 
+    def of_new_rows(self, frame: Frame) -> dict[str, Floats]:
+        """For several responses, those that are Gaussian and the trials, as far as some new rows have them."""
+        family = frame.bound_formula.family
+        if not isinstance(family, Several):
+            return {}
+        responses, trials = np.full((2, frame.count, len(family.names)), np.nan)
+        for number, name in enumerate(family.names):
+            own = frame.bound_formula.of_predictor(name)
+            trials[:, number] = _if_present(frame, own, trials_nodes(own)) if trials_nodes(own) else 1.0
+            if family.is_gaussian:
+                responses[:, number] = _if_present(frame, own, [own.structure.response])
+        return {RESPONSES: responses, TRIALS: trials}
+
     def _read_several(self, frame: Frame) -> Response:
         responses = np.full((frame.count, len(self.parts)), np.nan)
         trials = np.ones(responses.shape)
@@ -70,6 +83,15 @@ class Encoding:
             responses[own.kept, number] = response.y
             trials[own.kept, number] = response.size
         return Response(np.zeros(frame.count), columns={RESPONSES: responses, TRIALS: trials})
+
+
+def _if_present(frame: Frame, bound_formula: BoundFormula, nodes: Sequence[Node]) -> Floats:
+    """The sum of some variables in each of a frame's rows, or NaN where its table does not have them."""
+    values, names = np.full(frame.count, np.nan), bound_formula.columns_of(nodes)
+    if set(names) <= set(frame.source.columns):
+        own = Frame(bound_formula, frame.source[frame.kept], names, observed=False)
+        values[own.kept] = add_up(own, nodes)
+    return values
 
 
 def read_weights(frame: Frame) -> Floats | None:

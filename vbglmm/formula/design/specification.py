@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,12 +36,19 @@ from vbglmm.formula.syntax import column
 GroupChoice = bool | Literal["fresh"] | frozenset[int]
 
 
+class Part(NamedTuple):
+    """One of several predictors. Unless it `is_response`, it is a level's log odds or a curve's parameter."""
+
+    name: str
+    is_response: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Specification:
     """A formula with its levels, transforms and dropped columns fixed. It holds no rows.
 
     `others` has the columns of the formulas of `zero=` and the like, by argument. If it describes just one of
-    a model's several predictors, it is the `part` of that name.
+    a model's several predictors, that is its `part`.
     """
 
     bound_formula: BoundFormula
@@ -52,7 +59,7 @@ class Specification:
     warnings: tuple[str, ...]
     others: Mapping[str, ColumnLayout] = field(default_factory=dict)
     residual: ResidualSpecification | None = None
-    part: str | None = None
+    part: Part | None = None
 
     def __repr__(self) -> str:
         return f"Specification({self.formula!r}, family={self.bound_formula.family.name!r})"
@@ -65,7 +72,8 @@ class Specification:
     @property
     def response(self) -> str:
         """The response's name."""
-        return self.bound_formula.structure.response.name
+        names = [node.name for node in self.bound_formula.structure.responses]
+        return names[0] if len(names) == 1 else f"mvbind({', '.join(names)})"
 
     @property
     def success(self) -> str | None:
@@ -145,7 +153,7 @@ class Specification:
         nodes = (*structure.covariates, *offsets, *read)
         if bound_formula.family.has_shifted_mean:  # then even the mean depends on a row's sigma
             nodes += structure.scale_variables
-        optional = (*sizes, *structure.residual_variables)
+        optional = (*sizes, *structure.residual_variables, *(structure.responses if self.encoding.parts else ()))
         required = bound_formula.columns_of((*structure.responses, *optional, *nodes) if response else nodes)
         for name in bound_formula.columns_of(offsets):
             if name not in table and name not in arrays:
@@ -210,7 +218,7 @@ class Specification:
         """The design of a frame's rows."""
         read = self.encoding.read(frame) if response else None
         y, trials, weights = (None, *self._sizes(frame)) if read is None else (read.y, read.trials, read.weights)
-        columns = {} if read is None else dict(read.columns)
+        columns = self.encoding.of_new_rows(frame) if read is None else dict(read.columns)
         for argument, own in self.bound_formula.structure.others:
             shift = add_up(frame, own.offsets)
             require_memory(16 * frame.count * self.others[argument].size, f"The matrix of {argument}=")

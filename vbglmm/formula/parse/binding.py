@@ -10,7 +10,7 @@ import pandas as pd
 
 from vbglmm.errors import DataError, FormulaError, VbglmmError, suggestion
 from vbglmm.families import FORMULAS, Family, get_family, with_arguments
-from vbglmm.families.support import SURV
+from vbglmm.families.support import SURV, Unordered
 from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.families.wrappers.several import Several
@@ -134,6 +134,12 @@ class BoundFormula:
         structure = own.as_spelt
         nodes = structure.response, *structure.covariates, *structure.offsets, *structure.groups
         return replace(own, columns=tuple(self.columns_of(nodes)))
+
+    @property
+    def has_several_predictors(self) -> bool:
+        """Whether a row has more than the one η, or will have once the levels of its categories are known."""
+        is_by_level = isinstance(self.family.support, Unordered)
+        return is_by_level or bool(self.parts) or any(bar.predictor for bar in self.structure.bars)
 
     @property
     def has_standard_errors(self) -> bool:

@@ -54,7 +54,11 @@ def fit_coupled(model: Model, seed: int, report: Callable[[], None]) -> DrawsPos
         findings.append(doubt("The groups' effects are too far from normal for their quadrature."))
     if fixed.heavy_tailed:
         findings.append(doubt("A Student prior was taken as normal."))
-    diagnostics: Diagnostics = {"method": "structured", "solver": "quadrature", "nodes": len(product_rule(whole.width, order)[1])}
+    diagnostics: Diagnostics = {
+        "method": "structured",
+        "solver": "quadrature",
+        "nodes": len(product_rule(whole.width, order)[1]),
+    }
     posterior = _draw(model, peak, shift, findings, np.random.default_rng(seed))
     log_evidence = peak.value + 0.5 * len(start) * math.log(2.0 * math.pi) + np.linalg.slogdet(peak.root)[1]
     return replace(posterior, log_evidence=float(log_evidence), diagnostics=posterior.diagnostics | diagnostics)

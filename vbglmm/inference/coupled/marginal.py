@@ -9,7 +9,7 @@ import numpy as np
 
 from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
-from vbglmm._util.arrays import Floats, for_kernel
+from vbglmm._util.arrays import Floats, Integers, for_kernel
 from vbglmm._util.differences import differentiate
 from vbglmm._util.matrices import invert_lower_batch
 from vbglmm._util.normal_rules import product_rule
@@ -32,6 +32,11 @@ class Placement(NamedTuple):
     centres: Floats
     roots: Floats
 
+    @property
+    def log_volumes(self) -> Floats:
+        """The log determinant of each root, which is triangular."""
+        return np.asarray(np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1))
+
 
 class Evaluation(NamedTuple):
     """The log posterior and its gradient at one ξ, with the mean, (G, u), and products, (G, u, u), of the effects."""
@@ -43,11 +48,12 @@ class Evaluation(NamedTuple):
 
 
 class Marginal:
-    """That of a model with at most one factor. With none, runs of rows stand in for groups, and have no effects."""
+    """That of a model with at most one factor. With none, runs of rows or any `codes` give groups with no effects."""
 
-    def __init__(self, model: Model, report: Callable[[], None]) -> None:
+    def __init__(self, model: Model, report: Callable[[], None], codes: Integers | None = None) -> None:
         self._report = report
-        codes = model.factors[0].codes if model.factors else np.arange(model.rows) // _BLOCK_ROWS
+        if codes is None:
+            codes = model.factors[0].codes if model.factors else np.arange(model.rows) // _BLOCK_ROWS
         if (codes[1:] < codes[:-1]).any():
             order = np.argsort(codes, kind="stable")
             model, codes = model.take(order)[0], codes[order]
@@ -109,7 +115,7 @@ class Marginal:
         beta, theta = np.split(point, [self._fixed_count])
         precision, log_determinant = (each[0] for each in self._prior(theta[None]))
         integrals = self._integrate(self._coupled.without_effects(beta, theta), precision, placement, order)
-        value = integrals.logarithms.sum() + np.log(placement.roots.diagonal(axis1=1, axis2=2)).sum()
+        value = integrals.logarithms.sum() + placement.log_volumes.sum()
         value += 0.5 * self.count * log_determinant + fixed.prior.log_density(beta) + variance.log_prior(theta[None])[0]
 
         in_beta, in_coefficients = self._coupled.pull_back(integrals.gradient)
@@ -124,6 +130,14 @@ class Marginal:
 
         in_theta = differentiate(expected, theta[None])[0] if len(theta) else theta
         return Evaluation(float(value), np.append(in_beta, in_theta), integrals.means, integrals.products)
+
+    def log_likelihoods(self, point: Floats, order: int) -> Floats:
+        """That of each group's rows at one ξ, (G,)."""
+        beta, theta = np.split(point, [self._fixed_count])
+        precision, log_determinant = (each[0] for each in self._prior(theta[None]))
+        placement = self.place(point, None)
+        integrals = self._integrate(self._coupled.without_effects(beta, theta), precision, placement, order)
+        return np.asarray(integrals.logarithms + placement.log_volumes + 0.5 * log_determinant)
 
     def place(self, point: Floats, earlier: Placement | None) -> Placement:
         """Find each group's peak at one ξ by Newton's method, from an `earlier` placement or from its prior."""

@@ -24,6 +24,7 @@ from scipy import special
 from vbglmm._util.arrays import Floats
 from vbglmm.families import Family
 from vbglmm.families.alternatives import Fault, what_to_try
+from vbglmm.families.support import Unordered
 from vbglmm.families.wrappers.correlated import RESIDUAL
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
@@ -64,6 +65,14 @@ class Checks:
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{html.escape(text)}</p>" for text in self._paragraphs)
+
+
+def of_responses(checks: dict[str, Checks], noun: str, are_draws: bool) -> Checks:
+    """Those of several responses as one, with the response as the first level of each index."""
+    table = pd.concat({name: own.table for name, own in checks.items()}, names=[noun])
+    outliers = pd.concat({name: own.outliers for name, own in checks.items()}, names=[noun]).sort_values(kind="stable")
+    paragraphs = (f"{name}. {text}" for name, own in checks.items() for text in own._paragraphs)
+    return Checks(table, outliers, tuple(paragraphs))
 
 
 class _Finding(NamedTuple):
@@ -288,7 +297,9 @@ def check(posterior: Posterior, design: Design, in_time: Neighbours | None, gene
     """Run every check that applies to the model, and that of serial correlation if the rows are given `in_time`."""
     cases = Cases.of(design)
     family, response = posterior.parameters.family, cases.rows.response
-    is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
+    is_binary = (family.support.has_trials or isinstance(family.support, Unordered)) and bool(
+        np.all(response.size <= 1.0)
+    )
     has_zeros = family.support.counts_from_zero and not is_binary
     smooths = list(along_smooths(design))
     neighbours = [*(own for _, own in smooths), *([] if in_time is None else [in_time])]

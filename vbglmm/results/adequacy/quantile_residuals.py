@@ -74,7 +74,7 @@ def drawn_rows(
         step = max(_CELLS_AT_ONCE // len(batch.eta), 1)
         for start in range(0, len(response.y), step):
             rows = slice(start, start + step)
-            part = response.take(rows)
+            part = replace(response, columns=batch.columns).take(rows)
             eta, own_centre = (family.link.bounded(each[:, rows]) for each in (batch.eta, centre))
             yield DrawnRows(batch.span, rows, part, eta, own_centre, *family.at_rows(auxiliary, part.columns))
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, warn
+from vbglmm.families.support import COUNTS
+from vbglmm.families.wrappers.several import RESPONSES
 from vbglmm.formula import Design, Specification, texts
 from vbglmm.model import Parameters
 from vbglmm.model.build import build_model
@@ -24,6 +26,7 @@ from vbglmm.results.export.bambi_names import (
 )
 from vbglmm.results.export.chains import WantedShape, draw_chains
 from vbglmm.results.export.priors import add_prior_groups, log_priors
+from vbglmm.results.predict.responses import outcomes_of
 from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.predict.simulation import as_given, batches, sample_response
 
@@ -89,32 +92,49 @@ class RowGroups:
         self._theta = theta.reshape(chains * draws, width)
         flat = (chains * draws, len(self.positions))
         self._log_likelihood = np.empty(flat) if contents.log_likelihood else None
-        self._predictive = np.empty(flat) if contents.posterior_predictive else None
+        self._outcomes = outcomes_of(self._design.specification)
+        self._predictive = (
+            np.empty((*flat, 1 if self._outcomes is None else len(self._outcomes)))
+            if contents.posterior_predictive
+            else None
+        )
 
     @cached_property
     def rows(self) -> PredictorRows:
         """The observations whose η `fill` takes."""
         return PredictorRows.of(self._design)
 
-    def fill(self, span: slice, eta: Floats) -> None:
-        """Take the rows' η, (draws, n), at a `span` of the draws, which are counted chain after chain."""
+    def fill(self, span: slice, eta: Floats, columns: Mapping[str, Floats]) -> None:
+        """Take the rows' η, (draws, n), and combined columns at a `span` of the draws, counted chain after chain."""
         theta = self._theta[span]
         if self._log_likelihood is not None:
-            self._log_likelihood[span] = self._model.log_likelihood(eta, theta)
+            self._log_likelihood[span] = self._model.log_likelihood(eta, theta, columns)
         if self._predictive is not None:
-            self._predictive[span] = sample_response(self._posterior, self._design, eta, theta, self._generator)
+            sample = sample_response(self._posterior, self._design, eta, columns, theta, self._generator)
+            self._predictive[span] = sample.reshape(*eta.shape, -1)
 
-    def arrays(self) -> dict[str, Any]:
-        """The response's array for each group: (chains, draws, n), or (n,) for the observed data."""
-        design = self._design
+    def arrays(self) -> dict[str, dict[str, Any]]:
+        """For each group, its arrays by name: (chains, draws, n), or (n,) for the observed data.
+
+        If a row has several outcomes, each has its own variable, but they have one log-likelihood.
+        """
+        design, response = self._design, self._design.specification.response
         # ArviZ chooses between histograms and densities by the type.
         is_proportion = design.specification.encoding.weights_are_trials and design.trials is not None
         kind = np.int64 if self._posterior.parameters.family.support.is_discrete and not is_proportion else np.float64
-        groups: dict[str, Any] = {"observed_data": as_given(design, design.response.y).astype(kind)}
+        if self._outcomes is None:
+            observed = {response: as_given(design, design.response.y)}
+        else:
+            values = design.columns[RESPONSES if RESPONSES in design.columns else COUNTS]
+            observed = dict(zip(self._outcomes, values.T, strict=True))
+        groups = {"observed_data": {name: values.astype(kind) for name, values in observed.items()}}
         if self._log_likelihood is not None:
-            groups["log_likelihood"] = self._log_likelihood.reshape(self._shape)
+            groups["log_likelihood"] = {response: self._log_likelihood.reshape(self._shape)}
         if self._predictive is not None:
-            groups["posterior_predictive"] = self._predictive.reshape(self._shape).astype(kind, copy=False)
+            pairs = zip(observed, np.moveaxis(self._predictive, 2, 0), strict=True)
+            groups["posterior_predictive"] = {
+                name: own.reshape(self._shape).astype(kind, copy=False) for name, own in pairs
+            }
         return groups
 
 
@@ -204,15 +224,19 @@ def to_inference_data(
     if statistics is not None:
         builder.groups["sample_stats"] = dict(statistics)
     if by_row is not None:
-        response = builder.unused(specification.response)
+        arrays = by_row.arrays()
+        names = {name: builder.unused(name) for own in arrays.values() for name in own}
         # Coordinates must be unique, so a table's cases are numbered, and a variable says which row each is from.
         labels = np.arange(len(by_row.positions)) if by_row.is_table else by_row.positions
-        builder.dims[response] = [builder.dimension(OBSERVATIONS, labels)]
+        dimensions = [builder.dimension(OBSERVATIONS, labels)]
+        builder.dims |= dict.fromkeys(names.values(), dimensions)
         if by_row.is_table:
             row = builder.unused("row")
-            builder.dims[row] = builder.dims[response]
+            builder.dims[row] = dimensions
             builder.groups["constant_data"] = {row: by_row.positions}
-        builder.groups.update({group: {response: values} for group, values in by_row.arrays().items()})
+        builder.groups.update(
+            {group: {names[name]: values for name, values in own.items()} for group, own in arrays.items()}
+        )
     return builder.build({"inference_library": "vbglmm", "formula": specification.formula, "method": method})
 
 
@@ -258,7 +282,7 @@ def export(
             for whole, part in zip(effects, batch.effects, strict=False):
                 whole[batch.span] = part
             if by_row is not None:
-                by_row.fill(batch.span, batch.eta)
+                by_row.fill(batch.span, batch.eta, batch.columns)
     data = to_inference_data(
         specification,
         posterior.parameters,

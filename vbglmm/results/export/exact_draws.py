@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from vbglmm._util.native_threads import blas_threads
 from vbglmm._util.progress import is_wanted
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
+from vbglmm.families import Family
 from vbglmm.model import Model, Parameters
 from vbglmm.model.build import build_model
+from vbglmm.model.stacked import for_inference
 from vbglmm.posterior import Posterior
 from vbglmm.results.export.arviz_data import Contents, RowGroups, exported_cases, to_inference_data
 from vbglmm.results.intervals import make_generator
@@ -82,12 +85,12 @@ def exact_draws(
     settings = replace(settings, known=known, effects=bool(contents.effects) or contents.needs_rows)
 
     with blas_threads(1), _progress_bar(settings, is_shown) as report:
-        found = sampler(model, fit._posterior, settings, generator, report)
+        found = sampler(for_inference(model), fit._posterior, settings, generator, report)
     _warn_if_unmixed(parameters, found)
     _warn_of_divergences(found)
     by_row = None if cases is None else RowGroups(fit._posterior, cases, contents, found.theta, generator)
     if by_row is not None and contents.needs_rows:
-        _fill_rows(by_row, found)
+        _fill_rows(by_row, found, parameters.family)
     effects = found.effects if contents.effects and found.effects is not None else []
     return to_inference_data(
         design.specification, parameters, found.beta, found.theta, effects, by_row, "mcmc", found.statistics
@@ -125,7 +128,7 @@ def _progress_bar(settings: Settings, is_shown: bool) -> Iterator[Report]:
         bar.total = bar.n
 
 
-def _fill_rows(by_row: RowGroups, found: PlainChains) -> None:
+def _fill_rows(by_row: RowGroups, found: PlainChains, family: Family) -> None:
     """Give `by_row` the fitted rows' η at each of the sampler's draws."""
     rows = by_row.rows
     count = found.beta.shape[0] * found.beta.shape[1]
@@ -134,7 +137,8 @@ def _fill_rows(by_row: RowGroups, found: PlainChains) -> None:
     for start in range(0, count, step):
         span = slice(start, start + step)
         by_level = [np.ascontiguousarray(np.moveaxis(draws[span], 0, -1)) for draws in effects]
-        by_row.fill(span, rows.predictor(beta[span].T, by_level).T)
+        eta, columns = rows.combined(family, methodcaller("predictor", beta[span].T, by_level))
+        by_row.fill(span, eta.T, columns)
 
 
 def _warn_if_unmixed(parameters: Parameters, found: PlainChains) -> None:

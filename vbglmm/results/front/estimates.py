@@ -8,8 +8,10 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.results.intervals import summarise, table, tail_probabilities
 from vbglmm.results.means.reference_grid import By, ReferenceGrid
+from vbglmm.results.parts import by_part, has_responses, one_below_another
 from vbglmm.results.row_values import RowValues
 from vbglmm.results.shared_draws import draws_frame
 from vbglmm.results.state import FitState
@@ -96,12 +98,16 @@ class EstimateMethods(FitState):
         ends = self._posterior.fixed_marginals().quantiles(np.append(0.5, tail_probabilities(prob)))
         return ratio_table(*contrasts.ratios_of(self._specification, ends)[1:])
 
+    @by_part(one_below_another, lambda fit, _: has_responses(fit, _) or NONLINEAR in fit._parameters.family.arguments)
     def anova(self, by: By = None, newdata: Any = None) -> pd.DataFrame:
         """Tests of type III: a row for each fixed term but the intercept, with `df`, `statistic` and `p`.
 
         A term's contrasts are taken on the link's scale, with equal weights for the levels of the other factors, and
         with numeric covariates at their means. `statistic` is their Wald statistic over `df`, and `p` is the posterior
         probability of lying further from their mean than zero does. An empty cell lowers `df`.
+
+        Several responses, and a curve's parameters, each have their own rows. For categories, a term is tested in all
+        the levels at once.
 
         Args:
             by: A column, a list of columns, or a dict from columns to values. The other terms are tested at each.
@@ -114,6 +120,7 @@ class EstimateMethods(FitState):
             grid = ReferenceGrid.of(self._specification, fitted, newdata, offset, equal=True)
         return anova_table(self._specification, self._posterior, grid, by)
 
+    @by_part(one_below_another)
     def icc(self, prob: float = 0.95, *, by: Any = None, draws: int | None = None, seed: int = 0) -> pd.DataFrame:
         """Each factor's share of the variance left by the fixed effects, on the link's scale. Under `se=` it is I².
 
@@ -123,6 +130,7 @@ class EstimateMethods(FitState):
         subgroups = () if by is None else explained.parts_by(RowValues(self.design, self._table), by)
         return self._of_variance(lambda parts: parts.icc(*subgroups), prob, draws, seed, with_curves=False)
 
+    @by_part(one_below_another)
     def r2(self, prob: float = 0.95, *, draws: int | None = None, seed: int = 0) -> pd.DataFrame:
         """The marginal R², of the fixed effects, and the conditional R², of all effects, on the link's scale."""
         return self._of_variance(explained.VarianceParts.r2, prob, draws, seed, with_curves=True)
@@ -137,6 +145,12 @@ class EstimateMethods(FitState):
         with_curves: bool,
     ) -> pd.DataFrame:
         """The table or the draws of some `shares` of the variance."""
+        self._require_response("A share of the variance")
+        if self._parameters.predictors is not None:
+            raise VbglmmError(
+                "icc() and r2() divide the variance of one linear predictor, so they cannot take categories, "
+                "nonlinear=, or random effects in zero=, hurdle= or dispersion=."
+            )
         tails = tail_probabilities(prob)
         count = explained.draws_for_table(self._posterior, with_curves=with_curves) if draws is None else draws
         values, index = shares(explained.VarianceParts(self._shared(count, seed), self.design, self._copies))

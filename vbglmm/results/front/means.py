@@ -18,6 +18,7 @@ from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import KINDS, Measure
 from vbglmm.results.means.reference_grid import By, ReferenceGrid, group_columns, read_by, settings
 from vbglmm.results.means.slopes import Slope
+from vbglmm.results.parts import by_part, has_links, one_below_another
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.retransformation import Retransformation, keeps_units
@@ -44,6 +45,7 @@ class _Question(NamedTuple):
 class MeanMethods(PredictionMethods):
     """Marginal means, their differences, and slopes."""
 
+    @by_part(one_below_another, has_links)
     def marginal_means(
         self,
         by: By = None,
@@ -83,6 +85,7 @@ class MeanMethods(PredictionMethods):
         means = self._averages(_Question(by, newdata, within, weights, kind, scale, effects, offset, draws, seed))
         return means.table(tails, {}) if draws is None else means.draws()
 
+    @by_part(one_below_another, has_links)
     def marginal_differences(
         self,
         by: By = None,
@@ -139,6 +142,7 @@ class MeanMethods(PredictionMethods):
             found["p_positive"] = found["p_positive"].where(found["p_positive"].isna(), chances)
         return found
 
+    @by_part(one_below_another, has_links)
     def marginal_slopes(
         self,
         x: str,
@@ -182,6 +186,8 @@ class MeanMethods(PredictionMethods):
     def _measure(self, kind: str, scale: str) -> Measure:
         check_choice("kind", kind, KINDS)
         check_choice("scale", scale, ("model", "original", "link"))
+        if kind != "mean" or scale == "original":
+            self._require_response(f'kind="{kind}" with scale="{scale}"')
         if kind in PARAMETER_KINDS:
             check_parameter_kind(self._parameters.family, kind, "model" if scale == "link" else scale)
         back = None if scale == "link" else self._retransformation() if scale == "original" else Retransformation()

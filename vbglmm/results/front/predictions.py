@@ -10,23 +10,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm.errors import VbglmmError, check_choice, warn
+from vbglmm.families.support import Unordered
 from vbglmm.families.wrappers.correlated import RESIDUAL
-from vbglmm.formula import Design, GroupChoice, MembershipSpecification, Table, scores_of
+from vbglmm.families.wrappers.several import Several
+from vbglmm.formula import Design, GroupChoice, MembershipSpecification, Table, scores_of, take_rows
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.adequacy import checks, neighbours, residuals
 from vbglmm.results.adequacy.quantile_residuals import quantile_residuals
 from vbglmm.results.cases import MOST_LISTED, Cases
-from vbglmm.results.intervals import make_generator, table_draws, tail_probabilities
+from vbglmm.results.intervals import make_generator, summarise, table_draws, tail_probabilities
 from vbglmm.results.means.reference_grid import group_columns
+from vbglmm.results.parts import by_part, has_links, part_of, side_by_side
 from vbglmm.results.predict import simulation
-from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind, depends_on_effects
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.errors import Seen, depends_on_sigma, require_scales
 from vbglmm.results.predict.joint import uses_joint_draws
+from vbglmm.results.predict.responses import missing_responses
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.row_draws import RowDraws, summarise_missing_visits
 from vbglmm.results.predict.rows import on_all_rows
@@ -35,6 +40,8 @@ from vbglmm.results.state import FitState
 
 if TYPE_CHECKING:
     from vbglmm.results.predict.moments import PredictorMoments
+
+_ROWS_AT_ONCE = 500  # whose draws of a few responses take about 100 MB
 
 
 class PredictionMethods(FitState):
@@ -58,7 +65,7 @@ class PredictionMethods(FitState):
         from vbglmm.results.predict.predictor import Predictor  # keeps Numba out of `import vbglmm`
 
         has_smooth = any(grouping.is_smooth for grouping in self._specification.groupings)
-        uses_effects = kind not in PARAMETER_KINDS and (effects == "conditional" or has_smooth)
+        uses_effects = depends_on_effects(self._parameters, kind) and (effects == "conditional" or has_smooth)
         predictor = Predictor(self._posterior, self._moments, seed, uses_effects=uses_effects)
         return predictor.predict(design, kind, effects, tail_probabilities(prob), back)
 
@@ -100,16 +107,85 @@ class PredictionMethods(FitState):
         grouping factors, use those effects and set the others to zero. `scale="original"` undoes a transformation of
         the response, such as log(y). `offset` and `weights` stand in for the arguments of `fit` when those were arrays.
 
-        For an ordinal response, "mean" gives each level's probability: every column becomes a table, by level.
+        For a response with levels, "mean" gives each one's probability: every column becomes a table, by level. So it
+        does for several responses, and for the "link" of categories. The "response" of a missing Gaussian one is given
+        its row's others.
 
         Under `residual=`, the "response" at a known group's missing visit is conditional on its fitted rows.
         In `draws`, the rows of one unseen group share its new effects.
         """
         check_choice("kind", kind, ("link", "mean", "response", *PARAMETER_KINDS))
         check_choice("scale", scale, ("model", "original"))
+        arguments = {"kind": kind, "effects": effects, "scale": scale, "prob": prob, "draws": draws, "seed": seed}
+        predicted = self._predict_each(newdata, offset=offset, weights=weights, **arguments)  # type: ignore[arg-type]
+        if kind == "response" and isinstance(self._parameters.family, Several):
+            return self._predict_together(predicted, newdata, effects, scale, prob, draws, seed)
+        return predicted
+
+    def _predict_together(
+        self,
+        apart: pd.DataFrame,
+        newdata: Any,
+        effects: str | Sequence[str],
+        scale: str,
+        prob: float,
+        draws: int | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        """New observations of several responses, from those of each `apart`. Draws and missing ones need them all."""
+        chosen = read_effects(self._specification, effects)
+        rows = self.design.source if newdata is None else newdata
+        design = self._design_of(rows, self._reads_groups(rows, chosen, is_joint=True))
+        choice = chosen if isinstance(chosen, str) else "conditional"
+        backs = self._retransformations(scale)
+        if draws is not None:
+            together = RowDraws(self._shared(draws, seed), design, "response", choice, None).frame()
+            values = together.to_numpy().reshape(draws, -1, len(backs))
+            return pd.DataFrame(_each_back(backs, values).reshape(draws, -1), columns=together.columns)
+        if (is_missing := missing_responses(design)) is None or self.diagnostics["method"] == PRIOR:
+            return apart
+        shared = self._shared(table_draws(self._posterior, self._posterior.effect_count), seed)
+        summaries = apart.to_numpy(copy=True).reshape(len(apart), -1, len(backs))
+        incomplete = np.flatnonzero(is_missing.any(axis=1))
+        for some in np.array_split(incomplete, len(incomplete) // _ROWS_AT_ONCE + 1):
+            together = RowDraws(shared, take_rows(design, some), "response", choice, None).frame()
+            values = _each_back(backs, together.to_numpy().reshape(shared.count, len(some), -1))
+            row, response = np.nonzero(is_missing[some])
+            summary = summarise(values[:, row, response].T, tail_probabilities(prob))
+            summaries[np.flatnonzero(design.kept)[some[row]], :, response] = summary
+        return pd.DataFrame(summaries.reshape(apart.shape), apart.index, apart.columns)
+
+    def _retransformations(self, scale: str) -> list[Retransformation]:
+        """That of each of several responses, to this scale."""
+        names = self._parameters.family.predictor_names
+        return [
+            part_of(self, name)._retransformation() if scale == "original" else Retransformation() for name in names
+        ]
+
+    @by_part(side_by_side, has_links)
+    def _predict_each(
+        self,
+        newdata: Any,
+        *,
+        kind: str,
+        effects: str | Sequence[str],
+        scale: str,
+        prob: float,
+        offset: Any,
+        weights: Any,
+        draws: int | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        """`predict`, for one response."""
+        if kind not in ("link", "mean") or scale != "model":
+            self._require_response(f'kind="{kind}" with scale="{scale}"')
+        if kind == "response" and isinstance(self._parameters.family.support, Unordered):
+            raise VbglmmError(
+                'Categories have no mean or interval. Use kind="mean" for their probabilities, or simulate().'
+            )
         if kind in PARAMETER_KINDS:
             check_parameter_kind(self._posterior.parameters.family, kind, scale)
-            effects = "zero"
+        effects = effects if depends_on_effects(self._parameters, kind) else "zero"
         if scale == "original" and kind == "link" and not self._posterior.parameters.family.link.is_linear:
             raise VbglmmError(f'kind="link" is on the {self.link} scale. For scale="original", use kind="mean".')
         chosen = read_effects(self._specification, effects)
@@ -154,24 +230,31 @@ class PredictionMethods(FitState):
             and all(name in table for name in group_columns(self._specification, [number]))
         )
 
-    def fitted(self) -> pd.Series:
-        """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row."""
-        mean, levels = (
-            self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"],
-            levels_of(self._specification),
-        )
+    @by_part(side_by_side)
+    def fitted(self) -> Any:
+        """Each fitted row's posterior mean of μ, on the data's index, with NaN for a dropped row.
+
+        It is a series, or a table with a column for each of several responses or for each category's probability.
+        """
+        mean = self._predict(self.design, "mean", "conditional", 0.95, 0)["mean"]
+        if isinstance(self._parameters.family.support, Unordered):
+            return mean
+        levels = levels_of(self._specification)
         return (mean if levels is None else mean @ scores_of(levels)).rename("fitted")
 
-    def residuals(self, kind: str | None = None, *, by_case: bool | None = None, seed: int = 0) -> pd.Series:
+    @by_part(side_by_side)
+    def residuals(self, kind: str | None = None, *, by_case: bool | None = None, seed: int = 0) -> Any:
         """Residuals of the kind "response" (the default for a Gaussian), "pearson" or "deviance" (for the others).
 
         The kind "quantile" is random, with this `seed`. Under a right model of any family, it is uniform from 0 to 1.
         For a frequency table that holds over its cases, and not over its rows. `by_case=True` gives each case a
         residual of any kind, under its row's label.
+
+        Several responses have a column each. Categories have only quantile residuals.
         """
         self._require_own_data("residuals()")
         is_plain = self._posterior.parameters.family.is_location and self._specification.bound_formula.survival is None
-        kind = ("response" if is_plain else "deviance") if kind is None else kind
+        kind = residuals.default_kind(self._parameters.family, is_plain=is_plain) if kind is None else kind
         check_choice("kind of residual", kind, (*residuals.KINDS, "quantile"))
         cases = Cases.of(self.design)
         if by_case and cases.is_table and cases.count > MOST_LISTED:
@@ -186,11 +269,13 @@ class PredictionMethods(FitState):
             values = quantile_residuals(self._posterior, self.design, design, make_generator(seed))[0]
         else:
             design = cases.listed() if by_case else self.design
+            residuals.require_mean(self._parameters.family)
             means = self.fitted().to_numpy()[self.design.kept]
             means = means[cases.row_numbers()] if by_case else means
             values = residuals.residuals_about(self._posterior, design, means, kind)
         return pd.Series(on_all_rows(design, values), design.index, name="residual")
 
+    @by_part(checks.of_responses)
     def check(self, *, time: Any = None, by: Any = None, seed: int = 0) -> checks.Checks:
         """Posterior predictive checks of dispersion, zeros, outliers and each smooth's k, with what to try next.
 
@@ -219,8 +304,10 @@ class PredictionMethods(FitState):
         """`n` new responses, as columns `sim_1`, `sim_2` and so on, each from its own posterior draw.
 
         As in lme4, every group gets new effects by default, which its rows share. Grouping factors that
-        `effects` names keep their own, and the others get new ones. The rest is as in `predict`.
+        `effects` names keep their own, and the others get new ones. The rest is as in `predict`. With several
+        responses or counts of categories, each column is a table of those.
         """
+        self._require_response("simulate()")
         check_choice("scale", scale, ("model", "original"))
         chosen = read_effects(self._specification, effects)
         if newdata is not None and chosen != "zero":
@@ -230,4 +317,11 @@ class PredictionMethods(FitState):
         fitted = self.design if newdata is None else None
         arguments = check_count("n", n), make_generator(seed), fitted, self._seen(design, chosen)
         values = simulation.simulate(self._posterior, design, each, *arguments)
+        if isinstance(self._parameters.family, Several):
+            return simulation.as_frame(design, _each_back(self._retransformations(scale), values))
         return simulation.as_frame(design, self._retransformation()(values) if scale == "original" else values)
+
+
+def _each_back(backs: list[Retransformation], values: Floats) -> Floats:
+    """Values of several responses, (..., K), each taken back in its own way."""
+    return np.stack([back(values[..., number]) for number, back in enumerate(backs)], axis=-1)

@@ -17,11 +17,12 @@ from vbglmm.results.intervals import SAMPLE_SIZE
 from vbglmm.results.linear import Linear
 from vbglmm.results.means.effects import AveragedEffects
 from vbglmm.results.means.estimates import Estimates
+from vbglmm.results.means.integration import PRECISIONS, arguments_at
 from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import Measure
 from vbglmm.results.means.reference_grid import MAX_CELLS
 from vbglmm.results.means.slopes import Slope
-from vbglmm.results.means.sums import PRECISIONS, Summands, Sums, Term, Thinning, arguments_at
+from vbglmm.results.means.sums import Summands, Sums, Term, Thinning
 from vbglmm.results.predict.distributions import FAR_SCORE, warn_of_pole
 from vbglmm.results.predict.errors import require_scales
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, inestimable_effects
@@ -31,6 +32,7 @@ from vbglmm.results.shared_draws import DrawBatch, SharedDraws
 # Up to so many rows times draws, every row is followed. The draws that a user asks for are worth a longer wait.
 _EXACT_FOR_TABLE = 1 << 18
 _EXACT_FOR_DRAWS = 1 << 24
+_COST_OF_NODES = 16  # how many times dearer a row is, at least, if several predictors are integrated by a rule
 _ROUNDING = 1e-12  # of a weight that is about 1
 
 
@@ -135,6 +137,8 @@ class Averages:
         if not self.measure.uses_predictor:
             return PredictorRows(design.X, None, (), (), columns=design.columns)
         rows = self.effects.rows(design)
+        if self.measure.is_linear:
+            return rows.by_predictor[""]
         if not self.measure.is_curved:
             return rows
         weights = design.specification.bound_formula.weights
@@ -189,7 +193,10 @@ class Averages:
         """The averages of each of a nonlinear measure's quantities."""
         if summands.count > MAX_CELLS:
             raise VbglmmError(f'The table would have over {MAX_CELLS:,} rows. Ask for fewer, or use scale="link".')
-        if self.population.size * self.shared.count <= (_EXACT_FOR_TABLE if self.is_for_table else _EXACT_FOR_DRAWS):
+        cost = 1 if self._posterior.parameters.predictors is None else _COST_OF_NODES
+        if self.population.size * self.shared.count * cost <= (
+            _EXACT_FOR_TABLE if self.is_for_table else _EXACT_FOR_DRAWS
+        ):
             return [Sums(quantity, summands) for quantity in self.measure.quantities()]
         return [thinning.thinned(quantity, summands) for quantity in self.measure.quantities()]
 
@@ -198,7 +205,7 @@ class Averages:
         back = self.measure.back
         if not (self.measure.is_curved and back is not None and back.has_pole):
             return np.empty(0, np.intp)
-        centre, variance, _ = arguments_at(thinning.centre, summands.terms[0].rows)
+        _, (centre, variance, _) = next(arguments_at(thinning.centre, summands.terms[0].rows))
         return np.unique(summands.targets[back.nears_pole(centre, FAR_SCORE * np.sqrt(variance))[:, 0]])
 
     def _added_up(self, parts: list[Linear | list[Sums]]) -> Linear | Floats:

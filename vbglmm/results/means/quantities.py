@@ -8,11 +8,12 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.formula import scores_of
 from vbglmm.model import Parameters
 from vbglmm.priors.coefficients import Coefficients
-from vbglmm.results.means.sums import Quantity
-from vbglmm.results.predict.by_row import PARAMETER_KINDS, RowParameters
+from vbglmm.results.means.integration import Quantity
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, RowParameters, depends_on_effects
 from vbglmm.results.predict.distributions import average_mean
 from vbglmm.results.predict.errors import depends_on_sigma
 from vbglmm.results.predict.retransformation import Retransformation
@@ -35,15 +36,15 @@ class Measure:
     levels: pd.Index | None
 
     def __post_init__(self) -> None:
-        if self.kind == "score" and (self.levels is None or self.back is None):
+        if self.kind == "score" and (not self.parameters.family.support.is_ordered or self.back is None):
             raise VbglmmError('kind="score" needs an ordinal response, and has no scale="link".')
         if self.kind in PARAMETER_KINDS and self.back is None and self.coefficients is None:
             raise VbglmmError('kind="dispersion" has scale="link" only in a model that was fitted with dispersion=.')
 
     @property
     def uses_predictor(self) -> bool:
-        """Whether it depends on η, and so on the random effects."""
-        return self.kind not in PARAMETER_KINDS
+        """Whether it depends on the random effects."""
+        return depends_on_effects(self.parameters, self.kind)
 
     @property
     def coefficients(self) -> tuple[Coefficients, slice] | None:
@@ -61,7 +62,11 @@ class Measure:
     @property
     def is_linear(self) -> bool:
         """Whether it is linear in the coefficients."""
-        is_identity = self.uses_predictor and self.parameters.family.link.is_linear and not self.is_curved
+        if NONLINEAR in self.parameters.family.arguments and self.uses_predictor:
+            return False
+        if self.kind in PARAMETER_KINDS:
+            return self.back is None and not self.uses_predictor
+        is_identity = self.parameters.family.link.is_linear and not self.is_curved
         return self.back is None or is_identity
 
     @property
@@ -85,10 +90,12 @@ class Measure:
 
     def quantities(self) -> list[Quantity]:
         """What is averaged, unless it `is_linear`: one quantity, or one for each threshold."""
-        if not self.uses_predictor:
+        if self.kind in PARAMETER_KINDS:
             return [self._parameter]
         if self.levels is None:
             return [self._mean]
+        if not self.parameters.family.support.is_ordered:
+            return [partial(_chance_up_to, level) for level in range(len(self.levels) - 1)]
         if self.kind == "score":
             return [self._score]
         return [partial(_chance_below, threshold) for threshold in range(len(self.levels) - 1)]
@@ -105,10 +112,13 @@ class Measure:
         return by_level.transpose(1, 0, 2).reshape(-1, averages.shape[2])
 
     def _parameter(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
-        return own.parameter(self.kind)
+        if self.back is not None:
+            return own.parameter(self.kind)
+        return np.asarray(own.values[-1] if self.kind == "zero" else np.log(own.values[0]))
 
     def _mean(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
-        assert self.back is not None
+        if self.back is None:  # a curve's η
+            return eta
         return self.back.mean(eta, variance) if self.is_curved else self.back(own.average_mean(eta, variance))
 
     def _score(self, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
@@ -120,3 +130,8 @@ class Measure:
 
 def _chance_below(threshold: int, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
     return average_mean(own.family, own.family.thresholds(own.values)[threshold] - eta, variance)
+
+
+def _chance_up_to(level: int, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
+    """That of the categories up to this one, in their arbitrary order."""
+    return np.asarray(own.family.probabilities(eta, own.values)[: level + 1].sum(axis=0))

@@ -4,7 +4,7 @@ All the rows give a sum's value and its slope in the unknowns at the posterior m
 *followed* rows stand for the others in it. Their number is raised until four times as many give the same answer.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,14 +15,10 @@ from scipy import sparse
 from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm.posterior import Posterior
 from vbglmm.results.linear import Linear
-from vbglmm.results.predict.by_row import RowParameters
-from vbglmm.results.predict.rows import PredictorRows, quadratic_forms
+from vbglmm.results.means.integration import Quantity, quantity_at
+from vbglmm.results.predict.rows import PredictorRows
 from vbglmm.results.shared_draws import DrawBatch, SharedDraws
 
-# Takes the mean and the variance of η over the groups that are integrated out, (n, draws), and the family's parameters.
-Quantity = Callable[[Floats, Floats, RowParameters], Floats]
-
-PRECISIONS = "(weights)"  # the column of rows whose noise moves their mean, as one more random effect would
 _FIRST_FOLLOWED = 8  # rows for each sum
 _REFINEMENT = 4
 _TOLERANCE = 0.015  # in posterior SDs, which is the Monte Carlo error of a table's mean
@@ -59,6 +55,11 @@ class Summands:
         terms = tuple(Term(rows.take(chosen), coefficients[chosen]) for rows, coefficients in self.terms)
         return Summands(terms, self.targets[chosen], shares, self.count)
 
+    def by_predictor(self) -> "Summands":
+        """With a term for each predictor of each term."""
+        terms = (Term(own, coefficients) for rows, coefficients in self.terms for own in rows.by_predictor.values())
+        return replace(self, terms=tuple(terms))
+
     def matrix(self, weights: Floats) -> sparse.csr_array:
         """The matrix, (count, n), that adds the rows up by target with these `weights`."""
         starts = np.append(0, np.cumsum(np.bincount(self.targets, minlength=self.count)))
@@ -80,7 +81,7 @@ class Summands:
             part = self.take(span, self.shares[span])
             values = np.zeros((len(part), len(batch)))
             for rows, coefficients in part.terms:
-                values += (part.shares * coefficients)[:, None] * quantity(*arguments_at(batch, rows))
+                values += (part.shares * coefficients)[:, None] * quantity_at(quantity, batch, rows)
             targets, starts = np.unique(part.targets, return_index=True)
             return targets, np.add.reduceat(values, starts)
 
@@ -89,18 +90,6 @@ class Summands:
         for first in range(0, len(spans), _TASKS_AT_ONCE):
             for targets, values in parallel_map(of_span, spans[first : first + _TASKS_AT_ONCE]):
                 sums[targets] += values
-
-
-def arguments_at(batch: DrawBatch, rows: PredictorRows) -> tuple[Floats, Floats, RowParameters]:
-    """What a `Quantity` takes, for some rows at some draws. The rows' `marginal` factors are integrated out."""
-    eta = batch.predictor(rows)
-    variance = np.zeros_like(eta)
-    for number in rows.marginal:
-        variance += quadratic_forms(rows.values[number], batch.covariances[number])
-    own = batch.row_parameters(rows)
-    if PRECISIONS in rows.columns:
-        variance += own.noise / rows.columns[PRECISIONS]
-    return eta, variance, own
 
 
 @dataclass(frozen=True)
@@ -159,7 +148,7 @@ class Thinning:
 
 
 class _Tangents:
-    """Every summand's tangent at the posterior mean, the `centre`: a straight line in each term's η."""
+    """Every summand's tangent at the posterior mean, the `centre`: a straight line in each term's predictors."""
 
     def __init__(
         self, quantity: Quantity, summands: Summands, posterior: Posterior, centre: DrawBatch, some: DrawBatch
@@ -168,17 +157,21 @@ class _Tangents:
         self._quantity = quantity
         self._summands = summands
         self._posterior = posterior
-        first_rows = summands.terms[0].rows.take(slice(_PILOT_DRAWS))
-        step = 1e-3 * float(np.std(some.predictor(first_rows) - centre.predictor(first_rows))) + 1e-300
+        first_rows = summands.terms[0].rows.take(slice(_PILOT_DRAWS)).by_predictor
+        steps = {
+            name: 1e-3 * float(np.std(some.predictor(own) - centre.predictor(own))) + 1e-300
+            for name, own in first_rows.items()
+        }
         values = np.zeros(len(summands))
         self._intercepts = np.zeros(len(summands))
         self._slopes = []
         for rows, coefficients in summands.terms:
-            eta, variance, own = arguments_at(centre, rows)
-            level, moved = (np.broadcast_to(quantity(at, variance, own), eta.shape)[:, 0] for at in (eta, eta + step))
-            self._slopes.append((moved - level) / step)
+            level = quantity_at(quantity, centre, rows)[:, 0]
             values += coefficients * level
-            self._intercepts += coefficients * (level - self._slopes[-1] * eta[:, 0])
+            self._intercepts += coefficients * level
+            for name, step in steps.items():
+                self._slopes.append((quantity_at(quantity, centre, rows, {name: step})[:, 0] - level) / step)
+                self._intercepts -= coefficients * self._slopes[-1] * centre.predictor(rows.by_predictor[name])[:, 0]
         self._of_all = self._sums(summands, slice(None))
 
         # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over all the values.
@@ -196,7 +189,7 @@ class _Tangents:
 
     def _sums(self, some: Summands, places: slice | Integers) -> Linear:
         """The sums of the tangents of `some` summands, which are at these `places` among all."""
-        linear = some.linear(self._posterior, [some.shares * slopes[places] for slopes in self._slopes])
+        linear = some.by_predictor().linear(self._posterior, [some.shares * slopes[places] for slopes in self._slopes])
         return linear.shifted(totals_by(some.targets, some.shares * self._intercepts[places], some.count))
 
     def following(self, counts: Integers) -> Sums:

@@ -12,6 +12,7 @@ from vbglmm.errors import VbglmmError
 from vbglmm.families import Family
 from vbglmm.families.base import Auxiliary
 from vbglmm.families.wrappers.arguments import has_scale
+from vbglmm.model import Parameters
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.marginals import quantiles
 from vbglmm.results.intervals import summarise
@@ -41,6 +42,14 @@ def check_parameter_kind(family: Family, kind: str, scale: str) -> None:
         raise VbglmmError('kind="zero" needs a model that was fitted with zero= or hurdle=.')
     if kind == "dispersion" and not has_scale(family.plain):
         raise VbglmmError('kind="dispersion" needs a model with a scale, such as sigma or alpha.')
+
+
+def depends_on_effects(parameters: Parameters, kind: str) -> bool:
+    """Whether a kind of prediction does. One of `PARAMETER_KINDS` does if its formula has random terms."""
+    if kind not in PARAMETER_KINDS or parameters.predictors is None:
+        return kind not in PARAMETER_KINDS
+    of_formulas = parameters.predictors.names[len(parameters.family.predictor_names) :]
+    return any((name == "zero") == (kind == "zero") for name in of_formulas)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
-"""What is predicted of an ordinal response: each level's probability, and a linear predictor with no intercept."""
+"""What is predicted of a response that has levels: the probability of each, and an ordinal η with no intercept."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,12 @@ from vbglmm.results.predict.rows import PredictorRows
 
 
 def levels_of(specification: Specification) -> pd.Index | None:
-    """Those of an ordinal response, and None for any other."""
+    """Those of an ordinal or a categorical response, and None for any other."""
     levels = specification.encoding.levels
-    is_ordered = specification.bound_formula.family.support.is_ordered
-    return levels.rename(specification.response) if levels is not None and is_ordered else None
+    has_levels = specification.bound_formula.family.support.has_levels
+    if levels is None or not has_levels:
+        return None
+    return levels.rename("level" if specification.bound_formula.structure.response.calls("cbind") else specification.response)
 
 
 def probability_columns(levels: pd.Index) -> pd.MultiIndex:
@@ -27,15 +27,9 @@ def probability_columns(levels: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([COLUMNS, levels])
 
 
-def level_probabilities(own: RowParameters, eta: Floats) -> Iterator[Floats]:
-    """Each level's probability in turn, (n, draws), from draws of η."""
-    below: list[Any] = [own.family.link.inverse(threshold - eta) for threshold in own.family.thresholds(own.values)]
-    return (np.subtract(high, low) for low, high in zip([0.0, *below], [*below, 1.0], strict=True))
-
-
 def probability_summary(own: RowParameters, eta: Floats, tails: Floats) -> Floats:
     """(n, 4 K) summaries in the order of `probability_columns`, from draws of η, (n, draws)."""
-    levels = [summarise(draws, tails) for draws in level_probabilities(own, eta)]
+    levels = [summarise(draws, tails) for draws in own.family.probabilities(eta, own.values)]
     return np.stack(levels, axis=2).reshape(len(eta), -1)
 
 
@@ -44,13 +38,15 @@ def without_intercept(rows: PredictorRows) -> PredictorRows:
     return replace(rows, X=sparse.hstack([sparse.csr_array((len(rows), 1)), rows.X[:, 1:]], format="csr"))
 
 
-def as_labels(scores: pd.DataFrame, levels: pd.Index) -> pd.DataFrame:
-    """Simulated scores as ordered categoricals, unless they are the levels themselves."""
-    known = pd.Index(scores_of(levels))
+def as_labels(scores: pd.DataFrame, specification: Specification) -> pd.DataFrame:
+    """Simulated scores as categoricals, unless they are the levels themselves."""
+    levels, is_ordered = levels_of(specification), specification.bound_formula.family.support.is_ordered
+    assert levels is not None
+    known = pd.Index(scores_of(levels) if is_ordered else np.arange(1.0, len(levels) + 1))
     if levels.dtype.kind != "O" and np.array_equal(known, levels):
         return scores
     columns = {
-        name: pd.Categorical.from_codes(known.get_indexer(own), levels.rename(None), ordered=True)
+        name: pd.Categorical.from_codes(known.get_indexer(own), levels.rename(None), ordered=is_ordered)
         for name, own in scores.items()
     }
     return pd.DataFrame(columns, scores.index)

@@ -31,6 +31,9 @@ class ChosenTerms:
     def replay(self, newdata: Any, offset: Any, weights: Any) -> Design:
         """The design of new rows, which need only the columns of the fixed part and of the chosen factors."""
         whole, bound_formula = self.specification, self.specification.bound_formula
+        if whole.predictors is not None or whole.part is not None:
+            numbers = frozenset(number for number, mask in enumerate(self.masks) if mask.any())
+            return self.restrict(whole.replay(newdata, groups=numbers, offset=offset, weights=weights))
         used = tuple(grouping for grouping, mask in zip(whole.groupings, self.masks, strict=True) if mask.any())
         layouts = (whole.fixed, *(layout for grouping in used for layout in grouping.layouts))
         # The formula only says which columns to read. The layouts make the matrices.

@@ -94,10 +94,10 @@ class Predictor:
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
         differs = self.family.has_zeros if kind == "mean" else kind == "response" and isinstance(self.family, ByRow)
-        differs = differs or (self.family.has_shifted_mean and kind != "link")
+        differs = differs or (self.family.has_shifted_mean and kind != "link") or rows.predictors is not None
         if (levels := levels_of(design.specification)) is not None and kind == "mean":
             return self._probabilities(design, rows, levels, tails)
-        if levels is not None and kind == "link":
+        if self.family.support.is_ordered and kind == "link":
             rows = without_intercept(rows)
         if back is not None and curved:
             summary, unstable = self._retransform(rows, kind, np.where(lacking, 1.0, sizes), tails, back)
@@ -122,20 +122,29 @@ class Predictor:
         return table(on_all_rows(design, summary), design.index)
 
     def _probabilities(self, design: Design, rows: PredictorRows, levels: pd.Index, tails: Floats) -> pd.DataFrame:
-        """Those of each level of an ordinal response."""
-        summary, own = np.empty((len(rows), 4 * len(levels))), RowParameters.of(self.family, self.auxiliary, {})
+        """Those of each level of the response."""
+        summary = np.empty((len(rows), 4 * len(levels)))
 
         def fill(start: int) -> None:
             span = slice(start, start + _SAMPLED_ROWS)
-            summary[span] = probability_summary(own, self._with_theta(rows.take(span)).eta, tails)
+            drawn, own = self._with_parameters(rows.take(span))
+            summary[span] = probability_summary(own, drawn.eta, tails)
 
         parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS))
         blank_inestimable(design, summary)
         return pd.DataFrame(on_all_rows(design, summary), design.index, probability_columns(levels), copy=False)
 
-    def _with_theta(self, rows: PredictorRows) -> SampledDistribution:
-        """Draws of η that are joint with those of the family's parameters."""
-        return self._by_draws(rows) if self.moments is None else self.slopes.tie(self._by_draws(rows), rows)
+    def _with_parameters(
+        self, rows: PredictorRows, *, is_tied: bool = True
+    ) -> tuple[SampledDistribution, RowParameters]:
+        """Draws of η and of the family's parameters. Where η is drawn from its moments, they are joint if it `is_tied`."""
+        if rows.predictors is not None:
+            eta, columns = rows.combined(self.family, lambda own: self._by_draws(own).eta)
+            return SampledDistribution(eta, eta, 0.0), RowParameters.of(self.family, self.auxiliary, columns)
+        drawn = self._by_draws(rows)
+        if self.moments is not None and is_tied:
+            drawn = self.slopes.tie(drawn, rows)
+        return drawn, RowParameters.of(self.family, self.auxiliary, rows.columns)
 
     def _retransform(
         self, rows: PredictorRows, kind: str, weights: Floats, tails: Floats, back: Retransformation
@@ -146,8 +155,8 @@ class Predictor:
 
         def fill(start: int) -> int:
             span = slice(start, start + _SAMPLED_ROWS)
-            own = RowParameters.of(self.family, self.auxiliary, (part := rows.take(span)).columns)
-            distribution, noise = self._by_draws(part), own.noise / weights[span, None]
+            distribution, own = self._with_parameters(rows.take(span), is_tied=False)
+            noise = own.noise / weights[span, None]
             summary[span], unstable = distribution.original_summary(back, kind, noise, normal, tails)
             if back.has_pole:
                 sd = np.sqrt(distribution.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
@@ -193,11 +202,15 @@ class Predictor:
 
         def fill(start: int) -> int:
             part = rows.take(span := slice(start, start + _SAMPLED_ROWS))
-            own = RowParameters.of(self.family, self.auxiliary, part.columns)
-            if kind in PARAMETER_KINDS:
-                summary[span] = own.parameter_summary(kind, tails)
+            if kind in PARAMETER_KINDS and rows.predictors is None:
+                summary[span] = RowParameters.of(self.family, self.auxiliary, part.columns).parameter_summary(
+                    kind, tails
+                )
                 return 0
-            drawn = self._with_theta(part)
+            drawn, own = self._with_parameters(part)
+            if kind == "link" or kind in PARAMETER_KINDS:
+                summary[span] = drawn.link_summary(tails) if kind == "link" else own.parameter_summary(kind, tails)
+                return 0
             summary[span], unstable = own.mean_summary(drawn, tails)
             if kind == "response":
                 summary[span] = own.response_summary(drawn.eta, summary[span], sizes[span], tails, self.seed)

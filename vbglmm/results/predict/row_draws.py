@@ -1,6 +1,7 @@
 """Predictions as draws: each row's value at each of the shared draws."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,15 @@ import pandas as pd
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.covariance import Extensible
 from vbglmm.formula import Design, take_rows
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.intervals import summarise
-from vbglmm.results.predict.by_row import PARAMETER_KINDS
-from vbglmm.results.predict.categories import level_probabilities, levels_of, without_intercept
+from vbglmm.results.predict.by_row import PARAMETER_KINDS, depends_on_effects
+from vbglmm.results.predict.categories import levels_of, without_intercept
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.errors import NewErrors, Seen
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
+from vbglmm.results.predict.responses import given_others, outcomes_of
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.rows import PredictorRows, even_normals, observation_sizes, on_all_rows
 from vbglmm.results.predict.simulation import sample_response
@@ -40,10 +43,11 @@ class RowDraws:
     seen: Seen | None = None
 
     def frame(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each of the table's rows, or for each row and ordinal level."""
+        """A row for each draw, and a column for each of the table's rows, or for each row and level or response."""
         design = self.design
         rows = self._rows()
-        levels = levels_of(design.specification) if self.kind == "mean" else None
+        labels_of = {"mean": levels_of, "response": outcomes_of}.get(self.kind)
+        levels = None if labels_of is None else labels_of(design.specification)
         values = np.empty((len(rows), 1 if levels is None else len(levels), self.shared.count))
         generator = np.random.default_rng([self.shared.seed, _NOISE])
         step = max(_CELLS_AT_ONCE // max(len(rows), 1), 1)
@@ -62,15 +66,13 @@ class RowDraws:
         ]
         by_label = [number for number, term in enumerate(terms) if not (is_related[number] or term.is_smooth)]
         rows = labelled_rows(self.design, self.effects, by_label if self.effects != "zero" else ())
-        return (
-            without_intercept(rows)
-            if self.kind == "link" and levels_of(self.design.specification) is not None
-            else rows
-        )
+        is_ordered = self.shared.posterior.parameters.family.support.is_ordered
+        return without_intercept(rows) if self.kind == "link" and is_ordered else rows
 
     def _uses_effects(self, rows: PredictorRows) -> bool:
         is_extended = any(map(rows.is_extended, rows.places)) or self.seen is not None
-        return self.kind not in PARAMETER_KINDS and (bool(rows.fitted_factors()) or is_extended)
+        is_needed = depends_on_effects(self.shared.posterior.parameters, self.kind)
+        return is_needed and (bool(rows.fitted_factors()) or is_extended)
 
     def _predictor(self, batch: DrawBatch, rows: PredictorRows) -> Floats:
         """η, (n, draws), with new effects at new places, and for new sets of relatives."""
@@ -108,18 +110,26 @@ class RowDraws:
 
     def _at(self, batch: DrawBatch, rows: PredictorRows, generator: np.random.Generator) -> Floats:
         """The predictions at a few draws, (n, 1 or levels, draws), or an array that broadcasts to that."""
-        own = batch.row_parameters(rows)
+        family = batch.parameters.family
+        if not depends_on_effects(batch.parameters, self.kind):
+            return batch.row_parameters(rows.columns).parameter(self.kind)[:, None]
+        eta, columns = rows.combined(family, partial(self._predictor, batch))
+        own = batch.row_parameters(columns)
         if self.kind in PARAMETER_KINDS:
             return own.parameter(self.kind)[:, None]
-        eta = self._predictor(batch, rows)
         back = self.back or Retransformation()
         if self.kind == "link":
             return back(eta)[:, None]
         if self.kind == "response":
-            arguments = self.design, eta.T, batch.theta, generator, self.seen, self._seen_errors(batch)
-            return back(sample_response(self.shared.posterior, *arguments).T)[:, None]
-        if levels_of(self.design.specification) is not None:
-            return np.stack(list(level_probabilities(own, eta)), axis=1)
+            arguments = self.design, eta.T, columns, batch.theta, generator, self.seen, self._seen_errors(batch)
+            sample = sample_response(self.shared.posterior, *arguments)
+            if sample.ndim == 2:
+                return back(sample.T)[:, None]
+            if self.shared.posterior.diagnostics["method"] != PRIOR:
+                sample = given_others(batch.parameters, self.design, rows, batch.theta, sample)
+            return np.moveaxis(sample, 0, -1)
+        if family.support.has_levels:
+            return own.family.probabilities(eta, own.values).swapaxes(0, 1)
         if back.affine is None:
             return back.mean(eta, own.noise / observation_sizes(self.design)[:, None])[:, None]
         return back(own.family.overall_mean(inverse_link(own.family, eta), own.values))[:, None]

@@ -1,8 +1,9 @@
 """Rows to predict, as arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from functools import cached_property
+from itertools import chain, zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,8 @@ from scipy import sparse, special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.errors import DataError
-from vbglmm.formula import Design, trials_nodes
+from vbglmm.families import Family
+from vbglmm.formula import OFFSETS, Design, Predictors, trials_nodes
 from vbglmm.model import linear_predictor
 from vbglmm.posterior import Posterior
 
@@ -25,6 +27,8 @@ class PredictorRows:
     `smooths` are never set to zero or integrated over. Those that are `marginal` have none of their fitted effects. If
     levels are at places, `places` has those of the groups -1, -2 and so on. `keys` may have a hash of each one's label.
     `columns` are the design's. The factors that are `unused` have their effects set to zero.
+
+    If the rows have several `predictors`, it is each of `by_predictor` that describes one η.
     """
 
     X: sparse.csr_array
@@ -37,6 +41,7 @@ class PredictorRows:
     columns: Mapping[str, Floats] = field(default_factory=dict)
     unused: tuple[int, ...] = ()
     keys: Mapping[int, Keys] = field(default_factory=dict)
+    predictors: Predictors | None = None
 
     @classmethod
     def of(cls, design: Design, effects: str | Sequence[str] = "conditional") -> "PredictorRows":
@@ -62,7 +67,29 @@ class PredictorRows:
                 else np.where(grouping.codes < known, grouping.codes, known - 1 - grouping.codes)
             )
         rows = cls(design.X, design.offset, tuple(codes), tuple(values), smooths, tuple(marginal), places)
-        return replace(rows, columns=design.columns, unused=tuple(unused))
+        return replace(rows, columns=design.columns, unused=tuple(unused), predictors=design.specification.predictors)
+
+    @cached_property
+    def by_predictor(self) -> dict[str, "PredictorRows"]:
+        """The rows of each predictor, by its name, in which the others' columns are zero."""
+        if self.predictors is None:
+            return {"": replace(self)}  # a copy, or the rows would hold themselves and wait for the garbage collector
+        offsets = list(self.columns[OFFSETS].T) if OFFSETS in self.columns else [self.offset]
+        found = {}
+        for number, (name, offset) in enumerate(zip_longest(self.predictors.names, offsets)):
+            is_own = self.predictors.fixed[self.X.indices] == number
+            X = sparse.csr_array((self.X.data * is_own, self.X.indices, self.X.indptr), self.X.shape)
+            values = tuple(
+                own * (owners == number) for own, owners in zip(self.values, self.predictors.effects, strict=False)
+            )
+            found[name] = replace(self, X=X, offset=offset, values=values, predictors=None)
+        return found
+
+    def combined(
+        self, family: Family, draw: Callable[["PredictorRows"], Floats]
+    ) -> tuple[Floats, Mapping[str, Floats]]:
+        """`Family.combine` of what a function makes of each predictor's rows, (n, draws). It must repeat its draws."""
+        return family.combine({name: draw(own) for name, own in self.by_predictor.items()}, self.columns)
 
     def curves_as_fixed(self) -> "PredictorRows":
         """With the smooths' columns moved to the end of X, and the other factors' codes and values alone."""

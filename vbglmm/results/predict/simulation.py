@@ -1,20 +1,24 @@
 """Joint draws of everything that some rows depend on, and new responses from them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula import Design, Specification, Table
 from vbglmm.model.build import build_model
 from vbglmm.posterior import JointDraws, Posterior
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.predict.categories import as_labels, levels_of
 from vbglmm.results.predict.errors import NewErrors, Seen
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
+from vbglmm.results.predict.responses import given_others, outcomes_of, sample_responses
 from vbglmm.results.predict.rows import PredictorRows, observation_sizes, on_all_rows
 
 _CELLS_AT_ONCE = 1 << 22
@@ -24,13 +28,15 @@ _CELLS_AT_ONCE = 1 << 22
 class Batch:
     """Some of the draws: which, each factor's fitted effects (draws, levels, u), and the rows' η (draws, n).
 
-    `seen_errors`, (m, draws), are those of any fitted rows on which the rows' own depend.
+    `seen_errors`, (m, draws), are those of any fitted rows on which the rows' own depend. `columns` are the rows', with
+    whatever their other predictors add.
     """
 
     span: slice
     effects: list[Floats]
     eta: Floats
     seen_errors: Floats | None = None
+    columns: Mapping[str, Floats] = field(default_factory=dict)
 
 
 def draw_for_rows(
@@ -55,6 +61,7 @@ def batches(
     if seen is not None:
         needs_fitted = True
         count += seen.fitted.X.shape[0]
+    count *= 1 if rows is None else len(rows.by_predictor)
     step = max(_CELLS_AT_ONCE // max(count, posterior.effect_count + beta.shape[1], 1), 1)
     for start in range(0, len(beta), step):
         span = slice(start, start + step)
@@ -62,30 +69,42 @@ def batches(
         if rows is None:
             yield Batch(span, effects, np.empty((len(beta[span]), 0)))
             continue
-        fitted = rows if needs_fitted else PredictorRows(rows.X, rows.offset, (), ())
-        known, others = [np.ascontiguousarray(np.moveaxis(own, 0, -1)) for own in effects], []
-        for number, values in unseen:
-            new = new_effects(posterior.parameters.variance, rows, number, theta[span], known, generator)
-            others.append((np.maximum(-1 - rows.codes[number], 0), values, new))
+        known = [np.ascontiguousarray(np.moveaxis(own, 0, -1)) for own in effects]
+        variance = posterior.parameters.variance
+        new = {number: new_effects(variance, rows, number, theta[span], known, generator) for number, _ in unseen}
         seen_errors = None if seen is None else seen.errors(posterior.parameters, beta[span].T, known)
-        yield Batch(span, effects, fitted.predictor(beta[span].T, known, *others).T, seen_errors)
+        eta, columns = rows.combined(posterior.parameters.family, partial(_predictor, beta[span].T, known, new))
+        yield Batch(span, effects, eta.T, seen_errors, columns)
+
+
+def _predictor(beta: Floats, known: list[Floats], new: Mapping[int, Floats], rows: PredictorRows) -> Floats:
+    """η, (n, draws), from β, any fitted effects, and by factor those of its unseen groups."""
+    others = [(np.maximum(-1 - rows.codes[number], 0), values, new[number]) for number, values in rows.unseen()]
+    fitted = rows if known else PredictorRows(rows.X, rows.offset, (), ())
+    return fitted.predictor(beta, known, *others)
 
 
 def sample_response(
     posterior: Posterior,
     design: Design,
     eta: Floats,
+    columns: Mapping[str, Floats],
     theta: Floats,
     generator: np.random.Generator,
     seen: Seen | None = None,
     seen_errors: Floats | None = None,
 ) -> Floats:
-    """New observations (draws, n), on the scale on which the response was given. The last two are as in `Batch`."""
+    """New observations (draws, n), on the scale on which the response was given.
+
+    If a row has several `outcomes_of`, they are a last axis. `columns` and `seen_errors` are as in `Batch`.
+    """
     family, sizes = posterior.parameters.family, observation_sizes(design)
+    auxiliary = posterior.parameters.variance.auxiliary_values(theta)[:, :, None]
+    if isinstance(family, Several):
+        return sample_responses(family, columns, auxiliary, generator)
     usable = np.where(np.isnan(sizes), 1.0, sizes)
     if design.specification.residual is None:
-        auxiliary = posterior.parameters.variance.auxiliary_values(theta)[:, :, None]
-        family, by_row = family.at_rows(auxiliary, design.columns)
+        family, by_row = family.at_rows(auxiliary, columns)
         # A binomial reads only the trials, and a Gaussian only the weights.
         sample = family.sample(generator, family.link.bounded(eta), by_row, trials=usable, weights=usable)
     else:
@@ -123,18 +142,28 @@ def simulate(
     fitted_design: Design | None = None,
     seen: Seen | None = None,
 ) -> Floats:
-    """(n, count) new responses, each column from its own draw of the parameters."""
+    """(n, count) new responses, or (n, count, outcomes), each column from its own draw of the parameters."""
     draws = draw_for_rows(posterior, count, generator, fitted_design)
-    simulated = np.empty((count, design.X.shape[0]))
-    for batch in batches(posterior, PredictorRows.of(design, effects), draws, generator, seen):
+    rows, outcomes = PredictorRows.of(design, effects), outcomes_of(design.specification)
+    simulated = np.empty((count, len(rows)) if outcomes is None else (count, len(rows), len(outcomes)))
+    for batch in batches(posterior, rows, draws, generator, seen):
         theta = draws.theta[batch.span]
-        simulated[batch.span] = sample_response(posterior, design, batch.eta, theta, generator, seen, batch.seen_errors)
-    blank_inestimable(design, simulated.T)
-    return simulated.T
+        sample = sample_response(posterior, design, batch.eta, batch.columns, theta, generator, seen, batch.seen_errors)
+        if effects == "conditional" and posterior.diagnostics["method"] != PRIOR:
+            sample = given_others(posterior.parameters, design, rows, theta, sample)
+        simulated[batch.span] = sample
+    blank_inestimable(design, simulated.swapaxes(0, 1))
+    return simulated.swapaxes(0, 1)
 
 
 def as_frame(design: Design, values: Floats) -> pd.DataFrame:
-    """Simulated responses, (n, count), as the columns `sim_1`, `sim_2` and so on, over all of the table's rows."""
-    names = [f"sim_{number + 1}" for number in range(values.shape[1])]
+    """What `simulate` gives, as the columns `sim_1`, `sim_2` and so on, over all of the table's rows.
+
+    With several outcomes, each of those is a table of them.
+    """
+    names = pd.Index([f"sim_{number + 1}" for number in range(values.shape[1])])
+    if (outcomes := outcomes_of(design.specification)) is not None:
+        columns = pd.MultiIndex.from_product([names, outcomes])
+        return pd.DataFrame(on_all_rows(design, values.reshape(len(values), len(columns))), design.index, columns)
     simulated = pd.DataFrame(on_all_rows(design, values), design.index, names, copy=False)
-    return simulated if (levels := levels_of(design.specification)) is None else as_labels(simulated, levels)
+    return simulated if levels_of(design.specification) is None else as_labels(simulated, design.specification)

@@ -55,7 +55,9 @@ def read(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> Fit
 def _restore(header: Mapping[str, Any], archive: Archive, context: Mapping[str, Any] | None = None) -> FitState:
     levels = {name: archive.get(key) for name, key in header["levels"].items()}
     specification = Specification.from_state(header["specification"], levels, context)
-    posterior = read_posterior(archive, header["posterior"], read_parameters(archive, header["parameters"]))
+    posterior = read_posterior(
+        archive, header["posterior"], read_parameters(archive, header["parameters"], specification)
+    )
     if posterior.parameters.fixed.names != specification.fixed_names:
         raise ValueError("its formula and its posterior have different fixed effects")
     if posterior.effect_shapes != tuple((own.size, len(own.columns)) for own in specification.groupings):

@@ -8,6 +8,7 @@ import numpy as np
 
 from vbglmm.covariance import LEVEL_PRECISIONS, STRUCTURES
 from vbglmm.families import get_family, with_arguments
+from vbglmm.formula import Specification
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import RandomTerm, VarianceParameters
@@ -145,9 +146,14 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
     return FixedEffects(names, columns, prior_centre, prior_root, tuple(stored["prior_texts"]), named)
 
 
-def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
+def read_parameters(archive: Archive, stored: Mapping[str, Any], specification: Specification) -> Parameters:
+    """With several predictors, it is the `specification` that says what the family is."""
     terms = tuple(_read_term(archive, term) for term in stored["terms"])
     owned = _read_owned(stored["auxiliary"])
-    family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"], owned)
+    family = specification.bound_formula.family
+    if specification.predictors is None:
+        family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"], owned)
     fixed = _read_fixed(archive, stored["fixed"])
-    return Parameters(family.bound_to(owned), fixed, VarianceParameters(terms, owned, stored["held"]))
+    return Parameters(
+        family.bound_to(owned), fixed, VarianceParameters(terms, owned, stored["held"]), specification.predictors
+    )

@@ -9,7 +9,6 @@ from vbglmm._util.arrays import Floats, Integers
 from vbglmm.findings import Finding, Severity, Subject
 from vbglmm.model import Parameters
 from vbglmm.posterior import DrawsPosterior, MixturePosterior, Posterior
-from vbglmm.posterior.independent import POOLED, PRIOR
 from vbglmm.results.storage.archive import Archive
 from vbglmm.results.storage.mixture import read_mixture, read_moments, write_mixture, write_moments
 
@@ -76,7 +75,7 @@ def _read_draws(archive: Archive, stored: Mapping[str, Any], parameters: Paramet
         _read_reals(archive, f"draws/effects_{number}", len(complete), None, term.width)
         for number, term in enumerate(parameters.variance.terms)
     )
-    is_independent = stored["diagnostics"]["method"] in (PRIOR, POOLED)
+    is_independent = stored["diagnostics"]["method"] != "nuts"
     if not (is_independent or "diverging" in stored["statistics"]) or "effective_size" not in stored["diagnostics"]:
         raise ValueError("it lacks the diagnostics of its chains")
     return {

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import InestimableWarning, VbglmmError, warn
@@ -26,7 +28,7 @@ def anova_table(specification: Specification, posterior: Posterior, grid: Refere
     tests = _Tests(specification, posterior)
     labels, rows = [], []
     for setting in cells.to_dict("records") if cells.shape[1] else [{}]:
-        hypotheses = Hypotheses(specification, grid, setting)
+        hypotheses = Hypotheses(tests.of_one_level, grid, setting)
         for name, pieces in hypotheses.terms().items():
             labels.append((*setting.values(), name))
             rows.append(tests.row(hypotheses, name, pieces))
@@ -66,11 +68,22 @@ class _Tests:
     def __init__(self, specification: Specification, posterior: Posterior) -> None:
         self._specification = specification
         self._posterior = posterior
+        # Categories have the same columns for each of their levels.
+        self._levels = specification.bound_formula.family.predictor_names
+        self.of_one_level = replace(specification, fixed=specification.fixed.of_predictor(self._levels[0]))
 
     def row(self, hypotheses: Hypotheses, name: str, pieces: list[Piece]) -> tuple[int, float, float]:
         """One term's df, statistic and p."""
         held = list(self._posterior.parameters.fixed.held)
-        contrasts = estimable_part(hypotheses.contrasts(pieces), self._specification.fixed, held)
+        layout = self.of_one_level.fixed
+        width = len(layout.names)
+        by_level = (
+            estimable_part(
+                hypotheses.contrasts(pieces), layout, [place % width for place in held if place // width == level]
+            )
+            for level in range(len(self._levels))
+        )
+        contrasts = linalg.block_diag(*by_level)
         smooths = list(self._smooths_of(hypotheses, pieces))
         if not (len(contrasts) or smooths):
             return 0, math.nan, math.nan
@@ -87,9 +100,9 @@ class _Tests:
         """The numbers of the smooths whose straight parts are among these pieces."""
         spanned = [{variable.node.name for variable in piece} for piece in pieces]
         for number, own in enumerate(self._specification.groupings):
-            if not isinstance(own, SmoothSpecification):
+            if not isinstance(own, SmoothSpecification) or own.predictors[0] not in self._levels:
                 continue
-            straight = {own.bars[0].name}
+            straight = {own.bars[0].left}
             if own.by is not None and not hypotheses.is_set(own.by):
                 straight.add(own.by.node.name)
             elif own.by is not None and not hypotheses.value_of(own.by)[own.level]:

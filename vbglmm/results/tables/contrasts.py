@@ -8,6 +8,8 @@ import pandas as pd
 
 from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import VbglmmError, suggestion, warn
+from vbglmm.families.wrappers.nonlinear import Nonlinear
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula import ColumnLayout, Specification, listing, respell
 from vbglmm.model import Parameters
 from vbglmm.priors.coefficients import Coefficients
@@ -21,7 +23,12 @@ from vbglmm.results.shared_draws import SharedDraws
 def _ratio_scale(specification: Specification) -> tuple[str, float]:
     """What the coefficients' ratios are called, and the k that makes exp(k β) one. An error says why there are none."""
     family, response = specification.bound_formula.family, specification.response
+    if isinstance(family, Several | Nonlinear):
+        advice = "Use part(name).ratios()." if isinstance(family, Several) else "Use marginal_differences(ratio=True)."
+        raise VbglmmError(f"These coefficients are not all the logs of one kind of ratio. {advice}")
     name, link = dict(family.ratio_names).get(family.link), family.link
+    if specification.part is not None and not specification.part.is_response:
+        raise VbglmmError("ratios() needs the whole fit, and this is a part of it.")
     if name is not None and (not link.is_logarithmic or keeps_units(specification)):
         return name, 1.0
     if (name is None and keeps_units(specification)) or not (link.is_linear or link.is_logarithmic):
@@ -43,7 +50,7 @@ def ratios_of(specification: Specification, ends: Floats) -> tuple[str, list[str
     The intercept is not a ratio, so it is left out.
     """
     (caption, unit), names = _ratio_scale(specification), specification.fixed_names
-    kept = [position for position in range(len(names)) if position != specification.intercept]
+    kept = [position for position in range(len(names)) if position not in specification.intercepts]
     with np.errstate(over="ignore"):
         values = np.exp(unit * ends[[0, 1, 2] if unit > 0 else [0, 2, 1]].T[kept])
     return caption, [names[position] for position in kept], values

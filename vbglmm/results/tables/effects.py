@@ -10,6 +10,7 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.formula import Design, Specification
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import quantiles
+from vbglmm.priors.coefficients import Coefficients
 from vbglmm.results.intervals import COLUMNS, SAMPLE_SIZE, make_generator, summarise_moments
 from vbglmm.results.predict.joint import CentredDraws, factors_by_draws
 from vbglmm.results.predict.rows import PredictorRows
@@ -79,6 +80,13 @@ def group_coefficients(specification: Specification, posterior: Posterior, beta:
     """By factor, each level's coefficients: the fixed effects plus its own. A term that is only random comes first."""
     tables, shown = {}, posterior.parameters.shown
     names, beta = specification.fixed_names[shown], beta[shown]
+    theta, weights = posterior.theta_sample
+    for block, part in posterior.parameters.variance.family_blocks:
+        if isinstance(block, Coefficients) and dict(specification.bound_formula.structure.others)[block.argument].bars:
+            names, beta = (
+                names + block.names,
+                np.append(beta, weights @ block.natural(posterior.parameters.variance.hold(theta)[:, part])),
+            )
     for grouping, moments in zip(specification.groupings, posterior.effect_moments(), strict=True):
         extra = [name for name in grouping.columns if name not in names]
         columns = pd.Index([*extra, *names])

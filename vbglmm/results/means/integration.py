@@ -1,0 +1,80 @@
+"""A quantity in some rows at some draws, averaged over the effects of the factors that are integrated out.
+
+With one η those add a normal to it, and each quantity takes its variance. With several, a rule takes its nodes in turn.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+from scipy import special
+
+from vbglmm._util.arrays import Floats
+from vbglmm._util.normal_rules import product_rule
+from vbglmm.results.predict.by_row import RowParameters
+from vbglmm.results.predict.rows import PredictorRows, quadratic_forms
+from vbglmm.results.shared_draws import DrawBatch
+
+# Takes the mean and the variance of η over the groups that are integrated out, (n, draws), and the family's parameters.
+Quantity = Callable[[Floats, Floats, RowParameters], Floats]
+
+PRECISIONS = "(weights)"  # the column of rows whose noise moves their mean, as one more random effect would
+_ORDERS = (1, 21, 13, 7)  # of the rule for so many effects. Each gets a mean's third digit if their SDs are under 2
+_SPREAD_POINTS = 256  # for more effects, with their mirror images
+
+
+def quantity_at(
+    quantity: Quantity, batch: DrawBatch, rows: PredictorRows, shifts: Mapping[str, float] | None = None
+) -> Floats:
+    """Its value, (n, draws). `shifts` are added to the predictors of those names."""
+    total = np.zeros((len(rows), len(batch)))
+    for weight, arguments in arguments_at(batch, rows, shifts):
+        total += weight * quantity(*arguments)
+    return total
+
+
+def arguments_at(
+    batch: DrawBatch, rows: PredictorRows, shifts: Mapping[str, float] | None = None
+) -> Iterator[tuple[float, tuple[Floats, Floats, RowParameters]]]:
+    """The weight of each node, and what a `Quantity` takes there."""
+    centres = {name: batch.predictor(own) + (shifts or {}).get(name, 0.0) for name, own in rows.by_predictor.items()}
+    variance = np.zeros((len(rows), len(batch)))
+    if rows.predictors is None:
+        for number in rows.marginal:
+            variance += quadratic_forms(rows.values[number], batch.covariances[number])
+    for weight, predictors in _at_nodes(batch, rows, centres):
+        eta, columns = (
+            (predictors[""], rows.columns)
+            if rows.predictors is None
+            else batch.parameters.family.combine(predictors, rows.columns)
+        )
+        own = batch.row_parameters(columns)
+        yield weight, (eta, variance + own.noise / columns[PRECISIONS] if PRECISIONS in columns else variance, own)
+
+
+def _at_nodes(
+    batch: DrawBatch, rows: PredictorRows, centres: dict[str, Floats]
+) -> Iterator[tuple[float, dict[str, Floats]]]:
+    """The predictors with the effects of each node added to their `centres`."""
+    if rows.predictors is None or not rows.marginal:
+        yield 1.0, centres
+        return
+    values = {
+        name: np.hstack([own.values[number] for number in rows.marginal]) for name, own in rows.by_predictor.items()
+    }
+    roots = [batch.roots[number] for number in rows.marginal]
+    ends = np.cumsum([root.shape[1] for root in roots])
+    for point, weight in zip(*_rule(int(ends[-1])), strict=True):
+        effects = np.vstack([(root @ own).T for root, own in zip(roots, np.split(point, ends[:-1]), strict=True)])
+        yield weight, {name: centre + values[name] @ effects for name, centre in centres.items()}
+
+
+@functools.cache
+def _rule(dimensions: int) -> tuple[Floats, Floats]:
+    if dimensions < len(_ORDERS):
+        return product_rule(dimensions, _ORDERS[dimensions])
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    half = special.ndtri(qmc.Sobol(dimensions, seed=0).random(_SPREAD_POINTS))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # so that variances are exact
+    return np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half))
