@@ -1,9 +1,10 @@
-"""Compare `residual=` with nlme and mmrm, on their examples and on simulated trials: estimates, and times.
+"""Compare vbglmm with nlme, mmrm and glmmTMB on their examples: estimates, and times.
 
-    python benchmarks/dependence/against_r.py [FOLDER]
+    python benchmarks/r_examples/compare.py SET [FOLDER]
 
-R's results are kept in FOLDER, so only the first run waits for them. A time is the best of five, from a table to a
-summary. A model agrees if it converges, and each of R's estimates is inside the 95% interval.
+SET is residuals or predictors, and names a file of examples beside this one. R's results are kept in FOLDER, so only
+the first run waits for them. A time is the best of five, from a table to a summary.
+A model agrees if it converges, and each of R's estimates is inside the 95% interval.
 """
 
 import json
@@ -33,16 +34,17 @@ def compare(example, folder):
     largest = ((theirs - table["mean"]) / table["sd"]).abs().max()
     agrees = fit.converged and not outside
     ours, peer = min(seconds[1:]), example["seconds"]
-    cells = [example["peer"], example["name"], f"{largest:.2f}", f"{1e3 * ours:.0f}", f"{1e3 * peer:.0f}"]
+    cells = [example["peer"], example["name"], fit.diagnostics["method"], f"{largest:.2f}", f"{1e3 * ours:.0f}", f"{1e3 * peer:.0f}"]
     print(f"| {' | '.join(cells)} | {ours / peer:.2f} | {'yes' if agrees else ' '.join(['no', *outside])} |")
     return agrees
 
 
-def main(folder):
+def main(examples, folder):
     folder.mkdir(parents=True, exist_ok=True)
     if not (listing := folder / "examples.jsonl").exists():
-        subprocess.run(["Rscript", str(Path(__file__).with_suffix(".R")), str(folder)], check=True)
-    print(f"| Peer | Model | Largest gap, in SDs | vbglmm (ms) | R (ms) | Ratio | Agrees |\n|{'---|' * 7}")
+        here = Path(__file__).parent
+        subprocess.run(["Rscript", here / "example.R", folder, here / f"{examples}.R"], check=True)
+    print(f"| Peer | Model | Method | Largest gap, in SDs | vbglmm (ms) | R (ms) | Ratio | Agrees |\n|{'---|' * 8}")
     agree = [compare(json.loads(line), folder) for line in listing.read_text().splitlines()]
     print(f"\n{sum(agree)} of {len(agree)} agree.")
     return not all(agree)
@@ -50,4 +52,4 @@ def main(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as spare:
-        sys.exit(main(Path([*sys.argv, spare][1])))
+        sys.exit(main(sys.argv[1], Path([*sys.argv, spare][2])))

@@ -1,21 +1,5 @@
-# Fit each example of residual= in R, and write its data, its estimates under vbglmm's names, and its time.
-# against_r.py runs this. It needs nlme, mmrm and jsonlite.
+# The examples of residual=, from nlme and mmrm.
 suppressMessages({library(nlme); library(mmrm)})
-folder <- commandArgs(trailingOnly = TRUE)[1]
-
-# `arguments` are those of vbglmm.fit, and `read` gives a named list of estimates.
-example <- function(name, peer, data, arguments, fit, read) {
-  seconds <- Inf
-  for (turn in 1:5) {
-    start <- Sys.time()
-    model <- fit(data)
-    summary(model)
-    seconds <- min(seconds, as.numeric(Sys.time() - start, units = "secs"))
-  }
-  write.csv(data, file.path(folder, paste0(name, ".csv")), row.names = FALSE)
-  about <- list(name = name, peer = peer, arguments = arguments, seconds = seconds, estimates = lapply(read(model), unname))
-  cat(jsonlite::toJSON(about, auto_unbox = TRUE, digits = NA), "\n", file = file.path(folder, "examples.jsonl"), append = TRUE)
-}
 
 correlation <- function(m) unname(coef(m$modelStruct$corStruct, unconstrained = FALSE))
 slopes <- function(m, names) as.list((if (inherits(m, "lme")) fixef(m) else coef(m))[names])
