@@ -45,7 +45,7 @@ from vbglmm.model.model import Factor, Model, Parameters
 from vbglmm.model.predictor_scales import scales_of
 from vbglmm.model.residual import with_correlations
 from vbglmm.model.scales import Moments, Scales, response_scale
-from vbglmm.model.several_priors import block_of_several, fixed_of_several, with_responses
+from vbglmm.model.several_priors import block_of_several, fixed_of_several, near_pooled_curve, with_responses
 from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
 from vbglmm.priors import HalfT, Priors
@@ -128,6 +128,8 @@ class MakeParameters:
             family = with_responses(family, scales.predictors, priors)
         of_family = tuple(_with_priors(each, priors) for each in family.parameters(spread))
         directions = widening.predictors[FIXED].directions if FIXED in widening.predictors else None
+        if scales.unexplained < 1.0:
+            terms, of_family = near_pooled_curve(terms, of_family, scales.unexplained)
         if specification.bound_formula.structure.parts:
             fixed = fixed_of_several(specification, scales.predictors, priors)
         else:

@@ -11,15 +11,20 @@ from vbglmm.model.curve_start import other_peaks, pooled_fit
 
 _MOST_ROWS = 500  # enough for a root mean square that only sets a prior's scale
 _STEPS = 2.0 ** -np.arange(0.0, 12.0, 0.25)  # shares of the step that a straight line would need
+_LEAST_LEFT = 1e-6  # of the spread, for rows that the curve fits exactly
 _MOST_BENDING = 0.5  # a second difference over the first. exp(x) reaches it at a step of 1.1
 
 
 class CurveScales(NamedTuple):
-    """Each parameter's pooled estimate and its spread, (K,) each, and other values that fit the pooled rows as well."""
+    """Each parameter's pooled estimate and its spread, (K,) each, and other values that fit the pooled rows as well.
+
+    `unexplained` is the SD of the pooled residuals, over the targets' spread.
+    """
 
     centres: Floats
     spreads: Floats
     other_peaks: list[Floats]
+    unexplained: float
 
 
 def scale_curve(
@@ -44,4 +49,5 @@ def scale_curve(
             is_straight = np.linalg.norm(above + below, axis=1) <= _MOST_BENDING * np.linalg.norm(above - below, axis=1)
         is_straight &= np.isfinite(above - below).all(axis=1)
         spreads[number] = steps[is_straight.argmax() if is_straight.any() else -1]
-    return CurveScales(fitted.estimates, spreads, other_peaks(curve, inputs, targets, weights, fitted))
+    peaks = other_peaks(curve, inputs, targets, weights, fitted)
+    return CurveScales(fitted.estimates, spreads, peaks, float(np.clip(fitted.residual_sd / spread, _LEAST_LEFT, 1.0)))

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
 from vbglmm.families.support import COUNTS
 from vbglmm.families.wrappers.modelled import DISPERSION, modelled
 from vbglmm.families.wrappers.nonlinear import NONLINEAR, Nonlinear
 from vbglmm.families.wrappers.several import Several
 from vbglmm.formula import OFFSETS, Design, part_design, part_factors
-from vbglmm.model.curve_scales import scale_curve
+from vbglmm.model.curve_scales import CurveScales, scale_curve
 from vbglmm.model.scales import PredictorScales, Scales, response_scale
 
 _LOG_SCALE_SPREAD = 0.4  # which gives an SD in `dispersion=` the prior HalfT(3, 1)
@@ -25,14 +24,15 @@ def scales_of(design: Design) -> Scales:
     if isinstance(family, Several):
         return replace(scales, predictors={name: _of_response(design, name) for name in family.names})
 
-    peaks: list[Floats] = []
     spreads, centres = np.ones(len(predictors.names)), np.zeros(len(predictors.names))
     own = slice(len(family.predictor_names))
     if COUNTS in design.columns:
         totals = design.response.weight * np.ones(len(design.response.y)) @ design.columns[COUNTS]
         centres[own] = np.log(totals[1:] / totals[0])
     elif isinstance(family, Nonlinear):
-        spreads[own], centres[own], peaks = _of_curve(design, family, response_scale(family, scales)[0])
+        curve = _of_curve(design, family, response_scale(family, scales)[0])
+        spreads[own], centres[own] = curve.spreads, curve.centres
+        scales = replace(scales, other_peaks=tuple(curve.other_peaks), unexplained=curve.unexplained)
     else:
         spreads[0], centres[0] = response_scale(family, scales)
     if DISPERSION in family.arguments and (name := modelled(family).prefix(DISPERSION)) in predictors.names:
@@ -46,7 +46,7 @@ def scales_of(design: Design) -> Scales:
             zip(predictors.names, spreads.tolist(), centres.tolist(), strict=True)
         )
     }
-    return replace(scales, predictors=by_name, other_peaks=tuple(peaks))
+    return replace(scales, predictors=by_name)
 
 
 def _of_response(whole: Design, name: str) -> PredictorScales:
@@ -57,11 +57,11 @@ def _of_response(whole: Design, name: str) -> PredictorScales:
     return PredictorScales(*response_scale(design.specification.bound_formula.family, scales), scales.fixed, factors)
 
 
-def _of_curve(design: Design, family: Nonlinear, spread: float) -> tuple[Floats, Floats, list[Floats]]:
-    """The spread and the centre of each of a curve's parameters, and any other values that fit as well."""
+def _of_curve(design: Design, family: Nonlinear, spread: float) -> CurveScales:
+    """Those of its parameters, less their offsets."""
     response = design.response
     targets = family.predictor(family.starting_mean(response))
     start = design.specification.bound_formula.start
     scaled = scale_curve(family.curve, design.columns[NONLINEAR], targets, response.weights, start, spread)
     offsets = design.columns[OFFSETS].mean(axis=0) if OFFSETS in design.columns else 0.0
-    return scaled.spreads, scaled.centres - offsets, scaled.other_peaks
+    return scaled._replace(centres=scaled.centres - offsets)

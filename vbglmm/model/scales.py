@@ -131,7 +131,7 @@ class Scales:
 
     `others` has those of the columns of `zero=` and the like. `categories` counts each ordinal level's rows.
     `errors` has the known standard errors, if there are any. Several `predictors` have their own, and a curve may have
-    `other_peaks`. Those two do not add up.
+    `other_peaks`, and leaves a share of the response's spread `unexplained`. Those do not add up.
     """
 
     fixed: Moments
@@ -145,6 +145,7 @@ class Scales:
     errors: LogHistogram | None
     predictors: Mapping[str, PredictorScales] = field(default_factory=dict)
     other_peaks: tuple[Floats, ...] = ()
+    unexplained: float = 1.0
 
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(

@@ -1,5 +1,6 @@
 """The default priors of a model with several predictors. Each has those that its own scales would give it alone."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -18,6 +19,7 @@ from vbglmm.formula import Specification, prefixed
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.fixed_priors import LEVEL_SCALE, SLOPE_SCALE, invariant_prior, with_named_priors
 from vbglmm.model.scales import PredictorScales
+from vbglmm.model.variance import RandomTerm
 from vbglmm.priors import Priors
 from vbglmm.priors.block import ParameterBlock, elements_of
 from vbglmm.priors.bounded import Steps
@@ -88,3 +90,20 @@ def with_responses(family: Several, scales: Mapping[str, PredictorScales], prior
     if family.correlated:
         owned.append(ByPair.build(Schedule(family.names, Steps(1.0, 1.0), LogRange(), ""), priors))
     return family.bound_to(owned)
+
+
+def near_pooled_curve(
+    terms: Sequence[RandomTerm], of_family: Sequence[Parameter | ParameterBlock], unexplained: float
+) -> tuple[tuple[RandomTerm, ...], tuple[Parameter | ParameterBlock, ...]]:
+    """The same priors, with a search that starts from SDs as small as the pooled curve's residuals.
+
+    From SDs as large as the response's own, the rows would hardly hold the curve, and it could slip to another peak.
+    """
+    smaller = (
+        replace(term, within=tuple(replace(own, typical_sd=unexplained * own.typical_sd) for own in term.within))
+        for term in terms
+    )
+    owned = list(of_family)
+    if owned and isinstance(sigma := owned[0], Parameter) and sigma.name == "sigma":
+        owned[0] = replace(sigma, typical=sigma.typical + math.log(unexplained))
+    return tuple(smaller), tuple(owned)

@@ -41,7 +41,7 @@ def _other_peaks(family: Nonlinear, peaks: tuple[Floats, ...]) -> Iterator[Findi
         return
     values = ", ".join(f"{name} = {value:.3g}" for name, value in zip(family.curve.parameters, peaks[0], strict=True))
     message = (
-        f"The pooled rows fit as well at {values}, as when two rates can swap. The results describe only the peak "
-        "that the fit began at. start= chooses it, and priors of your own can rule the other out."
+        f"The pooled rows fit as well at {values}, as when two rates can swap. The results describe only one "
+        "such peak. start= chooses which, and priors of your own can rule the others out."
     )
     yield note(message) if family.curve.shapes else caution(message)

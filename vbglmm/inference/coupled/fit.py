@@ -20,6 +20,7 @@ from vbglmm.posterior.independent import DRAWS, affordable_draws, from_draws
 
 _ORDERS = (5, 7, 9, 13, 21)  # of the rule along each of a group's effects
 _MOST_NODES = 1400  # which allows 5 along each of four effects, with 7 to check them, less the corners
+_EFFECTS_AT_ONCE = 1 << 18
 _PILOT_ROWS = 30_000
 
 
@@ -118,8 +119,10 @@ def _draw(
     roots = to_user @ np.linalg.cholesky(covariances)
     count = affordable_draws(DRAWS, means.size)
     effects = (normal[:count] @ slopes.reshape(means.size, -1).T).reshape(count, *means.shape)
-    for own in effects:  # one at a time, since they may be very many
-        own += means + np.einsum("gij,gj->gi", roots, generator.standard_normal(means.shape))
+    for some in np.array_split(effects, min(effects.size // _EFFECTS_AT_ONCE + 1, count)):
+        some += means
+        for column in range(roots.shape[2]):
+            some += roots[:, :, column] * generator.standard_normal((*some.shape[:2], 1))
     sds = np.sqrt(np.sum(slopes**2, axis=2) + np.sum(roots**2, axis=2))
     moments = [EffectMoments(means, sds, np.zeros_like(sds))]
     return from_draws(parameters, beta, theta, [effects], {}, chains=4, moments=moments, findings=findings)

@@ -19,7 +19,9 @@ def levels_of(specification: Specification) -> pd.Index | None:
     has_levels = specification.bound_formula.family.support.has_levels
     if levels is None or not has_levels:
         return None
-    return levels.rename("level" if specification.bound_formula.structure.response.calls("cbind") else specification.response)
+    return levels.rename(
+        "level" if specification.bound_formula.structure.response.calls("cbind") else specification.response
+    )
 
 
 def probability_columns(levels: pd.Index) -> pd.MultiIndex:
