@@ -34,7 +34,14 @@ def compare(example, folder):
     largest = ((theirs - table["mean"]) / table["sd"]).abs().max()
     agrees = fit.converged and not outside
     ours, peer = min(seconds[1:]), example["seconds"]
-    cells = [example["peer"], example["name"], fit.diagnostics["method"], f"{largest:.2f}", f"{1e3 * ours:.0f}", f"{1e3 * peer:.0f}"]
+    cells = [
+        example["peer"],
+        example["name"],
+        fit.diagnostics["method"],
+        f"{largest:.2f}",
+        f"{1e3 * ours:.0f}",
+        f"{1e3 * peer:.0f}",
+    ]
     print(f"| {' | '.join(cells)} | {ours / peer:.2f} | {'yes' if agrees else ' '.join(['no', *outside])} |")
     return agrees
 

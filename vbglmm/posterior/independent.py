@@ -27,8 +27,9 @@ def as_draws(posterior: Posterior, model: Model, generator: np.random.Generator)
     """The posterior of a `model` as draws, if it is not that already. β and the effects keep their exact means."""
     if isinstance(posterior, DrawsPosterior):
         return posterior
-    joint = posterior.draw_joint(DRAWS, generator, model)
     count = affordable_draws(DRAWS, posterior.effect_count)
+    # With very many effects θ hardly varies, so a typical row's precision serves every row, and saves the passes.
+    joint = posterior.draw_joint(DRAWS, generator, model if count == DRAWS else None)
     step = max(_EFFECTS_AT_ONCE // max(posterior.effect_count, 1), 1)
     spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
     effects = [np.concatenate(own) for own in zip(*map(joint.effects, spans), strict=True)]

@@ -46,7 +46,9 @@ def fit_coupled(model: Model, seed: int, report: Callable[[], None]) -> DrawsPos
                 break
             shift += share * (peak.root @ probe.pull)
         if some is not None:
-            peak = find_peak(whole, peak.point, order, peak.root * math.sqrt(share))
+            # So many rows place the peak to a thousandth, where a hundredth is enough for the curvature.
+            rough_order = _ORDERS[max(_ORDERS.index(order) - 1, 0)]
+            peak = find_peak(whole, peak.point, order, peak.root * math.sqrt(share), rough_order)
 
     findings = []
     if error > DOUBTS.normal_population:

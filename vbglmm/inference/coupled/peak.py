@@ -37,8 +37,13 @@ class Peak(NamedTuple):
     moved: Floats
 
 
-def find_peak(marginal: Marginal, start: Floats, order: int, root: Floats | None = None) -> Peak:
-    """Climb by Newton's method. A `root` of the covariance serves as the curvature for as long as it does well."""
+def find_peak(
+    marginal: Marginal, start: Floats, order: int, root: Floats | None = None, rough_order: int | None = None
+) -> Peak:
+    """Climb by Newton's method. A `root` of the covariance serves as the curvature for as long as it does well.
+
+    Any new curvature may take a rule of a `rough_order`.
+    """
     variance, fixed = marginal.parameters.variance, marginal.parameters.fixed
     limits = np.vstack(
         [fixed.prior_root @ np.eye(len(fixed.names), len(start)), np.eye(len(start))[len(fixed.names) :]]
@@ -54,7 +59,8 @@ def find_peak(marginal: Marginal, start: Floats, order: int, root: Floats | None
             break
         length = float(np.linalg.norm(here.gradient @ root))
         if is_stale or length < _NEAR_PEAK or length > _SLOW * last_length:
-            root, slopes, is_concave = _curvature(marginal, point, placement, order, here, root)
+            rough = here if rough_order in (None, order) else marginal.evaluate(point, placement, rough_order or order)
+            root, slopes, is_concave = _curvature(marginal, point, placement, rough_order or order, rough, root)
             moved = here.gradient @ root
             length, is_stale = float(np.linalg.norm(moved)), False
             if length < _NEAR_PEAK and is_concave:
