@@ -204,8 +204,8 @@ class Doubts:
     # The standard error of an end of an interval of θ, over the interval's width, at which it changes with the seed.
     # Above it, the approximation has not converged.
     interval_error: float = 0.04
-    # With several predictors, in posterior SDs: how far the end of an interval is from the normal's, and how far a finer
-    # rule would move the peak.
+    # With several predictors, in posterior SDs: how far the end of an interval is from the normal's, and how far a
+    # finer rule would move the peak.
     normal_population: float = 0.1
 
     gap_correction: Limits = Limits(0.3, 1.0)

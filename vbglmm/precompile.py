@@ -19,9 +19,11 @@ from vbglmm._jit import internals
 from vbglmm._jit.caching import writable_folder
 from vbglmm.errors import VbglmmError
 from vbglmm.families import all_families
+from vbglmm.families.support import Unordered
 from vbglmm.fitting import fit
 from vbglmm.formula.data.pedigree import pedigree
 from vbglmm.linalg.solvers import ITERATIVE, SOLVERS
+from vbglmm.options import NUTS, Structured
 from vbglmm.results.comparison import compare
 from vbglmm.sampling import mcmc
 
@@ -59,7 +61,7 @@ def run_examples() -> Iterator[str]:
     """Use every kernel. Yields the name of each step as it starts."""
     small, large = _table(20), _table(200)
     for name, kind in all_families().items():
-        if name == kind.name:
+        if name == kind.name and not isinstance(kind.support, Unordered):
             yield f"the {name} family"
             for link in kind.links:
                 if not _fit_family(small, name, link=link.name):
@@ -96,6 +98,17 @@ def run_examples() -> Iterator[str]:
     sites = large.assign(t=np.arange(len(large)) % 6)
     _fit("share ~ gp(x, I(h + t / 7))", sites).simulate()
     _fit("share ~ x + (1 | g)", sites, residual="ar1(t | g)")
+
+    yield "several predictors"
+    for options in ({"method": Structured(fallback=False)}, {"method": NUTS(draws=20, warmup=50, chains=1)}):
+        for family in ("poisson", "negativebinomial"):
+            for name in ("zero", "hurdle"):
+                _fit("count ~ x + (1 | p | g)", small, family, **{name: "~ (1 | p | g)"}, **options)
+        _fit("share ~ x + (1 | g)", small, dispersion="~ (1 | g)", **options)
+        _fit("pmin(count, 2) ~ x + (1 | g)", small, "categorical", **options)
+        _fit(["share ~ (1 | p | g)", "I(count > 2) ~ (1 | p | g)"], small, ["gaussian", "binomial"], **options)
+        _fit("share ~ a * exp(b * x)", small, nonlinear={"a": "~ (1 | g)", "b": "~ 1"}, **options)
+    _fit("mvbind(share, count) ~ x + (1 | p | g)", small)
 
     yield "the samplers"
     short: dict[str, Any] = {"draws": 10, "warmup": 50, "chains": 1, "thin": 1, "progress": False}

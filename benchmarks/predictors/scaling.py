@@ -60,5 +60,6 @@ if __name__ == "__main__":
         (first, _), (second, fit) = (timed(formula, table, arguments) for _ in range(2))
         seconds = min(first, second)
         unit = unit or seconds
-        cells = f"{seconds:.1f} | {seconds / unit:.1f} | {len(fit.diagnostics['doubts'])} | {fit.varcorr()['mean'].iloc[0]:.3f}"
+        doubts, sd = len(fit.diagnostics["doubts"]), fit.varcorr()["mean"].iloc[0]
+        cells = f"{seconds:.1f} | {seconds / unit:.1f} | {doubts} | {sd:.3f}"
         print(f"| {name} | {cells} |", flush=True)

@@ -1,4 +1,4 @@
-"""Runs a `CoupledLikelihood` over some rows, in compiled code: first any curve, then the rows, then the curve backwards."""
+"""Runs a `CoupledLikelihood` in compiled code: first any curve, then the rows, then the curve backwards."""
 
 import math
 from typing import NamedTuple

@@ -32,9 +32,9 @@ def scale_curve(
 ) -> CurveScales:
     """For some `inputs`, (n, m), and the `targets` of η, (n,), which have this `spread`.
 
-    A parameter's spread is the step that would move the curve by the targets' own, in a typical row. But it is no longer
-    than the curve stays roughly straight in it. Beyond that, a rate or a midpoint soon stops mattering at all, and a
-    wider prior would put its weight on such plateaus.
+    A parameter's spread is the step that would move the curve by the targets' own, in a typical row. But it is no
+    longer than the curve stays roughly straight in it. Beyond that, a rate or a midpoint soon stops mattering at all,
+    and a wider prior would put its weight on such plateaus.
     """
     fitted = pooled_fit(curve, inputs, targets, weights, start)
     columns = list(inputs[:: len(inputs) // _MOST_ROWS + 1].T)

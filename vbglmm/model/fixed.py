@@ -96,8 +96,8 @@ class FixedEffects:
     """The p fixed effects. A priori, prior_root (working β - prior_centre) is standard normal.
 
     `prior_root` is upper triangular, and `prior_texts` has each coefficient's prior in words. For the coefficients
-    whose `named` priors, by place, are `Student` or `Fixed`, that normal is only a stand-in. If a search should not begin
-    at the prior's centre, it has a working β to `start` from, which is not saved.
+    whose `named` priors, by place, are `Student` or `Fixed`, that normal is only a stand-in. If a search should not
+    begin at the prior's centre, it has a working β to `start` from, which is not saved.
     """
 
     names: tuple[str, ...]

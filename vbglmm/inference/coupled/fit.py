@@ -1,4 +1,4 @@
-"""From a model with several predictors to independent draws of its approximate posterior, with the reasons to doubt it."""
+"""From a model with several predictors to draws of its approximate posterior, with the reasons to doubt it."""
 
 import math
 from collections.abc import Callable

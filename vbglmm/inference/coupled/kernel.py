@@ -191,7 +191,7 @@ def integrate_blocks(
     work: BlockWork,
     integrals: Integrals,
 ) -> None:
-    """Add to the `integrals` of the blocks between these `bounds`, which number groups. `predictors` have no effects."""
+    """Add to the `integrals` of the blocks between these `bounds`, which number groups. `predictors` lack effects."""
     for block in range(len(bounds) - 1):
         first, last = bounds[block], bounds[block + 1]
         start = groups.starts[first]

@@ -27,7 +27,7 @@ _STEP = 1e-5  # of the same, for the differences that give a group's curvature
 
 
 class Placement(NamedTuple):
-    """Where each group's nodes are: the peak of its posterior, (G, u), and a root of its covariance there, (G, u, u)."""
+    """Where each group's nodes are: the peak of its posterior, (G, u), and a root of its covariance, (G, u, u)."""
 
     centres: Floats
     roots: Floats

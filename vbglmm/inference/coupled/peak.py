@@ -85,7 +85,7 @@ def find_peak(
 def _curvature(
     marginal: Marginal, point: Floats, placement: Placement, order: int, here: Evaluation, axes: Floats
 ) -> tuple[Floats, Floats, bool]:
-    """A new root from differences along the last one's `axes`, the `Peak.slopes`, and whether the density is concave."""
+    """A root from differences along the last one's `axes`, the `Peak.slopes`, and whether the density is concave."""
     near = [marginal.evaluate(point + _STEP * axis, placement, order)[1:3] for axis in axes.T]
     curvature = np.array([here.gradient - gradient for gradient, _ in near]) @ axes / _STEP
     if not np.isfinite(curvature).all():

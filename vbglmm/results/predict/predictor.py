@@ -137,7 +137,7 @@ class Predictor:
     def _with_parameters(
         self, rows: PredictorRows, *, is_tied: bool = True
     ) -> tuple[SampledDistribution, RowParameters]:
-        """Draws of η and of the family's parameters. Where η is drawn from its moments, they are joint if it `is_tied`."""
+        """Draws of η and the family's parameters. An η drawn from its moments is joint with those if it `is_tied`."""
         if rows.predictors is not None:
             eta, columns = rows.combined(self.family, lambda own: self._by_draws(own).eta)
             return SampledDistribution(eta, eta, 0.0), RowParameters.of(self.family, self.auxiliary, columns)

@@ -1,0 +1,130 @@
+"""The calls that follow a fit with several predictors agree with one another, and with its draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from scipy import special, stats
+
+import vbglmm
+from vbglmm import plots
+
+MODELS = {
+    "zero": {"formula": "count ~ x + arm + (1 | p | g)", "family": "poisson", "zero": "~ arm + (1 | p | g)"},
+    "dispersion": {"formula": "noisy ~ x + arm + (1 | g)", "dispersion": "~ (1 | g)"},
+    "categories": {"formula": "choice ~ x + arm + (1 | g)", "family": "categorical"},
+    "mvbind": {"formula": "mvbind(a, b) ~ x + arm + (1 | p | g)"},
+    "list": {
+        "formula": ["a ~ x + arm + (1 | p | g)", "event ~ x + arm + (1 | p | g)"],
+        "family": ["gaussian", "binomial"],
+    },
+    "curve": {
+        "formula": "decay ~ top * exp(-exp(rate) * t)",
+        "nonlinear": {"top": "~ x + (1 | g)", "rate": "~ arm + (1 | g)"},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def fits(study):
+    return {name: vbglmm.fit(data=study, **arguments) for name, arguments in MODELS.items()}
+
+
+@pytest.fixture(params=MODELS)
+def fit(request, fits):
+    return fits[request.param]
+
+
+def test_names_follow_one_rule(fits):
+    assert fits["zero"].varcorr().index.tolist() == [
+        "sd(Intercept|g)",
+        "sd(zero(Intercept)|g)",
+        "cor(Intercept,zero(Intercept)|g)",
+        "zero(Intercept)",
+        "zero(arm[T.treated])",
+    ]
+    assert {"sigma(a)", "sigma(b)", "rescor(a,b)"} < set(fits["mvbind"].varcorr().index)
+    assert "cor(car(Intercept),foot(Intercept)|g)" in fits["categories"].varcorr().index
+    assert {"top(x)", "rate(arm[T.treated])"} < set(fits["curve"].fixef().index)
+
+
+@pytest.mark.parametrize("rows", [True, False])
+def test_a_saved_fit_is_the_same(fit, rows, study, tmp_path):
+    fit.save(tmp_path / "fit", rows=rows)
+    loaded = vbglmm.load(tmp_path / "fit")
+    assert str(loaded.summary(priors=True)) == str(fit.summary(priors=True))
+    new = study.head(4).assign(g=[0, 1, 99, 99])
+    pd.testing.assert_frame_equal(loaded.predict(new), fit.predict(new))
+    if rows:
+        pd.testing.assert_frame_equal(loaded.simulate(2), fit.simulate(2))
+
+
+def test_the_right_model_passes_its_checks_and_finds_its_effect(fit):
+    assert fit.converged
+    assert fit.check()["p"].min() > 0.002
+    tests = fit.anova()["p"]
+    assert tests[[("x" in str(label)) for label in tests.index]].min() < 0.001
+
+
+def test_the_score_prefers_the_right_model(fits, study):
+    plain = vbglmm.fit("noisy ~ x + arm + (1 | g)", study)
+    assert vbglmm.compare({"plain": plain, "varied": fits["dispersion"]}, folds=3).index[0] == "varied"
+    apart = vbglmm.fit(["a ~ x + arm + (1 | p | g)", "b ~ x + arm + (1 | p | g)"], study)
+    assert vbglmm.compare({"apart": apart, "joint": fits["mvbind"]}, folds=3).index[0] == "joint"
+
+
+def test_simulations_have_the_predicted_means_and_correlation(fits, study):
+    rows = study.head(5)
+    counts = fits["zero"].simulate(4000, rows, effects="conditional")
+    np.testing.assert_allclose(counts.mean(axis=1), fits["zero"].predict(rows)["mean"], rtol=0.1)
+    choices = fits["categories"].simulate(4000, rows, effects="conditional")
+    expected = fits["categories"].predict(rows)["mean"]["foot"]
+    np.testing.assert_allclose((choices == "foot").mean(axis=1), expected, atol=0.03)
+
+    pairs = fits["mvbind"].simulate(4000, rows.drop(columns=["a", "b"]), effects="zero")
+    found = np.corrcoef(*(pairs.xs(name, axis=1, level="response").iloc[0] for name in "ab"))[0, 1]
+    assert found == pytest.approx(fits["mvbind"].varcorr().loc["rescor(a,b)", "mean"], abs=0.06)
+
+
+def test_a_curve_at_no_effects_is_the_curve_of_the_draws(fits, assert_near):
+    draws = fits["curve"].draws(8000)
+    rate = np.exp(draws["rate(Intercept)"] + draws["rate(arm[T.treated])"])
+    expected = ((draws["top(Intercept)"] + 2 * draws["top(x)"]) * np.exp(-1.5 * rate)).to_frame()
+    row = pd.DataFrame({"x": [2.0], "t": 1.5, "arm": "treated", "g": 0})
+    assert_near(fits["curve"].predict(row, effects="zero"), vbglmm.summarize(expected), gap=0.06)
+    difference = fits["curve"].part("rate").marginal_differences("arm")
+    assert_near(difference, fits["curve"].fixef().loc[["rate(arm[T.treated])"]], gap=0.06)
+
+
+def test_arviz_has_the_likelihood_of_its_own_draws(fits, study):
+    data = fits["zero"].to_arviz(50, 1)
+    draw = data.posterior.isel(chain=0, draw=7)
+    effects = next(own for own in draw.data_vars.values() if own.shape == (30, 2)).to_numpy()[study["g"]]
+    is_treated = (study["arm"] == "treated").to_numpy()
+    value = {name: float(draw[name]) for name in draw.data_vars if not draw[name].shape}
+    mean = np.exp(value["Intercept"] + value["x"] * study["x"] + value["arm[T.treated]"] * is_treated + effects[:, 0])
+    zero = special.expit(value["zero(Intercept)"] + value["zero(arm[T.treated])"] * is_treated + effects[:, 1])
+    expected = np.log(zero * (study["count"] == 0) + (1 - zero) * stats.poisson.pmf(study["count"], mean))
+    np.testing.assert_allclose(data.log_likelihood["count"][0, 7], expected, atol=1e-4)
+
+
+def test_mcmc_agrees(fit):
+    comparison = fit.against_mcmc()
+    assert comparison["centre"].abs().max() < 0.25
+
+
+def test_a_curves_figure_has_the_predictions(fit):
+    plots.coefficients(fit)
+    plots.caterpillar(fit)
+    plots.curve(fit.part("a") if fit.fixef().index[0] == "a(Intercept)" else fit, "x")
+    assert all(np.isfinite(line.get_ydata()).all() for line in plt.gca().lines) and plt.gca().lines
+    plt.close("all")
+
+
+def test_simulating_from_chosen_values_and_refitting(study):
+    values = {"top(Intercept)": 5.0, "rate(Intercept)": 0.5, "sd(top(Intercept)|g)": 0.5, "sigma": 0.1}
+    arguments = {"nonlinear": {"top": "~ (1 | g)", "rate": "~ 1"}}
+    response = vbglmm.simulate("y ~ top * exp(-rate * t)", study, parameters=values, **arguments)
+    fit = vbglmm.fit("decay ~ top * exp(-rate * t)", study, **arguments).refit(response.iloc[:, 0])
+    found = pd.concat([fit.fixef(), fit.varcorr()])
+    assert ((found["mean"] - pd.Series(values)).abs() < 3.5 * found["sd"]).all()
