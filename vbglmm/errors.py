@@ -49,7 +49,7 @@ class UnstableMeanWarning(VbglmmWarning):
 
 
 class PoleWarning(VbglmmWarning):
-    """Some results on the original scale of a reciprocal are near its pole."""
+    """Some results are near the pole of a reciprocal, or near where a link gives no mean."""
 
 
 class InestimableWarning(VbglmmWarning):

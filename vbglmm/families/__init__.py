@@ -18,12 +18,14 @@ _NOT_BUILT = {
         " For overdispersed counts there are 'nbinom1' and 'negativebinomial'.",
     ),
     "quasibinomial": " For overdispersion there is 'betabinomial'.",
-    **dict.fromkeys(("inversegaussian", "exponential"), " For positive values there are 'gamma' and 'weibull'."),
-    **dict.fromkeys(("tweedie", "tw", "quasi", "ordbeta", "skewnormal", "bell", "geometric", "vonmises"), ""),
+    "exponential": " For positive values there are 'gamma' and 'weibull'.",
+    **dict.fromkeys(("quasi", "skewnormal", "bell", "geometric", "vonmises"), ""),
     **dict.fromkeys(("multinomial", "categorical"), " For levels that have an order there is 'ordinal'."),
 }
 _MIXTURES = ("truncated", "zeroinflated", "zeroone", "hurdle", "zi")
 _R_LINKS = ("identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2")
+# R's name and default link, for the families whose default here is the log.
+_R_DEFAULTS = {"gamma": ("Gamma", "inverse"), "inverse_gaussian": ("inverse.gaussian", "1/mu^2")}
 _CALL = re.compile(r"\s*(?:\w+::)?(?P<name>[^()]*?)\s*(?:\((?P<arguments>.*)\))?\s*", re.DOTALL)
 _LINK = re.compile(r"""\s*(?:link\s*=\s*)?(["']?)(?P<link>[a-zA-Z]\w*|1/mu\^2)\1\s*""")
 
@@ -54,7 +56,13 @@ def get_family(name: str, link: str | None = None) -> Family:
         raise VbglmmError(f"vbglmm does not have the {name} link {link!r}. The choices are: {', '.join(links)}.")
     if link is not None:
         check_choice(f"{name} link", link, links)
-    return FAMILIES[name](links[link or next(iter(links))])
+    kind = FAMILIES[name]
+    chosen = kind.links[0] if link is None else links[link]
+    if kind.has_one_kernel and chosen != kind.links[0]:
+        from vbglmm.families.wrappers.relinked import relinked  # brings in Numba
+
+        return relinked(kind(kind.links[0]), chosen)
+    return kind(chosen)
 
 
 def _own_name(typed: str) -> str:
@@ -76,8 +84,12 @@ def _own_name(typed: str) -> str:
 def _link_in_call(name: str, arguments: str, link: str | None) -> str | None:
     """The link of a family that is written as a call."""
     if not arguments.strip():
-        if name == "gamma" and link is None:
-            warn("In R, Gamma() has the inverse link, and here it has the log link. Write Gamma(link='log') to say so.")
+        if name in _R_DEFAULTS and link is None:
+            in_r, default = _R_DEFAULTS[name]
+            warn(
+                f"In R, {in_r}() has the {default} link, and here it has the log link. Write {in_r}(link='log') to "
+                "say so."
+            )
         return link
     found = _LINK.fullmatch(arguments)
     if not found:

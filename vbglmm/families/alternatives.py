@@ -32,6 +32,8 @@ _TRUNCATED = {"poisson": "truncated_poisson", "negativebinomial": "truncated_nbi
 _HEAVIER = _WIDER | {
     "gaussian": 'family="student", a transformed response, or dispersion="~ x"',
     "gamma": 'family="lognormal", or dispersion="~ x"',
+    "inverse_gaussian": 'family="lognormal", or dispersion="~ x"',
+    "tweedie": 'family="lognormal" with hurdle="~ 1", or dispersion="~ x"',
     "weibull": 'family="lognormal", or dispersion="~ x"',
     "lognormal": 'family="student" for the log of the response, or dispersion="~ x"',
 }
@@ -54,6 +56,8 @@ def what_to_try(family: Family, faults: Collection[Fault], *, has_any_zero: bool
         return "Make sure that se= holds standard errors, and that no two rows share their subjects."
     if "se" in arguments:
         return f"Look at the farthest rows and their standard errors. Try an effect for each row, or {_MORE_TERMS}."
+    if family.plain.support.has_zero_mass and {Fault.TOO_FEW_ZEROS, Fault.TOO_MANY_ZEROS}.intersection(faults):
+        return 'Try dispersion="~ x", or family="gamma"' + ' with hurdle="~ x"' * has_any_zero + "."
     if Fault.TOO_FEW_ZEROS in faults and not has_any_zero and name in _TRUNCATED:
         return f'No count is zero. If a zero could never have been recorded, use family="{_TRUNCATED[name]}".'
     if Fault.TOO_MUCH_SPREAD in faults:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -71,12 +71,22 @@ class Response:
 
 
 class ResponseSummary(NamedTuple):
-    """What sets the default priors: the mean and SD of y less the offset, y's mean a trial, and the offset's mean."""
+    """What sets the default priors: the mean and SD of y less the offset, y's mean a trial, and the offset's mean.
+
+    For a family that `needs_units`, the first two are of y itself.
+    """
 
     residual_mean: float
     residual_sd: float
     pooled_mean: float
     offset_mean: float
+
+
+class Units(NamedTuple):
+    """The mean and the SD of the response, for a family whose parameters or whose η have units."""
+
+    mean: float = 1.0
+    sd: float = 1.0
 
 
 class NormalRows(NamedTuple):
@@ -107,7 +117,11 @@ class Family(ABC):
     has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
     has_shifted_mean: ClassVar[bool] = False  # even with no extra zeros, `overall_mean` is not the mean
     suits_paper_methods: ClassVar[bool] = True
+    has_quadratic_variance: ClassVar[bool] = True  # its `variance` is a polynomial in the mean, of degree 2 at most
+    has_one_kernel: ClassVar[bool] = False  # it is written for its first link, and `Relinked` gives it the others
+    needs_units: ClassVar[bool] = False  # it reads its `units`, which are otherwise not set
     link: Link
+    units: Units = field(default=Units(), kw_only=True, compare=False, repr=False)
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -174,6 +188,10 @@ class Family(ABC):
     def bound_to(self, owned: Iterable[Parameter | ParameterBlock]) -> Self:
         """The family with whatever it needs from its part of θ, once that is known."""
         return self
+
+    def in_units(self, units: Units) -> Self:
+        """The family for a response of this size."""
+        return replace(self, units=units) if self.needs_units else self
 
     def predictor(self, mean: Floats) -> Floats:
         """The link function."""
@@ -244,7 +262,8 @@ class Family(ABC):
 
     def per_unit(self, auxiliary: Auxiliary) -> float:
         """The factor that frees a move of η from the units of y, so that it can be held against a fixed limit."""
-        return self.sharpness(auxiliary) if self.is_location or self.is_quadratic else 1.0
+        has_units = self.is_location or self.is_quadratic or self.link.needs_positive
+        return self.sharpness(auxiliary) if has_units else 1.0
 
     @abstractmethod
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
@@ -262,7 +281,7 @@ class Family(ABC):
         """The chance of an outcome below the one that each row records, and of one that is not above it."""
         y, mean, trials = response.y, self.mean(eta), response.size
         if self.weights_are_precisions:
-            y = eta + (y - eta) * np.sqrt(response.weight)
+            y = mean + (y - mean) * np.sqrt(response.weight)
         up_to = self.distribution(y, mean, auxiliary, trials)
         if not self.support.is_discrete:
             return up_to * (y != 0.0) if self.support.has_zero_mass else up_to, up_to

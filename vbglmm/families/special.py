@@ -130,6 +130,24 @@ def log_gamma(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @subroutine
+def log_gamma_peak(x: Lanes, log_x: Lanes) -> tuple[Lanes, Lanes]:
+    """x (log x - 1) - log Γ(x), and its derivative in log x: the log density of log G at 0, for a gamma G of mean 1.
+
+    For a large shape x that difference loses its digits, and Stirling's series gives it instead.
+    """
+    value, by_log_x, _ = log_gamma(x)
+    series, by_x, _ = stirling_series(1.0 / x)
+    peak = if_above(x, 8.0, 0.5 * log_x - _LOG_ROOT_TWO_PI - series, x * (log_x - 1.0) - value)
+    return peak, if_above(x, 8.0, 0.5 - x * by_x, x * log_x - by_log_x)
+
+
+@subroutine
+def nearest_whole(x: Lanes) -> Lanes:
+    """For |x| < 2⁵¹. A larger x moves by no more than its last digit."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
+@subroutine
 def log1p(x: Lanes) -> Lanes:
     """log(1 + x) for x >= 0, with all its digits near zero."""
     return if_above(x, 1.0, log(1.0 + x), log_ratio(x / (2.0 + x)))

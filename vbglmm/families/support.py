@@ -49,6 +49,7 @@ class Support:
     is_discrete = False
     has_trials = False
     counts_from_zero = excludes_zero = has_zero_mass = False  # the last is for a density with a mass at zero
+    has_one_mass = False  # and one at 1
     extremes: tuple[str, ...] = ()
     is_ordered = False
 
@@ -111,7 +112,32 @@ class Proportions(Support):
             f"The {family} family needs values strictly between them. For successes out of trials, use the binomial."
         )
         is_outside = (y <= 0.0) | (y >= 1.0)
+        if (y == 1.0).any():
+            advice += ' For proportions that include 0 and 1, there is family="ordbeta".'
         refuse(is_outside, f"{name} is at or beyond 0 or 1", y, advice + _hurdle_advice(y[is_outside]))
+        return y
+
+
+class Amounts(Support):
+    """Positive values, and zero."""
+
+    has_zero_mass = True
+    extremes = ("zero",)
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        refuse(y < 0.0, f"{name} is negative", y, f"The {family} family needs values that are positive or zero.")
+        return y
+
+
+class ClosedProportions(Support):
+    """Proportions, with 0 and 1."""
+
+    has_zero_mass = has_one_mass = True
+    extremes = ("0", "1")
+
+    def read(self, y: Floats, name: str, family: str, refuse: Refuse) -> Floats:
+        advice = f"The {family} family needs proportions. Divide a percentage by 100, and a rating by its range."
+        refuse((y < 0.0) | (y > 1.0), f"{name} is outside 0 to 1", y, advice)
         return y
 
 

@@ -22,7 +22,7 @@ from vbglmm.covariance import (
 )
 from vbglmm.errors import FormulaError, VbglmmError, suggestion, warn
 from vbglmm.families import Family
-from vbglmm.families.base import ResponseSummary
+from vbglmm.families.base import ResponseSummary, Units
 from vbglmm.families.wrappers.correlated import Correlated
 from vbglmm.formula import (
     Design,
@@ -46,8 +46,9 @@ from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
 from vbglmm.priors import HalfT, Priors
 from vbglmm.priors.block import ParameterBlock
+from vbglmm.priors.bounded import OnePlusShare, one_plus_share
 from vbglmm.priors.choice import classes_of, coefficient_priors, held_values, named_prior, with_members
-from vbglmm.priors.distributions import Positive
+from vbglmm.priors.distributions import Beta, Positive
 from vbglmm.priors.parameter import Parameter
 from vbglmm.priors.thresholds import Thresholds
 
@@ -130,6 +131,7 @@ def parameter_maker(
 
     The `earlier` parameters of the same design have its precisions among levels, which a loaded fit has nowhere else.
     """
+    family = family.in_units(Units(scales.total / scales.trials, float(scales.residual.sd[0])))
     _check_offset(family, scales)
     if earlier is None:
         among = tuple(_among(specification, grouping) for grouping in specification.groupings)
@@ -161,6 +163,9 @@ def _thresholds(specification: Specification, scales: Scales, family: Family, pr
 def _with_priors(own: Parameter | ParameterBlock, priors: Priors) -> Parameter | ParameterBlock:
     if isinstance(own, ParameterBlock):
         return own.with_priors(priors)
+    if own.transform == OnePlusShare():
+        shares = named_prior(priors, own.name, Beta)
+        return own if shares is None else one_plus_share(own.name, shares)
     prior = named_prior(priors, own.name, Positive)  # type: ignore[type-abstract]
     return own if prior is None else replace(own, prior=prior, prior_on_power=True)
 
@@ -184,7 +189,8 @@ def _check_held(variance: VarianceParameters) -> None:
 
 def _check_offset(family: Family, scales: Scales) -> None:
     """Warn of an offset that looks like an exposure whose log was forgotten."""
-    if not family.is_location and scales.offset.squares[0] > _WIDEST_OFFSET**2 * scales.offset.count:
+    has_units = family.is_location or family.link.needs_positive
+    if not has_units and scales.offset.squares[0] > _WIDEST_OFFSET**2 * scales.offset.count:
         warn(
             f"The offset has an SD of {scales.offset.sd[0]:.3g}, huge on the scale of the {family.link.name} link. "
             "If it is an exposure, take its log, as in offset(log(t))."

@@ -146,7 +146,8 @@ class Scales:
         assert design.y is not None
         y, offset, count = design.y, design.offset, len(design.y)
         no_offset = Moments(count, np.zeros(1), np.zeros((1, 1)), np.zeros(1))
-        measured = design.specification.bound_formula.family.measured(y) - (0.0 if offset is None else offset)
+        family = design.specification.bound_formula.family
+        measured = family.measured(y) - (0.0 if offset is None or family.needs_units else offset)
         measured = measured[~np.isnan(measured)] if np.isnan(measured).any() else measured
         levels, categories = design.specification.encoding.levels, np.zeros(0)
         if CATEGORY in design.columns and levels is not None:

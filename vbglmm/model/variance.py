@@ -19,6 +19,7 @@ from vbglmm._util.differences import differentiate
 from vbglmm.covariance import Covariance, Isotropic, LevelPrecision
 from vbglmm.priors import Fixed
 from vbglmm.priors.block import ParameterBlock, elements_of
+from vbglmm.priors.drift import Drift
 from vbglmm.priors.parameter import Identity, IndependentPrior, Logarithm, Parameter
 
 _HELD_SD = 0.01  # narrow enough to leave a well-determined θ on its quickest route
@@ -298,10 +299,14 @@ class VarianceParameters:
         joint = [(block, part) for block, part in self.parts if any(shared[part])]
         return IndependentPrior(self.elements), joint
 
+    @cached_property
+    def _drift(self) -> Drift:
+        return Drift(self.declared, self.known)
+
     def log_prior(self, theta: Floats) -> Floats:
         """The normalised prior density of θ, (N,)."""
         independent, joint = self._priors
-        total = independent.log_density(theta)
+        total = independent.log_density(self._drift.removed(theta))
         for block, part in joint:
             total += block.joint_log_prior(self.hold(theta)[:, part])
         for own, part in self.family_blocks:
@@ -330,6 +335,7 @@ class VarianceParameters:
             theta[:, part] = own.draw_prior(count, generator)
         for place, parameter in self._lone:
             theta[:, place] = parameter.draw_prior(count, generator)
+        theta = self._drift.added(theta)
         # A coefficient has no limit of its own, and one with a Student prior may go far.
         is_limited = [not isinstance(one.transform, Identity) for one in self.declared]
         return self.hold(np.where(is_limited, np.clip(theta, *self.limits), theta))

@@ -80,7 +80,11 @@ def bounds_of(design: Design) -> Floats:
 def family_difference(one: Family, two: Family) -> str | None:
     """Why two families' scores cannot be compared, if they cannot."""
     if one.support.has_zero_mass != two.support.has_zero_mass:
-        return "one has a hurdle, which gives each zero a probability, and the other does not."
+        with_mass = one if one.support.has_zero_mass else two
+        cause = "a hurdle" if with_mass.has_zeros else f"the {with_mass.name} family"
+        return f"one has {cause}, which gives each zero a probability, and the other does not."
+    if one.support.has_one_mass != two.support.has_one_mass:
+        return f"only one of the {one.name} and {two.name} families gives a response of 1 a probability."
     if one.support.is_discrete == two.support.is_discrete:
         return None
     return (

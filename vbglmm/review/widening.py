@@ -101,7 +101,8 @@ class Proposals:
         ):
             return None  # a scale of zero would follow any prior down
         regression = PooledRegression(predictor, self.default, self.rows)
-        is_linear = predictor.argument == FIXED and self.default.family.is_location
+        family = self.default.family
+        is_linear = predictor.argument == FIXED and (family.is_location or family.link.needs_positive)
         directions = mean[:, None] if is_linear else regression.bounded_directions(mean)
         if np.linalg.norm(directions[judged, 0]) < FAR:
             return None

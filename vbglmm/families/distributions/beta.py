@@ -16,7 +16,7 @@ from vbglmm.priors.parameter import Parameter
 
 
 @subroutine
-def _beta(eta: Lanes, rows: Rows) -> Terms:
+def beta_kernel(eta: Lanes, rows: Rows) -> Terms:
     """a (κ μ b - log Γ(κ μ) - log Γ(κ - κ μ)), with μ = expit(η) and the fields a, b and κ. The extra is log κ."""
     a, b, kappa, zero = read(rows, 0), read(rows, 1), read(rows, 2), spread(0.0)
     odds = exp(eta)
@@ -38,7 +38,7 @@ def _beta(eta: Lanes, rows: Rows) -> Terms:
 
 
 @subroutine
-def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
+def prepare_beta(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
     """The predictor is log κ, and the data are logit y and log(1 - y). The constant is log Γ(κ) + κ log(1 - y)."""
     kappa = exp(read_logarithm(predictors, 0))
     write(fields, 0, spread(1.0))
@@ -71,8 +71,9 @@ class Beta(Family):
     def compiled(self, response: Response) -> CompiledLikelihood:
         y = response.y
         log_rest = np.log1p(-y)
-        steps = ParameterSteps(_prepare, linear_chain((0.0, 1.0)), fields=3, extras=1)
-        return CompiledLikelihood(_beta, (special.logit(y), log_rest), constant=-log_rest - np.log(y), steps=steps)
+        steps = ParameterSteps(prepare_beta, linear_chain((0.0, 1.0)), fields=3, extras=1)
+        data = special.logit(y), log_rest
+        return CompiledLikelihood(beta_kernel, data, constant=-log_rest - np.log(y), steps=steps)
 
     def precision(self, auxiliary: Auxiliary) -> Floats:
         return np.asarray(1.0 + auxiliary[0])

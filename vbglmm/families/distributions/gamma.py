@@ -1,47 +1,39 @@
 """The gamma family."""
 
-import math
-
 import numpy as np
 from scipy import special
 
 from vbglmm._jit.addresses import Rows, write
 from vbglmm._jit.compiling import subroutine
-from vbglmm._jit.lanes import Lanes, if_above, spread
+from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion, lognormal_variance
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
 from vbglmm.families.kernels import mirrored_exponential
-from vbglmm.families.links import LOG
-from vbglmm.families.special import exp, log_gamma, stirling_series
+from vbglmm.families.links import INVERSE, LOG, POSITIVE_IDENTITY
+from vbglmm.families.special import exp, log_gamma_peak
 from vbglmm.families.support import PositiveValues
 from vbglmm.priors.parameter import Parameter
-
-_LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
 @subroutine
 def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
-    """The predictor is log alpha. The constant is alpha (log alpha - 1) - log Γ(alpha).
-
-    For a large alpha that difference loses its digits, and Stirling's series gives it instead.
-    """
+    """The predictor is log alpha. The constant is alpha (log alpha - 1) - log Γ(alpha)."""
     log_alpha = read_logarithm(predictors, 0)
     alpha = exp(log_alpha)
     write(fields, 0, alpha)
     write(fields, 1, alpha)
-    value, by_log_alpha, _ = log_gamma(alpha)
-    series, by_alpha, _ = stirling_series(1.0 / alpha)
-    write(gradient, 0, if_above(alpha, 8.0, 0.5 - alpha * by_alpha, alpha * log_alpha - by_log_alpha))
-    for_large = 0.5 * (log_alpha - _LOG_TWO_PI) - series
-    return spread(0.0), if_above(alpha, 8.0, for_large, alpha * (log_alpha - 1.0) - value)
+    constant, by_log_alpha = log_gamma_peak(alpha, log_alpha)
+    write(gradient, 0, by_log_alpha)
+    return spread(0.0), constant
 
 
 class GammaFamily(Family):
     """Positive values with variance μ² / alpha."""
 
     name = "gamma"
-    links = (LOG,)
+    links = (LOG, POSITIVE_IDENTITY, INVERSE)
+    has_one_kernel = True
     support = PositiveValues()
     ratio_names = ((LOG, "Ratios of means"),)
 

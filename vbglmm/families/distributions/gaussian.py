@@ -10,7 +10,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.families.base import Auxiliary, Response, Values, sigma_parameter
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain
 from vbglmm.families.kernels import quadratic
-from vbglmm.families.links import IDENTITY
+from vbglmm.families.links import IDENTITY, LOG
 from vbglmm.families.location_scale import LocationScale
 from vbglmm.families.noise import NORMAL
 from vbglmm.families.special import exp
@@ -33,7 +33,8 @@ class GaussianFamily(LocationScale):
 
     name = "gaussian"
     synonyms = ("normal",)
-    links = (IDENTITY,)
+    links = (IDENTITY, LOG)
+    has_one_kernel = True
     support = Support()
     noise = NORMAL
     is_location = is_quadratic = weights_are_precisions = True

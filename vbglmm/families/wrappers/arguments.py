@@ -23,6 +23,8 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
         KnownErrors,  # brings in Numba, which `import vbglmm` should not wait for
     )
 
+    if family.links[0].is_linear and not family.link.is_linear:
+        _check_additive(family, arguments)
     if "hurdle" in arguments and family.is_truncated:  # a hurdle truncates the counts by itself
         family = family.plain
     if "se" in arguments:
@@ -39,6 +41,15 @@ def with_arguments(family: Family, arguments: Collection[str], owned: Iterable[o
         blocks = tuple(each for each in owned if isinstance(each, Coefficients))
         family = Modelled(family.link, family, formulas, blocks)
     return _correlated(family, owned) if RESIDUAL in arguments else family
+
+
+def _check_additive(family: Family, arguments: Collection[str]) -> None:
+    """Refuse the arguments that need noise which is added to η, for a Gaussian with another link."""
+    for name, words in (("se", "se="), (RESIDUAL, "residual="), (SURV, "A Surv() response")):
+        if name in arguments:
+            raise VbglmmError(
+                f"{words} needs the {family.name} family's identity link, and this one is {family.link.name}."
+            )
 
 
 def _correlated(family: Family, owned: tuple[object, ...]) -> Family:
@@ -90,6 +101,11 @@ def _with_zeros(family: Family, arguments: Collection[str]) -> Family:
     support = family.support
     if "zero" in arguments and "hurdle" in arguments:
         raise VbglmmError("Give zero= or hurdle=, not both: a hurdle already sets the probability of every zero.")
+    if support.has_zero_mass and (given := {"zero", "hurdle"}.intersection(arguments)):
+        raise VbglmmError(
+            f"The {family.name} family gives zeros a probability of its own, so it does not take {given.pop()}=. To "
+            "model them apart from the other values, use hurdle= with the gamma or the beta family."
+        )
     if "zero" in arguments:
         if not support.counts_from_zero:
             advice = " It has no zeros of its own, so use hurdle=." * (support.excludes_zero and not family.arguments)

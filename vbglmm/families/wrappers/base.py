@@ -1,17 +1,20 @@
 """A family that is built on another."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values
+from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Units, Values
 from vbglmm.priors.block import ParameterBlock
 from vbglmm.priors.parameter import Parameter
 
 if TYPE_CHECKING:  # it imports Numba
     from vbglmm.families.compiled import CompiledLikelihood
 
-_TRAITS = ("name", "links", "support", "ratio_names", "is_location", "weights_are_precisions", "has_shifted_mean")
+_TRAITS = (
+    *("name", "links", "support", "ratio_names"),
+    *("is_location", "weights_are_precisions", "has_shifted_mean", "needs_units"),
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Wrapper(Family):
     @property
     def is_truncated(self) -> bool:
         return self.inner.is_truncated
+
+    def in_units(self, units: Units) -> Self:
+        return replace(self, inner=self.inner.in_units(units), units=units) if self.needs_units else self
 
     def measured(self, y: Floats) -> Floats:
         return self.inner.measured(y)

@@ -77,12 +77,12 @@ class Modelled(ByRow):
     def predictors(self, response: Response) -> list[LinearPredictor]:
         predictors = []
         for place, each in with_places(self.parameters(1.0)):
-            if isinstance(each, Parameter):
-                predictors.append(constant_predictor(each, place, len(response.y)))
-            else:
-                assert isinstance(each, Coefficients)
+            if isinstance(each, Coefficients):
                 matrix = response.columns[each.argument]
                 predictors.append(LinearPredictor(place, matrix[:, :-1], matrix[:, -1]))
+            else:
+                for own_place, element in enumerate(elements_of([each]), place):
+                    predictors.append(constant_predictor(element, own_place, len(response.y)))
         return predictors
 
     def _typical(self, auxiliary: Auxiliary, sds: float) -> list[Any]:

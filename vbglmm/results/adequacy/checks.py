@@ -289,7 +289,8 @@ def check(posterior: Posterior, design: Design, in_time: Neighbours | None, gene
     cases = Cases.of(design)
     family, response = posterior.parameters.family, cases.rows.response
     is_binary = family.support.has_trials and bool(np.all(response.size <= 1.0))
-    has_zeros = family.support.counts_from_zero and not is_binary
+    is_amount = family.plain.support.has_zero_mass and not family.support.has_one_mass  # no parameter fits its zeros
+    has_zeros = (family.support.counts_from_zero and not is_binary) or is_amount
     smooths = list(along_smooths(design))
     neighbours = [*(own for _, own in smooths), *([] if in_time is None else [in_time])]
     sums = _CheckSums(posterior, design, cases, has_zeros, neighbours, generator)

@@ -15,6 +15,7 @@ from vbglmm.families.wrappers.arguments import has_scale
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.marginals import quantiles
 from vbglmm.results.intervals import summarise
+from vbglmm.results.predict.crossing import average_positive_mean
 from vbglmm.results.predict.distributions import (
     FAR_TAIL,
     SampledDistribution,
@@ -94,7 +95,12 @@ class RowParameters:
 
     def average_mean(self, eta: Floats, variance: Floats) -> Floats:
         """As `average_mean`, with the zeros."""
-        family, plain = self.family, average_mean(self.family, eta, variance)
+        family = self.family
+        if family.link.needs_positive:
+            return family.overall_mean(average_positive_mean(family.link, eta, variance), self.values)
+        if not (family.has_proportional_mean or family.link.is_logarithmic):
+            return self._average_bounded_mean(eta, variance)
+        plain = average_mean(family, eta, variance)
         if family.has_proportional_mean:
             return family.overall_mean(plain, self.values)
         # Under a log link, E[μ r(μ)] = E[μ] E[r(μ exp(variance))], and r is bounded where μ is large.
@@ -108,6 +114,17 @@ class RowParameters:
                 mean = np.maximum(inverse_link(family, middle + node * spread), 1e-300)
                 ratio[rows] += weight * family.overall_mean(mean, own) / mean
         return np.asarray(plain * ratio.reshape(plain.shape))
+
+    def _average_bounded_mean(self, eta: Floats, variance: Floats) -> Floats:
+        """The same by quadrature, for a mean that levels off as the logistic curve does."""
+        arrays = np.broadcast_arrays(eta, variance**0.5, *self.values)
+        centre, sd, *values = (each.ravel() for each in arrays)
+        average = np.zeros(len(centre))
+        for rows, nodes, weights in hermite_rules(sd):
+            middle, spread, own = centre[rows], sd[rows], [each[rows] for each in values]
+            for node, weight in zip(nodes, weights, strict=True) if spread.any() else [(0.0, 1.0)]:
+                average[rows] += weight * self.family.overall_mean(self.family.mean(middle + node * spread), own)
+        return average.reshape(arrays[0].shape)
 
 
 @dataclass(frozen=True)

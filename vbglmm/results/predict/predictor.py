@@ -18,6 +18,7 @@ from vbglmm.posterior.marginals import WARP_GRID, skewed
 from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, table
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, EffectSlopes, RowParameters
 from vbglmm.results.predict.categories import levels_of, probability_columns, probability_summary, without_intercept
+from vbglmm.results.predict.crossing import held_positive, warn_of_crossing
 from vbglmm.results.predict.distributions import (
     FAR_SCORE,
     FAR_TAIL,
@@ -94,7 +95,8 @@ class Predictor:
         sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
         lacking = np.isnan(sizes)
         differs = self.family.has_zeros if kind == "mean" else kind == "response" and isinstance(self.family, ByRow)
-        differs = differs or (self.family.has_shifted_mean and kind != "link")
+        differs = differs or ((self.family.has_shifted_mean or self.family.link.needs_positive) and kind != "link")
+        differs = differs or (kind == "response" and not self.family.has_quadratic_variance)
         if (levels := levels_of(design.specification)) is not None and kind == "mean":
             return self._probabilities(design, rows, levels, tails)
         if levels is not None and kind == "link":
@@ -190,6 +192,7 @@ class Predictor:
     def _summarise_by_row(self, rows: PredictorRows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
         """As `_summarise`, for results that depend on parameters that differ by row. Every row is drawn."""
         summary = np.empty((len(rows), 4))
+        crosses, has_no_mean = np.zeros((2, len(rows)), dtype=bool)
 
         def fill(start: int) -> int:
             part = rows.take(span := slice(start, start + _SAMPLED_ROWS))
@@ -198,12 +201,19 @@ class Predictor:
                 summary[span] = own.parameter_summary(kind, tails)
                 return 0
             drawn = self._with_theta(part)
+            if self.family.link.needs_positive:
+                eta, crosses[span], has_no_mean[span] = held_positive(self.family.link, drawn.eta)
+                drawn = SampledDistribution(eta, eta, 0.0)
             summary[span], unstable = own.mean_summary(drawn, tails)
             if kind == "response":
                 summary[span] = own.response_summary(drawn.eta, summary[span], sizes[span], tails, self.seed)
             return unstable
 
-        return summary, sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
+        unstable = sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
+        summary[has_no_mean] = np.nan
+        if crosses.any():
+            warn_of_crossing(self.family.link, f"{crosses.sum():,} of {len(rows):,} rows")
+        return summary, unstable
 
     def _by_moments(self, rows: PredictorRows) -> tuple[MomentDistribution, Booleans]:
         """The rows' distribution by moments, and which of them it fails to describe."""

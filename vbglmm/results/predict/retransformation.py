@@ -78,7 +78,9 @@ class Retransformation:
             else:
                 merged += [step, Affine()]
         if len(merged) > 1 and not (bound_formula.family.plain.is_quadratic and bound_formula.family.is_location):
-            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {bound_formula.family.name}")
+            family = bound_formula.family
+            link = f" with the {family.link.name} link" if family.link != family.links[0] else ""
+            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {family.name}{link}")
         return cls(tuple(merged))
 
     @property

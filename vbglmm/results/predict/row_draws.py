@@ -11,6 +11,7 @@ from vbglmm.formula import Design, take_rows
 from vbglmm.results.intervals import summarise
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.predict.categories import level_probabilities, levels_of, without_intercept
+from vbglmm.results.predict.crossing import blank_crossed
 from vbglmm.results.predict.distributions import inverse_link
 from vbglmm.results.predict.errors import NewErrors, Seen
 from vbglmm.results.predict.estimability import blank_inestimable
@@ -122,7 +123,8 @@ class RowDraws:
             return np.stack(list(level_probabilities(own, eta)), axis=1)
         if back.affine is None:
             return back.mean(eta, own.noise / observation_sizes(self.design)[:, None])[:, None]
-        return back(own.family.overall_mean(inverse_link(own.family, eta), own.values))[:, None]
+        means = own.family.overall_mean(inverse_link(own.family, eta), own.values)
+        return back(blank_crossed(own.family.link, eta, means))[:, None]
 
 
 def summarise_missing_visits(

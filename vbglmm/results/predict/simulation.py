@@ -12,6 +12,7 @@ from vbglmm.formula import Design, Specification, Table
 from vbglmm.model.build import build_model
 from vbglmm.posterior import JointDraws, Posterior
 from vbglmm.results.predict.categories import as_labels, levels_of
+from vbglmm.results.predict.crossing import blank_crossed
 from vbglmm.results.predict.errors import NewErrors, Seen
 from vbglmm.results.predict.estimability import blank_inestimable
 from vbglmm.results.predict.related import new_effects
@@ -92,7 +93,7 @@ def sample_response(
         errors = NewErrors(posterior.parameters, design, usable, seen).draw(theta, seen_errors, generator)
         sample = family.mean(family.link.bounded(eta + errors.T))
     sample[:, np.isnan(sizes)] = np.nan
-    return as_given(design, sample)
+    return as_given(design, blank_crossed(family.link, eta, sample))
 
 
 def as_given(design: Design, successes: Floats) -> Floats:

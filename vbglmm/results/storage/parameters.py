@@ -8,6 +8,7 @@ import numpy as np
 
 from vbglmm.covariance import LEVEL_PRECISIONS, STRUCTURES
 from vbglmm.families import get_family, with_arguments
+from vbglmm.families.base import Units
 from vbglmm.model import Parameters
 from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.variance import RandomTerm, VarianceParameters
@@ -15,6 +16,7 @@ from vbglmm.priors import LKJ, Beta, Fixed, Gamma, HalfNormal, HalfT, LogNormal,
 from vbglmm.priors.block import BLOCKS, ParameterBlock
 from vbglmm.priors.bounded import BoundedParameter
 from vbglmm.priors.distributions import Distribution
+from vbglmm.priors.drift import DriftingScale
 from vbglmm.priors.parameter import Parameter, Transform
 from vbglmm.results.storage.archive import Archive
 
@@ -48,6 +50,7 @@ def write_parameters(archive: Archive, parameters: Parameters) -> dict[str, Any]
         "family": parameters.family.name,
         "link": parameters.family.link.name,
         "arguments": parameters.family.arguments,
+        **({"units": list(parameters.family.units)} if parameters.family.needs_units else {}),
         "fixed": write_fixed(archive, parameters.fixed),
         "terms": [_write_term(archive, term) for term in parameters.variance.terms],
         "auxiliary": _write_owned(parameters.variance.of_family),
@@ -89,6 +92,8 @@ def _read_parameter(stored: Mapping[str, Any]) -> Parameter:
     prior = stored["prior"] and read_distribution(stored["prior"])
     own = dict(stored)
     own |= {"transform": transforms[stored["transform"]](**own.pop("transform_fields", {})), "prior": prior}
+    if "log_unit" in own:
+        return DriftingScale(**own)
     return BoundedParameter(**{**own, "shapes": tuple(own["shapes"])}) if "shapes" in own else Parameter(**own)
 
 
@@ -147,7 +152,8 @@ def _read_fixed(archive: Archive, stored: Mapping[str, Any]) -> FixedEffects:
 
 def read_parameters(archive: Archive, stored: Mapping[str, Any]) -> Parameters:
     terms = tuple(_read_term(archive, term) for term in stored["terms"])
+    plain = get_family(stored["family"], stored["link"])  # first, as a family may define a kind of block
     owned = _read_owned(stored["auxiliary"])
-    family = with_arguments(get_family(stored["family"], stored["link"]), stored["arguments"], owned)
+    family = with_arguments(plain, stored["arguments"], owned).in_units(Units(*stored.get("units", ())))
     fixed = _read_fixed(archive, stored["fixed"])
     return Parameters(family.bound_to(owned), fixed, VarianceParameters(terms, owned, stored["held"]))

@@ -145,13 +145,16 @@ def _statement(predictor: Predictor, tally: _Tally, is_exact: bool) -> str | Non
         return None
     if predictor.argument not in (FIXED, DISPERSION):
         return "Every outcome is zero" if rises else "No outcome is zero"
-    if not tally.not_zero and (family.has_zeros or family.support.counts_from_zero) and not family.support.has_trials:
+    can_be_zero = family.has_zeros or family.support.counts_from_zero or family.support.has_zero_mass
+    if not tally.not_zero and can_be_zero and not family.support.has_trials:
         return "Every outcome is zero"
     if is_exact:
         return "The response is constant, or is fitted exactly,"
     if SURV in family.arguments:
         return "Every outcome is censored"
-    if family.support.has_trials or family.support.is_ordered:
+    if family.weights_are_precisions:  # a Gaussian, whose mean under a log link can only approach zero
+        return "No outcome is above zero"
+    if family.support.has_trials or family.support.is_ordered or family.support.has_one_mass:
         is_highest = rises if predictor.argument == FIXED else bool(tally.not_zero)
         return f"Every outcome is {family.support.extremes[is_highest]}"
     return "Every count that is not zero is as low as it can be"
@@ -166,7 +169,11 @@ def _kinds(predictor: Predictor) -> str:
         return "the lower levels from the higher"
     if family.support.has_trials and predictor.argument == FIXED:
         return "the successes from the failures"
-    return "the zeros from the other outcomes" if family.has_zeros else "the lowest counts from the others"
+    if family.support.has_one_mass:
+        return "the outcomes of 0 or 1 from the others"
+    if family.has_zeros or not family.support.is_discrete:
+        return "the zeros from the other outcomes"
+    return "the lowest counts from the others"
 
 
 def _separates(predictor: Predictor, layout: ColumnLayout, columns: tuple[int, ...], rows: Parts) -> bool:
