@@ -16,7 +16,8 @@ from scipy import special
 import vbglmm
 from vbglmm._jit.threads import serial
 from vbglmm.families import get_family, with_arguments
-from vbglmm.priors import HalfNormal, LogNormal, Normal
+from vbglmm.priors import Beta, HalfNormal, LogNormal, Normal
+from vbglmm.priors.block import elements_of
 
 FAMILIES = {
     "gaussian": {"sigma": LogNormal(0.0, 0.4)},
@@ -40,7 +41,18 @@ FAMILIES = {
     "gamma, hurdle=": {"zero(x)": Normal(0.0, 0.5), "alpha": LogNormal(1.0, 0.6), "zero(Intercept)": Normal(-0.5, 0.5)},
     "gaussian, dispersion=": {"log_sigma(x)": Normal(0.0, 0.3), "log_sigma(Intercept)": Normal(0.0, 0.4)},
     "gaussian, se=": {},
+    "tweedie": {"phi": LogNormal(0.0, 0.5), "power": Beta(4, 4)},
+    "ordbeta": {"kappa": LogNormal(3.4, 0.3), "cutpoint(lower)": Normal(-2, 0.3), "cutpoint(upper)": Normal(2, 0.3)},
+    "inverse_gaussian": {"alpha": LogNormal(2.0, 0.6)},
+    "inverse_gaussian(identity)": {"Intercept": Normal(5.0, 0.7), "alpha": LogNormal(3.0, 0.6)},
+    "inverse_gaussian(inverse)": {"Intercept": Normal(5.0, 0.7), "alpha": LogNormal(0.0, 0.6)},
+    "gamma(identity)": {"Intercept": Normal(5.0, 0.7), "alpha": LogNormal(1.5, 0.6)},
+    "gamma(inverse)": {"Intercept": Normal(5.0, 0.7), "alpha": LogNormal(1.5, 0.6)},
+    "gaussian(log)": {"sigma": LogNormal(-0.5, 0.4)},
 }
+# With an SD of 2, beta observations round to exactly 1, and no longer come from the model. Under a link that needs a
+# positive predictor, hardly any set of 300 groups would have one.
+NARROWER = ("beta", "ordbeta", *(name for name in FAMILIES if name.endswith(("(identity)", "(inverse)"))))
 TRIALS = 10.0  # of the beta-binomial
 PARAMETERS = ["intercept", "slope", "SD", "scale"]
 KINDS = [*PARAMETERS, "effects", "effects / SD", "likelihood"]
@@ -52,6 +64,8 @@ FIRST = "threshold(1|2)"  # is counted as the intercept, and the second threshol
 def draw(prior, generator):
     if isinstance(prior, HalfNormal):
         return abs(generator.normal(0.0, prior.scale))
+    if isinstance(prior, Beta):  # it is stretched over the range of a Tweedie's power
+        return 1.01 + 0.99 * generator.beta(prior.a, prior.b)
     value = generator.normal(prior.mean, prior.sd)
     return np.exp(value) if isinstance(prior, LogNormal) else value
 
@@ -62,6 +76,8 @@ def simulate(label, generator, eta, x, truth):
     if name == "ordinal":
         return 1 + np.digitize(generator.logistic(eta), [truth[FIRST], truth["threshold(2|3)"]]), {"family": name}
     family = with_arguments(get_family(name), arguments)
+    if family.link.needs_positive and eta.min() <= 0.0:  # the model gives such effects no posterior either
+        return np.zeros(1), {}
     if "se" in arguments:
         return generator.normal(eta, se := np.exp(x / 2)), {"family": name, "se": se}
 
@@ -73,7 +89,7 @@ def simulate(label, generator, eta, x, truth):
         )
 
     family = family.inner if arguments else family
-    values = [by_row(parameter.name) for parameter in family.parameters(1.0)]
+    values = [by_row(parameter.name) for parameter in elements_of(family.parameters(1.0))]
     if "Surv" in arguments:  # each row's limit is drawn apart from its value
         y, limit = family.sample(generator, eta, values), generator.lognormal(0.5, 1.0, len(x))
         return np.minimum(y, limit), {"family": name, "context": {"event": y < limit}}
@@ -91,6 +107,8 @@ def is_refused(label, y, arguments):
         return len(set(y)) < 3
     if label.endswith("Surv"):
         return not np.any(arguments.get("context", {}).get("event"))
+    if label == "gaussian(log)" and y.mean() <= 0.0:
+        return True
     lacks_zeros = label.endswith(("zero=", "hurdle=")) and y.all()
     return np.ptp(y) == 0.0 or lacks_zeros or (label.endswith("hurdle=") and np.ptp(y[y > 0.0]) == 0.0)
 
@@ -121,8 +139,7 @@ def replicate(task):
     """Whether each kind of interval covered, in one simulated data set."""
     seed, (name, groups, rows, variance) = task
     generator = np.random.default_rng(seed)
-    # With a larger SD, beta observations round to exactly 1, and no longer come from the model.
-    large = LogNormal(np.log(1.0 if name == "beta" else 2.0), 0.25)
+    large = LogNormal(np.log(1.0 if name in NARROWER else 2.0), 0.25)
     priors = {
         **({FIRST: Normal(-1.0, 0.3)} if name == "ordinal" else {"Intercept": Normal(0.0, 0.7)}),
         "x": Normal(0.0, 0.5),

@@ -120,6 +120,7 @@ class Family(ABC):
     has_quadratic_variance: ClassVar[bool] = True  # its `variance` is a polynomial in the mean, of degree 2 at most
     has_one_kernel: ClassVar[bool] = False  # it is written for its first link, and `Relinked` gives it the others
     needs_units: ClassVar[bool] = False  # it reads its `units`, which are otherwise not set
+    series_seconds: ClassVar[float] = 0.0  # what a series in its `prepare` adds to a row's cost, for the budgets
     link: Link
     units: Units = field(default=Units(), kw_only=True, compare=False, repr=False)
 

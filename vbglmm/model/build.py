@@ -46,7 +46,7 @@ from vbglmm.model.variance import RandomTerm, VarianceParameters
 from vbglmm.model.widening import FIXED, Widening
 from vbglmm.priors import HalfT, Priors
 from vbglmm.priors.block import ParameterBlock
-from vbglmm.priors.bounded import OnePlusShare, one_plus_share
+from vbglmm.priors.bounded import Between
 from vbglmm.priors.choice import classes_of, coefficient_priors, held_values, named_prior, with_members
 from vbglmm.priors.distributions import Beta, Positive
 from vbglmm.priors.parameter import Parameter
@@ -163,9 +163,9 @@ def _thresholds(specification: Specification, scales: Scales, family: Family, pr
 def _with_priors(own: Parameter | ParameterBlock, priors: Priors) -> Parameter | ParameterBlock:
     if isinstance(own, ParameterBlock):
         return own.with_priors(priors)
-    if own.transform == OnePlusShare():
+    if isinstance(own.transform, Between):
         shares = named_prior(priors, own.name, Beta)
-        return own if shares is None else one_plus_share(own.name, shares)
+        return own if shares is None else own.transform.parameter(own.name, shares)
     prior = named_prior(priors, own.name, Positive)  # type: ignore[type-abstract]
     return own if prior is None else replace(own, prior=prior, prior_on_power=True)
 

@@ -13,7 +13,7 @@ from vbglmm.priors.distributions import LKJ, Beta
 from vbglmm.priors.parameter import FisherZ, Parameter, Transform
 
 _LARGEST_Z = 18.0  # beyond it, tanh rounds to 1
-LARGEST_HALF_LOGIT = 8.0  # within it, 1 + a share keeps nine digits of its distance from either end
+LARGEST_HALF_LOGIT = 8.0  # within it, something `Between` two ends keeps nine digits of its distance from either
 
 
 def beta_log_density(z: Floats, a: float | Floats, b: float | Floats) -> Floats:
@@ -78,25 +78,29 @@ def share_parameter(name: str, priors: Priors) -> BoundedParameter:
     return BoundedParameter(name, Share(), None, 0.0, shapes=(prior.a, prior.b), words=repr(prior))
 
 
-class OnePlusShare(Transform):
-    """For something between 1 and 2. The sampler records it."""
+@dataclass(frozen=True)
+class Between(Transform):
+    """For something that is a `Share` of the way from `low` to `high`. The sampler records it."""
+
+    low: float
+    high: float
 
     def constrain(self, theta: Floats) -> Floats:
-        return 1.5 + 0.5 * np.tanh(theta)
+        return (self.low + self.high) / 2 + (self.high - self.low) / 2 * np.tanh(theta)
 
     def unconstrain(self, value: Floats) -> Floats:
-        return np.arctanh(2.0 * value - 3.0)
+        return Share().unconstrain((value - self.low) / (self.high - self.low))
 
     def log_slope(self, theta: Floats) -> Floats:
-        return Share().log_slope(theta)
+        return Share().log_slope(theta) + math.log(self.high - self.low)
 
     def limits(self, start: float) -> tuple[float, float]:
         return -LARGEST_HALF_LOGIT, LARGEST_HALF_LOGIT
 
-
-def one_plus_share(name: str, prior: Beta) -> BoundedParameter:
-    """A parameter between 1 and 2, whose excess over 1 has this prior."""
-    return BoundedParameter(name, OnePlusShare(), None, 0.0, shapes=(prior.a, prior.b), words=f"{name} - 1 ~ {prior!r}")
+    def parameter(self, name: str, prior: Beta) -> BoundedParameter:
+        """A parameter whose prior is this one, stretched over the interval."""
+        words = f"{prior!r} from {self.low:g} to {self.high:g}"
+        return BoundedParameter(name, self, None, 0.0, shapes=(prior.a, prior.b), words=words)
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def seconds_per_gradient(model: Model) -> float:
         joint = _workload(model, ordered, number + 1)
     if model.parameters.family.is_quadratic and should_integrate(whole, joint):
         return whole.without_rows().seconds
-    return joint.seconds
+    return joint.seconds + model.rows * model.parameters.family.plain.series_seconds
 
 
 def error_seconds(model: Model) -> float:

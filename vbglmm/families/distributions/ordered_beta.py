@@ -18,8 +18,8 @@ from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, if_above, spread
 from vbglmm._util import arrays
 from vbglmm._util.arrays import Floats
-from vbglmm.errors import VbglmmError
-from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion
+from vbglmm.errors import DataError, VbglmmError
+from vbglmm.families.base import Auxiliary, Family, Response, ResponseSummary, Values, dispersion
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps
 from vbglmm.families.distributions.beta import Beta, beta_kernel, prepare_beta
 from vbglmm.families.kernels import skip
@@ -215,6 +215,18 @@ class OrderedBeta(Family):
     ratio_names = ((LOGIT, "Odds ratios"),)
     has_shifted_mean = True
     has_proportional_mean = has_quadratic_variance = suits_paper_methods = False
+
+    def measured(self, y: Floats) -> Floats:
+        """Only the values between 0 and 1, so that `link_scale` can tell if there are none."""
+        return np.where((y > 0.0) & (y < 1.0), y, np.nan)
+
+    def link_scale(self, summary: ResponseSummary) -> tuple[float, float]:
+        if not summary.residual_sd > 0.0:
+            raise DataError(
+                "Every response is 0 or 1, which says nothing about kappa, and cannot tell the cutpoints from the "
+                "intercept. Use the binomial family."
+            )
+        return super().link_scale(summary)
 
     def parameters(self, spread: float) -> tuple[Parameter | ParameterBlock, ...]:
         return dispersion("kappa"), Cutpoints()

@@ -20,10 +20,13 @@ from vbglmm.families.links import LOG
 from vbglmm.families.special import exp, log, log_gamma_peak, nearest_whole, within
 from vbglmm.families.support import Amounts
 from vbglmm.priors import Beta, HalfT
-from vbglmm.priors.bounded import LARGEST_HALF_LOGIT, one_plus_share
+from vbglmm.priors.bounded import LARGEST_HALF_LOGIT, Between
 from vbglmm.priors.drift import DriftingScale
 from vbglmm.priors.parameter import Logarithm, Parameter
 
+# As the power falls to 1 the density gathers at the multiples of phi, and the likelihood of a rounded response grows
+# without limit. mgcv keeps the same distance from there.
+_LEAST_POWER = 1.01
 # The terms of the series form a bell over the count. Every h-th term, times h, has the same sum to 14 digits if the
 # bell's SD is at least 2 h, so no row needs more than about 70 terms.
 _STRIDE = 0.5
@@ -64,11 +67,12 @@ def _kernel(eta: Lanes, rows: Rows) -> Terms:
 
 
 @subroutine
-def _shares(predictors: Rows) -> tuple[Lanes, Lanes]:
-    """q and r, from the second predictor, which is half the logit of r."""
+def _shares(predictors: Rows) -> tuple[Lanes, Lanes, Lanes]:
+    """q and r, and the derivative of p, from the second predictor: half the logit of p's share of its range."""
     odds = exp(2.0 * within(read(predictors, 1), LARGEST_HALF_LOGIT))
-    q = 1.0 / (1.0 + odds)
-    return q, odds * q
+    rest = 1.0 / (1.0 + odds)
+    q = (2.0 - _LEAST_POWER) * rest
+    return q, 1.0 - q, 2.0 * q * odds * rest
 
 
 @subroutine
@@ -116,9 +120,9 @@ def _series(log_rate: Lanes, q: Lanes, r: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @subroutine
 def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tuple[Lanes, Lanes]:
-    """The predictors are log phi and half the logit of r. The data say whether y > 0, and then give log y, or 0."""
+    """The predictors are log phi and the power's θ. The data say whether y > 0, and then give log y, or 0."""
     is_positive, log_y = read(data, 0), read(data, 1)
-    q, r = _shares(predictors)
+    q, r, power_slope = _shares(predictors)
     log_a = q * log_y - read_logarithm(predictors, 0)
     write(fields, 0, exp(log_a))
     write(fields, 1, is_positive)
@@ -129,16 +133,16 @@ def _prepare(data: Rows, predictors: Rows, fields: Rows, gradient: Rows) -> tupl
     log_rate = within(if_above(is_positive, 0.0, log_a - log(q), -_LARGEST_LOG_COUNT), _LARGEST_LOG_COUNT)
     value, by_log_rate, by_power = _series(log_rate, q, r)
     write(gradient, 0, -is_positive * by_log_rate)
-    write(gradient, 1, is_positive * 2.0 * q * r * (by_power + by_log_rate * (1.0 / q - log_y)))
+    write(gradient, 1, is_positive * power_slope * (by_power + by_log_rate * (1.0 / q - log_y)))
     return spread(0.0), is_positive * value
 
 
 @subroutine
 def _chain(data: Rows, predictors: Rows, slope: Lanes, extras: Rows, gradient: Rows) -> None:
-    q, r = _shares(predictors)
+    _, _, power_slope = _shares(predictors)
     by_log_a = read(extras, 0)
     write(gradient, 0, -by_log_a)
-    write(gradient, 1, 2.0 * q * r * (read(extras, 1) - by_log_a * read(data, 1)))
+    write(gradient, 1, power_slope * (read(extras, 1) - by_log_a * read(data, 1)))
 
 
 def _log_or_zero(y: Floats) -> Floats:
@@ -204,16 +208,14 @@ class Tweedie(Family):
     ratio_names = ((LOG, "Ratios of means"),)
     needs_units = is_predicted_by_draws = True
     has_quadratic_variance = suits_paper_methods = False
+    series_seconds = 3e-7  # timed at counts near 2. Counts near 60 take twice as long
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
-        """At the mean response m, the coefficient of variation √(phi m^(power - 2)) has the prior that a gamma's has.
-
-        The power's prior vanishes at both ends. Near 1, the likelihood of a rounded response has spurious peaks.
-        """
+        """At the mean response m, the coefficient of variation √(phi m^(power - 2)) has a gamma's prior."""
         log_unit = math.log(self.units.mean)
         prior = HalfT(3, math.exp(log_unit / 4))
         phi = DriftingScale("phi", Logarithm(), prior, log_unit / 4, power=2.0, exponent="power", log_unit=log_unit)
-        return phi, one_plus_share("power", Beta(2, 2))
+        return phi, Between(_LEAST_POWER, 2.0).parameter("power", Beta(2, 2))
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (phi, power), y = auxiliary, response.y
