@@ -22,13 +22,14 @@ from vbglmm.inference.sweep import rules
 FAMILIES = ["binomial:probit", "binomial:cloglog", "poisson", "negativebinomial", "gamma", "beta"]
 ROWS, SDS, INTERCEPTS = (1, 2, 5, 15, 60), (0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0), (-2.0, 0.0, 1.0)
 SCALE = 4.0  # for each parameter of a family: a moderate shape or precision
+OTHER_VALUES = {"tweedie": [1.0, 1.5], "ordbeta": [SCALE, -2.0, 2.0]}  # for parameters that are neither
 DECADES = (3.0, 4.0)  # what the sweep asks for with 100 to 1,000 groups, and with 100,000
 COUNTS = np.array([*range(2, 17), 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160])  # the rules that are tried
 QUANTILE = 0.9  # the share of cases for which a fitted count is enough
 
 
 def auxiliary(family: Family) -> list[float]:
-    return [SCALE] * len(family.parameters(1.0))
+    return OTHER_VALUES.get(family.name, [SCALE] * len(family.parameters(1.0)))
 
 
 @dataclass(frozen=True)

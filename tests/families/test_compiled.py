@@ -17,6 +17,8 @@ from vbglmm.families.kernels import logistic
 from vbglmm.families.predictors import LinearPredictor
 from vbglmm.families.prototypes import Prototypes
 from vbglmm.families.special import exp, log
+from vbglmm.priors.block import elements_of
+from vbglmm.priors.bounded import LARGEST_HALF_LOGIT
 from vbglmm.priors.thresholds import Thresholds
 
 ROWS = 203  # which leaves the last lanes partly empty
@@ -40,20 +42,27 @@ each_family = pytest.mark.parametrize("family", list(with_parameters()))
 
 
 def natural(family, predictors):
+    if family.name == "ordbeta":  # a block's predictors are its natural values
+        return [np.exp(predictors[0]), *predictors[1:]]
     return [one.natural(row / one.power) for one, row in zip(family.parameters(1.0), predictors, strict=True)]
 
 
 def observe(family):
     generator = np.random.default_rng(0)
-    predictors = generator.normal(0.2, 0.5, (len(family.parameters(1.0)), ROWS))
+    predictors = generator.normal(0.2, 0.5, (len(elements_of(family.parameters(1.0))), ROWS))
+    if family.name == "ordbeta":
+        predictors[1:] += [[-2.0], [2.0]]
     trials = np.where(np.arange(ROWS) < 100, 6.0, 90.0) if family.support.has_trials else None
     eta = generator.normal(np.where(np.arange(ROWS) < 100, 0.0, 2.5 * family.support.is_discrete), 0.7)
+    eta = np.exp(eta) if family.link.needs_positive else eta
     y = family.sample(generator, eta, natural(family, predictors), 1.0 if trials is None else trials)
     columns = {}
     if "Surv" in family.arguments:
         ends = np.array([[0.0, 0.0], [0.0, np.inf], [-np.inf, 0.0], [-0.3, 0.3]])
         columns["bounds"] = y[:, None] + ends[generator.integers(0, 4, ROWS)]
-    return Response(y, trials, generator.uniform(0.5, 2, ROWS), columns), generator.uniform(-3, 2, ROWS), predictors
+    response = Response(y, trials, generator.uniform(0.5, 2, ROWS), columns)
+    # Near zero a likelihood that needs a positive η bends within one step. test_families.py goes there with finer ones.
+    return response, generator.uniform(0.5 if family.link.needs_positive else -3, 2, ROWS), predictors
 
 
 def run(likelihood, eta, predictors, weights=None, constant_weights=None):
@@ -107,11 +116,17 @@ def test_extreme_parameters(family, far):
     for place in range(len(predictors)):
         moved = predictors.copy()
         moved[place] = far
+        if family.name == "ordbeta" and place > 0:  # the other cutpoint stays on its own side
+            moved[3 - place] = far + 3.0 * (3 - 2 * place)
+        if family.name == "tweedie" and place > 0:
+            moved[place] = np.sign(far) * (LARGEST_HALF_LOGIT - 1.0)
         assert np.isfinite(np.vstack(compiled(family, response, eta, moved))).all()
         # Noise that is all but absent puts every row beyond where a tail can be told from zero, unless η is close.
         is_sharp = place == 0 and hasattr(family.plain, "noise") and far * family.plain.scale_power < 0
+        # Near its least power, a Tweedie's density has ripples in phi, which need shorter steps.
+        fineness = 0.1 if family.name == "tweedie" and place > 0 and far < 0 else 1.0
         if not is_sharp:
-            check(family, response, eta, moved, step=1e-3, error=2e-9)
+            check(family, response, eta, moved, step=1e-3 * fineness, error=2e-9 * fineness)
 
 
 @each_family

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import vbglmm
 from vbglmm.families import Response, all_families, get_family
+from vbglmm.priors.block import ParameterBlock, with_places
 
 CASES = [(name, link.name) for name, kind in all_families().items() if name == kind.name for link in kind.links]
 CASES = [case for case in CASES if case[0] != "ordinal"]  # its parameters come from the data: see test_ordinal.py
@@ -16,14 +17,36 @@ each_family = pytest.mark.parametrize(("name", "link"), CASES)
 
 
 def values(family):
-    return [SCALE] * len(family.parameters(1.0))
+    others = {"tweedie": [SCALE, 1.4], "ordbeta": [SCALE, -1.0, 1.5]}
+    return others.get(family.name, [SCALE] * len(family.parameters(1.0)))
+
+
+def on_link(family, values):
+    """Values of η. If they must be positive, they keep far enough from zero for finite differences."""
+    return 1.0 + np.exp(values / 2) if family.link.needs_positive else values
 
 
 def observe(family, count=203, weighted=True):
     generator = np.random.default_rng(0)
     trials = generator.integers(1, 9, count).astype(float) if family.support.has_trials else None
-    y = family.sample(generator, generator.normal(0, 0.7, count), values(family), 1.0 if trials is None else trials)
-    return Response(y, trials, generator.uniform(0.5, 2, count) if weighted else None), generator.uniform(-4, 3, count)
+    eta = on_link(family, generator.normal(0, 0.7, count))
+    y = family.sample(generator, eta, values(family), 1.0 if trials is None else trials)
+    weights = generator.uniform(0.5, 2, count) if weighted else None
+    return Response(y, trials, weights), on_link(family, generator.uniform(-4, 3, count))
+
+
+def tweedie_series(y, mean, phi, power, terms=400):
+    """The log density by its definition, a Poisson mixture of gammas."""
+    rate, counts = mean ** (2 - power) / (phi * (2 - power)), np.arange(1.0, terms)[:, None]
+    shape, scale = (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1)
+    each = stats.poisson.logpmf(counts, rate) + stats.gamma.logpdf(np.where(y > 0, y, 1), counts * shape, scale=scale)
+    return np.where(y > 0, special.logsumexp(each, axis=0), -rate)
+
+
+def ordered_beta(y, eta, kappa, lower, upper):
+    mean, above_zero, one = special.expit([eta, eta - lower, eta - upper])
+    inner = (above_zero - one) * stats.beta.pdf(np.where(y % 1 > 0, y, 0.5), kappa * mean, kappa * (1 - mean))
+    return np.log(np.select([y == 0, y == 1], [1 - above_zero, one], inner))
 
 
 def compiled(family, response, eta, auxiliary):
@@ -55,6 +78,9 @@ def test_log_likelihood_is_scipys(name, link):
         "weibull": lambda: stats.weibull_min.logpdf(y, SCALE, scale=mean),
         "gamma": lambda: stats.gamma.logpdf(y, SCALE, scale=mean / SCALE),
         "beta": lambda: stats.beta.logpdf(y, SCALE * mean, SCALE * (1 - mean)),
+        "inverse_gaussian": lambda: stats.invgauss.logpdf(y, mean / SCALE, scale=SCALE),
+        "tweedie": lambda: tweedie_series(y, mean, *values(family)),
+        "ordbeta": lambda: ordered_beta(y, eta, *values(family)),
         "truncated_poisson": lambda: positive(stats.poisson(mean)),
         "truncated_nbinom1": lambda: positive(stats.nbinom(mean / SCALE, 1 / (1 + SCALE))),
         "truncated_nbinom2": lambda: positive(stats.nbinom(SCALE, SCALE / (SCALE + mean))),
@@ -71,13 +97,13 @@ def test_kernel_matches_finite_differences(name, link):
     np.testing.assert_allclose(value, at, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(curvature, (2 * at - above - below) / step**2, rtol=1e-4, atol=1e-5)
-    parameters = family.parameters(1.0)
-    theta = np.array([parameter.unconstrain(SCALE) for parameter in parameters])
+    # The gradient is in the θ of a lone parameter, and in the natural values of a block.
+    lone = {place: one for place, one in with_places(family.parameters(1.0)) if not isinstance(one, ParameterBlock)}
+    theta = np.array([lone[k].unconstrain(x) if k in lone else x for k, x in enumerate(values(family))])
 
     def total(point):
-        return family.log_likelihood(
-            response, eta, [one.natural(x) for one, x in zip(parameters, point, strict=True)]
-        ).sum()
+        auxiliary = [lone[k].natural(x) if k in lone else x for k, x in enumerate(point)]
+        return family.log_likelihood(response, eta, auxiliary).sum()
 
     differences = [(total(theta + move) - total(theta - move)) / step for move in step / 2 * np.eye(len(theta))]
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
@@ -90,6 +116,41 @@ def test_kernel_is_finite_far_out(name, link):
     assert np.isfinite(
         np.hstack(compiled(family, response, np.repeat([-1e4, -250, -40, 40, 250, 1e4], 2), values(family)))
     ).all()
+
+
+@pytest.mark.parametrize("power", [1.02, 1.2, 1.5, 1.9, 1.99])
+@pytest.mark.parametrize("phi", [0.02, 1.0, 30.0])
+def test_the_tweedies_short_series_is_the_whole_one(phi, power):
+    family, y = get_family("tweedie"), np.array([0.0, 1e-6, 0.03, 0.4, 1.0, 2.5, 11.0])
+    mean = 1.2 * y + 0.1
+    expected = tweedie_series(y, mean, phi, power, terms=8000)
+    found = compiled(family, Response(y), np.log(mean), [phi, power])[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+    found = family.log_likelihood(Response(y), np.log(mean), [phi, power])
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+    rate, counts = mean ** (2 - power) / (phi * (2 - power)), np.arange(1.0, 8000)[:, None]
+    given = stats.gamma.cdf(y, counts * (2 - power) / (power - 1), scale=phi * (power - 1) * mean ** (power - 1))
+    below = np.exp(-rate) + np.sum(stats.poisson.pmf(counts, rate) * given, axis=0)
+    np.testing.assert_allclose(family.distribution(y, mean, [phi, power]), below, atol=1e-8)
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 1.0, 1e4])
+def test_the_inverse_gaussians_distribution_is_scipys(alpha):
+    exact = stats.invgauss(2.0 / alpha, scale=alpha)
+    y = np.array([1e-3, 0.5, 1.95, 2.0, 2.1, 40.0])
+    np.testing.assert_allclose(get_family("inverse_gaussian").distribution(y, 2.0, [alpha]), exact.cdf(y), atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "link"), [case for case in CASES if get_family(*case).link.needs_positive])
+def test_a_likelihood_goes_on_smoothly_and_steeply_where_there_is_no_mean(name, link):
+    family, eta = get_family(name, link), np.linspace(-0.05, 0.05, 20_001)
+    value, slope, curvature, _ = compiled(family, Response(np.ones(len(eta))), eta, [SCALE])
+    np.testing.assert_allclose(slope[1:-1], np.gradient(value, eta)[1:-1], rtol=1e-4)
+    np.testing.assert_allclose(curvature[1:-1], -np.gradient(slope, eta)[1:-1], rtol=1e-3, atol=20.0)
+    np.testing.assert_allclose(value, family.log_likelihood(Response(np.ones(1)), eta, [SCALE]), rtol=1e-10)
+    assert (slope > 0.0).all()
+    assert value[0] < value[-1] - 200.0
 
 
 def test_probit_keeps_its_digits_in_the_tail():
@@ -131,6 +192,7 @@ def test_the_beta_binomial_with_many_trials_is_scipys():
 def test_samples_have_the_stated_mean_variance_and_distribution(name, link):
     family, eta = get_family(name, link), np.full(200_000, 0.3)
     own = {"student": [SCALE, 9.0], "lognormal": [0.5]}.get(name, values(family))  # tails that a sample can measure
+    own = [30.0] if (name, link) == ("inverse_gaussian", "inverse") else own
     draws = family.sample(np.random.default_rng(1), eta, own)
     assert draws.mean() == pytest.approx(family.overall_mean(family.mean(eta[0]), own), abs=0.02)
     assert draws.var() == pytest.approx(family.variance(family.mean(eta[:1]), own)[0], rel=0.03)

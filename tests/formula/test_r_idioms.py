@@ -125,6 +125,10 @@ def test_the_advice_about_a_covariate_can_be_followed(build, data, term, advice)
         ("MASS::negative.binomial", "negativebinomial", "log"),
         ("Gamma", "gamma", "log"),
         ('Gamma(link = "log")', "gamma", "log"),
+        ("Gamma(inverse)", "gamma", "inverse"),
+        ("inverse.gaussian(link = 'identity')", "inverse_gaussian", "identity"),
+        ("gaussian(log)", "gaussian", "log"),
+        ("tw()", "tweedie", "log"),
         ("beta_family()", "beta", "logit"),
         ("binomial(link = 'probit')", "binomial", "probit"),
         ("binomial(cloglog)", "binomial", "cloglog"),
@@ -140,7 +144,8 @@ def test_a_family_is_read_as_r_writes_it(typed, name, link):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["tweedie"], "does not have the family 'tweedie'"),
+        (["skewnormal"], "does not have the family 'skewnormal'"),
+        (["inverse.gaussian(link = '1/mu^2')"], "does not have the inverse_gaussian link '1/mu"),
         (["genpois()"], "does not have"),
         (["quasipoisson"], "does not have"),
         (["binomial(link = 'cauchit')"], "does not have the binomial link 'cauchit'"),
@@ -157,3 +162,5 @@ def test_a_family_that_is_not_built_is_not_taken_for_another(arguments, message)
 def test_rs_default_link_for_the_gamma_is_not_changed_in_silence():
     with pytest.warns(VbglmmWarning, match="inverse link"):
         assert get_family("Gamma()").link.name == "log"
+    with pytest.warns(VbglmmWarning, match=r"inverse.gaussian\(\) has the 1/mu\^2 link"):
+        assert get_family("inverse.gaussian()").link.name == "log"

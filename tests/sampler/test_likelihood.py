@@ -64,6 +64,8 @@ def make_model(table, name, link, arguments, weights=None, priors=None):
         response = "I(share * (count > 0))"
     elif isinstance(family.support, PositiveCounts) and "hurdle" not in arguments:
         response = "I(count + 1)"
+    elif family.support.has_zero_mass:
+        response = "I(pmin(count, 3) / 3)"
     else:
         response = "count" if family.support.is_discrete else "share"
     formulas = {key: value for key, value in arguments.items() if key != "Surv"}
@@ -111,7 +113,14 @@ def test_every_family_and_wrapper(table, name, link, arguments):
 
 @pytest.mark.parametrize(
     ("name", "arguments", "held"),
-    [("student", {}, "nu"), ("student", {"Surv": None}, "sigma"), ("negativebinomial", {"zero": "~ x"}, "alpha")],
+    [
+        ("student", {}, "nu"),
+        ("student", {"Surv": None}, "sigma"),
+        ("negativebinomial", {"zero": "~ x"}, "alpha"),
+        ("tweedie", {}, "phi"),
+        ("ordbeta", {"dispersion": "~ x"}, "cutpoint(lower)"),
+        ("ordbeta", {}, "cutpoint(upper)"),
+    ],
 )
 def test_a_fixed_parameter(table, name, arguments, held):
     check(make_model(table, name, None, arguments, priors={held: Fixed(3.0)}))

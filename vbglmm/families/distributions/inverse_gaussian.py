@@ -76,13 +76,13 @@ class InverseGaussian(Family):
         return np.asarray(auxiliary[0] / self.units.mean)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
-        return 2.5
+        return 2.5  # it falls as exp(-2 η), and so twice as sharply as a gamma's does
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return np.asarray(np.minimum(mean, _LARGEST_MEAN) ** 3 / auxiliary[0])
 
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
-        """Φ(z₋) + exp(2 alpha / μ) Φ(-z₊) for z± = √(alpha / y) (y / μ ± 1), with the factor that overflows taken in."""
+        """Φ(z₋) + exp(2 alpha / μ) Φ(-z₊) for z± = √(alpha / y) (y / μ ± 1), in a form that cannot overflow."""
         root = np.sqrt(auxiliary[0]) / np.sqrt(np.maximum(y, np.finfo(float).tiny))
         below, above = root * (y / mean - 1.0), root * (np.abs(y) / mean + 1.0)
         gaussian = np.exp(-0.5 * np.clip(below, -40.0, 40.0) ** 2)  # which is zero beyond those limits

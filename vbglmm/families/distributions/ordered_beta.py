@@ -217,11 +217,12 @@ class OrderedBeta(Family):
     has_proportional_mean = has_quadratic_variance = suits_paper_methods = False
 
     def measured(self, y: Floats) -> Floats:
-        """Only the values between 0 and 1, so that `link_scale` can tell if there are none."""
-        return np.where((y > 0.0) & (y < 1.0), y, np.nan)
+        """Whether each value is between 0 and 1, so that `link_scale` can tell if none is."""
+        return ((y > 0.0) & (y < 1.0)).astype(float)
 
     def link_scale(self, summary: ResponseSummary) -> tuple[float, float]:
-        if not summary.residual_sd > 0.0:
+        share_between = summary.residual_mean + summary.offset_mean
+        if share_between < 1e-10:  # which is rounding error
             raise DataError(
                 "Every response is 0 or 1, which says nothing about kappa, and cannot tell the cutpoints from the "
                 "intercept. Use the binomial family."

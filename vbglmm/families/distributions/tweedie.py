@@ -237,7 +237,7 @@ class Tweedie(Family):
         return np.asarray(self.units.mean ** (2.0 - power) / phi)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
-        return 1.25
+        return 1.25  # a gamma's, which it becomes as the power nears 2. At 1.5 it needs under half of that
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         phi, power = auxiliary

@@ -184,8 +184,14 @@ class PowerLinked(Relinked):
         return spread, self._typical - summary.offset_mean
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
-        """At the mean response η moves `_typical` times as far as log μ. The factor 2 allows for the link's own bend."""
-        return 2.0 * self.inner.sharpness(auxiliary) / self._typical
+        """At the mean response η moves `_typical` times as far as log μ, and the link's own bend doubles that.
+
+        Under the identity link the rows with the least means have the most weight, and are sharper. The allowance for
+        them is what hands a gamma with a shape near 1 over to the sampler, where the approximation's SDs are too low.
+        """
+        mean, sd = self.units
+        of_least = 1.0 if self.link.has_pole else (1.0 + (sd / mean) ** 2) ** 1.5
+        return 2.0 * of_least * self.inner.sharpness(auxiliary) / self._typical
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         """By the delta method: the variance at the mean response, times the square of the link's derivative there."""
