@@ -76,7 +76,8 @@ class InverseGaussian(Family):
         return np.asarray(auxiliary[0] / self.units.mean)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
-        return 2.5  # it falls as exp(-2 η), and so twice as sharply as a gamma's does
+        """Its steep side needs 2.5. Its plateau at a large η needs more: 2.5 left SDs 0.2 posterior SDs too low."""
+        return 5.0
 
     def variance(self, mean: Floats, auxiliary: Auxiliary = ()) -> Floats:
         return np.asarray(np.minimum(mean, _LARGEST_MEAN) ** 3 / auxiliary[0])

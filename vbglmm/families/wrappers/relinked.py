@@ -34,6 +34,7 @@ from vbglmm.priors.parameter import Parameter
 # impossible there, and a nearer knot would only make the wall steeper for Newton's method and for quadrature.
 _KNOT = 0.01
 _LARGEST_LOG_MEAN = 100.0  # a Gaussian's squared residual, over a tiny variance, is then still finite
+_STEEPEST = 2.5  # of a sharpness under the log link. Any more is for a plateau, which the other links do not need
 _OWN_FIELDS = 4  # the weight, the inner shift, and the `Change`'s two
 _OWN_DATA = 3  # those fields but the weight
 
@@ -191,7 +192,7 @@ class PowerLinked(Relinked):
         """
         mean, sd = self.units
         of_least = 1.0 if self.link.has_pole else (1.0 + (sd / mean) ** 2) ** 1.5
-        return 2.0 * of_least * self.inner.sharpness(auxiliary) / self._typical
+        return 2.0 * of_least * min(self.inner.sharpness(auxiliary), _STEEPEST) / self._typical
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         """By the delta method: the variance at the mean response, times the square of the link's derivative there."""
@@ -228,7 +229,7 @@ class LogLinked(Relinked):
         return np.maximum(response.y, 0.1 * self.units.mean)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:
-        return 2.5  # it falls as exp(2 η), and so twice as sharply as a gamma's does
+        return 4.0  # its steep side, which falls as exp(2 η), needs 2.5, and its plateau at a low η needs more
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         """That of the log of a lognormal with the mean response and the noise's variance."""
