@@ -207,6 +207,8 @@ class Doubts:
     # With several predictors, in posterior SDs: how far the end of an interval is from the normal's, and how far a
     # finer rule would move the peak.
     normal_population: float = 0.1
+    # Beyond this, a correction for the skew could do more harm than good.
+    hopeless_population: float = 0.5
 
     gap_correction: Limits = Limits(0.3, 1.0)
     solver_error: Limits = Limits(0.15, 0.3)

@@ -16,7 +16,8 @@ from vbglmm.families import Family, get_family
 from vbglmm.families.support import Unordered
 from vbglmm.formula import Design, Table, build_design, respell, sides, trials_of
 from vbglmm.model import Parameters
-from vbglmm.model.build import build_parameters
+from vbglmm.model.build import build_parameters, parameter_maker
+from vbglmm.model.predictor_scales import scales_of
 from vbglmm.posterior.independent import PRIOR, from_draws
 from vbglmm.posterior.prior import draw_effects
 from vbglmm.priors import Priors
@@ -44,6 +45,7 @@ def simulate(
     hurdle: str | None = None,
     dispersion: str | None = None,
     residual: str | None = None,
+    nonlinear: Mapping[str, str] | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Simulate `n` responses of a planned study, each with new random effects, as columns `sim_1`, `sim_2` and so on.
@@ -65,6 +67,7 @@ def simulate(
         hurdle: The formula for all zeros.
         dispersion: The formula for the family's scale.
         residual: The correlation of the errors.
+        nonlinear: The formula for each parameter of a curve.
         context: Functions, constants and matrices that the formula uses.
 
     Returns:
@@ -76,11 +79,27 @@ def simulate(
     formula, context = _with_stand_in(formula, design, distribution, values, context)
     arguments = {"se": se, "zero": zero, "hurdle": hurdle, "dispersion": dispersion, "residual": residual}
     rows = build_design(
-        formula, design, family=distribution, weights=weights, offset=offset, context=context, **arguments
+        formula,
+        design,
+        family=distribution,
+        weights=weights,
+        offset=offset,
+        nonlinear=nonlinear,
+        context=context,
+        **arguments,
     )
-    model = build_parameters(rows, rows.specification.bound_formula.family, Priors.by_column())
+    model = _without_data(rows)
     beta, theta = _read_values(model, values)
     return _draw(rows, model, beta, theta, count, make_generator(seed))
+
+
+def _without_data(rows: Design) -> Parameters:
+    """The parameters. Their priors play no part, so no pooled curve is fitted to the stand-in response."""
+    specification = rows.specification
+    family = specification.bound_formula.family
+    if not specification.bound_formula.structure.parts:
+        return build_parameters(rows, family, Priors.by_column())
+    return parameter_maker(specification, scales_of(rows, fits_curve=False), family)(Priors(), None)
 
 
 def _checked_values(parameters: Any) -> dict[str, float]:

@@ -61,7 +61,7 @@ def test_a_saved_fit_is_the_same(fit, rows, study, tmp_path):
 
 def test_the_right_model_passes_its_checks_and_finds_its_effect(fit):
     assert fit.converged
-    assert fit.check()["p"].min() > 0.002
+    assert fit.check().table["p"].min() > 0.002
     tests = fit.anova()["p"]
     assert tests[[("x" in str(label)) for label in tests.index]].min() < 0.001
 
@@ -110,7 +110,7 @@ def test_arviz_has_the_likelihood_of_its_own_draws(fits, study):
 
 def test_mcmc_agrees(fit):
     comparison = fit.against_mcmc()
-    assert comparison["centre"].abs().max() < 0.25
+    assert comparison["shift"].abs().max() < 0.25
 
 
 def test_a_curves_figure_has_the_predictions(fit):

@@ -27,12 +27,13 @@ def test_responses_that_share_nothing_are_fitted_as_alone(terms, other, family, 
     assert together.converged
     for (name, formula), own in zip(formulas.items(), families, strict=True):
         alone, part = vbglmm.fit(formula, study, own, method="nuts"), together.part(name)
-        assert_near(estimates(part), estimates(alone), width=0.2)
+        assert_near(
+            estimates(part).rename({f"sigma({name})": "sigma"}).loc[estimates(alone).index], estimates(alone), width=0.2
+        )
         assert_near(part.predict(study.head(9), kind="link"), alone.predict(study.head(9), kind="link"), width=0.2)
 
 
-@pytest.mark.parametrize("terms", ["(1 | g) + (1 | h)", "s(t, k = 5)", "gp(t, x)"])
-@pytest.mark.filterwarnings("ignore:.*range")
+@pytest.mark.parametrize("terms", ["(1 | g) + (1 | h)", "s(t, k = 5)", "(1 | mm(g, h))"])
 def test_a_hurdle_is_a_binary_model_beside_a_positive_one(terms, study, assert_near):
     whole = vbglmm.fit("amount ~ x + (1 | g)", study, "gamma", hurdle=f"~ 1 + {terms}")
     prior = vbglmm.Priors({"Intercept": Normal(0.0, 2.5)})

@@ -94,11 +94,11 @@ CASES = {
         "b",
     ),
     "two families": Case(
-        {"formula": [f"a {BAR}", f"event {PLAIN}"], "family": ["gaussian", "binomial"]},
+        {"formula": [f"a {BAR}", f"event {BAR}"], "family": ["gaussian", "binomial"]},
         ("a", "event"),
         mixed,
         lambda rows, first, second: special.expit(second + 0 * first),
-        (("sigma(a)", 0.5),),
+        (("event(x)", 0.0), ("sigma(a)", 0.5)),
         "event",
     ),
     "curve": Case(
@@ -172,13 +172,13 @@ def test_the_mean_of_new_groups_and_of_the_population(case, fit, study):
     np.testing.assert_allclose(marginal, values @ PRIOR, rtol=0.01, atol=0.003)
 
     averages = fit.marginal_means({"x": [1.0]})["mean"]
-    found = averages if case.column is None else averages.xs(case.column, level=0)
+    found = averages if case.column is None else averages[[case.column in labels for labels in averages.index]]
     np.testing.assert_allclose(found, np.mean(on_grid(case.mean, study.assign(x=1.0)) @ PRIOR), rtol=0.01)
 
 
 def test_the_score_of_held_out_groups(case, study, log_likelihoods):
     fit = vbglmm.fit(data=study, priors=held(case), method=vbglmm.Structured(fallback=False), **case.arguments)
-    expected = special.logsumexp(log_likelihoods + np.log(PRIOR), axis=1).sum()
+    expected = special.logsumexp(log_likelihoods + np.log(PRIOR), axis=1).sum() / 2  # a fold's, on average
     assert vbglmm.compare({"held": fit}, folds=2)["lpds"].iloc[0] == pytest.approx(expected, abs=0.05)
 
 

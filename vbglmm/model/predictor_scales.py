@@ -15,8 +15,8 @@ from vbglmm.model.scales import PredictorScales, Scales, response_scale
 _LOG_SCALE_SPREAD = 0.4  # which gives an SD in `dispersion=` the prior HalfT(3, 1)
 
 
-def scales_of(design: Design) -> Scales:
-    """`Scales.of`, with those of each predictor if there are several."""
+def scales_of(design: Design, *, fits_curve: bool = True) -> Scales:
+    """`Scales.of`, with those of each predictor if there are several. A curve's are all 1, unless it `fits_curve`."""
     scales = Scales.of(design)
     predictors, family = design.specification.predictors, design.specification.bound_formula.family
     if predictors is None:
@@ -24,16 +24,17 @@ def scales_of(design: Design) -> Scales:
     if isinstance(family, Several):
         return replace(scales, predictors={name: _of_response(design, name) for name in family.names})
 
+    family = family.in_units(scales.units)
     spreads, centres = np.ones(len(predictors.names)), np.zeros(len(predictors.names))
     own = slice(len(family.predictor_names))
     if COUNTS in design.columns:
         totals = design.response.weight * np.ones(len(design.response.y)) @ design.columns[COUNTS]
         centres[own] = np.log(totals[1:] / totals[0])
-    elif isinstance(family, Nonlinear):
+    elif isinstance(family, Nonlinear) and fits_curve:
         curve = _of_curve(design, family, response_scale(family, scales)[0])
         spreads[own], centres[own] = curve.spreads, curve.centres
         scales = replace(scales, other_peaks=tuple(curve.other_peaks), unexplained=curve.unexplained)
-    else:
+    elif not isinstance(family, Nonlinear):
         spreads[0], centres[0] = response_scale(family, scales)
     if DISPERSION in family.arguments and (name := modelled(family).prefix(DISPERSION)) in predictors.names:
         spreads[predictors.names.index(name)] = _LOG_SCALE_SPREAD

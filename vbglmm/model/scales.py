@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from vbglmm._util.arrays import Booleans, Floats, Integers, totals_by
 from vbglmm._util.matrices import triangular_root
-from vbglmm.families.base import Family, ResponseSummary
+from vbglmm.families.base import Family, ResponseSummary, Units
 from vbglmm.families.support import CATEGORY
 from vbglmm.formula import Design
 from vbglmm.model.histogram import LogHistogram
@@ -147,6 +147,11 @@ class Scales:
     other_peaks: tuple[Floats, ...] = ()
     unexplained: float = 1.0
 
+    @property
+    def units(self) -> Units:
+        """The response's, for a family that needs them."""
+        return Units(self.total / self.trials, float(self.residual.sd[0]))
+
     def __add__(self, other: "Scales") -> "Scales":
         return Scales(
             self.fixed + other.fixed,
@@ -166,7 +171,8 @@ class Scales:
         assert design.y is not None
         y, offset, count = design.y, design.offset, len(design.y)
         no_offset = Moments(count, np.zeros(1), np.zeros((1, 1)), np.zeros(1))
-        measured = design.specification.bound_formula.family.measured(y) - (0.0 if offset is None else offset)
+        family = design.specification.bound_formula.family
+        measured = family.measured(y) - (0.0 if offset is None or family.needs_units else offset)
         measured = measured[~np.isnan(measured)] if np.isnan(measured).any() else measured
         levels, categories = design.specification.encoding.levels, np.zeros(0)
         if CATEGORY in design.columns and levels is not None:

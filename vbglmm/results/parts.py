@@ -98,7 +98,13 @@ def by_part(
             if not is_needed(fit, keywords):
                 return method(fit, *arguments, **keywords)
             names = fit._parameters.family.predictor_names
-            results = {name: method(part_of(fit, name), *arguments, **keywords) for name in names}
+            results = {}
+            for name in names:
+                try:
+                    results[name] = method(part_of(fit, name), *arguments, **keywords)
+                except VbglmmError as error:
+                    advice = "A call on fit.part(name) is about one alone."
+                    raise type(error)(f"For the {_noun(fit._specification)} {name!r}: {error} {advice}") from None
             return join(results, _noun(fit._specification), keywords.get("draws") is not None)
 
         return cast(Method, each)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm.errors import PoleWarning, warn
 from vbglmm.families.base import Auxiliary, Family, Response, Values
 from vbglmm.families.curves.program import Curve
 from vbglmm.families.wrappers.base import ByRow
@@ -43,6 +44,12 @@ class Nonlinear(ByRow):
     ) -> tuple[Floats, Mapping[str, Floats]]:
         parameters = [predictors[name] for name in self.curve.parameters]
         eta = self.curve.values(parameters, list(columns[NONLINEAR].T[:, :, None]))
+        if np.isnan(eta).any():
+            warn(
+                "The curve is not defined at some draws of its parameters, so results that rest on those are NaN. Keep "
+                "a parameter in its range by a transformation, as in exp(log_rate).",
+                PoleWarning,
+            )
         others = {name: own for name, own in predictors.items() if name not in self.curve.parameters}
         return self.inner.combine({**others, "": np.asarray(eta)}, columns)
 

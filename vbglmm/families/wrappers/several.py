@@ -46,8 +46,9 @@ class Several(Family):
         several = cls(IDENTITY, tuple(families), tuple(names), False)
         for family in several.families:
             has_blocks = any(isinstance(each, ParameterBlock) for each in family.parameters(1.0))
-            if has_blocks or family.support.has_levels:
-                raise VbglmmError(f"The {family.name} family cannot be one of several responses.")
+            if has_blocks or family.support.has_levels or family.needs_units:
+                link = f" with the {family.link.name} link" if family.link != family.links[0] else ""
+                raise VbglmmError(f"The {family.name} family{link} cannot be one of several responses.")
         return replace(several, correlated=may_correlate and several.is_gaussian)
 
     def __post_init__(self) -> None:

@@ -10,7 +10,8 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.normal_rules import product_rule
 from vbglmm.findings import Finding, doubt
 from vbglmm.inference.coupled.marginal import Marginal
-from vbglmm.inference.coupled.peak import Peak, find_peak, probes
+from vbglmm.inference.coupled.peak import Peak, find_peak
+from vbglmm.inference.coupled.skew import Skew, axes_of, probe
 from vbglmm.model import Model
 from vbglmm.pieces.partition import assign
 from vbglmm.policy import DOUBTS, ROUTES
@@ -38,20 +39,14 @@ def fit_coupled(model: Model, seed: int, report: Callable[[], None]) -> DrawsPos
     with np.errstate(all="ignore"):
         start = np.append(fixed.prior.mean if fixed.start is None else fixed.start, variance.typical())
         peak, order, rule_error = _with_fine_rule(pilot, start, share)
-        error, shift = 0.0, np.zeros(len(start))
-        for probe in probes(pilot, peak, order):
-            error = max(error, probe.error * math.sqrt(share))
-            if error > DOUBTS.normal_population:  # the rest would only delay the hand-over
-                shift[:] = 0.0
-                break
-            shift += share * (peak.root @ probe.pull)
+        skew = probe(pilot, peak, order, share)
         if some is not None:
             # So many rows place the peak to a thousandth, where a hundredth is enough for the curvature.
             rough_order = _ORDERS[max(_ORDERS.index(order) - 1, 0)]
             peak = find_peak(whole, peak.point, order, peak.root * math.sqrt(share), rough_order)
 
     findings = []
-    if error > DOUBTS.normal_population:
+    if skew.error > DOUBTS.normal_population:
         findings.append(doubt("The data leave the posterior of the parameters far from normal."))
     if rule_error > DOUBTS.normal_population:
         findings.append(doubt("The groups' effects are too far from normal for their quadrature."))
@@ -62,7 +57,7 @@ def fit_coupled(model: Model, seed: int, report: Callable[[], None]) -> DrawsPos
         "solver": "quadrature",
         "nodes": len(product_rule(whole.width, order)[1]),
     }
-    posterior = _draw(model, peak, shift, findings, np.random.default_rng(seed))
+    posterior = _draw(model, peak, skew, findings, np.random.default_rng(seed))
     log_evidence = peak.value + 0.5 * len(start) * math.log(2.0 * math.pi) + np.linalg.slogdet(peak.root)[1]
     return replace(posterior, log_evidence=float(log_evidence), diagnostics=posterior.diagnostics | diagnostics)
 
@@ -101,14 +96,16 @@ def _with_fine_rule(marginal: Marginal, start: Floats, share: float) -> tuple[Pe
 
 
 def _draw(
-    model: Model, peak: Peak, shift: Floats, findings: list[Finding], generator: np.random.Generator
+    model: Model, peak: Peak, skew: Skew, findings: list[Finding], generator: np.random.Generator
 ) -> DrawsPosterior:
-    """Draws of the population, whose mean is the peak plus a `shift`, and of the effects, which are normal given it."""
+    """Draws of the population, with its `skew`, and of the effects, which are normal given it."""
     parameters = model.parameters
-    half = generator.standard_normal((DRAWS // 2, len(shift)))
+    half = generator.standard_normal((DRAWS // 2, len(peak.point)))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     normal = generator.permutation(np.vstack([half, -half]))  # with exactly the right mean and covariance
-    working, theta = np.split(peak.point + shift + normal @ peak.root.T, [len(parameters.fixed.names)], axis=1)
+    axes = axes_of(peak.root)
+    steps = skew.bend(normal) @ axes.T
+    working, theta = np.split(peak.point + steps @ peak.root.T, [len(parameters.fixed.names)], axis=1)
     theta = np.clip(theta, *parameters.variance.limits)
     beta = parameters.fixed.hold(working @ parameters.fixed.to_user.T)
     if not model.factors:
@@ -116,11 +113,11 @@ def _draw(
 
     to_user = parameters.variance.to_user[0]
     slopes = to_user @ peak.slopes
-    means = peak.at.means @ to_user.T + slopes @ (peak.moved + np.linalg.solve(peak.root, shift))
+    means = peak.at.means @ to_user.T + slopes @ (peak.moved + axes @ skew.mean)
     covariances = peak.at.products - peak.at.means[:, :, None] * peak.at.means[:, None, :]
     roots = to_user @ np.linalg.cholesky(covariances)
     count = affordable_draws(DRAWS, means.size)
-    effects = (normal[:count] @ slopes.reshape(means.size, -1).T).reshape(count, *means.shape)
+    effects = ((steps[:count] - axes @ skew.mean) @ slopes.reshape(means.size, -1).T).reshape(count, *means.shape)
     for some in np.array_split(effects, min(effects.size // _EFFECTS_AT_ONCE + 1, count)):
         some += means
         for column in range(roots.shape[2]):

@@ -1,6 +1,5 @@
-"""The peak of the population's posterior, its curvature there, and how far it is from normal."""
+"""The peak of the population's posterior, and its curvature there."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import ApproximationError
 from vbglmm.inference.coupled.marginal import Evaluation, Marginal, Placement
+from vbglmm.model.fixed import FixedEffects
 
 _MOST_STEPS = 60
 _HALVINGS = 12
@@ -18,7 +18,6 @@ _FLATTEST = 1e-6  # a curvature, over that of the last axes, at which a directio
 _NEAR_PEAK = 0.5  # in posterior SDs. A last step that is shorter leaves an error of about its square times the skew
 _SLOW = 0.4  # a step that is longer than this share of the last calls for a new curvature
 _SLACK = 1e-7  # nats a row, by which the error of the rule may hide a gain
-PROBE = 2.0  # in posterior SDs, where the ends of the usual interval are
 
 
 class Peak(NamedTuple):
@@ -67,7 +66,7 @@ def find_peak(
                 return Peak(point + root @ moved, root, here.value + length**2 / 2, here, placement, slopes, moved)
 
         step = root @ (here.gradient @ root)
-        step /= max(np.abs(limits @ step).max() / _LONGEST_STEP, 1.0)
+        step /= max(np.abs(limits @ step / _reach(fixed, point)).max(), 1.0)
         for _ in range(_HALVINGS):
             trial = point + step
             trial[len(fixed.names) :] = np.clip(trial[len(fixed.names) :], *variance.limits)
@@ -82,6 +81,13 @@ def find_peak(
     raise ApproximationError("The search found no peak of the posterior.")
 
 
+def _reach(fixed: FixedEffects, point: Floats) -> Floats:
+    """The longest step in each element. That of β may go all the way to the centre of a prior, however narrow."""
+    reach = np.full(len(point), _LONGEST_STEP)
+    reach[: len(fixed.names)] += np.abs(fixed.prior_root @ (point[: len(fixed.names)] - fixed.prior_centre))
+    return reach
+
+
 def _curvature(
     marginal: Marginal, point: Floats, placement: Placement, order: int, here: Evaluation, axes: Floats
 ) -> tuple[Floats, Floats, bool]:
@@ -94,29 +100,3 @@ def _curvature(
     change = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
     slopes = np.stack([means - here.means for _, means in near], axis=2) / _STEP
     return axes @ change, slopes @ change, bool(values.min() > _FLATTEST)
-
-
-class Probe(NamedTuple):
-    """What the density shows `PROBE` SDs to either side of the peak, along one direction.
-
-    `error` is how far the normal's quantile there is off, in SDs. `pull`, (k,), is this direction's share of the way
-    from the peak to the mean, in the columns of the root.
-    """
-
-    error: float
-    pull: Floats
-
-
-def probes(marginal: Marginal, peak: Peak, order: int) -> Iterator[Probe]:
-    """Along each axis of a root that is triangular from the last element, since θ is the likeliest to be skewed."""
-    centre = marginal.evaluate(peak.point, placement := marginal.place(peak.point, peak.placement), order)
-    directions, _ = np.linalg.qr(peak.root[::-1].T)
-    for direction in directions.T:
-        errors, gradient = [], -2.0 * centre.gradient
-        for side in (PROBE, -PROBE):
-            point = peak.point + side * (peak.root @ direction)
-            guess = placement._replace(centres=placement.centres + side * (peak.slopes @ direction))
-            there = marginal.evaluate(point, marginal.place(point, guess), order)
-            errors.append(np.sqrt(2.0 * abs(centre.value - there.value)) - PROBE)
-            gradient = gradient + there.gradient
-        yield Probe(float(np.nan_to_num(np.abs(errors).max(), nan=np.inf)), gradient @ peak.root / (2.0 * PROBE**2))
