@@ -17,7 +17,7 @@ def test_every_file_is_credited_and_loads():
     for name in files:
         data = datasets.load(name)
         assert len(data) >= 30
-        assert data.notna().all(axis=None)
+        assert data.notna().all(axis=None) or name == "gcse"  # where some pupils lack one of the two marks
 
 
 @pytest.mark.parametrize(

@@ -99,11 +99,10 @@ def test_a_curve_at_no_effects_is_the_curve_of_the_draws(fits, assert_near):
 def test_arviz_has_the_likelihood_of_its_own_draws(fits, study):
     data = fits["zero"].to_arviz(50, 1)
     draw = data.posterior.isel(chain=0, draw=7)
-    effects = next(own for own in draw.data_vars.values() if own.shape == (30, 2)).to_numpy()[study["g"]]
     is_treated = (study["arm"] == "treated").to_numpy()
-    value = {name: float(draw[name]) for name in draw.data_vars if not draw[name].shape}
-    mean = np.exp(value["Intercept"] + value["x"] * study["x"] + value["arm[T.treated]"] * is_treated + effects[:, 0])
-    zero = special.expit(value["zero(Intercept)"] + value["zero(arm[T.treated])"] * is_treated + effects[:, 1])
+    of_mean, of_zero = (draw[name].to_numpy()[study["g"]] for name in ("1|g", "zero(Intercept)|g"))
+    mean = np.exp(draw["Intercept"].item() + draw["x"].item() * study["x"] + draw["arm"].item() * is_treated + of_mean)
+    zero = special.expit(draw["zero(Intercept)"].item() + draw["zero(arm[T.treated])"].item() * is_treated + of_zero)
     expected = np.log(zero * (study["count"] == 0) + (1 - zero) * stats.poisson.pmf(study["count"], mean))
     np.testing.assert_allclose(data.log_likelihood["count"][0, 7], expected, atol=1e-4)
 

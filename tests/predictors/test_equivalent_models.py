@@ -27,9 +27,9 @@ def test_responses_that_share_nothing_are_fitted_as_alone(terms, other, family, 
     assert together.converged
     for (name, formula), own in zip(formulas.items(), families, strict=True):
         alone, part = vbglmm.fit(formula, study, own, method="nuts"), together.part(name)
-        assert_near(
-            estimates(part).rename({f"sigma({name})": "sigma"}).loc[estimates(alone).index], estimates(alone), width=0.2
-        )
+        assert_near(part.fixef(), alone.fixef())
+        assert_near(part.ranef(), alone.ranef(), width=0.25)
+        assert_near(part.r2(), alone.r2(), width=0.2)
         assert_near(part.predict(study.head(9), kind="link"), alone.predict(study.head(9), kind="link"), width=0.2)
 
 
@@ -99,6 +99,9 @@ def test_rich_data_need_no_sampler(make_study, assert_near):
     ]
     assert not fits[0].diagnostics["doubts"]
     assert_near(*map(estimates, fits))
+    # So many rows a group leave the intercept about as uncertain as the mean of the effects would be.
+    expected = fits[0].varcorr().loc["sd(Intercept|g)", "mean"] / np.sqrt(250)
+    assert fits[0].fixef().loc["Intercept", "sd"] == pytest.approx(expected, rel=0.025)
     assert_near(*(fit.predict(table.head(20), kind="dispersion") for fit in fits))
 
 
@@ -128,3 +131,28 @@ def test_each_response_has_its_own_units_and_origin(study, assert_near, power, o
     one, other = (vbglmm.fit("mvbind(a, b) ~ x + (1 | p | g)", table).varcorr() for table in (study, changed))
     other.loc[["sd(b(Intercept)|g)", "sigma(b)"]] /= 10.0**power
     assert_near(other, one)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "link"),
+    [
+        ("amount", "tweedie", None),
+        ("share", "ordbeta", None),
+        ("size", "gamma", "identity"),
+        ("size", "gaussian", "log"),
+    ],
+)
+def test_a_family_with_units_takes_a_curve_and_effects_in_its_scale(
+    response, family, link, study, assert_near, tmp_path
+):
+    table = study.assign(share=(study["a"] / 2).clip(0.0, 1.0), size=1000.0 * (8.0 + study["a"]))
+    arguments = {"data": table, "family": family, "link": link, "method": APPROXIMATE}
+    plain = vbglmm.fit(f"{response} ~ x + (1 | g)", **arguments)
+    curve = vbglmm.fit(f"{response} ~ c + d * x", nonlinear={"c": "~ (1 | g)", "d": "~ 1"}, **arguments)
+    scale = plain.varcorr().index[1]
+    no_spread = vbglmm.Priors({f"sd(log_{scale}(Intercept)|h)": Fixed(1e-3)})
+    varied = vbglmm.fit(plain.formula, dispersion="~ (1 | h)", priors=no_spread, **arguments | {"method": "nuts"})
+    for fit in (curve, varied):
+        fit.save(tmp_path / "fit")
+        found = vbglmm.load(tmp_path / "fit").predict(table.head(9), kind="response")
+        assert_near(found, plain.predict(table.head(9), kind="response"))

@@ -32,6 +32,7 @@ PAIR = {"formula": "mvbind(a, b) ~ x + (1 | p | g)"}
         (CHOICE | {"pieces": 2}, "pieces cannot take several predictors"),
         (CHOICE | {"method": "meanfield"}, "cannot take"),
         (PAIR | {"solver": "iterative"}, "cannot take several predictors"),
+        ({"formula": ["a ~ x", "amount ~ x"], "family": ["gaussian", "tweedie"]}, "tweedie family cannot be one of"),
         (PAIR | {"weights": "t"}, "weights= cannot be combined with several responses"),
         (PAIR | {"family": ["gaussian"] * 3}, "2 responses and 3 families"),
         ({"formula": ["a ~ x", "a ~ t"]}, "given twice"),
@@ -86,8 +87,8 @@ def test_a_column_that_one_response_cannot_estimate_is_not_reported_in_silence(s
 
 
 def test_a_curve_that_is_undefined_in_some_draws_says_so(study):
-    table = study.assign(y=np.sqrt(0.3 + np.exp(study["a"]) * study["t"]))
+    table = study.assign(y=np.sqrt(9.0 + 2.0 * study["t"]) + study["a"] / 10)
     fit = vbglmm.fit("y ~ sqrt(c + k * t)", table, nonlinear={"c": "~ 1", "k": "~ (1 | g)"})
     with pytest.warns(vbglmm.VbglmmWarning, match="not defined"):
-        found = fit.predict(pd.DataFrame({"t": [3.0], "g": [99]}))
-    assert found["mean"].isna().all()
+        found = fit.predict(pd.DataFrame({"t": [3.0, -4.6], "g": 99}))
+    assert found["mean"].isna().tolist() == [False, True]

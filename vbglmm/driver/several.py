@@ -10,6 +10,7 @@ from vbglmm._util.stack import with_stack_room
 from vbglmm.driver.approximate import Report
 from vbglmm.driver.hand_over import HandOver
 from vbglmm.errors import ApproximationError
+from vbglmm.families.wrappers.nonlinear import Nonlinear
 from vbglmm.inference.coupled.fit import fit_coupled, has_approximation
 from vbglmm.model import Model
 from vbglmm.model.stacked import can_stack, for_inference
@@ -22,6 +23,8 @@ _NO_APPROXIMATION = (
     "With several predictors, the approximation takes one grouping factor, with independent levels and a few effects, "
     "unless every response is Gaussian."
 )
+
+_CURVE_ADVICE = " If the curve is undefined at some values of a parameter, transform that one, as in exp(log_rate)."
 
 
 @with_stack_room
@@ -45,7 +48,12 @@ def _infer_coupled(model: Model, options: Options, report: Report) -> DrawsPoste
         try:
             return hand_over.if_needed(fit_coupled(model, options.seed, report))
         except (ApproximationError, np.linalg.LinAlgError) as error:
-            return hand_over.after_error(model.parameters, ApproximationError(f"The approximation failed. {error}"))
+            reason = f"The approximation failed. {error}"
+        try:
+            return hand_over.after_error(model.parameters, ApproximationError(reason))
+        except ApproximationError:
+            curve_advice = _CURVE_ADVICE * isinstance(model.parameters.family, Nonlinear)
+            raise ApproximationError(f'{reason} Try method="nuts", which has no budget.{curve_advice}') from None
 
     if isinstance(options.method, Structured) and not options.method.fallback:
         raise ApproximationError(f"This model needs NUTS, which fallback=False rules out. {_NO_APPROXIMATION}")

@@ -32,6 +32,7 @@ class Several(Family):
     correlations of the errors.
     """
 
+    links = (IDENTITY,)  # each response has its own
     support = Support()
     suits_paper_methods = False
 

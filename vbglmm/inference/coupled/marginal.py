@@ -139,6 +139,16 @@ class Marginal:
         integrals = self._integrate(self._coupled.without_effects(beta, theta), precision, placement, order)
         return np.asarray(integrals.logarithms + placement.log_volumes + 0.5 * log_determinant)
 
+    def newton_steps(self, point: Floats, placement: Placement) -> Floats:
+        """The step from each group's centre to its peak at one ξ, (G, u), by the placement's own curvature."""
+        if not self.width:
+            return placement.centres
+        beta, theta = np.split(point, [self._fixed_count])
+        precision = self._prior(theta[None])[0][0]
+        scores = self._integrate(self._coupled.without_effects(beta, theta), precision, placement, 1).scores
+        whitened = np.einsum("gij,gi->gj", placement.roots, scores - placement.centres @ precision)
+        return np.asarray(np.einsum("gij,gj->gi", placement.roots, whitened))
+
     def place(self, point: Floats, earlier: Placement | None) -> Placement:
         """Find each group's peak at one ξ by Newton's method, from an `earlier` placement or from its prior."""
         beta, theta = np.split(point, [self._fixed_count])

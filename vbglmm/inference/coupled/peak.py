@@ -91,8 +91,16 @@ def _reach(fixed: FixedEffects, point: Floats) -> Floats:
 def _curvature(
     marginal: Marginal, point: Floats, placement: Placement, order: int, here: Evaluation, axes: Floats
 ) -> tuple[Floats, Floats, bool]:
-    """A root from differences along the last one's `axes`, the `Peak.slopes`, and whether the density is concave."""
-    near = [marginal.evaluate(point + _STEP * axis, placement, order)[1:3] for axis in axes.T]
+    """A root from differences along the last one's `axes`, the `Peak.slopes`, and whether the density is concave.
+
+    The nodes follow each group's peak. If they stayed, the curvature in an intercept would be the small difference of
+    a rich group's information and the variance of its score, and the rule's error would swamp it.
+    """
+    origin = placement.centres - marginal.newton_steps(point, placement)
+    near = []
+    for nearby in point + _STEP * axes.T:
+        followed = placement._replace(centres=origin + marginal.newton_steps(nearby, placement))
+        near.append(marginal.evaluate(nearby, followed, order)[1:3])
     curvature = np.array([here.gradient - gradient for gradient, _ in near]) @ axes / _STEP
     if not np.isfinite(curvature).all():
         raise ApproximationError("The posterior cannot be computed near its peak.")
