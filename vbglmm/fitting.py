@@ -47,9 +47,11 @@ def fit(
             or a list of formulas, and then `family` may be a list too.
         data: A pandas, Polars or Dask DataFrame, a PyArrow table, or a dict of arrays. It is never modified.
         family: "gaussian", "binomial" (or "bernoulli"), "poisson", "negativebinomial", "nbinom1", "betabinomial",
-            "gamma", "beta", "student", "lognormal", "weibull", "ordinal" or "categorical". For counts that cannot be
-            zero, "truncated_poisson", "truncated_nbinom1" or "truncated_nbinom2".
-        link: The family's first by default. A binomial or an ordinal takes "logit", "probit" or "cloglog".
+            "gamma", "inverse_gaussian", "tweedie", "beta", "ordbeta", "student", "lognormal", "weibull", "ordinal" or
+            "categorical". For counts that cannot be zero, "truncated_poisson", "truncated_nbinom1" or
+            "truncated_nbinom2".
+        link: The family's first by default. A binomial or an ordinal takes "logit", "probit" or "cloglog". A gamma or
+            an inverse Gaussian also takes "identity" or "inverse", and a Gaussian "log".
         weights: A column name or an array: trials for a binomial proportion, precisions for a Gaussian response, and
             otherwise multipliers of the log-likelihood.
         offset: A column name or an array, added to the linear predictor.
