@@ -24,6 +24,7 @@ from vbglmm.fitting import fit
 from vbglmm.formula.data.pedigree import pedigree
 from vbglmm.linalg.solvers import ITERATIVE, SOLVERS
 from vbglmm.options import NUTS, Structured
+from vbglmm.priors import Fixed, Priors
 from vbglmm.results.comparison import compare
 from vbglmm.sampling import mcmc
 
@@ -34,6 +35,7 @@ _VARIANTS: list[dict[str, Any]] = [
     {"dispersion": "~ x"},  # a quadratic family's kernel and steps are otherwise used only by the sampler
     {"se": "share"},
 ]
+_APPROXIMATE = Structured(fallback=False)  # the sampler calls the same kernels, and would only take longer
 _fit = partial(fit, progress=False)
 
 
@@ -52,7 +54,7 @@ def _fit_family(table: pd.DataFrame, family: str, **options: Any) -> bool:
     """With the first response that it accepts. False if it accepts none with these options."""
     for response in _RESPONSES:
         with suppress(VbglmmError):
-            _fit(f"{response} ~ x + (1 | g)", table, family, **options)
+            _fit(f"{response} ~ x + (1 | g)", table, family, method=_APPROXIMATE, **options)
             return True
     return False
 
@@ -97,10 +99,12 @@ def run_examples() -> Iterator[str]:
     yield "fields and correlated errors"
     sites = large.assign(t=np.arange(len(large)) % 6)
     _fit("share ~ gp(x, I(h + t / 7))", sites).simulate()
+    known = Priors({"range(gp(x,share))": Fixed(0.5), "sigma": Fixed(1.0)})  # which saves time
+    _fit("count ~ gp(x, share, neighbours = 30)", large, priors=known).predict()  # enough fill for supernodes
     _fit("share ~ x + (1 | g)", sites, residual="ar1(t | g)")
 
     yield "several predictors"
-    for options in ({"method": Structured(fallback=False)}, {"method": NUTS(draws=20, warmup=50, chains=1)}):
+    for options in ({"method": _APPROXIMATE}, {"method": NUTS(draws=20, warmup=50, chains=1)}):
         for family in ("poisson", "negativebinomial"):
             for name in ("zero", "hurdle"):
                 _fit("count ~ x + (1 | p | g)", small, family, **{name: "~ (1 | p | g)"}, **options)

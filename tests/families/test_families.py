@@ -11,7 +11,7 @@ from vbglmm.families import Response, all_families, get_family
 from vbglmm.priors.block import ParameterBlock, with_places
 
 CASES = [(name, link.name) for name, kind in all_families().items() if name == kind.name for link in kind.links]
-CASES = [case for case in CASES if case[0] != "ordinal"]  # its parameters come from the data: see test_ordinal.py
+CASES = [case for case in CASES if case[0] not in ("ordinal", "categorical")]  # tests of their own give them levels
 SCALE = 2.7
 each_family = pytest.mark.parametrize(("name", "link"), CASES)
 

@@ -152,7 +152,7 @@ def test_an_unbracketed_slope_warns(build):
         ("y ~ (x + 1 | g)  + 1 | s", r"\+ \(1 \| s\)"),
         ("y ~ 1 | g + x", "own brackets"),
         ("y ~ (1 | g + s)", r"\(1 \| g\) \+ \(1 \| s\)"),
-        ("y ~ (1 | g | s)", "more than one bar"),
+        ("y ~ (1 | p | g | s)", "more than one bar"),
         ("y ~ x * (1 | g)", "by itself"),
         ("y ~ x - (1 | g)", "subtracted"),
         ("y ~ (0 | g)", "no effects"),

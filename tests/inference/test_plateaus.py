@@ -51,7 +51,7 @@ def test_each_cells_logit_has_its_exact_posterior(cells, argument, formula):
     if argument == "hurdle":
         data["y"] += data["f"] == 4  # a cell with no zeros at all
     # Among so many cells, some have a plateau that is seldom visited, and the chains may need more than the budget.
-    method = "nuts" if (cells, argument) == (24, "zero") else "structured"
+    method = vbglmm.NUTS(draws=2000) if (cells, argument) == (24, "zero") else "structured"
     fit = vbglmm.fit("y ~ 1 + (1 | g)", data, "poisson", priors=KNOWN_RATE, method=method, **{argument: formula})
     matrix = formulaic.model_matrix(formula, data.drop_duplicates("f"))
     logits = fit.draws(20_000).filter(like="zero(").to_numpy() @ matrix.to_numpy().T

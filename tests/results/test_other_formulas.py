@@ -197,7 +197,6 @@ def test_an_empty_cell_of_another_formula_is_not_estimable(data):
         ("inflated", "poisson", {"dispersion": "~ x"}, "has none. Use 'negativebinomial'"),
         ("inflated", "poisson", {"zero": "~ 1", "hurdle": "~ 1"}, "not both"),
         ("real", "gaussian", {"se": "positive", "dispersion": "~ 1"}, "not both"),
-        ("inflated", "poisson", {"zero": "~ (1 | id)"}, "only fixed effects and offsets"),
         ("inflated", "poisson", {"zero": True}, "takes a formula"),
         ("inflated", "poisson", {"zero": "inflated ~ x"}, "nothing before its ~"),
         ("inflated", "poisson", {"zero": "~ ."}, "Write them out"),

@@ -33,7 +33,7 @@ ARGUMENTS = [
 
 def every_model():
     for name, kind in all_families().items():
-        for link in kind.links if name == kind.name else ():
+        for link in kind.links if name == kind.name != "categorical" else ():  # which has several predictors
             for arguments in ARGUMENTS if link == kind.links[0] else [{}]:
                 with contextlib.suppress(VbglmmError):
                     with_arguments(get_family(name, link.name), arguments)

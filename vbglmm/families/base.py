@@ -165,9 +165,15 @@ class Family(ABC):
 
     def coupled(self, response: Response) -> "CoupledLikelihood":
         """The same likelihood as `log_likelihood`, for compiled code that takes several predictors."""
+        return self.weighted_row(response, 1.0)
+
+    def weighted_row(self, response: Response, weights: Values) -> "CoupledLikelihood":
+        """That of its one η and its own parameters, with `weights` that multiply it all."""
         from vbglmm.families.coupled import whole_row  # brings in Numba
 
-        return whole_row(self, response)
+        of_kernel = weights * response.weight
+        of_constant = weights if self.weights_are_precisions else of_kernel
+        return whole_row(self.compiled(response), self.predictors(response), of_kernel, of_constant)
 
     def at_rows(self, auxiliary: Auxiliary, columns: Mapping[str, Floats]) -> tuple["Family", Auxiliary]:
         """The family and the parameters for those methods that take no `Response`, in rows that have these columns.

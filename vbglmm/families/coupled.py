@@ -17,8 +17,7 @@ from vbglmm._jit.addresses import RowKernel, RowPreparation, Rows, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes, spread
 from vbglmm._util.arrays import Floats
-from vbglmm.families.base import Family, Response
-from vbglmm.families.compiled import ParameterSteps
+from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps
 from vbglmm.families.curves.program import Curve
 from vbglmm.families.kernels import MAX_EXTRAS, skip
 from vbglmm.families.predictors import LinearPredictor
@@ -55,13 +54,14 @@ class CoupledLikelihood:
         return replace(self, count=self.count + places, places=named, of_parameters=shifted)
 
 
-def whole_row(family: Family, response: Response, weights: float | Floats = 1.0) -> CoupledLikelihood:
-    """That of a family with one η, named "", which its own predictors follow. `weights` multiply it all."""
-    likelihood = family.compiled(response)
+def whole_row(
+    likelihood: CompiledLikelihood,
+    predictors: Sequence[LinearPredictor],
+    of_kernel: float | Floats,
+    of_constant: float | Floats,
+) -> CoupledLikelihood:
+    """That of a family with one η, named "", which its own `predictors` follow. Its two parts have these weights."""
     steps = likelihood.steps_to_wrap
-    predictors = family.predictors(response)
-    of_kernel = weights * response.weight
-    of_constant = weights if family.weights_are_precisions else of_kernel
     return CoupledLikelihood(
         row=_whole_row(likelihood.kernel, steps, len(predictors)),
         data=(of_kernel, of_constant, likelihood.shift, likelihood.constant, *likelihood.data),

@@ -124,12 +124,12 @@ class FitState:
 
     def _require_whole(self, call: str) -> None:
         """Refuse a call about the whole model, if this is one part of it."""
-        if (part := self._specification.part) is not None:
+        if (part := self._rows.specification.part) is not None:
             raise VbglmmError(f"{call} needs the whole fit, and this is its part {part.name!r}.")
 
     def _require_response(self, call: str) -> None:
         """Refuse a call about the response, if this is a part that has none."""
-        if (part := self._specification.part) is not None and not part.is_response:
+        if (part := self._rows.specification.part) is not None and not part.is_response:
             self._require_whole(call)
 
     def _require_own_data(self, call: str) -> None:

@@ -124,12 +124,12 @@ class Several(Family):
         return np.asarray(correlations * values[:, :count, None] * values[:, None, :count])
 
     def coupled(self, response: Response) -> "CoupledLikelihood":
-        from vbglmm.families.coupled import added, whole_row  # brings in Numba
+        from vbglmm.families.coupled import added  # brings in Numba
 
         assert not self.correlated, "correlated responses are fitted as stacked rows"
         parts = []
         for number, (family, name) in enumerate(zip(self.families, self.names, strict=True)):
-            parts.append(replace(whole_row(family, *self.one_response(response, number)), places={name: 0}))
+            parts.append(replace(family.weighted_row(*self.one_response(response, number)), places={name: 0}))
         return added(parts)
 
     def sharpness(self, auxiliary: Auxiliary = ()) -> float:

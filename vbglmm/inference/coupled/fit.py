@@ -13,7 +13,6 @@ from vbglmm.inference.coupled.marginal import Marginal
 from vbglmm.inference.coupled.peak import Peak, find_peak
 from vbglmm.inference.coupled.skew import Skew, axes_of, probe
 from vbglmm.model import Model
-from vbglmm.pieces.partition import assign
 from vbglmm.policy import DOUBTS, ROUTES
 from vbglmm.posterior import DrawsPosterior
 from vbglmm.posterior.base import Diagnostics, EffectMoments
@@ -74,7 +73,10 @@ def _pilot(model: Model, seed: int) -> Model | None:
     codes = model.factors[0].codes if model.factors else np.arange(model.rows)
     groups = int(codes.max()) + 1
     parts = min(model.rows // _PILOT_ROWS, groups // ROUTES.least_pilot_groups)
-    return None if parts < 3 else model.take(np.flatnonzero((assign(groups, parts, seed) == 0)[codes]))[0]
+    if parts < 3:
+        return None
+    is_chosen = np.random.default_rng([seed, groups]).permutation(groups) % parts == 0
+    return model.take(np.flatnonzero(is_chosen[codes]))[0]
 
 
 def _with_fine_rule(marginal: Marginal, start: Floats, share: float) -> tuple[Peak, int, float]:
