@@ -27,8 +27,8 @@ fit = vbglmm.fit(curve, trees, nonlinear=parameters)
 print(fit.summary(priors=True))
 
 # %% [markdown]
-# No starting values were needed. The default priors come from a fit to the pooled rows, and are several times as wide
-# as the posterior. Five trees say little about an SD, so its posterior is skewed, and the fit was sampled.
+# No starting values were needed. The default priors come from a fit to the pooled rows, and are far wider
+# than the posterior. Five trees say little about an SD, so its posterior is skewed, and the fit was sampled.
 
 # %%
 plots.curve(fit, "age")

@@ -24,7 +24,8 @@ print(fit.varcorr().round(2))
 print(fit.icc().round(2))
 
 # %% [markdown]
-# The marks go together at both levels. Two separate models would give each SD, but neither correlation.
+# A pupil's two marks go together. A school's two effects may hardly do so, as the figure shows too. Two separate
+# models would give each SD, but neither correlation.
 
 # %%
 effects = fit.ranef().pivot(index="level", columns="term", values="mean")
@@ -61,3 +62,7 @@ print(alone.round(1))
 
 # %%
 print(fit.check())
+
+# %% [markdown]
+# The written marks suit a Gaussian. A few coursework marks are too far out for one, so trust the means above more than
+# the ends of a pupil's interval.

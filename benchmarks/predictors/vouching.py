@@ -14,7 +14,7 @@ from cases import KINDS, Case
 
 import vbglmm
 
-SIZES = (100, 10), (300, 6), (1000, 3)
+SIZES = (30, 10), (60, 30), (150, 20)
 
 
 def errors(kind, seed):
@@ -28,7 +28,7 @@ def errors(kind, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
-    seeds = int([*sys.argv, 6][1])
+    seeds = int([*sys.argv, 3][1])
     found = np.array([errors(kind, seed) for kind in KINDS for seed in range(seeds)])
     print("| The approximation | Models | Typical error: median; end | Worst: median; end |\n|---|---|---|---|")
     for label, vouches in (("Vouches", 1.0), ("Has doubts", 0.0)):

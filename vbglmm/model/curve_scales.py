@@ -11,7 +11,7 @@ from vbglmm.model.curve_start import other_peaks, pooled_fit
 
 _MOST_ROWS = 500  # enough for a root mean square that only sets a prior's scale
 _STEPS = 2.0 ** -np.arange(0.0, 12.0, 0.25)  # shares of the step that a straight line would need
-_LEAST_LEFT = 1e-6  # of the spread, for rows that the curve fits exactly
+LEAST_LEFT = 1e-6  # of the spread, for rows that the curve fits exactly
 _MOST_BENDING = 0.5  # a second difference over the first. exp(x) reaches it at a step of 1.1
 
 
@@ -50,4 +50,4 @@ def scale_curve(
         is_straight &= np.isfinite(above - below).all(axis=1)
         spreads[number] = steps[is_straight.argmax() if is_straight.any() else -1]
     peaks = other_peaks(curve, inputs, targets, weights, fitted)
-    return CurveScales(fitted.estimates, spreads, peaks, float(np.clip(fitted.residual_sd / spread, _LEAST_LEFT, 1.0)))
+    return CurveScales(fitted.estimates, spreads, peaks, float(np.clip(fitted.residual_sd / spread, LEAST_LEFT, 1.0)))

@@ -72,7 +72,7 @@ def pooled_fit(
                 "Found no values of the parameters at which the curve and its slopes are finite in every row. "
                 f"Check the curve, and give rough values with start={{{example}}}."
             )
-        return _summarise(problem, _relabelled(curve, points[best], given), len(whole.targets))
+        return _summarise(problem, _relabelled(problem, points[best], given), len(whole.targets))
 
 
 def other_peaks(
@@ -268,12 +268,15 @@ def _find_starts(problem: _Problem, given: dict[int, float]) -> Floats:
 
 def _whole_shape(curve: Curve) -> Shape | None:
     """The self-starting curve that is all of this one, with a parameter of its own for each argument, if any is."""
-    count = len(curve.parameters)
-    for shape in curve.shapes:
-        is_plain = sorted(shape.arguments) == list(range(count)) and _reads_data(curve, shape)
-        if is_plain and shape.value == curve.registers - 1:
-            return shape
-    return None
+    shape = _plain_shape(curve)
+    return shape if shape is not None and shape.value == curve.registers - 1 else None
+
+
+def _plain_shape(curve: Curve) -> Shape | None:
+    """A self-starting curve in this one whose arguments are just the parameters, if there is any."""
+    positions = list(range(len(curve.parameters)))
+    plain = (shape for shape in curve.shapes if sorted(shape.arguments) == positions and _reads_data(curve, shape))
+    return next(plain, None)
 
 
 def _reads_data(curve: Curve, shape: Shape) -> bool:
@@ -347,16 +350,17 @@ def _ranking(problem: _Problem, points: Floats, squares: Floats, given: dict[int
     return np.lexsort([negatives, distances.round(2), np.maximum(squares, tie)])
 
 
-def _relabelled(curve: Curve, estimates: Floats, given: dict[int, float]) -> Floats:
+def _relabelled(problem: _Problem, estimates: Floats, given: dict[int, float]) -> Floats:
     """The estimates with R's labels, unless the user's start has chosen the labels."""
-    shape = _whole_shape(curve)
+    shape = _plain_shape(problem.curve)
     if shape is None:
         return estimates
     positions = list(shape.arguments)
     usual = estimates.copy()
     usual[positions] = in_usual_order(shape.name, estimates[positions])
     moves_given = any(usual[position] != estimates[position] for position in given)
-    return estimates if moves_given else usual
+    before, after = problem.squares(np.array([estimates, usual]))  # a parameter may appear outside that curve too
+    return estimates if moves_given or after > before * (1.0 + 100.0 * _TOLERANCE) + problem.rounding else usual
 
 
 def _summarise(problem: _Problem, estimates: Floats, rows: int) -> PooledFit:

@@ -117,12 +117,16 @@ class Moments:
 
 
 class PredictorScales(NamedTuple):
-    """One of several predictors' spread s and centre c, and the moments of its X and of whole `factors`, by number."""
+    """One of several predictors' spread s and centre c, and the moments of its X and of whole `factors`, by number.
+
+    A search may `start` at some values of its coefficients.
+    """
 
     spread: float
     centre: float
     fixed: Moments
     factors: Mapping[int, Moments]
+    start: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -36,12 +36,13 @@ def fixed_of_several(
         raise VbglmmError("Priors.by_column() and Priors.wishart() are for one predictor. Use Priors().")
     family = specification.bound_formula.family
     level_scale = SLOPE_SCALE if isinstance(family, Nonlinear) else LEVEL_SCALE  # a pooled estimate is a close guess
-    parts = []
+    parts, starts = [], []
     for name, structure in specification.bound_formula.structure.parts:
-        spread, centre, moments, _ = scales[name]
+        spread, centre, moments, _, start = scales[name]
         columns = WorkingColumns.of(moments, 0 if () in structure.fixed else None)
         names = specification.fixed.of_predictor(name).names
         parts.append(invariant_prior(names, columns, moments, spread, centre, {}, None, level_scale * spread))
+        starts.append(parts[-1].prior_centre if start is None else columns.to_working @ start)
 
     root = linalg.block_diag(*(part.prior_root for part in parts))
     if isinstance(family.support, Unordered):
@@ -51,7 +52,7 @@ def fixed_of_several(
     mean = np.concatenate([part.prior_centre for part in parts])
     columns = WorkingColumns(None, np.zeros(len(mean)), linalg.block_diag(*(part.to_user for part in parts)))
     texts = tuple(text for part in parts for text in part.prior_texts)
-    default = FixedEffects(specification.fixed_names, columns, mean, root, texts, start=mean)
+    default = FixedEffects(specification.fixed_names, columns, mean, root, texts, start=np.concatenate(starts))
     return with_named_priors(default, coefficient_priors(priors, default.names))
 
 

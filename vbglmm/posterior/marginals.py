@@ -160,7 +160,8 @@ def quantiles(sample: Floats, probabilities: Floats) -> Floats:
     ordered, count = np.sort(sample, axis=1), sample.shape[1]
     position = np.clip(probabilities * count - 0.5, 0.0, count - 1.0)
     below = np.minimum(position.astype(np.int64), count - 2)
-    return np.asarray(ordered[:, below] + (position - below) * (ordered[:, below + 1] - ordered[:, below]))
+    found = ordered[:, below] + (position - below) * (ordered[:, below + 1] - ordered[:, below])
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, found)  # any NaN is sorted last, and leaves no quantile known
 
 
 def weighted_summary(values: Floats, weights: Floats, tails: Floats) -> Floats:

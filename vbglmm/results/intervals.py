@@ -44,7 +44,8 @@ def table(values: Floats, index: pd.Index) -> pd.DataFrame:
 
 def summarise(sample: Floats, tails: Floats) -> Floats:
     """The (n, 4) summaries of an (n, draws) sample."""
-    return np.column_stack([sample.mean(axis=1), sample.std(axis=1), quantiles(sample, tails)])
+    with np.errstate(invalid="ignore", over="ignore"):  # a curve may be infinite, and has then said so
+        return np.column_stack([sample.mean(axis=1), sample.std(axis=1), quantiles(sample, tails)])
 
 
 def summarise_moments(mean: Floats, sd: Floats, skewness: Floats, tails: Floats) -> Floats:

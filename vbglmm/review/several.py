@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.matrices import invert_upper
 from vbglmm.families.wrappers.nonlinear import Nonlinear
 from vbglmm.findings import Finding, caution, note, some_of
 from vbglmm.posterior import Posterior
@@ -19,7 +20,11 @@ def review_several(posterior: Posterior, other_peaks: tuple[Floats, ...]) -> Ite
     names = np.array(fixed.names)
     has_default = ~np.isin(np.arange(len(names)), list(fixed.named))
     is_normal = ~np.isin(np.arange(len(names)), [*fixed.held, *fixed.heavy_tailed])
-    is_far = is_normal & (np.abs(marginals.mean - fixed.prior_mean) > _FAR * fixed.prior_sd)
+    is_far = np.abs(marginals.mean - fixed.prior_mean) > _FAR * fixed.prior_sd
+    # An intercept's prior is where the covariates are at their means, as the working coefficients have it.
+    working_sds = np.linalg.norm(invert_upper(fixed.prior_root), axis=1)
+    is_far |= np.abs(fixed.columns.to_working @ marginals.mean - fixed.prior_centre) > _FAR * working_sds
+    is_far &= is_normal
     if is_far.any():
         yield caution(
             f"The prior conflicts with the data for {some_of(names[is_far].tolist())}, whose estimates are over "

@@ -44,10 +44,10 @@ class Nonlinear(ByRow):
     ) -> tuple[Floats, Mapping[str, Floats]]:
         parameters = [predictors[name] for name in self.curve.parameters]
         eta = self.curve.values(parameters, list(columns[NONLINEAR].T[:, :, None]))
-        if np.isnan(eta).any():
+        if not np.isfinite(eta).all():
             warn(
-                "The curve is not defined at some draws of its parameters, so results that rest on those are NaN. Keep "
-                "a parameter in its range by a transformation, as in exp(log_rate).",
+                "The curve is infinite or not defined at some draws of its parameters, so results that rest on those "
+                "are NaN. Keep a parameter in its range by its prior, or by writing it as in exp(log_rate).",
                 PoleWarning,
             )
         others = {name: own for name, own in predictors.items() if name not in self.curve.parameters}

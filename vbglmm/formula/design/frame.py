@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from numbers import Real
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -147,6 +148,8 @@ class Frame:
         if isinstance(value, Labels):
             return value
         name = repr(brief(node.name))
+        if isinstance(value, Real) and node in self.bound_formula.structure.inputs:  # as 2 * pi is, in a curve
+            value = np.full(self.count, float(value))
         if not isinstance(value, np.ndarray | Basis):
             raise FormulaError(f"{name} must have a value for each row, but it is the constant {describe(value)}.")
         array = value.columns if isinstance(value, Basis) else value

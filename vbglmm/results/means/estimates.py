@@ -143,6 +143,7 @@ class Estimates:
             summary = SampledMarginals(self.values).summary_with_chances(tails, np.tile(limits, (len(self.index), 1)))
             if self.may_explode:
                 self._tame(self.values, summary, tails)
+            summary[np.isnan(self.values).any(axis=1)] = np.nan
         summary = self._blanked(summary)
         return table(summary[:, :4], self.index).assign(**dict(zip(cutoffs, summary[:, 4:].T, strict=True)))
 
