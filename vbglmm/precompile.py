@@ -104,14 +104,14 @@ def run_examples() -> Iterator[str]:
     _fit("share ~ x + (1 | g)", sites, residual="ar1(t | g)")
 
     yield "several predictors"
-    for options in ({"method": _APPROXIMATE}, {"method": NUTS(draws=20, warmup=50, chains=1)}):
+    for method in (_APPROXIMATE, NUTS(draws=20, warmup=50, chains=1)):
         for family in ("poisson", "negativebinomial"):
-            for name in ("zero", "hurdle"):
-                _fit("count ~ x + (1 | p | g)", small, family, **{name: "~ (1 | p | g)"}, **options)
-        _fit("share ~ x + (1 | g)", small, dispersion="~ (1 | g)", **options)
-        _fit("pmin(count, 2) ~ x + (1 | g)", small, "categorical", **options)
-        _fit(["share ~ (1 | p | g)", "I(count > 2) ~ (1 | p | g)"], small, ["gaussian", "binomial"], **options)
-        _fit("share ~ a * exp(b * x)", small, nonlinear={"a": "~ (1 | g)", "b": "~ 1"}, **options)
+            _fit("count ~ x + (1 | g)", small, family, zero="~ (1 | g)", method=method)
+            _fit("count ~ x + (1 | g)", small, family, hurdle="~ (1 | g)", method=method)
+        _fit("share ~ x + (1 | g)", small, dispersion="~ (1 | g)", method=method)
+        _fit("pmin(count, 2) ~ x + (1 | g)", small, "categorical", method=method)
+        _fit(["share ~ (1 | p | g)", "I(count > 2) ~ (1 | p | g)"], small, ["gaussian", "binomial"], method=method)
+        _fit("share ~ a * exp(b * x)", small, nonlinear={"a": "~ (1 | g)", "b": "~ 1"}, method=method)
     _fit("mvbind(share, count) ~ x + (1 | p | g)", small)
 
     yield "the samplers"

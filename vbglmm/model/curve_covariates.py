@@ -64,12 +64,13 @@ def _starts(rows: CurveRows, pooled: CurveScales) -> Iterator[Floats]:
     if not 1 < len(sizes) <= _MOST_CELLS or sizes.min() < _ROWS_A_PARAMETER * len(values):
         return
     for cell in range(len(sizes)):
-        own = rows.curve, *(each[cells == cell] for each in (rows.inputs, rows.targets, rows.weights))
+        is_in = cells == cell
+        own = rows.curve, rows.inputs[is_in], rows.targets[is_in], rows.weights[is_in]
         with suppress(VbglmmError):
             fitted = pooled_fit(*own, {})
             peaks = np.array([fitted.estimates, *other_peaks(*own, fitted)])
             distances = np.log1p(((peaks - pooled.centres) / pooled.spreads) ** 2).sum(axis=1)
-            values[:, cells == cell] = peaks[distances.argmin(), :, None]
+            values[:, is_in] = peaks[distances.argmin(), :, None]
     yield values
 
 
