@@ -23,7 +23,7 @@ from vbglmm.families.support import Unordered
 from vbglmm.fitting import fit
 from vbglmm.formula.data.pedigree import pedigree
 from vbglmm.linalg.solvers import ITERATIVE, SOLVERS
-from vbglmm.options import NUTS, Structured
+from vbglmm.options import Structured
 from vbglmm.priors import Fixed, Priors
 from vbglmm.results.comparison import compare
 from vbglmm.sampling import mcmc
@@ -104,14 +104,14 @@ def run_examples() -> Iterator[str]:
     _fit("share ~ x + (1 | g)", sites, residual="ar1(t | g)")
 
     yield "several predictors"
-    for method in (_APPROXIMATE, NUTS(draws=20, warmup=50, chains=1)):
-        for family in ("poisson", "negativebinomial"):
-            _fit("count ~ x + (1 | g)", small, family, zero="~ (1 | g)", method=method)
-            _fit("count ~ x + (1 | g)", small, family, hurdle="~ (1 | g)", method=method)
-        _fit("share ~ x + (1 | g)", small, dispersion="~ (1 | g)", method=method)
-        _fit("pmin(count, 2) ~ x + (1 | g)", small, "categorical", method=method)
-        _fit(["share ~ (1 | p | g)", "I(count > 2) ~ (1 | p | g)"], small, ["gaussian", "binomial"], method=method)
-        _fit("share ~ a * exp(b * x)", small, nonlinear={"a": "~ (1 | g)", "b": "~ 1"}, method=method)
+    approximate = partial(_fit, data=small, method=_APPROXIMATE)
+    for family in ("poisson", "negativebinomial"):
+        approximate("count ~ x + (1 | g)", family=family, zero="~ (1 | g)")
+        approximate("count ~ x + (1 | g)", family=family, hurdle="~ (1 | g)")
+    approximate("share ~ x + (1 | g)", dispersion="~ (1 | g)")
+    approximate("pmin(count, 2) ~ x + (1 | g)", family="categorical")
+    approximate(["share ~ (1 | p | g)", "I(count > 2) ~ (1 | p | g)"], family=["gaussian", "binomial"])
+    _fit("share ~ a * exp(b * x)", small, nonlinear={"a": "~ (1 | g)", "b": "~ 1"}, method="nuts")
     _fit("mvbind(share, count) ~ x + (1 | p | g)", small)
 
     yield "the samplers"

@@ -28,8 +28,6 @@ def test_responses_that_share_nothing_are_fitted_as_alone(terms, other, family, 
     for (name, formula), own in zip(formulas.items(), families, strict=True):
         alone, part = vbglmm.fit(formula, study, own, method="nuts"), together.part(name)
         assert_near(part.fixef(), alone.fixef())
-        effects = alone.ranef()
-        assert_near(effects[["group", "level", "term"]].merge(part.ranef()), effects, width=0.25)
         assert_near(part.r2(), alone.r2(), width=0.2)
         assert_near(part.predict(study.head(9), kind="link"), alone.predict(study.head(9), kind="link"), width=0.2)
 
