@@ -3,7 +3,7 @@
     python benchmarks/predictors/calibration.py [REPEATS]
 
 Parameters are drawn from their priors, so a right posterior's 95% intervals cover 95% of the time. Data sets take turns
-at having 20 groups of 6 rows, which are mostly sampled, and 150 of 20, which mostly stay variational.
+at having 20 groups of 6 rows, which are mostly sampled, and 150 of 20, which often stay variational.
 """
 
 import sys

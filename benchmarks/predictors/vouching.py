@@ -2,8 +2,8 @@
 
     python benchmarks/predictors/vouching.py [SEEDS]
 
-An error is the worst over a model's parameters, in the SDs of 16,000 draws by NUTS, whose own noise is about 0.03 for a
-median and 0.07 for an end of a 95% interval.
+An error is the worst over a model's parameters, in the SDs of 8,000 draws by NUTS, whose own noise is about 0.04 for a
+median and 0.1 for an end of a 95% interval.
 """
 
 import sys
@@ -19,9 +19,9 @@ SIZES = (30, 10), (60, 30), (150, 20)
 
 def errors(kind, seed):
     """Whether the approximation vouches for itself, and its errors in the medians and in the ends."""
-    methods = vbglmm.Structured(fallback=False), vbglmm.NUTS(draws=4000)
+    methods = vbglmm.Structured(fallback=False), vbglmm.NUTS(draws=2000)
     approximate, exact = (Case(seed, *SIZES[seed % len(SIZES)]).fit(kind, method=method) for method in methods)
-    ours, theirs = (fit.draws(16_000) for fit in (approximate, exact))
+    ours, theirs = (fit.draws(8000) for fit in (approximate, exact))
     gaps = ((ours.quantile([0.5, 0.025, 0.975]) - theirs.quantile([0.5, 0.025, 0.975])) / theirs.std()).abs().to_numpy()
     return not approximate.diagnostics["doubts"], gaps[0].max(), gaps[1:].max()
 
