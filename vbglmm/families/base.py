@@ -150,6 +150,11 @@ class Family(ABC):
         return False
 
     @property
+    def with_link(self) -> str:
+        """The words that a message puts after the family's name, which are none for its default link."""
+        return "" if self.link == self.links[0] else f" with the {self.link.name} link"
+
+    @property
     def predictor_names(self) -> tuple[str, ...]:
         """Those of the predictors that have fixed effects in β. A lone response's own is called ""."""
         return ("",)

@@ -153,8 +153,9 @@ def _correlated_errors(technique: Technique, case: Case) -> str | None:
 def _other_family(technique: Technique, case: Case) -> str | None:
     if (family := case.parameters.family).suits_paper_methods:
         return None
-    link = f" with the {family.link.name} link" if family.link != family.links[0] else ""
-    return f'{technique.value} cannot take the {family.name} family{link}. Use method="structured", or NUTS.'
+    return (
+        f'{technique.value} cannot take the {family.name} family{family.with_link}. Use method="structured", or NUTS.'
+    )
 
 
 def _held_parameter(technique: Technique, case: Case) -> str | None:

@@ -133,7 +133,7 @@ def _named(fits: Any) -> dict[Any, FitState]:
 
 def _other_formulas(fit: FitState) -> dict[str, str]:
     """Those of `zero=` and the like, and of a curve's parameters."""
-    bound_formula = fit._specification.bound_formula
+    bound_formula = fit._rows.specification.bound_formula
     return {**(bound_formula.parts if NONLINEAR in bound_formula.family.arguments else {}), **bound_formula.formulas}
 
 

@@ -103,12 +103,8 @@ class Whitening:
             prior += totals_by(places, values[source] * amounts, size)
         accounted_for = np.zeros(size)
         updated_parts = []
-        for (
-            source,
-            places,
-            amounts,
-            _,
-        ) in row_parts:  # any but the first is in the last row alone, where updates are linear
+        # Any part but the first is in the last row alone, where updates are linear.
+        for source, places, amounts, _ in row_parts:
             matrix[places] += values[source] * amounts
             updated = matrix.copy()
             self._triangle.add_frozen_updates(self._live_ends, matrix + prior, updated)

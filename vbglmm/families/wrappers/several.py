@@ -48,8 +48,7 @@ class Several(Family):
         for family in several.families:
             has_blocks = any(isinstance(each, ParameterBlock) for each in family.parameters(1.0))
             if has_blocks or family.support.has_levels or family.needs_units:
-                link = f" with the {family.link.name} link" if family.link != family.links[0] else ""
-                raise VbglmmError(f"The {family.name} family{link} cannot be one of several responses.")
+                raise VbglmmError(f"The {family.name} family{family.with_link} cannot be one of several responses.")
         return replace(several, correlated=may_correlate and several.is_gaussian)
 
     def __post_init__(self) -> None:

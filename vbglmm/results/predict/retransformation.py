@@ -79,8 +79,7 @@ class Retransformation:
                 merged += [step, Affine()]
         if len(merged) > 1 and not (bound_formula.family.plain.is_quadratic and bound_formula.family.is_location):
             family = bound_formula.family
-            link = f" with the {family.link.name} link" if family.link != family.links[0] else ""
-            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {family.name}{link}")
+            _refuse(bound_formula, f"only a Gaussian model's can be, and this one is {family.name}{family.with_link}")
         return cls(tuple(merged))
 
     @property
