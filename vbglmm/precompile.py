@@ -85,6 +85,8 @@ def run_examples() -> Iterator[str]:
                 fitted.simulate(effects="conditional")
         compare({terms: _fit(f"count ~ {terms} + (1 | g)", small, family) for terms in ("1", "x")})
 
+    _fit("grade ~ x + (1 | g)", large, "ordinal", method=_APPROXIMATE).predict(large.head())
+
     yield "the iterative solver"
     for terms in ("(1 | g) + (1 | h)", "(x | g) + (1 | h)"):
         fitted = _fit(f"count ~ x + {terms}", large, "poisson", solver=ITERATIVE)

@@ -50,7 +50,8 @@ def test_pieces_and_dask_agree(case, data, assert_same):
     lazy = vbglmm.fit(
         data=pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3), pieces=2, **arguments
     )
-    assert_same(lazy.predict().compute(), fit.predict())
+    whole = vbglmm.fit(data=data, method=vbglmm.Structured(fallback=False), **arguments)  # as Dask is never sampled
+    assert_same(lazy.predict().compute(), whole.predict())
 
 
 def test_predictions_summarise_the_simulations(case, data):

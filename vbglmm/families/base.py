@@ -118,7 +118,6 @@ class Family(ABC):
     has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
     has_shifted_mean: ClassVar[bool] = False  # even with no extra zeros, `overall_mean` is not the mean
     suits_paper_methods: ClassVar[bool] = True
-    has_quadratic_variance: ClassVar[bool] = True  # its `variance` is a polynomial in the mean, of degree 2 at most
     has_one_kernel: ClassVar[bool] = False  # it is written for its first link, and `Relinked` gives it the others
     needs_units: ClassVar[bool] = False  # it reads its `units`, which are otherwise not set
     series_seconds: ClassVar[float] = 0.0  # what a series in its `prepare` adds to a row's cost, for the budgets

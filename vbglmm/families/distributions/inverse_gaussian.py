@@ -55,7 +55,7 @@ class InverseGaussian(Family):
     support = PositiveValues()
     ratio_names = ((LOG, "Ratios of means"),)
     has_one_kernel = needs_units = True
-    has_quadratic_variance = suits_paper_methods = False
+    suits_paper_methods = False
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         """At the mean response m, the coefficient of variation √(m / alpha) has the prior that a gamma's has."""

@@ -214,7 +214,7 @@ class OrderedBeta(Family):
     support = ClosedProportions()
     ratio_names = ((LOGIT, "Odds ratios"),)
     has_shifted_mean = True
-    has_proportional_mean = has_quadratic_variance = suits_paper_methods = False
+    has_proportional_mean = suits_paper_methods = False
 
     def measured(self, y: Floats) -> Floats:
         """Whether each value is between 0 and 1, so that `link_scale` can tell if none is."""

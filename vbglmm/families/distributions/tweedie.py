@@ -207,7 +207,7 @@ class Tweedie(Family):
     support = Amounts()
     ratio_names = ((LOG, "Ratios of means"),)
     needs_units = is_predicted_by_draws = True
-    has_quadratic_variance = suits_paper_methods = False
+    suits_paper_methods = False
     series_seconds = 3e-7  # timed at counts near 2. Counts near 60 take twice as long
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:

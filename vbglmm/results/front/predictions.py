@@ -29,6 +29,7 @@ from vbglmm.results.predict import simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind, depends_on_effects
 from vbglmm.results.predict.categories import levels_of
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
+from vbglmm.results.predict.drawn_moments import drawn_moments
 from vbglmm.results.predict.errors import Seen, depends_on_sigma, require_scales
 from vbglmm.results.predict.joint import uses_joint_draws
 from vbglmm.results.predict.responses import missing_responses
@@ -66,7 +67,8 @@ class PredictionMethods(FitState):
 
         has_smooth = any(grouping.is_smooth for grouping in self._specification.groupings)
         uses_effects = depends_on_effects(self._parameters, kind) and (effects == "conditional" or has_smooth)
-        predictor = Predictor(self._posterior, self._moments, seed, uses_effects=uses_effects)
+        moments = self._moments or drawn_moments(self._posterior, self.nobs, uses_effects=uses_effects)
+        predictor = Predictor(self._posterior, moments, seed, uses_effects)
         return predictor.predict(design, kind, effects, tail_probabilities(prob), back)
 
     def _retransformation(self) -> Retransformation:

@@ -1,4 +1,4 @@
-"""Predictions from a family whose parameters differ by row, and so must be drawn together with η."""
+"""Draws of a family's parameters in each row, and what follows from them together with draws of η."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats
+from vbglmm._util.normal_rules import hermite_rules
 from vbglmm.errors import VbglmmError
 from vbglmm.families import Family
 from vbglmm.families.base import Auxiliary
@@ -21,12 +22,11 @@ from vbglmm.results.predict.distributions import (
     FAR_TAIL,
     SampledDistribution,
     average_mean,
-    hermite_rules,
     inverse_link,
     is_unstable,
 )
-from vbglmm.results.predict.observations import simulated_ends
 from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.predict.trials import binary_ends, is_binary, trials_and_weights
 
 # The kinds of prediction that are a parameter of the family: its place, and the map to what is reported.
 PARAMETER_KINDS: dict[str, tuple[int, Callable[[Floats], Floats]]] = {
@@ -92,14 +92,23 @@ class RowParameters:
         return SampledDistribution(eta, drawn.centre + (eta - drawn.eta), drawn.spread).mean_summary(family, tails)
 
     def response_summary(self, eta: Floats, means: Floats, sizes: Floats, tails: Floats, seed: int) -> Floats:
-        """As in `observations`, from draws of η and the summaries of the mean."""
-        family, ones, eta = self.family, np.ones(len(sizes)), self.family.link.bounded(eta)
-        trials, weights = (sizes, ones) if family.support.has_trials else (ones, sizes)
+        """(n, 4) summaries of a new observation, from draws of η and the summaries of the mean."""
+        family, eta = self.family, self.family.link.bounded(eta)
+        trials, weights = trials_and_weights(family, sizes)
         noise = family.total_variance(family.mean(eta), self.values, trials[:, None])
         wild = is_unstable(noise)
         noise[wild] = np.minimum(noise[wild], quantiles(noise[wild], np.array([1.0 - FAR_TAIL])))
         sd = np.sqrt((trials * means[:, 1]) ** 2 + noise.mean(axis=1) / weights)
-        ends = simulated_ends(family, eta, self.values, trials, weights, tails, seed)
+        ends = binary_ends(means[:, 0], tails)
+        # Every row starts from the same random state, so its result does not depend on the other rows.
+        generator = np.random.default_rng([seed, 1])
+        start = generator.bit_generator.state
+        ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
+        by_row = [np.broadcast_to(each, eta.shape) for each in self.values]
+        for row in np.flatnonzero(~is_binary(family, trials)):
+            own = [each[row] for each in by_row]
+            generator.bit_generator.state = start
+            ends[row] = np.sort(family.sample(generator, eta[row], own, trials[row], weights[row]))[ranks]
         return np.column_stack([trials * means[:, 0], sd, ends])
 
     def average_mean(self, eta: Floats, variance: Floats) -> Floats:
@@ -150,6 +159,12 @@ class EffectSlopes:
         factors = zip(parameters.variance.to_user, effects.pattern.spans, effects.pattern.shapes, strict=True)
         by_factor = [to_user @ effects.slope[span].reshape(*shape, -1) for to_user, span, shape in factors]
         return parameters.fixed.to_user @ self.posterior.population.beta_slope, by_factor
+
+    def covariances_with(self, deviations: Floats) -> tuple[Floats, list[Floats]]:
+        """Those of β, (p, c), and of each factor's effects, (levels, u, c), with centred functions of θ, (draws, c)."""
+        with_theta = self.theta.T @ deviations / len(deviations)
+        of_beta, by_factor = self._slopes
+        return of_beta @ with_theta, [np.tensordot(own, with_theta, 1) for own in by_factor]
 
     def tie(self, drawn: SampledDistribution, rows: PredictorRows) -> SampledDistribution:
         """From draws of η that are independent of θ's, ones with the same mean and variance that move with them."""

@@ -35,6 +35,15 @@ def probability_summary(own: RowParameters, eta: Floats, tails: Floats) -> Float
     return np.stack(levels, axis=2).reshape(len(eta), -1)
 
 
+def score_summary(probabilities: Floats, levels: pd.Index, tails: Floats) -> Floats:
+    """(n, 4) summaries of a new observation's score, from those of the probabilities of the ordered `levels`."""
+    chances, scores = probabilities[:, : len(levels)], scores_of(levels)
+    mean = chances @ scores
+    sd = np.sqrt(np.sum(chances * (scores - mean[:, None]) ** 2, axis=1))
+    ends = scores[(np.cumsum(chances[:, :-1], axis=1)[:, :, None] < tails).sum(axis=1)]
+    return np.column_stack([mean, sd, np.where(np.isnan(mean)[:, None], np.nan, ends)])
+
+
 def without_intercept(rows: PredictorRows) -> PredictorRows:
     """The rows of the linear predictor that users see, whose intercept is in the thresholds."""
     return replace(rows, X=sparse.hstack([sparse.csr_array((len(rows), 1)), rows.X[:, 1:]], format="csr"))

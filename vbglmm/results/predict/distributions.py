@@ -1,38 +1,21 @@
-"""The posterior of the linear predictor η of some rows, held as moments or as draws, and what follows from it."""
+"""The posterior of the linear predictor η of some rows, held as draws, and what follows from it."""
 
-import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm._util.arrays import Booleans, Floats
+from vbglmm._util.normal_rules import hermite_rules
 from vbglmm.errors import PoleWarning, warn
 from vbglmm.families import Family
-from vbglmm.posterior.marginals import quantiles, skewed
-from vbglmm.results.intervals import summarise, summarise_moments
+from vbglmm.posterior.marginals import quantiles
+from vbglmm.results.intervals import summarise
 from vbglmm.results.predict.retransformation import Retransformation
 
-_SD_LIMITS = np.array([0.25, 0.7, 1.4, 2.5, 5.0])
-_NODE_COUNTS = (4, 7, 14, 32, 100, 250)  # about four digits for a logistic curve, up to each limit of the SD
 FAR_TAIL = 0.005
 FAR_SCORE = float(-special.ndtri(FAR_TAIL))
 _TAIL_SHARE = 1 / 3  # a mean is unstable when the far tail holds more of it than this
-
-
-@functools.cache
-def _hermite(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = special.roots_hermitenorm(count)
-    kept = (weights > 1e-60) | (count < 50)
-    return nodes[kept], weights[kept] / weights.sum()
-
-
-def hermite_rules(sd: Floats) -> Iterator[tuple[Integers, Floats, Floats]]:
-    """Split rows by their SD, and give each set of rows the Gauss-Hermite nodes and weights that it needs."""
-    band = np.searchsorted(_SD_LIMITS, sd)
-    for number in np.flatnonzero(np.bincount(band)):
-        yield np.flatnonzero(band == number), *_hermite(_NODE_COUNTS[number])
 
 
 def inverse_link(family: Family, eta: Floats) -> Floats:
@@ -53,38 +36,6 @@ def average_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
             w * family.link.inverse(middle + x * spread) for x, w in zip(nodes[used], weights[used], strict=True)
         )
     return average.reshape(eta.shape)
-
-
-@dataclass(frozen=True)
-class MomentDistribution:
-    """η by its mean, SD and skewness, (n,) each."""
-
-    mean: Floats
-    sd: Floats
-    skewness: Floats
-
-    def take(self, rows: Integers | Booleans) -> "MomentDistribution":
-        return MomentDistribution(self.mean[rows], self.sd[rows], self.skewness[rows])
-
-    def at(self, scores: Floats) -> Floats:
-        """η at some normal scores, (len(scores), n)."""
-        standard = skewed(scores[:, None], self.skewness) if self.skewness.any() else scores[:, None]
-        return self.mean + self.sd * standard
-
-    def link_summary(self, tails: Floats) -> Floats:
-        """(n, 4) summaries of η."""
-        return summarise_moments(self.mean, self.sd, self.skewness, tails)
-
-    def mean_summary(self, family: Family, tails: Floats) -> tuple[Floats, int]:
-        """(n, 4) summaries of μ, and how many rows have an unstable mean, which none does here."""
-        summary = self.link_summary(tails)
-        if not family.link.is_linear:
-            summary[:, 2:] = inverse_link(family, summary[:, 2:])
-            for rows, nodes, weights in hermite_rules(self.sd):
-                values = inverse_link(family, self.take(rows).at(nodes))
-                summary[rows, 0] = mean = weights @ values
-                summary[rows, 1] = np.sqrt(weights @ (values - mean) ** 2)
-        return summary, 0
 
 
 @dataclass(frozen=True)

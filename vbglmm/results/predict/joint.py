@@ -21,9 +21,13 @@ def uses_joint_draws(posterior: Posterior, nobs: int) -> bool:
     For a variational posterior, three moments do as well as thousands of draws, unless a poorly known variance makes
     the tails heavy.
     """
-    if not isinstance(posterior, MixturePosterior):
-        return True
-    is_small = nobs <= _SMALL_ROWS and posterior.effects.pattern.size <= _SMALL_UNKNOWNS
+    return not isinstance(posterior, MixturePosterior) or may_have_heavy_tails(posterior, nobs)
+
+
+def may_have_heavy_tails(posterior: Posterior, nobs: int) -> bool:
+    """Whether a fit is small, and has a poorly known variance."""
+    unknowns = posterior.effect_count + len(posterior.parameters.fixed.names)
+    is_small = nobs <= _SMALL_ROWS and unknowns <= _SMALL_UNKNOWNS
     return is_small and bool(_is_poorly_known(posterior).any())
 
 

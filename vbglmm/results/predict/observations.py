@@ -1,121 +1,144 @@
-"""The predictive distribution of a new observation: the family's noise on top of the distribution of η."""
+"""A new observation by quadrature: the family's noise on top of the distribution of a row's predictors."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from vbglmm._util.arrays import Floats, Integers
 from vbglmm.families import Family
-from vbglmm.families.base import Auxiliary
+from vbglmm.families.links import IDENTITY, LOG, LOGIT
 from vbglmm.results.intervals import summarise_moments
-from vbglmm.results.predict.distributions import MomentDistribution, SampledDistribution, inverse_link
+from vbglmm.results.predict.distributions import inverse_link
+from vbglmm.results.predict.quadrature import Predictors, Rule, rules
+from vbglmm.results.predict.quantities import Reading
+from vbglmm.results.predict.trials import binary_ends, is_binary, trials_and_weights
 
 _MAX_STEPS = 400
+_FINEST = 6  # halvings of the step between the nodes along η
 
 
 def needs_draws(family: Family) -> bool:
-    """Whether a family's new observations must be simulated. `Family.distribution` knows no weights."""
+    """Whether a family's new observations must be simulated. Only a Gaussian's `sigma` can carry a row's weight."""
     return family.is_predicted_by_draws or (family.weights_are_precisions and not family.is_quadratic)
 
 
-def response_summary(
-    family: Family,
-    predictor: MomentDistribution | SampledDistribution,
-    means: Floats,
-    draws: Floats,
-    sizes: Floats,
-    tails: Floats,
-    seed: int,
-) -> Floats:
-    """(n, 4) summaries of a new observation, from those of μ and from draws of the family's parameters, (k, draws).
+def response_summary(reading: Reading, predictors: Predictors, reaches: Floats, sizes: Floats, tails: Floats) -> Floats:
+    """(n, 4) summaries of a new observation, from the moments and the `reaches` of the inputs that it reads.
 
-    `sizes` holds each row's trials for a binomial, its weight for a Gaussian, and ones otherwise.
+    `sizes` are the rows' `observation_sizes`.
     """
-    ones = np.ones(len(sizes))
-    trials, weights = (sizes, ones) if family.support.has_trials else (ones, sizes)
-    # The noise variance is quadratic in μ, so two points average it exactly.
-    auxiliary = family.average_auxiliary(draws)
-    mean, sd = means[:, 0], means[:, 1]
-    below, above = (family.total_variance(mean + side * sd, auxiliary, trials) for side in (-1.0, 1.0))
-    noise = np.maximum(below + above, 0.0) / 2
-    summary = np.empty_like(means)
-    summary[:, 0], summary[:, 1] = trials * mean, np.sqrt((trials * sd) ** 2 + noise / weights)
-    if family.is_quadratic and isinstance(predictor, MomentDistribution):
-        return summarise_moments(mean, summary[:, 1], predictor.skewness * (sd / summary[:, 1]) ** 3, tails)
-    binary = (trials == 1.0) & family.support.has_trials
-    summary[binary, 2:], rest = 1.0 - mean[binary, None] < tails, ~binary
-    if isinstance(predictor, SampledDistribution):
-        summary[rest, 2:] = simulated_ends(
-            family, family.link.bounded(predictor.eta[rest]), draws, trials[rest], weights[rest], tails, seed
-        )
-    else:
-        summary[rest, 2:] = _integrated_ends(family, predictor.take(rest), auxiliary, trials[rest], tails)
+    family = reading.family
+    trials, weights = trials_and_weights(family, sizes)
+    summary = np.empty((len(sizes), 4))
+    for rows, rule in rules(reaches):
+        values = predictors.take(rows).at(rule.first, rule.others)
+        auxiliary = reading.auxiliary(values)
+        expected = trials[rows] * reading.mean(values)
+        noise = family.total_variance(inverse_link(family, values[0]), auxiliary, trials[rows]) / weights[rows]
+        summary[rows, 0] = mean = rule.average(expected)
+        summary[rows, 1] = np.sqrt(rule.average((expected - mean) ** 2 + noise))
+    if family.is_quadratic and family.is_location and len(reading.inputs) == 1:
+        skewness = predictors.skewness[0] * (predictors.sd[0] / summary[:, 1]) ** 3
+        return summarise_moments(summary[:, 0], summary[:, 1], skewness, tails)
+
+    summary[:, 2:] = binary_ends(summary[:, 0], tails)
+    rest = np.flatnonzero(~is_binary(family, trials))
+    predictors, reaches = predictors.take(rest), reaches[:, rest]
+    halvings = _halvings(reading, predictors, reaches[0], trials[rest], weights[rest])
+    for rows, rule in rules(reaches, halvings, _trapezoid_rule):
+        own = rest[rows]
+        mixture = _Mixture.of(reading, predictors.take(rows), rule, trials[own], weights[own])
+        for end, tail in enumerate(tails):
+            summary[own, 2 + end] = mixture.quantile(tail, summary[own, 0], summary[own, 1])
     return summary
 
 
-def simulated_ends(
-    family: Family, eta: Floats, draws: Auxiliary, trials: Floats, weights: Floats, tails: Floats, seed: int
-) -> Floats:
-    """Every row starts from the same random state, so its result does not depend on the other rows."""
-    generator = np.random.default_rng([seed, 1])
-    start, ends = generator.bit_generator.state, np.empty((len(eta), 2))
-    ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
-    by_row = [np.broadcast_to(each, eta.shape) for each in draws]
-    for row in range(len(eta)):
-        own = [each[row] for each in by_row]
-        generator.bit_generator.state = start
-        ends[row] = np.sort(family.sample(generator, eta[row], own, trials[row], weights[row]))[ranks]
-    return ends
+def _halvings(reading: Reading, predictors: Predictors, reach: Floats, trials: Floats, weights: Floats) -> Integers:
+    """How often to halve the step along η. It must be fine where the noise is small beside η's own spread."""
+    family = reading.family
+    auxiliary = reading.auxiliary(list(predictors.mean))
+    middle = inverse_link(family, predictors.mean[0])
+    move = np.abs(inverse_link(family, predictors.mean[0] + predictors.sd[0]) - middle)
+    # Extra zeros widen an observation without smoothing the rest of its distribution.
+    variance = family.plain.variance(middle, auxiliary[:-1] if family.has_zeros else auxiliary)
+    noise = np.sqrt(variance / (np.maximum(trials, 1.0) * weights))
+    ratio = np.maximum(move / np.maximum(noise, 1e-300), reach)
+    return np.clip(np.ceil(np.log2(np.hypot(1.0, ratio)) - 0.2), 0, _FINEST).astype(np.int64)
 
 
-def _integrated_ends(
-    family: Family, predictor: MomentDistribution, auxiliary: list[float], trials: Floats, tails: Floats
-) -> Floats:
-    """Solve E[P(Y ≤ y | η)] = tail. The trapezoid rule takes more nodes where the noise is small beside η's spread."""
-    middle, above = inverse_link(family, predictor.mean), inverse_link(family, predictor.mean + predictor.sd)
-    noise = np.sqrt(family.variance(middle, auxiliary) / np.maximum(trials, 1.0))
-    ratio = np.maximum((above - middle) / np.maximum(noise, 1e-300), predictor.sd)
-    refinement = np.clip(np.ceil(np.log2(np.hypot(1.0, ratio)) - 0.2), 0, 6).astype(np.int64)
-    ends = np.empty((len(trials), 2))
-    for level in np.unique(refinement):
-        scores = np.linspace(-5.0, 5.0, 8 * 2**level + 1)
-        chosen = np.flatnonzero(refinement == level)
-        for rows in np.array_split(chosen, 1 + len(chosen) * len(scores) // (1 << 20)):
-            means, weights = inverse_link(family, predictor.take(rows).at(scores)), special.softmax(-0.5 * scores**2)
-            for end, tail in enumerate(tails):
-                ends[rows, end] = _quantile(family, means, weights, auxiliary, trials[rows], tail)
-    return ends
+def _trapezoid_rule(halvings: int) -> tuple[Floats, Floats]:
+    scores = np.linspace(-5.0, 5.0, 8 * 2**halvings + 1)
+    return scores, special.softmax(-0.5 * scores**2)
 
 
-def _quantile(
-    family: Family, means: Floats, weights: Floats, auxiliary: list[float], trials: Floats, tail: float
-) -> Floats:
-    """A quantile of each column's mixture over `means`, (nodes, n). A measurement is sought on the link's scale."""
-    counts, distribution = family.support.is_discrete, family.distribution
+@dataclass(frozen=True)
+class _Mixture:
+    """For each of n rows, a `family` at the nodes of a `rule`. The last axis of every array runs over the rows."""
 
-    def excess(points: Floats, rows: Integers) -> Floats:
-        y = np.maximum(points, 0.0) if counts else inverse_link(family, points)
-        below = weights @ distribution(y, means[:, rows], auxiliary, trials[rows])
-        return np.where(counts & (points < 0.0), 0.0, below) - tail
+    family: Family
+    rule: Rule
+    means: Floats
+    auxiliary: list[Any]
+    trials: Floats
 
-    mean = weights @ means
-    sd = np.sqrt(trials**2 * (weights @ (means - mean) ** 2) + trials * (weights @ family.variance(means, auxiliary)))
-    if not counts:
-        start = family.predictor(np.clip(mean, *family.link.limits))
-        step = np.clip(
-            sd / np.maximum(inverse_link(family, start + 0.5) - inverse_link(family, start - 0.5), 1e-300), 1e-12, 5.0
-        )
-        return inverse_link(family, _search(excess, start + special.ndtri(tail) * step, step / 2, whole=False))
-    start = np.floor(np.maximum(trials * mean + special.ndtri(tail) * sd, 0.0))
-    return _search(excess, start, np.ceil(0.2 * sd + 1e-9), whole=True)
+    @classmethod
+    def of(cls, reading: Reading, predictors: Predictors, rule: Rule, trials: Floats, weights: Floats) -> "_Mixture":
+        family = reading.family
+        values = predictors.at(rule.first, rule.others)
+        auxiliary = reading.auxiliary(values)
+        if family.weights_are_precisions:
+            auxiliary[0] = auxiliary[0] / np.sqrt(weights)
+        return cls(family, rule, inverse_link(family, values[0]), auxiliary, trials)
+
+    def distribution(self, y: Floats, rows: Integers) -> Floats:
+        """P(Y ≤ y), with a y for each of some rows."""
+        auxiliary = [own[..., rows] if np.ndim(own) else own for own in self.auxiliary]
+        return self.rule.average(self.family.distribution(y, self.means[..., rows], auxiliary, self.trials[rows]))
+
+    def quantile(self, tail: float, mean: Floats, sd: Floats) -> Floats:
+        """Each row's, (n,). The search starts from that of a normal with the mixture's `mean` and `sd`."""
+        if not self.family.support.is_discrete:
+            return self._quantile_of_measurement(tail, mean, sd)
+
+        def excess(points: Floats, rows: Integers) -> Floats:
+            return np.where(points < 0.0, 0.0, self.distribution(np.maximum(points, 0.0), rows)) - tail
+
+        start = np.floor(np.maximum(mean + special.ndtri(tail) * sd, 0.0))
+        return _search(excess, start, np.ceil(0.2 * sd + 1e-9), whole=True)
+
+    def _quantile_of_measurement(self, tail: float, mean: Floats, sd: Floats) -> Floats:
+        """It is sought on a scale that has no limits, unless it lies in a mass at 0 or at 1."""
+        family = self.family
+        is_bounded = family.link.latent_variance is not None
+        scale = IDENTITY if family.is_location else LOGIT if is_bounded else LOG
+        found = np.full(len(mean), np.nan)
+        every = np.arange(len(mean))
+        if family.support.has_zero_mass:
+            found[self.distribution(np.zeros(len(mean)), every) >= tail] = 0.0
+            if is_bounded:
+                found[self.distribution(np.full(len(mean), scale.limits[1]), every) < tail] = 1.0
+        sought = np.flatnonzero(np.isnan(found))
+
+        def excess(points: Floats, rows: Integers) -> Floats:
+            return self.distribution(scale.inverse(scale.bounded(points)), sought[rows]) - tail
+
+        start, step = scale.forward(np.clip(mean[sought], *scale.limits)), sd[sought]
+        if not scale.is_linear:
+            slope = scale.inverse(start + 0.5) - scale.inverse(start - 0.5)
+            step = np.clip(step / np.maximum(slope, 1e-300), 1e-12, 5.0)
+        points = _search(excess, start + special.ndtri(tail) * step, step / 2, whole=False)
+        found[sought] = scale.inverse(scale.bounded(points))
+        return found
 
 
 def _search(excess: Callable[[Floats, Integers], Floats], start: Floats, step: Floats, whole: bool) -> Floats:
     """The first point where each rising function reaches zero: stride out from `start` to a bracket, then halve it."""
     low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
     under, over = np.full(len(start), -1.0), np.ones(len(start))
-    tolerance = np.maximum(1.0, 1e-9 * step) if whole else step / 16
+    tolerance = np.maximum(1.0, 1e-9 * step) if whole else step / 15  # not a 16th, at which rounding would decide
     rows, points = np.arange(len(start)), start
     for number in range(_MAX_STEPS):
         values = excess(points, rows)

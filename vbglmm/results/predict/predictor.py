@@ -1,9 +1,13 @@
 """Summaries of the linear predictor, the mean or a new observation, row by row.
 
+Every kind of prediction, in every family, is a function of a few *inputs* of its row: η, and whatever else the family
+reads. It is found by quadrature over their moments. Rows that those do not describe are drawn instead.
+
 A row's result depends on the posterior, the seed and that row alone, so any subset of rows gets the same numbers.
 """
 
-import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,270 +15,182 @@ import pandas as pd
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.errors import UnstableMeanWarning, warn
-from vbglmm.families.wrappers.base import ByRow
+from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.formula import Design
 from vbglmm.posterior import Posterior
-from vbglmm.posterior.marginals import WARP_GRID, skewed
-from vbglmm.results.intervals import SAMPLE_SIZE, make_generator, table
-from vbglmm.results.predict.by_row import PARAMETER_KINDS, EffectSlopes, RowParameters
-from vbglmm.results.predict.categories import levels_of, probability_columns, probability_summary, without_intercept
-from vbglmm.results.predict.crossing import held_positive, warn_of_crossing
-from vbglmm.results.predict.distributions import (
-    FAR_SCORE,
-    FAR_TAIL,
-    MomentDistribution,
-    SampledDistribution,
-    warn_of_pole,
-)
+from vbglmm.results.intervals import table
+from vbglmm.results.predict.categories import levels_of, probability_columns, score_summary, without_intercept
+from vbglmm.results.predict.crossing import warn_of_crossing
+from vbglmm.results.predict.distributions import FAR_TAIL, warn_of_pole
+from vbglmm.results.predict.drawn_moments import DrawnMoments
 from vbglmm.results.predict.estimability import blank_inestimable
-from vbglmm.results.predict.joint import CentredDraws
+from vbglmm.results.predict.inputs import Input, InputMoments, LinearMoments
 from vbglmm.results.predict.moments import PredictorMoments
 from vbglmm.results.predict.observations import needs_draws, response_summary
-from vbglmm.results.predict.related import forecasts
+from vbglmm.results.predict.quadrature import Predictors, can_integrate
+from vbglmm.results.predict.quantities import PerUnit, Quantities
 from vbglmm.results.predict.retransformation import Retransformation
-from vbglmm.results.predict.rows import (
-    PredictorRows,
-    effect_covariances,
-    even_normals,
-    observation_sizes,
-    on_all_rows,
-    quadratic_forms,
-)
+from vbglmm.results.predict.rows import PredictorRows, observation_sizes, on_all_rows
+from vbglmm.results.predict.sampled import Faults, RowSampler
 
-_SAMPLED_ROWS, _MOMENT_ROWS = 32, 1 << 14  # at once, so that the arrays stay in cache
-_STEADY = 0.15  # a variance whose relative uncertainty is below this leaves a row's η near enough to normal
-_MISFIT = 0.05  # in SDs: how far a skewed direction of β may move a quantile from where three moments put it
+_DRAWN_VALUES, _INTEGRATED_ROWS = 1 << 17, 1 << 13  # at once, so that the arrays stay in the cache
 
 
-class Predictor:
-    """Predicts from one posterior with one seed.
+class _Request(NamedTuple):
+    """A `kind` of prediction for some `rows`, which have these `sizes`, (n,), and the `tails` of its intervals.
 
-    With `moments` None, it applies joint draws of all the parameters to the rows. Otherwise it computes three moments
-    of each row's η, and draws η only for rows that those do not describe: the ones that rest on a strongly skewed
-    coefficient, or have an unseen group from a factor whose variance is poorly known, or are at new places.
-
-    A sampled fit may hold its effects at only a few draws. Each of those is then repeated, with fresh noise and fresh
-    effects for unseen groups. Without `uses_effects`, draws of β and θ alone serve instead.
+    `back` is a curve to the original scale.
     """
 
-    def __init__(
-        self, posterior: Posterior, moments: PredictorMoments | None, seed: int, *, uses_effects: bool = True
-    ) -> None:
-        self.moments, self.seed, self.family = moments, seed, posterior.parameters.family
-        generator, variance = make_generator(seed), posterior.parameters.variance
-        if moments is None:
-            if uses_effects or posterior.distinct_joint_draws >= SAMPLE_SIZE:
-                beta, theta, effects = CentredDraws.of(posterior, generator)
-            else:
-                beta, theta, effects = CentredDraws.without_effects(posterior, SAMPLE_SIZE, generator)
-            self.joint = beta, effects
-            self.repeats = math.ceil(SAMPLE_SIZE / len(theta))
-            theta = np.tile(theta, (self.repeats, 1))
-        else:
-            theta = posterior.draw_population(SAMPLE_SIZE, generator)[1]
-            self.normal, *scores = even_normals(generator, 1 + len(moments.skew_correction.tables), SAMPLE_SIZE)
-            skewed_scores = [
-                np.interp(z, WARP_GRID, each) for z, each in zip(scores, moments.skew_correction.tables, strict=True)
-            ]
-            self.skewed_scores = np.reshape(skewed_scores, (len(skewed_scores), SAMPLE_SIZE))
-            self.slopes = EffectSlopes(moments.posterior, theta)
-        self.auxiliary, self.covariances = variance.auxiliary_values(theta), effect_covariances(posterior, theta)
-        self.variance, self.theta = variance, variance.hold(theta)
-        # One new group stands for all: a row's summary does not depend on which other rows share its effect.
-        self.new_effects = []
-        for root in variance.user_roots(theta):
-            new = np.einsum("sij,js->is", root, even_normals(generator, root.shape[1], len(theta)))
-            self.new_effects.append(new - new.mean(axis=1, keepdims=True))
+    rows: PredictorRows
+    kind: str
+    sizes: Floats
+    tails: Floats
+    back: Retransformation | None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Predicts from one posterior with one seed. With `moments` None, every row is drawn.
+
+    Without `uses_effects`, the rows have no fitted effect.
+    """
+
+    posterior: Posterior
+    moments: PredictorMoments | DrawnMoments | None
+    seed: int
+    uses_effects: bool = True
 
     def predict(
         self, design: Design, kind: str, effects: str, tails: Floats, back: Retransformation | None = None
     ) -> pd.DataFrame:
         """The summaries of a design's rows, on its table's index. `back` takes them to the original scale."""
-        rows, line = PredictorRows.of(design, effects), None if back is None else back.affine
-        curved = back is not None and line is None
-        sizes = observation_sizes(design) if kind == "response" or (curved and kind == "mean") else np.ones(len(rows))
-        lacking = np.isnan(sizes)
-        differs = self.family.has_zeros if kind == "mean" else kind == "response" and isinstance(self.family, ByRow)
-        differs = differs or ((self.family.has_shifted_mean or self.family.link.needs_positive) and kind != "link")
-        differs = differs or (kind == "response" and not self.family.has_quadratic_variance)
-        differs = differs or rows.predictors is not None
-        if (levels := levels_of(design.specification)) is not None and kind == "mean":
-            return self._probabilities(design, rows, levels, tails)
-        if self.family.support.is_ordered and kind == "link":
+        rows = PredictorRows.of(design, effects)
+        if (levels := levels_of(design.specification)) is not None and kind != "link":
+            summary = self._summarise(_Request(rows, "mean", np.ones(len(rows)), tails, None), len(levels))
+            blank_inestimable(design, summary)
+            if kind == "response":
+                return table(on_all_rows(design, score_summary(summary, levels, tails)), design.index)
+            return pd.DataFrame(on_all_rows(design, summary), design.index, probability_columns(levels), copy=False)
+
+        if self.posterior.parameters.family.support.is_ordered:
             rows = without_intercept(rows)
-        if back is not None and curved:
-            summary, unstable = self._retransform(rows, kind, np.where(lacking, 1.0, sizes), tails, back)
-        elif differs or kind in PARAMETER_KINDS:
-            summary, unstable = self._summarise_by_row(rows, kind, np.where(lacking, 1.0, sizes), tails)
-        else:
-            summary, unstable = self._summarise(rows, kind, np.where(lacking, 1.0, sizes), tails)
+        line = None if back is None else back.affine
+        curve = back if line is None else None
+        needs_sizes = kind == "response" or (curve is not None and kind == "mean")
+        sizes = observation_sizes(design) if needs_sizes else np.ones(len(rows))
+        summary = self._summarise(_Request(rows, kind, np.nan_to_num(sizes, nan=1.0), tails, curve), 1)
         if line is not None:
             summary[:, [0, 2, 3]] = line.slope * summary[:, [0, 2, 3]] + line.shift
-            summary[:, 1], summary[:, 2:] = abs(line.slope) * summary[:, 1], np.sort(summary[:, 2:], axis=1)
-        summary[lacking] = np.nan
+            summary[:, 1] *= abs(line.slope)
+            summary[:, 2:].sort(axis=1)
+        summary[np.isnan(sizes)] = np.nan
         blank_inestimable(design, summary)
         if kind == "response" and design.specification.encoding.weights_are_trials:
             summary /= np.where(sizes > 0.0, sizes, np.nan)[:, None]
-        if unstable:
+        return table(on_all_rows(design, summary), design.index)
+
+    def _summarise(self, request: _Request, columns: int) -> Floats:
+        """Each statistic for each of so many `columns`, (n, 4 columns)."""
+        count = len(request.rows)
+        summary = np.empty((count, 4 * columns))
+        is_left = self._integrate(request, summary.reshape(count, 4, columns))
+        if is_left.any():
+            self._warn(self._draw(request, np.flatnonzero(is_left), summary), count)
+        return summary
+
+    def _integrate(self, request: _Request, summary: Floats) -> Booleans:
+        """Fill the `summary`, (n, 4, columns), by quadrature, and say which rows that has left."""
+        rows, kind = request.rows, request.kind
+        parameters = self.posterior.parameters
+        is_left = np.ones(len(rows), dtype=bool)
+        # A curve's parameters have no units by which to choose a rule.
+        if self.moments is None or not len(rows) or NONLINEAR in parameters.family.arguments:
+            return is_left
+        moments = InputMoments(self.posterior, self.moments, self.seed)
+        quantities = Quantities(parameters, moments, rows)
+        reading = quantities.reading(is_observed=True) if kind == "response" else None
+        if reading is not None and (request.back is not None or needs_draws(reading.family)):
+            return is_left
+        columns = quantities.of_kind(kind, request.back) if reading is None else []
+
+        def fill(start: int) -> None:
+            span = slice(start, start + _INTEGRATED_ROWS)
+            chunk = _Chunk.of(moments, rows, span)
+            if reading is not None:
+                near, predictors, reaches = chunk.described(reading.inputs, quantities.per_unit, may_turn=False)
+                summary[near, :, 0] = response_summary(reading, predictors, reaches, request.sizes[near], request.tails)
+            first = 0
+            for quantity in columns:
+                near, predictors, reaches = chunk.described(quantity.inputs, quantity.per_unit, may_turn=True)
+                found = quantity.summarise(predictors, reaches, request.sizes[near], request.tails)
+                summary[near, :, first : first + quantity.columns] = found
+                first += quantity.columns
+            is_left[span] = chunk.is_left | ~np.isfinite(summary[span]).all(axis=(1, 2))
+
+        parallel_map(fill, range(0, len(rows), _INTEGRATED_ROWS))
+        return is_left
+
+    def _draw(self, request: _Request, chosen: Integers, summary: Floats) -> Faults:
+        """Fill some rows of the `summary` by draws."""
+        rows, kind = request.rows, request.kind
+        sampler = RowSampler(
+            self.posterior,
+            self.moments if isinstance(self.moments, PredictorMoments) else None,
+            self.seed,
+            uses_effects=self.uses_effects,
+            need_noise=kind == "response" or bool(rows.unseen()),
+        )
+
+        def fill(part: Integers) -> Faults:
+            arguments = kind, request.sizes[part], request.tails, request.back
+            summary[part], faults = sampler.summarise(rows.take(part), *arguments)
+            return faults
+
+        step = max(_DRAWN_VALUES // len(sampler.theta), 16)
+        faults = parallel_map(fill, [chosen[start : start + step] for start in range(0, len(chosen), step)])
+        return Faults(*np.sum(faults, axis=0).tolist())
+
+    def _warn(self, faults: Faults, count: int) -> None:
+        warn_of_pole(faults.near_pole, count, "rows")
+        if faults.crossing:
+            warn_of_crossing(self.posterior.parameters.family.link, f"{faults.crossing:,} of {count:,} rows")
+        if faults.unstable:
             warn(
-                f"For {unstable:,} of {len(rows):,} rows the posterior's far upper tail rules the mean, as happens "
+                f"For {faults.unstable:,} of {count:,} rows the posterior's far upper tail rules the mean, as happens "
                 "on a log scale with few groups or little data. Their mean and sd are computed with the top "
                 f'{FAR_TAIL:.1%} pulled in. Rely on lower and upper, or use kind="link".',
                 UnstableMeanWarning,
             )
-        return table(on_all_rows(design, summary), design.index)
 
-    def _probabilities(self, design: Design, rows: PredictorRows, levels: pd.Index, tails: Floats) -> pd.DataFrame:
-        """Those of each level of the response."""
-        summary = np.empty((len(rows), 4 * len(levels)))
 
-        def fill(start: int) -> None:
-            span = slice(start, start + _SAMPLED_ROWS)
-            drawn, own = self._with_parameters(rows.take(span))
-            summary[span] = probability_summary(own, drawn.eta, tails)
+@dataclass
+class _Chunk:
+    """Some `rows`, with their `numbers` among all. `is_left` marks those that any inputs have failed to describe."""
 
-        parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS))
-        blank_inestimable(design, summary)
-        return pd.DataFrame(on_all_rows(design, summary), design.index, probability_columns(levels), copy=False)
+    moments: InputMoments
+    rows: PredictorRows
+    numbers: Integers
+    linear: LinearMoments
+    is_left: Booleans
 
-    def _with_parameters(
-        self, rows: PredictorRows, *, is_tied: bool = True
-    ) -> tuple[SampledDistribution, RowParameters]:
-        """Draws of η and the family's parameters. An η drawn from its moments is joint with those if it `is_tied`."""
-        if rows.predictors is not None:
-            eta, columns = rows.combined(self.family, lambda own: self._by_draws(own).eta)
-            return SampledDistribution(eta, eta, 0.0), RowParameters.of(self.family, self.auxiliary, columns)
-        drawn = self._by_draws(rows)
-        if self.moments is not None and is_tied:
-            drawn = self.slopes.tie(drawn, rows)
-        return drawn, RowParameters.of(self.family, self.auxiliary, rows.columns)
+    @classmethod
+    def of(cls, moments: InputMoments, rows: PredictorRows, span: slice) -> "_Chunk":
+        own = rows.take(span)
+        numbers = span.start + np.arange(len(own))
+        return cls(moments, own, numbers, moments.linear(own), np.zeros(len(own), dtype=bool))
 
-    def _retransform(
-        self, rows: PredictorRows, kind: str, weights: Floats, tails: Floats, back: Retransformation
-    ) -> tuple[Floats, int]:
-        """As `_summarise`, through a curve. The mean then depends on `sigma` as well as on η, so every row is drawn."""
-        summary, poles = np.empty((len(rows), 4)), np.zeros(len(rows), dtype=bool)
-        normal = even_normals(np.random.default_rng([self.seed, 1]), 1, self.auxiliary.shape[1])[0]
-
-        def fill(start: int) -> int:
-            span = slice(start, start + _SAMPLED_ROWS)
-            distribution, own = self._with_parameters(rows.take(span), is_tied=False)
-            noise = own.noise / weights[span, None]
-            summary[span], unstable = distribution.original_summary(back, kind, noise, normal, tails)
-            if back.has_pole:
-                sd = np.sqrt(distribution.eta.var(axis=1) + noise.mean(axis=1) * (kind != "link"))
-                poles[span] = back.nears_pole(distribution.centre.mean(axis=1), FAR_SCORE * sd)
-            return unstable
-
-        unstable = sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
-        warn_of_pole(int(poles.sum()), len(rows), "rows")
-        return summary, unstable
-
-    def _summarise(self, rows: PredictorRows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
-        """(n, 4) summaries, and the number of rows with an unstable mean. `sizes` is as in `response_summary`."""
-        summary, sampled = np.empty((len(rows), 4)), np.ones(len(rows), dtype=bool)
-
-        def fill(part: Integers, distribution: MomentDistribution | SampledDistribution) -> int:
-            values, unstable = (
-                (distribution.link_summary(tails), 0)
-                if kind == "link"
-                else distribution.mean_summary(self.family, tails)
-            )
-            if kind == "response":
-                values = response_summary(
-                    self.family, distribution, values, self.auxiliary, sizes[part], tails, self.seed
-                )
-            summary[part] = values
-            return unstable
-
-        def fill_by_moments(start: int) -> None:
-            span = slice(start, start + _MOMENT_ROWS)
-            distribution, sampled[span] = self._by_moments(rows.take(span))
-            near = np.flatnonzero(~sampled[span])
-            fill(start + near, distribution.take(near))
-
-        if self.moments is not None and not (kind == "response" and needs_draws(self.family)):
-            parallel_map(fill_by_moments, range(0, len(rows), _MOMENT_ROWS))
-        chosen = np.flatnonzero(sampled)
-        parts = [chosen[start : start + _SAMPLED_ROWS] for start in range(0, len(chosen), _SAMPLED_ROWS)]
-        return summary, sum(parallel_map(lambda part: fill(part, self._by_draws(rows.take(part))), parts))
-
-    def _summarise_by_row(self, rows: PredictorRows, kind: str, sizes: Floats, tails: Floats) -> tuple[Floats, int]:
-        """As `_summarise`, for results that depend on parameters that differ by row. Every row is drawn."""
-        summary = np.empty((len(rows), 4))
-        crosses, has_no_mean = np.zeros((2, len(rows)), dtype=bool)
-
-        def fill(start: int) -> int:
-            part = rows.take(span := slice(start, start + _SAMPLED_ROWS))
-            if kind in PARAMETER_KINDS and rows.predictors is None:
-                summary[span] = RowParameters.of(self.family, self.auxiliary, part.columns).parameter_summary(
-                    kind, tails
-                )
-                return 0
-            drawn, own = self._with_parameters(part)
-            if kind == "link" or kind in PARAMETER_KINDS:
-                summary[span] = drawn.link_summary(tails) if kind == "link" else own.parameter_summary(kind, tails)
-                return 0
-            if self.family.link.needs_positive:
-                eta, crosses[span], has_no_mean[span] = held_positive(self.family.link, drawn.eta)
-                drawn = SampledDistribution(eta, eta, 0.0)
-            summary[span], unstable = own.mean_summary(drawn, tails)
-            if kind == "response":
-                summary[span] = own.response_summary(drawn.eta, summary[span], sizes[span], tails, self.seed)
-            return unstable
-
-        unstable = sum(parallel_map(fill, range(0, len(rows), _SAMPLED_ROWS)))
-        summary[has_no_mean] = np.nan
-        if crosses.any():
-            warn_of_crossing(self.family.link, f"{crosses.sum():,} of {len(rows):,} rows")
-        return summary, unstable
-
-    def _by_moments(self, rows: PredictorRows) -> tuple[MomentDistribution, Booleans]:
-        """The rows' distribution by moments, and which of them it fails to describe."""
-        assert self.moments is not None
-        (mean, variance, third, loadings), skew_correction = self.moments.of(rows), self.moments.skew_correction
-        variance, third = (
-            variance + loadings**2 @ skew_correction.variance,
-            third + (loadings**2 * loadings) @ skew_correction.third,
-        )
-        variance_error = np.zeros(len(rows))  # the variance, over θ, of the unseen effects' variance
-        for number, values in rows.unseen():
-            products = (values[:, :, None] * values[:, None, :]).reshape(len(rows), -1)
-            entries = self.covariances[number].reshape(SAMPLE_SIZE, -1)
-            variance += np.maximum(np.dot(products, entries.mean(axis=0)), 0.0)
-            variance_error += np.einsum("ij,ij->i", np.dot(products, np.atleast_2d(np.cov(entries.T))), products)
-        sd = np.sqrt(variance)
-        unit = np.minimum(sd, 1.0) if self.family.link.is_logarithmic else sd  # exp(η) magnifies any error above 1
-        far = (variance_error > (_STEADY * unit**2) ** 2) | (np.abs(loadings) @ skew_correction.misfit > _MISFIT * unit)
-        for number in filter(rows.is_extended, rows.places):
-            far |= rows.codes[number] < 0
-        return MomentDistribution(mean, sd, third / np.maximum(sd * variance, 1e-300)), far
-
-    def _by_draws(self, rows: PredictorRows) -> SampledDistribution:
-        shares, moved, others = {}, np.zeros((len(rows), 1)), []
-        unseen = dict(rows.unseen())
-        for number, forecast in forecasts(self.variance, rows, self.theta).items():
-            shares[number] = forecast.shares_left()
-            if self.moments is None:
-                fitted = np.tile(self.joint[1][number], self.repeats) if self.repeats > 1 else self.joint[1][number]
-            else:
-                fitted = self.moments.means[1][number]
-            means = sum(own[:, None] * forecast.mean(fitted[:, effect]) for effect, own in enumerate(unseen[number].T))
-            if self.moments is not None:  # their means go with the known effects, and their spread moves those' means
-                others.append((number, forecast.levels, forecast.mean_coefficients()[:, :, None] * unseen[number]))
-                means -= np.mean(means, axis=1, keepdims=True)
-            moved = moved + means
-        if self.moments is None:
-            centre = np.tile(rows.predictor(*self.joint), self.repeats)
-        else:
-            mean, variance, third, loadings = self.moments.of(rows, others)
-            skewness = third / np.maximum(variance**1.5, 1e-300)
-            rest = np.sqrt(variance)[:, None] * (skewed(self.normal, skewness[:, None]) if third.any() else self.normal)
-            centre = mean[:, None] + rest + loadings @ self.skewed_scores
-        centre = centre + moved if shares else centre
-        eta, spread = centre, np.zeros((len(rows), 1))
-        for number, values in unseen.items():
-            share = shares.get(number, 1.0)
-            eta = eta + np.dot(values, self.new_effects[number]) * np.sqrt(share)
-            spread = spread + quadratic_forms(values, self.covariances[number]) * share
-        return SampledDistribution(eta, centre, spread)
+    def described(
+        self, inputs: tuple[Input, ...], per_unit: PerUnit, *, may_turn: bool
+    ) -> tuple[Integers, Predictors, Floats]:
+        """The numbers of the rows that the moments of some inputs describe, those moments, and their reaches."""
+        predictors, is_far = self.moments.joint(inputs, self.rows, self.numbers, self.linear)
+        with np.errstate(invalid="ignore"):
+            units = per_unit(predictors.mean[0], predictors.sd[0])
+            predictors = predictors.widest_first(units) if may_turn else predictors
+            reaches = predictors.reaches(units)
+        self.is_left |= is_far | ~can_integrate(reaches)
+        if not self.is_left.any():
+            return self.numbers, predictors, reaches
+        near = np.flatnonzero(~self.is_left)
+        return self.numbers[near], predictors.take(near), reaches[:, near]
