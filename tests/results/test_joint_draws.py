@@ -148,3 +148,23 @@ def test_a_changed_precision_agrees_with_dense_algebra(seed, size, spread):
     np.testing.assert_allclose(new @ changed.step(np.eye(size)), np.eye(size), atol=1e-6)
     root = changed.rescale(np.linalg.cholesky(np.linalg.inv(old)))
     np.testing.assert_allclose(root.T @ new @ root, np.eye(size), atol=1e-6)
+
+
+@pytest.mark.parametrize("bend", [0.0, 1.0])
+def test_curves_drawn_alone_are_those_of_joint_draws(bend):
+    generator = np.random.default_rng(0)
+    group, x = np.arange(2200) // 2, generator.normal(size=2200)
+    y = bend * np.sin(2 * x) + generator.normal(size=1100)[group] + generator.normal(size=2200)
+    posterior = vbglmm.fit("y ~ s(x) + (1 | g)", {"y": y, "x": x, "g": group})._posterior
+    (number,) = (k for k, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth)
+    found = []
+    for draw in (posterior.draw_curves, posterior.draw_joint):
+        draws = draw(4000, np.random.default_rng(1))
+        effects = draws.effects(slice(None))
+        over_own_sd = effects[number][:, 0] / posterior.parameters.variance.user_roots(draws.theta)[number][:, 0, :1]
+        found.append((np.hstack([draws.beta, over_own_sd]), effects[1 - number].size))
+    (alone, other_effects), (joint, _) = found
+    assert other_effects == 0
+    assert (np.abs(alone.mean(axis=0) - joint.mean(axis=0)) < 0.08 * joint.std(axis=0)).all()
+    np.testing.assert_allclose(alone.std(axis=0), joint.std(axis=0), rtol=0.06)
+    np.testing.assert_allclose(np.corrcoef(alone.T), np.corrcoef(joint.T), atol=0.08)

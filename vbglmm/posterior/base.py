@@ -170,6 +170,10 @@ class Posterior(ABC):
         Give the fitted `model` where the draws will be held against its rows, as in a residual.
         """
 
+    def draw_curves(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
+        """As `draw_joint`, with the same β and θ, for a caller that reads no effects but those of the smooths."""
+        return self.draw_joint(count, generator, model)
+
     @property
     def distinct_joint_draws(self) -> float:
         """How many joint draws can be taken before they repeat."""

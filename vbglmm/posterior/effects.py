@@ -55,7 +55,7 @@ class Effects:
         for k in np.unique(nearest):
             draws = np.flatnonzero(nearest == k)
             point = SolvedPoint(self.support.theta[k], self.mean[k], self.factorizations[k])
-            mean = self._mean_given(k, beta[draws])
+            mean = self.mean_given(k, beta[draws])
             deviation = self._deviations(k, len(draws), generator)
             if transfer is None:
                 effects[draws] = (mean[: len(deviation)] + deviation).T
@@ -63,7 +63,7 @@ class Effects:
                 effects[draws] = transfer.carry(point, theta[draws], mean, deviation).T
         return [effects[:, span].reshape(-1, *shape) for span, shape in zip(pattern.spans, pattern.shapes, strict=True)]
 
-    def _mean_given(self, k: int, beta: Floats) -> Floats:
+    def mean_given(self, k: int, beta: Floats) -> Floats:
         """The mean of α at support point k, (size, n), given each of n values of β, (n, p)."""
         fixed = self.pattern.fixed_span
         shift = np.zeros((self.pattern.size, len(beta)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats, Integers, systematic_sample
 from vbglmm.model import Model
+from vbglmm.posterior import curves
 from vbglmm.posterior.base import EffectMoments, JointDraws, Posterior, ThetaSample
 from vbglmm.posterior.distance import Distance, MixedDistance, SampledDistance
 from vbglmm.posterior.effects import Effects
@@ -181,3 +182,10 @@ class MixturePosterior(Posterior):
             return [own @ to_user.T for own, to_user in zip(working, self.parameters.variance.to_user, strict=True)]
 
         return JointDraws(self._as_users(beta), theta, effects)
+
+    def draw_curves(self, count: int, generator: np.random.Generator, model: Model | None = None) -> JointDraws:
+        if self.is_factorised or not curves.is_quicker_alone(self.effects, self.parameters):
+            return self.draw_joint(count, generator, model)
+        beta, theta = self.population.draw(count, generator)
+        effects = curves.draw_curves(self.effects, self.parameters, beta, theta, generator)
+        return JointDraws(self._as_users(beta), theta, lambda span: [own[span] for own in effects])

@@ -117,12 +117,16 @@ def labelled_rows(design: Design, effects: str | Sequence[str], drawn: Sequence[
 
 @dataclass(frozen=True)
 class SharedDraws:
-    """`count` draws from a posterior. With the `fitted` rows, the effects can also be held against their response."""
+    """`count` draws from a posterior. With the `fitted` rows, the effects can also be held against their response.
+
+    Draws that are `for_curves` serve a summary that reads no effects but the smooths'. Those are not the shared ones.
+    """
 
     posterior: Posterior
     count: int
     seed: int
     fitted: Design | None = None
+    for_curves: bool = False
 
     def population(self) -> DrawBatch:
         """All the draws of β and θ."""
@@ -146,7 +150,8 @@ class SharedDraws:
                 "fewer."
             )
         model = None if self.fitted is None else build_model(self.fitted, posterior.parameters)
-        draws = posterior.draw_joint(self.count, make_generator(self.seed), model)
+        draw = posterior.draw_curves if self.for_curves else posterior.draw_joint
+        draws = draw(self.count, make_generator(self.seed), model)
         step = max(_EFFECTS_AT_ONCE // max(posterior.effect_count, 1), 1)
         for start in range(0, count, step):
             span = slice(start, min(start + step, count))

@@ -1,6 +1,7 @@
 """The methods of `Fit` that report its parameters, and functions of them alone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,8 @@ class EstimateMethods(FitState):
             )
         tails = tail_probabilities(prob)
         count = explained.draws_for_table(self._posterior, with_curves=with_curves) if draws is None else draws
-        values, index = shares(explained.VarianceParts(self._shared(count, seed), self.design, self._copies))
+        shared = replace(self._shared(count, seed), for_curves=draws is None)
+        values, index = shares(explained.VarianceParts(shared, self.design, self._copies))
         return table(summarise(values, tails), index) if draws is None else draws_frame(values, index)
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -180,7 +181,8 @@ class MeanMethods(PredictionMethods):
         population, observed = self._cells(question, effects)
         slope = None if slope_in is None else Slope.of(specification, slope_in, observed, effects.columns)
         count = draws_for_table(self._posterior, effects) if question.draws is None else question.draws
-        shared = self._shared(count, question.seed)
+        for_curves = question.draws is None and not effects.conditional
+        shared = replace(self._shared(count, question.seed), for_curves=for_curves)
         return Averages(population, measure, effects, slope, shared, self.nobs, question.draws is None).estimates()
 
     def _measure(self, kind: str, scale: str) -> Measure:

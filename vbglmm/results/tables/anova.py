@@ -115,7 +115,7 @@ class _Tests:
         """Joint draws of β, (N, p), and of each smooth's coefficients, (N, k), and SD, (N, 1)."""
         posterior = self._posterior
         numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
-        shared = SharedDraws(posterior, table_draws(posterior, posterior.effect_count), 0)
+        shared = SharedDraws(posterior, table_draws(posterior, posterior.effect_count), 0, for_curves=True)
         parts = [[batch.effects[number][0].T for number in numbers] for batch in shared.batches(with_effects=True)]
         curves = dict(zip(numbers, map(np.vstack, zip(*parts, strict=True)), strict=True))
         population = shared.population()
