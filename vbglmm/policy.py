@@ -64,6 +64,10 @@ class Routes:
     regression_first: int = 24
     # Beyond this an interpolant has too many equations to solve at all.
     most_interpolated: int = 36
+    # Beyond this, importance weights are too uneven under any proposal. A posterior that is not Gaussian needs NUTS.
+    most_weighed: int = 130
+    # A longer θ is refused. Even NUTS would then take many minutes on small data. Twenty correlated effects fit.
+    most_variance_parameters: int = 250
     # A regression misses the long tails of a covariance from few levels. It goes first only if every factor has this
     # many levels for each effect, and this many more.
     levels_an_effect: int = 4
@@ -123,6 +127,8 @@ class Budgets:
     short_run_gradients: float = 40_000.0
     # There is no hand-over if even that would cost more than this.
     longest_short_run: float = 40.0
+    # A model that has no approximation, or whose approximation has failed for its long θ, may have this long instead.
+    only_way: float = 120.0
     # Chains that are nearly mixed when their budget ends may have this many times as much again, or all would be lost.
     grace: float = 2.0
     # Chains that have mixed are extended towards their aim until the run has cost this much, or with method="nuts" the

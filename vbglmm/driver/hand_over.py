@@ -14,7 +14,7 @@ from vbglmm.findings import Finding, Severity, Subject, note, some_of
 from vbglmm.model import Model, Parameters
 from vbglmm.options import NUTS, Options, Structured
 from vbglmm.pieces.store import RowStore
-from vbglmm.policy import BUDGETS, CHAINS
+from vbglmm.policy import BUDGETS, CHAINS, ROUTES
 from vbglmm.posterior import DrawsPosterior, EffectMoments, Posterior
 from vbglmm.posterior.base import Diagnostics
 from vbglmm.sampler.cost import seconds_per_gradient
@@ -24,6 +24,8 @@ from vbglmm.sampler.settings import Aim, Chains, Mixing, Plan
 _STREAM = 1  # of random numbers, apart from that of `Fit.mcmc` with the same seed, which is then an independent check
 _FEWEST_CORES = 2  # the real number is not used, so that results are the same on every machine
 Approximation = TypeVar("Approximation", bound=Posterior)
+_UNMIXED = "NUTS was tried in its place, and did not mix within the budget."
+_NO_BUDGET = 'Try method="nuts", which has no budget.'
 _OPENINGS = {
     Severity.NOTE: "The variational posterior may be a little off.",
     Severity.WARNING: "The variational posterior may be off.",
@@ -35,7 +37,7 @@ _OPENINGS = {
 class HandOver:
     """Whether the fit of some `rows` under these `options` may be sampled, and the sampling of it.
 
-    If that `is_only_way` to fit them, it has no budget.
+    If that `is_only_way` to fit them, it has a larger budget.
     """
 
     rows: RowStore
@@ -46,6 +48,12 @@ class HandOver:
     @property
     def _is_asked_for(self) -> bool:
         return isinstance(self.options.method, NUTS)
+
+    @property
+    def _is_needed(self) -> bool:
+        """Whether the approximation is of no use, or can be only where the data are very many."""
+        model = self.rows.model
+        return self.is_only_way or (model is not None and len(model.parameters.variance.names) > ROUTES.most_weighed)
 
     @cached_property
     def _short_run_seconds(self) -> float:
@@ -58,13 +66,13 @@ class HandOver:
     def _obstacle(self) -> str | None:
         """Why the fit is not to be sampled, in words that say what the user can do, or None if it may be."""
         method = self.options.method
-        if self._is_asked_for or self.is_only_way:
+        if self._is_asked_for:
             return None
         if self.rows.model is None:
             return 'To check it, fit some of the groups in memory, with method="nuts".'
         if not (isinstance(method, Structured) and method.fallback):
             return 'method="nuts" and fit.mcmc() are exact.'
-        if self._short_run_seconds > BUDGETS.longest_short_run:
+        if self._short_run_seconds > (BUDGETS.only_way if self._is_needed else BUDGETS.longest_short_run):
             return (
                 f'method="nuts" and fit.mcmc() are exact, but would take at least about {self._short_run_seconds:,.0f} '
                 "s of computing."
@@ -85,20 +93,20 @@ class HandOver:
             return _advised(approximation, self._obstacle)
         chains = self._sample(approximation.parameters, approximation)
         if not self._is_asked_for and _was_cut_short(chains.mixing):
-            return _advised(approximation.with_findings(_unmixed(reasons)), 'Try method="nuts", which has no budget.')
+            return _advised(approximation.with_findings(_unmixed(reasons)), _NO_BUDGET)
         posterior = _as_posterior(chains, approximation.parameters, approximation, self.options.solver)
         return self._with_reasons(posterior, [finding.message for finding in reasons])
 
     def after_error(self, parameters: Parameters, error: ApproximationError) -> DrawsPosterior:
         """The exact posterior of a model that has no approximation at all. If it cannot be had, the error stands."""
         if self._obstacle is not None:
-            raise error
+            raise ApproximationError(f"{error} {self._obstacle}") if self.is_only_way else error
         try:
             chains = self._sample(parameters, None)
         except VbglmmError:
             raise error from None
         if not chains.mixing.draws:
-            raise error
+            raise ApproximationError(f"{error} {_UNMIXED} {_NO_BUDGET}") if self.is_only_way else error
         return self._with_reasons(_as_posterior(chains, parameters, None, self.options.solver), [str(error)])
 
     def _with_reasons(self, posterior: DrawsPosterior, reasons: list[str]) -> DrawsPosterior:
@@ -122,8 +130,8 @@ class HandOver:
         method = self.options.method
         settings = method if isinstance(method, NUTS) else NUTS()
         effects = sum(factor.levels * factor.width for factor in model.factors)
-        is_unlimited = self._is_asked_for or self.is_only_way
-        budget = math.inf if is_unlimited else max(BUDGETS.hand_over, self._short_run_seconds)
+        budget = BUDGETS.only_way if self._is_needed else max(BUDGETS.hand_over, self._short_run_seconds)
+        budget = math.inf if self._is_asked_for else budget
         aim_seconds = BUDGETS.precision_if_asked_for if self._is_asked_for else BUDGETS.precision_after_hand_over
         return Plan(
             chains=settings.chains,
@@ -156,7 +164,7 @@ def _unmixed(reasons: list[Finding]) -> Finding:
     """
     are_slight = all(finding.severity is Severity.NOTE for finding in reasons)
     severity = Severity.WARNING if are_slight else Severity.FAILURE
-    return Finding(Subject.APPROXIMATION, severity, "NUTS was tried in its place, and did not mix within the budget.")
+    return Finding(Subject.APPROXIMATION, severity, _UNMIXED)
 
 
 def _was_cut_short(mixing: Mixing) -> bool:
@@ -179,8 +187,8 @@ def _chain_findings(chains: Chains) -> Iterator[Finding]:
             f"{name} (R-hat {mixing.rhat[name]:.3f}, effective size {mixing.effective_size(name):.0f})"
             for name in mixing.unmixed
         ]
-        message = f"The chains have not mixed for {some_of(figures)}. Simplify the model, or give it firmer priors."
-        yield Finding(Subject.CHAINS, Severity.FAILURE, message)
+        advice = _NO_BUDGET if mixing.is_out_of_budget else "Simplify the model, or give it firmer priors."
+        yield Finding(Subject.CHAINS, Severity.FAILURE, f"The chains have not mixed for {some_of(figures)}. {advice}")
     if len(chains.effect_draws) < min(mixing.draws, CHAINS.aim):
         yield Finding(
             Subject.CHAINS,

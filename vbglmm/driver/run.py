@@ -39,7 +39,7 @@ from vbglmm.options import Options, Structured
 from vbglmm.paper import approximation
 from vbglmm.pieces.engine import Engine, Handle
 from vbglmm.pieces.store import InMemory, RowStore
-from vbglmm.policy import DOUBTS, Effort
+from vbglmm.policy import DOUBTS, ROUTES, Effort
 from vbglmm.posterior import MixturePosterior, Posterior
 from vbglmm.review.predictors import PosteriorMoments
 from vbglmm.review.several import review_several
@@ -66,7 +66,7 @@ def infer(
 
     from vbglmm.driver.several import infer_several  # few fits need its kernels
 
-    _require_whole_and_exact(options, engine)
+    _require_few_variances(model.parameters)
     posterior = infer_several(model, options, report, lambda stacked, own: infer(stacked, own, report))
     if make is not None:
         posterior = posterior.with_findings(*review_several(posterior, make.scales.other_peaks))
@@ -99,6 +99,21 @@ def _require_whole_and_exact(options: Options, engine: Engine | None) -> None:
         raise VbglmmError(several_predictors(technique))
 
 
+def _require_few_variances(parameters: Parameters) -> None:
+    """Refuse a θ that is too long, and name what makes it so."""
+    variance = parameters.variance
+    if (count := len(variance.names)) <= ROUTES.most_variance_parameters:
+        return
+    sizes = {f"The effects of {term.name!r} have": len(term.parameters) for term in variance.terms}
+    sizes["The family and its errors have"] = len(variance.auxiliary)
+    largest = max(sizes, key=sizes.__getitem__)
+    raise VbglmmError(
+        f"The model has {count:,} SDs, correlations and parameters of its family, and the limit is "
+        f"{ROUTES.most_variance_parameters}. {largest} {sizes[largest]:,}. Give effects or errors a simpler structure, "
+        "such as cs() or diag(), or use fewer."
+    )
+
+
 @with_stack_room
 def run(
     rows: RowStore,
@@ -111,6 +126,8 @@ def run(
 
     Given a way to `make` other parameters, it also reviews the priors and the model. A refit keeps them as they are.
     """
+    if not options.is_paper_method:
+        _require_few_variances(parameters)
     options = replace(options, solver=resolve_solver(rows, parameters, options))
     if make is not None:
         options = replace(options, priors=make.spelt_out(options.priors))

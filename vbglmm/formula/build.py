@@ -29,7 +29,7 @@ from vbglmm.formula.design.specification import Design, Specification
 from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.syntax import brief
 
-MAX_COLUMNS = 10_000
+MAX_COLUMNS = 2000  # which take half a minute and 3 GB. The time grows as their cube, and the memory as the square
 _MAX_OTHER_COLUMNS = 200  # each is an element of θ, and a fit takes several passes over the rows for each of those
 
 
@@ -184,7 +184,7 @@ def _check_columns(layout: ColumnLayout) -> None:
     if layout.size > MAX_COLUMNS:
         largest = max(layout.blocks, key=lambda block: block.size)
         raise FormulaError(
-            f"The fixed effects have {layout.size:,} columns, too many to fit in memory: the limit is "
+            f"The fixed effects have {layout.size:,} columns, and the limit is "
             f"{MAX_COLUMNS:,}. The term {brief(largest.term)} has {largest.size:,}. A factor with many levels "
             "belongs after a bar, as in (1 | g)."
         )

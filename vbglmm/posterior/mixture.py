@@ -154,7 +154,7 @@ class MixturePosterior(Posterior):
         return negated.summary(1.0 - tails) * [-1.0, 1.0, -1.0, -1.0]
 
     def working_beta_moments(self) -> tuple[Floats, Floats]:
-        return self.population.beta_moments()
+        return self.population.beta_moments
 
     def working_beta_given_theta(self) -> tuple[Floats, Floats]:
         population = self.population

@@ -1,6 +1,7 @@
 """q(β, θ), the population parameters' part of a variational posterior. β is in working coordinates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +45,7 @@ class PopulationPosterior:
     warped: Integers
     warps: Floats
 
+    @cached_property
     def beta_moments(self) -> tuple[Floats, Floats]:
         """The mean (p,) and covariance (p, p) of β, before any warp, and without its spread within a cell."""
         shares = self.cell_shares()

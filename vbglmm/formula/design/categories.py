@@ -8,11 +8,12 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families import Response
-from vbglmm.families.support import COUNTS, Unordered, is_fractional, read_counts
+from vbglmm.families.support import COUNTS, Unordered, read_counts
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.data.values import Basis, Labels, labels, text_levels, texts
+from vbglmm.formula.data.values import Basis, Labels, text_levels, texts
 from vbglmm.formula.design.covariates import Outline, code_rows, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
+from vbglmm.formula.design.ordered import response_labels
 from vbglmm.formula.parse.binding import BoundFormula
 from vbglmm.formula.syntax import Node, brief
 
@@ -23,10 +24,8 @@ def _labels(frame: Frame, node: Node) -> Labels:
     value = frame.variable(node)
     if isinstance(value, Basis):
         raise FormulaError(f"The response {brief(node.name)} must be one column of labels, or cbind() of counts.")
-    if not isinstance(value, Labels) and value.dtype.kind == "f":
-        advice = f"The categorical family needs levels. If these are, write factor({brief(node.text)})."
-        frame.refuse(is_fractional(value), f"The response {brief(node.name)!r} is not a whole number", value, advice)
-    return labels(value)
+    advice = f"The categorical family needs levels. If these are, write factor({brief(node.text)})."
+    return response_labels(frame, node, value, advice)
 
 
 def _counts(frame: Frame, node: Node) -> Floats:

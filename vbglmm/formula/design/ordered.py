@@ -8,7 +8,7 @@ import pandas as pd
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, FormulaError
 from vbglmm.families.support import is_fractional
-from vbglmm.formula.data.columns import from_arrow
+from vbglmm.formula.data.columns import Column, from_arrow
 from vbglmm.formula.data.order import meant_order, ordering_advice
 from vbglmm.formula.data.text import listing
 from vbglmm.formula.data.values import Basis, Labels, labels, texts
@@ -25,8 +25,13 @@ def ordered_labels(frame: Frame, node: Node) -> Labels:
     value = frame.variable(node)
     if isinstance(value, Basis):
         raise FormulaError(f"The ordinal response {brief(node.name)} must be one column. Give counts as weights=.")
+    advice = f"The ordinal family needs levels. If these are, write ordered({brief(node.text)})."
+    return response_labels(frame, node, value, advice)
+
+
+def response_labels(frame: Frame, node: Node, value: Column, advice: str) -> Labels:
+    """A response's `value` as a factor. Numbers must be whole but for rounding, or the error has this `advice`."""
     if not isinstance(value, Labels) and value.dtype.kind == "f":
-        advice = f"The ordinal family needs levels. If these are, write ordered({brief(node.text)})."
         frame.refuse(is_fractional(value), f"The response {brief(node.name)!r} is not a whole number", value, advice)
         value = np.rint(value)
     return labels(value)

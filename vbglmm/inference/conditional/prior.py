@@ -12,7 +12,7 @@ from vbglmm.linalg.pattern import Pattern
 from vbglmm.model.fixed import GaussianPrior
 from vbglmm.model.variance import VarianceParameters
 
-_WEIGHTS_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 19
 _STEP = 1e-6  # for central differences, whose rounding error is then 10⁻¹⁰ and whose truncation error is less
 
 
@@ -72,8 +72,10 @@ def hyperparameters_at(variance: VarianceParameters, thetas: Floats) -> list[Hyp
 
 
 def each_hyperparameters(variance: VarianceParameters, thetas: Floats) -> Iterator[Hyperparameters]:
-    """`hyperparameters_at`, a few at a time, since a field has a weight for each entry of its precision."""
-    step = max(_WEIGHTS_AT_ONCE // ((2 * thetas.shape[1] + 1) * variance.weight_count + 1), 1)
+    """`hyperparameters_at`, a few at a time, since a wide block or a field has many entries in its precision."""
+    size = thetas.shape[1]
+    entries = size + variance.weight_count + sum(term.width**2 for term in variance.terms)
+    step = max(_ENTRIES_AT_ONCE // ((2 * size + 1) * entries + 1), 1)
     for start in range(0, len(thetas), step):
         yield from hyperparameters_at(variance, thetas[start : start + step])
 

@@ -173,7 +173,7 @@ def _largest_fixed_sd(model: Model, population: PopulationPosterior) -> float:
     left out.
     """
     to_user = model.parameters.fixed.to_user
-    mean, covariance = population.beta_moments()
+    mean, covariance = population.beta_moments
     variances, axes = np.linalg.eigh(covariance)
     root = to_user @ (axes * np.sqrt(np.abs(variances)))
     step = max(_VALUES_AT_ONCE // len(root), 1)

@@ -46,22 +46,25 @@ def correct_skew(
     if effort.is_wasted_after(posterior.findings):
         return posterior
     gaussian = CentralGaussian(model, posterior.effects)
-    directions = gaussian.skewed_directions()
-    if not len(directions):
+    candidates = gaussian.candidates()
+    if not len(candidates):
         return posterior
 
     pattern = posterior.effects.pattern
     conditional = _conditional_for(model, pattern, solver)
     affordable = int(effort.allowance(BUDGETS.tracing) / (TYPICAL_SOLVES * conditional.cost))
+    directions, left = gaussian.skewed_directions(candidates, max(affordable, BUDGETS.fewest_traced))
+    if len(left) and effort.sampling_seconds is not None:  # the doubt will hand the fit over, whatever else is traced
+        return posterior.with_findings(_still_symmetric(model, gaussian.loadings(np.vstack([directions, left]))))
     starts = WarmStarts(pattern)
     warps: dict[int, Floats] = {}  # by the direction's number
-    for number, direction in enumerate(directions[: max(affordable, BUDGETS.fewest_traced)]):
+    for number, direction in enumerate(directions):
         warp = trace_warp(conditional, gaussian, direction, starts)
         if warp is not None:
             warps[number] = warp
         report()
 
-    untraced = np.delete(directions, list(warps), axis=0)
+    untraced = np.vstack([np.delete(directions, list(warps), axis=0), left])
     if len(untraced):
         posterior = posterior.with_findings(_still_symmetric(model, gaussian.loadings(untraced)))
     if not warps:

@@ -4,6 +4,7 @@ A *direction* is a unit vector, (p,), in the coordinates that whiten β. Its *mo
 one SD along it, with the random effects following.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from vbglmm.posterior.effects import Effects
 _WALL = 1.0  # one that is larger can reach a wall beyond the points of the third difference
 _NEGLIGIBLE = 0.02  # a row that moves less adds under 10⁻⁵ of its third derivative
 
+_VALUES_AT_ONCE = 1 << 21
 _STENCIL = np.array([2.0, 1.0, -1.0, -2.0])  # in SDs along a direction
 _THIRD_DIFFERENCE = np.array([0.5, -1.0, 1.0, -0.5])  # the weights on the values there
 
@@ -47,26 +49,14 @@ class CentralGaussian:
         """The correlation, (p, W), of each of the user's coefficients with each of W directions, (W, p)."""
         return np.asarray(self._user_root @ directions.T / self._user_sds[:, None])
 
-    def skewed_directions(self) -> Floats:
-        """Orthogonal directions that are skewed enough to trace, (W, p), most skewed first."""
-        chosen = np.empty((0, len(self._user_sds)))
-        for candidate in self._candidates():
-            new_part = candidate - (chosen @ candidate) @ chosen
-            length = float(np.linalg.norm(new_part))
-            if length > _NEARLY_COVERED:
-                direction = new_part / length
-                if length > _NEARLY_NEW or self._skewness(self._movement(direction)) > CORRECTIONS.skewness:
-                    chosen = np.vstack([chosen, direction])
-        return chosen
-
-    def _candidates(self) -> list[Floats]:
-        """A direction for each of the user's coefficients that is skewed, most skewed first."""
+    def candidates(self) -> Floats:
+        """A direction for each of the user's coefficients that is skewed, (W, p), most skewed first."""
         # A skewness is at most the largest movement, which is about a coefficient's SD times its column's extent.
         largest_movements = self._user_sds * _column_extents(self._model) * self._per_unit
+        columns = np.flatnonzero(largest_movements > CORRECTIONS.skewness)
+        directions = self._user_root[columns] / self._user_sds[columns, None]
         found = []
-        for column in np.flatnonzero(largest_movements > CORRECTIONS.skewness):
-            direction = self._user_root[column] / self._user_sds[column]
-            movement = self._movement(direction)
+        for direction, movement in zip(directions, self._movements(directions), strict=True):
             skewness = self._skewness(movement)
             if skewness > _WALL:  # the wall faces some row's η, and not the coefficient
                 row = int(np.abs(movement).argmax())
@@ -74,13 +64,31 @@ class CentralGaussian:
             if skewness > CORRECTIONS.skewness and direction.any():
                 found.append((skewness, direction / np.linalg.norm(direction)))
         found.sort(key=lambda candidate: -candidate[0])
-        return [direction for _, direction in found]
+        return np.reshape([direction for _, direction in found], (len(found), len(self._user_sds)))
 
-    def _movement(self, direction: Floats) -> Floats:
-        """The movement of each row, (n,), along a direction."""
-        normal = np.zeros(len(self.mean))
-        normal[self._factorization.pattern.fixed_span] = direction
-        return self._predictor(self._factorization.sample(normal), offset=None)
+    def skewed_directions(self, candidates: Floats, most: int) -> tuple[Floats, Floats]:
+        """At `most` so many orthogonal directions that are skewed enough to trace, and the candidates that are left."""
+        chosen = np.empty((0, candidates.shape[1]))
+        for number, candidate in enumerate(candidates):
+            new_part = candidate - (chosen @ candidate) @ chosen
+            length = float(np.linalg.norm(new_part))
+            if length <= _NEARLY_COVERED:
+                continue
+            direction = new_part[None] / length
+            if length > _NEARLY_NEW or self._skewness(next(self._movements(direction))) > CORRECTIONS.skewness:
+                if len(chosen) == most:
+                    return chosen, candidates[number:]
+                chosen = np.vstack([chosen, direction])
+        return chosen, candidates[:0]
+
+    def _movements(self, directions: Floats) -> Iterator[Floats]:
+        """The movement of each row, (n,), along each of some directions."""
+        step = max(_VALUES_AT_ONCE // max(self._model.rows, len(self.mean)), 1)
+        for start in range(0, len(directions), step):
+            some = directions[start : start + step]
+            normal = np.zeros((len(self.mean), len(some)))
+            normal[self._factorization.pattern.fixed_span] = some.T
+            yield from self._predictor(self._factorization.sample(normal), offset=None).T
 
     def _skewness(self, movement: Floats) -> float:
         """The size of the log-likelihood's third difference along a movement, or of the movement if it is too large."""
@@ -97,14 +105,14 @@ class CentralGaussian:
     @cached_property
     def _mean_predictor(self) -> Floats:
         """Each row's η at the mean, (n,)."""
-        return self._predictor(self.mean, self._model.offset)
+        return self._predictor(self.mean[:, None], self._model.offset)[:, 0]
 
     def _predictor(self, alpha: Floats, offset: Floats | None) -> Floats:
-        """Each row's η, (n,), at a working value of α, (size,)."""
+        """Each row's η, (n, m), at m working values of α, (size, m)."""
         model = self._model
         pattern = self._factorization.pattern
         terms = (
-            (factor.codes, factor.values, alpha[span].reshape(factor.levels, -1) @ to_user.T)
+            (factor.codes, factor.values, to_user @ alpha[span].reshape(factor.levels, factor.width, -1))
             for factor, span, to_user in zip(
                 model.factors, pattern.spans, model.parameters.variance.to_user, strict=True
             )

@@ -33,6 +33,7 @@ from vbglmm.posterior.base import Diagnostics
 _UNFINISHED = failure("The search for the most probable variance parameters did not finish.")
 _IRREGULAR = failure("The posterior of the variance parameters has too irregular a shape to approximate.")
 _TOO_DEAR = failure("The approximation was given up, as it had already cost more than sampling would.")
+_TOO_LONG = failure("The variance parameters are too many to approximate from so little data.")
 _ROUNDING = failure("Rounding error hides the posterior at some probable values of the variances.")
 _SEPARATE_PEAKS = caution(
     "The variance parameters have separate peaks, so their means say little. The data want slopes that vary, and the "
@@ -145,11 +146,13 @@ class _Explorer:
                 findings = () if self.mode.converged else (_UNFINISHED,)  # the other routes do not rely on the search
                 errors = np.zeros(len(covariance))
                 return Exploration(probed.sample, errors, ThetaRoute.GAUSSIAN, points, self.space, findings)
+        if len(covariance) > ROUTES.most_weighed:
+            return self.from_the_mode_alone(_TOO_LONG)
         if self.objective.batched:
             return self._sample_directly(first_proposal(self.objective, self.mode, covariance))
         return self._through_stand_ins(points, covariance)
 
-    def from_the_mode_alone(self) -> Exploration:
+    def from_the_mode_alone(self, reason: Finding = _TOO_DEAR) -> Exploration:
         """Laplace's approximation, which serves only to start chains."""
         point = self.mode.point
         size = len(point.theta)
@@ -161,7 +164,7 @@ class _Explorer:
         sample = Sample(
             point.theta + normal @ root.T, log_density, np.full(_ROUGH_DRAWS, 1 / _ROUGH_DRAWS), log_integral
         )
-        return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, [point], self.space, (_TOO_DEAR,))
+        return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, [point], self.space, (reason,))
 
     def _kept(self, points: list[Point]) -> list[Point]:
         """The points between which to interpolate the effects. A batched objective can give those anywhere."""
@@ -169,6 +172,8 @@ class _Explorer:
 
     def _may_be_gaussian(self) -> bool:
         """Whether to probe. A stand-in needs the probes in any case."""
+        if len(self.mode.point.theta) > ROUTES.most_weighed:
+            return bool(self.mode.covariance.diagonal().max() < 2.0 * ROUTES.corrected_gaussian_sd**2)
         if not self.objective.batched:
             return True
         is_narrow = self.mode.covariance.diagonal().max() < 2.0 * ROUTES.firm_sd**2
