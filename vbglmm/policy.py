@@ -38,9 +38,10 @@ class Routes:
     # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
     # interpolating between a few gradients is much quicker.
     batched_seconds: float = 1.5e-4
-    # Its search takes Hessians by differences. Correlated errors make each θ dearer, so with more elements than this it
-    # takes their gradient and their information instead.
-    most_differenced: int = 12
+    # Its search takes Hessians by differences, at the square of θ's length. With more elements than this it takes
+    # gradients and the information instead. Correlated errors make each θ dearer, and have the second limit.
+    most_differenced: int = 40
+    most_differenced_errors: int = 12
     # Even then, above this many seconds for a θ it pays to see first whether a few gradients are enough.
     probing_seconds: float = 3e-6
 
@@ -64,7 +65,9 @@ class Routes:
     regression_first: int = 24
     # Beyond this an interpolant has too many equations to solve at all.
     most_interpolated: int = 36
-    # Beyond this, importance weights are too uneven under any proposal. A posterior that is not Gaussian needs NUTS.
+    # Beyond the first, a posterior that is not Gaussian is quicker to sample by NUTS than to weigh by importance.
+    # Beyond the second, which any ordinal response is within, the weights are too uneven under any proposal.
+    long_theta: int = 90
     most_weighed: int = 130
     # A longer θ is refused. Even NUTS would then take many minutes on small data. Twenty correlated effects fit.
     most_variance_parameters: int = 250
@@ -110,6 +113,8 @@ class Budgets:
 
     # On making the intervals of θ steadier than they need to be.
     polishing: float = 0.6
+    # That is for a θ of up to this length. A longer one has more in proportion, as each draw tells less.
+    elements_polished: int = 28
     # On avoiding a failure to converge, where sampling is no way out. Otherwise the limit is what sampling would cost.
     last_resort: float = 40.0
     # On tracing skewed directions of β, with the same proviso.
@@ -160,7 +165,7 @@ class Budgets:
     regression_rounds: int = 3
     # The most points between which the effects are interpolated. The cost is cubic in this.
     most_interpolated_points: int = 400
-    # The skewed directions of β that are traced whatever they cost.
+    # The skewed directions of β that are traced whatever they cost, if there are no more.
     fewest_traced: int = 4
 
     # Cells times coefficients, for a short θ. It sets the time that a variational fit's summary takes.

@@ -10,9 +10,14 @@ from contextvars import copy_context
 from typing import TypeVar
 
 import numba
+import numpy as np
+
+from vbglmm._util.arrays import Floats
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_VALUES_A_PART = 1 << 14  # enough that NumPy spends most of its time without the GIL
 
 _local = threading.local()
 
@@ -69,3 +74,11 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for other in others:
         other.result()
     return [results[position] for position in range(len(items))]
+
+
+def map_rows(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """A function of each row of an (N, d) array, applied to parts that stay in the cache, on threads."""
+    parts = rows.size // _VALUES_A_PART
+    if parts < 2:
+        return function(rows)
+    return np.concatenate(parallel_map(function, np.array_split(rows, parts + parts % 2)))

@@ -15,9 +15,8 @@ def differentiate(function: Callable[[Floats], Floats], points: Floats) -> Float
     count, size = points.shape
     step = max(_VALUES_AT_ONCE // (2 * size**2 + 1), 1)
     if count > step:
-        return np.concatenate(
-            [differentiate(function, points[start : start + step]) for start in range(0, count, step)]
-        )
+        parts = (points[start : start + step] for start in range(0, count, step))
+        return np.concatenate([differentiate(function, part) for part in parts])
     values = function((points[:, None] + _STEP * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size))
     values = values.reshape(count, 2, size, *values.shape[1:])
     return np.asarray((values[:, 0] - values[:, 1]) / (2.0 * _STEP))

@@ -10,6 +10,8 @@ from vbglmm._util.arrays import Floats
 
 Matrix: TypeAlias = Floats | sparse.csr_array
 
+WIDE = 16  # columns, from which a batch of matrices is quicker one at a time in LAPACK than all at once in NumPy
+
 
 def invert_upper(matrix: Floats) -> Floats:
     """The inverse of an upper triangular matrix, by substitution, which unlike pivoting ignores its columns' scales."""
@@ -33,6 +35,9 @@ def with_last_column(matrix: sparse.csr_array, column: Floats) -> sparse.csr_arr
 
 def invert_lower_batch(roots: Floats) -> Floats:
     """Invert (N, u, u) lower triangular matrices by substitution, which unlike pivoting ignores their rows' scales."""
+    if roots.shape[1] >= WIDE and roots.dtype != object:
+        solved = (lapack.dtrtri(root.T) for root in np.tril(roots))
+        return np.reshape([upper.T * np.nan if failed else upper.T for upper, failed in solved], roots.shape)
     lower = np.ascontiguousarray(roots.transpose(1, 2, 0))  # a product of tiny matrices is slow, and of long rows quick
     inverse = np.zeros_like(lower)
     for row in range(len(lower)):

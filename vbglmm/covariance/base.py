@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from vbglmm._util.arrays import Floats
-from vbglmm._util.matrices import invert_lower_batch
+from vbglmm._util.matrices import WIDE, invert_lower_batch
 from vbglmm.priors.choice import Priors, named_prior
 from vbglmm.priors.distributions import HalfT, Positive
 from vbglmm.priors.parameter import Parameter
@@ -103,6 +103,9 @@ class Covariance(ABC):
         root = self.root(theta)
         if self.size == 1:
             return 1.0 / root**2, -2.0 * np.log(root[:, 0, 0])
+        if self.size >= WIDE:
+            inverses = invert_lower_batch(root)
+            return inverses.transpose(0, 2, 1) @ inverses, 2.0 * np.log(inverses.diagonal(0, 1, 2)).sum(axis=1)
         inverse = np.ascontiguousarray(invert_lower_batch(root).transpose(1, 2, 0))
         product = np.einsum("kin,kjn->ijn", inverse, inverse).transpose(2, 0, 1)
         return product, 2.0 * np.log(inverse.diagonal()).sum(axis=1)

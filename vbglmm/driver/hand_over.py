@@ -53,7 +53,7 @@ class HandOver:
     def _is_needed(self) -> bool:
         """Whether the approximation is of no use, or can be only where the data are very many."""
         model = self.rows.model
-        return self.is_only_way or (model is not None and len(model.parameters.variance.names) > ROUTES.most_weighed)
+        return self.is_only_way or (model is not None and len(model.parameters.variance.names) > ROUTES.long_theta)
 
     @cached_property
     def _short_run_seconds(self) -> float:

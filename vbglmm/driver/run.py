@@ -66,6 +66,7 @@ def infer(
 
     from vbglmm.driver.several import infer_several  # few fits need its kernels
 
+    _require_whole_and_exact(options, engine)
     _require_few_variances(model.parameters)
     posterior = infer_several(model, options, report, lambda stacked, own: infer(stacked, own, report))
     if make is not None:

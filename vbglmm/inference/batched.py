@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbglmm._jit.threads import map_rows
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError
 from vbglmm.inference.conditional.base import LOG_TWO_PI
@@ -154,7 +155,7 @@ class BatchedObjective(Objective):
         return mode if self._total_squares < _MAX_SIGNAL * sigma**2 else None
 
     def _prepare(self, thetas: Floats) -> _Prepared:
-        """Begin the evaluation of a batch, (N, d), and count it."""
+        """Begin the evaluation of a batch, (N, d)."""
         lower, upper = self._variance.limits
         clipped = np.minimum(np.maximum(thetas, lower), upper)
         precisions, log_determinants = self._variance.precisions(clipped)
@@ -174,8 +175,6 @@ class BatchedObjective(Objective):
             known_terms += without_squares
             signal = np.abs(products[-1])
 
-        self.evaluations += len(thetas)
-        self._report()
         return _Prepared(
             noise_variance=noise_variance,
             precisions=[precision.reshape(len(precision), -1).T * noise_variance for precision in precisions] + of_rows,
@@ -183,9 +182,15 @@ class BatchedObjective(Objective):
         )
 
     def log_density(self, thetas: Floats) -> Floats:
-        if len(thetas) > self._at_once:
-            parts = np.array_split(thetas, len(thetas) // self._at_once + 1)
-            return np.concatenate([self.log_density(part) for part in parts])
+        parts = np.array_split(thetas, len(thetas) // self._at_once + 1) if len(thetas) > self._at_once else [thetas]
+        values = []
+        for part in parts:
+            values.append(map_rows(self._log_density, part))
+            self.evaluations += len(part)
+            self._report()
+        return values[0] if len(values) == 1 else np.concatenate(values)
+
+    def _log_density(self, thetas: Floats) -> Floats:
         prepared = self._prepare(thetas)
         log_determinants, squares = self._quickest.determinants(prepared.noise_variance, prepared.precisions)
         values = prepared.log_density(log_determinants, squares)
@@ -223,6 +228,7 @@ class BatchedObjective(Objective):
         return as_information(point.curvature, point.gradient, self._variance.is_logarithm)
 
     def describe(self, thetas: Floats) -> list[Point]:
+        self.evaluations += len(thetas)
         prepared = self._prepare(thetas)
         solved = self._batch.solve(prepared.noise_variance, prepared.precisions)
         values = prepared.log_density(solved.log_determinants, solved.last_pivots)

@@ -65,7 +65,8 @@ def _search_batched(
         return None
     derivatives = None
     may_have_peaks = any(block.may_have_peaks for block in parameters.variance.blocks)
-    if may_have_peaks or (layout.correlated is not None and len(parameters.variance.names) > ROUTES.most_differenced):
+    longest = ROUTES.most_differenced if layout.correlated is None else ROUTES.most_differenced_errors
+    if may_have_peaks or len(parameters.variance.names) > longest:
         derivatives = LocalObjective(make_conditional(parameters, layout, solver))
     objective = BatchedObjective(parameters, layout, report, derivatives)
     mode = objective.mode()

@@ -15,6 +15,7 @@ from vbglmm.posterior.draws import DrawsPosterior
 
 PRIOR, POOLED = "prior", "pooled"  # their methods, in the diagnostics
 DRAWS = 8000  # of an approximation, which put the end of a 95% interval within about a thirtieth of an SD
+_WELL_KNOWN = 0.05  # the posterior SD of an element of θ, as from 400 rows
 _EFFECTS_AT_ONCE = 1 << 22
 
 
@@ -28,8 +29,9 @@ def as_draws(posterior: Posterior, model: Model, generator: np.random.Generator)
     if isinstance(posterior, DrawsPosterior):
         return posterior
     count = affordable_draws(DRAWS, posterior.effect_count)
-    # With very many effects θ hardly varies, so a typical row's precision serves every row, and saves the passes.
-    joint = posterior.draw_joint(DRAWS, generator, model if count == DRAWS else None)
+    # If the errors' parameters hardly vary, a typical row's precision serves every row, and saves the passes.
+    variances = np.diag(posterior.theta_sample.moments()[1])[posterior.parameters.variance.auxiliary_span]
+    joint = posterior.draw_joint(DRAWS, generator, model if (variances > _WELL_KNOWN**2).any() else None)
     step = max(_EFFECTS_AT_ONCE // max(posterior.effect_count, 1), 1)
     spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
     effects = [np.concatenate(own) for own in zip(*map(joint.effects, spans), strict=True)]

@@ -54,7 +54,8 @@ def correct_skew(
     conditional = _conditional_for(model, pattern, solver)
     affordable = int(effort.allowance(BUDGETS.tracing) / (TYPICAL_SOLVES * conditional.cost))
     directions, left = gaussian.skewed_directions(candidates, max(affordable, BUDGETS.fewest_traced))
-    if len(left) and effort.sampling_seconds is not None:  # the doubt will hand the fit over, whatever else is traced
+    # With some left, the doubt will hand the fit over if it can, whatever else is traced.
+    if len(left) and (effort.sampling_seconds is not None or affordable < BUDGETS.fewest_traced):
         return posterior.with_findings(_still_symmetric(model, gaussian.loadings(np.vstack([directions, left]))))
     starts = WarmStarts(pattern)
     warps: dict[int, Floats] = {}  # by the direction's number

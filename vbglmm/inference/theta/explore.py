@@ -146,7 +146,7 @@ class _Explorer:
                 findings = () if self.mode.converged else (_UNFINISHED,)  # the other routes do not rely on the search
                 errors = np.zeros(len(covariance))
                 return Exploration(probed.sample, errors, ThetaRoute.GAUSSIAN, points, self.space, findings)
-        if len(covariance) > ROUTES.most_weighed:
+        if self._is_too_long:
             return self.from_the_mode_alone(_TOO_LONG)
         if self.objective.batched:
             return self._sample_directly(first_proposal(self.objective, self.mode, covariance))
@@ -170,9 +170,15 @@ class _Explorer:
         """The points between which to interpolate the effects. A batched objective can give those anywhere."""
         return [] if self.objective.batched else points
 
+    @property
+    def _is_too_long(self) -> bool:
+        """Whether θ has too many elements to be worth weighing by importance."""
+        longest = ROUTES.most_weighed if self.effort.sampling_seconds is None else ROUTES.long_theta
+        return len(self.mode.point.theta) > longest
+
     def _may_be_gaussian(self) -> bool:
         """Whether to probe. A stand-in needs the probes in any case."""
-        if len(self.mode.point.theta) > ROUTES.most_weighed:
+        if self._is_too_long:
             return bool(self.mode.covariance.diagonal().max() < 2.0 * ROUTES.corrected_gaussian_sd**2)
         if not self.objective.batched:
             return True
@@ -189,7 +195,8 @@ class _Explorer:
 
     def _sample_directly(self, proposal: Proposal) -> Exploration:
         """Importance sampling of the objective itself."""
-        allowance = self._allowance(self.objective.cost)
+        polishing = BUDGETS.polishing * max(proposal.size / BUDGETS.elements_polished, 1.0)
+        allowance = self._allowance(self.objective.cost, polishing)
         if not self.objective.batched:
             allowance = allowance._replace(to_avoid_failing=min(allowance.to_avoid_failing, BUDGETS.most_solved_draws))
         sampled = sample_adaptively(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbglmm._jit.threads import map_rows
 from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import MAX_POINTS
 from vbglmm.inference.theta.intervals import BATCHES, Tails, find_tails, interval_errors
@@ -27,6 +28,7 @@ _POINTS_AN_ELEMENT = 64  # of θ, which are enough to fit a first map if a fifth
 _GOOD_EFFICIENCY = 0.4  # an effective share of the points at which a proposal is worth sampling at length
 _SLOW_GAIN = 2.0  # a round that multiplies the efficiency by less than this is followed by a larger one
 _NO_GAIN = 1.3  # and one that multiplies it by less than this, although it had enough points, is the last
+_LONGEST_SHORT_ROUND = 8192  # since more points are better spent in long rounds, which refit too and are kept
 
 # The long rounds.
 _AIM = 0.01  # the standard error of an interval's end, over its width. Two seeds then seldom differ by 3% of the width
@@ -77,6 +79,7 @@ def first_round(size: int) -> int:
 def adapt(target: LogDensity, proposal: Proposal, budget: int, generator: np.random.Generator) -> Adapted:
     """Refit the proposal in short rounds, for as long as they improve it and keep within a `budget` of points."""
     count = max(min(first_round(proposal.size), budget // 2), _FEWEST_POINTS)
+    longest = max(_LONGEST_SHORT_ROUND, count)
     best_efficiency = 0.0
     spent = 0
     while True:
@@ -85,11 +88,11 @@ def adapt(target: LogDensity, proposal: Proposal, budget: int, generator: np.ran
         # A mixture's efficiency says nothing about that of the one map which replaces it.
         efficiency = 0.0 if proposal.is_mixture else sample.effective_size / count
         proposal = Proposal.fitted(sample)
-        is_stuck = efficiency < _NO_GAIN * best_efficiency and sample.has_steady_moments
+        is_stuck = efficiency < _NO_GAIN * best_efficiency and (sample.has_steady_moments or count >= longest)
         if efficiency > _GOOD_EFFICIENCY or is_stuck or spent + count > budget:
             return Adapted(proposal, sample.without_negligible(), spent)
         if efficiency < _SLOW_GAIN * best_efficiency:
-            count = min(2 * count, budget - spent, MAX_POINTS)
+            count = min(2 * count, budget - spent, longest)
         best_efficiency = max(best_efficiency, efficiency)
 
 
@@ -113,14 +116,15 @@ def sample_adaptively(
     to_avoid_failing = allowance.to_avoid_failing - spent
     error_share = min(_ERROR_SHARE + _ERROR_SHARE_AN_ELEMENT * size, 1.0)
 
-    rounds = _LongRounds(target, proposal.aimed(find_tails(sample, reported(sample.theta))))
+    rounds = _LongRounds(target, reported, proposal.aimed(find_tails(sample, reported(sample.theta))))
     wanted: float = _first_long_round(size)
     left = max(min(max(to_aim, _MIN_COUNT), to_avoid_failing), _FEWEST_POINTS)
     while True:
         rounds.draw(_power_of_two_within(min(wanted, left, MAX_POINTS)), generator)
         whole = rounds.sample()
         sample = whole.without_negligible()
-        errors = error_share * interval_errors(sample, reported(sample.theta), rounds.batches.take(whole.notable))
+        values = rounds.values.take(whole.notable, axis=1).T
+        errors = error_share * interval_errors(sample, values, rounds.batches.take(whole.notable))
         # If one point has all the weight, every batch agrees on intervals of no width.
         errors = np.maximum(errors, 1.0 / sample.effective_size)
         worst = errors.max()
@@ -131,7 +135,7 @@ def sample_adaptively(
         wanted = rounds.count * _growth_needed(worst)
         if wanted >= rounds.count and len(rounds.retired) < _MAX_REFITS:
             thinned = sample.thinned(_MAX_FITTED * size, generator)
-            centres = find_tails(thinned, reported(thinned.theta)).centres
+            centres = find_tails(thinned, values if thinned is sample else reported(thinned.theta)).centres
             # The measured errors are a better guide than the shape of the tails.
             rounds.change_proposal(Proposal.fitted(thinned).aimed(Tails(centres, errors.ravel())))
 
@@ -153,14 +157,16 @@ def _power_of_two_within(limit: float) -> int:
 
 
 class _LongRounds:
-    """The `count` points of the long rounds so far, and the number of each one's batch, `batches`.
+    """The `count` points of the long rounds so far, with the number of each one's batch, and their k reported `values`.
 
     If proposal gᵣ gave nᵣ of the N points, then a point's weight is the target over Σ nᵣ gᵣ / N. `retired` has each
     (gᵣ, nᵣ) but the present one.
     """
 
-    def __init__(self, target: LogDensity, proposal: Proposal) -> None:
+    def __init__(self, target: LogDensity, reported: Callable[[Floats], Floats], proposal: Proposal) -> None:
         self.count = 0
+        self.values = np.empty((0, 0))  # (k, N)
+        self._reported = reported
         self.batches = np.empty(0, int)
         self.retired: list[tuple[Proposal, int]] = []
         self._target = target
@@ -178,6 +184,8 @@ class _LongRounds:
             log_retired = reduce(_log_sum, (each.log_density(theta) + math.log(drawn) for each, drawn in self.retired))
         else:
             log_retired = np.full(count, -np.inf)
+        values = map_rows(self._reported, theta).T
+        self.values = np.concatenate([self.values, values], axis=1) if self.count else values
         self._theta = np.concatenate([self._theta, theta.T], axis=1)
         self._log_target = np.concatenate([self._log_target, self._target(theta)])
         self._log_proposal = np.concatenate([self._log_proposal, log_proposal])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vbglmm._jit.threads import map_rows
 from vbglmm._util.arrays import Floats
 from vbglmm.inference.theta.intervals import Tails
 from vbglmm.inference.theta.sample import Sample
@@ -45,6 +46,8 @@ class Proposal:
 
     def log_density(self, theta: Floats) -> Floats:
         """The proposal's log density, (N,), at N values of θ, (N, d)."""
+        if not self.is_mixture:
+            return map_rows(self.components[0].log_density, theta)
         terms = np.log(self.shares)[:, None] + np.array([each.log_density(theta) for each in self.components])
         return np.asarray(np.logaddexp.reduce(terms, axis=0))
 

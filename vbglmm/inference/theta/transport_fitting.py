@@ -13,6 +13,7 @@ from vbglmm._util.arrays import Floats, ordering
 from vbglmm.inference.theta.transport_kernels import FIRST_SCORE, STEP, look_up
 
 _EFFECTIVE_POINTS = 12  # for each element of θ, that a fit needs
+_EFFECTIVE_POINTS_A_PAIR = 0.5  # of elements, which for a long θ is more, since each pair has its coefficients
 _LARGEST_EFFECTIVE_SHARE = 0.25  # of the points, which is the most that evening their weights aims for
 _EVENING_POWER = 0.8  # to which the weights are raised each time. It is near 1, so as not to overshoot
 
@@ -44,7 +45,7 @@ _SHAPES_FROM_QUANTILES = np.linalg.pinv(_shapes(_SCORES))  # least squares
 def fit_transport(theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The `margins` and the `coefficients` of a `Transport`, from points, (N, d), and their weights, (N,)."""
     size = theta.shape[1]
-    weights = _evened(weights, _EFFECTIVE_POINTS * (size + 1))
+    weights = _evened(weights, max(_EFFECTIVE_POINTS * (size + 1), _EFFECTIVE_POINTS_A_PAIR * size**2))
     elements = np.ascontiguousarray(theta.T)
     amounts, widths = _fit_margins(elements, weights)
 
