@@ -45,7 +45,7 @@ class Outcome:
 
 
 def resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> str:
-    """The solver that the options ask for, with "auto" decided."""
+    """The solver that the options ask for, with "auto" decided unless the rows' pattern is to decide it."""
     is_plain = not options.is_paper_method and rows.model is not None and rows.is_whole
     if options.solver == ITERATIVE:
         if not is_plain:
@@ -59,7 +59,8 @@ def resolve_solver(rows: RowStore, parameters: Parameters, options: Options) -> 
     if may_iterate and rows.model is not None and is_quicker(rows.model):
         return ITERATIVE
     # `Options.checked` has found CHOLMOD if it was asked for, but a saved fit may be refitted where there is none.
-    return choose_solver("auto" if options.solver == "cholmod" else options.solver)
+    available = choose_solver("auto" if options.solver == "cholmod" else options.solver)
+    return "auto" if options.solver == "auto" and is_plain else available
 
 
 def approximate(rows: RowStore, options: Options, effort: Effort, report: Report, parameters: Parameters) -> Outcome:
@@ -103,4 +104,5 @@ def _fit_whole(options: Options, effort: Effort, report: Report, model: Model) -
     else:
         pilot = None if effort.thorough else pilot_sample(model, effort.seed)
         posterior = fit_structured(model, solver, effort, report, pilot)
-    return posterior.effects, Outcome(correct_skew(model, posterior, solver, effort, report), [])
+    posterior = correct_skew(model, posterior, str(posterior.diagnostics["solver"]), effort, report)
+    return posterior.effects, Outcome(posterior, [])

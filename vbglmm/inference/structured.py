@@ -22,6 +22,7 @@ from vbglmm.inference.sweep.layout import Layout, arrange
 from vbglmm.inference.theta import Exploration, Mode, explore, find_mode
 from vbglmm.inference.theta.peaks import find_peaks
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.linalg.solvers import quickest_solver
 from vbglmm.model import Model, Parameters
 from vbglmm.model.variance import VarianceParameters
 from vbglmm.policy import CORRECTIONS, DOUBTS, ROUTES, Effort
@@ -44,6 +45,7 @@ def fit_structured(
     parameters = model.parameters
     variance = parameters.variance
     layout = arrange(model)
+    solver = quickest_solver(solver, layout.pattern)
     batched = _search_batched(parameters, layout, solver, report)
     objective, mode = batched or _search_locally(parameters, layout, solver, effort, report, pilot)
     check_row_scales(model, mode.point.theta)

@@ -31,3 +31,10 @@ def choose_solver(name: str) -> str:
     if surprising:
         warn(f'Using the "blocks" solver, because {reason}.')
     return "blocks"
+
+
+def quickest_solver(name: str, pattern: Pattern) -> str:
+    """Resolve "auto" to the exact solver that is quickest on a pattern. Any other name stays."""
+    if name != "auto":
+        return name
+    return "cholmod" if cholmod.is_quicker(pattern) and cholmod.obstacle() is None else "blocks"

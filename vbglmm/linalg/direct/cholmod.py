@@ -17,6 +17,24 @@ from vbglmm.linalg.pattern import Pattern
 
 # CHOLMOD has a BLAS of its own, whose idle threads spin while SciPy's work. Only a tail this large makes up for that.
 _MIN_THREADED_COLUMNS = 3000
+# The squared lengths of the sparse trailing columns from which CHOLMOD is the quicker: in all, for each unknown, and
+# for each cube of the dense tail's length. They were timed on nested, crossed, serial and spatial patterns.
+_LEAST_WORK = 3e5
+_WORK_AN_UNKNOWN = 100.0
+_WORK_A_DENSE_PRODUCT = 0.03
+
+
+def is_quicker(pattern: Pattern) -> bool:
+    """Whether CHOLMOD factorises this pattern sooner than `Blocks` does.
+
+    It gains on sparse columns of middling length, as in a small field. On short ones, and on a dense tail, copying
+    the matrix in and out costs more than that.
+    """
+    lengths = np.diff(pattern.indptr[pattern.lead_size : pattern.tail + 1]).astype(float)
+    least = max(
+        _LEAST_WORK, _WORK_AN_UNKNOWN * pattern.size, _WORK_A_DENSE_PRODUCT * (pattern.size - pattern.tail) ** 3
+    )
+    return float(lengths @ lengths) > least and not has_long_sparse_columns(pattern)
 
 
 def make_solver(pattern: Pattern) -> CholeskySolver:
