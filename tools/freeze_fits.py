@@ -9,6 +9,7 @@ folder that exists. The cases cover every family, wrapper, term, solver and meth
 import json
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ import pandas as pd
 from scipy import special
 
 import vbglmm
-from vbglmm.priors import LKJ, Fixed, HalfNormal, Normal
+from vbglmm.priors import LKJ, Fixed, HalfNormal, Normal, Student
 
 
 def table() -> pd.DataFrame:
@@ -33,6 +34,8 @@ def table() -> pd.DataFrame:
         "animal": pupil + 1,
         "school": [f"s{number}" for number in school],
         "rater": rater,
+        "second_rater": (rater + 1 + wave % 2) % 5,
+        "half": wave // 3,
         "x": x,
         "year": 2010 + wave,
         "arm": arm,
@@ -61,10 +64,20 @@ def likeness() -> pd.DataFrame:
     return pd.DataFrame(0.6 ** np.abs(raters[:, None] - raters), raters, raters)
 
 
+def neighbours() -> pd.DataFrame:
+    """The pupils as areas on a map of four by six."""
+    areas = np.arange(1, 25).reshape(4, 6)
+    return pd.DataFrame({"first": np.append(areas[1:], areas[:, 1:]), "second": np.append(areas[:-1], areas[:, :-1])})
+
+
 DEFAULTS = {"solver": "blocks", "method": vbglmm.Structured(fallback=False)}  # so that each case keeps its kind
 OWN = {"x": Normal(0, 1), "sd(x|pupil)": HalfNormal(1), "cor(Intercept,x|pupil)": LKJ(2)}
 KNOWN = {"sd(Intercept|school)": Fixed(0.4)}
 SHORT_CHAINS = vbglmm.NUTS(draws=250, chains=2)  # they go on only until they have mixed, which keeps the files small
+OF_COEFFICIENTS = {"x": Student(4, 0, 1), "sex[T.m]": Fixed(0.2), "sd": HalfNormal(2)}
+TWO_FORMULAS = ["real ~ x + (1 | p | school)", "count ~ x + (1 | p | school)"]
+OF_CURVE = {"a": "~ 1 + (1 | school)", "b": "~ 1"}
+TAGGED = "~ (1 | p | school)"
 CASES = {
     "correlated": ("real ~ x + (x | pupil)", "gaussian", {"priors": vbglmm.Priors(OWN)}),
     "distant_zero": ("real ~ year + (year | pupil)", "gaussian", {}),
@@ -112,6 +125,30 @@ CASES = {
     "sampled_known": ("real ~ x + (1 | school)", "gaussian", {"method": SHORT_CHAINS, "se": "share", "priors": KNOWN}),
     "sampled_no_groups": ("count ~ x", "poisson", {"method": "nuts"}),
     "sampled_without_rows": ("real ~ x + ar1(year | school)", "gaussian", {"method": SHORT_CHAINS}),
+    "student_prior": ("real ~ x + sex + (1 | pupil)", "gaussian", {"priors": OF_COEFFICIENTS}),
+    "truncated": ("I(count + 1) ~ x + (1 | pupil)", "truncated_nbinom2", {}),
+    "tweedie": ("I(positive * (count > 0)) ~ x + (1 | pupil)", "tweedie", {}),
+    "ordered_beta": ("pmin(pmax(1.4 * share - 0.3, 0), 1) ~ x + (1 | pupil)", "ordbeta", {}),
+    "inverse_gaussian": ("positive ~ x + (1 | pupil)", "inverse_gaussian", {}),
+    "gamma_inverse": ("I(positive + 5) ~ x + (1 | pupil)", "gamma", {"link": "inverse"}),
+    "gaussian_log": ("positive ~ x + (1 | pupil)", "gaussian", {"link": "log"}),
+    "errors_unstructured": ("real ~ x", "gaussian", {"residual": "us(arm | pupil:half)"}),
+    "errors_serial": ("real ~ x + (1 | pupil)", "gaussian", {"residual": "ar1(year | pupil, by = sex)"}),
+    "errors_in_time": ("positive ~ x + (1 | school)", "lognormal", {"residual": "ou(year | pupil)"}),
+    "errors_exchangeable": ("real ~ x", "gaussian", {"residual": "cs(year | pupil)", "dispersion": "~ sex"}),
+    "errors_toeplitz": ("real ~ x", "gaussian", {"residual": "toep(year | pupil)"}),
+    "field": ("real ~ x + gp(rater, year)", "gaussian", {}),
+    "field_of_neighbours": ("count ~ x + gp(rater, year, neighbours = 8)", "poisson", {}),
+    "irregular_series": ("real ~ x + ou(year | school)", "gaussian", {}),
+    "map": ("count ~ x + bym2(animal, graph = W)", "poisson", {"context": {"W": neighbours()}}),
+    "members": ("real ~ x + (1 | mm(rater, second_rater))", "gaussian", {}),
+    "categories": ("factor(pmin(count, 2)) ~ x", "categorical", {}),
+    "sampled_categories": ("cbind(hits, count, trials) ~ x + (1 | school)", "categorical", {"method": SHORT_CHAINS}),
+    "responses": ("mvbind(real, share) ~ x", "gaussian", {}),
+    "sampled_responses": (TWO_FORMULAS, ["gaussian", "poisson"], {"method": SHORT_CHAINS}),
+    "sampled_curve": ("positive ~ a * exp(b * x)", "gaussian", {"method": SHORT_CHAINS, "nonlinear": OF_CURVE}),
+    "sampled_zero_effects": ("rare ~ x + (1 | p | school)", "poisson", {"method": SHORT_CHAINS, "hurdle": TAGGED}),
+    "sampled_scale_effects": ("real ~ x", "gaussian", {"method": SHORT_CHAINS, "dispersion": "~ (1 | school)"}),
 }
 
 
@@ -132,15 +169,25 @@ def answers(fit: vbglmm.Fit, new: pd.DataFrame, has_rows: bool) -> dict[str, obj
     return {"described": described, "names": list(fit.draws(1)), "new": new.to_dict("list"), "tables": recorded}
 
 
+def fits(data: pd.DataFrame) -> Iterator[tuple[str, vbglmm.Fit]]:
+    """Each case by its name, and then the fits that are made from other fits."""
+    for name, (formula, family, arguments) in CASES.items():
+        yield name, vbglmm.fit(formula, data, family, **DEFAULTS | arguments)
+    imputed = [data.assign(x=data["x"].mask(data["rater"] == 0, guess)) for guess in (-0.1, 0.1)]
+    each = [vbglmm.fit("real ~ x + (1 | sex)", own, method=SHORT_CHAINS) for own in imputed]
+    yield "pooled", vbglmm.pool(each)
+    yield "prior", each[0].prior()
+
+
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore", vbglmm.VbglmmWarning)
     folder.mkdir(parents=True)
     data = table()
     new = data.iloc[[0, 31, 64, 143]].assign(pupil=[0, 5, 10, 99])
-    for name, (formula, family, arguments) in CASES.items():
+    for name, fit in fits(data):
         path = folder / f"{name}.vbglmm"
         has_rows = not name.endswith("without_rows")
-        vbglmm.fit(formula, data, family, **DEFAULTS | arguments).save(path, rows=has_rows)
+        fit.save(path, rows=has_rows)
         path.with_suffix(".json").write_text(json.dumps(answers(vbglmm.load(path), new, has_rows)) + "\n")
 
 

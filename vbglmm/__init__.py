@@ -14,7 +14,7 @@ from vbglmm.results.pooling import pool
 from vbglmm.sampling import mcmc
 from vbglmm.simulating import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "NUTS",

@@ -27,7 +27,7 @@ def assert_within_the_old_error(found, expected, name):
 
 
 def assert_gives_its_answers(fit, recorded):
-    assert {name: getattr(fit, name) for name in recorded["described"]} == recorded["described"]
+    np.testing.assert_equal({name: getattr(fit, name) for name in recorded["described"]}, recorded["described"])
     assert list(fit.draws(1)) == recorded["names"]
     calls = {
         "fixef": fit.fixef,

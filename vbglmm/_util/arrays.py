@@ -9,6 +9,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
 Booleans = NDArray[np.bool_]
 
+_ALL_BUT_SIGN = (1 << 63) - 1
+
 
 def totals_by(index: Integers, values: NDArray[Any], size: int = 0) -> Floats:
     """The sum of `values` at each value of `index`, with at least `size` sums."""
@@ -33,8 +35,9 @@ def ordering(values: Floats) -> Integers:
     Each value's last bits are replaced by its position, which a plain sort then carries along.
     """
     count = values.shape[-1]
-    mask, keys = (1 << count.bit_length()) - 1, np.array(values, order="C").view(np.int64)
-    keys ^= (keys >> 63) & np.iinfo(np.int64).max  # as integers, negative floats run backwards
+    mask = (1 << count.bit_length()) - 1
+    keys = np.array(values, order="C").view(np.int64)
+    keys ^= (keys >> 63) & _ALL_BUT_SIGN  # as integers, negative floats run backwards
     keys &= ~mask
     keys |= np.arange(count)
     keys.sort()

@@ -146,6 +146,8 @@ def _unbounded_scales(variance: VarianceParameters, found: Exploration) -> Itera
     """A failure for each parameter whose posterior runs into the limits of floating point, under any method."""
     lower, upper = variance.limits
     is_at_edge = (found.sample.theta < lower + _EDGE * (upper - lower)) & variance.is_logarithm
+    if not is_at_edge.any():
+        return
     for name, share in zip(variance.names, found.sample.weights @ is_at_edge, strict=True):
         if share > _MAX_AT_EDGE:
             message = (

@@ -20,6 +20,7 @@ from vbglmm.results import comparison, storage
 from vbglmm.results.export import against_mcmc, arviz_data
 from vbglmm.results.export.chains import USUAL_CHAINS, WantedShape
 from vbglmm.results.export.exact_draws import exact_draws
+from vbglmm.results.front.adequacy import AdequacyMethods
 from vbglmm.results.front.estimates import EstimateMethods
 from vbglmm.results.front.means import MeanMethods
 from vbglmm.results.intervals import make_generator, tail_probabilities
@@ -29,7 +30,7 @@ from vbglmm.results.tables import stability
 from vbglmm.sampler.settings import TARGET_ACCEPT, Settings
 
 
-class Fit(EstimateMethods, MeanMethods):
+class Fit(EstimateMethods, MeanMethods, AdequacyMethods):
     """A fitted model, made by `vbglmm.fit`, `vbglmm.load` or `vbglmm.pool`, or by another's `prior` or `refit`.
 
     Tables have the columns `mean`, `sd`, `lower` and `upper`: the posterior mean and SD, and the ends of the

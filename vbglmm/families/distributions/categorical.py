@@ -20,6 +20,7 @@ from vbglmm.families.special import exp, log
 from vbglmm.families.support import COUNTS, Unordered
 
 _LOGITS = "logits"  # among a response's `columns`: draws of the predictors after the first, (n, K - 2, draws)
+_SAFE_LOGIT = 300.0  # whose exponential is far from overflowing
 _WEIGHT, _CONSTANT, _TRIALS, _COUNTS = range(4)
 
 
@@ -89,8 +90,11 @@ class Categorical(Family):
 
     def probabilities(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         odds = np.stack(np.broadcast_arrays(0.0, eta, *auxiliary))
-        odds = np.exp(odds - odds.max(axis=0))
-        return np.asarray(odds / odds.sum(axis=0))
+        if not odds.max(initial=0.0) < _SAFE_LOGIT:
+            odds -= odds.max(axis=0)
+        np.exp(odds, out=odds)
+        odds /= odds.sum(axis=0)
+        return odds
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         counts = response.columns[COUNTS]

@@ -89,7 +89,8 @@ class LinearNegativeBinomial(Family):
 
     def distribution(self, y: Floats, mean: Floats, auxiliary: Auxiliary = (), trials: Values = 1.0) -> Floats:
         (phi,) = auxiliary
-        return np.asarray(special.betaincc(y + 1.0, np.maximum(mean / phi, 1e-300), phi / (1.0 + phi)))
+        # SciPy's own complement is many times slower.
+        return np.asarray(1.0 - special.betainc(y + 1.0, np.maximum(mean / phi, 1e-300), phi / (1.0 + phi)))
 
     def sample(
         self,

@@ -67,6 +67,8 @@ class PointWeights:
 
     def shares_of(self, support: SupportPoints) -> Floats:
         """The share of the posterior in the cells to which each of some support points is the nearest."""
+        if np.array_equal(support.theta, self.cells.centres.theta):
+            return self.shares
         return totals_by(support.nearest(self.cells.centres.theta), self.shares, len(support.theta))
 
     def variance(self, values: Floats) -> Floats:

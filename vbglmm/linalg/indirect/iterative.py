@@ -22,6 +22,7 @@ from vbglmm.linalg.pattern import Pattern
 _FLOATS_AT_ONCE = 1 << 22  # rows times dense unknowns, which bounds a prediction's memory
 _RESIDUAL = 1e-16  # squared, as a share of a right-hand side's own
 _ROUGH_RESIDUAL = 1e-8  # the same, for corrections to a draw, which are small beside the draw
+_MOST_INVERTED = 400  # effects, whose whole covariance is small to keep, and much quicker to apply to many draws
 _HEADER = 2  # the counts with which a saved state begins
 
 
@@ -109,6 +110,15 @@ class IterativeFactorization(Factorization):
         return step, float(step @ gradient)
 
     def solve_given_fixed(self, matrix: Floats) -> Floats:
+        if len(matrix) <= _MOST_INVERTED:
+            return self._covariance_given_fixed @ matrix
+        return self._iterate_given_fixed(matrix)
+
+    @cached_property
+    def _covariance_given_fixed(self) -> Floats:
+        return self._iterate_given_fixed(np.eye(self.pattern.fixed_span.start))
+
+    def _iterate_given_fixed(self, matrix: Floats) -> Floats:
         size = self.sparse_size
         small = self._small_size
         regression = self.regression[:, :small]
