@@ -29,7 +29,7 @@ def test_a_repeated_visit_is_named(kind, clinic):
         ("us(week)", {}, "a bar and a group"),
         ("us(week | arm/id)", {}, "by = "),
         ("us(weak | id)", {}, "no column 'weak'"),
-        ("us(day | id)", {}, "the limit is 30"),
+        ("us(day | id)", {}, "the limit is 20"),
         ("ar1(day | id)", {}, "whole"),
         ("ar1(week | id, by = visit)", {}, "by ="),
         ("ar1(week | id:week)", {}, "twice|two rows"),
@@ -163,3 +163,13 @@ def test_what_depends_on_a_visit_or_a_group_needs_it(clinic):
         fit.marginal_means({"week": [1.5]})
     with pytest.raises(DataError, match="depends on its group"):
         fit.predict({"week": [1]}, kind="response")
+
+
+def test_only_the_rows_between_steps_are_blamed_and_a_pool_names_its_residuals():
+    rows = np.arange(60)
+    table = {"g": rows % 10, "t": rows // 10, "y": np.random.default_rng(0).normal(size=60)}
+    fits = [vbglmm.fit("y ~ 1", table, residual=f"{kind}(t | g)") for kind in ("ar1", "ou")]
+    with pytest.raises(vbglmm.DataError, match=r"unknown in row 1\."):
+        fits[0].predict({"g": [0, 1, 2], "t": [6, 6.5, 7]}, kind="response")
+    with pytest.raises(vbglmm.VbglmmError, match=r"residual='ar1\(t \| g\)' and .*residual='ou"):
+        vbglmm.pool(fits)

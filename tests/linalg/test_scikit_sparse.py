@@ -86,7 +86,7 @@ def test_a_fit_is_that_of_the_blocks_solver(mode, monkeypatch):
 
     monkeypatch.setattr(cholmod.Cholmod, "_eliminate", eliminate_and_record)
     formula = "y ~ x + (1 | inner) + (1 | outer)"
-    found = vbglmm.fit(formula, grouped_rows(mode), "poisson")
+    found = vbglmm.fit(formula, grouped_rows(mode), "poisson", solver="cholmod")
     expected = vbglmm.fit(formula, grouped_rows(mode), "poisson", solver="blocks")
     assert found.diagnostics["solver"] == "cholmod"
     assert modes == {mode}

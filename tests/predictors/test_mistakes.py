@@ -92,3 +92,10 @@ def test_a_curve_that_is_undefined_in_some_draws_says_so(study):
     with pytest.warns(vbglmm.VbglmmWarning, match="not defined"):
         found = fit.predict(pd.DataFrame({"t": [3.0, -4.6], "g": 99}))
     assert found["mean"].isna().tolist() == [False, True]
+
+
+def test_categories_that_are_whole_but_for_rounding_are_one_level():
+    levels = np.arange(300) % 3 * 3.0
+    levels[::2] += 1e-12
+    fit = vbglmm.fit("y ~ 1", {"y": levels}, "categorical")
+    assert fit.predict({"x": [0]})["mean"].columns.tolist() == [0, 3, 6]

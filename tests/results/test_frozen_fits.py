@@ -14,19 +14,22 @@ FILES = sorted((Path(__file__).parent / "files").glob("version_*/*.vbglmm"))
 FROM_EFFECTS = ("ranef", "link", "mean", "fitted")
 
 
-def assert_within_the_old_error(found, expected, name):
+def assert_within_the_old_error(found, expected, name, allowed=0.05):
     """Up to 0.2.0, joint draws put an end of an effect's interval up to 0.32 SDs from that of NUTS.
 
-    A prediction sums effects whose errors largely cancel. The columns are mean, sd, lower and upper, once or more.
+    A prediction sums effects whose errors largely cancel. The columns are mean, sd, lower and upper, each by level.
     """
     if name == "fitted":
         np.testing.assert_allclose(found, expected, rtol=0.01, atol=0.005, err_msg=name)
     else:
-        sds = np.repeat(expected[:, 1::4], 4, axis=1)
-        np.testing.assert_allclose(found / sds, expected / sds, atol=0.32 if name == "ranef" else 0.05, err_msg=name)
+        sds = np.tile(np.split(expected, 4, axis=1)[1], 4)
+        np.testing.assert_allclose(found / sds, expected / sds, atol=0.32 if name == "ranef" else allowed, err_msg=name)
 
 
-def assert_gives_its_answers(fit, recorded):
+def assert_gives_its_answers(fit, recorded, version):
+    # Before format 3, a mean that reads the family's parameters came from 4,000 draws, and not from quadrature.
+    family = fit._parameters.family
+    was_drawn = version < "version_3" and (family.has_zeros or family.has_shifted_mean)
     np.testing.assert_equal({name: getattr(fit, name) for name in recorded["described"]}, recorded["described"])
     assert list(fit.draws(1)) == recorded["names"]
     calls = {
@@ -43,6 +46,8 @@ def assert_gives_its_answers(fit, recorded):
         expected = np.reshape(expected, found.shape)
         if name in FROM_EFFECTS and uses_joint_draws(fit._posterior, fit.nobs):
             assert_within_the_old_error(found, expected, name)
+        elif name in ("mean", "fitted") and was_drawn:
+            assert_within_the_old_error(found, expected, name, allowed=0.2)
         else:
             np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=name)
 
@@ -51,9 +56,9 @@ def assert_gives_its_answers(fit, recorded):
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_frozen_fit_gives_its_old_answers_and_saves_again(path, tmp_path):
     fit, recorded = vbglmm.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert_gives_its_answers(fit, recorded)
+    assert_gives_its_answers(fit, recorded, path.parent.name)
     fit.save(tmp_path / "again")
-    assert_gives_its_answers(vbglmm.load(tmp_path / "again"), recorded)
+    assert_gives_its_answers(vbglmm.load(tmp_path / "again"), recorded, path.parent.name)
 
 
 @pytest.mark.parametrize("version", ["version_1", "version_2", "version_2_released"])

@@ -98,3 +98,13 @@ def test_an_event_or_a_rounded_response_keeps_its_own_ratios(data, response, fam
     fit = vbglmm.fit(f"{response} ~ f + (1 | g)", data, family)
     means = fit.marginal_means("f")["mean"]
     assert fit.marginal_differences("f", ratio=True)["mean"].iloc[0] == pytest.approx(means["b"] / means["a"], rel=0.03)
+
+
+def test_a_roots_mean_is_that_of_its_draws_where_the_root_would_be_negative():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=1200)
+    fit = vbglmm.fit("sqrt(y) ~ x", {"x": x, "y": np.maximum(generator.normal(2.0 + 0.6 * x, 0.7), 0.0) ** 2})
+    new = {"x": [0.0, -3.0, -4.0, -6.0]}
+    drawn = fit.predict(new, kind="response", scale="original", draws=40_000).mean()
+    for kind in ("mean", "response"):
+        np.testing.assert_allclose(fit.predict(new, kind=kind, scale="original")["mean"], drawn, rtol=0.05, atol=0.005)

@@ -13,12 +13,20 @@ from vbglmm.errors import DataError, VbglmmError
 from vbglmm.families.wrappers.correlated import ARM, GROUP, TIME
 from vbglmm.formula.data.order import in_natural_order
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.data.values import Labels, match
+from vbglmm.formula.data.values import Labels, match, numbers
 from vbglmm.formula.design.covariates import Outline, merge_levels
 from vbglmm.formula.design.frame import Frame, MapPartitions
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.sites import crossed_groups, numbered_after
-from vbglmm.formula.design.steps import continuous_times, is_factor_time, levels_in_table, order_steps, whole_times
+from vbglmm.formula.design.steps import (
+    continuous_times,
+    is_between_steps,
+    is_factor_time,
+    levels_in_table,
+    order_steps,
+    time_value,
+    whole_times,
+)
 from vbglmm.formula.parse.residual import IN_TIME, Residual
 from vbglmm.formula.syntax import Node, brief
 
@@ -85,6 +93,13 @@ class ResidualSpecification:
             return whole_times(frame, self.term.time, None, self.term.name)
         return _positions(frame, self.term.time, self.visits)
 
+    def _new_times(self, frame: Frame) -> Floats:
+        """The times of new rows, with NaN in just those that are between the steps of a series."""
+        if self.term.kind == "ou" or self.visits is not None:
+            return self._times(frame)
+        times = numbers(time_value(frame, self.term.time))
+        return np.where(is_between_steps(times), np.nan, times)
+
     def _arms(self, frame: Frame) -> Floats:
         if self.term.by is None or self.arms is None:
             return np.zeros(frame.count)
@@ -109,7 +124,7 @@ class ResidualSpecification:
         where = np.full((frame.count, 3), np.nan)
         term = self.term
         needs = term.group, (term.time,), () if term.by is None else (term.by,)
-        for place, (nodes, read) in enumerate(zip(needs, (self._groups, self._times, self._arms), strict=True)):
+        for place, (nodes, read) in enumerate(zip(needs, (self._groups, self._new_times, self._arms), strict=True)):
             names = frame.bound_formula.columns_of(nodes)
             if frame.count and set(names) <= set(frame.source.columns):
                 with suppress(VbglmmError):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError
 from vbglmm.formula.data.order import label_numbers, meant_order
 from vbglmm.formula.data.text import listing
@@ -49,8 +49,13 @@ def whole_times(frame: Frame, node: Node, levels: pd.Index | None, term: str) ->
     time = numbers(time_value(frame, node))
     problem = f"The time {brief(node.name)!r} of {term} is not a whole number"
     advice = "Count it in steps, such as days or visits, or make it a factor to use only its order. Or use ou()."
-    frame.refuse((time != np.rint(time)) | (np.abs(time) > _MAX_TIME), problem, time, advice)
+    frame.refuse(is_between_steps(time), problem, time, advice)
     return time
+
+
+def is_between_steps(times: Floats) -> Booleans:
+    """Which times are not whole numbers, or are too large to tell."""
+    return np.asarray((times != np.rint(times)) | (np.abs(times) > _MAX_TIME))
 
 
 def holds_dates(frame: Frame, node: Node) -> bool:

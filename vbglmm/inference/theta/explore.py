@@ -164,7 +164,7 @@ class _Explorer:
         sample = Sample(
             point.theta + normal @ root.T, log_density, np.full(_ROUGH_DRAWS, 1 / _ROUGH_DRAWS), log_integral
         )
-        return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, [point], self.space, (reason,))
+        return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, self._kept([point]), self.space, (reason,))
 
     def _kept(self, points: list[Point]) -> list[Point]:
         """The points between which to interpolate the effects. A batched objective can give those anywhere."""

@@ -128,7 +128,8 @@ class Predictor:
                 first += quantity.columns
             is_left[span] = chunk.is_left | ~np.isfinite(summary[span]).all(axis=(1, 2))
 
-        parallel_map(fill, range(0, len(rows), _INTEGRATED_ROWS))
+        with np.errstate(all="ignore"):  # a row that overflows is left to be drawn
+            parallel_map(fill, range(0, len(rows), _INTEGRATED_ROWS))
         return is_left
 
     def _draw(self, request: _Request, chosen: Integers, summary: Floats) -> Faults:
@@ -185,10 +186,9 @@ class _Chunk:
     ) -> tuple[Integers, Predictors, Floats]:
         """The numbers of the rows that the moments of some inputs describe, those moments, and their reaches."""
         predictors, is_far = self.moments.joint(inputs, self.rows, self.numbers, self.linear)
-        with np.errstate(invalid="ignore"):
-            units = per_unit(predictors.mean[0], predictors.sd[0])
-            predictors = predictors.widest_first(units) if may_turn else predictors
-            reaches = predictors.reaches(units)
+        units = per_unit(predictors.mean[0], predictors.sd[0])
+        predictors = predictors.widest_first(units) if may_turn else predictors
+        reaches = predictors.reaches(units)
         self.is_left |= is_far | ~can_integrate(reaches)
         if not self.is_left.any():
             return self.numbers, predictors, reaches

@@ -140,8 +140,7 @@ def _take(step: Step, z: Floats, centre: Floats | None) -> Floats:
         return np.asarray(side * np.maximum(side * z, _POLE_MARGIN * np.abs(centre)) ** step.exponent)
     if step.odd:
         return np.asarray(np.sign(z) * np.abs(z) ** step.exponent)
-    # E[z²] is the squared mean plus the variance whatever the shape, so a mean must not cut the normal off at zero.
-    return np.asarray((z if centre is not None and step.exponent == 2.0 else np.maximum(z, 0.0)) ** step.exponent)
+    return np.asarray(np.maximum(z, 0.0) ** step.exponent)
 
 
 def keeps_units(specification: Specification) -> bool:

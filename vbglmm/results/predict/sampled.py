@@ -76,7 +76,8 @@ class RowSampler:
         """
         if kind in PARAMETER_KINDS and rows.predictors is None:
             return RowParameters.of(self.family, self.auxiliary, rows.columns).parameter_summary(kind, tails), Faults()
-        drawn, own = self._with_parameters(rows, is_tied=kind != "link")
+        reads_parameters = kind == "response" or self.family.has_zeros or self.family.has_shifted_mean
+        drawn, own = self._with_parameters(rows, is_tied=reads_parameters and kind != "link")
         if back is not None:
             return self._retransformed(drawn, own.noise / sizes[:, None], kind, tails, back)
         if kind == "link":
