@@ -31,6 +31,8 @@ def test_too_many_variance_parameters_are_refused_with_their_cause():
 def test_too_many_columns_are_refused():
     with pytest.raises(vbglmm.FormulaError, match="2,001 columns, and the limit is 2,000"):
         vbglmm.fit("y ~ c", conditions(2001, groups=1))
+    with pytest.raises(vbglmm.FormulaError, match="1,001 columns, and the limit is 1,000"):
+        vbglmm.fit("y > 0 ~ c", conditions(1001, groups=1), "binomial")
 
 
 def test_a_long_theta_is_sampled_without_being_weighed(monkeypatch):

@@ -30,6 +30,7 @@ from vbglmm.formula.parse.binding import BoundFormula, resolve
 from vbglmm.formula.syntax import brief
 
 MAX_COLUMNS = 2000  # which take half a minute and 3 GB. The time grows as their cube, and the memory as the square
+_MAX_ITERATED_COLUMNS = 1000  # in other families than the Gaussian, where a fit can take hundreds of factorizations
 _MAX_OTHER_COLUMNS = 200  # each is an element of θ, and a fit takes several passes over the rows for each of those
 
 
@@ -125,7 +126,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     structure = bound_formula.structure
     variables = {node: variables[node] for node in structure.covariates}
     of_predictors = [lay_out(own.fixed, variables).within(name) for name, own in structure.parts or [("", structure)]]
-    _check_columns(side_by_side(of_predictors))
+    _check_columns(side_by_side(of_predictors), bound_formula.family)
 
     def full_rank(layout: ColumnLayout, what: str) -> ColumnLayout:
         """On the rows that its predictor has."""
@@ -151,7 +152,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
         raise DataError("Every column of the model is zero in all rows, so there is nothing to estimate.")
     others = {}
     for argument, own in structure.others:
-        _check_columns(layout := lay_out(own.fixed, variables))
+        _check_columns(layout := lay_out(own.fixed, variables), bound_formula.family)
         others[argument] = _full_rank(layout, map_partitions, f"formula {argument}=", warnings)
         if not 0 < len(others[argument].names) <= _MAX_OTHER_COLUMNS:
             raise FormulaError(
@@ -180,12 +181,13 @@ def _count_rows(parts: MapPartitions, warnings: list[str]) -> int:
     return int(sum(counts))
 
 
-def _check_columns(layout: ColumnLayout) -> None:
-    if layout.size > MAX_COLUMNS:
+def _check_columns(layout: ColumnLayout, family: Family) -> None:
+    limit = MAX_COLUMNS if family.is_quadratic else _MAX_ITERATED_COLUMNS
+    if layout.size > limit:
         largest = max(layout.blocks, key=lambda block: block.size)
         raise FormulaError(
             f"The fixed effects have {layout.size:,} columns, and the limit is "
-            f"{MAX_COLUMNS:,}. The term {brief(largest.term)} has {largest.size:,}. A factor with many levels "
+            f"{limit:,} for this response. The term {brief(largest.term)} has {largest.size:,}. A factor with many levels "
             "belongs after a bar, as in (1 | g)."
         )
     require_memory(40 * layout.size**2, f"The covariance of {layout.size:,} fixed effects")

@@ -59,7 +59,11 @@ def correct_skew(
         return posterior.with_findings(_still_symmetric(model, gaussian.loadings(np.vstack([directions, left]))))
     starts = WarmStarts(pattern)
     warps: dict[int, Floats] = {}  # by the direction's number
+    # A level with no events can take ten times the typical steps, so those are counted too.
+    most_seconds = max(BUDGETS.tracing, BUDGETS.fewest_traced * TYPICAL_SOLVES * conditional.cost)
     for number, direction in enumerate(directions):
+        if conditional.spent > most_seconds:
+            break
         warp = trace_warp(conditional, gaussian, direction, starts)
         if warp is not None:
             warps[number] = warp
