@@ -186,9 +186,8 @@ def _check_columns(layout: ColumnLayout, family: Family) -> None:
     if layout.size > limit:
         largest = max(layout.blocks, key=lambda block: block.size)
         raise FormulaError(
-            f"The fixed effects have {layout.size:,} columns, and the limit is "
-            f"{limit:,} for this response. The term {brief(largest.term)} has {largest.size:,}. A factor with many levels "
-            "belongs after a bar, as in (1 | g)."
+            f"The fixed effects have {layout.size:,} columns, and the limit is {limit:,} for this response. The term "
+            f"{brief(largest.term)} has {largest.size:,}. A factor with many levels belongs after a bar, as in (1 | g)."
         )
     require_memory(40 * layout.size**2, f"The covariance of {layout.size:,} fixed effects")
     if repeated := [name for name, count in Counter(layout.names).items() if count > 1]:

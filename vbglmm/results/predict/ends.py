@@ -15,8 +15,13 @@ from vbglmm._jit.compiling import at, bare_kernel, subroutine
 from vbglmm._jit.lanes import LANES, Lanes, add_up, if_above, load, spread, square_root, store
 from vbglmm._util.arrays import Floats
 from vbglmm.families.special import exp, log, within
+from vbglmm.posterior.marginals import skewed
 from vbglmm.results.predict.quadrature import Rule
 
+# Three moments give the ends to about 0.02 SDs, with no mixture, while the function's bend along t and its other scores
+# are under these shares of its variance.
+_STRAIGHT = 0.005
+_MOSTLY_FIRST = 0.1
 _WIDEST = 0.2  # SD of the narrow normals. At a peak, it blurs an end by a few hundredths of an SD
 _SD_A_SPACING = 0.2  # of the nodes, which are closer where the function bends more sharply
 _STEP = 1.5  # of the grid, in those SDs, at which their sum ripples by only 3 parts in 10,000
@@ -36,23 +41,38 @@ def interval_ends(values: Floats, rule: Rule, tails: Floats) -> Floats:
 
     They are NaN where the other scores skew it too much for three moments.
     """
-    count = values.shape[2]
-    given_first = np.zeros((3, len(values), -(-count // LANES) * LANES))
-    means, variances, thirds = given_first[:, :, :count]
-    means[:] = rule.other_weights @ values
+    means = rule.other_weights @ values
     deviations = values - means[:, None]
-    powers = deviations * deviations
-    variances[:] = rule.other_weights @ powers
-    thirds[:] = rule.other_weights @ (powers * deviations)
+    squares = deviations * deviations
+    variances = rule.other_weights @ squares
+    thirds = rule.other_weights @ (squares * deviations)
 
+    weights = rule.first_weights
+    mean = weights @ means
+    offsets = means - mean
+    along_first = weights @ (offsets * offsets)
+    variance = along_first + weights @ variances + 1e-200
+    per_cube = variance**-1.5
+    skewness = weights @ (offsets * (offsets * offsets + 3.0 * variances) + thirds) * per_cube
+    ends = mean + np.sqrt(variance) * skewed(special.ndtri(tails)[:, None], skewness)
+
+    is_bent = along_first - np.square((weights * rule.first) @ offsets) > _STRAIGHT * variance
+    is_bent |= weights @ variances > _MOSTLY_FIRST * variance
+    if is_bent.any():
+        ends[:, is_bent] = _ends_of_mixture(np.array([means, variances, thirds])[:, :, is_bent], rule, tails)
+    return np.where(np.abs(weights @ thirds) * per_cube > _MOST_SKEW, np.nan, ends)
+
+
+def _ends_of_mixture(given_first: Floats, rule: Rule, tails: Floats) -> Floats:
+    """The same, (2, n), from the function's mean, variance and third moment given each first node, (3, J, n)."""
+    count = given_first.shape[2]
+    padded = np.zeros((*given_first.shape[:2], -(-count // LANES) * LANES))
+    padded[:, :, :count] = given_first
+    means, variances, thirds = padded
     weights, carry, smooth, slope = _grid(tuple(rule.first.tolist()), float(tails[0]))
-    components = smooth @ given_first[0], slope @ given_first[0], carry @ given_first[1], carry @ given_first[2]
-    ends = np.empty((2, given_first.shape[2]))
-    _find_ends(weights, *components, tails, ends)
-    spread_of_means = means - rule.first_weights @ means
-    variance = rule.first_weights @ (variances + spread_of_means * spread_of_means)
-    is_skewed = np.abs(rule.first_weights @ thirds) > _MOST_SKEW * variance * np.sqrt(variance)
-    return np.where(is_skewed, np.nan, ends[:, :count])
+    ends = np.empty((2, padded.shape[2]))
+    _find_ends(weights, smooth @ means, slope @ means, carry @ variances, carry @ thirds, tails, ends)
+    return ends[:, :count]
 
 
 @functools.lru_cache(maxsize=32)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from vbglmm._jit.threads import parallel_map
 from vbglmm._util.arrays import Booleans, Floats, Integers
+from vbglmm._util.native_threads import blas_threads
 from vbglmm.errors import UnstableMeanWarning, warn
 from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.formula import Design
@@ -94,9 +95,10 @@ class Predictor:
         """Each statistic for each of so many `columns`, (n, 4 columns)."""
         count = len(request.rows)
         summary = np.empty((count, 4 * columns))
-        is_left = self._integrate(request, summary.reshape(count, 4, columns))
-        if is_left.any():
-            self._warn(self._draw(request, np.flatnonzero(is_left), summary), count)
+        with blas_threads(1):
+            is_left = self._integrate(request, summary.reshape(count, 4, columns))
+            if is_left.any():
+                self._warn(self._draw(request, np.flatnonzero(is_left), summary), count)
         return summary
 
     def _integrate(self, request: _Request, summary: Floats) -> Booleans:
