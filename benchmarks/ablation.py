@@ -147,19 +147,26 @@ def timed(work: Callable[[], vbglmm.Fit]) -> tuple[vbglmm.Fit, float]:
     return fit, time.process_time() - start
 
 
+def stored_table(name: str) -> pd.DataFrame:
+    """A table that is kept with the references, or else comes with the package."""
+    file = REFERENCES / "data" / name
+    return pd.read_csv(file) if file.exists() else vbglmm.datasets.load(file.stem)
+
+
 def stored_cases() -> Iterator[Case]:
-    """Each reference, except those of the skin trial, whose data are not distributed."""
+    """Each reference that has one predictor, except those of the skin trial, whose data are not distributed."""
     for path in sorted(REFERENCES.rglob("*.json")):
-        if path.stem.startswith("skin"):
+        if path.stem.startswith("skin") or path.parent.name == "predictors":
             continue
         stored = json.loads(path.read_text())
-        file = REFERENCES / "data" / stored["data"]
-        data = pd.read_csv(file) if file.exists() else vbglmm.datasets.load(file.stem)
+        data = stored_table(stored["data"])
         priors = vbglmm.Priors() if stored["priors"] == "default" else getattr(vbglmm.Priors, stored["priors"])()
         keywords = {"link": stored.get("link"), "priors": priors, **stored.get("arguments", {})}
         if "matrices" in stored:
             files = stored["matrices"].items()
             keywords["context"] = {key: pd.read_csv(REFERENCES / "data" / name, index_col=0) for key, name in files}
+        if "tables" in stored:
+            keywords["context"] = {key: stored_table(name) for key, name in stored["tables"].items()}
         yield Case(
             name=path.relative_to(REFERENCES).with_suffix("").as_posix(),
             fit=partial(vbglmm.fit, stored["formula"], data, stored["family"], **keywords),

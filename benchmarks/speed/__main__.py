@@ -46,15 +46,15 @@ def main():
     arguments = parser.parse_args()
     names = [name for name in arguments.workloads or WORKLOADS if arguments.skin or WORKLOADS[name].source != "skin"]
     print("Seconds (peak MB). A ratio above 1 means that vbglmm is faster.\n")
-    print("| Workload | Rows | vbglmm | with `blocks` | lme4 | glmm | gpboost | lme4 / vbglmm | Best peer / vbglmm |")
-    print("|---" * 9 + "|")
+    print("| Workload | Rows | vbglmm | lme4 | glmm | gpboost | lme4 / vbglmm | Best peer / vbglmm |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:
         WORKLOADS["six_cities"].data().to_csv(Path(folder) / "six_cities.csv", index=False)
         for name in names:
             data, path = WORKLOADS[name].data(arguments.skin), Path(folder) / f"{name}.csv"
             data.to_csv(path, index=False)
             found = {}
-            for package in ("vbglmm", "blocks", *PEERS) * 2:  # twice round, since a machine's speed can drift
+            for package in ("vbglmm", *PEERS) * 2:  # twice round, since a machine's speed can drift
                 if package not in found or found[package][0] < 5.0:
                     result = measure(package, name, path, arguments.limit)
                     found[package] = min(found.get(package, result), result)

@@ -26,10 +26,6 @@ def with_vbglmm(workload, data, **options):
     return str(fit.summary())
 
 
-def with_blocks(workload, data):
-    return with_vbglmm(workload, data, solver="blocks")
-
-
 def with_glmm(workload, data):
     import glmm
 
