@@ -30,7 +30,7 @@ from vbglmm.formula.design.steps import (
 from vbglmm.formula.parse.residual import IN_TIME, Residual
 from vbglmm.formula.syntax import Node, brief
 
-# `us` then has 465 parameters. A pattern of `toep` must fit in 64 bits, and `cs` ties every pair of a group's rows.
+# `us` then has 210 parameters. A pattern of `toep` must fit in 64 bits, and `cs` ties every pair of a group's rows.
 _MOST_VISITS = {"us": 20, "toep": 60, "cs": 1000}
 _MOST_ARMS = 20
 _ROUNDING = 2e-15  # of a time: the error of a few operations

@@ -23,9 +23,8 @@ _MISFIT = 0.05  # in SDs: how far a skewed direction of β may move a quantile f
 # Beyond either, the log or the logit of a family's parameter may have a plateau, which three moments would miss.
 _WIDEST_PARAMETER = 0.35
 _MOST_SKEWED_PARAMETER = 0.4
-_MOST_COEFFICIENTS = (
-    40  # of a parameter. A row's third moment costs their cube, and with more it is as quick to draw it
-)
+# A row's third moment costs the cube of a parameter's coefficients, and with more than this it is as quick to draw it.
+_MOST_COEFFICIENTS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +141,8 @@ class InputMoments:
         with_linear = [(place, each.number) for place, each in enumerate(inputs) if each.number is not None]
         for place, number in with_linear:
             mean[place], third[place] = linear.mean[number], linear.third[number]
-            covariance[place, [other for other, _ in with_linear]] = linear.covariance[
-                number, [k for _, k in with_linear]
-            ]
+            for other_place, other_number in with_linear:
+                covariance[place, other_place] = linear.covariance[number, other_number]
             far |= linear.far
 
         predictors = [replace(own, offset=None) for own in rows.by_predictor.values()]

@@ -13,6 +13,7 @@ from vbglmm._util.arrays import Floats
 from vbglmm.errors import InestimableWarning, VbglmmError, warn
 from vbglmm.formula import SmoothSpecification, Specification, listing
 from vbglmm.posterior import Posterior
+from vbglmm.posterior.curves import smooths_of
 from vbglmm.posterior.distance import Distance, SampledDistance
 from vbglmm.results.intervals import table_draws
 from vbglmm.results.means.reference_grid import By, ReferenceGrid, read_by, settings
@@ -114,7 +115,7 @@ class _Tests:
     def _draws(self) -> tuple[Floats, dict[int, Floats], dict[int, Floats]]:
         """Joint draws of β, (N, p), and of each smooth's coefficients, (N, k), and SD, (N, 1)."""
         posterior = self._posterior
-        numbers = [number for number, term in enumerate(posterior.parameters.variance.terms) if term.is_smooth]
+        numbers = smooths_of(posterior.parameters)
         shared = SharedDraws(posterior, table_draws(posterior, posterior.effect_count), 0, for_curves=True)
         parts = [[batch.effects[number][0].T for number in numbers] for batch in shared.batches(with_effects=True)]
         curves = dict(zip(numbers, map(np.vstack, zip(*parts, strict=True)), strict=True))
