@@ -72,7 +72,7 @@ class Routes:
     # A longer θ is refused. Even NUTS would then take many minutes on small data. Twenty correlated effects fit.
     most_variance_parameters: int = 250
     # A regression misses the long tails of a covariance from few levels. It goes first only if every factor has this
-    # many levels for each effect, and this many more.
+    # many independent levels for each effect, and this many more.
     levels_an_effect: int = 4
     spare_levels: int = 12
 

@@ -1,21 +1,30 @@
 """Exploring θ, on densities whose quantiles are known."""
 
+import json
 import sys
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
+import vbglmm
 from vbglmm import Priors
 from vbglmm.inference.objective import LevelMoments, Objective, Point
 from vbglmm.inference.theta import explore, find_mode
+from vbglmm.inference.theta.proposal import Proposal
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
+from vbglmm.inference.theta.stand_in.base import FittedStandIn
+from vbglmm.inference.theta.stand_in.regression import fit_regression
 from vbglmm.inference.theta.stand_in.trend import IndependentLevels
 from vbglmm.inference.theta.transport import Transport
 from vbglmm.policy import DOUBTS, ROUTES, Effort
 from vbglmm.priors import HalfNormal
+
+REFERENCES = Path(__file__).parents[1] / "reference"
 
 
 class Unchanged:
@@ -139,6 +148,46 @@ def test_a_density_that_cannot_be_explored_is_reported_within_its_budget():
     objective.cost, sizes, evaluate = 0.02, [], objective.evaluate
     objective.evaluate = lambda thetas, *rest: sizes.append(len(thetas)) or evaluate(thetas)
     assert run(objective).errors.max() > DOUBTS.interval_error and sum(sizes) < 4000
+
+
+@pytest.mark.parametrize("centre", [0.7, 3.0])
+def test_a_stand_in_that_is_a_spike_is_not_believed(centre, monkeypatch):
+    """The objective is flat across a spike, so the correction sees little amiss, whether it is at the peak or not."""
+
+    def spike(theta):
+        return -0.5 * np.square((theta - centre) / 1e-6).sum(axis=1)
+
+    def fit_spike(groundwork, generator):
+        proposal = Proposal.gaussian([np.full(1, centre)], [np.full((1, 1), 1e-12)])
+        sample = proposal.sample(spike, 256, generator)
+        return FittedStandIn(spike, groundwork.space, groundwork.points, np.inf, proposal, sample)
+
+    spike.cost = 1e-6
+    monkeypatch.setattr(sys.modules[explore.__module__], "fit_interpolant", fit_spike)
+    objective = LogGammas([2])
+    mode = find_mode(objective, np.ones(1), np.ones(1, bool))
+
+    found = explore(objective, [mode], Unchanged(), Effort())
+    levels = stats.loggamma.cdf(found.sample.theta[:, 0], 2)
+    assert found.is_sound
+    assert found.sample.weights @ (levels < 0.25) == pytest.approx(0.25, abs=0.02)
+
+    for_chains = explore(objective, [mode], Unchanged(), Effort(sampling_seconds=1.0))
+    assert not for_chains.is_sound
+    assert for_chains.sample.theta.std() > 0.3
+
+
+def test_the_regression_suits_levels_that_are_related(monkeypatch):
+    reference = json.loads((REFERENCES / "dependence" / "sids.json").read_text())
+    counties = vbglmm.datasets.load("sids")
+    neighbours = vbglmm.datasets.load("sids_neighbours")
+    monkeypatch.setattr(sys.modules[explore.__module__], "fit_interpolant", fit_regression)
+    method = vbglmm.Structured(fallback=False)
+    fit = vbglmm.fit(reference["formula"], counties, "poisson", context={"W": neighbours}, method=method)
+    assert fit.diagnostics["theta_route"] != "sampled"
+    expected = pd.DataFrame(reference["parameters"])
+    errors = (fit.draws(10_000, seed=0).median() - expected.loc["q50"]) / expected.loc["sd"]
+    assert errors.abs().max() < 0.1
 
 
 def test_a_transport_map_draws_from_its_own_density():

@@ -84,11 +84,15 @@ class Point:
 
 @dataclass(frozen=True)
 class LevelMoments:
-    """The effects of one factor whose levels are independent: their means (m, u), and their mean covariance (u, u)."""
+    """The effects of one factor: their means (m, u), and their mean covariance (u, u).
+
+    Its levels `are_independent` unless a matrix, a series or a map relates them.
+    """
 
     factor: int
     means: Floats
     covariance: Floats
+    are_independent: bool = True
 
 
 class OutOfPatienceError(Exception):
@@ -261,7 +265,12 @@ class LocalObjective(Objective):
         pattern = self.conditional.pattern
         effects = point.known_effects()
         return [
-            LevelMoments(number, effects.mean[span].reshape(shape), effects.marginals[number].mean(axis=0))
+            LevelMoments(
+                factor=number,
+                means=effects.mean[span].reshape(shape),
+                covariance=effects.marginals[number].mean(axis=0),
+                are_independent=self._variance.terms[number].among is None,
+            )
             for number, (span, shape) in enumerate(zip(pattern.spans, pattern.shapes, strict=True))
         ]
 

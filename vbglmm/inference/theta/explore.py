@@ -15,7 +15,7 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm.findings import Finding, caution, failure
-from vbglmm.inference.objective import Objective, OutOfPatienceError, Point
+from vbglmm.inference.objective import LevelMoments, Objective, OutOfPatienceError, Point
 from vbglmm.inference.theta.importance import Allowance, sample_adaptively
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.probes import probe
@@ -44,6 +44,9 @@ _UNWEIGHED_PEAKS = failure("The approximation cannot weigh one peak of the varia
 _MAX_LOST = 0.01  # the share of a sample at which the objective may fail, which is too little to move an estimate
 _ROUGH_DRAWS = 128  # round a peak, which is enough to start chains from
 _INTERVAL_SDS = 4.0  # about the width of a 95% interval, in posterior SDs
+# The nats by which a sample's integral may fall short of Laplace's. In 189 sound fits it did so by 0.4 at most.
+_SHORTFALL = 2.0
+_SHORTFALL_AN_ELEMENT = 0.35  # of θ, which allows for a curvature that is half the truth
 
 
 class ThetaRoute(Enum):
@@ -157,14 +160,18 @@ class _Explorer:
         point = self.mode.point
         size = len(point.theta)
         normal = self.generator.standard_normal((_ROUGH_DRAWS, size))
-        # Where the posterior is flat at its mode, the curvature says nothing of how far it reaches.
-        root = np.linalg.cholesky(np.linalg.inv(self.mode.curvature + np.eye(size)))
+        root = np.linalg.cholesky(np.linalg.inv(self._firm_curvature))
         log_density = point.value - 0.5 * np.sum(normal**2, axis=1)
         log_integral = self.mode.log_mass + 0.5 * size * math.log(2.0 * math.pi)
         sample = Sample(
             point.theta + normal @ root.T, log_density, np.full(_ROUGH_DRAWS, 1 / _ROUGH_DRAWS), log_integral
         )
         return Exploration(sample, np.zeros(size), ThetaRoute.GAUSSIAN, self._kept([point]), self.space, (reason,))
+
+    @property
+    def _firm_curvature(self) -> Floats:
+        """The mode's curvature plus I, (d, d). Where it is flat, it says nothing of how far the posterior reaches."""
+        return self.mode.curvature + np.eye(len(self.mode.curvature))
 
     def _kept(self, points: list[Point]) -> list[Point]:
         """The points between which to interpolate the effects. A batched objective can give those anywhere."""
@@ -226,11 +233,8 @@ class _Explorer:
             return [fit_interpolant]
         if size > ROUTES.most_interpolated:
             return [fit_regression]
-        shapes = [each.means.shape for each in self.objective.level_moments(self.mode.point)]
-        has_many_levels = all(
-            levels >= ROUTES.levels_an_effect * width + ROUTES.spare_levels for levels, width in shapes
-        )
-        if has_many_levels or size >= ROUTES.regression_first:
+        follows_trend = all(map(_follows_trend, self.objective.level_moments(self.mode.point)))
+        if follows_trend or size >= ROUTES.regression_first:
             return [fit_regression, fit_interpolant]
         return [fit_interpolant, fit_regression]
 
@@ -243,7 +247,22 @@ class _Explorer:
         )
         found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, fitted.points, fitted.space)
         found = replace(found, stand_in_error=fitted.error)
-        return found if fitted.error < ROUTES.stand_in_error else self._corrected(found)
+        if not fitted.error < ROUTES.stand_in_error:
+            found = self._corrected(found)
+        return self.from_the_mode_alone(_IRREGULAR) if self._is_astray(found) else found
+
+    def _is_astray(self, found: Exploration) -> bool:
+        """Whether a stand-in's sample is so far from the posterior that even Laplace's approximation is better.
+
+        A correction sees only the sample, so it cannot tell that the peak lies elsewhere. The integral can: it then
+        falls far short of the mass round the mode.
+        """
+        if found.findings and not found.stand_in_error < ROUTES.guiding_error:
+            return True
+        size = len(self.mode.point.theta)
+        log_determinant = np.linalg.slogdet(self._firm_curvature)[1]
+        round_the_mode = self.mode.point.value + 0.5 * (size * math.log(2.0 * math.pi) - log_determinant)
+        return not found.sample.log_integral > round_the_mode - _SHORTFALL - _SHORTFALL_AN_ELEMENT * size
 
     def _corrected(self, rough: Exploration) -> Exploration:
         """A stand-in's sample, reweighted by the objective at some of its draws."""
@@ -259,3 +278,9 @@ class _Explorer:
             points=(rough.points + corrected.points)[: BUDGETS.most_interpolated_points],
             findings=(_ROUNDING,) if corrected.lost > _MAX_LOST else (),
         )
+
+
+def _follows_trend(moments: LevelMoments) -> bool:
+    """Whether a factor has so many independent levels that the regression's trend has the shape of its variances."""
+    levels, width = moments.means.shape
+    return moments.are_independent and levels >= ROUTES.levels_an_effect * width + ROUTES.spare_levels

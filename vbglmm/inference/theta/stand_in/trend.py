@@ -72,12 +72,15 @@ class _FactorTrend:
 
 
 class IndependentLevels:
-    """The trend above, summed over the factors whose `moments` at the `mode`, (d,), are given."""
+    """The trend above, summed over the factors whose `moments` at the `mode`, (d,), are given.
+
+    A factor with related levels has none. Its effects' prior variance is not Σ, so S and B could be far off.
+    """
 
     def __init__(self, space: Reparameterisation, mode: Floats, moments: Sequence[LevelMoments]) -> None:
         self._space = space
         roots = space.roots(mode[None])
-        self._factors = [_FactorTrend.of(each, roots[each.factor][0]) for each in moments]
+        self._factors = [_FactorTrend.of(each, roots[each.factor][0]) for each in moments if each.are_independent]
 
     def __call__(self, theta: Floats) -> Floats:
         """The trend, (N,), at N values of θ, (N, d), up to a constant."""
