@@ -36,7 +36,8 @@ class Routes:
     least_pilot_sites: int = 2000
 
     # A Gaussian response is solved for thousands of θ at once if each takes under this many seconds. Beyond it,
-    # interpolating between a few gradients is much quicker.
+    # interpolating between a few gradients is much quicker. That is often so from a tenth of this already, but it
+    # leaves the ends of intervals two or three times as far off.
     batched_seconds: float = 1.5e-4
     # Its search takes Hessians by differences, at the square of θ's length. With more elements than this it takes
     # gradients and the information instead. Correlated errors make each θ dearer, and have the second limit.

@@ -177,6 +177,27 @@ def test_a_stand_in_that_is_a_spike_is_not_believed(centre, monkeypatch):
     assert for_chains.sample.theta.std() > 0.3
 
 
+def test_a_false_arm_that_only_the_long_sample_finds_is_measured(monkeypatch):
+    objective = LogGammas([30, 30])
+    mode = find_mode(objective, np.full(2, 3.0), np.ones(2, bool))
+    centre = mode.point.theta
+    arm = stats.multivariate_normal(centre - [1.5, 0.0], 0.05)
+
+    def with_arm(theta):
+        return np.logaddexp(objective.log_density(theta), np.log(0.1) + arm.logpdf(theta))
+
+    def fit_with_arm(groundwork, generator):
+        rough = groundwork.proposal.sample(objective.log_density, 256, generator).thinned(32, generator)
+        beyond_the_arm = objective.evaluate(centre + np.array([[-3.0, -3.0], [3.0, 3.0]]))
+        wide = Proposal.gaussian([centre], [np.eye(2)])
+        return FittedStandIn(with_arm, groundwork.space, groundwork.points + beyond_the_arm, 0.0, wide, rough)
+
+    with_arm.cost = 1e-5
+    monkeypatch.setattr(sys.modules[explore.__module__], "fit_interpolant", fit_with_arm)
+    found = explore(objective, [mode], Unchanged(), Effort(sampling_seconds=1.0))
+    assert found.stand_in_error > DOUBTS.stand_in_error.slight
+
+
 def test_the_regression_suits_levels_that_are_related(monkeypatch):
     reference = json.loads((REFERENCES / "dependence" / "sids.json").read_text())
     counties = vbglmm.datasets.load("sids")

@@ -246,8 +246,8 @@ class _Explorer:
             fitted.stand_in, fitted.proposal, fitted.space.reported, allowance, self.generator, fitted.sample
         )
         found = Exploration(sampled.sample, sampled.errors, ThetaRoute.INTERPOLATED, fitted.points, fitted.space)
-        found = replace(found, stand_in_error=fitted.error)
-        if not fitted.error < ROUTES.stand_in_error:
+        found = replace(found, stand_in_error=fitted.error_over(sampled.sample, self.objective))
+        if not found.stand_in_error < ROUTES.stand_in_error:
             found = self._corrected(found)
         return self.from_the_mode_alone(_IRREGULAR) if self._is_astray(found) else found
 

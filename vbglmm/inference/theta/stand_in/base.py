@@ -15,6 +15,7 @@ from vbglmm.inference.theta.sample import Sample
 GRADIENT_NOISE = 0.02  # the error that is allowed for in a gradient in θ, since each comes from an iteration
 
 _TAIL = 0.02  # a probability just beyond the end of a 95% interval
+_FALSE_TAIL = 0.5  # nats. A smaller miss in a tail of 2% moves an interval's end by under 0.2 SDs
 
 
 class StandIn(Protocol):
@@ -55,6 +56,31 @@ class FittedStandIn:
     error: float
     proposal: Proposal
     sample: Sample
+
+    def error_over(self, sample: Sample, objective: Objective) -> float:
+        """The `error`, or the largest miss in any false tail of a long `sample` of the stand-in.
+
+        The stand-in was tested only where its rough samples went, and a long one can find a thin arm that they did not.
+        """
+        solved = np.array([point.theta for point in self.points])
+        lowest = np.maximum(solved.min(axis=0), self.sample.theta.min(axis=0))
+        highest = np.minimum(solved.max(axis=0), self.sample.theta.max(axis=0))
+        false = false_tails(objective, self.stand_in, sample, np.array([lowest, highest]))
+        return max([self.error, *(miss for _, miss in false)])
+
+
+def false_tails(objective: Objective, stand_in: StandIn, sample: Sample, tried: Floats) -> list[tuple[Point, float]]:
+    """A new point, and the stand-in's miss there in nats, for each of the `unvisited_tails` in which it is wrong.
+
+    A θ with one element has no ridges along which a false tail could grow.
+    """
+    tails = unvisited_tails(sample, tried) if tried.shape[1] > 1 else []
+    if not tails:
+        return []
+    thetas = np.array(tails)
+    points = objective.evaluate(thetas)
+    misses = np.abs(np.array([point.value for point in points]) - stand_in(thetas))
+    return [(point, miss) for point, miss in zip(points, misses.tolist(), strict=True) if miss > _FALSE_TAIL]
 
 
 def unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:

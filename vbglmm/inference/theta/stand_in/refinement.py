@@ -7,12 +7,12 @@ import numpy as np
 
 from vbglmm._util.arrays import Floats
 from vbglmm._util.differences import differentiate
-from vbglmm.inference.objective import Objective, Point
+from vbglmm.inference.objective import Point
 from vbglmm.inference.theta.importance import adapt, first_round
 from vbglmm.inference.theta.profile import follow_ridges
 from vbglmm.inference.theta.reparameterisation import Reparameterisation
 from vbglmm.inference.theta.sample import Sample
-from vbglmm.inference.theta.stand_in.base import FittedStandIn, Groundwork, unvisited_tails
+from vbglmm.inference.theta.stand_in.base import FittedStandIn, Groundwork, false_tails, unvisited_tails
 from vbglmm.inference.theta.stand_in.interpolant import Interpolant, Known
 from vbglmm.policy import BUDGETS, ROUTES
 
@@ -24,7 +24,6 @@ _OUTER = 0.5  # times √d: the nats below the typical log density at which the 
 _MOST_MISFIT = 0.07  # nats, at its own points. The many that fit dilute it, so it is below the error that is allowed
 _STEEP = 1.0  # nats for each unit of θ: as steep as the prior's own fall towards a zero SD
 _GENTLE = 0.1  # the same, below which all that is left of L's fall is a twentieth of a nat
-_FALSE_TAIL = 0.5  # nats. A smaller miss in a tail of 2% moves an interval's end by under 0.2 SDs
 _LARGEST_MISS = 10.0  # nats. A prediction that is further off counts as no worse
 
 
@@ -56,34 +55,21 @@ def fit_interpolant(groundwork: Groundwork, generator: np.random.Generator) -> F
             error = math.inf
             continue
         is_full = _is_full(len(points), size)
-        if (
-            error < ROUTES.stand_in_error
-            and not is_full
-            and (false := _false_tails(objective, interpolant, sample, points))
-        ):
-            points = points + false
-            continue
+        tried = np.array([point.theta for point in points])  # even the deepest mark where not to look again
+        if error < ROUTES.stand_in_error and not is_full:
+            false = false_tails(objective, interpolant, sample, tried)  # the last refit can grow one along a ridge
+            if false:
+                points = points + [point for point, _ in false]
+                continue
         if error < ROUTES.stand_in_error or is_full:
             return FittedStandIn(interpolant, space, used, error, proposal, sample)
 
         if sample.has_steady_moments:
             _, covariance = replace(sample, theta=space.coordinates(sample.theta)).moments()
-        tried = np.array([point.theta for point in points])  # even the deepest mark where not to look again
         thetas = _next_values(interpolant, sample, tried, generator)
         fresh = objective.evaluate(thetas)
         error = _prediction_error(np.array([point.value for point in fresh]), interpolant(thetas), sample)
         points += fresh
-
-
-def _false_tails(objective: Objective, interpolant: Interpolant, sample: Sample, points: list[Point]) -> list[Point]:
-    """New points in any tails where the interpolant is wrong. Its last refit can grow one along a ridge."""
-    tried = np.array([point.theta for point in points])
-    tails = unvisited_tails(sample, tried) if tried.shape[1] > 1 else []
-    if not tails:
-        return []
-    thetas = np.array(tails)
-    pairs = zip(objective.evaluate(thetas), interpolant(thetas), strict=True)
-    return [point for point, predicted in pairs if abs(point.value - predicted) > _FALSE_TAIL]
 
 
 def _likeliest_interpolant(points: list[Point], space: Reparameterisation, covariance: Floats) -> Interpolant:
