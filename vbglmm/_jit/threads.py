@@ -11,11 +11,13 @@ from typing import TypeVar
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from vbglmm._util.arrays import Floats
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 _VALUES_A_PART = 1 << 14  # enough that NumPy spends most of its time without the GIL
 
@@ -76,9 +78,17 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     return [results[position] for position in range(len(items))]
 
 
-def map_rows(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+def map_rows(function: Callable[[Floats], NDArray[Scalar]], rows: Floats) -> NDArray[Scalar]:
     """A function of each row of an (N, d) array, applied to parts that stay in the cache, on threads."""
     parts = rows.size // _VALUES_A_PART
     if parts < 2:
         return function(rows)
     return np.concatenate(parallel_map(function, np.array_split(rows, parts + parts % 2)))
+
+
+def map_columns(function: Callable[[Floats], Result], rows: Floats) -> list[Result]:
+    """A function of each column of an (N, d) array, on threads if the columns are long. Each is given contiguous."""
+    columns = list(np.ascontiguousarray(rows.T))
+    if len(rows) < _VALUES_A_PART:
+        return [function(column) for column in columns]
+    return parallel_map(function, columns)

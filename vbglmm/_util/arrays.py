@@ -45,6 +45,13 @@ def ordering(values: Floats) -> Integers:
     return keys
 
 
+def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
+    """The quantiles of N values whose weights sum to 1. Half of each value's own weight counts as below it."""
+    order = ordering(values)
+    ordered = weights.take(order)
+    return np.asarray(np.interp(probabilities, ordered.cumsum() - ordered / 2, values.take(order)))
+
+
 def pair_keys(pairs: Floats) -> NDArray[np.complex128]:
     """One key for each row of an (n, 2) array. NumPy sorts and searches complex numbers by their real parts first."""
     return np.ascontiguousarray(pairs, dtype=float).view(np.complex128)[:, 0]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from vbglmm._util.arrays import Floats, ordering
+from vbglmm._util.arrays import Floats, weighted_quantiles
 
 # A *warp* is a map of normal scores to another shape, held as its values at these scores.
 WARP_GRID = np.linspace(-6.0, 6.0, 97)
@@ -168,9 +168,7 @@ def weighted_summary(values: Floats, weights: Floats, tails: Floats) -> Floats:
     """The mean, the SD and the quantiles at two `tails`, (4,), of one variable's sample with weights that sum to 1."""
     mean = (weights * values).sum()  # a dot product would wake BLAS's threads
     sd = math.sqrt((weights * (values - mean) ** 2).sum())
-    order = ordering(values)
-    ordered = weights.take(order)
-    return np.array([mean, sd, *np.interp(tails, ordered.cumsum() - 0.5 * ordered, values.take(order))])
+    return np.array([mean, sd, *weighted_quantiles(values, weights, tails)])
 
 
 def skewed_chances_above(values: Floats, skewness: Floats) -> Floats:

@@ -1,9 +1,11 @@
 """Divides a sample of θ into *cells*, each of which has one support point, at which the effects are described."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from vbglmm._jit.threads import map_columns, map_rows
 from vbglmm._util.arrays import Booleans, Floats, Integers, ordering, totals_by
 from vbglmm.policy import BUDGETS
 from vbglmm.posterior.support import SupportPoints
@@ -28,7 +30,7 @@ class Cells:
     def about(cls, theta: Floats, weights: Floats, centres: Floats) -> "Cells":
         """The cells in which each point of a sample goes to the nearest of some given `centres`, (J, d)."""
         support = SupportPoints(centres, whitening_of(theta, weights))
-        return cls(theta, weights, support.nearest(theta), support)
+        return cls(theta, weights, map_rows(support.nearest, theta), support)
 
     @classmethod
     def of(cls, theta: Floats, weights: Floats, is_logarithm: Booleans, coefficients: int) -> "Cells":
@@ -45,9 +47,12 @@ class Cells:
         shares = shares[is_occupied]
 
         origin = theta[0]  # so that no exponential overflows
-        centres = np.empty((len(shares), size))
-        for k, offsets in enumerate(np.ascontiguousarray(theta.T) - origin[:, None]):
-            centres[:, k] = origin[k] + _spread_centres(offsets, masses, cell, shares, is_logarithm[k])
+        centres = np.tile(origin, (len(shares), 1))
+        for on_log_scale in set(is_logarithm.tolist()):
+            chosen = is_logarithm == on_log_scale
+            spread = partial(_spread_centres, masses=masses, cell=cell, shares=shares, is_logarithm=on_log_scale)
+            offsets = theta.T[chosen] - origin[chosen, None]
+            centres[:, chosen] += np.transpose(map_columns(spread, offsets.T))
         return cls(theta, weights, cell, SupportPoints(centres, seeded.centres.whitening))
 
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats, Integers, ordering, totals_by
+from vbglmm._jit.threads import map_columns
+from vbglmm._util.arrays import Floats, Integers, ordering, totals_by, weighted_quantiles
 from vbglmm.inference.theta.sample import Sample
 
 BATCHES = 4  # in a set. Fewer would give too noisy an error, and more would each be too small to be evenly spread
@@ -28,10 +29,7 @@ class Tails(NamedTuple):
 
 def find_tails(sample: Sample, values: Floats) -> Tails:
     """The tails of k functions that have these `values`, (N, k), at the sample's points."""
-    order = ordering(values.T)
-    weights = sample.weights[order]
-    below = np.cumsum(weights, axis=1) - weights / 2
-    quantiles = [np.interp(_BRACKETS, below[k], values[order[k], k]) for k in range(len(order))]
+    quantiles = map_columns(lambda column: weighted_quantiles(column, sample.weights, _BRACKETS), values)
     outer_low, inner_low, inner_high, outer_high = np.array(quantiles).T
 
     is_in_tail = np.vstack([inner_low[:, None] >= values.T, inner_high[:, None] <= values.T])
@@ -49,8 +47,8 @@ def interval_errors(sample: Sample, values: Floats, batches: Integers) -> Floats
     """
     count = (int(batches[-1]) // BATCHES + 1) * BATCHES
     expected = _TAIL * totals_by(batches, sample.weights, count)
-    errors = np.empty((2, values.shape[1]))
-    for number, column in enumerate(np.ascontiguousarray(values.T)):
+
+    def errors_of(column: Floats) -> tuple[float, float]:
         order = ordering(column)
         weights = sample.weights.take(order)
         below = weights.cumsum() - weights / 2
@@ -60,8 +58,9 @@ def interval_errors(sample: Sample, values: Floats, batches: Integers) -> Floats
         excess = np.array([totals_by(batches.take(order[tail]), weights[tail], count) for tail in tails]) - expected
         scatter = np.square(excess.reshape(2, -1, BATCHES) @ _CENTRING).sum(axis=(1, 2))
         low_error, high_error = np.sqrt(scatter * (BATCHES / (BATCHES - 1))).tolist()
-        errors[:, number] = _errors_of_ends(column.take(order), below, low_error, high_error)
-    return errors
+        return _errors_of_ends(column.take(order), below, low_error, high_error)
+
+    return np.array(map_columns(errors_of, values)).T
 
 
 def _errors_of_ends(values: Floats, below: Floats, low_error: float, high_error: float) -> tuple[float, float]:

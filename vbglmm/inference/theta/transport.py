@@ -14,6 +14,7 @@ from itertools import accumulate
 import numpy as np
 
 from vbglmm._jit.lanes import LANES
+from vbglmm._jit.threads import map_rows
 from vbglmm._util.arrays import Floats
 from vbglmm._util.quasi_random import normal_points
 from vbglmm.inference.theta.transport_fitting import SHAPES_AT_KNOTS, fit_transport
@@ -101,11 +102,20 @@ class Transport:
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Evenly spread values of θ, (count, d), and the log density at each, (count,)."""
-        points = self.base.draw(count, generator)
+        drawn = map_rows(self._push, self.base.draw(count, generator).T[:count])
+        return drawn[:, :-1], drawn[:, -1]
+
+    def _push(self, base_points: Floats) -> Floats:
+        """The θ that each of N values of ε, (N, d), gives, with the log density there as a last column, (N, d + 1)."""
+        count, size = base_points.shape
+        pushed = np.zeros((size + 1, _padded(count)))
+        points = pushed[:size]
+        points[:, :count] = base_points.T
         log_density_of_scores = self._carry(points, is_forward=True)
         slopes = np.ones(points.shape[1])
         look_up(self.margins, points, True, slopes)
-        return points.T[:count], (log_density_of_scores - np.log(slopes))[:count]
+        pushed[size] = log_density_of_scores - np.log(slopes)
+        return pushed.T[:count]
 
     def log_density(self, theta: Floats) -> Floats:
         """The map's log density, (N,), at N values of θ, (N, d)."""

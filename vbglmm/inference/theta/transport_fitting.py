@@ -9,7 +9,8 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from vbglmm._util.arrays import Floats, ordering
+from vbglmm._jit.threads import map_columns
+from vbglmm._util.arrays import Floats, weighted_quantiles
 from vbglmm.inference.theta.transport_kernels import FIRST_SCORE, STEP, look_up
 
 _EFFECTIVE_POINTS = 12  # for each element of θ, that a fit needs
@@ -69,10 +70,7 @@ def _evened(weights: Floats, effective_size: float) -> Floats:
 
 def _fit_margins(elements: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The amount of each shape in each margin, (d, 4), and roughly each margin's SD, (d, 1). `elements` is (d, N)."""
-    order = ordering(elements)
-    ordered = weights.take(order)
-    below = ordered.cumsum(axis=1) - ordered / 2
-    quantiles = np.array([np.interp(_LEVELS, below[k], elements[k].take(order[k])) for k in range(len(elements))])
+    quantiles = np.array(map_columns(lambda element: weighted_quantiles(element, weights, _LEVELS), elements.T))
     widths = np.maximum(quantiles[:, _SCORES == 1.0] - quantiles[:, _SCORES == -1.0], _LEAST_WIDTH) / 2
     amounts = quantiles @ _SHAPES_FROM_QUANTILES
     amounts[:, 1:] = np.maximum(amounts[:, 1:], widths * _LEAST_SHAPES)

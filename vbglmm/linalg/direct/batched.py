@@ -179,8 +179,9 @@ class BorderedBatch(BorderedMatrices):
 
         parallel_map(run, _tasks(count, _SOLVE_COST * self.cost))
         border, *blocks = np.split(selected[:count], np.cumsum([len(part) for part in wanted[:-1]]), axis=1)
+        selected[:, pattern.size :] *= variances[:, None]  # in place, as the blocks of wide factors are large
         marginals = [
-            (block * variance[:, None]).reshape(count, *positions.shape)
+            block.reshape(count, *positions.shape)
             for block, positions in zip(blocks, pattern.level_positions, strict=True)
         ]
         fixed_blocks = roots[:count].take(pattern.fixed_positions, axis=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vbglmm._jit.threads import map_columns, map_rows
 from vbglmm._util.arrays import Floats
 from vbglmm.posterior import Posterior
 from vbglmm.posterior.marginals import weighted_summary
@@ -21,11 +22,9 @@ def other_parameters(posterior: Posterior, tails: Floats) -> tuple[tuple[str, ..
 def _theta_summary(posterior: Posterior, tails: Floats) -> Floats:
     """The mean, SD and interval of each element of θ on its natural scale, (d, 4)."""
     theta, weights = posterior.theta_sample
-    natural = np.ascontiguousarray(posterior.parameters.variance.natural(theta).T)
-    summary = np.empty((len(natural), 4))
-    for row, values in zip(summary, natural, strict=True):
-        row[:] = weighted_summary(values, weights, tails)
+    natural = map_rows(posterior.parameters.variance.natural, theta)
+    summary = np.reshape(map_columns(lambda values: weighted_summary(values, weights, tails), natural), (-1, 4))
     for place in posterior.parameters.variance.known:  # free of rounding error
-        summary[place] = natural[place, 0]
+        summary[place] = natural[0, place]
         summary[place, 1] = 0.0
     return summary

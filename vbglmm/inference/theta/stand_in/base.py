@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, weighted_quantiles
 from vbglmm.inference.objective import Objective, Point
 from vbglmm.inference.theta.mode import Mode
 from vbglmm.inference.theta.proposal import Proposal
@@ -90,12 +90,11 @@ def unvisited_tails(sample: Sample, tried: Floats) -> list[Floats]:
     """
     chosen = []
     for values, reached in zip(sample.theta.T, tried.T, strict=True):
-        order = np.argsort(values)
-        below = np.cumsum(sample.weights[order])
-        lower_tail = order[below < _TAIL]
-        upper_tail = order[below > 1.0 - _TAIL]
-        for outwards, tail in ((-1.0, lower_tail), (1.0, upper_tail)):
-            if len(tail) and (outwards * reached).max() < (outwards * values[tail]).min():
-                likeliest = tail[np.argmax(sample.log_density[tail])]
-                chosen.append(sample.theta[likeliest])
+        for outwards in (-1.0, 1.0):
+            distances = outwards * values
+            if sample.weights @ (distances > (outwards * reached).max()) < _TAIL:
+                continue
+            tail = np.flatnonzero(distances >= weighted_quantiles(distances, sample.weights, np.array(1.0 - _TAIL)))
+            likeliest = tail[np.argmax(sample.log_density[tail])]
+            chosen.append(sample.theta[likeliest])
     return chosen

@@ -106,7 +106,7 @@ class Interpolant:
         matrix = _joint_covariance(self._centres)
         self._add_noise(matrix, observed)
         targets = np.concatenate([observed.values, observed.slopes.ravel()])
-        factor = linalg.cho_factor(matrix, check_finite=False)
+        factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)  # in LAPACK's order, so not copied
         solution = linalg.cho_solve(factor, targets, check_finite=False)
         self._on_values = solution[:count]
         self._on_slopes = solution[count:].reshape(count, size)
@@ -203,8 +203,14 @@ def _joint_covariance(centres: Floats) -> Floats:
     kernel, kernel_slope = _matern(distances)
     kernel_bend = (1.0 + distances) * np.exp(-distances) / 15  # -1/r times the derivative of `kernel_slope`
 
-    values_with_slopes = (kernel_slope[:, :, None] * gaps).reshape(count, -1)
-    isotropic = kernel_slope[:, None, :, None] * np.eye(size)[:, None, :]
-    along_gaps = np.einsum("ij,ija,ijb->iajb", kernel_bend, gaps, gaps)
-    slopes_with_slopes = (isotropic - along_gaps).reshape(count * size, -1)
-    return np.block([[kernel, values_with_slopes], [values_with_slopes.T, slopes_with_slopes]])
+    # The blocks are written in place, as the last is large.
+    matrix = np.empty((count * (size + 1), count * (size + 1)))
+    matrix[:count, :count] = kernel
+    matrix[:count, count:] = (kernel_slope[:, :, None] * gaps).reshape(count, -1)
+    matrix[count:, :count] = matrix[:count, count:].T
+    flat_gaps = gaps.reshape(count, -1)
+    for axis in range(size):
+        rows = matrix[count + axis :: size, count:]  # of every point's slope along this axis
+        np.multiply(np.repeat(-kernel_bend * gaps[:, :, axis], size, axis=1), flat_gaps, out=rows)
+        rows[:, axis::size] += kernel_slope
+    return matrix
