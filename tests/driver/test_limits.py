@@ -25,7 +25,7 @@ def conditions(count, groups=30):
 def test_too_many_variance_parameters_are_refused_with_their_cause():
     with pytest.raises(vbglmm.VbglmmError, match=r"821 SDs.*limit is 250.*'g' have 820.*cs\(\)"):
         vbglmm.fit("y ~ 1 + (0 + c | g)", conditions(40))
-    assert vbglmm.fit("y ~ 1 + cs(0 + c | g)", conditions(40)).converged
+    assert vbglmm.fit("y ~ 1 + cs(0 + c | g)", conditions(22)).converged  # the fewest that a plain bar cannot have
 
 
 def test_too_many_columns_are_refused():

@@ -1,1 +1,1 @@
-"""How kernels are compiled, cached, vectorised and spread over threads. Importing any of it loads Numba."""
+"""How kernels are compiled, cached, vectorised and spread over threads. Importing any but `threads` loads Numba."""

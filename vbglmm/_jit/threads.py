@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +25,8 @@ _local = threading.local()
 
 def thread_count() -> int:
     """Threads available to kernels here: NUMBA_NUM_THREADS, or 1 inside a task that already has a thread."""
+    import numba  # not at the top, so that `import vbglmm` stays quick
+
     return 1 if getattr(_local, "serial", False) else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 

@@ -12,7 +12,6 @@ from vbglmm._util.arrays import Floats
 from vbglmm._util.checks import check_count
 from vbglmm._util.progress import reporter
 from vbglmm.errors import ConvergenceWarning, VbglmmError, warn
-from vbglmm.families.wrappers.nonlinear import NONLINEAR
 from vbglmm.model.build import build_model
 from vbglmm.results.folds import check_comparable, choose_folds, choose_units, design_difference
 from vbglmm.results.state import FitState
@@ -134,7 +133,7 @@ def _named(fits: Any) -> dict[Any, FitState]:
 def _other_formulas(fit: FitState) -> dict[str, str]:
     """Those of `zero=` and the like, and of a curve's parameters."""
     bound_formula = fit._rows.specification.bound_formula
-    return {**(bound_formula.parts if NONLINEAR in bound_formula.family.arguments else {}), **bound_formula.formulas}
+    return {**bound_formula.curve_formulas, **bound_formula.formulas}
 
 
 def score_fits(

@@ -133,8 +133,7 @@ def _terms_of(specification: Specification) -> tuple[Any, ...]:
 
 def _described(specification: Specification) -> str:
     bound_formula = specification.bound_formula
-    of_curve = bound_formula.parts if NONLINEAR in bound_formula.family.arguments else None
-    arguments = {**bound_formula.formulas, "residual": bound_formula.residual, NONLINEAR: of_curve}
+    arguments = {**bound_formula.formulas, "residual": bound_formula.residual, NONLINEAR: bound_formula.curve_formulas}
     others = (f"{argument}={own!r}" for argument, own in arguments.items() if own)
     return ", ".join([repr(specification.formula), *others])
 

@@ -142,6 +142,11 @@ class BoundFormula:
         return is_by_level or bool(self.parts) or any(bar.predictor for bar in self.structure.bars)
 
     @property
+    def curve_formulas(self) -> Mapping[str, str]:
+        """The argument `nonlinear`, which is empty if there is no curve."""
+        return self.parts if NONLINEAR in self.family.arguments else {}
+
+    @property
     def has_standard_errors(self) -> bool:
         """Whether the column `weights` holds standard errors."""
         return "se" in self.family.arguments

@@ -1,16 +1,10 @@
-"""What a formula's tree says about the model: its response, fixed terms, offsets and bar terms.
+"""What a formula's tree says about the model: its response, fixed terms, offsets and bar terms."""
 
-formulaic expands the terms. It sees only placeholder names, in a sum whose size has been bounded beforehand.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
-
-from formulaic.parser import DefaultFormulaParser
 
 from vbglmm.errors import FormulaError
+from vbglmm.formula.parse.expansion import Expansion, summands_of
 from vbglmm.formula.parse.residual import Residual
 from vbglmm.formula.parse.special import (
     AFTER_BAR,
@@ -29,13 +23,7 @@ from vbglmm.formula.parse.special import (
     read_smooth,
 )
 from vbglmm.formula.parse.spelling import Scope, Spellings
-from vbglmm.formula.syntax import Node, Product, brief, column, parse
-
-MAX_TERMS = 2_000
-_MAX_WORK = 20_000  # products or characters in one call of formulaic
-_TOO_MANY = f"The formula expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer interactions."
-
-_PARSER = DefaultFormulaParser(include_intercept=False)
+from vbglmm.formula.syntax import Node, Product, brief, parse
 
 
 def prefixed(predictor: str, name: str) -> str:
@@ -208,7 +196,7 @@ def read_formula(
     if right.joins("|", "||"):
         _check_unbracketed(response, right, warnings)
     plain, offsets, barred, smooths, special = [], [], [], [], set(SPECIAL) - hidden
-    for sign, node in _summands(right):
+    for sign, node in summands_of(right):
         if not (node.joins("|", "||") or any(map(node.calls, {"offset", *special} - {*AFTER_BAR}))):
             plain.append((sign, node))
         elif sign < 0:
@@ -223,7 +211,7 @@ def read_formula(
         else:
             offsets.append(node.children[0])
     spellings = Spellings(scope)
-    fixed = spellings.terms(_Expansion(dot, warnings, spellings).terms(plain))
+    fixed = spellings.terms(Expansion(dot, warnings, spellings).terms(plain))
     bars = [bar for node in barred for bar in _read_term(node, dot, warnings, spellings, special)]
     for straight, curved, by in smooths:
         bars.append(
@@ -262,24 +250,6 @@ def _check_unbracketed(response: Node, bar: Node, warnings: list[str]) -> None:
         )
 
 
-def _summands(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
-    """The signed parts of a sum. A bracketed sum that removes terms stays whole, as it removes only its own."""
-    node = node.bare
-    if node.kind == "unary" and node.value != "!":
-        yield from _summands(node.children[0], -sign if node.value == "-" else sign)
-    elif node.joins("+", "-"):
-        for operator, child in zip(("+", *node.labels), node.children, strict=True):
-            outer = -sign if operator == "-" else sign
-            parts = list(_summands(child, outer))
-            removes = any(inner != outer and part.kind != "constant" for inner, part in parts)
-            if child.bare.joins("+", "-") and removes and not any(part.joins("|", "||") for _, part in parts):
-                yield outer, child.bare
-            else:
-                yield from parts
-    else:
-        yield sign, node
-
-
 def _read_term(
     node: Node, dot: tuple[str, ...], warnings: list[str], spellings: Spellings, special: set[str]
 ) -> list[Bar]:
@@ -288,7 +258,7 @@ def _read_term(
         return [Bar.at(read_field(node) if node.value in FIELDS else read_map(node), str(node.value))]
     kind, inner = (str(node.value), read_barred(node)) if node.kind == "call" else ("us", node)
     if kind == "ar1" and not inner.joins("|"):
-        bars = [Bar(spellings.terms(_Expansion((), warnings, spellings).terms([(1, inner)])), (), True, inner.text)]
+        bars = [Bar(spellings.terms(Expansion((), warnings, spellings).terms([(1, inner)])), (), True, inner.text)]
     else:
         bars = _read_bar(inner, dot, warnings, spellings, special)
     if bars[0].tag and kind != "us":
@@ -324,132 +294,14 @@ def _read_bar(
         group = left.text if left.bare.kind in ("name", "call") or left.joins(":", "/") else "group"
         swapped = brief(f"(1 {node.labels[0]} {group})")
         raise FormulaError(f"In ({brief(node.text)}), the grouping factor goes after the bar. Did you mean {swapped}?")
-    terms = spellings.terms(_Expansion(dot, warnings, spellings).terms(list(_summands(left))))
+    terms = spellings.terms(Expansion(dot, warnings, spellings).terms(list(summands_of(left))))
     if not terms:
         raise FormulaError(f"({brief(node.text)}) has no effects. For an intercept, write (1 | {brief(right.text)}).")
     if "mm" in special and right.bare.calls("mm") and matrix is None:
         return [replace(Bar.at(read_members(right.bare), "mm", terms, left.text), correlated=node.labels[0] == "|")]
-    groups = _Expansion((), warnings, Spellings(None)).terms([(1, right)])[1:]
+    groups = Expansion((), warnings, Spellings(None)).terms([(1, right)])[1:]
     if not groups:
         raise FormulaError(f"({brief(node.text)}) has no grouping factor after its bar.")
     if matrix is not None and len(groups) > 1:
         raise FormulaError(f"In ({brief(node.text)}), gr() takes the one grouping factor that labels its matrix.")
     return [Bar(terms, spellings.group(group), node.labels[0] == "|", left.text, matrix=matrix) for group in groups]
-
-
-class _Sum(NamedTuple):
-    """Text for formulaic, a bound on the number of its terms, and its placeholders."""
-
-    text: str
-    size: int
-    names: tuple[str, ...]
-
-    def join(self, operator: str, other: "_Sum") -> "_Sum":
-        if operator == "%in%":  # formulaic would add the right side's main effect, and R does not
-            operator, other = ":", _Sum(":".join(other.names), 1, other.names)
-        product = self.size * other.size
-        size = {":": product, "*": product + self.size + other.size, "/": self.size + other.size}[operator]
-        return _bounded(f"({self.text}){operator}({other.text})", size, self.names + other.names)
-
-
-def _bounded(text: str, size: int, names: tuple[str, ...]) -> _Sum:
-    names = tuple(dict.fromkeys(names))
-    distinct = min(size, 2 ** min(len(names), 30) - 1)
-    if distinct > MAX_TERMS or max(size, len(text)) > _MAX_WORK:
-        raise FormulaError(_TOO_MANY)
-    return _Sum(text, distinct, names)
-
-
-class _Expansion:
-    """The expansion of one sum of terms."""
-
-    def __init__(self, dot: tuple[str, ...], warnings: list[str], spellings: Spellings) -> None:
-        self.dot, self.warnings, self.spellings = dot, warnings, spellings
-        self.placeholders: dict[Node, str] = {}
-        self.intercept = True  # as in R, the last 0 or 1 decides, however deep it is
-        self.sign = 1  # of the part being rendered
-
-    def terms(self, summands: list[tuple[int, Node]]) -> tuple[Product, ...]:
-        """The terms in order of degree, with the intercept first unless the sum removes it."""
-        found = self.expand(self.add(summands))
-        nodes = {name: node for node, name in self.placeholders.items()}
-        return ((),) * self.intercept + tuple(tuple(nodes[name] for name in term) for term in sorted(found, key=len))
-
-    def expand(self, total: _Sum) -> list[tuple[str, ...]]:
-        if total.text.isalnum() or not total.text:
-            return [total.names] * total.size
-        try:
-            terms = _PARSER.get_terms(total.text).root
-        except (TypeError, ValueError, RecursionError) as error:
-            raise FormulaError("The formula's terms cannot be expanded: a part of an interaction is empty.") from error
-        return [tuple(factor.expr for factor in term.factors) for term in terms]
-
-    def add(self, summands: list[tuple[int, Node]]) -> _Sum:
-        total, outer = _Sum("", 0, ()), self.sign
-        added: set[Node] = set()
-        for sign, node in summands:
-            self.sign = outer * sign
-            if node.kind == "constant" and node.value in (0, 1):
-                self.intercept = (self.sign > 0) == (node.value == 1)
-                continue
-            if sign > 0 and node in added:
-                continue
-            part = self.render(node)
-            shown = part.text if part.text.isalnum() else f"({part.text})"
-            if sign > 0:
-                added.add(node)
-                total = _bounded(f"{total.text}+{shown}".lstrip("+"), total.size + part.size, total.names + part.names)
-            elif total.text:
-                added.clear()
-                total = _bounded(f"{total.text}-{shown}", total.size, total.names)
-        self.sign = outer
-        return total
-
-    def render(self, node: Node) -> _Sum:
-        node = node.bare
-        if node.kind == "dot" and self.dot:
-            return self.add([(1, column(name)) for name in self.dot])
-        if node.kind == "name" or (node.kind == "call" and not node.calls("offset")):
-            name = self.placeholders.setdefault(self.spellings.variable(node), f"v{len(self.placeholders)}")
-            return _Sum(name, 1, (name,))
-        if node.joins("+", "-") and (total := self.add(list(_summands(node)))).text:
-            return total
-        if node.joins("^"):
-            return self.power(node)
-        if node.kind != "chain" or not set(node.labels) <= {":", "*", "/", "%in%"}:
-            raise FormulaError(_not_a_term(node))
-        total = self.render(node.children[0])
-        for operator, child in zip(node.labels, node.children[1:], strict=True):
-            total = total.join(operator, self.render(child))
-        return total
-
-    def power(self, node: Node) -> _Sum:
-        base, exponent = self.render(node.children[0]), node.children[1].bare.value
-        if not isinstance(exponent, float) or not exponent.is_integer() or exponent < 1:
-            raise FormulaError(f"In a formula, ^ crosses terms. For a power, write I({brief(node.text)}).")
-        if base.size == 1:
-            shown = brief(node.children[0].text)
-            self.warnings.append(
-                f"{shown}^{exponent:g} is just {shown} in a formula. For a power, write I({shown}^{exponent:g})."
-            )
-        total = base
-        for _ in range(min(int(exponent), base.size) - 1):
-            # Expanding each step keeps the bound tight: n terms to the power k make far fewer than n ** k.
-            if (size := total.size * base.size) > _MAX_WORK:
-                raise FormulaError(_TOO_MANY)
-            found = self.expand(_Sum(f"({total.text}):({base.text})", size, base.names))
-            total = _bounded("+".join(":".join(term) for term in found), len(found), base.names)
-        return total
-
-
-def _not_a_term(node: Node) -> str:
-    text = brief(node.text)
-    if node.joins("|", "||") or node.calls("offset"):
-        return f"{text} must be added to the formula by itself, not put inside another term."
-    if node.kind == "dot":
-        return "The . stands for the data's other columns, and here there are none."
-    if isinstance(node.value, str) and node.kind == "constant":
-        return f"{text} is text, not a column. Put a column's name in backticks: `{brief(node.value)}`."
-    if node.kind in ("constant", "list") or node.joins("+", "-"):
-        return f"{text} is not a term. Put arithmetic inside I(), as in I(x / 10)."
-    return f"{text} is not a term. To compute it, write I({text})."
