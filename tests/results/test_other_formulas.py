@@ -38,7 +38,7 @@ def case(request, data):
 
 
 def test_the_posterior_is_that_of_nuts(case):
-    table = case[0].against_mcmc(case[0].mcmc(1000, 2, effects=False))
+    table = case[0].against_mcmc(case[0].mcmc(2000, 2, effects=False, target_accept=0.95))
     assert case[0].converged
     assert (table["shift"].abs() < 0.1 + 3 * table["shift_error"]).all()
     assert ((table["width_ratio"] - 1).abs() < 0.2).all()
