@@ -178,8 +178,8 @@ class BorderedBatch(BorderedMatrices):
                 invert_lanes(self._indptr, self._indices, factor, inverse, chosen, variances, lane, roots, selected)
 
         parallel_map(run, _tasks(count, _SOLVE_COST * self.cost))
-        border, *blocks = np.split(selected[:count], np.cumsum([len(part) for part in wanted[:-1]]), axis=1)
         selected[:, pattern.size :] *= variances[:, None]  # in place, as the blocks of wide factors are large
+        border, *blocks = np.split(selected[:count], np.cumsum([len(part) for part in wanted[:-1]]), axis=1)
         marginals = [
             block.reshape(count, *positions.shape)
             for block, positions in zip(blocks, pattern.level_positions, strict=True)
