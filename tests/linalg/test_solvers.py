@@ -12,6 +12,7 @@ from vbglmm.linalg import solvers
 from vbglmm.linalg.analysis import analyse
 from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.direct import cholmod, supernodes
+from vbglmm.linalg.direct.cholesky import has_long_sparse_columns
 from vbglmm.linalg.direct.dense import is_dense
 from vbglmm.linalg.solvers import SOLVERS
 
@@ -83,6 +84,16 @@ def test_supernodes_match_dense_algebra(name):
     supernodes.invert(pattern.indptr, pattern.indices, root, inverse, starts)
     np.testing.assert_allclose(inverse, np.linalg.inv(dense)[places], atol=1e-10)
     assert not supernodes.eliminate(pattern.indptr, pattern.indices, -dense[places], starts)
+
+
+@pytest.mark.parametrize(
+    ("columns", "length", "is_supernodal"),
+    [(10**6, 4, False), (10**5, 16, False), (20_000, 50, True), (1000, 50, False)],
+    ids=["long series", "large pedigree", "large map", "small map"],
+)
+def test_supernodes_take_long_columns_and_not_merely_many(columns, length, is_supernodal):
+    pattern = types.SimpleNamespace(indptr=length * np.arange(columns + 1), lead_size=0, tail=columns, size=columns)
+    assert has_long_sparse_columns(pattern) == is_supernodal
 
 
 def test_threaded_inverse_matches_solves(solver):

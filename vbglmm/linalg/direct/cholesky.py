@@ -25,6 +25,9 @@ _MIN_THREADED_COLUMNS = 700  # on a shorter one, so does waking BLAS's threads
 _ENTRIES_A_TASK, _MAX_TASKS = 50_000, 16  # enough to repay a hand-over to a thread, and to even out their loads
 _MIN_PIVOT = 2e-14  # as a share of its diagonal entry: a hundred rounding errors
 _MIN_SUPERNODAL_WORK = 1e7  # squared lengths of the sparse trailing columns. Less would not repay compiling it
+# The same for each unknown. A supernode's own overhead is about a microsecond, and on pedigrees the column kernels were
+# twice as quick at 260 and a third as quick at 900.
+_MIN_SUPERNODAL_WORK_AN_UNKNOWN = 500.0
 _SPARSE_SECONDS, _DENSE_SECONDS = 1.5e-9, 1e-10  # for each squared column length, in the kernels and in LAPACK
 
 
@@ -36,7 +39,7 @@ def lapack_start(pattern: Pattern) -> int:
 def has_long_sparse_columns(pattern: Pattern) -> bool:
     """Whether so much of the work is in sparse trailing columns that it is done by supernodes."""
     counts = np.diff(pattern.indptr[pattern.lead_size : pattern.tail + 1]).astype(float)
-    return bool(counts @ counts > _MIN_SUPERNODAL_WORK)
+    return bool(counts @ counts > max(_MIN_SUPERNODAL_WORK, _MIN_SUPERNODAL_WORK_AN_UNKNOWN * pattern.size))
 
 
 def tail_threads(pattern: Pattern, least: int = _MIN_THREADED_COLUMNS) -> AbstractContextManager[None]:
