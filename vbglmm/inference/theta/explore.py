@@ -222,7 +222,8 @@ class _Explorer:
                 found = self._sample_stand_in(fitted)
                 if found.is_sound or is_too_dear or self.effort.sampling_seconds is not None:
                     return found
-                if fitted.error < ROUTES.guiding_error:
+                is_dropped = found.route is ThetaRoute.GAUSSIAN
+                if not is_dropped and found.stand_in_error < ROUTES.guiding_error:
                     proposal = fitted.proposal
         return self._sample_directly(proposal)
 
