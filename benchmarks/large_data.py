@@ -146,7 +146,7 @@ def print_runs(runs: list[Run]) -> None:
         "Reading, learning the columns, shuffling": lambda run: f"{run.seconds['prepare']:.0f} s",
         "Pilot fit of one piece": lambda run: f"{run.seconds['pilot']:.1f} s",
         "Rounds": lambda run: f"{run.rounds}, in {run.seconds['rounds']:.0f} s",
-        "Random effects": lambda run: f"{run.seconds['finish']:.0f} s",
+        "Random effects, and the search for doubts": lambda run: f"{run.seconds['finish']:.0f} s",
         "Pieces": lambda run: f"{run.pieces}",
         "Network traffic before the rounds": lambda run: f"{run.shuffled / MEGABYTE:,.0f} MB",
         "Network traffic in each round": lambda run: ", ".join(f"{one / MEGABYTE:.2f}" for one in run.moved) + " MB",

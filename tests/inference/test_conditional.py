@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 from vbglmm import datasets
+from vbglmm._jit import threads
 from vbglmm._jit.threads import serial
 from vbglmm.families import get_family
 from vbglmm.formula import build_design
@@ -165,7 +166,7 @@ def test_threads_do_not_change_the_answer(make_model, monkeypatch):
         return stop
 
     monkeypatch.setattr(sweeper, "visit_groups", out_of_order)
-    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 4)
+    monkeypatch.setattr(threads, "_allowed_threads", lambda: 4)
     threaded = solve(model, [0.7])
     assert waits and all(waits)
     assert threaded.value == alone.value

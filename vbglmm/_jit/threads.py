@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -25,9 +25,16 @@ _local = threading.local()
 
 def thread_count() -> int:
     """Threads available to kernels here: NUMBA_NUM_THREADS, or 1 inside a task that already has a thread."""
-    import numba  # not at the top, so that `import vbglmm` stays quick
+    return 1 if getattr(_local, "serial", False) else _allowed_threads()
 
-    return 1 if getattr(_local, "serial", False) else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+@functools.cache
+def _allowed_threads() -> int:
+    """NUMBA_NUM_THREADS, or else this process's cores. Numba is not asked, as a saved fit's tables need not load it."""
+    wanted = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    if wanted.isdecimal():
+        return max(int(wanted), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -87,9 +94,12 @@ def map_rows(function: Callable[[Floats], NDArray[Scalar]], rows: Floats) -> NDA
     return np.concatenate(parallel_map(function, np.array_split(rows, parts + parts % 2)))
 
 
-def map_columns(function: Callable[[Floats], Result], rows: Floats) -> list[Result]:
-    """A function of each column of an (N, d) array, on threads if the columns are long. Each is given contiguous."""
-    columns = list(np.ascontiguousarray(rows.T))
+def map_columns(function: Callable[..., Result], rows: Floats, *settings: Iterable[object]) -> list[Result]:
+    """A function of each column of an (N, d) array, on threads if the columns are long. Each is given contiguous.
+
+    As in `map`, each of the `settings` has a further argument for every column.
+    """
+    calls = list(zip(np.ascontiguousarray(rows.T), *settings, strict=True))
     if len(rows) < _VALUES_A_PART:
-        return [function(column) for column in columns]
-    return parallel_map(function, columns)
+        return [function(*arguments) for arguments in calls]
+    return parallel_map(lambda arguments: function(*arguments), calls)

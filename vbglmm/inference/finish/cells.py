@@ -47,12 +47,9 @@ class Cells:
         shares = shares[is_occupied]
 
         origin = theta[0]  # so that no exponential overflows
-        centres = np.tile(origin, (len(shares), 1))
-        for on_log_scale in set(is_logarithm.tolist()):
-            chosen = is_logarithm == on_log_scale
-            spread = partial(_spread_centres, masses=masses, cell=cell, shares=shares, is_logarithm=on_log_scale)
-            offsets = theta.T[chosen] - origin[chosen, None]
-            centres[:, chosen] += np.transpose(map_columns(spread, offsets.T))
+        spread = partial(_spread_centres, masses=masses, cell=cell, shares=shares)
+        offsets = map_columns(spread, theta - origin, is_logarithm)
+        centres = np.ascontiguousarray(origin + np.reshape(offsets, (size, len(shares))).T)
         return cls(theta, weights, cell, SupportPoints(centres, seeded.centres.whitening))
 
 
@@ -65,7 +62,7 @@ def _count_cells(size: int, coefficients: int) -> int:
     return min(for_accuracy, for_time, for_memory)
 
 
-def _spread_centres(values: Floats, masses: Floats, cell: Integers, shares: Floats, is_logarithm: bool) -> Floats:
+def _spread_centres(values: Floats, is_logarithm: bool, masses: Floats, cell: Integers, shares: Floats) -> Floats:
     """One element of the J cells' centres, (J,), from its `values` at the N points. `shares`, (J,), are the cells'.
 
     The cells' own means would be less spread than the sample, the more so the longer θ is. So they only rank the

@@ -55,11 +55,11 @@ class BaseMixture:
         )
 
     def draw(self, count: int, generator: np.random.Generator) -> Floats:
-        """Evenly spread values of ε, (d, count), padded to whole lanes. Each component takes a run of them."""
-        points = normal_points(_padded(count), self.centres.shape[1], generator).T
+        """Evenly spread values of ε, (count, d). Each component takes a run of them."""
+        points = normal_points(count, self.centres.shape[1], generator)
         ends = [round(count * share) for share in accumulate(self.shares.tolist())]
         for start, stop, centre, scale in zip(ends[:-1], ends[1:], self.centres[1:], self.scales[1:], strict=True):
-            points[:, start:stop] = centre[:, None] + scale * points[:, start:stop]
+            points[start:stop] = centre + scale * points[start:stop]
         return points
 
     @functools.cached_property
@@ -102,20 +102,16 @@ class Transport:
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Evenly spread values of θ, (count, d), and the log density at each, (count,)."""
-        drawn = map_rows(self._push, self.base.draw(count, generator).T[:count])
+        drawn = map_rows(self._push, self.base.draw(count, generator))
         return drawn[:, :-1], drawn[:, -1]
 
     def _push(self, base_points: Floats) -> Floats:
         """The θ that each of N values of ε, (N, d), gives, with the log density there as a last column, (N, d + 1)."""
-        count, size = base_points.shape
-        pushed = np.zeros((size + 1, _padded(count)))
-        points = pushed[:size]
-        points[:, :count] = base_points.T
+        points = _in_lanes(base_points)
         log_density_of_scores = self._carry(points, is_forward=True)
         slopes = np.ones(points.shape[1])
         look_up(self.margins, points, True, slopes)
-        pushed[size] = log_density_of_scores - np.log(slopes)
-        return pushed.T[:count]
+        return np.vstack([points, log_density_of_scores - np.log(slopes)]).T[: len(base_points)]
 
     def log_density(self, theta: Floats) -> Floats:
         """The map's log density, (N,), at N values of θ, (N, d)."""
@@ -123,9 +119,8 @@ class Transport:
 
     def _invert(self, theta: Floats) -> tuple[Floats, Floats]:
         """The ε, (d, N), that gives each of N values of θ, (N, d), and the log density at each, (N,)."""
-        count, size = theta.shape
-        points = np.zeros((size, _padded(count)))
-        points[:, :count] = theta.T
+        count = len(theta)
+        points = _in_lanes(theta)
         slopes = np.ones(points.shape[1])
         look_up(self.margins, points, False, slopes)
         log_density_of_scores = self._carry(points, is_forward=False)
@@ -152,6 +147,9 @@ def _without_tails(size: int) -> BaseMixture:
     return BaseMixture.with_tails(np.empty((0, size)), np.empty(0))
 
 
-def _padded(count: int) -> int:
-    """A number of points, rounded up to whole lanes."""
-    return (count + LANES - 1) // LANES * LANES
+def _in_lanes(rows: Floats) -> Floats:
+    """N points, (N, d), as the kernels take them: a column each, and then zeros up to a whole number of lanes."""
+    count, size = rows.shape
+    columns = np.zeros((size, math.ceil(count / LANES) * LANES))
+    columns[:, :count] = rows.T
+    return columns
