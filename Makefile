@@ -9,12 +9,11 @@ BIN := $(VENV)/bin
 demo: setup
 	$(BIN)/python tools/demo.py
 
-# The tests need every kernel, so a second core compiles them while the first runs the checks.
+# The tests need every kernel, so a second core compiles them while the first runs the other checks.
 # Each test process keeps its BLAS to one thread, since idle ones spin and slow the other process severalfold.
 test: setup
-	@$(MAKE) --no-print-directory --jobs=2 --old-file=setup kernels lint types
+	@$(MAKE) --no-print-directory --jobs=2 --old-file=setup kernels lint types test-arviz
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
-	@$(MAKE) --no-print-directory test-arviz
 
 setup:
 	@PYTHON="$(PYTHON)" sh tools/setup.sh "$(VENV)"

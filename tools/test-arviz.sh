@@ -6,7 +6,7 @@ first=$1
 second=$2
 
 if "$first/bin/python" -c "import importlib.metadata as m, sys; sys.exit(m.version('arviz').startswith('0.'))"; then
-    echo "The tests ran under ArviZ 1.x. To run them under 0.x too: make test PYTHON=python3.11 VENV=.venv-3.11"
+    echo "The tests run under ArviZ 1.x. To run them under 0.x too: make test PYTHON=python3.11 VENV=.venv-3.11"
     exit 0
 fi
 if ! "$second/bin/python" -m pip --version >/dev/null 2>&1; then
@@ -18,4 +18,4 @@ if ! "$second/bin/python" -m pip --version >/dev/null 2>&1; then
     "$python" -m venv "$second"
 fi
 install_once "$second" --editable . "arviz>=1" pytest hypothesis
-"$second/bin/python" -m pytest tests/results/test_arviz.py
+OPENBLAS_NUM_THREADS=1 "$second/bin/python" -m pytest tests/results/test_arviz.py

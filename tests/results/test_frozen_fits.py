@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import vbglmm
-from vbglmm.results.predict.joint import uses_joint_draws
+from vbglmm.results.predict import joint
 
 FILES = sorted((Path(__file__).parent / "files").glob("version_*/*.vbglmm"))
 FROM_EFFECTS = ("ranef", "link", "mean", "fitted")
@@ -26,12 +26,12 @@ def assert_within_the_old_error(found, expected, name, allowed=0.05):
         np.testing.assert_allclose(found / sds, expected / sds, atol=0.32 if name == "ranef" else allowed, err_msg=name)
 
 
-def assert_gives_its_answers(fit, recorded, version):
-    # Before format 3, a mean that reads the family's parameters came from 4,000 draws, and not from quadrature.
-    family = fit._parameters.family
-    was_drawn = version < "version_3" and (family.has_zeros or family.has_shifted_mean)
+def assert_is_described(fit, recorded):
     np.testing.assert_equal({name: getattr(fit, name) for name in recorded["described"]}, recorded["described"])
     assert list(fit.draws(1)) == recorded["names"]
+
+
+def tables(fit, recorded):
     calls = {
         "fixef": fit.fixef,
         "varcorr": fit.varcorr,
@@ -41,10 +41,17 @@ def assert_gives_its_answers(fit, recorded, version):
         "mean": lambda: fit.predict(recorded["new"]),
         "fitted": lambda: fit.fitted().iloc[::10],
     }
-    for name, expected in recorded["tables"].items():
-        found = calls[name]().to_numpy(float)
-        expected = np.reshape(expected, found.shape)
-        if name in FROM_EFFECTS and uses_joint_draws(fit._posterior, fit.nobs):
+    return {name: calls[name]().to_numpy(float) for name in recorded["tables"]}
+
+
+def assert_gives_its_answers(fit, recorded, version):
+    # Before format 3, a mean that reads the family's parameters came from 4,000 draws, and not from quadrature.
+    family = fit._parameters.family
+    was_drawn = version < "version_3" and (family.has_zeros or family.has_shifted_mean)
+    assert_is_described(fit, recorded)
+    for name, found in tables(fit, recorded).items():
+        expected = np.reshape(recorded["tables"][name], found.shape)
+        if name in FROM_EFFECTS and joint.uses_joint_draws(fit._posterior, fit.nobs):
             assert_within_the_old_error(found, expected, name)
         elif name in ("mean", "fitted") and was_drawn:
             assert_within_the_old_error(found, expected, name, allowed=0.2)
@@ -54,11 +61,15 @@ def assert_gives_its_answers(fit, recorded, version):
 
 @pytest.mark.filterwarnings("ignore::vbglmm.VbglmmWarning")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_frozen_fit_gives_its_old_answers_and_saves_again(path, tmp_path):
+def test_a_frozen_fit_gives_its_old_answers_and_saves_again(path, tmp_path, monkeypatch):
     fit, recorded = vbglmm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert_gives_its_answers(fit, recorded, path.parent.name)
+
     fit.save(tmp_path / "again")
-    assert_gives_its_answers(vbglmm.load(tmp_path / "again"), recorded, path.parent.name)
+    again = vbglmm.load(tmp_path / "again")
+    assert_is_described(again, recorded)
+    monkeypatch.setattr(joint, "_JOINT_DRAWS", 200)  # the copy must give the very same draws, so a few will do
+    np.testing.assert_equal(tables(again, recorded), tables(vbglmm.load(path), recorded))
 
 
 @pytest.mark.parametrize("version", ["version_1", "version_2", "version_2_released"])
