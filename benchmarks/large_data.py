@@ -160,8 +160,10 @@ def print_runs(runs: list[Run]) -> None:
         print(f"\nSpeed-up from {few.workers} to {many.workers}: {few.total / many.total:.2f} ({ratio:.2f} in rounds).")
 
 
-def print_estimate(run: Run, rows: int) -> None:
+def print_estimate(runs: list[Run], rows: int) -> None:
     """Work grows with the rows and is shared by the workers. The pilot and the scheduler are not shared."""
+    run = runs[0]
+    own_traffic = min(moved for each in runs for moved in each.moved)  # of a round in which no piece moved
     growth, share = LARGE_ROWS / rows, run.workers / LARGE_WORKERS
     pieces, factor = run.pieces * growth, f"× {growth:g} × {run.workers} / {LARGE_WORKERS}"
     shuffle_tasks = SHUFFLE_STAGES * pieces * math.sqrt(pieces)
@@ -170,7 +172,7 @@ def print_estimate(run: Run, rows: int) -> None:
     lines = [
         ("Reading and shuffling, now in two stages", f"{prepare:.0f} s {factor} × 2", prepare * growth * share * 2),
         ("Pilot", "one piece, as before", run.seconds["pilot"]),
-        (f"{run.rounds} rounds and the effects", f"{fitting:.0f} s {factor}", fitting * growth * share),
+        (f"{run.rounds} rounds, the effects and the doubts", f"{fitting:.0f} s {factor}", fitting * growth * share),
         ("Scheduling", f"{tasks:,.0f} tasks at an assumed 1 ms", tasks / 1000),
     ]
     lines.append(("Total", "", sum(seconds for _, _, seconds in lines)))
@@ -178,7 +180,7 @@ def print_estimate(run: Run, rows: int) -> None:
         f"\nEstimate, not a measurement, for {LARGE_ROWS:,.0f} rows on {LARGE_WORKERS} workers ({pieces:,.0f} pieces):"
     )
     print_table(["Step", "Worked out as", "Time"], [[step, how, f"{seconds:.0f} s"] for step, how, seconds in lines])
-    print(f"\nA round would move about {growth * min(run.moved) / MEGABYTE:,.0f} MB, and any piece that Dask moves.")
+    print(f"\nA round would move about {growth * own_traffic / MEGABYTE:,.0f} MB, and any piece that Dask moves.")
 
 
 def main() -> None:
@@ -210,7 +212,7 @@ def main() -> None:
         for name, row in estimates.iterrows()
     ]
     print_table(["Parameter", "Truth", "Mean", "SD", "Error in SDs"], rows)
-    print_estimate(runs[0], options.rows)
+    print_estimate(runs, options.rows)
     if errors.abs().max() > 4.0 or any(run.lost_workers or run.client_peak > 1e9 or not run.converged for run in runs):
         sys.exit(
             "FAILED: an estimate is over 4 SDs off, a fit lost a worker or did not converge, or the client passed 1 GB."
