@@ -50,8 +50,9 @@ def test_each_cells_logit_has_its_exact_posterior(cells, argument, formula):
     data = counts(cells)
     if argument == "hurdle":
         data["y"] += data["f"] == 4  # a cell with no zeros at all
-    # Among so many cells, some have a plateau that is seldom visited, and the chains may need more than the budget.
-    method = vbglmm.NUTS(draws=2000) if (cells, argument) == (24, "zero") else "structured"
+    # Among so many cells, some have a plateau that is seldom visited. Over seeds, the error at their lower ends has an
+    # SD of 0.08 with 2,000 draws a chain, and of 0.05 with 10,000. Rounding differs by processor, and acts as a seed.
+    method = vbglmm.NUTS(draws=15_000) if (cells, argument) == (24, "zero") else "structured"
     fit = vbglmm.fit("y ~ 1 + (1 | g)", data, "poisson", priors=KNOWN_RATE, method=method, **{argument: formula})
     matrix = formulaic.model_matrix(formula, data.drop_duplicates("f"))
     logits = fit.draws(20_000).filter(like="zero(").to_numpy() @ matrix.to_numpy().T
