@@ -67,6 +67,12 @@ class Pattern:
         return self.lead_shape[0] * self.lead_shape[1]
 
     @cached_property
+    def sparse_work(self) -> float:
+        """The squared lengths of the columns between the lead's and the tail, to which their cost is proportional."""
+        lengths = np.diff(self.indptr[self.lead_size : self.tail + 1]).astype(float)
+        return float(lengths @ lengths)
+
+    @cached_property
     def spans(self) -> list[slice | Integers]:
         """Each factor's unknowns, in the formula's order."""
         return [run if self.places is None else self.places[run] for run in self._runs]

@@ -16,6 +16,7 @@ from vbglmm.inference.objective import TOLERANCE, ConditionalSummary, LocalObjec
 from vbglmm.inference.theta import Mode, find_mode
 from vbglmm.linalg.base import lead_covariances
 from vbglmm.linalg.indirect.iterative import IterativeFactorization
+from vbglmm.policy import BUDGETS
 
 _CURVATURE_STEP = 1e-3  # in θ, for the slope of the rows' curvature, which has no error of iteration
 _PAIR_STEP_SDS = 2.0  # in posterior SDs, for the slope of the pair correction, which must show above the sites' error
@@ -67,7 +68,10 @@ class IterativeObjective(LocalObjective):
         return points
 
     def _summarise(self, solution: Solution) -> ConditionalSummary:
-        """The solution's moments, with the levels widened by the loops and the pairs, and skewed by the pairs."""
+        """The solution's moments, with the levels widened by the loops and the pairs, and skewed by the pairs.
+
+        Its factorization takes one more pass of messages. That saves solving again, so it is kept while there is room.
+        """
         self._last = solution
         covariances = self.conditional.level_covariances(solution.hyper)
         widenings = self._pairs.widenings if self._pairs else {}
@@ -75,12 +79,15 @@ class IterativeObjective(LocalObjective):
         for number, inflation in self._loops.inflations.items():
             share = inflation - 1.0 + widenings.get(number, 0.0)
             marginals[number] = marginals[number] + share[:, None, None] * covariances[number]
+        has_room = self.evaluations * self.floats_a_cell <= BUDGETS.support_values
+        are_loops_measured = bool(self._loops.inflations)
+        factorization = self.refactorize(solution.hyper.theta) if has_room and are_loops_measured else None
         if self._pairs is None:
-            return ConditionalSummary(solution.mean, marginals, None)
+            return ConditionalSummary(solution.mean, marginals, factorization)
         lead = self.conditional.pattern.order[0]
         lead_covariance = lead_covariances([solution.factorization])[0] * (1.0 + widenings[lead])[:, None, None]
         lead_third = self._pairs.third * np.sqrt(np.einsum("lii->li", covariances[lead]))
-        return ConditionalSummary(solution.mean, marginals, None, lead_covariance, lead_third)
+        return ConditionalSummary(solution.mean, marginals, factorization, lead_covariance, lead_third)
 
     def _solve(self, theta: Floats) -> tuple[Hyperparameters, IterativeFactorization]:
         """Bring the conditional to θ, unless it is there already."""

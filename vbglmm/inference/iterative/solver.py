@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from vbglmm._jit.lanes import LANES
 from vbglmm._jit.threads import parallel_map
@@ -125,9 +124,12 @@ class IterativeSiteSolver(SiteSolver):
         values = self.prior.precision(np.zeros(pattern.entries), hyper.precisions, fixed)
         border = np.zeros((pattern.size, 1 + graph.dense_size))
         border[:, 0] = -self.prior.penalty_gradient(sites.point, hyper.precisions, fixed)
-        small_factors = pattern.order[graph.large_factors :]
-        blocks = [np.kron(np.eye(pattern.shapes[number][0]), hyper.precisions[number]) for number in small_factors]
-        border[graph.sparse_size :, 1:] = linalg.block_diag(*blocks, fixed.precision)
+        corner = border[graph.sparse_size :, 1:]
+        for number in pattern.order[graph.large_factors :]:
+            unknowns = pattern.unknowns(number) - graph.sparse_size
+            corner[unknowns[:, :, None], unknowns[:, None]] = hyper.precisions[number]
+        first_fixed = pattern.fixed_span.start - graph.sparse_size
+        corner[first_fixed:, first_fixed:] = fixed.precision
 
         def fill_values() -> None:
             add_rows(pattern, graph.cells, sites.weights, values)

@@ -38,8 +38,7 @@ def lapack_start(pattern: Pattern) -> int:
 
 def has_long_sparse_columns(pattern: Pattern) -> bool:
     """Whether so much of the work is in sparse trailing columns that it is done by supernodes."""
-    counts = np.diff(pattern.indptr[pattern.lead_size : pattern.tail + 1]).astype(float)
-    return bool(counts @ counts > max(_MIN_SUPERNODAL_WORK, _MIN_SUPERNODAL_WORK_AN_UNKNOWN * pattern.size))
+    return pattern.sparse_work > max(_MIN_SUPERNODAL_WORK, _MIN_SUPERNODAL_WORK_AN_UNKNOWN * pattern.size)
 
 
 def tail_threads(pattern: Pattern, least: int = _MIN_THREADED_COLUMNS) -> AbstractContextManager[None]:

@@ -30,11 +30,10 @@ def is_quicker(pattern: Pattern) -> bool:
     It gains on sparse columns of middling length, as in a small field. On short ones, and on a dense tail, copying
     the matrix in and out costs more than that.
     """
-    lengths = np.diff(pattern.indptr[pattern.lead_size : pattern.tail + 1]).astype(float)
     least = max(
         _LEAST_WORK, _WORK_AN_UNKNOWN * pattern.size, _WORK_A_DENSE_PRODUCT * (pattern.size - pattern.tail) ** 3
     )
-    return float(lengths @ lengths) > least and not has_long_sparse_columns(pattern)
+    return pattern.sparse_work > least and not has_long_sparse_columns(pattern)
 
 
 def make_solver(pattern: Pattern) -> CholeskySolver:

@@ -8,6 +8,7 @@ to where it began, and close if such loops are long or weak.
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,8 @@ class BeliefPropagation:
         # The nodes' (w, w) matrices are kept in one flat array, hierarchy after hierarchy.
         counts = [pattern.shapes[hierarchy.factors[0]][0] for hierarchy in hierarchies]
         self._offsets = np.cumsum([0, *(counts * self._widths**2)])
+        spans = [slice(start, stop) for start, stop in pairwise(self._offsets.tolist())]
+        self._node_layout = list(zip(spans, self._widths.tolist(), strict=True))
         self._node_offsets = np.empty((len(cells.unknowns), len(hierarchies)), np.int32)
         self._degrees = []
         for number, hierarchy in enumerate(hierarchies):
@@ -108,8 +111,7 @@ class BeliefPropagation:
 
     def _by_hierarchy(self, flat: Floats) -> list[Floats]:
         """Views of a flat array of the nodes' matrices, each (nodes, w, w)."""
-        parts = np.split(flat, self._offsets[1:-1])
-        return [part.reshape(-1, width, width) for part, width in zip(parts, self._widths, strict=True)]
+        return [flat[span].reshape(-1, width, width) for span, width in self._node_layout]
 
     def _beliefs(self, precisions: Sequence[Floats]) -> tuple[list[list[Floats]], float]:
         """The `_hierarchy_beliefs` of every hierarchy, and the sum of their log determinants."""

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from vbglmm._jit.compiling import at, bare_kernel, called
 from vbglmm._jit.lanes import LANES, add_up, if_above, load, spread, store
@@ -60,8 +60,7 @@ class ReducedSystem:
         self._values = values
         self._lead_size = pattern.lead_size
         self._whitener_blocks = _whitener_blocks(pattern, values, pattern.order[1:factors])
-        self._whitener = _block_diagonal(self._whitener_blocks)
-        by_rows = self._whitener.indptr.astype(np.int32), self._whitener.indices.astype(np.int32), self._whitener.data
+        by_rows = _block_diagonal(self._whitener_blocks)
         self._system = _System(
             pattern.indptr, pattern.indices, values, pattern.lead_size, pattern.lead_shape[1], *by_rows
         )
@@ -75,8 +74,8 @@ class ReducedSystem:
         solution = vectors.copy()
         _forward(self._system, solution)
         residual = solution[trailing] - self._times(start[trailing]) if start.any() else solution[trailing].copy()
-        whitened_change, _ = self._iterate(self._whitener.T @ residual, targets)
-        change = self._whitener @ whitened_change
+        whitened_change, _ = self._iterate(self._whiten(residual, transposed=True), targets)
+        change = self._whiten(whitened_change)
         solution[trailing] = start[trailing] + change
         _backward(self._system, solution)
         return solution, residual - self._times(change)
@@ -94,7 +93,7 @@ class ReducedSystem:
         means = np.zeros((self._lead_size + len(draws), LANES))
         means[self._lead_size :] = draws
         _backward(self._system, means)
-        means[self._lead_size :] -= self._whitener @ (self._whitener.T @ self._times(draws))
+        means[self._lead_size :] -= self._whiten(self._whiten(self._times(draws), transposed=True))
         return means
 
     def conditional_covariances(self) -> list[Floats]:
@@ -106,6 +105,12 @@ class ReducedSystem:
         """S vectors."""
         product = np.empty_like(vectors)
         _multiply(self._system, vectors, product)
+        return product
+
+    def _whiten(self, vectors: Floats, transposed: bool = False) -> Floats:
+        """W vectors, or Wᵀ vectors."""
+        product = np.empty_like(vectors)
+        _multiply_by_whitener(self._system, vectors, product, transposed)
         return product
 
     def _iterate(self, residual: Floats, targets: Floats, coefficients: Floats | None = None) -> tuple[Floats, Floats]:
@@ -133,7 +138,7 @@ class ReducedSystem:
             if is_taken.any():
                 coefficients[: is_taken.sum(), lane] = _inverse_root_coefficients(squares[is_taken], lengths[is_taken])
         whitened, _ = self._iterate(normal.copy(), targets, coefficients)
-        return np.asarray(self._whitener @ whitened)
+        return self._whiten(whitened)
 
 
 def _inverse_root_coefficients(squares: Floats, lengths: Floats) -> Floats:
@@ -172,12 +177,22 @@ def _inverse_roots(blocks: Floats) -> Floats:
     return np.ascontiguousarray(invert_lower_batch(roots).swapaxes(1, 2))
 
 
-def _block_diagonal(stacks: list[Floats]) -> sparse.csr_array:
-    """The matrix whose diagonal has the blocks of each (N, u, u) stack in turn."""
-    parts = [sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr() for stack in stacks]
-    if len(parts) < 2:
-        return parts[0] if parts else sparse.csr_array((0, 0))
-    return sparse.csr_array(sparse.block_diag(parts, format="csr"))
+def _block_diagonal(stacks: list[Floats]) -> tuple[Integers, Integers, Floats]:
+    """The matrix whose diagonal has the blocks of each (N, u, u) stack in turn: its rows' starts, columns and values.
+
+    SciPy takes longer to build such a matrix than a small system takes to solve.
+    """
+    starts = [np.zeros(1, np.int32)]
+    columns = [np.empty(0, np.int32)]
+    size = 0
+    for stack in stacks:
+        count, width, _ = stack.shape
+        unknowns = np.arange(size, size + count * width, dtype=np.int32)
+        columns.append(unknowns.reshape(count, width).repeat(width, axis=0).ravel())
+        starts.append(starts[-1][-1] + width * (unknowns - size + 1))
+        size += count * width
+    values = np.concatenate([np.empty(0), *(stack.ravel() for stack in stacks)])
+    return np.concatenate(starts), np.concatenate(columns), values
 
 
 @bare_kernel
@@ -247,6 +262,38 @@ def _multiply(system: _System, vectors: Floats, product: Floats) -> None:
     _product(system, vectors, product)
 
 
+@called
+def _whitener_product(system: _System, vectors: Floats, product: Floats) -> None:
+    """Fill `product` with W vectors."""
+    starts, columns, whitener = system.whitener_starts, system.whitener_columns, system.whitener_values
+    for row in range(len(vectors)):
+        total = spread(0.0)
+        for entry in range(starts[at(row)], starts[at(row + 1)]):
+            total += whitener[at(entry)] * load(vectors, columns[at(entry)], 0)
+        store(product, row, 0, total)
+
+
+@called
+def _transposed_whitener_product(system: _System, vectors: Floats, product: Floats) -> None:
+    """Fill `product` with Wᵀ vectors."""
+    starts, columns, whitener = system.whitener_starts, system.whitener_columns, system.whitener_values
+    for row in range(len(vectors)):
+        store(product, row, 0, 0.0)
+    for row in range(len(vectors)):
+        for entry in range(starts[at(row)], starts[at(row + 1)]):
+            other = columns[at(entry)]
+            store(product, other, 0, load(product, other, 0) + whitener[at(entry)] * load(vectors, row, 0))
+
+
+@bare_kernel
+def _multiply_by_whitener(system: _System, vectors: Floats, product: Floats, transposed: bool) -> None:
+    """Either product with the whitener, for Python to call."""
+    if transposed:
+        _transposed_whitener_product(system, vectors, product)
+    else:
+        _whitener_product(system, vectors, product)
+
+
 @bare_kernel
 def _conjugate_gradients(
     system: _System,
@@ -265,7 +312,6 @@ def _conjugate_gradients(
     the step's length. Given `coefficients`, a row a step, `solution` gets that combination of the residuals instead.
     `direction`, `image` and `spare` are scratch.
     """
-    starts, columns, whitener = system.whitener_starts, system.whitener_columns, system.whitener_values
     size = len(residual)
     target = load(targets, 0, 0)
     squares = spread(0.0)
@@ -279,20 +325,12 @@ def _conjugate_gradients(
             return step
 
         # The image of the direction is B direction = Wᵀ S W direction.
-        for row in range(size):
-            total = spread(0.0)
-            for entry in range(starts[at(row)], starts[at(row + 1)]):
-                total += whitener[at(entry)] * load(direction, columns[at(entry)], 0)
-            store(image, row, 0, total)
+        _whitener_product(system, direction, image)
         _product(system, image, spare)
         curvature = spread(0.0)
         for row in range(size):
             curvature += load(image, row, 0) * load(spare, row, 0)
-            store(image, row, 0, 0.0)
-        for row in range(size):
-            for entry in range(starts[at(row)], starts[at(row + 1)]):
-                other = columns[at(entry)]
-                store(image, other, 0, load(image, other, 0) + whitener[at(entry)] * load(spare, row, 0))
+        _transposed_whitener_product(system, spare, image)
 
         length = if_above(curvature, 0.0, squares / curvature, np.nan)
         length = if_above(squares, target, length, 0.0)
