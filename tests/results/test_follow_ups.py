@@ -125,6 +125,27 @@ def test_following_a_few_rows_gives_the_average_of_all(binary, monkeypatch, effe
     assert 0 < np.sqrt((errors**2).mean()).max() < 0.05
 
 
+def test_following_a_few_rows_gives_the_probabilities_of_unordered_levels(data, monkeypatch):
+    fit = vbglmm.fit("grade ~ x + h + (1 | school)", data.head(600), "categorical")
+    exact = fit.marginal_means("h", draws=40)
+    monkeypatch.setattr(averages, "_EXACT_FOR_DRAWS", 0)
+    followed = fit.marginal_means("h", draws=40)
+    assert 0 < np.sqrt((((followed - exact) / exact.std()) ** 2).mean()).max() < 0.05
+    np.testing.assert_allclose(followed.sum(axis=1), 2.0)
+
+
+def test_following_a_few_rows_keeps_the_lower_end_of_a_mean_whose_upper_end_explodes(data, monkeypatch):
+    """Three groups leave their SD so vague that exp(SD² / 2) spans many powers of ten."""
+    group = data.school % 3
+    counts = np.random.default_rng(0).poisson(np.exp(2.0 * (group - 1) + 0.3 * data.x))
+    fit = vbglmm.fit("y ~ x + h + (1 | group)", data.assign(group=group, y=counts), "poisson")
+    exact = fit.marginal_means("h", draws=1000).quantile([0.025, 0.5, 0.975])
+    monkeypatch.setattr(averages, "_EXACT_FOR_DRAWS", 0)
+    followed = fit.marginal_means("h", draws=1000).quantile([0.025, 0.5, 0.975])
+    assert (exact.iloc[2] > 1e3 * exact.iloc[1]).all()
+    np.testing.assert_allclose(followed, exact, rtol=0.05)
+
+
 def test_post_stratification_weighs_each_subgroups_own_predictions(binary, data):
     """Some schools are new, and one has nobody."""
     census = data[["f", "h", "x", "school", "year"]].head(400).assign(school=lambda own: own.school + 3)

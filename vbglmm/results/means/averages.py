@@ -17,7 +17,7 @@ from vbglmm.results.intervals import SAMPLE_SIZE
 from vbglmm.results.linear import Linear
 from vbglmm.results.means.effects import AveragedEffects
 from vbglmm.results.means.estimates import Estimates
-from vbglmm.results.means.integration import PRECISIONS, arguments_at
+from vbglmm.results.means.integration import PRECISIONS, Quantity, arguments_at
 from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import Measure
 from vbglmm.results.means.reference_grid import MAX_CELLS
@@ -187,7 +187,7 @@ class Averages:
         line = None if self.measure.back is None else self.measure.back.affine
         new = summands.take(np.flatnonzero(is_new), summands.shares[is_new] * (1.0 if line is None else line.slope))
         terms = tuple(Term(rows.only_unseen(), coefficients) for rows, coefficients in new.terms)
-        yield [Sums(lambda eta, variance, own: eta, replace(new, terms=terms))]
+        yield [Sums(Quantity(lambda eta, variance, own: eta), replace(new, terms=terms))]
 
     def _sums(self, summands: Summands, thinning: Thinning) -> list[Sums]:
         """The averages of each of a nonlinear measure's quantities."""
@@ -215,12 +215,13 @@ class Averages:
         sums = [part for part in parts if not isinstance(part, Linear)]
         if linear is not None and not sums:
             return linear
-        averages = np.zeros((len(sums[0]), len(self.population.index), self.shared.count))
+        width = sum(own.quantity.width for own in sums[0])
+        averages = np.zeros((width, len(self.population.index), self.shared.count))
         for batch in self._batches():
             if linear is not None:
                 averages[0, :, batch.span] = linear.at(batch)
             for by_quantity in sums:
-                averages[:, :, batch.span] += [own.at(batch) for own in by_quantity]
+                averages[:, :, batch.span] += np.concatenate([own.at(batch) for own in by_quantity])
         return self.measure.from_averages(averages, total=float(self.slope is None))
 
     def _batches(self) -> Iterator[DrawBatch]:

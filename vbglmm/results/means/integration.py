@@ -5,6 +5,7 @@ With one η those add a normal to it, and each quantity takes its variance. With
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,21 +16,27 @@ from vbglmm.results.predict.by_row import RowParameters
 from vbglmm.results.predict.rows import PredictorRows, quadratic_forms
 from vbglmm.results.shared_draws import DrawBatch
 
-# Takes the mean and the variance of η over the groups that are integrated out, (n, draws), and the family's parameters.
-Quantity = Callable[[Floats, Floats, RowParameters], Floats]
-
 PRECISIONS = "(weights)"  # the column of rows whose noise moves their mean, as one more random effect would
 _ORDERS = (1, 21, 13, 7)  # of the rule for so many effects. Each gets a mean's third digit if their SDs are under 2
 _SPREAD_POINTS = 256  # for more effects, with their mirror images
 
 
+class Quantity(NamedTuple):
+    """A function of the mean and the variance of η over the groups that are integrated out, (n, draws), and of the
+    family's parameters. It gives `width` values at once, (width, n, draws), or an array that broadcasts to that.
+    """
+
+    function: Callable[[Floats, Floats, RowParameters], Floats]
+    width: int = 1
+
+
 def quantity_at(
     quantity: Quantity, batch: DrawBatch, rows: PredictorRows, shifts: Mapping[str, float] | None = None
 ) -> Floats:
-    """Its value, (n, draws). `shifts` are added to the predictors of those names."""
-    total = np.zeros((len(rows), len(batch)))
+    """Its values, (width, n, draws). `shifts` are added to the predictors of those names."""
+    total = np.zeros((quantity.width, len(rows), len(batch)))
     for weight, arguments in arguments_at(batch, rows, shifts):
-        total += weight * quantity(*arguments)
+        total += weight * quantity.function(*arguments)
     return total
 
 
@@ -62,10 +69,12 @@ def _at_nodes(
     values = {
         name: np.hstack([own.values[number] for number in rows.marginal]) for name, own in rows.by_predictor.items()
     }
-    roots = [batch.roots[number] for number in rows.marginal]
-    ends = np.cumsum([root.shape[1] for root in roots])
-    for point, weight in zip(*_rule(int(ends[-1])), strict=True):
-        effects = np.vstack([(root @ own).T for root, own in zip(roots, np.split(point, ends[:-1]), strict=True)])
+    # Each root is (u, u, draws) here, so that a node's effects are one product.
+    roots = [np.ascontiguousarray(batch.roots[number].transpose(1, 2, 0)) for number in rows.marginal]
+    ends = np.cumsum([len(root) for root in roots])
+    points, weights = _rule(int(ends[-1]))
+    for weight, *by_factor in zip(weights, *np.split(points, ends[:-1], axis=1), strict=True):
+        effects = np.concatenate([point @ root for root, point in zip(roots, by_factor, strict=True)])
         yield weight, {name: centre + values[name] @ effects for name, centre in centres.items()}
 
 

@@ -89,25 +89,26 @@ class Measure:
         return self.levels if self.kind == "mean" and self.back is not None else None
 
     def quantities(self) -> list[Quantity]:
-        """What is averaged, unless it `is_linear`: one quantity, or one for each threshold."""
+        """What is averaged, unless it `is_linear`. Unordered levels share their work, and thresholds do not."""
         if self.kind in PARAMETER_KINDS:
-            return [self._parameter]
+            return [Quantity(self._parameter)]
         if self.levels is None:
-            return [self._mean]
+            return [Quantity(self._mean)]
         if not self.parameters.family.support.is_ordered:
-            return [partial(_chance_up_to, level) for level in range(len(self.levels) - 1)]
+            return [Quantity(_probabilities, len(self.levels))]
         if self.kind == "score":
-            return [self._score]
-        return [partial(_chance_below, threshold) for threshold in range(len(self.levels) - 1)]
+            return [Quantity(self._score)]
+        return [Quantity(partial(_chance_below, threshold)) for threshold in range(len(self.levels) - 1)]
 
     def from_averages(self, averages: Floats, total: float) -> Floats:
-        """A table's rows, (rows, draws), from the averages of the `quantities`, (quantities, cells, draws).
+        """A table's rows, (rows, draws), from the averages of all the `quantities`' values, (values, cells, draws).
 
         The levels' probabilities add up to `total`: 1 for means, and 0 for slopes.
         """
         if self.shown_levels is None:
             return np.asarray(averages[0])
-        by_level = np.diff(averages, axis=0, prepend=0.0, append=total)
+        is_cumulative = self.parameters.family.support.is_ordered
+        by_level = np.diff(averages, axis=0, prepend=0.0, append=total) if is_cumulative else averages
         by_level = np.maximum(by_level, 1e-300) if total else by_level
         return by_level.transpose(1, 0, 2).reshape(-1, averages.shape[2])
 
@@ -132,6 +133,6 @@ def _chance_below(threshold: int, eta: Floats, variance: Floats, own: RowParamet
     return average_mean(own.family, own.family.thresholds(own.values)[threshold] - eta, variance)
 
 
-def _chance_up_to(level: int, eta: Floats, variance: Floats, own: RowParameters) -> Floats:
-    """That of the categories up to this one, in their arbitrary order."""
-    return np.asarray(own.family.probabilities(eta, own.values)[: level + 1].sum(axis=0))
+def _probabilities(eta: Floats, variance: Floats, own: RowParameters) -> Floats:
+    """The probability of each of K unordered levels, (K, n, draws)."""
+    return own.family.probabilities(eta, own.values)

@@ -2,6 +2,7 @@
 
 All the rows give a sum's value and its slope in the unknowns at the posterior mean. What is left is small, and a few
 *followed* rows stand for the others in it. Their number is raised until four times as many give the same answer.
+Each element of θ would need a pass of its own over all the rows, so the slope in θ comes from a larger sample instead.
 """
 
 from collections.abc import Sequence
@@ -23,8 +24,12 @@ _FIRST_FOLLOWED = 8  # rows for each sum
 _REFINEMENT = 4
 _TOLERANCE = 0.015  # in posterior SDs, which is the Monte Carlo error of a table's mean
 _PILOT_DRAWS = 32  # at which that is tested. They span about two SDs on each side
+_ONE_SD = (0.16, 0.5, 0.84)  # the probabilities below a normal's mean, and below one SD on either side
 _CELLS_AT_ONCE = 1 << 15  # so that the arrays stay in the cache
 _TASKS_AT_ONCE = 64  # whose results are held together
+# For each followed row, the evaluations of other rows that give the slope in θ. They add a sixth to a table's 4,000.
+_EVALUATIONS_FOR_THETA = 128
+_THETA_STEP = 1e-4  # for slopes. θ has no units, and a secant across its posterior would overshoot a lognormal mean
 _LEAST_CHANCE = 0.2  # over the mean. A row that does not move with η may still move with a variance
 
 
@@ -74,22 +79,41 @@ class Summands:
         return sum(parts[1:], parts[0])
 
     def add_sums(self, quantity: Quantity, batch: DrawBatch, sums: Floats) -> None:
-        """Add every summand at some draws to its target's row of `sums`, (count, draws)."""
+        """Add every summand at some draws to its target's row of `sums`, (width, count, draws)."""
         from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
 
         def of_span(span: slice) -> tuple[Integers, Floats]:
             part = self.take(span, self.shares[span])
-            values = np.zeros((len(part), len(batch)))
+            values = np.zeros((quantity.width, len(part), len(batch)))
             for rows, coefficients in part.terms:
                 values += (part.shares * coefficients)[:, None] * quantity_at(quantity, batch, rows)
             targets, starts = np.unique(part.targets, return_index=True)
-            return targets, np.add.reduceat(values, starts)
+            return targets, np.add.reduceat(values, starts, axis=1)
 
         step = max(_CELLS_AT_ONCE // len(batch), 1)
         spans = [slice(start, start + step) for start in range(0, len(self), step)]
         for first in range(0, len(spans), _TASKS_AT_ONCE):
             for targets, values in parallel_map(of_span, spans[first : first + _TASKS_AT_ONCE]):
-                sums[targets] += values
+                sums[:, targets] += values
+
+
+@dataclass(frozen=True)
+class _Rest:
+    """What the followed summands miss, to first order: `linear` + `theta_slopes` @ (θ - `theta_centre`).
+
+    There is a `linear` for each of the quantity's values, and the slopes are (width, count, d). They are in the working
+    θ, since a parameter's tail on its natural scale can be too long to extrapolate along.
+    """
+
+    linear: list[Linear]
+    theta_slopes: Floats
+    theta_centre: Floats
+
+    def at(self, batch: DrawBatch) -> Floats:
+        """Its values at some draws, (width, count, draws)."""
+        return (
+            np.array([own.at(batch) for own in self.linear]) + self.theta_slopes @ (batch.theta - self.theta_centre).T
+        )
 
 
 @dataclass(frozen=True)
@@ -98,11 +122,12 @@ class Sums:
 
     quantity: Quantity
     followed: Summands
-    rest: Linear | None = None
+    rest: _Rest | None = None
 
     def at(self, batch: DrawBatch) -> Floats:
-        """The sums at some draws, (count, draws)."""
-        sums = np.zeros((self.followed.count, len(batch))) if self.rest is None else self.rest.at(batch)
+        """The sums at some draws, (width, count, draws)."""
+        shape = self.quantity.width, self.followed.count, len(batch)
+        sums = np.zeros(shape) if self.rest is None else self.rest.at(batch)
         self.followed.add_sums(self.quantity, batch, sums)
         return sums
 
@@ -120,40 +145,67 @@ class Thinning:
         return DrawBatch.at_means(self._posterior, with_effects=self._with_effects)
 
     @cached_property
+    def _stencil(self) -> DrawBatch:
+        """The `centre`, and then d copies of it, in each of which one element of θ is a step higher."""
+        centre = self.centre
+        thetas = np.vstack([centre.theta, centre.theta + _THETA_STEP * np.eye(centre.theta.shape[1])])
+        count = len(thetas)
+        effects = [own.repeat(count, axis=2) for own in centre.effects]
+        return replace(centre, span=slice(count), beta=centre.beta.repeat(count, axis=0), theta=thetas, effects=effects)
+
+    @cached_property
     def _pilot(self) -> list[DrawBatch]:
         count = int(min(_PILOT_DRAWS, self._posterior.distinct_joint_draws))
         return list(SharedDraws(self._posterior, count, 0).batches(with_effects=self._with_effects))
 
     def _at_pilot(self, sums: Sums) -> Floats:
-        return np.hstack([sums.at(batch) for batch in self._pilot])
+        return np.concatenate([sums.at(batch) for batch in self._pilot], axis=2)
 
     def thinned(self, quantity: Quantity, summands: Summands) -> Sums:
         """Sums that follow no more of the summands than they must."""
         sizes = np.bincount(summands.targets, minlength=summands.count)
         if sizes.max() <= _REFINEMENT * _FIRST_FOLLOWED:
             return Sums(quantity, summands)
-        tangents = _Tangents(quantity, summands, self._posterior, self.centre, self._pilot[0])
+        tangents = _Tangents(quantity, summands, self._posterior, self.centre, self._stencil, self._pilot[0])
         counts = np.full(summands.count, _FIRST_FOLLOWED)
         is_open: Booleans = counts < sizes
         coarse = self._at_pilot(tangents.following(counts))
         while is_open.any():
             finer = np.where(is_open, _REFINEMENT * counts, counts)
             fine = self._at_pilot(tangents.following(finer))
-            errors = np.sqrt(np.mean((fine - coarse) ** 2, axis=1))
-            is_open &= errors > _TOLERANCE * fine.std(axis=1)
+            is_open &= ~(_relative_errors(coarse, fine) <= _TOLERANCE).all(axis=0)
             counts = np.where(is_open, finer, counts)
             is_open &= counts < sizes
             coarse = fine
         return tangents.following(counts)
 
 
+def _relative_errors(coarse: Floats, fine: Floats) -> Floats:
+    """The root mean square, over the draws on the last axis, of each draw's error in units of the spread round it.
+
+    That is the distance from the median to the quantile one SD out on the draw's own side, or to the draw if it is
+    further. The SD itself would not do: one huge draw of a lognormal mean would hide any error in the others.
+    """
+    low, median, high = np.quantile(fine, _ONE_SD, axis=-1, keepdims=True)
+    spreads = np.maximum(np.where(fine < median, median - low, high - median), np.abs(fine - median))
+    with np.errstate(over="ignore"):  # a sum that does not vary has no room for any error
+        return np.asarray(np.sqrt(np.mean(np.square((coarse - fine) / (spreads + 1e-300)), axis=-1)))
+
+
 class _Tangents:
     """Every summand's tangent at the posterior mean, the `centre`: a straight line in each term's predictors."""
 
     def __init__(
-        self, quantity: Quantity, summands: Summands, posterior: Posterior, centre: DrawBatch, some: DrawBatch
+        self,
+        quantity: Quantity,
+        summands: Summands,
+        posterior: Posterior,
+        centre: DrawBatch,
+        stencil: DrawBatch,
+        some: DrawBatch,
     ) -> None:
-        """`some` draws show how far η moves, which sets the step of the slopes in any units."""
+        """The `stencil` gives slopes in θ. `some` draws show how far η moves, which sets its step in any units."""
+        self._stencil = stencil
         self._quantity = quantity
         self._summands = summands
         self._posterior = posterior
@@ -162,21 +214,22 @@ class _Tangents:
             name: 1e-3 * float(np.std(some.predictor(own) - centre.predictor(own))) + 1e-300
             for name, own in first_rows.items()
         }
-        values = np.zeros(len(summands))
-        self._intercepts = np.zeros(len(summands))
-        self._slopes = []
+        values = np.zeros(len(summands))  # the first of the quantity's
+        self._intercepts = np.zeros((quantity.width, len(summands)))
+        self._slopes = []  # (width, n) for each predictor of each term
         for rows, coefficients in summands.terms:
-            level = quantity_at(quantity, centre, rows)[:, 0]
-            values += coefficients * level
+            level = quantity_at(quantity, centre, rows)[:, :, 0]
+            values += coefficients * level[0]
             self._intercepts += coefficients * level
             for name, step in steps.items():
-                self._slopes.append((quantity_at(quantity, centre, rows, {name: step})[:, 0] - level) / step)
+                self._slopes.append((quantity_at(quantity, centre, rows, {name: step})[:, :, 0] - level) / step)
                 self._intercepts -= coefficients * self._slopes[-1] * centre.predictor(rows.by_predictor[name])[:, 0]
         self._of_all = self._sums(summands, slice(None))
 
         # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over all the values.
         targets, shares = summands.targets, summands.shares
-        chances = shares * np.abs(self._slopes[0] * summands.terms[0].coefficients)
+        steepness = np.abs(self._slopes[: len(steps)]).sum(axis=(0, 1))  # of the first term
+        chances = shares * steepness * np.abs(summands.terms[0].coefficients)
         chances += shares * (_LEAST_CHANCE * self._by_target(chances) / self._by_target(shares) + 1e-100)
         self._chances = chances / self._by_target(chances)
         self._order = np.argsort(targets + 0.5 * (values - values.min()) / (np.ptp(values) + 1e-300))
@@ -187,13 +240,31 @@ class _Tangents:
         """For each summand, the total of some values over all those of its target."""
         return np.asarray(totals_by(self._summands.targets, values, self._summands.count)[self._summands.targets])
 
-    def _sums(self, some: Summands, places: slice | Integers) -> Linear:
-        """The sums of the tangents of `some` summands, which are at these `places` among all."""
-        linear = some.by_predictor().linear(self._posterior, [some.shares * slopes[places] for slopes in self._slopes])
-        return linear.shifted(totals_by(some.targets, some.shares * self._intercepts[places], some.count))
+    def _sums(self, some: Summands, places: slice | Integers) -> list[Linear]:
+        """For each of the quantity's values, the sums of the tangents of `some` summands, at these `places` in all."""
+        by_predictor = some.by_predictor()
+        sums = []
+        for intercepts, *slopes in zip(self._intercepts, *self._slopes, strict=True):
+            linear = by_predictor.linear(self._posterior, [some.shares * own[places] for own in slopes])
+            sums.append(linear.shifted(totals_by(some.targets, some.shares * intercepts[places], some.count)))
+        return sums
+
+    def _theta_slopes(self, some: Summands) -> Floats:
+        """The slopes in θ of the sums of `some` summands, (width, count, d)."""
+        values = Sums(self._quantity, some).at(self._stencil)
+        return np.asarray((values[:, :, 1:] - values[:, :, :1]) / _THETA_STEP)
 
     def following(self, counts: Integers) -> Sums:
-        """Sums that follow so many rows each, (count,), chosen by systematic sampling, or all if there are no more."""
+        """Sums that follow so many rows each, (count,), or all if there are no more."""
+        followed, places = self._sample(counts)
+        less_followed = self._sums(replace(followed, shares=-followed.shares), places)
+        linear = [of_all + less for of_all, less in zip(self._of_all, less_followed, strict=True)]
+        larger, _ = self._sample(counts * max(_EVALUATIONS_FOR_THETA // len(self._stencil), 1))
+        theta_slopes = self._theta_slopes(larger) - self._theta_slopes(followed)
+        return Sums(self._quantity, followed, _Rest(linear, theta_slopes, self._stencil.theta[0]))
+
+    def _sample(self, counts: Integers) -> tuple[Summands, Integers]:
+        """A systematic sample of so many summands for each target, reweighted to stand for all, and their places."""
         summands = self._summands
         sampled = np.where(counts < self._sizes, counts, 0)
         targets = np.repeat(np.arange(summands.count), sampled)
@@ -204,6 +275,4 @@ class _Tangents:
         factors = totals_by(picks, 1.0 / (sampled[targets] * self._chances[picks]), len(summands))
         factors += np.repeat(sampled == 0, self._sizes)
         places = np.flatnonzero(factors)
-        followed = summands.take(places, summands.shares[places] * factors[places])
-        rest = self._of_all + self._sums(replace(followed, shares=-followed.shares), places)
-        return Sums(self._quantity, followed, rest)
+        return summands.take(places, summands.shares[places] * factors[places]), places
