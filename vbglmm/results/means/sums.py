@@ -192,6 +192,18 @@ def _relative_errors(coarse: Floats, fine: Floats) -> Floats:
         return np.asarray(np.sqrt(np.mean(np.square((coarse - fine) / (spreads + 1e-300)), axis=-1)))
 
 
+def _strata(summands: Summands) -> Integers:
+    """A number for each summand that rises with its target, and within that with its group if it has a fitted effect.
+
+    A group's rows all bend the same way at a draw, so a sample should take its share of each group. The groups are
+    those of the factor that has the most, whose effects are the least certain.
+    """
+    rows = summands.terms[0].rows
+    codes = [rows.known(number)[0] for number in rows.fitted_factors()]
+    groups = max(codes, key=np.max, default=np.zeros(len(summands), np.int64))
+    return np.asarray(summands.targets * (np.int64(groups.max()) + 1) + groups)
+
+
 class _Tangents:
     """Every summand's tangent at the posterior mean, the `centre`: a straight line in each term's predictors."""
 
@@ -226,13 +238,13 @@ class _Tangents:
                 self._intercepts -= coefficients * self._slopes[-1] * centre.predictor(rows.by_predictor[name])[:, 0]
         self._of_all = self._sums(summands, slice(None))
 
-        # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over all the values.
+        # The rows that move a sum most are the likeliest to be followed. Sorting spreads those over groups and values.
         targets, shares = summands.targets, summands.shares
         steepness = np.abs(self._slopes[: len(steps)]).sum(axis=(0, 1))  # of the first term
         chances = shares * steepness * np.abs(summands.terms[0].coefficients)
         chances += shares * (_LEAST_CHANCE * self._by_target(chances) / self._by_target(shares) + 1e-100)
         self._chances = chances / self._by_target(chances)
-        self._order = np.argsort(targets + 0.5 * (values - values.min()) / (np.ptp(values) + 1e-300))
+        self._order = np.argsort(_strata(summands) + 0.5 * (values - values.min()) / (np.ptp(values) + 1e-300))
         self._cumulative = np.cumsum(self._chances[self._order])
         self._sizes = np.bincount(targets, minlength=summands.count)
 
