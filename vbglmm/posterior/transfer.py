@@ -58,6 +58,8 @@ class Transfer:
         `mean` (size, n) has each draw's β, after the effects' mean given that β at the `point`. `deviation`
         (effects, n) is a draw about that mean.
         """
+        from vbglmm._jit.threads import parallel_map  # keeps Numba out of `import vbglmm`
+
         count = len(deviation)
         carried = np.empty_like(deviation)
         if not count:
@@ -65,25 +67,33 @@ class Transfer:
         rows = self._row_changes(point)
         step = max(_FLOATS_AT_ONCE // count, _FEWEST_DRAWS)
         step = min(step, max(_WEIGHTS_AT_ONCE // (self.parameters.variance.weight_count + 1), 1))
-        for start in range(0, len(theta), step):
+
+        def carry_some(start: int) -> None:
             draws = slice(start, start + step)
-            own_mean = np.ascontiguousarray(mean[:count, draws])
-            if rows is None:
-                ratio = self._precision(theta[draws]) / self._precision(point.theta[None])
-                change = self._prior_change(point, theta[draws], ratio)
-                gradient = -change(own_mean)
-            else:
-                ratio, likelihood_change, gradient = rows.at(theta[draws], mean[:, draws])
-                prior_change = self._prior_change(point, theta[draws], ratio)
-                change = _sum_of(prior_change, likelihood_change)
-                gradient -= prior_change(own_mean)
-            solve = point.factorization.solve_given_fixed
-            # The new precision is c (A + Δ), so an error in the mean counts for √c times as much.
-            shift = ChangedPrecision(solve, change, _TOLERANCE / np.sqrt(ratio)).step(gradient)
-            spread = ChangedPrecision(solve, change, np.full(len(ratio), _TOLERANCE))
-            own_deviation = spread.rescale(np.ascontiguousarray(deviation[:, draws]))
-            carried[:, draws] = own_mean + shift + own_deviation / np.sqrt(ratio)
+            carried[:, draws] = self._carry_at_once(point, rows, theta[draws], mean[:, draws], deviation[:, draws])
+
+        parallel_map(carry_some, range(0, len(theta), step))
         return carried
+
+    def _carry_at_once(
+        self, point: SolvedPoint, rows: "_Changes | None", theta: Floats, mean: Floats, deviation: Floats
+    ) -> Floats:
+        """`carry` for a few draws, given how the `rows` change, if they do not all change alike."""
+        own_mean = np.ascontiguousarray(mean[: len(deviation)])
+        if rows is None:
+            ratio = self._precision(theta) / self._precision(point.theta[None])
+            change = self._prior_change(point, theta, ratio)
+            gradient = -change(own_mean)
+        else:
+            ratio, likelihood_change, gradient = rows.at(theta, mean)
+            prior_change = self._prior_change(point, theta, ratio)
+            change = _sum_of(prior_change, likelihood_change)
+            gradient -= prior_change(own_mean)
+        solve = point.factorization.solve_given_fixed
+        # The new precision is c (A + Δ), so an error in the mean counts for √c times as much.
+        shift = ChangedPrecision(solve, change, _TOLERANCE / np.sqrt(ratio)).step(gradient)
+        spread = ChangedPrecision(solve, change, np.full(len(ratio), _TOLERANCE))
+        return np.asarray(own_mean + shift + spread.rescale(np.ascontiguousarray(deviation)) / np.sqrt(ratio))
 
     def _precision(self, theta: Floats) -> Floats:
         """The family's `precision` at each of n values of θ, (n,)."""
@@ -95,8 +105,12 @@ class Transfer:
         from vbglmm.linalg.products import add_symmetric_products  # keeps Numba out of `import vbglmm`
 
         precisions = self.parameters.variance.precisions(np.vstack([point.theta, theta]))[0]
-        sources = np.hstack([each.reshape(len(each), -1) for each in precisions]).T
-        changes = np.ascontiguousarray(sources[:, 1:] / ratio - sources[:, :1])
+        sources = [each.reshape(len(each), -1).T for each in precisions]
+        # A field's are large, so they are copied once and then changed in place.
+        changes = np.empty((sum(map(len, sources)), len(theta)))
+        np.concatenate([own[:, 1:] for own in sources], out=changes)
+        changes /= ratio
+        changes -= np.concatenate([own[:, :1] for own in sources])
 
         def multiply(vectors: Floats) -> Floats:
             products = np.zeros_like(vectors)
