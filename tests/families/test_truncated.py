@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import vbglmm
+from vbglmm.families import get_family
 
 FORMULA = "y ~ x + (1 | g)"
 
@@ -109,3 +110,12 @@ def test_the_plateau_of_low_means_is_that_of_the_exact_posterior(formula, rows, 
 def test_what_is_refused(options, message, counts):
     with pytest.raises(vbglmm.VbglmmError, match=message):
         vbglmm.fit(FORMULA, counts, "truncated_poisson", **options)
+
+
+@pytest.mark.parametrize("name", ["poisson", "negativebinomial", "nbinom1"])
+def test_the_chance_of_zero_is_that_of_the_definition(name):
+    means, dispersion = np.array([1e-8, 0.3, 4.0, 900.0]), 1.7
+    sizes = {"negativebinomial": dispersion, "nbinom1": means / dispersion}.get(name)
+    expected = stats.poisson.logpmf(0, means) if sizes is None else -sizes * np.log1p(means / sizes)
+    found = get_family(name).log_chance_of_zero(np.log(means), [dispersion] * (sizes is not None))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)

@@ -127,3 +127,73 @@ def test_simulating_from_chosen_values_and_refitting(study):
     fit = vbglmm.fit("decay ~ top * exp(-rate * t)", study, **arguments).refit(response.iloc[:, 0])
     found = pd.concat([fit.fixef(), fit.varcorr()])
     assert ((found["mean"] - pd.Series(values)).abs() < 3.5 * found["sd"]).all()
+
+
+def test_a_formula_chooses_its_terms_in_every_predictor(fit, study):
+    rows = study.head(5)
+    pd.testing.assert_frame_equal(fit.predict(rows, effects="~(1 | g)", draws=20), fit.predict(rows, draws=20))
+
+
+def test_a_formula_leaves_out_the_terms_that_it_does_not_name(study):
+    fit = vbglmm.fit("count ~ x + (0 + x | g)", study, "poisson", zero="~ 1 + (1 | g)")
+    rows = study.head(5)
+    for terms, kind, same in [
+        ("~(1 | g)", "zero", "conditional"),
+        ("~(1 | g)", "link", "zero"),
+        ("~(0 + x | g)", "zero", "zero"),
+        ("~(0 + x | g)", "link", "conditional"),
+    ]:
+        chosen, expected = (fit.predict(rows, kind=kind, effects=own)["mean"] for own in (terms, same))
+        np.testing.assert_allclose(chosen, expected, atol=0.01)
+
+
+def test_a_formula_chooses_a_series_in_every_level_and_the_first_level_is_said_to_matter(study):
+    rows = study.head(150).assign(step=np.arange(150) % 5)
+    with pytest.warns(vbglmm.VbglmmWarning, match="against 'bus' has its own ar1.*depend on which level is first"):
+        fit = vbglmm.fit("choice ~ ar1(step)", rows, "categorical")
+    pd.testing.assert_frame_equal(fit.predict(rows, effects="~ar1(step)", draws=20), fit.predict(rows, draws=20))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [("mvbind(one, two) ~ x", "gaussian"), ("cbind(one, two, three) ~ x", "categorical")]
+)
+def test_a_refit_refuses_a_table_of_responses_in_another_order(study, formula, family):
+    counts = np.random.default_rng(0).multinomial(9, [0.2, 0.3, 0.5], len(study))
+    responses = pd.DataFrame(counts, study.index, ["one", "two", "three"])
+    fit = vbglmm.fit(formula, study.join(responses), family)
+    pd.testing.assert_frame_equal(fit.refit(responses).fixef(), fit.fixef())
+    with pytest.raises(vbglmm.VbglmmError, match="index differs"):
+        fit.refit(responses.iloc[::-1])
+
+
+@pytest.mark.parametrize(
+    ("values", "family"), [([0, 1, 2], "ordinal"), ([1, 3, 5], "ordinal"), ([0, 1, 1], "binomial")]
+)
+def test_categories_compare_with_the_same_levels_in_any_coding(study, values, family):
+    """With no covariate, both models give each level its share of the rows."""
+    rows = study.assign(y=np.take(values, pd.factorize(study["choice"])[0]))
+    scores = vbglmm.compare({own: vbglmm.fit("y ~ 1", rows, own) for own in ("categorical", family)})
+    assert scores["diff"].abs().max() < 0.5
+
+
+def test_counts_of_three_categories_do_not_compare_with_those_of_two(study):
+    rows = study.assign(
+        **dict(zip("uvw", np.random.default_rng(0).multinomial(9, [0.2, 0.3, 0.5], len(study)).T, strict=True))
+    )
+    fits = [vbglmm.fit("cbind(u, v, w) ~ x", rows, "categorical"), vbglmm.fit("cbind(u, v + w) ~ x", rows, "binomial")]
+    with pytest.raises(vbglmm.VbglmmError, match="responses differ"):
+        vbglmm.compare(fits)
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "poisson"), ("cbind(y, 60 - y)", "binomial")])
+def test_a_count_is_missing_where_its_curve_is_not_defined(response, family):
+    times = np.arange(120) % 6 + 1.0
+    rows = pd.DataFrame({"t": times, "y": np.random.default_rng(0).poisson(20 * times / (2 + times))})
+    fit = vbglmm.fit(f"{response} ~ log(top * t / (half + t))", rows, family, nonlinear={"top": "~ 1", "half": "~ 1"})
+    new = pd.DataFrame({"t": [3.0, -0.01], "y": 0})
+    with pytest.warns(vbglmm.VbglmmWarning, match="not defined"):
+        simulated = fit.simulate(20, newdata=new)
+        predicted = fit.predict(new, kind="response")
+    for found in (simulated, predicted):
+        assert found.iloc[0].notna().all()
+        assert found.iloc[1].isna().all()

@@ -252,6 +252,10 @@ class Family(ABC):
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         """Each row's weighted log-likelihood, with every constant."""
 
+    def log_chance_of_zero(self, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        """log P(y = 0) for counts. A truncated mean needs it at very many η, so a family may give a quicker form."""
+        return self.log_likelihood(Response(np.zeros(())), eta, auxiliary)
+
     @abstractmethod
     def compiled(self, response: Response) -> "CompiledLikelihood":
         """The same likelihood as `log_likelihood`, for compiled code."""

@@ -16,7 +16,7 @@ from vbglmm.formula.checks.visits import Visits, check_visits
 from vbglmm.formula.checks.weights import weight_warnings
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.text import listing
-from vbglmm.formula.design.categories import with_levels
+from vbglmm.formula.design.categories import reference_warnings, with_levels
 from vbglmm.formula.design.covariates import Outline, learn_variable
 from vbglmm.formula.design.frame import Frame, MapPartitions, Summary, learn_transforms
 from vbglmm.formula.design.groups import GroupingSpecification, merge_bars
@@ -114,6 +114,7 @@ def learn_specification(bound_formula: BoundFormula, parts: MapPartitions) -> Sp
     for name, own in structure.parts if is_several else ():
         warnings += learn_transforms(bound_formula, [own.response], of_response(map_partitions, name))
     encoding = learn_encoding(bound_formula, map_partitions, warnings)
+    warnings += reference_warnings(bound_formula, encoding.levels)
     bound_formula = with_levels(bound_formula, encoding.levels)
     warnings += check_labels(map_partitions, structure, rows)
     warnings += weight_warnings(bound_formula, encoding, map_partitions)

@@ -74,11 +74,23 @@ def design_difference(one: Design, two: Design) -> str | None:
 
 def _have_same_responses(one: Design, two: Design) -> bool:
     """Whether they agree in y, or in all of several responses, or in the counts of categories in any order."""
-    if COUNTS in one.columns and COUNTS in two.columns:
-        first, second = (np.unique(own.columns[COUNTS], axis=1) for own in (one, two))
+    if levels := [own.columns[COUNTS].shape[1] for own in (one, two) if COUNTS in own.columns]:
+        first, second = (np.unique(_category_counts(own, levels[0]), axis=1) for own in (one, two))
     else:
         first, second = (own.columns.get(RESPONSES, own.response.y) for own in (one, two))
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0.0, equal_nan=True))
+
+
+def _category_counts(design: Design, levels: int) -> Floats:
+    """Any response as each row's counts of categories, (n, K). It has no columns unless K is this many `levels`."""
+    response = design.response
+    if COUNTS in design.columns:
+        return design.columns[COUNTS]
+    if design.trials is not None:
+        return np.column_stack([response.y, design.trials - response.y])
+    values = np.unique(response.y)
+    is_categorical = len(values) == levels and RESPONSES not in design.columns
+    return np.equal.outer(response.y, values if is_categorical else []).astype(float)
 
 
 def bounds_of(design: Design) -> Floats:

@@ -61,7 +61,7 @@ def _with_outcomes(design: Design, table: Any, outcomes: pd.Index) -> Design:
         raise VbglmmError(
             f"refit() takes a table with a row for each of the data's, and the columns {listing(outcomes)}."
         )
-    values = np.column_stack([_numbers(table[name][design.kept]) for name in outcomes])
+    values = np.column_stack([_numbers(RowValues(design).read(table[name], "response")) for name in outcomes])
     family, refuse = design.specification.bound_formula.family, _Refusal(design)
     if not isinstance(family, Several):
         refuse(np.isnan(values.sum(axis=1)), f"{_NAME} is missing", values[:, 0])

@@ -54,6 +54,11 @@ def _chain(data: Rows, predictors: Rows, slope: Lanes, extras: Rows, gradient: R
     write(gradient, 0, read(extras, 0) * (by_log_phi / log_inflation) - slope)
 
 
+def _size(eta: Floats, phi: Values) -> Floats:
+    """μ / phi, the number of successes in the negative binomial's usual form."""
+    return np.asarray(np.exp(np.clip(eta - np.log(phi), -300.0, 300.0)))
+
+
 def _level(y: Floats, phi: Values) -> Floats:
     """The terms of the log-likelihood that are free of μ."""
     return np.asarray(-y * np.log1p(1.0 / phi) - special.gammaln(y + 1.0))
@@ -73,8 +78,12 @@ class LinearNegativeBinomial(Family):
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         (phi,), y = auxiliary, response.y
-        size = np.exp(np.clip(eta - np.log(phi), -300.0, 300.0))
+        size = _size(eta, phi)
         return np.asarray(response.weight * (log_rising_factorial(size, y) - size * np.log1p(phi) + _level(y, phi)))
+
+    def log_chance_of_zero(self, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        (phi,) = auxiliary
+        return np.asarray(-_size(eta, phi) * np.log1p(phi))
 
     def compiled(self, response: Response) -> CompiledLikelihood:
         log_factorial = by_count(special.gammaln, response.y + 1.0)

@@ -6,7 +6,7 @@ from scipy import special
 from vbglmm._jit.addresses import Rows, read, write
 from vbglmm._jit.compiling import subroutine
 from vbglmm._jit.lanes import Lanes
-from vbglmm._util.arrays import Floats
+from vbglmm._util.arrays import Floats, softplus
 from vbglmm.families.base import Auxiliary, Family, Response, Values, dispersion, lognormal_variance
 from vbglmm.families.compiled import CompiledLikelihood, ParameterSteps, linear_chain, read_logarithm
 from vbglmm.families.distributions.poisson import LARGEST_RATE
@@ -50,6 +50,10 @@ class NegativeBinomial(Family):
         odds = eta - np.log(alpha)
         kernel = response.y * special.log_expit(odds) + alpha * special.log_expit(-odds)
         return response.weight * (kernel + _log_rising_ratio(alpha, response.y))
+
+    def log_chance_of_zero(self, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
+        (alpha,) = auxiliary
+        return np.asarray(-alpha * softplus(eta - np.log(alpha)))
 
     def compiled(self, response: Response) -> CompiledLikelihood:
         steps = ParameterSteps(_prepare, linear_chain((-1.0, 1.0)), fields=2, extras=1)

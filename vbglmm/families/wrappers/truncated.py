@@ -35,7 +35,7 @@ class Truncated(Wrapper):
         return True
 
     def _chance_of_positive(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
-        return np.maximum(-np.expm1(self.inner.log_likelihood(Response(np.zeros(())), eta, auxiliary)), 1e-300)
+        return np.maximum(-np.expm1(self.inner.log_chance_of_zero(eta, auxiliary)), 1e-300)
 
     def log_likelihood(self, response: Response, eta: Floats, auxiliary: Auxiliary = ()) -> Floats:
         eta = np.maximum(eta, -250.0)

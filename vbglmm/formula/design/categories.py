@@ -69,6 +69,20 @@ def with_levels(bound_formula: BoundFormula, levels: pd.Index | None) -> BoundFo
     return replace(bound_formula, family=family)
 
 
+def reference_warnings(bound_formula: BoundFormula, levels: pd.Index | None) -> list[str]:
+    """A warning if terms that cannot be correlated across three levels or more make the first level matter."""
+    if not isinstance(bound_formula.family.support, Unordered) or levels is None or len(levels) < 3:
+        return []
+    terms = [bar.text for bar in bound_formula.structure.bars if bar.stands_alone]
+    if not terms:
+        return []
+    return [
+        f"Each level's log odds against {listing(levels[:1])} has its own {' and '.join(terms)}, independent of the "
+        "others'. So the probabilities depend on which level is first. Put the natural baseline first, and see how "
+        "far another order changes them."
+    ]
+
+
 def read_categories(frame: Frame, node: Node, levels: pd.Index, weights: Floats | None) -> Response:
     """The observations, as the categorical family describes them."""
     if node.calls("cbind"):

@@ -105,7 +105,9 @@ class RowParameters:
         start = generator.bit_generator.state
         ranks = np.minimum((tails * eta.shape[1]).astype(np.int64), eta.shape[1] - 1)
         by_row = [np.broadcast_to(each, eta.shape) for each in self.values]
-        for row in np.flatnonzero(~is_binary(family, trials)):
+        is_undefined = np.isnan(eta).any(axis=1)  # a curve can be
+        ends[is_undefined] = np.nan
+        for row in np.flatnonzero(~is_binary(family, trials) & ~is_undefined):
             own = [each[row] for each in by_row]
             generator.bit_generator.state = start
             ends[row] = np.sort(family.sample(generator, eta[row], own, trials[row], weights[row]))[ranks]

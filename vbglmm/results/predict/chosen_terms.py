@@ -15,6 +15,8 @@ from vbglmm.formula import (
     GroupingSpecification,
     MembershipSpecification,
     Specification,
+    Term,
+    prefixed,
     read_formula,
 )
 
@@ -92,12 +94,8 @@ def read_effects(specification: Specification, effects: str | Sequence[str]) -> 
             masks[number][:] = True
         elif isinstance(item, str) and ("|" in item or item.lstrip().startswith("~")):
             for bar in _bars(item):
-                if (number := _find(bar.name, names)) is None:
-                    raise VbglmmError(
-                        f"effects= names {bar.text}, but the model has no grouping factor {bar.name!r}."
-                        f"{suggestion(bar.name, names)} It has: {', '.join(names) or 'none'}."
-                    )
-                masks[number][_columns(specification, number, bar)] = True
+                for number in _factors(specification, bar):
+                    masks[number][_columns(specification.groupings[number], bar)] = True
         else:
             raise VbglmmError(
                 f"Unknown value of effects {item!r}.{suggestion(item, [*KEYWORDS, *names])} The choices are: "
@@ -120,22 +118,49 @@ def _bars(text: str) -> tuple[Bar, ...]:
     return structure.bars
 
 
-def _columns(specification: Specification, number: int, bar: Bar) -> list[int]:
-    """The positions of a bar's effects among those of its factor."""
-    grouping, columns = specification.groupings[number], list[int]()
-    names = list(grouping.terms)
+def _factors(specification: Specification, bar: Bar) -> list[int]:
+    """The numbers of the factors that a bar names. A series or a field is a factor of its own in each predictor."""
+    names = [grouping.name for grouping in specification.groupings]
+    predictors = {"", *(name for grouping in specification.groupings for name in grouping.predictors)}
+    found = {_find(prefixed(predictor, bar.name), names) for predictor in predictors}
+    if found == {None}:
+        raise VbglmmError(
+            f"effects= names {bar.text}, but the model has no grouping factor {bar.name!r}."
+            f"{suggestion(bar.name, names)} It has: {', '.join(names) or 'none'}."
+        )
+    return sorted(number for number in found if number is not None)
+
+
+def _terms_by_predictor(grouping: GroupingSpecification) -> list[dict[str, Term]]:
+    """For each predictor in which a factor has effects, their terms, by the names that they have in its formula."""
+    terms = grouping.terms
+    by_predictor: dict[str, dict[str, Term]] = {}
+    for block in (block for layout in grouping.layouts for block in layout.blocks):
+        if (term := terms.get(prefixed(block.predictor, block.term))) is not None:
+            by_predictor.setdefault(block.predictor, {})[block.term] = term
+    return list(by_predictor.values())
+
+
+def _columns(grouping: GroupingSpecification, bar: Bar) -> list[int]:
+    """The positions of a bar's effects among those of its factor, in every predictor that has them."""
+    by_predictor = _terms_by_predictor(grouping)
+    names = list(dict.fromkeys(name for terms in by_predictor for name in terms))
+    columns = list[int]()
     for term in bar.terms:
         name = ":".join(node.name for node in term) or "Intercept"
-        if (place := _find(name, names)) is None:
+        if _find(name, names) is None:
             raise VbglmmError(
                 f"effects= names {bar.text}, but the model gives {grouping.name!r} no {name!r}. It has: "
                 f"{', '.join(names)}.{' A term has an intercept unless it starts with 0 +.' * (not term)}"
             )
-        own = grouping.terms[names[place]]
-        if own.categorical and len(term) == 1 and () not in bar.terms and "Intercept" in names:
-            raise VbglmmError(
-                f"In the model, the effects of {name!r} are differences from the intercept of {grouping.name!r}, so "
-                f"{bar.text} is not a part of it. Keep the intercept."
-            )
-        columns += own.columns
+        for terms in by_predictor:
+            if (place := _find(name, list(terms))) is None:
+                continue
+            own = list(terms.values())[place]
+            if own.categorical and len(term) == 1 and () not in bar.terms and "Intercept" in terms:
+                raise VbglmmError(
+                    f"In the model, the effects of {name!r} are differences from the intercept of {grouping.name!r}, "
+                    f"so {bar.text} is not a part of it. Keep the intercept."
+                )
+            columns += own.columns
     return columns

@@ -106,8 +106,11 @@ def sample_response(
     usable = np.where(np.isnan(sizes), 1.0, sizes)
     if design.specification.residual is None:
         family, by_row = family.at_rows(auxiliary, columns)
+        is_undefined = np.isnan(eta)  # a curve can be, and NumPy refuses to draw a count there
+        defined = family.link.bounded(np.where(is_undefined, 1.0, eta))
         # A binomial reads only the trials, and a Gaussian only the weights.
-        sample = family.sample(generator, family.link.bounded(eta), by_row, trials=usable, weights=usable)
+        sample = family.sample(generator, defined, by_row, trials=usable, weights=usable)
+        sample[is_undefined] = np.nan
     else:
         errors = NewErrors(posterior.parameters, design, usable, seen).draw(theta, seen_errors, generator)
         sample = family.mean(family.link.bounded(eta + errors.T))
