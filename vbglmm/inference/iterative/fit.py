@@ -1,7 +1,9 @@
 """The `structured` method under the iterative solver."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
+from vbglmm._jit.threads import serial
 from vbglmm.inference.finish.collect import collect_effects
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph
@@ -14,9 +16,17 @@ from vbglmm.policy import Effort
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.base import Diagnostics
 
+# Threads only contend for Python's lock on few rows. They took half as long again at 2,000, and a sixth less at 40,000.
+_LEAST_THREADED_ROWS = 25_000
+
 
 def fit_iteratively(model: Model, effort: Effort, report: Callable[[], None]) -> MixturePosterior:
     """As `fit_structured`, in time that is linear in the rows however the factors cross."""
+    with serial() if model.rows < _LEAST_THREADED_ROWS else nullcontext():
+        return _fit(model, effort, report)
+
+
+def _fit(model: Model, effort: Effort, report: Callable[[], None]) -> MixturePosterior:
     parameters = model.parameters
     variance = parameters.variance
     graph = arrange_graph(model)
