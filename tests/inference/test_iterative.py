@@ -14,10 +14,12 @@ from vbglmm.inference.conditional.iterated import make_conditional
 from vbglmm.inference.conditional.prior import hyperparameters_at
 from vbglmm.inference.conditional.related import RelatedConditional
 from vbglmm.inference.finish import doubts
+from vbglmm.inference.iterative import fit as iterative_fit
+from vbglmm.inference.iterative import objective as iterative_objective
 from vbglmm.inference.iterative.conditional import IterativeConditional
 from vbglmm.inference.iterative.graph import arrange_graph, is_quicker
 from vbglmm.inference.sweep.layout import arrange
-from vbglmm.policy import DOUBTS, Limits
+from vbglmm.policy import BUDGETS, DOUBTS, Limits
 
 CROSSED = "y ~ x + (1 | user) + (1 | item)"
 VARIATIONAL = vbglmm.Structured(fallback=False)
@@ -225,6 +227,19 @@ def test_the_result_is_a_whole_fit(tmp_path):
     assert vbglmm.compare({"smaller": smaller, "right": fit}).index[0] == "right"
     pytest.importorskip("arviz")
     assert fit.to_arviz(100, 2).posterior["x"].mean() == pytest.approx(fit.fixef().loc["x", "mean"], abs=0.02)
+
+
+def test_the_ways_of_a_large_fit_give_the_same_result(monkeypatch):
+    """A large fit runs on threads, and solves again for the factorizations that it had no room to keep."""
+    data = ratings(family="binomial", rows=2000)
+    small = vbglmm.fit(CROSSED, data, "binomial", solver="iterative")
+    monkeypatch.setattr(iterative_fit, "_LEAST_THREADED_ROWS", 0)
+    threaded = vbglmm.fit(CROSSED, data, "binomial", solver="iterative")
+    pd.testing.assert_frame_equal(threaded.ranef(), small.ranef(), check_exact=True)
+    monkeypatch.setattr(iterative_objective, "BUDGETS", replace(BUDGETS, support_values=0))
+    solved_again = vbglmm.fit(CROSSED, data, "binomial", solver="iterative")
+    assert solved_again.diagnostics["sweeps"] > small.diagnostics["sweeps"]
+    assert_close(solved_again.predict(kind="link"), small.predict(kind="link"))
 
 
 def test_a_coefficient_with_no_events_is_skewed_as_under_the_exact_solver():

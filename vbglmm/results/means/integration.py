@@ -22,8 +22,10 @@ _SPREAD_POINTS = 256  # for more effects, with their mirror images
 
 
 class Quantity(NamedTuple):
-    """A function of the mean and the variance of η over the groups that are integrated out, (n, draws), and of the
-    family's parameters. It gives `width` values at once, (width, n, draws), or an array that broadcasts to that.
+    """What is averaged: `width` values a row, as an array that broadcasts to (width, n, draws).
+
+    The `function` takes the mean and the variance of η over the groups that are integrated out, each (n, draws), and
+    the family's parameters.
     """
 
     function: Callable[[Floats, Floats, RowParameters], Floats]
