@@ -22,7 +22,8 @@ from vbglmm.results.means.population import Population
 from vbglmm.results.means.quantities import Measure
 from vbglmm.results.means.reference_grid import MAX_CELLS
 from vbglmm.results.means.slopes import Slope
-from vbglmm.results.means.sums import Summands, Sums, Term, Thinning
+from vbglmm.results.means.sums import Summands, Sums, Term
+from vbglmm.results.means.thinning import Thinning
 from vbglmm.results.predict.distributions import FAR_SCORE, warn_of_pole
 from vbglmm.results.predict.errors import require_scales
 from vbglmm.results.predict.estimability import count_dropped, departs, fixed_departure, inestimable_effects
