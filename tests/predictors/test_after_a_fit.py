@@ -197,3 +197,36 @@ def test_a_count_is_missing_where_its_curve_is_not_defined(response, family):
     for found in (simulated, predicted):
         assert found.iloc[0].notna().all()
         assert found.iloc[1].isna().all()
+
+
+def test_a_refit_predicts_a_missing_response_from_the_new_others(study):
+    new = study.assign(a=study["a"] + np.random.default_rng(0).normal(size=len(study)))
+    refitted = vbglmm.fit("mvbind(a, b) ~ x", study).refit(new[["a", "b"]])
+    fresh = vbglmm.fit("mvbind(a, b) ~ x", new)
+    pd.testing.assert_frame_equal(refitted.predict(kind="response"), fresh.predict(kind="response"))
+
+
+def test_a_mediator_is_not_refitted_but_a_change_from_a_baseline_is(study):
+    with pytest.raises(vbglmm.VbglmmError, match="'a' is both a response and on the right"):
+        vbglmm.fit(["a ~ x", "noisy ~ a + x"], study).refit(study[["a", "noisy"]])
+    change = vbglmm.fit("I(a - x) ~ x", study)
+    pd.testing.assert_frame_equal(change.refit(study["a"] - study["x"]).fixef(), change.fixef())
+
+
+def test_the_labels_of_one_of_several_responses_keep_their_meaning(study):
+    rows = study.assign(passed=np.where(study["event"], "yes", "no"))
+    swapped = rows.assign(passed=pd.Categorical(rows["passed"], ["yes", "no"]))
+    fits = [vbglmm.fit(["b ~ x", "passed ~ x"], own, ["gaussian", "binomial"]) for own in (rows, swapped)]
+    assert "success in passed is 'no'" in str(fits[1].summary())
+    pd.testing.assert_frame_equal(fits[1].refit(rows[["b", "passed"]]).fixef(), fits[1].fixef())
+    with pytest.raises(vbglmm.VbglmmError, match="the order of levels"):
+        vbglmm.pool(fits)
+    with pytest.raises(vbglmm.VbglmmError, match="The new 'b' is missing in"):
+        fits[0].refit(rows[["b", "passed"]].assign(b=np.nan))
+
+
+def test_several_responses_with_different_trials_are_not_compared(study):
+    formulas = (["a ~ x", f"cbind(event, {failures}) ~ x"] for failures in ("2 - event", "3 - event"))
+    fits = [vbglmm.fit(own, study, ["gaussian", "binomial"]) for own in formulas]
+    with pytest.raises(vbglmm.VbglmmError, match="different numbers of trials"):
+        vbglmm.compare(fits)

@@ -14,7 +14,7 @@ from vbglmm.errors import VbglmmError, suggestion
 from vbglmm.families import Family
 from vbglmm.families.support import BOUNDS, COUNTS
 from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
-from vbglmm.families.wrappers.several import RESPONSES, Several
+from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
 from vbglmm.formula import Design
 from vbglmm.model import Factor
 from vbglmm.pieces.partition import assign, is_nested
@@ -65,7 +65,9 @@ def design_difference(one: Design, two: Design) -> str | None:
         return "their responses are censored in different ways."
     if (cause := family_difference(*families)) is not None:
         return cause
-    if all(family.support.has_trials for family in families) and not _all_equal(one.trials, two.trials):
+    is_binomial = all(family.support.has_trials for family in families)
+    have_same_trials = _all_equal(one.trials, two.trials) or not is_binomial
+    if not (have_same_trials and _have_same_trials_by_response(one, two)):
         return "their responses have different numbers of trials."
     if not _all_equal(likelihood_multipliers(one), likelihood_multipliers(two)):
         return "their weights multiply the rows' log-likelihoods by different amounts."
@@ -79,6 +81,16 @@ def _have_same_responses(one: Design, two: Design) -> bool:
     else:
         first, second = (own.columns.get(RESPONSES, own.response.y) for own in (one, two))
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0.0, equal_nan=True))
+
+
+def _have_same_trials_by_response(one: Design, two: Design) -> bool:
+    """Whether each of several responses that is binomial in both models has the same trials. True for one response."""
+    first, second = (own.specification.bound_formula.family for own in (one, two))
+    if not (isinstance(first, Several) and isinstance(second, Several)):
+        return True
+    pairs = zip(first.families, second.families, strict=True)
+    is_binomial = [all(family.support.has_trials for family in pair) for pair in pairs]
+    return _all_equal(one.columns[TRIALS][:, is_binomial], two.columns[TRIALS][:, is_binomial])
 
 
 def _category_counts(design: Design, levels: int) -> Floats:

@@ -10,7 +10,18 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families.support import BOUNDS, CATEGORY, COUNTS, read_counts
 from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
-from vbglmm.formula import SHOWN_ROWS, Design, Encoding, Frame, list_rows, listing, resolve, scores_of, texts
+from vbglmm.formula import (
+    SHOWN_ROWS,
+    BoundFormula,
+    Design,
+    Encoding,
+    Frame,
+    list_rows,
+    listing,
+    resolve,
+    scores_of,
+    texts,
+)
 from vbglmm.results.predict.responses import outcomes_of
 from vbglmm.results.row_values import RowValues
 
@@ -22,11 +33,12 @@ def with_response(design: Design, response: Any) -> Design:
     """The design with a `response` for each of its table's rows, in the form that `Fit.simulate` gives.
 
     Its `source` keeps the old response's columns, since a transformed or censored response cannot be put back in them.
-    Nothing reads the response from there again.
+    So nothing may read the response from there again.
     """
     specification = design.specification
     if not all(grouping.bars for grouping in specification.groupings):
         raise VbglmmError("refit() cannot use a fit that version 0.1.0 saved. Fit the model again.")
+    _require_not_read(specification.bound_formula)
     if specification.bound_formula.survival is not None:
         return _with_censored(design, response)
     if (outcomes := outcomes_of(specification)) is not None:
@@ -35,16 +47,15 @@ def with_response(design: Design, response: Any) -> Design:
         response = response.iloc[:, 0]
     if isinstance(response, str):
         raise VbglmmError(f"refit() takes the new response's values, as in refit(data[{response!r}]).")
-    column = _complete(design, response)
+    column = _without_missing(RowValues(design).read(response, "response"))
     family = specification.bound_formula.family
     if family.support.is_ordered:
-        return _with_levels(design, _level_numbers(design, column))
+        return _with_levels(design, _level_numbers(specification.encoding, column))
     if family.support.has_levels:
-        codes = _level_numbers(design, column)
+        codes = _level_numbers(specification.encoding, column)
         counts = np.eye(design.columns[COUNTS].shape[1])[codes]
         return replace(_with_counts(design, counts), y=codes + 1.0, trials=None)
-    has_labels = specification.encoding.levels is not None and column.dtype.kind not in "iufb"
-    y = _level_numbers(design, column).astype(float) if has_labels else _numbers(column)
+    y = _values(specification.encoding, column)
     refuse = _Refusal(design)
     if family.support.has_trials:
         y = _successes(design, y, refuse)
@@ -55,27 +66,46 @@ def with_response(design: Design, response: Any) -> Design:
     return replace(design, y=y)
 
 
+def _require_not_read(bound_formula: BoundFormula) -> None:
+    """Refuse a response that a right side reads, as a mediator is, since the design would keep its old values.
+
+    A change from a baseline is not read merely because its baseline is.
+    """
+    structure = bound_formula.structure
+    read = bound_formula.columns_of(
+        (*structure.covariates, *structure.offsets, *structure.other_offsets, *structure.groups)
+    )
+    for response in structure.responses:
+        measured = response.children[0] if response.calls("cbind") else response
+        if set(bound_formula.columns_of([measured])) <= set(read):
+            raise VbglmmError(
+                f"refit() keeps the design, but {response.name!r} is both a response and on the right of a formula. "
+                "Use vbglmm.fit on a table with the new values."
+            )
+
+
 def _with_outcomes(design: Design, table: Any, outcomes: pd.Index) -> Design:
     """The design with a `table` of several responses or of counts. A response stays missing where it was."""
     if not (isinstance(table, pd.DataFrame) and set(outcomes) <= set(table.columns) and len(table) == len(design.kept)):
         raise VbglmmError(
             f"refit() takes a table with a row for each of the data's, and the columns {listing(outcomes)}."
         )
-    values = np.column_stack([_numbers(RowValues(design).read(table[name], "response")) for name in outcomes])
+    columns = [RowValues(design).read(table[name], "response") for name in outcomes]
     family, refuse = design.specification.bound_formula.family, _Refusal(design)
     if not isinstance(family, Several):
-        refuse(np.isnan(values.sum(axis=1)), f"{_NAME} is missing", values[:, 0])
-        return _with_counts(design, np.column_stack([read_counts(refuse, own, _NAME) for own in values.T]))
-    is_seen = ~np.isnan(design.columns[RESPONSES])
-    for own, name, y, seen, trials in zip(
-        family.families, outcomes, values.T, is_seen.T, design.columns[TRIALS].T, strict=True
-    ):
-        refuse(seen & np.isnan(y), f"The new {name!r} is missing", y)
-        y = np.where(seen, y, own.support.example)
+        counts = [read_counts(refuse, _numbers(_without_missing(column)), _NAME) for column in columns]
+        return _with_counts(design, np.column_stack(counts))
+    responses = design.columns[RESPONSES].copy()
+    for number, (own, column) in enumerate(zip(family.families, columns, strict=True)):
+        name = f"The new {outcomes[number]!r}"
+        is_seen = ~np.isnan(responses[:, number])
+        y = np.full(len(is_seen), own.support.example)
+        y[is_seen] = _values(design.specification.encoding.parts[number], _without_missing(column[is_seen], name))
+        responses[is_seen, number] = y[is_seen]
         if own.support.has_trials:
-            y = read_counts(refuse, y, f"The new {name!r}") / trials
-        own.support.read(y, f"The new {name!r}", own.name, refuse)
-    return replace(design, columns={**design.columns, RESPONSES: np.where(is_seen, values, np.nan)})
+            y = read_counts(refuse, np.where(is_seen, y, 0.0), name) / design.columns[TRIALS][:, number]
+        own.support.read(y, name, own.name, refuse)
+    return replace(design, columns={**design.columns, RESPONSES: responses})
 
 
 def _with_counts(design: Design, counts: Floats) -> Design:
@@ -98,11 +128,16 @@ class _Refusal:
             raise DataError(f"{problem} in {list_rows(shown, int(bad.sum()))}. {advice}".strip())
 
 
-def _complete(design: Design, values: Any) -> pd.Series:
-    column = RowValues(design).read(values, "response")
+def _without_missing(column: pd.Series, name: str = _NAME) -> pd.Series:
     if missing := int(column.isna().sum()):
-        raise DataError(f"{_NAME} is missing in {missing:,} of the fitted rows. To leave rows out, use vbglmm.fit.")
+        raise DataError(f"{name} is missing in {missing:,} of the fitted rows. To leave rows out, use vbglmm.fit.")
     return column
+
+
+def _values(encoding: Encoding, column: pd.Series) -> Floats:
+    """A response's numbers. A binary one may be given by the labels that were fitted."""
+    has_labels = encoding.levels is not None and column.dtype.kind not in "iufb"
+    return np.asarray(_level_numbers(encoding, column), float) if has_labels else _numbers(column)
 
 
 def _numbers(column: pd.Series) -> Floats:
@@ -125,9 +160,9 @@ def _successes(design: Design, values: Floats, refuse: _Refusal) -> Floats:
     return successes
 
 
-def _level_numbers(design: Design, column: pd.Series) -> Any:
+def _level_numbers(encoding: Encoding, column: pd.Series) -> Any:
     """Each row's position among the fitted response's levels."""
-    levels = design.specification.encoding.levels
+    levels = encoding.levels
     assert levels is not None
     if column.dtype.kind in "iuf" and levels.dtype.kind != "O":
         numbers = pd.Index(levels.to_numpy(dtype=float)).get_indexer(column.to_numpy(dtype=float))

@@ -101,7 +101,7 @@ def _differences(one: Fit, two: Fit) -> Iterator[str]:
     if (one.nobs, one._rows.dropped) != (two.nobs, two._rows.dropped):
         yield f"they use different rows ({one.nobs:,} and {two.nobs:,}), so they are not imputations of one table."
     names = [fit._posterior.parameters.names for fit in (one, two)]
-    if names[0] != names[1] or ours.success != theirs.success:
+    if names[0] != names[1] or (ours.success, ours.successes) != (theirs.success, theirs.successes):
         odd = sorted(set(names[0]) ^ set(names[1])) or ["the order of levels"]
         yield f"their parameters differ, in {some_of(odd)}. Give every factor the same levels in every imputation."
     for own, other in zip(ours.groupings, theirs.groupings, strict=True):

@@ -152,6 +152,7 @@ def summarise_fit(fit: FitState, prob: float, with_priors: bool) -> Summary:
         ratio_name, names, values = ratios_of(specification, ends)
         ratios = Estimates(names, values)
     success = "" if specification.success is None else f", success is {specification.success!r}"
+    success += "".join(f", success in {name} is {label!r}" for name, label in specification.successes.items())
     family = posterior.parameters.family
     if isinstance(family.support, Unordered):
         success = f", against {specification.encoding.levels.tolist()[0]!r}"  # type: ignore[union-attr]

@@ -16,6 +16,7 @@ from vbglmm._util.arrays import Booleans, Floats
 from vbglmm.errors import DataError, VbglmmError, warn
 from vbglmm.families import Response
 from vbglmm.families.wrappers.correlated import RESIDUAL
+from vbglmm.families.wrappers.several import Several
 from vbglmm.formula.data.memory import require_memory
 from vbglmm.formula.data.table import Table
 from vbglmm.formula.data.values import texts
@@ -80,6 +81,19 @@ class Specification:
         """The label that counts as a success, if a binomial response is written as labels or booleans."""
         levels = self.encoding.levels
         return texts(levels)[1] if levels is not None and self.bound_formula.family.support.has_trials else None
+
+    @property
+    def successes(self) -> dict[str, str]:
+        """By its name, the `success` of each of several responses that has one."""
+        family = self.bound_formula.family
+        if not isinstance(family, Several):
+            return {}
+        parts = zip(family.names, family.families, self.encoding.parts, strict=True)
+        return {
+            name: texts(encoding.levels)[1]
+            for name, own, encoding in parts
+            if encoding.levels is not None and own.support.has_trials
+        }
 
     @property
     def fixed_names(self) -> tuple[str, ...]:

@@ -29,7 +29,7 @@ from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.drawn_moments import drawn_moments
 from vbglmm.results.predict.errors import Seen, depends_on_sigma, require_scales
 from vbglmm.results.predict.joint import uses_joint_draws
-from vbglmm.results.predict.responses import missing_responses
+from vbglmm.results.predict.responses import missing_responses, with_fitted_responses
 from vbglmm.results.predict.retransformation import Retransformation
 from vbglmm.results.predict.row_draws import RowDraws, summarise_missing_visits
 from vbglmm.results.state import FitState
@@ -133,6 +133,8 @@ class PredictionMethods(FitState):
         chosen = read_effects(self._specification, effects)
         rows = self.design.source if newdata is None else newdata
         design = self._design_of(rows, self._reads_groups(rows, chosen, is_joint=True))
+        if newdata is None:
+            design = with_fitted_responses(design, self.design)
         choice = chosen if isinstance(chosen, str) else "conditional"
         backs = self._retransformations(scale)
         if draws is not None:

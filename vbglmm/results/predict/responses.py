@@ -1,6 +1,7 @@
 """New observations of several responses, drawn together, and a missing one given its row's others."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,13 @@ def sample_responses(
     each = zip(family.families, family.spans, etas, np.nan_to_num(trials, nan=1.0).T, strict=True)
     samples = [own.sample(generator, own.link.bounded(eta), auxiliary[span], size) for own, span, eta, size in each]
     return np.where(np.isnan(trials), np.nan, np.stack(samples, axis=2))
+
+
+def with_fitted_responses(design: Design, fitted: Design) -> Design:
+    """A design of the fitted table's rows, with the responses that were fitted. After a refit, the table's are old."""
+    responses = np.full((len(fitted.kept), fitted.columns[RESPONSES].shape[1]), np.nan)
+    responses[fitted.kept] = fitted.columns[RESPONSES]
+    return replace(design, columns={**design.columns, RESPONSES: responses[design.kept]})
 
 
 def missing_responses(design: Design) -> Booleans | None:
