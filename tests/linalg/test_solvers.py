@@ -14,6 +14,7 @@ from vbglmm.linalg.base import NotPositiveDefiniteError
 from vbglmm.linalg.direct import cholmod, supernodes
 from vbglmm.linalg.direct.cholesky import has_long_sparse_columns
 from vbglmm.linalg.direct.dense import is_dense
+from vbglmm.linalg.pattern import Pattern
 from vbglmm.linalg.solvers import SOLVERS
 
 # Each factor's (levels, effects a level), the number of fixed effects, and whether the factors are nested.
@@ -92,7 +93,7 @@ def test_supernodes_match_dense_algebra(name):
     ids=["long series", "large pedigree", "large map", "small map"],
 )
 def test_supernodes_take_long_columns_and_not_merely_many(columns, length, is_supernodal):
-    pattern = types.SimpleNamespace(indptr=length * np.arange(columns + 1), lead_size=0, tail=columns, size=columns)
+    pattern = Pattern(length * np.arange(columns + 1), np.empty(0, int), tail=columns, order=(), shapes=())
     assert has_long_sparse_columns(pattern) == is_supernodal
 
 

@@ -117,6 +117,7 @@ class Family(ABC):
     is_predicted_by_draws: ClassVar[bool] = False  # its `distribution` is too slow to be searched for quantiles
     has_proportional_mean: ClassVar[bool] = True  # `overall_mean` is a multiple of the mean
     has_shifted_mean: ClassVar[bool] = False  # even with no extra zeros, `overall_mean` is not the mean
+    has_noise_by_mean: ClassVar[bool] = True  # `latent_variance` may depend on the mean of the response
     suits_paper_methods: ClassVar[bool] = True
     has_one_kernel: ClassVar[bool] = False  # it is written for its first link, and `Relinked` gives it the others
     needs_units: ClassVar[bool] = False  # it reads its `units`, which are otherwise not set

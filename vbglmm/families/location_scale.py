@@ -58,6 +58,7 @@ class LocationScale(Family):
 
     noise: ClassVar[Noise]
     scale_power: ClassVar[float] = 1.0
+    has_noise_by_mean = False
 
     def scale(self, auxiliary: Auxiliary) -> Any:
         return self.sigma(auxiliary) ** self.scale_power

@@ -10,13 +10,14 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import VbglmmError, check_choice
+from vbglmm.families.support import Unordered
 from vbglmm.formula import Design
 from vbglmm.plots.canvas import MAX_CASES, add_legend, axes_or_new, check_one_response, new_grid, plain, some_rows
 from vbglmm.plots.curve_values import Curves, curve_columns, rows_at
 from vbglmm.results.cases import Cases
 from vbglmm.results.fit import Fit
 from vbglmm.results.folds import bounds_of
-from vbglmm.results.means.reference_grid import distinct_values
+from vbglmm.results.means.reference_grid import distinct_values, group_columns
 from vbglmm.results.predict.by_row import PARAMETER_KINDS
 from vbglmm.results.predict.categories import levels_of
 
@@ -54,12 +55,18 @@ def curve(
 
     `facets` is a column that gets a panel for each value, or a dict from one to its values. `ax` and the result are
     then arrays of axes. When `by` or `facets` is a grouping column, a curve has that group's own covariates and
-    effects. Otherwise `effects` defaults to "zero", or to "marginal" for an average.
+    effects. Otherwise `effects` defaults to "zero", but for an ungrouped series or field along `x`, or to "marginal"
+    for an average.
 
     `kind`, `effects` and `scale` are as in `Fit.predict`. `points` adds the data, if they are on the curve's scale.
     `join` draws a line through the means of a factor's levels.
     """
     check_one_response(fit)
+    family = fit._parameters.family
+    if kind == "link" and isinstance(family.support, Unordered):
+        raise VbglmmError(
+            f"Each level has its own predictor. Choose one, as in fit.part({family.predictor_names[0]!r})."
+        )
     data, at = fit.design.data, dict(at or {})
     facet, facet_levels = _read_facets(facets)
     covariates, groups = curve_columns(fit)
@@ -104,14 +111,20 @@ def _read_facets(facets: Any) -> tuple[Any, Any]:
     return next(iter(facets.items()))
 
 
-def _default_effects(fit: Fit, x: str, set_columns: set[str | None], *, is_average: bool) -> str:
-    """A group's own, where a curve is of one group or follows a lone series."""
+def _default_effects(fit: Fit, x: str, set_columns: set[str | None], *, is_average: bool) -> str | list[str]:
+    """A group's own, where a curve is of one group. Otherwise only those of any ungrouped series or field along x."""
     if is_average:
         return "marginal"
-    bound_formula = fit.design.specification.bound_formula
-    groups = curve_columns(fit)[1]
-    is_lone_series = x in bound_formula.columns_of(bound_formula.structure.times) and not groups
-    return "conditional" if is_lone_series or set_columns.intersection(groups) else "zero"
+    groups = set(curve_columns(fit)[1])
+    if set_columns & groups:
+        return "conditional"
+    specification = fit.design.specification
+    along_x = []
+    for number, grouping in enumerate(specification.groupings):
+        columns = group_columns(specification, [number])
+        if grouping.places is not None and x in columns and groups.isdisjoint(columns):
+            along_x.append(grouping.name)
+    return along_x or "zero"
 
 
 def _panel_axes(given: Any, count: int) -> list[Axes]:

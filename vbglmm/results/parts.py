@@ -17,6 +17,7 @@ from vbglmm.model.fixed import FixedEffects, WorkingColumns
 from vbglmm.model.restriction import restricted
 from vbglmm.posterior import DrawsPosterior
 from vbglmm.results.intervals import COLUMNS
+from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.state import AbsentRows, FitState
 
 State = TypeVar("State", bound=FitState)
@@ -98,10 +99,12 @@ def by_part(
             if not is_needed(fit, keywords):
                 return method(fit, *arguments, **keywords)
             names = fit._parameters.family.predictor_names
+            chosen = read_effects(fit._specification, keywords["effects"]) if "effects" in keywords else None
             results = {}
             for name in names:
                 try:
-                    results[name] = method(part_of(fit, name), *arguments, **keywords)
+                    part = part_of(fit, name)
+                    results[name] = method(part, *arguments, **keywords | _effects_of(part, chosen))
                 except VbglmmError as error:
                     advice = "A call on fit.part(name) is about one alone."
                     raise type(error)(f"For the {_noun(fit._specification)} {name!r}: {error} {advice}") from None
@@ -110,6 +113,16 @@ def by_part(
         return cast(Method, each)
 
     return decorate
+
+
+def _effects_of(part: FitState, chosen: str | ChosenTerms | None) -> dict[str, str | ChosenTerms]:
+    """The argument `effects` for a part, if one was `chosen` for the whole fit. The part may lack some of its terms."""
+    if not isinstance(chosen, ChosenTerms):
+        return {} if chosen is None else {"effects": chosen}
+    own = part._specification
+    assert own.part is not None
+    masks = tuple(chosen.masks[factor] for factor in part_factors(chosen.specification, own.part.name))
+    return {"effects": ChosenTerms(own, masks)}
 
 
 def one_below_another(results: dict[str, pd.DataFrame], noun: str, are_draws: bool) -> pd.DataFrame:

@@ -79,6 +79,7 @@ class BetaBinomial(Binomial):
     aliases = ()
     synonyms = ("betabinom", "betabin")
     is_predicted_by_draws = True
+    has_noise_by_mean = True
 
     def parameters(self, spread: float) -> tuple[Parameter, ...]:
         return (dispersion("kappa", typical=0.3),)

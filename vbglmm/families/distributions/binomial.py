@@ -56,6 +56,7 @@ class Binomial(Family):
     links = (LOGIT, PROBIT, CLOGLOG)
     support = Successes()
     ratio_names = ((LOGIT, "Odds ratios"), (CLOGLOG, "Hazard ratios"))
+    has_noise_by_mean = False
 
     @property
     def kernel(self) -> RowKernel:

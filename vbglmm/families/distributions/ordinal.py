@@ -86,6 +86,7 @@ class Ordinal(Family):
     links = (LOGIT, PROBIT, CLOGLOG)
     support = Categories()
     has_shifted_mean, has_proportional_mean, suits_paper_methods = True, False, False
+    has_noise_by_mean = False
     ratio_names = ((LOGIT, "Odds ratios"),)
     block: Any = field(default=None, compare=False, repr=False)
 

@@ -233,7 +233,8 @@ class LogLinked(Relinked):
 
     def latent_variance(self, response: Response, auxiliary: Auxiliary = ()) -> Values:
         """That of the log of a lognormal with the mean response and the noise's variance."""
-        return np.log1p(self.inner.latent_variance(response, auxiliary) / self.units.mean**2)
+        mean = np.average(response.y, weights=response.weights)
+        return np.log1p(self.inner.latent_variance(response, auxiliary) / mean**2)
 
 
 def relinked(inner: Family, link: Link) -> Relinked:

@@ -128,7 +128,7 @@ class EstimateMethods(FitState):
         `by`, a column or a list of them, gives the shares in each subgroup's own rows, such as each trait's. A dict
         from covariates to values gives them with every row at those values.
         """
-        subgroups = () if by is None else explained.parts_by(RowValues(self.design, self._table), by)
+        subgroups = () if by is None else explained.parts_by(RowValues(self.design, self._table), by, self._posterior)
         return self._of_variance(lambda parts: parts.icc(*subgroups), prob, draws, seed, with_curves=False)
 
     @by_part(one_below_another)

@@ -6,10 +6,11 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from vbglmm.errors import VbglmmError, check_choice, warn
-from vbglmm.formula import Design, Table
+from vbglmm.formula import Design, take_rows
 from vbglmm.results.front.predictions import PredictionMethods
 from vbglmm.results.intervals import tail_probabilities
 from vbglmm.results.means.averages import Averages, draws_for_table
@@ -214,6 +215,8 @@ class MeanMethods(PredictionMethods):
         grid = grid.with_columns(
             values, (name for name in effects.columns if name not in wanted), None if is_keyword else weights
         )
+        if not is_equal:
+            grid = grid.with_lengths(effects.integrated_memberships, values)
         # A grouping column that is set takes the fitted groups, which new rows need not have.
         source = values if fitted is None or newdata is None else RowValues(fitted)
         set_groups = (name for name in group_columns(specification) if name in wanted and name not in grid.data)
@@ -228,9 +231,10 @@ class MeanMethods(PredictionMethods):
         """For the fitted rows, or for the `design` that those have under another offset."""
         if design is self.design:
             return RowValues(design, self._table)
-        table = Table(self.design.source if self._table is None else self._table)
-        whole = table.select(table.names, {})
-        return RowValues(design, whole[self.design.kept])
+        own = take_rows(self.design, np.flatnonzero(design.kept))
+        kept = self.design.kept.copy()
+        kept[self.design.kept] = design.kept
+        return RowValues(replace(own, index=self.design.index, kept=kept, source=self.design.source), self._table)
 
 
 def _names_in(within: Any) -> list[str]:

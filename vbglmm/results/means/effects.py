@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from vbglmm.errors import VbglmmError, warn
-from vbglmm.formula import Design, Specification, listing
+from vbglmm.formula import Design, MembershipSpecification, Specification, listing
 from vbglmm.results.means.reference_grid import covariate_columns, group_columns
 from vbglmm.results.predict.chosen_terms import ChosenTerms, read_effects
 from vbglmm.results.predict.rows import PredictorRows
@@ -59,6 +59,16 @@ class AveragedEffects:
         """The numbers of the factors whose groups have their own effects. A smooth has no groups."""
         pairs = enumerate(zip(self.choices, self.specification.groupings, strict=True))
         return [number for number, (choice, own) in pairs if choice == "conditional" and not own.is_smooth]
+
+    @property
+    def integrated_memberships(self) -> list[int]:
+        """The numbers of the `mm()` factors that are integrated over, whose variance follows each row's weights."""
+        pairs = enumerate(zip(self.choices, self.specification.groupings, strict=True))
+        return [
+            number
+            for number, (choice, own) in pairs
+            if choice == "marginal" and isinstance(own, MembershipSpecification)
+        ]
 
     @property
     def columns(self) -> list[str]:

@@ -1,7 +1,7 @@
 """The rows of every cell of a table of means: a reference grid, by setting and by subgroup."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 from vbglmm._util.arrays import Floats, Integers, totals_by
 from vbglmm.errors import DataError, VbglmmError
 from vbglmm.formula import Design
-from vbglmm.results.means.reference_grid import CELL, SHARE, ReferenceGrid
+from vbglmm.results.means.reference_grid import CELL, SHARE, ReferenceGrid, length_column
 
 _ROWS_AT_ONCE = 1 << 16
 _MOST_DISTINCT = 0.75  # a share of the rows. Beyond it, merging the rows that repeat saves too little
@@ -108,7 +108,13 @@ class Population:
 
     def replay(self, data: pd.DataFrame, factors: Collection[int]) -> Design:
         """The design of a stack's rows, with the groups of the factors that have these numbers."""
-        return self.grid.design.specification.replay(data, groups=frozenset(factors), offset=self.grid.offset)
+        design = self.grid.design.specification.replay(data, groups=frozenset(factors), offset=self.grid.offset)
+        groupings = list(design.groupings)
+        for number, own in enumerate(design.groupings):
+            if length_column(number) in data:
+                lengths = data[length_column(number)].to_numpy()[design.kept]
+                groupings[number] = replace(own, values=own.covariates * lengths[:, None], lengths=lengths)
+        return replace(design, groupings=tuple(groupings))
 
 
 def _kinds_of_row(data: pd.DataFrame, subgroups: Integers) -> Integers:

@@ -40,6 +40,11 @@ def group_columns(specification: Specification, factors: Iterable[int] | None = 
     return specification.bound_formula.columns_of(node for grouping in chosen for node in grouping.variables)
 
 
+def length_column(factor: int) -> str:
+    """The name of the column that has the length of each row's weights in the `mm()` factor of this number."""
+    return f"(length {factor})"
+
+
 def read_by(by: By) -> dict[str, Any]:
     """The columns that `by` names, each with its values, or None for all that occur."""
     if isinstance(by, Mapping):
@@ -142,6 +147,22 @@ class ReferenceGrid:
         if not column.any():
             raise DataError(f"The weights {column.name!r} are all zero.")
         return replace(self, groups=columns, counts=column.to_numpy(dtype=float))
+
+    def with_lengths(self, factors: Iterable[int], values: RowValues) -> "ReferenceGrid":
+        """The grid with a `length_column` for each of these `mm()` factors, if the rows' `values` have its columns."""
+        specification = self.design.specification
+        columns = dict(self.groups)
+        for number in factors:
+            names = group_columns(specification, [number])
+            if all(name in values for name in names):
+                rows = self.design.data.reset_index(drop=True).assign(
+                    **{name: values.read(name, "effects") for name in names}
+                )
+                own = specification.replay(rows, groups=frozenset([number]), offset=self.offset)
+                lengths = np.array(self.design.groupings[number].lengths)
+                lengths[own.kept] = own.groupings[number].lengths
+                columns[length_column(number)] = pd.Series(lengths)
+        return replace(self, groups=columns)
 
     @cached_property
     def data(self) -> pd.DataFrame:

@@ -83,18 +83,22 @@ def _read_by(grouping: GroupingSpecification) -> list[str]:
     return [f"mm({members}, weights = c({weights}))" if weights else f"mm({members})"]
 
 
-def read_effects(specification: Specification, effects: str | Sequence[str]) -> str | ChosenTerms:
-    """One of the `KEYWORDS`, or the terms that a formula or the names of grouping factors choose."""
-    if isinstance(effects, str) and effects in KEYWORDS:
+def read_effects(specification: Specification, effects: str | Sequence[str] | ChosenTerms) -> str | ChosenTerms:
+    """One of the `KEYWORDS`, or the terms that a formula or the names of grouping factors choose.
+
+    A choice of every term is "conditional", so that it too draws a missing value given those that were seen.
+    """
+    if isinstance(effects, ChosenTerms) or (isinstance(effects, str) and effects in KEYWORDS):
         return effects
     names = [grouping.name for grouping in specification.groupings]
     masks = tuple(np.full(len(grouping.columns), grouping.is_smooth) for grouping in specification.groupings)
     for item in effects if isinstance(effects, list | tuple) else [effects]:
-        if isinstance(item, str) and (number := _find(item, names)) is not None:
-            masks[number][:] = True
+        if isinstance(item, str) and (numbers := _factors_named(specification, item)):
+            for number in numbers:
+                masks[number][:] = True
         elif isinstance(item, str) and ("|" in item or item.lstrip().startswith("~")):
             for bar in _bars(item):
-                for number in _factors(specification, bar):
+                for number in _factors_of(specification, bar):
                     masks[number][_columns(specification.groupings[number], bar)] = True
         else:
             raise VbglmmError(
@@ -102,7 +106,8 @@ def read_effects(specification: Specification, effects: str | Sequence[str]) -> 
                 f"{', '.join(KEYWORDS)}; random terms, as in '~(1 | g)'; or a list of the grouping factors "
                 f"({', '.join(names) or 'this model has none'})."
             )
-    return ChosenTerms(specification, masks)
+    has_groups = not all(grouping.is_smooth for grouping in specification.groupings)
+    return "conditional" if has_groups and all(mask.all() for mask in masks) else ChosenTerms(specification, masks)
 
 
 def _find(name: str, names: list[str]) -> int | None:
@@ -118,17 +123,23 @@ def _bars(text: str) -> tuple[Bar, ...]:
     return structure.bars
 
 
-def _factors(specification: Specification, bar: Bar) -> list[int]:
-    """The numbers of the factors that a bar names. A series or a field is a factor of its own in each predictor."""
+def _factors_named(specification: Specification, name: str) -> list[int]:
+    """The numbers of the factors of this name. A series or a field is a factor of its own in each predictor."""
     names = [grouping.name for grouping in specification.groupings]
-    predictors = {"", *(name for grouping in specification.groupings for name in grouping.predictors)}
-    found = {_find(prefixed(predictor, bar.name), names) for predictor in predictors}
-    if found == {None}:
-        raise VbglmmError(
-            f"effects= names {bar.text}, but the model has no grouping factor {bar.name!r}."
-            f"{suggestion(bar.name, names)} It has: {', '.join(names) or 'none'}."
-        )
+    predictors = {"", *(bar.predictor for grouping in specification.groupings for bar in grouping.bars)}
+    found = {_find(prefixed(predictor, name), names) for predictor in predictors}
     return sorted(number for number in found if number is not None)
+
+
+def _factors_of(specification: Specification, bar: Bar) -> list[int]:
+    """The numbers of the factors that a bar names, of which there must be some."""
+    if numbers := _factors_named(specification, bar.name):
+        return numbers
+    names = [grouping.name for grouping in specification.groupings]
+    raise VbglmmError(
+        f"effects= names {bar.text}, but the model has no grouping factor {bar.name!r}."
+        f"{suggestion(bar.name, names)} It has: {', '.join(names) or 'none'}."
+    )
 
 
 def _terms_by_predictor(grouping: GroupingSpecification) -> list[dict[str, Term]]:

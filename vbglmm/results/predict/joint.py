@@ -13,6 +13,7 @@ _JOINT_DRAWS = 16_000  # which put the end of a 95% interval within about a fift
 # take a few seconds. With the fewest draws, the end of an interval is within about a twenty-fifth of an SD.
 _DRAWN_ENTRIES = 400_000_000
 _FEWEST_JOINT_DRAWS = 4000
+_ENTRIES_A_WEIGHT = 10  # a field's own weights are worked out again for each draw, and take more steps to carry it
 # With more rows or unknowns than these, so many draws would take longer than the fit did.
 _SMALL_ROWS = 1000
 _SMALL_UNKNOWNS = 600
@@ -86,7 +87,8 @@ class CentredDraws(NamedTuple):
 def _joint_draw_count(posterior: Posterior) -> int:
     if not isinstance(posterior, MixturePosterior):
         return int(min(_JOINT_DRAWS, posterior.distinct_joint_draws))
-    affordable = _DRAWN_ENTRIES // posterior.effects.pattern.entries
+    entries = posterior.effects.pattern.entries + _ENTRIES_A_WEIGHT * posterior.parameters.variance.weight_count
+    affordable = _DRAWN_ENTRIES // entries
     return min(max(affordable, _FEWEST_JOINT_DRAWS), _JOINT_DRAWS)
 
 

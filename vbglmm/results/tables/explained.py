@@ -1,5 +1,6 @@
 """The ICC and R², from the parts of the variance on the link's scale (Nakagawa, Johnson and Schielzeth, 2017)."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,10 +15,12 @@ from vbglmm._util.matrices import weighted_gram
 from vbglmm.errors import VbglmmError
 from vbglmm.formula import Design, take_rows
 from vbglmm.posterior import Posterior
+from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.cases import Cases
 from vbglmm.results.intervals import SAMPLE_SIZE
 from vbglmm.results.means.reference_grid import settings
 from vbglmm.results.predict.rows import PredictorRows
+from vbglmm.results.predict.simulation import simulate
 from vbglmm.results.row_values import RowValues
 from vbglmm.results.shared_draws import DrawBatch, SharedDraws
 
@@ -25,6 +28,7 @@ _DRAWS = 20_000
 _FEW_COLUMNS = 100  # up to which so many draws take less time than the fit
 _MOST_PARTS = 200  # more are no table to read, and are most likely the values of a numeric column
 _REDUNDANT = 1e-13  # a singular value over the largest, which is only rounding error
+_SIMULATED = 200_000  # responses, which give even a rare event's mean to about 2%
 _DENSE_ROWS = 10_000  # of X at a time, to bound memory
 
 
@@ -118,7 +122,7 @@ def draws_for_table(posterior: Posterior, *, with_curves: bool) -> int:
     return _DRAWS if len(posterior.parameters.fixed.names) <= _FEW_COLUMNS else SAMPLE_SIZE
 
 
-def parts_by(values: RowValues, by: Any) -> tuple[dict[Any, Design], list[Any]]:
+def parts_by(values: RowValues, by: Any, posterior: Posterior) -> tuple[dict[Any, Design], list[Any]]:
     """The fitted rows of each subgroup, or for a dict, all the rows at each setting; and the names of their labels."""
     design = values.design
     if not isinstance(by, Mapping):
@@ -128,14 +132,31 @@ def parts_by(values: RowValues, by: Any) -> tuple[dict[Any, Design], list[Any]]:
         return {label: take_rows(design, own) for label, own in zip(labels, members, strict=True)}, list(labels.names)
     cells = settings(design.specification, design.data, by)
     _check_parts(len(cells))
+    parameters = posterior.parameters
+    has_data = posterior.diagnostics["method"] != PRIOR
+    is_by_mean = parameters.family.plain.has_noise_by_mean and parameters.predictors is None and has_data
     parts = {}
     for cell, setting in zip(cells, cells.to_frame(index=False).to_dict("records"), strict=True):
         new = design.specification.replay(design.data.assign(**{str(k): v for k, v in setting.items()}), groups=False)
         groupings = (
             replace(own, values=other.values) for own, other in zip(design.groupings, new.groupings, strict=True)
         )
-        parts[cell] = replace(design, groupings=tuple(groupings), columns={**design.columns, **new.columns})
+        part = replace(design, groupings=tuple(groupings), columns={**design.columns, **new.columns})
+        if is_by_mean:
+            part = _with_simulated_response(replace(part, X=new.X, offset=new.offset), posterior)
+        parts[cell] = part
     return parts, list(cells.names)
+
+
+def _with_simulated_response(design: Design, posterior: Posterior) -> Design:
+    """Copies of some rows, with the responses that the fit expects of them and their groups."""
+    rows = design.X.shape[0]
+    copies = math.ceil(_SIMULATED / rows)
+    y = simulate(posterior, design, "conditional", copies, np.random.default_rng(0)).T.ravel()
+    is_drawn = np.isfinite(y)
+    repeated = take_rows(design, np.tile(np.arange(rows), copies)[is_drawn])
+    is_proportion = design.specification.encoding.weights_are_trials
+    return replace(repeated, y=y[is_drawn] * repeated.response.size if is_proportion else y[is_drawn])
 
 
 def _check_parts(count: int) -> None:
