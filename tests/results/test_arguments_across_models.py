@@ -78,6 +78,22 @@ def test_a_marginal_mean_takes_each_rows_membership_weights():
     expected = [np.exp(intercept + sd**2 / 2).mean(), np.exp(intercept + slope + sd**2 / 4).mean()]
     for newdata in (None, rows):
         np.testing.assert_allclose(fit.marginal_means(newdata=newdata, within="has_moved")["mean"], expected, rtol=0.02)
+    with pytest.warns(vbglmm.VbglmmWarning, match="lack 'second'"):
+        fit.marginal_means(newdata=rows.drop(columns="second"))
+    with pytest.warns(vbglmm.VbglmmWarning, match="lack 'second'"):
+        fit.predict(rows.drop(columns="second"), effects="marginal")
+    with pytest.warns(vbglmm.VbglmmWarning, match="300 rows have no member"):
+        fit.marginal_means(newdata=rows.assign(first=rows["first"].where(rows["has_moved"] == 1)))
+
+
+def test_an_icc_at_a_setting_is_refused_where_it_has_no_mean(panel):
+    fit = vbglmm.fit(
+        "y ~ t + (1 | g)", panel.assign(y=np.random.default_rng(0).poisson(np.exp(panel["t"] / 3))), "poisson"
+    )
+    with pytest.raises(vbglmm.VbglmmError, match="nearly every response would be zero"):
+        fit.icc(by={"t": [-60]})
+    with pytest.raises(vbglmm.VbglmmError, match="a prior has no one mean"):
+        fit.prior().icc(by={"t": [0]})
 
 
 def test_values_by_row_serve_under_another_offset_when_a_row_was_dropped(panel):
@@ -85,12 +101,16 @@ def test_values_by_row_serve_under_another_offset_when_a_row_was_dropped(panel):
     fit = vbglmm.fit("y ~ t + (1 | g)", rows, offset="exposure")
     arguments = {"within": rows["t"] > 3, "weights": rows["h"] + 1}
     pd.testing.assert_frame_equal(fit.marginal_means(offset=0, **arguments), fit.marginal_means(**arguments))
+    shift = fit.marginal_means(offset="h")["mean"] - fit.marginal_means()["mean"]
+    assert shift.item() == pytest.approx(rows["h"].drop(3).mean())
 
 
 def test_a_curve_follows_an_ungrouped_series_beside_a_grouping_factor(panel):
-    line = plots.curve(vbglmm.fit("y ~ ar1(t) + (1 | g)", panel), "t").lines[0]
-    np.testing.assert_allclose(line.get_ydata(), panel.groupby("t")["y"].mean(), atol=0.25)
-    plt.close("all")
+    fit = vbglmm.fit("y ~ ar1(t) + (1 | g)", panel)
+    for average in (False, True):
+        line = plots.curve(fit, "t", average=average).lines[0]
+        np.testing.assert_allclose(line.get_ydata(), panel.groupby("t")["y"].mean(), atol=0.25)
+        plt.close("all")
 
 
 def test_the_predictors_of_categories_are_drawn_one_at_a_time(panel):

@@ -67,10 +67,10 @@ class Curves:
         bound_formula = self.fit.design.specification.bound_formula
         if not self.is_continuous:
             return distinct_values(column).tolist()
-        if self.x in bound_formula.columns_of(bound_formula.structure.times) and self.effects not in (
-            "zero",
-            "marginal",
-        ):
+        # An average that sets a series' time takes its fitted effects, unless that time is a covariate too.
+        is_set = self.weights is not None and self.x not in covariate_columns(self.fit.design.specification)
+        uses_effects = is_set or self.effects not in ("zero", "marginal")
+        if uses_effects and self.x in bound_formula.columns_of(bound_formula.structure.times):
             steps = distinct_values(column).to_numpy()  # a series has only its own steps
             return steps[:: -(-len(steps) // _MAX_STEPS)]
         return np.linspace(column.min(), column.max(), _POINTS)

@@ -204,7 +204,8 @@ class MeanMethods(PredictionMethods):
         is_equal = is_keyword and weights == "equal"
         if is_equal and question.within is not None:
             raise VbglmmError('within= averages each subgroup\'s own rows, which weights="equal" replaces. Use by=.')
-        grid = ReferenceGrid.of(specification, fitted, newdata, question.offset, is_equal)
+        offset = question.offset if newdata is not None else self._offset_of_fitted_rows(question.offset)
+        grid = ReferenceGrid.of(specification, fitted, newdata, offset, is_equal)
         values = RowValues(grid.design, newdata) if newdata is not None else self._fitted_values(grid.design)
         if isinstance(weights, str) and not is_keyword and weights not in values:
             check_choice("value of weights", weights, [*_WEIGHTINGS, "the name of a column"])
@@ -226,6 +227,12 @@ class MeanMethods(PredictionMethods):
         cells = settings(specification, {**grid.data, **groups}, wanted)
         subgroups = None if question.within is None else values.subgroups(question.within, "within")
         return Population(grid, cells, subgroups), grid.data
+
+    def _offset_of_fitted_rows(self, offset: Any) -> Any:
+        """The argument `offset`, or its values if it names a column of the fitted table that the model does not use."""
+        if isinstance(offset, str) and offset not in self.design.source and self._table is not None:
+            return RowValues(self.design, self._table).read(offset, "offset").to_numpy()
+        return offset
 
     def _fitted_values(self, design: Design) -> RowValues:
         """For the fitted rows, or for the `design` that those have under another offset."""

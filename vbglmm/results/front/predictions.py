@@ -20,7 +20,7 @@ from vbglmm.formula import Design, GroupChoice, MembershipSpecification, Table, 
 from vbglmm.posterior import MixturePosterior
 from vbglmm.posterior.independent import PRIOR
 from vbglmm.results.intervals import make_generator, summarise, table_draws, tail_probabilities
-from vbglmm.results.means.reference_grid import group_columns
+from vbglmm.results.means.reference_grid import group_columns, has_members
 from vbglmm.results.parts import by_part, has_links, part_of, side_by_side
 from vbglmm.results.predict import simulation
 from vbglmm.results.predict.by_row import PARAMETER_KINDS, check_parameter_kind, depends_on_effects
@@ -222,12 +222,13 @@ class PredictionMethods(FitState):
         if isinstance(chosen, ChosenTerms) or chosen != "marginal" or newdata is None:
             return chosen if isinstance(chosen, ChosenTerms) else chosen == "conditional"
         table = Table(newdata)
-        return frozenset(
-            number
-            for number, own in enumerate(self._specification.groupings)
-            if (is_joint or isinstance(own, MembershipSpecification))
-            and all(name in table for name in group_columns(self._specification, [number]))
-        )
+
+        def is_read(number: int) -> bool:
+            if isinstance(self._specification.groupings[number], MembershipSpecification):
+                return has_members(self._specification, number, table)
+            return is_joint and all(name in table for name in group_columns(self._specification, [number]))
+
+        return frozenset(filter(is_read, range(len(self._specification.groupings))))
 
     @by_part(side_by_side)
     def fitted(self) -> Any:

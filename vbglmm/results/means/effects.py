@@ -86,7 +86,7 @@ class AveragedEffects:
             grouping = design.groupings[number]
             if self.specification.groupings[number].places is not None and len(grouping.unseen):
                 raise VbglmmError(
-                    f"These means need {grouping.name} where it was not fitted, as at {grouping.unseen[0]!r}. "
+                    f"These means need {grouping.name} where it was not fitted, as at {grouping.unseen.tolist()[0]!r}. "
                     'Use effects="marginal" with no grouping column in by=, give each group its own rows with '
                     "within=, or average the columns of predict(newdata, draws=n)."
                 )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from vbglmm._util.arrays import Floats
 from vbglmm.errors import DataError, VbglmmError, suggestion, warn
-from vbglmm.formula import Design, Specification, Table
+from vbglmm.formula import Design, Specification, Table, listing
 from vbglmm.results.cases import Cases, likelihood_multipliers, trials_are_cases
 from vbglmm.results.predict.estimability import departs, fixed_departure
 from vbglmm.results.row_values import RowValues
@@ -38,6 +38,18 @@ def group_columns(specification: Specification, factors: Iterable[int] | None = 
     groupings = specification.groupings
     chosen = groupings if factors is None else [groupings[number] for number in factors]
     return specification.bound_formula.columns_of(node for grouping in chosen for node in grouping.variables)
+
+
+def has_members(specification: Specification, factor: int, table: Table | RowValues) -> bool:
+    """Whether a table has all the columns of the `mm()` factor of this number. It warns if it has only some."""
+    names = group_columns(specification, [factor])
+    absent = [name for name in names if name not in table]
+    if 0 < len(absent) < len(names):
+        warn(
+            f"The new data lack {listing(absent)} of {specification.groupings[factor].name}, so its other columns are "
+            "not read, and every row takes weights of the fitted rows' typical size."
+        )
+    return not absent
 
 
 def length_column(factor: int) -> str:
@@ -152,16 +164,16 @@ class ReferenceGrid:
         """The grid with a `length_column` for each of these `mm()` factors, if the rows' `values` have its columns."""
         specification = self.design.specification
         columns = dict(self.groups)
-        for number in factors:
-            names = group_columns(specification, [number])
-            if all(name in values for name in names):
-                rows = self.design.data.reset_index(drop=True).assign(
-                    **{name: values.read(name, "effects") for name in names}
-                )
-                own = specification.replay(rows, groups=frozenset([number]), offset=self.offset)
-                lengths = np.array(self.design.groupings[number].lengths)
-                lengths[own.kept] = own.groupings[number].lengths
-                columns[length_column(number)] = pd.Series(lengths)
+        for number in (number for number in factors if has_members(specification, number, values)):
+            members = {name: values.read(name, "effects") for name in group_columns(specification, [number])}
+            rows = self.design.data.reset_index(drop=True).assign(**members)
+            own = specification.replay(rows, groups=frozenset([number]), offset=self.offset)
+            if own.dropped:
+                name = specification.groupings[number].name
+                warn(f"{own.dropped:,} rows have no member of {name}, and take weights of the typical size.")
+            lengths = np.array(self.design.groupings[number].lengths)
+            lengths[own.kept] = own.groupings[number].lengths
+            columns[length_column(number)] = pd.Series(lengths)
         return replace(self, groups=columns)
 
     @cached_property

@@ -29,6 +29,7 @@ _FEW_COLUMNS = 100  # up to which so many draws take less time than the fit
 _MOST_PARTS = 200  # more are no table to read, and are most likely the values of a numeric column
 _REDUNDANT = 1e-13  # a singular value over the largest, which is only rounding error
 _SIMULATED = 200_000  # responses, which give even a rare event's mean to about 2%
+_FEWEST_EVENTS = 10  # among those. The noise is then about -log(mean), which so many give to about 3%
 _DENSE_ROWS = 10_000  # of X at a time, to bound memory
 
 
@@ -133,8 +134,12 @@ def parts_by(values: RowValues, by: Any, posterior: Posterior) -> tuple[dict[Any
     cells = settings(design.specification, design.data, by)
     _check_parts(len(cells))
     parameters = posterior.parameters
-    has_data = posterior.diagnostics["method"] != PRIOR
-    is_by_mean = parameters.family.plain.has_noise_by_mean and parameters.predictors is None and has_data
+    is_by_mean = parameters.family.plain.has_noise_by_mean and parameters.predictors is None
+    if is_by_mean and posterior.diagnostics["method"] == PRIOR:
+        raise VbglmmError(
+            "This family's noise depends on its mean, and a prior has no one mean at a setting. Give by= a column's "
+            "name, which takes each subgroup's observed mean."
+        )
     parts = {}
     for cell, setting in zip(cells, cells.to_frame(index=False).to_dict("records"), strict=True):
         new = design.specification.replay(design.data.assign(**{str(k): v for k, v in setting.items()}), groups=False)
@@ -154,6 +159,11 @@ def _with_simulated_response(design: Design, posterior: Posterior) -> Design:
     copies = math.ceil(_SIMULATED / rows)
     y = simulate(posterior, design, "conditional", copies, np.random.default_rng(0)).T.ravel()
     is_drawn = np.isfinite(y)
+    if np.count_nonzero(y[is_drawn]) < _FEWEST_EVENTS:
+        raise VbglmmError(
+            "At one of the settings in by=, nearly every response would be zero, so its noise cannot be measured. "
+            "Choose values nearer to those of the data."
+        )
     repeated = take_rows(design, np.tile(np.arange(rows), copies)[is_drawn])
     is_proportion = design.specification.encoding.weights_are_trials
     return replace(repeated, y=y[is_drawn] * repeated.response.size if is_proportion else y[is_drawn])
