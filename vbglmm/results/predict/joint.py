@@ -9,11 +9,6 @@ from vbglmm.policy import CHAINS
 from vbglmm.posterior import MixturePosterior, Posterior
 
 _JOINT_DRAWS = 16_000  # which put the end of a 95% interval within about a fiftieth of an SD
-# A draw's cost follows the entries of the effects' precision, which a field fills. So many entries of all the draws
-# take a few seconds. With the fewest draws, the end of an interval is within about a twenty-fifth of an SD.
-_DRAWN_ENTRIES = 400_000_000
-_FEWEST_JOINT_DRAWS = 4000
-_ENTRIES_A_WEIGHT = 10  # a field's own weights are worked out again for each draw, and take more steps to carry it
 # With more rows or unknowns than these, so many draws would take longer than the fit did.
 _SMALL_ROWS = 1000
 _SMALL_UNKNOWNS = 600
@@ -68,7 +63,7 @@ class CentredDraws(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior, generator: np.random.Generator) -> "CentredDraws":
         """As many as a summary needs, or as the posterior has."""
-        draws = posterior.draw_joint(_joint_draw_count(posterior), generator)
+        draws = posterior.draw_joint(int(min(_JOINT_DRAWS, posterior.distinct_joint_draws)), generator)
         beta = _centred(draws.beta, posterior.fixed_marginals().mean)
         effects = [np.moveaxis(own, 0, -1).copy() for own in draws.effects(slice(None))]
         for own, moments in zip(effects, posterior.effect_moments(), strict=True):
@@ -82,14 +77,6 @@ class CentredDraws(NamedTuple):
         beta = _centred(beta, posterior.fixed_marginals().mean)
         effects = [np.zeros((1, width, count)) for _, width in posterior.effect_shapes]
         return cls(np.ascontiguousarray(beta.T), theta, effects)
-
-
-def _joint_draw_count(posterior: Posterior) -> int:
-    if not isinstance(posterior, MixturePosterior):
-        return int(min(_JOINT_DRAWS, posterior.distinct_joint_draws))
-    entries = posterior.effects.pattern.entries + _ENTRIES_A_WEIGHT * posterior.parameters.variance.weight_count
-    affordable = _DRAWN_ENTRIES // entries
-    return min(max(affordable, _FEWEST_JOINT_DRAWS), _JOINT_DRAWS)
 
 
 def _centred(draws: Floats, mean: Floats) -> Floats:
