@@ -112,7 +112,7 @@ def _read_facets(facets: Any) -> tuple[Any, Any]:
 
 
 def _default_effects(fit: Fit, x: str, set_columns: set[str | None], *, is_average: bool) -> str | list[str]:
-    """A group's own, where a curve is of one group. Otherwise only those of any ungrouped series or field along x."""
+    """A group's own, where a curve is of one group. A curve along an ungrouped series or field follows it."""
     if is_average:
         return "marginal"
     groups = set(curve_columns(fit)[1])
@@ -124,7 +124,9 @@ def _default_effects(fit: Fit, x: str, set_columns: set[str | None], *, is_avera
         columns = group_columns(specification, [number])
         if grouping.places is not None and x in columns and groups.isdisjoint(columns):
             along_x.append(grouping.name)
-    return along_x or "zero"
+    if not along_x:
+        return "zero"
+    return along_x if groups else "conditional"
 
 
 def _panel_axes(given: Any, count: int) -> list[Axes]:
