@@ -25,7 +25,7 @@ from vbglmm.formula.design.predictors import OFFSETS, Predictors
 from vbglmm.formula.design.rank import ESTIMABLE
 from vbglmm.formula.design.residual import ResidualSpecification
 from vbglmm.formula.design.response import Encoding, trials_nodes, trials_of
-from vbglmm.formula.design.rows import stack_designs, take_rows
+from vbglmm.formula.design.rows import drop_rows, stack_designs, take_rows
 from vbglmm.formula.design.sites import FieldSpecification, SeriesSpecification
 from vbglmm.formula.design.special import MapSpecification, RelatedSpecification, SmoothSpecification
 from vbglmm.formula.design.specification import Design, GroupChoice, Specification
@@ -70,6 +70,7 @@ __all__ = [
     "build_design",
     "check_groups",
     "cross",
+    "drop_rows",
     "from_arrow",
     "is_lazy",
     "learn_specification",

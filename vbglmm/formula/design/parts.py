@@ -8,7 +8,7 @@ from vbglmm.families.wrappers.several import RESPONSES, TRIALS, Several
 from vbglmm.formula.design.groups import GroupingSpecification
 from vbglmm.formula.design.predictors import OFFSETS
 from vbglmm.formula.design.response import Encoding
-from vbglmm.formula.design.rows import take_rows
+from vbglmm.formula.design.rows import drop_rows
 from vbglmm.formula.design.specification import Design, Part, Specification
 
 
@@ -72,8 +72,4 @@ def part_design(whole: Design, name: str) -> Design:
 
     y, trials = (whole.columns[key][:, number] for key in (RESPONSES, TRIALS))
     has_trials = specification.bound_formula.structure.response.calls("cbind")
-    is_seen = ~np.isnan(y)
-    kept = whole.kept.copy()
-    kept[whole.kept] = is_seen
-    seen = take_rows(replace(design, y=y, trials=trials if has_trials else None), np.flatnonzero(is_seen))
-    return replace(seen, index=whole.index, kept=kept, source=whole.source)
+    return drop_rows(replace(design, y=y, trials=trials if has_trials else None), ~np.isnan(y))

@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vbglmm._util.arrays import Floats, Integers
+from vbglmm._util.arrays import Booleans, Floats, Integers
 from vbglmm.families.wrappers.correlated import GROUP, RESIDUAL
 from vbglmm.formula.design.specification import Design
+
+
+def drop_rows(design: Design, stays: Booleans) -> Design:
+    """The design of the same table, with only those of its kept rows for which `stays` is true."""
+    kept = design.kept.copy()
+    kept[design.kept] = stays
+    return replace(take_rows(design, np.flatnonzero(stays)), index=design.index, kept=kept, source=design.source)
 
 
 def take_rows(design: Design, numbers: Integers) -> Design:

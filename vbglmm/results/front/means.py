@@ -6,11 +6,10 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from vbglmm.errors import VbglmmError, check_choice, warn
-from vbglmm.formula import Design, take_rows
+from vbglmm.formula import Design, drop_rows
 from vbglmm.results.front.predictions import PredictionMethods
 from vbglmm.results.intervals import tail_probabilities
 from vbglmm.results.means.averages import Averages, draws_for_table
@@ -238,10 +237,7 @@ class MeanMethods(PredictionMethods):
         """For the fitted rows, or for the `design` that those have under another offset."""
         if design is self.design:
             return RowValues(design, self._table)
-        own = take_rows(self.design, np.flatnonzero(design.kept))
-        kept = self.design.kept.copy()
-        kept[self.design.kept] = design.kept
-        return RowValues(replace(own, index=self.design.index, kept=kept, source=self.design.source), self._table)
+        return RowValues(drop_rows(self.design, design.kept), self._table)
 
 
 def _names_in(within: Any) -> list[str]:
